@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
+
+.PHONY: demo test lint types
+
+demo: .venv/installed
+	$(BIN)/torchlr run disk-control --set parameters=22 --out results/disk-control
+
+test: lint types
+	$(BIN)/python -m pytest
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy needs the package in its installed shape, with the plugin folders inside torchlr.
+types: .venv/installed-test
+	rm -rf build/typed && mkdir -p build/typed/torchlr
+	ln -s "$(CURDIR)"/torchlr/* "$(CURDIR)"/formats "$(CURDIR)"/solvers "$(CURDIR)"/problems build/typed/torchlr
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p torchlr
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: setup.cfg constraints.txt | $(BIN)/python
+	$(INSTALL) -e .
+	touch $@
+
+.venv/installed-test: setup.cfg constraints.txt | $(BIN)/python
+	$(INSTALL) -e '.[test]'
+	touch $@ .venv/installed

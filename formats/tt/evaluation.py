@@ -1,0 +1,91 @@
+"""Numbers read from a train: entries, fibres, inner products and variances."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlr.formats.tt.trains import Train, flip
+from torchlr.formats.tt.unfoldings import unfold_core
+from torchlr.linalg.scaling import normalize, rescale
+
+_CHUNK_ENTRIES = 2**21
+
+
+def advance(vectors: Tensor, core: Tensor, index: Tensor) -> Tensor:
+    """Row s of the result is `vectors[s] @ core[:, index[s], :]`."""
+    r, n, q = core.shape
+    if r * q * len(index) < 4096 * n:
+        return (vectors[:, None] @ core.transpose(0, 1)[index])[:, 0]
+    # One matrix product for all the samples that share an index.
+    order = index.argsort()
+    groups = vectors[order].split(index.bincount(minlength=n).tolist())
+    products = torch.cat([group @ core[:, j] for j, group in enumerate(groups) if len(group)])
+    return torch.empty_like(products).index_copy(0, order, products)
+
+
+def interface(cores: Sequence[Tensor], indices: Tensor, like: Tensor) -> Tensor:
+    """The product of the cores' slices at each row of `indices`: N × last rank."""
+    rank = max((core.shape[2] for core in cores), default=1)
+    chunks = []
+    for chunk in indices.split(max(1, _CHUNK_ENTRIES // rank)):
+        vectors = like.new_ones(len(chunk), 1)
+        for core, index in zip(cores, chunk.T, strict=True):
+            vectors = advance(vectors, core, index)
+        chunks.append(vectors)
+    return torch.cat(chunks)
+
+
+def fibres(cores: Sequence[Tensor], indices: Tensor) -> Tensor:
+    return interface(flip(cores[1:]), indices.flip(1), cores[0]) @ cores[0][0].T
+
+
+def contract_all(cores: Sequence[Tensor]) -> Tensor:
+    """The dense array, with the last rank as one more mode."""
+    result = cores[0].flatten(0, 1).clone()
+    for core in cores[1:]:
+        result = unfold_core(result, core).flatten(0, 1)
+    return result.reshape(*(core.shape[1] for core in cores), -1)
+
+
+def to_dense(cores: Sequence[Tensor]) -> Tensor:
+    shape = [core.shape[1] for core in cores]
+    if len(cores) == 1:
+        return cores[0].reshape(shape).clone()
+    # From both ends, so that no partial product is larger than it has to be.
+    middle = min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
+    left, right = cores[0].flatten(0, 1), cores[-1].flatten(1)
+    for core in cores[1:middle]:
+        left = unfold_core(left, core).flatten(0, 1)
+    for core in reversed(cores[middle:-1]):
+        right = (core @ right).flatten(1)
+    return (left @ right).reshape(shape)
+
+
+def dot(cores: Sequence[Tensor], train: Train) -> Tensor:
+    """The inner product of a formed train with any other."""
+    left, exponent = train.start, 0
+    for mode, core in enumerate(cores):
+        core, core_shift = normalize(core)
+        left, shift = normalize(train.unfold(mode, left).project(core))
+        exponent += core_shift + shift
+    return rescale((left @ train.end.T).reshape(()), exponent)
+
+
+def variance(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
+    """The variance over the last modes.
+
+    The mean and the covariance of the product of the last cores are carried leftwards by the law
+    of total variance. Unlike E[y²] − E[y]², this never subtracts large numbers.
+    """
+    physical = len(cores) - len(weights)
+    mean, covariance = cores[0].new_ones(1), cores[0].new_zeros(1, 1)
+    for core, weight in zip(reversed(cores[physical:]), reversed(weights), strict=True):
+        values = core @ mean  # r × n
+        mean = values @ weight
+        deviations = values - mean[:, None]
+        inherited = (core @ covariance * weight[:, None]).flatten(1) @ core.flatten(1).T
+        covariance = inherited + (deviations * weight) @ deviations.T
+    basis = contract_all(cores[:physical]) if physical else mean.new_ones(1)
+    return (basis @ covariance * basis).sum(-1).clamp(min=0)

@@ -1,0 +1,133 @@
+"""Orthogonalisation and rounding of trains, formed or not.
+
+Sweeps divide out a power of two at every step and return its exponent, so that no intermediate
+value overflows, even where the tensor's norm does.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.formats.tt.sketching import RangeFinder, check_rank
+from torchlr.formats.tt.trains import Plain, Train, flip
+from torchlr.linalg.scaling import normalize, rescale, spread
+from torchlr.linalg.truncation import ErrorBudget, Truncation, left_singular, moving_basis, roundoff
+
+# The share of the tolerance that is left for the SVDs after a sketch. The errors add in squares.
+_SHARE_AFTER_SKETCH = 0.95
+
+
+class Orthogonal(NamedTuple):
+    """`2**exponent` times a train whose cores, but for the last, have orthonormal columns."""
+
+    cores: list[Tensor]
+    exponent: int
+    noise: float = 0.0
+    """The size of the rounding errors in the last core."""
+
+    def scaled(self) -> list[Tensor]:
+        return spread(self.cores, self.exponent)
+
+
+def orthogonalize(train: Train, finder: RangeFinder | None = None) -> Orthogonal:
+    """Form the train in orthogonal cores: exactly, or within the ranges that `finder` finds."""
+    cores, (left, exponent) = [], normalize(train.start)
+    for mode, size in enumerate(train.shape[:-1]):
+        unfolding, rank = train.unfold(mode, left), len(left)
+        basis = finder.basis(mode, unfolding, rank * size) if finder else None
+        if basis is None:
+            basis, left = torch.linalg.qr(unfolding.dense().flatten(0, 1))
+        else:
+            left = unfolding.project(basis.reshape(rank, size, -1))
+        cores.append(basis.reshape(rank, size, -1))
+        left, shift = normalize(left)
+        exponent += shift
+    # Summands meet, and cancel, in this product.
+    closing = train.flipped().unfold(0, train.end)
+    last, shift = normalize(closing.times(left).permute(2, 1, 0))
+    noise = roundoff(last.dtype) * math.ldexp(closing.magnitude(left), -shift)
+    return Orthogonal([*cores, last], exponent + shift, noise)
+
+
+def truncate(orthogonal: Orthogonal, truncation: Truncation) -> Orthogonal:
+    """Cut each bond by an SVD, from the last to the first. The result is flipped."""
+    cores = flip(orthogonal.cores)
+    budget = ErrorBudget(truncation, float(cores[0].norm()), len(cores) - 1, orthogonal.noise)
+    for k in range(len(cores) - 1):
+        matrix = cores[k].flatten(0, 1)
+        vectors, values = left_singular(matrix)
+        basis = vectors[:, : budget.rank(values)]
+        cores[k + 1] = torch.tensordot(basis.T @ matrix, cores[k + 1], dims=1)
+        cores[k] = basis.reshape(*cores[k].shape[:2], -1)
+    return Orthogonal(cores, orthogonal.exponent)
+
+
+def refit(train: Train, guide: Sequence[Tensor]) -> Orthogonal:
+    """One step of subspace iteration from `guide`, an orthogonal train close to `train.flipped()`.
+
+    The result has the guide's ranks and is at least as close. Its derivative is the projection
+    onto the tangent space of those ranks, and is finite also at tied or zero singular values.
+    """
+    flipped, rights = train.flipped(), [train.end]
+    for step, core in enumerate(guide[:-1]):
+        rights.append(normalize(flipped.unfold(step, rights[-1]).project(core))[0])
+    cores, (left, exponent) = [], normalize(train.start)
+    for mode, size in enumerate(train.shape[:-1]):
+        unfolding = train.unfold(mode, left)
+        columns = normalize(unfolding.times(rights.pop()).flatten(0, 1))[0]
+        cores.append(moving_basis(columns).reshape(len(left), size, -1))
+        left, shift = normalize(unfolding.project(cores[-1]))
+        exponent += shift
+    last, shift = normalize(train.unfold(len(cores), left).times(train.end))
+    return Orthogonal(
+        [*cores, last], exponent + shift, roundoff(last.dtype) * float(last.detach().norm())
+    )
+
+
+def round_train(train: Train, truncation: Truncation, *, differentiable: bool) -> list[Tensor]:
+    """The cores of the rounded train. Ranks far above the operands' are never formed."""
+    order, operand = len(train.shape), max(train.operand_ranks)
+    sketched = order > 1 and max(train.ranks) > 1.5 * operand + 2 * check_rank(order)
+    with torch.no_grad():
+        finder = RangeFinder(train, truncation) if sketched else None
+        orthogonal = orthogonalize(train, finder)
+        if finder:
+            truncation = truncation.at(_SHARE_AFTER_SKETCH * truncation.rtol)
+            if finder.capped:
+                # A sketch that is too small picks directions by chance, not by size.
+                orthogonal = refit(train, refit(train.flipped(), orthogonal.cores).cores)
+        rounded = truncate(orthogonal, truncation)
+    if differentiable and torch.is_grad_enabled():
+        return refit(train, rounded.cores).scaled()
+    return flip(rounded.scaled())
+
+
+def norm(cores: Sequence[Tensor]) -> Tensor:
+    """The norm by QR. The inner product would lose half the digits of a small difference."""
+    left, exponent = cores[0].new_ones(1, 1), 0
+    train = Plain([core.detach() for core in cores])
+    for mode in range(len(cores)):
+        triangle = torch.linalg.qr(train.unfold(mode, left).dense().flatten(0, 1), mode="r").R
+        left, shift = normalize(triangle)
+        exponent += shift
+    return rescale(left.abs().reshape(()), exponent)
+
+
+def decompose(array: Tensor, truncation: Truncation) -> list[Tensor]:
+    """TT-SVD: split off one mode after another."""
+    rest, exponent = normalize(array.reshape(1, -1))
+    size = float(torch.linalg.vector_norm(rest.detach(), dtype=torch.float64))
+    budget = ErrorBudget(truncation, size, array.ndim - 1, roundoff(array.dtype) * size)
+    cores = []
+    for n in array.shape[:-1]:
+        matrix = rest.reshape(len(rest) * n, -1)
+        vectors, values = left_singular(matrix)
+        basis = vectors[:, : budget.rank(values)]
+        if matrix.requires_grad:
+            basis = moving_basis(matrix @ torch.linalg.qr(matrix.detach().T @ basis).Q)
+        cores.append(basis.reshape(len(rest), n, -1))
+        rest = basis.T @ matrix
+    return spread([*cores, rest[:, :, None].clone()], exponent)

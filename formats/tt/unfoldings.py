@@ -1,0 +1,138 @@
+"""One core of a train with everything to its left contracted: a p × n × R array.
+
+Sweeps need only its products with thin matrices, which a large sparse mode can give without the
+array itself.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import Factor
+from torchlr.operators.channels import Stage
+
+
+class Unfolding:
+    """The array, held as it is."""
+
+    def __init__(self, array: Tensor) -> None:
+        self._array = array
+
+    def dense(self) -> Tensor:
+        return self._array
+
+    def times(self, right: Tensor) -> Tensor:
+        """Contract R with the rows of a q × R matrix: p × n × q."""
+        return self.dense() @ right.T
+
+    def project(self, basis: Tensor) -> Tensor:
+        """Contract p and n with a p × n × q array: q × R."""
+        return basis.flatten(0, 1).T @ self.dense().flatten(0, 1)
+
+    def magnitude(self, right: Tensor) -> float:
+        """The norm that `times(right)` would have if nothing cancelled: the scale of its noise."""
+        columns = torch.linalg.vector_norm(self.dense().detach(), dim=(0, 1), dtype=torch.float64)
+        return float((columns * right.detach().double().norm(dim=0)).norm())
+
+
+class Stacked(Unfolding):
+    """Several unfoldings side by side, as in a sum."""
+
+    def __init__(self, parts: Sequence[Unfolding], widths: Sequence[int]) -> None:
+        self._parts, self._widths = parts, list(widths)
+
+    def dense(self) -> Tensor:
+        return torch.cat([part.dense() for part in self._parts], dim=2)
+
+    def times(self, right: Tensor) -> Tensor:
+        first, *rest = (part.times(block) for part, block in self._pairs(right))
+        return sum(rest, first)
+
+    def project(self, basis: Tensor) -> Tensor:
+        return torch.cat([part.project(basis) for part in self._parts], dim=1)
+
+    def magnitude(self, right: Tensor) -> float:
+        return math.hypot(*(part.magnitude(block) for part, block in self._pairs(right)))
+
+    def _pairs(self, right: Tensor) -> "zip[tuple[Unfolding, Tensor]]":
+        return zip(self._parts, right.split(self._widths, dim=1), strict=True)
+
+
+class _Implicit(Unfolding):
+    def magnitude(self, right: Tensor) -> float:
+        return float(self.times(right).detach().double().norm())
+
+
+class Mapped(_Implicit):
+    """An unfolding whose mode is multiplied by a factor."""
+
+    def __init__(self, inner: Unfolding, factor: Factor) -> None:
+        self._inner, self._factor = inner, factor
+
+    def dense(self) -> Tensor:
+        return self._factor.along(self._inner.dense(), 1)
+
+    def times(self, right: Tensor) -> Tensor:
+        return self._factor.along(self._inner.times(right), 1)
+
+    def project(self, basis: Tensor) -> Tensor:
+        return self._inner.project(self._factor.T.along(basis, 1))
+
+
+class _EdgeByEdge(_Implicit):
+    """An operator times a core, where each sparse factor touches only its own rows."""
+
+    def __init__(self, stage: Stage, blocks: Tensor) -> None:
+        self._stage, self._blocks = stage, blocks
+
+    @cached_property
+    def _pieces(self) -> list[tuple[int, Tensor | slice, Tensor]]:
+        """For each edge: its target, the rows that it reaches, and their rows × p × r values."""
+        _, p, n, r = self._blocks.shape
+        fibres = self._blocks.transpose(1, 2).reshape(-1, n, p * r)
+        pieces = []
+        for source, target, factor in self._stage.edges:
+            rows, values = (
+                factor.on_rows(fibres[source]) if factor else (slice(None), fibres[source])
+            )
+            pieces.append((target, rows, values.reshape(-1, p, r)))
+        return pieces
+
+    def dense(self) -> Tensor:
+        return _channels_last(self._stage.mix(self._blocks))
+
+    def times(self, right: Tensor) -> Tensor:
+        _, p, n, r = self._blocks.shape
+        result = right.new_zeros(n, p, len(right))
+        for target, rows, values in self._pieces:
+            result[rows] += values @ right[:, target * r : (target + 1) * r].T
+        return result.transpose(0, 1)
+
+    def project(self, basis: Tensor) -> Tensor:
+        by_row = basis.transpose(0, 1).contiguous()
+        result = basis.new_zeros(basis.shape[2], self._stage.targets, self._blocks.shape[3])
+        for target, rows, values in self._pieces:
+            result[:, target] += by_row[rows].flatten(0, 1).T @ values.flatten(0, 1)
+        return result.flatten(1)
+
+
+def unfold_core(left: Tensor, core: Tensor) -> Tensor:
+    """A p × r matrix times an r × n × r' core."""
+    return (left @ core.flatten(1)).reshape(len(left), *core.shape[1:])
+
+
+def unfold_operator(stage: Stage, left: Tensor, core: Tensor) -> Unfolding:
+    """One mode of an operator times a core. `left` is p × (channels · r), and so is R."""
+    r, n, _ = core.shape
+    by_channel = left.reshape(-1, stage.sources, r).transpose(0, 1).flatten(0, 1)
+    blocks = unfold_core(by_channel, core).reshape(stage.sources, len(left), n, -1)
+    if stage.large_and_sparse:
+        return _EdgeByEdge(stage, blocks)
+    return Unfolding(_channels_last(stage.mix(blocks)))
+
+
+def _channels_last(blocks: Tensor) -> Tensor:
+    return blocks.permute(1, 2, 0, 3).flatten(2)

@@ -1,0 +1,8 @@
+"""The built-in solvers. Pass an instance in place of a name to set its options."""
+
+from torchlr.solvers.als_cross import ALSCross
+from torchlr.solvers.amen import AMEn
+from torchlr.solvers.pcg import PCG
+from torchlr.solvers.semismooth_newton import SemismoothNewton
+
+__all__ = ["PCG", "ALSCross", "AMEn", "SemismoothNewton"]

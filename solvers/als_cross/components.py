@@ -1,0 +1,55 @@
+"""The leading directions of a set of sampled solutions."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import Factor
+from torchlr.linalg.truncation import choose_rank, left_singular, tails
+
+# A Gram matrix is several times faster than an SVD, but loses half the digits.
+_GRAM_RTOL = 1e-6
+
+
+class Components(NamedTuple):
+    """columns ≈ basis @ coordinates, with the relative error `error`."""
+
+    basis: Tensor
+    coordinates: Tensor
+    error: float
+
+    @property
+    def rank(self) -> int:
+        return len(self.coordinates)
+
+
+def principal_components(
+    columns: Tensor, rtol: float, max_rank: int | None, metric: Factor | None = None
+) -> Components:
+    """The truncated SVD, in the inner product uᵀ `metric` v if one is given."""
+    if rtol >= _GRAM_RTOL and columns.any():
+        wide = metric is None and columns.shape[0] < columns.shape[1]
+        tall = columns.T if wide else columns
+        squares, vectors = torch.linalg.eigh(tall.T @ (metric @ tall if metric else tall))
+        values = squares.flip(0).clamp(min=0).sqrt()
+        rank = choose_rank(values, rtol * float(values.norm()), max_rank)
+        vectors = vectors.flip(1)[:, :rank]
+        if wide:
+            basis, coordinates = vectors, vectors.T @ columns
+        else:
+            basis, coordinates = columns @ (vectors / values[:rank]), (vectors * values[:rank]).T
+    else:
+        frame = None
+        if metric:
+            orthonormal, triangle = torch.linalg.qr(columns)
+            root = torch.linalg.cholesky(orthonormal.T @ (metric @ orthonormal), upper=True)
+            frame = torch.linalg.solve_triangular(root, orthonormal, upper=True, left=False)
+            columns = root @ triangle
+        vectors, values = left_singular(columns)
+        rank = choose_rank(values, rtol * float(values.norm()), max_rank)
+        vectors = vectors[:, :rank]
+        basis, coordinates = vectors if frame is None else frame @ vectors, vectors.T @ columns
+    return Components(
+        basis, coordinates, float(tails(values)[rank]) / (float(values.norm()) or 1.0)
+    )

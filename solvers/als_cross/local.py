@@ -1,0 +1,91 @@
+"""The projected systems of one parameter core: one for each node and each sample."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.krylov import conjugate_gradients
+from torchlr.operators.channels import Stage
+from torchlr.solvers.als_cross.samples import Right
+
+_CHUNK_ENTRIES = 2**20  # The matrices of one chunk of samples stay in cache through the iteration.
+_SMALLEST_ITERATIVE = 12
+_MOST_STEPS = 40
+
+
+class LocalSystems:
+    """The matrix at node j and sample s is Σ_edges left[source] · factor[j] · right[s, target].
+
+    Most edges carry the identity, and give one matrix for each sample. The others are summed
+    into `own`, one matrix for each node and each target that they reach.
+    """
+
+    def __init__(self, stage: Stage, left: Tensor, loads: Tensor, *, definite: bool) -> None:
+        self._stage, self._loads = stage, loads
+        sources, self._passing_targets = stage.passing
+        self._passing = left[sources]
+        self._own_targets = sorted({target for _, target, _ in stage.acting})
+        weights = left.new_zeros(len(self._own_targets), stage.size, len(left))
+        for source, target, factor in stage.acting:
+            weights[self._own_targets.index(target), :, source] += factor.diagonal
+        used = weights.flatten(0, 1).any(0)
+        self._own = torch.tensordot(weights[:, :, used], left[used], dims=1)
+        self._iterative = definite and left.shape[1] >= _SMALLEST_ITERATIVE
+
+    def solve(self, right: Right, guess: Tensor | None, rtol: float) -> Tensor:
+        """The n × samples × r solutions. `guess` has a row for each of the first few samples."""
+        rhs = right.load @ self._loads.mT
+        n, count, r = rhs.shape
+        start = rhs.new_zeros(count, r)
+        if guess is not None:
+            start[: len(guess)] = guess[:count] / n**0.5
+        error = rtol * float(rhs.norm()) / count**0.5  # For each sample.
+        size = max(1, _CHUNK_ENTRIES // r**2)
+        chunks = zip(right.operator.split(size), rhs.split(size, 1), start.split(size), strict=True)
+        return torch.cat([self._solve_chunk(*chunk, error) for chunk in chunks], dim=1)
+
+    def project(self, slices: Tensor, project_passing: Callable[[Tensor], Tensor]) -> Tensor:
+        """The matrices of the next bond's channels, for a core with these n × r × r' slices."""
+        result = slices.new_zeros(self._stage.targets, slices.shape[2], slices.shape[2])
+        if len(self._passing):
+            result.index_add_(0, self._passing_targets, project_passing(self._passing))
+        for target, matrices in zip(self._own_targets, self._own, strict=True):
+            result[target] += slices.flatten(0, 1).T @ (matrices @ slices).flatten(0, 1)
+        return result
+
+    def _solve_chunk(self, right: Tensor, rhs: Tensor, start: Tensor, error: float) -> Tensor:
+        shared = torch.tensordot(right[:, self._passing_targets], self._passing, dims=1)
+        scales = right[:, self._own_targets].T[:, :, None]  # targets × samples × 1
+
+        def apply(vectors: Tensor) -> Tensor:
+            # The matrices are symmetric, so they can multiply from the right.
+            images = torch.bmm(vectors.transpose(0, 1), shared).transpose(0, 1)
+            for scale, matrices in zip(scales, self._own, strict=True):
+                images = torch.bmm(vectors, matrices).mul_(scale).add_(images)
+            return images
+
+        if self._iterative:
+            solutions, converged = conjugate_gradients(
+                apply,
+                rhs.contiguous(),
+                start.expand(rhs.shape).contiguous(),
+                error=error * len(right) ** 0.5,
+                steps=_MOST_STEPS,
+            )
+            if converged:
+                return solutions
+        by_node = [
+            _solve_directly(
+                shared + torch.tensordot(scales[:, :, 0].T, self._own[:, j], dims=1), rhs[j]
+            )
+            for j in range(len(rhs))
+        ]
+        return torch.stack(by_node)
+
+
+def _solve_directly(matrices: Tensor, rhs: Tensor) -> Tensor:
+    # QR, not LU: torch's batched LU can hang on large matrices once its thread count was set.
+    # It also gives an answer where the projection of an indefinite operator is singular.
+    solutions: Tensor = torch.linalg.lstsq(matrices, rhs[:, :, None], driver="gelsy").solution
+    return solutions[:, :, 0]

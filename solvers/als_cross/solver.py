@@ -1,0 +1,71 @@
+"""The passes of ALS-cross."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torchlr import checks
+from torchlr.formats.tt import TT
+from torchlr.linalg.truncation import roundoff
+from torchlr.operators.fibres import check_decoupled
+from torchlr.solvers.als_cross.samples import RightSamples
+from torchlr.solvers.als_cross.snapshots import Snapshots
+from torchlr.solvers.als_cross.sweep import Accuracy, parameter_cores
+from torchlr.solving.monitor import Stall
+from torchlr.solving.solver import LinearSolver
+from torchlr.solving.system import LinearSystem
+from torchlr.tensors.interface import LowRankTensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class ALSCross(LinearSolver):
+    """For operators whose factors are diagonal in every mode but the first, as in collocation.
+
+    After Dolgov and Scheichl, "A hybrid alternating least squares - TT cross algorithm for
+    parametric PDEs". Each core is found by Galerkin projection onto the cores to its left, at
+    samples of the parameters to its right. So the spatial core takes about 2 r sparse solves, and
+    every other one a batch of independent r × r systems.
+
+    The samples here are quasi-random, and more than the rank. One pass from left to right then
+    gives the solution; another, tighter one follows only if the residual is too large. A start
+    serves as the first guess of the sparse solves.
+
+    Attributes:
+        oversampling: the number of samples for each unit of rank. The error is about
+            √(oversampling / (oversampling − 1)) times that of infinitely many.
+
+    >>> A = lr.KroneckerOperator([{0: [2.0, 3.0]}, {1: [0.0, 1.0]}, {2: [0.0, 1.0]}], (2, 2, 2))
+    >>> x = lr.solve(A, lr.ones(A.shape), solver="als-cross").x
+    >>> round(float(x[1, 1, 1]), 9)
+    0.2
+    """
+
+    format: ClassVar[str] = "tt"
+
+    max_iterations: int = 10
+    oversampling: float = 1.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if checks.number("oversampling", self.oversampling) <= 1:
+            raise ValueError(f"oversampling must be above 1, got {self.oversampling}")
+
+    def check(self, system: LinearSystem) -> None:
+        check_decoupled("for als-cross, A", system.A, ': use solver="amen"')
+
+    def iterate(
+        self, system: LinearSystem, x0: LowRankTensor | None
+    ) -> Iterator[tuple[LowRankTensor, float]]:
+        goal, stall = system.truncation, Stall(patience=3, gain=0.7)
+        samples = RightSamples(system)
+        snapshots = Snapshots(system, samples, x0)
+        accuracy = Accuracy(snapshots.first_tolerance(), goal.max_rank, self.oversampling)
+        while True:
+            spatial = snapshots.basis(accuracy)
+            cores, capped = parameter_cores(system, samples, spatial, accuracy)
+            x = TT._of(cores).to(system.b.device)
+            residual = system.residual(x)
+            yield x, residual
+            if capped or stall(residual) or accuracy.rtol <= roundoff(x.dtype):
+                return
+            accuracy = accuracy.tightened(goal.rtol / max(residual, goal.rtol))

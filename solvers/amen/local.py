@@ -1,0 +1,86 @@
+"""The Galerkin system of one core."""
+
+import torch
+from torch import Tensor
+
+from torchlr.formats.tt.unfoldings import unfold_operator
+from torchlr.linalg.krylov import gmres
+from torchlr.operators.channels import Stage
+from torchlr.solvers.amen.preconditioner import BlockJacobi
+from torchlr.solving.system import LinearSystem
+
+_STEPS = 40
+# The other cores are about to change, so a local solve stops once it has gained this factor.
+_GAIN = 1e-2
+_LARGEST_DIRECT = 1500
+
+
+class LocalSystem:
+    """Σ_edges left[source] ⊗ factor ⊗ right[target], applied to an r × n × r' core, equals `rhs`.
+
+    Residuals are relative, and go through the local preconditioner if the global ones go through
+    a global one.
+    """
+
+    def __init__(
+        self, system: LinearSystem, stage: Stage, left: Tensor, right: Tensor, rhs: Tensor
+    ) -> None:
+        self._stage, self._left, self._right, self._rhs = stage, left, right, rhs
+        self._precondition = BlockJacobi(stage, _by_channel(left), _by_channel(right))
+        self._preconditioned = system.preconditioned
+        self._rhs_norm = float(self._weigh(rhs).norm())
+        self._scale = (self._rhs_norm or 1.0) if system.preconditioned else system.b_norm
+
+    def residual(self, core: Tensor) -> float:
+        return float(self._weigh(self._rhs - self._apply(core)).norm()) / self._scale
+
+    def solve(self, guess: Tensor, rtol: float) -> tuple[Tensor, float, float]:
+        """The solution, and the residuals of the guess and of the solution."""
+        residual = self._weigh(self._rhs - self._apply(guess))
+        before = float(residual.norm())
+        if before > self._rhs_norm:
+            guess, residual = torch.zeros_like(guess), self._weigh(self._rhs)
+        error = max(rtol * self._scale, _GAIN * min(before, self._rhs_norm))
+        if self._preconditioned:
+            step, after = gmres(
+                lambda v: self._weigh(self._apply(v)), residual, error=error, steps=_STEPS
+            )
+        else:
+            step, after = gmres(
+                lambda v: self._apply(self._precondition(v)), residual, error=error, steps=_STEPS
+            )
+            step = self._precondition(step)
+        if after > error and guess.numel() <= _LARGEST_DIRECT and not self._stage.large_and_sparse:
+            core = self._solve_directly()
+            return core, before / self._scale, self.residual(core)
+        return guess + step, before / self._scale, after / self._scale
+
+    def smooth(self, directions: Tensor) -> Tensor:
+        """Turn directions of the residual into directions of the error, which enrich better."""
+        return self._precondition.of_mode(directions)
+
+    def _apply(self, core: Tensor) -> Tensor:
+        return unfold_operator(self._stage, self._left, core).times(self._right)
+
+    def _weigh(self, residual: Tensor) -> Tensor:
+        return self._precondition(residual) if self._preconditioned else residual
+
+    def _solve_directly(self) -> Tensor:
+        left, right = _by_channel(self._left), _by_channel(self._right)
+        identity = torch.eye(self._stage.size, dtype=left.dtype, device=left.device)
+        sources, targets, factors = zip(*self._stage.edges, strict=True)
+        middle = torch.stack([factor @ identity if factor else identity for factor in factors])
+        matrix = torch.einsum(
+            "eab,eij,ecd->aicbjd", left[list(sources)], middle, right[list(targets)]
+        )
+        size = self._rhs.numel()
+        # Least squares, since the projection of an indefinite operator can be singular.
+        found = torch.linalg.lstsq(
+            matrix.reshape(size, size).cpu(), self._rhs.reshape(size, 1).cpu()
+        )
+        core: Tensor = found.solution.reshape(self._rhs.shape).to(left)
+        return core
+
+
+def _by_channel(interface: Tensor) -> Tensor:
+    return interface.reshape(len(interface), -1, len(interface)).transpose(0, 1)

@@ -1,0 +1,138 @@
+"""The preconditioner of AMEn's local systems."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchlr.errors import SingularMatrixError
+from torchlr.linalg.arrays import to_numpy
+from torchlr.linalg.factorization import factorize
+from torchlr.linalg.factors import Diagonal, Inverse, map_axis
+from torchlr.operators.channels import Stage
+
+_MOST_GROUPS = 12
+
+
+class BlockJacobi:
+    """An approximate inverse of Σ_edges left[source] ⊗ factor ⊗ right[target].
+
+    Each side is turned into the eigenbasis of the operator's mean over the other two, and its
+    matrices are cut to their diagonals there. For each pair (a, b) of a left and a right index
+    that leaves one n × n block, Σ_edges c[edge, a, b] · factor. This is exact for a Laplacian, and
+    at least as good as the mean-based preconditioner for a parametric PDE.
+    """
+
+    def __init__(self, stage: Stage, left: Tensor, right: Tensor) -> None:
+        self._stage, self._left, self._right = stage, left, right
+
+    def __call__(self, core: Tensor) -> Tensor:
+        left, right, blocks = self._parts
+        turned = torch.tensordot(left.T, core, dims=1) @ right
+        return torch.tensordot(left, blocks.solve(turned), dims=1) @ right.T
+
+    def of_mode(self, array: Tensor) -> Tensor:
+        """The inverse of the mean block, along the middle axis, if the mode is a large one."""
+        if not self._stage.large_and_sparse:
+            return array
+        blocks = self._parts[2]
+        assert isinstance(blocks, _Factorized)
+        return map_axis(blocks.mean_inverse, array, 1)
+
+    @cached_property
+    def _parts(self) -> tuple[Tensor, Tensor, "_Diagonalized | _Factorized"]:
+        edges = self._stage.edges
+        sources, targets = [edge.source for edge in edges], [edge.target for edge in edges]
+        traces = self._left.new_tensor([float(f.diagonal.mean()) if f else 1.0 for *_, f in edges])
+        left_traces, right_traces = (
+            _mean_diagonal(self._left)[sources],
+            _mean_diagonal(self._right)[targets],
+        )
+        left, left_diagonals = _diagonalize(self._left[sources], traces * right_traces)
+        right, right_diagonals = _diagonalize(self._right[targets], traces * left_traces)
+        coefficients = left_diagonals[:, :, None] * right_diagonals[:, None, :]
+        stage = self._stage
+        if stage.large_and_sparse or not all(factor.symmetric for *_, factor in stage.acting):
+            return left, right, _Factorized(stage, coefficients)
+        return left, right, _Diagonalized(stage, coefficients)
+
+
+class _Diagonalized:
+    """Blocks of small symmetric factors, cut to their diagonals in the mean block's eigenbasis."""
+
+    def __init__(self, stage: Stage, coefficients: Tensor) -> None:
+        factors, ones = [edge.factor for edge in stage.edges], coefficients.new_ones(stage.size)
+        self._basis = None
+        if all(factor is None or isinstance(factor, Diagonal) for factor in factors):
+            diagonals = torch.stack([f.diagonal.to(ones) if f else ones for f in factors])
+        else:
+            identity = ones.diag()
+            matrices = torch.stack([f @ identity if f else identity for f in factors])
+            self._basis, diagonals = _diagonalize(matrices, coefficients.mean((1, 2)))
+        self._diagonal = _without_zeros(torch.einsum("eab,en->anb", coefficients, diagonals))
+
+    def solve(self, core: Tensor) -> Tensor:
+        if self._basis is None:
+            return core / self._diagonal
+        return self._basis @ (self._basis.T @ core / self._diagonal)
+
+
+class _Factorized:
+    """Blocks in a few groups, each of which shares one sparse factorisation up to a scale.
+
+    Blocks such as K + λ M differ most on smooth vectors. So they are grouped by the ratio of their
+    value on the mean block's lowest mode to the mean of their diagonal.
+    """
+
+    def __init__(self, stage: Stage, coefficients: Tensor) -> None:
+        identity = scipy.sparse.eye_array(stage.size, format="csr")
+        self._matrices = [f.to_scipy() if f else identity for *_, f in stage.edges]
+        flat = coefficients.flatten(1)
+        self.mean_inverse = self._inverse(flat.mean(1))
+        smooth = flat.new_ones(stage.size, 1)
+        for _ in range(2):
+            smooth = self.mean_inverse(smooth)
+            smooth = smooth / smooth.norm()
+        vector = to_numpy(smooth[:, 0])
+        low = flat.new_tensor([np.sum(vector * (m @ vector)) for m in self._matrices]) @ flat
+        self._scales = _without_zeros(
+            flat.new_tensor([m.diagonal().mean() for m in self._matrices]) @ flat
+        )
+        ratios = _without_zeros(low / self._scales)
+        levels = (ratios.abs() / ratios.abs().median()).log()
+        width = max(np.log(4), float(levels.max() - levels.min()) / _MOST_GROUPS)
+        labels = 2 * (levels / width).round() + (ratios < 0)
+        members = [(labels == label).nonzero()[:, 0] for label in labels.unique()]
+        self._groups = [(m, self._inverse((flat[:, m] / self._scales[m]).mean(1))) for m in members]
+
+    def solve(self, core: Tensor) -> Tensor:
+        columns = core.transpose(0, 1).flatten(1) / self._scales
+        for members, inverse in self._groups:
+            columns[:, members] = inverse(columns[:, members])
+        return columns.reshape(core.shape[1], len(core), -1).transpose(0, 1)
+
+    def _inverse(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        matrix = sum(w * m for w, m in zip(weights.tolist(), self._matrices, strict=True))
+        try:
+            return Inverse(factorize("a block", matrix)).__matmul__
+        except SingularMatrixError:
+            return torch.clone  # The local system itself may well be regular.
+
+
+def _mean_diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=1, dim2=2).mean(1)
+
+
+def _diagonalize(matrices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvectors of the weighted sum's symmetric part, and each matrix's diagonal in them."""
+    mean = torch.tensordot(weights, matrices, dims=1)
+    vectors = torch.linalg.eigh(mean + mean.T).eigenvectors
+    return vectors, (matrices @ vectors * vectors).sum(1)
+
+
+def _without_zeros(values: Tensor) -> Tensor:
+    largest = float(values.abs().max()) or 1.0
+    return torch.where(values.abs() > 1e-14 * largest, values, largest)

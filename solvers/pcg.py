@@ -1,0 +1,64 @@
+"""Truncated preconditioned conjugate gradients."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torchlr.solvers.krylov import Tolerances, check_symmetric
+from torchlr.solving.solver import LinearSolver
+from torchlr.solving.system import LinearSystem
+from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.sums import LazySum, Summand
+
+
+@dataclass(frozen=True, kw_only=True)
+class PCG(LinearSolver):
+    """Conjugate gradients for symmetric positive definite operators, in any format.
+
+    After Kressner and Tobler, "Low-rank tensor Krylov subspace methods for parametrized linear
+    systems". Rounding breaks the textbook's recurrences, so each step starts from the true
+    residual and takes its length from exact inner products. The energy then falls at every step,
+    up to the rounding of the iterate, however coarse the direction is.
+
+    A step costs one rounded product with the operator. Parametric PDEs need
+    `preconditioner="mean"`.
+
+    >>> A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
+    >>> lr.solve(A, lr.ones((3, 2)), solver="pcg").converged
+    True
+    """
+
+    max_iterations: int = 500
+
+    def check(self, system: LinearSystem) -> None:
+        check_symmetric("pcg", system)
+
+    def iterate(
+        self, system: LinearSystem, x0: LowRankTensor | None
+    ) -> Iterator[tuple[LowRankTensor, float]]:
+        A, b = system.A, system.b
+        tolerances = Tolerances(system)
+        x = b._ones() * 0.0 if x0 is None else x0
+        direction, curvature = None, 0.0
+        search, residual = tolerances.preconditioned_residual(x)
+        while True:
+            if direction is not None:
+                conjugacy = -float(search._bilinear(A, direction)) / curvature
+                summands = [Summand(1.0, search), Summand(conjugacy, direction)]
+                search = LazySum(summands).round(tolerances.for_direction(x))
+            if (size := float(search.norm())) == 0:
+                return
+            direction = search / size
+            curvature = float(direction._bilinear(A, direction))
+            if curvature <= 0:
+                raise ValueError(
+                    f"A is not positive definite: pcg found a unit tensor p with ⟨p, A p⟩ = "
+                    f'{curvature:.3g}. Check its sign and boundary conditions, or use solver="amen"'
+                )
+            length = float(direction._dot(b) - direction._bilinear(A, x)) / curvature
+            x = LazySum([Summand(1.0, x), Summand(length, direction)]).round(
+                tolerances.for_iterate()
+            )
+            search, residual = tolerances.preconditioned_residual(x)
+            yield x, residual
+            if tolerances.stagnated(x, residual, gain=length**2 * curvature):
+                return

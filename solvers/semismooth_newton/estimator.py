@@ -1,0 +1,157 @@
+"""Gradients from tensors and held-out solves, each as accurate as the iteration needs by then."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchlr.linalg.truncation import Truncation
+from torchlr.solvers.semismooth_newton.correction import Correction
+from torchlr.solvers.semismooth_newton.iteration import Estimate
+from torchlr.solvers.semismooth_newton.model import NominalModel
+from torchlr.solvers.semismooth_newton.tensors import Fields, StateAndAdjoint
+from torchlr.solving.sampling import SobolPoints
+from torchlr.solving.solution import Status
+
+# A step gains a factor of about 100. Its gradient's error may be a few times what then remains.
+_GAIN, _FORCING = 0.01, 0.05
+_FINAL_ERROR = 0.47  # Of the tolerance: twice this leaves a third of it to the step's own error.
+_PLANNED_SAMPLES = 256
+_SOBOL_RATE = 0.75  # The error of n Sobol points falls about like n to minus this power.
+# Better tensors take about as long as this many samples for each unit of their rank.
+_SAMPLES_PER_RANK = 12
+_FIRST_RTOL, _LEAST_RTOL = 2e-2, 1e-13
+
+
+class Estimator:
+    """Estimates gradients, and divides the work between the tensors and the samples.
+
+    `limits` holds the tolerance of the final tensors and the hard cap on their ranks.
+    """
+
+    def __init__(
+        self,
+        model: NominalModel,
+        tensors: StateAndAdjoint,
+        *,
+        tol: float,
+        limits: Truncation,
+        rank_budget: int,
+        max_samples: int,
+    ) -> None:
+        self._model, self._tensors, self._limits = model, tensors, limits
+        self._tol, self._max_samples = tol, max_samples
+        self._budget = min(rank_budget, limits.max_rank or rank_budget)
+        # The tolerance that the next gradient's tensors need, and the last one that was asked for.
+        self._rtol, self._solved_rtol = max(_FIRST_RTOL, limits.rtol), math.inf
+        self._last: Estimate | None = None
+        self._seed, self.evaluations, self.out_of_samples = limits.seed, 0, False
+
+    def __call__(self, control: Tensor) -> Estimate:
+        change, estimate = self._tensors.move(control), None
+        refine = self._outdated()
+        if self._last is not None and not refine:
+            estimate = self._continued(self._last, control, change)
+        while estimate is None:
+            if refine:
+                self._tensors.solve(Truncation(self._rtol, self._budget, self._fresh_seed()))
+                self._solved_rtol = self._rtol
+            estimate, refine = self._anew(control), True
+        fields = self._tensors.fields
+        self._last = replace(estimate, state=fields.state, adjoint=fields.adjoint)
+        return self._last
+
+    def _outdated(self) -> bool:
+        """Whether solving again would give better tensors, and they are needed."""
+        tensors = self._tensors
+        reachable = self._rtol if tensors.status is Status.CONVERGED else tensors.residual
+        if tensors.drift > max(reachable, tensors.residual) / 3:
+            return True
+        return self._rtol < self._solved_rtol and reachable < tensors.residual
+
+    def _anew(self, control: Tensor) -> Estimate | None:
+        """Sample the tensors' error until it is known well enough. None asks for better tensors."""
+        model, tensors = self._model, self._tensors
+        biased = model.gradient(control, model.problem.grid.mean(tensors.fields.adjoint))
+        for correction, estimate in self._sample(control, biased, tensors.fields, tensors.residual):
+            goal = self._goal(estimate.measured)
+            if estimate.measured <= self._tol and self._solved_rtol > self._limits.rtol:
+                self._rtol = min(self._rtol, self._limits.rtol)
+                return None
+            self.out_of_samples = estimate.error > goal and correction.count >= self._max_samples
+            if estimate.error <= goal or self.out_of_samples:
+                break
+            needed = correction.count * (estimate.error / goal) ** (1 / _SOBOL_RATE)
+            affordable = _SAMPLES_PER_RANK * max(tensors.fields.adjoint._max_rank(), 64)
+            if needed > min(affordable, self._max_samples) and self._can_refine():
+                self._plan(goal, correction.count, estimate.error)
+                self._rtol = max(min(self._rtol, self._solved_rtol / 2), _LEAST_RTOL)
+                return None
+        self._plan(self._goal(_GAIN * estimate.measured), correction.count, estimate.error)
+        objective = tensors.misfit() + correction.misfit + model.control_cost(control)
+        return replace(estimate, objective=objective)
+
+    def _continued(self, last: Estimate, control: Tensor, change: Fields) -> Estimate | None:
+        """The last gradient plus its change, which takes few solves: the equations are linear,
+        and the step is small. None if the last gradient's own error has become too large."""
+        if last.error > self._goal(_GAIN * last.measured) and not self.out_of_samples:
+            return None
+        model, step = self._model, control - last.control
+        biased = last.gradient + model.gradient(step, model.problem.grid.mean(change.adjoint))
+        _, estimate = next(self._sample(control, biased, change, self._tensors.spread))
+        error = math.hypot(last.error, estimate.error)
+        if error > max(self._goal(estimate.measured), 1.03 * last.error) or (
+            estimate.measured <= self._tol and self._solved_rtol > self._limits.rtol
+        ):
+            return None
+        # The trapezoidal rule is exact for a quadratic cost.
+        slope = model.inner(last.gradient + estimate.gradient, step) / 2
+        objective = last.objective + model.problem.regularization * slope
+        return replace(estimate, objective=objective, error=error)
+
+    def _sample(
+        self, control: Tensor, biased: Tensor, fields: Fields, accuracy: float
+    ) -> Iterator[tuple[Correction, Estimate]]:
+        """Ever better estimates of the gradient, from `fields` of the relative error `accuracy`."""
+        model = self._model
+        points = SobolPoints(len(model.problem.grid.shape), self._fresh_seed(), 0)
+        correction = Correction(model, fields, points)
+        while True:
+            before = correction.count
+            # The solves' errors do not average out, so each must be below the error of the mean.
+            # The energy norm leaves a margin, since the gradient sees only a smoother one.
+            correction.extend(max(2 * accuracy / max(before, _PLANNED_SAMPLES) ** 0.5, 1e-14))
+            self.evaluations += correction.count - before
+            gradient, errors = biased + correction.gradient, correction.standard_errors
+            # Errors count only where the bounds do not absorb them.
+            trial = control - gradient
+            error = model.norm(model.clamp(trial + errors) - model.clamp(trial - errors)) / 2
+            measured = model.optimality(control, gradient)
+            yield correction, Estimate(control, gradient, math.nan, measured, error)
+
+    def _goal(self, optimality: float) -> float:
+        return max(_FINAL_ERROR * self._tol, _FORCING * optimality)
+
+    def _plan(self, goal: float, count: int, error: float) -> None:
+        """Set the tensors' tolerance so that a modest number of samples has the error `goal`."""
+        planned_error = error * (count / _PLANNED_SAMPLES) ** _SOBOL_RATE
+        if planned_error > goal:
+            wanted = self._tensors.residual * goal / planned_error / 2
+            self._rtol = max(min(self._rtol, wanted), _LEAST_RTOL)
+        # Tensors that may be the last ones are better solved once, to their final tolerance.
+        if goal <= self._tol:
+            self._rtol = min(self._rtol, self._limits.rtol)
+
+    def _can_refine(self) -> bool:
+        """Whether better tensors can be had. Raises the rank budget if that is what it takes."""
+        if self._tensors.status is Status.MAX_RANK:
+            before, raised = self._budget, self._budget + (self._budget + 1) // 2
+            self._budget = min(raised, self._limits.max_rank or raised)
+            return self._budget > before
+        return self._tensors.status is Status.CONVERGED and self._solved_rtol > _LEAST_RTOL
+
+    def _fresh_seed(self) -> int:
+        """A seed for each use, so that no point is used twice."""
+        self._seed += 2**32
+        return self._seed

@@ -1,0 +1,99 @@
+"""Low-rank tensor solvers for PDE and ODE models with many uncertain parameters."""
+
+from pkgutil import extend_path
+
+# In a checkout this folder would otherwise hide the installed formats, solvers and problems.
+__path__ = extend_path(__path__, __name__)
+__version__ = "0.1.0"
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchlr import formats, plots, problems, solvers
+    from torchlr.errors import ConvergenceWarning
+    from torchlr.formats.tt import TT
+    from torchlr.operators.kronecker import KroneckerOperator
+    from torchlr.operators.preconditioners import MeanPreconditioner
+    from torchlr.parameters.grid import ParameterGrid
+    from torchlr.registry import available, register_format, register_solver
+    from torchlr.running.problem import Problem, Report, setting
+    from torchlr.solving.linear import solve
+    from torchlr.solving.optimize import minimize
+    from torchlr.solving.solution import Solution, Status
+    from torchlr.solving.solver import LinearSolver, Optimizer
+    from torchlr.statements.linear_control import LinearControl
+    from torchlr.storage import load, save
+    from torchlr.tensors.arithmetic import combine, multiply
+    from torchlr.tensors.creation import from_dense, from_factors, ones, randn, zeros
+    from torchlr.tensors.interface import LowRankTensor
+
+# Names load on first use, so that the command line can answer without importing torch.
+_SUBMODULES = ("formats", "plots", "problems", "solvers")
+_EXPORTS = {
+    "errors": ("ConvergenceWarning",),
+    "formats.tt": ("TT",),
+    "operators.kronecker": ("KroneckerOperator",),
+    "operators.preconditioners": ("MeanPreconditioner",),
+    "parameters.grid": ("ParameterGrid",),
+    "registry": ("available", "register_format", "register_solver"),
+    "running.problem": ("Problem", "Report", "setting"),
+    "solving.linear": ("solve",),
+    "solving.optimize": ("minimize",),
+    "solving.solution": ("Solution", "Status"),
+    "solving.solver": ("LinearSolver", "Optimizer"),
+    "statements.linear_control": ("LinearControl",),
+    "storage": ("load", "save"),
+    "tensors.arithmetic": ("combine", "multiply"),
+    "tensors.creation": ("from_dense", "from_factors", "ones", "randn", "zeros"),
+    "tensors.interface": ("LowRankTensor",),
+}
+
+__all__ = [
+    "TT",
+    "ConvergenceWarning",
+    "KroneckerOperator",
+    "LinearControl",
+    "LinearSolver",
+    "LowRankTensor",
+    "MeanPreconditioner",
+    "Optimizer",
+    "ParameterGrid",
+    "Problem",
+    "Report",
+    "Solution",
+    "Status",
+    "available",
+    "combine",
+    "formats",
+    "from_dense",
+    "from_factors",
+    "load",
+    "minimize",
+    "multiply",
+    "ones",
+    "plots",
+    "problems",
+    "randn",
+    "register_format",
+    "register_solver",
+    "save",
+    "setting",
+    "solve",
+    "solvers",
+    "zeros",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    for module, names in _EXPORTS.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

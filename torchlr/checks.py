@@ -1,0 +1,59 @@
+"""Checks of scalar arguments and names. Each error names the argument and the cause."""
+
+import difflib
+import math
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+
+def integer(name: str, value: Any, *, minimum: int | None = 1) -> int:
+    """Return `value` as an int of at least `minimum`."""
+    if isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    try:
+        result = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if minimum is not None and result < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {result}")
+    return result
+
+
+def number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    """Return `value` as a finite, positive float."""
+    if isinstance(value, bool | complex) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    result = float(value)
+    if not math.isfinite(result) or result < 0 or (result == 0 and not allow_zero):
+        kind = "non-negative" if allow_zero else "positive"
+        raise ValueError(f"{name} must be finite and {kind}, got {result}")
+    return result
+
+
+def shape(name: str, value: Any) -> tuple[int, ...]:
+    """Return `value` as the mode sizes of a tensor."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise TypeError(f"{name} must be a sequence of mode sizes, such as (4, 5), got {value!r}")
+    sizes = tuple(integer(f"{name}[{k}]", size) for k, size in enumerate(value))
+    if not sizes:
+        raise ValueError(f"{name} must have at least one mode")
+    return sizes
+
+
+def mode(name: str, value: Any, order: int) -> int:
+    """Return `value` as a mode of a tensor; a negative one counts from the end."""
+    result = integer(name, value, minimum=None)
+    if not -order <= result < order:
+        raise ValueError(
+            f"{name} is {result}, but a tensor of order {order} has modes 0 to {order - 1}"
+        )
+    return result % order
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that is not known: the nearest one, then all of them."""
+    names = sorted(known)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"unknown {kind} {name!r}.{hint} Known: {', '.join(names)}"

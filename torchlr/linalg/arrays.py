@@ -1,0 +1,138 @@
+"""Users' arrays as checked torch tensors, and the limit on dense allocations."""
+
+import math
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+DENSE_LIMIT = 2**32
+"""The largest array, in bytes, that a call will allocate for a result."""
+
+
+def check_allocation(what: str, sizes: Iterable[int], dtype: torch.dtype, remedy: str) -> None:
+    """Raise MemoryError if an array of these sizes would pass `DENSE_LIMIT`."""
+    entries = math.prod(sizes)
+    if entries * dtype.itemsize > DENSE_LIMIT:
+        # Decimal, because the count may be beyond the range of a float.
+        gibibytes = Decimal(entries * dtype.itemsize) / 2**30
+        raise MemoryError(
+            f"{what} would have {Decimal(entries):.3g} entries ({gibibytes:.3g} GiB), above the "
+            f"limit of {DENSE_LIMIT // 2**30} GiB: {remedy}"
+        )
+
+
+def as_real(name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:
+    """Return `value` as a dense float32 (if it is that) or float64 tensor without NaN.
+
+    The result may share memory with `value`: see `owned`.
+    """
+    tensor = _as_tensor(name, value)
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex, and torchlr computes with real numbers only")
+    if tensor.dtype != torch.float32:
+        tensor = tensor.to(torch.float64)
+    # The sum is a quick screen: it is finite only if every entry is.
+    if not math.isfinite(tensor.detach().sum()):
+        bad = tensor.isnan() if allow_infinite else ~tensor.isfinite()
+        if bad.any():
+            index = tuple(bad.nonzero()[0].tolist())
+            raise ValueError(describe_nonfinite(name, tensor[index].item(), index))
+    return tensor
+
+
+def describe_nonfinite(name: str, value: float, index: tuple[int, ...]) -> str:
+    kind = "NaN" if math.isnan(value) else "infinity"
+    return f"{name} contains {kind} at index {index}" if index else f"{name} is {kind}"
+
+
+def as_vector(name: str, value: Any, size: int, *, allow_infinite: bool = False) -> Tensor:
+    """Return `value` as a vector of this size. A single row or column is one too."""
+    tensor = as_real(name, value, allow_infinite=allow_infinite)
+    if tensor.shape not in ((size,), (size, 1), (1, size)):
+        raise ValueError(f"{name} must be a vector of size {size}, got shape {tuple(tensor.shape)}")
+    return tensor.reshape(size)
+
+
+def as_indices(name: str, value: Any, shape: Sequence[int]) -> Tensor:
+    """Return `value` as an N × d int64 tensor of non-negative indices into `shape`."""
+    tensor = _as_tensor(name, value)
+    if tensor.numel() and (
+        tensor.dtype == torch.bool or torch.result_type(tensor, 0.0) == tensor.dtype
+    ):
+        raise TypeError(f"{name} must hold integers, got {tensor.dtype}")
+    if tensor.shape == (0,):
+        tensor = tensor.reshape(0, len(shape))
+    if tensor.ndim != 2 or tensor.shape[1] != len(shape):
+        raise ValueError(f"{name} must have shape (N, {len(shape)}), got {tuple(tensor.shape)}")
+    tensor = tensor.to(torch.int64)
+    sizes = torch.tensor(shape, device=tensor.device)
+    outside = (tensor >= sizes) | (tensor < -sizes)
+    if outside.any():
+        row, k = outside.nonzero()[0].tolist()
+        raise IndexError(
+            f"{name}[{row}, {k}] is {int(tensor[row, k])}, out of range for a mode of size "
+            f"{shape[k]} (indices start at 0)"
+        )
+    return torch.where(tensor < 0, tensor + sizes, tensor)
+
+
+def as_list(name: str, values: Any, what: str) -> list[Any]:
+    """Return the items of a non-empty collection, which `what` describes."""
+    if isinstance(values, str | dict) or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list of {what}, got {type(values).__name__}")
+    items = list(values)
+    if not items:
+        raise ValueError(f"{name} is empty: it must be a list of {what}")
+    return items
+
+
+def owned(tensor: Tensor) -> Tensor:
+    """A copy that later writes to the input cannot reach. Trainable tensors are kept as they are."""
+    return tensor if tensor.requires_grad else tensor.clone(memory_format=torch.contiguous_format)
+
+
+def common_dtype(dtypes: Iterable[torch.dtype]) -> torch.dtype:
+    return torch.float32 if set(dtypes) == {torch.float32} else torch.float64
+
+
+def check_dtype(dtype: object) -> torch.dtype:
+    if not isinstance(dtype, torch.dtype) or dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+    return dtype
+
+
+def to_numpy(tensor: Tensor) -> Array:
+    return tensor.detach().to("cpu", torch.float64).numpy()
+
+
+def gaussian(sizes: Sequence[int], generator: torch.Generator, like: Tensor) -> Tensor:
+    """Standard normal entries that are the same on every device and in both precisions."""
+    return torch.randn(tuple(sizes), generator=generator, dtype=torch.float32).to(like)
+
+
+def _as_tensor(name: str, value: Any) -> Tensor:
+    if scipy.sparse.issparse(value):
+        check_allocation(name, value.shape, torch.float64, "build it with from_factors")
+        value = value.toarray()
+    if isinstance(value, Tensor):
+        return value if value.layout == torch.strided else value.to_dense()
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+            return torch.stack([_as_tensor(name, item) for item in value])
+        array = np.asarray(np.ma.filled(value, np.nan) if np.ma.is_masked(value) else value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, got {type(value).__name__}")
+    single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+    native = {"b": np.bool_, "c": np.complex128, "f": np.float32 if single else np.float64}
+    return torch.from_numpy(np.require(array, native.get(array.dtype.kind, np.int64), ["C", "W"]))

@@ -1,0 +1,59 @@
+"""The sparse direct solver: `factorize` alone chooses the library."""
+
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse
+import scipy.sparse.linalg
+
+from torchlr.errors import SingularMatrixError
+from torchlr.linalg.arrays import Array
+from torchlr.linalg.threads import map_threads
+
+
+def is_symmetric(matrix: Any) -> bool:
+    """Whether a scipy sparse or numpy matrix equals its transpose, up to assembly errors."""
+    return bool(abs(matrix - matrix.T).max() <= 64 * np.finfo(float).eps * abs(matrix).max())
+
+
+class Factorization:
+    """Solves with a square sparse matrix. Threads may share one."""
+
+    def __init__(self, solver: Any, size: int, *, positive_definite: bool) -> None:
+        self._solver, self.size, self.positive_definite = solver, size, positive_definite
+
+    def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
+        """The solution for a vector, or for each column of a matrix."""
+        if rhs.ndim == 2:
+            columns = list(np.ascontiguousarray(rhs.T))
+            solved = map_threads(
+                lambda column: self.solve(column, transpose=transpose), columns, unknowns=self.size
+            )
+            return np.array(solved).reshape(rhs.shape[::-1]).T
+        if self.positive_definite:
+            return np.asarray(self._solver.solve(rhs))
+        return np.asarray(self._solver.solve(rhs, "T" if transpose else "N"))
+
+
+def factorize(name: str, matrix: Any) -> Factorization:
+    """LDLᵀ (qdldl) of a symmetric positive definite matrix, and pivoted LU (SuperLU) of any other.
+
+    On two-dimensional stiffness matrices LDLᵀ takes half the time, and has wheels everywhere.
+    """
+    matrix = scipy.sparse.csc_array(matrix, dtype=np.float64)
+    size = matrix.shape[0]
+    if (matrix.diagonal() > 0).all() and is_symmetric(matrix):
+        try:
+            solver = qdldl.Solver(scipy.sparse.triu(matrix, format="csc"), upper=True)
+        except (ValueError, RuntimeError):
+            pass  # A zero pivot: LU may still succeed.
+        else:
+            if (solver.factors()[1] > 0).all():
+                return Factorization(solver, size, positive_definite=True)
+    try:
+        return Factorization(scipy.sparse.linalg.splu(matrix), size, positive_definite=False)
+    except RuntimeError:
+        raise SingularMatrixError(
+            f"{name} is singular; check that boundary conditions are applied"
+        ) from None

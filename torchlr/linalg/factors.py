@@ -1,0 +1,246 @@
+"""Matrices that act on one mode of a tensor: dense, diagonal, sparse or an inverse.
+
+A factor computes in the dtype and on the device of the array that it multiplies.
+"""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import as_real, describe_nonfinite, owned, to_numpy
+from torchlr.linalg.factorization import Factorization, is_symmetric
+
+
+class Factor(ABC):
+    """A linear map of the fibres of one mode."""
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def __matmul__(self, matrix: Tensor) -> Tensor: ...
+
+    @property
+    @abstractmethod
+    def T(self) -> "Factor": ...
+
+    def on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
+        """The rows of `self @ matrix` that can be nonzero, and their values."""
+        return slice(None), self @ matrix
+
+    def along(self, array: Tensor, axis: int) -> Tensor:
+        """The product with one axis of an array."""
+        return map_axis(self.__matmul__, array, axis)
+
+
+def map_axis(function: Callable[[Tensor], Tensor], array: Tensor, axis: int) -> Tensor:
+    """Apply a function of n × k matrices to the fibres along one axis."""
+    moved = array.movedim(axis, 0)
+    result = function(moved.reshape(moved.shape[0], -1))
+    return result.reshape(-1, *moved.shape[1:]).movedim(0, axis)
+
+
+class Matrix(Factor):
+    """A factor whose entries are stored, in `values`."""
+
+    values: Tensor
+
+    @property
+    @abstractmethod
+    def T(self) -> "Matrix": ...
+
+    @abstractmethod
+    def scaled(self, scalar: Tensor | float) -> "Matrix": ...
+
+    @abstractmethod
+    def to_scipy(self) -> Any:
+        """The matrix as a float64 CSR array."""
+
+    @cached_property
+    def symmetric(self) -> bool:
+        return is_symmetric(self.to_scipy())
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        return torch.from_numpy(self.to_scipy().diagonal())
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for equal matrices, unless gradients have to tell them apart."""
+        if self.values.requires_grad:
+            return id(self.values), id(self)
+        matrix = self.to_scipy()
+        parts = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+        return blake2b(b"".join(part.tobytes() for part in parts)).digest()
+
+
+class Dense(Matrix):
+    def __init__(self, values: Tensor) -> None:
+        self.values, self.shape = values, (values.shape[0], values.shape[1])
+
+    def __matmul__(self, matrix: Tensor) -> Tensor:
+        return self.values.to(matrix) @ matrix
+
+    @property
+    def T(self) -> "Dense":
+        return Dense(self.values.T)
+
+    def scaled(self, scalar: Tensor | float) -> "Dense":
+        return Dense(self.values * scalar)
+
+    def to_scipy(self) -> Any:
+        return scipy.sparse.csr_array(to_numpy(self.values))
+
+
+class Diagonal(Matrix):
+    def __init__(self, values: Tensor) -> None:
+        self.values, self.shape = values, (len(values), len(values))
+
+    def __matmul__(self, matrix: Tensor) -> Tensor:
+        return self.values.to(matrix)[:, None] * matrix
+
+    def along(self, array: Tensor, axis: int) -> Tensor:
+        return self.values.to(array).reshape(-1, *[1] * (array.ndim - 1 - axis)) * array
+
+    @property
+    def T(self) -> "Diagonal":
+        return self
+
+    def scaled(self, scalar: Tensor | float) -> "Diagonal":
+        return Diagonal(self.values * scalar)
+
+    def to_scipy(self) -> Any:
+        return scipy.sparse.diags_array(to_numpy(self.values), format="csr")
+
+
+class Sparse(Matrix):
+    """Entries `values` at `indices` (2 × nnz), without duplicates."""
+
+    def __init__(self, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> None:
+        order = torch.argsort(indices[0] * shape[1] + indices[1])
+        self.indices, self.values, self.shape = indices[:, order], values[order], shape
+        self._rows, counts = self.indices[0].unique_consecutive(return_counts=True)
+        self._pointers = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+        self._columns = self.indices[1].contiguous()
+
+    def on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
+        if torch.is_grad_enabled() and self.values.requires_grad:
+            # The gradient of torch's sparse product by its values passes through a dense matrix.
+            rows, columns = self.indices.to(matrix.device)
+            products = self.values.to(matrix)[:, None] * matrix[columns]
+            zeros = matrix.new_zeros(self.shape[0], matrix.shape[1])
+            return slice(None), zeros.index_add(0, rows, products)
+        product = self._packed.to(matrix.device, matrix.dtype) @ matrix.contiguous()
+        full = len(self._rows) == self.shape[0]
+        return slice(None) if full else self._rows.to(matrix.device), product
+
+    @cached_property
+    def _packed(self) -> Tensor:
+        """The nonzero rows, as a CSR tensor."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
+            size = (len(self._rows), self.shape[1])
+            return torch.sparse_csr_tensor(
+                self._pointers, self._columns, self.values.detach(), size, check_invariants=False
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # CSR tensors can be neither copied nor pickled.
+        return {name: value for name, value in vars(self).items() if name != "_packed"}
+
+    def __matmul__(self, matrix: Tensor) -> Tensor:
+        rows, product = self.on_rows(matrix)
+        if isinstance(rows, slice):
+            return product
+        return matrix.new_zeros(self.shape[0], matrix.shape[1]).index_copy(0, rows, product)
+
+    @cached_property
+    def T(self) -> "Sparse":
+        return Sparse(self.indices.flip(0), self.values, (self.shape[1], self.shape[0]))
+
+    def scaled(self, scalar: Tensor | float) -> "Sparse":
+        return Sparse(self.indices, self.values * scalar, self.shape)
+
+    def to_scipy(self) -> Any:
+        rows, columns = self.indices.cpu().numpy().astype(np.int32)
+        return scipy.sparse.csr_array((to_numpy(self.values), (rows, columns)), shape=self.shape)
+
+
+class Inverse(Factor):
+    """The inverse of a factorised matrix, or of its transpose."""
+
+    def __init__(self, factorization: Factorization, *, transpose: bool = False) -> None:
+        self.factorization, self._transpose = factorization, transpose
+        self.shape = (factorization.size, factorization.size)
+
+    def __matmul__(self, matrix: Tensor) -> Tensor:
+        solved: Tensor = _Solve.apply(matrix, self)
+        return solved
+
+    @property
+    def T(self) -> "Inverse":
+        return Inverse(self.factorization, transpose=not self._transpose)
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, inverse: Inverse) -> Tensor:
+        ctx.inverse = inverse
+        solved = inverse.factorization.solve(to_numpy(matrix), transpose=inverse._transpose)
+        return torch.from_numpy(solved).to(matrix)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return ctx.inverse.T @ gradients[0], None
+
+
+def as_matrix(name: str, value: Any) -> Matrix:
+    """Check a user's matrix. A 1-D array, or a matrix with only a diagonal, becomes `Diagonal`."""
+    if isinstance(value, Matrix):
+        return value
+    torch_sparse = isinstance(value, Tensor) and value.layout != torch.strided
+    matrix: Matrix
+    if (torch_sparse or scipy.sparse.issparse(value)) and value.ndim == 2:
+        matrix = _as_sparse(name, value)
+    else:
+        values = owned(as_real(name, value))
+        if values.ndim not in (1, 2) or not values.numel():
+            raise ValueError(
+                f"{name} must be a matrix or the vector of its diagonal, "
+                f"got shape {tuple(values.shape)}"
+            )
+        if values.ndim == 1:
+            return Diagonal(values)
+        matrix = Dense(values)
+    if matrix.shape[0] == matrix.shape[1] and not matrix.values.requires_grad:
+        diagonal = matrix.diagonal
+        if diagonal.count_nonzero() == matrix.values.count_nonzero():
+            return Diagonal(diagonal.to(matrix.values))
+    return matrix
+
+
+def _as_sparse(name: str, value: Any) -> Sparse:
+    if isinstance(value, Tensor):
+        coalesced = value.to_sparse_coo().coalesce()
+        indices, values = coalesced.indices(), coalesced.values()
+    else:
+        entries = scipy.sparse.csr_array(value, copy=True)
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        indices = torch.from_numpy(np.array(entries.tocoo().coords, dtype=np.int64))
+        values = entries.data
+    try:
+        checked = as_real(name, values)
+    except ValueError:
+        values = torch.as_tensor(values)
+        first = int((~values.isfinite()).nonzero()[0])
+        where = tuple(indices[:, first].tolist())
+        raise ValueError(describe_nonfinite(name, values[first].item(), where)) from None
+    return Sparse(indices, checked, (int(value.shape[0]), int(value.shape[1])))

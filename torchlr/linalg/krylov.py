@@ -1,0 +1,70 @@
+"""Krylov methods on dense arrays, for the small systems inside other solvers.
+
+scipy's would do, but they solve one system at a time, and its BLAS threads and torch's then wait
+for each other's cores.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Map = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradients(
+    apply: Map, rhs: Tensor, guess: Tensor | None, *, error: float, steps: int
+) -> tuple[Tensor, bool]:
+    """Solve independent positive definite systems, whose vectors lie along the last axis.
+
+    Also tells whether the norm of all residuals together came down to `error` within `steps`.
+    """
+    x = torch.zeros_like(rhs) if guess is None else guess.clone()
+    residual = rhs.clone() if guess is None else rhs - apply(x)
+    direction, tiny = residual.clone(), torch.finfo(rhs.dtype).tiny
+    squares = _dots(residual, residual)
+    for _ in range(steps):
+        if squares.sum() <= error**2:
+            break
+        image = apply(direction)
+        curvatures = _dots(direction, image)
+        if ((curvatures <= 0) & (squares > tiny)).any():
+            return x, False
+        lengths = squares / curvatures.clamp(min=tiny)
+        x.addcmul_(lengths, direction)
+        residual.addcmul_(lengths, image, value=-1)
+        previous, squares = squares, _dots(residual, residual)
+        direction = torch.addcmul(residual, squares / previous.clamp(min=tiny), direction)
+    return x, bool(squares.sum() <= error**2)
+
+
+def gmres(apply: Map, rhs: Tensor, *, error: float, steps: int) -> tuple[Tensor, float]:
+    """The array of least residual within `steps` Krylov steps, and the norm of that residual."""
+    size = float(rhs.norm())
+    if size <= error:
+        return torch.zeros_like(rhs), size
+    basis = rhs.new_empty(steps + 1, rhs.numel())
+    basis[0] = rhs.flatten() / size
+    hessenberg, start = np.zeros((steps + 1, steps)), np.eye(steps + 1)[0] * size
+    for k in range(steps):
+        vector, known = apply(basis[k].reshape(rhs.shape)).flatten(), basis[: k + 1]
+        for _ in range(2):  # Gram-Schmidt needs a second pass to be stable.
+            overlaps = known @ vector
+            vector = vector - overlaps @ known
+            hessenberg[: k + 1, k] += overlaps.cpu().numpy()
+        hessenberg[k + 1, k] = length = float(vector.norm())
+        if not math.isfinite(length):
+            return torch.zeros_like(rhs), size
+        matrix = hessenberg[: k + 2, : k + 1]
+        weights = np.linalg.lstsq(matrix, start[: k + 2])[0]
+        left = float(np.linalg.norm(matrix @ weights - start[: k + 2]))
+        if left <= error or length <= 1e-14 * np.abs(matrix).max():
+            break
+        basis[k + 1] = vector / length
+    return (torch.from_numpy(weights).to(rhs) @ known).reshape(rhs.shape), left
+
+
+def _dots(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)

@@ -1,0 +1,96 @@
+"""How much to truncate, and the one SVD that every truncation goes through."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import Array, to_numpy
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """The options of a call that truncates: `rtol` is relative, and `max_rank` wins over it."""
+
+    rtol: float = 0.0
+    max_rank: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rtol", checks.number("rtol", self.rtol, allow_zero=True))
+        object.__setattr__(self, "seed", checks.integer("seed", self.seed, minimum=0))
+        if self.max_rank is not None:
+            object.__setattr__(self, "max_rank", checks.integer("max_rank", self.max_rank))
+
+    def at(self, rtol: float) -> "Truncation":
+        return replace(self, rtol=rtol)
+
+    def generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self.seed % 2**64)
+
+
+def roundoff(dtype: torch.dtype) -> float:
+    """The relative size below which a singular value is rounding noise."""
+    return 4 * torch.finfo(dtype).eps
+
+
+def tails(singular_values: Tensor) -> Array:
+    """Entry r is the error of keeping r singular values; the last entry is zero."""
+    squares = np.append(to_numpy(singular_values) ** 2, 0.0)
+    return np.sqrt(np.cumsum(squares[::-1])[::-1])
+
+
+def choose_rank(singular_values: Tensor, error: float, max_rank: int | None) -> int:
+    """The least rank, from 1 to `max_rank`, that discards no more than `error`."""
+    rank = max(1, int(np.count_nonzero(tails(singular_values) > error)))
+    return min(rank, max_rank or rank)
+
+
+class ErrorBudget:
+    """Shares the error of one rounding among its truncations, whose errors add in squares.
+
+    What one truncation leaves unused goes to those after it. `noise` is the absolute size of
+    rounding errors already in the tensor, which no truncation tries to keep.
+    """
+
+    def __init__(self, truncation: Truncation, norm: float, steps: int, noise: float) -> None:
+        self._left = (truncation.rtol * norm) ** 2
+        self._max_rank, self._steps, self._noise = truncation.max_rank, steps, noise
+
+    def rank(self, singular_values: Tensor) -> int:
+        share = max(math.sqrt(self._left / self._steps), self._noise)
+        rank = choose_rank(singular_values, share, self._max_rank)
+        spent = min(float(tails(singular_values)[rank]), share)
+        self._left, self._steps = max(self._left - spent**2, 0.0), self._steps - 1
+        return rank
+
+
+def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The left singular vectors and the singular values of a matrix, without gradient."""
+    matrix = matrix.detach()
+    if matrix.shape[1] > 2 * matrix.shape[0]:
+        matrix = torch.linalg.qr(matrix.T, mode="r").R.T
+    try:
+        vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        # Divide and conquer fails on rare matrices; QR iteration is slower and does not.
+        found = scipy.linalg.svd(to_numpy(matrix), full_matrices=False, lapack_driver="gesvd")
+        vectors, values = (torch.from_numpy(part).to(matrix) for part in found[:2])
+    return vectors, values
+
+
+def moving_basis(columns: Tensor) -> Tensor:
+    """An orthonormal basis of the span of `columns`, whose gradient follows only that span.
+
+    QR and SVD have infinite derivatives at tied or zero singular values. Those come from turning
+    the basis within its span, which changes no tensor, so that part is left out here.
+    """
+    fixed = columns.detach()
+    basis, triangle = torch.linalg.qr(fixed)
+    change = (columns - fixed) @ torch.linalg.pinv(triangle, rtol=roundoff(fixed.dtype))
+    moving: Tensor = basis + change - basis @ (basis.T @ change)
+    return moving

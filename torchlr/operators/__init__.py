@@ -1,0 +1,1 @@
+"""Linear operators on low-rank tensors, and their preconditioners."""

@@ -1,0 +1,125 @@
+"""A sum of Kronecker products as a sparse network, in which terms share what they have in common.
+
+Between two modes run a few *channels*. At each mode, *edges* lead from channel to channel and
+carry a factor, so that the terms of the operator are the paths from the first mode to the last.
+A Laplacian of any order needs two channels. This is a TT matrix whose cores are never built.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse.csgraph import maximum_bipartite_matching
+from torch import Tensor
+
+from torchlr.linalg.factors import Matrix, Sparse
+
+Tail = tuple[tuple[int, Hashable], ...]  # The modes and factor keys that a term has yet to pass.
+
+_LARGE_MODE = 200
+
+
+class Edge(NamedTuple):
+    source: int
+    target: int
+    factor: Matrix | None  # None is the identity.
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The edges at one mode of size `size`, from `sources` channels to `targets` channels."""
+
+    size: int
+    sources: int
+    targets: int
+    edges: tuple[Edge, ...]
+
+    @cached_property
+    def flipped(self) -> "Stage":
+        """The same stage, for a sweep from the last mode to the first."""
+        edges = tuple(Edge(edge.target, edge.source, edge.factor) for edge in self.edges)
+        return Stage(self.size, self.targets, self.sources, edges)
+
+    @cached_property
+    def passing(self) -> tuple[Tensor, Tensor]:
+        """The sources and the targets of the edges that carry the identity."""
+        pairs = [edge[:2] for edge in self.edges if edge.factor is None]
+        sources, targets = torch.tensor(pairs, dtype=torch.int64).reshape(-1, 2).T.contiguous()
+        return sources, targets
+
+    @cached_property
+    def acting(self) -> list[tuple[int, int, Matrix]]:
+        """The other edges."""
+        return [(source, target, f) for source, target, f in self.edges if f is not None]
+
+    @cached_property
+    def large_and_sparse(self) -> bool:
+        return self.size > _LARGE_MODE and any(isinstance(f, Sparse) for *_, f in self.acting)
+
+    def mix(self, blocks: Tensor) -> Tensor:
+        """Pass one p × n × q block for each source channel along the edges."""
+        result = blocks.new_zeros(self.targets, *blocks.shape[1:])
+        sources, targets = self.passing
+        result.index_add_(0, targets.to(blocks.device), blocks[sources])
+        for source, target, factor in self.acting:
+            result[target] += factor.along(blocks[source], 1)
+        return result
+
+
+def build_stages(terms: Sequence[Mapping[int, Matrix]], shape: Sequence[int]) -> tuple[Stage, ...]:
+    """The network of a sum of terms, with few channels.
+
+    At each bond a term is a head, what it has passed, joined to a tail. Terms with one head can
+    share a channel, and so can terms with one tail. The fewest channels that serve all terms are
+    a minimum vertex cover of the graph of heads and tails.
+    """
+    factors: dict[Hashable, Matrix] = {f.key: f for term in terms for f in term.values()}
+    pending = [(0, tuple((mode, f.key) for mode, f in term.items())) for term in terms]
+    stages, sources = [], 1
+    for mode, size in enumerate(shape):
+        links = [
+            ((channel, tail[0][1]), tail[1:])
+            if tail and tail[0][0] == mode
+            else ((channel, None), tail)
+            for channel, tail in pending
+        ]
+        # After the last mode all tails are empty, and all terms must end in one channel.
+        shared_heads = _heads_in_cover(links) if mode < len(shape) - 1 else set()
+        channels: dict[tuple[str, Hashable], int] = {}
+        edges, pending = [], []
+        for head, tail in links:
+            by_head = head in shared_heads
+            name = ("head", head) if by_head else ("tail", tail)
+            new = name not in channels
+            target = channels.setdefault(name, len(channels))
+            if new or not by_head:
+                edges.append(Edge(head[0], target, factors.get(head[1])))
+            if new or by_head:
+                pending.append((target, tail))
+        stages.append(Stage(size, sources, len(channels), tuple(edges)))
+        sources = len(channels)
+    return tuple(stages)
+
+
+def _heads_in_cover(links: Sequence[tuple[Hashable, Tail]]) -> set[Hashable]:
+    """The heads in a minimum vertex cover, from a maximum matching by König's construction."""
+    heads: dict[Hashable, int] = {}
+    tails: dict[Tail, int] = {}
+    neighbours = defaultdict(set)
+    for head, tail in links:
+        neighbours[heads.setdefault(head, len(heads))].add(tails.setdefault(tail, len(tails)))
+    rows, columns = np.array([(h, t) for h in neighbours for t in neighbours[h]], np.int32).T
+    graph = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+    partner = maximum_bipartite_matching(graph, perm_type="row").tolist()  # The head of each tail.
+    reached = set(neighbours) - set(partner)
+    frontier = list(reached)
+    while frontier:
+        found = {partner[tail] for tail in neighbours[frontier.pop()]} - reached
+        reached |= found
+        frontier += found
+    return {head for head, number in heads.items() if number not in reached}

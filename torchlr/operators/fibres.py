@@ -1,0 +1,163 @@
+"""An operator that is diagonal in the parameters: one sparse system for each point of the grid."""
+
+import math
+import weakref
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from torchlr.errors import SingularMatrixError
+from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.factorization import Factorization, factorize
+from torchlr.linalg.threads import map_threads
+from torchlr.operators.kronecker import KroneckerOperator
+
+# Conjugate gradients give way to a factorisation when they would need more steps than this. In
+# two dimensions a factorisation costs 30 steps at 10⁴ unknowns, and 50 at 10⁵.
+_MOST_STEPS = 40
+_DENSE_SIZE = 100  # Up to this size, dense solves beat the overhead of sparse ones.
+
+
+class FibreSystems:
+    """The matrices A(i) = Σ_t c_t(i) K_t on mode 0, where i indexes the other modes."""
+
+    def __init__(self, operator: KroneckerOperator) -> None:
+        check_decoupled("the operator", operator)
+        self.size = size = operator.shape[0]
+        terms = operator._terms
+        self._diagonals = [{k - 1: to_numpy(f.diagonal) for k, f in t.items() if k} for t in terms]
+        self.symmetric = operator._symmetric
+        self.mean = operator._average()
+        # All matrices get one pattern, so that assembly is a single product with coefficients.
+        identity = scipy.sparse.eye_array(size)
+        parts = [(term[0].to_scipy() if 0 in term else identity).tocoo() for term in terms]
+        positions = np.concatenate([part.row.astype(np.int64) * size + part.col for part in parts])
+        pattern, slots = np.unique(positions, return_inverse=True)
+        owners = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
+        values = np.concatenate([part.data for part in parts])
+        self._values = scipy.sparse.csr_array((values, (owners, slots)), (len(parts), len(pattern)))
+        self._columns = (pattern % size).astype(np.int32)
+        self._pointers = np.searchsorted(pattern // size, np.arange(size + 1)).astype(np.int32)
+
+    @cached_property
+    def mean_factorization(self) -> Factorization | None:
+        """Of the mean matrix under equal weights, unless that is singular."""
+        try:
+            return factorize("the mean", self.mean)
+        except SingularMatrixError:
+            return None
+
+    @property
+    def definite(self) -> bool:
+        """Whether the matrices are symmetric, with a positive definite mean."""
+        mean = self.mean_factorization
+        return self.symmetric and mean is not None and mean.positive_definite
+
+    def coefficients(self, indices: Indices) -> Array:
+        """c_t(i), with a row for each row i of `indices`."""
+        result = np.ones((len(indices), len(self._diagonals)))
+        for t, diagonals in enumerate(self._diagonals):
+            for k, diagonal in diagonals.items():
+                result[:, t] *= diagonal[indices[:, k]]
+        return result
+
+    def matrix(self, coefficients: Array) -> Any:
+        values = self._values.T @ coefficients
+        return scipy.sparse.csr_array((values, self._columns, self._pointers), (self.size,) * 2)
+
+    def apply(self, indices: Indices, vectors: Array) -> Array:
+        """Row s is A(indices[s]) @ vectors[s]."""
+        pairs = list(zip(self.coefficients(indices), vectors, strict=True))
+        products = map_threads(
+            lambda pair: self.matrix(pair[0]) @ pair[1], pairs, unknowns=self.size
+        )
+        return np.array(products)
+
+    def solve(self, indices: Indices, rhs: Array, guesses: Array | None, rtol: float) -> Array:
+        """Row s solves A(indices[s]) x = rhs[s], to about `rtol` in the energy norm or better.
+
+        Conjugate gradients, preconditioned by the mean, gain from a guess and a loose tolerance,
+        and cost about linearly in the size. Where they fail or are slow, A(i) is factorised.
+        """
+        coefficients, iterative = self.coefficients(indices), self.definite
+
+        def solve_one(s: int) -> Array:
+            matrix = self.matrix(coefficients[s])
+            if iterative and self.size > _DENSE_SIZE:
+                guess = None if guesses is None else guesses[s]
+                found = self._conjugate_gradients(matrix, rhs[s], guess, rtol)
+                if found is not None:
+                    return found
+            return _solve_directly(matrix, rhs[s], indices[s])
+
+        return np.array(map_threads(solve_one, range(len(indices)), unknowns=self.size))
+
+    def _conjugate_gradients(
+        self, matrix: Any, rhs: Array, guess: Array | None, rtol: float
+    ) -> Array | None:
+        assert self.mean_factorization is not None
+        x = np.zeros(self.size) if guess is None else guess.copy()
+        residual = rhs - matrix @ x
+        direction, previous, first, longest = np.zeros(self.size), math.inf, math.nan, 1.0
+        for step in range(_MOST_STEPS):
+            preconditioned = self.mean_factorization.solve(residual)
+            square = _dot(residual, preconditioned)
+            if square == 0:
+                return x
+            direction = preconditioned + square / previous * direction
+            image = matrix @ direction
+            curvature = _dot(direction, image)
+            if curvature <= 0:
+                return None
+            length = square / curvature
+            x += length * direction
+            residual -= length * image
+            # The error's energy is at most `square` over the least eigenvalue, which the longest
+            # step estimates. This step is taken to gain as much as the last one did.
+            first, longest = first if step else square, max(longest, length)
+            error = longest * square * (min(1.0, square / previous) if step else 1.0)
+            goal = rtol**2 * abs(_dot(x, rhs))
+            if error <= goal:
+                return x
+            if step >= 8 and min(1.0, square / first) ** (_MOST_STEPS / step) > goal / first:
+                return None
+            previous = square
+        return None
+
+
+def _dot(a: Array, b: Array) -> float:
+    # Not BLAS, which would start its own threads inside ours.
+    return float(np.einsum("i,i", a, b))
+
+
+def _solve_directly(matrix: Any, rhs: Array, index: Indices) -> Array:
+    if len(rhs) <= _DENSE_SIZE:
+        try:
+            return np.linalg.solve(matrix.toarray(), rhs)
+        except np.linalg.LinAlgError:
+            pass  # `factorize` words the error.
+    return factorize(f"the operator at the parameter index {tuple(index.tolist())}", matrix).solve(
+        rhs
+    )
+
+
+def check_decoupled(name: str, operator: KroneckerOperator, remedy: str = "") -> None:
+    if (mode := operator._coupled_mode()) is not None:
+        raise ValueError(
+            f"{name} must be diagonal in every mode but the first, and mode {mode} has a factor "
+            f"that is not{remedy}"
+        )
+
+
+_CACHE: "weakref.WeakKeyDictionary[KroneckerOperator, FibreSystems]" = weakref.WeakKeyDictionary()
+
+
+def fibre_systems(operator: KroneckerOperator) -> FibreSystems:
+    """The operator's systems, set up once for as long as it lives and cannot change."""
+    if any(factor.values.requires_grad for factor in operator._factors()):
+        return FibreSystems(operator)
+    if operator not in _CACHE:
+        _CACHE[operator] = FibreSystems(operator)
+    return _CACHE[operator]

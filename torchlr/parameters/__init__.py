@@ -1,0 +1,1 @@
+"""Uncertain parameters: their grids and statistics."""

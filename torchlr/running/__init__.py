@@ -1,0 +1,1 @@
+"""Ready-made problems: what they implement, and how their results are written."""

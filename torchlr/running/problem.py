@@ -1,0 +1,89 @@
+"""What a problem plugin implements and returns."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeVar
+
+from torchlr import checks
+from torchlr.solving.solution import Solution
+from torchlr.tensors.interface import LowRankTensor
+
+Value = TypeVar("Value", int, float, str, bool)
+
+
+def setting(
+    default: Value,
+    help: str,
+    *,
+    least: float | None = None,
+    above: float | None = None,
+    below: float | None = None,
+    infinite: bool = False,
+) -> Value:
+    """A field of a `Problem`, of the type of `default`, with its description and its range."""
+    limits = {"least": least, "above": above, "below": below, "infinite": infinite}
+    return field(default=default, metadata={"help": help, **limits})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Report:
+    """The results of a problem.
+
+    Attributes:
+        figures: the problem's own numbers, by name.
+        published: the source's values of any figures, if the settings are the source's.
+        tensors: what `--out` saves, by file name.
+        points, triangles: a mesh, as N × 2 coordinates and M × 3 indices.
+        fields: values at `points`, which `--out` saves and plots.
+        measure, tolerance: the name of the solver's residual, and its goal, for the plot.
+    """
+
+    solution: Solution
+    figures: Mapping[str, float | None] = field(default_factory=dict)
+    published: Mapping[str, float] = field(default_factory=dict)
+    tensors: Mapping[str, LowRankTensor] = field(default_factory=dict)
+    points: Any = None
+    triangles: Any = None
+    fields: Mapping[str, Any] = field(default_factory=dict)
+    measure: str = "residual"
+    tolerance: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(ABC):
+    """A ready-made problem: a frozen dataclass whose fields are its settings.
+
+    The first line of the docstring is what `torchlr list` shows.
+    """
+
+    small: ClassVar[dict[str, Any]] = {}
+    """The settings of an instance that takes a few seconds."""
+
+    def __post_init__(self) -> None:
+        for entry in dataclasses.fields(self):
+            if type(entry.default) in (int, float):
+                _check_setting(entry, getattr(self, entry.name))
+
+    @abstractmethod
+    def run(self, **choices: Any) -> Report:
+        """Solve the problem. `choices` holds `progress`, and whichever of `format`, `solver` and
+        `linear_solver` the user has chosen."""
+
+
+def _check_setting(entry: dataclasses.Field[Any], value: Any) -> None:
+    name, limits = entry.name, entry.metadata
+    if isinstance(entry.default, int):
+        checks.integer(name, value, minimum=None)
+    elif isinstance(value, bool) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if math.isnan(value) or (math.isinf(value) and not limits.get("infinite")):
+        raise ValueError(f"{name} must be a finite number, got {value}")
+    if limits.get("least") is not None and value < limits["least"]:
+        raise ValueError(f"{name} must be at least {limits['least']}, got {value}")
+    if limits.get("above") is not None and value <= limits["above"]:
+        raise ValueError(f"{name} must be above {limits['above']}, got {value}")
+    if limits.get("below") is not None and value >= limits["below"]:
+        raise ValueError(f"{name} must be below {limits['below']}, got {value}")

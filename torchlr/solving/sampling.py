@@ -1,0 +1,116 @@
+"""Quasi-random points of a parameter grid."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+
+from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.tensors.interface import LowRankTensor
+
+# A term that acts on a smaller share of the grid than this could escape uniform samples.
+_RARE = 1 / 32
+
+
+class SobolPoints:
+    """A scrambled Sobol sequence in the unit cube. Different `keys` give independent ones."""
+
+    def __init__(self, dimension: int, *keys: int) -> None:
+        self._engine = qmc.Sobol(dimension, rng=np.random.default_rng(keys))
+
+    def draw(self, count: int) -> Array:
+        if not self._engine.num_generated and count > 1:
+            # scipy warns of a first draw that is no power of two, though more may follow.
+            return np.vstack([self._engine.random(1), self._engine.random(count - 1)])
+        return np.asarray(self._engine.random(count))
+
+
+def choose(probabilities: Array, uniforms: Array) -> Indices:
+    """Invert the distribution function: of one vector, or of one row for each uniform number."""
+    cumulative = probabilities.cumsum(-1)
+    return np.asarray((cumulative[..., :-1] <= uniforms[:, None] * cumulative[..., -1:]).sum(-1))
+
+
+def grid_points(weights: Sequence[Array], points: Array) -> Indices:
+    """Points of the unit cube as indices of nodes, each taken with its weight as probability."""
+    return np.stack([choose(w, u) for w, u in zip(weights, points.T, strict=True)], axis=1)
+
+
+class FibreSampler:
+    """Picks fibres of A x = b so that none which matters is likely to be missed.
+
+    Uniform samples never see a feature that lives on a tiny part of the grid. So only half are
+    uniform. The others follow the squared size of b's fibres, and of the operator's rare terms.
+    """
+
+    def __init__(self, operator: KroneckerOperator, b: LowRankTensor, seed: int) -> None:
+        self._sizes, self._seed, self._streams = operator.shape[1:], seed, 0
+        self._rare = _rare_terms(operator)
+        self._cores = [core.cpu() for core in b._to_cores(Truncation(1e-3))]
+        # grams[k] gives the squared norm of b, summed over the modes up to k, as a quadratic form
+        # of the product of the later cores. So the indices are drawn from the last to the first.
+        self._grams, gram = [], torch.ones(1, 1, dtype=b.dtype)
+        for core in self._cores[:-1]:
+            core = core / core.abs().max()
+            gram = core.flatten(0, 1).T @ torch.tensordot(gram, core, dims=1).flatten(0, 1)
+            gram = gram / gram.abs().max()
+            self._grams.append(gram)
+
+    def stream(self) -> "FibreStream":
+        """A sequence of samples that is independent of all earlier ones."""
+        self._streams += 1
+        return FibreStream(self, SobolPoints(len(self._sizes) + 1, self._seed, self._streams))
+
+    def _place(self, points: Array) -> tuple[Indices, Array]:
+        source, points = points[:, 0], points[:, 1:]
+        indices = (points * self._sizes).astype(np.int64)
+        which = np.floor((source - 0.75) * 4 * len(self._rare))
+        for t, term in enumerate(self._rare):
+            for k, probabilities in term.items():
+                indices[which == t, k] = choose(probabilities, points[which == t, k])
+        load_share = 0.25 if self._rare else 0.5
+        # Densities are relative to the uniform one.
+        density = 0.5 + load_share * self._follow_load(indices, points, source < load_share)
+        for term in self._rare:
+            ratios = [len(p) * p[indices[:, k]] for k, p in term.items()]
+            density += 0.25 / len(self._rare) * np.prod(ratios, axis=0)
+        return indices, 1 / density
+
+    def _follow_load(self, indices: Indices, points: Array, redraw: Array) -> Array:
+        """Redraw some rows of `indices` by the size of b; return that law's density for all."""
+        rows, tiny = np.arange(len(indices)), np.finfo(float).tiny
+        vectors, density = self._cores[0].new_ones(len(rows), 1), np.ones(len(rows))
+        for k in reversed(range(len(self._sizes))):
+            options = torch.tensordot(vectors, self._cores[k + 1].permute(2, 1, 0), dims=1)
+            options = options / options.abs().amax((1, 2), keepdim=True).clamp(min=tiny)
+            masses = to_numpy((options @ self._grams[k] * options).sum(2)).clip(0)  # count × n
+            indices[redraw, k] = choose(masses[redraw], points[redraw, k])
+            density *= masses[rows, indices[:, k]] / masses.mean(1).clip(tiny)
+            vectors = options[rows, indices[:, k]]
+        return density
+
+
+class FibreStream:
+    def __init__(self, sampler: FibreSampler, points: SobolPoints) -> None:
+        self._sampler, self._points = sampler, points
+
+    def draw(self, count: int) -> tuple[Indices, Array]:
+        """Indices of fibres, and weights that turn a mean over them into one over the grid."""
+        return self._sampler._place(self._points.draw(count))
+
+
+def _rare_terms(operator: KroneckerOperator) -> list[dict[int, Array]]:
+    """For each rare term, the probabilities of the nodes of the parameters that it depends on."""
+    rare = []
+    for term in operator._terms:
+        sizes = {mode - 1: np.abs(to_numpy(f.diagonal)) for mode, f in term.items() if mode}
+        if all(size.any() for size in sizes.values()):
+            squares = {k: (size / size.max()) ** 2 for k, size in sizes.items()}
+            laws = {k: square / square.sum() for k, square in squares.items()}
+            if math.prod(1 / (len(p) * (p @ p)) for p in laws.values()) < _RARE:
+                rare.append(laws)
+    return rare

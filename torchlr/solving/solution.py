@@ -1,0 +1,67 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from torchlr.tensors.interface import LowRankTensor
+
+
+class Status(StrEnum):
+    """Why a solver stopped. Each member equals its name in lower case."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    MAX_RANK = "max_rank"
+    MAX_SAMPLES = "max_samples"
+    STAGNATED = "stagnated"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iterate. Iteration 0 is the start.
+
+    `residual` is what the solver drives below its tolerance: the relative residual of a linear
+    solver, or the optimality measure of an optimiser. `x` is given to callbacks, and is None in
+    a solution's history.
+    """
+
+    iteration: int
+    residual: float
+    max_rank: int
+    seconds: float
+    objective: float | None = None
+    x: Any = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Solution:
+    """The best iterate of a solver, and what is known about its accuracy.
+
+    Attributes:
+        x: the solution of a linear system, or the optimal control.
+        status, message: why the solver stopped and, if it stopped short, what may help.
+        residual: of the returned `x`. For a linear system, ‖b − A x‖ / ‖b‖ in the chosen norm;
+            for an optimiser, its optimality measure.
+        iterations, history: the number of steps taken, and a `Step` for the start and for each.
+        objective, state, adjoint: of an optimiser, at `x`.
+        error: the standard error of an optimiser's `residual`, which comes from samples.
+        evaluations: the number of samples at which an optimiser solved the model exactly.
+    """
+
+    x: Any
+    status: Status
+    message: str
+    residual: float
+    iterations: int
+    history: tuple[Step, ...] = field(repr=False)
+    objective: float | None = None
+    state: LowRankTensor | None = field(default=None, repr=False)
+    adjoint: LowRankTensor | None = field(default=None, repr=False)
+    error: float | None = None
+    evaluations: int | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether a check of the returned result met the tolerance."""
+        return self.status is Status.CONVERGED

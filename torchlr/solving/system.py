@@ -1,0 +1,111 @@
+"""A linear system as a solver sees it, and the one measure of an iterate's residual."""
+
+import math
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from torchlr.linalg.arrays import to_numpy
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.fibres import FibreSystems, fibre_systems
+from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.operators.preconditioners import Preconditioner
+from torchlr.solving.sampling import FibreSampler
+from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.sums import LazySum, Summand
+
+# A rounding is a projection, so at this tolerance it changes the norm by half a percent at most.
+_RESIDUAL_RTOL = 0.1
+# The operation count of an exact residual above which fibres are sampled instead.
+_EXACT_COST = 1e8
+_SAMPLES, _MOST_SAMPLES = 64, 4096
+_STANDARD_ERROR = 0.07  # Relative, of a sampled norm: three of them make 20%.
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSystem:
+    """A x = b, to be solved to the relative residual `truncation.rtol`.
+
+    If `preconditioned` is set, residuals are measured through `preconditioner`.
+    """
+
+    A: KroneckerOperator
+    b: LowRankTensor
+    truncation: Truncation
+    preconditioner: Preconditioner
+    preconditioned: bool
+
+    def residual_sum(self, x: LowRankTensor) -> LazySum[LowRankTensor]:
+        """b − A x, not yet formed."""
+        return LazySum([Summand(1.0, self.b), Summand(-1.0, x, self.A)])
+
+    @cached_property
+    def weight(self) -> Preconditioner:
+        """What residuals are multiplied by before their norm is taken."""
+        return self.preconditioner if self.preconditioned else Preconditioner({}, self.A.shape)
+
+    @cached_property
+    def b_norm(self) -> float:
+        norm = float(self._weighted_b.norm())
+        if norm == 0:
+            raise ValueError("the preconditioner maps b to zero, so it is singular")
+        return norm
+
+    def residual(self, x: LowRankTensor) -> float:
+        """The relative residual of x: to half a percent, or by fresh samples to about 20%."""
+        if x not in self._measured:
+            norm = self._sampled_norm(x) if self._sampling_pays(x) else self._rounded_norm(x)
+            self._measured[x] = norm / self.b_norm
+        return self._measured[x]
+
+    def estimate(self, x: LowRankTensor) -> float | None:
+        """The residual of x if it is known already or cheap to sample, and None otherwise."""
+        return self.residual(x) if x in self._measured or self._sampling_pays(x) else None
+
+    @property
+    def fibres(self) -> FibreSystems:
+        """The independent systems that an operator which is diagonal in the parameters is."""
+        return fibre_systems(self.A)
+
+    @cached_property
+    def sampler(self) -> FibreSampler:
+        return FibreSampler(self.A, self._weighted_b, self.truncation.seed)
+
+    @cached_property
+    def _weighted_b(self) -> LowRankTensor:
+        return self.weight(self.b)
+
+    @cached_property
+    def _measured(self) -> "weakref.WeakKeyDictionary[LowRankTensor, float]":
+        return weakref.WeakKeyDictionary()
+
+    def _sampling_pays(self, x: LowRankTensor) -> bool:
+        if self.A._coupled_mode() is not None or self.weight._spatial() is None or x.ndim == 1:
+            return False
+        rank = self.A._channels * x._max_rank() + self.b._max_rank()
+        found = min(rank, 4 * x._max_rank() + 32)  # About the rank of the rounded residual.
+        return rank * found * (x.shape[0] + found * sum(x.shape[1:])) > _EXACT_COST
+
+    def _rounded_norm(self, x: LowRankTensor) -> float:
+        truncation = Truncation(_RESIDUAL_RTOL, seed=self.truncation.seed)
+        return float(self.weight._of_sum(self.residual_sum(x), truncation).norm())
+
+    def _sampled_norm(self, x: LowRankTensor) -> float:
+        stream, squares = self.sampler.stream(), np.zeros(0)
+        while len(squares) < _MOST_SAMPLES:
+            indices, weights = stream.draw(min(max(len(squares), _SAMPLES), 256))
+            at = torch.from_numpy(indices).to(x.device)
+            residuals = to_numpy(self.b._fibres(at)) - self.fibres.apply(
+                indices, to_numpy(x._fibres(at))
+            )
+            columns = torch.from_numpy(residuals).T
+            for factor in (self.weight._spatial() or {}).values():
+                columns = factor @ columns
+            squares = np.append(squares, weights * to_numpy(columns.square().sum(0)))
+            # The relative error of a root is half that of its square.
+            if squares.std() / math.sqrt(len(squares)) <= 2 * _STANDARD_ERROR * squares.mean():
+                break
+        return math.sqrt(squares.mean()) * math.prod(math.sqrt(n) for n in x.shape[1:])

@@ -1,0 +1,1 @@
+"""Statements of optimisation problems, which `minimize` takes."""

@@ -1,0 +1,1 @@
+"""The LowRankTensor interface, and the functions that work on any format."""

@@ -1,0 +1,110 @@
+"""New tensors, in any registered format."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torchlr import checks
+from torchlr.linalg import arrays
+from torchlr.linalg.truncation import Truncation
+from torchlr.registry import FORMATS
+from torchlr.tensors.interface import LowRankTensor
+
+Device = torch.device | str | None
+
+
+def from_dense(
+    array: Any,
+    *,
+    format: str = "tt",
+    rtol: float = 1e-10,
+    max_rank: int | None = None,
+    seed: int = 0,
+) -> LowRankTensor:
+    """Compress an array to the relative error `rtol`, by a sequence of SVDs.
+
+    >>> lr.from_dense(torch.arange(24).reshape(2, 3, 4))
+    TT(shape=(2, 3, 4), ranks=(2, 2), dtype=torch.float64)
+    """
+    cls: type[LowRankTensor] = FORMATS.get(format)
+    truncation = Truncation(rtol, max_rank, seed)
+    dense = arrays.as_real("array", array)
+    checks.shape("array.shape", dense.shape)
+    return cls._from_dense(dense, truncation)
+
+
+def from_factors(factors: Sequence[Any], *, format: str = "tt") -> LowRankTensor:
+    """The exact sum of R rank-one terms, Σ_r U₁[:, r] ⊗ ⋯ ⊗ U_d[:, r].
+
+    Each factor is an n × R matrix, or a vector if R is 1.
+
+    >>> lr.from_factors([[1.0, 2.0], [1.0, 10.0]]).to_dense().tolist()
+    [[1.0, 10.0], [2.0, 20.0]]
+    """
+    cls: type[LowRankTensor] = FORMATS.get(format)
+    matrices = []
+    for k, factor in enumerate(arrays.as_list("factors", factors, "n × R matrices")):
+        matrix = arrays.as_real(f"factors[{k}]", factor)
+        if matrix.ndim not in (1, 2) or not matrix.numel():
+            raise ValueError(
+                f"factors[{k}] must be an n × R matrix, got shape {tuple(matrix.shape)}"
+            )
+        matrices.append(arrays.owned(matrix.reshape(len(matrix), -1)))
+        if matrices[k].shape[1] != matrices[0].shape[1]:
+            raise ValueError(
+                f"factors[{k}] has {matrices[k].shape[1]} columns, but factors[0] has "
+                f"{matrices[0].shape[1]}: each needs one column for each rank-one term"
+            )
+    dtype = arrays.common_dtype(matrix.dtype for matrix in matrices)
+    return cls._from_factors([matrix.to(matrices[0].device, dtype) for matrix in matrices])
+
+
+def ones(
+    shape: Sequence[int],
+    *,
+    format: str = "tt",
+    dtype: torch.dtype = torch.float64,
+    device: Device = None,
+) -> LowRankTensor:
+    """The tensor of ones, of rank 1.
+
+    >>> lr.ones((10,) * 30).numel() == 10**30
+    True
+    """
+    arrays.check_dtype(dtype)
+    vectors = [torch.ones(n, dtype=dtype, device=device) for n in checks.shape("shape", shape)]
+    return from_factors(vectors, format=format)
+
+
+def zeros(
+    shape: Sequence[int],
+    *,
+    format: str = "tt",
+    dtype: torch.dtype = torch.float64,
+    device: Device = None,
+) -> LowRankTensor:
+    """The tensor of zeros, of rank 1."""
+    return ones(shape, format=format, dtype=dtype, device=device) * 0.0
+
+
+def randn(
+    shape: Sequence[int],
+    rank: int,
+    *,
+    format: str = "tt",
+    seed: int = 0,
+    dtype: torch.dtype = torch.float64,
+    device: Device = None,
+) -> LowRankTensor:
+    """A random tensor whose entries have variance about 1.
+
+    Its ranks are `rank`, or less where the mode sizes allow no more.
+
+    >>> lr.randn((3, 8, 8, 8), 5).ranks
+    (3, 5, 5)
+    """
+    cls: type[LowRankTensor] = FORMATS.get(format)
+    truncation = Truncation(max_rank=checks.integer("rank", rank), seed=seed)
+    like = torch.empty(0, dtype=arrays.check_dtype(dtype), device=device)
+    return cls._random(checks.shape("shape", shape), rank, truncation.generator(), like)

@@ -1,0 +1,52 @@
+"""The keys that `x[key]` takes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr import checks
+
+
+def parse(key: Any, shape: Sequence[int]) -> tuple[dict[int, Tensor], list[int]]:
+    """The indices that `key` keeps in each mode that it restricts, and the modes that it drops."""
+    items = list(key) if isinstance(key, tuple) else [key]
+    ellipses = [k for k, item in enumerate(items) if item is Ellipsis]
+    if len(ellipses) > 1:
+        raise IndexError("an index can have only one ellipsis")
+    if len(items) - len(ellipses) > len(shape):
+        raise IndexError(f"too many indices for a tensor of order {len(shape)}")
+    for k in ellipses:
+        items[k : k + 1] = [slice(None)] * (len(shape) - len(items) + 1)
+
+    chosen, dropped, lists = {}, [], 0
+    for mode, (item, size) in enumerate(zip(items, shape, strict=False)):
+        if isinstance(item, slice):
+            rows = list(range(size)[item])
+        elif np.ndim(item) == 0:
+            rows = [_index(item, mode, size)]
+            dropped.append(mode)
+        else:
+            values = item.tolist() if hasattr(item, "tolist") else item
+            rows = [_index(value, mode, size) for value in values]
+            lists += 1
+        if not rows:
+            raise IndexError(f"the index of mode {mode} selects nothing")
+        if rows != list(range(size)):
+            chosen[mode] = torch.tensor(rows)
+    if lists > 1:
+        raise IndexError("only one mode can be indexed by a list; entries() takes many indices")
+    return chosen, dropped
+
+
+def selector(rows: Tensor) -> Callable[[Tensor], Tensor]:
+    return lambda fibres: fibres[rows.to(fibres.device)]
+
+
+def _index(value: Any, mode: int, size: int) -> int:
+    index = checks.integer(f"the index of mode {mode}", value, minimum=None)
+    if not -size <= index < size:
+        raise IndexError(f"index {index} is out of range for mode {mode} of size {size}")
+    return index % size

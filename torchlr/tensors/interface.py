@@ -1,0 +1,415 @@
+"""The interface that every format implements and every solver uses."""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg import arrays
+from torchlr.linalg.factors import Diagonal, Factor, as_matrix
+from torchlr.linalg.truncation import Truncation
+from torchlr.registry import FORMATS
+from torchlr.tensors import indexing
+from torchlr.tensors.sums import LazySum
+
+if TYPE_CHECKING:
+    from torchlr.operators.kronecker import KroneckerOperator
+
+
+class LowRankTensor(ABC):
+    """An immutable real tensor, stored in far fewer numbers than it has entries.
+
+    `+`, `-` and the elementwise `*` are exact, so ranks grow; `round`, `combine` and `multiply`
+    bring them down. Operands of different formats give the left one's format.
+
+    A format implements `shape`, `ranks` and the eight primitives below. The public methods check
+    their arguments and then call hooks, whose names start with an underscore: a hook may trust
+    that its operands have one format, shape, dtype and device.
+
+    >>> x = lr.from_dense([[1.0, 2.0], [2.0, 4.0]])
+    >>> x.ranks, (x + x).ranks, (x + x).round().ranks
+    ((1,), (2,), (1,))
+    """
+
+    # Makes `numpy_scalar * x` call our operators instead of treating x as an array.
+    __array_ufunc__ = None
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The size of each mode."""
+
+    @property
+    @abstractmethod
+    def ranks(self) -> tuple[int, ...]:
+        """One rank for each edge of the format's network."""
+
+    # The primitives.
+
+    @abstractmethod
+    def _parts(self) -> tuple[dict[str, Tensor], Any]:
+        """The stored arrays by name, and whatever else defines the tensor, as plain JSON data."""
+
+    @classmethod
+    @abstractmethod
+    def _from_parts(cls, parts: dict[str, Tensor], structure: Any) -> Self:
+        """The inverse of `_parts`. The parts may come from a file, so check them."""
+
+    @abstractmethod
+    def _to_cores(self, truncation: Truncation) -> list[Tensor]:
+        """The tensor as TT cores. `truncation` may be spent on keeping their ranks low."""
+
+    @classmethod
+    @abstractmethod
+    def _from_cores(cls, cores: Sequence[Tensor], truncation: Truncation) -> Self:
+        """The inverse of `_to_cores`."""
+
+    @abstractmethod
+    def _add(self, other: Self) -> Self:
+        """The exact sum."""
+
+    @abstractmethod
+    def _map_mode(self, mode: int, function: Callable[[Tensor], Tensor]) -> Self:
+        """Apply a linear function from n × k to m × k matrices to the fibres of one mode."""
+
+    @abstractmethod
+    def _dot(self, other: Self) -> Tensor:
+        """The inner product."""
+
+    @abstractmethod
+    def _round(self, truncation: Truncation) -> Self:
+        """A tensor of low ranks within `truncation.rtol`, relative, of this one."""
+
+    # Hooks with a default, which a format may override for speed.
+
+    @classmethod
+    def _from_dense(cls, array: Tensor, truncation: Truncation) -> Self:
+        half = Truncation(truncation.rtol / 2)
+        return cls._from_train(_train_class()._from_dense(array, half))._round(
+            truncation.at(half.rtol)
+        )
+
+    @classmethod
+    def _from_factors(cls, factors: Sequence[Tensor]) -> Self:
+        return cls._from_train(_train_class()._from_factors(factors))
+
+    @classmethod
+    def _random(
+        cls, shape: Sequence[int], rank: int, generator: torch.Generator, like: Tensor
+    ) -> Self:
+        train = _train_class()._random(shape, rank, generator, like)
+        return cls._from_train(train)._round(Truncation(max_rank=rank))
+
+    def _factors_like(self, factors: Sequence[Tensor]) -> Self:
+        """As `_from_factors`, in a form that can be added to this tensor."""
+        return self._adopt(self._from_factors(factors))
+
+    def _adopt(self, other: "LowRankTensor") -> Self:
+        """`other`, exactly, in a form that hooks can take together with this tensor."""
+        return other if type(other) is type(self) else self._from_train(other)  # type: ignore[return-value]
+
+    def _hadamard(self, other: Self) -> Self:
+        return self._from_train(self._train()._hadamard(other._train()))
+
+    def _squeeze(self, modes: Sequence[int]) -> Self:
+        """Remove some, but not all, of the modes. They have size 1."""
+        return self._from_train(self._train()._squeeze(modes))
+
+    def _entries(self, indices: Tensor) -> Tensor:
+        return self._train()._entries(indices)
+
+    def _fibres(self, indices: Tensor) -> Tensor:
+        """Row s is the fibre along mode 0 at the indices `indices[s]` of the other modes."""
+        return self._train()._fibres(indices)
+
+    def _to_dense(self) -> Tensor:
+        return self._train()._to_dense()
+
+    def _variance(self, weights: Sequence[Tensor]) -> Tensor:
+        """The variance over the last modes, under one vector of probabilities for each."""
+        return self._train()._variance(weights)
+
+    def _norm(self) -> Tensor:
+        return self._train()._norm()
+
+    def _round_sum(self, total: LazySum[Self], truncation: Truncation) -> Self:
+        """Round a sum whose first summand holds this tensor."""
+        return total.accumulate(truncation)
+
+    def _round_product(self, other: Self, truncation: Truncation) -> Self:
+        return self._hadamard(other)._round(truncation)
+
+    def _apply(self, operator: "KroneckerOperator") -> Self:
+        """The exact product of an operator with this tensor."""
+        return operator._apply_by_terms(self)
+
+    def _bilinear(self, operator: "KroneckerOperator", other: Self) -> Tensor:
+        """⟨self, operator @ other⟩."""
+        return torch.stack([self._dot(other._map(term)) for term in operator._terms]).sum()
+
+    # The public methods.
+
+    @property
+    def ndim(self) -> int:
+        """The number of modes."""
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._any_part().dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._any_part().device
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the stored arrays take."""
+        return sum(part.numel() * part.element_size() for part in self._parts()[0].values())
+
+    def numel(self) -> int:
+        """The number of entries, exactly."""
+        return math.prod(self.shape)
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """The tensor in another dtype or on another device, with the arguments of `Tensor.to`."""
+        target = self._any_part().new_empty(0).to(*args, **kwargs)
+        if (arrays.check_dtype(target.dtype), target.device) == (self.dtype, self.device):
+            return self
+        return self._map_parts(lambda part: part.to(target))
+
+    def detach(self) -> Self:
+        """The same tensor, cut from the graph of gradients."""
+        return self._map_parts(Tensor.detach) if self._requires_grad() else self
+
+    def to_dense(self) -> Tensor:
+        """All entries as one array. Above 4 GiB this raises MemoryError."""
+        remedy = "take entries or slices, or contract some modes first"
+        arrays.check_allocation("the dense array", self.shape, self.dtype, remedy)
+        return self._to_dense()
+
+    def convert(
+        self, format: str, *, rtol: float = 1e-12, max_rank: int | None = None, seed: int = 0
+    ) -> "LowRankTensor":
+        """The tensor in another format, within `rtol`, without a dense step."""
+        truncation = Truncation(rtol, max_rank, seed)
+        cls: type[LowRankTensor] = FORMATS.get(format)
+        return cls._converted(self, truncation)
+
+    def round(
+        self,
+        *,
+        rtol: float = 1e-8,
+        max_rank: int | None = None,
+        weights: Mapping[int, Any] | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """A tensor y of low ranks with ‖y − x‖ ≤ rtol ‖x‖, unless `max_rank` forbids it.
+
+        `weights` maps modes to positive vectors w, and makes the norm √(Σ w x²). The gradient is
+        that of the projection onto the tensors of the new ranks: exact if nothing was discarded.
+        """
+        truncation = Truncation(rtol, max_rank, seed)
+        vectors = self._vectors("weights", {} if weights is None else weights)
+        for mode, vector in vectors.items():
+            if not (vector > 0).all():
+                raise ValueError(f"weights[{mode}] must be positive, got {vector.min():g}")
+        scaled = self._map({mode: Diagonal(w.sqrt()) for mode, w in vectors.items()})
+        return scaled._round(truncation)._map({m: Diagonal(w.rsqrt()) for m, w in vectors.items()})
+
+    def dot(self, other: "LowRankTensor") -> Tensor:
+        """The sum of the elementwise product."""
+        left, right = align([self, other])
+        return left._dot(right)
+
+    def norm(self) -> Tensor:
+        """The Frobenius norm, accurate also for a small difference of large tensors."""
+        return self._norm()
+
+    def sum(self) -> Tensor:
+        """The sum of all entries."""
+        return self._dot(self._ones())
+
+    def mode_product(self, matrix: Any, mode: int) -> Self:
+        """Multiply the fibres of one mode by an m × n matrix: dense, sparse, or a 1-D diagonal."""
+        mode = checks.mode("mode", mode, self.ndim)
+        factor = as_matrix("matrix", matrix)
+        if factor.shape[1] != self.shape[mode]:
+            raise ValueError(
+                f"matrix has shape {factor.shape}, but mode {mode} has size {self.shape[mode]}"
+            )
+        return self._map({mode: factor})
+
+    def contract(self, vectors: Mapping[int, Any]) -> Self | Tensor:
+        """Sum over modes against one vector each. With no mode left, the result is a scalar."""
+        rows = {m: v[None].__matmul__ for m, v in self._vectors("vectors", vectors).items()}
+        return self._reduce(rows, dropped=sorted(rows))
+
+    def entries(self, indices: Any) -> Tensor:
+        """The entries at the rows of an N × d array of indices."""
+        return self._entries(arrays.as_indices("indices", indices, self.shape).to(self.device))
+
+    def __getitem__(self, key: Any) -> Self | Tensor:
+        """Index by integers, slices, `...` and one list of indices, as in numpy."""
+        chosen, dropped = indexing.parse(key, self.shape)
+        selections = {mode: indexing.selector(rows) for mode, rows in chosen.items()}
+        return self._reduce(selections, dropped)
+
+    def __add__(self, other: Any) -> Self:
+        if isinstance(other, LowRankTensor):
+            left, right = align([self, other])
+            return left._add(right)  # type: ignore[return-value]
+        return self._add(self._ones() * other)
+
+    def __mul__(self, other: Any) -> Self:
+        if isinstance(other, LowRankTensor):
+            left, right = align([self, other])
+            return left._hadamard(right)  # type: ignore[return-value]
+        scalar = as_scalar("the other operand", other)
+        return self._map_mode(0, lambda fibres: fibres * scalar)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Self:
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> Self:
+        if not isinstance(other, LowRankTensor):
+            other = as_scalar("the other operand", other)
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Self:
+        return -self + other
+
+    def __truediv__(self, other: Any) -> Self:
+        scalar = as_scalar("the divisor", other)
+        if scalar == 0:
+            raise ZeroDivisionError("division of a tensor by zero")
+        return self._map_mode(0, lambda fibres: fibres / scalar)
+
+    def __array__(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError("a low-rank tensor is not an array; call to_dense() if it is small")
+
+    def __repr__(self) -> str:
+        shape, ranks = _abbreviate(self.shape), _abbreviate(self.ranks)
+        return f"{type(self).__name__}(shape={shape}, ranks={ranks}, dtype={self.dtype})"
+
+    # Shared by the methods above and by the rest of the package.
+
+    def _max_rank(self) -> int:
+        return max(self.ranks, default=1)
+
+    def _any_part(self) -> Tensor:
+        return next(iter(self._parts()[0].values()))
+
+    def _requires_grad(self) -> bool:
+        return any(part.requires_grad for part in self._parts()[0].values())
+
+    def _map_parts(self, function: Callable[[Tensor], Tensor]) -> Self:
+        parts, structure = self._parts()
+        return self._from_parts({name: function(part) for name, part in parts.items()}, structure)
+
+    def _map(self, factors: Mapping[int, Factor]) -> Self:
+        result = self
+        for mode, factor in factors.items():
+            result = result._map_mode(mode, factor.__matmul__)
+        return result
+
+    def _ones(self) -> Self:
+        like = self._any_part()
+        return self._factors_like([like.new_ones(size, 1) for size in self.shape])
+
+    def _train(self) -> "LowRankTensor":
+        return _train_class()._from_train(self)
+
+    @classmethod
+    def _from_train(cls, other: "LowRankTensor") -> Self:
+        return cls._from_cores(other._to_cores(Truncation()), Truncation())
+
+    @classmethod
+    def _converted(cls, other: "LowRankTensor", truncation: Truncation) -> Self:
+        third = Truncation(truncation.rtol / 3, seed=truncation.seed)
+        if type(other) is cls:
+            return other._round(truncation)
+        return cls._from_cores(other._to_cores(third), third)._round(truncation.at(third.rtol))
+
+    def _vectors(self, name: str, vectors: Mapping[int, Any]) -> dict[int, Tensor]:
+        return {
+            mode: arrays.as_vector(f"{name}[{mode}]", vector, self.shape[mode]).to(self._any_part())
+            for mode, vector in by_mode(name, vectors, self.ndim).items()
+        }
+
+    def _reduce(
+        self, functions: Mapping[int, Callable[[Tensor], Tensor]], dropped: Sequence[int]
+    ) -> Self | Tensor:
+        result = self
+        for mode, function in functions.items():
+            result = result._map_mode(mode, function)
+        if len(dropped) == self.ndim:
+            return result.sum()
+        return result._squeeze(dropped) if dropped else result
+
+
+def _train_class() -> type[LowRankTensor]:
+    return FORMATS.get("tt")
+
+
+def _abbreviate(sizes: tuple[int, ...]) -> str:
+    if len(sizes) <= 24:
+        return str(sizes)
+    return f"({', '.join(map(str, sizes[:6]))}, ... {len(sizes)} in all, at most {max(sizes)})"
+
+
+def by_mode(name: str, mapping: Mapping[int, Any], order: int) -> dict[int, Any]:
+    """Check the keys of a dictionary from modes to arrays, and sort them."""
+    if not isinstance(mapping, Mapping):
+        raise TypeError(f"{name} must map modes to arrays, got {type(mapping).__name__}")
+    result = {checks.mode(f"a mode in {name}", key, order): mapping[key] for key in mapping}
+    if len(result) < len(mapping):
+        raise ValueError(f"{name} names one mode twice: {list(mapping)}")
+    return dict(sorted(result.items()))
+
+
+def as_scalar(name: str, value: Any) -> Tensor | float:
+    """A finite real number, kept as a tensor only if it is one."""
+    if isinstance(value, numbers.Real):
+        value = float(value)
+    elif isinstance(value, LowRankTensor):
+        raise TypeError(f"{name} must be a number, got a tensor")
+    scalar = arrays.as_real(name, value)
+    if scalar.ndim:
+        raise TypeError(
+            f"{name} must be a number, got an array of shape {tuple(scalar.shape)}; "
+            "from_dense makes a low-rank tensor of it"
+        )
+    return scalar if isinstance(value, Tensor) else float(scalar)
+
+
+def check_tensor(name: str, value: object, shape: Sequence[int] | None = None) -> LowRankTensor:
+    if not isinstance(value, LowRankTensor):
+        raise TypeError(
+            f"{name} must be a low-rank tensor, got {type(value).__name__}; "
+            "make one with from_dense or from_factors"
+        )
+    if shape is not None and value.shape != tuple(shape):
+        raise ValueError(f"{name} has shape {value.shape}, but shape {tuple(shape)} is needed")
+    return value
+
+
+def align(tensors: Sequence[Any], names: Sequence[str] = ()) -> list[LowRankTensor]:
+    """The tensors in the first one's format and in their common dtype, or an error."""
+    names = names or ("the left operand", "the right operand")
+    first = check_tensor(names[0], tensors[0])
+    for name, tensor in zip(names, tensors, strict=True):
+        if check_tensor(name, tensor, first.shape).device != first.device:
+            raise ValueError(f"{name} is on {tensor.device}, but {names[0]} is on {first.device}")
+    dtype = arrays.common_dtype(tensor.dtype for tensor in tensors)
+    return [
+        first._adopt(tensor if tensor.dtype == dtype else tensor.to(dtype)) for tensor in tensors
+    ]

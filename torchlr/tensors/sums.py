@@ -1,0 +1,89 @@
+"""Sums of tensors that are rounded without being formed."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import Factor
+from torchlr.linalg.truncation import Truncation, roundoff
+
+if TYPE_CHECKING:
+    from torchlr.operators.kronecker import KroneckerOperator
+    from torchlr.tensors.interface import LowRankTensor
+
+T = TypeVar("T", bound="LowRankTensor")
+
+_RANK_BETWEEN_ROUNDINGS = 16
+
+
+@dataclass(frozen=True)
+class Summand(Generic[T]):
+    """`coefficient * (operator @ tensor)`, where no operator means the identity."""
+
+    coefficient: Tensor | float
+    tensor: T
+    operator: "KroneckerOperator | None" = None
+
+
+@dataclass(frozen=True)
+class LazySum(Generic[T]):
+    """The sum of `summands`, multiplied in some modes by the matrices `outer`.
+
+    A preconditioner goes in `outer`, so that the tolerance applies to the preconditioned sum.
+    """
+
+    summands: Sequence[Summand[T]]
+    outer: Mapping[int, Factor] = field(default_factory=dict)
+
+    def round(self, truncation: Truncation) -> T:
+        return self.summands[0].tensor._round_sum(self, truncation)
+
+    def coefficients(self) -> Tensor:
+        like = self.summands[0].tensor._any_part()
+        values = [torch.as_tensor(s.coefficient, dtype=like.dtype) for s in self.summands]
+        return torch.stack([value.to(like.device) for value in values])
+
+    def requires_grad(self) -> bool:
+        factors = [f for s in self.summands if s.operator for f in s.operator._factors()]
+        return (
+            self.coefficients().requires_grad
+            or any(s.tensor._requires_grad() for s in self.summands)
+            or any(factor.values.requires_grad for factor in factors)
+        )
+
+    def terms(self) -> Iterator[T]:
+        """Tensors that add up to the sum, each with the ranks of its summand."""
+        for summand in self.summands:
+            scaled = summand.tensor * summand.coefficient
+            for term in summand.operator._terms if summand.operator else [{}]:
+                yield scaled._map(term)._map(self.outer)
+
+    def accumulate(self, truncation: Truncation) -> T:
+        """Round the sum by adding and rounding in turn, which needs only the primitives.
+
+        A partial sum may be far larger than the total. Then its rounding error is too, which
+        shows at the end, and the sum is done again with tighter partial roundings.
+        """
+        allowed = truncation.rtol / 8
+        partial = allowed / sum(len(s.operator._terms) if s.operator else 1 for s in self.summands)
+        while True:
+            total, rounded_norms = self._accumulate(Truncation(partial, seed=truncation.seed))
+            enough = allowed * float(total.detach().norm())
+            if partial * rounded_norms <= enough or partial <= roundoff(total.dtype):
+                return total._round(truncation.at(truncation.rtol - 2 * allowed))
+            partial = enough / rounded_norms / 2
+
+    def _accumulate(self, partial: Truncation) -> tuple[T, float]:
+        terms = self.terms()
+        total = next(terms)
+        rank, rounded_norms = total._max_rank(), 0.0
+        for term in terms:
+            if total._max_rank() > max(2 * rank, _RANK_BETWEEN_ROUNDINGS):
+                total = total._round(partial)
+                rank = total._max_rank()
+                rounded_norms += float(total.detach().norm())
+            total = total._add(term)
+        return total, rounded_norms
