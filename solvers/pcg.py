@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from torchlr.solvers.krylov import Tolerances, check_symmetric
+from torchlr.solvers.krylov import Iterate, check_symmetric, size
 from torchlr.solving.solver import LinearSolver
 from torchlr.solving.system import LinearSystem
 from torchlr.tensors.interface import LowRankTensor
@@ -35,30 +35,25 @@ class PCG(LinearSolver):
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None
     ) -> Iterator[tuple[LowRankTensor, float]]:
-        A, b = system.A, system.b
-        tolerances = Tolerances(system)
-        x = b._ones() * 0.0 if x0 is None else x0
-        direction, curvature = None, 0.0
-        search, residual = tolerances.preconditioned_residual(x)
+        A, b, iterate = system.A, system.b, Iterate(system, x0)
+        search, direction, curvature = iterate.search(), None, 0.0
         while True:
             if direction is not None:
                 conjugacy = -float(search._bilinear(A, direction)) / curvature
                 summands = [Summand(1.0, search), Summand(conjugacy, direction)]
-                search = LazySum(summands).round(tolerances.for_direction(x))
-            if (size := float(search.norm())) == 0:
+                search = LazySum(summands).round(iterate.for_direction())
+            if (norm := size(search)) == 0:
                 return
-            direction = search / size
+            direction = search / norm
             curvature = float(direction._bilinear(A, direction))
             if curvature <= 0:
                 raise ValueError(
                     f"A is not positive definite: pcg found a unit tensor p with ⟨p, A p⟩ = "
                     f'{curvature:.3g}. Check its sign and boundary conditions, or use solver="amen"'
                 )
-            length = float(direction._dot(b) - direction._bilinear(A, x)) / curvature
-            x = LazySum([Summand(1.0, x), Summand(length, direction)]).round(
-                tolerances.for_iterate()
-            )
-            search, residual = tolerances.preconditioned_residual(x)
-            yield x, residual
-            if tolerances.stagnated(x, residual, gain=length**2 * curvature):
+            slope = float(direction._dot(b) - direction._bilinear(A, iterate.x))
+            iterate.move([slope / curvature], [direction])
+            search = iterate.search()
+            yield iterate.x, iterate.residual
+            if iterate.stagnated():
                 return

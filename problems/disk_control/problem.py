@@ -67,7 +67,8 @@ class DiskControl(lr.Problem):
         super().__post_init__()
         if self.parameters % 2:
             raise ValueError(
-                f"parameters must be even, a radius and a coefficient for each disk; got {self.parameters}"
+                f"parameters must be even, a radius and a coefficient for each disk; "
+                f"got {self.parameters}"
             )
         if self.min_radius > self.max_radius:
             raise ValueError(f"min_radius={self.min_radius} is above max_radius={self.max_radius}")
@@ -196,7 +197,7 @@ class DiskControl(lr.Problem):
         )
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             solved = list(pool.map(solve, indices))
-        figures = {}
+        figures: dict[str, float] = {}
         for k, (name, tensor) in enumerate({"state": state, "adjoint": adjoint}.items()):
             errors = [
                 error(tensor, index, pair[k]) for index, pair in zip(indices, solved, strict=True)

@@ -15,7 +15,7 @@ from torchlr.solving.system import LinearSystem
 
 
 class Right(NamedTuple):
-    """Row s holds, at sample s, the scalar that each operator channel and each rank of b ends in."""
+    """Row s holds the scalar that each operator channel and each rank of b ends in at sample s."""
 
     operator: Tensor
     load: Tensor

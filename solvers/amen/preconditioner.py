@@ -32,7 +32,8 @@ class BlockJacobi:
     def __call__(self, core: Tensor) -> Tensor:
         left, right, blocks = self._parts
         turned = torch.tensordot(left.T, core, dims=1) @ right
-        return torch.tensordot(left, blocks.solve(turned), dims=1) @ right.T
+        solved: Tensor = torch.tensordot(left, blocks.solve(turned), dims=1)
+        return solved @ right.T
 
     def of_mode(self, array: Tensor) -> Tensor:
         """The inverse of the mean block, along the middle axis, if the mode is a large one."""

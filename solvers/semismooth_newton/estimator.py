@@ -14,14 +14,16 @@ from torchlr.solvers.semismooth_newton.tensors import Fields, StateAndAdjoint
 from torchlr.solving.sampling import SobolPoints
 from torchlr.solving.solution import Status
 
-# A step gains a factor of about 100. Its gradient's error may be a few times what then remains.
-_GAIN, _FORCING = 0.01, 0.05
+# A step gains a factor of about 100. A gradient far from the optimum may be much coarser than
+# that, since a further small step costs only a few solves.
+_GAIN, _FORCING = 0.01, 0.15
 _FINAL_ERROR = 0.47  # Of the tolerance: twice this leaves a third of it to the step's own error.
 _PLANNED_SAMPLES = 256
 _SOBOL_RATE = 0.75  # The error of n Sobol points falls about like n to minus this power.
 # Better tensors take about as long as this many samples for each unit of their rank.
 _SAMPLES_PER_RANK = 12
-_FIRST_RTOL, _LEAST_RTOL = 2e-2, 1e-13
+# The first gradient may be coarse, so samples around the nominal solution usually do for it.
+_FIRST_RTOL, _LEAST_RTOL = 0.5, 1e-13
 
 
 class Estimator:
@@ -75,8 +77,10 @@ class Estimator:
         model, tensors = self._model, self._tensors
         biased = model.gradient(control, model.problem.grid.mean(tensors.fields.adjoint))
         for correction, estimate in self._sample(control, biased, tensors.fields, tensors.residual):
-            goal = self._goal(estimate.measured)
-            if estimate.measured <= self._tol and self._solved_rtol > self._limits.rtol:
+            # Final tensors are sampled once, for the next gradient too.
+            final = self._solved_rtol <= self._limits.rtol
+            goal = self._goal(estimate.measured * (_GAIN if final else 1.0))
+            if estimate.measured <= self._tol and not final:
                 self._rtol = min(self._rtol, self._limits.rtol)
                 return None
             self.out_of_samples = estimate.error > goal and correction.count >= self._max_samples

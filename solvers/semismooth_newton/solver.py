@@ -121,7 +121,9 @@ class SemismoothNewton(Optimizer):
         cap = "" if self.max_rank is None else f" or the rank cap max_rank={self.max_rank}"
         causes = {
             Status.MAX_SAMPLES: f"at max_samples={self.max_samples}: raise it{cap}, or loosen tol",
-            Status.MAX_ITERATIONS: f"after max_iterations={self.max_iterations}: raise it, or continue with x0",
+            Status.MAX_ITERATIONS: f"after max_iterations={self.max_iterations}: raise it, or "
+            "continue with x0",
             Status.STAGNATED: "making no more progress: loosen tol, or raise the regularization",
         }
-        return f"SemismoothNewton stopped at an optimality of {measure}, short of tol={self.tol:.2e}, {causes[status]}"
+        short = f"an optimality of {measure}, short of tol={self.tol:.2e}"
+        return f"SemismoothNewton stopped at {short}, {causes[status]}"

@@ -96,7 +96,7 @@ def as_list(name: str, values: Any, what: str) -> list[Any]:
 
 
 def owned(tensor: Tensor) -> Tensor:
-    """A copy that later writes to the input cannot reach. Trainable tensors are kept as they are."""
+    """A copy that later writes to the input cannot reach. A trainable tensor is kept as it is."""
     return tensor if tensor.requires_grad else tensor.clone(memory_format=torch.contiguous_format)
 
 

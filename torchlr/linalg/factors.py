@@ -181,7 +181,7 @@ class Inverse(Factor):
         self.shape = (factorization.size, factorization.size)
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
-        solved: Tensor = _Solve.apply(matrix, self)
+        solved: Tensor = _Solve.apply(matrix, self)  # type: ignore[no-untyped-call]
         return solved
 
     @property

@@ -41,7 +41,7 @@ def roundoff(dtype: torch.dtype) -> float:
 def tails(singular_values: Tensor) -> Array:
     """Entry r is the error of keeping r singular values; the last entry is zero."""
     squares = np.append(to_numpy(singular_values) ** 2, 0.0)
-    return np.sqrt(np.cumsum(squares[::-1])[::-1])
+    return np.asarray(np.sqrt(np.cumsum(squares[::-1])[::-1]))
 
 
 def choose_rank(singular_values: Tensor, error: float, max_rank: int | None) -> int:

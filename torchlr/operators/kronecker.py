@@ -18,7 +18,7 @@ from torchlr.operators.channels import Stage, build_stages
 from torchlr.tensors.interface import LowRankTensor, as_scalar, by_mode, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
 
-T = TypeVar("T", bound=LowRankTensor)
+X = TypeVar("X", bound=LowRankTensor)
 
 
 class KroneckerOperator:
@@ -71,12 +71,12 @@ class KroneckerOperator:
         terms = [{mode: factor.T for mode, factor in term.items()} for term in self._terms]
         return KroneckerOperator(terms, self.shape)
 
-    def __matmul__(self, x: T) -> T:
+    def __matmul__(self, x: X) -> X:
         """The exact product. TT ranks grow by the number of terms that differ on both sides."""
         check_tensor("x", x, self.shape)
         return x._apply(self)
 
-    def apply(self, x: T, *, rtol: float = 1e-8, max_rank: int | None = None, seed: int = 0) -> T:
+    def apply(self, x: X, *, rtol: float = 1e-8, max_rank: int | None = None, seed: int = 0) -> X:
         """The product, rounded to `rtol` without being formed, at a cost linear in the terms."""
         check_tensor("x", x, self.shape)
         return LazySum([Summand(1.0, x, self)]).round(Truncation(rtol, max_rank, seed))
@@ -122,7 +122,7 @@ class KroneckerOperator:
     def _factors(self) -> list[Matrix]:
         return [factor for term in self._terms for factor in term.values()]
 
-    def _apply_by_terms(self, x: T) -> T:
+    def _apply_by_terms(self, x: X) -> X:
         return functools.reduce(lambda a, b: a._add(b), (x._map(term) for term in self._terms))
 
     def _coupled_mode(self) -> int | None:

@@ -23,8 +23,8 @@ def gauss_rule(name: str, distribution: Any, count: int) -> tuple[Array, Array]:
     family = getattr(distribution, "dist", None)
     if not hasattr(family, "name"):
         raise TypeError(
-            f"{name} must be a frozen scipy.stats distribution, such as scipy.stats.uniform(-1, 2); "
-            f"got {type(distribution).__name__}"
+            f"{name} must be a frozen scipy.stats distribution, such as scipy.stats.uniform(-1, 2);"
+            f" got {type(distribution).__name__}"
         )
     assert family is not None
     if family.name not in _RULES:

@@ -42,7 +42,8 @@ class Monitor:
         objective = "" if step.objective is None else f"  objective {step.objective:.6g}"
         Console(stderr=True, highlight=False, soft_wrap=True).print(
             f"[dim]{type(self._solver).__name__}[/] {step.iteration:3}  {self._measure} "
-            f"[bold]{step.residual:.2e}[/]{objective}  rank {step.max_rank:3}  {step.seconds:6.1f} s"
+            f"[bold]{step.residual:.2e}[/]{objective}  rank {step.max_rank:3}  "
+            f"{step.seconds:6.1f} s"
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.stats import qmc
 
 from torchlr.linalg.arrays import Array, Indices, to_numpy
@@ -80,7 +81,7 @@ class FibreSampler:
             density += 0.25 / len(self._rare) * np.prod(ratios, axis=0)
         return indices, 1 / density
 
-    def _follow_load(self, indices: Indices, points: Array, redraw: Array) -> Array:
+    def _follow_load(self, indices: Indices, points: Array, redraw: NDArray[np.bool_]) -> Array:
         """Redraw some rows of `indices` by the size of b; return that law's density for all."""
         rows, tiny = np.arange(len(indices)), np.finfo(float).tiny
         vectors, density = self._cores[0].new_ones(len(rows), 1), np.ones(len(rows))

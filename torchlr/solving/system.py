@@ -86,7 +86,9 @@ class LinearSystem:
         if self.A._coupled_mode() is not None or self.weight._spatial() is None or x.ndim == 1:
             return False
         rank = self.A._channels * x._max_rank() + self.b._max_rank()
-        found = min(rank, 4 * x._max_rank() + 32)  # About the rank of the rounded residual.
+        # About the rank of the rounded residual: each term adds directions of its own.
+        found = min(rank, 4 * x._max_rank() + len(self.A._terms) + 32)
+        rank = max(rank, len(self.A._terms) * x._max_rank())
         return rank * found * (x.shape[0] + found * sum(x.shape[1:])) > _EXACT_COST
 
     def _rounded_norm(self, x: LowRankTensor) -> float:

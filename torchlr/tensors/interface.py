@@ -111,7 +111,7 @@ class LowRankTensor(ABC):
 
     def _adopt(self, other: "LowRankTensor") -> Self:
         """`other`, exactly, in a form that hooks can take together with this tensor."""
-        return other if type(other) is type(self) else self._from_train(other)  # type: ignore[return-value]
+        return other if type(other) is type(self) else self._from_train(other)
 
     def _hadamard(self, other: Self) -> Self:
         return self._from_train(self._train()._hadamard(other._train()))
@@ -282,10 +282,10 @@ class LowRankTensor(ABC):
     def __sub__(self, other: Any) -> Self:
         if not isinstance(other, LowRankTensor):
             other = as_scalar("the other operand", other)
-        return self + -other
+        return self.__add__(-other)
 
     def __rsub__(self, other: Any) -> Self:
-        return -self + other
+        return (-self).__add__(other)
 
     def __truediv__(self, other: Any) -> Self:
         scalar = as_scalar("the divisor", other)

@@ -1,0 +1,37 @@
+"""`torchlr list`."""
+
+import argparse
+import dataclasses
+import inspect
+
+from torchlr.cli.tables import print_table
+from torchlr.registry import KINDS, PROBLEMS, Registry
+
+
+def main(options: argparse.Namespace) -> int:
+    if options.problem is not None:
+        _print_settings(options.problem)
+        return 0
+    for kind in ("problems", "formats", "solvers"):
+        rows = [(name, _describe(KINDS[kind], name)) for name in KINDS[kind].names()]
+        print_table((kind, ""), rows, text=2)
+        print()
+    print("`torchlr list PROBLEM` shows the settings of a problem.")
+    return 0
+
+
+def _describe(registry: Registry, name: str) -> str:
+    try:
+        return inspect.cleandoc(registry.get(name).__doc__ or "").partition("\n")[0]
+    except ImportError as error:
+        return f"unavailable: {error}"
+
+
+def _print_settings(name: str) -> None:
+    cls = PROBLEMS.get(name)
+    print(inspect.cleandoc(cls.__doc__ or ""), end="\n\n")
+    rows = [
+        (f.name, str(f.default), str(cls.small.get(f.name, "")), f.metadata.get("help", ""))
+        for f in dataclasses.fields(cls)
+    ]
+    print_table(("setting", "default", "--small", "meaning"), rows, text=4)

@@ -1,0 +1,73 @@
+"""The arguments of the command line, and its exit status. Nothing here imports torch."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from torchlr import __version__
+
+BAD_INPUT, INTERRUPTED = 2, 130
+# What the library raises for bad input. Anything else is a fault, and keeps its traceback.
+_INPUT_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError, OverflowError)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Descriptions hold symbols of formulas.
+    options = _parser().parse_args(arguments)
+    try:
+        status: int = import_module(f"torchlr.cli.{options.module}").main(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except _INPUT_ERRORS as error:
+        print(f"torchlr: error: {str(error) or type(error).__name__}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("torchlr: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchlr",
+        description="Low-rank tensor solvers for models with many uncertain parameters.",
+        epilog="Exit status: 0 if converged, 1 if not, 2 for bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchlr {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    listing = commands.add_parser("list", help="list the problems, formats and solvers")
+    listing.add_argument("problem", nargs="?", help="list this problem's settings instead")
+    listing.set_defaults(module="listing")
+
+    run = commands.add_parser("run", help="solve a problem", allow_abbrev=False)
+    _add_problem_arguments(run)
+    run.add_argument("--format", metavar="F", help="the format of the tensors")
+    run.add_argument("--solver", metavar="S", help="the solver of the problem")
+    run.add_argument("--linear-solver", metavar="S", help="the solver of its linear systems")
+    run.set_defaults(module="run")
+    return parser
+
+
+def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", help="a name from `torchlr list`")
+    parser.add_argument(
+        "--set",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change settings; `torchlr list PROBLEM` shows them",
+    )
+    parser.add_argument("--small", action="store_true", help="an instance of a few seconds")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write results and plots here")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")

@@ -1,0 +1,44 @@
+"""`torchlr run`."""
+
+import argparse
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from torchlr.cli.tables import print_table, show
+from torchlr.registry import FORMATS, SOLVERS
+from torchlr.running.output import prepare_folder, write_results
+from torchlr.running.settings import make_problem, parse_settings
+from torchlr.running.summary import execute, to_json
+
+
+def main(options: argparse.Namespace) -> int:
+    settings = parse_settings(options.problem, options.set)
+    problem = make_problem(options.problem, settings, small=options.small)
+    choices: dict[str, Any] = {"progress": True}
+    for key, registry in {"format": FORMATS, "solver": SOLVERS, "linear_solver": SOLVERS}.items():
+        if (name := getattr(options, key)) is not None:
+            registry.get(name)
+            choices[key] = name
+    if options.out is not None:
+        prepare_folder(options.out)
+
+    summary, report = execute(options.problem, problem, choices)
+    print(report.solution.message, file=sys.stderr)
+    try:
+        if options.json:
+            print(to_json(summary))
+        else:
+            _print_results(summary, report.published)
+    finally:
+        if options.out is not None:
+            write_results(options.out, summary, report)
+            print(f"Results and plots are in {options.out}", file=sys.stderr)
+    return 0 if report.solution.converged else 1
+
+
+def _print_results(summary: Mapping[str, Any], published: Mapping[str, float]) -> None:
+    names = [name for name in summary if name not in ("problem", "settings", "message")]
+    columns = {"result": summary} | ({"published": published} if published else {})
+    rows = [(name, *(show(name, c.get(name)) for c in columns.values())) for name in names]
+    print_table((summary["problem"], *columns), rows)

@@ -1,0 +1,37 @@
+"""Tables on the terminal."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text: int = 1) -> None:
+    """The first `text` columns are aligned left, and the others, numbers, right."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for k, name in enumerate(header):
+        table.add_column(name, justify="left" if k < text else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    # In a file or a pipe, a row stays on one line.
+    Console(highlight=False, width=None if sys.stdout.isatty() else 240).print(table)
+
+
+def show(name: str, value: Any) -> str:
+    """A figure as a reader wants it."""
+    if value is None:
+        return ""
+    if name.endswith("bytes"):
+        return f"{value / 1e6:,.0f} MB"
+    if name.endswith("seconds"):
+        return f"{value / 3600:.1f} h" if value >= 3600 else f"{value:.{1 if value > 1 else 3}f} s"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        precise = name == "objective" or abs(value) >= 0.1 or value == 0
+        return f"{value:.6g}" if precise else f"{value:.2e}"
+    return str(value)

@@ -1,0 +1,60 @@
+"""Plots of fields and of convergence. Each returns a matplotlib figure, and opens no window."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+
+from torchlr.linalg.arrays import as_real, as_vector, to_numpy
+from torchlr.solving.solution import Solution
+
+
+def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -> Figure:
+    """Values at N points of a line or of the plane. Values of both signs get a white zero.
+
+    >>> figure = lr.plots.field([[0, 0], [1, 0], [0, 1]], [0.0, 1.0, -1.0], title="control")
+    >>> figure.savefig(folder / "control.png")
+    """
+    coordinates = to_numpy(as_real("points", points))
+    if coordinates.ndim not in (1, 2) or coordinates.shape[1:] not in ((), (1,), (2,)):
+        raise ValueError(f"points must have shape (N,) or (N, 2), got {coordinates.shape}")
+    heights = to_numpy(as_vector("values", values, len(coordinates)))
+    figure = Figure(figsize=(5.6, 4.6), layout="constrained")
+    axes = figure.add_subplot(title=title)
+    if coordinates.shape[1:] != (2,):
+        order = np.argsort(coordinates.ravel())
+        axes.plot(coordinates.ravel()[order], heights[order])
+        axes.set(xlabel="x")
+        return figure
+    mesh = Triangulation(coordinates[:, 0], coordinates[:, 1], triangles)
+    image = axes.tripcolor(mesh, heights, shading="gouraud", cmap="viridis")
+    if heights.min() < 0 < heights.max():
+        image.set_cmap("RdBu_r")
+        image.set_clim(-abs(heights).max(), abs(heights).max())
+    axes.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$", xmargin=0, ymargin=0)
+    figure.colorbar(image)
+    return figure
+
+
+def convergence(
+    solution: Solution, *, measure: str = "residual", tolerance: float | None = None
+) -> Figure:
+    """The residual of each iterate, which `measure` names, above its largest rank."""
+    steps = solution.history
+    iterations = [step.iteration for step in steps]
+    figure = Figure(figsize=(5.6, 4.6), layout="constrained")
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    upper.plot(iterations, [step.residual for step in steps], "o-", markersize=4)
+    if tolerance is not None:
+        upper.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
+        upper.legend()
+    if any(step.residual > 0 for step in steps):
+        upper.set_yscale("log", nonpositive="mask")
+    upper.set(ylabel=measure, title="convergence")
+    lower.plot(iterations, [step.max_rank for step in steps], "o-", markersize=4, color="C1")
+    lower.set(xlabel="iteration", ylabel="largest rank")
+    lower.set_ylim(0, 1.15 * max(step.max_rank for step in steps))
+    lower.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure

@@ -1,0 +1,71 @@
+"""The folder that `--out` fills."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchlr.running.problem import Report
+from torchlr.running.summary import to_json
+from torchlr.storage import atomic_write, save
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def prepare_folder(folder: Path) -> None:
+    """Make the folder and try it, so that a bad one is known before any work is done."""
+    try:
+        if folder.exists() and not folder.is_dir():
+            raise NotADirectoryError("it is a file, and a folder is needed")
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as file:
+            file.write(b"torchlr")
+    except OSError as error:
+        raise type(error)(f"--out {folder} cannot be written: {error.strerror or error}") from None
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_write(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_figure(path: Path, figure: "Figure") -> None:
+    with atomic_write(path) as temporary:
+        figure.savefig(temporary, dpi=150)
+
+
+def write_results(folder: Path, summary: Mapping[str, Any], report: Report) -> None:
+    from torchlr import plots  # Slow to import.
+
+    write_text(folder / "summary.json", to_json(summary) + "\n")
+    for name, tensor in report.tensors.items():
+        save(folder / f"{name}.safetensors", tensor)
+    if report.fields:
+        _write_fields(folder, report)
+    for name, values in report.fields.items():
+        title = name.replace("_", " ")
+        figure = plots.field(report.points, values, triangles=report.triangles, title=title)
+        write_figure(folder / f"{name}.png", figure)
+    figure = plots.convergence(report.solution, measure=report.measure, tolerance=report.tolerance)
+    write_figure(folder / "convergence.png", figure)
+
+
+def _write_fields(folder: Path, report: Report) -> None:
+    import meshio
+
+    points = np.asarray(report.points, dtype=float).reshape(len(report.points), -1)
+    fields: dict[str, Any] = {name: np.asarray(values) for name, values in report.fields.items()}
+    mesh: dict[str, Any] = {"points": points}
+    if report.triangles is None:
+        cells = ("vertex", np.arange(len(points))[:, None])
+    else:
+        mesh["triangles"] = np.asarray(report.triangles)
+        cells = ("triangle", mesh["triangles"])
+    with atomic_write(folder / "fields.npz") as temporary:
+        np.savez(temporary, **mesh, **fields)
+    spatial = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    with atomic_write(folder / "fields.vtu") as temporary:
+        meshio.Mesh(spatial, [cells], point_data=fields).write(temporary)

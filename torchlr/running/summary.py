@@ -1,0 +1,69 @@
+"""Running a problem, and the flat record of its results."""
+
+import dataclasses
+import json
+import math
+import re
+import sys
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchlr.errors import ConvergenceWarning
+from torchlr.running.problem import Problem, Report
+
+
+def execute(
+    name: str, problem: Problem, choices: Mapping[str, Any]
+) -> tuple[dict[str, Any], Report]:
+    """Solve a problem. The summary holds the solver's verdict, so no warning repeats it."""
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        report = problem.run(**choices)
+    solution = report.solution
+    ranks = [tensor._max_rank() for tensor in report.tensors.values()]
+    summary = {
+        "problem": name,
+        "settings": dataclasses.asdict(problem),
+        "converged": solution.converged,
+        "message": solution.message,
+        "seconds": time.perf_counter() - start,
+        "peak_bytes": peak_bytes(),
+        "iterations": solution.iterations,
+        "max_rank": max(ranks or [step.max_rank for step in solution.history]),
+    }
+    return summary | dict(report.figures), report
+
+
+def peak_bytes() -> int | None:
+    """The most memory that this process has held, where the system tells."""
+    status = Path("/proc/self/status")
+    # On Linux, getrusage would count what the parent process held, too.
+    if status.exists() and (found := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
+        return 1024 * int(found[1])
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, which has no word for these: NaN becomes null, and infinity "inf"."""
+    return json.dumps(_plain(value), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
