@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchlr.linalg.dense import solve_dense
 from torchlr.linalg.krylov import conjugate_gradients
 from torchlr.operators.channels import Stage
 from torchlr.solvers.als_cross.samples import Right
@@ -76,16 +77,9 @@ class LocalSystems:
             if converged:
                 return solutions
         by_node = [
-            _solve_directly(
+            solve_dense(
                 shared + torch.tensordot(scales[:, :, 0].T, self._own[:, j], dims=1), rhs[j]
             )
             for j in range(len(rhs))
         ]
         return torch.stack(by_node)
-
-
-def _solve_directly(matrices: Tensor, rhs: Tensor) -> Tensor:
-    # QR, not LU: torch's batched LU can hang on large matrices once its thread count was set.
-    # It also gives an answer where the projection of an indefinite operator is singular.
-    solutions: Tensor = torch.linalg.lstsq(matrices, rhs[:, :, None], driver="gelsy").solution
-    return solutions[:, :, 0]

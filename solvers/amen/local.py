@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.tt.unfoldings import unfold_operator
+from torchlr.linalg.dense import solve_dense
 from torchlr.linalg.krylov import gmres
 from torchlr.operators.channels import Stage
 from torchlr.solvers.amen.preconditioner import BlockJacobi
@@ -74,12 +75,7 @@ class LocalSystem:
             "eab,eij,ecd->aicbjd", left[list(sources)], middle, right[list(targets)]
         )
         size = self._rhs.numel()
-        # Least squares, since the projection of an indefinite operator can be singular.
-        found = torch.linalg.lstsq(
-            matrix.reshape(size, size).cpu(), self._rhs.reshape(size, 1).cpu()
-        )
-        core: Tensor = found.solution.reshape(self._rhs.shape).to(left)
-        return core
+        return solve_dense(matrix.reshape(size, size), self._rhs.flatten()).reshape(self._rhs.shape)
 
 
 def _by_channel(interface: Tensor) -> Tensor:

@@ -128,9 +128,7 @@ class Estimator:
             correction.extend(max(2 * accuracy / max(before, _PLANNED_SAMPLES) ** 0.5, 1e-14))
             self.evaluations += correction.count - before
             gradient, errors = biased + correction.gradient, correction.standard_errors
-            # Errors count only where the bounds do not absorb them.
-            trial = control - gradient
-            error = model.norm(model.clamp(trial + errors) - model.clamp(trial - errors)) / 2
+            error = model.uncertainty(control, gradient, errors)
             measured = model.optimality(control, gradient)
             yield correction, Estimate(control, gradient, math.nan, measured, error)
 

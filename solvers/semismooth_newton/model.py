@@ -49,6 +49,17 @@ class NominalModel:
         """The norm of the residual of the optimality conditions."""
         return self.norm(control - self.clamp(control - gradient))
 
+    def uncertainty(self, control: Tensor, gradient: Tensor, errors: Tensor) -> float:
+        """The standard error of `optimality`, from those of the gradient's entries.
+
+        An active bound absorbs them. One that the control has not reached does not, though it
+        caps the measure: the next step still depends on that entry.
+        """
+        trial = control - gradient
+        absorbed = (self.clamp(trial + 2 * errors) - self.clamp(trial - 2 * errors)) / 4
+        inside = (self.problem._lower < control) & (control < self.problem._upper)
+        return self.norm(torch.where(inside, errors, absorbed))
+
     def pull_back(self, adjoints: Tensor) -> Tensor:
         """What each column of `adjoints` adds to the gradient."""
         scale = -self.problem.regularization * self.lumped[:, None]

@@ -1,0 +1,88 @@
+import os
+
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+
+import torchlr as lr
+from tests.dense import relative
+
+X = lr.randn((3, 4, 5), 2)
+
+
+@pytest.fixture
+def file(tmp_path):
+    lr.save(tmp_path / "x.safetensors", X)
+    return tmp_path / "x.safetensors"
+
+
+def rewrite(file, **changes):
+    with safetensors.safe_open(file, framework="pt") as source:
+        metadata = source.metadata()
+    parts = safetensors.torch.load(file.read_bytes())
+    file.write_bytes(safetensors.torch.save(parts, metadata | changes))
+
+
+def test_every_truncation_of_a_file_is_refused(file):
+    data = file.read_bytes()
+    for length in range(0, len(data), 7):
+        file.write_bytes(data[:length])
+        with pytest.raises(ValueError, match="is truncated"):
+            lr.load(file)
+
+
+def test_a_changed_byte_is_noticed(file):
+    data = bytearray(file.read_bytes())
+    data[-20] ^= 1
+    file.write_bytes(data)
+    with pytest.raises(ValueError, match="checksum"):
+        lr.load(file)
+
+
+def test_foreign_files_are_refused(file):
+    safetensors.torch.save_file({"weight": torch.ones(2)}, file)
+    with pytest.raises(ValueError, match="torchlr did not write it"):
+        lr.load(file)
+    torch.save(torch.ones(2), file)
+    with pytest.raises(ValueError, match="not a torchlr file"):
+        lr.load(file)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"torchlr_version": "2"}, "format version 2.*upgrade torchlr"),
+        ({"format": "ring"}, "format 'ring': install or register"),
+    ],
+)
+def test_a_newer_version_or_an_unknown_format_is_named(file, changes, message):
+    rewrite(file, **changes)
+    with pytest.raises(ValueError, match=message):
+        lr.load(file)
+
+
+def test_a_failed_save_leaves_the_earlier_file_whole(file, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"cannot write .*x\.safetensors: No space left"):
+        lr.save(file, 2 * X)
+    assert relative(lr.load(file), X) == 0
+    assert os.listdir(file.parent) == [file.name]
+
+
+def test_a_loaded_tensor_outlives_its_file(file):
+    loaded = lr.load(file)
+    file.write_bytes(b"")
+    assert relative(loaded, X) == 0
+
+
+def test_mistaken_paths_are_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="absent"):
+        lr.load(tmp_path / "absent")
+    with pytest.raises(FileNotFoundError, match=r"cannot write .*absent"):
+        lr.save(tmp_path / "absent" / "x", X)
+    with pytest.raises(TypeError, match="path must be a file name"):
+        lr.save(X, tmp_path / "x")

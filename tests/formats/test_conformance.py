@@ -1,0 +1,5 @@
+from torchlr.testing import FormatTests
+
+
+class TestTT(FormatTests):
+    format = "tt"

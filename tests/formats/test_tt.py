@@ -1,0 +1,75 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchlr as lr
+from tests.dense import array, relative
+
+
+def train(shape, rank, decay, seed):
+    """A train whose singular values fall by about `decay` from one to the next."""
+    cores = lr.randn(shape, rank, seed=seed).cores
+    return lr.TT([core * decay ** torch.arange(core.shape[2]).double() for core in cores])
+
+
+def distance(x, y):
+    return float((x - y).norm() / y.norm())
+
+
+tolerances, decays = st.sampled_from([0.1, 1e-3, 1e-6, 1e-10]), st.sampled_from([1.0, 0.7, 0.2])
+seeds = st.integers(0, 1000)
+
+
+@given(st.lists(st.integers(1, 6), min_size=2, max_size=5), decays, tolerances, seeds)
+def test_ranks_are_no_higher_than_the_unfoldings_need(shape, decay, rtol, seed):
+    x = train(shape, 8, decay, seed)
+    full = array(x)
+    for y in (x.round(rtol=rtol), lr.from_dense(full, rtol=rtol)):
+        assert relative(y, full) <= rtol
+        for k, rank in enumerate(y.ranks, start=1):
+            values = np.linalg.svd(full.reshape(math.prod(shape[:k]), -1), compute_uv=False)
+            share = rtol * np.linalg.norm(full) / math.sqrt(len(shape) - 1)
+            assert rank == 1 or np.linalg.norm(values[rank - 1 :]) > 0.999 * share
+
+
+@given(st.integers(3, 12), decays, tolerances, seeds)
+def test_long_sums_meet_the_tolerance(order, decay, rtol, seed):
+    terms = [decay**k * train((6,) * order, 8, decay, seed + k) for k in range(10)]
+    assert distance(lr.combine([1] * 10, terms, rtol=rtol, seed=seed), sum(terms)) <= rtol
+
+
+@given(st.integers(3, 8), decays, tolerances, seeds)
+def test_products_of_high_rank_meet_the_tolerance(order, decay, rtol, seed):
+    x, y = (train((6,) * order, 9, decay, seed + k) for k in range(2))
+    assert distance(lr.multiply(x, y, rtol=rtol, seed=seed), x * y) <= rtol
+
+
+def test_gradients_flow_through_a_sketched_sum():
+    x, y = lr.randn((8,) * 6, 6), lr.randn((8,) * 6, 2, seed=1)
+    t = torch.linspace(1, 2, 20, dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(lr.combine(t, [x] * 20).dot(y), t)
+    assert relative(gradient, np.full(20, float(x.dot(y)))) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("shapes", "message"),
+    [
+        ([(1, 3, 2), (3, 3, 1)], r"cores\[1\] starts with rank 3, but cores\[0\] ends with rank 2"),
+        ([(2, 3, 1)], "the first rank must be 1"),
+        ([(1, 3, 2)], "the last must be 1"),
+        ([(3, 2)], r"cores\[0\] must have shape"),
+    ],
+)
+def test_cores_that_do_not_fit_are_named(shapes, message):
+    with pytest.raises(ValueError, match=message):
+        lr.TT([np.ones(shape) for shape in shapes])
+
+
+def test_an_exact_product_that_is_too_large_points_to_multiply():
+    x = lr.randn((200, 2, 200), 200)
+    with pytest.raises(MemoryError, match="multiply"):
+        x * x

@@ -1,0 +1,210 @@
+"""Every linear solver against dense solves, and the rules that they all keep."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchlr as lr
+from tests.dense import array, diffusion, laplacian, matrix_of, relative, stencil
+
+GENERAL = ["pcg", "amen"]
+SOLVERS = [*GENERAL, "als-cross"]
+on_solvers = pytest.mark.parametrize("solver", SOLVERS)
+
+SHAPE = (12, 3, 3, 3)
+DIFFUSION = diffusion()[0]
+A, B = lr.KroneckerOperator(DIFFUSION, SHAPE), lr.randn(SHAPE, 2)
+SYSTEMS = {
+    "diffusion": (DIFFUSION, SHAPE, SOLVERS),
+    "order 1": (laplacian((3,)), (3,), SOLVERS),
+    "modes of size 1": ([{1: [1.0, 2.0, 3.0, 4.0, 5.0]}], (1, 5, 1), SOLVERS),
+    "laplacian": (laplacian((5, 4, 6)), (5, 4, 6), GENERAL),
+    "convection": ([{k: stencil(5, lower=-2.5, middle=3.5)} for k in range(3)], (5,) * 3, ["amen"]),
+    "indefinite": ([*laplacian((5, 4, 3)), {0: np.full(5, -3.3)}], (5, 4, 3), ["amen"]),
+    "transport": ([*DIFFUSION, {0: stencil(12, -9.0, 9.0, 0.0)}], SHAPE, ["amen", "als-cross"]),
+}
+
+
+def residual(terms, x, b):
+    return relative(matrix_of(terms, b.shape) @ array(x).ravel(), array(b).ravel())
+
+
+@pytest.mark.parametrize("format", lr.available("formats"))
+@pytest.mark.parametrize(("name", "solver"), [(n, s) for n in SYSTEMS for s in SYSTEMS[n][2]])
+def test_solutions_match_a_dense_solve(name, solver, format):
+    terms, shape, _ = SYSTEMS[name]
+    b = lr.randn(shape, 2, format=format)
+    mean = "mean" if name in ("diffusion", "transport") else None
+    solution = lr.solve(lr.KroneckerOperator(terms, shape), b, solver=solver, preconditioner=mean)
+    exact = np.linalg.solve(matrix_of(terms, shape), array(b).ravel()).reshape(shape)
+    assert solution.converged
+    assert type(solution.x) is type(b)
+    assert relative(solution.x, exact) < 1e-6
+    assert solution.residual == pytest.approx(residual(terms, solution.x, b), rel=0.02, abs=1e-13)
+
+
+@given(
+    st.sampled_from(SOLVERS),
+    st.integers(1, 4),
+    st.floats(0.05, 0.95),
+    st.sampled_from([1e-2, 1e-5, 1e-9]),
+    st.integers(0, 99),
+)
+def test_converged_means_that_the_true_residual_is_small(solver, parameters, spread, rtol, seed):
+    terms, grid = diffusion(9, parameters, 3, spread)
+    b = lr.randn((9, *grid.shape), 2, seed=seed)
+    operator = lr.KroneckerOperator(terms, b.shape)
+    solution = lr.solve(operator, b, solver=solver, rtol=rtol, preconditioner="mean", seed=seed)
+    assert solution.converged
+    assert residual(terms, solution.x, b) <= 1.01 * rtol
+
+
+@on_solvers
+def test_ranks_adapt_to_the_tolerance(solver):
+    terms, grid = diffusion(40, 8, 4)
+    operator = lr.KroneckerOperator(terms, (40, *grid.shape))
+    b = lr.ones(operator.shape)
+    loose, tight = (
+        lr.solve(operator, b, solver=solver, rtol=rtol, norm="preconditioned").x
+        for rtol in (1e-2, 1e-6)
+    )
+    assert max(loose.ranks) < max(tight.ranks)
+    assert float((loose - tight).norm() / tight.norm()) < 2e-2
+
+
+@on_solvers
+def test_the_preconditioned_norm_is_reported(solver):
+    solution = lr.solve(A, B, solver=solver, rtol=1e-2, norm="preconditioned")
+    P = lr.MeanPreconditioner(A)
+    expected = float(P(B - A @ solution.x).norm() / P(B).norm())
+    assert solution.residual == pytest.approx(expected, rel=0.02, abs=1e-13)
+
+
+def test_a_sampled_residual_is_within_a_fifth_of_the_exact_one():
+    terms, grid = diffusion(1500, 14, 5)
+    operator = lr.KroneckerOperator(terms, (1500, *grid.shape))
+    b, P = lr.ones(operator.shape), lr.MeanPreconditioner(operator)
+    solution = lr.solve(operator, b, solver="als-cross", rtol=1e-4, norm="preconditioned")
+    exact = float(P(b - operator @ solution.x).norm() / P(b).norm())
+    assert 1e-9 < abs(solution.residual / exact - 1) < 0.2
+
+
+def test_als_cross_finds_a_load_on_one_point_of_the_grid():
+    terms, grid = diffusion(12, 10, 4)
+    operator = lr.KroneckerOperator(terms, (12, *grid.shape))
+    b = lr.from_factors([np.ones(12), *[np.eye(4)[k % 4] for k in range(10)]])
+    solution = lr.solve(operator, b, solver="als-cross")
+    assert float((b - operator @ solution.x).norm() / b.norm()) <= 1e-8
+
+
+@on_solvers
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_results_do_not_depend_on_the_scale(solver, scale):
+    options = {"solver": solver, "rtol": 1e-3, "preconditioner": "mean"}
+    plain = lr.solve(A, B, **options).x
+    for scaled in (lr.solve(A, scale * B, **options).x, lr.solve(A * (1 / scale), B, **options).x):
+        assert scaled.ranks == plain.ranks
+        assert residual(DIFFUSION, scaled / scale, B) <= 1e-3
+
+
+@on_solvers
+def test_zero_gives_zero(solver):
+    solution = lr.solve(A, lr.zeros(SHAPE), solver=solver, x0=B)
+    assert (solution.converged, solution.residual, solution.x.ranks) == (True, 0, (1, 1, 1))
+    assert not array(solution.x).any()
+
+
+@on_solvers
+def test_a_start_is_used_and_left_as_it_was(solver):
+    options = {"solver": solver, "preconditioner": "mean"}
+    x0 = lr.solve(A, B, rtol=1e-3, **options).x
+    before = [core.clone() for core in x0.cores]
+    solution = lr.solve(A, B, x0=x0, **options)
+    assert solution.history[0].residual <= 1e-3
+    assert all(map(torch.equal, before, x0.cores))
+    assert lr.solve(A, B, x0=solution.x, **options).iterations == 0
+
+
+@on_solvers
+def test_one_seed_gives_one_result(solver):
+    state = torch.get_rng_state(), np.random.get_state()[1]  # noqa: NPY002
+    first, second = (lr.solve(A, B, solver=solver, rtol=1e-2, seed=3).x for _ in range(2))
+    assert all(map(torch.equal, first.cores, second.cores))
+    assert torch.equal(state[0], torch.get_rng_state())
+    assert (state[1] == np.random.get_state()[1]).all()  # noqa: NPY002
+
+
+@on_solvers
+def test_float32_is_kept(solver):
+    solution = lr.solve(A, B.to(torch.float32), solver=solver, rtol=1e-4, preconditioner="mean")
+    assert solution.x.dtype == torch.float32
+    assert residual(DIFFUSION, solution.x, B) < 1.1e-4
+
+
+@on_solvers
+def test_a_rank_cap_that_prevents_convergence_is_named(solver):
+    terms, shape = (DIFFUSION, SHAPE) if solver == "als-cross" else (laplacian((8,) * 3), (8,) * 3)
+    b = lr.ones(shape)
+    with pytest.warns(lr.ConvergenceWarning, match="rank cap max_rank=1"):
+        solution = lr.solve(lr.KroneckerOperator(terms, shape), b, solver=solver, max_rank=1)
+    assert (solution.converged, solution.status, max(solution.x.ranks)) == (False, "max_rank", 1)
+    assert solution.residual == pytest.approx(residual(terms, solution.x, b), rel=0.02)
+
+
+@pytest.mark.parametrize("solver", GENERAL)
+def test_the_iteration_limit_is_named(solver):
+    operator = lr.KroneckerOperator(laplacian((8,) * 4), (8,) * 4)
+    with pytest.warns(lr.ConvergenceWarning, match="max_iterations=1"):
+        solution = lr.solve(operator, lr.ones((8,) * 4), solver=solver, max_iterations=1)
+    assert (solution.status, solution.iterations) == ("max_iterations", 1)
+
+
+def test_a_singular_system_is_not_called_solved():
+    operator = lr.KroneckerOperator([{0: [1.0, 1.0, 0.0]}], (3, 4))
+    with pytest.warns(lr.ConvergenceWarning, match="singular"):
+        assert lr.solve(operator, lr.ones((3, 4))).residual > 0.5
+
+
+@on_solvers
+def test_callbacks_and_progress_see_every_iterate(solver, capsys):
+    steps = []
+    solution = lr.solve(A, B, solver=solver, rtol=1e-2, callback=steps.append, progress=True)
+    assert [step.iteration for step in steps] == list(range(solution.iterations + 1))
+    assert relative(steps[-1].x, solution.x) == 0
+    assert capsys.readouterr().err.count("residual") == len(steps)
+
+
+@pytest.mark.parametrize("kind", ["operator", "function"])
+def test_a_users_preconditioner_saves_iterations(kind):
+    inverse = lr.KroneckerOperator([{0: np.linalg.inv(array(DIFFUSION[0][0]))}], SHAPE)
+    P = inverse if kind == "operator" else lambda x: inverse @ x
+    plain, helped = (lr.solve(A, B, solver="pcg", preconditioner=p) for p in (None, P))
+    assert helped.iterations < plain.iterations / 2
+
+
+COUPLED = lr.KroneckerOperator([{1: np.tri(3)}], SHAPE)
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "message"),
+    [
+        ({"A": -A, "solver": "pcg"}, ValueError, "A is not positive definite"),
+        ({"A": COUPLED, "solver": "pcg"}, ValueError, "needs a symmetric operator"),
+        ({"A": COUPLED, "solver": "als-cross"}, ValueError, "mode 1 has a factor that is not"),
+        ({"A": np.eye(3)}, TypeError, "A must be a KroneckerOperator"),
+        ({"b": lr.ones((12, 3))}, ValueError, r"b has shape \(12, 3\)"),
+        ({"x0": lr.ones((12, 3))}, ValueError, r"x0 has shape \(12, 3\)"),
+        ({"rtol": 0}, ValueError, "rtol must be finite and positive"),
+        ({"solver": "amn"}, ValueError, "Did you mean 'amen'. Known: als-cross, amen"),
+        ({"solver": "semismooth-newton"}, ValueError, "must be a linear solver"),
+        ({"max_iteration": 3}, TypeError, "Did you mean 'max_iterations'"),
+        ({"enrichment": 0}, ValueError, "enrichment must be at least 1"),
+        ({"norm": "energy"}, ValueError, "unknown norm 'energy'"),
+        ({"preconditioner": "jacobi"}, ValueError, "unknown preconditioner 'jacobi'"),
+    ],
+)
+def test_bad_input_names_its_cause(options, kind, message):
+    with pytest.raises(kind, match=message):
+        lr.solve(**{"A": A, "b": B, **options})

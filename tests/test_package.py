@@ -1,0 +1,93 @@
+"""The shape of the package: its imports, its wheel and the examples in its docstrings."""
+
+import ast
+import doctest
+import importlib
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+import scipy.sparse
+import scipy.stats
+import torch
+
+import torchlr as lr
+
+ROOT = Path(__file__).parent.parent
+LAYERS = ["torchlr", "formats", "solvers", "problems"]
+SOURCES = sorted(p.relative_to(ROOT) for layer in LAYERS for p in (ROOT / layer).rglob("*.py"))
+
+
+def installed(path):
+    return path if path.parts[0] == "torchlr" else Path("torchlr") / path
+
+
+def module_name(path):
+    return ".".join(installed(path).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports(path):
+    for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_from_problems_to_the_core():
+    wrong = [
+        (str(path), name)
+        for path in SOURCES
+        for name in imports(path)
+        for higher in LAYERS[LAYERS.index(path.parts[0]) + 1 :]
+        if name.startswith(f"torchlr.{higher}") and path != Path("torchlr/__init__.py")
+    ]
+    assert wrong == []
+
+
+def test_problems_use_only_the_public_api():
+    for path in (path for path in SOURCES if path.parts[0] == "problems"):
+        inner = [name for name in imports(path) if name.startswith("torchlr.")]
+        assert all(name.startswith("torchlr.problems") for name in inner), path
+        for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[1] != "_":
+                assert ast.unparse(node.value) in ("self", "cls"), (path, node.lineno)
+
+
+def test_every_public_name_loads():
+    assert all(getattr(lr, name) is not None for name in lr.__all__)
+    assert {name for names in lr._EXPORTS.values() for name in names} <= set(lr.__all__)
+    with pytest.raises(AttributeError, match="no attribute 'sovle'"):
+        _ = lr.sovle
+
+
+def test_help_does_not_import_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "torchlr", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "run" in result.stdout
+    assert not {"torch", "numpy"} & {line.split()[-1] for line in result.stderr.splitlines()}
+
+
+def test_the_wheel_holds_every_module(tmp_path):
+    for name in LAYERS:
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    build = "import setuptools.build_meta as backend; backend.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, capture_output=True, check=True)
+    with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
+        assert {installed(path).as_posix() for path in SOURCES} <= set(wheel.namelist())
+
+
+@pytest.mark.parametrize(
+    "name", [module_name(p) for p in SOURCES if ">>>" in (ROOT / p).read_text(encoding="utf-8")]
+)
+def test_docstring_examples(name, tmp_path):
+    names = {"lr": lr, "torch": torch, "scipy": scipy, "folder": tmp_path}
+    result = doctest.testmod(importlib.import_module(name), extraglobs=names)
+    assert result.attempted > 0
+    assert result.failed == 0

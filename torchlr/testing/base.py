@@ -1,0 +1,65 @@
+"""What the kit's tests share: the declarations of a format, and small tensors in it."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+import torchlr as lr
+from torchlr.tensors.interface import LowRankTensor
+
+SHAPES = [(3,), (4, 3), (1, 5, 1), (3, 4, 2), (2, 3, 4, 3)]
+
+
+def gaussian(*sizes: int, seed: int = 0) -> Tensor:
+    return torch.randn(sizes, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def outer_sum(factors: Sequence[Tensor]) -> Tensor:
+    """The dense sum of rank-one terms."""
+    result = factors[0]
+    for factor in factors[1:]:
+        result = result[..., None, :] * factor
+    return result.sum(-1)
+
+
+def dense(x: Any) -> Tensor:
+    return x.to_dense() if isinstance(x, LowRankTensor) else torch.as_tensor(x, dtype=torch.float64)
+
+
+def error(found: Any, expected: Any) -> float:
+    """The relative distance of two tensors, low-rank or dense."""
+    a, b = dense(found).detach().double(), dense(expected).detach().double()
+    assert a.shape == b.shape
+    return float((a - b).norm()) / (float(b.norm()) or 1.0)
+
+
+class Kit:
+    format: ClassVar[str]
+    max_order: ClassVar[int | None] = None
+    quasi_optimal: ClassVar[bool] = True
+
+    def order(self, wanted: int) -> int:
+        return min(wanted, self.max_order or wanted)
+
+    def build(self, factors: Sequence[Any]) -> LowRankTensor:
+        return lr.from_factors(factors, format=self.format)
+
+    def sample(
+        self, shape: Sequence[int] = (3, 4, 2, 3), terms: int = 2, seed: int = 0
+    ) -> tuple[LowRankTensor, Tensor]:
+        """A sum of random rank-one terms, and the same as a dense array."""
+        factors = [gaussian(n, terms, seed=100 * seed + k) for k, n in enumerate(shape)]
+        return self.build(factors), outer_sum(factors)
+
+    def decaying(
+        self, shape: Sequence[int] = (7, 6, 7, 6), seed: int = 0
+    ) -> tuple[LowRankTensor, Tensor]:
+        """As `sample`, with twelve terms that fall by a factor of 4 each."""
+        factors = [gaussian(n, 12, seed=100 * seed + k) for k, n in enumerate(shape)]
+        factors[0] = factors[0] * 0.25 ** torch.arange(12, dtype=torch.float64)
+        return self.build(factors), outer_sum(factors)
+
+    def assert_ranks(self, x: LowRankTensor, at_most: int) -> None:
+        assert not self.quasi_optimal or max(x.ranks, default=1) <= at_most
