@@ -12,7 +12,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from torchlr import formats, plots, problems, solvers
     from torchlr.errors import ConvergenceWarning
+    from torchlr.formats.ht import HT
+    from torchlr.formats.tntorch import from_tntorch, to_tntorch
     from torchlr.formats.tt import TT
+    from torchlr.formats.tucker import Tucker
     from torchlr.operators.kronecker import KroneckerOperator
     from torchlr.operators.preconditioners import MeanPreconditioner
     from torchlr.parameters.grid import ParameterGrid
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
     from torchlr.solving.solver import LinearSolver, Optimizer
     from torchlr.statements.linear_control import LinearControl
     from torchlr.storage import load, save
-    from torchlr.tensors.arithmetic import combine, multiply
+    from torchlr.tensors.arithmetic import combine, multiply, outer, tensordot
     from torchlr.tensors.creation import from_dense, from_factors, ones, randn, zeros
     from torchlr.tensors.interface import LowRankTensor
 
@@ -32,7 +35,10 @@ if TYPE_CHECKING:
 _SUBMODULES = ("formats", "plots", "problems", "solvers")
 _EXPORTS = {
     "errors": ("ConvergenceWarning",),
+    "formats.ht": ("HT",),
+    "formats.tntorch": ("from_tntorch", "to_tntorch"),
     "formats.tt": ("TT",),
+    "formats.tucker": ("Tucker",),
     "operators.kronecker": ("KroneckerOperator",),
     "operators.preconditioners": ("MeanPreconditioner",),
     "parameters.grid": ("ParameterGrid",),
@@ -44,12 +50,13 @@ _EXPORTS = {
     "solving.solver": ("LinearSolver", "Optimizer"),
     "statements.linear_control": ("LinearControl",),
     "storage": ("load", "save"),
-    "tensors.arithmetic": ("combine", "multiply"),
+    "tensors.arithmetic": ("combine", "multiply", "outer", "tensordot"),
     "tensors.creation": ("from_dense", "from_factors", "ones", "randn", "zeros"),
     "tensors.interface": ("LowRankTensor",),
 }
 
 __all__ = [
+    "HT",
     "TT",
     "ConvergenceWarning",
     "KroneckerOperator",
@@ -63,15 +70,18 @@ __all__ = [
     "Report",
     "Solution",
     "Status",
+    "Tucker",
     "available",
     "combine",
     "formats",
     "from_dense",
     "from_factors",
+    "from_tntorch",
     "load",
     "minimize",
     "multiply",
     "ones",
+    "outer",
     "plots",
     "problems",
     "randn",
@@ -81,6 +91,8 @@ __all__ = [
     "setting",
     "solve",
     "solvers",
+    "tensordot",
+    "to_tntorch",
     "zeros",
 ]
 

@@ -51,6 +51,15 @@ def mode(name: str, value: Any, order: int) -> int:
     return result % order
 
 
+def modes(name: str, value: Any, order: int) -> list[int]:
+    """Return `value` as a list of distinct modes. A single mode is such a list too."""
+    items = value if isinstance(value, Iterable) else [value]
+    found = [mode(f"a mode in {name}", item, order) for item in items]
+    if len(set(found)) < len(found):
+        raise ValueError(f"{name} names one mode twice: {found}")
+    return found
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not known: the nearest one, then all of them."""
     names = sorted(known)

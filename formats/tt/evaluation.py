@@ -7,22 +7,10 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.tt.trains import Train, flip
-from torchlr.formats.tt.unfoldings import unfold_core
+from torchlr.formats.unfoldings import advance, unfold_core
 from torchlr.linalg.scaling import normalize, rescale
 
 _CHUNK_ENTRIES = 2**21
-
-
-def advance(vectors: Tensor, core: Tensor, index: Tensor) -> Tensor:
-    """Row s of the result is `vectors[s] @ core[:, index[s], :]`."""
-    r, n, q = core.shape
-    if r * q * len(index) < 4096 * n:
-        return (vectors[:, None] @ core.transpose(0, 1)[index])[:, 0]
-    # One matrix product for all the samples that share an index.
-    order = index.argsort()
-    groups = vectors[order].split(index.bincount(minlength=n).tolist())
-    products = torch.cat([group @ core[:, j] for j, group in enumerate(groups) if len(group)])
-    return torch.empty_like(products).index_copy(0, order, products)
 
 
 def interface(cores: Sequence[Tensor], indices: Tensor, like: Tensor) -> Tensor:

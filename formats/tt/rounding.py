@@ -11,13 +11,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.formats.tt.sketching import RangeFinder, check_rank
+from torchlr.formats.ranges import RangeFinder, check_rank
+from torchlr.formats.tt.sketching import TrainSketches
 from torchlr.formats.tt.trains import Plain, Train, flip
 from torchlr.linalg.scaling import normalize, rescale, spread
-from torchlr.linalg.truncation import ErrorBudget, Truncation, left_singular, moving_basis, roundoff
-
-# The share of the tolerance that is left for the SVDs after a sketch. The errors add in squares.
-_SHARE_AFTER_SKETCH = 0.95
+from torchlr.linalg.truncation import (
+    ErrorBudget,
+    Truncation,
+    left_singular,
+    moving_basis,
+    roundoff,
+    split,
+)
 
 
 class Orthogonal(NamedTuple):
@@ -37,7 +42,8 @@ def orthogonalize(train: Train, finder: RangeFinder | None = None) -> Orthogonal
     cores, (left, exponent) = [], normalize(train.start)
     for mode, size in enumerate(train.shape[:-1]):
         unfolding, rank = train.unfold(mode, left), len(left)
-        basis = finder.basis(mode, unfolding, rank * size) if finder else None
+        full, guess = min(rank * size, train.ranks[mode + 1]), train.operand_ranks[mode + 1]
+        basis = finder.basis(mode + 1, unfolding, full, max(guess, rank)) if finder else None
         if basis is None:
             basis, left = torch.linalg.qr(unfolding.dense().flatten(0, 1))
         else:
@@ -92,12 +98,15 @@ def round_train(train: Train, truncation: Truncation, *, differentiable: bool) -
     order, operand = len(train.shape), max(train.operand_ranks)
     sketched = order > 1 and max(train.ranks) > 1.5 * operand + 2 * check_rank(order)
     with torch.no_grad():
-        finder = RangeFinder(train, truncation) if sketched else None
+        finder = None
+        if sketched:
+            finder = RangeFinder(
+                TrainSketches(train, truncation.generator()), truncation, order - 1
+            )
         orthogonal = orthogonalize(train, finder)
         if finder:
-            truncation = truncation.at(_SHARE_AFTER_SKETCH * truncation.rtol)
+            truncation = finder.remaining
             if finder.capped:
-                # A sketch that is too small picks directions by chance, not by size.
                 orthogonal = refit(train, refit(train.flipped(), orthogonal.cores).cores)
         rounded = truncate(orthogonal, truncation)
     if differentiable and torch.is_grad_enabled():
@@ -123,11 +132,7 @@ def decompose(array: Tensor, truncation: Truncation) -> list[Tensor]:
     budget = ErrorBudget(truncation, size, array.ndim - 1, roundoff(array.dtype) * size)
     cores = []
     for n in array.shape[:-1]:
-        matrix = rest.reshape(len(rest) * n, -1)
-        vectors, values = left_singular(matrix)
-        basis = vectors[:, : budget.rank(values)]
-        if matrix.requires_grad:
-            basis = moving_basis(matrix @ torch.linalg.qr(matrix.detach().T @ basis).Q)
+        basis, coefficients = split(rest.reshape(len(rest) * n, -1), budget.rank)
         cores.append(basis.reshape(len(rest), n, -1))
-        rest = basis.T @ matrix
+        rest = coefficients
     return spread([*cores, rest[:, :, None].clone()], exponent)

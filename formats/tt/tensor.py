@@ -7,6 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchlr.formats.trees import contraction, restructuring
+from torchlr.formats.trees.networks import Formed
 from torchlr.formats.tt import evaluation, rounding, trains
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import map_axis
@@ -28,11 +30,9 @@ class TT(LowRankTensor):
     """
 
     def __init__(self, cores: Sequence[Any]) -> None:
-        listed = arrays.as_list("cores", cores, "r × n × r' arrays")
-        checked = [arrays.as_real(f"cores[{k}]", core) for k, core in enumerate(listed)]
+        checked = arrays.as_parts("cores", cores, "r × n × r' arrays", 3)
         _check_cores(checked)
-        dtype = arrays.common_dtype(core.dtype for core in checked)
-        self._cores = tuple(arrays.owned(core.to(dtype)) for core in checked)
+        self._cores = tuple(arrays.owned_together("cores", checked))
 
     @classmethod
     def _of(cls, cores: Sequence[Tensor]) -> Self:
@@ -146,6 +146,27 @@ class TT(LowRankTensor):
             cores[-1] = torch.tensordot(pending, cores[-1], dims=1)
         return self._of(cores[::-1])
 
+    def _permute(self, modes: Sequence[int], truncation: Truncation) -> Self:
+        if list(modes) == sorted(modes, reverse=True):
+            return self._of(trains.flip(self._cores))._round(truncation)
+        return self._from_tree(restructuring.renumber(self._as_tree(), modes), truncation)
+
+    def _tensordot(
+        self, other: Self, modes: Sequence[int], others: Sequence[int], truncation: Truncation
+    ) -> Self:
+        exact = contraction.contract_trees(self._as_tree(), other._as_tree(), modes, others)
+        return self._from_tree(exact, truncation)
+
+    def _outer(self, other: Self) -> Self:
+        return self._of([*self._cores, *other._cores])
+
+    def _as_tree(self) -> Formed:
+        return restructuring.from_cores(self._cores)
+
+    def _from_tree(self, tree: Formed, truncation: Truncation) -> Self:
+        cores = restructuring.to_cores(tree, Truncation(truncation.rtol / 4))
+        return self._of(cores)._round(truncation.at(0.7 * truncation.rtol))
+
     def _dot(self, other: Self) -> Tensor:
         return evaluation.dot(self._cores, trains.Plain(other._cores))
 
@@ -200,13 +221,9 @@ class TT(LowRankTensor):
 def _check_cores(cores: Sequence[Tensor]) -> None:
     rank = 1
     for k, core in enumerate(cores):
-        if core.ndim != 3 or not core.numel():
-            raise ValueError(f"cores[{k}] must have shape r × n × r', got {tuple(core.shape)}")
         if core.shape[0] != rank:
             needed = f"cores[{k - 1}] ends with rank {rank}" if k else "the first rank must be 1"
             raise ValueError(f"cores[{k}] starts with rank {core.shape[0]}, but {needed}")
-        if core.device != cores[0].device:
-            raise ValueError(f"cores[{k}] is on {core.device}, but cores[0] on {cores[0].device}")
         rank = core.shape[2]
     if rank != 1:
         raise ValueError(f"cores[{len(cores) - 1}] ends with rank {rank}, but the last must be 1")

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchlr.formats.tt.unfoldings import Mapped, Stacked, Unfolding, unfold_core, unfold_operator
+from torchlr.formats.unfoldings import Mapped, Stacked, Unfolding, unfold_core, unfold_operator
 from torchlr.linalg.factors import Factor
 from torchlr.operators.channels import Stage
 

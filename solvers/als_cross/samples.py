@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.formats.tt.evaluation import advance
+from torchlr.formats.unfoldings import advance
 from torchlr.formats.tt.trains import flip
 from torchlr.linalg.arrays import Indices
 from torchlr.linalg.truncation import Truncation

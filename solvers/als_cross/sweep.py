@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.formats.tt.unfoldings import unfold_core, unfold_operator
+from torchlr.formats.unfoldings import unfold_core, unfold_operator
 from torchlr.linalg.truncation import roundoff
 from torchlr.solvers.als_cross.components import Components, principal_components
 from torchlr.solvers.als_cross.local import LocalSystems

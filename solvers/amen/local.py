@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlr.formats.tt.unfoldings import unfold_operator
+from torchlr.formats.unfoldings import unfold_operator
 from torchlr.linalg.dense import solve_dense
 from torchlr.linalg.krylov import gmres
 from torchlr.operators.channels import Stage

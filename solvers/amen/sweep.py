@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlr.formats.tt import TT
 from torchlr.formats.tt.rounding import orthogonalize
 from torchlr.formats.tt.trains import Plain, flip
-from torchlr.formats.tt.unfoldings import Unfolding, unfold_core, unfold_operator
+from torchlr.formats.unfoldings import Unfolding, unfold_core, unfold_operator
 from torchlr.linalg.arrays import gaussian
 from torchlr.linalg.scaling import rescale
 from torchlr.linalg.truncation import Truncation, left_singular

@@ -61,7 +61,7 @@ def test_gradients_flow_through_a_sketched_sum():
         ([(1, 3, 2), (3, 3, 1)], r"cores\[1\] starts with rank 3, but cores\[0\] ends with rank 2"),
         ([(2, 3, 1)], "the first rank must be 1"),
         ([(1, 3, 2)], "the last must be 1"),
-        ([(3, 2)], r"cores\[0\] must have shape"),
+        ([(3, 2)], r"cores\[0\] has shape"),
     ],
 )
 def test_cores_that_do_not_fit_are_named(shapes, message):

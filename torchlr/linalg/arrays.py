@@ -100,6 +100,23 @@ def owned(tensor: Tensor) -> Tensor:
     return tensor if tensor.requires_grad else tensor.clone(memory_format=torch.contiguous_format)
 
 
+def as_parts(name: str, values: Any, what: str, ndim: int) -> list[Tensor]:
+    """Return a list of arrays with `ndim` axes each, which `what` describes."""
+    parts = [as_real(f"{name}[{k}]", value) for k, value in enumerate(as_list(name, values, what))]
+    for k, part in enumerate(parts):
+        if part.ndim != ndim or not part.numel():
+            raise ValueError(f"{name}[{k}] has shape {tuple(part.shape)}, but {what} are needed")
+    return parts
+
+
+def owned_together(name: str, parts: Sequence[Tensor]) -> list[Tensor]:
+    """The parts of one tensor, each `owned`, in their common dtype."""
+    if len(devices := sorted({str(part.device) for part in parts})) > 1:
+        raise ValueError(f"{name} must be on one device, got {' and '.join(devices)}")
+    dtype = common_dtype(part.dtype for part in parts)
+    return [owned(part.to(dtype)) for part in parts]
+
+
 def common_dtype(dtypes: Iterable[torch.dtype]) -> torch.dtype:
     return torch.float32 if set(dtypes) == {torch.float32} else torch.float64
 

@@ -1,6 +1,7 @@
 """How much to truncate, and the one SVD that every truncation goes through."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,7 +63,7 @@ class ErrorBudget:
         self._max_rank, self._steps, self._noise = truncation.max_rank, steps, noise
 
     def rank(self, singular_values: Tensor) -> int:
-        share = max(math.sqrt(self._left / self._steps), self._noise)
+        share = max(math.sqrt(self._left / max(self._steps, 1)), self._noise)
         rank = choose_rank(singular_values, share, self._max_rank)
         spent = min(float(tails(singular_values)[rank]), share)
         self._left, self._steps = max(self._left - spent**2, 0.0), self._steps - 1
@@ -94,3 +95,29 @@ def moving_basis(columns: Tensor) -> Tensor:
     change = (columns - fixed) @ torch.linalg.pinv(triangle, rtol=roundoff(fixed.dtype))
     moving: Tensor = basis + change - basis @ (basis.T @ change)
     return moving
+
+
+def split(matrix: Tensor, rank: Callable[[Tensor], int] | None) -> tuple[Tensor, Tensor]:
+    """An orthonormal basis and the coefficients of the columns in it, with a finite gradient.
+
+    `rank` chooses how many singular vectors to keep, from the singular values. None keeps all.
+    """
+    if rank is None and not matrix.requires_grad:
+        basis, triangle = torch.linalg.qr(matrix)
+        return basis, triangle
+    vectors, values = left_singular(matrix)
+    basis = vectors[:, : rank(values)] if rank else vectors
+    if matrix.requires_grad:
+        basis = moving_basis(matrix @ torch.linalg.qr(matrix.detach().T @ basis).Q)
+    return basis, basis.T @ matrix
+
+
+def compress_rows(matrix: Tensor) -> Tensor:
+    """A matrix R, no taller than wide, such that ‖R v‖ and its gradient are those of `matrix`."""
+    if len(matrix) <= matrix.shape[1]:
+        return matrix
+    if matrix.requires_grad and torch.is_grad_enabled():
+        projected: Tensor = torch.linalg.qr(matrix.detach()).Q.T @ matrix
+        return projected
+    triangle: Tensor = torch.linalg.qr(matrix, mode="r").R
+    return triangle

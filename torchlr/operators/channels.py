@@ -5,11 +5,11 @@ carry a factor, so that the terms of the operator are the paths from the first m
 A Laplacian of any order needs two channels. This is a TT matrix whose cores are never built.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchlr.linalg.factors import Matrix, Sparse
 
+Head = tuple[Any, ...]
 Tail = tuple[tuple[int, Hashable], ...]  # The modes and factor keys that a term has yet to pass.
 
 _LARGE_MODE = 200
@@ -72,12 +73,7 @@ class Stage:
 
 
 def build_stages(terms: Sequence[Mapping[int, Matrix]], shape: Sequence[int]) -> tuple[Stage, ...]:
-    """The network of a sum of terms, with few channels.
-
-    At each bond a term is a head, what it has passed, joined to a tail. Terms with one head can
-    share a channel, and so can terms with one tail. The fewest channels that serve all terms are
-    a minimum vertex cover of the graph of heads and tails.
-    """
+    """The network of a sum of terms along a train, with few channels."""
     factors: dict[Hashable, Matrix] = {f.key: f for term in terms for f in term.values()}
     pending = [(0, tuple((mode, f.key) for mode, f in term.items())) for term in terms]
     stages, sources = [], 1
@@ -89,24 +85,85 @@ def build_stages(terms: Sequence[Mapping[int, Matrix]], shape: Sequence[int]) ->
             for channel, tail in pending
         ]
         # After the last mode all tails are empty, and all terms must end in one channel.
-        shared_heads = _heads_in_cover(links) if mode < len(shape) - 1 else set()
-        channels: dict[tuple[str, Hashable], int] = {}
-        edges, pending = [], []
-        for head, tail in links:
-            by_head = head in shared_heads
-            name = ("head", head) if by_head else ("tail", tail)
-            new = name not in channels
-            target = channels.setdefault(name, len(channels))
-            if new or not by_head:
-                edges.append(Edge(head[0], target, factors.get(head[1])))
-            if new or by_head:
-                pending.append((target, tail))
-        stages.append(Stage(size, sources, len(channels), tuple(edges)))
-        sources = len(channels)
+        joins, pending, targets = _share_channels(links, last=mode == len(shape) - 1)
+        edges = [Edge(source, target, factors.get(key)) for (source, key), target in joins]
+        stages.append(Stage(size, sources, targets, tuple(edges)))
+        sources = targets
     return tuple(stages)
 
 
-def _heads_in_cover(links: Sequence[tuple[Hashable, Tail]]) -> set[Hashable]:
+class Junctions(NamedTuple):
+    """The network of an operator on a tree, with `channels` between each node and its parent.
+
+    Each link of an inner node lists a channel of each child, and the node's own that they feed.
+    """
+
+    leaves: list[Stage]
+    inner: list[list[tuple[int, ...]]]
+    channels: list[int]
+
+
+def build_junctions(
+    terms: Sequence[Mapping[int, Matrix]], shape: Sequence[int], inner: Sequence[Sequence[int]]
+) -> Junctions:
+    """The same on a tree, whose leaves are the modes and whose other nodes have these children."""
+    factors: dict[Hashable, Matrix] = {f.key: f for term in terms for f in term.values()}
+    # A term maps each node that is done to its channel, unless that is the identity's.
+    pending: list[dict[int, Any]] = [{mode: f.key for mode, f in t.items()} for t in terms]
+    found, identities = Junctions([], [], []), {}
+    for node, below in enumerate([*([mode] for mode in range(len(shape))), *inner]):
+        links = [(tuple(t.pop(k, None) for k in below), tuple(sorted(t.items()))) for t in pending]
+        last = node == len(shape) + len(inner) - 1
+        joins, going, channels = _share_channels(links, last=last)
+        feeds = Counter(target for _, target in joins)
+        plain = [t for head, t in joins if feeds[t] == 1 and head == (None,) * len(below)]
+        identities[node] = plain[0] if plain else None
+        pending = [dict(tail) | ({} if c == identities[node] else {node: c}) for c, tail in going]
+        found.channels.append(channels)
+        if node < len(shape):
+            edges = tuple(Edge(0, target, factors.get(key)) for (key,), target in joins)
+            found.leaves.append(Stage(shape[node], 1, channels, edges))
+        else:
+            found.inner.append(
+                [
+                    (
+                        *(
+                            identities[k] if c is None else c
+                            for k, c in zip(below, head, strict=True)
+                        ),
+                        target,
+                    )
+                    for head, target in joins
+                ]
+            )
+    return found
+
+
+def _share_channels(
+    links: Sequence[tuple[Head, Tail]], *, last: bool
+) -> tuple[list[tuple[Head, int]], list[tuple[int, Tail]], int]:
+    """The channel that each head feeds, the channel that each tail goes on from, and their number.
+
+    A term is a head, what it has passed, joined to a tail. Terms with one head can share a channel,
+    and so can terms with one tail. The fewest channels that serve all terms are a minimum vertex
+    cover of the graph of heads and tails.
+    """
+    shared_heads = set() if last else _heads_in_cover(links)
+    channels: dict[tuple[str, Hashable], int] = {}
+    joins, pending = [], []
+    for head, tail in links:
+        by_head = head in shared_heads
+        name = ("head", head) if by_head else ("tail", tail)
+        new = name not in channels
+        target = channels.setdefault(name, len(channels))
+        if new or not by_head:
+            joins.append((head, target))
+        if new or by_head:
+            pending.append((target, tail))
+    return joins, pending, len(channels)
+
+
+def _heads_in_cover(links: Sequence[tuple[Head, Tail]]) -> set[Hashable]:
     """The heads in a minimum vertex cover, from a maximum matching by König's construction."""
     heads: dict[Hashable, int] = {}
     tails: dict[Tail, int] = {}

@@ -14,7 +14,7 @@ from torchlr import checks
 from torchlr.linalg.arrays import as_list, gaussian
 from torchlr.linalg.factors import Diagonal, Matrix, as_matrix
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.channels import Stage, build_stages
+from torchlr.operators.channels import Junctions, Stage, build_junctions, build_stages
 from torchlr.tensors.interface import LowRankTensor, as_scalar, by_mode, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
 
@@ -42,6 +42,7 @@ class KroneckerOperator:
         # A matrix that stands in many terms is checked and copied once.
         checked: dict[int, tuple[Any, Matrix]] = {}
         self._terms: list[dict[int, Matrix]] = []
+        self._on_trees: dict[tuple[tuple[int, ...], ...], Junctions] = {}
         for t, term in enumerate(terms):
             factors = {}
             for mode, value in by_mode(f"terms[{t}]", term, len(self._shape)).items():
@@ -113,6 +114,11 @@ class KroneckerOperator:
     @cached_property
     def _stages(self) -> tuple[Stage, ...]:
         return build_stages(self._terms, self.shape)
+
+    def _junctions(self, inner: tuple[tuple[int, ...], ...]) -> Junctions:
+        if inner not in self._on_trees:
+            self._on_trees[inner] = build_junctions(self._terms, self.shape, inner)
+        return self._on_trees[inner]
 
     @cached_property
     def _channels(self) -> int:

@@ -1,11 +1,14 @@
-"""Sums and products that are rounded as they are formed."""
+"""Sums, products and contractions of several tensors."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from torchlr.linalg.arrays import as_list
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import as_list, common_dtype
 from torchlr.linalg.truncation import Truncation
-from torchlr.tensors.interface import LowRankTensor, align, as_scalar
+from torchlr.tensors.interface import LowRankTensor, align, as_scalar, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
 
 
@@ -55,3 +58,52 @@ def multiply(
     truncation = Truncation(rtol, max_rank, seed)
     x, y = align([x, y], ["x", "y"])
     return x._round_product(y, truncation)
+
+
+def outer(x: LowRankTensor, y: LowRankTensor) -> LowRankTensor:
+    """The exact outer product: the modes of x, and then those of y.
+
+    >>> lr.outer(lr.ones((2, 3)), lr.ones((4,))).shape
+    (2, 3, 4)
+    """
+    x, y = _in_one_format(x, y)
+    return x._outer(y)
+
+
+def tensordot(
+    x: LowRankTensor,
+    y: LowRankTensor,
+    modes: tuple[Sequence[int], Sequence[int]],
+    *,
+    rtol: float = 1e-12,
+    max_rank: int | None = None,
+    seed: int = 0,
+) -> LowRankTensor | Tensor:
+    """Sum the product over the modes `modes[0]` of x, paired in order with `modes[1]` of y.
+
+    The result has the other modes of x and then those of y, and is rounded to `rtol`. With no mode
+    left it is a scalar. It is cheapest where the summed modes are neighbours, in the same order.
+
+    >>> x = lr.ones((2, 3, 4))
+    >>> round(float(lr.tensordot(x, x, ([1, 2], [1, 2]))[0, 1]))
+    12
+    """
+    truncation = Truncation(rtol, max_rank, seed)
+    x, y = _in_one_format(x, y)
+    if not isinstance(modes, Sequence) or len(modes) != 2:
+        raise TypeError(f"modes must be a pair (modes of x, modes of y), got {modes!r}")
+    own, others = (checks.modes(f"modes[{k}]", modes[k], z.ndim) for k, z in enumerate((x, y)))
+    sizes = [x.shape[mode] for mode in own], [y.shape[mode] for mode in others]
+    if sizes[0] != sizes[1]:
+        raise ValueError(f"modes pairs the sizes {sizes[0]} of x with the sizes {sizes[1]} of y")
+    if len(own) == x.ndim == y.ndim:
+        return x.dot(y._permute([others[own.index(k)] for k in range(x.ndim)], Truncation()))
+    return x._tensordot(y, own, others, truncation)
+
+
+def _in_one_format(x: LowRankTensor, y: LowRankTensor) -> tuple[LowRankTensor, LowRankTensor]:
+    if check_tensor("x", x).device != check_tensor("y", y).device:
+        raise ValueError(f"y is on {y.device}, but x is on {x.device}")
+    dtype = common_dtype([x.dtype, y.dtype])
+    x, y = x.to(dtype), y.to(dtype)
+    return x, y if type(y) is type(x) else x._converted(y, Truncation())

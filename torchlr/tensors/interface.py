@@ -120,6 +120,22 @@ class LowRankTensor(ABC):
         """Remove some, but not all, of the modes. They have size 1."""
         return self._from_train(self._train()._squeeze(modes))
 
+    def _permute(self, modes: Sequence[int], truncation: Truncation) -> Self:
+        train = self._train()._permute(modes, Truncation(truncation.rtol / 4))
+        return self._converted(train, truncation.at(0.7 * truncation.rtol))
+
+    def _tensordot(
+        self, other: Self, modes: Sequence[int], others: Sequence[int], truncation: Truncation
+    ) -> Self:
+        """The rounded contraction. The operands differ in shape, and some mode is left."""
+        share = Truncation(truncation.rtol / 4)
+        train = self._train()._tensordot(other._train(), modes, others, share)
+        return self._converted(train, truncation.at(0.7 * truncation.rtol))
+
+    def _outer(self, other: Self) -> Self:
+        """The exact outer product. The operands differ in shape."""
+        return self._from_train(self._train()._outer(other._train()))
+
     def _entries(self, indices: Tensor) -> Tensor:
         return self._train()._entries(indices)
 
@@ -249,6 +265,26 @@ class LowRankTensor(ABC):
         """Sum over modes against one vector each. With no mode left, the result is a scalar."""
         rows = {m: v[None].__matmul__ for m, v in self._vectors("vectors", vectors).items()}
         return self._reduce(rows, dropped=sorted(rows))
+
+    def permute(
+        self,
+        modes: Sequence[int],
+        *,
+        rtol: float = 1e-12,
+        max_rank: int | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """The tensor whose mode k is this one's mode `modes[k]`, within `rtol`.
+
+        TT ranks depend on the order of the modes, and can grow much. HT and Tucker ranks do not.
+        """
+        truncation, order = (
+            Truncation(rtol, max_rank, seed),
+            checks.modes("modes", modes, self.ndim),
+        )
+        if len(order) != self.ndim:
+            raise ValueError(f"modes must list all {self.ndim} modes, got {order}")
+        return self._permute(order, truncation)
 
     def entries(self, indices: Any) -> Tensor:
         """The entries at the rows of an N × d array of indices."""

@@ -24,6 +24,7 @@ class RobustnessTests(Kit):
             lambda x: x.round(rtol=1e-3, weights={0: np.arange(1.0, x.shape[0] + 1)}),
             lambda x: x.mode_product(np.ones((2, x.shape[1])), 1),
             lambda x: x.convert("tt").convert(self.format),
+            lambda x: x.permute([1, 3, 0, 2]),
             lambda x: lr.combine([1.0, 2.0], [x, x], rtol=1e-3),
             lambda x: lr.multiply(x, x, rtol=1e-3),
             lambda x: lr.KroneckerOperator([{0: np.arange(x.shape[0])}, {}], x.shape).apply(x),

@@ -83,6 +83,7 @@ class RoundingTests(Kit):
             (lambda: lr.multiply(x, x), a * a),
             (lambda: lr.from_dense(a, format=self.format), a),
             (lambda: x.convert("tt"), a),
+            (lambda: x.permute([2, 0, 3, 1]).permute([1, 3, 0, 2]), a),
         ]
         for rounded, array in cases:
             found, expected = (

@@ -103,6 +103,36 @@ class ValueTests(Kit):
         assert type(train.convert(self.format)) is type(x)
         assert error(train.convert(self.format), a) < 1e-11
 
+    @pytest.mark.parametrize(
+        "modes", [(0, 1, 2, 3), (3, 2, 1, 0), (1, 0, 2, 3), (2, 0, 3, 1)], ids=str
+    )
+    def test_permutation(self, modes: Shape) -> None:
+        x, a = self.sample()
+        assert type(x.permute(modes)) is type(x)
+        assert error(x.permute(modes), a.permute(modes)) < 1e-11
+
+    @pytest.mark.parametrize("shapes", [((3,), (2,)), ((3, 2), (4, 2)), ((2,), (3, 2, 4))], ids=str)
+    def test_outer_product(self, shapes: tuple[Shape, Shape]) -> None:
+        (x, a), (y, b) = self.sample(shapes[0]), self.sample(shapes[1], seed=1)
+        assert type(lr.outer(x, y)) is type(x)
+        assert error(lr.outer(x, y), torch.tensordot(a, b, dims=0)) < 1e-12
+
+    @pytest.mark.parametrize(
+        ("shape", "modes"),
+        [
+            ((3, 2), ([3], [0])),
+            ((4,), ([1], [0])),
+            ((2, 5, 3), ([0, 2], [2, 0])),
+            ((4, 2, 3, 5), ([1, 2, 3], [0, 1, 2])),
+            ((3, 2, 3, 4), ([0, 1, 2, 3], [2, 3, 1, 0])),
+        ],
+        ids=str,
+    )
+    def test_contraction_of_two_tensors(self, shape: Shape, modes: Any) -> None:
+        (x, a), (y, b) = self.sample(), self.sample(shape, 3, seed=1)
+        assert error(lr.tensordot(x, y, modes), torch.tensordot(a, b, modes)) < 1e-11
+        assert error(lr.tensordot(y, x, modes[::-1]), torch.tensordot(b, a, modes[::-1])) < 1e-11
+
     def test_mixed_operands_give_the_left_format(self) -> None:
         x, a = self.sample()
         train = lr.randn(x.shape, 2)

@@ -1,0 +1,95 @@
+"""The range of each unfolding of a network, from random sketches of the rest of it.
+
+The method follows Al Daas et al., "Randomized algorithms for rounding in the tensor-train
+format", with two different sketches:
+
+- The range comes from rank-one (Khatri-Rao) columns. They can be added at any edge, and they stay
+  independent across modes on which the tensor hardly depends, where a random train degenerates
+  into a product of square random matrices.
+- What the range misses is measured with a random train or tree. Rank-one columns would not do for
+  that: their squares have tails so heavy that a few of them underestimate by orders of magnitude.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchlr.formats.unfoldings import Unfolding
+from torchlr.linalg.scaling import normalize
+from torchlr.linalg.truncation import Truncation, roundoff
+
+OVERSAMPLING = 10
+# The share of the tolerance that the sketches aim to use, and the share that is left for the SVDs
+# after them. Errors add in squares, so the sketches have five times their aim: the test sketch
+# only estimates their error.
+_ERROR_SHARE, _SHARE_AFTER = 0.06, 0.95
+
+
+def check_rank(order: int) -> int:
+    """The variance of a random train's estimate grows like exp(2 · order / rank)."""
+    return max(16, order)
+
+
+def normalize_rows(matrix: Tensor) -> Tensor:
+    return matrix / matrix.abs().amax(1, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
+
+
+class Sketches(ABC):
+    """For each edge, matrices with a row for each random tensor that the rest was summed against."""
+
+    tests: dict[int, Tensor]
+
+    def __init__(self) -> None:
+        self._drawn: dict[int, Tensor] = {}
+
+    @abstractmethod
+    def draw(self, edge: int, count: int) -> dict[int, Tensor]:
+        """New rank-one sketches, for this edge and all that come after it."""
+
+    def first(self, edge: int, size: int) -> Tensor:
+        """`size` rank-one sketches, which grow on demand."""
+        known = len(self._drawn.get(edge, ()))
+        if size > known:
+            for other, rows in self.draw(edge, max(size - known, known // 4)).items():
+                self._drawn[other] = torch.cat([self._drawn[other], rows]) if known else rows
+        return self._drawn[edge][:size]
+
+
+class RangeFinder:
+    """Finds, edge by edge, a basis that holds the network to within its tolerance."""
+
+    def __init__(self, sketches: Sketches, truncation: Truncation, edges: int) -> None:
+        self._sketches, self._rtol = sketches, _ERROR_SHARE * truncation.rtol / math.sqrt(edges)
+        cap = truncation.max_rank
+        self._most = math.inf if cap is None else cap + cap // 4 + OVERSAMPLING
+        self.remaining = truncation.at(_SHARE_AFTER * truncation.rtol)
+        self.capped = False
+        """Whether `max_rank` ended the search at some edge before the tolerance was met. Such a
+        sketch picks directions by chance, not by size."""
+
+    def basis(self, edge: int, unfolding: Unfolding, full: int, guess: int) -> Tensor | None:
+        """An orthonormal basis, or None if it needs `full` columns and a QR is as cheap."""
+        size, columns, test = guess + OVERSAMPLING, None, None
+        while (size := int(min(size, self._most))) < full:
+            if test is None:
+                tests = self._sketches.tests[edge]
+                test, exponent = normalize(unfolding.times(tests).flatten(0, 1))
+                noise = math.ldexp(unfolding.magnitude(tests), -exponent)
+                allowed = max(self._rtol * float(test.norm()), 4 * roundoff(test.dtype) * noise)
+            known = 0 if columns is None else columns.shape[1]
+            added = unfolding.times(self._sketches.first(edge, size)[known:]).flatten(0, 1)
+            columns = added if columns is None else torch.cat([columns, added], dim=1)
+            basis: Tensor = torch.linalg.qr(columns).Q
+            captured = basis.T @ test
+            missed = float((test - basis @ captured).norm())
+            if missed <= allowed:
+                # The first j columns of a QR span the first j of the sketch: keep as few as do.
+                errors = captured.square().sum(1).flip(0).cumsum(0) + missed**2
+                return basis[:, : max(1, int((errors > allowed**2).sum()))]
+            if size == self._most:
+                self.capped = True
+                return basis
+            size += size // 2 + OVERSAMPLING
+        return None

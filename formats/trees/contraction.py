@@ -1,0 +1,73 @@
+"""Outer products of tree tensors, and their contraction over some modes."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchlr.formats.trees import nodes
+from torchlr.formats.trees.networks import Formed
+from torchlr.formats.trees.restructuring import renumber, restructure
+from torchlr.formats.trees.topology import Tree, star
+from torchlr.linalg.scaling import normalize, spread
+from torchlr.linalg.truncation import Truncation
+
+
+def join(x: Formed, y: Formed, root: Tensor) -> Formed:
+    """Two binary trees under a new root."""
+    p, q = x.tree.order, y.tree.order
+    arrays = [*x.arrays[:p], *y.arrays[:q], *x.arrays[p:], *y.arrays[q:], root.reshape(-1, 1)]
+    return Formed(x.tree.joined(y.tree), arrays)
+
+
+def contract_trees(x: Formed, y: Formed, modes: Sequence[int], others: Sequence[int]) -> Formed:
+    """The exact contraction of binary trees, of which at least one keeps a mode.
+
+    In both, the contracted modes are first gathered in a subtree of one shape.
+    """
+    if not modes:
+        return join(x, y, x.end)
+    shared = x.tree.restricted(modes) if len(modes) < x.tree.order else y.tree.restricted(others)
+    (x_free, a, x_root), (y_free, b, y_root) = _gather(x, modes, shared), _gather(y, others, shared)
+    lefts: dict[int, Tensor] = {}
+    exponent = 0
+    for node, array in enumerate(a.arrays):
+        lefts[node], shift = normalize(b.up(node, lefts).project(array[None]))
+        exponent += shift
+    root = x_root @ lefts[shared.root] @ y_root.T
+    if x_free and y_free:
+        result = join(x_free, y_free, root)
+    else:
+        free = x_free or y_free
+        assert free is not None
+        result = Formed(free.tree, [*free.arrays[:-1], free.arrays[-1] @ root.reshape(-1, 1)])
+    return Formed(result.tree, spread(result.arrays, exponent))
+
+
+def _gather(x: Formed, modes: Sequence[int], shared: Tree) -> tuple[Formed | None, Formed, Tensor]:
+    """The subtree of the free modes, that of `modes`, and the matrix between their columns."""
+    free = sorted(set(range(x.tree.order)) - set(modes))
+    if not free:
+        return None, restructure(renumber(x, modes), shared, Truncation()), x.end
+    tree = x.tree.restricted(free)
+    arrays = restructure(renumber(x, [*free, *modes]), tree.joined(shared), Truncation()).arrays
+    p, order, middle = tree.order, x.tree.order, x.tree.order + len(tree.inner)
+    first = Formed(tree, [*arrays[:p], *arrays[order:middle]])
+    second = Formed(shared, [*arrays[p:order], *arrays[middle:-1]])
+    return first, second, arrays[-1].reshape(first.ranks[-1], -1)
+
+
+def contract_stars(x: Formed, y: Formed, modes: Sequence[int], others: Sequence[int]) -> Formed:
+    """The same for Tucker tensors, whose cores are contracted."""
+    x_free, y_free = (
+        sorted(set(range(z.tree.order)) - set(m)) for z, m in ((x, modes), (y, others))
+    )
+    leaves = [*(x.arrays[mode] for mode in x_free), *(y.arrays[mode] for mode in y_free)]
+    nodes.check_node([*(leaf.shape[1] for leaf in leaves), 1], x.end)
+    a = nodes.permute(x.arrays[-1], x.ranks[:-1], [*modes, *x_free]).reshape(1, -1)
+    b = nodes.permute(y.arrays[-1], y.ranks[:-1], [*others, *y_free])
+    inner = 1
+    for mode, other in zip(modes, others, strict=True):
+        a = nodes.absorb(a, y.arrays[other].T @ x.arrays[mode], paired=False)
+        inner *= y.ranks[other]
+    core = a.reshape(-1, inner) @ b.reshape(inner, -1)
+    return Formed(star(len(leaves)), [*leaves, core.reshape(-1, 1)])

@@ -1,0 +1,172 @@
+"""The same tensor on another tree, without a dense step."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlr.formats.trees import evaluation, nodes, rounding, topology
+from torchlr.formats.trees.networks import Formed
+from torchlr.formats.trees.topology import Tree
+from torchlr.linalg.scaling import spread
+from torchlr.linalg.truncation import Truncation, choose_rank, roundoff, split
+
+
+def from_cores(cores: Sequence[Tensor]) -> Formed:
+    """A train as a linear tree, exactly."""
+    leaves, transfers = [cores[0][0]], []
+    for core in cores[1:]:
+        r, n, q = core.shape
+        identity = torch.eye(min(n, r * q), dtype=core.dtype, device=core.device)
+        if n <= r * q:
+            leaves.append(identity)
+            transfers.append(core.flatten(0, 1))
+        else:
+            nodes.check_node([r * q, r * q], core)
+            leaves.append(core.transpose(0, 1).flatten(1))
+            transfers.append(identity.reshape(-1, r, q).transpose(0, 1).flatten(0, 1))
+    return Formed(topology.linear(len(cores)), leaves + transfers)
+
+
+def to_cores(x: Formed, truncation: Truncation) -> list[Tensor]:
+    """The cores of a train: exact if the tree is linear."""
+    order = x.tree.order
+    x = restructure(x, topology.linear(order), truncation)
+    transfers = [x.arrays[node].reshape(x.sizes(node)) for node in range(order, x.tree.root + 1)]
+    return [x.arrays[0][None], *map(torch.matmul, x.arrays[1:order], transfers)]
+
+
+def renumber(x: Formed, modes: Sequence[int]) -> Formed:
+    """The tensor whose mode k is this one's mode `modes[k]`. The tree goes along."""
+    leaves = [x.arrays[mode] for mode in modes]
+    return Formed(x.tree.renumbered(modes), [*leaves, *x.arrays[x.tree.order :]])
+
+
+def squeeze(x: Formed, modes: Sequence[int]) -> Formed:
+    """Remove modes of size 1, and the nodes that this leaves with fewer than two children."""
+    numbers = {old: k for k, old in enumerate(sorted(set(range(x.tree.order)) - set(modes)))}
+    tree, sources = topology.grow(x.tree.root, x.tree.children.__getitem__, numbers.get)
+    arrays, pending, kept = [], {mode: x.arrays[mode] for mode in modes}, {*numbers, *sources}
+    for node, below in enumerate(x.tree.children):
+        array, sizes = x.arrays[node], x.sizes(node)
+        for axis, child in reversed(list(enumerate(below))):
+            if child in pending:
+                array = nodes.along(array, sizes, axis, pending[child])
+                sizes[axis] = len(pending[child])
+        if node in kept:
+            arrays.append(array.reshape(-1, sizes[-1]))
+        else:
+            pending[node] = array.reshape(-1, sizes[-1])
+    if x.tree.root in pending:
+        arrays[-1] = arrays[-1] @ pending[x.tree.root]
+    return Formed(tree, arrays)
+
+
+def restructure(x: Formed, tree: Tree, truncation: Truncation) -> Formed:
+    """The tensor on a binary tree or a star, within `truncation.rtol`. Ranks are not capped."""
+    if x.tree == tree:
+        return x
+    half, order = Truncation(truncation.rtol / 2), tree.order
+    gradients = any(array.requires_grad for array in x.arrays)
+    orthogonal, exponent, _ = rounding.round_network(x, half, differentiable=gradients)
+    leaves, ranks = orthogonal.arrays[:order], orthogonal.ranks[:order]
+    if order > 2 and x.tree.binary and tree.binary:
+        arrays = _Graph(orthogonal, half.rtol).rewired(tree)
+    else:
+        # One of the two holds the core, which is as large as the product of the leaves' ranks.
+        nodes.check_node([*ranks, 1], leaves[0])
+        like = leaves[0]
+        identities = [torch.eye(r, dtype=like.dtype, device=like.device) for r in ranks]
+        core = evaluation.expand(orthogonal, dict(enumerate(identities)))
+        inner = rounding.decompose(core, ranks, tree, half).arrays
+        arrays = [*map(torch.matmul, leaves, inner), *inner[order:]]
+    return Formed(tree, spread(arrays, exponent))
+
+
+class _Graph:
+    """An orthogonal binary tree without a root, in which subtrees can change their place.
+
+    `links` lists the neighbour on each axis of a node's array. A leaf has its mode first.
+    """
+
+    def __init__(self, x: Formed, rtol: float) -> None:
+        tree, self._order = x.tree, x.tree.order
+        self._arrays = [
+            a.reshape(x.sizes(k)) if k >= tree.order else a for k, a in enumerate(x.arrays)
+        ]
+        self._links = [
+            [*(below or [-1]), tree.parents.get(k, -1)] for k, below in enumerate(tree.children)
+        ]
+        other, self._center = sorted(tree.children[-1])
+        self._links[other][-1], self._links[self._center][-1] = self._center, other
+        root = self._arrays[-1][:, :, 0]
+        self._arrays[self._center] = self._arrays[self._center] @ (
+            root if self._center == tree.children[-1][0] else root.T
+        )
+        self._norm, self._rtol, self._moves = float(root.detach().norm()), rtol, 0
+
+    def rewired(self, tree: Tree) -> list[Tensor]:
+        """Join the children of each node of `tree` in turn. Returns its arrays."""
+        order, tops, counts = tree.order, list(range(tree.order)), [1] * tree.order
+        arrays: list[Tensor] = []
+        for left, right in tree.inner[:-1]:
+            # The smaller subtree travels, so that a train sees only swaps of neighbours.
+            mover, goal = (left, right) if counts[left] < counts[right] else (right, left)
+            path = self._path(tops[mover], tops[goal])
+            for k in range(1, len(path) - 2):
+                self._pass(path[0], *path[k : k + 3])
+            tops.append(path[-2])
+            counts.append(counts[left] + counts[right])
+        for top, below in zip(tops[order:], tree.inner, strict=False):
+            axes = [self._links[top].index(tops[child]) for child in below]
+            arrays.append(self._arrays[top].permute(*axes, 3 - sum(axes)).flatten(0, 1))
+        arrays = [*self._arrays[:order], *arrays]
+        last = arrays[tree.inner[-1][0]]
+        identity = torch.eye(last.shape[1], dtype=last.dtype, device=last.device)
+        return [*arrays, identity.reshape(-1, 1)]
+
+    def _pass(self, mover: int, here: int, there: int, beyond: int) -> None:
+        """Move a subtree from the node `here` to its neighbour, whose other subtree moves back."""
+        self._move_center(here)
+        (stays,) = set(self._links[here]) - {mover, there}
+        (returns,) = set(self._links[there]) - {here, beyond}
+        a, b = self._axes(here, stays, mover, there), self._axes(there, here, returns, beyond)
+        nodes.check_node([a.shape[0] * b.shape[1], a.shape[1] * b.shape[2]], a)
+        matrix = torch.einsum("smx,xrb->srmb", a, b).flatten(2).flatten(0, 1)
+        # These shares of the tolerance add up to 1, however many moves there are.
+        count = self._order + self._moves
+        share = max(self._rtol * self._order / (count * (count + 1)), roundoff(a.dtype))
+        basis, rest = split(matrix, lambda values: choose_rank(values, share * self._norm, None))
+        self._arrays[here] = basis.reshape(len(a), b.shape[1], -1)
+        self._arrays[there] = rest.reshape(-1, a.shape[1], b.shape[2])
+        self._links[here], self._links[there] = [stays, returns, there], [here, mover, beyond]
+        for node, old, new in ((mover, here, there), (returns, there, here)):
+            self._links[node][self._links[node].index(old)] = new
+        self._center, self._moves = there, self._moves + 1
+
+    def _move_center(self, goal: int) -> None:
+        path = self._path(self._center, goal)
+        for here, there in zip(path, path[1:], strict=False):
+            links = [*(node for node in self._links[here] if node != there), there]
+            array = self._axes(here, *links)
+            basis, rest = split(array.flatten(0, 1), None)
+            self._arrays[here], self._links[here] = basis.reshape(*array.shape[:2], -1), links
+            axis = self._links[there].index(here)
+            self._arrays[there] = (self._arrays[there].movedim(axis, 2) @ rest.T).movedim(2, axis)
+        self._center = goal
+
+    def _axes(self, node: int, *neighbours: int) -> Tensor:
+        return self._arrays[node].permute([self._links[node].index(other) for other in neighbours])
+
+    def _path(self, start: int, goal: int) -> list[int]:
+        toward, queue = {goal: goal}, deque([goal])
+        while start not in toward:
+            node = queue.popleft()
+            found = [other for other in self._links[node] if other >= 0 and other not in toward]
+            toward.update(dict.fromkeys(found, node))
+            queue.extend(found)
+        path = [start]
+        while path[-1] != goal:
+            path.append(toward[path[-1]])
+        return path

@@ -1,0 +1,58 @@
+"""Random sketches of what is outside each node of a tree network."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchlr.formats.ranges import Sketches, check_rank, normalize_rows
+from torchlr.formats.trees.networks import Network
+from torchlr.linalg.arrays import gaussian
+from torchlr.linalg.scaling import normalize
+
+_BATCH = 64
+
+
+class TreeSketches(Sketches):
+    def __init__(self, network: Network, generator: torch.Generator) -> None:
+        super().__init__()
+        self._network, self._generator = network, generator
+        tree = network.tree
+        if tree.binary:
+            self.tests = self._outside(check_rank(tree.order), lambda m: normalize(m)[0], False)
+        else:
+            # A random tree would need a random core. Rank-one tests will do if there are enough
+            # for their heavy tails, and their weights must then be left as they are.
+            batches = math.ceil(min(64, 1.3**tree.order / 3))
+            found = [self._outside(_BATCH, lambda m: m, True) for _ in range(batches)]
+            self.tests = {node: torch.cat([f[node] for f in found]) for node in found[0]}
+
+    def draw(self, edge: int, count: int) -> dict[int, Tensor]:
+        return self._outside(count, normalize_rows, True)
+
+    def _outside(
+        self, count: int, scale: Callable[[Tensor], Tensor], paired: bool
+    ) -> dict[int, Tensor]:
+        """`count` rank-one sketches if `paired`, and else one random tree of that rank."""
+        network, tree = self._network, self._network.tree
+
+        def random(*sizes: int) -> Tensor:
+            return gaussian(sizes, self._generator, network.end)
+
+        def mixed(rows: Tensor) -> Tensor:
+            return scale(rows if paired or len(rows) <= count else random(count, len(rows)) @ rows)
+
+        lefts: dict[int, Tensor] = {}
+        for node, below in enumerate(tree.children[:-1]):
+            if below:
+                matrices = [lefts[child] for child in below]
+                lefts[node] = mixed(network.contract(node, len(below), matrices, paired=paired))
+            else:
+                n = network.shape[node]
+                lefts[node] = scale(network.leaf(node).project(random(1, n, count)))
+        outside = {tree.root: network.end.expand(count if paired else 1, -1)}
+        for node in reversed(range(tree.root)):
+            above = outside[tree.parents[node]]
+            outside[node] = mixed(network.down(node, above, lefts, paired=paired))
+        return outside

@@ -1,0 +1,174 @@
+"""What the classes HT and Tucker have in common."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchlr.formats.trees import evaluation, networks, nodes, restructuring, rounding
+from torchlr.formats.trees.networks import Formed, Network
+from torchlr.formats.trees.topology import Tree
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.sums import LazySum
+
+
+class TreeTensor(LowRankTensor):
+    """A tensor on a tree. Operands are brought to the left one's tree."""
+
+    _formed: Formed
+
+    @staticmethod
+    @abstractmethod
+    def _preset(order: int) -> Tree:
+        """The tree of new tensors."""
+
+    @classmethod
+    def _of(cls, formed: Formed) -> Self:
+        tensor = cls.__new__(cls)
+        tensor._formed = formed
+        return tensor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._formed.shape
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return tuple(self._formed.ranks[:-1])
+
+    def _any_part(self) -> Tensor:
+        return self._formed.arrays[0]
+
+    def _requires_grad(self) -> bool:
+        return any(array.requires_grad for array in self._formed.arrays)
+
+    def _map_parts(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return self._of(Formed(self._formed.tree, list(map(function, self._formed.arrays))))
+
+    def _to_cores(self, truncation: Truncation) -> list[Tensor]:
+        return restructuring.to_cores(self._formed, truncation)
+
+    @classmethod
+    def _from_cores(cls, cores: Sequence[Tensor], truncation: Truncation) -> Self:
+        return cls._on(restructuring.from_cores(cores), cls._preset(len(cores)), truncation)
+
+    @classmethod
+    def _on(cls, formed: Formed, tree: Tree, truncation: Truncation) -> Self:
+        return cls._of(restructuring.restructure(formed, tree, truncation))
+
+    @classmethod
+    def _converted(cls, other: LowRankTensor, truncation: Truncation) -> Self:
+        return cls._moved(other, cls._preset(other.ndim), truncation)
+
+    @classmethod
+    def _moved(cls, other: LowRankTensor, tree: Tree, truncation: Truncation) -> Self:
+        """Any tensor on this tree, rounded."""
+        share = Truncation(truncation.rtol / 8)
+        moved = cls._on(_as_formed(other, share), tree, share)
+        return moved._round(truncation.at(0.7 * truncation.rtol))
+
+    def _adopt(self, other: LowRankTensor) -> Self:
+        if type(other) is type(self) and other._formed.tree == self._formed.tree:
+            return other
+        return self._on(_as_formed(other, Truncation()), self._formed.tree, Truncation())
+
+    @classmethod
+    def _from_dense(cls, array: Tensor, truncation: Truncation) -> Self:
+        tree = cls._preset(array.ndim)
+        return cls._of(rounding.decompose(array, list(array.shape), tree, truncation))
+
+    @classmethod
+    def _from_factors(cls, factors: Sequence[Tensor]) -> Self:
+        return cls._of(networks.form(networks.Terms(cls._preset(len(factors)), factors)))
+
+    def _factors_like(self, factors: Sequence[Tensor]) -> Self:
+        return self._of(networks.form(networks.Terms(self._formed.tree, factors)))
+
+    @classmethod
+    def _random(
+        cls, shape: Sequence[int], rank: int, generator: torch.Generator, like: Tensor
+    ) -> Self:
+        tree, total = cls._preset(len(shape)), math.prod(shape)
+        inside, arrays = list(shape), []
+        inside += [0] * len(tree.inner)
+        for node, below in enumerate(tree.children):
+            inside[node] = math.prod([inside[child] for child in below] or [shape[node]])
+            rows = [arrays[child].shape[1] for child in below] or [shape[node]]
+            columns = min(rank, inside[node], total // inside[node])
+            nodes.check_node([*rows, columns], like)
+            array = torch.randn(math.prod(rows), columns, generator=generator, dtype=torch.float64)
+            arrays.append((array / math.sqrt(len(array)) if below else array).to(like))
+        return cls._of(Formed(tree, arrays))
+
+    def _add(self, other: Self) -> Self:
+        parts = [self._formed, other._formed]
+        return self._of(networks.form(networks.Sum(parts, self._any_part().new_ones(1, 2), {})))
+
+    def _hadamard(self, other: Self) -> Self:
+        return self._of(networks.form(networks.Product(self._formed, other._formed)))
+
+    def _apply(self, operator: KroneckerOperator) -> Self:
+        return self._of(networks.form(self._applied(operator)))
+
+    def _map_mode(self, mode: int, function: Callable[[Tensor], Tensor]) -> Self:
+        arrays = list(self._formed.arrays)
+        arrays[mode] = function(arrays[mode])
+        return self._of(Formed(self._formed.tree, arrays))
+
+    def _squeeze(self, modes: Sequence[int]) -> Self:
+        return self._of(restructuring.squeeze(self._formed, modes))
+
+    def _dot(self, other: Self) -> Tensor:
+        return evaluation.dot(self._formed, other._formed)
+
+    def _bilinear(self, operator: KroneckerOperator, other: Self) -> Tensor:
+        return evaluation.dot(self._formed, other._applied(operator))
+
+    def _norm(self) -> Tensor:
+        return rounding.norm(self._formed)
+
+    def _entries(self, indices: Tensor) -> Tensor:
+        return evaluation.entries(self._formed, indices)
+
+    def _fibres(self, indices: Tensor) -> Tensor:
+        return evaluation.fibres(self._formed, indices)
+
+    def _to_dense(self) -> Tensor:
+        leaves = dict(enumerate(self._formed.arrays[: self.ndim]))
+        dense = evaluation.expand(self._formed, leaves).reshape(self.shape)
+        return dense.clone() if self.ndim == 1 else dense
+
+    def _variance(self, weights: Sequence[Tensor]) -> Tensor:
+        return evaluation.variance(self._formed, weights)
+
+    def _round(self, truncation: Truncation) -> Self:
+        return self._rounded(self._formed, truncation, self._requires_grad())
+
+    def _round_product(self, other: Self, truncation: Truncation) -> Self:
+        gradients = self._requires_grad() or other._requires_grad()
+        return self._rounded(networks.Product(self._formed, other._formed), truncation, gradients)
+
+    def _round_sum(self, total: LazySum[Self], truncation: Truncation) -> Self:
+        parts = [s.tensor._applied(s.operator) for s in total.summands]
+        network = networks.Sum(parts, total.coefficients()[None], total.outer)
+        return self._rounded(network, truncation, total.requires_grad())
+
+    def _applied(self, operator: KroneckerOperator | None) -> Network:
+        if operator is None:
+            return self._formed
+        return networks.Applied(operator._junctions(self._formed.tree.inner), self._formed)
+
+    def _rounded(self, network: Network, truncation: Truncation, gradients: bool) -> Self:
+        found = rounding.round_network(network, truncation, differentiable=gradients)
+        return self._of(found.scaled())
+
+
+def _as_formed(x: LowRankTensor, truncation: Truncation) -> Formed:
+    if isinstance(x, TreeTensor):
+        return x._formed
+    return restructuring.from_cores(x._to_cores(truncation))

@@ -1,0 +1,171 @@
+"""Dimension trees. Nothing here recurses, since a tree may be as deep as it has modes."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+from torchlr import checks
+
+Source = TypeVar("Source")
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Nodes 0 to `order` − 1 are the leaves, one for each mode. The others follow in postorder,
+    so the root is the last. `inner` lists their children."""
+
+    order: int
+    inner: tuple[tuple[int, ...], ...]
+
+    @property
+    def root(self) -> int:
+        return self.order + len(self.inner) - 1
+
+    @cached_property
+    def children(self) -> tuple[tuple[int, ...], ...]:
+        return ((),) * self.order + self.inner
+
+    @cached_property
+    def parents(self) -> dict[int, int]:
+        return {child: node for node, below in enumerate(self.children) for child in below}
+
+    @cached_property
+    def postorder(self) -> list[int]:
+        return [node for node, entering in self.walk() if not entering]
+
+    @property
+    def binary(self) -> bool:
+        return all(len(below) == 2 for below in self.inner)
+
+    def walk(self) -> Iterator[tuple[int, bool]]:
+        """Depth first: each node with True as it is entered, and with False as it is left."""
+        stack = [(self.root, True)]
+        while stack:
+            node, entering = stack.pop()
+            yield node, entering
+            if entering:
+                stack += [(node, False), *((c, True) for c in reversed(self.children[node]))]
+
+    def path(self, node: int) -> list[int]:
+        """From the root down to `node`."""
+        nodes = [node]
+        while nodes[-1] != self.root:
+            nodes.append(self.parents[nodes[-1]])
+        return nodes[::-1]
+
+    def nested(self) -> Any:
+        found: list[Any] = list(range(self.order))
+        for below in self.inner:
+            found.append(tuple(found[child] for child in below))
+        return found[-1]
+
+    def renumbered(self, modes: Sequence[int]) -> "Tree":
+        """The tree whose leaf k is this one's leaf `modes[k]`."""
+        new = {old: k for k, old in enumerate(modes)}
+        return Tree(self.order, tuple(tuple(new.get(c, c) for c in below) for below in self.inner))
+
+    def restricted(self, modes: Sequence[int]) -> "Tree":
+        """The tree of `modes`, numbered as they are listed, as it hangs from the other modes."""
+        numbers = {mode: k for k, mode in enumerate(modes)}
+        start = next((mode for mode in range(self.order) if mode not in numbers), self.root)
+
+        def onward(step: tuple[int, int | None]) -> list[tuple[int, int | None]]:
+            node, previous = step
+            around = (*self.children[node], self.parents.get(node))
+            return [(other, node) for other in around if other not in (previous, None)]  # type: ignore[misc]
+
+        first: tuple[int, int | None] = (start, None)
+        return grow(first, onward, lambda step: numbers.get(step[0]))[0]
+
+    def joined(self, other: "Tree") -> "Tree":
+        """The tree whose root has the two as its children. The other's modes come last."""
+        order = self.order + other.order
+
+        def mine(node: int) -> int:
+            return node if node < self.order else node + other.order
+
+        def theirs(node: int) -> int:
+            return node + (self.order if node < other.order else self.root + 1)
+
+        inner = [tuple(map(mine, below)) for below in self.inner]
+        inner += [tuple(map(theirs, below)) for below in other.inner]
+        return Tree(order, (*inner, (mine(self.root), theirs(other.root))))
+
+
+def grow(
+    root: Source, below: Callable[[Source], Sequence[Source]], mode: Callable[[Source], int | None]
+) -> tuple[Tree, list[Source]]:
+    """The tree that `below` describes, and the source of each of its inner nodes.
+
+    A source is a leaf if it has a `mode`. Sources with nothing below them are left out, and so
+    are those with a single child.
+    """
+    inner: list[list[int]] = []
+    sources, order = [], 0
+    found: list[int] = []  # Finished subtrees: a mode, or the complement of an index into `inner`.
+    stack: list[tuple[Source, int | None]] = [(root, None)]
+    while stack:
+        source, before = stack.pop()
+        if before is not None:
+            if len(found) - before > 1:
+                inner.append(found[before:])
+                sources.append(source)
+                found[before:] = [-len(inner)]
+        elif (leaf := mode(source)) is not None:
+            found.append(leaf)
+            order += 1
+        else:
+            stack += [(source, len(found)), *((child, None) for child in reversed(below(source)))]
+    numbered = (tuple(c if c >= 0 else order + ~c for c in nodes) for nodes in inner)
+    return Tree(order, tuple(numbered)), sources
+
+
+def balanced(order: int) -> Tree:
+    def halves(modes: range) -> list[range]:
+        return [modes[: (len(modes) + 1) // 2], modes[(len(modes) + 1) // 2 :]]
+
+    return grow(range(order), halves, lambda modes: modes[0] if len(modes) == 1 else None)[0]
+
+
+def linear(order: int) -> Tree:
+    return Tree(order, tuple((order + k - 2 if k > 1 else 0, k) for k in range(1, order)))
+
+
+def star(order: int) -> Tree:
+    return Tree(order, (tuple(range(order)),))
+
+
+PRESETS: Mapping[str, Callable[[int], Tree]] = {"balanced": balanced, "linear": linear}
+
+
+def as_tree(name: str, value: Any, order: int) -> Tree:
+    """Check a user's binary tree: the name of a preset, or nested pairs of modes."""
+    if isinstance(value, str):
+        if value not in PRESETS:
+            raise ValueError(checks.unknown(name, value, PRESETS) + ", or nested pairs of modes")
+        return PRESETS[value](order)
+    seen: set[int] = set()
+    pairs = 0
+
+    def pair(item: Any) -> Sequence[Any]:
+        nonlocal pairs
+        if len(item) != 2:
+            raise ValueError(f"{name} must be binary, but a node has {len(item)} children")
+        if (pairs := pairs + 1) > 2 * order:
+            raise ValueError(f"{name} has more nodes than a tree of {order} modes")
+        return list(item)
+
+    def mode(item: Any) -> int | None:
+        if isinstance(item, list | tuple):
+            return None
+        found = checks.mode(f"a leaf of {name}", item, order)
+        if found in seen:
+            raise ValueError(f"{name} has mode {found} twice")
+        seen.add(found)
+        return found
+
+    tree = grow(value, pair, mode)[0]
+    if missing := sorted(set(range(order)) - seen):
+        raise ValueError(f"{name} lacks the modes {missing}")
+    return tree

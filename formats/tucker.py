@@ -1,0 +1,74 @@
+"""The Tucker format (De Lathauwer, De Moor and Vandewalle, "A multilinear singular value
+decomposition")."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+from torch import Tensor
+
+from torchlr.formats.trees import contraction, nodes, restructuring, topology
+from torchlr.formats.trees.networks import Formed
+from torchlr.formats.trees.tensor import TreeTensor
+from torchlr.linalg import arrays
+from torchlr.linalg.truncation import Truncation
+
+
+class Tucker(TreeTensor):
+    """Tucker: a small dense core, with each of its modes multiplied by an n × r factor.
+
+    The core has rᵈ entries, so the format suits a few large modes. A core above 4 GiB is refused.
+
+    >>> x = lr.Tucker(torch.ones(2, 3), [torch.ones(4, 2), torch.ones(5, 3)])
+    >>> x.shape, x.ranks, float(x[3, 4])
+    ((4, 5), (2, 3), 6.0)
+    """
+
+    _preset = staticmethod(topology.star)
+
+    def __init__(self, core: Any, factors: Sequence[Any]) -> None:
+        leaves = arrays.as_parts("factors", factors, "n × r matrices", 2)
+        checked, ranks = arrays.as_real("core", core), tuple(leaf.shape[1] for leaf in leaves)
+        if checked.shape not in (ranks, (math.prod(ranks),)):
+            raise ValueError(
+                f"core has shape {tuple(checked.shape)}, but the factors have {ranks} columns"
+            )
+        found = arrays.owned_together("core and factors", [*leaves, checked.reshape(-1, 1)])
+        self._formed = Formed(topology.star(len(leaves)), found)
+
+    @property
+    def core(self) -> Tensor:
+        """Tensors share their core and factors, so these must not be written to."""
+        return self._formed.arrays[-1].reshape(self.ranks)
+
+    @property
+    def factors(self) -> tuple[Tensor, ...]:
+        return self._formed.arrays[:-1]
+
+    def _parts(self) -> tuple[dict[str, Tensor], Any]:
+        parts = {f"factor.{k}": factor for k, factor in enumerate(self.factors)}
+        return parts | {"core": self._formed.arrays[-1][:, 0]}, None
+
+    @classmethod
+    def _from_parts(cls, parts: dict[str, Tensor], structure: Any) -> Self:
+        return cls(parts["core"], [parts[f"factor.{k}"] for k in range(len(parts) - 1)])
+
+    def _squeeze(self, modes: Sequence[int]) -> Self:
+        found = restructuring.squeeze(self._formed, modes)
+        if found.tree.order == 1:  # The core has gone into the last factor.
+            found = Formed(topology.star(1), [*found.arrays, found.end])
+        return self._of(found)
+
+    def _permute(self, modes: Sequence[int], truncation: Truncation) -> Self:
+        core = nodes.permute(self._formed.arrays[-1], self.ranks, modes)[:, None]
+        formed = Formed(self._formed.tree, [*(self.factors[mode] for mode in modes), core])
+        return self._of(formed)._round(truncation)
+
+    def _tensordot(
+        self, other: Self, modes: Sequence[int], others: Sequence[int], truncation: Truncation
+    ) -> Self:
+        exact = contraction.contract_stars(self._formed, other._formed, modes, others)
+        return self._of(exact)._round(truncation)
+
+    def _outer(self, other: Self) -> Self:
+        return self._of(contraction.contract_stars(self._formed, other._formed, [], []))
