@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/torchlr run disk-control --set parameters=22 --out results/disk-control
 
 test: lint types
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ from torchlr.linalg.truncation import Truncation
 
 
 class HT(TreeTensor):
-    """Hierarchical Tucker: a basis for each node of a binary tree of the modes, balanced by default.
+    """Hierarchical Tucker: a basis for each node of a binary tree, by default a balanced one.
 
     Args:
         leaves: an n × r matrix for each mode.

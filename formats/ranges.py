@@ -37,7 +37,7 @@ def normalize_rows(matrix: Tensor) -> Tensor:
 
 
 class Sketches(ABC):
-    """For each edge, matrices with a row for each random tensor that the rest was summed against."""
+    """For each edge, matrices with a row for each random tensor that the rest was summed with."""
 
     tests: dict[int, Tensor]
 

@@ -1,7 +1,7 @@
 """What truncated Krylov methods share: how much to round, and when to give up."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from torchlr.linalg.truncation import Truncation, roundoff
@@ -13,11 +13,12 @@ from torchlr.tensors.sums import LazySum, Summand
 # What rounding may take from a step: far from the tolerance, and at the last step.
 _FIRST_SHARE, _LAST_SHARE = 0.02, 0.3
 _LEAST_CAUTION = 1e-3
+_STEPS_BETWEEN_CHECKS = 50
 
 
 def check_symmetric(name: str, system: LinearSystem) -> None:
     if not system.A._symmetric:
-        raise ValueError(f'{name} needs a symmetric operator, and A is not: use solver="amen"')
+        raise ValueError(f'{name} needs a symmetric operator, and A is not: use "gmres" or "amen"')
 
 
 class Iterate:
@@ -34,12 +35,12 @@ class Iterate:
         self._stall = Stall(patience=5, gain=0.9)
         self.x = system.b._ones() * 0.0 if x0 is None else x0
         self.residual = 1.0
-        """An estimate of the relative residual, as of the last call of `search`."""
+        """The last estimate of the relative residual."""
 
     def for_direction(self) -> Truncation:
         # Residuals have slowly decaying spectra, and more rank than this buys little.
         rank = self.x._max_rank() + 16
-        return replace(self._goal, rtol=self._share(), max_rank=int(rank / self._caution**0.25))
+        return replace(self._goal, rtol=self.share(), max_rank=int(rank / self._caution**0.25))
 
     def search(self) -> LowRankTensor:
         """P (b − A x), from the true residual and rounded as a direction."""
@@ -51,24 +52,77 @@ class Iterate:
             self.residual = system.residual(self.x)
         return search
 
-    def move(self, lengths: Sequence[float], directions: Sequence[LowRankTensor]) -> None:
-        """Add a combination of directions of norm 1."""
-        step = math.hypot(*lengths)
-        self._rtol = self._share() * step / ((size(self.x) + step) or 1.0)
-        summands = [Summand(1.0, self.x), *map(Summand, lengths, directions)]
+    def move(self, summands: Sequence[Summand[LowRankTensor]], allowed: float) -> None:
+        """Make x this sum, rounded with an absolute error of about `allowed`."""
+        self._rtol = allowed / ((size(self.x) + allowed / self.share()) or 1.0)
         self.x = LazySum(summands).round(self._goal.at(self._rtol))
 
     def stagnated(self) -> bool:
         """Whether the residual has stopped falling, and tighter rounding cannot help."""
         if not self._stall(self.residual):
             return False
-        self._caution = max(self._caution / 4, _LEAST_CAUTION)
+        self.tighten()
         capped = self.x._max_rank() >= (self._goal.max_rank or math.inf)
         return capped or self._rtol < _LEAST_CAUTION * roundoff(self.x.dtype)
 
-    def _share(self) -> float:
+    def tighten(self) -> None:
+        self._caution = max(self._caution / 4, _LEAST_CAUTION)
+
+    def share(self, least: float = _FIRST_SHARE) -> float:
+        """What rounding may take from a step. It rises as the residual nears its tolerance."""
         remaining = self._goal.rtol / max(self.residual, self._goal.rtol)
-        return self._caution * max(_FIRST_SHARE, _LAST_SHARE * remaining)
+        return self._caution * max(least, _LAST_SHARE * remaining)
+
+
+class Cycle:
+    """A recurrence that starts from a true residual, and runs while the true residual follows it.
+
+    What is cut from a vector of the recurrence stays in the result, so that is rounded relative to
+    the tolerance: tightly at first, and ever less as the residual falls (Simoncini and Szyld,
+    "Theory of inexact Krylov subspace methods and applications to scientific computing").
+    """
+
+    def __init__(self, system: LinearSystem, iterate: Iterate) -> None:
+        self._system, self._iterate = system, iterate
+        self._scale = self._anchor = iterate.residual
+        self._anchor_value, self._steps = 1.0, 0
+        self.ended = False
+
+    @property
+    def truncation(self) -> Truncation:
+        goal = self._system.truncation
+        cap = None if goal.max_rank is None else 2 * goal.max_rank + 8
+        return Truncation(min(self._iterate.share(0.0) / 3, _FIRST_SHARE), cap, goal.seed)
+
+    def follow(self, value: float, *, last: bool) -> None:
+        """Take the recurrence's residual, relative to its first, as the estimate, or check it."""
+        iterate, predicted = self._iterate, value / self._anchor_value
+        iterate.residual, self._steps = self._scale * value, self._steps + 1
+        due = last or predicted <= 0.1 or self._steps >= _STEPS_BETWEEN_CHECKS
+        if due or iterate.residual <= self._system.truncation.rtol:
+            iterate.residual = self._system.residual(iterate.x)
+            self._scale = iterate.residual / (value or 1.0)
+        if due:
+            # The recurrence may measure in another norm, so only a wide gap counts.
+            parted = iterate.residual > 5 * predicted * self._anchor
+            if parted:
+                iterate.tighten()
+            self.ended = last or parted or predicted > 0.99
+            self._anchor, self._anchor_value, self._steps = iterate.residual, value, 0
+
+
+def restarted(
+    system: LinearSystem, x0: LowRankTensor | None, run: Callable[[Iterate, Cycle], Iterator[None]]
+) -> Iterator[tuple[LowRankTensor, float]]:
+    """The iterates of one cycle after another, until cycles gain no more."""
+    iterate, stall = Iterate(system, x0), Stall(patience=3, gain=0.9)
+    iterate.residual = 1.0 if x0 is None else system.residual(x0)
+    while not stall(iterate.residual):
+        cycle = Cycle(system, iterate)
+        for _ in run(iterate, cycle):
+            yield iterate.x, iterate.residual
+            if cycle.ended:
+                break
 
 
 def size(x: LowRankTensor) -> float:

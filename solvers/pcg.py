@@ -49,10 +49,13 @@ class PCG(LinearSolver):
             if curvature <= 0:
                 raise ValueError(
                     f"A is not positive definite: pcg found a unit tensor p with ⟨p, A p⟩ = "
-                    f'{curvature:.3g}. Check its sign and boundary conditions, or use solver="amen"'
+                    f'{curvature:.3g}. Check its sign and boundary conditions, or use "minres"'
                 )
             slope = float(direction._dot(b) - direction._bilinear(A, iterate.x))
-            iterate.move([slope / curvature], [direction])
+            length = slope / curvature
+            iterate.move(
+                [Summand(1.0, iterate.x), Summand(length, direction)], iterate.share() * abs(length)
+            )
             search = iterate.search()
             yield iterate.x, iterate.residual
             if iterate.stagnated():

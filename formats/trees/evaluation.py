@@ -1,5 +1,6 @@
 """Numbers read from a tree tensor: entries, fibres, inner products and variances."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -33,7 +34,7 @@ def fibres(x: Formed, indices: Tensor) -> Tensor:
     path = x.tree.path(0)
     rows = _Rows(x, torch.nn.functional.pad(indices, (1, 0)), path)
     outside = x.end.expand(len(indices), 1)
-    for parent, child in zip(path, path[1:], strict=False):
+    for parent, child in itertools.pairwise(path):
         outside = rows.contract(parent, x.tree.children[parent].index(child), outside)
     return outside @ x.arrays[0].T
 

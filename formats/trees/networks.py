@@ -209,12 +209,14 @@ class Sum(_Derived):
 
 def form(network: Network) -> Formed:
     """The exact tensor. A node with fewer rows than columns passes its entries to its parent."""
-    tree, like, ranks = network.tree, network.end, []
+    tree, like = network.tree, network.end
+    ranks: list[int] = []
     for node, below in enumerate(tree.children):
         sizes = [ranks[child] for child in below] or [network.shape[node]]
         ranks.append(1 if node == tree.root else min(math.prod(sizes), network.ranks[node]))
         nodes.check_node([*sizes, ranks[-1]], like)
-    arrays, lefts = [], {}
+    arrays = []
+    lefts: dict[int, Tensor] = {}
     for node in range(tree.root):
         matrix = network.up(node, lefts).dense()[0]
         identity = torch.eye(ranks[node], dtype=like.dtype, device=like.device)

@@ -1,5 +1,6 @@
 """The same tensor on another tree, without a dense step."""
 
+import itertools
 from collections import deque
 from collections.abc import Sequence
 
@@ -147,7 +148,7 @@ class _Graph:
 
     def _move_center(self, goal: int) -> None:
         path = self._path(self._center, goal)
-        for here, there in zip(path, path[1:], strict=False):
+        for here, there in itertools.pairwise(path):
             links = [*(node for node in self._links[here] if node != there), there]
             array = self._axes(here, *links)
             basis, rest = split(array.flatten(0, 1), None)

@@ -94,8 +94,8 @@ class TreeTensor(LowRankTensor):
         cls, shape: Sequence[int], rank: int, generator: torch.Generator, like: Tensor
     ) -> Self:
         tree, total = cls._preset(len(shape)), math.prod(shape)
-        inside, arrays = list(shape), []
-        inside += [0] * len(tree.inner)
+        inside = [*shape, *[0] * len(tree.inner)]  # The number of entries below each node.
+        arrays: list[Tensor] = []
         for node, below in enumerate(tree.children):
             inside[node] = math.prod([inside[child] for child in below] or [shape[node]])
             rows = [arrays[child].shape[1] for child in below] or [shape[node]]

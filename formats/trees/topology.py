@@ -73,7 +73,7 @@ class Tree:
         def onward(step: tuple[int, int | None]) -> list[tuple[int, int | None]]:
             node, previous = step
             around = (*self.children[node], self.parents.get(node))
-            return [(other, node) for other in around if other not in (previous, None)]  # type: ignore[misc]
+            return [(other, node) for other in around if other not in (previous, None)]
 
         first: tuple[int, int | None] = (start, None)
         return grow(first, onward, lambda step: numbers.get(step[0]))[0]

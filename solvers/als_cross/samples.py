@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.formats.unfoldings import advance
 from torchlr.formats.tt.trains import flip
+from torchlr.formats.unfoldings import advance
 from torchlr.linalg.arrays import Indices
 from torchlr.linalg.truncation import Truncation
 from torchlr.solving.system import LinearSystem

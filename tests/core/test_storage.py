@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 import safetensors
@@ -86,3 +87,19 @@ def test_mistaken_paths_are_named(tmp_path):
         lr.save(tmp_path / "absent" / "x", X)
     with pytest.raises(TypeError, match="path must be a file name"):
         lr.save(X, tmp_path / "x")
+
+
+@pytest.mark.parametrize("format", lr.available("formats"))
+def test_files_of_version_1_open_whole(format):
+    x = lr.load(Path(__file__).parent.parent / "data" / f"version-1-{format}.safetensors")
+    assert type(x) is type(lr.ones((1,), format=format))
+    assert relative(x, torch.arange(120.0).reshape(2, 3, 4, 5)) < 1e-14
+
+
+def test_a_tree_is_saved_and_a_damaged_one_is_refused(tmp_path):
+    x = X.convert("ht").with_tree((1, (2, 0)))
+    lr.save(tmp_path / "x", x)
+    assert lr.load(tmp_path / "x").tree == (1, (2, 0))
+    rewrite(tmp_path / "x", structure='{"children": [[0, 0], [1, 3]]}')
+    with pytest.raises(ValueError, match="damaged"):
+        lr.load(tmp_path / "x")

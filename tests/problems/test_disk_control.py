@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import torchlr as lr
 from tests.dense import Enumerated, array, relative
 from torchlr.problems.disk_control import DiskControl
 from torchlr.problems.disk_control.discretization import Discretization
@@ -31,3 +32,17 @@ def test_the_control_is_that_of_the_enumerated_grid(linear_solver):
     assert report.figures["objective"] == pytest.approx(exact.objective, rel=1e-7)
     assert report.figures["state_error_max"] < 1e-3
     assert report.published == {}
+
+
+@pytest.fixture(scope="module")
+def small_control():
+    return DiskControl(**DiskControl.small).run().fields["control"]
+
+
+@pytest.mark.parametrize("linear_solver", ["pcg", "amen"])
+@pytest.mark.parametrize("format", ["tt", "ht", "ht-linear", "tucker", "tntorch"])
+def test_every_format_gives_the_same_control(format, linear_solver, small_control):
+    report = DiskControl(**DiskControl.small).run(format=format, linear_solver=linear_solver)
+    assert report.solution.converged
+    assert type(report.solution.state) is type(lr.ones((1,), format=format))
+    assert relative(report.fields["control"], small_control) < 3e-5

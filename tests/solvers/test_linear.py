@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,7 +10,8 @@ from hypothesis import strategies as st
 import torchlr as lr
 from tests.dense import array, diffusion, laplacian, matrix_of, relative, stencil
 
-GENERAL = ["pcg", "amen"]
+UNSYMMETRIC = ["gmres", "amen"]
+GENERAL = ["pcg", "minres", *UNSYMMETRIC]
 SOLVERS = [*GENERAL, "als-cross"]
 on_solvers = pytest.mark.parametrize("solver", SOLVERS)
 
@@ -21,9 +23,17 @@ SYSTEMS = {
     "order 1": (laplacian((3,)), (3,), SOLVERS),
     "modes of size 1": ([{1: [1.0, 2.0, 3.0, 4.0, 5.0]}], (1, 5, 1), SOLVERS),
     "laplacian": (laplacian((5, 4, 6)), (5, 4, 6), GENERAL),
-    "convection": ([{k: stencil(5, lower=-2.5, middle=3.5)} for k in range(3)], (5,) * 3, ["amen"]),
-    "indefinite": ([*laplacian((5, 4, 3)), {0: np.full(5, -3.3)}], (5, 4, 3), ["amen"]),
-    "transport": ([*DIFFUSION, {0: stencil(12, -9.0, 9.0, 0.0)}], SHAPE, ["amen", "als-cross"]),
+    "convection": (
+        [{k: stencil(5, lower=-2.5, middle=3.5)} for k in range(3)],
+        (5,) * 3,
+        UNSYMMETRIC,
+    ),
+    "indefinite": ([*laplacian((5, 4, 3)), {0: np.full(5, -3.3)}], (5, 4, 3), GENERAL[1:]),
+    "transport": (
+        [*DIFFUSION, {0: stencil(12, -9.0, 9.0, 0.0)}],
+        SHAPE,
+        [*UNSYMMETRIC, "als-cross"],
+    ),
 }
 
 
@@ -161,10 +171,11 @@ def test_the_iteration_limit_is_named(solver):
     assert (solution.status, solution.iterations) == ("max_iterations", 1)
 
 
-def test_a_singular_system_is_not_called_solved():
+@pytest.mark.parametrize("solver", GENERAL[1:])
+def test_a_singular_system_is_not_called_solved(solver):
     operator = lr.KroneckerOperator([{0: [1.0, 1.0, 0.0]}], (3, 4))
     with pytest.warns(lr.ConvergenceWarning, match="singular"):
-        assert lr.solve(operator, lr.ones((3, 4))).residual > 0.5
+        assert lr.solve(operator, lr.ones((3, 4)), solver=solver).residual > 0.5
 
 
 @on_solvers
@@ -177,11 +188,32 @@ def test_callbacks_and_progress_see_every_iterate(solver, capsys):
 
 
 @pytest.mark.parametrize("kind", ["operator", "function"])
-def test_a_users_preconditioner_saves_iterations(kind):
+@pytest.mark.parametrize("solver", ["pcg", "minres", "gmres"])
+def test_a_users_preconditioner_saves_iterations(kind, solver):
     inverse = lr.KroneckerOperator([{0: np.linalg.inv(array(DIFFUSION[0][0]))}], SHAPE)
     P = inverse if kind == "operator" else lambda x: inverse @ x
-    plain, helped = (lr.solve(A, B, solver="pcg", preconditioner=p) for p in (None, P))
+    plain, helped = (lr.solve(A, B, solver=solver, preconditioner=p) for p in (None, P))
     assert helped.iterations < plain.iterations / 2
+
+
+def test_gmres_takes_a_preconditioner_that_changes_from_step_to_step():
+    def rough(x):
+        with pytest.warns(lr.ConvergenceWarning):
+            return lr.solve(A, x, solver="pcg", preconditioner="mean", max_iterations=2).x
+
+    solution = lr.solve(A, B, solver="gmres", preconditioner=rough, rtol=1e-6)
+    assert residual(DIFFUSION, solution.x, B) <= 1e-6
+
+
+@pytest.mark.parametrize("name", ["minres", "gmres"])
+def test_truncation_costs_few_iterations_against_scipy(name):
+    shape = (8, 7, 9)
+    terms, b, counts = [*laplacian(shape), {0: np.full(8, -0.6)}], lr.ones(shape), []
+    options = {"rtol": 1e-6, "restart": 200, "callback": counts.append, "callback_type": "pr_norm"}
+    scipy.sparse.linalg.gmres(matrix_of(terms, shape), array(b).ravel(), **options)
+    solver = lr.solvers.GMRES(restart=200) if name == "gmres" else name
+    solution = lr.solve(lr.KroneckerOperator(terms, shape), b, solver=solver, rtol=1e-6)
+    assert solution.iterations <= 1.5 * len(counts)
 
 
 COUPLED = lr.KroneckerOperator([{1: np.tri(3)}], SHAPE)
@@ -191,6 +223,12 @@ COUPLED = lr.KroneckerOperator([{1: np.tri(3)}], SHAPE)
     ("options", "kind", "message"),
     [
         ({"A": -A, "solver": "pcg"}, ValueError, "A is not positive definite"),
+        ({"A": COUPLED, "solver": "minres"}, ValueError, "needs a symmetric operator"),
+        (
+            {"preconditioner": lambda x: -x, "solver": "minres"},
+            ValueError,
+            "preconditioner is not positive",
+        ),
         ({"A": COUPLED, "solver": "pcg"}, ValueError, "needs a symmetric operator"),
         ({"A": COUPLED, "solver": "als-cross"}, ValueError, "mode 1 has a factor that is not"),
         ({"A": np.eye(3)}, TypeError, "A must be a KroneckerOperator"),

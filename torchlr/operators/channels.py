@@ -110,7 +110,8 @@ def build_junctions(
     factors: dict[Hashable, Matrix] = {f.key: f for term in terms for f in term.values()}
     # A term maps each node that is done to its channel, unless that is the identity's.
     pending: list[dict[int, Any]] = [{mode: f.key for mode, f in t.items()} for t in terms]
-    found, identities = Junctions([], [], []), {}
+    found = Junctions([], [], [])
+    identities: dict[int, Any] = {}
     for node, below in enumerate([*([mode] for mode in range(len(shape))), *inner]):
         links = [(tuple(t.pop(k, None) for k in below), tuple(sorted(t.items()))) for t in pending]
         last = node == len(shape) + len(inner) - 1
@@ -124,18 +125,9 @@ def build_junctions(
             edges = tuple(Edge(0, target, factors.get(key)) for (key,), target in joins)
             found.leaves.append(Stage(shape[node], 1, channels, edges))
         else:
-            found.inner.append(
-                [
-                    (
-                        *(
-                            identities[k] if c is None else c
-                            for k, c in zip(below, head, strict=True)
-                        ),
-                        target,
-                    )
-                    for head, target in joins
-                ]
-            )
+            named = [list(zip(below, head, strict=True)) for head, _ in joins]
+            sources = [[identities[k] if c is None else c for k, c in head] for head in named]
+            found.inner.append([(*s, join[1]) for s, join in zip(sources, joins, strict=True)])
     return found
 
 

@@ -25,6 +25,10 @@ class Preconditioner:
         """The preconditioner applied to a sum, with the tolerance relative to the result."""
         return LazySum(total.summands, self._factors).round(truncation)
 
+    def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+        """The preconditioner applied to a tensor, and rounded if that may have raised the ranks."""
+        return self(x)
+
     def _spatial(self) -> Mapping[int, Factor] | None:
         """The factors, if the preconditioner acts on each fibre of mode 0 alike."""
         return self._factors if set(self._factors) <= {0} else None
@@ -65,7 +69,10 @@ class FunctionPreconditioner(Preconditioner):
 
     def _of_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
         argument = total.round(Truncation(truncation.rtol * self._MARGIN, seed=truncation.seed))
-        return self(argument)._round(truncation)
+        return self._rounded(argument, truncation)
+
+    def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+        return self(x)._round(truncation)
 
     def _spatial(self) -> None:
         return None

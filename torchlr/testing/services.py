@@ -48,7 +48,7 @@ class ServiceTests(Kit):
         variance = (values - (values @ weights)[..., None]).square() @ weights
         assert error(grid.mean(x), values @ weights) < 1e-12
         assert error(grid.variance(x), variance) < 1e-12
-        assert error(grid.variance(x + 1e6), variance) < 1e-7
+        assert error(grid.variance((x + 1e6).round(rtol=0)), variance) < 1e-7
 
     @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
     @pytest.mark.parametrize("shape", [(3,), (3, 4, 2, 3)], ids=str)
