@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: demo test lint types
+.PHONY: demo test bench lint types
 
 demo: .venv/installed
 	$(BIN)/torchlr run disk-control --set parameters=22 --out results/disk-control
 
 test: lint types
 	$(BIN)/python -m pytest -n 2
+
+bench: .venv/installed-bench
+	$(BIN)/python -m pytest benchmarks --benchmark-quiet
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
@@ -30,3 +33,8 @@ $(BIN)/python:
 .venv/installed-test: setup.cfg constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[test]'
 	touch $@ .venv/installed
+
+# torchtt takes minutes to install, so the tests do without the peers.
+.venv/installed-bench: .venv/installed-test
+	$(INSTALL) -e '.[bench]'
+	touch $@

@@ -94,7 +94,7 @@ class _EdgeByEdge(_Implicit):
         _, p, n, r = self._blocks.shape
         fibres = self._blocks.transpose(1, 2).reshape(-1, n, p * r)
         pieces = []
-        for source, target, factor in self._stage.edges:
+        for source, target, factor in self._stage.all_edges:
             rows, values = (
                 factor.on_rows(fibres[source]) if factor else (slice(None), fibres[source])
             )

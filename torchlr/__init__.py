@@ -11,16 +11,20 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torchlr import formats, plots, problems, solvers
-    from torchlr.errors import ConvergenceWarning
+    from torchlr.comparing.comparison import Comparison, compare
+    from torchlr.errors import ConvergenceWarning, ModelError
     from torchlr.formats.ht import HT
     from torchlr.formats.tntorch import from_tntorch, to_tntorch
     from torchlr.formats.tt import TT
     from torchlr.formats.tucker import Tucker
-    from torchlr.operators.kronecker import KroneckerOperator
+    from torchlr.operators.operator import KroneckerOperator, Operator
     from torchlr.operators.preconditioners import MeanPreconditioner
+    from torchlr.operators.tensor_valued import ElementwiseOperator, StiffnessOperator, TTMatrix
     from torchlr.parameters.grid import ParameterGrid
+    from torchlr.parameters.random_fields import KarhunenLoeve
     from torchlr.registry import available, register_format, register_solver
     from torchlr.running.problem import Problem, Report, setting
+    from torchlr.solvers.cross.functions import apply, cross, surrogate
     from torchlr.solving.linear import solve
     from torchlr.solving.optimize import minimize
     from torchlr.solving.solution import Solution, Status
@@ -34,16 +38,20 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command line can answer without importing torch.
 _SUBMODULES = ("formats", "plots", "problems", "solvers")
 _EXPORTS = {
-    "errors": ("ConvergenceWarning",),
+    "comparing.comparison": ("Comparison", "compare"),
+    "errors": ("ConvergenceWarning", "ModelError"),
     "formats.ht": ("HT",),
     "formats.tntorch": ("from_tntorch", "to_tntorch"),
     "formats.tt": ("TT",),
     "formats.tucker": ("Tucker",),
-    "operators.kronecker": ("KroneckerOperator",),
+    "operators.operator": ("KroneckerOperator", "Operator"),
     "operators.preconditioners": ("MeanPreconditioner",),
+    "operators.tensor_valued": ("ElementwiseOperator", "StiffnessOperator", "TTMatrix"),
     "parameters.grid": ("ParameterGrid",),
+    "parameters.random_fields": ("KarhunenLoeve",),
     "registry": ("available", "register_format", "register_solver"),
     "running.problem": ("Problem", "Report", "setting"),
+    "solvers.cross.functions": ("apply", "cross", "surrogate"),
     "solving.linear": ("solve",),
     "solving.optimize": ("minimize",),
     "solving.solution": ("Solution", "Status"),
@@ -58,21 +66,31 @@ _EXPORTS = {
 __all__ = [
     "HT",
     "TT",
+    "Comparison",
     "ConvergenceWarning",
+    "ElementwiseOperator",
+    "KarhunenLoeve",
     "KroneckerOperator",
     "LinearControl",
     "LinearSolver",
     "LowRankTensor",
     "MeanPreconditioner",
+    "ModelError",
+    "Operator",
     "Optimizer",
     "ParameterGrid",
     "Problem",
     "Report",
     "Solution",
     "Status",
+    "StiffnessOperator",
+    "TTMatrix",
     "Tucker",
+    "apply",
     "available",
     "combine",
+    "compare",
+    "cross",
     "formats",
     "from_dense",
     "from_factors",
@@ -91,6 +109,7 @@ __all__ = [
     "setting",
     "solve",
     "solvers",
+    "surrogate",
     "tensordot",
     "to_tntorch",
     "zeros",

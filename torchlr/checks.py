@@ -31,6 +31,13 @@ def number(name: str, value: Any, *, allow_zero: bool = False) -> float:
     return result
 
 
+def fraction(name: str, value: Any) -> float:
+    """Return `value` as a float strictly between 0 and 1."""
+    if hasattr(value, "__float__") and not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
+    return number(name, value)
+
+
 def shape(name: str, value: Any) -> tuple[int, ...]:
     """Return `value` as the mode sizes of a tensor."""
     if isinstance(value, str) or not isinstance(value, Iterable):

@@ -1,5 +1,6 @@
 """Plots of fields and of convergence. Each returns a matplotlib figure, and opens no window."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -57,4 +58,17 @@ def convergence(
     lower.set(xlabel="iteration", ylabel="largest rank")
     lower.set_ylim(0, 1.15 * max(step.max_rank for step in steps))
     lower.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure
+
+
+def _error_against_time(points: Sequence[tuple[str, float, float]]) -> Figure:
+    figure = Figure(figsize=(8, 4.6), layout="constrained")
+    axes = figure.add_subplot(xlabel="seconds", ylabel="error", title="error against time")
+    for k, (label, seconds, error) in enumerate(points):
+        axes.plot(seconds, error, "os^Dv"[k // 10 % 5], label=label)
+    if points:
+        axes.set_xscale("log")
+        figure.legend(loc="outside right upper", fontsize="small", ncols=1 + len(points) // 25)
+    if any(error > 0 for *_, error in points):
+        axes.set_yscale("log")
     return figure

@@ -29,6 +29,10 @@ class Registry:
     def names(self) -> list[str]:
         return sorted({*self._entry_points, *self._classes})
 
+    def registered(self) -> dict[str, type[Any]]:
+        """The plugins that another process would not find."""
+        return {name: c for name, c in self._classes.items() if name not in self._entry_points}
+
     def register(self, name: str, cls: type[Any]) -> None:
         if not isinstance(name, str) or not name:
             raise TypeError(f"name must be a non-empty string, got {name!r}")

@@ -11,7 +11,7 @@ from torchlr.formats.trees import nodes
 from torchlr.formats.trees.topology import Tree
 from torchlr.formats.unfoldings import Mapped, Stacked, Unfolding, unfold_operator
 from torchlr.linalg.factors import Factor
-from torchlr.operators.channels import Junctions
+from torchlr.operators.channels import Junctions, Stage
 
 
 class Network(ABC):
@@ -167,6 +167,17 @@ class Product(_Derived):
         if paired:
             return (left.mT @ right).flatten(1)
         return torch.einsum("pia,qib->pqab", left, right).flatten(2).flatten(0, 1)
+
+
+class AppliedEntries(Product):
+    """An operator whose entries are a tensor on the same tree, times a tensor."""
+
+    def __init__(self, entries: Formed, leaves: Sequence[Stage], x: Formed) -> None:
+        super().__init__(entries, x)
+        self.shape, self.end, self.operand_ranks, self._leaves = x.shape, x.end, x.ranks, leaves
+
+    def leaf(self, mode: int) -> Unfolding:
+        return unfold_operator(self._leaves[mode], self.end, self._y.arrays[mode][None])
 
 
 def _exchange(array: Tensor, before: int, cubes: Sequence[Tensor], paired: bool) -> Tensor:

@@ -12,7 +12,7 @@ from torchlr.formats.trees import evaluation, networks, nodes, restructuring, ro
 from torchlr.formats.trees.networks import Formed, Network
 from torchlr.formats.trees.topology import Tree
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.operators.operator import Operator
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum
 
@@ -112,7 +112,7 @@ class TreeTensor(LowRankTensor):
     def _hadamard(self, other: Self) -> Self:
         return self._of(networks.form(networks.Product(self._formed, other._formed)))
 
-    def _apply(self, operator: KroneckerOperator) -> Self:
+    def _apply(self, operator: Operator) -> Self:
         return self._of(networks.form(self._applied(operator)))
 
     def _map_mode(self, mode: int, function: Callable[[Tensor], Tensor]) -> Self:
@@ -126,7 +126,7 @@ class TreeTensor(LowRankTensor):
     def _dot(self, other: Self) -> Tensor:
         return evaluation.dot(self._formed, other._formed)
 
-    def _bilinear(self, operator: KroneckerOperator, other: Self) -> Tensor:
+    def _bilinear(self, operator: Operator, other: Self) -> Tensor:
         return evaluation.dot(self._formed, other._applied(operator))
 
     def _norm(self) -> Tensor:
@@ -154,14 +154,32 @@ class TreeTensor(LowRankTensor):
         return self._rounded(networks.Product(self._formed, other._formed), truncation, gradients)
 
     def _round_sum(self, total: LazySum[Self], truncation: Truncation) -> Self:
-        parts = [s.tensor._applied(s.operator) for s in total.summands]
-        network = networks.Sum(parts, total.coefficients()[None], total.outer)
+        images = [s.tensor._images(s.operator) for s in total.summands]
+        owners = [k for k, parts in enumerate(images) for _ in parts]
+        parts = [part for parts in images for part in parts]
+        network = networks.Sum(parts, total.coefficients()[None, owners], total.outer)
         return self._rounded(network, truncation, total.requires_grad())
 
-    def _applied(self, operator: KroneckerOperator | None) -> Network:
+    def _images(self, operator: Operator | None) -> list[Network]:
+        """Networks that add up to the product."""
+        x, tree = self._formed, self._formed.tree
         if operator is None:
-            return self._formed
-        return networks.Applied(operator._junctions(self._formed.tree.inner), self._formed)
+            return [x]
+        found: list[Network] = []
+        for term in operator._tensor_terms:
+            if (key := (tree, self.dtype, self.device)) not in term.on_trees:
+                entries = self._adopt(term.entries.to(self._any_part()))._formed
+                pairs = zip(term.patterns, entries.arrays, strict=False)
+                term.on_trees[key] = entries, [pattern.stage(leaf[None]) for pattern, leaf in pairs]
+            entries, leaves = term.on_trees[key]
+            found.append(networks.AppliedEntries(entries, leaves, x))
+        if operator._terms:
+            found.append(networks.Applied(operator._junctions(tree.inner), x))
+        return found
+
+    def _applied(self, operator: Operator) -> Network:
+        parts = self._images(operator)
+        return networks.Sum(parts, self._any_part().new_ones(1, len(parts)), {})
 
     def _rounded(self, network: Network, truncation: Truncation, gradients: bool) -> Self:
         found = rounding.round_network(network, truncation, differentiable=gradients)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlr.formats.tt.trains import Train, flip
 from torchlr.formats.unfoldings import advance, unfold_core
 from torchlr.linalg.scaling import normalize, rescale
-from torchlr.linalg.truncation import compress_rows
+from torchlr.parameters.statistics import moments
 
 _CHUNK_ENTRIES = 2**21
 
@@ -63,17 +63,7 @@ def dot(cores: Sequence[Tensor], train: Train) -> Tensor:
 
 
 def variance(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
-    """The variance over the last modes.
-
-    The mean of the product of the last cores, and a square root of its covariance, are carried
-    leftwards by the law of total variance. Unlike E[y²] − E[y]², this subtracts no large squares.
-    """
+    """The variance over the last modes."""
     physical = len(cores) - len(weights)
-    mean, root = cores[0].new_ones(1), cores[0].new_zeros(0, 1)
-    for core, weight in zip(reversed(cores[physical:]), reversed(weights), strict=True):
-        values = core @ mean  # r × n
-        mean = values @ weight
-        deviations = torch.cat([(values - mean[:, None])[:, :, None], core @ root.T], dim=2)
-        root = compress_rows((deviations * weight.sqrt()[:, None]).flatten(1).T)
-    basis = contract_all(cores[:physical]) if physical else mean.new_ones(1)
-    return (basis @ root.T).square().sum(-1)
+    basis = contract_all(cores[:physical]) if physical else cores[0].new_ones(1)
+    return (basis @ moments(cores, weights)[0][1].T).square().sum(-1)

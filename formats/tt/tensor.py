@@ -13,7 +13,7 @@ from torchlr.formats.tt import evaluation, rounding, trains
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import map_axis
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.operators.operator import Operator
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum
 
@@ -113,7 +113,7 @@ class TT(LowRankTensor):
         cores = [a[:, None, :, :, None] * b[None, :, :, None, :] for a, b in pairs]
         return self._of([core.flatten(3).flatten(0, 1) for core in cores])
 
-    def _apply(self, operator: KroneckerOperator) -> Self:
+    def _apply(self, operator: Operator) -> Self:
         pairs = list(zip(operator._stages, self._cores, strict=True))
         for stage, core in pairs:
             _check_core(
@@ -123,7 +123,7 @@ class TT(LowRankTensor):
         for stage, core in pairs:
             r, n, q = core.shape
             blocks = core.new_zeros(stage.sources, r, n, stage.targets, q)
-            for source, target, factor in stage.edges:
+            for source, target, factor in stage.all_edges:
                 blocks[source, :, :, target] += factor.along(core, 1) if factor else core
             cores.append(blocks.flatten(3).flatten(0, 1))
         return self._of(cores)
@@ -170,7 +170,7 @@ class TT(LowRankTensor):
     def _dot(self, other: Self) -> Tensor:
         return evaluation.dot(self._cores, trains.Plain(other._cores))
 
-    def _bilinear(self, operator: KroneckerOperator, other: Self) -> Tensor:
+    def _bilinear(self, operator: Operator, other: Self) -> Tensor:
         return evaluation.dot(self._cores, trains.Applied(operator._stages, other._cores))
 
     def _norm(self) -> Tensor:

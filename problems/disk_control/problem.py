@@ -41,6 +41,8 @@ class DiskControl(lr.Problem):
 
     small: ClassVar[dict[str, Any]] = {"parameters": 4, "cells": 16, "nodes": 3, "checks": 16}
 
+    headline: ClassVar[tuple[str, ...]] = ("objective", "optimality")
+
     parameters: int = lr.setting(10, "random parameters, two for each disk", least=2)
     cells: int = lr.setting(100, "squares along each side of the mesh", least=2)
     nodes: int = lr.setting(9, "Gauss nodes for each parameter", least=1)
@@ -107,18 +109,20 @@ class DiskControl(lr.Problem):
             np.sqrt(np.sum(space.lumped_mass * u**2))
             for u in (control - deterministic, deterministic)
         )
+        checked = self._checks(control, deterministic, solution.state, solution.adjoint)
         return lr.Report(
             solution=solution,
             figures={
                 "objective": solution.objective,
-                "initial_optimality": solution.history[0].residual,
+                "initial_optimality": checked.pop("initial_optimality"),
                 "optimality": solution.residual,
                 "optimality_error": solution.error,
                 "distance_to_deterministic": float(distance / (size or 1.0)),
-                **self._errors(control, solution.state, solution.adjoint),
+                **checked,
                 "evaluations": solution.evaluations,
                 "solve_seconds": seconds,
             },
+            error=checked["state_error_mean"],
             published=self._published(),
             tensors={"state": solution.state, "adjoint": solution.adjoint},
             points=space.mesh.p.T,
@@ -166,14 +170,19 @@ class DiskControl(lr.Problem):
                 terms.append({0: matrix, 2 * disk + 1: node, 2 * disk + 2: contrast})
         return terms
 
-    def _errors(
-        self, control: Array, state: lr.LowRankTensor, adjoint: lr.LowRankTensor
+    def _checks(
+        self, control: Array, start: Array, state: lr.LowRankTensor, adjoint: lr.LowRankTensor
     ) -> dict[str, float]:
         """Relative L² errors against direct solves at random grid points, which share no code
-        and no point with the solver."""
+        and no point with the solver.
+
+        They also give the optimality at the start, for which the solver needed only one digit:
+        the adjoint there is the final one plus a small change.
+        """
+        change = self._space.control_matrix @ (start - control)
         mass, load = self._space.mass, self._space.control_matrix @ control
 
-        def solve(index: list[int]) -> tuple[Array, Array]:
+        def solve(index: list[int]) -> tuple[Array, Array, Array]:
             weights = [np.prod([term[k][index[k - 1]] for k in term if k]) for term in self._terms]
             matrix = sum(w * term[0] for w, term in zip(weights, self._terms, strict=True) if w)
             factors = scipy.sparse.linalg.splu(
@@ -183,7 +192,11 @@ class DiskControl(lr.Problem):
                 options={"SymmetricMode": True},
             )
             y = factors.solve(load)
-            return y, factors.solve(mass @ (self._target - y))
+            return (
+                y,
+                factors.solve(mass @ (self._target - y)),
+                -factors.solve(mass @ factors.solve(change)),
+            )
 
         def error(tensor: lr.LowRankTensor, index: list[int], exact: Array) -> float:
             difference = tensor[:, *index].to_dense().numpy() - exact
@@ -197,7 +210,11 @@ class DiskControl(lr.Problem):
         )
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             solved = list(pool.map(solve, indices))
-        figures: dict[str, float] = {}
+        mean = self._grid.mean(adjoint).numpy() + np.mean([found[2] for found in solved], axis=0)
+        lumped = self._space.lumped_mass
+        wanted = self._space.control_matrix.T @ mean / (self.regularization * lumped)
+        residual = start - wanted.clip(self.lower, self.upper)
+        figures = {"initial_optimality": float(np.sqrt(lumped @ residual**2))}
         for k, (name, tensor) in enumerate({"state": state, "adjoint": adjoint}.items()):
             errors = [
                 error(tensor, index, pair[k]) for index, pair in zip(indices, solved, strict=True)

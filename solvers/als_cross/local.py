@@ -13,6 +13,7 @@ from torchlr.solvers.als_cross.samples import Right
 _CHUNK_ENTRIES = 2**20  # The matrices of one chunk of samples stay in cache through the iteration.
 _SMALLEST_ITERATIVE = 12
 _MOST_STEPS = 40
+_MOST_UNASSEMBLED = 4  # With more `own` matrices, the steps would cost more than a factorisation.
 
 
 class LocalSystems:
@@ -26,12 +27,16 @@ class LocalSystems:
         self._stage, self._loads = stage, loads
         sources, self._passing_targets = stage.passing
         self._passing = left[sources]
-        self._own_targets = sorted({target for _, target, _ in stage.acting})
-        weights = left.new_zeros(len(self._own_targets), stage.size, len(left))
+        weights = left.new_zeros(stage.targets, stage.size, len(left))
         for source, target, factor in stage.acting:
-            weights[self._own_targets.index(target), :, source] += factor.diagonal
+            weights[target, :, source] += factor.diagonal
+        for block in stage.blocks:
+            weights[block.targets, :, block.sources] += block.core.transpose(0, 2).to(left)
+        self._own_targets = weights.flatten(1).any(1).nonzero()[:, 0].tolist()
+        weights = weights[self._own_targets]
         used = weights.flatten(0, 1).any(0)
         self._own = torch.tensordot(weights[:, :, used], left[used], dims=1)
+        self._definite = definite
         self._iterative = definite and left.shape[1] >= _SMALLEST_ITERATIVE
 
     def solve(self, right: Right, guess: Tensor | None, rtol: float) -> Tensor:
@@ -66,7 +71,10 @@ class LocalSystems:
                 images = torch.bmm(vectors, matrices).mul_(scale).add_(images)
             return images
 
-        if self._iterative:
+        def assembled(j: int) -> Tensor:
+            return torch.add(shared, torch.tensordot(scales[:, :, 0].T, self._own[:, j], dims=1))
+
+        if self._iterative and len(self._own) <= _MOST_UNASSEMBLED:
             solutions, converged = conjugate_gradients(
                 apply,
                 rhs.contiguous(),
@@ -76,10 +84,6 @@ class LocalSystems:
             )
             if converged:
                 return solutions
-        by_node = [
-            solve_dense(
-                shared + torch.tensordot(scales[:, :, 0].T, self._own[:, j], dims=1), rhs[j]
-            )
-            for j in range(len(rhs))
-        ]
-        return torch.stack(by_node)
+        return torch.stack(
+            [solve_dense(assembled(j), rhs[j], definite=self._definite) for j in range(len(rhs))]
+        )

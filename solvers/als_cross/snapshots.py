@@ -1,6 +1,7 @@
 """The spatial core: the leading directions of sparse solves at sampled parameters."""
 
 import math
+from concurrent.futures import Executor
 
 import numpy as np
 import torch
@@ -28,8 +29,13 @@ class Snapshots:
     """
 
     def __init__(
-        self, system: LinearSystem, samples: RightSamples, x0: LowRankTensor | None
+        self,
+        system: LinearSystem,
+        samples: RightSamples,
+        x0: LowRankTensor | None,
+        executor: Executor | None,
     ) -> None:
+        self._executor = executor
         self._system, self._samples, self._x0 = system, samples, x0
         self._fibres = system.fibres
         self._metric = as_matrix("A", self._fibres.mean) if self._fibres.definite else None
@@ -84,7 +90,9 @@ class Snapshots:
         return torch.from_numpy(self._solutions).T
 
     def _solve_at(self, indices: Indices, guesses: Array | None, rtol: float) -> Array:
-        return self._fibres.solve(indices, _fibres(self._system.b, indices), guesses, 0.7 * rtol)
+        return self._fibres.solve(
+            indices, _fibres(self._system.b, indices), guesses, 0.7 * rtol, self._executor
+        )
 
 
 def _fibres(x: LowRankTensor, indices: Indices) -> Array:

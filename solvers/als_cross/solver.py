@@ -1,12 +1,14 @@
 """The passes of ALS-cross."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from torchlr import checks
 from torchlr.formats.tt import TT
 from torchlr.linalg.truncation import roundoff
+from torchlr.models.workers import check_executor
 from torchlr.operators.fibres import check_decoupled
 from torchlr.solvers.als_cross.samples import RightSamples
 from torchlr.solvers.als_cross.snapshots import Snapshots
@@ -33,6 +35,7 @@ class ALSCross(LinearSolver):
     Attributes:
         oversampling: the number of samples for each unit of rank. The error is about
             √(oversampling / (oversampling − 1)) times that of infinitely many.
+        executor: runs the sparse solves. By default they run on the threads of torch.
 
     >>> A = lr.KroneckerOperator([{0: [2.0, 3.0]}, {1: [0.0, 1.0]}, {2: [0.0, 1.0]}], (2, 2, 2))
     >>> x = lr.solve(A, lr.ones(A.shape), solver="als-cross").x
@@ -44,9 +47,11 @@ class ALSCross(LinearSolver):
 
     max_iterations: int = 10
     oversampling: float = 1.5
+    executor: Executor | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_executor(self.executor)
         if checks.number("oversampling", self.oversampling) <= 1:
             raise ValueError(f"oversampling must be above 1, got {self.oversampling}")
 
@@ -58,7 +63,7 @@ class ALSCross(LinearSolver):
     ) -> Iterator[tuple[LowRankTensor, float]]:
         goal, stall = system.truncation, Stall(patience=3, gain=0.7)
         samples = RightSamples(system)
-        snapshots = Snapshots(system, samples, x0)
+        snapshots = Snapshots(system, samples, x0, self.executor)
         accuracy = Accuracy(snapshots.first_tolerance(), goal.max_rank, self.oversampling)
         while True:
             spatial = snapshots.basis(accuracy)

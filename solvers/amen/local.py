@@ -69,11 +69,17 @@ class LocalSystem:
     def _solve_directly(self) -> Tensor:
         left, right = _by_channel(self._left), _by_channel(self._right)
         identity = torch.eye(self._stage.size, dtype=left.dtype, device=left.device)
-        sources, targets, factors = zip(*self._stage.edges, strict=True)
-        middle = torch.stack([factor @ identity if factor else identity for factor in factors])
-        matrix = torch.einsum(
-            "eab,eij,ecd->aicbjd", left[list(sources)], middle, right[list(targets)]
-        )
+        # For each source, the sum of factor ⊗ right over its edges.
+        joined = left.new_zeros(len(left), *identity.shape, *right.shape[1:])
+        for source, target, factor in self._stage.edges:
+            joined[source] += (factor @ identity if factor else identity)[:, :, None, None] * right[
+                target
+            ]
+        for block in self._stage.blocks:
+            joined[block.sources] += torch.tensordot(
+                block.matrices().to(left), right[block.targets], 1
+            )
+        matrix = torch.einsum("sab,sijcd->aicbjd", left, joined)
         size = self._rhs.numel()
         return solve_dense(matrix.reshape(size, size), self._rhs.flatten()).reshape(self._rhs.shape)
 

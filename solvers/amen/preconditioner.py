@@ -1,6 +1,6 @@
 """The preconditioner of AMEn's local systems."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import to_numpy
 from torchlr.linalg.factorization import factorize
 from torchlr.linalg.factors import Diagonal, Inverse, map_axis
-from torchlr.operators.channels import Stage
+from torchlr.operators.channels import Edge, Stage
 
 _MOST_GROUPS = 12
 
@@ -45,40 +45,50 @@ class BlockJacobi:
 
     @cached_property
     def _parts(self) -> tuple[Tensor, Tensor, "_Diagonalized | _Factorized"]:
-        edges = self._stage.edges
-        sources, targets = [edge.source for edge in edges], [edge.target for edge in edges]
-        traces = self._left.new_tensor([float(f.diagonal.mean()) if f else 1.0 for *_, f in edges])
-        left_traces, right_traces = (
-            _mean_diagonal(self._left)[sources],
-            _mean_diagonal(self._right)[targets],
-        )
-        left, left_diagonals = _diagonalize(self._left[sources], traces * right_traces)
-        right, right_diagonals = _diagonalize(self._right[targets], traces * left_traces)
-        coefficients = left_diagonals[:, :, None] * right_diagonals[:, None, :]
-        stage = self._stage
-        if stage.large_and_sparse or not all(factor.symmetric for *_, factor in stage.acting):
-            return left, right, _Factorized(stage, coefficients)
-        return left, right, _Diagonalized(stage, coefficients)
+        stage, traces = self._stage, self._stage.traces.to(self._left)
+        left, before = _diagonalize(self._left, traces @ _mean_diagonal(self._right))
+        right, after = _diagonalize(self._right, _mean_diagonal(self._left) @ traces)
+        if stage.large_and_sparse or not stage.symmetric:
+            return left, right, _Factorized(stage, _coefficients(stage.all_edges, before, after))
+        return left, right, _Diagonalized(stage, before, after)
 
 
 class _Diagonalized:
     """Blocks of small symmetric factors, cut to their diagonals in the mean block's eigenbasis."""
 
-    def __init__(self, stage: Stage, coefficients: Tensor) -> None:
-        factors, ones = [edge.factor for edge in stage.edges], coefficients.new_ones(stage.size)
-        self._basis = None
-        if all(factor is None or isinstance(factor, Diagonal) for factor in factors):
-            diagonals = torch.stack([f.diagonal.to(ones) if f else ones for f in factors])
+    def __init__(self, stage: Stage, before: Tensor, after: Tensor) -> None:
+        factors, ones = [edge.factor for edge in stage.edges], before.new_ones(stage.size)
+        coefficients, self._basis = _coefficients(stage.edges, before, after), None
+        plain = all(factor is None or isinstance(factor, Diagonal) for factor in factors)
+        if plain and all(block.core.ndim == 3 for block in stage.blocks):
+            of_edges = [f.diagonal.to(ones) if f else ones for f in factors]
+            of_blocks = [block.core.to(ones) for block in stage.blocks]
         else:
-            identity = ones.diag()
-            matrices = torch.stack([f @ identity if f else identity for f in factors])
-            self._basis, diagonals = _diagonalize(matrices, coefficients.mean((1, 2)))
-        self._diagonal = _without_zeros(torch.einsum("eab,en->anb", coefficients, diagonals))
+            identity, weights = ones.diag(), torch.outer(before.mean(1), after.mean(1))
+            matrices = [f @ identity if f else identity for f in factors]
+            cores = [block.matrices().to(ones) for block in stage.blocks]
+            mean = torch.zeros_like(identity)
+            for (source, target, _), matrix in zip(stage.edges, matrices, strict=True):
+                mean += weights[source, target] * matrix
+            for block, core in zip(stage.blocks, cores, strict=True):
+                mean += torch.einsum("st,sijt->ij", weights[block.sources, block.targets], core)
+            self._basis = basis = torch.linalg.eigh(mean).eigenvectors
+            of_edges = [(matrix @ basis * basis).sum(0) for matrix in matrices]
+            of_blocks = [torch.einsum("sijt,in,jn->snt", core, basis, basis) for core in cores]
+        diagonal = ones.new_zeros(before.shape[1], stage.size, after.shape[1])
+        if of_edges:
+            diagonal += torch.einsum("eab,en->anb", coefficients, torch.stack(of_edges))
+        for block, core in zip(stage.blocks, of_blocks, strict=True):
+            diagonal += torch.tensordot(
+                before[block.sources].T, core @ after[block.targets], dims=1
+            )
+        self._diagonal = _without_zeros(diagonal)
 
     def solve(self, core: Tensor) -> Tensor:
         if self._basis is None:
             return core / self._diagonal
-        return self._basis @ (self._basis.T @ core / self._diagonal)
+        solved: Tensor = self._basis @ (self._basis.T @ core / self._diagonal)
+        return solved
 
 
 class _Factorized:
@@ -90,7 +100,7 @@ class _Factorized:
 
     def __init__(self, stage: Stage, coefficients: Tensor) -> None:
         identity = scipy.sparse.eye_array(stage.size, format="csr")
-        self._matrices = [f.to_scipy() if f else identity for *_, f in stage.edges]
+        self._matrices = [f.to_scipy() if f else identity for *_, f in stage.all_edges]
         flat = coefficients.flatten(1)
         self.mean_inverse = self._inverse(flat.mean(1))
         smooth = flat.new_ones(stage.size, 1)
@@ -121,6 +131,11 @@ class _Factorized:
             return Inverse(factorize("a block", matrix)).__matmul__
         except SingularMatrixError:
             return torch.clone  # The local system itself may well be regular.
+
+
+def _coefficients(edges: Sequence[Edge], before: Tensor, after: Tensor) -> Tensor:
+    sources, targets = [edge.source for edge in edges], [edge.target for edge in edges]
+    return before[sources, :, None] * after[targets, None, :]
 
 
 def _mean_diagonal(matrices: Tensor) -> Tensor:

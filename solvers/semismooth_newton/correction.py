@@ -1,6 +1,7 @@
 """The error of the tensors' means, from exact solves at points that they have never seen."""
 
 import math
+from concurrent.futures import Executor
 
 import torch
 from torch import Tensor
@@ -28,7 +29,10 @@ class Correction:
     balanced set of 2ᵏ points. Blocks complement each other, so this still errs on the safe side.
     """
 
-    def __init__(self, model: NominalModel, fields: Fields, points: SobolPoints) -> None:
+    def __init__(
+        self, model: NominalModel, fields: Fields, points: SobolPoints, executor: Executor | None
+    ) -> None:
+        self._executor = executor
         self._model, self._fields, self._points = model, fields, points
         self._weights = [to_numpy(weights) for weights in model.problem.grid.weights]
         self._blocks, self._block_size = model.lumped.new_zeros(0, len(model.lumped)), _FIRST_BLOCK
@@ -68,10 +72,12 @@ class Correction:
         indices = grid_points(self._weights, self._points.draw(count))
         rhs, target, state, adjoint = (x._fibres(torch.from_numpy(indices)) for x in self._fields)
         forward, backward = fibre_systems(problem.operator), fibre_systems(problem.operator.T)
-        exact_state = torch.from_numpy(forward.solve(indices, rhs.numpy(), state.numpy(), rtol))
+        exact_state = torch.from_numpy(
+            forward.solve(indices, rhs.numpy(), state.numpy(), rtol, self._executor)
+        )
         load = _rows_times(problem._mass, target - exact_state)
         exact_adjoint = torch.from_numpy(
-            backward.solve(indices, load.numpy(), adjoint.numpy(), rtol)
+            backward.solve(indices, load.numpy(), adjoint.numpy(), rtol, self._executor)
         )
         # ½ (aᵀ M a − bᵀ M b) = ½ (a − b)ᵀ M (a + b)
         both = load + _rows_times(problem._mass, target - state)

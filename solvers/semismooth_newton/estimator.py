@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from dataclasses import replace
 
 from torch import Tensor
@@ -40,10 +41,12 @@ class Estimator:
         tol: float,
         limits: Truncation,
         rank_budget: int,
-        max_samples: int,
+        max_evaluations: int,
+        executor: Executor | None,
     ) -> None:
+        self._executor = executor
         self._model, self._tensors, self._limits = model, tensors, limits
-        self._tol, self._max_samples = tol, max_samples
+        self._tol, self._max_evaluations = tol, max_evaluations
         self._budget = min(rank_budget, limits.max_rank or rank_budget)
         # The tolerance that the next gradient's tensors need, and the last one that was asked for.
         self._rtol, self._solved_rtol = max(_FIRST_RTOL, limits.rtol), math.inf
@@ -83,12 +86,14 @@ class Estimator:
             if estimate.measured <= self._tol and not final:
                 self._rtol = min(self._rtol, self._limits.rtol)
                 return None
-            self.out_of_samples = estimate.error > goal and correction.count >= self._max_samples
+            self.out_of_samples = (
+                estimate.error > goal and correction.count >= self._max_evaluations
+            )
             if estimate.error <= goal or self.out_of_samples:
                 break
             needed = correction.count * (estimate.error / goal) ** (1 / _SOBOL_RATE)
             affordable = _SAMPLES_PER_RANK * max(tensors.fields.adjoint._max_rank(), 64)
-            if needed > min(affordable, self._max_samples) and self._can_refine():
+            if needed > min(affordable, self._max_evaluations) and self._can_refine():
                 self._plan(goal, correction.count, estimate.error)
                 self._rtol = max(min(self._rtol, self._solved_rtol / 2), _LEAST_RTOL)
                 return None
@@ -120,7 +125,7 @@ class Estimator:
         """Ever better estimates of the gradient, from `fields` of the relative error `accuracy`."""
         model = self._model
         points = SobolPoints(len(model.problem.grid.shape), self._fresh_seed(), 0)
-        correction = Correction(model, fields, points)
+        correction = Correction(model, fields, points, self._executor)
         while True:
             before = correction.count
             # The solves' errors do not average out, so each must be below the error of the mean.

@@ -1,6 +1,7 @@
 """The options of the semismooth Newton method, and its verdict."""
 
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
@@ -9,13 +10,14 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg.arrays import as_vector
 from torchlr.linalg.truncation import Truncation
+from torchlr.models.workers import check_executor
 from torchlr.solvers.semismooth_newton.estimator import Estimator
 from torchlr.solvers.semismooth_newton.iteration import Estimate, newton
 from torchlr.solvers.semismooth_newton.model import NominalModel
 from torchlr.solvers.semismooth_newton.tensors import StateAndAdjoint
 from torchlr.solving.monitor import Monitor, Stall
 from torchlr.solving.solution import Solution, Status
-from torchlr.solving.solver import LinearSolver, Optimizer, resolve
+from torchlr.solving.solver import LinearSolver, Optimizer, resolve_linear
 from torchlr.statements.linear_control import LinearControl
 
 
@@ -40,7 +42,8 @@ class SemismoothNewton(Optimizer):
         rank_budget: the rank at which it stops pursuing `rtol`, and leaves the rest to the
             samples. The budget is raised if that would take too many.
         max_rank: a cap on the ranks that is never raised.
-        max_samples: the most exact solves to spend on one gradient.
+        max_evaluations: the most exact solves to spend on one gradient.
+        executor: runs the exact solves, and those of a linear solver that takes one.
     """
 
     statement: ClassVar[type] = LinearControl
@@ -51,16 +54,18 @@ class SemismoothNewton(Optimizer):
     rtol: float = 1e-4
     rank_budget: int = 180
     max_rank: int | None = None
-    max_samples: int = 65536
+    max_evaluations: int = 65536
     seed: int = 0
+    executor: Executor | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_executor(self.executor)
         self._linear_solver()
         checks.number("tol", self.tol)
         Truncation(checks.number("rtol", self.rtol), self.max_rank, self.seed)
         checks.integer("rank_budget", self.rank_budget)
-        checks.integer("max_samples", self.max_samples)
+        checks.integer("max_evaluations", self.max_evaluations)
 
     @torch.no_grad()
     def minimize(self, problem: LinearControl, *, format: str, x0: Any) -> Solution:
@@ -73,7 +78,8 @@ class SemismoothNewton(Optimizer):
             tol=self.tol,
             limits=Truncation(self.rtol, self.max_rank, self.seed),
             rank_budget=self.rank_budget,
-            max_samples=self.max_samples,
+            max_evaluations=self.max_evaluations,
+            executor=self.executor,
         )
         best, status = None, None
         for current in newton(model, estimator, start, self.tol):
@@ -85,7 +91,7 @@ class SemismoothNewton(Optimizer):
             if current.meets(self.tol):
                 best, status = current, Status.CONVERGED
             elif estimator.out_of_samples and current.measured <= current.error:
-                status = Status.MAX_SAMPLES
+                status = Status.MAX_EVALUATIONS
             elif monitor.exhausted:
                 status = Status.MAX_ITERATIONS
             elif stall(current.optimality):
@@ -112,7 +118,7 @@ class SemismoothNewton(Optimizer):
         )
 
     def _linear_solver(self) -> LinearSolver:
-        return resolve("linear_solver", self.linear_solver, LinearSolver, {})  # type: ignore[type-abstract]
+        return resolve_linear(self.linear_solver, self.executor)
 
     def _message(self, status: Status, best: Estimate) -> str:
         measure = f"{best.optimality:.2e} (standard error {best.error:.1e})"
@@ -120,7 +126,9 @@ class SemismoothNewton(Optimizer):
             return f"SemismoothNewton converged: the optimality is {measure}"
         cap = "" if self.max_rank is None else f" or the rank cap max_rank={self.max_rank}"
         causes = {
-            Status.MAX_SAMPLES: f"at max_samples={self.max_samples}: raise it{cap}, or loosen tol",
+            Status.MAX_EVALUATIONS: (
+                f"at max_evaluations={self.max_evaluations}: raise it{cap}, or loosen tol"
+            ),
             Status.MAX_ITERATIONS: f"after max_iterations={self.max_iterations}: raise it, or "
             "continue with x0",
             Status.STAGNATED: "making no more progress: loosen tol, or raise the regularization",

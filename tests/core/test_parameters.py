@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 import scipy.stats
+import torch
 
 import torchlr as lr
+from tests.dense import array, relative
 
 LAWS = [
     scipy.stats.uniform(2, 3),
@@ -30,11 +32,93 @@ def test_mean_and_variance_of_a_sum_have_their_closed_forms():
 
 
 @pytest.mark.parametrize(
+    ("law", "tolerance"),
+    [
+        (scipy.stats.lognorm(0.5, loc=1, scale=2), 1e-12),
+        (scipy.stats.expon(1, 2), 1e-12),
+        (scipy.stats.chi2(3), 1e-12),
+        (scipy.stats.weibull_min(1.5), 1e-8),
+        (scipy.stats.gumbel_r(), 1e-8),
+        (scipy.stats.truncnorm(-1, 2), 1e-5),
+        (scipy.stats.triang(0.3), 1e-3),
+    ],
+    ids=lambda value: value.dist.name if hasattr(value, "dist") else "",
+)
+def test_other_distributions_get_a_rule_that_converges(law, tolerance):
+    grid = lr.ParameterGrid([law], nodes=17)
+    y, points = lr.from_dense(grid.nodes[0]), law.ppf([[0.2], [0.77]])
+    assert float(grid.mean(y)) == pytest.approx(law.mean(), rel=tolerance)
+    assert float(grid.variance(y)) == pytest.approx(law.var(), rel=tolerance)
+    assert relative(grid.evaluate(y, points), points[:, 0]) < 100 * tolerance
+
+
+@pytest.mark.parametrize("format", lr.available("formats"))
+def test_the_ishigami_function_has_its_closed_forms(format):
+    def ishigami(p):
+        return p[:, 0].sin() * (1 + 0.1 * p[:, 2] ** 4) + 7 * p[:, 1].sin() ** 2
+
+    grid = lr.ParameterGrid([scipy.stats.uniform(-np.pi, 2 * np.pi)] * 3, nodes=[21, 25, 5])
+    y = lr.surrogate(ishigami, grid, rtol=1e-10, format=format).x
+    v1, v2, v13 = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * 8 / 225
+    variance, indices = v1 + v2 + v13, grid.sobol_indices(y)
+    assert float(grid.mean(y)) == pytest.approx(3.5, rel=1e-9)
+    assert float(grid.variance(y)) == pytest.approx(variance, rel=1e-9)
+    assert relative(indices.first * variance, [v1, v2, 0]) < 1e-9
+    assert relative(indices.total * variance, [v1 + v13, v2, v13]) < 1e-9
+    points = torch.tensor(np.random.default_rng(0).uniform(-3, 3, (20, 3)))
+    assert relative(grid.evaluate(y, points), ishigami(points)) < 1e-8
+
+
+def test_the_sobol_indices_of_a_product_of_twenty_factors():
+    slopes = 1 / np.arange(1.0, 21)
+    grid = lr.ParameterGrid([scipy.stats.norm()] * 20, nodes=3)
+    y = lr.surrogate(lambda p: (1 + p.numpy() * slopes).prod(1), grid).x
+    variance, indices = np.prod(1 + slopes**2) - 1, grid.sobol_indices(y)
+    assert relative(indices.first, slopes**2 / variance) < 1e-9
+    assert relative(indices.total, slopes**2 * (variance + 1) / (1 + slopes**2) / variance) < 1e-9
+
+
+@pytest.mark.parametrize("format", ["tt", "ht", "tucker"])
+def test_statistics_of_a_gaussian_field(format):
+    matrix = np.random.default_rng(0).normal(size=(2, 3, 4))
+    matrix[0, 0] = 0
+    grid = lr.ParameterGrid([scipy.stats.norm()] * 4, nodes=3)
+    values = 5 + matrix @ np.stack(np.meshgrid(*grid.nodes, indexing="ij")).reshape(4, -1)
+    y = lr.from_dense(values.reshape(2, 3, *grid.shape), format=format, rtol=1e-14)
+    std, z = np.linalg.norm(matrix, axis=2), scipy.stats.norm.ppf(0.95)
+    assert relative(grid.covariance(y), np.tensordot(matrix, matrix, (2, 2))) < 1e-12
+    assert relative(grid.covariance(y, y[1, 1]), matrix @ matrix[1, 1]) < 1e-12
+    for index in grid.sobol_indices(y):
+        assert relative(index, matrix**2 / std[..., None].clip(1e-9) ** 2) < 1e-10
+    assert relative(grid.evaluate(y, [[1, 2, 3, 4]]), [5 + matrix @ [1, 2, 3, 4]]) < 1e-12
+    for found, exact in [
+        (grid.quantile(y, 0.95), 5 + z * std),
+        (grid.cvar(y, 0.95), 5 + std * scipy.stats.norm.pdf(z) / 0.05),
+        (grid.exceedance(y, 6.0), scipy.stats.norm.sf(1 / std.clip(1e-9))),
+    ]:
+        assert (np.abs(array(found) - exact) <= 4 * array(found.error) + 1e-12).all()
+        assert float(found.error.max()) < 0.02
+
+
+LINE = lr.ParameterGrid(LAWS[:1])
+
+
+@pytest.mark.parametrize(
     ("call", "kind", "message"),
     [
         (lambda: lr.ParameterGrid([scipy.stats.norm]), TypeError, "must be a frozen"),
         (lambda: lr.ParameterGrid(LAWS[0]), TypeError, "distributions must be a list"),
         (lambda: lr.ParameterGrid([scipy.stats.uniform(1, -1)]), ValueError, "positive scale"),
+        (lambda: lr.ParameterGrid([scipy.stats.cauchy()]), ValueError, "no finite variance"),
+        (lambda: lr.ParameterGrid([scipy.stats.t(2)]), ValueError, "no finite variance"),
+        (lambda: lr.ParameterGrid([scipy.stats.poisson(2)]), ValueError, "is discrete"),
+        (lambda: LINE.quantile(lr.ones((9,)), 95), ValueError, "level must lie strictly between"),
+        (
+            lambda: LINE.evaluate(lr.ones((9,)), [[3], [1]]),
+            ValueError,
+            r"points\[1, 0\] is 1, outside",
+        ),
+        (lambda: LINE.evaluate(lr.ones((9,)), [[3, 3]]), ValueError, r"shape \(N, 1\)"),
         (lambda: lr.ParameterGrid(LAWS, nodes=0), ValueError, "nodes must be at least 1"),
         (lambda: lr.ParameterGrid(LAWS, nodes=[3]), ValueError, "1 counts for 4"),
         (lambda: lr.ParameterGrid(LAWS[:1]).mean(lr.ones((9, 4))), ValueError, "parameters last"),

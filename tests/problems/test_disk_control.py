@@ -31,6 +31,8 @@ def test_the_control_is_that_of_the_enumerated_grid(linear_solver):
     assert relative(report.fields["control"], exact.control) < 1e-6
     assert report.figures["objective"] == pytest.approx(exact.objective, rel=1e-7)
     assert report.figures["state_error_max"] < 1e-3
+    start = report.fields["control"] - report.fields["control_minus_deterministic"]
+    assert report.figures["initial_optimality"] == pytest.approx(exact.optimality(start), rel=0.02)
     assert report.published == {}
 
 

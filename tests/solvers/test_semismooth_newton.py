@@ -79,8 +79,8 @@ def test_samples_correct_tensors_that_are_too_coarse():
 
 def test_an_optimality_that_samples_do_not_confirm_is_not_claimed():
     terms, given = arguments(parameters=5)
-    with pytest.warns(lr.ConvergenceWarning, match="max_samples=100.*max_rank=1"):
-        solution = lr.minimize(lr.LinearControl(**given), tol=1e-7, max_rank=1, max_samples=100)
+    with pytest.warns(lr.ConvergenceWarning, match="max_evaluations=100.*max_rank=1"):
+        solution = lr.minimize(lr.LinearControl(**given), tol=1e-7, max_rank=1, max_evaluations=100)
     assert 0.2 < Enumerated(terms, given).optimality(solution.x) / solution.residual < 3
 
 

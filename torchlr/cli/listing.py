@@ -4,8 +4,8 @@ import argparse
 import dataclasses
 import inspect
 
-from torchlr.cli.tables import print_table
 from torchlr.registry import KINDS, PROBLEMS, Registry
+from torchlr.running.tables import format_table
 
 
 def main(options: argparse.Namespace) -> int:
@@ -14,8 +14,7 @@ def main(options: argparse.Namespace) -> int:
         return 0
     for kind in ("problems", "formats", "solvers"):
         rows = [(name, _describe(KINDS[kind], name)) for name in KINDS[kind].names()]
-        print_table((kind, ""), rows, text=2)
-        print()
+        print(format_table((kind, ""), rows, text=2), end="\n\n")
     print("`torchlr list PROBLEM` shows the settings of a problem.")
     return 0
 
@@ -34,4 +33,4 @@ def _print_settings(name: str) -> None:
         (f.name, str(f.default), str(cls.small.get(f.name, "")), f.metadata.get("help", ""))
         for f in dataclasses.fields(cls)
     ]
-    print_table(("setting", "default", "--small", "meaning"), rows, text=4)
+    print(format_table(("setting", "default", "--small", "meaning"), rows, text=4))

@@ -54,7 +54,24 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--format", metavar="F", help="the format of the tensors")
     run.add_argument("--solver", metavar="S", help="the solver of the problem")
     run.add_argument("--linear-solver", metavar="S", help="the solver of its linear systems")
+    run.add_argument("--workers", type=int, metavar="N", help="run the samples in N processes")
     run.set_defaults(module="run")
+
+    compare = commands.add_parser("compare", help="compare methods", allow_abbrev=False)
+    _add_problem_arguments(compare)
+    compare.add_argument("--formats", metavar="F1,F2", help="the formats to try")
+    compare.add_argument("--solvers", metavar="S1,S2", help="the solvers to try")
+    compare.add_argument("--linear-solvers", metavar="S1,S2", help="the linear solvers to try")
+    compare.add_argument(
+        "--vary", action="append", default=[], metavar="KEY=V1,V2", help="the values to try"
+    )
+    compare.add_argument(
+        "--time-limit", type=float, default=600.0, metavar="SECONDS", help="of each run (600)"
+    )
+    compare.add_argument(
+        "--memory-limit", type=float, metavar="GB", help="of each run (3/4 of what is free)"
+    )
+    compare.set_defaults(module="compare")
     return parser
 
 

@@ -1,15 +1,18 @@
 """`torchlr run`."""
 
 import argparse
+import contextlib
 import sys
 from collections.abc import Mapping
 from typing import Any
 
-from torchlr.cli.tables import print_table, show
+from torchlr import checks
+from torchlr.models.workers import local_processes
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.running.output import prepare_folder, write_results
 from torchlr.running.settings import make_problem, parse_settings
 from torchlr.running.summary import execute, to_json
+from torchlr.running.tables import format_table, show
 
 
 def main(options: argparse.Namespace) -> int:
@@ -23,7 +26,11 @@ def main(options: argparse.Namespace) -> int:
     if options.out is not None:
         prepare_folder(options.out)
 
-    summary, report = execute(options.problem, problem, choices)
+    with contextlib.ExitStack() as stack:
+        if options.workers is not None:
+            pool = local_processes(checks.integer("--workers", options.workers))
+            choices["executor"] = stack.enter_context(pool)
+        summary, report = execute(options.problem, problem, choices)
     print(report.solution.message, file=sys.stderr)
     try:
         if options.json:
@@ -41,4 +48,4 @@ def _print_results(summary: Mapping[str, Any], published: Mapping[str, float]) -
     names = [name for name in summary if name not in ("problem", "settings", "message")]
     columns = {"result": summary} | ({"published": published} if published else {})
     rows = [(name, *(show(name, c.get(name)) for c in columns.values())) for name in names]
-    print_table((summary["problem"], *columns), rows)
+    print(format_table((summary["problem"], *columns), rows))

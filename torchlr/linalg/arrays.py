@@ -30,16 +30,20 @@ def check_allocation(what: str, sizes: Iterable[int], dtype: torch.dtype, remedy
         )
 
 
+def as_numbers(name: str, value: Any) -> Tensor:
+    """As `as_real`, but NaN and infinity pass."""
+    tensor = _as_tensor(name, value)
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex, and torchlr computes with real numbers only")
+    return tensor if tensor.dtype == torch.float32 else tensor.to(torch.float64)
+
+
 def as_real(name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:
     """Return `value` as a dense float32 (if it is that) or float64 tensor without NaN.
 
     The result may share memory with `value`: see `owned`.
     """
-    tensor = _as_tensor(name, value)
-    if tensor.is_complex():
-        raise TypeError(f"{name} is complex, and torchlr computes with real numbers only")
-    if tensor.dtype != torch.float32:
-        tensor = tensor.to(torch.float64)
+    tensor = as_numbers(name, value)
     # The sum is a quick screen: it is finite only if every entry is.
     if not math.isfinite(tensor.detach().sum()):
         bad = tensor.isnan() if allow_infinite else ~tensor.isfinite()

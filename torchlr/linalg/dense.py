@@ -4,12 +4,19 @@ import torch
 from torch import Tensor
 
 
-def solve_dense(matrices: Tensor, rhs: Tensor) -> Tensor:
+def solve_dense(matrices: Tensor, rhs: Tensor, *, definite: bool = False) -> Tensor:
     """Solve n × n systems, with one vector each, by least squares where a matrix is singular.
 
-    By QR, since torch's batched LU can hang on large matrices once its thread count was set, and
-    its default least squares (gelsy) does not give the same result twice.
+    Matrices that should be `definite` try Cholesky first. The others go by QR: torch's batched LU
+    can hang on large matrices once its thread count was set, and its default least squares (gelsy)
+    does not give the same result twice.
     """
+    if definite:
+        triangles, failures = torch.linalg.cholesky_ex(matrices)
+        if not failures.any():
+            half = torch.linalg.solve_triangular(triangles, rhs[..., None], upper=False)
+            solved: Tensor = torch.linalg.solve_triangular(triangles.mT, half, upper=True)
+            return solved[..., 0]
     reflectors, scales = torch.geqrf(matrices)
     pivots = reflectors.diagonal(dim1=-2, dim2=-1).abs()
     if (pivots > 1e3 * torch.finfo(pivots.dtype).eps * pivots.amax(-1, keepdim=True)).all():

@@ -1,5 +1,6 @@
 """The sparse direct solver: `factorize` alone chooses the library."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,24 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from torchlr.errors import SingularMatrixError
-from torchlr.linalg.arrays import Array
+from torchlr.linalg.arrays import Array, Indices
 from torchlr.linalg.threads import map_threads
 
 
 def is_symmetric(matrix: Any) -> bool:
     """Whether a scipy sparse or numpy matrix equals its transpose, up to assembly errors."""
     return bool(abs(matrix - matrix.T).max() <= 64 * np.finfo(float).eps * abs(matrix).max())
+
+
+def common_pattern(matrices: Sequence[Any]) -> tuple[Indices, Indices, Any]:
+    """The sorted rows and columns of all entries, and a sparse row of values for each matrix."""
+    parts, size = [matrix.tocoo() for matrix in matrices], matrices[0].shape[1]
+    positions = np.concatenate([part.row.astype(np.int64) * size + part.col for part in parts])
+    pattern, slots = np.unique(positions, return_inverse=True)
+    owners = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
+    values = np.concatenate([part.data for part in parts])
+    table = scipy.sparse.csr_array((values, (owners, slots)), (len(parts), len(pattern)))
+    return pattern // size, pattern % size, table
 
 
 class Factorization:

@@ -17,7 +17,7 @@ import torch
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
-from torchlr.linalg.factors import Matrix, Sparse
+from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
 
 Head = tuple[Any, ...]
 Tail = tuple[tuple[int, Hashable], ...]  # The modes and factor keys that a term has yet to pass.
@@ -31,6 +31,31 @@ class Edge(NamedTuple):
     factor: Matrix | None  # None is the identity.
 
 
+class Block(NamedTuple):
+    """Edges from each of S consecutive channels to each of T: S × n × T diagonals, or S × n × n × T
+    matrices."""
+
+    source: int
+    target: int
+    core: Tensor
+
+    @property
+    def sources(self) -> slice:
+        return slice(self.source, self.source + len(self.core))
+
+    @property
+    def targets(self) -> slice:
+        return slice(self.target, self.target + self.core.shape[-1])
+
+    def matrices(self) -> Tensor:
+        if self.core.ndim == 4:
+            return self.core
+        return torch.diag_embed(self.core.transpose(1, 2), dim1=1, dim2=2)
+
+    def diagonals(self) -> Tensor:
+        return self.core if self.core.ndim == 3 else self.core.diagonal(0, 1, 2).transpose(1, 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """The edges at one mode of size `size`, from `sources` channels to `targets` channels."""
@@ -39,12 +64,41 @@ class Stage:
     sources: int
     targets: int
     edges: tuple[Edge, ...]
+    blocks: tuple[Block, ...] = ()
 
     @cached_property
     def flipped(self) -> "Stage":
         """The same stage, for a sweep from the last mode to the first."""
         edges = tuple(Edge(edge.target, edge.source, edge.factor) for edge in self.edges)
-        return Stage(self.size, self.targets, self.sources, edges)
+        blocks = tuple(Block(b.target, b.source, b.core.transpose(0, -1)) for b in self.blocks)
+        return Stage(self.size, self.targets, self.sources, edges, blocks)
+
+    @cached_property
+    def all_edges(self) -> list[Edge]:
+        """With the blocks taken apart."""
+        edges = list(self.edges)
+        for source, target, core in self.blocks:
+            kind = Diagonal if core.ndim == 3 else Dense
+            pairs = np.ndindex(len(core), core.shape[-1])
+            edges += [Edge(source + s, target + t, kind(core[s, ..., t])) for s, t in pairs]
+        return edges
+
+    @cached_property
+    def traces(self) -> Tensor:
+        """The mean of the diagonal from each source to each target."""
+        traces = torch.zeros(self.sources, self.targets, dtype=torch.float64)
+        for source, target, factor in self.edges:
+            traces[source, target] += factor.diagonal.mean() if factor else 1.0
+        for block in self.blocks:
+            traces[block.sources, block.targets] += block.diagonals().detach().mean(1).to(traces)
+        return traces
+
+    @cached_property
+    def symmetric(self) -> bool:
+        cores = [block.core.detach() for block in self.blocks if block.core.ndim == 4]
+        return all(factor.symmetric for *_, factor in self.acting) and all(
+            (core - core.transpose(1, 2)).norm() <= 1e-6 * core.norm() for core in cores
+        )
 
     @cached_property
     def passing(self) -> tuple[Tensor, Tensor]:
@@ -69,6 +123,11 @@ class Stage:
         result.index_add_(0, targets.to(blocks.device), blocks[sources])
         for source, target, factor in self.acting:
             result[target] += factor.along(blocks[source], 1)
+        for block in self.blocks:
+            formula = "snt,spnq->tpnq" if block.core.ndim == 3 else "sijt,spjq->tpiq"
+            result[block.targets] += torch.einsum(
+                formula, block.core.to(blocks), blocks[block.sources]
+            )
         return result
 
 
@@ -89,6 +148,24 @@ def build_stages(terms: Sequence[Mapping[int, Matrix]], shape: Sequence[int]) ->
         edges = [Edge(source, target, factors.get(key)) for (source, key), target in joins]
         stages.append(Stage(size, sources, targets, tuple(edges)))
         sources = targets
+    return tuple(stages)
+
+
+def stack(networks: Sequence[Sequence[Stage]]) -> tuple[Stage, ...]:
+    """The network of a sum. The summands share only the channels at the two ends."""
+    if len(networks) == 1:
+        return tuple(networks[0])
+    stages, last = [], len(networks[0]) - 1
+    for mode, parts in enumerate(zip(*networks, strict=True)):
+        edges, blocks, sources, targets = [], [], 0, 0
+        for part in parts:
+            edges += [Edge(sources + s, targets + t, factor) for s, t, factor in part.edges]
+            blocks += [Block(sources + s, targets + t, core) for s, t, core in part.blocks]
+            sources, targets = (
+                sources + part.sources * (mode > 0),
+                targets + part.targets * (mode < last),
+            )
+        stages.append(Stage(parts[0].size, sources or 1, targets or 1, tuple(edges), tuple(blocks)))
     return tuple(stages)
 
 

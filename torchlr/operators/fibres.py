@@ -2,17 +2,22 @@
 
 import math
 import weakref
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+import torch
 
 from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import Array, Indices, to_numpy
-from torchlr.linalg.factorization import Factorization, factorize
+from torchlr.linalg.factorization import Factorization, common_pattern, factorize
 from torchlr.linalg.threads import map_threads
-from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.linalg.truncation import Truncation
+from torchlr.models.workers import CHUNKS, Shared
+from torchlr.operators.operator import Operator
+from torchlr.registry import FORMATS
 
 # Conjugate gradients give way to a factorisation when they would need more steps than this. In
 # two dimensions a factorisation costs 30 steps at 10⁴ unknowns, and 50 at 10⁵.
@@ -23,7 +28,7 @@ _DENSE_SIZE = 100  # Up to this size, dense solves beat the overhead of sparse o
 class FibreSystems:
     """The matrices A(i) = Σ_t c_t(i) K_t on mode 0, where i indexes the other modes."""
 
-    def __init__(self, operator: KroneckerOperator) -> None:
+    def __init__(self, operator: Operator) -> None:
         check_decoupled("the operator", operator)
         self.size = size = operator.shape[0]
         terms = operator._terms
@@ -32,14 +37,18 @@ class FibreSystems:
         self.mean = operator._average()
         # All matrices get one pattern, so that assembly is a single product with coefficients.
         identity = scipy.sparse.eye_array(size)
-        parts = [(term[0].to_scipy() if 0 in term else identity).tocoo() for term in terms]
-        positions = np.concatenate([part.row.astype(np.int64) * size + part.col for part in parts])
-        pattern, slots = np.unique(positions, return_inverse=True)
-        owners = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
-        values = np.concatenate([part.data for part in parts])
-        self._values = scipy.sparse.csr_array((values, (owners, slots)), (len(parts), len(pattern)))
-        self._columns = (pattern % size).astype(np.int32)
-        self._pointers = np.searchsorted(pattern // size, np.arange(size + 1)).astype(np.int32)
+        matrices, self._trains = (
+            [term[0].to_scipy() if 0 in term else identity for term in terms],
+            [],
+        )
+        for term in operator._tensor_terms:
+            first, *cores = (core.detach().to("cpu", torch.float64) for core in term.cores)
+            matrices += [term.patterns[0].matrix(column).to_scipy() for column in first[0].T]
+            selector = torch.eye(first.shape[2], dtype=torch.float64)[None]
+            self._trains.append(FORMATS.get("tt")._from_cores([selector, *cores], Truncation()))
+        rows, columns, self._values = common_pattern(matrices)
+        self._columns = columns.astype(np.int32)
+        self._pointers = np.searchsorted(rows, np.arange(size + 1)).astype(np.int32)
 
     @cached_property
     def mean_factorization(self) -> Factorization | None:
@@ -61,7 +70,7 @@ class FibreSystems:
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
                 result[:, t] *= diagonal[indices[:, k]]
-        return result
+        return np.hstack([result, *(x._fibres(torch.from_numpy(indices)) for x in self._trains)])
 
     def matrix(self, coefficients: Array) -> Any:
         values = self._values.T @ coefficients
@@ -75,12 +84,26 @@ class FibreSystems:
         )
         return np.array(products)
 
-    def solve(self, indices: Indices, rhs: Array, guesses: Array | None, rtol: float) -> Array:
+    def solve(
+        self,
+        indices: Indices,
+        rhs: Array,
+        guesses: Array | None,
+        rtol: float,
+        executor: Executor | None = None,
+    ) -> Array:
         """Row s solves A(indices[s]) x = rhs[s], to about `rtol` in the energy norm or better.
 
         Conjugate gradients, preconditioned by the mean, gain from a guess and a loose tolerance,
         and cost about linearly in the size. Where they fail or are slow, A(i) is factorised.
         """
+        if executor is not None:
+            parts = np.array_split(np.arange(len(indices)), min(CHUNKS, len(indices)))
+            tasks = [
+                (indices[p], rhs[p], None if guesses is None else guesses[p], rtol) for p in parts
+            ]
+            solved = dict(self._shared.map(executor, tasks))
+            return np.vstack([solved[k] for k in range(len(tasks))])
         coefficients, iterative = self.coefficients(indices), self.definite
 
         def solve_one(s: int) -> Array:
@@ -93,6 +116,14 @@ class FibreSystems:
             return _solve_directly(matrix, rhs[s], indices[s])
 
         return np.array(map_threads(solve_one, range(len(indices)), unknowns=self.size))
+
+    @cached_property
+    def _shared(self) -> Shared:
+        return Shared(lambda task: self.solve(*task))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker makes its own factorisation.
+        return {k: v for k, v in vars(self).items() if k not in ("mean_factorization", "_shared")}
 
     def _conjugate_gradients(
         self, matrix: Any, rhs: Array, guess: Array | None, rtol: float
@@ -143,7 +174,7 @@ def _solve_directly(matrix: Any, rhs: Array, index: Indices) -> Array:
     )
 
 
-def check_decoupled(name: str, operator: KroneckerOperator, remedy: str = "") -> None:
+def check_decoupled(name: str, operator: Operator, remedy: str = "") -> None:
     if (mode := operator._coupled_mode()) is not None:
         raise ValueError(
             f"{name} must be diagonal in every mode but the first, and mode {mode} has a factor "
@@ -151,12 +182,12 @@ def check_decoupled(name: str, operator: KroneckerOperator, remedy: str = "") ->
         )
 
 
-_CACHE: "weakref.WeakKeyDictionary[KroneckerOperator, FibreSystems]" = weakref.WeakKeyDictionary()
+_CACHE: "weakref.WeakKeyDictionary[Operator, FibreSystems]" = weakref.WeakKeyDictionary()
 
 
-def fibre_systems(operator: KroneckerOperator) -> FibreSystems:
+def fibre_systems(operator: Operator) -> FibreSystems:
     """The operator's systems, set up once for as long as it lives and cannot change."""
-    if any(factor.values.requires_grad for factor in operator._factors()):
+    if operator._requires_grad():
         return FibreSystems(operator)
     if operator not in _CACHE:
         _CACHE[operator] = FibreSystems(operator)

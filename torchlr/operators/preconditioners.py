@@ -6,7 +6,7 @@ from typing import Any
 from torchlr.linalg.factorization import factorize
 from torchlr.linalg.factors import Factor, Inverse
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.kronecker import KroneckerOperator, check_operator
+from torchlr.operators.operator import Operator, check_operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.sums import LazySum
@@ -46,7 +46,7 @@ class MeanPreconditioner(Preconditioner):
     [[0.5, 0.5], [0.25, 0.25]]
     """
 
-    def __init__(self, operator: KroneckerOperator, *, grid: ParameterGrid | None = None) -> None:
+    def __init__(self, operator: Operator, *, grid: ParameterGrid | None = None) -> None:
         shape = check_operator("operator", operator).shape
         weights = None if grid is None else check_grid(grid, shape).weights
         factorization = factorize("the operator's mean", operator._average(weights))
@@ -78,7 +78,7 @@ class FunctionPreconditioner(Preconditioner):
         return None
 
 
-def as_preconditioner(value: object, operator: KroneckerOperator) -> Preconditioner:
+def as_preconditioner(value: object, operator: Operator) -> Preconditioner:
     """What `solve` accepts as its `preconditioner`, in one form."""
     if value is None:
         return Preconditioner({}, operator.shape)
@@ -86,17 +86,17 @@ def as_preconditioner(value: object, operator: KroneckerOperator) -> Preconditio
         if value != "mean":
             raise ValueError(f"unknown preconditioner {value!r}. Known: mean")
         return MeanPreconditioner(operator)
-    if isinstance(value, Preconditioner | KroneckerOperator) and value.shape != operator.shape:
+    if isinstance(value, Preconditioner | Operator) and value.shape != operator.shape:
         raise ValueError(f"preconditioner has shape {value.shape}, but A has {operator.shape}")
     if isinstance(value, Preconditioner):
         return value
-    if isinstance(value, KroneckerOperator):
-        if len(value._terms) == 1:
+    if isinstance(value, Operator):
+        if len(value._terms) == 1 and not value._tensor_terms:
             return Preconditioner(value._terms[0], operator.shape)
         return FunctionPreconditioner(value.__matmul__, operator.shape)
     if callable(value):
         return FunctionPreconditioner(value, operator.shape)
     raise TypeError(
-        'preconditioner must be "mean", a MeanPreconditioner, a KroneckerOperator that is close '
+        'preconditioner must be "mean", a MeanPreconditioner, an Operator that is close '
         f"to the inverse, or a function of tensors; got {type(value).__name__}"
     )

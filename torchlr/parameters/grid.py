@@ -1,23 +1,28 @@
 """The tensor grid of independent uncertain parameters."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import as_list, check_allocation
-from torchlr.parameters.quadrature import gauss_rule
-from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr.linalg.arrays import as_list, as_real, check_allocation, to_numpy
+from torchlr.parameters import statistics
+from torchlr.parameters.quadrature import make_rule
+from torchlr.parameters.statistics import Estimate, SobolIndices
+from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 
 
 class ParameterGrid:
-    """Independent parameters, each with the Gauss rule of its distribution.
+    """Independent parameters, each with a quadrature rule of its distribution.
 
-    `distributions` are frozen uniform, normal, beta or gamma distributions of scipy.stats. `nodes`
-    is the number of nodes of each, or a list with one number for each. A tensor on the grid has
-    its physical modes first, if any, and then one mode for each parameter.
+    `distributions` are frozen continuous distributions of scipy.stats, of finite variance. Uniform,
+    normal, beta and gamma ones get their Gauss rule. Any other gets that of a normal or uniform
+    variable, mapped to it. `nodes` is the number of nodes of each, or a list with one number for
+    each. A tensor on the grid has its physical modes first, if any, and then one mode for each
+    parameter. Statistics are dense arrays over the physical modes.
 
     >>> grid = lr.ParameterGrid([scipy.stats.uniform(0, 1)] * 20, nodes=3)
     >>> product = lr.from_factors([2 * nodes for nodes in grid.nodes])
@@ -35,7 +40,7 @@ class ParameterGrid:
             raise ValueError(f"nodes has {len(counts)} counts for {len(listed)} distributions")
         self._shape = counts
         self._rules = [
-            gauss_rule(f"distributions[{k}]", distribution, counts[k])
+            make_rule(f"distributions[{k}]", distribution, counts[k])
             for k, distribution in enumerate(listed)
         ]
 
@@ -47,12 +52,12 @@ class ParameterGrid:
     @property
     def nodes(self) -> tuple[Tensor, ...]:
         """The nodes of each parameter, in ascending order."""
-        return tuple(torch.tensor(nodes) for nodes, _ in self._rules)
+        return tuple(torch.tensor(rule.nodes) for rule in self._rules)
 
     @property
     def weights(self) -> tuple[Tensor, ...]:
         """The probabilities of the nodes of each parameter."""
-        return tuple(torch.tensor(weights) for _, weights in self._rules)
+        return tuple(torch.tensor(rule.weights) for rule in self._rules)
 
     def mean(self, y: LowRankTensor) -> Tensor:
         """E[y], as a dense array over the physical modes."""
@@ -69,15 +74,109 @@ class ParameterGrid:
         order = self._physical_order(y)
         physical = y.shape[:order]
         check_allocation("the variance", physical, y.dtype, "slice the physical modes first")
-        return y._variance([weights.to(y.device, y.dtype) for weights in self.weights])
+        return y._variance(self._weights_like(y))
+
+    def covariance(self, y: LowRankTensor, z: LowRankTensor | None = None) -> Tensor:
+        """Between each physical entry of y and each of z, which defaults to y."""
+        z = y if z is None else z
+        shape = (*y.shape[: self._physical_order(y)], *z.shape[: self._physical_order(z, "z")])
+        check_allocation("the covariance", shape, y.dtype, "slice the physical modes first")
+        first, second = self._cores(y), self._cores(z.to(y.device, y.dtype))
+        return statistics.covariance(first, second, self._weights_like(y)).reshape(shape)
+
+    def sobol_indices(self, y: LowRankTensor) -> SobolIndices:
+        """The first-order and the total Sobol index of each parameter, without sampling.
+
+        >>> grid = lr.ParameterGrid([scipy.stats.norm()] * 2, nodes=3)
+        >>> y = lr.surrogate(lambda p: p[:, 0] + p[:, 0] * p[:, 1], grid).x
+        >>> [(index + 1e-9).round(decimals=6).tolist() for index in grid.sobol_indices(y)]
+        [[0.5, 0.0], [1.0, 0.5]]
+        """
+        found = statistics.sobol_indices(self._cores(y), self._weights_like(y))
+        return SobolIndices(*(self._shaped(index, y) for index in found))
+
+    def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
+        """The interpolant of y at N × d values of the parameters: N × the physical shape."""
+        cores, values = self._cores(y), to_numpy(as_real("points", points))
+        if values.ndim != 2 or values.shape[1] != len(self.shape):
+            raise ValueError(f"points must have shape (N, {len(self.shape)}), got {values.shape}")
+        for k, (rule, column) in enumerate(zip(self._rules, values.T, strict=True)):
+            lower, upper = rule.distribution.support()
+            slack = 1e-6 * np.ptp(rule.nodes)
+            if (outside := (column < lower - slack) | (column > upper + slack)).any():
+                raise ValueError(
+                    f"points[{outside.argmax()}, {k}] is {column[outside][0]:g}, outside the "
+                    f"support [{lower:g}, {upper:g}] of that parameter"
+                )
+        physical = y.shape[: self._physical_order(y)]
+        check_allocation("the values", (len(values), *physical), y.dtype, "take fewer points")
+        right = statistics.interpolate(
+            cores, lambda k, rows: self._rules[k].at_values(values[rows, k]), len(values)
+        )
+        return (right @ cores[0][0].T).reshape(len(values), *physical)
+
+    def quantile(
+        self, y: LowRankTensor, level: float, *, samples: int = 65536, seed: int = 0
+    ) -> Estimate:
+        """The value that y stays below with the probability `level`.
+
+        Like `cvar` and `exceedance`, it comes from Sobol samples of the interpolant under the
+        continuous law. The result is a tensor with its standard error as the attribute `error`.
+        """
+        share = checks.fraction("level", level)
+        return self._sampled(y, lambda values: statistics.quantile(values, share), samples, seed)
+
+    def cvar(
+        self, y: LowRankTensor, level: float, *, samples: int = 65536, seed: int = 0
+    ) -> Estimate:
+        """The mean of y above its quantile of this `level`. See `quantile`."""
+        share = checks.fraction("level", level)
+
+        def tail_mean(values: Tensor) -> Tensor:
+            least = statistics.quantile(values, share)
+            return least + (values - least[..., None]).relu().mean(-1) / (1 - share)
+
+        return self._sampled(y, tail_mean, samples, seed)
+
+    def exceedance(
+        self, y: LowRankTensor, threshold: float, *, samples: int = 65536, seed: int = 0
+    ) -> Estimate:
+        """The probability that y is above `threshold`. See `quantile`."""
+        bound = as_scalar("threshold", threshold)
+        found = self._sampled(
+            y, lambda values: (values > bound).to(y.dtype).mean(-1), samples, seed
+        )
+        found.error = found.error.clamp(min=1 / samples)  # An event may be rare, and not seen.
+        return found
 
     def __repr__(self) -> str:
         return f"ParameterGrid(shape={self.shape})"
 
-    def _physical_order(self, y: LowRankTensor) -> int:
-        if check_tensor("y", y).shape[-len(self.shape) :] != self.shape:
+    def _sampled(
+        self, y: LowRankTensor, statistic: Callable[[Tensor], Tensor], samples: int, seed: int
+    ) -> Estimate:
+        count, seed = checks.integer("samples", samples), checks.integer("seed", seed, minimum=0)
+        values, errors = [], []
+        for drawn in statistics.draw(self._cores(y), self._rules, count, seed):
+            values.append(statistic(drawn.flatten(1)))
+            errors.append(statistic(drawn.detach()).std(1) / statistics.REPLICATES**0.5)
+        estimate = self._shaped(torch.cat(values), y).as_subclass(Estimate)
+        estimate.error = self._shaped(torch.cat(errors), y)
+        return estimate
+
+    def _cores(self, y: LowRankTensor) -> list[Tensor]:
+        return statistics.as_cores(y, self._physical_order(y))
+
+    def _shaped(self, values: Tensor, y: LowRankTensor) -> Tensor:
+        return values.reshape((*y.shape[: self._physical_order(y)], *values.shape[1:]))
+
+    def _weights_like(self, y: LowRankTensor) -> list[Tensor]:
+        return [weights.to(y.device, y.dtype) for weights in self.weights]
+
+    def _physical_order(self, y: LowRankTensor, name: str = "y") -> int:
+        if check_tensor(name, y).shape[-len(self.shape) :] != self.shape:
             raise ValueError(
-                f"y has shape {y.shape}, which does not end in the grid's shape {self.shape}: "
+                f"{name} has shape {y.shape}, which does not end in the grid's shape {self.shape}: "
                 "physical modes come first, parameters last"
             )
         return y.ndim - len(self.shape)
@@ -101,11 +200,11 @@ class ParameterGrid:
         return result
 
 
-def check_grid(grid: object, shape: tuple[int, ...]) -> ParameterGrid:
+def check_grid(grid: object, shape: tuple[int, ...] | None = None) -> ParameterGrid:
     """Check that `grid` describes all modes but the first of an operator of this shape."""
     if not isinstance(grid, ParameterGrid):
         raise TypeError(f"grid must be a ParameterGrid, got {type(grid).__name__}")
-    if shape[1:] != grid.shape:
+    if shape is not None and shape[1:] != grid.shape:
         raise ValueError(
             f"operator has shape {shape}, but one spatial mode and then the grid's shape "
             f"{grid.shape} is needed"

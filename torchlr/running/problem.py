@@ -34,6 +34,8 @@ class Report:
 
     Attributes:
         figures: the problem's own numbers, by name.
+        error: the figure that best shows the true error, which `compare` plots. By default that is
+            the solution's residual.
         published: the source's values of any figures, if the settings are the source's.
         tensors: what `--out` saves, by file name.
         points, triangles: a mesh, as N × 2 coordinates and M × 3 indices.
@@ -43,6 +45,7 @@ class Report:
 
     solution: Solution
     figures: Mapping[str, float | None] = field(default_factory=dict)
+    error: float | None = None
     published: Mapping[str, float] = field(default_factory=dict)
     tensors: Mapping[str, LowRankTensor] = field(default_factory=dict)
     points: Any = None
@@ -61,6 +64,8 @@ class Problem(ABC):
 
     small: ClassVar[dict[str, Any]] = {}
     """The settings of an instance that takes a few seconds."""
+    headline: ClassVar[tuple[str, ...]] = ()
+    """The figures that the table of `compare` shows."""
 
     def __post_init__(self) -> None:
         for entry in dataclasses.fields(self):
@@ -69,8 +74,8 @@ class Problem(ABC):
 
     @abstractmethod
     def run(self, **choices: Any) -> Report:
-        """Solve the problem. `choices` holds `progress`, and whichever of `format`, `solver` and
-        `linear_solver` the user has chosen."""
+        """Solve the problem. `choices` holds `progress`, and whichever of `format`, `solver`,
+        `linear_solver` and `executor` the user has chosen."""
 
 
 def _check_setting(entry: dataclasses.Field[Any], value: Any) -> None:

@@ -8,7 +8,7 @@ import torch
 
 from torchlr import checks
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.kronecker import KroneckerOperator, check_operator
+from torchlr.operators.operator import Operator, check_operator
 from torchlr.operators.preconditioners import as_preconditioner
 from torchlr.registry import FORMATS
 from torchlr.solving.monitor import Monitor, warn_if_short
@@ -21,7 +21,7 @@ _NORMS = ("frobenius", "preconditioned")
 
 
 def solve(
-    A: KroneckerOperator,
+    A: Operator,
     b: LowRankTensor,
     *,
     solver: str | LinearSolver = "amen",
@@ -40,8 +40,8 @@ def solve(
         solver: the name of a linear solver, or an instance.
         max_rank: a cap on the ranks, which wins over `rtol`.
         x0: a start. One that already meets the tolerance is returned after no iteration.
-        preconditioner: an approximate inverse P of A: "mean", a `MeanPreconditioner`, a
-            `KroneckerOperator`, or a linear function of tensors. The sweeping solvers build
+        preconditioner: an approximate inverse P of A: "mean", a `MeanPreconditioner`, an
+            `Operator`, or a linear function of tensors. The sweeping solvers build
             their own, and use this one only for the norm.
         norm: "frobenius" measures ‖b − A x‖ / ‖b‖. "preconditioned" measures
             ‖P(b − A x)‖ / ‖P b‖, which is close to the error of x; P then defaults to "mean".

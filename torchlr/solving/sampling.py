@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.stats import qmc
+from torch import Tensor
 
 from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.scaling import normalize
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.operators.operator import Operator
 from torchlr.tensors.interface import LowRankTensor
 
 # A term that acts on a smaller share of the grid than this could escape uniform samples.
@@ -41,6 +43,33 @@ def grid_points(weights: Sequence[Array], points: Array) -> Indices:
     return np.stack([choose(w, u) for w, u in zip(weights, points.T, strict=True)], axis=1)
 
 
+class SquareLaw:
+    """The law of the indices after the first that follows the squared norm of a train's fibres."""
+
+    def __init__(self, cores: Sequence[Tensor]) -> None:
+        self._cores = [normalize(core)[0] for core in cores]
+        # grams[k] gives the squared norm, summed over the modes up to k, as a quadratic form of
+        # the product of the later cores. So the indices are drawn from the last to the first.
+        self._grams, gram = [], cores[0].new_ones(1, 1)
+        for core in self._cores[:-1]:
+            gram = core.flatten(0, 1).T @ torch.tensordot(gram, core, dims=1).flatten(0, 1)
+            gram = normalize(gram)[0]
+            self._grams.append(gram)
+
+    def redraw(self, indices: Indices, points: Array, chosen: NDArray[np.bool_]) -> Array:
+        """Draw the chosen rows of `indices` anew. Returns the log probability of every row."""
+        rows, tiny = np.arange(len(indices)), np.finfo(float).tiny
+        vectors, logs = self._cores[0].new_ones(len(rows), 1), np.zeros(len(rows))
+        for k in reversed(range(len(self._grams))):
+            options = torch.tensordot(vectors, self._cores[k + 1].permute(2, 1, 0), dims=1)
+            masses = to_numpy((options @ self._grams[k] * options).sum(2)).clip(0)  # count × n
+            indices[chosen, k] = choose(masses[chosen], points[chosen, k])
+            logs += np.log((masses[rows, indices[:, k]] / masses.sum(1).clip(tiny)).clip(tiny))
+            vectors = options[rows, indices[:, k]]
+            vectors = vectors / vectors.abs().amax(1, keepdim=True).clamp(min=tiny)
+        return logs
+
+
 class FibreSampler:
     """Picks fibres of A x = b so that none which matters is likely to be missed.
 
@@ -48,18 +77,10 @@ class FibreSampler:
     uniform. The others follow the squared size of b's fibres, and of the operator's rare terms.
     """
 
-    def __init__(self, operator: KroneckerOperator, b: LowRankTensor, seed: int) -> None:
+    def __init__(self, operator: Operator, b: LowRankTensor, seed: int) -> None:
         self._sizes, self._seed, self._streams = operator.shape[1:], seed, 0
         self._rare = _rare_terms(operator)
-        self._cores = [core.cpu() for core in b._to_cores(Truncation(1e-3))]
-        # grams[k] gives the squared norm of b, summed over the modes up to k, as a quadratic form
-        # of the product of the later cores. So the indices are drawn from the last to the first.
-        self._grams, gram = [], torch.ones(1, 1, dtype=b.dtype)
-        for core in self._cores[:-1]:
-            core = core / core.abs().max()
-            gram = core.flatten(0, 1).T @ torch.tensordot(gram, core, dims=1).flatten(0, 1)
-            gram = gram / gram.abs().max()
-            self._grams.append(gram)
+        self._load = SquareLaw([core.cpu() for core in b._to_cores(Truncation(1e-3))])
 
     def stream(self) -> "FibreStream":
         """A sequence of samples that is independent of all earlier ones."""
@@ -75,24 +96,12 @@ class FibreSampler:
                 indices[which == t, k] = choose(probabilities, points[which == t, k])
         load_share = 0.25 if self._rare else 0.5
         # Densities are relative to the uniform one.
-        density = 0.5 + load_share * self._follow_load(indices, points, source < load_share)
+        logs = self._load.redraw(indices, points, source < load_share) + np.log(self._sizes).sum()
+        density = 0.5 + load_share * np.exp(logs.clip(max=700))
         for term in self._rare:
             ratios = [len(p) * p[indices[:, k]] for k, p in term.items()]
             density += 0.25 / len(self._rare) * np.prod(ratios, axis=0)
         return indices, 1 / density
-
-    def _follow_load(self, indices: Indices, points: Array, redraw: NDArray[np.bool_]) -> Array:
-        """Redraw some rows of `indices` by the size of b; return that law's density for all."""
-        rows, tiny = np.arange(len(indices)), np.finfo(float).tiny
-        vectors, density = self._cores[0].new_ones(len(rows), 1), np.ones(len(rows))
-        for k in reversed(range(len(self._sizes))):
-            options = torch.tensordot(vectors, self._cores[k + 1].permute(2, 1, 0), dims=1)
-            options = options / options.abs().amax((1, 2), keepdim=True).clamp(min=tiny)
-            masses = to_numpy((options @ self._grams[k] * options).sum(2)).clip(0)  # count × n
-            indices[redraw, k] = choose(masses[redraw], points[redraw, k])
-            density *= masses[rows, indices[:, k]] / masses.mean(1).clip(tiny)
-            vectors = options[rows, indices[:, k]]
-        return density
 
 
 class FibreStream:
@@ -104,7 +113,7 @@ class FibreStream:
         return self._sampler._place(self._points.draw(count))
 
 
-def _rare_terms(operator: KroneckerOperator) -> list[dict[int, Array]]:
+def _rare_terms(operator: Operator) -> list[dict[int, Array]]:
     """For each rare term, the probabilities of the nodes of the parameters that it depends on."""
     rare = []
     for term in operator._terms:

@@ -13,7 +13,8 @@ class Status(StrEnum):
     CONVERGED = "converged"
     MAX_ITERATIONS = "max_iterations"
     MAX_RANK = "max_rank"
-    MAX_SAMPLES = "max_samples"
+    MAX_EVALUATIONS = "max_evaluations"
+    ONLY_ZEROS = "only_zeros"
     STAGNATED = "stagnated"
 
 
@@ -45,8 +46,9 @@ class Solution:
             for an optimiser, its optimality measure.
         iterations, history: the number of steps taken, and a `Step` for the start and for each.
         objective, state, adjoint: of an optimiser, at `x`.
-        error: the standard error of an optimiser's `residual`, which comes from samples.
-        evaluations: the number of samples at which an optimiser solved the model exactly.
+        error: the relative error of a cross, on held-out entries. For an optimiser, the standard
+            error of its `residual`, which comes from samples.
+        evaluations: the number of points at which the model was run or solved exactly.
     """
 
     x: Any

@@ -86,3 +86,10 @@ def resolve(name: str, solver: object, kind: type[S], options: Mapping[str, Any]
         if option not in known:
             raise TypeError(checks.unknown(f"{type(solver).__name__} option", option, known))
     return dataclasses.replace(solver, **options) if options else solver
+
+
+def resolve_linear(solver: object, executor: object) -> LinearSolver:
+    """An optimiser's `linear_solver`, which gets its executor if it takes one and has none."""
+    found = resolve("linear_solver", solver, LinearSolver, {})  # type: ignore[type-abstract]
+    wanted = executor is not None and getattr(found, "executor", False) is None
+    return resolve("linear_solver", found, type(found), {"executor": executor} if wanted else {})

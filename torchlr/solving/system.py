@@ -11,7 +11,7 @@ import torch
 from torchlr.linalg.arrays import to_numpy
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.fibres import FibreSystems, fibre_systems
-from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner
 from torchlr.solving.sampling import FibreSampler
 from torchlr.tensors.interface import LowRankTensor
@@ -32,7 +32,7 @@ class LinearSystem:
     If `preconditioned` is set, residuals are measured through `preconditioner`.
     """
 
-    A: KroneckerOperator
+    A: Operator
     b: LowRankTensor
     truncation: Truncation
     preconditioner: Preconditioner
@@ -57,9 +57,16 @@ class LinearSystem:
     def residual(self, x: LowRankTensor) -> float:
         """The relative residual of x: to half a percent, or by fresh samples to about 20%."""
         if x not in self._measured:
-            norm = self._sampled_norm(x) if self._sampling_pays(x) else self._rounded_norm(x)
-            self._measured[x] = norm / self.b_norm
+            sampled = self._sampling_pays(x)
+            self._measured[x] = (
+                self._sampled_norm(x) / self.b_norm if sampled else self.exact_residual(x)
+            )
         return self._measured[x]
+
+    def exact_residual(self, x: LowRankTensor) -> float:
+        """The relative residual of x to half a percent, whatever that costs."""
+        truncation = Truncation(_RESIDUAL_RTOL, seed=self.truncation.seed)
+        return float(self.weight._of_sum(self.residual_sum(x), truncation).norm()) / self.b_norm
 
     def estimate(self, x: LowRankTensor) -> float | None:
         """The residual of x if it is known already or cheap to sample, and None otherwise."""
@@ -90,10 +97,6 @@ class LinearSystem:
         found = min(rank, 4 * x._max_rank() + len(self.A._terms) + 32)
         rank = max(rank, len(self.A._terms) * x._max_rank())
         return rank * found * (x.shape[0] + found * sum(x.shape[1:])) > _EXACT_COST
-
-    def _rounded_norm(self, x: LowRankTensor) -> float:
-        truncation = Truncation(_RESIDUAL_RTOL, seed=self.truncation.seed)
-        return float(self.weight._of_sum(self.residual_sum(x), truncation).norm())
 
     def _sampled_norm(self, x: LowRankTensor) -> float:
         stream, squares = self.sampler.stream(), np.zeros(0)

@@ -11,7 +11,7 @@ from torchlr import checks
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import Matrix, as_matrix
 from torchlr.operators.fibres import check_decoupled
-from torchlr.operators.kronecker import KroneckerOperator, check_operator
+from torchlr.operators.operator import Operator, check_operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
@@ -37,7 +37,7 @@ class LinearControl:
     def __init__(
         self,
         *,
-        operator: KroneckerOperator,
+        operator: Operator,
         grid: ParameterGrid,
         control_matrix: Any,
         mass: Any,

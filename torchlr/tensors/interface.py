@@ -1,5 +1,6 @@
 """The interface that every format implements and every solver uses."""
 
+import functools
 import math
 import numbers
 from abc import ABC, abstractmethod
@@ -18,7 +19,7 @@ from torchlr.tensors import indexing
 from torchlr.tensors.sums import LazySum
 
 if TYPE_CHECKING:
-    from torchlr.operators.kronecker import KroneckerOperator
+    from torchlr.operators.operator import Operator
 
 
 class LowRankTensor(ABC):
@@ -160,13 +161,13 @@ class LowRankTensor(ABC):
     def _round_product(self, other: Self, truncation: Truncation) -> Self:
         return self._hadamard(other)._round(truncation)
 
-    def _apply(self, operator: "KroneckerOperator") -> Self:
+    def _apply(self, operator: "Operator") -> Self:
         """The exact product of an operator with this tensor."""
-        return operator._apply_by_terms(self)
+        return functools.reduce(lambda a, b: a._add(b), operator._images(self))
 
-    def _bilinear(self, operator: "KroneckerOperator", other: Self) -> Tensor:
+    def _bilinear(self, operator: "Operator", other: Self) -> Tensor:
         """⟨self, operator @ other⟩."""
-        return torch.stack([self._dot(other._map(term)) for term in operator._terms]).sum()
+        return torch.stack([self._dot(image) for image in operator._images(other)]).sum()
 
     # The public methods.
 
@@ -231,10 +232,7 @@ class LowRankTensor(ABC):
         that of the projection onto the tensors of the new ranks: exact if nothing was discarded.
         """
         truncation = Truncation(rtol, max_rank, seed)
-        vectors = self._vectors("weights", {} if weights is None else weights)
-        for mode, vector in vectors.items():
-            if not (vector > 0).all():
-                raise ValueError(f"weights[{mode}] must be positive, got {vector.min():g}")
+        vectors = self._weights(weights)
         scaled = self._map({mode: Diagonal(w.sqrt()) for mode, w in vectors.items()})
         return scaled._round(truncation)._map({m: Diagonal(w.rsqrt()) for m, w in vectors.items()})
 
@@ -380,6 +378,13 @@ class LowRankTensor(ABC):
             mode: arrays.as_vector(f"{name}[{mode}]", vector, self.shape[mode]).to(self._any_part())
             for mode, vector in by_mode(name, vectors, self.ndim).items()
         }
+
+    def _weights(self, weights: Mapping[int, Any] | None) -> dict[int, Tensor]:
+        vectors = self._vectors("weights", {} if weights is None else weights)
+        for mode, vector in vectors.items():
+            if not (vector > 0).all():
+                raise ValueError(f"weights[{mode}] must be positive, got {vector.min():g}")
+        return vectors
 
     def _reduce(
         self, functions: Mapping[int, Callable[[Tensor], Tensor]], dropped: Sequence[int]

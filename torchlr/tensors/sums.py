@@ -11,7 +11,7 @@ from torchlr.linalg.factors import Factor
 from torchlr.linalg.truncation import Truncation, roundoff
 
 if TYPE_CHECKING:
-    from torchlr.operators.kronecker import KroneckerOperator
+    from torchlr.operators.operator import Operator
     from torchlr.tensors.interface import LowRankTensor
 
 T = TypeVar("T", bound="LowRankTensor")
@@ -25,7 +25,7 @@ class Summand(Generic[T]):
 
     coefficient: Tensor | float
     tensor: T
-    operator: "KroneckerOperator | None" = None
+    operator: "Operator | None" = None
 
 
 @dataclass(frozen=True)
@@ -47,19 +47,18 @@ class LazySum(Generic[T]):
         return torch.stack([value.to(like.device) for value in values])
 
     def requires_grad(self) -> bool:
-        factors = [f for s in self.summands if s.operator for f in s.operator._factors()]
         return (
             self.coefficients().requires_grad
             or any(s.tensor._requires_grad() for s in self.summands)
-            or any(factor.values.requires_grad for factor in factors)
+            or any(s.operator._requires_grad() for s in self.summands if s.operator)
         )
 
     def terms(self) -> Iterator[T]:
-        """Tensors that add up to the sum, each with the ranks of its summand."""
+        """Tensors that add up to the sum."""
         for summand in self.summands:
             scaled = summand.tensor * summand.coefficient
-            for term in summand.operator._terms if summand.operator else [{}]:
-                yield scaled._map(term)._map(self.outer)
+            for image in summand.operator._images(scaled) if summand.operator else [scaled]:
+                yield image._map(self.outer)
 
     def accumulate(self, truncation: Truncation) -> T:
         """Round the sum by adding and rounding in turn, which needs only the primitives.
@@ -68,7 +67,9 @@ class LazySum(Generic[T]):
         shows at the end, and the sum is done again with tighter partial roundings.
         """
         allowed = truncation.rtol / 8
-        partial = allowed / sum(len(s.operator._terms) if s.operator else 1 for s in self.summands)
+        partial = allowed / sum(
+            len(s.operator._terms) + 1 if s.operator else 1 for s in self.summands
+        )
         while True:
             total, rounded_norms = self._accumulate(Truncation(partial, seed=truncation.seed))
             enough = allowed * float(total.detach().norm())

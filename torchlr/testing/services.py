@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 import torchlr as lr
-from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.operators.operator import Operator
 from torchlr.testing.base import SHAPES, Kit, error, gaussian
 
 
-def _laplacian(shape: tuple[int, ...]) -> tuple[KroneckerOperator, Tensor]:
+def _laplacian(shape: tuple[int, ...]) -> tuple[Operator, Tensor]:
     """The operator, and its dense matrix."""
     identities = [torch.eye(n, dtype=torch.float64) for n in shape]
     stencils = [3 * eye - torch.ones_like(eye).triu(-1).tril(1) for eye in identities]

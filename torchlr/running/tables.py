@@ -1,5 +1,7 @@
 """Tables on the terminal."""
 
+import io
+import shutil
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text: int = 1) -> None:
+def format_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text: int = 1) -> str:
     """The first `text` columns are aligned left, and the others, numbers, right."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for k, name in enumerate(header):
@@ -18,7 +20,10 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text: i
     for row in rows:
         table.add_row(*map(Text, row))
     # In a file or a pipe, a row stays on one line.
-    Console(highlight=False, width=None if sys.stdout.isatty() else 240).print(table)
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 240
+    console = Console(file=(output := io.StringIO()), width=width, force_jupyter=False)
+    console.print(table)
+    return "\n".join(line.rstrip() for line in output.getvalue().splitlines())
 
 
 def show(name: str, value: Any) -> str:

@@ -1,0 +1,1 @@
+"""Cross approximation: a tensor from few of its entries."""

@@ -1,0 +1,1 @@
+"""Comparing formats, solvers and settings, each run in a process of its own."""

@@ -1,0 +1,153 @@
+"""`compare`, and the table that it returns."""
+
+import csv
+import io
+import itertools
+import os
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from torchlr import checks
+from torchlr.comparing.isolation import Failure, isolated
+from torchlr.comparing.trials import as_subject
+from torchlr.linalg.arrays import as_list
+from torchlr.registry import FORMATS, SOLVERS, Registry
+from torchlr.running.output import prepare_folder, write_figure, write_text
+from torchlr.running.summary import to_json
+from torchlr.running.tables import format_table, show
+from torchlr.solving.solver import Solver
+
+_MEASURES = ("status", "seconds", "peak_bytes", "max_rank", "iterations", "error")
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The results of `compare`. Printing it gives a table.
+
+    Attributes:
+        rows: a flat dictionary for each run, with its choices, `status`, `converged`, `message`,
+            `seconds`, `peak_bytes`, `max_rank`, `iterations`, `error`, and the problem's figures.
+    """
+
+    rows: list[dict[str, Any]]
+    _keys: Sequence[str]
+    _headline: Sequence[str]
+
+    def __repr__(self) -> str:
+        names = [*self._keys, *_MEASURES, *self._headline]
+        cells = [[self._cell(row, name) for name in names] for row in self.rows]
+        notes = [
+            f"{self._label(row)}: {row['message']}" for row in self.rows if not row["converged"]
+        ]
+        return "\n".join([format_table(names, cells, text=len(self._keys) + 1), *notes])
+
+    def _cell(self, row: Mapping[str, Any], name: str) -> str:
+        return str(row[name]) if name in self._keys else show(name, row.get(name))
+
+    def _label(self, row: Mapping[str, Any]) -> str:
+        named = ("format", "solver", "linear_solver")
+        parts = [str(row[key]) if key in named else f"{key}={row[key]}" for key in self._keys]
+        return ", ".join(parts) or "default"
+
+    def _write(self, folder: Path) -> None:
+        from torchlr import plots  # Slow to import.
+
+        text = io.StringIO()
+        names = list(dict.fromkeys(name for row in self.rows for name in row))
+        writer = csv.DictWriter(text, names, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(self.rows)
+        write_text(folder / "comparison.csv", text.getvalue())
+        write_text(folder / "comparison.json", to_json(self.rows) + "\n")
+        points = [(self._label(r), r["seconds"], r["error"]) for r in self.rows if r["seconds"]]
+        write_figure(folder / "comparison.png", plots._error_against_time(points))
+
+
+def compare(
+    problem: Any,
+    *,
+    formats: Sequence[str] | None = None,
+    solvers: Sequence[str | Solver] | None = None,
+    linear_solvers: Sequence[str | Solver] | None = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    time_limit: float = 600.0,
+    memory_limit: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Comparison:
+    """Solve one problem with every combination of formats, solvers and values of settings.
+
+    Each run has a process of its own, one after another. One that fails or passes a limit becomes
+    a row that says why, and the others go on.
+
+    Args:
+        problem: a linear system `(A, b)`, a statement such as `LinearControl`, a `Problem`, or its
+            name. The `error` is, in that order: the exact residual, the checked optimality, and
+            the problem's own measure of its true error.
+        formats, solvers, linear_solvers: names or instances. None leaves the default.
+        vary: the values to try for some settings, such as `{"rtol": [1e-4, 1e-8]}`.
+        time_limit, memory_limit: for each run, in seconds and bytes. By default a run may take
+            three quarters of the memory that is free.
+        out: a folder for comparison.csv, .json and .png, which are brought up to date after each
+            run.
+        **settings: options of `solve` or `minimize`, or settings of the `Problem`, for all runs.
+
+    >>> A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
+    >>> found = lr.compare((A, lr.ones((3, 2))), formats=["ht"], solvers=["pcg"], rtol=1e-6)
+    >>> [(row["status"], row["error"] < 1e-6) for row in found.rows]
+    [('converged', True)]
+    """
+    subject, seconds = as_subject(problem), checks.number("time_limit", time_limit)
+    free = 0.75 * psutil.virtual_memory().available
+    memory = free if memory_limit is None else checks.number("memory_limit", memory_limit)
+    given = {
+        "format": _choices("formats", formats, FORMATS),
+        "solver": _choices("solvers", solvers, SOLVERS),
+        "linear_solver": _choices("linear_solvers", linear_solvers, SOLVERS),
+    }
+    methods = {key: values for key, values in given.items() if values}
+    if not isinstance(vary, Mapping | None):
+        raise TypeError(f"vary must map settings to lists of values, got {type(vary).__name__}")
+    varied = {key: as_list(f"vary[{key!r}]", v, "values") for key, v in (vary or {}).items()}
+    for values in _combinations(varied):
+        subject.check(settings | values)
+    if out is not None:
+        prepare_folder(Path(out))
+
+    comparison = Comparison([], [*methods, *varied], subject.headline)
+    for choices, values in itertools.product(_combinations(methods), _combinations(varied)):
+        trial = partial(subject.run, choices, settings | values)
+        found = isolated(trial, seconds=seconds, memory=memory)
+        if isinstance(found, Failure):
+            found = {**found._asdict(), "converged": False}
+        names = {key: c if isinstance(c, str) else repr(c) for key, c in choices.items()}
+        row = {**names, **values, **dict.fromkeys(_MEASURES), **found, **values}
+        comparison.rows.append(row)
+        if progress:
+            took = show("seconds", row["seconds"])
+            print(f"{comparison._label(row)}: {row['status']} {took}", file=sys.stderr)
+        if out is not None:
+            comparison._write(Path(out))
+    return comparison
+
+
+def _choices(name: str, values: Any, registry: Registry) -> list[Any]:
+    if values is None:
+        return []
+    listed = [values] if isinstance(values, str | Solver) else as_list(name, values, "names")
+    for value in listed:
+        # A plugin that is known but does not load is left to fail in its own row.
+        if not isinstance(value, Solver) and value not in registry.names():
+            registry.get(value)
+    return listed
+
+
+def _combinations(values: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]

@@ -1,0 +1,1 @@
+"""Running a user's model: in batches, on workers, and never twice at one point."""

@@ -1,0 +1,217 @@
+"""Square operators on low-rank tensors, and sums of Kronecker products."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import as_list, gaussian
+from torchlr.linalg.factors import Diagonal, Matrix, as_matrix
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.channels import Junctions, Stage, build_junctions, build_stages, stack
+from torchlr.operators.tensor_terms import TensorTerm
+from torchlr.tensors.interface import LowRankTensor, as_scalar, by_mode, check_tensor
+from torchlr.tensors.sums import LazySum, Summand
+
+X = TypeVar("X", bound=LowRankTensor)
+Term = dict[int, Matrix]
+
+
+class Operator:
+    """A square linear operator on tensors of one shape, which every linear solver takes.
+
+    Make one with `KroneckerOperator`, `ElementwiseOperator`, `StiffnessOperator` or `TTMatrix`.
+    Operators of all these kinds add, and multiply by numbers. One computes in the dtype of the
+    tensor that it is applied to.
+    """
+
+    __array_ufunc__ = None
+
+    def __init__(
+        self, shape: tuple[int, ...], terms: Sequence[Term], tensor_terms: Sequence[TensorTerm]
+    ) -> None:
+        self._shape, self._terms, self._tensor_terms = shape, list(terms), list(tensor_terms)
+        self._on_trees: dict[tuple[tuple[int, ...], ...], Junctions] = {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensors that the operator takes and returns."""
+        return self._shape
+
+    @cached_property
+    def T(self) -> "Operator":
+        """The transpose."""
+        if not self._requires_grad() and self._symmetric:
+            return self
+        terms = [{mode: factor.T for mode, factor in term.items()} for term in self._terms]
+        return self._with(terms, [term.T for term in self._tensor_terms])
+
+    def __matmul__(self, x: X) -> X:
+        """The exact product. TT ranks grow by the number of terms that differ on both sides."""
+        check_tensor("x", x, self.shape)
+        return x._apply(self)
+
+    def apply(self, x: X, *, rtol: float = 1e-8, max_rank: int | None = None, seed: int = 0) -> X:
+        """The product, rounded to `rtol` without being formed, at a cost linear in the terms."""
+        check_tensor("x", x, self.shape)
+        return LazySum([Summand(1.0, x, self)]).round(Truncation(rtol, max_rank, seed))
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            return NotImplemented
+        if other.shape != self.shape:
+            raise ValueError(f"cannot add operators of shapes {self.shape} and {other.shape}")
+        return self._with(self._terms + other._terms, self._tensor_terms + other._tensor_terms)
+
+    def __mul__(self, scalar: Any) -> "Operator":
+        value = as_scalar("the factor of an operator (apply it to a tensor with @)", scalar)
+        identity = Diagonal(torch.ones(self.shape[0], dtype=torch.float64))
+        terms = []
+        for term in self._terms:
+            mode = min(term, default=0)
+            terms.append({**term, mode: term.get(mode, identity).scaled(value)})
+        return self._with(terms, [term.scaled(value) for term in self._tensor_terms])
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other if isinstance(other, Operator) else NotImplemented
+
+    def __repr__(self) -> str:
+        count = len(self._terms) + len(self._tensor_terms)
+        return f"{type(self).__name__}({count} term{'s' * (count > 1)}, shape={self.shape})"
+
+    # For formats and solvers.
+
+    def _with(self, terms: Sequence[Term], tensor_terms: Sequence[TensorTerm]) -> "Operator":
+        if tensor_terms:
+            return Operator(self.shape, terms, tensor_terms)
+        return KroneckerOperator(terms, self.shape)
+
+    @cached_property
+    def _stages(self) -> tuple[Stage, ...]:
+        networks = [build_stages(self._terms, self.shape)] if self._terms else []
+        return stack([*networks, *(term.stages for term in self._tensor_terms)])
+
+    def _junctions(self, inner: tuple[tuple[int, ...], ...]) -> Junctions:
+        """The network of the Kronecker terms on a tree."""
+        if inner not in self._on_trees:
+            self._on_trees[inner] = build_junctions(self._terms, self.shape, inner)
+        return self._on_trees[inner]
+
+    @cached_property
+    def _channels(self) -> int:
+        """The most channels between two modes: the operator's TT rank, or a bound of it."""
+        return max(stage.targets for stage in self._stages)
+
+    def _requires_grad(self) -> bool:
+        return any(f.values.requires_grad for term in self._terms for f in term.values()) or any(
+            term.entries._requires_grad() for term in self._tensor_terms
+        )
+
+    def _images(self, x: X) -> Iterator[X]:
+        """Tensors that add up to the product, for a format that has only the primitives."""
+        yield from (x._map(term) for term in self._terms)
+        if self._tensor_terms:
+            yield x._adopt(x._train()._apply(self._with([], self._tensor_terms)))
+
+    def _coupled_mode(self) -> int | None:
+        """The first mode after mode 0 that has a factor which is not diagonal."""
+        coupled = [
+            k for term in self._terms for k, f in term.items() if not isinstance(f, Diagonal)
+        ]
+        coupled += [
+            k for t in self._tensor_terms for k, p in enumerate(t.patterns) if not p.diagonal
+        ]
+        return min(filter(None, coupled), default=None)
+
+    @cached_property
+    def _symmetric(self) -> bool:
+        factors = [factor for term in self._terms for factor in term.values()]
+        patterns = [pattern for term in self._tensor_terms for pattern in term.patterns]
+        if all(factor.symmetric for factor in factors) and all(p.diagonal for p in patterns):
+            return True
+        # Terms can be each other's transposes. Compare ⟨u, A v⟩ and ⟨v, A u⟩ for random rank-one
+        # u and v that are close, so that the products over many modes stay near 1.
+        generator, like = Truncation().generator(), torch.empty(0, dtype=torch.float64)
+        u = [gaussian((n,), generator, like) for n in self.shape]
+        v = [vector * (1 + gaussian(vector.shape, generator, like) / len(u) / 4) for vector in u]
+        pairs = [[_form(term, u, v), _form(term, v, u)] for term in self._terms]
+        pairs += [[term.form(u, v), term.form(v, u)] for term in self._tensor_terms]
+        forms = torch.tensor(pairs, dtype=torch.float64)
+        return bool((forms[:, 0] - forms[:, 1]).sum().abs() <= 1e-14 * forms.abs().sum())
+
+    def _average(self, weights: Sequence[Tensor] | None = None) -> Any:
+        """The sparse matrix on mode 0 that is left when each other factor is replaced by the
+        mean of its diagonal, under one vector of probabilities for each of those modes."""
+        size = self.shape[0]
+        if weights is None:
+            weights = [torch.full((n,), 1 / n, dtype=torch.float64) for n in self.shape[1:]]
+        total = sum(
+            (t.average(weights) for t in self._tensor_terms), scipy.sparse.csr_array((size, size))
+        )
+        for term in self._terms:
+            means = [float(f.diagonal @ weights[mode - 1]) for mode, f in term.items() if mode]
+            matrix = term[0].to_scipy() if 0 in term else scipy.sparse.eye_array(size)
+            total = total + math.prod(means) * matrix
+        return scipy.sparse.csr_array(total)
+
+
+class KroneckerOperator(Operator):
+    """The operator Σ_t F_t0 ⊗ F_t1 ⊗ ⋯.
+
+    Each term maps modes to matrices, dense or sparse. A 1-D array is a diagonal matrix, and a mode
+    that is left out is the identity. Sparse matrices stay sparse.
+
+    >>> K = torch.tensor([[2.0, -1.0], [-1.0, 2.0]])
+    >>> A = lr.KroneckerOperator([{k: K} for k in range(100)], (2,) * 100)
+    >>> max((A @ lr.ones(A.shape)).ranks)
+    2
+    """
+
+    def __init__(self, terms: Sequence[Mapping[int, Any]], shape: Sequence[int]) -> None:
+        super().__init__(checks.shape("shape", shape), [], [])
+        # A matrix that stands in many terms is checked and copied once.
+        checked: dict[int, tuple[Any, Matrix]] = {}
+        for t, term in enumerate(as_list("terms", terms, "dictionaries from modes to matrices")):
+            factors = {}
+            for mode, value in by_mode(f"terms[{t}]", term, len(self._shape)).items():
+                name, size = f"terms[{t}][{mode}]", self._shape[mode]
+                if id(value) not in checked:
+                    checked[id(value)] = value, as_matrix(name, value)
+                factor = checked[id(value)][1]
+                if factor.shape != (size, size):
+                    raise ValueError(
+                        f"{name} has shape {factor.shape}, but mode {mode} needs ({size}, {size}) "
+                        f"or a 1-D diagonal of size {size}"
+                    )
+                if not _is_identity(factor):
+                    factors[mode] = factor
+            self._terms.append(factors)
+
+
+def _is_identity(factor: Matrix) -> bool:
+    constant = isinstance(factor, Diagonal) and not factor.values.requires_grad
+    return constant and bool((factor.values == 1).all())
+
+
+def _form(term: Term, u: Sequence[Tensor], v: Sequence[Tensor]) -> float:
+    """⟨u, term v⟩ / ⟨u, v⟩ for rank-one tensors."""
+    with torch.no_grad():
+        return math.prod(float(u[k] @ (f @ v[k][:, None]) / (u[k] @ v[k])) for k, f in term.items())
+
+
+def check_operator(name: str, value: object) -> Operator:
+    if not isinstance(value, Operator):
+        raise TypeError(
+            f"{name} must be a KroneckerOperator or another Operator, got {type(value).__name__}"
+        )
+    return value

@@ -1,0 +1,110 @@
+"""Parts of an operator whose entries are themselves a low-rank tensor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.channels import Block, Edge, Stage
+from torchlr.tensors.interface import LowRankTensor
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The rows and columns, 2 × m, of the entries of a square matrix that may be nonzero."""
+
+    size: int
+    indices: Tensor
+
+    @classmethod
+    def of_diagonal(cls, size: int) -> "Pattern":
+        return cls(size, torch.arange(size).expand(2, -1))
+
+    @classmethod
+    def of_all(cls, size: int) -> "Pattern":
+        return cls(size, torch.cartesian_prod(*[torch.arange(size)] * 2).T)
+
+    @cached_property
+    def diagonal(self) -> bool:
+        return torch.equal(self.indices, torch.arange(self.size).expand(2, -1))
+
+    @property
+    def T(self) -> "Pattern":
+        return self if self.diagonal else Pattern(self.size, self.indices.flip(0))
+
+    def matrix(self, values: Tensor) -> Matrix:
+        if self.diagonal:
+            return Diagonal(values)
+        if len(values) == self.size**2:
+            return Dense(self._filled(values[None, :, None])[0, :, :, 0])
+        return Sparse(self.indices, values, (self.size, self.size))
+
+    def stage(self, core: Tensor) -> Stage:
+        """The stage whose edge from s to t has the entries core[s, :, t]."""
+        sources, _, targets = core.shape
+        if sources > 1 and targets > 1:
+            block = Block(0, 0, core if self.diagonal else self._filled(core))
+            return Stage(self.size, sources, targets, (), (block,))
+        columns = core.transpose(1, 2).contiguous()
+        edges = [
+            Edge(s, t, self.matrix(columns[s, t])) for s in range(sources) for t in range(targets)
+        ]
+        return Stage(self.size, sources, targets, tuple(edges))
+
+    def pair(self, u: Tensor, v: Tensor) -> Tensor:
+        """The vector whose product with the entries is uᵀ A v."""
+        return u[self.indices[0]] * v[self.indices[1]]
+
+    def _filled(self, core: Tensor) -> Tensor:
+        positions = (self.indices[0] * self.size + self.indices[1]).to(core.device)
+        zeros = core.new_zeros(len(core), self.size**2, core.shape[2])
+        return zeros.index_copy(1, positions, core).reshape(len(core), self.size, self.size, -1)
+
+
+class TensorTerm:
+    """An operator whose entries are a tensor. Mode k of it runs over the entries of
+    `patterns[k]`."""
+
+    def __init__(self, entries: LowRankTensor, patterns: Sequence[Pattern]) -> None:
+        self.entries, self.patterns = entries, patterns
+        self.on_trees: dict[Any, Any] = {}
+        """What the tree formats have made of this term, by their tree."""
+
+    @cached_property
+    def cores(self) -> list[Tensor]:
+        return self.entries._to_cores(Truncation())
+
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        return tuple(p.stage(core) for p, core in zip(self.patterns, self.cores, strict=True))
+
+    @property
+    def T(self) -> "TensorTerm":
+        return TensorTerm(self.entries, [pattern.T for pattern in self.patterns])
+
+    def scaled(self, scalar: Tensor | float) -> "TensorTerm":
+        return TensorTerm(self.entries * scalar, self.patterns)
+
+    def form(self, u: Sequence[Tensor], v: Sequence[Tensor]) -> float:
+        """⟨u, term v⟩ / ⟨u, v⟩ for rank-one tensors."""
+        pairs = zip(self.patterns, u, v, strict=True)
+        return float(self._summed([p.pair(a, b) / (a @ b) for p, a, b in pairs]))
+
+    def average(self, weights: Sequence[Tensor]) -> Any:
+        """The matrix on mode 0, with the others replaced by the weighted mean of their diagonal."""
+        pairs = zip(self.patterns[1:], weights, strict=True)
+        vectors = [w[p.indices[0]] * (p.indices[0] == p.indices[1]) for p, w in pairs]
+        values = self.cores[0][0].detach().cpu().double() @ self._summed(vectors)
+        return self.patterns[0].matrix(values).to_scipy()
+
+    def _summed(self, vectors: Sequence[Tensor]) -> Tensor:
+        """The last cores, contracted with one vector each."""
+        right = torch.ones(1, dtype=torch.float64)
+        for core, vector in zip(self.cores[::-1], vectors[::-1], strict=False):
+            right = core.detach().cpu().double() @ right @ vector
+        return right

@@ -1,0 +1,104 @@
+"""Operators that are given by a tensor."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from torchlr.linalg import arrays
+from torchlr.linalg.arrays import Array
+from torchlr.linalg.factorization import common_pattern
+from torchlr.linalg.factors import as_matrix
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.operator import Operator
+from torchlr.operators.tensor_terms import Pattern, TensorTerm
+from torchlr.registry import FORMATS
+from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+
+class ElementwiseOperator(Operator):
+    """Multiplication by a tensor, entry by entry.
+
+    >>> d = lr.from_dense([[1.0, 2.0], [4.0, 5.0]])
+    >>> x = lr.solve(lr.ElementwiseOperator(d), lr.ones((2, 2))).x
+    >>> round(float(x[1, 1]), 9)
+    0.2
+    """
+
+    def __init__(self, tensor: LowRankTensor) -> None:
+        shape = check_tensor("tensor", tensor).shape
+        super().__init__(shape, [], [TensorTerm(tensor, [Pattern.of_diagonal(n) for n in shape])])
+
+
+class TTMatrix(Operator):
+    """The operator A[i, j] = G₁[:, i₁, j₁, :] ⋯ G_d[:, i_d, j_d, :], of r × n × n × r' cores.
+
+    >>> A = lr.TTMatrix([torch.ones(1, 3, 3, 2), torch.ones(2, 4, 4, 1)])
+    >>> float((A @ lr.ones((3, 4)))[0, 0])
+    24.0
+    """
+
+    def __init__(self, cores: Sequence[Any]) -> None:
+        checked = arrays.as_parts("cores", cores, "r × n × n × r' arrays", 4)
+        for k, core in enumerate(checked):
+            if core.shape[1] != core.shape[2]:
+                raise ValueError(f"cores[{k}] has shape {tuple(core.shape)}, which is not square")
+        shape = tuple(core.shape[1] for core in checked)
+        patterns = [Pattern.of_all(n) for n in shape]
+        for k, core in enumerate(checked):
+            diagonal = core.diagonal(dim1=1, dim2=2).transpose(1, 2)
+            if not core.requires_grad and diagonal.count_nonzero() == core.count_nonzero():
+                checked[k], patterns[k] = diagonal, Pattern.of_diagonal(shape[k])
+        entries = FORMATS.get("tt")([core.flatten(1, -2) for core in checked])
+        super().__init__(shape, [], [TensorTerm(entries, patterns)])
+
+
+class StiffnessOperator(Operator):
+    """At each point of the parameters, the matrix of the coefficient field there.
+
+    Args:
+        assemble: maps a numpy vector of coefficients, one for each cell or node, to a square
+            matrix. It must be linear, so leave out the rows and columns of Dirichlet nodes. It is
+            called once for each unit of the first rank, with values of both signs.
+        coefficient: a tensor with those vectors along mode 0, and the parameters after it.
+
+    >>> field = lr.from_dense([[1.0, 2.0], [3.0, 4.0]])
+    >>> A = lr.StiffnessOperator(lambda a: [[a[0] + a[1]]], field)
+    >>> (A @ lr.ones(A.shape)).to_dense().round().tolist()
+    [[4.0, 6.0]]
+    """
+
+    def __init__(self, assemble: Callable[[Array], Any], coefficient: LowRankTensor) -> None:
+        if not callable(assemble):
+            raise TypeError(f"assemble must be a function, got {type(assemble).__name__}")
+        first, *cores = check_tensor("coefficient", coefficient).detach()._to_cores(Truncation())
+        columns = arrays.to_numpy(first[0]).T
+        matrices = [_assembled(assemble, column) for column in columns]
+        # Weights that give each column the same say.
+        weights = np.linspace(2, 3, len(columns)) / np.abs(columns).max(1).clip(
+            np.finfo(float).tiny
+        )
+        mixed = _assembled(assemble, weights @ columns)
+        if (
+            abs(mixed - sum(w * m for w, m in zip(weights, matrices, strict=True))).max()
+            > 1e-6 * abs(mixed).max()
+        ):
+            raise ValueError(
+                "assemble must be linear in the coefficient: leave out the rows and columns of "
+                "Dirichlet nodes, and add constant parts as a KroneckerOperator"
+            )
+        rows, others, values = common_pattern(matrices)
+        pattern = Pattern(mixed.shape[0], torch.from_numpy(np.stack([rows, others])))
+        first = torch.from_numpy(values.toarray()).T[None].to(first.device)
+        entries = FORMATS.get("tt")._from_cores([first, *(c.double() for c in cores)], Truncation())
+        patterns = [pattern, *map(Pattern.of_diagonal, coefficient.shape[1:])]
+        super().__init__(tuple(p.size for p in patterns), [], [TensorTerm(entries, patterns)])
+
+
+def _assembled(assemble: Callable[[Array], Any], coefficient: Array) -> Any:
+    matrix = as_matrix("the result of assemble", assemble(coefficient.copy()))
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"assemble must return a square matrix, got shape {matrix.shape}")
+    return scipy.sparse.csr_array(matrix.to_scipy())

@@ -1,0 +1,283 @@
+"""Random fields on a mesh."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.special
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg import arrays
+from torchlr.linalg.scaling import normalize, spread
+from torchlr.linalg.truncation import ErrorBudget, Truncation, left_singular, roundoff
+from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.registry import FORMATS
+from torchlr.tensors.interface import LowRankTensor
+
+Kernel = Callable[[Tensor, Tensor], Tensor]
+
+_CHUNK_ENTRIES, _CHECKED_ROWS = 2**20, 256
+
+
+class KarhunenLoeve:
+    """A random field as Σ_k modes[:, k] ξ_k, with uncorrelated ξ_k of mean 0 and variance 1.
+
+    Up to `landmarks` points, the eigenproblem is solved as it is. Beyond, it is solved on that many
+    clusters of points and extended to all by Nyström's formula, at a cost of N × `landmarks`.
+
+    Args:
+        points: N coordinates, or N × dimension.
+        covariance: "exponential" is exp(−r), "gaussian" exp(−r²), and "matern" has the given
+            `smoothness` ν and the argument √(2ν) r. Here r is the Euclidean distance in units of
+            `length`, which may differ by axis. A function maps m × dimension and n × dimension
+            tensors of points to the m × n covariances. Each is multiplied by `std`².
+        weights: the area that each point stands for, or a mass matrix. By default each has 1/N.
+        terms, variance_share: keep this many terms, or the fewest that hold this share.
+
+    Attributes:
+        eigenvalues: in descending order.
+        modes: N × terms: the eigenfunctions, orthonormal under the weights, times √eigenvalues.
+        variance_share: the share of the field's variance that the terms hold.
+        error: the largest relative residual of an eigenpair, measured at up to 256 points.
+
+    >>> field = lr.KarhunenLoeve(torch.linspace(0, 1, 200), "exponential", variance_share=0.95)
+    >>> grid = lr.ParameterGrid([scipy.stats.norm()] * field.terms, nodes=5)
+    >>> field.lognormal(grid).shape
+    (200, 5, 5, 5, 5, 5)
+    """
+
+    def __init__(
+        self,
+        points: Any,
+        covariance: str | Callable[[Tensor, Tensor], Any] = "exponential",
+        *,
+        length: Any = 1.0,
+        std: float = 1.0,
+        smoothness: float = 1.5,
+        weights: Any = None,
+        terms: int | None = None,
+        variance_share: float | None = None,
+        landmarks: int = 2048,
+    ) -> None:
+        x = _as_points(points)
+        kernel, w = (
+            _as_kernel(covariance, length, smoothness, x.shape[1]),
+            _as_weights(weights, len(x)),
+        )
+        scale, size = checks.number("std", std), min(len(x), checks.integer("landmarks", landmarks))
+        if (terms is None) == (variance_share is None):
+            raise ValueError("give either terms or variance_share")
+        if terms is not None and checks.integer("terms", terms) > size:
+            raise ValueError(f"terms={terms} is more than the {size} points or landmarks")
+        if variance_share is not None and checks.number("variance_share", variance_share) > 1:
+            raise ValueError(f"variance_share must be at most 1, got {variance_share}")
+
+        centres, masses = _clusters(x, w, size) if size < len(x) else (x, w)
+        values, vectors = _eigenpairs(kernel(centres, centres), masses, terms)
+        total = sum(
+            float(kernel(a, a).diagonal() @ b)
+            for a, b in zip(x.split(64), w.split(64), strict=True)
+        )
+        if variance_share is not None:
+            kept = 1 + int((values.cumsum(0) < variance_share * total * (1 - 1e-12)).sum())
+            if kept > size // 2 and size < len(x):
+                raise ValueError(
+                    f"variance_share={variance_share} needs more than {size // 2} terms: lower "
+                    "it, or raise landmarks"
+                )
+            values, vectors = values[:kept], vectors[:, :kept]
+        if size < len(x):
+            extended = _product(kernel, x, centres, vectors * masses[:, None])
+            vectors = torch.linalg.qr(extended * w.sqrt()[:, None]).Q / w.sqrt()[:, None]
+        # A sign that does not depend on the eigensolver: the first large entry is positive.
+        first = (vectors.abs() > 0.5 * vectors.abs().amax(0)).int().argmax(0, keepdim=True)
+        vectors = vectors * vectors.gather(0, first).sign()
+
+        rows = torch.from_numpy(np.random.default_rng(0).permutation(len(x))[:_CHECKED_ROWS])
+        residuals = _product(kernel, x[rows], x, vectors * w[:, None]) - vectors[rows] * values
+        norms = (w[rows] @ residuals.square() * w.sum() / w[rows].sum()).sqrt()
+        self.error = float((norms / values.clamp(min=1e-10 * float(values[0]))).max())
+        self.eigenvalues, self.modes = scale**2 * values, scale * values.sqrt() * vectors
+        self.variance_share = float(values.sum()) / total
+
+    @property
+    def terms(self) -> int:
+        return len(self.eigenvalues)
+
+    def affine(self, grid: ParameterGrid, *, mean: Any = 0.0, format: str = "tt") -> LowRankTensor:
+        """The tensor mean + Σ_k modes[:, k] ξ_k, with the grid's nodes as the values of ξ."""
+        cls, (center, nodes) = FORMATS.get(format), self._checked(grid, mean)
+        cores = [torch.cat([center[:, None], self.modes], dim=1)[None]]
+        # The bond before a parameter carries what is summed so far, and each ξ that is to come.
+        for k, values in enumerate(nodes):
+            rank = self.terms - k
+            core = values.new_zeros(rank + 1, len(values), rank)
+            core[0, :, 0], core[1, :, 0] = 1, values
+            core[2:, :, 1:] = torch.eye(rank - 1, dtype=values.dtype)[:, None]
+            cores.append(core)
+        field: LowRankTensor = cls._from_cores(cores, Truncation())
+        return field
+
+    def lognormal(
+        self,
+        grid: ParameterGrid,
+        *,
+        mean: Any = 0.0,
+        format: str = "tt",
+        rtol: float = 1e-6,
+        max_rank: int | None = None,
+        seed: int = 0,
+    ) -> LowRankTensor:
+        """The exponential of `affine`, within `rtol`. Far nodes count as much as near ones, since a
+        coefficient must be positive at all of them.
+
+        At each point the field is a product of one factor for each parameter. So the SVDs of
+        TT-SVD need only a row for each point, and nothing is sampled.
+        """
+        cls, (center, nodes) = FORMATS.get(format), self._checked(grid, mean)
+        truncation = Truncation(rtol, max_rank, seed)
+        logs = [torch.outer(mode, values) for mode, values in zip(self.modes.T, nodes, strict=True)]
+        lengths = [(2 * log).logsumexp(1) / 2 for log in logs]
+        rows, exponent = normalize(
+            arrays.as_real("the field", (center + sum(lengths)).exp())[:, None]
+        )
+        size = float(rows.norm())
+        budget = ErrorBudget(
+            truncation.at(0.7 * rtol), size, self.terms, roundoff(rows.dtype) * size
+        )
+        cores = []
+        for log, length in zip(logs[::-1], lengths[::-1], strict=True):
+            rows = ((log - length[:, None]).exp()[:, :, None] * rows[:, None]).flatten(1)
+            vectors, values = left_singular(rows.T)
+            basis = vectors[:, : budget.rank(values)]
+            cores.append(basis.T.reshape(basis.shape[1], log.shape[1], -1))
+            rows = rows @ basis
+        train = FORMATS.get("tt")._from_cores(
+            spread([rows[None], *cores[::-1]], exponent), truncation
+        )
+        field: LowRankTensor = (
+            train if format == "tt" else cls._converted(train, truncation.at(0.3 * rtol))
+        )
+        return field
+
+    def __repr__(self) -> str:
+        return (
+            f"KarhunenLoeve({self.terms} terms at {len(self.modes)} points, "
+            f"{self.variance_share:.1%} of the variance)"
+        )
+
+    def _checked(self, grid: ParameterGrid, mean: Any) -> tuple[Tensor, Sequence[Tensor]]:
+        if len(check_grid(grid).shape) != self.terms:
+            raise ValueError(f"grid has {len(grid.shape)} parameters for {self.terms} terms")
+        center = arrays.as_real("mean", mean).to(self.modes)
+        center = center.expand(len(self.modes)) if center.ndim == 0 else center
+        return arrays.as_vector("mean", center, len(self.modes)), grid.nodes
+
+
+def _as_points(points: Any) -> Tensor:
+    x = arrays.as_real("points", points).detach().to("cpu", torch.float64)
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or not x.numel() or len(x) <= 3 < x.shape[1]:
+        raise ValueError(f"points must have a row for each point, got shape {tuple(x.shape)}")
+    return x
+
+
+def _as_weights(weights: Any, count: int) -> Tensor:
+    if weights is None:
+        return torch.full((count,), 1 / count, dtype=torch.float64)
+    if scipy.sparse.issparse(weights) or np.shape(weights) == (count, count):
+        weights = np.asarray(weights.sum(1))
+    vector = arrays.as_vector("weights", weights, count).detach().to("cpu", torch.float64)
+    if not (vector > 0).all():
+        raise ValueError(
+            f"weights must be positive, got {vector.min():g} at {int(vector.argmin())}"
+        )
+    return vector
+
+
+def _as_kernel(covariance: Any, length: Any, smoothness: float, dimension: int) -> Kernel:
+    def given(a: Tensor, b: Tensor) -> Tensor:
+        values = arrays.as_real("the result of covariance", covariance(a, b)).double()
+        if values.shape != (len(a), len(b)):
+            raise ValueError(
+                f"covariance returned shape {tuple(values.shape)} for {len(a)} and {len(b)} points"
+            )
+        return values
+
+    if callable(covariance):
+        return given
+    nu = checks.number("smoothness", smoothness)
+    profiles: dict[str, Callable[[Tensor], Tensor]] = {
+        "exponential": lambda r: r.neg_().exp_(),
+        "gaussian": lambda r: r.square_().neg_().exp_(),
+        "matern": lambda r: _matern(nu, r * math.sqrt(2 * nu)),
+    }
+    if covariance not in profiles:
+        raise ValueError(checks.unknown("covariance", covariance, profiles) + ", or a function")
+    lengths = arrays.as_real("length", length).double()
+    if lengths.shape not in ((), (dimension,)) or not (lengths > 0).all():
+        raise ValueError(
+            f"length must be one positive number, or {dimension} of them, got {length}"
+        )
+    # The shortcut of cdist by a matrix product would lose half the digits of short distances.
+    exact = "donot_use_mm_for_euclid_dist"
+    return lambda a, b: profiles[covariance](
+        torch.cdist(a / lengths, b / lengths, compute_mode=exact)
+    )
+
+
+def _matern(nu: float, t: Tensor) -> Tensor:
+    if nu in (0.5, 1.5, 2.5):
+        return (1 + (nu > 1) * t + (nu > 2) * t**2 / 3) * (-t).exp()
+    s = t.numpy()
+    with np.errstate(all="ignore"):
+        logs = nu * np.log(s / 2) - s + np.log(2 * scipy.special.kve(nu, s)) - math.lgamma(nu)
+    # The Bessel function overflows only where the series has converged after two terms.
+    near = 1 - s**2 / (4 * max(nu - 1, 1))
+    return torch.from_numpy(np.where(np.isfinite(logs), np.exp(np.minimum(logs, 0)), near))
+
+
+def _clusters(x: Tensor, w: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The centres and masses of `count` boxes, from cuts across the longest side."""
+    points, labels, pending = x.numpy(), np.empty(len(x), np.int64), [(np.arange(len(x)), 0, count)]
+    while pending:
+        members, first, boxes = pending.pop()
+        if boxes == 1:
+            labels[members] = first
+            continue
+        axis, half = np.ptp(points[members], axis=0).argmax(), boxes // 2
+        members, cut = (
+            members[points[members, axis].argsort(kind="stable")],
+            len(members) * half // boxes,
+        )
+        pending += [(members[:cut], first, half), (members[cut:], first + half, boxes - half)]
+    index = torch.from_numpy(labels)
+    masses = w.new_zeros(count).index_add(0, index, w)
+    return x.new_zeros(count, x.shape[1]).index_add(0, index, x * w[:, None]) / masses[
+        :, None
+    ], masses
+
+
+def _eigenpairs(matrix: Tensor, masses: Tensor, count: int | None) -> tuple[Tensor, Tensor]:
+    if (matrix - matrix.T).abs().max() > 1e-6 * matrix.abs().max():
+        raise ValueError("covariance must be symmetric in its two arguments")
+    roots, size = masses.sqrt()[:, None], len(matrix)
+    found = scipy.linalg.eigh(
+        (roots * matrix * roots.T).numpy(), subset_by_index=count and (size - count, size - 1)
+    )
+    values, vectors = (torch.from_numpy(part).flip(-1) for part in found)
+    if values[0] <= 0 or values[-1] < -1e-5 * values[0]:
+        raise ValueError(
+            f"covariance is not positive definite: it has the eigenvalue {values[-1]:.3g}"
+        )
+    return values.clamp(min=0), vectors / roots
+
+
+def _product(kernel: Kernel, rows: Tensor, columns: Tensor, matrix: Tensor) -> Tensor:
+    size = max(1, _CHUNK_ENTRIES // len(columns))
+    return torch.cat([kernel(chunk, columns) @ matrix for chunk in rows.split(size)])
