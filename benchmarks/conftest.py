@@ -48,7 +48,8 @@ def gemm_rate():
 
 
 def watched(call):
-    """The result of a call, its time, and the most memory that it held above what was held before."""
+    """The result of a call, its time, and the most memory that it held above what was held
+    before."""
     gc.collect()
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)

@@ -42,12 +42,17 @@ def by_sobol(count, seed):
 
 
 def by_monte_carlo(count, seed):
-    return count, model(torch.from_numpy(np.random.default_rng(seed).normal(size=(count, TERMS)))).mean(0)
+    return count, model(
+        torch.from_numpy(np.random.default_rng(seed).normal(size=(count, TERMS)))
+    ).mean(0)
 
 
 def main():
     reference = by_cross(1e-8, 9)[1]
-    print(f"reference against Sobol: {(by_sobol(2**22, 0)[1] - reference).norm() / reference.norm():.1e}")
+    print(
+        "reference against Sobol: "
+        f"{(by_sobol(2**22, 0)[1] - reference).norm() / reference.norm():.1e}"
+    )
     counts = [(2**k,) for k in range(5, 18, 2)]
     methods = {
         "cross": (by_cross, [(1e-1, 3), (1e-2, 3), (1e-3, 4), (1e-4, 5), (1e-5, 6), (1e-6, 7)]),

@@ -60,7 +60,9 @@ def test_time_is_linear_in_the_order(measure, format, order):
 @pytest.mark.parametrize(("format", "shape"), [("ht", (32,) * 8), ("tucker", (100,) * 4)], ids=str)
 def test_sketches_on_trees(measure, format, shape, kind, name):
     rates = torch.arange(8.0, dtype=torch.float64)
-    factors = [(torch.linspace(0, 3, n, dtype=torch.float64)[:, None] * (rates - 3.5)).exp() for n in shape]
+    factors = [
+        (torch.linspace(0, 3, n, dtype=torch.float64)[:, None] * (rates - 3.5)).exp() for n in shape
+    ]
     x = lr.from_factors([factor / factor.norm(dim=0) for factor in factors], format=format)
     exact = 8 * x if kind == "sum" else plain(x * x)
     calls = {
@@ -69,4 +71,6 @@ def test_sketches_on_trees(measure, format, shape, kind, name):
         ("product", "torchlr"): lambda: lr.multiply(x, x),
         ("product", "torchlr plain"): lambda: plain(x * x),
     }
-    measure(f"{format}: rounded {kind}", name, lambda m: calls[kind, name], against(exact), 2 * RTOL)
+    measure(
+        f"{format}: rounded {kind}", name, lambda m: calls[kind, name], against(exact), 2 * RTOL
+    )

@@ -159,7 +159,9 @@ def test_decomposition(measure, name):
     size = float(array.norm())
     calls = {
         "torchlr": lambda m: lr.from_dense(array, rtol=RTOL),
-        "tntorch eig": lambda m: m.Tensor(array, eps=RTOL, algorithm="eig").decompress_tucker_factors(),
+        "tntorch eig": lambda m: m.Tensor(
+            array, eps=RTOL, algorithm="eig"
+        ).decompress_tucker_factors(),
         "teneva": lambda m: m.svd(array.numpy(), RTOL * size / 6**0.5),
         "torchtt": lambda m: m.TT(array, eps=RTOL),
     }

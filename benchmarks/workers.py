@@ -23,7 +23,10 @@ def main():
             start = time.perf_counter()
             solution = lr.surrogate(model, grid, executor=pool)
             seconds.append(time.perf_counter() - start)
-        print(f"{workers}: {seconds[-1]:.1f} s, {solution.evaluations} points, error {solution.error:.3e}")
+        print(
+            f"{workers}: {seconds[-1]:.1f} s, {solution.evaluations} points, error "
+            f"{solution.error:.3e}"
+        )
     print(f"Two workers are {seconds[0] / seconds[1]:.2f}× faster than one.")
 
 

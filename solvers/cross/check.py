@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
 from torchlr.solvers.cross.measure import Measure
 from torchlr.solvers.cross.sources import Source
@@ -35,9 +37,9 @@ def check(
         error = _relative(errors.mean(), sizes.mean())
         return Check(error, error, indices[np.argsort(-errors)], False)
 
-    cores = x._to_cores(Truncation(1e-3))
-    cores = cores if source.vector else [cores[0].new_ones(1, 1, 1), *cores]
-    indices, weights = measure.around(cores, SobolPoints(order + 1, *keys), count)
+    indices, weights = measure.around(
+        _guides(x, source, measure), SobolPoints(order + 1, *keys), count
+    )
     for size in (min(count, max(32, count // 4)), count):
         errors, sizes = _squares(source, x, indices[:size], weights[:size])
         error = _relative(errors.mean(), sizes.mean())
@@ -45,6 +47,23 @@ def check(
             break
     bound = _relative(errors.mean() + 2 * errors.std() / math.sqrt(size), sizes.mean())
     return Check(error, bound, indices[np.argsort(-errors)], not (sizes.any() or errors.any()))
+
+
+def _guides(x: LowRankTensor, source: Source, measure: Measure) -> list[list[Tensor]]:
+    """Where to look besides: at the peaks of x, and at those of its finest detail.
+
+    What a low-rank tensor misses is largest where its last singular vectors are, which is often a
+    part of the grid too small for plain samples to meet.
+    """
+    roots = {mode: Diagonal(root) for mode, root in enumerate(measure.roots, start=source.vector)}
+    train = x._train()._map(roots)
+    found = [train]
+    if (rank := train._max_rank()) > 1:
+        coarse = train._round(Truncation(max_rank=rank - 1 - rank // 8))
+        found.append((train - coarse)._round(Truncation(0.1)))
+    first = [] if source.vector else [torch.ones(1, 1, 1, dtype=torch.float64)]
+    trains = [[*first, *guide._to_cores(Truncation())] for guide in found]
+    return [cores for cores in trains if all(core.any() for core in cores)]
 
 
 def _squares(

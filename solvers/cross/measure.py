@@ -42,16 +42,18 @@ class Measure:
         return indices, count * np.exp(_log(self.weights, indices))
 
     def around(
-        self, cores: Sequence[Tensor], points: SobolPoints, count: int
+        self, guides: Sequence[Sequence[Tensor]], points: SobolPoints, count: int
     ) -> tuple[Indices, Array]:
-        """Weighted samples, of which half follow the square of a train, to visit its peaks."""
-        uniforms = points.draw(count)
-        indices, redraw = self.draw(uniforms[:, 1:]), uniforms[:, 0] < 0.5
-        if not all(core.any() for core in cores):
-            return indices, self.importance(indices)
-        weighted = [core * root[:, None] for core, root in zip(cores[1:], self.roots, strict=True)]
-        peaks = SquareLaw([cores[0], *weighted]).redraw(indices, uniforms[:, 1:], redraw)
-        mixture = np.logaddexp(_log(self._law, indices), peaks) - math.log(2)
+        """Weighted samples, in equal shares from this law and from the squares of weighted
+        trains."""
+        uniforms, laws = points.draw(count), [SquareLaw(cores) for cores in guides]
+        indices, shares = self.draw(uniforms[:, 1:]), (uniforms[:, 0] * (len(laws) + 1)).astype(int)
+        for k, law in enumerate(laws):
+            drawn = indices[shares == k]
+            law.redraw(drawn, uniforms[shares == k, 1:], np.ones(len(drawn), bool))
+            indices[shares == k] = drawn
+        logs = [law.redraw(indices, uniforms[:, 1:], np.zeros(count, bool)) for law in laws]
+        mixture = np.logaddexp.reduce([_log(self._law, indices), *logs]) - math.log(len(laws) + 1)
         return indices, np.exp(_log(self.weights, indices) - mixture)
 
 

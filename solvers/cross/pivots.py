@@ -1,41 +1,35 @@
-"""The points at which a basis is fitted."""
-
-import math
+"""The points at which a basis interpolates."""
 
 import torch
 from torch import Tensor
 
+_LEAST_GAIN, _MOST_SWAPS = 1.1, 200
+_LOYALTY = 3.0
 
-def choose_rows(matrix: Tensor, kept: list[int], amplification: float) -> list[int]:
-    """Rows of a tall matrix from which least squares recovers any combination of its columns.
 
-    They start with `kept`, whose evaluations are paid for. Rows that span what those miss come
-    from an LU decomposition. Then the row that the others predict worst is added, as in the
-    rectangular maxvol of Mikhalev and Oseledets, until errors of one size at the chosen rows give
-    errors of at most `amplification` times that size at the others, in the root mean square.
+def choose_rows(matrix: Tensor, known: list[int]) -> list[int]:
+    """As many rows of a tall matrix as it has columns, of which all others are small combinations.
+
+    This is maxvol (Goreinov et al., "How to find a good submatrix"). The rows `known`, whose
+    evaluations are paid for, count as larger, and so give way only to much better ones.
     """
     count, rank = matrix.shape
-    if count <= rank:
-        return list(range(count))
-    basis, rows = torch.linalg.qr(matrix).Q, list(kept)
-    missing = basis
-    if rows:
-        _, values, vectors = torch.linalg.svd(basis[rows])
-        missing = basis @ vectors[int((values > 0.1 / math.sqrt(count)).sum()) :].T
-    if missing.shape[1]:
-        order = list(range(count))
-        for k, other in enumerate(torch.linalg.lu_factor_ex(missing).pivots.tolist()):
-            order[k], order[other - 1] = order[other - 1], order[k]
-        rows = list(dict.fromkeys(rows + order[: missing.shape[1]]))
-    triangle = torch.linalg.qr(basis[rows], mode="r").R
-    # The squared length of each row is its leverage. A new row shrinks all in its own direction.
-    whitened = torch.linalg.solve_triangular(triangle, basis, upper=True, left=False)
-    while len(rows) < count:
-        leverages = whitened.square().sum(1)
-        if leverages.mean() <= amplification**2:
+    basis = torch.linalg.qr(matrix).Q
+    basis[known] *= _LOYALTY
+    factors, swaps, _ = torch.linalg.lu_factor_ex(basis)
+    order = list(range(count))
+    for k, other in enumerate(swaps.tolist()):
+        order[k], order[other - 1] = order[other - 1], order[k]
+    rows, lower = order[:rank], factors.tril(-1)
+    lower.diagonal().fill_(1)
+    coefficients = torch.linalg.solve_triangular(lower[:rank], lower, upper=False, left=False)
+    for _ in range(_MOST_SWAPS):
+        row, column = divmod(int(coefficients.abs().argmax()), rank)
+        pivot = float(coefficients[row, column])
+        if abs(pivot) <= _LEAST_GAIN:
             break
-        leverages[rows] = -1
-        rows.append(int(leverages.argmax()))
-        row, root = whitened[rows[-1]].clone(), math.sqrt(1 + float(leverages[rows[-1]]))
-        whitened -= torch.outer(whitened @ row, row / (root * (root + 1)))
+        change = coefficients[row].clone()
+        change[column] -= 1
+        coefficients.addr_(coefficients[:, column] / -pivot, change)
+        rows[column] = order[row]
     return rows

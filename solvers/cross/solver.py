@@ -136,9 +136,12 @@ class _Run:
             sweeper.follow(self._orthogonal(cores))
             cap = max(cap, self._affordable(int(1.5 * x._max_rank()), 1 / 2))
         rtol = _SWEEP_SHARE * options.rtol / math.sqrt(len(source.shape))
+        expected = 0 if source.vector else x._max_rank() + 2
         while True:
             if self._passes or x0 is not None or found.error >= 1:
-                sweeper.pivots = np.vstack([sweeper.pivots, found.worst[: 1 + self._passes]])
+                sweeper.pivots = np.vstack(
+                    [sweeper.pivots, found.worst[: 1 + (sweeper.contexts or expected) // 2]]
+                )
             limit = math.inf if options.max_rank is None else options.max_rank + 2
             cap, before = int(min(cap, limit)), source.spending[1]
             cores = sweeper.sweep(max(rtol, roundoff(source.dtype) / 2), cap)
@@ -154,7 +157,6 @@ class _Run:
                 cap = max(cap + 1, int(cap * min(_CAP_GROWTH, room)))
             else:
                 rtol *= max(0.1, min(0.5, options.rtol / found.bound))
-                sweeper.amplification *= 0.85
 
     def verdict(self, found: Check, monitor: Monitor) -> Status | None:
         if found.only_zeros:
@@ -207,7 +209,7 @@ class _Run:
             )
         x = x._map({mode: Diagonal(1 / root) for mode, root in roots.items()})
         _, used, budget = source.spending
-        count = max(8, min(max(options.checks, min(used // 64, 16 * options.checks)), budget // 8))
+        count = max(8, min(max(options.checks, min(used // 10, 16 * options.checks)), budget // 8))
         return x, check(
             source, self._measure, x, options.rtol, count, options.seed, 1 + self._passes
         )

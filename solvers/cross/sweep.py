@@ -21,10 +21,10 @@ _VALIDATION_SLACK = 3.0
 
 
 class Right(NamedTuple):
-    """The functions that the cores to the right span, at the indices where they are fitted."""
+    """The functions that the cores to the right span, at the indices where they interpolate."""
 
     indices: Indices
-    values: Tensor  # J × r, up to the factor 2**exponent
+    values: Tensor  # r × r, up to the factor 2**exponent
     weights: Tensor
     exponent: int
 
@@ -34,9 +34,9 @@ class Sweeper:
 
     The left indices are quasi-random, and are added until the last few lie in the span of the
     others (after Nouy, "Higher-order principal component analysis for the approximation of tensors
-    in tree-based low-rank formats"). The right ones are pivots. Both sets only grow from pass to
-    pass, so no evaluation is wasted. A model with many outputs needs few left indices, since each
-    gives a row for every output.
+    in tree-based low-rank formats"). The right ones are pivots. Both sets are kept from pass to
+    pass, so few evaluations are wasted. A model with many outputs needs few left indices, since
+    each gives a row for every output.
     """
 
     def __init__(self, source: Source, measure: Measure, seed: int) -> None:
@@ -46,9 +46,13 @@ class Sweeper:
         self._samples = self.pivots = np.zeros((0, order), np.int64)
         self._counts = [0] * order
         self._kept: list[list[tuple[int, ...]]] = [[] for _ in range(order)]
-        self.amplification = 1.0
         self.capped = False
         """Whether the rank cap cut into the tolerance in the last pass."""
+
+    @property
+    def contexts(self) -> int:
+        """The most left indices that a core has needed."""
+        return max(self._counts)
 
     def follow(self, cores: Sequence[Tensor]) -> None:
         """Take the right indices from a train that is orthogonal from the right."""
@@ -74,7 +78,7 @@ class Sweeper:
     ) -> tuple[Tensor, int]:
         """Rows that span the core, and the number of left indices that it took."""
         measure, spare = self._measure, 1 if self._source.vector else 2
-        fit = torch.linalg.pinv(right.values * right.weights[:, None]).T * right.weights[:, None]
+        fit = torch.linalg.inv(right.values * right.weights[:, None]).T * right.weights[:, None]
         count = max(self._counts[mode], before - before // 4, 2 * spare)
         pivots = np.unique(self.pivots[:, :mode], axis=0) if mode else self.pivots[:0, :0]
         blocks, extra = fit.new_zeros(0, 0, 0), None
@@ -112,12 +116,20 @@ class Sweeper:
         values = (core @ right.values.T).flatten(1).T
         weights = torch.outer(self._measure.roots[mode], right.weights).flatten()
         earlier = {tuple(index): j for j, index in enumerate(right.indices.tolist())}
-        kept = [i * len(earlier) + earlier[tuple(rest)] for i, *rest in self._kept[mode]]
-        rows = np.array(choose_rows(values * weights[:, None], kept, self.amplification))
+        kept = [
+            i * len(earlier) + earlier[tuple(rest)]
+            for i, *rest in self._kept[mode]
+            if tuple(rest) in earlier
+        ]
+        rows = np.array(choose_rows(values * weights[:, None], kept))
         indices = np.column_stack([rows // len(earlier), right.indices[rows % len(earlier)]])
         self._kept[mode] = list(map(tuple, indices.tolist()))
         chosen, shift = normalize(values[rows])
-        return Right(indices, chosen, weights[rows] / weights[rows].max(), right.exponent + shift)
+        exponent = right.exponent + shift
+        # The functions are orthonormal, so a typical row has the length √r.
+        typical = math.ldexp(math.sqrt(len(core)), max(-500, min(500, -exponent)))
+        lengths = chosen.norm(dim=1).clamp(min=typical / 2)
+        return Right(indices, chosen, lengths.min() / lengths, exponent)
 
     def _lefts(self, count: int) -> Indices:
         if count > len(self._samples):

@@ -49,7 +49,7 @@ def test_other_distributions_get_a_rule_that_converges(law, tolerance):
     y, points = lr.from_dense(grid.nodes[0]), law.ppf([[0.2], [0.77]])
     assert float(grid.mean(y)) == pytest.approx(law.mean(), rel=tolerance)
     assert float(grid.variance(y)) == pytest.approx(law.var(), rel=tolerance)
-    assert relative(grid.evaluate(y, points), points[:, 0]) < 100 * tolerance
+    assert relative(grid.evaluate(y, points), points[:, 0]) < tolerance**0.5  # Of half the degree.
 
 
 @pytest.mark.parametrize("format", lr.available("formats"))

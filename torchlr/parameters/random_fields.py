@@ -237,8 +237,8 @@ def _matern(nu: float, t: Tensor) -> Tensor:
     s = t.numpy()
     with np.errstate(all="ignore"):
         logs = nu * np.log(s / 2) - s + np.log(2 * scipy.special.kve(nu, s)) - math.lgamma(nu)
-    # The Bessel function overflows only where the series has converged after two terms.
-    near = 1 - s**2 / (4 * max(nu - 1, 1))
+    # The Bessel function overflows only for s far below ν, where the kernel is a Gaussian.
+    near = np.exp(-(s**2) / (4 * max(nu - 1, 1)))
     return torch.from_numpy(np.where(np.isfinite(logs), np.exp(np.minimum(logs, 0)), near))
 
 
@@ -271,10 +271,10 @@ def _eigenpairs(matrix: Tensor, masses: Tensor, count: int | None) -> tuple[Tens
         (roots * matrix * roots.T).numpy(), subset_by_index=count and (size - count, size - 1)
     )
     values, vectors = (torch.from_numpy(part).flip(-1) for part in found)
-    if values[0] <= 0 or values[-1] < -1e-5 * values[0]:
-        raise ValueError(
-            f"covariance is not positive definite: it has the eigenvalue {values[-1]:.3g}"
-        )
+    # Eigenvalues that were not computed show in the trace.
+    least = min(float(values[-1]), float(matrix.diagonal() @ masses - values.sum()))
+    if values[0] <= 0 or least < -1e-5 * values[0]:
+        raise ValueError("covariance is not positive definite on these points")
     return values.clamp(min=0), vectors / roots
 
 
