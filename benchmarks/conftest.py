@@ -17,7 +17,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from torchlr.running.tables import format_table
 
 RESULTS = defaultdict(dict)
-SECONDS_FOR_EACH = 2.0
+SECONDS_FOR_EACH = 1.0
 
 
 def _qr(shape, mode="reduced", **_):
@@ -85,7 +85,7 @@ def measure(benchmark):
         result, seconds, peak = watched(call)
         error, rank = judge(result)
         del result
-        rounds = max(1 if seconds > 5 else 3, min(200, int(SECONDS_FOR_EACH / seconds)))
+        rounds = max(1 if seconds > 2 else 3, min(200, int(SECONDS_FOR_EACH / seconds)))
         benchmark.pedantic(call, rounds=rounds)
         RESULTS[case][name] = benchmark.extra_info = {
             "seconds": min(seconds, benchmark.stats.stats.min),

@@ -10,6 +10,7 @@ import torch
 import torchlr as lr
 
 RTOL = 1e-8
+pytestmark = pytest.mark.filterwarnings("ignore")  # Those of the peers.
 
 
 @pytest.fixture(autouse=True)
@@ -58,8 +59,7 @@ ROUNDINGS = {
     "torchlr": lambda m, x: x.round(rtol=RTOL),
     "tntorch": lambda m, x: m.round_tt(x, eps=RTOL),
     "tntorch eig": lambda m, x: m.round_tt(x, eps=RTOL, algorithm="eig"),
-    "teneva": lambda m, x: m.truncate(x, RTOL, is_eigh=False),
-    "teneva eigh": lambda m, x: m.truncate(x, RTOL),
+    "teneva": lambda m, x: m.truncate(x, RTOL),
     "torchtt": lambda m, x: x.round(RTOL),
 }
 LIBRARIES = ["torchlr", "tntorch", "teneva", "torchtt"]
@@ -173,14 +173,15 @@ def test_decomposition(measure, name):
     measure("TT-SVD of 8⁷", name, lambda m: functools.partial(calls[name], m), judge, RTOL)
 
 
-@pytest.mark.parametrize("name", LIBRARIES)
+@pytest.mark.parametrize("name", ["torchlr", "tntorch", "torchtt"])
 def test_inner_product(measure, name):
+    # teneva forms the cores of the product, of 1.6 billion entries each.
     x = lr.randn((16,) * 20, 100)
     y, exact = disguised(x, 100), float(x.norm()) ** 2
 
     def prepare(module):
-        dot = {"torchlr": lr.TT.dot, "teneva": getattr(module, "mul_scalar", None)}.get(name)
-        return functools.partial(dot or module.dot, native(module, x), native(module, y))
+        dot = lr.TT.dot if name == "torchlr" else module.dot
+        return functools.partial(dot, native(module, x), native(module, y))
 
     measure("inner product", name, prepare, lambda v: (abs(float(v) / exact - 1), None), 1e-12)
 
@@ -218,7 +219,9 @@ def test_cross(measure, name):
     def prepare(module):
         if name == "torchlr":
             return lambda: lr.cross(f, shape, rtol=RTOL).x
-        return lambda: module.cross(f, module.rand(shape, 1, seed=0), e=RTOL, dr_min=1, dr_max=2)
+        # teneva stops soonest when it is given entries to check against.
+        held = {"I_vld": indices[:256], "y_vld": f(indices[:256]), "e_vld": RTOL / 2}
+        return lambda: module.cross(f, module.rand(shape, 1, seed=0), dr_min=1, dr_max=2, **held)
 
     def judge(result):
         x, evaluations, exact = as_train(result), sum(counts), f(indices)

@@ -21,10 +21,9 @@ from torchlr.linalg.scaling import normalize
 from torchlr.linalg.truncation import Truncation, roundoff
 
 OVERSAMPLING = 10
-# The share of the tolerance that the sketches aim to use, and the share that is left for the SVDs
-# after them. Errors add in squares, so the sketches have five times their aim: the test sketch
-# only estimates their error.
-_ERROR_SHARE, _SHARE_AFTER = 0.06, 0.95
+# The share of the tolerance that the sketches aim to use. Each is charged five times its error,
+# which the test sketch only estimates. Errors add in squares, so the SVDs keep at least 95%.
+_ERROR_SHARE, _MARGIN = 0.06, 5
 
 
 def check_rank(order: int) -> int:
@@ -62,12 +61,17 @@ class RangeFinder:
 
     def __init__(self, sketches: Sketches, truncation: Truncation, edges: int) -> None:
         self._sketches, self._rtol = sketches, _ERROR_SHARE * truncation.rtol / math.sqrt(edges)
-        cap = truncation.max_rank
+        self._share, cap = _ERROR_SHARE**2 / edges, truncation.max_rank
         self._most = math.inf if cap is None else cap + cap // 4 + OVERSAMPLING
-        self.remaining = truncation.at(_SHARE_AFTER * truncation.rtol)
+        self._truncation, self._spent = truncation, 0.0
         self.capped = False
         """Whether `max_rank` ended the search at some edge before the tolerance was met. Such a
         sketch picks directions by chance, not by size."""
+
+    @property
+    def remaining(self) -> Truncation:
+        """What is left of the tolerance for the SVDs."""
+        return self._truncation.at(self._truncation.rtol * math.sqrt(1 - _MARGIN**2 * self._spent))
 
     def basis(self, edge: int, unfolding: Unfolding, full: int, guess: int) -> Tensor | None:
         """An orthonormal basis, or None if it needs `full` columns and a QR is as cheap."""
@@ -87,7 +91,10 @@ class RangeFinder:
             if missed <= allowed:
                 # The first j columns of a QR span the first j of the sketch: keep as few as do.
                 errors = captured.square().sum(1).flip(0).cumsum(0) + missed**2
-                return basis[:, : max(1, int((errors > allowed**2).sum()))]
+                rank = max(1, int((errors > allowed**2).sum()))
+                lost = float(errors[-rank - 1]) if rank < len(errors) else missed**2
+                self._spent += self._share * (lost / allowed**2 if lost else 0.0)
+                return basis[:, :rank]
             if size == self._most:
                 self.capped = True
                 return basis

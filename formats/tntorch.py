@@ -80,6 +80,7 @@ class TNTorch(LowRankTensor):
                 native.left_orthogonalize(mode)
                 native.cores[mode + 1], shift = normalize(native.cores[mode + 1])
                 exponent += shift
+            # The norm is now that of the last core, far above the threshold.
             noise = roundoff(self.dtype) * self.ndim**0.5
             native.round_tt(eps=max(truncation.rtol, noise), rmax=truncation.max_rank)
         if self._requires_grad() and torch.is_grad_enabled():
@@ -92,7 +93,9 @@ class TNTorch(LowRankTensor):
         return tntorch.Tensor(list(self._held.cores))
 
     def _normalized(self) -> tuple[Any, int]:
-        cores, exponents = zip(*map(normalize, self._held.cores), strict=True)
+        cores, exponents = zip(
+            *(normalize(core, strict=True) for core in self._held.cores), strict=True
+        )
         return tntorch.Tensor(list(cores)), sum(exponents)
 
 

@@ -121,19 +121,11 @@ class _EdgeByEdge(_Implicit):
 
 def unfold_core(left: Tensor, core: Tensor) -> Tensor:
     """A p × r matrix times an r × n × r' core."""
+    if not core.is_contiguous() and (stored := core.permute(2, 1, 0)).is_contiguous():
+        # A core of a flipped train is read where it lies.
+        product = left @ stored.flatten(0, 1).T
+        return product.reshape(len(left), *stored.shape[:2]).transpose(1, 2)
     return (left @ core.flatten(1)).reshape(len(left), *core.shape[1:])
-
-
-def advance(vectors: Tensor, core: Tensor, index: Tensor) -> Tensor:
-    """Row s of the result is `vectors[s] @ core[:, index[s], :]`."""
-    r, n, q = core.shape
-    if r * q * len(index) < 4096 * n:
-        return (vectors[:, None] @ core.transpose(0, 1)[index])[:, 0]
-    # One matrix product for all the samples that share an index.
-    order = index.argsort()
-    groups = vectors[order].split(index.bincount(minlength=n).tolist())
-    products = torch.cat([group @ core[:, j] for j, group in enumerate(groups) if len(group)])
-    return torch.empty_like(products).index_copy(0, order, products)
 
 
 def unfold_operator(stage: Stage, left: Tensor, core: Tensor) -> Unfolding:

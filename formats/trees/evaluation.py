@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr.formats.trees import nodes
 from torchlr.formats.trees.networks import Formed, Network
-from torchlr.formats.unfoldings import advance
+from torchlr.linalg.gathering import advance
 from torchlr.linalg.scaling import normalize, rescale
 from torchlr.linalg.truncation import compress_rows
 
@@ -20,7 +20,7 @@ def dot(x: Formed, network: Network) -> Tensor:
     exponent = 0
     for node, array in enumerate(x.arrays):
         array, array_shift = normalize(array)
-        lefts[node], shift = normalize(network.up(node, lefts).project(array[None]))
+        lefts[node], shift = normalize(network.up(node, lefts).project(array[None]), strict=True)
         exponent += array_shift + shift
     return rescale((lefts[x.tree.root] @ network.end.T).reshape(()), exponent)
 

@@ -60,7 +60,7 @@ def orthogonalize(network: Network, finder: RangeFinder | None = None) -> Orthog
         else:
             left = unfolding.project(basis[None])
         arrays.append(basis)
-        lefts[node], shift = normalize(left)
+        lefts[node], shift = normalize(left, strict=True)
         exponent += shift
         for child in below:
             del lefts[child]
@@ -85,7 +85,7 @@ def truncate(orthogonal: Orthogonal, truncation: Truncation) -> Orthogonal:
             weights[node] = compress_rows(nodes.unfold(above, [*sizes[:-1], above.shape[1]], axis))
         else:
             vectors, values = left_singular(arrays[node] @ weights.pop(node).T)
-            basis = vectors[:, : budget.rank(values)]
+            basis = vectors[:, : budget.rank(values)].contiguous()
             product = nodes.along(arrays[parent], sizes, axis, basis.T @ arrays[node])
             arrays[node], arrays[parent] = basis, product.reshape(-1, sizes[-1])
     return Orthogonal(Formed(tree, arrays), orthogonal.exponent)
@@ -100,7 +100,7 @@ def refit(network: Network, guide: Formed) -> Orthogonal:
     tree, arrays, exponent = network.tree, list(guide.arrays[:-1]), 0
     lefts: dict[int, Tensor] = {}
     for node, basis in enumerate(arrays):
-        lefts[node] = normalize(network.up(node, lefts).project(basis[None]))[0]
+        lefts[node] = normalize(network.up(node, lefts).project(basis[None]), strict=True)[0]
     outside = {tree.root: network.end}
     for node, entering in tree.walk():
         if node != tree.root and entering:
@@ -110,7 +110,7 @@ def refit(network: Network, guide: Formed) -> Orthogonal:
         elif node != tree.root:
             unfolding = network.up(node, lefts)
             arrays[node] = moving_basis(normalize(unfolding.times(outside.pop(node))[0])[0])
-            lefts[node], shift = normalize(unfolding.project(arrays[node][None]))
+            lefts[node], shift = normalize(unfolding.project(arrays[node][None]), strict=True)
             exponent += shift
     return _closed(network, arrays, lefts, exponent)
 
@@ -136,7 +136,7 @@ def norm(x: Formed) -> Tensor:
     lefts: dict[int, Tensor] = {}
     exponent = 0
     for node in range(x.tree.root):
-        lefts[node], shift = normalize(compress_rows(x.up(node, lefts).dense()[0]))
+        lefts[node], shift = normalize(compress_rows(x.up(node, lefts).dense()[0]), strict=True)
         exponent += shift
     root, shift = normalize(x.up(x.tree.root, lefts).dense())
     return rescale(root.norm(), exponent + shift)

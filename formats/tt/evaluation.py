@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.tt.trains import Train, flip
-from torchlr.formats.unfoldings import advance, unfold_core
+from torchlr.formats.unfoldings import unfold_core
+from torchlr.linalg.gathering import advance_sorted
 from torchlr.linalg.scaling import normalize, rescale
 from torchlr.parameters.statistics import moments
 
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**19
+_SAFE = 1e-30
 
 
 def interface(cores: Sequence[Tensor], indices: Tensor, like: Tensor) -> Tensor:
@@ -19,10 +21,14 @@ def interface(cores: Sequence[Tensor], indices: Tensor, like: Tensor) -> Tensor:
     rank = max((core.shape[2] for core in cores), default=1)
     chunks = []
     for chunk in indices.split(max(1, _CHUNK_ENTRIES // rank)):
-        vectors = like.new_ones(len(chunk), 1)
-        for core, index in zip(cores, chunk.T, strict=True):
-            vectors = advance(vectors, core, index)
-        chunks.append(vectors)
+        vectors, places = (
+            like.new_ones(len(chunk), 1),
+            torch.arange(len(chunk), device=chunk.device),
+        )
+        for core, index in zip(cores, chunk.T.contiguous(), strict=True):
+            vectors, order = advance_sorted(vectors, core, index[places])
+            places = places if order is None else places[order]
+        chunks.append(torch.empty_like(vectors).index_copy(0, places, vectors))
     return torch.cat(chunks)
 
 
@@ -56,9 +62,14 @@ def dot(cores: Sequence[Tensor], train: Train) -> Tensor:
     """The inner product of a formed train with any other."""
     left, exponent = train.start, 0
     for mode, core in enumerate(cores):
-        core, core_shift = normalize(core)
-        left, shift = normalize(train.unfold(mode, left).project(core))
-        exponent += core_shift + shift
+        unfolding = train.unfold(mode, left)
+        left = unfolding.project(core)
+        if not _SAFE < float(left.detach().abs().max()) < 1 / _SAFE:
+            # Two extreme cores can leave the range in one step.
+            core, shift = normalize(core)
+            left, exponent = unfolding.project(core), exponent + shift
+        left, shift = normalize(left)
+        exponent += shift
     return rescale((left @ train.end.T).reshape(()), exponent)
 
 

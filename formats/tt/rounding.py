@@ -11,18 +11,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.formats.ranges import RangeFinder, check_rank
+from torchlr.formats.ranges import OVERSAMPLING, RangeFinder, check_rank
 from torchlr.formats.tt.sketching import TrainSketches
 from torchlr.formats.tt.trains import Plain, Train, flip
+from torchlr.formats.unfoldings import unfold_core
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.truncation import (
     ErrorBudget,
     Truncation,
-    left_singular,
     moving_basis,
     roundoff,
     split,
 )
+
+_FIRST_GUESS = 22
 
 
 class Orthogonal(NamedTuple):
@@ -42,8 +44,13 @@ def orthogonalize(train: Train, finder: RangeFinder | None = None) -> Orthogonal
     cores, (left, exponent) = [], normalize(train.start)
     for mode, size in enumerate(train.shape[:-1]):
         unfolding, rank = train.unfold(mode, left), len(left)
-        full, guess = min(rank * size, train.ranks[mode + 1]), train.operand_ranks[mode + 1]
-        basis = finder.basis(mode + 1, unfolding, full, max(guess, rank)) if finder else None
+        basis = None
+        if finder:
+            full, hint = min(rank * size, train.ranks[mode + 1]), train.operand_ranks[mode + 1]
+            if hint == train.ranks[mode + 1]:
+                # Nothing hints at the rank. Start low, and give up while little is lost.
+                full, hint = min(full, hint // 2), _FIRST_GUESS
+            basis = finder.basis(mode + 1, unfolding, full, max(hint, rank))
         if basis is None:
             basis, left = torch.linalg.qr(unfolding.dense().flatten(0, 1))
         else:
@@ -63,11 +70,11 @@ def truncate(orthogonal: Orthogonal, truncation: Truncation) -> Orthogonal:
     cores = flip(orthogonal.cores)
     budget = ErrorBudget(truncation, float(cores[0].norm()), len(cores) - 1, orthogonal.noise)
     for k in range(len(cores) - 1):
-        matrix = cores[k].flatten(0, 1)
-        vectors, values = left_singular(matrix)
-        basis = vectors[:, : budget.rank(values)]
-        cores[k + 1] = torch.tensordot(basis.T @ matrix, cores[k + 1], dims=1)
-        cores[k] = basis.reshape(*cores[k].shape[:2], -1)
+        basis, coefficients = split(cores[k].flatten(0, 1), budget.rank)
+        cores[k], cores[k + 1] = (
+            basis.reshape(*cores[k].shape[:2], -1),
+            unfold_core(coefficients, cores[k + 1]),
+        )
     return Orthogonal(cores, orthogonal.exponent)
 
 
@@ -95,8 +102,9 @@ def refit(train: Train, guide: Sequence[Tensor]) -> Orthogonal:
 
 def round_train(train: Train, truncation: Truncation, *, differentiable: bool) -> list[Tensor]:
     """The cores of the rounded train. Ranks far above the operands' are never formed."""
-    order, operand = len(train.shape), max(train.operand_ranks)
-    sketched = order > 1 and max(train.ranks) > 1.5 * operand + 2 * check_rank(order)
+    order, operand, formed = len(train.shape), max(train.operand_ranks), max(train.ranks)
+    hint = operand if operand < formed else _FIRST_GUESS + 2 * OVERSAMPLING
+    sketched = order > 1 and formed > 1.5 * hint + 2 * check_rank(order)
     with torch.no_grad():
         finder = None
         if sketched:

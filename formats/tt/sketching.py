@@ -8,6 +8,8 @@ from torchlr.formats.tt.trains import Train
 from torchlr.linalg.arrays import gaussian
 from torchlr.linalg.scaling import normalize
 
+_CHUNK_ENTRIES = 2**23
+
 
 class TrainSketches(Sketches):
     def __init__(self, train: Train, generator: torch.Generator) -> None:
@@ -22,7 +24,16 @@ class TrainSketches(Sketches):
     def draw(self, edge: int, count: int) -> dict[int, Tensor]:
         sketches, sketch = {}, self._flipped.start.expand(count, -1)
         for step, bond in enumerate(range(self._order - 1, edge - 1, -1)):
-            array = self._flipped.unfold(step, sketch).dense()  # count × n × R
-            vectors = gaussian((count, 1, array.shape[1]), self._generator, array)
-            sketches[bond] = sketch = normalize_rows((vectors @ array)[:, 0])
+            vectors = gaussian((count, self._flipped.shape[step]), self._generator, sketch)
+            sketches[bond] = sketch = normalize_rows(self._step(step, sketch, vectors))
         return sketches
+
+    def _step(self, step: int, sketch: Tensor, vectors: Tensor) -> Tensor:
+        """Row s of the result takes row s of both through one core."""
+        if step == 0:
+            return self._flipped.unfold(0, sketch[:1]).project(vectors.T[None])
+        size = max(1, _CHUNK_ENTRIES // (vectors.shape[1] * self._flipped.ranks[step + 1]))
+        pairs = zip(sketch.split(size), vectors.split(size), strict=True)
+        return torch.cat(
+            [torch.bmm(v[:, None], self._flipped.unfold(step, s).dense())[:, 0] for s, v in pairs]
+        )

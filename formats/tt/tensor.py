@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlr.formats.trees import contraction, restructuring
 from torchlr.formats.trees.networks import Formed
 from torchlr.formats.tt import evaluation, rounding, trains
+from torchlr.formats.tt.small import round_small
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import map_axis
 from torchlr.linalg.truncation import Truncation
@@ -196,6 +197,8 @@ class TT(LowRankTensor):
         return evaluation.variance(self._cores, weights)
 
     def _round(self, truncation: Truncation) -> Self:
+        if (cores := round_small(self._cores, truncation)) is not None:
+            return self._of(cores)
         train, gradients = trains.Plain(self._cores), self._requires_grad()
         return self._of(rounding.round_train(train, truncation, differentiable=gradients))
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.tt.trains import flip
-from torchlr.formats.unfoldings import advance
 from torchlr.linalg.arrays import Indices
+from torchlr.linalg.gathering import advance
 from torchlr.linalg.truncation import Truncation
 from torchlr.solving.system import LinearSystem
 

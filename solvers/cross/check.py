@@ -1,19 +1,20 @@
 """The error of a tensor, measured on fresh entries."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchlr.linalg.arrays import Array, Indices, to_numpy
 from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
 from torchlr.solvers.cross.measure import Measure
 from torchlr.solvers.cross.sources import Source
-from torchlr.solving.sampling import SobolPoints
+from torchlr.solving.sampling import SobolPoints, SquareLaw
 from torchlr.tensors.interface import LowRankTensor
+
+_WITNESSES = 100
 
 
 class Check(NamedTuple):
@@ -24,6 +25,8 @@ class Check(NamedTuple):
     worst: Indices
     """The points, from the worst to the best."""
     only_zeros: bool
+    needed: int = 0
+    """If x is wrong at a few entries and exact at the rest: the samples that later checks need."""
 
 
 def check(
@@ -37,19 +40,33 @@ def check(
         error = _relative(errors.mean(), sizes.mean())
         return Check(error, error, indices[np.argsort(-errors)], False)
 
-    indices, weights = measure.around(
-        _guides(x, source, measure), SobolPoints(order + 1, *keys), count
-    )
-    for size in (min(count, max(32, count // 4)), count):
-        errors, sizes = _squares(source, x, indices[:size], weights[:size])
-        error = _relative(errors.mean(), sizes.mean())
-        if error > 2 * rtol:
+    laws = _guides(x, source, measure)
+    points = SobolPoints(order + 1, *keys)
+    samples, weights = measure.around(laws, points, min(count, max(32, min(count // 4, 256))))
+    # The highest peaks are not left to chance. Each counts for itself, and no sample counts for it.
+    found = [law.likeliest(1 + min(count // 32, 15)) for law in laws]
+    peaks = np.unique(np.vstack([samples[:1], *found]), axis=0)
+    indices, (errors, sizes) = peaks, _squares(source, x, peaks, measure.probability(peaks))
+    while True:
+        weights[(samples[:, None] == peaks).all(2).any(1)] = 0
+        indices = np.vstack([indices, samples])
+        added = _squares(source, x, samples, weights)
+        errors, sizes = np.append(errors, added[0]), np.append(sizes, added[1])
+        size = len(indices) - len(peaks)
+        shares = np.where(np.arange(len(indices)) < len(peaks), 1, 1 / size)
+        error = _relative(errors @ shares, sizes @ shares)
+        if error > 2 * rtol or size >= count:
             break
-    bound = _relative(errors.mean() + 2 * errors.std() / math.sqrt(size), sizes.mean())
-    return Check(error, bound, indices[np.argsort(-errors)], not (sizes.any() or errors.any()))
+        samples, weights = measure.around(laws, points, min(count - size, 4096))
+    sampled = errors[len(peaks) :]
+    bound = _relative(errors @ shares + 2 * sampled.std() / math.sqrt(size), sizes @ shares)
+    wrong = int((sampled > 1e-12 * sampled.max()).sum())
+    needed = _WITNESSES * size // wrong if error > rtol and 0 < wrong < size / 4 else 0
+    only_zeros = not (sizes.any() or errors.any())
+    return Check(error, bound, indices[np.argsort(-errors * shares)], only_zeros, needed)
 
 
-def _guides(x: LowRankTensor, source: Source, measure: Measure) -> list[list[Tensor]]:
+def _guides(x: LowRankTensor, source: Source, measure: Measure) -> list[SquareLaw]:
     """Where to look besides: at the peaks of x, and at those of its finest detail.
 
     What a low-rank tensor misses is largest where its last singular vectors are, which is often a
@@ -63,19 +80,20 @@ def _guides(x: LowRankTensor, source: Source, measure: Measure) -> list[list[Ten
         found.append((train - coarse)._round(Truncation(0.1)))
     first = [] if source.vector else [torch.ones(1, 1, 1, dtype=torch.float64)]
     trains = [[*first, *guide._to_cores(Truncation())] for guide in found]
-    return [cores for cores in trains if all(core.any() for core in cores)]
+    return [SquareLaw(cores) for cores in trains if all(core.any() for core in cores)]
 
 
 def _squares(
     source: Source, x: LowRankTensor, indices: Indices, weights: Array
 ) -> tuple[Array, Array]:
-    """The weighted squares of the errors and of the values, on a common scale."""
+    """The weighted squares of the errors and of the values, in the widest range of exponents."""
     at, exact = torch.from_numpy(indices), to_numpy(source.at(indices))
     found = to_numpy(x._fibres(at) if source.vector else x._entries(at)[:, None])
     both = np.stack([found - exact, exact]) * np.sqrt(weights)[:, None]
-    errors, sizes = np.square(both / (np.abs(both).max() or 1.0)).sum(2)
+    scale = np.abs(both).max() or 1.0
+    errors, sizes = np.square(both / scale).sum(2) * np.longdouble(scale) ** 2
     return errors, sizes
 
 
-def _relative(error: float, size: float) -> float:
+def _relative(error: Any, size: Any) -> float:
     return math.sqrt(error / size) if size else math.inf if error else 0.0

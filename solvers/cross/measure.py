@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchlr.linalg.arrays import Array, Indices
 from torchlr.solving.sampling import SobolPoints, SquareLaw, grid_points
@@ -35,24 +34,24 @@ class Measure:
         """The weight of a sample of the first few modes."""
         return np.exp(_log(self.weights, indices) - _log(self._law, indices))
 
+    def probability(self, indices: Indices) -> Array:
+        return np.exp(_log(self.weights, indices))
+
     def enumerate(self, modes: int) -> tuple[Indices, Array]:
         """All indices of the first few modes, with weights whose mean is 1."""
         count = math.prod(self.shape[:modes])
         indices = np.indices(self.shape[:modes]).reshape(modes, count).T.copy()
-        return indices, count * np.exp(_log(self.weights, indices))
+        return indices, count * self.probability(indices)
 
     def around(
-        self, guides: Sequence[Sequence[Tensor]], points: SobolPoints, count: int
+        self, laws: Sequence[SquareLaw], points: SobolPoints, count: int
     ) -> tuple[Indices, Array]:
-        """Weighted samples, in equal shares from this law and from the squares of weighted
-        trains."""
-        uniforms, laws = points.draw(count), [SquareLaw(cores) for cores in guides]
+        """Weighted samples, in equal shares from this law and from others."""
+        uniforms = points.draw(count)
         indices, shares = self.draw(uniforms[:, 1:]), (uniforms[:, 0] * (len(laws) + 1)).astype(int)
         for k, law in enumerate(laws):
-            drawn = indices[shares == k]
-            law.redraw(drawn, uniforms[shares == k, 1:], np.ones(len(drawn), bool))
-            indices[shares == k] = drawn
-        logs = [law.redraw(indices, uniforms[:, 1:], np.zeros(count, bool)) for law in laws]
+            indices[shares == k] = law.draw(uniforms[shares == k, 1:])
+        logs = [law.logs(indices) for law in laws]
         mixture = np.logaddexp.reduce([_log(self._law, indices), *logs]) - math.log(len(laws) + 1)
         return indices, np.exp(_log(self.weights, indices) - mixture)
 

@@ -118,7 +118,8 @@ class _Run:
     ) -> None:
         self._options, self._source, self._measure, self._like = options, source, measure, like
         self._sweeper, self._stall = Sweeper(source, measure, options.seed), Stall(3, 0.8)
-        self._at_limit, self._passes = False, 0
+        self._at_limit, self._learning, self._passes = False, False, 0
+        self._needed = 0
 
     def iterates(
         self, pivots: Indices | None, x0: LowRankTensor | None
@@ -145,9 +146,13 @@ class _Run:
             limit = math.inf if options.max_rank is None else options.max_rank + 2
             cap, before = int(min(cap, limit)), source.spending[1]
             cores = sweeper.sweep(max(rtol, roundoff(source.dtype) / 2), cap)
-            self._passes += 1
+            self._passes, rank = self._passes + 1, x._max_rank()
             x, found = self._judged(cores, _ROUNDING_SHARE * options.rtol)
             self._at_limit = x._max_rank() >= (options.max_rank or math.inf)
+            # Noise fills any cap. Ranks that rise below it show features that are still being
+            # found.
+            rising = x._max_rank() > 1.05 * rank + 1 or found.needed > 0
+            self._learning = rising and not sweeper.capped
             yield x, found
             if sweeper.capped and cap < limit:
                 # The cost grows with the square of the rank. Aim to end within the budget.
@@ -156,14 +161,14 @@ class _Run:
                 room = math.sqrt(0.8 * (budget - spent) / cost)
                 cap = max(cap + 1, int(cap * min(_CAP_GROWTH, room)))
             else:
-                rtol *= max(0.1, min(0.5, options.rtol / found.bound))
+                rtol *= max(0.1, min(0.5, options.rtol / max(found.bound, options.rtol)))
 
     def verdict(self, found: Check, monitor: Monitor) -> Status | None:
         if found.only_zeros:
             return Status.ONLY_ZEROS if self._passes > 1 else None
         if found.bound <= self._options.rtol:
             return Status.CONVERGED
-        if self._passes and self._stall(found.error):
+        if self._passes and not self._learning and self._stall(found.error):
             return Status.MAX_RANK if self._at_limit else Status.STAGNATED
         return Status.MAX_ITERATIONS if monitor.exhausted else None
 
@@ -209,7 +214,8 @@ class _Run:
             )
         x = x._map({mode: Diagonal(1 / root) for mode, root in roots.items()})
         _, used, budget = source.spending
-        count = max(8, min(max(options.checks, min(used // 10, 16 * options.checks)), budget // 8))
-        return x, check(
-            source, self._measure, x, options.rtol, count, options.seed, 1 + self._passes
-        )
+        count = max(options.checks, min(used // 10, 16 * options.checks), self._needed)
+        count = max(8, min(count, budget // 8))
+        found = check(source, self._measure, x, options.rtol, count, options.seed, 1 + self._passes)
+        self._needed = max(self._needed, found.needed)
+        return x, found

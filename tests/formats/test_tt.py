@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import array, relative
+from torchlr.formats.tt import rounding
+from torchlr.formats.tt.trains import Plain
+from torchlr.linalg.truncation import Truncation
 
 
 def train(shape, rank, decay, seed):
@@ -73,3 +76,23 @@ def test_an_exact_product_that_is_too_large_points_to_multiply():
     x = lr.randn((200, 2, 200), 200)
     with pytest.raises(MemoryError, match="multiply"):
         x * x
+
+
+@given(st.sampled_from(["flat", "geometric", "algebraic"]), tolerances, seeds)
+def test_sketches_keep_the_tolerance_and_the_ranks_of_the_svd(spectrum, rtol, seed):
+    k = torch.arange(120, dtype=torch.float64)
+    decay = {"flat": k < 20 + seed % 30, "geometric": 0.8**k, "algebraic": (1 + k) ** -3.0}[
+        spectrum
+    ]
+    x = lr.TT([c * decay[: c.shape[2]] for c in lr.randn((130, 4, 5, 130), 120, seed=seed).cores])
+    plain = rounding.truncate(rounding.orthogonalize(Plain(x.cores)), Truncation(rtol))
+    ranks = np.array([len(core) for core in plain.cores[:0:-1]])
+    for y in (x.round(rtol=rtol, seed=seed), lr.combine([2, -1], [x, x], rtol=rtol, seed=seed)):
+        assert distance(y, x) <= rtol
+        assert (np.array(y.ranks) <= np.ceil(1.1 * ranks)).all()
+
+
+def test_gradients_flow_through_a_sketched_rounding():
+    t, x = torch.ones((), dtype=torch.float64, requires_grad=True), lr.randn((60,) * 3, 10)
+    (gradient,) = torch.autograd.grad(sum([t * x] * 12, 0 * x).round().dot(x), t)
+    assert float(gradient) == pytest.approx(12 * float(x.dot(x)))

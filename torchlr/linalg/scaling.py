@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 _STEP = 100  # 2**±100 is a normal number in float32 too.
+_MODERATE = 10
 
 
 def rescale(array: Tensor, exponent: int) -> Tensor:
@@ -16,13 +18,21 @@ def rescale(array: Tensor, exponent: int) -> Tensor:
     return array
 
 
-def normalize(array: Tensor) -> tuple[Tensor, int]:
-    """Split `array` into entries of at most 1 and an exponent: the inverse of `rescale`."""
-    largest = float(array.detach().abs().max())
-    if not math.isfinite(largest):
+def normalize(array: Tensor, *, strict: bool = False) -> tuple[Tensor, int]:
+    """Split `array` into entries of moderate size and an exponent: the inverse of `rescale`.
+
+    An array whose largest entry is within 2**±10 is left as it is, which saves a pass over it.
+    Arrays of which many are multiplied in one step need to be `strict`: between ½ and 1.
+    """
+    least, most = map(float, torch.aminmax(array.detach()))
+    if not math.isfinite(least) or not math.isfinite(most):
         raise OverflowError(f"a value of the tensor is beyond the range of {array.dtype}")
-    exponent = math.frexp(largest)[1]
-    return rescale(array, -exponent), exponent
+    exponent = math.frexp(max(most, -least))[1]
+    return (
+        (array, 0)
+        if abs(exponent) <= _MODERATE and not strict
+        else (rescale(array, -exponent), exponent)
+    )
 
 
 def spread(arrays: Sequence[Tensor], exponent: int) -> list[Tensor]:

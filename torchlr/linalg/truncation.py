@@ -39,10 +39,11 @@ def roundoff(dtype: torch.dtype) -> float:
     return 4 * torch.finfo(dtype).eps
 
 
-def tails(singular_values: Tensor) -> Array:
+def tails(singular_values: Tensor | Array) -> Array:
     """Entry r is the error of keeping r singular values; the last entry is zero."""
-    squares = np.append(to_numpy(singular_values) ** 2, 0.0)
-    return np.asarray(np.sqrt(np.cumsum(squares[::-1])[::-1]))
+    squares = np.zeros(len(singular_values) + 1)
+    squares[1:] = singular_values.tolist()[::-1]
+    return np.asarray(np.sqrt((squares * squares).cumsum())[::-1])
 
 
 def choose_rank(singular_values: Tensor, error: float, max_rank: int | None) -> int:
@@ -62,10 +63,11 @@ class ErrorBudget:
         self._left = (truncation.rtol * norm) ** 2
         self._max_rank, self._steps, self._noise = truncation.max_rank, steps, noise
 
-    def rank(self, singular_values: Tensor) -> int:
+    def rank(self, singular_values: Tensor | Array) -> int:
         share = max(math.sqrt(self._left / max(self._steps, 1)), self._noise)
-        rank = choose_rank(singular_values, share, self._max_rank)
-        spent = min(float(tails(singular_values)[rank]), share)
+        errors = tails(singular_values)
+        rank = min(max(1, int(np.count_nonzero(errors > share))), self._max_rank or len(errors))
+        spent = min(float(errors[rank]), share)
         self._left, self._steps = max(self._left - spent**2, 0.0), self._steps - 1
         return rank
 
@@ -105,6 +107,16 @@ def split(matrix: Tensor, rank: Callable[[Tensor], int] | None) -> tuple[Tensor,
     if rank is None and not matrix.requires_grad:
         basis, triangle = torch.linalg.qr(matrix)
         return basis, triangle
+    if rank and len(matrix) > 2 * matrix.shape[1] >= 48 and not matrix.requires_grad:
+        # The right vectors of a tall matrix need no Q. The left ones follow from them, orthogonal
+        # to about eps σ₁ / σ_k, while the product of the two is a projection whatever σ_k is.
+        right, values = left_singular(matrix.T)
+        right = right[:, : rank(values)]
+        kept = values[: right.shape[1]]
+        if kept[-1] > torch.finfo(matrix.dtype).eps ** 0.6 * kept[0]:
+            return matrix @ (right / kept), (right * kept).T
+        basis, triangle = torch.linalg.qr(matrix @ right)
+        return basis, triangle @ right.T
     vectors, values = left_singular(matrix)
     basis = vectors[:, : rank(values)] if rank else vectors
     if matrix.requires_grad:

@@ -237,8 +237,9 @@ def _matern(nu: float, t: Tensor) -> Tensor:
     s = t.numpy()
     with np.errstate(all="ignore"):
         logs = nu * np.log(s / 2) - s + np.log(2 * scipy.special.kve(nu, s)) - math.lgamma(nu)
-    # The Bessel function overflows only for s far below ν, where the kernel is a Gaussian.
-    near = np.exp(-(s**2) / (4 * max(nu - 1, 1)))
+    # The Bessel function overflows only for s far below ν, where two terms of the logarithm do.
+    square = np.minimum(s, nu) ** 2 / (4 * max(nu - 1, 1))
+    near = np.exp(square**2 / (2 * max(nu - 2, 1)) - square)
     return torch.from_numpy(np.where(np.isfinite(logs), np.exp(np.minimum(logs, 0)), near))
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.stats import qmc
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.gathering import advance
 from torchlr.linalg.scaling import normalize
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import Operator
@@ -17,6 +17,7 @@ from torchlr.tensors.interface import LowRankTensor
 
 # A term that acts on a smaller share of the grid than this could escape uniform samples.
 _RARE = 1 / 32
+_TINY = 1e-300
 
 
 class SobolPoints:
@@ -50,24 +51,56 @@ class SquareLaw:
         self._cores = [normalize(core)[0] for core in cores]
         # grams[k] gives the squared norm, summed over the modes up to k, as a quadratic form of
         # the product of the later cores. So the indices are drawn from the last to the first.
-        self._grams, gram = [], cores[0].new_ones(1, 1)
-        for core in self._cores[:-1]:
+        grams, gram, self._log_total = [], cores[0].new_ones(1, 1), 0.0
+        for k, core in enumerate(self._cores):
             gram = core.flatten(0, 1).T @ torch.tensordot(gram, core, dims=1).flatten(0, 1)
-            gram = normalize(gram)[0]
-            self._grams.append(gram)
+            largest = max(float(gram.abs().max()), _TINY)
+            gram, self._log_total = gram / largest, self._log_total + math.log(largest) * (k > 0)
+            grams.append(gram)
+        self._grams = grams[:-1]
 
-    def redraw(self, indices: Indices, points: Array, chosen: NDArray[np.bool_]) -> Array:
-        """Draw the chosen rows of `indices` anew. Returns the log probability of every row."""
-        rows, tiny = np.arange(len(indices)), np.finfo(float).tiny
-        vectors, logs = self._cores[0].new_ones(len(rows), 1), np.zeros(len(rows))
+    def draw(self, points: Array) -> Indices:
+        """The indices that points of the unit cube stand for."""
+        indices, rows = np.zeros(points.shape, np.int64), np.arange(len(points))
+        vectors = self._cores[0].new_ones(len(points), 1)
         for k in reversed(range(len(self._grams))):
-            options = torch.tensordot(vectors, self._cores[k + 1].permute(2, 1, 0), dims=1)
-            masses = to_numpy((options @ self._grams[k] * options).sum(2)).clip(0)  # count × n
-            indices[chosen, k] = choose(masses[chosen], points[chosen, k])
-            logs += np.log((masses[rows, indices[:, k]] / masses.sum(1).clip(tiny)).clip(tiny))
-            vectors = options[rows, indices[:, k]]
-            vectors = vectors / vectors.abs().amax(1, keepdim=True).clamp(min=tiny)
-        return logs
+            options, masses = self._options(k, vectors)
+            indices[:, k] = choose(masses, points[:, k])
+            vectors = torch.nn.functional.normalize(options[rows, indices[:, k]], eps=_TINY)
+        return indices
+
+    def logs(self, indices: Indices) -> Array:
+        """The logarithms of their probabilities."""
+        vectors, logs = self._cores[0].new_ones(len(indices), 1), np.zeros(len(indices))
+        for core, index in zip(self._cores[:0:-1], indices.T[::-1], strict=True):
+            vectors = advance(vectors, core.permute(2, 1, 0), torch.from_numpy(index.copy()))
+            lengths = vectors.norm(dim=1, keepdim=True).clamp(min=_TINY)
+            vectors, logs = vectors / lengths, logs + 2 * np.log(to_numpy(lengths[:, 0]))
+        squares = to_numpy((vectors @ self._grams[0] * vectors).sum(1)).clip(_TINY)
+        return np.asarray(logs + np.log(squares) - self._log_total)
+
+    def likeliest(self, count: int) -> Indices:
+        """Up to `count` indices of high probability, by a beam search."""
+        vectors, indices = self._cores[0].new_ones(1, 1), np.zeros((1, 0), np.int64)
+        for k in reversed(range(len(self._grams))):
+            options, masses = self._options(k, vectors)
+            rows, nodes = np.divmod(np.argsort(-masses.ravel())[:count], masses.shape[1])
+            vectors, indices = (
+                normalize(options[rows, nodes])[0],
+                np.column_stack([nodes, indices[rows]]),
+            )
+        return indices
+
+    def _options(self, k: int, vectors: Tensor) -> tuple[Tensor, Array]:
+        """Each vector times each slice of a core, and the mass of all indices that go on from
+        it."""
+        core = self._cores[k + 1]
+        options = (vectors @ core.permute(2, 1, 0).flatten(1)).reshape(
+            len(vectors), *core.shape[1::-1]
+        )
+        return options, np.einsum(
+            "snr,snr->sn", to_numpy(options @ self._grams[k]), to_numpy(options)
+        ).clip(0)
 
 
 class FibreSampler:
@@ -96,7 +129,8 @@ class FibreSampler:
                 indices[which == t, k] = choose(probabilities, points[which == t, k])
         load_share = 0.25 if self._rare else 0.5
         # Densities are relative to the uniform one.
-        logs = self._load.redraw(indices, points, source < load_share) + np.log(self._sizes).sum()
+        indices[source < load_share] = self._load.draw(points[source < load_share])
+        logs = self._load.logs(indices) + np.log(self._sizes).sum()
         density = 0.5 + load_share * np.exp(logs.clip(max=700))
         for term in self._rare:
             ratios = [len(p) * p[indices[:, k]] for k, p in term.items()]
