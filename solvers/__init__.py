@@ -3,8 +3,9 @@
 from torchlr.solvers.als_cross import ALSCross
 from torchlr.solvers.amen import AMEn
 from torchlr.solvers.gmres import GMRES
+from torchlr.solvers.interior_point import InteriorPoint
 from torchlr.solvers.minres import MINRES
 from torchlr.solvers.pcg import PCG
 from torchlr.solvers.semismooth_newton import SemismoothNewton
 
-__all__ = ["GMRES", "MINRES", "PCG", "ALSCross", "AMEn", "SemismoothNewton"]
+__all__ = ["GMRES", "MINRES", "PCG", "ALSCross", "AMEn", "InteriorPoint", "SemismoothNewton"]

@@ -25,11 +25,14 @@ if TYPE_CHECKING:
     from torchlr.registry import available, register_format, register_solver
     from torchlr.running.problem import Problem, Report, setting
     from torchlr.solvers.cross.functions import apply, cross, surrogate
+    from torchlr.solvers.extremes import largest, smallest
+    from torchlr.solvers.reciprocal import reciprocal
     from torchlr.solving.linear import solve
     from torchlr.solving.optimize import minimize
     from torchlr.solving.solution import Solution, Status
     from torchlr.solving.solver import LinearSolver, Optimizer
     from torchlr.statements.linear_control import LinearControl
+    from torchlr.statements.obstacle import Obstacle
     from torchlr.storage import load, save
     from torchlr.tensors.arithmetic import combine, multiply, outer, tensordot
     from torchlr.tensors.creation import from_dense, from_factors, ones, randn, zeros
@@ -52,11 +55,14 @@ _EXPORTS = {
     "registry": ("available", "register_format", "register_solver"),
     "running.problem": ("Problem", "Report", "setting"),
     "solvers.cross.functions": ("apply", "cross", "surrogate"),
+    "solvers.extremes": ("largest", "smallest"),
+    "solvers.reciprocal": ("reciprocal",),
     "solving.linear": ("solve",),
     "solving.optimize": ("minimize",),
     "solving.solution": ("Solution", "Status"),
     "solving.solver": ("LinearSolver", "Optimizer"),
     "statements.linear_control": ("LinearControl",),
+    "statements.obstacle": ("Obstacle",),
     "storage": ("load", "save"),
     "tensors.arithmetic": ("combine", "multiply", "outer", "tensordot"),
     "tensors.creation": ("from_dense", "from_factors", "ones", "randn", "zeros"),
@@ -76,6 +82,7 @@ __all__ = [
     "LowRankTensor",
     "MeanPreconditioner",
     "ModelError",
+    "Obstacle",
     "Operator",
     "Optimizer",
     "ParameterGrid",
@@ -95,6 +102,7 @@ __all__ = [
     "from_dense",
     "from_factors",
     "from_tntorch",
+    "largest",
     "load",
     "minimize",
     "multiply",
@@ -103,10 +111,12 @@ __all__ = [
     "plots",
     "problems",
     "randn",
+    "reciprocal",
     "register_format",
     "register_solver",
     "save",
     "setting",
+    "smallest",
     "solve",
     "solvers",
     "surrogate",

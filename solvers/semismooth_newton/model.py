@@ -8,6 +8,7 @@ from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.linalg.factorization import factorize
 from torchlr.linalg.factors import Factor, Inverse
 from torchlr.linalg.krylov import conjugate_gradients
+from torchlr.statements.fields import lumped
 from torchlr.statements.linear_control import LinearControl
 from torchlr.tensors.interface import LowRankTensor
 
@@ -33,10 +34,7 @@ class NominalModel:
         nominal = problem.operator._average(self._weights)
         self._inverse = Inverse(factorize("the operator at the mean parameters", nominal))
         self._load, self._target = self._nominal(problem._load), self._nominal(problem._target)
-        diagonal = problem._control_mass.diagonal
-        row_sums = times(problem._control_mass, torch.ones_like(diagonal))
-        # Row sums can vanish for elements of higher order.
-        self.lumped = row_sums if (row_sums > 0.1 * diagonal).all() else diagonal
+        self.lumped = lumped(problem._control_mass)
         self._updates: list[tuple[float, Tensor]] = []
 
     def norm(self, vector: Tensor) -> float:

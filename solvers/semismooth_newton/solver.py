@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import as_vector
@@ -18,6 +17,7 @@ from torchlr.solvers.semismooth_newton.tensors import StateAndAdjoint
 from torchlr.solving.monitor import Monitor, Stall
 from torchlr.solving.solution import Solution, Status
 from torchlr.solving.solver import LinearSolver, Optimizer, resolve_linear
+from torchlr.statements.fields import sample_of
 from torchlr.statements.linear_control import LinearControl
 
 
@@ -100,9 +100,7 @@ class SemismoothNewton(Optimizer):
                 break
         assert best is not None
         assert status is not None
-        like = (
-            problem._target if isinstance(problem._target, Tensor) else problem._target._any_part()
-        )
+        like = sample_of(problem._target)
         return Solution(
             x=best.control.to(like),
             status=status,

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.preconditioners import MeanPreconditioner
-from torchlr.registry import FORMATS
 from torchlr.solvers.semismooth_newton.model import NominalModel, times
 from torchlr.solving.linear import run
 from torchlr.solving.solution import Solution, Status
 from torchlr.solving.solver import LinearSolver
 from torchlr.solving.system import LinearSystem
+from torchlr.statements.fields import as_tensor
 from torchlr.tensors.interface import LowRankTensor
 
 
@@ -38,7 +38,7 @@ class StateAndAdjoint:
         self, model: NominalModel, solver: LinearSolver, format: str, max_rank: int | None
     ) -> None:
         self._model, self._solver, self._max_rank = model, solver, max_rank
-        self._format: type[LowRankTensor] = FORMATS.get(format)
+        self._format = format
         problem, A = model.problem, model.problem.operator
         self._preconditioner = MeanPreconditioner(A)
         self._transposed = self._preconditioner if A.T is A else MeanPreconditioner(A.T)
@@ -105,11 +105,7 @@ class StateAndAdjoint:
         )
 
     def _as_tensor(self, field: Tensor | LowRankTensor) -> LowRankTensor:
-        if isinstance(field, LowRankTensor):
-            return self._format._converted(field.to("cpu", torch.float64), Truncation())
-        column = field.to("cpu", torch.float64)[:, None]
-        ones = [column.new_ones(n, 1) for n in self._model.problem.grid.shape]
-        return self._format._from_factors([column, *ones])
+        return as_tensor(field, self._model.problem.operator.shape, self._format)
 
 
 def _relative_size(change: Tensor, vector: Tensor) -> float:

@@ -48,6 +48,30 @@ class Factorization:
         return np.asarray(self._solver.solve(rhs, "T" if transpose else "N"))
 
 
+class Refactorization:
+    """Solves with one symmetric positive definite matrix after another, all of one pattern, whose
+    ordering is found once. For one thread."""
+
+    def __init__(self, matrix: Any) -> None:
+        """`matrix` is a CSR array with sorted indices. `solve` takes values for its `data`."""
+        self.rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        self.columns = matrix.indices
+        self._lower = np.flatnonzero(self.columns <= self.rows)
+        pointers = np.searchsorted(self.rows[self._lower], np.arange(matrix.shape[0] + 1))
+        self._pattern, self._solver = (self.columns[self._lower], pointers), None
+
+    def solve(self, name: str, values: Array, rhs: Array) -> Array:
+        upper = scipy.sparse.csc_array((values[self._lower], *self._pattern), (len(rhs),) * 2)
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(upper, upper=True)
+            else:
+                self._solver.update(upper, upper=True)
+        except (ValueError, RuntimeError):
+            raise SingularMatrixError(f"{name} is singular") from None
+        return np.asarray(self._solver.solve(rhs))  # type: ignore[attr-defined]
+
+
 def factorize(name: str, matrix: Any) -> Factorization:
     """LDLᵀ (qdldl) of a symmetric positive definite matrix, and pivoted LU (SuperLU) of any other.
 

@@ -48,6 +48,8 @@ class Solution:
         objective, state, adjoint: of an optimiser, at `x`.
         error: the relative error of a cross, on held-out entries. For an optimiser, the standard
             error of its `residual`, which comes from samples.
+        slack, barrier: under bounds on a tensor, the least distance from them that was found, and
+            the last barrier parameter.
         evaluations: the number of points at which the model was run or solved exactly.
     """
 
@@ -62,6 +64,8 @@ class Solution:
     adjoint: LowRankTensor | None = field(default=None, repr=False)
     error: float | None = None
     evaluations: int | None = None
+    slack: float | None = field(default=None, repr=False)
+    barrier: float | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:

@@ -1,0 +1,92 @@
+"""The bounds as tensors, the search for violations, and their repair."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import Diagonal
+from torchlr.solvers.extremes import least_by_row
+from torchlr.statements.fields import as_tensor
+from torchlr.statements.obstacle import Obstacle
+from torchlr.tensors.interface import LowRankTensor
+
+# A search may miss the worst entry, and so a repair goes further than what it found.
+_SAFETY = 1.2
+
+
+class Side(NamedTuple):
+    """One bound, which holds at the spatial indices `finite` and is zero at the others."""
+
+    sign: float
+    finite: Tensor
+    values: LowRankTensor
+
+    def slack(self, y: LowRankTensor) -> LowRankTensor:
+        """Where there is no bound, it is 1."""
+        held = (self.sign * (y - self.values))._map({0: Diagonal(self.finite.double())})
+        return held if self.finite.all() else held + spatial(y, ~self.finite)
+
+
+class Bounds:
+    def __init__(self, problem: Obstacle, format: str, seed: int) -> None:
+        shape, self._seed = problem.operator.shape, seed
+        self.sides = []
+        for sign, bound in ((1.0, problem._lower), (-1.0, problem._upper)):
+            finite = torch.ones(shape[0], dtype=torch.bool)
+            if isinstance(bound, Tensor):
+                finite, bound = bound.isfinite(), bound.nan_to_num(posinf=0, neginf=0)
+            if finite.any():
+                self.sides.append(Side(sign, finite, as_tensor(bound, shape, format)))
+        self.gaps = torch.full(shape[:1], math.inf, dtype=torch.float64)
+        """The least distance between the bounds at each spatial index."""
+        if len(self.sides) == 2:
+            lower, upper = self.sides
+            gaps = least_by_row(upper.values - lower.values, seed)[0]
+            self.gaps = gaps.where(lower.finite & upper.finite, math.inf)
+            if self.gaps.min() < -1e-13 * gaps.abs().max():
+                raise ValueError(
+                    f"bounds are crossed: at the spatial index {int(self.gaps.argmin())} the lower "
+                    f"bound is up to {-self.gaps.min():.3g} above the upper"
+                )
+            self.gaps = self.gaps.clamp(min=0)
+
+    def slacks(self, y: LowRankTensor) -> tuple[list[Tensor], bool]:
+        """The least found for each side and spatial index, and whether all entries were seen."""
+        self._seed += 1
+        found = [least_by_row(side.sign * (y - side.values), self._seed) for side in self.sides]
+        pairs = zip(self.sides, found, strict=True)
+        return [f[0].where(side.finite, math.inf) for side, f in pairs], all(f[1] for f in found)
+
+    def least(self, y: LowRankTensor) -> tuple[float, bool]:
+        slacks, exact = self.slacks(y)
+        return min((float(slack.min()) for slack in slacks), default=math.inf), exact
+
+    def repaired(self, y: LowRankTensor, margin: float) -> LowRankTensor:
+        """y, moved at each spatial index by as little as leaves every slack at least `margin`.
+
+        The move is the same for all parameters, so it adds 1 to the ranks. Where y touches both
+        bounds, it shrinks towards their middle instead.
+        """
+        slacks, exact = self.slacks(y)
+        needs = [(margin - s).clamp(min=0) * (1 if exact else _SAFETY) for s in slacks]
+        if not any(need.any() for need in needs):
+            return y
+        shift = sum(side.sign * need for side, need in zip(self.sides, needs, strict=True))
+        assert isinstance(shift, Tensor)
+        tight = torch.zeros_like(shift, dtype=torch.bool)
+        if len(needs) == 2:
+            tight = (slacks[0] + shift).minimum(slacks[1] - shift) < 0.99 * margin
+        if tight.any():
+            need = needs[0].maximum(needs[1])
+            share = (need / (self.gaps / 2 + need - margin).clamp(min=need)).where(tight, 0.0)
+            middle = ((self.sides[0].values + self.sides[1].values) / 2).round(rtol=0)
+            y = y._map({0: Diagonal(1 - share)}) + middle._map({0: Diagonal(share)})
+            shift = shift.where(~tight, 0.0)
+        return y + spatial(y, shift)
+
+
+def spatial(like: LowRankTensor, vector: Tensor) -> LowRankTensor:
+    """The tensor that is this vector at all parameters."""
+    return like._ones()._map({0: Diagonal(vector.double())})

@@ -1,0 +1,53 @@
+"""An energy, minimised under bounds on every entry of a tensor."""
+
+from typing import Any
+
+import numpy as np
+
+from torchlr.operators.operator import Operator, check_operator
+from torchlr.statements import fields
+from torchlr.tensors.interface import LowRankTensor
+
+
+class Obstacle:
+    """Minimise ½ ⟨y, operator y⟩ − ⟨load, y⟩ subject to lower ≤ y ≤ upper in every entry.
+
+    Where the operator is diagonal in the parameters, that is one obstacle problem for each point
+    of their grid.
+
+    Args:
+        operator: symmetric and positive definite, with the spatial mode first.
+        load: a spatial vector or, if it depends on the parameters, a tensor.
+        bounds: (lower, upper). Each is None, a number, a spatial vector whose entries may be
+            infinite, or a tensor.
+        mass: the spatial mass matrix, which defines the norm of errors. By default the identity.
+
+    >>> A = lr.KroneckerOperator([{1: [1.0, 2.0, 4.0]}], (2, 3))
+    >>> y = lr.minimize(lr.Obstacle(operator=A, load=[-1, 1], bounds=(-0.4, None))).x
+    >>> y[0].to_dense().round(decimals=3).tolist()
+    [-0.4, -0.4, -0.25]
+    """
+
+    default_solver = "interior-point"
+
+    def __init__(
+        self, *, operator: Operator, load: Any, bounds: tuple[Any, Any], mass: Any = None
+    ) -> None:
+        self.operator = check_operator("operator", operator)
+        if not operator._symmetric:
+            raise ValueError("operator must be symmetric")
+        shape, size = operator.shape, operator.shape[0]
+        self._load = fields.field("load", load, shape)
+        self._mass = fields.mass_matrix(
+            "mass", np.ones(size) if mass is None else mass, size, definite=True
+        )
+        given = fields.pair(bounds)
+        # Crossed tensors show only in a search, which the solver makes before it starts.
+        vectors = fields.bounds([None if isinstance(b, LowRankTensor) else b for b in given], size)
+        self._lower, self._upper = (
+            fields.field(f"bounds[{k}]", b, shape) if isinstance(b, LowRankTensor) else vectors[k]
+            for k, b in enumerate(given)
+        )
+
+    def __repr__(self) -> str:
+        return f"Obstacle(shape={self.operator.shape})"
