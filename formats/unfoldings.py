@@ -34,7 +34,7 @@ class Unfolding:
 
     def magnitude(self, right: Tensor) -> float:
         """The norm that `times(right)` would have if nothing cancelled: the scale of its noise."""
-        columns = torch.linalg.vector_norm(self.dense().detach(), dim=(0, 1), dtype=torch.float64)
+        columns = self.dense().detach().double().square().sum((0, 1)).sqrt()
         return float((columns * right.detach().double().norm(dim=0)).norm())
 
 
@@ -62,8 +62,18 @@ class Stacked(Unfolding):
 
 
 class _Implicit(Unfolding):
+    _last: tuple[Tensor, float] | None = None
+
     def magnitude(self, right: Tensor) -> float:
-        return float(self.times(right).detach().double().norm())
+        if self._last is None or not torch.equal(self._last[0], right):
+            self.times(right)
+        assert self._last is not None
+        return self._last[1]
+
+    def _noting(self, right: Tensor, product: Tensor) -> Tensor:
+        """The magnitude is asked for after the product, which is too dear to repeat."""
+        self._last = right, float(torch.linalg.vector_norm(product.detach(), dtype=torch.float64))
+        return product
 
 
 class Mapped(_Implicit):
@@ -76,7 +86,7 @@ class Mapped(_Implicit):
         return self._factor.along(self._inner.dense(), 1)
 
     def times(self, right: Tensor) -> Tensor:
-        return self._factor.along(self._inner.times(right), 1)
+        return self._noting(right, self._factor.along(self._inner.times(right), 1))
 
     def project(self, basis: Tensor) -> Tensor:
         return self._inner.project(self._factor.T.along(basis, 1))
@@ -108,8 +118,12 @@ class _EdgeByEdge(_Implicit):
         _, p, n, r = self._blocks.shape
         result = right.new_zeros(n, p, len(right))
         for target, rows, values in self._pieces:
-            result[rows] += values @ right[:, target * r : (target + 1) * r].T
-        return result.transpose(0, 1)
+            block = right[:, target * r : (target + 1) * r].T
+            if isinstance(rows, slice):
+                result.view(n * p, -1).addmm_(values.flatten(0, 1), block)
+            else:
+                result.index_add_(0, rows, values @ block)
+        return self._noting(right, result.transpose(0, 1))
 
     def project(self, basis: Tensor) -> Tensor:
         by_row = basis.transpose(0, 1).contiguous()

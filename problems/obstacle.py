@@ -4,6 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from typing import Any, ClassVar
 
 import numpy as np
@@ -87,8 +88,11 @@ class DiskObstacle(lr.Problem):
         size = (self.checks, self.parameters)
         indices = np.random.default_rng(self.seed).integers(self.nodes, size=size).tolist()
         found = np.array([y[:, *index].to_dense().numpy() for index in indices])
+        nominal = self.exact([self.coefficient] * self.parameters)
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            exact = np.array(list(pool.map(self.exact, self._coefficients[indices], found)))
+            exact = np.array(
+                list(pool.map(self.exact, self._coefficients[indices], repeat(nominal)))
+            )
         squares, sizes = ((v.T * (self._mass @ v.T)).sum(0) for v in (found - exact, exact))
         errors = np.sqrt(squares / sizes)
         assert solution.slack is not None

@@ -1,5 +1,6 @@
 """The built-in solvers. Pass an instance in place of a name to set its options."""
 
+from torchlr.solvers.all_at_once import AllAtOnce
 from torchlr.solvers.als_cross import ALSCross
 from torchlr.solvers.amen import AMEn
 from torchlr.solvers.gmres import GMRES
@@ -8,4 +9,13 @@ from torchlr.solvers.minres import MINRES
 from torchlr.solvers.pcg import PCG
 from torchlr.solvers.semismooth_newton import SemismoothNewton
 
-__all__ = ["GMRES", "MINRES", "PCG", "ALSCross", "AMEn", "InteriorPoint", "SemismoothNewton"]
+__all__ = [
+    "GMRES",
+    "MINRES",
+    "PCG",
+    "ALSCross",
+    "AMEn",
+    "AllAtOnce",
+    "InteriorPoint",
+    "SemismoothNewton",
+]

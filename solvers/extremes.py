@@ -1,5 +1,6 @@
 """The largest and smallest entries of a tensor."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -64,13 +65,30 @@ def least_by_row(x: LowRankTensor, seed: int) -> tuple[Tensor, bool]:
         return first[0, :, 0], True
     points = SobolPoints(len(cores), seed, 0).draw(_SAMPLES)
     points[::2] = points[::2].round().clip(max=0.999999)  # Extremes like corners.
-    samples, least = torch.from_numpy((points * x.shape[1:]).astype(np.int64)), []
-    right = evaluation.fibres([torch.eye(first.shape[2], dtype=first.dtype)[None], *cores], samples)
-    for rows in first[0].split(_CHUNK_ENTRIES // _SAMPLES):
-        starts = samples[(rows @ right.T).topk(3, largest=False).indices]
-        values, _ = _descend(rows.repeat_interleave(3, dim=0), cores, starts.flatten(0, 1))
-        least.append(values.reshape(-1, 3).amin(1))
-    return torch.cat(least), False
+    samples, selector = (
+        torch.from_numpy((points * x.shape[1:]).astype(np.int64)),
+        torch.eye(first.shape[2]).double(),
+    )
+    least = first.new_full(x.shape[:1], math.inf)
+    for _ in range(2):  # What is worst for one row is a good start for its neighbours.
+        right, chunks = (
+            evaluation.fibres([selector[None], *cores], samples),
+            first[0].split(_CHUNK_ENTRIES // len(samples)),
+        )
+        starts = samples[
+            torch.cat(
+                [
+                    (rows @ right.T).topk(min(2, len(right)), largest=False).indices
+                    for rows in chunks
+                ]
+            )
+        ]
+        values, found = _descend(
+            first[0].repeat_interleave(starts.shape[1], dim=0), cores, starts.flatten(0, 1)
+        )
+        least, samples = least.minimum(values.reshape(len(least), -1).amin(1)), found.unique(dim=0)
+        samples = samples[:: math.ceil(len(samples) / 8 / _SAMPLES)]
+    return least, False
 
 
 def _search(train: LowRankTensor, seed: int) -> Indices:

@@ -42,15 +42,23 @@ class Iterate:
         rank = self.x._max_rank() + 16
         return replace(self._goal, rtol=self.share(), max_rank=int(rank / self._caution**0.25))
 
-    def search(self) -> LowRankTensor:
-        """P (b − A x), from the true residual and rounded as a direction."""
+    def measure(self) -> LowRankTensor:
+        """The true residual, as the system weighs it and rounded as a direction."""
+        system, truncation = self._system, self.for_direction()
+        found = system.rounded_residual(self.x, truncation.at(min(truncation.rtol, 0.1)))
+        self.residual = (
+            system.residual(self.x) if system.norm == "energy" else size(found) / system.b_norm
+        )
+        return found
+
+    def search(self, residual: LowRankTensor) -> LowRankTensor:
+        """P (b − A x), from what `measure` returned."""
         system = self._system
-        search = system.preconditioner._of_sum(system.residual_sum(self.x), self.for_direction())
-        if system.preconditioned or system.preconditioner._spatial() == {}:
-            self.residual = size(search) / system.b_norm
-        else:
-            self.residual = system.residual(self.x)
-        return search
+        return (
+            residual
+            if system.preconditioned
+            else system.preconditioner._rounded(residual, self.for_direction())
+        )
 
     def move(self, summands: Sequence[Summand[LowRankTensor]], allowed: float) -> None:
         """Make x this sum, rounded with an absolute error of about `allowed`."""

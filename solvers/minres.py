@@ -72,8 +72,7 @@ def _normalized(
     system: LinearSystem, total: LazySum[LowRankTensor], truncation: Truncation
 ) -> tuple[LowRankTensor, LowRankTensor, float]:
     """The rounded sum v and z = P v, both divided by √⟨v, z⟩, and that length."""
-    v = total.round(truncation)
-    z = system.preconditioner._rounded(v, truncation)
+    v, z = system.preconditioner._paired(total.round(truncation), truncation)
     square = float(v._dot(z))
     if square < 0:
         raise ValueError(

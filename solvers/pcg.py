@@ -36,8 +36,10 @@ class PCG(LinearSolver):
         self, system: LinearSystem, x0: LowRankTensor | None
     ) -> Iterator[tuple[LowRankTensor, float]]:
         A, b, iterate = system.A, system.b, Iterate(system, x0)
-        search, direction, curvature = iterate.search(), None, 0.0
+        residual = system.weight(b) if x0 is None else iterate.measure()
+        direction, curvature = None, 0.0
         while True:
+            search = iterate.search(residual)
             if direction is not None:
                 conjugacy = -float(search._bilinear(A, direction)) / curvature
                 summands = [Summand(1.0, search), Summand(conjugacy, direction)]
@@ -56,7 +58,7 @@ class PCG(LinearSolver):
             iterate.move(
                 [Summand(1.0, iterate.x), Summand(length, direction)], iterate.share() * abs(length)
             )
-            search = iterate.search()
+            residual = iterate.measure()
             yield iterate.x, iterate.residual
             if iterate.stagnated():
                 return

@@ -55,7 +55,7 @@ def reciprocal(
             f"{low.value:.3g} and x{list(high.index)} is {high.value:.3g}"
         )
     A = ElementwiseOperator(exact)
-    system = LinearSystem(A, exact._ones(), truncation, as_preconditioner(None, A), False)
+    system = LinearSystem(A, exact._ones(), truncation, as_preconditioner(None, A))
     near, far = (low, high) if low.value > 0 else (high, low)
     best, error, stall = exact._ones() / far.value, math.inf, Stall(patience=3, gain=0.9)
     for found in _METHODS[method](system, exact, near, far):

@@ -17,9 +17,16 @@ if TYPE_CHECKING:
     from torchlr.formats.tntorch import from_tntorch, to_tntorch
     from torchlr.formats.tt import TT
     from torchlr.formats.tucker import Tucker
+    from torchlr.operators.blocks import BlockOperator, BlockPreconditioner
     from torchlr.operators.operator import KroneckerOperator, Operator
-    from torchlr.operators.preconditioners import MeanPreconditioner
+    from torchlr.operators.preconditioners import (
+        ChebyshevPreconditioner,
+        MeanPreconditioner,
+        RichardsonPreconditioner,
+        UllmannPreconditioner,
+    )
     from torchlr.operators.tensor_valued import ElementwiseOperator, StiffnessOperator, TTMatrix
+    from torchlr.parameters.chaos import PolynomialChaos
     from torchlr.parameters.grid import ParameterGrid
     from torchlr.parameters.random_fields import KarhunenLoeve
     from torchlr.registry import available, register_format, register_solver
@@ -31,10 +38,12 @@ if TYPE_CHECKING:
     from torchlr.solving.optimize import minimize
     from torchlr.solving.solution import Solution, Status
     from torchlr.solving.solver import LinearSolver, Optimizer
+    from torchlr.statements.galerkin_control import GalerkinControl
     from torchlr.statements.linear_control import LinearControl
     from torchlr.statements.obstacle import Obstacle
     from torchlr.storage import load, save
     from torchlr.tensors.arithmetic import combine, multiply, outer, tensordot
+    from torchlr.tensors.blocks import BlockTensor
     from torchlr.tensors.creation import from_dense, from_factors, ones, randn, zeros
     from torchlr.tensors.interface import LowRankTensor
 
@@ -47,9 +56,16 @@ _EXPORTS = {
     "formats.tntorch": ("from_tntorch", "to_tntorch"),
     "formats.tt": ("TT",),
     "formats.tucker": ("Tucker",),
+    "operators.blocks": ("BlockOperator", "BlockPreconditioner"),
     "operators.operator": ("KroneckerOperator", "Operator"),
-    "operators.preconditioners": ("MeanPreconditioner",),
+    "operators.preconditioners": (
+        "ChebyshevPreconditioner",
+        "MeanPreconditioner",
+        "RichardsonPreconditioner",
+        "UllmannPreconditioner",
+    ),
     "operators.tensor_valued": ("ElementwiseOperator", "StiffnessOperator", "TTMatrix"),
+    "parameters.chaos": ("PolynomialChaos",),
     "parameters.grid": ("ParameterGrid",),
     "parameters.random_fields": ("KarhunenLoeve",),
     "registry": ("available", "register_format", "register_solver"),
@@ -61,10 +77,12 @@ _EXPORTS = {
     "solving.optimize": ("minimize",),
     "solving.solution": ("Solution", "Status"),
     "solving.solver": ("LinearSolver", "Optimizer"),
+    "statements.galerkin_control": ("GalerkinControl",),
     "statements.linear_control": ("LinearControl",),
     "statements.obstacle": ("Obstacle",),
     "storage": ("load", "save"),
     "tensors.arithmetic": ("combine", "multiply", "outer", "tensordot"),
+    "tensors.blocks": ("BlockTensor",),
     "tensors.creation": ("from_dense", "from_factors", "ones", "randn", "zeros"),
     "tensors.interface": ("LowRankTensor",),
 }
@@ -72,9 +90,14 @@ _EXPORTS = {
 __all__ = [
     "HT",
     "TT",
+    "BlockOperator",
+    "BlockPreconditioner",
+    "BlockTensor",
+    "ChebyshevPreconditioner",
     "Comparison",
     "ConvergenceWarning",
     "ElementwiseOperator",
+    "GalerkinControl",
     "KarhunenLoeve",
     "KroneckerOperator",
     "LinearControl",
@@ -86,13 +109,16 @@ __all__ = [
     "Operator",
     "Optimizer",
     "ParameterGrid",
+    "PolynomialChaos",
     "Problem",
     "Report",
+    "RichardsonPreconditioner",
     "Solution",
     "Status",
     "StiffnessOperator",
     "TTMatrix",
     "Tucker",
+    "UllmannPreconditioner",
     "apply",
     "available",
     "combine",

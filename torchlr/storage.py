@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchlr.registry import FORMATS
+from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 VERSION = 1
@@ -47,6 +48,8 @@ def save(path: str | os.PathLike[str], x: LowRankTensor) -> None:
     (3, 4)
     """
     file = _as_path(path)
+    if isinstance(x, BlockTensor):
+        raise TypeError("x is a BlockTensor: save each of its blocks")
     parts, structure = check_tensor("x", x)._parts()
     # safetensors refuses arrays that are strided or share memory.
     copies = {

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchlr.formats.ranges import OVERSAMPLING, RangeFinder, check_rank
 from torchlr.formats.tt.sketching import TrainSketches
-from torchlr.formats.tt.trains import Plain, Train, flip
+from torchlr.formats.tt.trains import Plain, Sum, Train, flip
 from torchlr.formats.unfoldings import unfold_core
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.truncation import (
@@ -69,8 +69,9 @@ def truncate(orthogonal: Orthogonal, truncation: Truncation) -> Orthogonal:
     """Cut each bond by an SVD, from the last to the first. The result is flipped."""
     cores = flip(orthogonal.cores)
     budget = ErrorBudget(truncation, float(cores[0].norm()), len(cores) - 1, orthogonal.noise)
+    rough = truncation.rtol / math.sqrt(len(cores)) > 20 * math.sqrt(roundoff(cores[0].dtype))
     for k in range(len(cores) - 1):
-        basis, coefficients = split(cores[k].flatten(0, 1), budget.rank)
+        basis, coefficients = split(cores[k].flatten(0, 1), budget.rank, rough=rough)
         cores[k], cores[k + 1] = (
             basis.reshape(*cores[k].shape[:2], -1),
             unfold_core(coefficients, cores[k + 1]),
@@ -102,9 +103,30 @@ def refit(train: Train, guide: Sequence[Tensor]) -> Orthogonal:
 
 def round_train(train: Train, truncation: Truncation, *, differentiable: bool) -> list[Tensor]:
     """The cores of the rounded train. Ranks far above the operands' are never formed."""
+    if _suits_flipping(train):
+        return flip(_round_train(train.flipped(), truncation, differentiable, exact=True))
+    return _round_train(train, truncation, differentiable, exact=False)
+
+
+def _suits_flipping(train: Train) -> bool:
+    """Whether one large mode meets so few columns that it is cheapest formed, last and once.
+
+    A solve on that mode costs more than all else, and sketches need fewer of those.
+    """
+    columns = min(train.ranks[1], math.prod(train.shape[1:]))
+    few = columns <= 4 * (train.operand_ranks[1] + OVERSAMPLING + check_rank(2))
+    solves = (
+        isinstance(train, Sum) and 0 in train.outer and columns > 2 * train.operand_ranks[1] + 16
+    )
+    return len(train.shape) == 2 and train.shape[0] > 8 * columns and few and not solves
+
+
+def _round_train(
+    train: Train, truncation: Truncation, differentiable: bool, *, exact: bool
+) -> list[Tensor]:
     order, operand, formed = len(train.shape), max(train.operand_ranks), max(train.ranks)
     hint = operand if operand < formed else _FIRST_GUESS + 2 * OVERSAMPLING
-    sketched = order > 1 and formed > 1.5 * hint + 2 * check_rank(order)
+    sketched = not exact and order > 1 and formed > 1.5 * hint + 2 * check_rank(order)
     with torch.no_grad():
         finder = None
         if sketched:

@@ -45,8 +45,8 @@ class Source(ABC):
         """The N × q values."""
 
     @abstractmethod
-    def block(self, lefts: Indices, rights: Indices) -> Tensor:
-        """The values between m left and J right indices, at all n of the mode between them:
+    def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
+        """The values between m left and J right indices, at n nodes of the mode between them:
         m × q × n × J."""
 
 
@@ -71,12 +71,12 @@ class ModelSource(Source):
     def at(self, indices: Indices) -> Tensor:
         return self._evaluator(indices)
 
-    def block(self, lefts: Indices, rights: Indices) -> Tensor:
+    def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
         mode = lefts.shape[1]
-        sizes = (len(lefts), self.shape[mode], len(rights))
+        sizes = (len(lefts), len(nodes), len(rights))
         indices = np.empty((*sizes, len(self.shape)), self._evaluator.index_type)
         indices[..., :mode] = lefts[:, None, None]
-        indices[..., mode] = np.arange(sizes[1])[:, None]
+        indices[..., mode] = nodes[:, None]
         indices[..., mode + 1 :] = rights
         values = self._evaluator(indices.reshape(-1, len(self.shape)))
         return values.reshape(*sizes, -1).permute(0, 3, 1, 2)
@@ -120,11 +120,11 @@ class TensorSource(Source):
         values = [_right(cores[1:], indices, cores[0]) @ cores[0][0].T for cores in self._trains]
         return self._call(values, lambda s, output: (output, *indices[s]))
 
-    def block(self, lefts: Indices, rights: Indices) -> Tensor:
+    def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
         mode, values = lefts.shape[1], []
-        self._spend(len(lefts) * self.shape[mode] * len(rights))
+        self._spend(len(lefts) * len(nodes) * len(rights))
         for first, *cores in self._trains:
-            middle = cores[mode] @ _right(cores[mode + 1 :], rights, first).T
+            middle = cores[mode][:, nodes] @ _right(cores[mode + 1 :], rights, first).T
             if self._fibres:
                 # Leftwards, so that the large mode is multiplied once.
                 product = middle.flatten(1).expand(len(lefts), -1, -1)
@@ -134,14 +134,14 @@ class TensorSource(Source):
             else:
                 found = unfold_core(interface(cores[:mode], torch.from_numpy(lefts), first), middle)
             values.append(found.reshape(len(lefts), -1, *middle.shape[1:]))
-        return self._call(values, lambda s, output, i, j: (output, *lefts[s], i, *rights[j]))
+        return self._call(values, lambda s, output, i, j: (output, *lefts[s], nodes[i], *rights[j]))
 
     def _spend(self, count: int) -> None:
         if self._count + count > self._budget:
             raise OutOfBudget
         self._count += count
 
-    def _call(self, values: Sequence[Tensor], index: Callable[..., tuple[int, ...]]) -> Tensor:
+    def _call(self, values: Sequence[Tensor], index: Callable[..., tuple[Any, ...]]) -> Tensor:
         flat = [value.reshape(-1) for value in values]
         result = as_numbers("the result of f", self._f(*flat))
         if result.shape != flat[0].shape:

@@ -46,6 +46,8 @@ class Sweeper:
         self._samples = self.pivots = np.zeros((0, order), np.int64)
         self._counts = [0] * order
         self._kept: list[list[tuple[int, ...]]] = [[] for _ in range(order)]
+        self._passes, self._nodes = 0, np.zeros(0, np.int64)
+        self._interpolation: Tensor | None = None
         self.capped = False
         """Whether the rank cap cut into the tolerance in the last pass."""
 
@@ -64,6 +66,7 @@ class Sweeper:
         """The cores, orthogonal in the measure, after a first one of size 1 × q × r."""
         cores, right, count, self.capped = [], self._end(), 0, False
         for mode in reversed(range(len(self._counts))):
+            self._choose_nodes(mode, right, rtol)
             rows, count = self._sample(mode, right, rtol, cap, count)
             basis, error = _components(rows, rtol, cap)
             self.capped |= error > rtol
@@ -71,7 +74,25 @@ class Sweeper:
             cores.append(core / self._measure.roots[mode][:, None])
             if mode:
                 right = self._extend(mode, cores[-1], right)
+        self._passes += 1
         return spread([(rows @ basis)[None], *reversed(cores)], -right.exponent)
+
+    def _choose_nodes(self, mode: int, right: Right, rtol: float) -> None:
+        """The many outputs of a few fibres show which functions of this mode occur. If those are
+        few, the other fibres are run at as few nodes. A cross that fails twice stops trusting
+        that."""
+        source, roots = self._source, self._measure.roots[mode][:, None]
+        self._nodes, self._interpolation = np.arange(len(roots)), None
+        if source.vector and source.remembers and len(roots) >= 8 and self._passes < 2:
+            probes = zip(self._lefts(2)[:, None, :mode], right.indices[[0, -1], None], strict=True)
+            blocks = torch.cat([source.block(left, self._nodes, index) for left, index in probes])
+            fibres = blocks.transpose(0, 2).flatten(1) * roots
+            vectors, values = left_singular(normalize(fibres)[0])
+            count = choose_rank(values, rtol * float(values.norm()), None) + 1
+            if 2 * count <= min(fibres.shape) and values[count - 1] > 1e-13 * values[0]:
+                self._nodes = np.array(choose_rows(vectors[:, :count], []))
+                basis = vectors[:, :count] / roots
+                self._interpolation = basis @ torch.linalg.inv(basis[self._nodes])
 
     def _sample(
         self, mode: int, right: Right, rtol: float, cap: int, before: int
@@ -102,12 +123,13 @@ class Sweeper:
         mode, size = lefts.shape[1], 1 if self._source.vector else len(lefts)
         parts: list[Tensor] = []
         while (done := sum(map(len, parts))) < len(lefts):
-            block = self._source.block(lefts[done : done + size], right.indices)
+            block = self._source.block(lefts[done : done + size], self._nodes, right.indices)
             size, (_, q, n, _) = max(1, _BLOCK_ENTRIES // block[0].numel()), block.shape
             if mode and q > 2 * (width := 2 * fit.shape[1] + 2 * n + 32):
                 # Random combinations of many outputs keep their span and, nearly, their norm.
                 sketch = gaussian((width, q), Truncation(seed=self._seed + mode).generator(), fit)
                 block = (sketch @ block.flatten(2)).unflatten(2, block.shape[2:])
+            block = block if self._interpolation is None else self._interpolation @ block
             parts.append((block @ fit * self._measure.roots[mode][:, None]).flatten(2))
         return torch.cat(parts)
 

@@ -13,7 +13,7 @@ from torchlr.operators.tensor_valued import ElementwiseOperator
 from torchlr.solvers.cross.functions import elementwise
 from torchlr.solvers.cross.solver import Cross
 from torchlr.solvers.extremes import largest
-from torchlr.solvers.interior_point.bounds import Bounds, spatial
+from torchlr.solvers.interior_point.bounds import Bounds, rms, spatial
 from torchlr.solvers.interior_point.iterate import Iterate
 from torchlr.solving.linear import run
 from torchlr.solving.solver import LinearSolver
@@ -42,9 +42,7 @@ def iterates(
     """
     A, masses = problem.operator, lumped(problem._mass)
     unconstrained = MeanPreconditioner(A)(load)
-    size = (
-        _rms(unconstrained) or max((_rms(side.values) for side in bounds.sides), default=0) or 1.0
-    )
+    size = rms(unconstrained) or max((rms(side.values) for side in bounds.sides), default=0) or 1.0
     y = bounds.repaired(0 * load if start is None else start, size / 10).round(rtol=0)
     weights = [masses * side.finite for side in bounds.sides]
     total = sum(float(w.sum()) for w in weights) * y.numel() / len(masses)
@@ -77,7 +75,7 @@ def iterates(
             forces.append(Summand(side.sign * barrier, force._map({0: Diagonal(weight)})))
         terms = [Summand(1.0, load), Summand(-1.0, y, A), *forces]
         descent = LazySum(terms).round(Truncation(1e-4, seed=goal.seed))
-        newton = LinearSystem(hessian, descent, goal.at(1e-3), MeanPreconditioner(hessian), False)
+        newton = LinearSystem(hessian, descent, goal.at(1e-3), MeanPreconditioner(hessian))
         found = run(solver, newton, None)
         step = found.x
 
@@ -95,11 +93,7 @@ def iterates(
         yield Iterate(y, barrier, bound)
 
         length = _DAMPING / max(reach, _DAMPING)
-        rounding = goal.at(min(goal.rtol / 10, least / (_rms(y) or size) / 200))
+        rounding = goal.at(min(goal.rtol / 10, least / (rms(y) or size) / 200))
         y = bounds.repaired((y + length * step)._round(rounding), least * (1 - _DAMPING) / 2)
         centred = length == 1 and previous == barrier and retreat < 0.5
         previous, barrier = barrier, barrier * (_REDUCTION if centred else 1)
-
-
-def _rms(x: LowRankTensor) -> float:
-    return float(x.norm()) / math.sqrt(x.numel())

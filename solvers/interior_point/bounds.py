@@ -90,3 +90,7 @@ class Bounds:
 def spatial(like: LowRankTensor, vector: Tensor) -> LowRankTensor:
     """The tensor that is this vector at all parameters."""
     return like._ones()._map({0: Diagonal(vector.double())})
+
+
+def rms(x: LowRankTensor) -> float:
+    return float(x.norm()) / math.sqrt(x.numel())

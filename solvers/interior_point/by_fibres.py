@@ -9,12 +9,12 @@ from torchlr.models.evaluator import Evaluator
 from torchlr.solvers.cross.measure import Measure
 from torchlr.solvers.cross.solver import Cross
 from torchlr.solvers.cross.sources import ModelSource
-from torchlr.solvers.interior_point.bounds import Bounds
+from torchlr.solvers.interior_point.bounds import Bounds, rms
 from torchlr.solvers.interior_point.iterate import Iterate
 from torchlr.tensors.interface import LowRankTensor
 
 # The repair covers the worst error at each spatial index, which is several times the mean one.
-_FIRST_SHARE = 0.35
+_FIRST_SHARE = 0.3
 
 
 def iterates(
@@ -32,6 +32,5 @@ def iterates(
     while True:
         options = Cross(rtol=rtol, max_rank=cap, seed=goal.seed, checks=64, max_iterations=3)
         y = options.run(source, measure, like, None, y).x
-        size = float(y.norm()) / y.numel() ** 0.5
-        yield Iterate(bounds.repaired(y, margin * size), 0.0)
+        yield Iterate(bounds.repaired(y, margin * rms(y)), 0.0)
         rtol /= 1.7

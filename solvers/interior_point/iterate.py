@@ -10,3 +10,6 @@ class Iterate(NamedTuple):
     barrier: float
     bound: float = float("inf")
     """On the relative error in the energy norm, from the duality gap."""
+    slack: float = float("nan")
+    certain: bool = False
+    """Whether `slack` is the least of all entries, and not just of a search."""

@@ -14,7 +14,7 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator, OutOfBudget
 from torchlr.models.workers import check_executor
 from torchlr.solvers.interior_point import barrier, by_fibres
-from torchlr.solvers.interior_point.bounds import Bounds
+from torchlr.solvers.interior_point.bounds import Bounds, rms
 from torchlr.solvers.interior_point.exact import Fibres
 from torchlr.solvers.interior_point.iterate import Iterate
 from torchlr.solving.monitor import Monitor, Stall
@@ -72,7 +72,7 @@ class InteriorPoint(Optimizer):
             Bounds(problem, format, self.seed),
         )
         load, start = as_tensor(problem._load, A.shape, format), _start(x0, problem, bounds, format)
-        exact = None
+        exact, noise = None, 100 * torch.finfo(like.dtype).eps
         if A._coupled_mode() is None and len(A.shape) > 1:
             options: dict[str, Any] = {
                 "executor": self.executor,
@@ -80,9 +80,8 @@ class InteriorPoint(Optimizer):
             }
             exact = Evaluator("the obstacle solver", Fibres(problem), A.shape[1:], **options)
         if exact is not None and self.linear_solver is None:
-            margin = 100 * torch.finfo(like.dtype).eps
             iterates, stall = (
-                by_fibres.iterates(exact, bounds, load, start, goal, margin),
+                by_fibres.iterates(exact, bounds, load, start, goal, noise),
                 Stall(2, 0.9),
             )
         else:
@@ -96,6 +95,13 @@ class InteriorPoint(Optimizer):
         status = Status.MAX_EVALUATIONS
         try:
             for current in iterates:
+                slack, certain = bounds.least(current.y)
+                while slack < -noise * rms(
+                    current.y
+                ):  # A second search can find more than the repair's own.
+                    current = current._replace(y=bounds.repaired(current.y, noise * rms(current.y)))
+                    slack, certain = bounds.least(current.y)
+                current = current._replace(slack=slack, certain=certain)
                 keys = (self.seed, 1 + len(monitor.history), 1)
                 error, bound = (
                     _error(problem, exact, current.y, keys) if exact else (current.bound,) * 2
@@ -116,21 +122,16 @@ class InteriorPoint(Optimizer):
                 ) from None
         assert best is not None
         _, error, current = best
-        y = current.y.to(like)
-        slack, certain = bounds.least(y.to("cpu", torch.float64))
-        if slack < 0:  # A second search found more than the repair's own.
-            y = bounds.repaired(current.y, -slack).to(like)
-            slack, certain = bounds.least(y.to("cpu", torch.float64))
         return Solution(
-            x=y,
+            x=current.y.to(like),
             status=status,
-            message=self._message(status, error, slack, certain),
+            message=self._message(status, error, current.slack, current.certain),
             residual=error,
             iterations=monitor.iterations,
             history=tuple(monitor.history),
             objective=float(current.y._bilinear(A, current.y) / 2 - current.y._dot(load)),
             evaluations=exact.calls if exact else None,
-            slack=slack,
+            slack=current.slack,
             barrier=current.barrier,
         )
 
@@ -166,7 +167,7 @@ def _start(x0: Any, problem: Obstacle, bounds: Bounds, format: str) -> LowRankTe
     shape = problem.operator.shape
     start = as_tensor(check_tensor("x0", x0, shape).detach(), shape, format)
     for side, slack in zip(bounds.sides, bounds.slacks(start)[0], strict=True):
-        if slack.min() < -1e-12 * float(start.norm()) / math.sqrt(start.numel()):
+        if slack.min() < -1e-12 * rms(start):
             raise ValueError(
                 f"x0 is infeasible: at the spatial index {int(slack.argmin())} it is "
                 f"{-slack.min():.3g} "

@@ -75,10 +75,10 @@ class StateAndAdjoint:
     def solve(self, goal: Truncation) -> None:
         """Solve both equations to `goal`, starting from the present tensors."""
         A, mass, fields = self._model.problem.operator, self._model.problem._mass, self.fields
-        system = LinearSystem(A, fields.rhs, goal, self._preconditioner, preconditioned=True)
+        system = LinearSystem(A, fields.rhs, goal, self._preconditioner, "preconditioned")
         state = run(self._solver, system, fields.state)
         misfit = (fields.target - state.x)._map({0: mass})
-        system = LinearSystem(A.T, misfit, goal, self._transposed, preconditioned=True)
+        system = LinearSystem(A.T, misfit, goal, self._transposed, "preconditioned")
         adjoint = run(self._solver, system, fields.adjoint)
         self.fields = fields._replace(state=state.x, adjoint=adjoint.x)
         self._record([state, adjoint])

@@ -80,10 +80,10 @@ class System(Subject):
             solution = solve(self._A, b, **options)
         row = _measure(solution, start)
         # One judge for all: in the caller's own b and format, and without sampling.
-        preconditioned = options.get("norm") == "preconditioned"
-        weight = (options.get("preconditioner") or "mean") if preconditioned else None
+        norm = options.get("norm", "frobenius")
+        weight = None if norm == "frobenius" else options.get("preconditioner") or "mean"
         inverse = as_preconditioner(weight, self._A)
-        system = LinearSystem(self._A, self._b, Truncation(), inverse, preconditioned)
+        system = LinearSystem(self._A, self._b, Truncation(), inverse, norm)
         return row | {"error": system.exact_residual(self._b._adopt(solution.x))}
 
 

@@ -63,9 +63,13 @@ class Matrix(Factor):
     def to_scipy(self) -> Any:
         """The matrix as a float64 CSR array."""
 
+    @abstractmethod
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """The 2 × nnz indices, and the values."""
+
     @cached_property
     def symmetric(self) -> bool:
-        return is_symmetric(self.to_scipy())
+        return self.shape[0] == self.shape[1] and is_symmetric(self.to_scipy())
 
     @cached_property
     def diagonal(self) -> Tensor:
@@ -95,6 +99,9 @@ class Dense(Matrix):
     def scaled(self, scalar: Tensor | float) -> "Dense":
         return Dense(self.values * scalar)
 
+    def entries(self) -> tuple[Tensor, Tensor]:
+        return torch.ones_like(self.values).nonzero().T, self.values.flatten()
+
     def to_scipy(self) -> Any:
         return scipy.sparse.csr_array(to_numpy(self.values))
 
@@ -116,6 +123,9 @@ class Diagonal(Matrix):
     def scaled(self, scalar: Tensor | float) -> "Diagonal":
         return Diagonal(self.values * scalar)
 
+    def entries(self) -> tuple[Tensor, Tensor]:
+        return torch.arange(len(self.values), device=self.values.device).expand(2, -1), self.values
+
     def to_scipy(self) -> Any:
         return scipy.sparse.diags_array(to_numpy(self.values), format="csr")
 
@@ -124,11 +134,12 @@ class Sparse(Matrix):
     """Entries `values` at `indices` (2 × nnz), without duplicates."""
 
     def __init__(self, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> None:
-        order = torch.argsort(indices[0] * shape[1] + indices[1])
+        positions = indices[0] * shape[1] + indices[1]
+        order = slice(None) if (positions[1:] > positions[:-1]).all() else positions.argsort()
         self.indices, self.values, self.shape = indices[:, order], values[order], shape
         self._rows, counts = self.indices[0].unique_consecutive(return_counts=True)
         self._pointers = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
-        self._columns = self.indices[1].contiguous()
+        self._columns = self.indices[1]
 
     def on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
         if torch.is_grad_enabled() and self.values.requires_grad:
@@ -147,8 +158,11 @@ class Sparse(Matrix):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
             size = (len(self._rows), self.shape[1])
+            # MKL would convert wider indices in every product.
+            kind = torch.int32 if max(*size, len(self._columns)) < 2**31 else torch.int64
+            indices = self._pointers.to(kind), self._columns.to(kind)
             return torch.sparse_csr_tensor(
-                self._pointers, self._columns, self.values.detach(), size, check_invariants=False
+                *indices, self.values.detach(), size, check_invariants=False
             )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -167,6 +181,9 @@ class Sparse(Matrix):
 
     def scaled(self, scalar: Tensor | float) -> "Sparse":
         return Sparse(self.indices, self.values * scalar, self.shape)
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        return self.indices, self.values
 
     def to_scipy(self) -> Any:
         rows, columns = self.indices.cpu().numpy().astype(np.int32)

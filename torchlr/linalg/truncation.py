@@ -99,21 +99,33 @@ def moving_basis(columns: Tensor) -> Tensor:
     return moving
 
 
-def split(matrix: Tensor, rank: Callable[[Tensor], int] | None) -> tuple[Tensor, Tensor]:
+def split(
+    matrix: Tensor, rank: Callable[[Tensor], int] | None, *, rough: bool = False
+) -> tuple[Tensor, Tensor]:
     """An orthonormal basis and the coefficients of the columns in it, with a finite gradient.
 
     `rank` chooses how many singular vectors to keep, from the singular values. None keeps all.
+    If half their digits are `rough` enough, they come from the Gram matrix, several times faster.
     """
     if rank is None and not matrix.requires_grad:
         basis, triangle = torch.linalg.qr(matrix)
         return basis, triangle
-    if rank and len(matrix) > 2 * matrix.shape[1] >= 48 and not matrix.requires_grad:
+    if (
+        rank
+        and len(matrix) > 2 * matrix.shape[1] >= 16
+        and len(matrix) > 200
+        and not matrix.requires_grad
+    ):
         # The right vectors of a tall matrix need no Q. The left ones follow from them, orthogonal
         # to about eps σ₁ / σ_k, while the product of the two is a projection whatever σ_k is.
-        right, values = left_singular(matrix.T)
+        if rough:
+            squares, right = (part.flip(-1) for part in torch.linalg.eigh(matrix.T @ matrix))
+            values = squares.clamp(min=0).sqrt()
+        else:
+            right, values = left_singular(matrix.T)
         right = right[:, : rank(values)]
         kept = values[: right.shape[1]]
-        if kept[-1] > torch.finfo(matrix.dtype).eps ** 0.6 * kept[0]:
+        if kept[-1] > torch.finfo(matrix.dtype).eps ** (0.4 if rough else 0.6) * kept[0]:
             return matrix @ (right / kept), (right * kept).T
         basis, triangle = torch.linalg.qr(matrix @ right)
         return basis, triangle @ right.T

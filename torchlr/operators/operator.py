@@ -123,6 +123,12 @@ class Operator:
         if self._tensor_terms:
             yield x._adopt(x._train()._apply(self._with([], self._tensor_terms)))
 
+    def _block_rows(
+        self, blocks: Sequence[LowRankTensor]
+    ) -> "list[list[tuple[LowRankTensor, Operator | None]]] | None":
+        """If the operator has these blocks: the summands of each block of the product."""
+        return None
+
     def _coupled_mode(self) -> int | None:
         """The first mode after mode 0 that has a factor which is not diagonal."""
         coupled = [

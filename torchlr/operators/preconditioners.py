@@ -3,13 +3,18 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+import scipy.sparse
+
+from torchlr import checks
 from torchlr.linalg.factorization import factorize
-from torchlr.linalg.factors import Factor, Inverse
+from torchlr.linalg.factors import Factor, Inverse, as_matrix
+from torchlr.linalg.inverses import Chebyshev, spatial_inverse
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.tensors.interface import LowRankTensor, check_tensor
-from torchlr.tensors.sums import LazySum
+from torchlr.tensors.sums import LazySum, Summand
 
 
 class Preconditioner:
@@ -29,6 +34,12 @@ class Preconditioner:
         """The preconditioner applied to a tensor, and rounded if that may have raised the ranks."""
         return self(x)
 
+    def _paired(
+        self, x: LowRankTensor, truncation: Truncation
+    ) -> tuple[LowRankTensor, LowRankTensor]:
+        """x, which may be rounded further in the norm √⟨x, P x⟩, and P x."""
+        return x, self._rounded(x, truncation)
+
     def _spatial(self) -> Mapping[int, Factor] | None:
         """The factors, if the preconditioner acts on each fibre of mode 0 alike."""
         return self._factors if set(self._factors) <= {0} else None
@@ -38,7 +49,8 @@ class MeanPreconditioner(Preconditioner):
     """The inverse of an operator's mean over the parameters, applied to mode 0.
 
     Each factor of the other modes is replaced by the mean of its diagonal: under the weights of
-    `grid`, or else with equal weights. That leaves one sparse matrix, which is factorised once.
+    `grid`, or else with equal weights. That leaves one sparse matrix. `spatial` says how it is
+    inverted: "direct", by one V-cycle of "multigrid", or "auto", which chooses by its size.
     `preconditioner="mean"` is short for `MeanPreconditioner(A)`.
 
     >>> A = lr.KroneckerOperator([{0: [2.0, 4.0]}, {0: [1.0, 1.0], 1: [-1.0, 1.0]}], (2, 2))
@@ -46,11 +58,59 @@ class MeanPreconditioner(Preconditioner):
     [[0.5, 0.5], [0.25, 0.25]]
     """
 
-    def __init__(self, operator: Operator, *, grid: ParameterGrid | None = None) -> None:
+    def __init__(
+        self, operator: Operator, *, grid: ParameterGrid | None = None, spatial: str = "auto"
+    ) -> None:
         shape = check_operator("operator", operator).shape
         weights = None if grid is None else check_grid(grid, shape).weights
-        factorization = factorize("the operator's mean", operator._average(weights))
-        super().__init__({0: Inverse(factorization)}, shape)
+        super().__init__(
+            {0: spatial_inverse("the operator's mean", operator._average(weights), spatial)}, shape
+        )
+
+
+class UllmannPreconditioner(MeanPreconditioner):
+    """The inverse of K̄ ⊗ G, where K̄ is the mean and G brings that nearest to the operator.
+
+    After Ullmann, "A Kronecker product preconditioner for stochastic Galerkin finite element
+    discretizations". With more than two modes, each gets its G with the others at their means.
+    `preconditioner="ullmann"` is short for it.
+    """
+
+    def __init__(self, operator: Operator, *, spatial: str = "auto") -> None:
+        super().__init__(operator, spatial=spatial)
+        if operator._tensor_terms:
+            raise ValueError("Ullmann's preconditioner needs a KroneckerOperator")
+        mean, factors = operator._average(), dict(self._factors)
+        identities = [scipy.sparse.eye_array(n, format="csr") for n in self.shape]
+        terms = [
+            [t[k].to_scipy() if k in t else eye for k, eye in enumerate(identities)]
+            for t in operator._terms
+        ]
+        # A row for each term: its share of the mean matrix, and the mean diagonals of its others.
+        shares = np.array(
+            [
+                [(t[0] * mean).sum() / (mean * mean).sum(), *(f.diagonal().mean() for f in t[1:])]
+                for t in terms
+            ]
+        )
+        for k in range(1, len(self.shape)):
+            nearest = sum(
+                w * t[k] for w, t in zip(np.delete(shares, k, 1).prod(1), terms, strict=True)
+            )
+            factors[k] = Inverse(factorize(f"the nearest factor of mode {k}", nearest))
+        self._factors = factors
+
+
+class ChebyshevPreconditioner(Preconditioner):
+    """`steps` of Chebyshev semi-iteration for the operator's mean, if that is a mass matrix.
+
+    It needs no factorisation. For bilinear elements each step halves the error.
+    """
+
+    def __init__(self, operator: Operator, *, steps: int = 10) -> None:
+        mean = as_matrix("operator", check_operator("operator", operator)._average())
+        factor = Chebyshev("the operator's mean", mean, checks.integer("steps", steps))
+        super().__init__({0: factor}, operator.shape)
 
 
 class FunctionPreconditioner(Preconditioner):
@@ -78,14 +138,45 @@ class FunctionPreconditioner(Preconditioner):
         return None
 
 
+class RichardsonPreconditioner(FunctionPreconditioner):
+    """`steps` of x ← x + inner(b − A x) from zero, with iterates rounded to `rtol` or as the solver
+    allows. `inner` is any preconditioner.
+
+    It is symmetric if both are, and positive definite if the iteration converges.
+    """
+
+    def __init__(
+        self, operator: Operator, *, inner: Any = "mean", steps: int = 4, rtol: float = 1e-8
+    ) -> None:
+        self._operator, self._steps = (
+            check_operator("operator", operator),
+            checks.integer("steps", steps),
+        )
+        self._inner, self._truncation = as_preconditioner(inner, operator), Truncation(rtol)
+        super().__init__(lambda x: self._rounded(x, self._truncation), operator.shape)
+
+    def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+        found = self._inner._rounded(x, truncation)
+        for _ in range(self._steps - 1):
+            residual = LazySum([Summand(1.0, x), Summand(-1.0, found, self._operator)]).round(
+                truncation
+            )
+            step = self._inner._rounded(residual, truncation)
+            found = LazySum([Summand(1.0, found), Summand(1.0, step)]).round(truncation)
+        return found
+
+
+_NAMED: dict[str, Callable[[Operator], Preconditioner]] = {"mean": MeanPreconditioner, "ullmann": UllmannPreconditioner}
+
+
 def as_preconditioner(value: object, operator: Operator) -> Preconditioner:
     """What `solve` accepts as its `preconditioner`, in one form."""
     if value is None:
         return Preconditioner({}, operator.shape)
     if isinstance(value, str):
-        if value != "mean":
-            raise ValueError(f"unknown preconditioner {value!r}. Known: mean")
-        return MeanPreconditioner(operator)
+        if value not in _NAMED:
+            raise ValueError(checks.unknown("preconditioner", value, _NAMED))
+        return _NAMED[value](operator)
     if isinstance(value, Preconditioner | Operator) and value.shape != operator.shape:
         raise ValueError(f"preconditioner has shape {value.shape}, but A has {operator.shape}")
     if isinstance(value, Preconditioner):
@@ -97,6 +188,6 @@ def as_preconditioner(value: object, operator: Operator) -> Preconditioner:
     if callable(value):
         return FunctionPreconditioner(value, operator.shape)
     raise TypeError(
-        'preconditioner must be "mean", a MeanPreconditioner, an Operator that is close '
+        'preconditioner must be "mean", "ullmann", a preconditioner, an Operator that is close '
         f"to the inverse, or a function of tensors; got {type(value).__name__}"
     )

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import as_list, as_real, check_allocation, to_numpy
+from torchlr.linalg.arrays import as_list, check_allocation
 from torchlr.parameters import statistics
-from torchlr.parameters.quadrature import make_rule
+from torchlr.parameters.quadrature import check_points, make_rule
 from torchlr.parameters.statistics import Estimate, SobolIndices
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 
@@ -97,17 +96,7 @@ class ParameterGrid:
 
     def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
         """The interpolant of y at N × d values of the parameters: N × the physical shape."""
-        cores, values = self._cores(y), to_numpy(as_real("points", points))
-        if values.ndim != 2 or values.shape[1] != len(self.shape):
-            raise ValueError(f"points must have shape (N, {len(self.shape)}), got {values.shape}")
-        for k, (rule, column) in enumerate(zip(self._rules, values.T, strict=True)):
-            lower, upper = rule.distribution.support()
-            slack = 1e-6 * np.ptp(rule.nodes)
-            if (outside := (column < lower - slack) | (column > upper + slack)).any():
-                raise ValueError(
-                    f"points[{outside.argmax()}, {k}] is {column[outside][0]:g}, outside the "
-                    f"support [{lower:g}, {upper:g}] of that parameter"
-                )
+        cores, values = self._cores(y), check_points(points, self._rules)
         physical = y.shape[: self._physical_order(y)]
         check_allocation("the values", (len(values), *physical), y.dtype, "take fewer points")
         right = statistics.interpolate(

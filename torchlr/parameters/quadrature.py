@@ -1,7 +1,7 @@
 """Quadrature rules for scipy.stats distributions, and interpolation at their nodes."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
-from torchlr.linalg.arrays import Array
+from torchlr.linalg.arrays import Array, as_real, to_numpy
 
 # Each rule takes the node count and the distribution's shape parameters. Its nodes need to be
 # right only up to a shift and a scale.
@@ -100,6 +100,20 @@ def make_rule(name: str, distribution: Any, count: int) -> Rule:
     if not rules:
         raise ValueError(f"the rule of {name} overflows with {count} nodes: take fewer")
     return min(rules, key=lambda r: abs(r.weights @ (r.nodes - mean) ** 2 - deviation**2))
+
+
+def check_points(points: Any, rules: Sequence[Rule]) -> Array:
+    values = to_numpy(as_real("points", points))
+    if values.ndim != 2 or values.shape[1] != len(rules):
+        raise ValueError(f"points must have shape (N, {len(rules)}), got {values.shape}")
+    for k, (rule, column) in enumerate(zip(rules, values.T, strict=True)):
+        (lower, upper), slack = rule.distribution.support(), 1e-6 * np.ptp(rule.nodes)
+        if (outside := (column < lower - slack) | (column > upper + slack)).any():
+            raise ValueError(
+                f"points[{outside.argmax()}, {k}] is {column[outside][0]:g}, outside the "
+                f"support [{lower:g}, {upper:g}] of that parameter"
+            )
+    return values
 
 
 def _gauss_rule(distribution: Any, count: int) -> Rule:

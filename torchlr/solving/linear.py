@@ -14,10 +14,8 @@ from torchlr.registry import FORMATS
 from torchlr.solving.monitor import Monitor, warn_if_short
 from torchlr.solving.solution import Solution, Status
 from torchlr.solving.solver import LinearSolver, resolve
-from torchlr.solving.system import LinearSystem
+from torchlr.solving.system import NORMS, LinearSystem
 from torchlr.tensors.interface import LowRankTensor, check_tensor
-
-_NORMS = ("frobenius", "preconditioned")
 
 
 def solve(
@@ -40,11 +38,12 @@ def solve(
         solver: the name of a linear solver, or an instance.
         max_rank: a cap on the ranks, which wins over `rtol`.
         x0: a start. One that already meets the tolerance is returned after no iteration.
-        preconditioner: an approximate inverse P of A: "mean", a `MeanPreconditioner`, an
+        preconditioner: an approximate inverse P of A: "mean", "ullmann", a preconditioner, an
             `Operator`, or a linear function of tensors. The sweeping solvers build
             their own, and use this one only for the norm.
         norm: "frobenius" measures ‖b − A x‖ / ‖b‖. "preconditioned" measures
-            ‖P(b − A x)‖ / ‖P b‖, which is close to the error of x; P then defaults to "mean".
+            ‖P(b − A x)‖ / ‖P b‖, which is close to the error of x, and "energy" uses
+            √⟨r, P r⟩, which MINRES minimises. For both, P defaults to "mean".
         **options: options of the solver, such as `max_iterations`, `callback` and `progress`.
 
     A solver that stops short returns its best iterate and warns with `ConvergenceWarning`.
@@ -60,13 +59,12 @@ def solve(
     check_tensor("b", b, check_operator("A", A).shape)
     if x0 is not None:
         check_tensor("x0", x0, A.shape)
-    if norm not in _NORMS:
-        raise ValueError(checks.unknown("norm", norm, _NORMS))
-    preconditioned = norm == "preconditioned"
-    if preconditioned and preconditioner is None:
+    if norm not in NORMS:
+        raise ValueError(checks.unknown("norm", norm, NORMS))
+    if norm != "frobenius" and preconditioner is None:
         preconditioner = "mean"
     inverse = as_preconditioner(preconditioner, A)
-    return warn_if_short(run(method, LinearSystem(A, b, truncation, inverse, preconditioned), x0))
+    return warn_if_short(run(method, LinearSystem(A, b, truncation, inverse, norm), x0))
 
 
 @torch.no_grad()

@@ -24,19 +24,25 @@ _EXACT_COST = 1e8
 _SAMPLES, _MOST_SAMPLES = 64, 4096
 _STANDARD_ERROR = 0.07  # Relative, of a sampled norm: three of them make 20%.
 
+NORMS = ("frobenius", "preconditioned", "energy")
+
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
     """A x = b, to be solved to the relative residual `truncation.rtol`.
 
-    If `preconditioned` is set, residuals are measured through `preconditioner`.
+    `norm` is one of `NORMS`, which `solve` explains.
     """
 
     A: Operator
     b: LowRankTensor
     truncation: Truncation
     preconditioner: Preconditioner
-    preconditioned: bool
+    norm: str = "frobenius"
+
+    @property
+    def preconditioned(self) -> bool:
+        return self.norm == "preconditioned"
 
     def residual_sum(self, x: LowRankTensor) -> LazySum[LowRankTensor]:
         """b − A x, not yet formed."""
@@ -49,7 +55,7 @@ class LinearSystem:
 
     @cached_property
     def b_norm(self) -> float:
-        norm = float(self._weighted_b.norm())
+        norm = self._energy(self.b) if self.norm == "energy" else float(self._weighted_b.norm())
         if norm == 0:
             raise ValueError("the preconditioner maps b to zero, so it is singular")
         return norm
@@ -66,11 +72,22 @@ class LinearSystem:
     def exact_residual(self, x: LowRankTensor) -> float:
         """The relative residual of x to half a percent, whatever that costs."""
         truncation = Truncation(_RESIDUAL_RTOL, seed=self.truncation.seed)
-        return float(self.weight._of_sum(self.residual_sum(x), truncation).norm()) / self.b_norm
+        if self.norm == "energy":
+            # What rounding drops can weigh more in this norm than in its own.
+            return (
+                self._energy(self.residual_sum(x).round(truncation.at(_RESIDUAL_RTOL**2)))
+                / self.b_norm
+            )
+        self.rounded_residual(x, truncation)
+        return self._measured[x]
 
-    def estimate(self, x: LowRankTensor) -> float | None:
-        """The residual of x if it is known already or cheap to sample, and None otherwise."""
-        return self.residual(x) if x in self._measured or self._sampling_pays(x) else None
+    def rounded_residual(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+        """`weight` times b − A x. One that is accurate enough also serves as the measure of x."""
+        found = self.weight._of_sum(self.residual_sum(x), truncation)
+        whole = found._max_rank() < (truncation.max_rank or math.inf)
+        if whole and truncation.rtol <= _RESIDUAL_RTOL and self.norm != "energy":
+            self._measured[x] = float(found.norm()) / self.b_norm
+        return found
 
     @property
     def fibres(self) -> FibreSystems:
@@ -89,7 +106,15 @@ class LinearSystem:
     def _measured(self) -> "weakref.WeakKeyDictionary[LowRankTensor, float]":
         return weakref.WeakKeyDictionary()
 
+    def _energy(self, residual: LowRankTensor) -> float:
+        square = float(residual._dot(self.preconditioner._rounded(residual, Truncation(1e-3))))
+        if square < 0:
+            raise ValueError('the preconditioner is not positive definite, as norm="energy" needs')
+        return math.sqrt(square)
+
     def _sampling_pays(self, x: LowRankTensor) -> bool:
+        if self.norm == "energy":
+            return False
         if self.A._coupled_mode() is not None or self.weight._spatial() is None or x.ndim == 1:
             return False
         rank = self.A._channels * x._max_rank() + self.b._max_rank()

@@ -13,6 +13,16 @@ from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 
+def control_matrix(value: Any, size: int) -> Matrix:
+    matrix = as_matrix("control_matrix", value)
+    if matrix.shape[0] != size:
+        raise ValueError(
+            f"control_matrix has shape {matrix.shape}, but needs {size} rows, one for each spatial "
+            "unknown"
+        )
+    return matrix
+
+
 def mass_matrix(name: str, value: Any, size: int, *, definite: bool) -> Matrix:
     matrix = as_matrix(name, value)
     if matrix.shape != (size, size):

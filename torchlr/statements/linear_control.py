@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from torchlr import checks
-from torchlr.linalg.factors import as_matrix
 from torchlr.operators.fibres import check_decoupled
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
@@ -47,12 +46,7 @@ class LinearControl:
         self.grid = check_grid(grid, operator.shape)
         check_decoupled("operator", operator)
         size = operator.shape[0]
-        self._control_matrix = as_matrix("control_matrix", control_matrix)
-        if self._control_matrix.shape[0] != size:
-            raise ValueError(
-                f"control_matrix has shape {self._control_matrix.shape}, but needs {size} rows, "
-                "one for each spatial unknown"
-            )
+        self._control_matrix = fields.control_matrix(control_matrix, size)
         controls = self._control_matrix.shape[1]
         self._mass = fields.mass_matrix("mass", mass, size, definite=False)
         self._control_mass = fields.mass_matrix(

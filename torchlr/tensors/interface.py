@@ -114,6 +114,10 @@ class LowRankTensor(ABC):
         """`other`, exactly, in a form that hooks can take together with this tensor."""
         return other if type(other) is type(self) else self._from_train(other)
 
+    def _scaled(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """Apply a multiplication by a number. The smallest mode is usually the cheapest."""
+        return self._map_mode(self.shape.index(min(self.shape)), function)
+
     def _hadamard(self, other: Self) -> Self:
         return self._from_train(self._train()._hadamard(other._train()))
 
@@ -305,7 +309,7 @@ class LowRankTensor(ABC):
             left, right = align([self, other])
             return left._hadamard(right)  # type: ignore[return-value]
         scalar = as_scalar("the other operand", other)
-        return self._map_mode(0, lambda fibres: fibres * scalar)
+        return self._scaled(lambda fibres: fibres * scalar)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -325,7 +329,7 @@ class LowRankTensor(ABC):
         scalar = as_scalar("the divisor", other)
         if scalar == 0:
             raise ZeroDivisionError("division of a tensor by zero")
-        return self._map_mode(0, lambda fibres: fibres / scalar)
+        return self._scaled(lambda fibres: fibres / scalar)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
         raise TypeError("a low-rank tensor is not an array; call to_dense() if it is small")

@@ -1,0 +1,66 @@
+"""The heat equation, step by step."""
+
+import dataclasses
+import time
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torchlr as lr
+from torchlr.problems.random_diffusion.model import RandomDiffusion
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomHeat(RandomDiffusion):
+    """The heat equation with a random conductivity, by implicit Euler and low-rank PCG.
+
+    From §3.3 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear systems". The
+    source is 1, and the state starts at 0. `iterations` counts those of all steps, and `residual`
+    is the largest of any.
+    """
+
+    small: ClassVar[dict[str, Any]] = {"cells": 12, "parameters": 3, "degree": 2, "steps": 4}
+    headline: ClassVar[tuple[str, ...]] = ("residual",)
+
+    cells: int = lr.setting(79, "squares along each side of the mesh", least=2)
+    sigma: float = lr.setting(0.01, "size of the coefficient's variation", least=0)
+    steps: int = lr.setting(16, "time steps", least=1)
+    duration: float = lr.setting(1.0, "length of the time interval", above=0)
+    preconditioner: str = lr.setting("mean", "mean or ullmann")
+    tol: float = lr.setting(1e-4, "relative residual of each step", above=0)
+
+    def operator(self) -> lr.KroneckerOperator:
+        """That of one step."""
+        mean, *others = (self.duration / self.steps * K for K in self.stiffnesses)
+        return self.chaos.operator(self.mass + mean, others)
+
+    def run(self, **choices: Any) -> lr.Report:
+        kinds = {"mean": lr.MeanPreconditioner, "ullmann": lr.UllmannPreconditioner}
+        if self.preconditioner not in kinds:
+            raise ValueError(f"preconditioner must be mean or ullmann, got {self.preconditioner!r}")
+        load = self.duration / self.steps * self.unit_load
+        source = self.chaos.constant(load, format=choices.pop("format", "tt"))
+        choices.setdefault("solver", choices.pop("linear_solver", "pcg"))
+        A, start = self.operator(), time.perf_counter()
+        P = kinds[self.preconditioner](A, spatial=self.spatial)
+        b, worst = source, None
+        history: list[Any] = []
+        for _ in range(self.steps):
+            solution = lr.solve(A, b, rtol=self.tol, preconditioner=P, **choices)
+            b = source + solution.x.mode_product(self.mass, 0)
+            history += solution.history[1:]
+            worst = max(worst or solution, solution, key=lambda s: s.residual)
+            solution = dataclasses.replace(worst, x=solution.x)
+        steps = tuple(dataclasses.replace(step, iteration=k + 1) for k, step in enumerate(history))
+        papers = self == RandomHeat(preconditioner=self.preconditioner)
+        return lr.Report(
+            solution=dataclasses.replace(solution, iterations=len(steps), history=steps),
+            figures={
+                "residual": solution.residual,
+                "compression": solution.x.nbytes / (8 * solution.x.numel()),
+                "solve_seconds": time.perf_counter() - start,
+            },
+            published={"iterations": 32, "max_rank": 14, "seconds": 133.1} if papers else {},
+            tensors={"state": solution.x},
+            tolerance=self.tol,
+            **self._fields({"state": solution.x}),
+        )

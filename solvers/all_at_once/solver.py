@@ -1,0 +1,84 @@
+"""The options of the all-at-once solver."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+
+from torchlr import checks
+from torchlr.linalg.inverses import METHODS
+from torchlr.linalg.truncation import Truncation
+from torchlr.solvers.all_at_once.system import PRECONDITIONERS, block_diagonal, kkt_system
+from torchlr.solving.linear import run
+from torchlr.solving.solution import Solution
+from torchlr.solving.solver import LinearSolver, Optimizer, resolve_linear
+from torchlr.solving.system import LinearSystem
+from torchlr.statements.fields import sample_of
+from torchlr.statements.galerkin_control import GalerkinControl
+from torchlr.tensors.blocks import BlockTensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class AllAtOnce(Optimizer):
+    """Solves `GalerkinControl` as one saddle-point system for state, control and adjoint.
+
+    After chapter 4 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear systems".
+    `tol` bounds the system's relative residual in the norm √⟨r, P r⟩ of the block-diagonal
+    preconditioner P. A start `x0` is an earlier solution of a problem of the same shape.
+
+    Attributes:
+        preconditioner: how P inverts the shifted state operator: "mean", "ullmann", or
+            "richardson", whose steps cost more and stay few under a large variance.
+        spatial: "direct", "multigrid", or "auto", which chooses by size.
+    """
+
+    statement: ClassVar[type] = GalerkinControl
+
+    max_iterations: int = 200
+    linear_solver: str | LinearSolver = "minres"
+    preconditioner: str = "mean"
+    spatial: str = "auto"
+    tol: float = 1e-5
+    max_rank: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        resolve_linear(self.linear_solver, None)
+        Truncation(checks.number("tol", self.tol), self.max_rank, self.seed)
+        if self.preconditioner not in PRECONDITIONERS:
+            raise ValueError(checks.unknown("preconditioner", self.preconditioner, PRECONDITIONERS))
+        if self.spatial not in METHODS:
+            raise ValueError(checks.unknown("spatial solver", self.spatial, METHODS))
+
+    @torch.no_grad()
+    def minimize(self, problem: GalerkinControl, *, format: str, x0: Any) -> Solution:
+        A, b = kkt_system(problem, format)
+        start = None
+        if x0 is not None:
+            if not isinstance(x0, Solution) or x0.state is None or x0.adjoint is None:
+                raise TypeError(f"x0 must be an earlier Solution, got {type(x0).__name__}")
+            start = BlockTensor([x0.state, x0.x, x0.adjoint])
+            if start.shape != A.shape:
+                raise ValueError(
+                    f"x0 has a state of shape {x0.state.shape}, but {problem._shape} is needed"
+                )
+        P = block_diagonal(problem, A, self.preconditioner, self.spatial, self.tol)
+        system = LinearSystem(A, b, Truncation(self.tol, self.max_rank, self.seed), P, "energy")
+        solver = replace(
+            resolve_linear(self.linear_solver, None),
+            max_iterations=self.max_iterations,
+            progress=self.progress,
+            callback=self.callback
+            and (lambda step: self.callback(replace(step, x=step.x.blocks[1]))),  # type: ignore[misc]
+        )
+        found, like = run(solver, system, start), sample_of(problem._target)
+        state, control, adjoint = found.x.blocks
+        return replace(
+            found,
+            x=control.to(like),
+            state=state.to(like),
+            adjoint=adjoint.to(like),
+            objective=problem.costs(state, control)["objective"],
+            message=found.message.replace("rtol", "tol"),
+        )

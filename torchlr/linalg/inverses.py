@@ -1,0 +1,118 @@
+"""Inverses of a spatial matrix that may be approximate, as factors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import Array
+from torchlr.linalg.factorization import Factorization, factorize, is_symmetric
+from torchlr.linalg.factors import Diagonal, Factor, Inverse, Matrix
+
+METHODS = ("auto", "direct", "multigrid")
+# A factorisation costs about the cube of a typical cut through the mesh. This is that of a square
+# of a million nodes, or of a cube of some 50,000.
+_WIDEST_CUT = 1000
+
+
+def spatial_inverse(name: str, matrix: Any, method: str) -> Factor:
+    """A factorisation, or one V-cycle of algebraic multigrid. Both are symmetric if the matrix
+    is."""
+    if method not in METHODS:
+        raise ValueError(checks.unknown("spatial solver", method, METHODS))
+    matrix = scipy.sparse.csr_array(matrix)
+    suits = method != "direct" and bool((matrix.diagonal() > 0).all()) and is_symmetric(matrix)
+    if method == "multigrid" and not suits:
+        raise ValueError(f"multigrid needs {name} to be symmetric and positive definite")
+    if suits and (method == "multigrid" or _is_large(matrix)):
+        return Inverse(Factorization(_VCycle(matrix), matrix.shape[0], positive_definite=True))
+    return Inverse(factorize(name, matrix))
+
+
+def _is_large(matrix: Any) -> bool:
+    if matrix.shape[0] < 30 * _WIDEST_CUT:
+        return False
+    pattern = abs(matrix)
+    far = scipy.sparse.csgraph.breadth_first_order(pattern, 0, return_predecessors=False)[-1]
+    levels = scipy.sparse.csgraph.dijkstra(pattern, unweighted=True, indices=far)
+    return bool(np.median(np.bincount(levels[np.isfinite(levels)].astype(int))) > _WIDEST_CUT)
+
+
+class _VCycle:
+    def __init__(self, matrix: Any) -> None:
+        import pyamg  # Slow to import.
+
+        # Classical coarsening, since smoothed aggregation draws from numpy's global generator.
+        indices = (matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
+        given = scipy.sparse.csr_array((matrix.data, *indices), matrix.shape)
+        self._cycle = pyamg.ruge_stuben_solver(given).aspreconditioner()
+        self.solve(np.ones(matrix.shape[0]))  # It sets up its coarsest level on first use.
+
+    def solve(self, rhs: Array) -> Array:
+        return np.asarray(self._cycle @ rhs)
+
+
+class Chebyshev(Factor):
+    """Jacobi's iteration with Chebyshev's weights: a fixed polynomial in the matrix, and so linear
+    and symmetric (Wathen and Rees, "Chebyshev semi-iteration in preconditioning for problems
+    including the mass matrix")."""
+
+    def __init__(self, name: str, matrix: Matrix, steps: int) -> None:
+        if not matrix.symmetric or not (matrix.diagonal > 0).all():
+            raise ValueError(f"{name} must be symmetric and positive definite")
+        self._matrix, self._steps, self.shape = matrix, steps, matrix.shape
+        self._jacobi, roots = Diagonal(1 / matrix.diagonal), matrix.diagonal.rsqrt().numpy()
+        sparse = matrix.to_scipy()
+        # Gershgorin's bound is safe. The lower end need not be: below it the polynomial stays
+        # positive, and only gains less.
+        self._upper = float((abs(sparse) @ roots * roots).max())
+        start = np.cos(np.arange(len(roots), dtype=float) ** 2)
+        basis = [start / np.linalg.norm(start)]
+        for _ in range(min(20, len(roots) - 1)):
+            image = 4 / self._upper * roots * (sparse @ (roots * basis[-1])) - 2 * basis[-1]
+            basis.append(image - (basis[-2] if len(basis) > 1 else 0))
+        space = np.linalg.qr(np.array(basis).T).Q * roots[:, None]
+        self._lower = min(
+            float(np.linalg.eigvalsh(space.T @ (sparse @ space))[0]), 0.99 * self._upper
+        )
+        if self._lower <= 0:
+            raise ValueError(f"{name} must be symmetric and positive definite")
+
+    @property
+    def T(self) -> Factor:
+        return self
+
+    def __matmul__(self, matrix: Tensor) -> Tensor:
+        center, radius = (self._upper + self._lower) / 2, (self._upper - self._lower) / 2
+        ratio = radius / center
+        x = step = self._jacobi @ matrix / center
+        for _ in range(self._steps - 1):
+            previous, ratio = ratio, 1 / (2 * center / radius - ratio)
+            step = (
+                (self._jacobi @ (matrix - self._matrix @ x))
+                .mul(2 * ratio / radius)
+                .add(step, alpha=ratio * previous)
+            )
+            x = x + step
+        return x
+
+
+class Chain(Factor):
+    """A product of factors."""
+
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        self._factors, self.shape = factors, (factors[0].shape[0], factors[-1].shape[1])
+
+    @property
+    def T(self) -> Factor:
+        return Chain([factor.T for factor in reversed(self._factors)])
+
+    def __matmul__(self, matrix: Tensor) -> Tensor:
+        for factor in reversed(self._factors):
+            matrix = factor @ matrix
+        return matrix

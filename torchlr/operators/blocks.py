@@ -1,0 +1,187 @@
+"""Block operators, and block-diagonal preconditioners."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from torchlr.linalg.arrays import as_list
+from torchlr.linalg.factors import Diagonal, Matrix, Sparse, as_matrix
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.operator import KroneckerOperator, Operator, Term
+from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
+from torchlr.operators.tensor_terms import Pattern, TensorTerm
+from torchlr.tensors.blocks import BlockTensor
+from torchlr.tensors.interface import LowRankTensor, by_mode, check_tensor
+from torchlr.tensors.sums import LazySum
+
+Entry = Operator | list[Term] | None
+
+
+class BlockOperator(Operator):
+    """A square matrix of operators, which acts on a `BlockTensor`.
+
+    An entry is None for zero, or an `Operator`. Between blocks of different sizes it is a list of
+    terms as `KroneckerOperator` takes them, each with a rectangular matrix on mode 0.
+
+    >>> K = lr.KroneckerOperator([{0: [2.0, 4.0]}], (2, 3))
+    >>> A = lr.BlockOperator([[K, [{0: [[1.0], [1.0]]}]], [[{0: [[1.0, 1.0]]}], None]])
+    >>> b = lr.BlockTensor([lr.zeros((2, 3)), lr.ones((1, 3))])
+    >>> round(float(lr.solve(A, b, solver="minres").x.blocks[0][0, 0]), 6)
+    0.666667
+    """
+
+    def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
+        given = [
+            as_list(f"rows[{i}]", row, "operators")
+            for i, row in enumerate(as_list("rows", rows, "rows"))
+        ]
+        if any(len(row) != len(given) for row in given):
+            raise ValueError(f"rows must be square, got rows of lengths {list(map(len, given))}")
+        operators = [entry for row in given for entry in row if isinstance(entry, Operator)]
+        if not operators:
+            raise ValueError("rows must hold at least one Operator, which gives the shape")
+        rest = operators[0].shape[1:]
+        sizes: dict[int, int] = {}
+        self._entries = [
+            [_entry(f"rows[{i}][{j}]", entry, rest, (i, j), sizes) for j, entry in enumerate(row)]
+            for i, row in enumerate(given)
+        ]
+        if empty := sorted(set(range(len(given))) - set(sizes)):
+            raise ValueError(f"row and column {empty[0]} of rows hold only None")
+        self._sizes = tuple(sizes[k] for k in range(len(given)))
+        super().__init__((sum(self._sizes), *rest), *self._embedded())
+
+    def _embedded(self) -> tuple[list[Term], list[TensorTerm]]:
+        """The same operator on the stacked mode, for all that knows nothing of blocks."""
+        starts, size = list(itertools.accumulate(self._sizes, initial=0)), sum(self._sizes)
+        terms, tensor_terms = [], []
+        for i, j in itertools.product(range(len(self._sizes)), repeat=2):
+            entry, corner = self._entries[i][j], torch.tensor([[starts[i]], [starts[j]]])
+            identity = Diagonal(torch.ones(self._sizes[i], dtype=torch.float64))
+            for term in entry._terms if isinstance(entry, Operator) else entry or []:
+                indices, values = term.get(0, identity).entries()
+                first: Matrix = Sparse(indices + corner.to(indices.device), values, (size, size))
+                terms.append({0: first, **{mode: f for mode, f in term.items() if mode}})
+            for part in entry._tensor_terms if isinstance(entry, Operator) else []:
+                pattern = Pattern(size, part.patterns[0].indices + corner)
+                tensor_terms.append(TensorTerm(part.entries, [pattern, *part.patterns[1:]]))
+        return terms, tensor_terms
+
+    def _block_rows(
+        self, blocks: Sequence[LowRankTensor]
+    ) -> list[list[tuple[LowRankTensor, Operator | None]]] | None:
+        if tuple(block.shape[0] for block in blocks) != self._sizes:
+            return None
+        rows: list[list[tuple[LowRankTensor, Operator | None]]] = [[] for _ in blocks]
+        for row, entries in zip(rows, self._entries, strict=True):
+            for entry, x in zip(entries, blocks, strict=True):
+                if isinstance(entry, Operator):
+                    row.append((x, entry))
+                else:
+                    row += [(x._map(term), None) for term in entry or []]
+        return rows
+
+
+class BlockPreconditioner(Preconditioner):
+    """A preconditioner for each block of a `BlockOperator`: anything that `solve` takes as one.
+
+    A name such as "mean" refers to the operator's diagonal block.
+    """
+
+    def __init__(self, operator: BlockOperator, preconditioners: Sequence[Any]) -> None:
+        if not isinstance(operator, BlockOperator):
+            raise TypeError(f"operator must be a BlockOperator, got {type(operator).__name__}")
+        given = as_list("preconditioners", preconditioners, "preconditioners")
+        if len(given) != len(operator._sizes):
+            raise ValueError(
+                f"there are {len(given)} preconditioners for {len(operator._sizes)} blocks"
+            )
+        super().__init__({}, operator.shape)
+        self._parts = []
+        for k, (value, size) in enumerate(zip(given, operator._sizes, strict=True)):
+            entry = operator._entries[k][k]
+            if entry is None and isinstance(value, str):
+                raise ValueError(
+                    f"preconditioners[{k}] is {value!r}, but that diagonal block is zero"
+                )
+            block = (
+                entry
+                if isinstance(entry, Operator)
+                else KroneckerOperator([{}], (size, *self.shape[1:]))
+            )
+            self._parts.append(as_preconditioner(value, block))
+
+    def __call__(self, x: LowRankTensor) -> LowRankTensor:
+        blocks = self._checked(x).blocks
+        return BlockTensor._of(part(block) for part, block in zip(self._parts, blocks, strict=True))
+
+    def _of_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
+        pairs = zip(self._parts, self._checked(total.summands[0].tensor)._rows(total), strict=True)
+        return BlockTensor._of(part._of_sum(row, truncation) for part, row in pairs)
+
+    def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+        pairs = zip(self._parts, self._checked(x).blocks, strict=True)
+        return BlockTensor._of(part._rounded(block, truncation) for part, block in pairs)
+
+    def _paired(
+        self, x: LowRankTensor, truncation: Truncation
+    ) -> tuple[LowRankTensor, LowRankTensor]:
+        """A block in which all has cancelled holds only errors, of full rank. Its weight in
+        ⟨x, P x⟩ shows that, and it is cut to what matters there."""
+        xs, zs = (
+            list(self._checked(x).blocks),
+            list(self._checked(self._rounded(x, truncation)).blocks),
+        )
+        squares = [abs(float(a._dot(z))) for a, z in zip(xs, zs, strict=True)]
+        for k, square in enumerate(squares):
+            if 0 < square < 1e-3 * sum(squares):
+                coarse = truncation.at(
+                    min(1.0, truncation.rtol * math.sqrt(sum(squares) / square) / 10)
+                )
+                xs[k] = xs[k]._round(coarse)
+                zs[k] = self._parts[k]._rounded(xs[k], coarse)
+        return BlockTensor._of(xs), BlockTensor._of(zs)
+
+    def _spatial(self) -> None:
+        return None
+
+    def _checked(self, x: LowRankTensor) -> BlockTensor:
+        sizes = tuple(part.shape[0] for part in self._parts)
+        if not isinstance(check_tensor("x", x, self.shape), BlockTensor) or x._sizes != sizes:  # type: ignore[attr-defined]
+            raise TypeError(
+                f"a BlockPreconditioner needs a BlockTensor with blocks of the sizes {sizes}"
+            )
+        return x  # type: ignore[return-value]
+
+
+def _entry(
+    name: str, value: Any, rest: tuple[int, ...], place: tuple[int, int], sizes: dict[int, int]
+) -> Entry:
+    """Check an entry, and note the sizes of its row and column."""
+    if value is None:
+        return None
+    if isinstance(value, Operator):
+        if value.shape[1:] != rest:
+            raise ValueError(f"{name} has shape {value.shape}, but the others end in {rest}")
+        shapes = [(value.shape[0],) * 2]
+    else:
+        terms = []
+        for term in as_list(name, [value] if isinstance(value, Mapping) else value, "terms"):
+            factors = by_mode(f"a term of {name}", term, 1 + len(rest))
+            first = as_matrix(f"mode 0 of {name}", factors.pop(0, None))
+            terms.append({0: first, **KroneckerOperator([factors], (1, *rest))._terms[0]})
+        value, shapes = terms, [term[0].shape for term in terms]
+    for shape in shapes:
+        for k, size in zip(place, shape, strict=True):
+            if sizes.setdefault(k, size) != size:
+                raise ValueError(
+                    f"{name} is {shape[0]} × {shape[1]} in mode 0, but block {k} has size "
+                    f"{sizes[k]}"
+                )
+    if not isinstance(value, Operator) and shapes[0][0] == shapes[0][1]:
+        return KroneckerOperator(value, (shapes[0][0], *rest))
+    found: Entry = value
+    return found

@@ -1,0 +1,158 @@
+"""Polynomial chaos of total degree, for the stochastic Galerkin method."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation
+from torchlr.linalg.factors import as_matrix
+from torchlr.linalg.truncation import compress_rows
+from torchlr.operators.operator import KroneckerOperator
+from torchlr.parameters.quadrature import check_points, make_rule
+from torchlr.parameters.statistics import as_cores
+from torchlr.registry import FORMATS
+from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+_MOST_POLYNOMIALS = 10**6
+
+
+class PolynomialChaos:
+    """The products of orthonormal polynomials in independent parameters, up to a total `degree`.
+
+    A uniform distribution gives Legendre polynomials and a normal one Hermite's; beta and gamma
+    ones work too. A tensor in this basis has its physical modes first, and last one mode of
+    coefficients, of which the first is the mean.
+
+    Attributes:
+        indices: `size` × d: the degree of each polynomial in each parameter.
+
+    >>> chaos = lr.PolynomialChaos([scipy.stats.uniform(-1, 2)], degree=8)
+    >>> A = chaos.operator([[2.0]], [[[1.0]]])
+    >>> y = lr.solve(A, chaos.constant([1.0]), solver="pcg").x
+    >>> round(float(chaos.mean(y)), 8)  # Of 1 / (2 + ξ), which is ln(3) / 2.
+    0.54930614
+    """
+
+    def __init__(self, distributions: Sequence[Any], *, degree: int = 3) -> None:
+        listed = as_list("distributions", distributions, "frozen scipy.stats distributions")
+        self.degree, count = checks.integer("degree", degree, minimum=0), len(listed)
+        self.size = math.comb(count + degree, degree)
+        if self.size > _MOST_POLYNOMIALS or self.size * count > 100 * _MOST_POLYNOMIALS:
+            raise MemoryError(
+                f"degree={degree} in {count} parameters gives {self.size:,} polynomials, too "
+                "many to "
+                "hold: lower the degree, or use a ParameterGrid, which has no such limit"
+            )
+        self._rules = [
+            make_rule(f"distributions[{k}]", d, degree + 2) for k, d in enumerate(listed)
+        ]
+        for k, rule in enumerate(self._rules):
+            if rule.base is not None:
+                raise ValueError(f"distributions[{k}] must be uniform, normal, beta or gamma")
+        self._jacobi = [_recurrence(rule.nodes, rule.weights) for rule in self._rules]
+        # A polynomial is named by its parameters, each as often as its degree.
+        choices = (
+            itertools.combinations_with_replacement(range(count), n) for n in range(degree + 1)
+        )
+        self._numbers = {name: j for j, name in enumerate(itertools.chain(*choices))}
+        self._degrees = np.array(
+            [np.bincount(name, minlength=count) for name in map(list, self._numbers)]
+        )
+
+    @property
+    def indices(self) -> Tensor:
+        return torch.tensor(self._degrees)
+
+    def matrix(self, parameter: int) -> Any:
+        """The sparse Galerkin matrix E[ξ ψ_i ψ_j] of one parameter ξ."""
+        k = checks.mode("parameter", parameter, len(self._rules))
+        (means, couplings), degrees = self._jacobi[k], self._degrees[:, k]
+        lower = [name for name in self._numbers if len(name) < self.degree]
+        raised = [self._numbers[tuple(sorted((*name, k)))] for name in lower]
+        entries = couplings[degrees[: len(lower)]], (np.arange(len(lower)), np.array(raised, int))
+        upper = scipy.sparse.csr_array(entries, (self.size,) * 2)
+        return scipy.sparse.csr_array(upper + upper.T + scipy.sparse.diags_array(means[degrees]))
+
+    def operator(self, constant: Any, factors: Sequence[Any]) -> KroneckerOperator:
+        """The Galerkin operator of the matrix `constant` + Σ_k ξ_k `factors[k]`."""
+        first, given = as_matrix("constant", constant), as_list("factors", factors, "matrices")
+        if len(given) != len(self._rules):
+            raise ValueError(f"factors has {len(given)} matrices for {len(self._rules)} parameters")
+        terms: list[dict[int, Any]] = [{0: first}]
+        for k, factor in enumerate(given):
+            if (matrix := as_matrix(f"factors[{k}]", factor)).shape != first.shape:
+                raise ValueError(
+                    f"factors[{k}] has shape {matrix.shape}, but constant {first.shape}"
+                )
+            terms.append({0: matrix, 1: self.matrix(k)})
+        return KroneckerOperator(terms, (first.shape[0], self.size))
+
+    def constant(self, vector: Any, *, format: str = "tt") -> LowRankTensor:
+        """The tensor of a spatial vector that does not depend on the parameters."""
+        column = as_real("vector", vector).reshape(-1, 1).clone()
+        unit = torch.eye(self.size, 1, dtype=column.dtype, device=column.device)
+        found: LowRankTensor = FORMATS.get(format)._from_factors([column, unit])
+        return found
+
+    def mean(self, y: LowRankTensor) -> Tensor:
+        """E[y], as a dense array over the physical modes."""
+        mean = self._checked(y)[..., 0]
+        return mean if isinstance(mean, Tensor) else mean.to_dense()
+
+    def variance(self, y: LowRankTensor) -> Tensor:
+        basis, last = as_cores(self._checked(y), y.ndim - 1)
+        root = compress_rows(last[:, 1:, 0].T)
+        return (basis[0] @ root.T).square().sum(1).reshape(y.shape[:-1])
+
+    def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
+        """The expansion at N × d values of the parameters: N × the physical shape."""
+        basis, last = as_cores(self._checked(y), y.ndim - 1)
+        values = check_points(points, self._rules)
+        sizes = (len(values), max(self.size, basis.shape[1]))
+        check_allocation("the values", sizes, y.dtype, "take fewer points")
+        products = np.ones((len(values), self.size))
+        for (means, couplings), x, degrees in zip(
+            self._jacobi, values.T, self._degrees.T, strict=True
+        ):
+            found = [np.zeros_like(x), np.ones_like(x)]
+            for n in range(self.degree):
+                found.append(
+                    ((x - means[n]) * found[-1] - couplings[n - 1] * found[-2]) / couplings[n]
+                )
+            products *= np.array(found[1:]).T[:, degrees]
+        result = torch.from_numpy(products).to(last) @ last[:, :, 0].T @ basis[0].T
+        return result.reshape(len(values), *y.shape[:-1])
+
+    def __repr__(self) -> str:
+        return (
+            f"PolynomialChaos({len(self._rules)} parameters, degree {self.degree}, size "
+            f"{self.size})"
+        )
+
+    def _checked(self, y: LowRankTensor) -> LowRankTensor:
+        if check_tensor("y", y).shape[-1] != self.size:
+            raise ValueError(
+                f"y has shape {y.shape}, which does not end in the chaos's size {self.size}"
+            )
+        return y
+
+
+def _recurrence(nodes: Array, weights: Array) -> tuple[Array, Array]:
+    """a and b in ξ p_n = b_{n−1} p_{n−1} + a_n p_n + b_n p_{n+1}, by Stieltjes's procedure."""
+    center = weights @ nodes
+    means, couplings, previous, current = [], [0.0], 0 * nodes, np.sqrt(weights)
+    for _ in range(len(nodes) - 1):
+        image = (nodes - center) * current
+        means.append(image @ current)
+        image -= means[-1] * current + couplings[-1] * previous
+        couplings.append(float(np.linalg.norm(image)))
+        previous, current = current, image / couplings[-1]
+    found = center + np.array(means)
+    return np.where(np.abs(found) > 1e-13 * couplings[1], found, 0), np.array(couplings[1:])

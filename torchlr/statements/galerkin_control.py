@@ -1,0 +1,153 @@
+"""Optimal control with a random control, in a polynomial chaos."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import as_vector
+from torchlr.linalg.factors import Diagonal, Matrix, as_matrix
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.operator import KroneckerOperator, Operator, check_operator
+from torchlr.parameters.chaos import PolynomialChaos
+from torchlr.registry import FORMATS
+from torchlr.statements import fields
+from torchlr.tensors.interface import LowRankTensor
+
+
+class GalerkinControl:
+    """Find a control u that may depend on the parameters:
+
+        minimise    ½ E‖y − target‖² + ½ std_weight ‖std(y)‖² + ½ regularization E‖u‖²
+        subject to  operator y = control_matrix u + load,
+
+    with the norms of `mass` and `control_mass`. The tensors have the shape (n, chaos.size).
+
+    With `steps`, the equation is mass ∂y/∂t + operator y = control_matrix u + load on
+    (0, `duration`], from `initial`, by implicit Euler. The cost is then integrated over time by the
+    trapezoidal rule on the steps, and the tensors have the shape (n, steps, chaos.size).
+
+    Args:
+        operator: on tensors of shape (n, chaos.size), as from `chaos.operator`.
+        control_matrix: n × m. `mass` and `control_mass` are symmetric and positive definite.
+        target, load: a vector of size n, or a tensor in the chaos basis, with or without time.
+    """
+
+    default_solver = "all-at-once"
+
+    def __init__(
+        self,
+        *,
+        operator: Operator,
+        chaos: PolynomialChaos,
+        control_matrix: Any,
+        mass: Any,
+        control_mass: Any,
+        target: Any,
+        regularization: float,
+        std_weight: float = 0.0,
+        load: Any = None,
+        steps: int | None = None,
+        duration: float = 1.0,
+        initial: Any = None,
+    ) -> None:
+        if not isinstance(chaos, PolynomialChaos):
+            raise TypeError(f"chaos must be a PolynomialChaos, got {type(chaos).__name__}")
+        self.operator, self.chaos = check_operator("operator", operator), chaos
+        if operator.shape[1:] != (chaos.size,) or operator._tensor_terms:
+            raise ValueError(
+                f"operator must be a KroneckerOperator of shape (n, {chaos.size}), got {operator}"
+            )
+        size = operator.shape[0]
+        self._control_matrix = fields.control_matrix(control_matrix, size)
+        self._mass = fields.mass_matrix("mass", mass, size, definite=True)
+        controls = self._control_matrix.shape[1]
+        self._control_mass = fields.mass_matrix(
+            "control_mass", control_mass, controls, definite=True
+        )
+        self.regularization = checks.number("regularization", regularization)
+        self.std_weight = checks.number("std_weight", std_weight, allow_zero=True)
+        self.steps = None if steps is None else checks.integer("steps", steps)
+        self.duration = checks.number("duration", duration)
+        self._shape = (size, chaos.size) if steps is None else (size, steps, chaos.size)
+        if initial is not None and steps is None:
+            raise ValueError("initial needs steps")
+        self._initial = (
+            None if initial is None else as_vector("initial", initial, size).detach().clone()
+        )
+        self._target = self._field("target", target)
+        self._load = self._field("load", np.zeros(size) if load is None else load)
+
+    def __repr__(self) -> str:
+        return f"GalerkinControl(state shape {self._shape})"
+
+    def _field(self, name: str, value: Any) -> Tensor | LowRankTensor:
+        steady = isinstance(value, LowRankTensor) and value.ndim == 2
+        return fields.field(name, value, self.operator.shape if steady else self._shape)
+
+    def _as_tensor(self, value: Tensor | LowRankTensor, format: str) -> LowRankTensor:
+        x = value if isinstance(value, LowRankTensor) else self.chaos.constant(value)
+        x = x.to("cpu", torch.float64)
+        if x.ndim < len(self._shape):
+            first, last = x._to_cores(Truncation())
+            constant = torch.eye(len(last), dtype=last.dtype)[:, None].expand(
+                -1, self._shape[1], -1
+            )
+            x = FORMATS.get("tt")._from_cores([first, constant.contiguous(), last], Truncation())
+        return fields.as_tensor(x, self._shape, format)
+
+    def _source(self, format: str) -> LowRankTensor:
+        """The load, with the initial state in the first step."""
+        load = self._as_tensor(self._load, format)
+        if self._initial is None:
+            return load
+        start = self._mass @ self._initial.to("cpu", torch.float64)[:, None] / self._step
+        return load + load._factors_like(
+            [start, *(torch.eye(n, 1).double() for n in self._shape[1:])]
+        )
+
+    @property
+    def _step(self) -> float:
+        return self.duration / (self.steps or 1)
+
+    def _equation(self) -> Operator:
+        """The operator of the state equation, on all steps at once."""
+        if self.steps is None:
+            return self.operator
+        terms = [
+            {2 * mode: factor for mode, factor in term.items()} for term in self.operator._terms
+        ]
+        difference = scipy.sparse.eye_array(self.steps) - scipy.sparse.eye_array(self.steps, k=-1)
+        terms.append({0: self._mass, 1: as_matrix("time", difference / self._step)})
+        return KroneckerOperator(terms, self._shape)
+
+    def _weights(self, std_weight: float = 0.0) -> dict[int, Matrix]:
+        """The cost's weights of the steps, and of the coefficients."""
+        chaos = torch.full((self.chaos.size,), 1 + std_weight, dtype=torch.float64)
+        chaos[0] = 1
+        if self.steps is None:
+            return {1: Diagonal(chaos)}
+        time = torch.full((self.steps,), self._step, dtype=torch.float64)
+        time[[0, -1]] /= 2 if self.steps > 1 else 1
+        return {1: Diagonal(time), 2: Diagonal(chaos)}
+
+    def costs(self, state: LowRankTensor, control: LowRankTensor) -> dict[str, float]:
+        """`tracking` E‖y − target‖², `variance` ‖std(y)‖², `control` E‖u‖², and the `objective`."""
+
+        def square(x: LowRankTensor, mass: Matrix) -> float:
+            x = x.to("cpu", torch.float64)._round(Truncation())  # Resolves what cancels.
+            return float(x._dot(x._map({0: mass, **self._weights()})))
+
+        deviation = state._map(
+            {state.ndim - 1: Diagonal((torch.arange(self.chaos.size) > 0).double())}
+        )
+        found = {
+            "tracking": square(state.to("cpu") - self._as_tensor(self._target, "tt"), self._mass),
+            "variance": square(deviation, self._mass),
+            "control": square(control, self._control_mass),
+        }
+        total = found["tracking"] + self.std_weight * found["variance"]
+        return found | {"objective": (total + self.regularization * found["control"]) / 2}
