@@ -74,3 +74,16 @@ def test_sketches_on_trees(measure, format, shape, kind, name):
     measure(
         f"{format}: rounded {kind}", name, lambda m: calls[kind, name], against(exact), 2 * RTOL
     )
+
+
+@pytest.mark.parametrize("method", ["solve", "cross", "newton-schulz"])
+@pytest.mark.parametrize("shape", [(16,) * 10, (2000, 9, 9, 9, 9, 9)], ids=["order", "mode"])
+def test_reciprocal(measure, shape, method):
+    x = lr.from_factors([np.exp(np.outer(np.linspace(0, 1, n), [0, 0.5, -0.3])) for n in shape])
+    ones = lr.ones(shape)
+
+    def judge(found):
+        return float((x * found - ones).norm() / ones.norm()), max(found.ranks)
+
+    call = lambda: lr.reciprocal(x, method=method, rtol=1e-6)  # noqa: E731
+    measure(f"reciprocal, order {len(shape)}", f"torchlr {method}", lambda m: call, judge, 1.01e-6)

@@ -4,6 +4,7 @@ Sweeps need only its products with thin matrices, which a large sparse mode can 
 array itself.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -48,8 +49,8 @@ class Stacked(Unfolding):
         return torch.cat([part.dense() for part in self._parts], dim=2)
 
     def times(self, right: Tensor) -> Tensor:
-        first, *rest = (part.times(block) for part, block in self._pairs(right))
-        return sum(rest, first)
+        products = (part.times(block) for part, block in self._pairs(right))
+        return functools.reduce(Tensor.add_, products)
 
     def project(self, basis: Tensor) -> Tensor:
         return torch.cat([part.project(basis) for part in self._parts], dim=1)

@@ -10,8 +10,9 @@ from torchlr.solving.system import LinearSystem
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum, Summand
 
-# What rounding may take from a step: far from the tolerance, and at the last step.
-_FIRST_SHARE, _LAST_SHARE = 0.02, 0.3
+# What rounding may take from a step: far from the tolerance, and at the last step. Where steps gain
+# more than the first allows, it falls as far as the least.
+_FIRST_SHARE, _LAST_SHARE, _LEAST_SHARE = 0.02, 0.3, 0.002
 _LEAST_CAUTION = 1e-3
 _STEPS_BETWEEN_CHECKS = 50
 
@@ -31,7 +32,7 @@ class Iterate:
 
     def __init__(self, system: LinearSystem, x0: LowRankTensor | None) -> None:
         self._system, self._goal = system, system.truncation
-        self._caution, self._rtol = 1.0, 1.0
+        self._caution, self._rtol, self._gain = 1.0, 1.0, 0.0
         self._stall = Stall(patience=5, gain=0.9)
         self.x = system.b._ones() * 0.0 if x0 is None else x0
         self.residual = 1.0
@@ -44,11 +45,12 @@ class Iterate:
 
     def measure(self) -> LowRankTensor:
         """The true residual, as the system weighs it and rounded as a direction."""
-        system, truncation = self._system, self.for_direction()
+        system, truncation, before = self._system, self.for_direction(), self.residual
         found = system.rounded_residual(self.x, truncation.at(min(truncation.rtol, 0.1)))
         self.residual = (
             system.residual(self.x) if system.norm == "energy" else size(found) / system.b_norm
         )
+        self._gain = self.residual / (before or 1.0)
         return found
 
     def search(self, residual: LowRankTensor) -> LowRankTensor:
@@ -76,9 +78,14 @@ class Iterate:
     def tighten(self) -> None:
         self._caution = max(self._caution / 4, _LEAST_CAUTION)
 
-    def share(self, least: float = _FIRST_SHARE) -> float:
+    def share(self, least: float | None = None) -> float:
         """What rounding may take from a step. It rises as the residual nears its tolerance."""
         remaining = self._goal.rtol / max(self.residual, self._goal.rtol)
+        least = (
+            min(max(_LAST_SHARE * self._gain, _LEAST_SHARE), _FIRST_SHARE)
+            if least is None
+            else least
+        )
         return self._caution * max(least, _LAST_SHARE * remaining)
 
 

@@ -16,8 +16,8 @@ class PCG(LinearSolver):
 
     After Kressner and Tobler, "Low-rank tensor Krylov subspace methods for parametrized linear
     systems". Rounding breaks the textbook's recurrences, so each step starts from the true
-    residual and takes its length from exact inner products. The energy then falls at every step,
-    up to the rounding of the iterate, however coarse the direction is.
+    residual and minimises the energy along its direction. So the energy falls at every step, up to
+    rounding, however coarse the direction is.
 
     A step costs one rounded product with the operator. Parametric PDEs need
     `preconditioner="mean"`.
@@ -53,7 +53,12 @@ class PCG(LinearSolver):
                     f"A is not positive definite: pcg found a unit tensor p with ⟨p, A p⟩ = "
                     f'{curvature:.3g}. Check its sign and boundary conditions, or use "minres"'
                 )
-            slope = float(direction._dot(b) - direction._bilinear(A, iterate.x))
+            if system.preconditioned or residual._max_rank() >= (
+                iterate.for_direction().max_rank or 0
+            ):
+                slope = float(direction._dot(b) - direction._bilinear(A, iterate.x))
+            else:
+                slope = float(direction._dot(residual))
             length = slope / curvature
             iterate.move(
                 [Summand(1.0, iterate.x), Summand(length, direction)], iterate.share() * abs(length)

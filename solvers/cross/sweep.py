@@ -79,17 +79,17 @@ class Sweeper:
 
     def _choose_nodes(self, mode: int, right: Right, rtol: float) -> None:
         """The many outputs of a few fibres show which functions of this mode occur. If those are
-        few, the other fibres are run at as few nodes. A cross that fails twice stops trusting
+        few, the other fibres are run at as few nodes. A cross that keeps failing stops trusting
         that."""
         source, roots = self._source, self._measure.roots[mode][:, None]
         self._nodes, self._interpolation = np.arange(len(roots)), None
-        if source.vector and source.remembers and len(roots) >= 8 and self._passes < 2:
+        if source.vector and source.remembers and len(roots) >= 8 and self._passes < 3:
             probes = zip(self._lefts(2)[:, None, :mode], right.indices[[0, -1], None], strict=True)
             blocks = torch.cat([source.block(left, self._nodes, index) for left, index in probes])
             fibres = blocks.transpose(0, 2).flatten(1) * roots
             vectors, values = left_singular(normalize(fibres)[0])
             count = choose_rank(values, rtol * float(values.norm()), None) + 1
-            if 2 * count <= min(fibres.shape) and values[count - 1] > 1e-13 * values[0]:
+            if 1.5 * count <= min(fibres.shape) and values[count - 1] > 1e-13 * values[0]:
                 self._nodes = np.array(choose_rows(vectors[:, :count], []))
                 basis = vectors[:, :count] / roots
                 self._interpolation = basis @ torch.linalg.inv(basis[self._nodes])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.factors import Diagonal
+from torchlr.linalg.truncation import Truncation
 from torchlr.solvers.extremes import least_by_row
 from torchlr.statements.fields import as_tensor
 from torchlr.statements.obstacle import Obstacle
@@ -64,27 +65,38 @@ class Bounds:
         return min((float(slack.min()) for slack in slacks), default=math.inf), exact
 
     def repaired(self, y: LowRankTensor, margin: float) -> LowRankTensor:
-        """y, moved at each spatial index by as little as leaves every slack at least `margin`.
+        """y, changed at each spatial index by as little as leaves every slack at least `margin`.
 
-        The move is the same for all parameters, so it adds 1 to the ranks. Where y touches both
-        bounds, it shrinks towards their middle instead.
+        The slack z becomes mean + shift + (1 − share) (z − mean), as in the limiter of Zhang and
+        Shu. Violations lie many deviations from the mean, so shrinking the deviations costs far
+        less than a shift alone would. Where y touches both bounds, it shrinks to their middle.
         """
         slacks, exact = self.slacks(y)
         needs = [(margin - s).clamp(min=0) * (1 if exact else _SAFETY) for s in slacks]
         if not any(need.any() for need in needs):
             return y
-        shift = sum(side.sign * need for side, need in zip(self.sides, needs, strict=True))
-        assert isinstance(shift, Tensor)
-        tight = torch.zeros_like(shift, dtype=torch.bool)
+        tight = torch.zeros(len(self.gaps), dtype=torch.bool)
         if len(needs) == 2:
-            tight = (slacks[0] + shift).minimum(slacks[1] - shift) < 0.99 * margin
-        if tight.any():
-            need = needs[0].maximum(needs[1])
-            share = (need / (self.gaps / 2 + need - margin).clamp(min=need)).where(tight, 0.0)
-            middle = ((self.sides[0].values + self.sides[1].values) / 2).round(rtol=0)
-            y = y._map({0: Diagonal(1 - share)}) + middle._map({0: Diagonal(share)})
-            shift = shift.where(~tight, 0.0)
-        return y + spatial(y, shift)
+            tight = (slacks[0] - needs[1]).minimum(slacks[1] - needs[0]) < margin
+        worst = torch.stack(needs).amax(0)
+        middle = (worst / (self.gaps / 2 + worst - margin).clamp(min=worst)).where(
+            tight & (worst > 0), 0
+        )
+        uniform = [torch.full((n,), 1 / n, dtype=torch.float64) for n in y.shape[1:]]
+        kept, shift, pulls = 1 - middle, torch.zeros_like(worst), []
+        for side, slack, need in zip(self.sides, slacks, needs, strict=True):
+            z, active = side.sign * (y - side.values), (need > 0) & ~tight
+            mean = z.contract(dict(enumerate(uniform, start=1))).to_dense()  # type: ignore[union-attr]
+            depth, variance = (
+                (mean - slack).where(active, 0),
+                z._variance(uniform) if uniform else 0,
+            )
+            share = (need * depth / (depth**2 + variance + 1e-300)).clamp(0, 1)
+            shift += side.sign * (share * (mean - depth) + need).where(active, 0)
+            kept -= share
+            pulls.append(side.values._map({0: Diagonal(share + middle / 2)}))
+        rest = sum(pulls, spatial(y, shift))._round(Truncation())
+        return y._map({0: Diagonal(kept)}) + rest
 
 
 def spatial(like: LowRankTensor, vector: Tensor) -> LowRankTensor:

@@ -13,8 +13,8 @@ from torchlr.solvers.interior_point.bounds import Bounds, rms
 from torchlr.solvers.interior_point.iterate import Iterate
 from torchlr.tensors.interface import LowRankTensor
 
-# The repair covers the worst error at each spatial index, which is several times the mean one.
-_FIRST_SHARE = 0.3
+# The repair covers the worst error at each spatial index, and so adds to the mean one.
+_FIRST_SHARE = 0.45
 
 
 def iterates(
@@ -30,7 +30,7 @@ def iterates(
     rtol = _FIRST_SHARE * goal.rtol
     cap = goal.max_rank and max(1, goal.max_rank - 1)
     while True:
-        options = Cross(rtol=rtol, max_rank=cap, seed=goal.seed, checks=64, max_iterations=3)
+        options = Cross(rtol=rtol, max_rank=cap, seed=goal.seed, checks=64, max_iterations=2)
         y = options.run(source, measure, like, None, y).x
         yield Iterate(bounds.repaired(y, margin * rms(y)), 0.0)
         rtol /= 1.7

@@ -25,10 +25,12 @@ class Fibres:
     """Maps N × d indices of the parameters to the N solutions there.
 
     The first solution comes from a primal-dual interior point method. The others start from the
-    contact set of the nearest one solved, which two or three active set steps correct.
+    contact set of the nearest one solved, which two or three active set steps correct, until no
+    entry is off by more than `rtol`.
     """
 
-    def __init__(self, problem: Obstacle) -> None:
+    def __init__(self, problem: Obstacle, rtol: float) -> None:
+        self._rtol = rtol
         self._systems = fibre_systems(problem.operator)
         if not self._systems.definite:
             raise ValueError(
@@ -60,7 +62,7 @@ class Fibres:
         for index, (matrix, b, lower, upper) in zip(indices, self._problems(indices), strict=True):
             solver = solver or Refactorization(matrix)
             nearest = contacts[np.square(known[: len(contacts)] - index).sum(1).argmin()]
-            found = _active_set(solver, matrix, b, lower, upper, nearest)
+            found = _active_set(solver, matrix, b, lower, upper, nearest, self._rtol)
             y, touching = found or _interior_point(solver, matrix, b, lower, upper)
             if y @ (matrix @ y) < 0:
                 raise ValueError(f"operator is not positive definite at the index {index.tolist()}")
@@ -79,7 +81,13 @@ class Fibres:
 
 
 def _active_set(
-    solver: Refactorization, A: Any, b: Array, lower: Array, upper: Array, contacts: Contacts
+    solver: Refactorization,
+    A: Any,
+    b: Array,
+    lower: Array,
+    upper: Array,
+    contacts: Contacts,
+    rtol: float = 1e-12,
 ) -> tuple[Array, Contacts] | None:
     """The primal-dual active set method of Hintermüller, Ito and Kunisch. None if it is slow."""
     diagonal = A.diagonal()
@@ -88,7 +96,7 @@ def _active_set(
         kept = free[solver.rows] & free[solver.columns] | (solver.rows == solver.columns)
         y = fixed + solver.solve(_NAME, A.data * kept, free * (b - A @ fixed))
         trial = y - ~free * (A @ y - b) / diagonal
-        if np.abs(trial.clip(lower, upper) - y).max() <= 1e-12 * np.abs(y).max():
+        if np.abs(trial.clip(lower, upper) - y).max() <= rtol * np.abs(y).max():
             return y.clip(lower, upper), contacts
         contacts = (trial > upper).astype(np.int8) - (trial < lower)
     return None

@@ -78,7 +78,12 @@ class InteriorPoint(Optimizer):
                 "executor": self.executor,
                 "max_evaluations": self.max_evaluations,
             }
-            exact = Evaluator("the obstacle solver", Fibres(problem), A.shape[1:], **options)
+            exact = Evaluator(
+                "the obstacle solver",
+                Fibres(problem, min(self.tol / 1000, 1e-6)),
+                A.shape[1:],
+                **options,
+            )
         if exact is not None and self.linear_solver is None:
             iterates, stall = (
                 by_fibres.iterates(exact, bounds, load, start, goal, noise),

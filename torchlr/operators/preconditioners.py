@@ -166,7 +166,10 @@ class RichardsonPreconditioner(FunctionPreconditioner):
         return found
 
 
-_NAMED: dict[str, Callable[[Operator], Preconditioner]] = {"mean": MeanPreconditioner, "ullmann": UllmannPreconditioner}
+_NAMED: dict[str, Callable[[Operator], Preconditioner]] = {
+    "mean": MeanPreconditioner,
+    "ullmann": UllmannPreconditioner,
+}
 
 
 def as_preconditioner(value: object, operator: Operator) -> Preconditioner:

@@ -78,8 +78,7 @@ class LinearSystem:
                 self._energy(self.residual_sum(x).round(truncation.at(_RESIDUAL_RTOL**2)))
                 / self.b_norm
             )
-        self.rounded_residual(x, truncation)
-        return self._measured[x]
+        return float(self.weight._of_sum(self.residual_sum(x), truncation).norm()) / self.b_norm
 
     def rounded_residual(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
         """`weight` times b − A x. One that is accurate enough also serves as the measure of x."""
