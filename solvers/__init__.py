@@ -3,6 +3,7 @@
 from torchlr.solvers.all_at_once import AllAtOnce
 from torchlr.solvers.als_cross import ALSCross
 from torchlr.solvers.amen import AMEn
+from torchlr.solvers.block_amen import BlockAMEn
 from torchlr.solvers.gmres import GMRES
 from torchlr.solvers.interior_point import InteriorPoint
 from torchlr.solvers.minres import MINRES
@@ -16,6 +17,7 @@ __all__ = [
     "ALSCross",
     "AMEn",
     "AllAtOnce",
+    "BlockAMEn",
     "InteriorPoint",
     "SemismoothNewton",
 ]

@@ -47,9 +47,7 @@ class Iterate:
         """The true residual, as the system weighs it and rounded as a direction."""
         system, truncation, before = self._system, self.for_direction(), self.residual
         found = system.rounded_residual(self.x, truncation.at(min(truncation.rtol, 0.1)))
-        self.residual = (
-            system.residual(self.x) if system.norm == "energy" else size(found) / system.b_norm
-        )
+        self.residual = size(found) / system.b_norm if system.plain else system.residual(self.x)
         self._gain = self.residual / (before or 1.0)
         return found
 

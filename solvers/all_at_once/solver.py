@@ -8,6 +8,8 @@ import torch
 from torchlr import checks
 from torchlr.linalg.inverses import METHODS
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.preconditioners import Preconditioner
+from torchlr.solvers.all_at_once.spatial import SpatialPreconditioner
 from torchlr.solvers.all_at_once.system import PRECONDITIONERS, block_diagonal, kkt_system
 from torchlr.solving.linear import run
 from torchlr.solving.solution import Solution
@@ -17,26 +19,31 @@ from torchlr.statements.fields import sample_of
 from torchlr.statements.galerkin_control import GalerkinControl
 from torchlr.tensors.blocks import BlockTensor
 
+_SPATIAL = ("block-triangular", "block-diagonal")
+
 
 @dataclass(frozen=True, kw_only=True)
 class AllAtOnce(Optimizer):
     """Solves `GalerkinControl` as one saddle-point system for state, control and adjoint.
 
     After chapter 4 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear systems".
-    `tol` bounds the system's relative residual in the norm √⟨r, P r⟩ of the block-diagonal
-    preconditioner P. A start `x0` is an earlier solution of a problem of the same shape.
+    For a Krylov solver, `tol` bounds the relative residual in the norm √⟨r, P r⟩ of the
+    block-diagonal preconditioner P. For "block-amen" it bounds the largest relative residual of any
+    block row. A start `x0` is an earlier solution of a problem of the same shape.
 
     Attributes:
-        preconditioner: how P inverts the shifted state operator: "mean", "ullmann", or
-            "richardson", whose steps cost more and stay few under a large variance.
+        linear_solver: by default "minres", and "block-amen" under a constraint, which needs it.
+        preconditioner: for a Krylov solver, how P inverts the shifted state operator: "mean",
+            "ullmann", or "richardson", whose steps cost more and stay few under a large variance.
+            For "block-amen", "block-triangular" (also in place of those) or "block-diagonal".
         spatial: "direct", "multigrid", or "auto", which chooses by size.
     """
 
     statement: ClassVar[type] = GalerkinControl
 
     max_iterations: int = 200
-    linear_solver: str | LinearSolver = "minres"
-    preconditioner: str = "mean"
+    linear_solver: str | LinearSolver | None = None
+    preconditioner: str | None = None
     spatial: str = "auto"
     tol: float = 1e-5
     max_rank: int | None = None
@@ -44,10 +51,12 @@ class AllAtOnce(Optimizer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        resolve_linear(self.linear_solver, None)
+        resolve_linear(self.linear_solver or "minres", None)
         Truncation(checks.number("tol", self.tol), self.max_rank, self.seed)
-        if self.preconditioner not in PRECONDITIONERS:
-            raise ValueError(checks.unknown("preconditioner", self.preconditioner, PRECONDITIONERS))
+        if self.preconditioner not in (None, *PRECONDITIONERS, *_SPATIAL):
+            raise ValueError(
+                checks.unknown("preconditioner", self.preconditioner, PRECONDITIONERS + _SPATIAL)
+            )
         if self.spatial not in METHODS:
             raise ValueError(checks.unknown("spatial solver", self.spatial, METHODS))
 
@@ -58,27 +67,44 @@ class AllAtOnce(Optimizer):
         if x0 is not None:
             if not isinstance(x0, Solution) or x0.state is None or x0.adjoint is None:
                 raise TypeError(f"x0 must be an earlier Solution, got {type(x0).__name__}")
-            start = BlockTensor([x0.state, x0.x, x0.adjoint])
+            pressures = [0 * block for block in b.blocks[3:]]  # One step restores them.
+            start = BlockTensor([x0.state, x0.x, x0.adjoint, *pressures])
             if start.shape != A.shape:
                 raise ValueError(
                     f"x0 has a state of shape {x0.state.shape}, but {problem._shape} is needed"
                 )
-        P = block_diagonal(problem, A, self.preconditioner, self.spatial, self.tol)
-        system = LinearSystem(A, b, Truncation(self.tol, self.max_rank, self.seed), P, "energy")
+        method = resolve_linear(
+            self.linear_solver or ("block-amen" if problem._constraint else "minres"), None
+        )
+        P: Preconditioner
+        if method.takes_blocks:
+            kind = "block-diagonal" if self.preconditioner == "block-diagonal" else _SPATIAL[0]
+            P, norm = SpatialPreconditioner(problem, A.shape, kind, self.spatial), "blocks"
+        elif problem._constraint or self.preconditioner in _SPATIAL:
+            raise ValueError(
+                f'a constraint, and {" and ".join(_SPATIAL)}, need linear_solver="block-amen"'
+            )
+        else:
+            P, norm = (
+                block_diagonal(problem, A, self.preconditioner or "mean", self.spatial, self.tol),
+                "energy",
+            )
+        system = LinearSystem(A, b, Truncation(self.tol, self.max_rank, self.seed), P, norm)
         solver = replace(
-            resolve_linear(self.linear_solver, None),
+            method,
             max_iterations=self.max_iterations,
             progress=self.progress,
             callback=self.callback
             and (lambda step: self.callback(replace(step, x=step.x.blocks[1]))),  # type: ignore[misc]
         )
         found, like = run(solver, system, start), sample_of(problem._target)
-        state, control, adjoint = found.x.blocks
+        state, control, adjoint, *multipliers = found.x.blocks
         return replace(
             found,
             x=control.to(like),
             state=state.to(like),
             adjoint=adjoint.to(like),
+            multiplier=multipliers[0].to(like) if multipliers else None,
             objective=problem.costs(state, control)["objective"],
             message=found.message.replace("rtol", "tol"),
         )

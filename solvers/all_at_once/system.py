@@ -1,6 +1,7 @@
 """The KKT system, and its block-diagonal preconditioner."""
 
 import math
+from typing import Any
 
 import torch
 
@@ -29,16 +30,30 @@ def kkt_system(problem: GalerkinControl, format: str) -> tuple[BlockOperator, Bl
     """For the state y, the control u and the adjoint f, where M_α weighs deviations by 1 + α:
 
     M_α y − Kᵀ f = M target,    β M_u u + Bᵀ f = 0,    −K y + B u = −load.
+
+    A constraint adds the multipliers of state and adjoint as two more blocks.
     """
     K, B = problem._equation(), problem._control_matrix
     tracking = {0: problem._mass, **problem._weights(problem.std_weight)}
     effort = {0: problem._control_mass.scaled(problem.regularization), **problem._weights()}
-    A = BlockOperator([[tracking, None, -K.T], [None, effort, {0: B.T}], [-K, {0: B}, None]])
+    if problem._constraint is not None and problem._constraint.shape[0] == B.shape[1]:
+        raise ValueError("constraint must not have as many rows as there are controls")
+    rows: list[list[Any]] = [[tracking, None, -K.T], [None, effort, {0: B.T}], [-K, {0: B}, None]]
     target = problem._as_tensor(problem._target, format)._map(
         {0: problem._mass, **problem._weights()}
     )
-    zero = (0 * target._ones())._map({0: B.T})
-    return A, BlockTensor([target, zero, -problem._source(format)])
+    blocks = [target, (0 * target._ones())._map({0: B.T}), -problem._source(format)]
+    if problem._constraint is not None:
+        C, held = (
+            problem._constraint.scaled(-1.0),
+            -problem._as_tensor(problem._constrained, format),
+        )
+        rows[0] += [None, {0: C.T}]
+        rows[1] += [None, None]
+        rows[2] += [{0: C.T}, None]
+        rows += [[None, None, {0: C}, None, None], [{0: C}, *[None] * 4]]
+        blocks += [0 * held, held]
+    return BlockOperator(rows), BlockTensor(blocks)
 
 
 def block_diagonal(
@@ -53,7 +68,7 @@ def block_diagonal(
     """
     weights, K = problem._weights(problem.std_weight), problem._equation()
     eta = math.sqrt((1 + problem.std_weight) / problem.regularization)
-    Z = K + KroneckerOperator([{0: _matching(problem).scaled(eta)}], K.shape)
+    Z = K + KroneckerOperator([{0: matching(problem).scaled(eta)}], K.shape)
     shapes = [(size, *A.shape[1:]) for size in A._sizes]
     blocks = [
         Preconditioner(_inverse("mass", problem._mass, weights, 1.0), shapes[0]),
@@ -96,7 +111,7 @@ def _inverse(
     return {0: first, **{mode: Diagonal(1 / w.values) for mode, w in weights.items()}}
 
 
-def _matching(problem: GalerkinControl) -> Matrix:
+def matching(problem: GalerkinControl) -> Matrix:
     """A matrix N with N M⁻¹ N ≈ B M_u⁻¹ Bᵀ: the mass matrix if the control acts like the state."""
     B, mass = problem._control_matrix, problem._mass
     if B.key == mass.key == problem._control_mass.key:

@@ -48,9 +48,8 @@ class LocalSystem:
             )
         else:
             step, after = gmres(
-                lambda v: self._apply(self._precondition(v)), residual, error=error, steps=_STEPS
+                self._apply, residual, error=error, steps=_STEPS, precondition=self._precondition
             )
-            step = self._precondition(step)
         if after > error and guess.numel() <= _LARGEST_DIRECT and not self._stage.large_and_sparse:
             core = self._solve_directly()
             return core, before / self._scale, self.residual(core)

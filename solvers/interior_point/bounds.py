@@ -86,7 +86,7 @@ class Bounds:
         kept, shift, pulls = 1 - middle, torch.zeros_like(worst), []
         for side, slack, need in zip(self.sides, slacks, needs, strict=True):
             z, active = side.sign * (y - side.values), (need > 0) & ~tight
-            mean = z.contract(dict(enumerate(uniform, start=1))).to_dense()  # type: ignore[union-attr]
+            mean = z.contract(dict(enumerate(uniform, start=1))).to_dense()
             depth, variance = (
                 (mean - slack).where(active, 0),
                 z._variance(uniform) if uniform else 0,

@@ -97,7 +97,7 @@ def test_a_multigrid_cycle_serves_as_well_as_a_factorisation():
 
 
 @pytest.mark.parametrize("format", lr.available("formats"))
-@pytest.mark.parametrize("solver", ["minres", "gmres", "amen"])
+@pytest.mark.parametrize("solver", ["minres", "gmres", "amen", "block-amen"])
 def test_a_saddle_point_system_matches_a_dense_solve(solver, format):
     terms, C = [{0: stencil(6)}, {1: [1.0, 2.0, 3.0]}], np.eye(2, 6) + 0.1
     K = lr.KroneckerOperator(terms, (6, 3))

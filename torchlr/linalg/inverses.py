@@ -29,12 +29,12 @@ def spatial_inverse(name: str, matrix: Any, method: str) -> Factor:
     suits = method != "direct" and bool((matrix.diagonal() > 0).all()) and is_symmetric(matrix)
     if method == "multigrid" and not suits:
         raise ValueError(f"multigrid needs {name} to be symmetric and positive definite")
-    if suits and (method == "multigrid" or _is_large(matrix)):
+    if suits and (method == "multigrid" or is_large(matrix)):
         return Inverse(Factorization(_VCycle(matrix), matrix.shape[0], positive_definite=True))
     return Inverse(factorize(name, matrix))
 
 
-def _is_large(matrix: Any) -> bool:
+def is_large(matrix: Any) -> bool:
     if matrix.shape[0] < 30 * _WIDEST_CUT:
         return False
     pattern = abs(matrix)

@@ -40,16 +40,25 @@ def conjugate_gradients(
     return x, bool(squares.sum() <= error**2)
 
 
-def gmres(apply: Map, rhs: Tensor, *, error: float, steps: int) -> tuple[Tensor, float]:
-    """The array of least residual within `steps` Krylov steps, and the norm of that residual."""
+def gmres(
+    apply: Map, rhs: Tensor, *, error: float, steps: int, precondition: Map | None = None
+) -> tuple[Tensor, float]:
+    """The array of least residual within `steps` Krylov steps, and the norm of that residual.
+
+    `precondition` is applied from the right, and need not be linear.
+    """
     size = float(rhs.norm())
     if size <= error:
         return torch.zeros_like(rhs), size
     basis = rhs.new_empty(steps + 1, rhs.numel())
+    directions = torch.empty_like(basis) if precondition else basis
     basis[0] = rhs.flatten() / size
     hessenberg, start = np.zeros((steps + 1, steps)), np.eye(steps + 1)[0] * size
     for k in range(steps):
-        vector, known = apply(basis[k].reshape(rhs.shape)).flatten(), basis[: k + 1]
+        direction = basis[k].reshape(rhs.shape)
+        if precondition:
+            directions[k] = (direction := precondition(direction)).flatten()
+        vector, known = apply(direction).flatten(), basis[: k + 1]
         for _ in range(2):  # Gram-Schmidt needs a second pass to be stable.
             overlaps = known @ vector
             vector = vector - overlaps @ known
@@ -63,7 +72,7 @@ def gmres(apply: Map, rhs: Tensor, *, error: float, steps: int) -> tuple[Tensor,
         if left <= error or length <= 1e-14 * np.abs(matrix).max():
             break
         basis[k + 1] = vector / length
-    return (torch.from_numpy(weights).to(rhs) @ known).reshape(rhs.shape), left
+    return (torch.from_numpy(weights).to(rhs) @ directions[: len(weights)]).reshape(rhs.shape), left
 
 
 def _dots(a: Tensor, b: Tensor) -> Tensor:

@@ -70,6 +70,16 @@ class BlockOperator(Operator):
                 tensor_terms.append(TensorTerm(part.entries, [pattern, *part.patterns[1:]]))
         return terms, tensor_terms
 
+    def _split(self, x: LowRankTensor) -> BlockTensor:
+        """x, in the blocks of this operator."""
+        if isinstance(x, BlockTensor) and x._sizes == self._sizes:
+            return x
+        whole, ends = (
+            x._merged() if isinstance(x, BlockTensor) else x,
+            itertools.accumulate(self._sizes, initial=0),
+        )
+        return BlockTensor._of(whole[start:end] for start, end in itertools.pairwise(ends))
+
     def _block_rows(
         self, blocks: Sequence[LowRankTensor]
     ) -> list[list[tuple[LowRankTensor, Operator | None]]] | None:

@@ -1,10 +1,11 @@
 """Preconditioners: approximate inverses of an operator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.factorization import factorize
@@ -39,6 +40,10 @@ class Preconditioner:
     ) -> tuple[LowRankTensor, LowRankTensor]:
         """x, which may be rounded further in the norm √⟨x, P x⟩, and P x."""
         return x, self._rounded(x, truncation)
+
+    def _projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
+        """A spatial preconditioner for the first core of a train with these other cores."""
+        return self._factors[0].__matmul__
 
     def _spatial(self) -> Mapping[int, Factor] | None:
         """The factors, if the preconditioner acts on each fibre of mode 0 alike."""

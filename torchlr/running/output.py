@@ -45,10 +45,18 @@ def write_results(folder: Path, summary: Mapping[str, Any], report: Report) -> N
         save(folder / f"{name}.safetensors", tensor)
     if report.fields:
         _write_fields(folder, report)
-    for name, values in report.fields.items():
-        title = name.replace("_", " ")
-        figure = plots.field(report.points, values, triangles=report.triangles, title=title)
-        write_figure(folder / f"{name}.png", figure)
+    for name, given in report.fields.items():
+        points, triangles, values = np.asarray(report.points), report.triangles, np.asarray(given)
+        title = name.replace("_", " ") + ", magnitude" * (values.ndim > 1)
+        values = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
+        if points.shape[1:] == (3,):
+            offsets = np.abs(points[:, 2] - points[:, 2].mean())
+            middle = points[:, 2] == points[offsets.argmin(), 2]
+            points, triangles, values = points[middle, :2], None, values[middle]
+            title += ", middle plane"
+        write_figure(
+            folder / f"{name}.png", plots.field(points, values, triangles=triangles, title=title)
+        )
     figure = plots.convergence(report.solution, measure=report.measure, tolerance=report.tolerance)
     write_figure(folder / "convergence.png", figure)
 
@@ -63,7 +71,7 @@ def _write_fields(folder: Path, report: Report) -> None:
         cells = ("vertex", np.arange(len(points))[:, None])
     else:
         mesh["triangles"] = np.asarray(report.triangles)
-        cells = ("triangle", mesh["triangles"])
+        cells = ("triangle" if mesh["triangles"].shape[1] == 3 else "tetra", mesh["triangles"])
     with atomic_write(folder / "fields.npz") as temporary:
         np.savez(temporary, **mesh, **fields)
     spatial = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))

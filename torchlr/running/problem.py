@@ -38,8 +38,8 @@ class Report:
             the solution's residual.
         published: the source's values of any figures, if the settings are the source's.
         tensors: what `--out` saves, by file name.
-        points, triangles: a mesh, as N × 2 coordinates and M × 3 indices.
-        fields: values at `points`, which `--out` saves and plots.
+        points, triangles: a mesh, as N × 2 coordinates and M × 3 indices, or of tetrahedra in 3D.
+        fields: values or vectors at `points`, which `--out` saves and plots.
         measure, tolerance: the name of the solver's residual, and its goal, for the plot.
     """
 

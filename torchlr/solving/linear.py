@@ -8,6 +8,7 @@ import torch
 
 from torchlr import checks
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.operators.preconditioners import as_preconditioner
 from torchlr.registry import FORMATS
@@ -15,6 +16,7 @@ from torchlr.solving.monitor import Monitor, warn_if_short
 from torchlr.solving.solution import Solution, Status
 from torchlr.solving.solver import LinearSolver, resolve
 from torchlr.solving.system import NORMS, LinearSystem
+from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 
@@ -43,7 +45,8 @@ def solve(
             their own, and use this one only for the norm.
         norm: "frobenius" measures ‖b − A x‖ / ‖b‖. "preconditioned" measures
             ‖P(b − A x)‖ / ‖P b‖, which is close to the error of x, and "energy" uses
-            √⟨r, P r⟩, which MINRES minimises. For both, P defaults to "mean".
+            √⟨r, P r⟩, which MINRES minimises. For both, P defaults to "mean". "blocks" takes the
+            largest relative residual of any row of a `BlockOperator`.
         **options: options of the solver, such as `max_iterations`, `callback` and `progress`.
 
     A solver that stops short returns its best iterate and warns with `ConvergenceWarning`.
@@ -61,7 +64,9 @@ def solve(
         check_tensor("x0", x0, A.shape)
     if norm not in NORMS:
         raise ValueError(checks.unknown("norm", norm, NORMS))
-    if norm != "frobenius" and preconditioner is None:
+    if norm == "blocks" and not isinstance(A, BlockOperator):
+        raise ValueError('norm="blocks" needs a BlockOperator')
+    if norm in ("preconditioned", "energy") and preconditioner is None:
         preconditioner = "mean"
     inverse = as_preconditioner(preconditioner, A)
     return warn_if_short(run(method, LinearSystem(A, b, truncation, inverse, norm), x0))
@@ -106,6 +111,7 @@ def run(solver: LinearSolver, given: LinearSystem, x0: LowRankTensor | None) -> 
         residual=residual,
         iterations=monitor.iterations,
         history=tuple(monitor.history),
+        evaluations=len(system.tally) or None,
     )
 
 
@@ -126,8 +132,16 @@ class _Frame:
         self._scale = 2.0 ** (math.frexp(size)[1] - 1)  # A power of two scales exactly.
         self._outer = b / self._scale
         native = type(b) if solver.format is None else FORMATS.get(solver.format)
-        self._converts = type(b) is not native
-        inner = native._converted(self._outer, Truncation()) if self._converts else self._outer
+        # Blocks stay blocks, for a solver that can use them.
+        blocks = b.blocks if isinstance(b, BlockTensor) and solver.takes_blocks else None
+        self._converts = type(blocks[0] if blocks else b) is not native
+        inner = self._outer
+        if blocks:
+            inner = BlockTensor._of(
+                native._converted(x / self._scale, Truncation()) for x in blocks
+            )
+        elif self._converts:
+            inner = native._converted(inner, Truncation())
         self.system = replace(given, b=inner)
         self._tight = given.truncation.at(1e-4 * given.truncation.rtol)
 
@@ -173,5 +187,5 @@ def _verdict(
         return Status.STAGNATED, f"{short}, the limit of float32: use float64, or loosen rtol"
     return Status.STAGNATED, (
         f"{short}, making no more progress. A may be singular or badly conditioned: loosen rtol, "
-        'or try norm="preconditioned" or another solver'
+        "or try another preconditioner or solver"
     )

@@ -45,7 +45,7 @@ class Solution:
         residual: of the returned `x`. For a linear system, ‖b − A x‖ / ‖b‖ in the chosen norm;
             for an optimiser, its optimality measure.
         iterations, history: the number of steps taken, and a `Step` for the start and for each.
-        objective, state, adjoint: of an optimiser, at `x`.
+        objective, state, adjoint, multiplier: of an optimiser, at `x`.
         error: the relative error of a cross, on held-out entries. For an optimiser, the standard
             error of its `residual`, which comes from samples.
         slack, barrier: under bounds on a tensor, the least distance from them that was found, and
@@ -62,6 +62,7 @@ class Solution:
     objective: float | None = None
     state: LowRankTensor | None = field(default=None, repr=False)
     adjoint: LowRankTensor | None = field(default=None, repr=False)
+    multiplier: LowRankTensor | None = field(default=None, repr=False)
     error: float | None = None
     evaluations: int | None = None
     slack: float | None = field(default=None, repr=False)

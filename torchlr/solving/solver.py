@@ -40,6 +40,9 @@ class LinearSolver(Solver, ABC):
     format: ClassVar[str | None] = None
     """The format that the method computes in, or None if it computes in the caller's."""
 
+    takes_blocks: ClassVar[bool] = False
+    """Whether a `BlockTensor` is converted to `format` block by block, and not as a whole."""
+
     def check(self, system: LinearSystem) -> None:
         """Raise ValueError if the method does not apply to this system."""
 

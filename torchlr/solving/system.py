@@ -2,14 +2,17 @@
 
 import math
 import weakref
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import torch
 
 from torchlr.linalg.arrays import to_numpy
+from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.fibres import FibreSystems, fibre_systems
 from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner
@@ -24,7 +27,7 @@ _EXACT_COST = 1e8
 _SAMPLES, _MOST_SAMPLES = 64, 4096
 _STANDARD_ERROR = 0.07  # Relative, of a sampled norm: three of them make 20%.
 
-NORMS = ("frobenius", "preconditioned", "energy")
+NORMS = ("frobenius", "preconditioned", "energy", "blocks")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +42,16 @@ class LinearSystem:
     truncation: Truncation
     preconditioner: Preconditioner
     norm: str = "frobenius"
+    tally: list[None] = field(default_factory=list)
 
     @property
     def preconditioned(self) -> bool:
         return self.norm == "preconditioned"
+
+    @property
+    def plain(self) -> bool:
+        """Whether the measure is the Frobenius norm of `weight` times the residual."""
+        return self.norm in NORMS[:2]
 
     def residual_sum(self, x: LowRankTensor) -> LazySum[LowRankTensor]:
         """b − A x, not yet formed."""
@@ -72,6 +81,11 @@ class LinearSystem:
     def exact_residual(self, x: LowRankTensor) -> float:
         """The relative residual of x to half a percent, whatever that costs."""
         truncation = Truncation(_RESIDUAL_RTOL, seed=self.truncation.seed)
+        if self.norm == "blocks":
+            rows = self._blocks(self.residual_sum(x).round(truncation))
+            return max(
+                float(row.norm()) / size for row, size in zip(rows, self.row_sizes(x), strict=True)
+            )
         if self.norm == "energy":
             # What rounding drops can weigh more in this norm than in its own.
             return (
@@ -80,11 +94,38 @@ class LinearSystem:
             )
         return float(self.weight._of_sum(self.residual_sum(x), truncation).norm()) / self.b_norm
 
+    def row_sizes(self, x: LowRankTensor) -> list[float]:
+        """What the residual of each block row is relative to: its right-hand side or, where that is
+        zero, its terms at x under random signs, so that they do not cancel."""
+        sizes = [float(block.norm()) for block in self._blocks(self.b)]
+        if not all(sizes):
+            rng, like = np.random.default_rng(0), x._any_part()
+            signs = [
+                Diagonal(like.new_tensor(rng.choice([-1.0, 1.0], block.shape[0])))
+                for block in self._blocks(x)
+            ]
+            rows = self.A._block_rows(
+                [block._map({0: s}) for block, s in zip(self._blocks(x), signs, strict=True)]
+            )
+            for k, row in enumerate(rows or []):
+                sizes[k] = sizes[k] or max(
+                    (float((A @ y if A else y).norm()) for y, A in row), default=0
+                )
+        return [size or max(sizes) for size in sizes]
+
+    def count_evaluation(self) -> None:
+        """For a solver to tally its unit of work, which becomes `Solution.evaluations`."""
+        self.tally.append(None)
+
+    def _blocks(self, x: LowRankTensor) -> Sequence[LowRankTensor]:
+        assert isinstance(self.A, BlockOperator)
+        return self.A._split(x).blocks
+
     def rounded_residual(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
         """`weight` times b − A x. One that is accurate enough also serves as the measure of x."""
         found = self.weight._of_sum(self.residual_sum(x), truncation)
         whole = found._max_rank() < (truncation.max_rank or math.inf)
-        if whole and truncation.rtol <= _RESIDUAL_RTOL and self.norm != "energy":
+        if whole and truncation.rtol <= _RESIDUAL_RTOL and self.plain:
             self._measured[x] = float(found.norm()) / self.b_norm
         return found
 
@@ -112,7 +153,7 @@ class LinearSystem:
         return math.sqrt(square)
 
     def _sampling_pays(self, x: LowRankTensor) -> bool:
-        if self.norm == "energy":
+        if not self.plain:
             return False
         if self.A._coupled_mode() is not None or self.weight._spatial() is None or x.ndim == 1:
             return False

@@ -34,6 +34,8 @@ class GalerkinControl:
         operator: on tensors of shape (n, chaos.size), as from `chaos.operator`.
         control_matrix: n × m. `mass` and `control_mass` are symmetric and positive definite.
         target, load: a vector of size n, or a tensor in the chaos basis, with or without time.
+        constraint: a pair (C, d), for C y = d at all times and parameters, as in incompressible
+            flow. The equation then gains Cᵀ p, and the solution gives p as its `multiplier`.
     """
 
     default_solver = "all-at-once"
@@ -50,6 +52,7 @@ class GalerkinControl:
         regularization: float,
         std_weight: float = 0.0,
         load: Any = None,
+        constraint: tuple[Any, Any] | None = None,
         steps: int | None = None,
         duration: float = 1.0,
         initial: Any = None,
@@ -78,6 +81,19 @@ class GalerkinControl:
         self._initial = (
             None if initial is None else as_vector("initial", initial, size).detach().clone()
         )
+        self._constraint: Matrix | None = None
+        if constraint is not None:
+            if not isinstance(constraint, tuple | list) or len(constraint) != 2:
+                raise TypeError("constraint must be a pair (matrix, vector)")
+            self._constraint = matrix = as_matrix("constraint[0]", constraint[0])
+            if matrix.shape[1] != size or matrix.shape[0] >= size:
+                raise ValueError(
+                    f"constraint[0] has shape {matrix.shape}, but needs {size} columns and fewer "
+                    "rows"
+                )
+            self._constrained = (
+                as_vector("constraint[1]", constraint[1], matrix.shape[0]).detach().clone()
+            )
         self._target = self._field("target", target)
         self._load = self._field("load", np.zeros(size) if load is None else load)
 

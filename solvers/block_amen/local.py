@@ -1,0 +1,162 @@
+"""The projected block system of one core after the first."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from torchlr.formats.unfoldings import unfold_operator
+from torchlr.linalg.arrays import to_numpy
+from torchlr.linalg.krylov import gmres
+from torchlr.operators.channels import Stage
+
+Groups = Sequence[tuple[list[int], bool]]
+
+_LARGEST_WHOLE, _STEPS, _CYCLES = 3000, 20, 3
+
+
+def solve_core(
+    stage: Stage,
+    left: Tensor,
+    right: Tensor,
+    rhs: Tensor,
+    guess: Tensor,
+    groups: Groups,
+    sizes: list[int],
+    rtol: float,
+) -> Tensor:
+    """The left index runs over the blocks, of these `sizes`. Each is solved relative to itself."""
+    lefts, rights = (m.reshape(len(m), -1, len(m)).transpose(0, 1) for m in (left, right))
+    try:
+        inverse = _jacobi(
+            stage, lefts, rights, groups, sizes, whole=guess.numel() <= _LARGEST_WHOLE
+        )
+    except RuntimeError:
+        return guess  # The projection is singular. The next one has other frames.
+
+    def apply(core: Tensor) -> Tensor:
+        return unfold_operator(stage, left, core).times(right)
+
+    for _ in range(_CYCLES):
+        step = inverse(rhs - apply(guess))
+        norms = [
+            max(float(a.norm()), float(b.norm())) or 1.0
+            for a, b in zip(guess.split(sizes), step.split(sizes), strict=True)
+        ]
+        scale = guess.new_tensor(norms).repeat_interleave(torch.tensor(sizes))[:, None, None]
+        step, missed = gmres(
+            lambda v, scale=scale: inverse(apply(v * scale)) / scale,  # type: ignore[misc]
+            step / scale,
+            error=rtol,
+            steps=_STEPS,
+        )
+        guess = guess + step * scale
+        if missed <= rtol:
+            break
+    return guess
+
+
+def _jacobi(
+    stage: Stage, lefts: Tensor, rights: Tensor, groups: Groups, sizes: list[int], *, whole: bool
+) -> Callable[[Tensor], Tensor]:
+    """The inverse of the system, or of its diagonal in the eigenbases of both sides.
+
+    That leaves a sparse system in the block index and this mode for each pair of eigenvectors. It
+    is exact where the spatial matrices are combinations of two, such as mass and stiffness.
+    """
+    turn, spin = (torch.eye(m.shape[1], dtype=m.dtype) for m in (lefts, rights))
+    if not whole:
+        ranges = [
+            slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))
+        ]
+        turn, labels = _left_basis(lefts, groups, ranges)
+        lefts = turn.T @ lefts @ turn * (labels[:, None] == labels)
+        spin = _right_basis(stage, lefts, rights, ranges)
+        rights = torch.diag_embed((rights @ spin * spin).sum(1))
+    identity, sparse = scipy.sparse.eye_array(stage.size), scipy.sparse.coo_array
+    matrix = scipy.sparse.csc_array(
+        sum(
+            scipy.sparse.kron(
+                scipy.sparse.kron(
+                    sparse(to_numpy(lefts[s])), f.to_scipy() if f else identity, "coo"
+                ),
+                sparse(to_numpy(rights[t])),
+                "csr",
+            )
+            for s, t, f in stage.all_edges
+        )
+    )
+    # Blocks differ by many orders of magnitude, which would mislead the choice of pivots.
+    rows = 1 / abs(matrix).max(1).toarray().ravel().clip(1e-300)
+    factors = scipy.sparse.linalg.splu(
+        scipy.sparse.csc_array(scipy.sparse.diags_array(rows) @ matrix), relax=1, panel_size=1
+    )
+
+    def inverse(core: Tensor) -> Tensor:
+        turned = torch.tensordot(turn.T, core, dims=1) @ spin
+        solved = torch.from_numpy(factors.solve(rows * to_numpy(turned).ravel())).reshape(
+            core.shape
+        )
+        return torch.matmul(torch.tensordot(turn, solved, dims=1), spin.T)
+
+    return inverse
+
+
+def _left_basis(lefts: Tensor, groups: Groups, ranges: Sequence[slice]) -> tuple[Tensor, Tensor]:
+    """One basis for all blocks of a group, and a label that is shared by columns which stay
+    coupled.
+
+    Multipliers and the directions that they constrain all have the label −1.
+    """
+    held = [ranges[k] for blocks, multipliers in groups if multipliers for k in blocks]
+    turn, labels = torch.eye(lefts.shape[1], dtype=lefts.dtype), torch.full(lefts.shape[1:2], -1)
+    for number, (blocks, multipliers) in enumerate(groups):
+        own = [ranges[k] for k in blocks]
+        definite = [] if multipliers else sorted(_definite(lefts, own), key=lambda pair: pair[0])
+        if not definite:
+            continue
+        root = torch.linalg.inv(torch.linalg.cholesky(definite[0][1])).T
+        couplings = [lefts[:, rows, columns].flatten(0, 1) for rows in held for columns in own]
+        count, rotation = 0, torch.eye(len(root), dtype=root.dtype)
+        if couplings and torch.cat(couplings).any():
+            _, values, rotation = torch.linalg.svd(torch.cat(couplings) @ root)
+            count = int((values > 1e-8 * values[0]).sum())
+        constrained, free = (root @ rotation.T).tensor_split([count], dim=1)
+        stiffness = sum(matrix for _, matrix in definite)
+        basis = torch.cat(
+            [constrained, free @ torch.linalg.eigh(free.T @ stiffness @ free).eigenvectors], dim=1
+        )
+        for columns in own:
+            turn[columns, columns] = basis
+            labels[columns][count:] = torch.arange(free.shape[1]) * len(groups) + number
+    return turn, labels
+
+
+def _definite(lefts: Tensor, ranges: Sequence[slice]) -> Iterator[tuple[float, Tensor]]:
+    """The blocks whose symmetric part is definite, as that part with trace 1, and its condition."""
+    for rows, columns in itertools.product(ranges, repeat=2):
+        for block in lefts[:, rows, columns]:
+            if block.trace():
+                matrix = (block + block.T) / (2 * block.trace())
+                values = torch.linalg.eigvalsh(matrix)
+                if values[0] > 1e-13:
+                    yield float(values[-1] / values[0]), matrix
+
+
+def _right_basis(stage: Stage, lefts: Tensor, rights: Tensor, ranges: Sequence[slice]) -> Tensor:
+    """Of the sum of the logarithms of all blocks' means, in which the one that varies most
+    leads."""
+    total = torch.zeros_like(rights[0])
+    for rows, columns in itertools.product(ranges, repeat=2):
+        traces = lefts[:, rows, columns].diagonal(dim1=1, dim2=2).sum(1)
+        mean = torch.tensordot(traces @ stage.traces, rights, dims=1)
+        values, vectors = torch.linalg.eigh(mean + mean.T)
+        if values.any():
+            total += (
+                vectors * values.abs().clamp(min=1e-8 * float(values.abs().max())).log() @ vectors.T
+            )
+    found: Tensor = torch.linalg.eigh(total).eigenvectors
+    return found

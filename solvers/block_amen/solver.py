@@ -1,0 +1,175 @@
+"""The cycle of block AMEn: a spatial solve, its residual, and a sweep for better frames."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.formats.tt import TT
+from torchlr.formats.unfoldings import unfold_operator
+from torchlr.linalg.krylov import gmres
+from torchlr.linalg.truncation import Truncation, roundoff
+from torchlr.operators.blocks import BlockOperator
+from torchlr.operators.preconditioners import MeanPreconditioner
+from torchlr.solvers.block_amen import reduced
+from torchlr.solvers.block_amen.frames import coordinates, operator_from_right, spanning
+from torchlr.solving.monitor import Stall
+from torchlr.solving.solver import LinearSolver
+from torchlr.solving.system import LinearSystem
+from torchlr.tensors.blocks import BlockTensor
+from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.sums import LazySum, Summand
+
+_RESTART = 40
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockAMEn(LinearSolver):
+    """AMEn for a `BlockOperator`, whose projections keep their saddle-point structure.
+
+    After Algorithm 5.1 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear
+    systems". All blocks share one train, with the block index in the core that is being solved.
+    The spatial core takes flexible GMRES, with the preconditioner of `solve` if that acts on mode 0
+    alone, and else with the operator's mean. The residual's leading directions enrich the others.
+    `solution.evaluations` counts the steps of that GMRES.
+
+    Attributes:
+        enrichment: the least number of directions that each block of the residual adds.
+        max_inner: the most GMRES steps for one spatial core.
+    """
+
+    format: ClassVar[str] = "tt"
+    takes_blocks: ClassVar[bool] = True
+
+    max_iterations: int = 30
+    enrichment: int = 2
+    max_inner: int = 200
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("enrichment", self.enrichment)
+        checks.integer("max_inner", self.max_inner)
+
+    def check(self, system: LinearSystem) -> None:
+        if not isinstance(system.A, BlockOperator) or len(system.A.shape) < 2:
+            raise ValueError(
+                'block-amen needs a BlockOperator of order 2 or more: use solver="amen"'
+            )
+
+    def iterate(
+        self, system: LinearSystem, x0: LowRankTensor | None
+    ) -> Iterator[tuple[LowRankTensor, float]]:
+        A, goal, stall = system.A, system.truncation, Stall(patience=4, gain=0.8)
+        assert isinstance(A, BlockOperator)
+        b, load = A._split(system.b), system.b._to_cores(Truncation())
+        inverse = (
+            system.preconditioner if system.preconditioner._spatial() else MeanPreconditioner(A)
+        )
+        x = 0 * b._ones() if x0 is None else A._split(x0)
+        guesses, extra, rtol, residual = _cores(x), _cores(b), goal.rtol / 30, 1.0
+        while True:
+            kept = [guesses[k] for g in reduced.groups_of(A) if not g.multipliers for k in g.blocks]
+            frames = _frames(kept, extra, goal.at(rtol))
+            first = torch.cat([coordinates(cores, frames) for cores in guesses])
+            first = self._spatial_core(
+                system,
+                inverse._projected(frames),
+                load,
+                first,
+                frames,
+                max(residual / 100, goal.rtol / 5),
+            )
+            x = BlockTensor._of(
+                TT._of([part[None], *frames]) for part in first.split(list(A._sizes))
+            )
+            given = system.b._adopt(x)
+            previous, residual = residual, system.residual(given)
+            yield given, residual
+            if stall(residual):
+                return
+            if residual > previous / 2:
+                rtol = max(rtol / 4, roundoff(first.dtype))
+            width = max(self.enrichment, len(frames[0]) // 8)
+            rows = LazySum([Summand(1.0, b), Summand(-1.0, x, A)]).round(
+                Truncation(0.1, width, goal.seed)
+            )
+            sizes = _relative(rows, system, x)
+            extra = [
+                cores
+                for cores, size in zip(_cores(rows), sizes, strict=True)
+                if size > max(sizes) / 30
+            ]
+            frames = _frames([[first[None], *frames]], extra, Truncation(), whole=True)
+            first = torch.cat([coordinates(cores, frames) for cores in _cores(x)])
+            found = reduced.sweep(A, load, first, frames, goal.at(rtol))
+            guesses = [found.get(k, cores) for k, cores in enumerate(_cores(x))]
+
+    def _spatial_core(
+        self,
+        system: LinearSystem,
+        precondition: Callable[[Tensor], Tensor],
+        load: Sequence[Tensor],
+        first: Tensor,
+        frames: Sequence[Tensor],
+        rtol: float,
+    ) -> Tensor:
+        A, one = system.A, first.new_ones(1, 1)
+        assert isinstance(A, BlockOperator)
+        sizes = list(A._sizes)
+        right, rhs = operator_from_right(A._stages, frames)[0], coordinates(load, frames)
+
+        def apply(core: Tensor) -> Tensor:
+            system.count_evaluation()
+            return unfold_operator(A._stages[0], one, core[None]).times(right)[0]
+
+        # One plain step restores the multipliers and the constraints, and shows each row's scale.
+        first = first + precondition(rhs - apply(first))
+        limit = len(system.tally) + self.max_inner
+        while (left := limit - len(system.tally)) > 1:
+            # The scales follow the solution, which the first step may have had far too large.
+            x = BlockTensor._of(TT._of([part[None], *frames]) for part in first.split(sizes))
+            scales = first.new_tensor(system.row_sizes(x)).repeat_interleave(torch.tensor(sizes))
+            scales = scales[:, None]
+            residual = (rhs - apply(first)) / scales
+            if residual.norm() <= 1.5 * rtol:
+                break
+            first = (
+                first
+                + gmres(
+                    lambda v, scales=scales: apply(v) / scales,  # type: ignore[misc]
+                    residual,
+                    error=max(rtol, 1e-4 * float(residual.norm())),
+                    steps=min(_RESTART, left - 1),
+                    precondition=lambda v, scales=scales: precondition(v * scales),  # type: ignore[misc]
+                )[0]
+            )
+        return first
+
+
+def _cores(x: LowRankTensor) -> list[list[Tensor]]:
+    assert isinstance(x, BlockTensor)
+    return [block._to_cores(Truncation()) for block in x.blocks]
+
+
+def _relative(rows: LowRankTensor, system: LinearSystem, x: BlockTensor) -> list[float]:
+    assert isinstance(rows, BlockTensor)
+    return [
+        float(row.norm()) / size for row, size in zip(rows.blocks, system.row_sizes(x), strict=True)
+    ]
+
+
+def _frames(
+    trains: Sequence[Sequence[Tensor]],
+    extra: Sequence[Sequence[Tensor]],
+    truncation: Truncation,
+    *,
+    whole: bool = False,
+) -> list[Tensor]:
+    """Frames that hold the trains to the tolerance, and the extra ones whole."""
+    if any(all(core.any() for core in cores) for cores in trains):
+        frames = trains[0][1:] if whole else spanning(trains, truncation)
+        extra = [[torch.eye(len(frames[0]), dtype=frames[0].dtype)[None], *frames], *extra]
+    return spanning(extra, Truncation(1e-6, truncation.max_rank))
