@@ -103,7 +103,7 @@ class _EdgeByEdge(_Implicit):
     def _pieces(self) -> list[tuple[int, Tensor | slice, Tensor]]:
         """For each edge: its target, the rows that it reaches, and their rows × p × r values."""
         _, p, n, r = self._blocks.shape
-        fibres = self._blocks.transpose(1, 2).reshape(-1, n, p * r)
+        fibres = self._blocks.transpose(1, 2).reshape(-1, n, p * r).contiguous()
         pieces = []
         for source, target, factor in self._stage.all_edges:
             rows, values = (
@@ -136,6 +136,8 @@ class _EdgeByEdge(_Implicit):
 
 def unfold_core(left: Tensor, core: Tensor) -> Tensor:
     """A p × r matrix times an r × n × r' core."""
+    if len(core) == len(left) == 1:
+        return left * core
     if not core.is_contiguous() and (stored := core.permute(2, 1, 0)).is_contiguous():
         # A core of a flipped train is read where it lies.
         product = left @ stored.flatten(0, 1).T

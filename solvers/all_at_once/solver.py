@@ -11,6 +11,8 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.operators.preconditioners import Preconditioner
 from torchlr.solvers.all_at_once.spatial import SpatialPreconditioner
 from torchlr.solvers.all_at_once.system import PRECONDITIONERS, block_diagonal, kkt_system
+from torchlr.solvers.als_cross import ALSCross
+from torchlr.solvers.pcg import PCG
 from torchlr.solving.linear import run
 from torchlr.solving.solution import Solution
 from torchlr.solving.solver import LinearSolver, Optimizer, resolve_linear
@@ -76,6 +78,10 @@ class AllAtOnce(Optimizer):
         method = resolve_linear(
             self.linear_solver or ("block-amen" if problem._constraint else "minres"), None
         )
+        if isinstance(method, PCG | ALSCross):
+            raise ValueError(
+                'linear_solver must suit a saddle point: use "minres", "gmres" or "block-amen"'
+            )
         P: Preconditioner
         if method.takes_blocks:
             kind = "block-diagonal" if self.preconditioner == "block-diagonal" else _SPATIAL[0]

@@ -45,9 +45,6 @@ class SpatialPreconditioner(Preconditioner):
             )
         )
 
-    def _spatial(self) -> dict[int, Factor]:
-        return {0: self._control}  # Only to say that `_projected` applies.
-
     def _projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
         problem = self._problem
         eta = 1 / math.sqrt(problem.regularization)

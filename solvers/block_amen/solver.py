@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar
 
 import torch
@@ -34,7 +35,7 @@ class BlockAMEn(LinearSolver):
     systems". All blocks share one train, with the block index in the core that is being solved.
     The spatial core takes flexible GMRES, with the preconditioner of `solve` if that acts on mode 0
     alone, and else with the operator's mean. The residual's leading directions enrich the others.
-    `solution.evaluations` counts the steps of that GMRES.
+    `solution.evaluations` counts the products of that GMRES.
 
     Attributes:
         enrichment: the least number of directions that each block of the residual adds.
@@ -65,9 +66,7 @@ class BlockAMEn(LinearSolver):
         A, goal, stall = system.A, system.truncation, Stall(patience=4, gain=0.8)
         assert isinstance(A, BlockOperator)
         b, load = A._split(system.b), system.b._to_cores(Truncation())
-        inverse = (
-            system.preconditioner if system.preconditioner._spatial() else MeanPreconditioner(A)
-        )
+        mean = cache(lambda: MeanPreconditioner(A)._factors[0].__matmul__)
         x = 0 * b._ones() if x0 is None else A._split(x0)
         guesses, extra, rtol, residual = _cores(x), _cores(b), goal.rtol / 30, 1.0
         while True:
@@ -76,7 +75,7 @@ class BlockAMEn(LinearSolver):
             first = torch.cat([coordinates(cores, frames) for cores in guesses])
             first = self._spatial_core(
                 system,
-                inverse._projected(frames),
+                system.preconditioner._projected(frames) or mean(),
                 load,
                 first,
                 frames,
@@ -85,7 +84,7 @@ class BlockAMEn(LinearSolver):
             x = BlockTensor._of(
                 TT._of([part[None], *frames]) for part in first.split(list(A._sizes))
             )
-            given = system.b._adopt(x)
+            given = x if system.b is b else system.b._adopt(x)._round(Truncation())
             previous, residual = residual, system.residual(given)
             yield given, residual
             if stall(residual):
@@ -122,13 +121,13 @@ class BlockAMEn(LinearSolver):
         right, rhs = operator_from_right(A._stages, frames)[0], coordinates(load, frames)
 
         def apply(core: Tensor) -> Tensor:
-            system.count_evaluation()
+            system.tally.count += 1
             return unfold_operator(A._stages[0], one, core[None]).times(right)[0]
 
         # One plain step restores the multipliers and the constraints, and shows each row's scale.
         first = first + precondition(rhs - apply(first))
-        limit = len(system.tally) + self.max_inner
-        while (left := limit - len(system.tally)) > 1:
+        limit = system.tally.count + self.max_inner
+        while (left := limit - system.tally.count) > 1:
             # The scales follow the solution, which the first step may have had far too large.
             x = BlockTensor._of(TT._of([part[None], *frames]) for part in first.split(sizes))
             scales = first.new_tensor(system.row_sizes(x)).repeat_interleave(torch.tensor(sizes))

@@ -93,7 +93,7 @@ class InteriorPoint(Optimizer):
             solver = resolve_linear(self.linear_solver or "amen", self.executor)
             iterates, stall = (
                 barrier.iterates(problem, bounds, load, start, solver, goal),
-                Stall(12, 0.9),
+                Stall(12 if self.max_rank is None else 6, 0.9),
             )
 
         best: tuple[float, float, Iterate] | None = None
@@ -150,7 +150,7 @@ class InteriorPoint(Optimizer):
     def _message(self, status: Status, error: float, slack: float, certain: bool) -> str:
         verdict = "every entry is feasible" if certain else "no violation found"
         found = (
-            f"{verdict if slack >= 0 else 'a bound is violated'}, with a least slack of {slack:.2e}"
+            f"{verdict}{'' if slack >= 0 else ' up to rounding'}, with a least slack of {slack:.2e}"
         )
         if status is Status.CONVERGED:
             return f"InteriorPoint converged: the error is {error:.2e}; {found}"

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -98,6 +100,7 @@ def test_statistics_of_a_gaussian_field(format):
     ]:
         assert (np.abs(array(found) - exact) <= 4 * array(found.error) + 1e-12).all()
         assert float(found.error.max()) < 0.02
+        assert f"{found[0, 1]:.3f}" == f"{copy.deepcopy(found)[0, 1].item():.3f}"
 
 
 LINE = lr.ParameterGrid(LAWS[:1])

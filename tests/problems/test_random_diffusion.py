@@ -125,3 +125,10 @@ def test_a_coefficient_that_can_turn_negative_is_refused():
         ValueError, match=r"sigma=0.6 lets the coefficient turn negative.*below 0\.4"
     ):
         EllipticControl(sigma=0.6).run()
+
+
+def test_plain_amen_takes_the_kkt_system_and_pcg_is_refused():
+    problem = EllipticControl(cells=4, parameters=2, degree=1, tol=1e-8)
+    assert relative(problem.run(linear_solver="amen").solution.x, optimum(problem)[0][1]) < 1e-5
+    with pytest.raises(ValueError, match="saddle point"):
+        problem.run(linear_solver="pcg")

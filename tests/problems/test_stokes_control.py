@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
+import scipy.stats
 
 import torchlr as lr
-from tests.dense import array, relative
+from tests.dense import array, relative, stiffness
 from tests.problems.test_random_diffusion import optimum
 from torchlr.cli.main import main
 from torchlr.problems.random_diffusion import HeatControl
@@ -104,3 +105,22 @@ def test_three_dimensions_give_a_vtu_file_and_a_negative_viscosity_is_refused(tm
     assert (mesh.cells[0].type, mesh.point_data["control_std"].shape) == ("tetra", (45, 3))
     assert main([*run, "variation=1"]) == 2
     assert "lets the viscosity turn negative" in capsys.readouterr().err
+
+
+def test_a_users_own_constraint_holds_under_a_partial_control():
+    chaos = lr.PolynomialChaos([scipy.stats.uniform(-1, 2)], degree=2)
+    K, mass = stiffness(np.ones(8)), np.full(7, 1 / 8)
+    problem = lr.GalerkinControl(
+        operator=chaos.operator(K, [0.3 * K]),
+        chaos=chaos,
+        control_matrix=np.eye(7, 3),
+        mass=mass,
+        control_mass=np.ones(3),
+        target=np.arange(7.0),
+        regularization=1e-3,
+        constraint=(np.ones((1, 7)), [2.0]),
+        steps=4,
+    )
+    assert relative(lr.minimize(problem).state.contract({0: np.ones(7)}), [[2, 0, 0]] * 4) < 1e-5
+    with pytest.raises(ValueError, match='linear_solver="block-amen"'):
+        lr.minimize(problem, linear_solver="minres")

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -110,7 +111,7 @@ class BlockPreconditioner(Preconditioner):
                 f"there are {len(given)} preconditioners for {len(operator._sizes)} blocks"
             )
         super().__init__({}, operator.shape)
-        self._parts = []
+        self._split, self._parts = operator._split, []
         for k, (value, size) in enumerate(zip(given, operator._sizes, strict=True)):
             entry = operator._entries[k][k]
             if entry is None and isinstance(value, str):
@@ -125,16 +126,18 @@ class BlockPreconditioner(Preconditioner):
             self._parts.append(as_preconditioner(value, block))
 
     def __call__(self, x: LowRankTensor) -> LowRankTensor:
-        blocks = self._checked(x).blocks
-        return BlockTensor._of(part(block) for part, block in zip(self._parts, blocks, strict=True))
+        pairs = zip(self._parts, self._split(check_tensor("x", x, self.shape)).blocks, strict=True)
+        return x._adopt(BlockTensor._of(part(block) for part, block in pairs))
 
     def _of_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
-        pairs = zip(self._parts, self._checked(total.summands[0].tensor)._rows(total), strict=True)
-        return BlockTensor._of(part._of_sum(row, truncation) for part, row in pairs)
+        split = [replace(s, tensor=self._split(s.tensor)) for s in total.summands]
+        pairs = zip(self._parts, self._split(split[0].tensor)._rows(LazySum(split)), strict=True)
+        found = BlockTensor._of(part._of_sum(row, truncation) for part, row in pairs)
+        return total.summands[0].tensor._adopt(found)
 
     def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
-        pairs = zip(self._parts, self._checked(x).blocks, strict=True)
-        return BlockTensor._of(part._rounded(block, truncation) for part, block in pairs)
+        pairs = zip(self._parts, self._split(x).blocks, strict=True)
+        return x._adopt(BlockTensor._of(part._rounded(block, truncation) for part, block in pairs))
 
     def _paired(
         self, x: LowRankTensor, truncation: Truncation
@@ -142,8 +145,8 @@ class BlockPreconditioner(Preconditioner):
         """A block in which all has cancelled holds only errors, of full rank. Its weight in
         ⟨x, P x⟩ shows that, and it is cut to what matters there."""
         xs, zs = (
-            list(self._checked(x).blocks),
-            list(self._checked(self._rounded(x, truncation)).blocks),
+            list(self._split(x).blocks),
+            list(self._split(self._rounded(x, truncation)).blocks),
         )
         squares = [abs(float(a._dot(z))) for a, z in zip(xs, zs, strict=True)]
         for k, square in enumerate(squares):
@@ -153,18 +156,10 @@ class BlockPreconditioner(Preconditioner):
                 )
                 xs[k] = xs[k]._round(coarse)
                 zs[k] = self._parts[k]._rounded(xs[k], coarse)
-        return BlockTensor._of(xs), BlockTensor._of(zs)
+        return x._adopt(BlockTensor._of(xs)), x._adopt(BlockTensor._of(zs))
 
     def _spatial(self) -> None:
         return None
-
-    def _checked(self, x: LowRankTensor) -> BlockTensor:
-        sizes = tuple(part.shape[0] for part in self._parts)
-        if not isinstance(check_tensor("x", x, self.shape), BlockTensor) or x._sizes != sizes:  # type: ignore[attr-defined]
-            raise TypeError(
-                f"a BlockPreconditioner needs a BlockTensor with blocks of the sizes {sizes}"
-            )
-        return x  # type: ignore[return-value]
 
 
 def _entry(

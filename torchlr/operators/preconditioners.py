@@ -41,9 +41,9 @@ class Preconditioner:
         """x, which may be rounded further in the norm √⟨x, P x⟩, and P x."""
         return x, self._rounded(x, truncation)
 
-    def _projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
-        """A spatial preconditioner for the first core of a train with these other cores."""
-        return self._factors[0].__matmul__
+    def _projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor] | None:
+        """The same for the first core of a train with these other cores, if there is such."""
+        return self._factors[0].__matmul__ if set(self._factors) == {0} else None
 
     def _spatial(self) -> Mapping[int, Factor] | None:
         """The factors, if the preconditioner acts on each fibre of mode 0 alike."""

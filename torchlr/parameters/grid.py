@@ -10,7 +10,7 @@ from torchlr import checks
 from torchlr.linalg.arrays import as_list, check_allocation
 from torchlr.parameters import statistics
 from torchlr.parameters.quadrature import check_points, make_rule
-from torchlr.parameters.statistics import Estimate, SobolIndices
+from torchlr.parameters.statistics import SobolIndices
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 
 
@@ -106,7 +106,7 @@ class ParameterGrid:
 
     def quantile(
         self, y: LowRankTensor, level: float, *, samples: int = 65536, seed: int = 0
-    ) -> Estimate:
+    ) -> Tensor:
         """The value that y stays below with the probability `level`.
 
         Like `cvar` and `exceedance`, it comes from Sobol samples of the interpolant under the
@@ -117,7 +117,7 @@ class ParameterGrid:
 
     def cvar(
         self, y: LowRankTensor, level: float, *, samples: int = 65536, seed: int = 0
-    ) -> Estimate:
+    ) -> Tensor:
         """The mean of y above its quantile of this `level`. See `quantile`."""
         share = checks.fraction("level", level)
 
@@ -129,28 +129,34 @@ class ParameterGrid:
 
     def exceedance(
         self, y: LowRankTensor, threshold: float, *, samples: int = 65536, seed: int = 0
-    ) -> Estimate:
+    ) -> Tensor:
         """The probability that y is above `threshold`. See `quantile`."""
         bound = as_scalar("threshold", threshold)
-        found = self._sampled(
-            y, lambda values: (values > bound).to(y.dtype).mean(-1), samples, seed
-        )
-        found.error = found.error.clamp(min=1 / samples)  # An event may be rare, and not seen.
-        return found
+
+        def share(values: Tensor) -> Tensor:
+            return (values > bound).to(y.dtype).mean(-1)
+
+        # An event may be rare, and not seen.
+        return self._sampled(y, share, samples, seed, 1 / checks.integer("samples", samples))
 
     def __repr__(self) -> str:
         return f"ParameterGrid(shape={self.shape})"
 
     def _sampled(
-        self, y: LowRankTensor, statistic: Callable[[Tensor], Tensor], samples: int, seed: int
-    ) -> Estimate:
+        self,
+        y: LowRankTensor,
+        statistic: Callable[[Tensor], Tensor],
+        samples: int,
+        seed: int,
+        least_error: float = 0.0,
+    ) -> Tensor:
         count, seed = checks.integer("samples", samples), checks.integer("seed", seed, minimum=0)
         values, errors = [], []
         for drawn in statistics.draw(self._cores(y), self._rules, count, seed):
             values.append(statistic(drawn.flatten(1)))
             errors.append(statistic(drawn.detach()).std(1) / statistics.REPLICATES**0.5)
-        estimate = self._shaped(torch.cat(values), y).as_subclass(Estimate)
-        estimate.error = self._shaped(torch.cat(errors), y)
+        estimate = self._shaped(torch.cat(values), y)
+        vars(estimate)["error"] = self._shaped(torch.cat(errors), y).clamp(min=least_error)
         return estimate
 
     def _cores(self, y: LowRankTensor) -> list[Tensor]:

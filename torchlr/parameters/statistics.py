@@ -1,7 +1,7 @@
 """Statistics of a train whose first core holds the physical entries, as 1 × P × r."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,16 +26,6 @@ class SobolIndices(NamedTuple):
 
     first: Tensor
     total: Tensor
-
-
-class Estimate(Tensor):
-    """A tensor that comes from samples, with its standard `error`."""
-
-    error: Tensor
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
-
-    def __repr__(self, **options: Any) -> str:  # type: ignore[override]
-        return f"{self.as_subclass(Tensor)} ± {self.error}"
 
 
 def as_cores(y: LowRankTensor, physical: int) -> list[Tensor]:

@@ -111,7 +111,7 @@ def run(solver: LinearSolver, given: LinearSystem, x0: LowRankTensor | None) -> 
         residual=residual,
         iterations=monitor.iterations,
         history=tuple(monitor.history),
-        evaluations=len(system.tally) or None,
+        evaluations=system.tally.count or None,
     )
 
 

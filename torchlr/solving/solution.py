@@ -50,7 +50,8 @@ class Solution:
             error of its `residual`, which comes from samples.
         slack, barrier: under bounds on a tensor, the least distance from them that was found, and
             the last barrier parameter.
-        evaluations: the number of points at which the model was run or solved exactly.
+        evaluations: the number of points at which the model was run or solved exactly. For
+            "block-amen", the products of its inner iteration.
     """
 
     x: Any

@@ -30,6 +30,13 @@ _STANDARD_ERROR = 0.07  # Relative, of a sampled norm: three of them make 20%.
 NORMS = ("frobenius", "preconditioned", "energy", "blocks")
 
 
+@dataclass
+class Tally:
+    """Where a solver may count its unit of work, which becomes `Solution.evaluations`."""
+
+    count: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
     """A x = b, to be solved to the relative residual `truncation.rtol`.
@@ -42,7 +49,7 @@ class LinearSystem:
     truncation: Truncation
     preconditioner: Preconditioner
     norm: str = "frobenius"
-    tally: list[None] = field(default_factory=list)
+    tally: Tally = field(default_factory=Tally)
 
     @property
     def preconditioned(self) -> bool:
@@ -112,10 +119,6 @@ class LinearSystem:
                     (float((A @ y if A else y).norm()) for y, A in row), default=0
                 )
         return [size or max(sizes) for size in sizes]
-
-    def count_evaluation(self) -> None:
-        """For a solver to tally its unit of work, which becomes `Solution.evaluations`."""
-        self.tally.append(None)
 
     def _blocks(self, x: LowRankTensor) -> Sequence[LowRankTensor]:
         assert isinstance(self.A, BlockOperator)
