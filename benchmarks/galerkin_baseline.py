@@ -1,9 +1,11 @@
 """The Galerkin problems, against the same preconditioned Krylov methods without truncation.
 
-The baselines are scipy's CG and MINRES on full arrays, with the same sparse products and
+The baselines are CG and scipy's MINRES on full arrays, with the same sparse products and
 factorisations on the same threads. Sizes are those of the solutions.
 """
 
+import functools
+import sys
 import time
 
 import numpy as np
@@ -11,6 +13,7 @@ import scipy.sparse.linalg
 import torch
 
 import torchlr as lr
+from torchlr.linalg.factors import as_matrix
 from torchlr.problems.random_diffusion import EllipticControl, HeatControl, RandomHeat
 from torchlr.solvers.all_at_once.system import block_diagonal, kkt_system
 
@@ -33,16 +36,24 @@ def on_vectors(function, shape):
 
 
 def full_heat(problem):
-    A, start, counts = problem.operator(), time.perf_counter(), []
+    """Textbook PCG, all in torch: scipy's would make two pools of threads wait for each other."""
+    A, start, count = problem.operator(), time.perf_counter(), 0
     factors = lr.MeanPreconditioner(A)._factors
-    matrix = on_vectors(lambda x: sum(product(term, x) for term in A._terms), A.shape)
-    inverse = on_vectors(lambda x: product(factors, x), A.shape)
-    b = source = problem.chaos.constant(problem.unit_load / problem.steps).to_dense().numpy()
+    source = problem.chaos.constant(problem.unit_load / problem.steps).to_dense()
+    mass, y = as_matrix("mass", problem.mass), torch.zeros_like(source)
     for _ in range(problem.steps):
-        options = {"rtol": problem.tol, "M": inverse, "callback": lambda x: counts.append(1)}
-        y = scipy.sparse.linalg.cg(matrix, b.ravel(), **options)[0].reshape(A.shape)
-        b = source + problem.mass @ y
-    return y, time.perf_counter() - start, len(counts)
+        residual, direction, previous = source + mass @ y, torch.zeros_like(y), 1.0
+        goal, y = problem.tol * residual.norm(), torch.zeros_like(y)
+        while residual.norm() > goal:
+            search = product(factors, residual).contiguous()
+            square = float(search.view(-1) @ residual.view(-1))
+            direction = search.add_(direction, alpha=square / previous)
+            image = functools.reduce(torch.Tensor.add_, (product(t, direction) for t in A._terms))
+            length = square / float(direction.view(-1) @ image.view(-1))
+            y.add_(direction, alpha=length)
+            residual.sub_(image, alpha=length)
+            previous, count = square, count + 1
+    return y.numpy(), time.perf_counter() - start, count
 
 
 def full_control(problem, iterations):
@@ -76,6 +87,8 @@ def main():
         "heat-control, steps=32": HeatControl(steps=32),
     }
     for name, problem in cases.items():
+        if sys.argv[1:] and not name.startswith(sys.argv[1]):
+            continue
         report = problem.run()
         y, seconds, count = (
             report.tensors["state"],

@@ -32,7 +32,7 @@ class Iterate:
 
     def __init__(self, system: LinearSystem, x0: LowRankTensor | None) -> None:
         self._system, self._goal = system, system.truncation
-        self._caution, self._rtol, self._gain = 1.0, 1.0, 0.0
+        self._caution, self._rtol, self._gain, self._measured_to = 1.0, 1.0, 0.0, 0.0
         self._stall = Stall(patience=5, gain=0.9)
         self.x = system.b._ones() * 0.0 if x0 is None else x0
         self.residual = 1.0
@@ -46,19 +46,20 @@ class Iterate:
     def measure(self) -> LowRankTensor:
         """The true residual, as the system weighs it and rounded as a direction."""
         system, truncation, before = self._system, self.for_direction(), self.residual
-        found = system.rounded_residual(self.x, truncation.at(min(truncation.rtol, 0.1)))
+        self._measured_to = min(truncation.rtol, 0.1)
+        found = system.rounded_residual(self.x, truncation.at(self._measured_to))
         self.residual = size(found) / system.b_norm if system.plain else system.residual(self.x)
         self._gain = self.residual / (before or 1.0)
         return found
 
     def search(self, residual: LowRankTensor) -> LowRankTensor:
-        """P (b − A x), from what `measure` returned."""
-        system = self._system
-        return (
-            residual
-            if system.preconditioned
-            else system.preconditioner._rounded(residual, self.for_direction())
-        )
+        """P (b − A x), from what `measure` returned. Its size now allows a coarser rounding."""
+        system, truncation = self._system, self.for_direction()
+        if truncation.rtol > 2 * self._measured_to:
+            residual = residual._round(truncation)
+        if system.preconditioned:
+            return residual
+        return system.preconditioner._rounded(residual, truncation)
 
     def move(self, summands: Sequence[Summand[LowRankTensor]], allowed: float) -> None:
         """Make x this sum, rounded with an absolute error of about `allowed`."""

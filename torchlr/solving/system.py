@@ -129,7 +129,7 @@ class LinearSystem:
         found = self.weight._of_sum(self.residual_sum(x), truncation)
         whole = found._max_rank() < (truncation.max_rank or math.inf)
         if whole and truncation.rtol <= _RESIDUAL_RTOL and self.plain:
-            self._measured[x] = float(found.norm()) / self.b_norm
+            self._measured[x] = math.sqrt(max(float(found._dot(found)), 0)) / self.b_norm
         return found
 
     @property
