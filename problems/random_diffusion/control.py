@@ -12,8 +12,8 @@ from torchlr.problems.random_diffusion.model import RandomDiffusion
 class EllipticControl(RandomDiffusion):
     """Control of random diffusion by a random source, with a penalty on the state's deviation.
 
-    From §4.2 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear systems". The
-    target is the random state that the source 1 gives.
+    From §4.2 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin linear
+    systems". The target is the random state that the source 1 gives.
     """
 
     small: ClassVar[dict[str, Any]] = {"cells": 8, "parameters": 2, "degree": 2}
@@ -88,9 +88,9 @@ class EllipticControl(RandomDiffusion):
 class HeatControl(EllipticControl):
     """Control of the heat equation with a random conductivity, for all time steps at once.
 
-    From §4.3 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear systems". The
-    state starts at 0, and the target is the steady random state that the source 1 gives. The plots
-    show the middle of the time interval.
+    From §4.3 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin linear
+    systems". The state starts at 0, and the target is the steady random state that the source 1
+    gives. The plots show the middle of the time interval.
     """
 
     small: ClassVar[dict[str, Any]] = {"cells": 6, "parameters": 2, "degree": 2, "steps": 8}

@@ -13,9 +13,9 @@ from torchlr.problems.random_diffusion.model import RandomDiffusion
 class RandomHeat(RandomDiffusion):
     """The heat equation with a random conductivity, by implicit Euler and low-rank PCG.
 
-    From §3.3 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear systems". The
-    source is 1, and the state starts at 0. `iterations` counts those of all steps, and `residual`
-    is the largest of any.
+    From §3.3 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin linear
+    systems". The source is 1, and the state starts at 0. `iterations` counts those of all steps,
+    and `residual` is the largest of any.
     """
 
     small: ClassVar[dict[str, Any]] = {"cells": 12, "parameters": 3, "degree": 2, "steps": 4}

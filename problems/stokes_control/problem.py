@@ -19,9 +19,10 @@ _PUBLISHED = {1e-2: (194, 2015.0), 1e-4: (201, 1968.0), 1e-6: (108, 700.0), 1e-8
 class StokesControl(lr.Problem):
     """Control of Stokes–Brinkman flow with an uncertain viscosity, over all time steps at once.
 
-    From chapter 5 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear systems".
-    The fluid starts at rest, and the target is the steady flow at the mean viscosity. A setting of
-    −1 takes the thesis's value for the dimension. The fields are those of the middle step.
+    From chapter 5 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin
+    linear systems". The fluid starts at rest, and the target is the steady flow at the mean
+    viscosity. A setting of −1 takes the thesis's value for the dimension. The fields are those of
+    the middle step.
     """
 
     small: ClassVar[dict[str, Any]] = {"cells": 4, "steps": 16, "degree": 3}

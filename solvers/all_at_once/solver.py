@@ -28,10 +28,10 @@ _SPATIAL = ("block-triangular", "block-diagonal")
 class AllAtOnce(Optimizer):
     """Solves `GalerkinControl` as one saddle-point system for state, control and adjoint.
 
-    After chapter 4 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear systems".
-    For a Krylov solver, `tol` bounds the relative residual in the norm √⟨r, P r⟩ of the
-    block-diagonal preconditioner P. For "block-amen" it bounds the largest relative residual of any
-    block row. A start `x0` is an earlier solution of a problem of the same shape.
+    After chapter 4 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin
+    linear systems". For a Krylov solver, `tol` bounds the relative residual in the norm √⟨r, P r⟩
+    of the block-diagonal preconditioner P. For "block-amen" it bounds the largest relative residual
+    of any block row. A start `x0` is an earlier solution of a problem of the same shape.
 
     Attributes:
         linear_solver: by default "minres", and "block-amen" under a constraint, which needs it.

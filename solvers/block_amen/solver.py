@@ -31,11 +31,11 @@ _RESTART = 40
 class BlockAMEn(LinearSolver):
     """AMEn for a `BlockOperator`, whose projections keep their saddle-point structure.
 
-    After Algorithm 5.1 of Onwunta, "Low-rank iterative solvers for stochastic Galerkin linear
-    systems". All blocks share one train, with the block index in the core that is being solved.
-    The spatial core takes flexible GMRES, with the preconditioner of `solve` if that acts on mode 0
-    alone, and else with the operator's mean. The residual's leading directions enrich the others.
-    `solution.evaluations` counts the products of that GMRES.
+    After Algorithm 5.1 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin
+    linear systems". All blocks share one train, with the block index in the core that is being
+    solved. The spatial core takes flexible GMRES, with the preconditioner of `solve` if that acts
+    on mode 0 alone, and else with the operator's mean. The residual's leading directions enrich the
+    others. `solution.evaluations` counts the products of that GMRES.
 
     Attributes:
         enrichment: the least number of directions that each block of the residual adds.

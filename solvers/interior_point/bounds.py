@@ -77,7 +77,8 @@ class Bounds:
             return y
         tight = torch.zeros(len(self.gaps), dtype=torch.bool)
         if len(needs) == 2:
-            tight = (slacks[0] - needs[1]).minimum(slacks[1] - needs[0]) < margin
+            for need, other in zip(needs, reversed(slacks), strict=True):
+                tight |= (need > 0) & (other - need < margin)
         worst = torch.stack(needs).amax(0)
         middle = (worst / (self.gaps / 2 + worst - margin).clamp(min=worst)).where(
             tight & (worst > 0), 0

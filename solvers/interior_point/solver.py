@@ -87,7 +87,7 @@ class InteriorPoint(Optimizer):
         if exact is not None and self.linear_solver is None:
             iterates, stall = (
                 by_fibres.iterates(exact, bounds, load, start, goal, noise),
-                Stall(2, 0.9),
+                Stall(4, 0.9),
             )
         else:
             solver = resolve_linear(self.linear_solver or "amen", self.executor)

@@ -7,7 +7,7 @@ from tests.dense import array, diffusion, fibre_matrices, relative, stencil
 from torchlr.linalg.factorization import factorize
 from torchlr.linalg.krylov import conjugate_gradients, gmres
 from torchlr.operators.fibres import FibreSystems
-from torchlr.operators.kronecker import KroneckerOperator
+from torchlr.operators.operator import KroneckerOperator
 
 RNG = np.random.default_rng(0)
 

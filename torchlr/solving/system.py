@@ -103,16 +103,16 @@ class LinearSystem:
 
     def row_sizes(self, x: LowRankTensor) -> list[float]:
         """What the residual of each block row is relative to: its right-hand side or, where that is
-        zero, its terms at x under random signs, so that they do not cancel."""
+        zero, its terms at x under random weights, so that they do not cancel."""
         sizes = [float(block.norm()) for block in self._blocks(self.b)]
         if not all(sizes):
             rng, like = np.random.default_rng(0), x._any_part()
-            signs = [
-                Diagonal(like.new_tensor(rng.choice([-1.0, 1.0], block.shape[0])))
+            weights = [
+                Diagonal(like.new_tensor(rng.standard_normal(block.shape[0])))
                 for block in self._blocks(x)
             ]
             rows = self.A._block_rows(
-                [block._map({0: s}) for block, s in zip(self._blocks(x), signs, strict=True)]
+                [block._map({0: s}) for block, s in zip(self._blocks(x), weights, strict=True)]
             )
             for k, row in enumerate(rows or []):
                 sizes[k] = sizes[k] or max(
