@@ -8,6 +8,7 @@ from torchlr.solvers.gmres import GMRES
 from torchlr.solvers.interior_point import InteriorPoint
 from torchlr.solvers.minres import MINRES
 from torchlr.solvers.pcg import PCG
+from torchlr.solvers.risk import FullSpace, ReducedNewton
 from torchlr.solvers.semismooth_newton import SemismoothNewton
 
 __all__ = [
@@ -18,6 +19,8 @@ __all__ = [
     "AMEn",
     "AllAtOnce",
     "BlockAMEn",
+    "FullSpace",
     "InteriorPoint",
+    "ReducedNewton",
     "SemismoothNewton",
 ]

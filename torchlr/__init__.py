@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from torchlr.formats.tntorch import from_tntorch, to_tntorch
     from torchlr.formats.tt import TT
     from torchlr.formats.tucker import Tucker
+    from torchlr.models.equation import EquationModel
+    from torchlr.models.model import Model
     from torchlr.operators.blocks import BlockOperator, BlockPreconditioner
     from torchlr.operators.operator import KroneckerOperator, Operator
     from torchlr.operators.preconditioners import (
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from torchlr.solvers.cross.functions import apply, cross, surrogate
     from torchlr.solvers.extremes import largest, smallest
     from torchlr.solvers.reciprocal import reciprocal
+    from torchlr.solvers.risk.correction import corrected_cvar
     from torchlr.solving.linear import solve
     from torchlr.solving.optimize import minimize
     from torchlr.solving.solution import Solution, Status
@@ -41,6 +44,7 @@ if TYPE_CHECKING:
     from torchlr.statements.galerkin_control import GalerkinControl
     from torchlr.statements.linear_control import LinearControl
     from torchlr.statements.obstacle import Obstacle
+    from torchlr.statements.risk import CVaR, Expectation, MeanStd, RiskControl
     from torchlr.storage import load, save
     from torchlr.tensors.arithmetic import combine, multiply, outer, tensordot
     from torchlr.tensors.blocks import BlockTensor
@@ -56,6 +60,8 @@ _EXPORTS = {
     "formats.tntorch": ("from_tntorch", "to_tntorch"),
     "formats.tt": ("TT",),
     "formats.tucker": ("Tucker",),
+    "models.equation": ("EquationModel",),
+    "models.model": ("Model",),
     "operators.blocks": ("BlockOperator", "BlockPreconditioner"),
     "operators.operator": ("KroneckerOperator", "Operator"),
     "operators.preconditioners": (
@@ -73,6 +79,7 @@ _EXPORTS = {
     "solvers.cross.functions": ("apply", "cross", "surrogate"),
     "solvers.extremes": ("largest", "smallest"),
     "solvers.reciprocal": ("reciprocal",),
+    "solvers.risk.correction": ("corrected_cvar",),
     "solving.linear": ("solve",),
     "solving.optimize": ("minimize",),
     "solving.solution": ("Solution", "Status"),
@@ -80,6 +87,7 @@ _EXPORTS = {
     "statements.galerkin_control": ("GalerkinControl",),
     "statements.linear_control": ("LinearControl",),
     "statements.obstacle": ("Obstacle",),
+    "statements.risk": ("CVaR", "Expectation", "MeanStd", "RiskControl"),
     "storage": ("load", "save"),
     "tensors.arithmetic": ("combine", "multiply", "outer", "tensordot"),
     "tensors.blocks": ("BlockTensor",),
@@ -93,10 +101,13 @@ __all__ = [
     "BlockOperator",
     "BlockPreconditioner",
     "BlockTensor",
+    "CVaR",
     "ChebyshevPreconditioner",
     "Comparison",
     "ConvergenceWarning",
     "ElementwiseOperator",
+    "EquationModel",
+    "Expectation",
     "GalerkinControl",
     "KarhunenLoeve",
     "KroneckerOperator",
@@ -104,6 +115,8 @@ __all__ = [
     "LinearSolver",
     "LowRankTensor",
     "MeanPreconditioner",
+    "MeanStd",
+    "Model",
     "ModelError",
     "Obstacle",
     "Operator",
@@ -113,6 +126,7 @@ __all__ = [
     "Problem",
     "Report",
     "RichardsonPreconditioner",
+    "RiskControl",
     "Solution",
     "Status",
     "StiffnessOperator",
@@ -123,6 +137,7 @@ __all__ = [
     "available",
     "combine",
     "compare",
+    "corrected_cvar",
     "cross",
     "formats",
     "from_dense",

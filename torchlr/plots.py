@@ -1,6 +1,6 @@
 """Plots of fields and of convergence. Each returns a matplotlib figure, and opens no window."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,32 @@ def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -
         image.set_clim(-abs(heights).max(), abs(heights).max())
     axes.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$", xmargin=0, ymargin=0)
     figure.colorbar(image)
+    return figure
+
+
+def distributions(samples: Mapping[str, Any], *, label: str = "") -> Figure:
+    """Histograms of samples, by name, with a logarithmic density so that tails show."""
+    figure = Figure(figsize=(5.6, 4.6), layout="constrained")
+    axes = figure.add_subplot(xlabel=label, ylabel="density", yscale="log")
+    for name, values in samples.items():
+        axes.hist(to_numpy(as_real(name, values)), 60, density=True, histtype="step", label=name)
+    axes.legend()
+    return figure
+
+
+def band(
+    points: Any, samples: Any, *, label: str = "x", title: str = "", bound: float | None = None
+) -> Figure:
+    """The mean of curves, one in each row of `samples`, within the band that holds 95% of them."""
+    curves = to_numpy(as_real("samples", samples))
+    x = to_numpy(as_vector("points", points, curves.shape[-1]))
+    figure = Figure(figsize=(5.6, 4.6), layout="constrained")
+    axes = figure.add_subplot(xlabel=label, title=title)
+    axes.fill_between(x, *np.quantile(curves, [0.025, 0.975], axis=0), alpha=0.3, label="95%")
+    axes.plot(x, curves.mean(0), label="mean")
+    if bound is not None:
+        axes.axhline(bound, color="grey", linestyle="--", label="bound")
+    axes.legend()
     return figure
 
 

@@ -21,7 +21,7 @@ class StokesControl(lr.Problem):
 
     From chapter 5 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin
     linear systems". The fluid starts at rest, and the target is the steady flow at the mean
-    viscosity. A setting of −1 takes the thesis's value for the dimension. The fields are those of
+    viscosity. The fields are those of
     the middle step.
     """
 
@@ -29,13 +29,17 @@ class StokesControl(lr.Problem):
     headline: ClassVar[tuple[str, ...]] = ("inner_iterations", "misfit", "std", "compression")
 
     dimension: int = lr.setting(2, "2 or 3", least=2, below=4)
-    cells: int = lr.setting(-1, "cells across the channel (64 in 2D, 16 in 3D)", least=-1)
+    cells: int = lr.setting(64, "cells across the channel", least=2, by_dimension={3: 16})
     steps: int = lr.setting(1024, "time steps", least=1)
     duration: float = lr.setting(1.0, "length of the time interval", above=0)
     degree: int = lr.setting(15, "degree of the chaos", least=0)
     viscosity: float = lr.setting(1.0, "mean viscosity", above=0)
-    variation: float = lr.setting(-1.0, "half the viscosity's range (0.1, 0.01)", least=-1)
-    porosity: float = lr.setting(-1.0, "inverse permeability of the inclusion (0, 1e4)", least=-1)
+    variation: float = lr.setting(
+        0.1, "half the viscosity's range", least=0, by_dimension={3: 0.01}
+    )
+    porosity: float = lr.setting(
+        0.0, "inverse permeability of the inclusion", least=0, by_dimension={3: 1e4}
+    )
     regularization: float = lr.setting(1e-6, "weight of the control's cost", above=0)
     std_weight: float = lr.setting(1.0, "weight of the velocity's variance", least=0)
     preconditioner: str = lr.setting("block-triangular", "or block-diagonal")
@@ -45,21 +49,15 @@ class StokesControl(lr.Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self._chosen("cells") < 2:
-            raise ValueError(f"cells must be at least 2, got {self.cells}")
-        for name in ("variation", "porosity"):
-            if self._chosen(name) < 0:
-                raise ValueError(f"{name} must be at least 0, got {getattr(self, name)}")
-        if self._chosen("variation") >= self.viscosity:
+        if self.variation >= self.viscosity:
             raise ValueError(
-                f"variation={self._chosen('variation')} lets the viscosity turn negative: it "
-                "must be "
-                f"below viscosity={self.viscosity}"
+                f"variation={self.variation} lets the viscosity turn negative: it must be below "
+                f"viscosity={self.viscosity}"
             )
 
     def statement(self) -> lr.GalerkinControl:
         """The problem, as `lr.minimize` takes it."""
-        channel, chaos, variation = self._channel, self._chaos, self._chosen("variation")
+        channel, chaos, variation = self._channel, self._chaos, self.variation
         mean_load = self.viscosity * channel.viscous_load + channel.drag_load
         varying = chaos.constant(variation * channel.viscous_load).mode_product(chaos.matrix(0), 1)
         return lr.GalerkinControl(
@@ -125,15 +123,9 @@ class StokesControl(lr.Problem):
             tolerance=self.tol,
         )
 
-    def _chosen(self, name: str) -> Any:
-        defaults = {"cells": (64, 16), "variation": (0.1, 0.01), "porosity": (0.0, 1e4)}
-        return (
-            defaults[name][self.dimension - 2] if getattr(self, name) == -1 else getattr(self, name)
-        )
-
     @cached_property
     def _channel(self) -> Channel:
-        return Channel(self.dimension, self._chosen("cells"), self._chosen("porosity"))
+        return Channel(self.dimension, self.cells, self.porosity)
 
     @cached_property
     def _chaos(self) -> lr.PolynomialChaos:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import scipy.sparse
 import scipy.sparse.linalg
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchlr.formats.unfoldings import unfold_operator
 from torchlr.linalg.arrays import to_numpy
 from torchlr.linalg.krylov import gmres
-from torchlr.operators.channels import Stage
+from torchlr.operators.channels import Block, Stage
 
 Groups = Sequence[tuple[list[int], bool]]
 
@@ -86,8 +87,9 @@ def _jacobi(
                 sparse(to_numpy(rights[t])),
                 "csr",
             )
-            for s, t, f in stage.all_edges
+            for s, t, f in stage.edges
         )
+        + sum(_of_block(lefts[b.sources], b, rights[b.targets]) for b in stage.blocks)
     )
     # Blocks differ by many orders of magnitude, which would mislead the choice of pivots.
     rows = 1 / abs(matrix).max(1).toarray().ravel().clip(1e-300)
@@ -103,6 +105,20 @@ def _jacobi(
         return torch.matmul(torch.tensordot(turn, solved, dims=1), spin.T)
 
     return inverse
+
+
+def _of_block(lefts: Tensor, block: Block, rights: Tensor) -> Any:
+    """Σ lefts[s] ⊗ block[s, t] ⊗ rights[t], summed before it is spread over its pattern."""
+    middles = block.matrices().permute(1, 2, 0, 3)
+    masks = (lefts.any(0), middles.any(3).any(2), rights.any(0))
+    values = torch.einsum(
+        "sa,bst,tc->abc", lefts[:, masks[0]], middles[masks[1]], rights[:, masks[2]]
+    )
+    (a, b, c), (_, n, r) = (mask.nonzero().T for mask in masks), map(len, masks)
+    places = ((a[:, :, None] * n + b[:, None])[..., None] * r + c[:, None, None]).flatten(1)
+    return scipy.sparse.csr_array(
+        (to_numpy(values).ravel(), tuple(places.numpy())), (len(masks[0]) * n * r,) * 2
+    )
 
 
 def _left_basis(lefts: Tensor, groups: Groups, ranges: Sequence[slice]) -> tuple[Tensor, Tensor]:

@@ -119,7 +119,7 @@ class _Run:
         self._options, self._source, self._measure, self._like = options, source, measure, like
         self._sweeper, self._stall = Sweeper(source, measure, options.seed), Stall(3, 0.8)
         self._at_limit, self._learning, self._passes = False, False, 0
-        self._needed, self._outputs = 0, 1
+        self._needed = 0
 
     def iterates(
         self, pivots: Indices | None, x0: LowRankTensor | None
@@ -132,7 +132,7 @@ class _Run:
             # The start may agree with every sample, and yet know nothing of these.
             sweeper.pivots, found = pivots, found._replace(bound=math.inf)
         yield x, found
-        cap = self._affordable(max(_FIRST_CAP, min(self._outputs, 4 * _FIRST_CAP)), 1 / 4)
+        cap = self._affordable(max(_FIRST_CAP, min(self._sweeper.outputs, 4 * _FIRST_CAP)), 1 / 4)
         if x0 is not None:
             sweeper.follow(self._orthogonal(cores))
             cap = max(cap, self._affordable(int(1.5 * x._max_rank()), 1 / 2))
@@ -179,7 +179,7 @@ class _Run:
             np.random.default_rng(self._options.seed).random((3, len(source.shape)))
         )
         mean = source.at(first[: 3 if x0 is None else 1]).mean(0)
-        self._outputs = len(mean)
+        self._sweeper.outputs = len(mean)
         if x0 is None:
             return [mean[None, :, None], *(mean.new_ones(1, n, 1) for n in source.shape)]
         check_tensor("x0", x0, (len(mean), *source.shape)[not source.vector :])
@@ -196,7 +196,7 @@ class _Run:
         """A rank of up to `cap` at which a pass takes at most this share of the budget."""
         square = share * self._source.spending[2] / (2 * sum(self._source.shape))
         # Many outputs take the place of left indices.
-        rank = max(math.sqrt(square), min(square / 2, self._outputs))
+        rank = max(math.sqrt(square), min(square / 2, self._sweeper.outputs))
         return max(1, min(cap, int(rank) - 1))
 
     def _judged(self, cores: list[Tensor], rtol: float) -> tuple[LowRankTensor, Check]:

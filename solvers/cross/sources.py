@@ -74,11 +74,11 @@ class ModelSource(Source):
     def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
         mode = lefts.shape[1]
         sizes = (len(lefts), len(nodes), len(rights))
-        indices = np.empty((*sizes, len(self.shape)), self._evaluator.index_type)
+        indices: Indices = np.empty((*sizes, len(self.shape)), self._evaluator.index_type)
         indices[..., :mode] = lefts[:, None, None]
         indices[..., mode] = nodes[:, None]
         indices[..., mode + 1 :] = rights
-        values = self._evaluator(indices.reshape(-1, len(self.shape)))
+        values = self.at(indices.reshape(-1, len(self.shape)))
         return values.reshape(*sizes, -1).permute(0, 3, 1, 2)
 
 

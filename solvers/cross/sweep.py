@@ -48,6 +48,7 @@ class Sweeper:
         self._kept: list[list[tuple[int, ...]]] = [[] for _ in range(order)]
         self._passes, self._nodes = 0, np.zeros(0, np.int64)
         self._interpolation: Tensor | None = None
+        self.outputs = 1
         self.capped = False
         """Whether the rank cap cut into the tolerance in the last pass."""
 
@@ -120,11 +121,14 @@ class Sweeper:
 
     def _rows(self, lefts: Indices, right: Right, fit: Tensor) -> Tensor:
         """The coefficients of the fibres in the right basis: m × q × (n r), or fewer than q."""
-        mode, size = lefts.shape[1], 1 if self._source.vector else len(lefts)
+        mode, size = (
+            lefts.shape[1],
+            max(1, _BLOCK_ENTRIES // (self.outputs * len(self._nodes) * len(fit))),
+        )
         parts: list[Tensor] = []
         while (done := sum(map(len, parts))) < len(lefts):
             block = self._source.block(lefts[done : done + size], self._nodes, right.indices)
-            size, (_, q, n, _) = max(1, _BLOCK_ENTRIES // block[0].numel()), block.shape
+            _, q, n, _ = block.shape
             if mode and q > 2 * (width := 2 * fit.shape[1] + 2 * n + 32):
                 # Random combinations of many outputs keep their span and, nearly, their norm.
                 sketch = gaussian((width, q), Truncation(seed=self._seed + mode).generator(), fit)

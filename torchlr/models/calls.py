@@ -2,13 +2,17 @@
 
 import traceback
 from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchlr.linalg.arrays import as_numbers
+from torchlr.errors import ModelError
+from torchlr.linalg.arrays import Array, as_numbers
+from torchlr.models.workers import CHUNKS, Shared
 
 
 class Outcome(NamedTuple):
@@ -60,6 +64,30 @@ def call_model(model: Callable[[torch.Tensor], Any], points: NDArray[Any]) -> Ou
             "is needed",
         )
     return screen(rows, values.copy())
+
+
+def run_at(
+    model: Callable[[torch.Tensor], Any], points: Array, executor: Executor | None
+) -> torch.Tensor:
+    """The values at points that lie on no grid."""
+    batches = np.array_split(
+        points, min(len(points), CHUNKS if executor else 1 + len(points) // 1024)
+    )
+    outcomes = dict(Shared(partial(call_model, model)).map(executor, batches))
+    for k, outcome in outcomes.items():
+        if outcome.fault:
+            raise model_error("the model", outcome, "point", batches[k][outcome.row])
+    return torch.from_numpy(np.concatenate([outcomes[k].values for k in range(len(batches))]))
+
+
+def model_error(
+    name: str, outcome: Outcome, kind: str, point: NDArray[Any], note: str = ""
+) -> ModelError:
+    error = ModelError(f"at the {kind} {tuple(point.tolist())}, {name} {outcome.fault}{note}")
+    error.point = torch.tensor(point)
+    if outcome.trace:
+        error.add_note(outcome.trace)
+    return error
 
 
 def screen(rows: NDArray[np.intp], values: NDArray[Any]) -> Outcome:

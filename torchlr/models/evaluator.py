@@ -16,7 +16,7 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.errors import ModelError
 from torchlr.linalg.arrays import DENSE_LIMIT, Array, Indices
-from torchlr.models.calls import Outcome, call_model
+from torchlr.models.calls import Outcome, call_model, model_error
 from torchlr.models.journal import Journal
 from torchlr.models.workers import CHUNKS, Shared, check_executor
 
@@ -134,13 +134,8 @@ class Evaluator:
         self._values[rows] = values.reshape(len(values), -1)
 
     def _error(self, outcome: Outcome, point: NDArray[Any]) -> ModelError:
-        where = f"at the {'point' if self._nodes else 'index'} {tuple(point.tolist())}"
         kept = ". The evaluations so far are in the cache" if self._journal else ""
-        error = ModelError(f"{where}, {self.name} {outcome.fault}{kept}")
-        error.point = torch.tensor(point)
-        if outcome.trace:
-            error.add_note(outcome.trace)
-        return error
+        return model_error(self.name, outcome, "point" if self._nodes else "index", point, kept)
 
     def _keys(self, indices: NDArray[Any]) -> list[bytes]:
         packed = np.ascontiguousarray(indices, self.index_type)

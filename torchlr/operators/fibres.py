@@ -17,6 +17,7 @@ from torchlr.linalg.threads import map_threads
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.workers import CHUNKS, Shared
 from torchlr.operators.operator import Operator
+from torchlr.parameters.grid import ParameterGrid
 from torchlr.registry import FORMATS
 
 # Conjugate gradients give way to a factorisation when they would need more steps than this. In
@@ -71,6 +72,15 @@ class FibreSystems:
             for k, diagonal in diagonals.items():
                 result[:, t] *= diagonal[indices[:, k]]
         return np.hstack([result, *(x._fibres(torch.from_numpy(indices)) for x in self._trains)])
+
+    def interpolated(self, grid: ParameterGrid, points: torch.Tensor) -> Array:
+        """The same at values of the parameters, which need not be nodes."""
+        bases = [rule.at_values(p) for rule, p in zip(grid._rules, to_numpy(points).T, strict=True)]
+        result = np.ones((len(points), len(self._diagonals)))
+        for t, diagonals in enumerate(self._diagonals):
+            for k, diagonal in diagonals.items():
+                result[:, t] *= bases[k] @ diagonal
+        return np.hstack([result, *(grid.evaluate(x, points) for x in self._trains)])
 
     def matrix(self, coefficients: Array) -> Any:
         values = self._values.T @ coefficients

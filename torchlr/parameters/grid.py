@@ -3,14 +3,16 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import as_list, check_allocation
+from torchlr.linalg.arrays import Array, as_list, check_allocation
 from torchlr.parameters import statistics
 from torchlr.parameters.quadrature import check_points, make_rule
 from torchlr.parameters.statistics import SobolIndices
+from torchlr.solving.sampling import REPLICATES
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 
 
@@ -154,10 +156,16 @@ class ParameterGrid:
         values, errors = [], []
         for drawn in statistics.draw(self._cores(y), self._rules, count, seed):
             values.append(statistic(drawn.flatten(1)))
-            errors.append(statistic(drawn.detach()).std(1) / statistics.REPLICATES**0.5)
+            errors.append(statistic(drawn.detach()).std(1) / REPLICATES**0.5)
         estimate = self._shaped(torch.cat(values), y)
         vars(estimate)["error"] = self._shaped(torch.cat(errors), y).clamp(min=least_error)
         return estimate
+
+    def _points(self, uniforms: Array) -> Array:
+        """Points of the unit cube as values of the parameters, under the continuous law."""
+        return np.stack(
+            [r.distribution.ppf(u) for r, u in zip(self._rules, uniforms.T, strict=True)], axis=1
+        )
 
     def _cores(self, y: LowRankTensor) -> list[Tensor]:
         return statistics.as_cores(y, self._physical_order(y))

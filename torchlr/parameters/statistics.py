@@ -10,10 +10,9 @@ from torch import Tensor
 from torchlr.linalg.arrays import Array, check_allocation
 from torchlr.linalg.truncation import Truncation, compress_rows
 from torchlr.parameters.quadrature import Rule
-from torchlr.solving.sampling import SobolPoints
+from torchlr.solving.sampling import REPLICATES, replicated
 from torchlr.tensors.interface import LowRankTensor
 
-REPLICATES = 16
 _CHUNK_ENTRIES = 2**22
 
 
@@ -108,14 +107,12 @@ def interpolate(
 def draw(cores: Sequence[Tensor], rules: Sequence[Rule], count: int, seed: int) -> Iterator[Tensor]:
     """Values of the interpolant under the continuous law, for a few physical entries at a time:
     entries × `REPLICATES` independent Sobol sequences × samples."""
-    each = max(2, -(-count // REPLICATES))
-    uniforms = np.vstack([SobolPoints(len(rules), seed, k).draw(each) for k in range(REPLICATES)])
-    uniforms = uniforms + 2.0**-31  # The middle of their cells, so that none is 0.
+    uniforms = replicated(len(rules), count, seed)
     right = interpolate(
         cores, lambda k, rows: rules[k].at_probabilities(uniforms[rows, k]), len(uniforms)
     )
     for basis in cores[0][0].split(max(1, _CHUNK_ENTRIES // len(right))):
-        yield (basis @ right.T).reshape(len(basis), REPLICATES, each)
+        yield (basis @ right.T).reshape(len(basis), REPLICATES, -1)
 
 
 def quantile(samples: Tensor, level: float) -> Tensor:

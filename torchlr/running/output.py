@@ -57,6 +57,8 @@ def write_results(folder: Path, summary: Mapping[str, Any], report: Report) -> N
         write_figure(
             folder / f"{name}.png", plots.field(points, values, triangles=triangles, title=title)
         )
+    for name, make in report.plots.items():
+        write_figure(folder / f"{name}.png", make())
     figure = plots.convergence(report.solution, measure=report.measure, tolerance=report.tolerance)
     write_figure(folder / "convergence.png", figure)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
@@ -22,10 +22,29 @@ def setting(
     above: float | None = None,
     below: float | None = None,
     infinite: bool = False,
+    by_dimension: Mapping[int, Value] | None = None,
 ) -> Value:
-    """A field of a `Problem`, of the type of `default`, with its description and its range."""
+    """A field of a `Problem`, of the type of `default`, with its description and its range.
+
+    `by_dimension` gives a number other defaults, by the value of the setting `dimension`.
+    """
     limits = {"least": least, "above": above, "below": below, "infinite": infinite}
-    return field(default=default, metadata={"help": help, **limits})
+    given: Any = default
+    if by_dimension:
+        given = _UnsetInt(default) if isinstance(default, int) else _UnsetFloat(default)
+        help += "".join(f"; {value:.4g} in {k}D" for k, value in by_dimension.items())
+    found: Value = field(
+        default=given, metadata={"help": help, "by_dimension": by_dimension, **limits}
+    )
+    return found
+
+
+class _UnsetInt(int):
+    """A default that can be told from the same number given by the user."""
+
+
+class _UnsetFloat(float):
+    """Likewise."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,6 +59,7 @@ class Report:
         tensors: what `--out` saves, by file name.
         points, triangles: a mesh, as N × 2 coordinates and M × 3 indices, or of tetrahedra in 3D.
         fields: values or vectors at `points`, which `--out` saves and plots.
+        plots: functions that make more matplotlib figures for `--out`, by file name.
         measure, tolerance: the name of the solver's residual, and its goal, for the plot.
     """
 
@@ -51,6 +71,7 @@ class Report:
     points: Any = None
     triangles: Any = None
     fields: Mapping[str, Any] = field(default_factory=dict)
+    plots: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     measure: str = "residual"
     tolerance: float | None = None
 
@@ -69,7 +90,10 @@ class Problem(ABC):
 
     def __post_init__(self) -> None:
         for entry in dataclasses.fields(self):
-            if type(entry.default) in (int, float):
+            if isinstance(value := getattr(self, entry.name), _UnsetInt | _UnsetFloat):
+                other = entry.metadata["by_dimension"].get(vars(self)["dimension"], value)
+                object.__setattr__(self, entry.name, other)
+            if isinstance(entry.default, int | float) and not isinstance(entry.default, bool):
                 _check_setting(entry, getattr(self, entry.name))
 
     @abstractmethod

@@ -34,7 +34,8 @@ def parse_value(name: str, key: str, text: str) -> Any:
         return float(text) if isinstance(default, float) else text
     except (KeyError, ValueError):
         kinds = {bool: "true or false", int: "an integer", float: "a number"}
-        raise ValueError(f"{key} must be {kinds[type(default)]}, got {text!r}") from None
+        kind = next(words for cls, words in kinds.items() if isinstance(default, cls))
+        raise ValueError(f"{key} must be {kind}, got {text!r}") from None
 
 
 def make_problem(name: str, settings: Mapping[str, Any], *, small: bool) -> Problem:

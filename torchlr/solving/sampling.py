@@ -19,6 +19,8 @@ from torchlr.tensors.interface import LowRankTensor
 _RARE = 1 / 32
 _TINY = 1e-300
 
+REPLICATES = 16
+
 
 class SobolPoints:
     """A scrambled Sobol sequence in the unit cube. Different `keys` give independent ones."""
@@ -31,6 +33,14 @@ class SobolPoints:
             # scipy warns of a first draw that is no power of two, though more may follow.
             return np.vstack([self._engine.random(1), self._engine.random(count - 1)])
         return np.asarray(self._engine.random(count))
+
+
+def replicated(dimension: int, count: int, *keys: int) -> Array:
+    """About `count` points inside the unit cube: `REPLICATES` independent Sobol sequences of equal
+    length, whose spread gives a standard error."""
+    each = max(2, -(-count // REPLICATES))
+    streams = [SobolPoints(dimension, *keys, k).draw(each) for k in range(REPLICATES)]
+    return np.vstack(streams) + 2.0**-31  # The middle of their cells, so that none is 0.
 
 
 def choose(probabilities: Array, uniforms: Array) -> Indices:

@@ -50,6 +50,9 @@ class Solution:
             error of its `residual`, which comes from samples.
         slack, barrier: under bounds on a tensor, the least distance from them that was found, and
             the last barrier parameter.
+        cost: the tensor of a `Model`'s cost at `x`.
+        risk, threshold: the value of a risk measure, and the cost that it turns about: the value at
+            risk of a CVaR, and else the mean.
         evaluations: the number of points at which the model was run or solved exactly. For
             "block-amen", the products of its inner iteration.
     """
@@ -66,6 +69,9 @@ class Solution:
     multiplier: LowRankTensor | None = field(default=None, repr=False)
     error: float | None = None
     evaluations: int | None = None
+    cost: LowRankTensor | None = field(default=None, repr=False)
+    risk: float | None = field(default=None, repr=False)
+    threshold: float | None = field(default=None, repr=False)
     slack: float | None = field(default=None, repr=False)
     barrier: float | None = field(default=None, repr=False)
 

@@ -1,0 +1,143 @@
+"""The two models, on linear elements. The state is on all nodes, and its target is 1."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.stats
+import skfem
+import torch
+from skfem.models import laplace, mass
+from torch import Tensor
+
+import torchlr as lr
+
+
+class Line:
+    """An affine coefficient of uniform variables, and a source on the cells of the middle half."""
+
+    triangles = None
+
+    def __init__(
+        self, cells: int, parameters: int, nodes: int, mean: float, sigma: float, length: float
+    ) -> None:
+        if cells % 4 or parameters > cells:
+            raise ValueError(f"cells must be a multiple of 4, and at least parameters; got {cells}")
+        self._cells, self._mean = cells, mean
+        self.points = (torch.arange(cells, dtype=torch.float64) + 0.5) / cells
+        self.law = scipy.stats.uniform(-(3**0.5), 2 * 3**0.5)
+        self._grid = lr.ParameterGrid([self.law] * parameters, nodes=nodes)
+        self._field = lr.KarhunenLoeve(
+            self.points, "gaussian", length=2**0.5 * length, std=sigma, terms=parameters
+        )
+        if 3**0.5 * self._field.modes.abs().sum(1).max() >= mean:
+            raise ValueError(f"sigma={sigma} lets the coefficient turn negative")
+        self._control_mass = np.full(cells // 2, 1 / cells)
+
+    def black_box(self) -> lr.Model:
+        return lr.Model(
+            self._misfit, self._grid, start=0 * self._control_mass, control_mass=self._control_mass
+        )
+
+    def equation(self) -> lr.EquationModel:
+        basis, n = (
+            skfem.Basis(skfem.MeshLine(np.linspace(0, 1, self._cells + 1)), skfem.ElementLineP1()),
+            self._cells,
+        )
+        sources = skfem.asm(mass, basis.with_element(skfem.ElementLineP0()), basis).tocsc()[
+            :, n // 4 : -(n // 4)
+        ]
+        return _equation(
+            basis,
+            self._field.affine(self._grid, mean=self._mean),
+            self._grid,
+            sources,
+            self._control_mass,
+        )
+
+    def source(self, controls: Tensor) -> Tensor:
+        return torch.nn.functional.pad(controls, (self._cells // 4,) * 2)
+
+    def _misfit(self, controls: Tensor, points: Tensor) -> Tensor:
+        """A line needs no solver: each cell's flux is the first one's less the load before it, and
+        the first is such that the slopes sum to zero."""
+        source, resistance = self.source(controls), 1 / (self._mean + points @ self._field.modes.T)
+        spent = (source.cumsum(1) - source / 2) / self._cells
+        first = (spent * resistance).sum(1, keepdim=True) / resistance.sum(1, keepdim=True)
+        errors = (
+            torch.nn.functional.pad(((first - spent) * resistance).cumsum(1), (1, 0)) / self._cells
+            - 1
+        )
+        left, right = errors[:, :-1], errors[:, 1:]
+        return (left**2 + left * right + right**2).mean(1) / 6
+
+
+class Square:
+    """A log-normal coefficient, and a source on the nodes of the disk of radius ¼ at the centre."""
+
+    def __init__(
+        self, cells: int, parameters: int, nodes: int, mean: float, sigma: float, length: float
+    ) -> None:
+        mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
+        self.points, self.triangles, self.law = mesh.p.T, mesh.t.T, scipy.stats.norm()
+        self._disk = np.hypot(*(mesh.p - 0.5)) <= 0.25
+        basis, grid = (
+            skfem.Basis(mesh, skfem.ElementTriP1()),
+            lr.ParameterGrid([self.law] * parameters, nodes=nodes),
+        )
+        field = lr.KarhunenLoeve(
+            mesh.p[:, mesh.t].mean(1).T,
+            "gaussian",
+            length=length,
+            std=sigma,
+            terms=parameters,
+            landmarks=1024,
+        )
+        # The roots of the weights spend less rank on far nodes, and still keep those positive.
+        weights = {k: w.sqrt() for k, w in enumerate(grid.weights, start=1)}
+        coefficient = field.lognormal(grid, mean=np.log(mean), rtol=1e-4).round(
+            rtol=3e-4, weights=weights
+        )
+        sources = mass.assemble(basis).tocsc()[:, self._disk]
+        self._model = _equation(basis, coefficient, grid, sources, sources[self._disk])
+
+    def black_box(self) -> lr.Model:
+        return self._model
+
+    def equation(self) -> lr.EquationModel:
+        return self._model
+
+    def source(self, controls: Tensor) -> Tensor:
+        return controls.new_zeros(len(self._disk)).masked_scatter(
+            torch.from_numpy(self._disk), controls
+        )
+
+
+def _equation(
+    basis: Any,
+    coefficient: lr.LowRankTensor,
+    grid: lr.ParameterGrid,
+    sources: Any,
+    control_mass: Any,
+) -> lr.EquationModel:
+    """The boundary's rows are those of the identity."""
+    form = skfem.BilinearForm(lambda u, v, w: w.coefficient * laplace.form(u, v, w))
+    boundary = np.isin(np.arange(basis.N), basis.get_dofs().all()).astype(float)
+    inner = scipy.sparse.diags_array(1 - boundary)
+
+    def assemble(values: Any) -> Any:
+        return (
+            inner
+            @ form.assemble(basis, coefficient=np.outer(values, np.ones(basis.W.size)))
+            @ inner
+        )
+
+    A = lr.StiffnessOperator(assemble, coefficient)
+    return lr.EquationModel(
+        operator=A + lr.KroneckerOperator([{0: boundary}], A.shape),
+        grid=grid,
+        control_matrix=inner @ sources,
+        mass=mass.assemble(basis),
+        control_mass=control_mass,
+        target=np.ones(basis.N),
+    )

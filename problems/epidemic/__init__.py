@@ -1,0 +1,5 @@
+"""Lockdown of an epidemic in five age bands."""
+
+from torchlr.problems.epidemic.cvar import EpidemicCVaR
+
+__all__ = ["EpidemicCVaR"]

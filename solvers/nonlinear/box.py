@@ -1,0 +1,45 @@
+"""The minimum of ½ vᵀ H v + slope · v between two bounds, for a positive semidefinite H."""
+
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import to_numpy
+
+
+def absolute(matrix: Tensor) -> Tensor:
+    """The symmetric part, with negative curvature turned into positive."""
+    values, vectors = torch.linalg.eigh((matrix + matrix.T).nan_to_num(0, 0, 0) / 2)
+    return torch.mm(vectors * values.abs(), vectors.T)
+
+
+def dense_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    floor = 1e-12 * float(matrix.diagonal().max()) or 1e-300
+    root = torch.linalg.cholesky(
+        matrix + floor * torch.eye(len(matrix), dtype=matrix.dtype), upper=True
+    )
+    target = -torch.linalg.solve_triangular(root.T, slope[:, None], upper=False)
+    free: Tensor = torch.linalg.solve_triangular(root, target, upper=True)[:, 0]
+    if ((lower <= free) & (free <= upper)).all():
+        return free
+    movable, found = lower < upper, lower.clone()
+    if movable.any():
+        size, bounds = (
+            float(target.norm()) or 1.0,
+            (to_numpy(lower[movable]), to_numpy(upper[movable])),
+        )
+        rows, values = (
+            root[:, movable] / size,
+            (target[:, 0] - root[:, ~movable] @ lower[~movable]) / size,
+        )
+        solved = scipy.optimize.lsq_linear(to_numpy(rows), to_numpy(values), bounds, "bvls", 1e-14)
+        found[movable] = torch.from_numpy(solved.x)
+    return found
+
+
+def moved(control: Tensor, step: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """control + step, and exactly on each bound that it reaches but for rounding errors."""
+    found, slack = control + step, 1e-12 * (control.abs() + step.abs())
+    return torch.where(
+        found <= lower + slack, lower, torch.where(found >= upper - slack, upper, found)
+    )

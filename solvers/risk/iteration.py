@@ -1,0 +1,165 @@
+"""Algorithm 1 of Antil, Dolgov and Onwunta, for any way to take a step."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.models.calls import run_at
+from torchlr.registry import FORMATS
+from torchlr.solvers.nonlinear.optimality import relative_norms
+from torchlr.solvers.nonlinear.samples import Samples
+from torchlr.solvers.nonlinear.solver import CrossOptimizer, Effort
+from torchlr.solvers.risk.outcomes import Outcomes, Risk
+from torchlr.solving.monitor import Monitor
+from torchlr.solving.solution import Solution
+from torchlr.statements.risk import RiskControl, RiskMeasure
+from torchlr.tensors.interface import LowRankTensor
+
+_SHARPENING, _HALVINGS = 0.2, 12
+_SAMPLING = 1e-4  # The error of a mean over the samples of a tensor, in standard deviations.
+
+
+class Walk(ABC):
+    """One run of a method."""
+
+    def __init__(self, options: "RiskOptimizer", problem: RiskControl) -> None:
+        self._options, self._problem, self.effort, self.runs = options, problem, Effort(options), 0
+        self._samples = self._drawn(options.samples, 2)
+
+    @abstractmethod
+    def start(self, control: Tensor) -> Outcomes: ...
+
+    @abstractmethod
+    def line(
+        self, at: Outcomes, measure: RiskMeasure, gradient: Tensor
+    ) -> Callable[[float], Outcomes]:
+        """The outcomes along a direction of descent, by the length of the step. The last ones that
+        are asked for are the next `at`."""
+
+    def _checked(self, control: Tensor, tensor: LowRankTensor) -> Outcomes:
+        held, function = (
+            self._drawn(self.effort.checks, 5),
+            partial(self._problem.model._with_gradients, control),
+        )
+        self.runs += len(held.points)
+        return Outcomes(
+            self._samples,
+            control,
+            tensor,
+            held,
+            run_at(function, held.points.numpy(), self._options.executor),
+        )
+
+    def _drawn(self, count: int, stream: int) -> Samples:
+        return Samples(
+            self._problem.model.grid,
+            count,
+            self._options.seed,
+            stream,
+            continuous=self._problem.interpolate,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskOptimizer(CrossOptimizer, ABC):
+    statement: ClassVar[type] = RiskControl
+
+    samples: int = 32768
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("samples", self.samples, minimum=64)
+
+    @abstractmethod
+    def _walk(self, problem: RiskControl) -> Walk: ...
+
+    @torch.no_grad()
+    def minimize(self, problem: RiskControl, *, format: str, x0: Any) -> Solution:
+        model, monitor, best = problem.model, Monitor(self, "optimality"), None
+        control, walk = model._clamp(model._control("x0", x0)), self._walk(problem)
+        at = walk.start(control)
+        width = float(at.costs.abs().mean()) if x0 is None and self.max_iterations else 0.0
+        starts: dict[str, LowRankTensor] = {}
+        while True:
+            measure = problem.risk._smoothed(width)
+            risk = at.risk(measure, min(1e-2, 10 * self.tol), starts)
+            gradient, optimality, error = _gradient(problem, at, risk)
+            objective, residual = (
+                risk.value + _control_cost(problem, at.control),
+                math.hypot(optimality, error),
+            )
+            monitor.record(at.control, residual, at.tensor._max_rank(), objective)
+            hopeful = walk.effort.adapt(optimality, error)
+            if measure == problem.risk:
+                converged = math.hypot(optimality, 2 * error) <= self.tol
+                if best is None or converged or residual < best[0]:
+                    best = residual, error, objective, risk, at
+                if converged or monitor.exhausted or not hopeful:
+                    break
+            at = _search(problem, measure, at, gradient, walk.line(at, measure, gradient))
+            last = monitor.iterations + 1 >= self.max_iterations
+            width = 0.0 if last else _SHARPENING * min(width, 5 * float(at.costs.std()))
+
+        residual, error, objective, risk, at = best
+        return Solution(
+            x=at.control.to(model._like),
+            status=(status := self._status(converged, monitor)),
+            message=self._message(status, residual, error),
+            residual=residual,
+            iterations=monitor.iterations,
+            history=tuple(monitor.history),
+            objective=objective,
+            cost=FORMATS.get(format)._from_train(at.cost).to(model._like),
+            error=error,
+            evaluations=walk.runs,
+            risk=risk.value,
+            threshold=risk.threshold,
+        )
+
+
+def _search(
+    problem: RiskControl,
+    measure: RiskMeasure,
+    at: Outcomes,
+    gradient: Tensor,
+    line: Callable[[float], Outcomes],
+) -> Outcomes:
+    """Armijo's rule, with room for the errors of the tensors."""
+    before, error = at.sampled_risk(measure)
+    for length in (0.5**k for k in range(_HALVINGS)):
+        after, noise = (trial := line(length)).sampled_risk(measure)
+        change = (
+            after
+            + _control_cost(problem, trial.control)
+            - before
+            - _control_cost(problem, at.control)
+        )
+        slack = 3 * (error + noise) + _SAMPLING * float(at.costs.std()) + 1e-12 * abs(before)
+        if change <= 1e-4 * float(gradient @ (trial.control - at.control)) + slack:
+            break
+    return trial
+
+
+def _control_cost(problem: RiskControl, control: Tensor) -> float:
+    return problem.regularization / 2 * float(control @ problem.model._times_mass(control))
+
+
+def _gradient(problem: RiskControl, at: Outcomes, risk: Risk) -> tuple[Tensor, float, float]:
+    """The gradient, the optimality, and the standard error of that."""
+    model = problem.model
+    own = problem.regularization * model._times_mass(at.control)
+    gradient = risk.gradient + own
+    squares = (at.basis @ (at.coordinates.T * at.samples.weights @ at.coordinates) * at.basis).sum(
+        1
+    )
+    optimality, error = relative_norms(
+        model, model._free(at.control, gradient), squares + own**2, gradient, risk.error
+    )
+    return gradient, optimality, error

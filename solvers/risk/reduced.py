@@ -1,0 +1,143 @@
+"""The reduced Newton method, which sees the model as a black box."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.solvers.nonlinear.box import absolute, moved
+from torchlr.solvers.nonlinear.optimality import gradient_weights
+from torchlr.solvers.nonlinear.outputs import COST, Group, cross_outputs
+from torchlr.solvers.risk.iteration import RiskOptimizer, Walk
+from torchlr.solvers.risk.outcomes import Outcomes
+from torchlr.solvers.risk.step import best_step
+from torchlr.statements.risk import RiskControl, RiskMeasure
+
+_STEPS = ("newton", "quasi-newton", "gradient")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReducedNewton(RiskOptimizer):
+    """Solves `RiskControl`, with one cross of the model and its gradient for each step.
+
+    After Antil, Dolgov and Onwunta, "TTRISK: Tensor train decomposition algorithm for risk averse
+    optimization". The smoothing starts at the size of the cost and falls to that of the measure.
+    The line search tests the objective, which the paper's does not.
+
+    The optimality is the norm of the projected gradient, in the inner product of the lumped mass,
+    relative to the root mean square of its terms in the same entries. It includes the
+    errors that held-out runs and samples show. The Hessian is a dense matrix, which suits up to a
+    thousand controls.
+
+    Attributes:
+        steps: where the cost's Hessian comes from: "newton" takes it at fixed values of the
+            parameters, "quasi-newton" by BFGS, and "gradient" as a multiple of the mass.
+        anchors: the points that "newton" averages over. A cost with kinks needs several.
+        samples: of the tensors, not of the model, for the means of functions of the cost.
+        max_evaluations: the most runs of the model for one cross. `executor` runs them.
+    """
+
+    steps: str = "newton"
+    anchors: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("anchors", self.anchors)
+        if self.steps not in _STEPS:
+            raise ValueError(checks.unknown("steps", self.steps, _STEPS))
+
+    def _walk(self, problem: RiskControl) -> Walk:
+        return _Reduced(self, problem)
+
+
+class _Reduced(Walk):
+    def __init__(self, options: ReducedNewton, problem: RiskControl) -> None:
+        super().__init__(options, problem)
+        self._steps, self._anchors, self._model = options.steps, options.anchors, problem.model
+        self._hessian: Tensor | None = None
+        self._last: Outcomes | None = None
+
+    def start(self, control: Tensor) -> Outcomes:
+        model, previous = self._model, self._last.tensor if self._last else None
+        runs = self._options._runs(partial(model._with_gradients, control), model.grid)
+        weights = gradient_weights(
+            model, control, self._problem.regularization * model._times_mass(control)
+        )
+        groups = [COST, Group(len(control), weights)]
+        self.effort.last = found = cross_outputs(
+            runs, groups, model.grid, self.effort.cross, previous
+        )
+        self.runs += runs.calls
+        return self._checked(control, found.x)
+
+    def line(
+        self, at: Outcomes, measure: RiskMeasure, gradient: Tensor
+    ) -> Callable[[float], Outcomes]:
+        model, shares = self._model, self._samples.weights * at.envelope(measure).slope(at.costs)
+        if self._steps == "newton":
+            self._hessian = self._anchored(at, shares.clamp(min=0))
+        elif self._last is not None:
+            self._learn(self._last, at, shares)
+        hessian, self._last = self._hessian, at
+        if hessian is None or not hessian.any():
+            # That of a step which would lower the cost by a tenth.
+            size = (
+                10
+                * float(gradient**2 @ (1 / model._lumped))
+                / (float(at.costs.abs().mean()) or 1.0)
+            )
+            hessian = (size * model._lumped).diag()
+        step = best_step(self._problem, measure, at, gradient, hessian)
+        return lambda length: self.start(
+            moved(at.control, length * step, model._lower, model._upper)
+        )
+
+    def _anchored(self, at: Outcomes, shares: Tensor) -> Tensor:
+        """From differences of the gradient, at the point (31) or at points that the `shares`
+        choose. They span a part of the last step, and so see the curvature of kinks too."""
+        model, control, points = (
+            self._model,
+            at.control,
+            (shares @ self._samples.points / shares.sum())[None],
+        )
+        if self._anchors > 1:
+            order = at.costs.argsort()
+            levels = (torch.arange(self._anchors) + 0.5) / self._anchors * shares.sum()
+            points = self._samples.points[
+                order[torch.searchsorted(shares[order].cumsum(0), levels)]
+            ]
+        reach = control - self._last.control if self._last else control / 4
+        size = max(model._difference_step(control), float(reach.abs().max()) / 4)
+        up, down = (
+            (model._upper - control).clamp(max=size),
+            (control - model._lower).clamp(max=size),
+        )
+        steps = torch.where(up >= down, up, -down)
+        controls = torch.cat([control[None], control + steps.diag()])
+        found = model._with_gradients(
+            controls.repeat_interleave(len(points), 0), points.repeat(len(controls), 1)
+        )
+        gradients, self.runs = (
+            found[:, 1:].unflatten(0, (len(controls), -1)).mean(1),
+            self.runs + len(found),
+        )
+        return absolute((gradients[1:] - gradients[0]) / steps[:, None])
+
+    def _learn(self, old: Outcomes, new: Outcomes, shares: Tensor) -> None:
+        """By BFGS, or as the multiple of the mass of Barzilai and Borwein."""
+        step, masses, scalar = (
+            new.control - old.control,
+            self._model._lumped,
+            self._steps == "gradient",
+        )
+        change = new.basis @ (shares @ new.coordinates) - old.basis @ (shares @ old.coordinates)
+        if (curvature := float(change @ step)) <= 0:
+            return
+        if scalar or self._hessian is None:
+            self._hessian = (curvature / float(step**2 @ masses) * masses).diag()
+        if not scalar:
+            image = self._hessian @ step
+            self._hessian += change.outer(change) / curvature - image.outer(image) / (image @ step)

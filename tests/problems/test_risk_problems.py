@@ -1,0 +1,141 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchlr as lr
+from tests.dense import array, relative, stencil, stiffness
+from torchlr.problems.cvar_elliptic import CVaRElliptic
+from torchlr.problems.epidemic import EpidemicCVaR
+from torchlr.problems.epidemic.dynamics import MEANS
+from torchlr.problems.epidemic.model import UPPER
+from torchlr.problems.epidemic.tables import read_table
+
+LINE = CVaRElliptic(**CVaRElliptic.small).domain
+MODEL = LINE.black_box()
+
+
+def test_the_misfit_on_the_line_is_that_of_linear_elements():
+    u, point = np.linspace(50, 200, 8), np.array([1.0, -0.5, 0.3])
+    source = np.pad(u, 4)
+    y = np.linalg.solve(
+        array(stiffness(10 + array(LINE._field.modes) @ point)), (source[1:] + source[:-1]) / 32
+    )
+    mass, errors = array(stencil(17, 1.0, 4.0, 1.0)) / 96, np.pad(y, 1) - 1
+    mass[[0, -1], [0, -1]] /= 2
+    found = MODEL.function(torch.tensor(u)[None], torch.tensor(point)[None])
+    assert float(found) == pytest.approx(errors @ mass @ errors / 2)
+    solved = LINE.equation().function(torch.tensor(u)[None], torch.tensor(point)[None])
+    assert float(solved) == pytest.approx(float(found))
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_the_reduced_and_the_full_space_method_agree(dimension):
+    problem = CVaRElliptic(dimension=dimension, cells=8, parameters=3, nodes=4)
+    reduced = lr.minimize(problem.statement(), tol=1e-5)
+    full = lr.minimize(problem.statement(equation=True), solver="full-space", tol=1e-5)
+    assert relative(full.x, reduced.x) < 1e-3
+    assert full.objective == pytest.approx(reduced.objective, rel=1e-5)
+    assert problem.level == {1: 0.5, 2: 0.8}[dimension]
+
+
+def test_the_corrected_cvar_and_its_gradient_agree_with_a_million_samples():
+    u = torch.full((8,), 100.0, dtype=torch.float64, requires_grad=True)
+    found = lr.corrected_cvar(MODEL, u, 0.8, rtol=0.05)
+    points = torch.tensor(np.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (10**6, 3)))
+    costs = MODEL.function(u[None], points)
+    excess = (costs - costs.detach().quantile(0.8)).relu() / 0.2
+    sampled, error = (
+        float((costs.quantile(0.8) + excess.mean()).detach()),
+        float(excess.detach().std()) / 1000,
+    )
+    assert abs(found.value - sampled) < 3 * np.hypot(found.error, error) < 0.01 * sampled
+    assert relative(found.gradient, torch.autograd.grad(excess.mean(), u)[0]) < 0.03
+
+
+def test_the_smoothing_error_falls_at_least_linearly():
+    def risk(smoothing):
+        statement = lr.RiskControl(
+            model=MODEL, risk=lr.CVaR(0.5, smoothing), regularization=2e-6, interpolate=True
+        )
+        return lr.minimize(statement).objective
+
+    wide, half, fine = map(risk, (4e-3, 2e-3, 1e-4))
+    assert 0 < half - fine < (wide - fine) / 2
+
+
+@pytest.mark.parametrize("kind", [CVaRElliptic, EpidemicCVaR])
+def test_the_small_problems_converge_and_plot(kind):
+    report = kind(**kind.small).run()
+    assert report.figures["objective"] > report.figures["cvar"] > report.figures["value_at_risk"]
+    assert all(plot().axes for plot in report.plots.values())
+
+
+def test_the_epidemics_gradient_matches_finite_differences():
+    problem, control, direction = EpidemicCVaR(), 0.8 * UPPER, np.cos(np.arange(21.0))
+    found = problem._adjoint(torch.tensor(control)[None], torch.tensor(MEANS)[None])[1](
+        torch.ones(1)
+    )
+    up, down = (
+        problem.loss(problem.outbreak(control + h * direction, MEANS[None])) for h in (1e-6, -1e-6)
+    )
+    assert found @ direction == pytest.approx((up - down) / 2e-6, rel=1e-5)
+
+
+@pytest.mark.skipif("TORCHLR_ENGLAND" not in os.environ, reason="it names the folder of the data")
+def test_the_england_data_give_the_reference_values():
+    problem = EpidemicCVaR(data=os.environ["TORCHLR_ENGLAND"])
+    closed, free = (problem.outbreak(control, MEANS[None]) for control in (UPPER, 0 * UPPER))
+    found = [closed.deaths, problem.loss(closed), closed.reproduction()[0], free.deaths]
+    found += [free.reproduction()[0], free.reproduction(before=True)[0]]
+    exact = [42203.988, 158215.963, 0.932655, 66849960.2, 1.494307, 2.119327]
+    assert np.ravel(found) == pytest.approx(exact, rel=1e-6)
+
+
+FORMS = {
+    "spaces": "0.5 2  3e-1\n4 5.25 6\n7 8 9",
+    "blank lines": "\r\n0.5\t2\t0.3\r\n\r\n4\t5.25\t6\r\n7\t8\t9\r\n\t\t\r\n",
+    "labels": "Contacts, 2020\nage,0-19,20-39,40+\n0-19,0.5,2,0.3\n20-39,4,5.25,6\n40+,7,8,9",
+    "decimal commas": "Âge;a;b;c\nun an;0,5;2;0,3\ndeux;4;5,25;6\ntrois;7;8;9;",
+    "numbered": ",0,1,2\n0,0.5,2,0.3\n1,4,5.25,6\n2,7,8,9",
+    "quoted": '"0.5","2","0.3"\n"4","5.25","6"\n"7","8","9"',
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("form", FORMS)
+def test_tables_are_read_as_people_save_them(form, encoding, tmp_path):
+    (tmp_path / "CONTACT_Home.TXT").write_bytes(FORMS[form].encode(encoding))
+    assert read_table(tmp_path, "Contact_home", 3, 3).tolist() == [
+        [0.5, 2, 0.3],
+        [4, 5.25, 6],
+        [7, 8, 9],
+    ]
+
+
+@pytest.mark.parametrize(
+    "text", ["15\n2.5e1\n30", "15 25 30", "size\n15,0\n25,0\n30,0", "a;15\nb;25\nc;30"]
+)
+def test_a_column_may_be_a_row(text, tmp_path):
+    (tmp_path / "pop.csv").write_text(text)
+    assert read_table(tmp_path, "pop", 3, 1).tolist() == [15, 25, 30]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("5 2\n\n3 -4", r"t\.txt, line 3: -4 is negative"),
+        ("5 2\n3 4 6", r"t\.txt, line 2: 3 numbers, where 2"),
+        ("5 2\n3 4\n7 6", r"t\.txt, line 3: 3 rows"),
+        ("5 2\n3 x", r"t\.txt, line 2: 0 numbers after 'x'"),
+        ("", r"t\.txt, line 1: 0 rows"),
+        (None, r"has no file t\.txt"),
+    ],
+)
+def test_a_bad_table_is_named_with_its_line(text, message, tmp_path):
+    if text is not None:
+        (tmp_path / "t.txt").write_text(text)
+    with pytest.raises((ValueError, FileNotFoundError), match=message):
+        read_table(Path(tmp_path), "t", 2, 2)

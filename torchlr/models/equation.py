@@ -1,0 +1,140 @@
+"""A model that is given by its state equation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array, as_real, to_numpy
+from torchlr.linalg.factorization import Factorization, factorize
+from torchlr.linalg.threads import map_threads
+from torchlr.models.model import Model
+from torchlr.operators.fibres import check_decoupled, fibre_systems
+from torchlr.operators.operator import Operator, check_operator
+from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.statements import fields
+from torchlr.tensors.interface import LowRankTensor
+
+_NEWTON_STEPS, _NEWTON_RTOL = 50, 1e-11
+
+
+class EquationModel(Model):
+    """The cost ½ (y − target)ᵀ mass (y − target) of the state y that zeroes the residual
+
+        operator y + nonlinearity(y) − control_matrix u − load.
+
+    Its Jacobians are operator + diag(nonlinearity′(y)) and −control_matrix. The "full-space" solver
+    needs them, and to every other it is a `Model` with an adjoint. Between the nodes of the grid,
+    the operator is interpolated.
+
+    Args:
+        nonlinearity: None, or a torch function that works entry by entry.
+        start: the first control. By default zero. The rest are as in `LinearControl`.
+    """
+
+    def __init__(
+        self,
+        *,
+        operator: Operator,
+        grid: ParameterGrid,
+        control_matrix: Any,
+        mass: Any,
+        control_mass: Any,
+        target: Any,
+        bounds: tuple[Any, Any] | None = None,
+        load: Any = None,
+        nonlinearity: Callable[[Tensor], Tensor] | None = None,
+        start: Any = None,
+    ) -> None:
+        self.operator, size = check_operator("operator", operator), operator.shape[0]
+        check_grid(grid, operator.shape)
+        check_decoupled("operator", operator)
+        if not (nonlinearity is None or callable(nonlinearity)):
+            raise TypeError(f"nonlinearity must be a function, got {type(nonlinearity).__name__}")
+        self._nonlinearity = nonlinearity
+        self._control_matrix = fields.control_matrix(control_matrix, size)
+        self._mass = fields.mass_matrix("mass", mass, size, definite=False)
+        self._target = fields.field("target", target, operator.shape)
+        self._load = fields.field("load", np.zeros(size) if load is None else load, operator.shape)
+        zero = fields.sample_of(self._target).new_zeros(self._control_matrix.shape[1])
+        if start is not None and as_real("start", start).numel() != len(zero):
+            raise ValueError(
+                f"start must have {len(zero)} entries, one for each column of control_matrix"
+            )
+        super().__init__(
+            self._cost,
+            grid,
+            start=zero if start is None else start,
+            bounds=bounds,
+            control_mass=control_mass,
+            adjoint=self._solved,
+        )
+
+    def _linearized(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The nonlinearity and its derivative."""
+        assert self._nonlinearity is not None
+        with torch.enable_grad():
+            values = self._nonlinearity(y := y.detach().requires_grad_())
+            return values.detach(), torch.autograd.grad(values.sum(), y)[0]
+
+    def _cost(self, controls: Tensor, points: Tensor) -> Tensor:
+        return self._solved(controls, points)[0]
+
+    def _solved(
+        self, controls: Tensor, points: Tensor
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        systems, (targets, loads) = fibre_systems(self.operator), self._fields(points)
+        coefficients = systems.interpolated(self.grid, points)
+        sources, mass = (
+            to_numpy(loads + (self._control_matrix @ controls.T).T),
+            self._mass.to_scipy(),
+        )
+
+        def solve(s: int) -> Array:
+            y, jacobian = self._state(systems.matrix(coefficients[s]), sources[s])
+            error = y - to_numpy(targets[s])
+            force = mass @ error
+            return np.append((error * force).sum() / 2, jacobian.solve(force, transpose=True))
+
+        # The nonlinearity is the user's code, which need not be safe on threads.
+        size = 0 if self._nonlinearity else 2 * systems.size
+        found = torch.from_numpy(np.array(map_threads(solve, range(len(points)), unknowns=size)))
+        return found[:, 0], lambda weights: (self._control_matrix.T @ (found[:, 1:].T * weights)).T
+
+    def _fields(self, points: Tensor) -> list[Tensor]:
+        return [
+            self.grid.evaluate(f.to("cpu", torch.float64), points)
+            if isinstance(f, LowRankTensor)
+            else f.to(points).expand(len(points), -1)
+            for f in (self._target, self._load)
+        ]
+
+    def _state(self, matrix: Any, source: Array) -> tuple[Array, Factorization]:
+        """With the Jacobian there, by Newton's method. A step is halved until the residual
+        falls."""
+        if self._nonlinearity is None:
+            jacobian = factorize("the operator", matrix)
+            return jacobian.solve(source), jacobian
+
+        def residual(y: Array) -> tuple[Array, Array]:
+            values, slopes = map(to_numpy, self._linearized(torch.from_numpy(y)))
+            return matrix @ y + values - source, slopes
+
+        y = np.zeros_like(source)
+        for _ in range(_NEWTON_STEPS):
+            error, slopes = residual(y)
+            jacobian = factorize("the Jacobian", matrix + scipy.sparse.diags_array(slopes))
+            step = jacobian.solve(error)
+            if np.linalg.norm(step) <= _NEWTON_RTOL * np.linalg.norm(y):
+                return y - step, jacobian
+            for _ in range(30):
+                if np.linalg.norm(jacobian.solve(residual(y - step)[0])) < np.linalg.norm(
+                    jacobian.solve(error)
+                ):
+                    break
+                step = step / 2
+            y = y - step
+        raise ValueError(f"the state equation is not solved after {_NEWTON_STEPS} Newton steps")

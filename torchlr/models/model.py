@@ -1,0 +1,188 @@
+"""A nonlinear model of a control and of uncertain parameters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import as_numbers, as_real, as_vector
+from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.statements import fields
+
+Function = Callable[[Tensor, Tensor], Any]
+
+_DIFFERENCES = "finite-differences"
+
+
+class Run(NamedTuple):
+    """The N costs and the N × q states of a batch. A model without a state has q = 0."""
+
+    costs: Tensor
+    states: Tensor
+    pull: Callable[[Tensor, Tensor], Tensor]
+    """From weights of both, the N × m gradient of their weighted sum by the controls."""
+
+
+class Model:
+    """A batched function of a control and of the parameters of a grid.
+
+    Args:
+        function: maps N × m controls and N × d parameters, both float64 tensors, to N costs. Row s
+            of the result may depend only on row s of both. For `StateConstraints` it returns a
+            pair: the costs, and the N × q values that are bounded.
+        start: the first control, of size m.
+        bounds: (lower, upper) for the control. Each is a number, a vector or None.
+        control_mass: the matrix of the control's norm. By default the identity.
+        adjoint: where derivatives come from. By default from autograd, so `function` must be
+            written in torch. "finite-differences" takes 2 m more runs for each. Or a function with
+            the arguments of `function` that returns its result and a function `pull`, as
+            `torch.func.vjp` does: given weights in the form of the result, `pull` returns the N × m
+            gradient of the weighted sum by the controls.
+
+    >>> grid = lr.ParameterGrid([scipy.stats.norm()] * 3)
+    >>> lr.Model(lambda u, p: (u - p).square().sum(1), grid, start=[0, 0, 0], bounds=(-1, 1))
+    Model(3 controls, grid of shape (9, 9, 9))
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        grid: ParameterGrid,
+        *,
+        start: Any,
+        bounds: tuple[Any, Any] | None = None,
+        control_mass: Any = None,
+        adjoint: Function | str | None = None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be a function, got {type(function).__name__}")
+        if not (adjoint is None or callable(adjoint) or adjoint == _DIFFERENCES):
+            raise ValueError(f'adjoint must be a function or "{_DIFFERENCES}", got {adjoint!r}')
+        self.function, self.grid, self._adjoint = function, check_grid(grid), adjoint
+        given = as_real("start", start).detach()
+        if given.squeeze().ndim > 1 or not given.numel():
+            raise ValueError(f"start must be a vector, got shape {tuple(given.shape)}")
+        self._like, size = given.new_empty(0), given.numel()
+        self._lower, self._upper = fields.bounds(bounds, size)
+        self._start = self._clamp(given.reshape(size).to("cpu", torch.float64))
+        mass = torch.ones_like(self._start) if control_mass is None else control_mass
+        self._control_mass = fields.mass_matrix("control_mass", mass, size, definite=True)
+        self._lumped = fields.lumped(self._control_mass).to(self._start)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return f"{name}({len(self._start)} controls, grid of shape {self.grid.shape})"
+
+    def _clamp(self, control: Tensor) -> Tensor:
+        return control.clamp(self._lower, self._upper)
+
+    def _control(self, name: str, value: Any) -> Tensor:
+        """A user's control, which defaults to the start."""
+        if value is None:
+            return self._start
+        return as_vector(name, value, len(self._start)).detach().to(self._start)
+
+    def _times_mass(self, control: Tensor) -> Tensor:
+        return (self._control_mass @ control[:, None])[:, 0]
+
+    def _free(self, control: Tensor, gradient: Tensor) -> Tensor:
+        """Where no bound holds the control against this gradient."""
+        return ~(
+            (control <= self._lower) & (gradient > 0) | (control >= self._upper) & (gradient < 0)
+        )
+
+    def _difference_step(self, control: Tensor) -> float:
+        """For differences of gradients, which are noisy if they are differences themselves."""
+        share = 1e-3 if self._adjoint == _DIFFERENCES else 1e-6
+        return share * (float(control.abs().max()) or 1.0)
+
+    def _with_gradients(self, controls: Tensor, points: Tensor) -> Tensor:
+        """N × (1 + m): each cost, and then its gradient."""
+        costs, states, pull = self._run(controls, points)
+        return torch.cat(
+            [costs[:, None], pull(torch.ones_like(costs), torch.zeros_like(states))], 1
+        )
+
+    def _values(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        controls = controls.expand(len(points), -1).clone()
+        return _checked(self.function(controls, points), len(points))
+
+    def _run(self, controls: Tensor, points: Tensor) -> Run:
+        controls = controls.expand(len(points), -1).clone()
+        if self._adjoint is None:
+            return _by_autograd(self.function, controls, points)
+        if callable(self._adjoint):
+            return _by_adjoint(self._adjoint, controls, points)
+
+        def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
+            gradients, width = torch.zeros_like(controls), 6e-6 * (float(controls.abs().max()) or 1)
+            for k in range(controls.shape[1]):
+                step = width * (torch.arange(controls.shape[1]) == k).double()
+                ends = [self._clamp(controls + step), self._clamp(controls - step)]
+                (a, p), (b, q) = (self._values(end, points) for end in ends)
+                change = (a - b) * of_costs + ((p - q) * of_states).sum(1)
+                gradients[:, k] = change / (ends[0] - ends[1])[:, k].clamp(min=1e-300)
+            return gradients
+
+        return Run(*self._values(controls, points), pull)
+
+
+def check_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a Model, got {type(model).__name__}")
+    return model
+
+
+def _by_autograd(function: Function, controls: Tensor, points: Tensor) -> Run:
+    remedy = f'write it in torch, or give an adjoint, or adjoint="{_DIFFERENCES}"'
+    with torch.enable_grad():
+        try:
+            costs, states = _checked(function(controls.requires_grad_(), points), len(points))
+        except RuntimeError as error:
+            if "requires grad" not in str(error):
+                raise
+            raise TypeError(f"it leaves torch, so it has no gradient: {remedy}") from error
+    if not (costs.requires_grad or states.requires_grad):
+        raise TypeError(f"its result has no gradient: {remedy}")
+
+    @torch.enable_grad()
+    def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
+        pairs = [(v, w) for v, w in ((costs, of_costs), (states, of_states)) if v.requires_grad]
+        values, weights = zip(*pairs, strict=True)
+        return torch.autograd.grad(values, controls, weights, True, materialize_grads=True)[0]
+
+    return Run(costs.detach(), states.detach(), pull)
+
+
+def _by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
+    found = adjoint(controls, points)
+    if not (isinstance(found, tuple) and len(found) == 2 and callable(found[1])):
+        raise TypeError("adjoint must return a pair: the model's result, and a function")
+    costs, states = _checked(found[0], len(points))
+
+    def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
+        weights = (of_costs, of_states) if states.numel() else of_costs
+        gradients = as_numbers("the adjoint's gradient", found[1](weights))
+        if gradients.shape not in (controls.shape, (1, *controls.shape)):
+            raise ValueError(
+                f"the adjoint gave shape {tuple(gradients.shape)}, not {tuple(controls.shape)}"
+            )
+        return gradients.detach().to(controls).reshape(controls.shape)
+
+    return Run(costs.detach(), states.detach(), pull)
+
+
+def _checked(result: Any, count: int) -> tuple[Tensor, Tensor]:
+    first, second = (
+        result
+        if isinstance(result, tuple) and len(result) == 2
+        else (result, torch.zeros(count, 0))
+    )
+    costs, states = as_numbers("its cost", first), as_numbers("its state", second)
+    if costs.shape not in ((count,), (count, 1)):
+        raise ValueError(f"its cost has shape {tuple(costs.shape)} for {count} points")
+    if states.ndim not in (1, 2) or len(states) != count:
+        raise ValueError(f"its state has shape {tuple(states.shape)} for {count} points")
+    states = states[:, None] if states.ndim == 1 else states
+    return costs.reshape(-1).to("cpu", torch.float64), states.to("cpu", torch.float64)

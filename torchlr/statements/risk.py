@@ -1,0 +1,144 @@
+"""Risk measures, and the control problem that minimises one."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.models.model import Model, check_model
+
+Elementwise = Callable[[Tensor], Tensor]
+
+
+class Envelope(NamedTuple):
+    """A function φ such that the risk is E φ(cost), and its gradient E[φ′(cost) ∇cost].
+
+    Every measure here is the least E φ over a family, so the choice of φ needs no derivative.
+    """
+
+    value: Elementwise
+    slope: Elementwise
+    curvature: Elementwise
+    threshold: float
+
+
+@dataclass(frozen=True)
+class RiskMeasure(ABC):
+    @abstractmethod
+    def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        """For costs with these probabilities."""
+
+    def _smoothed(self, width: float) -> "RiskMeasure":
+        """The measure with its kink, if it has one, rounded over at least this width."""
+        return self
+
+
+@dataclass(frozen=True)
+class Expectation(RiskMeasure):
+    """The mean of the cost."""
+
+    def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        return Envelope(torch.clone, torch.ones_like, torch.zeros_like, float(weights @ costs))
+
+
+@dataclass(frozen=True)
+class MeanStd(RiskMeasure):
+    """The mean of the cost, plus `std_weight` times its standard deviation."""
+
+    std_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.number("std_weight", self.std_weight, allow_zero=True)
+
+    def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        # The deviation is the least of s / 2 + E (cost − m)² / (2 s) over m and s.
+        mean, k = float(weights @ costs), self.std_weight
+        std = max(math.sqrt(float(weights @ (costs - mean) ** 2)), 1e-9 * abs(mean), 1e-300)
+        return Envelope(
+            lambda j: j + k * (std + (j - mean) ** 2 / std) / 2,
+            lambda j: 1 + k * (j - mean) / std,
+            lambda j: torch.full_like(j, k / std),
+            mean,
+        )
+
+
+@dataclass(frozen=True)
+class CVaR(RiskMeasure):
+    """The mean of the cost above its quantile of this `level`, smoothed:
+
+        min over t of  t + E[ε log(1 + exp((cost − t) / ε))] / (1 − level).
+
+    ε is `smoothing`, in the units of the cost. It adds at most ε log 2 / (1 − level).
+    """
+
+    level: float
+    smoothing: float
+
+    def __post_init__(self) -> None:
+        checks.fraction("level", self.level)
+        checks.number("smoothing", self.smoothing)
+
+    def _smoothed(self, width: float) -> RiskMeasure:
+        return replace(self, smoothing=max(self.smoothing, width))
+
+    def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        width, tail = self.smoothing, 1 - self.level
+
+        def excess(t: float) -> float:
+            return float(weights @ torch.sigmoid((costs - t) / width)) - tail
+
+        low, high = float(costs.min()) - 40 * width, float(costs.max()) + 40 * width
+        t = scipy.optimize.brentq(excess, low, high, xtol=1e-12 * width, maxiter=500)
+        return Envelope(
+            lambda j: t + width * torch.logaddexp((j - t) / width, j.new_zeros(())) / tail,
+            lambda j: torch.sigmoid((j - t) / width) / tail,
+            lambda j: (
+                torch.sigmoid((j - t) / width) * torch.sigmoid((t - j) / width) / (width * tail)
+            ),
+            t,
+        )
+
+
+class RiskControl:
+    """Minimise risk(model(u, ξ)) + ½ regularization · uᵀ control_mass u, within the bounds.
+
+    The risk is that of the grid's nodes under its weights. With `interpolate` it is that of the
+    cost's interpolant under the continuous law, which a CVaR needs if the nodes are few.
+
+    >>> grid = lr.ParameterGrid([scipy.stats.uniform(0, 2)], nodes=3)
+    >>> model = lr.Model(lambda u, p: (u[:, 0] - p[:, 0]) ** 2, grid, start=[0.0])
+    >>> round(float(lr.minimize(lr.RiskControl(model=model, risk=lr.Expectation())).x), 3)
+    1.0
+    """
+
+    default_solver = "reduced-newton"
+
+    def __init__(
+        self,
+        *,
+        model: Model,
+        risk: RiskMeasure,
+        regularization: float = 0.0,
+        interpolate: bool = False,
+    ) -> None:
+        self.model, self.risk, self.interpolate = (
+            check_model(model),
+            check_risk(risk),
+            bool(interpolate),
+        )
+        self.regularization = checks.number("regularization", regularization, allow_zero=True)
+
+    def __repr__(self) -> str:
+        return f"RiskControl({self.model}, {self.risk})"
+
+
+def check_risk(risk: object) -> RiskMeasure:
+    if not isinstance(risk, RiskMeasure):
+        raise TypeError(f"risk must be Expectation(), MeanStd(…) or CVaR(…), got {risk!r}")
+    return risk
