@@ -7,6 +7,7 @@ from torchlr.solvers.block_amen import BlockAMEn
 from torchlr.solvers.gmres import GMRES
 from torchlr.solvers.interior_point import InteriorPoint
 from torchlr.solvers.minres import MINRES
+from torchlr.solvers.moreau_yosida import MoreauYosida
 from torchlr.solvers.pcg import PCG
 from torchlr.solvers.risk import FullSpace, ReducedNewton
 from torchlr.solvers.semismooth_newton import SemismoothNewton
@@ -21,6 +22,7 @@ __all__ = [
     "BlockAMEn",
     "FullSpace",
     "InteriorPoint",
+    "MoreauYosida",
     "ReducedNewton",
     "SemismoothNewton",
 ]

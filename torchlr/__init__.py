@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from torchlr.statements.linear_control import LinearControl
     from torchlr.statements.obstacle import Obstacle
     from torchlr.statements.risk import CVaR, Expectation, MeanStd, RiskControl
+    from torchlr.statements.state_constraints import StateConstraints
     from torchlr.storage import load, save
     from torchlr.tensors.arithmetic import combine, multiply, outer, tensordot
     from torchlr.tensors.blocks import BlockTensor
@@ -88,6 +89,7 @@ _EXPORTS = {
     "statements.linear_control": ("LinearControl",),
     "statements.obstacle": ("Obstacle",),
     "statements.risk": ("CVaR", "Expectation", "MeanStd", "RiskControl"),
+    "statements.state_constraints": ("StateConstraints",),
     "storage": ("load", "save"),
     "tensors.arithmetic": ("combine", "multiply", "outer", "tensordot"),
     "tensors.blocks": ("BlockTensor",),
@@ -128,6 +130,7 @@ __all__ = [
     "RichardsonPreconditioner",
     "RiskControl",
     "Solution",
+    "StateConstraints",
     "Status",
     "StiffnessOperator",
     "TTMatrix",

@@ -40,7 +40,7 @@ def check(
         error = _relative(errors.mean(), sizes.mean())
         return Check(error, error, indices[np.argsort(-errors)], False)
 
-    laws = _guides(x, source, measure)
+    laws = guides(x, source, measure)
     points = SobolPoints(order + 1, *keys)
     samples, weights = measure.around(laws, points, min(count, max(32, min(count // 4, 256))))
     # The highest peaks are not left to chance. Each counts for itself, and no sample counts for it.
@@ -66,7 +66,7 @@ def check(
     return Check(error, bound, indices[np.argsort(-errors * shares)], only_zeros, needed)
 
 
-def _guides(x: LowRankTensor, source: Source, measure: Measure) -> list[SquareLaw]:
+def guides(x: LowRankTensor, source: Source, measure: Measure) -> list[SquareLaw]:
     """Where to look besides: at the peaks of x, and at those of its finest detail.
 
     What a low-rank tensor misses is largest where its last singular vectors are, which is often a

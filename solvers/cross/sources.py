@@ -26,6 +26,8 @@ class Source(ABC):
     shape: tuple[int, ...]
     remembers: bool
     """Whether a point that is asked for again is free."""
+    smooth = False
+    """Whether a few fibres may be trusted to show how all depend on a mode."""
 
     @property
     @abstractmethod
@@ -51,7 +53,7 @@ class Source(ABC):
 
 
 class ModelSource(Source):
-    remembers = True
+    remembers = smooth = True
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self.name, self.shape = evaluator, evaluator.name, evaluator.shape

@@ -84,7 +84,7 @@ class Sweeper:
         that."""
         source, roots = self._source, self._measure.roots[mode][:, None]
         self._nodes, self._interpolation = np.arange(len(roots)), None
-        if source.vector and source.remembers and len(roots) >= 8 and self._passes < 3:
+        if source.vector and source.smooth and len(roots) >= 8 and self._passes < 3:
             probes = zip(self._lefts(2)[:, None, :mode], right.indices[[0, -1], None], strict=True)
             blocks = torch.cat([source.block(left, self._nodes, index) for left, index in probes])
             fibres = blocks.transpose(0, 2).flatten(1) * roots

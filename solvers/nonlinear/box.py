@@ -1,10 +1,14 @@
 """The minimum of ½ vᵀ H v + slope · v between two bounds, for a positive semidefinite H."""
 
+from collections.abc import Callable
+
 import scipy.optimize
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import to_numpy
+from torchlr.linalg.arrays import Array, to_numpy
+
+_MOST_PRODUCTS, _RTOL = 500, 1e-2
 
 
 def absolute(matrix: Tensor) -> Tensor:
@@ -42,4 +46,37 @@ def moved(control: Tensor, step: Tensor, lower: Tensor, upper: Tensor) -> Tensor
     found, slack = control + step, 1e-12 * (control.abs() + step.abs())
     return torch.where(
         found <= lower + slack, lower, torch.where(found >= upper - slack, upper, found)
+    )
+
+
+def matrix_free_minimum(
+    product: Callable[[Tensor], Tensor], slope: Tensor, lower: Tensor, upper: Tensor, masses: Tensor
+) -> Tensor:
+    """Roughly, by L-BFGS-B in the inner product of the `masses`."""
+    free = ~((lower >= 0) & (slope > 0) | (upper <= 0) & (slope < 0))
+    steepest = slope * free / masses
+    size, curvature = float(steepest @ slope), abs(float(steepest @ product(steepest)))
+    # In these units, the best step along the gradient has length 1 and gains ½.
+    gain = size**2 / (curvature or size)
+    units = gain / (size * masses).sqrt()
+
+    def quadratic(x: Array) -> tuple[float, Array]:
+        step = torch.from_numpy(x) * units
+        image = product(step)
+        return float(step @ (slope + image / 2)) / gain, to_numpy((slope + image) * units) / gain
+
+    bounds = scipy.optimize.Bounds(to_numpy(lower / units), to_numpy(upper / units))
+    options = {
+        "maxfun": _MOST_PRODUCTS,
+        "ftol": 0,
+        "gtol": _RTOL * float((slope * free * units).abs().max()) / gain,
+    }
+    start = to_numpy(0 * slope)
+    return (
+        torch.from_numpy(
+            scipy.optimize.minimize(
+                quadratic, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options
+            ).x
+        )
+        * units
     )

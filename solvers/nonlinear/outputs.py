@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.solvers.cross.check import guides
 from torchlr.solvers.cross.measure import Measure
 from torchlr.solvers.cross.solver import Cross
 from torchlr.solvers.cross.sources import ModelSource
@@ -71,8 +73,10 @@ def cross_outputs(
     grid: ParameterGrid,
     cross: Cross,
     previous: LowRankTensor | None,
+    guided: int = 0,
 ) -> Solution:
-    """Each group gets the same weight. The cross starts from the `previous` result."""
+    """Each group gets the same weight. The cross starts from the `previous` result, with `guided`
+    pivots at its peaks and as many at its finest detail, where rare events show."""
     measure = measure_of(grid)
     uniforms = SobolPoints(len(grid.shape), cross.seed, 4).draw(_PROBES)
     probes = runs(grid_points(measure.weights, uniforms)).split([g.size for g in groups], 1)
@@ -87,8 +91,17 @@ def cross_outputs(
         previous = previous.round(
             rtol=cross.rtol / 10, weights=dict(enumerate(measure.weights, start=1))
         )
-    source = Mapped(runs, lambda values, _: (values - shifts) * scales)
-    found = cross.run(source, measure, "tt", None, previous)
+    source, pivots = Mapped(runs, lambda values, _: (values - shifts) * scales), None
+    source.smooth = not guided
+    if previous is not None and guided:
+        uniforms = SobolPoints(len(grid.shape), cross.seed, 8).draw(guided)
+        pivots = np.vstack(
+            [
+                uniforms[:0].astype(np.int64),
+                *(law.draw(uniforms) for law in guides(previous, source, measure)),
+            ]
+        )
+    found = cross.run(source, measure, "tt", pivots, previous)
     x = found.x._map({0: Diagonal(1 / scales)})
     return replace(found, x=x + offset if shifts.any() else x)
 

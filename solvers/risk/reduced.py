@@ -67,8 +67,9 @@ class _Reduced(Walk):
             model, control, self._problem.regularization * model._times_mass(control)
         )
         groups = [COST, Group(len(control), weights)]
+        guided = 2 * (self.effort.last is not None and not self.effort.last.converged)
         self.effort.last = found = cross_outputs(
-            runs, groups, model.grid, self.effort.cross, previous
+            runs, groups, model.grid, self.effort.cross, previous, guided
         )
         self.runs += runs.calls
         return self._checked(control, found.x)

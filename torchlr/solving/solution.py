@@ -14,6 +14,7 @@ class Status(StrEnum):
     MAX_ITERATIONS = "max_iterations"
     MAX_RANK = "max_rank"
     MAX_EVALUATIONS = "max_evaluations"
+    INFEASIBLE = "infeasible"
     ONLY_ZEROS = "only_zeros"
     STAGNATED = "stagnated"
 
@@ -53,6 +54,8 @@ class Solution:
         cost: the tensor of a `Model`'s cost at `x`.
         risk, threshold: the value of a risk measure, and the cost that it turns about: the value at
             risk of a CVaR, and else the mean.
+        penalized, violation: under state constraints, the objective with the penalty, and the
+            probability that an entry of the state is out of bounds, from fresh runs.
         evaluations: the number of points at which the model was run or solved exactly. For
             "block-amen", the products of its inner iteration.
     """
@@ -72,6 +75,8 @@ class Solution:
     cost: LowRankTensor | None = field(default=None, repr=False)
     risk: float | None = field(default=None, repr=False)
     threshold: float | None = field(default=None, repr=False)
+    penalized: float | None = field(default=None, repr=False)
+    violation: float | None = field(default=None, repr=False)
     slack: float | None = field(default=None, repr=False)
     barrier: float | None = field(default=None, repr=False)
 

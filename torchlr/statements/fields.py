@@ -52,6 +52,10 @@ def pair(given: Any) -> tuple[Any, Any]:
     return given[0], given[1]
 
 
+def length(bound: Any) -> int:
+    return 1 if bound is None else arrays.as_numbers("bounds", bound).numel()
+
+
 def bounds(given: Any, size: int) -> tuple[Tensor, Tensor]:
     vectors = []
     for k, (bound, default) in enumerate(zip(pair(given), (-math.inf, math.inf), strict=True)):

@@ -1,0 +1,5 @@
+"""Control of Poisson's equation with an uncertain diffusivity, source and boundary."""
+
+from torchlr.problems.poisson.state_constraints import BoundedPoisson
+
+__all__ = ["BoundedPoisson"]

@@ -1,0 +1,139 @@
+"""The state is to stay below zero."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+import torchlr as lr
+from torchlr.problems.poisson.equation import Poisson
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundedPoisson(lr.Problem):
+    """Control of Poisson's equation whose state stays below a bound almost surely, in 1D or 2D.
+
+    From §6.1 and §6.2 of Antil, Dolgov and Onwunta, "State-constrained optimization problems under
+    uncertainty: a tensor train approach".
+    """
+
+    small: ClassVar[dict[str, Any]] = {"cells": 16, "nodes": 5, "penalty": 100.0, "checks": 1024}
+    headline: ClassVar[tuple[str, ...]] = ("objective", "penalized", "violation")
+
+    dimension: int = lr.setting(1, "of the domain", least=1, below=3)
+    cells: int = lr.setting(64, "cells along each side", least=2)
+    nodes: int = lr.setting(33, "Gauss nodes for each parameter", least=1, by_dimension={2: 17})
+    penalty: float = lr.setting(1000.0, "weight of the violation", above=0, by_dimension={2: 100.0})
+    regularization: float = lr.setting(1e-2, "weight of the control's cost", above=0)
+    limit: float = lr.setting(0.75, "largest size of the control", above=0, infinite=True)
+    bound: float = lr.setting(0.0, "upper bound of the state")
+    gradients: str = lr.setting("model", "model or surrogate")
+    tol: float = lr.setting(1e-3, "optimality to reach", above=0)
+    checks: int = lr.setting(
+        16384, "fresh samples for the violation", least=32, by_dimension={2: 4096}
+    )
+    seed: int = lr.setting(0, "seed of all samples", least=0)
+
+    @cached_property
+    def equation(self) -> Poisson:
+        return Poisson(self.dimension, self.cells, self.nodes)
+
+    def statement(self) -> lr.StateConstraints:
+        """The problem, as `lr.minimize` takes it."""
+        masses = self.equation.masses
+        model = lr.Model(
+            self._misfit,
+            self.equation.grid,
+            start=0 * masses,
+            bounds=(-self.limit, self.limit),
+            control_mass=masses,
+        )
+        return lr.StateConstraints(
+            model=model,
+            bounds=(None, self.bound),
+            penalty=self.penalty,
+            mass=masses,
+            regularization=self.regularization,
+        )
+
+    def run(self, **choices: Any) -> lr.Report:
+        statement, start = self.statement(), time.perf_counter()
+        solution = lr.minimize(
+            statement,
+            gradients=self.gradients,
+            checks=self.checks,
+            tol=self.tol,
+            seed=self.seed,
+            **choices,
+        )
+        seconds, equation = time.perf_counter() - start, self.equation
+        state = lr.surrogate(
+            lambda p: equation.state(solution.x, p),
+            equation.grid,
+            format=choices.get("format", "tt"),
+        ).x
+        papers = self == BoundedPoisson(dimension=2)
+        return lr.Report(
+            solution=solution,
+            figures={
+                "objective": solution.objective,
+                "penalized": solution.penalized,
+                "violation": solution.violation,
+                "optimality": solution.residual,
+                "evaluations": solution.evaluations,
+                "solve_seconds": seconds,
+            },
+            published={"objective": 0.222634, "violation": 0.0139223, "iterations": 37}
+            if papers
+            else {},
+            tensors={"state": state},
+            points=equation.points,
+            fields={
+                "control": solution.x,
+                "state_mean": equation.grid.mean(state),
+                "state_std": equation.grid.variance(state).sqrt(),
+            },
+            plots={
+                "state_band": lambda: self._band(solution.x),
+                "violation": lambda: self._violations(solution),
+            },
+            measure="optimality",
+            tolerance=self.tol,
+        )
+
+    def _misfit(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        y = self.equation.state(controls, points)
+        return (y - self.equation.target).square() @ self.equation.masses / 2, y
+
+    def _band(self, control: Tensor) -> Any:
+        """In 2D, along the middle line."""
+        points, generator = self.equation.points, torch.Generator().manual_seed(self.seed)
+        samples = (
+            2 * torch.rand(1000, len(self.equation.grid.shape), generator=generator).double() - 1
+        )
+        line = (points[:, 1:] == points[len(points) // 2, 1:]).all(1)
+        return lr.plots.band(
+            points[line, 0],
+            self.equation.state(control, samples)[:, line],
+            title="state",
+            bound=self.bound,
+        )
+
+    def _violations(self, solution: lr.Solution) -> Any:
+        found = {self.penalty: solution.violation}
+        for penalty in (self.penalty / 3, self.penalty / 10, self.penalty / 30):
+            solution = lr.minimize(
+                replace(self, penalty=penalty).statement(),
+                x0=solution.x,
+                tol=3 * self.tol,
+                checks=self.checks,
+                seed=self.seed,
+            )
+            found[penalty] = solution.violation
+        figure = lr.plots.field(list(found), list(found.values()), title="probability of violation")
+        figure.axes[0].set(xlabel="penalty", xscale="log", ylim=(0, None))
+        figure.axes[0].lines[0].set_marker("o")
+        return figure

@@ -1,0 +1,157 @@
+"""The continuation in the penalty, and the verdict."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.models.calls import run_at
+from torchlr.models.model import Model
+from torchlr.registry import FORMATS
+from torchlr.solvers.moreau_yosida.gradients import FromModel, FromSurrogate
+from torchlr.solvers.moreau_yosida.penalty import Penalty
+from torchlr.solvers.moreau_yosida.step import NewtonStep
+from torchlr.solvers.moreau_yosida.violation import Violation, violation
+from torchlr.solvers.nonlinear.optimality import gradient_weights, relative_norms
+from torchlr.solvers.nonlinear.outputs import mean_square, rows_of
+from torchlr.solvers.nonlinear.samples import Samples
+from torchlr.solvers.nonlinear.solver import CrossOptimizer, Effort
+from torchlr.solving.monitor import Monitor
+from torchlr.solving.solution import Solution, Status
+from torchlr.statements.state_constraints import StateConstraints
+
+_GRADIENTS = {"model": FromModel, "surrogate": FromSurrogate}
+_GROWTH = 4.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class MoreauYosida(CrossOptimizer):
+    """Solves `StateConstraints` by projected Newton steps, while the penalty rises to its value.
+
+    After Antil, Dolgov and Onwunta, "State-constrained optimization problems under uncertainty: a
+    tensor train approach". The line search tests the penalised cost, which the paper's does not.
+    The optimality is the projected gradient, as in `ReducedNewton`.
+
+    Attributes:
+        gradients: "model" crosses the penalised gradient itself. "surrogate" crosses the state and
+            its Jacobian, and the gradient from those: fewer runs, if the state has few entries.
+        checks: the fresh runs that give `solution.violation`.
+        max_evaluations: the most runs of the model for one cross. `executor` runs them.
+    """
+
+    statement: ClassVar[type] = StateConstraints
+
+    gradients: str = "model"
+    checks: int = 2048
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("checks", self.checks, minimum=32)
+        if self.gradients not in _GRADIENTS:
+            raise ValueError(checks.unknown("gradients", self.gradients, _GRADIENTS))
+
+    @torch.no_grad()
+    def minimize(self, problem: StateConstraints, *, format: str, x0: Any) -> Solution:
+        model, grid, monitor = problem.model, problem.model.grid, Monitor(self, "optimality")
+        u, effort, crossed = (
+            model._clamp(model._control("x0", x0)),
+            Effort(self),
+            _GRADIENTS[self.gradients](self),
+        )
+        final, weight, runs = self._start(problem, u)
+        weight, probe, best = weight if x0 is None else final.weight, None, None
+        while True:
+            penalty = final.eased(
+                weight if monitor.iterations + 1 < self.max_iterations else final.weight
+            )
+            own = problem.regularization * model._times_mass(u)
+            effort.last = found = crossed(penalty, u, gradient_weights(model, u, own), effort.cross)
+            held = Samples(grid, effort.checks, self.seed, 5)
+            exact = run_at(partial(penalty.outputs, u), held.points.numpy(), self.executor)
+            bias, noise = held.mean(exact - held.fibres(found.x))
+            means, runs = grid.mean(found.x) + bias, runs + len(exact) + (found.evaluations or 0)
+            gradient, (objective, penalized) = means[2:] + own, (means[:2] + own @ u / 2).tolist()
+            squares = mean_square(found.x, grid)[2:] + own**2
+            optimality, error = relative_norms(
+                model, model._free(u, gradient), squares, gradient, noise[2:]
+            )
+            residual, hopeful = math.hypot(optimality, error), effort.adapt(optimality, error)
+            monitor.record(u, residual, found.x._max_rank(), penalized)
+            if penalty is final:
+                converged = math.hypot(optimality, 2 * error) <= self.tol
+                if best is None or converged or residual < best[0]:
+                    best = residual, error, objective, penalized, u, found.x
+                if converged or monitor.exhausted or not hopeful:
+                    break
+            if optimality:
+                step = NewtonStep(
+                    penalty,
+                    problem.regularization,
+                    u,
+                    rows_of(found.x, 2),
+                    self.seed,
+                    self.executor,
+                )
+                new = step(
+                    gradient,
+                    -gradient / model._lumped * model._free(u, gradient)
+                    if probe is None
+                    else probe,
+                )
+                u, probe, runs = new, new - u if (new != u).any() else None, runs + step.runs
+            weight *= _GROWTH
+
+        residual, error, objective, penalized, u, tensor = best
+        status, left = self._status(converged, monitor), Violation(0.0, 0.0, 0.0, False, 0)
+        message = self._message(status, residual, error)
+        if final.sides:
+            left = violation(
+                final, u, Samples(grid, self.checks, self.seed, 7, continuous=True), self.executor
+            )
+            status, message = _with_violation(status, message, left)
+        return Solution(
+            x=u.to(model._like),
+            status=status,
+            message=message,
+            residual=residual,
+            iterations=monitor.iterations,
+            history=tuple(monitor.history),
+            objective=objective,
+            penalized=penalized,
+            violation=left.probability,
+            cost=FORMATS.get(format)
+            ._from_train(rows_of(tensor, 0, 1)._squeeze([0]))
+            .to(model._like),
+            error=error,
+            evaluations=runs + left.runs,
+        )
+
+    def _start(self, problem: StateConstraints, control: Tensor) -> tuple[Penalty, float, int]:
+        """The penalty, a weight at which it is as large as the cost, and the runs that took."""
+        points = Samples(problem.model.grid, 32, self.seed, 4).points.numpy()
+        found = run_at(partial(_values, problem.model, control), points, self.executor)
+        penalty = Penalty.of(problem, found.shape[1] - 1)
+        excesses = (excess.nan_to_num(neginf=0) for excess in penalty.excesses(found[:, 1:]))
+        size = sum(float((excess**2 @ penalty.masses).mean()) for excess in excesses)
+        cost = float(found[:, 0].abs().mean())
+        return penalty, 2 * cost / size if cost and size else penalty.weight, len(points)
+
+
+def _values(model: Model, control: Tensor, points: Tensor) -> Tensor:
+    return torch.column_stack(model._values(control, points))
+
+
+def _with_violation(status: Status, message: str, left: Violation) -> tuple[Status, str]:
+    found = (
+        f"the probability of violation is {left.probability:.2e} (standard error {left.error:.1e})"
+    )
+    if not left.unavoidable:
+        return status, f"{message}; {found}"
+    return Status.INFEASIBLE, (
+        f"MoreauYosida found no admissible control that meets the bounds: {found}, by up to "
+        f"{left.largest:.3g}. They are likely infeasible: widen them, or the control's bounds"
+    )

@@ -1,0 +1,63 @@
+"""Bounds on a model's state that hold for almost all values of the parameters."""
+
+import math
+from typing import Any
+
+from torchlr import checks
+from torchlr.linalg.factors import as_matrix
+from torchlr.models.model import Model, check_model
+from torchlr.statements import fields
+
+
+class StateConstraints:
+    """Minimise the mean cost of a model whose state y is to stay between two bounds:
+
+        E[cost] + ½ regularization · uᵀ control_mass u + ½ penalty · E‖g(y − upper)‖² + (the same of
+        lower − y),
+
+    where g(s) = ε log(1 + exp(s / ε)). The violation falls as the penalty grows.
+
+    Args:
+        model: returns its costs and the N × q values y, which may be any function of its state. A
+            bound that depends on the parameters is subtracted there.
+        bounds: (lower, upper) for y. Each is a number, a vector or None.
+        mass: the matrix of the norm of y, which is lumped. By default the identity.
+        smoothing: ε, in the units of y. By default 0.5 / √penalty.
+
+    >>> grid = lr.ParameterGrid([scipy.stats.uniform(1, 1)], nodes=9)
+    >>> model = lr.Model(lambda u, p: ((u[:, 0] - 1) ** 2, u * p), grid, start=[0.0])
+    >>> solution = lr.minimize(lr.StateConstraints(model=model, bounds=(None, 1), penalty=1e6))
+    >>> round(float(solution.x), 2), solution.violation < 0.02
+    (0.5, True)
+    """
+
+    default_solver = "moreau-yosida"
+
+    def __init__(
+        self,
+        *,
+        model: Model,
+        bounds: tuple[Any, Any] | None,
+        penalty: float = 1e3,
+        smoothing: float | None = None,
+        mass: Any = None,
+        regularization: float = 0.0,
+    ) -> None:
+        self.model, self.penalty = check_model(model), checks.number("penalty", penalty)
+        self.smoothing = (
+            0.5 / math.sqrt(self.penalty)
+            if smoothing is None
+            else checks.number("smoothing", smoothing)
+        )
+        self.regularization = checks.number("regularization", regularization, allow_zero=True)
+        # Only a run of the model shows the size of y, so the solver checks that these fit it.
+        size = max(fields.length(bound) for bound in fields.pair(bounds))
+        self._lower, self._upper = fields.bounds(bounds, size)
+        self._mass = None
+        if mass is not None:
+            self._mass = fields.lumped(
+                fields.mass_matrix("mass", mass, as_matrix("mass", mass).shape[0], definite=False)
+            )
+
+    def __repr__(self) -> str:
+        return f"StateConstraints({self.model}, penalty={self.penalty:g})"
