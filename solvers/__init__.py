@@ -9,6 +9,8 @@ from torchlr.solvers.interior_point import InteriorPoint
 from torchlr.solvers.minres import MINRES
 from torchlr.solvers.moreau_yosida import MoreauYosida
 from torchlr.solvers.pcg import PCG
+from torchlr.solvers.projected_gradient import ProjectedGradient
+from torchlr.solvers.reweighted_newton import ReweightedNewton
 from torchlr.solvers.risk import FullSpace, ReducedNewton
 from torchlr.solvers.semismooth_newton import SemismoothNewton
 
@@ -23,6 +25,8 @@ __all__ = [
     "FullSpace",
     "InteriorPoint",
     "MoreauYosida",
+    "ProjectedGradient",
     "ReducedNewton",
+    "ReweightedNewton",
     "SemismoothNewton",
 ]

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from torchlr.solvers.extremes import largest, smallest
     from torchlr.solvers.reciprocal import reciprocal
     from torchlr.solvers.risk.correction import corrected_cvar
+    from torchlr.solving.checkpoint import Checkpoint
     from torchlr.solving.linear import solve
     from torchlr.solving.optimize import minimize
     from torchlr.solving.solution import Solution, Status
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from torchlr.statements.linear_control import LinearControl
     from torchlr.statements.obstacle import Obstacle
     from torchlr.statements.risk import CVaR, Expectation, MeanStd, RiskControl
+    from torchlr.statements.sparsity import RandomDesign, SharedSparsity, SparseControl
     from torchlr.statements.state_constraints import StateConstraints
     from torchlr.storage import load, save
     from torchlr.tensors.arithmetic import combine, multiply, outer, tensordot
@@ -81,6 +83,7 @@ _EXPORTS = {
     "solvers.extremes": ("largest", "smallest"),
     "solvers.reciprocal": ("reciprocal",),
     "solvers.risk.correction": ("corrected_cvar",),
+    "solving.checkpoint": ("Checkpoint",),
     "solving.linear": ("solve",),
     "solving.optimize": ("minimize",),
     "solving.solution": ("Solution", "Status"),
@@ -89,6 +92,7 @@ _EXPORTS = {
     "statements.linear_control": ("LinearControl",),
     "statements.obstacle": ("Obstacle",),
     "statements.risk": ("CVaR", "Expectation", "MeanStd", "RiskControl"),
+    "statements.sparsity": ("RandomDesign", "SharedSparsity", "SparseControl"),
     "statements.state_constraints": ("StateConstraints",),
     "storage": ("load", "save"),
     "tensors.arithmetic": ("combine", "multiply", "outer", "tensordot"),
@@ -105,6 +109,7 @@ __all__ = [
     "BlockTensor",
     "CVaR",
     "ChebyshevPreconditioner",
+    "Checkpoint",
     "Comparison",
     "ConvergenceWarning",
     "ElementwiseOperator",
@@ -126,10 +131,13 @@ __all__ = [
     "ParameterGrid",
     "PolynomialChaos",
     "Problem",
+    "RandomDesign",
     "Report",
     "RichardsonPreconditioner",
     "RiskControl",
+    "SharedSparsity",
     "Solution",
+    "SparseControl",
     "StateConstraints",
     "Status",
     "StiffnessOperator",

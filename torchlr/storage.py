@@ -3,10 +3,12 @@
 import json
 import os
 import secrets
+import tempfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -18,6 +20,7 @@ from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 VERSION = 1
+CHECKPOINT = "torchlr checkpoint"  # In the place of a format's name.
 
 
 @contextmanager
@@ -47,10 +50,24 @@ def save(path: str | os.PathLike[str], x: LowRankTensor) -> None:
     >>> lr.load(folder / "x.safetensors").shape
     (3, 4)
     """
-    file = _as_path(path)
+    file = as_path(path)
     if isinstance(x, BlockTensor):
         raise TypeError("x is a BlockTensor: save each of its blocks")
     parts, structure = check_tensor("x", x)._parts()
+    write_parts(file, FORMATS.name_of(type(x)), parts, structure)
+
+
+def load(path: str | os.PathLike[str]) -> LowRankTensor:
+    """Read a tensor that `save` wrote, onto the CPU. The file holds no code, and none is run."""
+    name, parts, structure = read_parts(file := as_path(path))
+    if name == CHECKPOINT:
+        raise ValueError(
+            f"{file} is a checkpoint: pass it to minimize, as a Checkpoint with resume=True"
+        )
+    return rebuild(file, name, parts, structure)
+
+
+def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure: Any) -> None:
     # safetensors refuses arrays that are strided or share memory.
     copies = {
         name: part.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
@@ -58,7 +75,7 @@ def save(path: str | os.PathLike[str], x: LowRankTensor) -> None:
     }
     metadata = {
         "torchlr_version": str(VERSION),
-        "format": FORMATS.name_of(type(x)),
+        "format": format,
         "structure": json.dumps(structure),
     }
     metadata["checksum"] = _checksum(copies, metadata["structure"])
@@ -66,9 +83,7 @@ def save(path: str | os.PathLike[str], x: LowRankTensor) -> None:
         temporary.write_bytes(safetensors.torch.save(copies, metadata))
 
 
-def load(path: str | os.PathLike[str]) -> LowRankTensor:
-    """Read a tensor that `save` wrote, onto the CPU. The file holds no code, and none is run."""
-    file = _as_path(path)
+def read_parts(file: Path) -> tuple[str, dict[str, Tensor], Any]:
     file.open("rb").close()  # For Python's own errors on a missing file or a folder.
     try:
         with safetensors.safe_open(file, framework="pt") as source:
@@ -80,7 +95,10 @@ def load(path: str | os.PathLike[str]) -> LowRankTensor:
         raise ValueError(f"{file} is truncated, or is not a torchlr file ({error})") from None
     if metadata.get("checksum") != _checksum(parts, metadata.get("structure", "")):
         raise ValueError(f"{file} is damaged: its checksum does not match its contents")
-    name = metadata.get("format")
+    return metadata.get("format", ""), parts, json.loads(metadata.get("structure", "null"))
+
+
+def rebuild(file: Path, name: str, parts: dict[str, Tensor], structure: Any) -> LowRankTensor:
     if name not in FORMATS.names():
         raise ValueError(
             f"{file} holds a tensor of the format {name!r}: install or register that format "
@@ -88,12 +106,22 @@ def load(path: str | os.PathLike[str]) -> LowRankTensor:
         )
     cls: type[LowRankTensor] = FORMATS.get(name)
     try:
-        return cls._from_parts(parts, json.loads(metadata["structure"]))
+        return cls._from_parts(parts, structure)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{file} does not hold a valid {name} tensor: {error}") from error
 
 
-def _as_path(path: object) -> Path:
+def check_writable(path: Path) -> None:
+    """So that a bad name is known before any work is done."""
+    try:
+        if path.is_dir():
+            raise IsADirectoryError("it is a folder")
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, got {type(path).__name__}; it comes first")
     return Path(path)

@@ -19,6 +19,7 @@ class RandomHeat(RandomDiffusion):
     """
 
     small: ClassVar[dict[str, Any]] = {"cells": 12, "parameters": 3, "degree": 2, "steps": 4}
+    resumable: ClassVar[bool] = False
     headline: ClassVar[tuple[str, ...]] = ("residual",)
 
     cells: int = lr.setting(79, "squares along each side of the mesh", least=2)

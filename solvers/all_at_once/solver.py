@@ -1,5 +1,6 @@
 """The options of the all-at-once solver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,7 +15,7 @@ from torchlr.solvers.all_at_once.system import PRECONDITIONERS, block_diagonal, 
 from torchlr.solvers.als_cross import ALSCross
 from torchlr.solvers.pcg import PCG
 from torchlr.solving.linear import run
-from torchlr.solving.solution import Solution
+from torchlr.solving.solution import Restart, Solution, Step
 from torchlr.solving.solver import LinearSolver, Optimizer, resolve_linear
 from torchlr.solving.system import LinearSystem
 from torchlr.statements.fields import sample_of
@@ -66,7 +67,9 @@ class AllAtOnce(Optimizer):
     def minimize(self, problem: GalerkinControl, *, format: str, x0: Any) -> Solution:
         A, b = kkt_system(problem, format)
         start = None
-        if x0 is not None:
+        if isinstance(x0, Restart):
+            start = x0.x
+        elif x0 is not None:
             if not isinstance(x0, Solution) or x0.state is None or x0.adjoint is None:
                 raise TypeError(f"x0 must be an earlier Solution, got {type(x0).__name__}")
             pressures = [0 * block for block in b.blocks[3:]]  # One step restores them.
@@ -100,8 +103,7 @@ class AllAtOnce(Optimizer):
             method,
             max_iterations=self.max_iterations,
             progress=self.progress,
-            callback=self.callback
-            and (lambda step: self.callback(replace(step, x=step.x.blocks[1]))),  # type: ignore[misc]
+            callback=None if self.callback is None else _ControlOnly(self.callback),
         )
         found, like = run(solver, system, start), sample_of(problem._target)
         state, control, adjoint, *multipliers = found.x.blocks
@@ -114,3 +116,13 @@ class AllAtOnce(Optimizer):
             objective=problem.costs(state, control)["objective"],
             message=found.message.replace("rtol", "tol"),
         )
+
+
+class _ControlOnly:
+    """A callback that gets the control in place of all blocks."""
+
+    def __init__(self, callback: Callable[[Step], object]) -> None:
+        self._callback, self.resumed_at = callback, getattr(callback, "resumed_at", 0)
+
+    def __call__(self, step: Step) -> object:
+        return self._callback(replace(step, x=step.x.blocks[1], _restart=Restart(step.x, {})))

@@ -33,12 +33,14 @@ def iterates(
     start: LowRankTensor | None,
     solver: LinearSolver,
     goal: Truncation,
+    resumed: float | None,
 ) -> Iterator[Iterate]:
     """Algorithm 2 of Garreis and Ulbrich, with two changes.
 
     The first step after each reduction of the barrier keeps the old one in the Hessian. That makes
     it the tangent of the central path, which the plain step overshoots by the factor of the
-    reduction. And what rounding pushes outside the bounds is repaired.
+    reduction. And what rounding pushes outside the bounds is repaired. `resumed` is the barrier of
+    a `start` that is an earlier iterate.
     """
     A, masses = problem.operator, lumped(problem._mass)
     unconstrained = MeanPreconditioner(A)(load)
@@ -47,6 +49,8 @@ def iterates(
     weights = [masses * side.finite for side in bounds.sides]
     total = sum(float(w.sum()) for w in weights) * y.numel() / len(masses)
     barrier = previous = float(y._bilinear(A, y) + unconstrained._dot(load)) / (total or 1.0) / 10
+    if resumed and start is not None:
+        y, barrier, previous = start, resumed, resumed
 
     smooth = MeanPreconditioner(A)(spatial(y, masses))
     stiffness = float(smooth._bilinear(A, smooth) / smooth._dot(smooth._map({0: Diagonal(masses)})))

@@ -19,7 +19,7 @@ from torchlr.solvers.interior_point.exact import Fibres
 from torchlr.solvers.interior_point.iterate import Iterate
 from torchlr.solving.monitor import Monitor, Stall
 from torchlr.solving.sampling import SobolPoints
-from torchlr.solving.solution import Solution, Status
+from torchlr.solving.solution import Restart, Solution, Status
 from torchlr.solving.solver import LinearSolver, Optimizer, resolve_linear
 from torchlr.statements.fields import as_tensor, sample_of
 from torchlr.statements.obstacle import Obstacle
@@ -92,7 +92,15 @@ class InteriorPoint(Optimizer):
         else:
             solver = resolve_linear(self.linear_solver or "amen", self.executor)
             iterates, stall = (
-                barrier.iterates(problem, bounds, load, start, solver, goal),
+                barrier.iterates(
+                    problem,
+                    bounds,
+                    load,
+                    start,
+                    solver,
+                    goal,
+                    x0.state["barrier"] if isinstance(x0, Restart) else None,
+                ),
                 Stall(12 if self.max_rank is None else 6, 0.9),
             )
 
@@ -111,7 +119,8 @@ class InteriorPoint(Optimizer):
                 error, bound = (
                     _error(problem, exact, current.y, keys) if exact else (current.bound,) * 2
                 )
-                monitor.record(current.y, error, current.y._max_rank())
+                restart = Restart(current.y, {"barrier": current.barrier})
+                monitor.record(current.y, error, current.y._max_rank(), None, restart)
                 best = (bound, error, current) if best is None or bound <= best[0] else best
                 if (
                     bound <= self.tol
@@ -170,6 +179,8 @@ def _start(x0: Any, problem: Obstacle, bounds: Bounds, format: str) -> LowRankTe
     if x0 is None:
         return None
     shape = problem.operator.shape
+    if isinstance(x0, Restart):
+        return as_tensor(x0.x, shape, format)
     start = as_tensor(check_tensor("x0", x0, shape).detach(), shape, format)
     for side, slack in zip(bounds.sides, bounds.slacks(start)[0], strict=True):
         if slack.min() < -1e-12 * rms(start):

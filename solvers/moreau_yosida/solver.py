@@ -17,11 +17,11 @@ from torchlr.solvers.moreau_yosida.penalty import Penalty
 from torchlr.solvers.moreau_yosida.step import NewtonStep
 from torchlr.solvers.moreau_yosida.violation import Violation, violation
 from torchlr.solvers.nonlinear.optimality import gradient_weights, relative_norms
-from torchlr.solvers.nonlinear.outputs import mean_square, rows_of
+from torchlr.solvers.nonlinear.outputs import rows_of
 from torchlr.solvers.nonlinear.samples import Samples
 from torchlr.solvers.nonlinear.solver import CrossOptimizer, Effort
 from torchlr.solving.monitor import Monitor
-from torchlr.solving.solution import Solution, Status
+from torchlr.solving.solution import Restart, Solution, Status
 from torchlr.statements.state_constraints import StateConstraints
 
 _GRADIENTS = {"model": FromModel, "surrogate": FromSurrogate}
@@ -57,13 +57,18 @@ class MoreauYosida(CrossOptimizer):
     @torch.no_grad()
     def minimize(self, problem: StateConstraints, *, format: str, x0: Any) -> Solution:
         model, grid, monitor = problem.model, problem.model.grid, Monitor(self, "optimality")
+        x0, state = x0 if isinstance(x0, Restart) else (x0, {})
         u, effort, crossed = (
             model._clamp(model._control("x0", x0)),
             Effort(self),
             _GRADIENTS[self.gradients](self),
         )
         final, weight, runs = self._start(problem, u)
-        weight, probe, best = weight if x0 is None else final.weight, None, None
+        weight, probe, best = (
+            state.get("weight", weight if x0 is None else final.weight),
+            None,
+            None,
+        )
         while True:
             penalty = final.eased(
                 weight if monitor.iterations + 1 < self.max_iterations else final.weight
@@ -75,12 +80,14 @@ class MoreauYosida(CrossOptimizer):
             bias, noise = held.mean(exact - held.fibres(found.x))
             means, runs = grid.mean(found.x) + bias, runs + len(exact) + (found.evaluations or 0)
             gradient, (objective, penalized) = means[2:] + own, (means[:2] + own @ u / 2).tolist()
-            squares = mean_square(found.x, grid)[2:] + own**2
+            squares = grid._mean_square(found.x)[2:] + own**2
             optimality, error = relative_norms(
                 model, model._free(u, gradient), squares, gradient, noise[2:]
             )
             residual, hopeful = math.hypot(optimality, error), effort.adapt(optimality, error)
-            monitor.record(u, residual, found.x._max_rank(), penalized)
+            monitor.record(
+                u, residual, found.x._max_rank(), penalized, Restart(u, {"weight": penalty.weight})
+            )
             if penalty is final:
                 converged = math.hypot(optimality, 2 * error) <= self.tol
                 if best is None or converged or residual < best[0]:

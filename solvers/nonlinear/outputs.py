@@ -41,14 +41,14 @@ COST = Group(1, centred=True)
 
 
 class Mapped(ModelSource):
-    """A function of a model's values, row by row, and of their indices."""
+    """A function of a model's values, row by row."""
 
-    def __init__(self, evaluator: Evaluator, function: Callable[[Tensor, Indices], Tensor]) -> None:
+    def __init__(self, evaluator: Evaluator, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__(evaluator)
         self._function = function
 
     def at(self, indices: Indices) -> Tensor:
-        return self._function(super().at(indices), indices)
+        return self._function(super().at(indices))
 
 
 def measure_of(grid: ParameterGrid) -> Measure:
@@ -91,7 +91,7 @@ def cross_outputs(
         previous = previous.round(
             rtol=cross.rtol / 10, weights=dict(enumerate(measure.weights, start=1))
         )
-    source, pivots = Mapped(runs, lambda values, _: (values - shifts) * scales), None
+    source, pivots = Mapped(runs, lambda values: (values - shifts) * scales), None
     source.smooth = not guided
     if previous is not None and guided:
         uniforms = SobolPoints(len(grid.shape), cross.seed, 8).draw(guided)
@@ -108,10 +108,6 @@ def cross_outputs(
 
 def rows_of(x: LowRankTensor, start: int, end: int | None = None) -> LowRankTensor:
     return x._map_mode(0, lambda rows: rows[start:end])
-
-
-def mean_square(x: LowRankTensor, grid: ParameterGrid) -> Tensor:
-    return grid.mean(x) ** 2 + grid.variance(x)
 
 
 def rounded(x: LowRankTensor, grid: ParameterGrid, truncation: Truncation) -> LowRankTensor:

@@ -13,16 +13,18 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.models.calls import run_at
 from torchlr.registry import FORMATS
+from torchlr.solvers.cross.solver import Cross
 from torchlr.solvers.nonlinear.optimality import relative_norms
 from torchlr.solvers.nonlinear.samples import Samples
 from torchlr.solvers.nonlinear.solver import CrossOptimizer, Effort
 from torchlr.solvers.risk.outcomes import Outcomes, Risk
 from torchlr.solving.monitor import Monitor
-from torchlr.solving.solution import Solution
+from torchlr.solving.solution import Restart, Solution
 from torchlr.statements.risk import RiskControl, RiskMeasure
 from torchlr.tensors.interface import LowRankTensor
 
 _SHARPENING, _HALVINGS = 0.2, 12
+_RANK_OF_FUNCTIONS, _MOST_REFINEMENTS = 16, 2
 _SAMPLING = 1e-4  # The error of a mean over the samples of a tensor, in standard deviations.
 
 
@@ -31,7 +33,22 @@ class Walk(ABC):
 
     def __init__(self, options: "RiskOptimizer", problem: RiskControl) -> None:
         self._options, self._problem, self.effort, self.runs = options, problem, Effort(options), 0
-        self._samples = self._drawn(options.samples, 2)
+        self._samples, self._refinements = self._drawn(options.samples, 2), 0
+
+    @property
+    def functions(self) -> Cross:
+        """The cross for functions of the cost."""
+        rtol, rank = min(1e-2, 10 * self._options.tol), _RANK_OF_FUNCTIONS * 2**self._refinements
+        return Cross(rtol=rtol, max_rank=rank, seed=self._options.seed, max_iterations=1)
+
+    @property
+    def finest(self) -> bool:
+        return self._refinements == _MOST_REFINEMENTS
+
+    def refine(self) -> None:
+        """More samples of the tensors, and more rank for functions of the cost."""
+        self._refinements += 1
+        self._samples = self._drawn(self._options.samples * 4**self._refinements, 2)
 
     @abstractmethod
     def start(self, control: Tensor) -> Outcomes: ...
@@ -83,30 +100,53 @@ class RiskOptimizer(CrossOptimizer, ABC):
     @torch.no_grad()
     def minimize(self, problem: RiskControl, *, format: str, x0: Any) -> Solution:
         model, monitor, best = problem.model, Monitor(self, "optimality"), None
+        x0, state = x0 if isinstance(x0, Restart) else (x0, {})
         control, walk = model._clamp(model._control("x0", x0)), self._walk(problem)
         at = walk.start(control)
-        width = float(at.costs.abs().mean()) if x0 is None and self.max_iterations else 0.0
+        width = state.get("width", float(at.costs.abs().mean()) * (x0 is None)) * bool(
+            self.max_iterations
+        )
         starts: dict[str, LowRankTensor] = {}
+        polished = False
         while True:
             measure = problem.risk._smoothed(width)
-            risk = at.risk(measure, min(1e-2, 10 * self.tol), starts)
-            gradient, optimality, error = _gradient(problem, at, risk)
+            risk = at.risk(measure, walk.functions, starts)
+            gradient, (optimality, of_samples, of_tensor) = _gradient(problem, at, risk)
+            error = math.hypot(of_samples, of_tensor)
             objective, residual = (
                 risk.value + _control_cost(problem, at.control),
                 math.hypot(optimality, error),
             )
-            monitor.record(at.control, residual, at.tensor._max_rank(), objective)
-            hopeful = walk.effort.adapt(optimality, error)
+            monitor.record(
+                at.control,
+                residual,
+                at.tensor._max_rank(),
+                objective,
+                Restart(at.control, {"width": width}),
+            )
+            hopeful = walk.effort.adapt(optimality, of_tensor)
+            too_few = measure == problem.risk and of_samples > max(self.tol / 3, optimality / 10)
             if measure == problem.risk:
                 converged = math.hypot(optimality, 2 * error) <= self.tol
                 if best is None or converged or residual < best[0]:
                     best = residual, error, objective, risk, at
-                if converged or monitor.exhausted or not hopeful:
+                floored = walk.finest and 2 * of_samples > max(self.tol, optimality)
+                if monitor.exhausted or floored or not hopeful:
                     break
-            at = _search(problem, measure, at, gradient, walk.line(at, measure, gradient))
+                if converged:
+                    # Bounds or exact corrections can end the iteration while the tensor is coarse.
+                    if polished or at.cost_error() <= self.tol:
+                        break
+                    at, polished = walk.start(at.control), True
+                    continue
+            line = walk.line(at, measure, gradient)
+            if too_few and not walk.finest:
+                walk.refine()
+            at = _search(problem, measure, at, gradient, line)
             last = monitor.iterations + 1 >= self.max_iterations
             width = 0.0 if last else _SHARPENING * min(width, 5 * float(at.costs.std()))
 
+        assert best is not None
         residual, error, objective, risk, at = best
         return Solution(
             x=at.control.to(model._like),
@@ -151,15 +191,13 @@ def _control_cost(problem: RiskControl, control: Tensor) -> float:
     return problem.regularization / 2 * float(control @ problem.model._times_mass(control))
 
 
-def _gradient(problem: RiskControl, at: Outcomes, risk: Risk) -> tuple[Tensor, float, float]:
-    """The gradient, the optimality, and the standard error of that."""
+def _gradient(problem: RiskControl, at: Outcomes, risk: Risk) -> tuple[Tensor, list[float]]:
+    """The gradient, and the optimality with its two standard errors."""
     model = problem.model
     own = problem.regularization * model._times_mass(at.control)
     gradient = risk.gradient + own
     squares = (at.basis @ (at.coordinates.T * at.samples.weights @ at.coordinates) * at.basis).sum(
         1
     )
-    optimality, error = relative_norms(
-        model, model._free(at.control, gradient), squares + own**2, gradient, risk.error
-    )
-    return gradient, optimality, error
+    free, errors = model._free(at.control, gradient), (risk.sampling_error, risk.tensor_error)
+    return gradient, relative_norms(model, free, squares + own**2, gradient, *errors)

@@ -18,15 +18,15 @@ from torchlr.solving.sampling import REPLICATES
 from torchlr.statements.risk import Elementwise, Envelope, RiskMeasure
 from torchlr.tensors.interface import LowRankTensor
 
-_RANK_OF_FUNCTIONS = 16
-
 
 class Risk(NamedTuple):
     value: float
     threshold: float
     gradient: Tensor
-    error: Tensor
-    """The standard error of each entry of the gradient."""
+    sampling_error: Tensor
+    """The standard error of each entry of the gradient that the samples of the tensor leave."""
+    tensor_error: Tensor
+    """That which is left after the runs have corrected the tensor."""
 
 
 class Outcomes:
@@ -54,6 +54,12 @@ class Outcomes:
     def envelope(self, measure: RiskMeasure) -> Envelope:
         return measure._envelope(self.costs, self.samples.weights)
 
+    def cost_error(self) -> float:
+        """Of the cost's tensor at the checks, relative, in the root mean square."""
+        exact, weights = self.exact[:, 0], self.checks.weights
+        squares = float(weights @ (self.predicted[:, 0] - exact) ** 2)
+        return math.sqrt(squares / (float(weights @ exact**2) or 1.0))
+
     def sampled_risk(self, measure: RiskMeasure) -> tuple[float, float]:
         """Quicker than `risk`, with the standard error of its correction."""
         envelope = self.envelope(measure)
@@ -62,19 +68,16 @@ class Outcomes:
         )
         return float(self.samples.weights @ envelope.value(self.costs) + bias), float(error)
 
-    def risk(self, measure: RiskMeasure, rtol: float, starts: dict[str, LowRankTensor]) -> Risk:
+    def risk(self, measure: RiskMeasure, cross: Cross, starts: dict[str, LowRankTensor]) -> Risk:
         """Functions of the cost are crossed from its tensor at a modest rank, each from its last
         one in `starts`. Their means are exact, and the samples correct them for what the rank
         leaves out."""
         samples, envelope, weights = self.samples, self.envelope(measure), self.samples.weights
 
         def crossed(name: str, function: Elementwise) -> tuple[LowRankTensor, Tensor]:
-            options = Cross(
-                rtol=rtol, max_rank=_RANK_OF_FUNCTIONS, seed=samples.seed, max_iterations=1
-            )
             laws = dict(enumerate(samples.measure.weights))
             starts[name] = found = elementwise(
-                function, [self.cost], options, laws, x0=starts.get(name)
+                function, [self.cost], cross, laws, x0=starts.get(name)
             ).x
             return found, samples.of(found._to_cores(Truncation()))[:, 0]
 
@@ -100,7 +103,7 @@ class Outcomes:
 
         bias, noise = self.checks.mean(integrand(self.exact) - integrand(self.predicted))
         value += float(weights @ values + bias[0])
-        return Risk(value, envelope.threshold, gradient + bias[1:], error.hypot(noise[1:]))
+        return Risk(value, envelope.threshold, gradient + bias[1:], error, noise[1:])
 
     def centre(self, shares: Tensor) -> Tensor:
         shares = shares if shares.any() else self.samples.weights

@@ -36,7 +36,8 @@ class ReducedNewton(RiskOptimizer):
         steps: where the cost's Hessian comes from: "newton" takes it at fixed values of the
             parameters, "quasi-newton" by BFGS, and "gradient" as a multiple of the mass.
         anchors: the points that "newton" averages over. A cost with kinks needs several.
-        samples: of the tensors, not of the model, for the means of functions of the cost.
+        samples: of the tensors, not of the model, for the means of functions of the cost. They grow
+            up to 16 times if `tol` needs it.
         max_evaluations: the most runs of the model for one cross. `executor` runs them.
     """
 
@@ -80,7 +81,7 @@ class _Reduced(Walk):
         model, shares = self._model, self._samples.weights * at.envelope(measure).slope(at.costs)
         if self._steps == "newton":
             self._hessian = self._anchored(at, shares.clamp(min=0))
-        elif self._last is not None:
+        elif self._last is not None and self._last.samples is at.samples:
             self._learn(self._last, at, shares)
         hessian, self._last = self._hessian, at
         if hessian is None or not hessian.any():

@@ -55,6 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--solver", metavar="S", help="the solver of the problem")
     run.add_argument("--linear-solver", metavar="S", help="the solver of its linear systems")
     run.add_argument("--workers", type=int, metavar="N", help="run the samples in N processes")
+    run.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
     run.set_defaults(module="run")
 
     compare = commands.add_parser("compare", help="compare methods", allow_abbrev=False)

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from torchlr.running.output import prepare_folder, write_results
 from torchlr.running.settings import make_problem, parse_settings
 from torchlr.running.summary import execute, to_json
 from torchlr.running.tables import format_table, show
+from torchlr.solving.checkpoint import Checkpoint
 
 
 def main(options: argparse.Namespace) -> int:
@@ -23,8 +25,23 @@ def main(options: argparse.Namespace) -> int:
         if (name := getattr(options, key)) is not None:
             registry.get(name)
             choices[key] = name
+    if options.resume and (options.out is None or not problem.resumable):
+        cause = (
+            "needs the --out of the earlier run"
+            if problem.resumable
+            else f"is for optimisers, and {options.problem} has none"
+        )
+        raise ValueError(f"--resume {cause}")
     if options.out is not None:
         prepare_folder(options.out)
+    if options.out is not None and problem.resumable:
+        file, named = (
+            options.out / "checkpoint.safetensors",
+            {"name": options.problem, **dataclasses.asdict(problem)},
+        )
+        choices["checkpoint"] = Checkpoint(file, resume=options.resume, settings=named)
+        if options.resume and not file.exists():
+            print(f"There is no {file}, so the run starts anew", file=sys.stderr)
 
     with contextlib.ExitStack() as stack:
         if options.workers is not None:

@@ -161,6 +161,9 @@ class ParameterGrid:
         vars(estimate)["error"] = self._shaped(torch.cat(errors), y).clamp(min=least_error)
         return estimate
 
+    def _mean_square(self, y: LowRankTensor) -> Tensor:
+        return self.mean(y) ** 2 + self.variance(y)
+
     def _points(self, uniforms: Array) -> Array:
         """Points of the unit cube as values of the parameters, under the continuous law."""
         return np.stack(

@@ -87,6 +87,8 @@ class Problem(ABC):
     """The settings of an instance that takes a few seconds."""
     headline: ClassVar[tuple[str, ...]] = ()
     """The figures that the table of `compare` shows."""
+    resumable: ClassVar[bool] = True
+    """Whether `run` takes a `checkpoint`, as it does if it passes its choices to `minimize`."""
 
     def __post_init__(self) -> None:
         for entry in dataclasses.fields(self):
@@ -99,7 +101,7 @@ class Problem(ABC):
     @abstractmethod
     def run(self, **choices: Any) -> Report:
         """Solve the problem. `choices` holds `progress`, and whichever of `format`, `solver`,
-        `linear_solver` and `executor` the user has chosen."""
+        `linear_solver`, `executor` and `checkpoint` the user has chosen."""
 
 
 def _check_setting(entry: dataclasses.Field[Any], value: Any) -> None:

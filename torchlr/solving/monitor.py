@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchlr.errors import ConvergenceWarning
-from torchlr.solving.solution import Solution, Step
+from torchlr.solving.solution import Restart, Solution, Step
 from torchlr.solving.solver import Solver
 
 
@@ -27,21 +27,29 @@ class Monitor:
     def exhausted(self) -> bool:
         return self.iterations >= self._solver.max_iterations
 
-    def record(self, x: Any, residual: float, rank: int, objective: float | None = None) -> None:
+    def record(
+        self,
+        x: Any,
+        residual: float,
+        rank: int,
+        objective: float | None = None,
+        restart: Restart | None = None,
+    ) -> None:
         seconds = time.perf_counter() - self._start
         step = Step(len(self.history), residual, rank, seconds, objective)
         self.history.append(step)
         if self._solver.progress:
             self._print(step)
         if self._solver.callback is not None:
-            self._solver.callback(replace(step, x=x))
+            self._solver.callback(replace(step, x=x, _restart=restart))
 
     def _print(self, step: Step) -> None:
         from rich.console import Console  # Slow to import, and most runs are silent.
 
+        number = step.iteration + getattr(self._solver.callback, "resumed_at", 0)
         objective = "" if step.objective is None else f"  objective {step.objective:.6g}"
         Console(stderr=True, highlight=False, soft_wrap=True).print(
-            f"[dim]{type(self._solver).__name__}[/] {step.iteration:3}  {self._measure} "
+            f"[dim]{type(self._solver).__name__}[/] {number:3}  {self._measure} "
             f"[bold]{step.residual:.2e}[/]{objective}  rank {step.max_rank:3}  "
             f"{step.seconds:6.1f} s"
         )

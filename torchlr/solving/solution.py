@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchlr.tensors.interface import LowRankTensor
 
@@ -34,6 +34,15 @@ class Step:
     seconds: float
     objective: float | None = None
     x: Any = field(default=None, repr=False, compare=False)
+    _restart: "Restart | None" = field(default=None, repr=False, compare=False)
+
+
+class Restart(NamedTuple):
+    """What an optimiser needs to make an iterate again, if the iterate alone will not do. A
+    checkpoint keeps it, and hands it back as `x0`. `state` holds tensors and plain data."""
+
+    x: Any
+    state: dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

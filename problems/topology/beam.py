@@ -1,0 +1,93 @@
+"""Half of the MBB beam, in plane stress, on bilinear elements of size 1."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+import scipy.sparse
+import skfem
+from numpy.typing import NDArray
+from skfem.models.elasticity import linear_elasticity
+from torch import Tensor
+
+import torchlr as lr
+
+Array = NDArray[np.float64]
+
+_VOID, _ASPECT = 1e-9, 4
+
+
+class Beam:
+    """The left edge is the plane of symmetry, with a unit load at its top. The right end rests on a
+    roller. Nodes and cells are numbered column by column, so the stiffness matrix has a narrow
+    band.
+    """
+
+    def __init__(
+        self, cells: int, parameters: int, variation: float, poisson: float, filter: float
+    ) -> None:
+        self._shape = (_ASPECT * cells, cells)
+        mesh = skfem.MeshQuad.init_tensor(*(np.arange(n + 1.0) for n in self._shape))
+        basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
+        self.points: Array = mesh.p[:, mesh.t].mean(1).T
+        form = linear_elasticity(poisson / (1 - poisson**2), 1 / (2 + 2 * poisson))
+        self._element, self._dofs = (
+            form.elemental(basis.with_elements(np.array([0]))).tolocal()[0],
+            basis.element_dofs.T,
+        )
+        (x, y), (across, down) = mesh.p, basis.nodal_dofs
+        self._fixed = np.append(across[x == 0], down[(x == x.max()) & (y == 0)])
+        self._load = np.zeros(basis.N)
+        self._load[down[(x == 0) & (y == y.max())]] = -1
+
+        # From the moduli of the cells to the lower band, in LAPACK's layout.
+        rows, columns = np.broadcast_arrays(self._dofs[:, :, None], self._dofs[:, None])
+        kept = (rows >= columns) & ~np.isin(rows, self._fixed) & ~np.isin(columns, self._fixed)
+        self._width = int((rows - columns).max()) + 1
+        self._places, slots = np.unique(
+            (columns * self._width + rows - columns)[kept], return_inverse=True
+        )
+        values = np.broadcast_to(self._element, kept.shape)[kept]
+        self._assembly = scipy.sparse.csr_array((values, (slots, kept.nonzero()[0])))
+
+        field = lr.KarhunenLoeve(
+            self.points, "gaussian", length=cells, std=variation, terms=parameters, landmarks=1024
+        )
+        self.modes = field.modes.numpy()
+        if np.abs(self.modes).sum(1).max() >= 1 - _VOID:
+            raise ValueError(f"variation={variation} lets Young's modulus turn negative")
+        along, upward = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in self._shape)
+        self._symbol = 1 + filter * (along[:, None] + upward)
+
+    def filtered(self, rows: Array) -> Array:
+        """(I − δ Δ)⁻¹ with natural boundary conditions, which cosines diagonalise."""
+        spectra = scipy.fft.dctn(rows.reshape(-1, *self._shape), axes=(1, 2))
+        return np.asarray(scipy.fft.idctn(spectra / self._symbol, axes=(1, 2)).reshape(rows.shape))
+
+    def compliances(
+        self, designs: Tensor, points: Tensor
+    ) -> tuple[Array, Callable[[Tensor], Array]]:
+        """As the adjoint of a `Model`. The problem is its own adjoint, so one solve gives both."""
+        densities, solids = (
+            self.filtered(designs.numpy()).clip(0),
+            1 - _VOID + points.numpy() @ self.modes.T,
+        )
+        values, energies = np.zeros(len(points)), np.zeros_like(densities)
+        for s, moduli in enumerate(_VOID + densities**3 * solids):
+            band = np.zeros((len(self._load), self._width))
+            band.ravel()[self._places], band[self._fixed, 0] = self._assembly @ moduli, 1
+            y = scipy.linalg.solveh_banded(
+                band.T, self._load, overwrite_ab=True, lower=True, check_finite=False
+            )
+            local = y[self._dofs]
+            values[s], energies[s] = (
+                (self._load * y).sum(),
+                np.einsum("ei,ei->e", local @ self._element, local),
+            )
+        return (
+            values,
+            lambda weights: (
+                weights.numpy()[:, None] * self.filtered(-3 * densities**2 * solids * energies)
+            ),
+        )

@@ -1,0 +1,114 @@
+"""One step for all values of the parameters, by one pass of the cross."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.formats.tt import TT
+from torchlr.linalg.factors import Diagonal
+from torchlr.models.evaluator import Evaluator
+from torchlr.solvers.cross.sweep import Sweeper
+from torchlr.solvers.nonlinear.outputs import Mapped, rows_of
+from torchlr.solvers.nonlinear.samples import Samples
+from torchlr.solvers.projected_gradient.projection import project
+from torchlr.statements.fields import as_tensor
+from torchlr.statements.sparsity import RandomDesign
+from torchlr.tensors.interface import LowRankTensor
+
+_LARGEST_MOVE = 0.1  # Of an entry in one step, as a share of its range.
+_RTOL = 1e-2  # Of a pass, relative to the step and the deviations.
+
+
+def runs_at(problem: RandomDesign, design: LowRankTensor, indices: Tensor) -> Tensor:
+    """The cost, the control and the gradient. A tensor keeps bounds only to its accuracy, so each
+    control is projected first."""
+    model = problem.model
+    controls = project(problem, design._fibres(indices), model._lower, model._upper)
+    points = torch.stack(
+        [nodes[i] for nodes, i in zip(model.grid.nodes, indices.T, strict=True)], dim=1
+    )
+    costs, gradients = model._with_gradients(controls, points).tensor_split([1], 1)
+    return torch.cat([costs, controls, gradients], dim=1)
+
+
+class Step:
+    """The `cost` of a design, its `risk`, and the `following` design.
+
+    What is crossed is the distance from the mean design. Its deviations are far below any tolerance
+    when they start to grow, and so they get a number of ranks, `cap`, instead. They have no volume,
+    and nor has any combination of them.
+    """
+
+    def __init__(
+        self,
+        problem: RandomDesign,
+        design: LowRankTensor,
+        samples: Samples,
+        size: float,
+        cap: int,
+        executor: Executor | None,
+    ) -> None:
+        self._problem, self._samples, self._size, self._cap = problem, samples, size, cap
+        grid, masses = samples.grid, problem.model._lumped
+        self.runs = Evaluator(
+            "the model", partial(runs_at, problem, design), grid.shape, executor=executor
+        )
+        self._centre, self._pull = (
+            grid.mean(design),
+            problem.sparsity_weight / problem.sparsity._sizes(design),
+        )
+        first = self.runs(np.array([grid.shape]) // 2)[0]
+        # Cost and design count by their relative changes.
+        self._level, weight = (
+            float(first[0]),
+            float((masses @ first[1 : 1 + len(masses)] ** 2).sqrt()) or 1.0,
+        )
+        self._scales = torch.cat(
+            [masses.new_tensor([weight / (abs(self._level) or 1.0)]), masses.sqrt()]
+        )
+        found = self._crossed(torch.ones_like)
+        self.cost: LowRankTensor = rows_of(found, 0, 1)._squeeze([0])
+        costs = samples.fibres(rows_of(found, 0, 1))[:, 0]
+        envelope = problem.risk._envelope(costs, samples.weights)
+        self.risk = float(grid.mean(self.cost) + samples.weights @ (envelope.value(costs) - costs))
+        if spread := float((samples.weights @ (envelope.slope(costs) - 1) ** 2).sqrt()):
+            # The risk pulls the costs together. Like a proximal step, this never takes them past
+            # each other, and so needs no continuation.
+            _, controls, gradients = self._parts(first[None])
+            gain = abs(float(gradients[0] @ (self._moved(controls, gradients) - controls)[0]))
+            share = min(1.0, float(grid.variance(self.cost).sqrt()) / (spread * gain or 1e-300))
+            found = self._crossed(lambda costs: 1 + share * (envelope.slope(costs) - 1))
+        self.following = rows_of(found, 1)
+
+    def _crossed(self, slope: Callable[[Tensor], Tensor]) -> LowRankTensor:
+        offset = torch.cat([self._centre.new_tensor([self._level]), self._centre])
+
+        def outputs(rows: Tensor) -> Tensor:
+            costs, controls, gradients = self._parts(rows)
+            return (
+                torch.cat([costs, self._moved(controls, slope(costs) * gradients)], dim=1) - offset
+            ) * self._scales
+
+        sweeper = Sweeper(Mapped(self.runs, outputs), self._samples.measure, self._samples.seed)
+        sweeper.outputs = len(offset)
+        found = TT._of(sweeper.sweep(_RTOL, self._cap))._map({0: Diagonal(1 / self._scales)})
+        return found + as_tensor(offset, found.shape, "tt")
+
+    def _parts(self, rows: Tensor) -> tuple[Tensor, ...]:
+        return rows.tensor_split([1, 1 + len(self._centre)], 1)
+
+    def _moved(self, controls: Tensor, gradients: Tensor) -> Tensor:
+        model = self._problem.model
+        reach = _LARGEST_MOVE * (model._upper - model._lower)
+        # Near zero the penalty is stiff. There it takes an entry to zero, and not beyond.
+        moved = (
+            controls * (1 - self._size * self._pull).clamp(min=0)
+            - self._size * gradients / model._lumped
+        )
+        return project(
+            self._problem, moved, model._clamp(controls - reach), model._clamp(controls + reach)
+        )

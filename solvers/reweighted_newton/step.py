@@ -1,0 +1,68 @@
+"""Newton's method for the sizes s of the control's entries.
+
+√m is the least of (m / s + s) / 2 over s. So the problem is that of minimising F(s), the optimum of
+the quadratic problems with the weights β / s, and F is convex. With a = E[u²] / s²,
+
+    F′ = β (1 − a − ε² / s²) / 2,    F″ = β ε² / s³ + E[(u / s) (Z⁻¹ + s / β)⁻¹ (u / s)],
+
+per unit of area, where Z is the Hessian of the smooth terms. This is the exact Hessian (15), with
+the control eliminated. Its terms do not cancel, so a few witnesses estimate the mean well.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.krylov import conjugate_gradients
+from torchlr.solvers.nonlinear.samples import Samples
+from torchlr.solvers.reweighted_newton.quadratic import QuadraticProblems
+from torchlr.statements.sparsity import SparseControl
+from torchlr.tensors.interface import LowRankTensor
+
+_WITNESSES, _STEPS, _RTOL, _LEAST_SHARE = 32, 30, 3e-2, 0.03
+
+
+def newton_sizes(
+    problem: SparseControl,
+    quadratic: QuadraticProblems,
+    pulls: LowRankTensor,
+    sizes: Tensor,
+    damping: float,
+    seed: int,
+) -> Tensor:
+    """A `damping` of 1 makes the step about as short as the plain one."""
+    alpha, beta, epsilon, areas = (
+        problem.regularization,
+        problem.sparsity_weight,
+        problem.sparsity.smoothing,
+        problem.sparsity.areas,
+    )
+    witnesses, squares = (
+        Samples(problem.grid, _WITNESSES, seed, 6),
+        problem.grid._mean_square(pulls),
+    )
+    a, rows = squares / (alpha * sizes + beta) ** 2, witnesses.fibres(pulls)
+    ratios = rows * (a / (witnesses.weights @ rows**2).clamp(min=1e-300)).sqrt()
+    slack, share = (1 - a).relu(), beta / (alpha * sizes + beta)
+    slope = beta / 2 * (1 - a - (epsilon / sizes) ** 2)
+    # An entry on its way to zero gets the secant that would take it there in one step, as in a
+    # primal-dual method.
+    diagonal = beta * torch.maximum(
+        epsilon**2 / sizes**3, (slack * sizes + epsilon * slack.sqrt()) / (2 * sizes**2)
+    )
+    diagonal += damping * beta / sizes
+    scales, indices = (
+        (areas * (diagonal + 10 * alpha * a * share)).rsqrt(),
+        torch.from_numpy(witnesses.indices),
+    )
+
+    def product(scaled: Tensor) -> Tensor:
+        forces = ratios * (step := scales * scaled)
+        images = share * (alpha * forces - quadratic.responses(indices, share * forces))
+        return scales * areas * (diagonal * step + witnesses.weights @ (ratios * images))
+
+    rhs = -scales * areas * slope
+    step = (
+        scales
+        * conjugate_gradients(product, rhs, None, error=_RTOL * float(rhs.norm()), steps=_STEPS)[0]
+    )
+    return (sizes + step).clamp(min=(_LEAST_SHARE * sizes).clamp(min=epsilon))

@@ -1,0 +1,149 @@
+"""Controls that depend on the parameters, but whose support does not."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import as_real
+from torchlr.linalg.factors import Diagonal
+from torchlr.models.model import Model, check_model
+from torchlr.operators.operator import Operator
+from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.statements import fields
+from torchlr.statements.linear_control import LinearControl
+from torchlr.statements.risk import Expectation, RiskMeasure, check_risk
+from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+
+class SharedSparsity:
+    """The penalty Σ_i areas_i √(E[u_i²] + smoothing²) of a tensor u with one spatial mode.
+
+    It drives u_i to zero at all values of the parameters together. The derivatives are in the inner
+    product E[u · v].
+
+    >>> grid = lr.ParameterGrid([scipy.stats.norm()], nodes=3)
+    >>> u = lr.from_factors([[2.0, 0.0], grid.nodes[0]])
+    >>> round(float(lr.SharedSparsity(grid, areas=[1, 1], smoothing=1e-3).value(u)), 6)
+    2.001
+    """
+
+    def __init__(self, grid: ParameterGrid, *, areas: Any, smoothing: float) -> None:
+        self.grid, self.smoothing = check_grid(grid), checks.number("smoothing", smoothing)
+        self.areas = as_real("areas", areas).flatten().clone()
+        if (self.areas < 0).any():
+            raise ValueError(f"areas must not be negative, got {self.areas.min():g}")
+
+    def value(self, u: LowRankTensor) -> Tensor:
+        sizes = self._sizes(u)
+        return self.areas.to(sizes) @ sizes
+
+    def gradient(self, u: LowRankTensor) -> LowRankTensor:
+        sizes = self._sizes(u)
+        return u._map({0: Diagonal(self.areas.to(sizes) / sizes)})
+
+    def hessian(self, u: LowRankTensor, v: LowRankTensor) -> LowRankTensor:
+        """The second derivative at u, applied to v."""
+        sizes, grid = self._sizes(u), self.grid
+        ratio = float(u.norm() / (check_tensor("v", v, u.shape).norm() or 1)) or 1.0
+        products = (grid._mean_square(u + ratio * v) - grid._mean_square(u - ratio * v)) / (
+            4 * ratio
+        )
+        return (v - u._map({0: Diagonal(products / sizes**2)}))._map(
+            {0: Diagonal(self.areas.to(sizes) / sizes)}
+        )
+
+    def _sizes(self, u: LowRankTensor) -> Tensor:
+        check_tensor("u", u, (len(self.areas), *self.grid.shape))
+        return (self.grid._mean_square(u) + self.smoothing**2).sqrt()
+
+
+class SparseControl:
+    """Find a control u for each value of the parameters, all with one small support:
+
+        minimise    ½ E[(y − target)ᵀ mass (y − target)] + ½ regularization · E[uᵀ control_mass u]
+                    + sparsity_weight · SharedSparsity(u)
+        subject to  operator y = control_matrix u + load.
+
+    The arguments are those of `LinearControl`. `control_mass` is lumped, and gives the penalty's
+    areas. Entries of u below `smoothing` count as zero.
+    """
+
+    default_solver = "reweighted-newton"
+
+    def __init__(
+        self,
+        *,
+        operator: Operator,
+        grid: ParameterGrid,
+        control_matrix: Any,
+        mass: Any,
+        control_mass: Any,
+        target: Any,
+        regularization: float,
+        sparsity_weight: float,
+        smoothing: float = 1e-5,
+        load: Any = None,
+    ) -> None:
+        checked = LinearControl(
+            operator=operator,
+            grid=grid,
+            control_matrix=control_matrix,
+            mass=mass,
+            control_mass=control_mass,
+            target=target,
+            regularization=regularization,
+            load=load,
+        )
+        self.operator, self.grid, self.regularization = operator, grid, checked.regularization
+        self._control_matrix, self._mass, self._target, self._load = (
+            checked._control_matrix,
+            checked._mass,
+            checked._target,
+            checked._load,
+        )
+        self.sparsity_weight = checks.number("sparsity_weight", sparsity_weight, allow_zero=True)
+        areas = fields.lumped(checked._control_mass).detach().to("cpu", torch.float64)
+        self.sparsity = SharedSparsity(grid, areas=areas, smoothing=smoothing)
+
+    def __repr__(self) -> str:
+        return (
+            f"SparseControl(state shape {self.operator.shape}, {len(self.sparsity.areas)} controls)"
+        )
+
+
+class RandomDesign:
+    """Find a control u for each value of the parameters, within the model's bounds:
+
+        minimise  risk(model(u(ξ), ξ)) + sparsity_weight · SharedSparsity(u).
+
+    With a `volume_fraction`, each u(ξ) fills that share of the room between the bounds, in the
+    lumped `control_mass` of the model. `risk` defaults to `Expectation()`.
+    """
+
+    default_solver = "projected-gradient"
+
+    def __init__(
+        self,
+        *,
+        model: Model,
+        risk: RiskMeasure | None = None,
+        volume_fraction: float | None = None,
+        sparsity_weight: float = 0.0,
+        smoothing: float = 1e-3,
+    ) -> None:
+        self.model, self.risk = (
+            check_model(model),
+            check_risk(Expectation() if risk is None else risk),
+        )
+        self.sparsity_weight = checks.number("sparsity_weight", sparsity_weight, allow_zero=True)
+        self.sparsity = SharedSparsity(model.grid, areas=model._lumped, smoothing=smoothing)
+        self.volume_fraction = None
+        if volume_fraction is not None:
+            self.volume_fraction = checks.fraction("volume_fraction", volume_fraction)
+            if not (model._upper - model._lower).isfinite().all():
+                raise ValueError("volume_fraction needs a model with finite bounds on both sides")
+
+    def __repr__(self) -> str:
+        return f"RandomDesign({self.model}, {self.risk})"
