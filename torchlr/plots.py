@@ -34,6 +34,10 @@ def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -
     if heights.min() < 0 < heights.max():
         image.set_cmap("RdBu_r")
         image.set_clim(-abs(heights).max(), abs(heights).max())
+    elif not heights.any():
+        image.set_clim(0, 1)
+    if (width := np.ptp(coordinates[:, 0])) > 2 * (height := np.ptp(coordinates[:, 1])):
+        figure.set_size_inches(8, 1 + 6.5 * height / width)
     axes.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$", xmargin=0, ymargin=0)
     figure.colorbar(image)
     return figure
@@ -44,7 +48,8 @@ def distributions(samples: Mapping[str, Any], *, label: str = "") -> Figure:
     figure = Figure(figsize=(5.6, 4.6), layout="constrained")
     axes = figure.add_subplot(xlabel=label, ylabel="density", yscale="log")
     for name, values in samples.items():
-        axes.hist(to_numpy(as_real(name, values)), 60, density=True, histtype="step", label=name)
+        given = to_numpy(as_real(name, values))
+        axes.hist(given, "rice", density=True, histtype="step", label=name)
     axes.legend()
     return figure
 

@@ -36,24 +36,16 @@ class EpidemicCVaR(Epidemic):
             (outbreak.deaths + TRAPEZOID @ (outbreak.beds - self.capacity).clip(0)) / 2
         )
 
-    def statement(self) -> lr.RiskControl:
+    def statement(self, risk: Any = None) -> lr.RiskControl:
         """The problem, as `lr.minimize` takes it."""
-        risk = lr.CVaR(self.level, self.smoothing)
+        risk = risk or lr.CVaR(self.level, self.smoothing)
         return lr.RiskControl(
             model=self.model(), risk=risk, regularization=self.regularization, interpolate=True
         )
 
     def run(self, **choices: Any) -> lr.Report:
         statement, start = self.statement(), time.perf_counter()
-        solution = lr.minimize(
-            statement,
-            x0=UPPER,
-            steps=self.steps,
-            anchors=16,
-            tol=self.tol,
-            seed=self.seed,
-            **choices,
-        )
+        solution = self._solved(statement, x0=UPPER, **choices)
         seconds, outbreak = time.perf_counter() - start, self._sampled(solution.x)
         assert solution.cost is not None
         return lr.Report(
@@ -72,14 +64,23 @@ class EpidemicCVaR(Epidemic):
                 "beds": lambda: lr.plots.band(
                     DAYS, outbreak.beds.T, label="day", title="beds", bound=self.capacity
                 ),
-                "distribution": lambda: lr.plots.distributions(
-                    {"risk-averse": self.loss(outbreak)}, label="loss"
-                ),
+                "distribution": lambda: self._distributions(solution.x),
             },
             measure="optimality",
             tolerance=self.tol,
             **self._fields(solution.x),
         )
+
+    def _solved(self, statement: lr.RiskControl, **choices: Any) -> lr.Solution:
+        return lr.minimize(
+            statement, steps=self.steps, anchors=16, tol=self.tol, seed=self.seed, **choices
+        )
+
+    def _distributions(self, averse: Tensor) -> Any:
+        neutral = self._solved(self.statement(lr.Expectation()), x0=averse).x
+        controls = {"risk-averse": averse, "risk-neutral": neutral}
+        losses = {name: self.loss(self._sampled(u)) for name, u in controls.items()}
+        return lr.plots.distributions(losses, label="loss")
 
     def _adjoint(self, controls: Tensor, points: Tensor) -> tuple[Array, Callable[[Tensor], Array]]:
         values, gradients = np.zeros(len(points)), np.zeros(controls.shape)

@@ -24,7 +24,7 @@ class Topology(lr.Problem):
     cells.
     """
 
-    small: ClassVar[dict[str, Any]] = {"cells": 4, "parameters": 2, "step_size": 0.01, "tol": 1e-2}
+    small: ClassVar[dict[str, Any]] = {"cells": 4, "parameters": 2, "tol": 1e-2}
     headline: ClassVar[tuple[str, ...]] = (
         "compliance",
         "compliance_std",
@@ -43,7 +43,7 @@ class Topology(lr.Problem):
     std_weight: float = lr.setting(0.0, "weight of the compliance's deviation", least=0)
     smoothing: float = lr.setting(1e-3, "density below which a cell counts as empty", above=0)
     step_size: float = lr.setting(
-        0.03, "of the descent with 25 cells; it grows with cells²", above=0
+        0.3, "of the descent with 25 cells; it grows with cells²", above=0
     )
     tol: float = lr.setting(1e-4, "relative change of the objective over 100 steps", above=0)
     max_iterations: int = lr.setting(5000, "most steps", least=0)

@@ -27,7 +27,7 @@ _SAMPLES, _CHECKS = 1024, 32
 
 @dataclass(frozen=True, kw_only=True)
 class ProjectedGradient(CrossOptimizer):
-    """Solves `RandomDesign` by steps of a fixed size, each one pass of the cross.
+    """Solves `RandomDesign` by gradient steps, each one pass of the cross.
 
     After §4.2 of Antil, Dolgov and Onwunta, "Tensor train solution to uncertain optimization
     problems with shared sparsity penalty". `tol` bounds the relative change of the objective over
@@ -37,7 +37,8 @@ class ProjectedGradient(CrossOptimizer):
     `rtol`.
 
     Attributes:
-        step_size: times the gradient, in the inner product of the lumped mass.
+        step_size: times the gradient, in the inner product of the lumped mass. It is halved after a
+            window in which the objective only swings.
         rtol, enrichment: the design gets the ranks that this tolerance needs, and so many more.
         max_rank: the run ends if the design needs it.
     """
@@ -67,7 +68,7 @@ class ProjectedGradient(CrossOptimizer):
         state = (
             x0.state
             if isinstance(x0, Restart)
-            else {"count": 0, "recent": [], "checked": None, "runs": 0}
+            else {"count": 0, "recent": [], "checked": None, "runs": 0, "size": self.step_size}
         )
         while True:
             restart, count, checked = Restart(design, state), state["count"], state["checked"]
@@ -76,7 +77,7 @@ class ProjectedGradient(CrossOptimizer):
                 problem,
                 design,
                 samples,
-                self.step_size,
+                state["size"],
                 min(needed + self.enrichment, cap) - 1,
                 self.executor,
             )
@@ -98,10 +99,15 @@ class ProjectedGradient(CrossOptimizer):
             monitor.record(design, change, design._max_rank(), objective, restart)
             if converged or ending:
                 break
-            design, state = (
-                step.following,
-                {"count": count + 1, "recent": recent, "checked": checked, "runs": runs},
-            )
+            swings = count % self.window == 0 and _swings(recent, self.tol)
+            design, size = step.following, state["size"] / (2 if swings else 1)
+            state = {
+                "count": count + 1,
+                "recent": recent,
+                "checked": checked,
+                "runs": runs,
+                "size": size,
+            }
 
         status = (
             Status.CONVERGED
@@ -153,8 +159,15 @@ class ProjectedGradient(CrossOptimizer):
             )
         return (
             f"ProjectedGradient stopped after max_iterations={self.max_iterations}, where {found}: "
-            "raise it, or lower step_size if the objective swings"
+            "raise it, or step_size"
         )
+
+
+def _swings(objectives: list[float], tol: float) -> bool:
+    """Whether they go up and down with no gain from their first half to their second."""
+    half, least = len(objectives) // 2, tol * abs(objectives[-1])
+    early, late = objectives[: half + 1], objectives[half:]
+    return max(late) - min(late) > least and min(early) - min(late) < least
 
 
 def _start(problem: RandomDesign, x0: Any) -> LowRankTensor:

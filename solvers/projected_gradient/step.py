@@ -104,11 +104,8 @@ class Step:
     def _moved(self, controls: Tensor, gradients: Tensor) -> Tensor:
         model = self._problem.model
         reach = _LARGEST_MOVE * (model._upper - model._lower)
-        # Near zero the penalty is stiff. There it takes an entry to zero, and not beyond.
-        moved = (
-            controls * (1 - self._size * self._pull).clamp(min=0)
-            - self._size * gradients / model._lumped
-        )
-        return project(
-            self._problem, moved, model._clamp(controls - reach), model._clamp(controls + reach)
-        )
+        # The penalty is stiff near zero, so its part of the step is implicit.
+        rates = 1 / (1 + self._size * self._pull)
+        moved = rates * (controls - self._size * gradients / model._lumped)
+        lower, upper = model._clamp(controls - reach), model._clamp(controls + reach)
+        return project(self._problem, moved, lower, upper, rates)

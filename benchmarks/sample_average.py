@@ -1,0 +1,134 @@
+"""The optimisers of nonlinear models, against L-BFGS-B on an average over Sobol points.
+
+    python benchmarks/sample_average.py [case ...]
+
+Both minimise the same smoothed function. Each gets its cheapest setting at which the figure that it
+reports is within the goal, in the root mean square over the seeds. Sampling is also told when to
+stop: at the iterate from which its figure stays within a third of the goal of its limit. The
+reference is an average over far more points.
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+import scipy.stats
+import torch
+
+import torchlr as lr
+from torchlr.running.settings import make_problem
+
+# The problem, its settings, the relative goals, the points of the reference, and the seeds.
+CASES = {
+    "cvar": ("cvar-elliptic", {}, (1e-4, 1e-5), 2**16, 3),
+    "line": ("state-constraints", {}, (2e-4,), 2**17, 3),
+    "square": ("state-constraints", {"dimension": 2}, (5e-4,), 2**13, 2),
+    "obstacle": ("obstacle-control", {}, (1e-8,), 2**9, 2),
+    "epidemic": ("epidemic-constraints", {}, (1e-3,), 2**10, 2),
+}
+
+
+def average(statement, control, points):
+    """The objective, its gradient, and the figure: the CVaR, or else the objective."""
+    model, own = statement.model, statement.regularization * statement.model._times_mass(control)
+    runs = [model._run(control, batch) for batch in points.split(512)]
+    costs, states = (torch.cat([run[k] for run in runs]) for k in (0, 1))
+    slopes, pulls = torch.ones_like(costs), torch.zeros_like(states)
+    if risky := isinstance(statement, lr.RiskControl):
+        envelope = statement.risk._envelope(costs, slopes / len(costs))
+        costs, slopes = envelope.value(costs), envelope.slope(costs)
+    elif states.numel():
+        scaled = (states - statement._upper) / statement.smoothing
+        plus = statement.smoothing * torch.nn.functional.softplus(scaled)
+        weighted = statement.penalty * plus * (1 if statement._mass is None else statement._mass)
+        costs, pulls = costs + (weighted * plus).sum(1) / 2, weighted * scaled.sigmoid()
+    parts = zip(runs, slopes.split(512), pulls.split(512), strict=True)
+    gradient = sum(run.pull(a, b).sum(0) for run, a, b in parts) / len(points) + own
+    value = float(costs.mean() + own @ control / 2)
+    return value, gradient, float(costs.mean()) if risky else value
+
+
+def by_sampling(statement, count, seed, goal, start=None):
+    """The figure, the runs and the seconds."""
+    model, trace, begin = statement.model, [], time.perf_counter()
+    uniforms = scipy.stats.qmc.Sobol(len(model.grid.shape), rng=seed).random(count)
+    points, roots = torch.from_numpy(model.grid._points(uniforms)), model._lumped.sqrt()
+
+    def objective(x):
+        value, gradient, figure = average(statement, torch.from_numpy(x) / roots, points)
+        if not trace or value <= trace[-1][0]:
+            trace.append((value, figure, next(calls), time.perf_counter() - begin))
+        else:
+            next(calls)
+        return value, (gradient / roots).numpy()
+
+    calls = iter(range(count, 10**12, count))
+    scipy.optimize.minimize(
+        objective,
+        ((model._start if start is None else start) * roots).numpy(),
+        jac=True,
+        bounds=scipy.optimize.Bounds(model._lower * roots, model._upper * roots),
+        method="L-BFGS-B",
+        options={
+            "ftol": max(goal**2, 1e-3 * goal) if start is None else goal / 100,
+            "gtol": 0,
+            "maxcor": 30,
+        },
+    )
+    rows = np.array(trace)[:, 1:]
+    far = np.flatnonzero(abs(rows[:, 0] / rows[-1, 0] - 1) > goal / 3)
+    return rows[-1 if start is not None else far.max(initial=-1) + 1]
+
+
+def by_tensors(statement, tol, seed):
+    options = {} if isinstance(statement, lr.RiskControl) else {"checks": 32}
+    begin = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        found = lr.minimize(statement, tol=tol, seed=seed, **options)
+    return found.risk or found.penalized, found.evaluations, time.perf_counter() - begin
+
+
+def cheapest(method, settings, reference, goal, seeds):
+    for setting in settings:
+        rows = np.array([method(setting, seed) for seed in range(1, 1 + seeds)])
+        if (error := np.sqrt(np.mean((rows[:, 0] / reference - 1) ** 2))) <= goal:
+            break
+    runs, seconds = rows[:, 1:].mean(0)
+    return f"{setting:g}: error {error:.1e}, {runs:.0f} runs, {seconds:.2f} s", runs, seconds
+
+
+def compare(name, settings, goals, most, seeds):
+    problem = make_problem(name, settings, small=False)
+    statement = problem.statement()
+    start = lr.minimize(statement, tol=problem.tol).x
+    reference = by_sampling(statement, most, 0, goals[-1], start)[0]
+    counts = [2**k for k in range(most.bit_length() - 2)]
+    for goal in goals:
+        ours = cheapest(
+            lambda tol, seed: by_tensors(statement, tol, seed),
+            (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4),
+            reference,
+            goal,
+            seeds,
+        )
+        theirs = cheapest(
+            lambda count, seed, goal=goal: by_sampling(statement, count, seed, goal),
+            counts,
+            reference,
+            goal,
+            seeds,
+        )
+        print(f"{name} {settings or ''} to {goal:g} of {reference:.10g}")
+        print(f"  tensors at tol {ours[0]}\n  Sobol points {theirs[0]}")
+        print(
+            f"  ratio of runs {theirs[1] / ours[1]:.2g}, of time {theirs[2] / ours[2]:.2g}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    for case in sys.argv[1:] or CASES:
+        compare(*CASES[case])

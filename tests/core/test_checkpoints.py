@@ -1,0 +1,96 @@
+import json
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+import torchlr as lr
+from tests.dense import relative
+from torchlr.cli.main import main
+from torchlr.running.settings import make_problem
+
+STORED = Path(__file__).parent.parent / "data" / "version-1-checkpoint.safetensors"
+TOPOLOGY = ["run", "topology", "--small", "--json", "--out"]
+SPARSE = make_problem("shared-sparsity", {"cells": 8}, small=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "error"),
+    [
+        ("disk-control", {"tol": 1e-6}, 1e-3),
+        ("obstacle", {"tol": 1e-4}, 3e-4),
+        ("obstacle", {"linear_solver": "pcg", "tol": 1e-2}, 2e-2),
+        ("elliptic-control", {"tol": 1e-6}, 1e-3),
+        ("cvar-elliptic", {"tol": 1e-4}, 1e-3),
+        ("state-constraints", {"tol": 1e-4}, 1e-3),
+        ("shared-sparsity", {}, 1e-12),
+    ],
+)
+def test_an_interrupted_run_ends_where_an_unbroken_one_does(name, options, error, tmp_path):
+    problem, file = make_problem(name, {}, small=True).statement(), tmp_path / "run.safetensors"
+    unbroken, seen = lr.minimize(problem, **options), []
+    stop = unbroken.iterations // 2
+
+    def interrupt(step):
+        if step.iteration == stop:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        lr.minimize(problem, checkpoint=file, callback=interrupt, **options)
+    resumed = lr.minimize(
+        problem, checkpoint=lr.Checkpoint(file, resume=True), callback=seen.append, **options
+    )
+    assert seen[0].iteration == stop
+    assert [step.iteration for step in resumed.history] == list(range(resumed.iterations + 1))
+    assert relative(resumed.x, unbroken.x) < error
+
+
+def test_a_killed_command_goes_on_with_resume(tmp_path, capsys):
+    command = [sys.executable, "-m", "torchlr", *TOPOLOGY, tmp_path / "killed"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        assert any("ProjectedGradient  20" in line for line in process.stderr)
+        process.kill()
+    assert main([*TOPOLOGY, str(tmp_path / "killed"), "--resume", "--set", "std_weight=1"]) == 2
+    assert "std_weight was 0.0, and now is 1.0" in capsys.readouterr().err
+    assert main([*TOPOLOGY, str(tmp_path / "killed"), "--resume"]) == 0
+    printed = capsys.readouterr()
+    assert "ProjectedGradient  10" not in printed.err
+    unbroken = make_problem("topology", {}, small=True).run().solution
+    assert json.loads(printed.out)["iterations"] == unbroken.iterations
+    assert relative(lr.load(tmp_path / "killed" / "design.safetensors"), unbroken.x) < 1e-8
+
+
+def test_a_checkpoint_of_version_1_goes_on(tmp_path):
+    file, seen = shutil.copy(STORED, tmp_path), []
+    resumed = lr.minimize(
+        SPARSE.statement(), checkpoint=lr.Checkpoint(file, resume=True), callback=seen.append
+    )
+    assert seen[0].iteration == 3
+    assert resumed.objective == pytest.approx(lr.minimize(SPARSE.statement()).objective)
+
+
+@pytest.mark.parametrize(
+    ("settings", "options", "message"),
+    [
+        ({"sparsity_weight": 0.2}, {}, "sparsity_weight was 0.1, and now is 0.2"),
+        ({"cells": 9}, {}, "operator differs"),
+        ({}, {"format": "ht"}, "format was 'tt', and now is 'ht'"),
+        ({}, {"steps": "plain"}, "steps was 'newton'"),
+    ],
+)
+def test_a_checkpoint_of_other_settings_is_refused_and_kept(settings, options, message, tmp_path):
+    checkpoint = lr.Checkpoint(shutil.copy(STORED, tmp_path), resume=True)
+    with pytest.raises(ValueError, match=message):
+        lr.minimize(replace(SPARSE, **settings).statement(), checkpoint=checkpoint, **options)
+    assert checkpoint.path.read_bytes() == STORED.read_bytes()
+
+
+def test_a_tensor_and_a_checkpoint_are_not_taken_for_each_other(tmp_path):
+    lr.save(tmp_path / "x", lr.ones((2, 2)))
+    with pytest.raises(ValueError, match="is no checkpoint"):
+        lr.minimize(SPARSE.statement(), checkpoint=lr.Checkpoint(tmp_path / "x", resume=True))
+    with pytest.raises(ValueError, match="checkpoint"):
+        lr.load(STORED)
