@@ -73,7 +73,7 @@ def by_sampling(statement, count, seed, goal, start=None):
         bounds=scipy.optimize.Bounds(model._lower * roots, model._upper * roots),
         method="L-BFGS-B",
         options={
-            "ftol": max(goal**2, 1e-3 * goal) if start is None else goal / 100,
+            "ftol": 1e-5 * goal if start is None else goal / 100,
             "gtol": 0,
             "maxcor": 30,
         },

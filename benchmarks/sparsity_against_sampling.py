@@ -18,7 +18,7 @@ EQUATION = PROBLEM.equation
 
 
 def by_tensors(tol, steps):
-    solution = lr.minimize(PROBLEM.statement(), tol=tol, steps=steps)
+    solution = lr.minimize(PROBLEM.statement(), tol=tol, steps=steps, max_iterations=1000)
     return EQUATION.grid.mean(solution.x).numpy(), solution.evaluations
 
 
@@ -61,7 +61,7 @@ def main():
         )
 
     for steps in ("newton", "plain"):
-        for tol in (1e-1, 1e-2, 1e-3, 1e-5):
+        for tol in (1e-1, 1e-2, 1e-3, 1e-4):
             report(f"tensors, {steps}, tol {tol:g}", by_tensors, [(tol, steps)])
     for count in (16, 64, 256, 1024):
         report(f"Monte Carlo, {count} points", by_monte_carlo, [(count, seed) for seed in range(3)])

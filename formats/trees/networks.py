@@ -237,3 +237,19 @@ def form(network: Network) -> Formed:
         arrays.append(array)
     closing, last = network.close(lefts)
     return Formed(tree, [*arrays, closing.times(last).reshape(-1, 1)])
+
+
+def random_nodes(
+    tree: Tree, shape: Sequence[int], rank: int, generator: torch.Generator, like: Tensor
+) -> Formed:
+    total = math.prod(shape)
+    inside = [*shape, *[0] * len(tree.inner)]  # The number of entries below each node.
+    arrays: list[Tensor] = []
+    for node, below in enumerate(tree.children):
+        inside[node] = math.prod([inside[child] for child in below] or [shape[node]])
+        rows = [arrays[child].shape[1] for child in below] or [shape[node]]
+        columns = min(rank, inside[node], total // inside[node])
+        nodes.check_node([*rows, columns], like)
+        array = torch.randn(math.prod(rows), columns, generator=generator, dtype=torch.float64)
+        arrays.append((array / math.sqrt(len(array)) if below else array).to(like))
+    return Formed(tree, arrays)

@@ -1,6 +1,5 @@
 """What the classes HT and Tucker have in common."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -8,9 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchlr.formats.trees import evaluation, networks, nodes, restructuring, rounding
+from torchlr.formats.trees import evaluation, networks, restructuring, rounding
 from torchlr.formats.trees.networks import Formed, Network
 from torchlr.formats.trees.topology import Tree
+from torchlr.formats.trees.tracing import Trace
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import Operator
 from torchlr.tensors.interface import LowRankTensor
@@ -93,17 +93,10 @@ class TreeTensor(LowRankTensor):
     def _random(
         cls, shape: Sequence[int], rank: int, generator: torch.Generator, like: Tensor
     ) -> Self:
-        tree, total = cls._preset(len(shape)), math.prod(shape)
-        inside = [*shape, *[0] * len(tree.inner)]  # The number of entries below each node.
-        arrays: list[Tensor] = []
-        for node, below in enumerate(tree.children):
-            inside[node] = math.prod([inside[child] for child in below] or [shape[node]])
-            rows = [arrays[child].shape[1] for child in below] or [shape[node]]
-            columns = min(rank, inside[node], total // inside[node])
-            nodes.check_node([*rows, columns], like)
-            array = torch.randn(math.prod(rows), columns, generator=generator, dtype=torch.float64)
-            arrays.append((array / math.sqrt(len(array)) if below else array).to(like))
-        return cls._of(Formed(tree, arrays))
+        return cls._of(networks.random_nodes(cls._preset(len(shape)), shape, rank, generator, like))
+
+    def _trace(self, truncation: Truncation) -> Trace:
+        return Trace(self._formed, self._of, truncation)
 
     def _add(self, other: Self) -> Self:
         parts = [self._formed, other._formed]

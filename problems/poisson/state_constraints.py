@@ -31,7 +31,7 @@ class BoundedPoisson(lr.Problem):
     limit: float = lr.setting(0.75, "largest size of the control", above=0, infinite=True)
     bound: float = lr.setting(0.0, "upper bound of the state")
     gradients: str = lr.setting("model", "model or surrogate")
-    tol: float = lr.setting(1e-3, "optimality to reach", above=0)
+    tol: float = lr.setting(1e-4, "optimality to reach", above=0, by_dimension={2: 1e-3})
     checks: int = lr.setting(
         16384, "fresh samples for the violation", least=32, by_dimension={2: 4096}
     )
@@ -128,7 +128,7 @@ class BoundedPoisson(lr.Problem):
             solution = lr.minimize(
                 replace(self, penalty=penalty).statement(),
                 x0=solution.x,
-                tol=3 * self.tol,
+                tol=10 * self.tol,
                 checks=self.checks,
                 seed=self.seed,
             )

@@ -1,5 +1,6 @@
 """The settings and the figures."""
 
+import math
 import time
 from dataclasses import dataclass
 from functools import cached_property
@@ -89,12 +90,17 @@ class Topology(lr.Problem):
         )
         flips, std = (samples > 0.5).double().std(0), grid.variance(design).sqrt()
         assert solution.cost is not None
+        assert solution.error is not None
+        mean = float(grid.mean(solution.cost))
         return lr.Report(
             solution=solution,
             figures={
                 "objective": solution.objective,
-                "compliance": float(grid.mean(solution.cost)),
-                "compliance_std": float(grid.variance(solution.cost).sqrt()),
+                "compliance": mean,
+                # A design can level the compliance at the cross's points better than between them.
+                "compliance_std": math.hypot(
+                    grid.variance(solution.cost).sqrt(), solution.error * mean
+                ),
                 "compliance_error": solution.error,
                 "design_std": float(std.mean()),
                 "design_variation": float(flips.mean()),

@@ -23,6 +23,9 @@ from torchlr.statements.sparsity import RandomDesign
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 _SAMPLES, _CHECKS = 1024, 32
+# The change below which the risk takes over from the mean. Far from rest, it would draw the costs
+# together and then hold them there.
+_SETTLED = 1e-2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +71,14 @@ class ProjectedGradient(CrossOptimizer):
         state = (
             x0.state
             if isinstance(x0, Restart)
-            else {"count": 0, "recent": [], "checked": None, "runs": 0, "size": self.step_size}
+            else {
+                "count": 0,
+                "recent": [],
+                "checked": None,
+                "runs": 0,
+                "size": self.step_size,
+                "neutral": True,
+            }
         )
         while True:
             restart, count, checked = Restart(design, state), state["count"], state["checked"]
@@ -80,6 +90,7 @@ class ProjectedGradient(CrossOptimizer):
                 state["size"],
                 min(needed + self.enrichment, cap) - 1,
                 self.executor,
+                neutral=state["neutral"],
             )
             penalty = problem.sparsity_weight * float(problem.sparsity.value(design))
             objective, runs = step.risk + penalty, state["runs"] + step.runs.calls
@@ -90,24 +101,25 @@ class ProjectedGradient(CrossOptimizer):
             )
             ending = needed >= cap or monitor.iterations + 1 >= self.max_iterations
             if ending or count % self.window == 0:
-                risk, error, spent = self._checked(problem, design, step.cost)
-                runs += spent
+                bias, error, spent = self._checked(problem, design, step.cost)
+                risk, runs = step.risk + bias, runs + spent
             if count % self.window == 0:
                 if checked is not None:
                     change = max(change, abs(risk + penalty - checked) / (abs(objective) or 1.0))
-                converged, checked = count > 0 and change <= self.tol, risk + penalty
+                converged = (
+                    count > 0 and change <= self.tol and not (step.averse and state["neutral"])
+                )
+                checked = risk + penalty
             monitor.record(design, change, design._max_rank(), objective, restart)
             if converged or ending:
                 break
-            swings = count % self.window == 0 and _swings(recent, self.tol)
-            design, size = step.following, state["size"] / (2 if swings else 1)
-            state = {
-                "count": count + 1,
-                "recent": recent,
-                "checked": checked,
-                "runs": runs,
-                "size": size,
-            }
+            design, state = (
+                step.following,
+                state | {"count": count + 1, "recent": recent, "checked": checked, "runs": runs},
+            )
+            if count and count % self.window == 0:
+                state["size"] /= 2 if _swings(recent, self.tol) else 1
+                state["neutral"] &= change > max(_SETTLED, self.tol)
 
         status = (
             Status.CONVERGED
@@ -124,9 +136,9 @@ class ProjectedGradient(CrossOptimizer):
             residual=change,
             iterations=monitor.iterations,
             history=tuple(monitor.history),
-            objective=objective,
+            objective=risk + penalty,
             cost=cls._from_train(step.cost).to(like),
-            risk=step.risk,
+            risk=risk,
             error=error,
             evaluations=runs,
         )
@@ -134,19 +146,21 @@ class ProjectedGradient(CrossOptimizer):
     def _checked(
         self, problem: RandomDesign, design: LowRankTensor, cost: LowRankTensor
     ) -> tuple[float, float, int]:
-        """The risk on held-out runs, the error of the cost's tensor there, and their number."""
+        """What held-out runs add to the risk, the error of the cost's tensor there, and their
+        number."""
         held = Samples(problem.model.grid, _CHECKS, self.seed, 5)
         runs = Evaluator(
             "the model", partial(runs_at, problem, design), held.grid.shape, executor=self.executor
         )
         costs = runs(held.indices)[:, 0]
-        errors = cost._entries(torch.from_numpy(held.indices)) - costs
-        error = math.sqrt(float(held.weights @ errors**2) / (float(held.weights @ costs**2) or 1.0))
-        return (
-            float(held.weights @ problem.risk._envelope(costs, held.weights).value(costs)),
-            error,
-            runs.calls,
+        guesses, weights = cost._entries(torch.from_numpy(held.indices)), held.weights
+        error = math.sqrt(
+            float(weights @ (guesses - costs) ** 2) / (float(weights @ costs**2) or 1.0)
         )
+        exact, guessed = (
+            float(weights @ problem.risk._envelope(c, weights).value(c)) for c in (costs, guesses)
+        )
+        return exact - guessed, error, runs.calls
 
     def _verdict(self, status: Status, change: float, steps: int) -> str:
         found = f"the objective changed by {change:.2e} over {steps} steps"

@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
 from torchlr.formats.tt import TT
+from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.linalg.factors import Diagonal
 from torchlr.models.evaluator import Evaluator
 from torchlr.solvers.cross.sweep import Sweeper
@@ -16,6 +18,7 @@ from torchlr.solvers.nonlinear.outputs import Mapped, rows_of
 from torchlr.solvers.nonlinear.samples import Samples
 from torchlr.solvers.projected_gradient.projection import project
 from torchlr.statements.fields import as_tensor
+from torchlr.statements.risk import Elementwise
 from torchlr.statements.sparsity import RandomDesign
 from torchlr.tensors.interface import LowRankTensor
 
@@ -40,7 +43,7 @@ class Step:
 
     What is crossed is the distance from the mean design. Its deviations are far below any tolerance
     when they start to grow, and so they get a number of ranks, `cap`, instead. They have no volume,
-    and nor has any combination of them.
+    and nor has any combination of them. A `neutral` step is that for the mean cost.
     """
 
     def __init__(
@@ -51,6 +54,8 @@ class Step:
         size: float,
         cap: int,
         executor: Executor | None,
+        *,
+        neutral: bool,
     ) -> None:
         self._problem, self._samples, self._size, self._cap = problem, samples, size, cap
         grid, masses = samples.grid, problem.model._lumped
@@ -70,28 +75,24 @@ class Step:
         self._scales = torch.cat(
             [masses.new_tensor([weight / (abs(self._level) or 1.0)]), masses.sqrt()]
         )
-        found = self._crossed(torch.ones_like)
+        found = self._crossed(self._moved)
         self.cost: LowRankTensor = rows_of(found, 0, 1)._squeeze([0])
         costs = samples.fibres(rows_of(found, 0, 1))[:, 0]
         envelope = problem.risk._envelope(costs, samples.weights)
         self.risk = float(grid.mean(self.cost) + samples.weights @ (envelope.value(costs) - costs))
-        if spread := float((samples.weights @ (envelope.slope(costs) - 1) ** 2).sqrt()):
-            # The risk pulls the costs together. Like a proximal step, this never takes them past
-            # each other, and so needs no continuation.
-            _, controls, gradients = self._parts(first[None])
-            gain = abs(float(gradients[0] @ (self._moved(controls, gradients) - controls)[0]))
-            share = min(1.0, float(grid.variance(self.cost).sqrt()) / (spread * gain or 1e-300))
-            found = self._crossed(lambda costs: 1 + share * (envelope.slope(costs) - 1))
+        slopes = envelope.slope(costs)
+        self.averse = bool(slopes.ne(1).any())
+        if self.averse and not neutral:
+            self._steepest = 2 * float(slopes.abs().max())
+            self._size /= float((samples.weights @ slopes**2).sqrt())
+            found = self._crossed(partial(self._implicit, envelope.slope))
         self.following = rows_of(found, 1)
 
-    def _crossed(self, slope: Callable[[Tensor], Tensor]) -> LowRankTensor:
+    def _crossed(self, move: Callable[[Tensor], Tensor]) -> LowRankTensor:
         offset = torch.cat([self._centre.new_tensor([self._level]), self._centre])
 
         def outputs(rows: Tensor) -> Tensor:
-            costs, controls, gradients = self._parts(rows)
-            return (
-                torch.cat([costs, self._moved(controls, slope(costs) * gradients)], dim=1) - offset
-            ) * self._scales
+            return (torch.cat([rows[:, :1], move(rows)], dim=1) - offset) * self._scales
 
         sweeper = Sweeper(Mapped(self.runs, outputs), self._samples.measure, self._samples.seed)
         sweeper.outputs = len(offset)
@@ -101,11 +102,33 @@ class Step:
     def _parts(self, rows: Tensor) -> tuple[Tensor, ...]:
         return rows.tensor_split([1, 1 + len(self._centre)], 1)
 
-    def _moved(self, controls: Tensor, gradients: Tensor) -> Tensor:
-        model = self._problem.model
+    def _implicit(self, slope: Elementwise, rows: Tensor) -> Tensor:
+        """With the risk's slope at the cost that the step will give, to first order. A cost below
+        the others may be pushed up, and an explicit step would push it far past them."""
+
+        def expected(factors: Tensor, part: Tensor) -> Tensor:
+            costs, controls, gradients = self._parts(part)
+            steps = self._moved(part, factors[:, None]) - controls
+            return slope(costs[:, 0] + (gradients * steps).sum(1)).clamp(
+                -self._steepest, self._steepest
+            )
+
+        def excess(factors: Array, which: Array) -> Array:
+            return factors - to_numpy(expected(torch.tensor(factors), rows[which.astype(int)]))
+
+        # `expected` falls as the factor grows, so a factor and its image enclose the root.
+        first = slope(rows[:, 0])
+        ends = torch.stack([first, expected(first, rows)]).numpy()
+        bracket, which = (ends.min(0) - 1e-3, ends.max(0) + 1e-3), np.arange(len(rows))
+        found = find_root(excess, bracket, args=(which,), tolerances={"fatol": 1e-4}).x
+        return self._moved(rows, torch.from_numpy(found)[:, None])
+
+    def _moved(self, rows: Tensor, factors: Tensor | float = 1.0) -> Tensor:
+        """The next controls, with the gradients of the cost times these factors."""
+        model, (_, controls, gradients) = self._problem.model, self._parts(rows)
         reach = _LARGEST_MOVE * (model._upper - model._lower)
         # The penalty is stiff near zero, so its part of the step is implicit.
         rates = 1 / (1 + self._size * self._pull)
-        moved = rates * (controls - self._size * gradients / model._lumped)
+        moved = rates * (controls - self._size * factors * gradients / model._lumped)
         lower, upper = model._clamp(controls - reach), model._clamp(controls + reach)
         return project(self._problem, moved, lower, upper, rates)

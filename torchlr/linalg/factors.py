@@ -57,7 +57,10 @@ class Matrix(Factor):
     def T(self) -> "Matrix": ...
 
     @abstractmethod
-    def scaled(self, scalar: Tensor | float) -> "Matrix": ...
+    def with_values(self, values: Tensor) -> "Matrix": ...
+
+    def scaled(self, scalar: Tensor | float) -> "Matrix":
+        return self.with_values(self.values * scalar)
 
     @abstractmethod
     def to_scipy(self) -> Any:
@@ -96,8 +99,8 @@ class Dense(Matrix):
     def T(self) -> "Dense":
         return Dense(self.values.T)
 
-    def scaled(self, scalar: Tensor | float) -> "Dense":
-        return Dense(self.values * scalar)
+    def with_values(self, values: Tensor) -> "Dense":
+        return Dense(values)
 
     def entries(self) -> tuple[Tensor, Tensor]:
         return torch.ones_like(self.values).nonzero().T, self.values.flatten()
@@ -120,8 +123,8 @@ class Diagonal(Matrix):
     def T(self) -> "Diagonal":
         return self
 
-    def scaled(self, scalar: Tensor | float) -> "Diagonal":
-        return Diagonal(self.values * scalar)
+    def with_values(self, values: Tensor) -> "Diagonal":
+        return Diagonal(values)
 
     def entries(self) -> tuple[Tensor, Tensor]:
         return torch.arange(len(self.values), device=self.values.device).expand(2, -1), self.values
@@ -179,8 +182,8 @@ class Sparse(Matrix):
     def T(self) -> "Sparse":
         return Sparse(self.indices.flip(0), self.values, (self.shape[1], self.shape[0]))
 
-    def scaled(self, scalar: Tensor | float) -> "Sparse":
-        return Sparse(self.indices, self.values * scalar, self.shape)
+    def with_values(self, values: Tensor) -> "Sparse":
+        return Sparse(self.indices, values, self.shape)
 
     def entries(self) -> tuple[Tensor, Tensor]:
         return self.indices, self.values

@@ -1,17 +1,20 @@
 """Block operators, and block-diagonal preconditioners."""
 
+import copy
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchlr.linalg.arrays import as_list
 from torchlr.linalg.factors import Diagonal, Matrix, Sparse, as_matrix
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.operator import KroneckerOperator, Operator, Term
+from torchlr.operators.operator import KroneckerOperator, Operator, Term, map_values
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
 from torchlr.operators.tensor_terms import Pattern, TensorTerm
 from torchlr.tensors.blocks import BlockTensor
@@ -54,6 +57,27 @@ class BlockOperator(Operator):
             raise ValueError(f"row and column {empty[0]} of rows hold only None")
         self._sizes = tuple(sizes[k] for k in range(len(given)))
         super().__init__((sum(self._sizes), *rest), *self._embedded())
+
+    @cached_property
+    def T(self) -> "BlockOperator":
+        """The transpose."""
+
+        def transposed(entry: Entry) -> Entry:
+            if isinstance(entry, Operator):
+                return entry.T
+            return entry and [{mode: f.T for mode, f in term.items()} for term in entry]
+
+        return BlockOperator(
+            [list(map(transposed, row)) for row in zip(*self._entries, strict=True)]
+        )
+
+    def _map_values(self, function: Callable[[Tensor], Tensor]) -> "BlockOperator":
+        def mapped(entry: Entry) -> Entry:
+            if isinstance(entry, Operator):
+                return entry._map_values(function)
+            return entry and map_values(entry, function)
+
+        return BlockOperator([list(map(mapped, row)) for row in self._entries])
 
     def _embedded(self) -> tuple[list[Term], list[TensorTerm]]:
         """The same operator on the stacked mode, for all that knows nothing of blocks."""
@@ -157,6 +181,11 @@ class BlockPreconditioner(Preconditioner):
                 xs[k] = xs[k]._round(coarse)
                 zs[k] = self._parts[k]._rounded(xs[k], coarse)
         return x._adopt(BlockTensor._of(xs)), x._adopt(BlockTensor._of(zs))
+
+    def _transposed(self) -> Preconditioner:
+        found = copy.copy(self)
+        found._parts = [part._transposed() for part in self._parts]
+        return found
 
     def _spatial(self) -> None:
         return None

@@ -1,7 +1,7 @@
 """Square operators on low-rank tensors, and sums of Kronecker products."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -95,6 +95,13 @@ class Operator:
         if tensor_terms:
             return Operator(self.shape, terms, tensor_terms)
         return KroneckerOperator(terms, self.shape)
+
+    def _map_values(self, function: Callable[[Tensor], Tensor]) -> "Operator":
+        """With the function of each stored array in its place."""
+        entries = [
+            TensorTerm(t.entries._map_parts(function), t.patterns) for t in self._tensor_terms
+        ]
+        return self._with(map_values(self._terms, function), entries)
 
     @cached_property
     def _stages(self) -> tuple[Stage, ...]:
@@ -202,6 +209,15 @@ class KroneckerOperator(Operator):
                 if not _is_identity(factor):
                     factors[mode] = factor
             self._terms.append(factors)
+
+
+def map_values(terms: Sequence[Term], function: Callable[[Tensor], Tensor]) -> list[Term]:
+    """A factor that stands in many terms is mapped once."""
+    mapped = {id(f): f for term in terms for f in term.values()}
+    for key, factor in mapped.items():
+        if (values := function(factor.values)) is not factor.values:
+            mapped[key] = factor.with_values(values)
+    return [{mode: mapped[id(f)] for mode, f in term.items()} for term in terms]
 
 
 def _is_identity(factor: Matrix) -> bool:

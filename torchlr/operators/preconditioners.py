@@ -1,5 +1,6 @@
 """Preconditioners: approximate inverses of an operator."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -40,6 +41,12 @@ class Preconditioner:
     ) -> tuple[LowRankTensor, LowRankTensor]:
         """x, which may be rounded further in the norm √⟨x, P x⟩, and P x."""
         return x, self._rounded(x, truncation)
+
+    def _transposed(self) -> "Preconditioner":
+        """For the transposed operator. A function has to serve as it is."""
+        found = copy.copy(self)
+        found._factors = {mode: factor.T for mode, factor in self._factors.items()}
+        return found
 
     def _projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor] | None:
         """The same for the first core of a train with these other cores, if there is such."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ from torchlr import checks
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.operator import Operator, check_operator
-from torchlr.operators.preconditioners import as_preconditioner
+from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
 from torchlr.registry import FORMATS
+from torchlr.solving import gradients
 from torchlr.solving.monitor import Monitor, warn_if_short
 from torchlr.solving.solution import Solution, Status
 from torchlr.solving.solver import LinearSolver, resolve
@@ -36,7 +38,7 @@ def solve(
     """Solve A x = b to the relative residual `rtol`, with ranks that adapt to it.
 
     Args:
-        A, b: the system. The solution has the format, dtype and device of `b`, and no gradient.
+        A, b: the system. The solution has the format, dtype and device of `b`.
         solver: the name of a linear solver, or an instance.
         max_rank: a cap on the ranks, which wins over `rtol`.
         x0: a start. One that already meets the tolerance is returned after no iteration.
@@ -48,6 +50,10 @@ def solve(
             √⟨r, P r⟩, which MINRES minimises. For both, P defaults to "mean". "blocks" takes the
             largest relative residual of any row of a `BlockOperator`.
         **options: options of the solver, such as `max_iterations`, `callback` and `progress`.
+
+    Gradients by `b` and by the arrays of `A` come from one solve with Aᵀ and the same options. If
+    they are required, the solution has at least 16 more ranks, which hold next to nothing and catch
+    the gradient.
 
     A solver that stops short returns its best iterate and warns with `ConvergenceWarning`.
 
@@ -68,8 +74,16 @@ def solve(
         raise ValueError('norm="blocks" needs a BlockOperator')
     if norm in ("preconditioned", "energy") and preconditioner is None:
         preconditioner = "mean"
-    inverse = as_preconditioner(preconditioner, A)
-    return warn_if_short(run(method, LinearSystem(A, b, truncation, inverse, norm), x0))
+    given = LinearSystem(A, b, truncation, Preconditioner({}, A.shape), norm)
+    plain = gradients.detached(given)
+    inverse = as_preconditioner(preconditioner, plain.A)
+    found = run(method, replace(plain, preconditioner=inverse), x0)
+    if gradients.trainable(given):
+        silent = partial(run, replace(method, callback=None, progress=False), x0=None)
+        found = replace(
+            found, x=gradients.attach(replace(given, preconditioner=inverse), found.x, silent)
+        )
+    return warn_if_short(found)
 
 
 @torch.no_grad()

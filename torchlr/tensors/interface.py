@@ -173,6 +173,10 @@ class LowRankTensor(ABC):
         """⟨self, operator @ other⟩."""
         return torch.stack([self._dot(image) for image in operator._images(other)]).sum()
 
+    def _trace(self, truncation: Truncation) -> Any:
+        """What finds a loss's gradient by this tensor: see formats/trees/tracing.py."""
+        return FORMATS.get("ht-linear")._from_train(self)._trace(truncation)
+
     # The public methods.
 
     @property

@@ -1,0 +1,101 @@
+"""The gradient of a loss by all entries of a tensor, from autograd's gradients by its nodes.
+
+Those see only the directions in which the tensor can move at its present ranks. The solution of an
+equation can move in others: at a coefficient with no variation its rank is 1, and grows at once. So
+a random probe, far below the rounding errors, is added. The gradients by its nodes are sketches of
+the gradient from all sides, and give it exactly if its rank is below the probe's (Kressner,
+Vandereycken and Voorhaar, "Streaming tensor train approximation").
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchlr.formats.trees import nodes, rounding
+from torchlr.formats.trees.networks import Formed, random_nodes
+from torchlr.linalg.scaling import rescale, spread
+from torchlr.linalg.truncation import Truncation, compress_rows, roundoff
+from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.sums import LazySum, Summand
+
+_LEAST_RANK, _EXTRA_RANK, _SPARE = 32, 16, 4
+
+
+class Trace:
+    """`tensor(arrays)` is the tensor with its probe. `gradient` takes the gradients by `arrays`."""
+
+    def __init__(
+        self,
+        formed: Formed,
+        wrap: Callable[[Formed], LowRankTensor],
+        truncation: Truncation,
+    ) -> None:
+        self._wrap, self._truncation, self._noise = (
+            wrap,
+            truncation,
+            100 * roundoff(formed.end.dtype),
+        )
+        self._rank = max(_LEAST_RANK, max(formed.ranks) + _EXTRA_RANK)
+        found = rounding.round_network(formed, Truncation(), differentiable=False)
+        self._own, self._exponent = found.formed, found.exponent
+        random = random_nodes(
+            formed.tree, formed.shape, self._rank, truncation.generator(), formed.end
+        )
+        self._probe = rounding.orthogonalize(random).formed
+        own, probe = (float(x.arrays[-1].norm()) for x in (self._own, self._probe))
+        self._share = roundoff(formed.end.dtype) ** 1.5 * (own or self._noise) / probe
+        self.arrays = [*self._own.arrays, *self._probe.arrays]
+
+    def tensor(self, arrays: Sequence[Tensor], like: LowRankTensor) -> LowRankTensor:
+        own, probe = (
+            like._adopt(self._wrap(Formed(self._own.tree, spread(part, self._exponent))))
+            for part in self._split(arrays)
+        )
+        return own._add(probe * self._share)
+
+    def gradient(self, gradients: Sequence[Tensor]) -> tuple[LowRankTensor, bool]:
+        """With whether it is whole. If not, it is projected onto the directions of the ranks."""
+        own, sketches = self._split([rescale(g, -self._exponent) for g in gradients])
+        if (found := self._recovered([g / self._share for g in sketches])) is not None:
+            return self._wrap(found)._round(self._truncation), True
+        return LazySum([Summand(1.0, self._wrap(x)) for x in self._tangents(own)]).round(
+            self._truncation
+        ), False
+
+    def _split(self, arrays: Sequence[Tensor]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        return arrays[: len(arrays) // 2], arrays[len(arrays) // 2 :]
+
+    def _recovered(self, sketches: Sequence[Tensor]) -> Formed | None:
+        """Each edge divides by the sketch across it. As one matrix that inverse would drown the
+        result in rounding errors, so its factors go to the two ends."""
+        probe, arrays = self._probe, []
+        lefts: dict[int, Tensor] = {}
+        for node, sketch in enumerate(sketches):
+            rows = Formed(probe.tree, sketches).up(node, lefts).dense()[0]
+            if node == probe.tree.root:
+                break
+            left, values, right = torch.linalg.svd(probe.arrays[node].T @ sketch)
+            small = max(self._noise, min(self._truncation.rtol, 1e-6)) * values[0]
+            if len(values) == self._rank and values[-_SPARE] > small:
+                return None
+            rank = max(1, int((values > self._noise / 10 * values[0]).sum()))
+            lefts[node] = left[:, :rank].T
+            arrays.append(rows @ right[:rank].T / values[:rank].where(values[0] > 0, 1.0))
+        return Formed(probe.tree, [*arrays, rows])
+
+    def _tangents(self, gradients: Sequence[Tensor]) -> list[Formed]:
+        """One tensor for each node, in which that alone varies. They are orthogonal."""
+        x, tree = self._own, self._own.tree
+        found, outside = [Formed(tree, [*x.arrays[:-1], gradients[-1]])], {tree.root: x.end}
+        for node in reversed(range(tree.root)):
+            parent = tree.parents[node]
+            above, sizes = x.arrays[parent] @ outside[parent].T, x.sizes(parent)
+            axis = tree.children[parent].index(node)
+            outside[node] = compress_rows(nodes.unfold(above, [*sizes[:-1], above.shape[1]], axis))
+            inverse = torch.linalg.pinv(outside[node], rtol=math.sqrt(self._noise) / 100)
+            change = gradients[node] @ inverse
+            change = (change - x.arrays[node] @ (x.arrays[node].T @ change)) @ inverse.T
+            found.append(Formed(tree, [*x.arrays[:node], change, *x.arrays[node + 1 :]]))
+        return found
