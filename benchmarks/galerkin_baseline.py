@@ -90,11 +90,9 @@ def main():
         if sys.argv[1:] and not name.startswith(sys.argv[1]):
             continue
         report = problem.run()
-        y, seconds, count = (
-            report.tensors["state"],
-            report.figures["solve_seconds"],
-            report.solution.iterations,
-        )
+        y = report.tensors["state"]
+        seconds = report.figures["solve_seconds"]
+        count = report.solution.iterations
         heat = isinstance(problem, RandomHeat)
         full, full_seconds, full_count = (
             full_heat(problem) if heat else full_control(problem, count)

@@ -25,7 +25,7 @@ from torchlr.running.settings import make_problem
 CASES = {
     "cvar": ("cvar-elliptic", {}, (1e-4, 1e-5), 2**16, 3),
     "line": ("state-constraints", {}, (2e-4,), 2**17, 3),
-    "square": ("state-constraints", {"dimension": 2}, (5e-4,), 2**13, 2),
+    "square": ("state-constraints", {"dimension": 2}, (5e-4,), 2**14, 1),
     "obstacle": ("obstacle-control", {}, (1e-8,), 2**9, 2),
     "epidemic": ("epidemic-constraints", {}, (1e-3,), 2**10, 2),
 }
@@ -109,7 +109,7 @@ def compare(name, settings, goals, most, seeds):
     for goal in goals:
         ours = cheapest(
             lambda tol, seed: by_tensors(statement, tol, seed),
-            (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4),
+            (1e-2, 1e-3, 3e-4, 1e-4),
             reference,
             goal,
             seeds,

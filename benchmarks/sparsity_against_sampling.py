@@ -17,8 +17,8 @@ PROBLEM = SparsePoisson(smoothing=1e-2)
 EQUATION = PROBLEM.equation
 
 
-def by_tensors(tol, steps):
-    solution = lr.minimize(PROBLEM.statement(), tol=tol, steps=steps, max_iterations=1000)
+def by_tensors(tol, method):
+    solution = lr.minimize(PROBLEM.statement(), tol=tol, method=method, max_iterations=1000)
     return EQUATION.grid.mean(solution.x).numpy(), solution.evaluations
 
 
@@ -60,9 +60,9 @@ def main():
             f"{name}: error {error:.1e}, {np.mean(solves):.0f} solves, {seconds:.1f} s", flush=True
         )
 
-    for steps in ("newton", "plain"):
+    for method in ("newton", "plain"):
         for tol in (1e-1, 1e-2, 1e-3, 1e-4):
-            report(f"tensors, {steps}, tol {tol:g}", by_tensors, [(tol, steps)])
+            report(f"tensors, {method}, tol {tol:g}", by_tensors, [(tol, method)])
     for count in (16, 64, 256, 1024):
         report(f"Monte Carlo, {count} points", by_monte_carlo, [(count, seed) for seed in range(3)])
 

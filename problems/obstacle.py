@@ -51,6 +51,7 @@ class DiskObstacle(lr.Problem):
     tol: float = lr.setting(1e-3, "relative error to reach", above=0)
     max_rank: int = lr.setting(300, "cap on the ranks", least=1)
     checks: int = lr.setting(200, "exact solves that the tensor is compared with", least=1)
+    max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
 
     def statement(self) -> lr.Obstacle:
@@ -82,7 +83,12 @@ class DiskObstacle(lr.Problem):
     def run(self, **choices: Any) -> lr.Report:
         statement, start = self.statement(), time.perf_counter()
         solution = lr.minimize(
-            statement, tol=self.tol, max_rank=self.max_rank, seed=self.seed, **choices
+            statement,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            max_rank=self.max_rank,
+            seed=self.seed,
+            **choices,
         )
         seconds, y, mesh = time.perf_counter() - start, solution.x, self._basis.mesh
         size = (self.checks, self.parameters)

@@ -41,6 +41,7 @@ class ObstacleControl(lr.Problem):
     smoothing: float = lr.setting(1e-6, "ε, the softness of the obstacle", above=0)
     regularization: float = lr.setting(1.0, "weight of the control's cost", above=0)
     tol: float = lr.setting(1e-4, "optimality to reach", above=0)
+    max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
 
     @cached_property
@@ -65,11 +66,11 @@ class ObstacleControl(lr.Problem):
 
     def run(self, **choices: Any) -> lr.Report:
         statement, start = self.statement(), time.perf_counter()
-        solution = lr.minimize(statement, tol=self.tol, seed=self.seed, **choices)
-        seconds, shared = (
-            time.perf_counter() - start,
-            {k: choices[k] for k in ("format", "executor") if k in choices},
+        solution = lr.minimize(
+            statement, tol=self.tol, max_iterations=self.max_iterations, seed=self.seed, **choices
         )
+        seconds = time.perf_counter() - start
+        shared = {k: choices[k] for k in ("format", "executor") if k in choices}
         # The deviations are tiny, so the tolerance is relative to them.
         centre = self.states(solution.x, np.zeros((1, self.parameters)))[0]
         deviation = lr.surrogate(

@@ -65,16 +65,12 @@ def least_by_row(x: LowRankTensor, seed: int) -> tuple[Tensor, bool]:
         return first[0, :, 0], True
     points = SobolPoints(len(cores), seed, 0).draw(_SAMPLES)
     points[::2] = points[::2].round().clip(max=0.999999)  # Extremes like corners.
-    samples, selector = (
-        torch.from_numpy((points * x.shape[1:]).astype(np.int64)),
-        torch.eye(first.shape[2]).double(),
-    )
+    samples = torch.from_numpy((points * x.shape[1:]).astype(np.int64))
+    selector = torch.eye(first.shape[2]).double()
     least = first.new_full(x.shape[:1], math.inf)
     for _ in range(2):  # What is worst for one row is a good start for its neighbours.
-        right, chunks = (
-            evaluation.fibres([selector[None], *cores], samples),
-            first[0].split(_CHUNK_ENTRIES // len(samples)),
-        )
+        right = evaluation.fibres([selector[None], *cores], samples)
+        chunks = first[0].split(_CHUNK_ENTRIES // len(samples))
         starts = samples[
             torch.cat(
                 [

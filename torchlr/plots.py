@@ -11,6 +11,8 @@ from matplotlib.tri import Triangulation
 from torchlr.linalg.arrays import as_real, as_vector, to_numpy
 from torchlr.solving.solution import Solution
 
+__all__ = ["band", "convergence", "distributions", "field"]
+
 
 def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -> Figure:
     """Values at N points of a line or of the plane. Values of both signs get a white zero.

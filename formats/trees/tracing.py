@@ -32,11 +32,9 @@ class Trace:
         wrap: Callable[[Formed], LowRankTensor],
         truncation: Truncation,
     ) -> None:
-        self._wrap, self._truncation, self._noise = (
-            wrap,
-            truncation,
-            100 * roundoff(formed.end.dtype),
-        )
+        self._wrap = wrap
+        self._truncation = truncation
+        self._noise = 100 * roundoff(formed.end.dtype)
         self._rank = max(_LEAST_RANK, max(formed.ranks) + _EXTRA_RANK)
         found = rounding.round_network(formed, Truncation(), differentiable=False)
         self._own, self._exponent = found.formed, found.exponent

@@ -21,10 +21,8 @@ def interface(cores: Sequence[Tensor], indices: Tensor, like: Tensor) -> Tensor:
     rank = max((core.shape[2] for core in cores), default=1)
     chunks = []
     for chunk in indices.split(max(1, _CHUNK_ENTRIES // rank)):
-        vectors, places = (
-            like.new_ones(len(chunk), 1),
-            torch.arange(len(chunk), device=chunk.device),
-        )
+        vectors = like.new_ones(len(chunk), 1)
+        places = torch.arange(len(chunk), device=chunk.device)
         for core, index in zip(cores, chunk.T.contiguous(), strict=True):
             vectors, order = advance_sorted(vectors, core, index[places])
             places = places if order is None else places[order]

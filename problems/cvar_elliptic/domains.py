@@ -40,10 +40,10 @@ class Line:
         )
 
     def equation(self) -> lr.EquationModel:
-        basis, n = (
-            skfem.Basis(skfem.MeshLine(np.linspace(0, 1, self._cells + 1)), skfem.ElementLineP1()),
-            self._cells,
+        basis = skfem.Basis(
+            skfem.MeshLine(np.linspace(0, 1, self._cells + 1)), skfem.ElementLineP1()
         )
+        n = self._cells
         sources = skfem.asm(mass, basis.with_element(skfem.ElementLineP0()), basis).tocsc()[
             :, n // 4 : -(n // 4)
         ]
@@ -81,10 +81,8 @@ class Square:
         mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
         self.points, self.triangles, self.law = mesh.p.T, mesh.t.T, scipy.stats.norm()
         self._disk = np.hypot(*(mesh.p - 0.5)) <= 0.25
-        basis, grid = (
-            skfem.Basis(mesh, skfem.ElementTriP1()),
-            lr.ParameterGrid([self.law] * parameters, nodes=nodes),
-        )
+        basis = skfem.Basis(mesh, skfem.ElementTriP1())
+        grid = lr.ParameterGrid([self.law] * parameters, nodes=nodes)
         field = lr.KarhunenLoeve(
             mesh.p[:, mesh.t].mean(1).T,
             "gaussian",

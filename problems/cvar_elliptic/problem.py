@@ -35,6 +35,7 @@ class CVaRElliptic(lr.Problem):
     )
     length: float = lr.setting(0.25, "its correlation length", above=0, by_dimension={2: 0.5})
     tol: float = lr.setting(1e-3, "optimality to reach", above=0, by_dimension={2: 3e-3})
+    max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
 
     @cached_property
@@ -57,7 +58,9 @@ class CVaRElliptic(lr.Problem):
             "solver", "reduced-newton" if self.dimension == 1 else "full-space"
         )
         statement, start = self.statement(equation=solver == "full-space"), time.perf_counter()
-        solution = lr.minimize(statement, tol=self.tol, seed=self.seed, **choices)
+        solution = lr.minimize(
+            statement, tol=self.tol, max_iterations=self.max_iterations, seed=self.seed, **choices
+        )
         seconds, model = time.perf_counter() - start, self.domain.black_box()
         shared: dict[str, Any] = {"seed": self.seed, "executor": choices.get("executor")}
         corrected = lr.corrected_cvar(

@@ -30,7 +30,7 @@ class EpidemicConstraints(Epidemic):
     tol: float = lr.setting(1e-2, "optimality to reach", above=0)
     bound: float = lr.setting(1.0, "of the reproduction number on day 90", above=0, infinite=True)
     penalty: float = lr.setting(5e5, "weight of the violation", above=0)
-    smoothing: float = lr.setting(50.0, "its smoothing, times the root of that weight", above=0)
+    smoothing: float = lr.setting(50 / 5e5**0.5, "width over which its kink is rounded", above=0)
 
     def statement(self) -> lr.StateConstraints:
         """The problem, as `lr.minimize` takes it."""
@@ -38,13 +38,15 @@ class EpidemicConstraints(Epidemic):
             model=self.model(),
             bounds=(None, self.bound),
             penalty=self.penalty,
-            smoothing=self.smoothing / self.penalty**0.5,
+            smoothing=self.smoothing,
             regularization=self.regularization,
         )
 
     def run(self, **choices: Any) -> lr.Report:
         statement, start = self.statement(), time.perf_counter()
-        solution = lr.minimize(statement, tol=self.tol, seed=self.seed, **choices)
+        solution = lr.minimize(
+            statement, tol=self.tol, max_iterations=self.max_iterations, seed=self.seed, **choices
+        )
         seconds, outbreak = time.perf_counter() - start, self._sampled(solution.x, frozen=True)
         numbers = outbreak.reproduction()[0]
         assert solution.cost is not None
@@ -74,15 +76,11 @@ class EpidemicConstraints(Epidemic):
     def _adjoint(
         self, controls: Tensor, points: Tensor
     ) -> tuple[tuple[Array, Array], Callable[[Any], Array]]:
-        (costs, numbers), (of_costs, of_numbers) = (
-            np.zeros((2, len(points))),
-            np.zeros((2, *controls.shape)),
-        )
+        costs, numbers = np.zeros((2, len(points)))
+        of_costs, of_numbers = np.zeros((2, *controls.shape))
         for rows, outbreak in self._outbreaks(controls, points, frozen=True):
-            costs[rows], of_costs[rows] = (
-                outbreak.deaths / 2,
-                outbreak.gradient(np.full(len(rows), 0.5), 0 * outbreak.beds),
-            )
+            costs[rows] = outbreak.deaths / 2
+            of_costs[rows] = outbreak.gradient(np.full(len(rows), 0.5), 0 * outbreak.beds)
             numbers[rows], of_numbers[rows] = outbreak.reproduction()
         return (
             costs,

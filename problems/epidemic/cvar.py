@@ -29,7 +29,7 @@ class EpidemicCVaR(Epidemic):
     level: float = lr.setting(0.5, "level of the CVaR", above=0, below=1)
     smoothing: float = lr.setting(1000.0, "width over which its kink is rounded", above=0)
     capacity: float = lr.setting(1e4, "beds that are free of cost", least=0)
-    steps: str = lr.setting("newton", "newton, quasi-newton or gradient")
+    method: str = lr.setting("newton", "newton, quasi-newton or gradient")
 
     def loss(self, outbreak: Outbreak) -> Array:
         return np.asarray(
@@ -73,7 +73,13 @@ class EpidemicCVaR(Epidemic):
 
     def _solved(self, statement: lr.RiskControl, **choices: Any) -> lr.Solution:
         return lr.minimize(
-            statement, steps=self.steps, anchors=16, tol=self.tol, seed=self.seed, **choices
+            statement,
+            method=self.method,
+            anchors=16,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            seed=self.seed,
+            **choices,
         )
 
     def _distributions(self, averse: Tensor) -> Any:
@@ -86,8 +92,6 @@ class EpidemicCVaR(Epidemic):
         values, gradients = np.zeros(len(points)), np.zeros(controls.shape)
         for rows, outbreak in self._outbreaks(controls, points):
             full = TRAPEZOID[:, None] * (outbreak.beds > self.capacity)
-            values[rows], gradients[rows] = (
-                self.loss(outbreak),
-                outbreak.gradient(np.ones(len(rows)), full) / 2,
-            )
+            values[rows] = self.loss(outbreak)
+            gradients[rows] = outbreak.gradient(np.ones(len(rows)), full) / 2
         return values, lambda weights: weights.numpy()[:, None] * gradients

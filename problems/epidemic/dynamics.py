@@ -43,10 +43,8 @@ class Outbreak:
         # Each implicit step multiplies a compartment by what it keeps, after its inflow.
         self._keeps_infected = 1 / (1 + np.stack([clinical, recovery])[:, None])
         self._keeps_clinical = 1 / (1 + np.stack([dying, ward])[:, None])
-        self._to_infected, self._to_clinical = (
-            self._keeps_infected * latent * split,
-            clinical * severe,
-        )
+        self._to_infected = self._keeps_infected * latent * split
+        self._to_clinical = clinical * severe
         self._infectious_days = p[6:11] * p[2] + (1 - p[6:11]) * p[3]
         self._shapes = _LAGRANGE(DAYS[LOCKDOWN:].clip(max=CONTROL_DAYS[-1] if frozen else np.inf))
         closed = np.tensordot(self._shapes @ control.reshape(3, 7).T, self._places[:, :3], axes=1)

@@ -33,6 +33,7 @@ class Epidemic(lr.Problem):
     nodes: int = lr.setting(3, "Gauss nodes for each parameter", least=2)
     regularization: float = lr.setting(100.0, "weight of the control's cost", above=0)
     tol: float = lr.setting(5e-2, "optimality to reach", above=0)
+    max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
 
     @cached_property

@@ -41,7 +41,7 @@ class SparsePoisson(lr.Problem):
     sparsity_weight: float = lr.setting(0.1, "weight of the shared sparsity", least=0)
     smoothing: float = lr.setting(1e-5, "size below which the control counts as zero", above=0)
     regularization: float = lr.setting(1e-2, "weight of the control's cost", above=0)
-    steps: str = lr.setting("newton", "newton, or plain as in the paper")
+    method: str = lr.setting("newton", "newton, or plain as in the paper")
     space: str = lr.setting("full", "full or reduced")
     tol: float = lr.setting(1e-5, "optimality to reach", above=0)
     max_iterations: int = lr.setting(200, "most steps", least=0)
@@ -72,23 +72,19 @@ class SparsePoisson(lr.Problem):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        names, start = ("steps", "space", "tol", "max_iterations", "seed"), time.perf_counter()
+        names, start = ("method", "space", "tol", "max_iterations", "seed"), time.perf_counter()
         solution = lr.minimize(
             self.statement(), **{name: getattr(self, name) for name in names}, **choices
         )
         seconds, equation, u = time.perf_counter() - start, self.equation, solution.x
-        grid, lifts = (
-            equation.grid,
-            [self._term(row, k) for k, row in enumerate(equation.lifts, start=2)],
-        )
+        grid = equation.grid
+        lifts = [self._term(row, k) for k, row in enumerate(equation.lifts, start=2)]
         assert solution.state is not None
         y = lr.combine(
             np.ones(2 + len(lifts)), [solution.state, self._term(equation.lift), *lifts], rtol=1e-10
         )
-        misfits, support = (
-            (grid.mean(y) - equation.target) ** 2 + grid.variance(y),
-            grid.mean(u).abs() >= _ZERO,
-        )
+        misfits = (grid.mean(y) - equation.target) ** 2 + grid.variance(y)
+        support = grid.mean(u).abs() >= _ZERO
         papers = self == SparsePoisson(
             dimension=self.dimension, sparsity_weight=self.sparsity_weight
         )

@@ -35,6 +35,7 @@ class BoundedPoisson(lr.Problem):
     checks: int = lr.setting(
         16384, "fresh samples for the violation", least=32, by_dimension={2: 4096}
     )
+    max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
 
     @cached_property
@@ -66,6 +67,7 @@ class BoundedPoisson(lr.Problem):
             gradients=self.gradients,
             checks=self.checks,
             tol=self.tol,
+            max_iterations=self.max_iterations,
             seed=self.seed,
             **choices,
         )

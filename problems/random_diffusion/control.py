@@ -48,10 +48,8 @@ class EllipticControl(RandomDiffusion):
             statement, **{name: getattr(self, name) for name in names}, **choices
         )
         assert solution.state is not None
-        costs, tensors = (
-            statement.costs(solution.state, solution.x),
-            {"state": solution.state, "control": solution.x},
-        )
+        costs = statement.costs(solution.state, solution.x)
+        tensors = {"state": solution.state, "control": solution.x}
         last: dict[str, Any] = {
             name: x if x.ndim == 2 else x[:, x.shape[1] // 2] for name, x in tensors.items()
         }

@@ -22,18 +22,14 @@ class Channel:
         ticks = np.linspace(0, 1, cells + 1)
         if dimension == 2:
             self.mesh = skfem.MeshTri.init_tensor(ticks, ticks)
-            elements, center, radius = (
-                (skfem.ElementTriMini(), skfem.ElementTriP1()),
-                [0.5, 0.5],
-                0.15,
-            )
+            elements = (skfem.ElementTriMini(), skfem.ElementTriP1())
+            center = [0.5, 0.5]
+            radius = 0.15
         else:
             self.mesh = skfem.MeshTet.init_tensor(ticks, ticks, np.linspace(0, 5, 2 * cells + 1))
-            elements, center, radius = (
-                (skfem.ElementTetMini(), skfem.ElementTetP1()),
-                [0.5, 0.5, 2.5],
-                0.1,
-            )
+            elements = (skfem.ElementTetMini(), skfem.ElementTetP1())
+            center = [0.5, 0.5, 2.5]
+            radius = 0.1
         basis = skfem.Basis(self.mesh, elements[0], intorder=2 * dimension + 2)
         pressure, x = basis.with_element(elements[1]), self.mesh.p
         walls = ((x[1:] == 0) | (x[1:] == x[1:].max(1, keepdims=True))).any(0)

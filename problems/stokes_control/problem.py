@@ -92,15 +92,11 @@ class StokesControl(lr.Problem):
         fields: dict[str, Array] = {}
         for name, tensor in tensors.items():
             middle: Any = tensor[:, self.steps // 2]
-            mean, std = (
-                self._chaos.mean(middle).numpy(),
-                self._chaos.variance(middle).sqrt().numpy(),
-            )
+            mean = self._chaos.mean(middle).numpy()
+            std = self._chaos.variance(middle).sqrt().numpy()
             if name != "pressure":
-                mean, std = (
-                    channel.at_vertices(mean, inflow=name == "velocity"),
-                    channel.at_vertices(std),
-                )
+                mean = channel.at_vertices(mean, inflow=name == "velocity")
+                std = channel.at_vertices(std)
             fields |= {f"{name}_mean": mean, f"{name}_std": std}
         papers = self == StokesControl(regularization=self.regularization)
         found = _PUBLISHED.get(self.regularization, ()) if papers else ()

@@ -32,10 +32,8 @@ class Beam:
         basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
         self.points: Array = mesh.p[:, mesh.t].mean(1).T
         form = linear_elasticity(poisson / (1 - poisson**2), 1 / (2 + 2 * poisson))
-        self._element, self._dofs = (
-            form.elemental(basis.with_elements(np.array([0]))).tolocal()[0],
-            basis.element_dofs.T,
-        )
+        self._element = form.elemental(basis.with_elements(np.array([0]))).tolocal()[0]
+        self._dofs = basis.element_dofs.T
         (x, y), (across, down) = mesh.p, basis.nodal_dofs
         self._fixed = np.append(across[x == 0], down[(x == x.max()) & (y == 0)])
         self._load = np.zeros(basis.N)
@@ -69,10 +67,8 @@ class Beam:
         self, designs: Tensor, points: Tensor
     ) -> tuple[Array, Callable[[Tensor], Array]]:
         """As the adjoint of a `Model`. The problem is its own adjoint, so one solve gives both."""
-        densities, solids = (
-            self.filtered(designs.numpy()).clip(0),
-            1 - _VOID + points.numpy() @ self.modes.T,
-        )
+        densities = self.filtered(designs.numpy()).clip(0)
+        solids = 1 - _VOID + points.numpy() @ self.modes.T
         values, energies = np.zeros(len(points)), np.zeros_like(densities)
         for s, moduli in enumerate(_VOID + densities**3 * solids):
             band = np.zeros((len(self._load), self._width))
@@ -81,10 +77,8 @@ class Beam:
                 band.T, self._load, overwrite_ab=True, lower=True, check_finite=False
             )
             local = y[self._dofs]
-            values[s], energies[s] = (
-                (self._load * y).sum(),
-                np.einsum("ei,ei->e", local @ self._element, local),
-            )
+            values[s] = (self._load * y).sum()
+            energies[s] = np.einsum("ei,ei->e", local @ self._element, local)
         return (
             values,
             lambda weights: (

@@ -57,10 +57,8 @@ class Topology(lr.Problem):
 
     def statement(self) -> lr.RandomDesign:
         """The problem, as `lr.minimize` takes it."""
-        beam, grid = (
-            self.beam,
-            lr.ParameterGrid([scipy.stats.uniform(-1, 2)] * self.parameters, nodes=self.nodes),
-        )
+        beam = self.beam
+        grid = lr.ParameterGrid([scipy.stats.uniform(-1, 2)] * self.parameters, nodes=self.nodes)
         start = np.full(len(beam.points), self.volume_fraction)
         return lr.RandomDesign(
             model=lr.Model(

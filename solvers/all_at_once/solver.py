@@ -94,10 +94,8 @@ class AllAtOnce(Optimizer):
                 f'a constraint, and {" and ".join(_SPATIAL)}, need linear_solver="block-amen"'
             )
         else:
-            P, norm = (
-                block_diagonal(problem, A, self.preconditioner or "mean", self.spatial, self.tol),
-                "energy",
-            )
+            P = block_diagonal(problem, A, self.preconditioner or "mean", self.spatial, self.tol)
+            norm = "energy"
         system = LinearSystem(A, b, Truncation(self.tol, self.max_rank, self.seed), P, norm)
         solver = replace(
             method,

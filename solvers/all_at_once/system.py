@@ -44,10 +44,8 @@ def kkt_system(problem: GalerkinControl, format: str) -> tuple[BlockOperator, Bl
     )
     blocks = [target, (0 * target._ones())._map({0: B.T}), -problem._source(format)]
     if problem._constraint is not None:
-        C, held = (
-            problem._constraint.scaled(-1.0),
-            -problem._as_tensor(problem._constrained, format),
-        )
+        C = problem._constraint.scaled(-1.0)
+        held = -problem._as_tensor(problem._constrained, format)
         rows[0] += [None, {0: C.T}]
         rows[1] += [None, None]
         rows[2] += [{0: C.T}, None]

@@ -121,10 +121,8 @@ class Sweeper:
 
     def _rows(self, lefts: Indices, right: Right, fit: Tensor) -> Tensor:
         """The coefficients of the fibres in the right basis: m × q × (n r), or fewer than q."""
-        mode, size = (
-            lefts.shape[1],
-            max(1, _BLOCK_ENTRIES // (self.outputs * len(self._nodes) * len(fit))),
-        )
+        mode = lefts.shape[1]
+        size = max(1, _BLOCK_ENTRIES // (self.outputs * len(self._nodes) * len(fit)))
         parts: list[Tensor] = []
         while (done := sum(map(len, parts))) < len(lefts):
             block = self._source.block(lefts[done : done + size], self._nodes, right.indices)

@@ -88,10 +88,8 @@ class Bounds:
         for side, slack, need in zip(self.sides, slacks, needs, strict=True):
             z, active = side.sign * (y - side.values), (need > 0) & ~tight
             mean = z.contract(dict(enumerate(uniform, start=1))).to_dense()
-            depth, variance = (
-                (mean - slack).where(active, 0),
-                z._variance(uniform) if uniform else 0,
-            )
+            depth = (mean - slack).where(active, 0)
+            variance = z._variance(uniform) if uniform else 0
             share = (need * depth / (depth**2 + variance + 1e-300)).clamp(0, 1)
             shift += side.sign * (share * (mean - depth) + need).where(active, 0)
             kept -= share

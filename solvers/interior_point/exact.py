@@ -53,12 +53,10 @@ class Fibres:
         return np.vstack(solved)[np.argsort(order)]
 
     def _chain(self, indices: Indices) -> Array:
-        known, contacts, solutions, solver = (
-            np.vstack([self._middle, indices]),
-            [self._contacts],
-            [],
-            None,
-        )
+        known = np.vstack([self._middle, indices])
+        contacts = [self._contacts]
+        solutions = []
+        solver = None
         for index, (matrix, b, lower, upper) in zip(indices, self._problems(indices), strict=True):
             solver = solver or Refactorization(matrix)
             nearest = contacts[np.square(known[: len(contacts)] - index).sum(1).argmin()]

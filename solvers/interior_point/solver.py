@@ -67,10 +67,8 @@ class InteriorPoint(Optimizer):
     @torch.no_grad()
     def minimize(self, problem: Obstacle, *, format: str, x0: Any) -> Solution:
         A, like, monitor = problem.operator, sample_of(problem._load), Monitor(self, "error")
-        goal, bounds = (
-            Truncation(self.tol, self.max_rank, self.seed),
-            Bounds(problem, format, self.seed),
-        )
+        goal = Truncation(self.tol, self.max_rank, self.seed)
+        bounds = Bounds(problem, format, self.seed)
         load, start = as_tensor(problem._load, A.shape, format), _start(x0, problem, bounds, format)
         exact, noise = None, 100 * torch.finfo(like.dtype).eps
         if A._coupled_mode() is None and len(A.shape) > 1:
@@ -85,24 +83,20 @@ class InteriorPoint(Optimizer):
                 **options,
             )
         if exact is not None and self.linear_solver is None:
-            iterates, stall = (
-                by_fibres.iterates(exact, bounds, load, start, goal, noise),
-                Stall(4, 0.9),
-            )
+            iterates = by_fibres.iterates(exact, bounds, load, start, goal, noise)
+            stall = Stall(4, 0.9)
         else:
             solver = resolve_linear(self.linear_solver or "amen", self.executor)
-            iterates, stall = (
-                barrier.iterates(
-                    problem,
-                    bounds,
-                    load,
-                    start,
-                    solver,
-                    goal,
-                    x0.state["barrier"] if isinstance(x0, Restart) else None,
-                ),
-                Stall(12 if self.max_rank is None else 6, 0.9),
+            iterates = barrier.iterates(
+                problem,
+                bounds,
+                load,
+                start,
+                solver,
+                goal,
+                x0.state["barrier"] if isinstance(x0, Restart) else None,
             )
+            stall = Stall(12 if self.max_rank is None else 6, 0.9)
 
         best: tuple[float, float, Iterate] | None = None
         status = Status.MAX_EVALUATIONS

@@ -58,17 +58,13 @@ class MoreauYosida(CrossOptimizer):
     def minimize(self, problem: StateConstraints, *, format: str, x0: Any) -> Solution:
         model, grid, monitor = problem.model, problem.model.grid, Monitor(self, "optimality")
         x0, state = x0 if isinstance(x0, Restart) else (x0, {})
-        u, effort, crossed = (
-            model._clamp(model._control("x0", x0)),
-            Effort(self),
-            _GRADIENTS[self.gradients](self),
-        )
+        u = model._clamp(model._control("x0", x0))
+        effort = Effort(self)
+        crossed = _GRADIENTS[self.gradients](self)
         final, weight, runs = self._start(problem, u)
-        weight, probe, best = (
-            state.get("weight", weight if x0 is None else final.weight),
-            None,
-            None,
-        )
+        weight = state.get("weight", weight if x0 is None else final.weight)
+        probe = None
+        best = None
         while True:
             penalty = final.eased(
                 weight if monitor.iterations + 1 < self.max_iterations else final.weight

@@ -28,14 +28,10 @@ def dense_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) -
         return free
     movable, found = lower < upper, lower.clone()
     if movable.any():
-        size, bounds = (
-            float(target.norm()) or 1.0,
-            (to_numpy(lower[movable]), to_numpy(upper[movable])),
-        )
-        rows, values = (
-            root[:, movable] / size,
-            (target[:, 0] - root[:, ~movable] @ lower[~movable]) / size,
-        )
+        size = float(target.norm()) or 1.0
+        bounds = (to_numpy(lower[movable]), to_numpy(upper[movable]))
+        rows = root[:, movable] / size
+        values = (target[:, 0] - root[:, ~movable] @ lower[~movable]) / size
         solved = scipy.optimize.lsq_linear(to_numpy(rows), to_numpy(values), bounds, "bvls", 1e-14)
         found[movable] = torch.from_numpy(solved.x)
     return found

@@ -96,11 +96,9 @@ class Effort:
 
     def adapt(self, optimality: float, error: float) -> bool:
         """Whether there is still progress to be made."""
-        wanted, last, most = (
-            max(self._options.tol / 3, optimality / 10),
-            self.last,
-            self._options.max_evaluations,
-        )
+        wanted = max(self._options.tol / 3, optimality / 10)
+        last = self.last
+        most = self._options.max_evaluations
         ratio = error / wanted
         if last is not None:
             while ratio > 1 and 2 * self.checks <= min(most, last.evaluations or 0):

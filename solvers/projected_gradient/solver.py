@@ -1,7 +1,8 @@
 """The descent, and the test of whether it has settled."""
 
 import math
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,14 +11,15 @@ import torch
 from torchlr import checks
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
+from torchlr.models.workers import check_executor
 from torchlr.registry import FORMATS
 from torchlr.solvers.nonlinear.outputs import rounded
 from torchlr.solvers.nonlinear.samples import Samples
-from torchlr.solvers.nonlinear.solver import CrossOptimizer
 from torchlr.solvers.projected_gradient.projection import project
 from torchlr.solvers.projected_gradient.step import Step, runs_at
 from torchlr.solving.monitor import Monitor
 from torchlr.solving.solution import Restart, Solution, Status
+from torchlr.solving.solver import Optimizer
 from torchlr.statements.fields import as_tensor
 from torchlr.statements.sparsity import RandomDesign
 from torchlr.tensors.interface import LowRankTensor, check_tensor
@@ -29,7 +31,7 @@ _SETTLED = 1e-2
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProjectedGradient(CrossOptimizer):
+class ProjectedGradient(Optimizer):
     """Solves `RandomDesign` by gradient steps, each one pass of the cross.
 
     After §4.2 of Antil, Dolgov and Onwunta, "Tensor train solution to uncertain optimization
@@ -44,6 +46,7 @@ class ProjectedGradient(CrossOptimizer):
             window in which the objective only swings.
         rtol, enrichment: the design gets the ranks that this tolerance needs, and so many more.
         max_rank: the run ends if the design needs it.
+        executor: runs the model.
     """
 
     statement: ClassVar[type] = RandomDesign
@@ -55,10 +58,14 @@ class ProjectedGradient(CrossOptimizer):
     window: int = 100
     rtol: float = 1e-2
     enrichment: int = 3
+    seed: int = 0
+    executor: Executor | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("step_size", "rtol"):
+        check_executor(self.executor)
+        Truncation(self.rtol, self.max_rank, self.seed)
+        for name in ("tol", "step_size", "rtol"):
             checks.number(name, getattr(self, name))
         for name in ("window", "enrichment"):
             checks.integer(name, getattr(self, name))
@@ -95,10 +102,8 @@ class ProjectedGradient(CrossOptimizer):
             penalty = problem.sparsity_weight * float(problem.sparsity.value(design))
             objective, runs = step.risk + penalty, state["runs"] + step.runs.calls
             recent = [*state["recent"][-self.window :], objective]
-            change, converged = (
-                (max(recent) - min(recent)) / (abs(objective) or 1.0) if count else 1.0,
-                False,
-            )
+            change = (max(recent) - min(recent)) / (abs(objective) or 1.0) if count else 1.0
+            converged = False
             ending = needed >= cap or monitor.iterations + 1 >= self.max_iterations
             if ending or count % self.window == 0:
                 bias, error, spent = self._checked(problem, design, step.cost)
@@ -113,10 +118,8 @@ class ProjectedGradient(CrossOptimizer):
             monitor.record(design, change, design._max_rank(), objective, restart)
             if converged or ending:
                 break
-            design, state = (
-                step.following,
-                state | {"count": count + 1, "recent": recent, "checked": checked, "runs": runs},
-            )
+            design = step.following
+            state = state | {"count": count + 1, "recent": recent, "checked": checked, "runs": runs}
             if count and count % self.window == 0:
                 state["size"] /= 2 if _swings(recent, self.tol) else 1
                 state["neutral"] &= change > max(_SETTLED, self.tol)

@@ -62,16 +62,12 @@ class Step:
         self.runs = Evaluator(
             "the model", partial(runs_at, problem, design), grid.shape, executor=executor
         )
-        self._centre, self._pull = (
-            grid.mean(design),
-            problem.sparsity_weight / problem.sparsity._sizes(design),
-        )
+        self._centre = grid.mean(design)
+        self._pull = problem.sparsity_weight / problem.sparsity._sizes(design)
         first = self.runs(np.array([grid.shape]) // 2)[0]
         # Cost and design count by their relative changes.
-        self._level, weight = (
-            float(first[0]),
-            float((masses @ first[1 : 1 + len(masses)] ** 2).sqrt()) or 1.0,
-        )
+        self._level = float(first[0])
+        weight = float((masses @ first[1 : 1 + len(masses)] ** 2).sqrt()) or 1.0
         self._scales = torch.cat(
             [masses.new_tensor([weight / (abs(self._level) or 1.0)]), masses.sqrt()]
         )

@@ -23,7 +23,7 @@ from torchlr.statements.fields import as_tensor, sample_of
 from torchlr.statements.sparsity import SparseControl
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
-_STEPS, _SPACES = ("newton", "plain"), ("full", "reduced")
+_METHODS, _SPACES = ("newton", "plain"), ("full", "reduced")
 
 
 class _Iterate(NamedTuple):
@@ -49,7 +49,7 @@ class ReweightedNewton(CrossOptimizer):
     that of the misfit's gradient. It includes the error of the cross on held-out solves.
 
     Attributes:
-        steps: "plain" is the paper's Algorithm 1, which takes the weights from the last control.
+        method: "plain" is the paper's Algorithm 1, which takes the weights from the last control.
             "newton" finds them with the exact Hessian's action, in far fewer iterations.
         space: "full" factorises each KKT system. "reduced" factorises only the operator, and
             iterates on the control.
@@ -60,12 +60,12 @@ class ReweightedNewton(CrossOptimizer):
 
     max_iterations: int = 200
     tol: float = 1e-5
-    steps: str = "newton"
+    method: str = "newton"
     space: str = "full"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, known in (("steps", _STEPS), ("space", _SPACES)):
+        for name, known in (("method", _METHODS), ("space", _SPACES)):
             if getattr(self, name) not in known:
                 raise ValueError(checks.unknown(name, getattr(self, name), known))
 
@@ -89,12 +89,10 @@ class ReweightedNewton(CrossOptimizer):
                 break
             # The plain step cannot raise the majorant, and so follows a step that did.
             rose = at.majorant > ceiling + at.error * abs(at.majorant)
-            damping, ceiling, sizes = (
-                min(1.0, damping * (8 if rose else 1 / 4)),
-                at.majorant,
-                at.found,
-            )
-            if self.steps == "newton" and at.sizes.isfinite().all() and not rose:
+            damping = min(1.0, damping * (8 if rose else 1 / 4))
+            ceiling = at.majorant
+            sizes = at.found
+            if self.method == "newton" and at.sizes.isfinite().all() and not rose:
                 sizes = newton_sizes(problem, quadratic, at.pulls, at.sizes, damping, self.seed)
 
         def exported(x: LowRankTensor) -> Any:
@@ -126,12 +124,10 @@ class ReweightedNewton(CrossOptimizer):
         sizes: Tensor,
         compliances: Tensor,
     ) -> tuple[_Iterate, int]:
-        grid, n, areas, beta = (
-            problem.grid,
-            problem.operator.shape[0],
-            problem.sparsity.areas,
-            problem.sparsity_weight,
-        )
+        grid = problem.grid
+        n = problem.operator.shape[0]
+        areas = problem.sparsity.areas
+        beta = problem.sparsity_weight
         runs = Evaluator(
             "the quadratic problem",
             quadratic,
@@ -146,10 +142,8 @@ class ReweightedNewton(CrossOptimizer):
             runs, [Group(n), Group(len(areas), lambda _: areas.sqrt())], grid, cross, None
         )
         state, pulls = rows_of(crossed.x, 0, n), rows_of(crossed.x, n)
-        strengths, misfits = (
-            grid._mean_square(pulls),
-            state - as_tensor(problem._target, state.shape, "tt"),
-        )
+        strengths = grid._mean_square(pulls)
+        misfits = state - as_tensor(problem._target, state.shape, "tt")
         weights = {k: Diagonal(w) for k, w in enumerate(grid.weights, start=1)}
         squares = compliances**2 * strengths
         smooth = (

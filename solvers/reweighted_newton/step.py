@@ -30,16 +30,12 @@ def newton_sizes(
     seed: int,
 ) -> Tensor:
     """A `damping` of 1 makes the step about as short as the plain one."""
-    alpha, beta, epsilon, areas = (
-        problem.regularization,
-        problem.sparsity_weight,
-        problem.sparsity.smoothing,
-        problem.sparsity.areas,
-    )
-    witnesses, squares = (
-        Samples(problem.grid, _WITNESSES, seed, 6),
-        problem.grid._mean_square(pulls),
-    )
+    alpha = problem.regularization
+    beta = problem.sparsity_weight
+    epsilon = problem.sparsity.smoothing
+    areas = problem.sparsity.areas
+    witnesses = Samples(problem.grid, _WITNESSES, seed, 6)
+    squares = problem.grid._mean_square(pulls)
     a, rows = squares / (alpha * sizes + beta) ** 2, witnesses.fibres(pulls)
     ratios = rows * (a / (witnesses.weights @ rows**2).clamp(min=1e-300)).sqrt()
     slack, share = (1 - a).relu(), beta / (alpha * sizes + beta)
@@ -50,10 +46,8 @@ def newton_sizes(
         epsilon**2 / sizes**3, (slack * sizes + epsilon * slack.sqrt()) / (2 * sizes**2)
     )
     diagonal += damping * beta / sizes
-    scales, indices = (
-        (areas * (diagonal + 10 * alpha * a * share)).rsqrt(),
-        torch.from_numpy(witnesses.indices),
-    )
+    scales = (areas * (diagonal + 10 * alpha * a * share)).rsqrt()
+    indices = torch.from_numpy(witnesses.indices)
 
     def product(scaled: Tensor) -> Tensor:
         forces = ratios * (step := scales * scaled)

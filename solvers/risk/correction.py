@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr import checks
+from torchlr.checks import fraction, integer
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.calls import run_at
 from torchlr.models.model import Model, check_model
@@ -38,13 +38,13 @@ def corrected_cvar(
     level: float,
     *,
     rtol: float = 1e-3,
-    samples: int = 1024,
+    checks: int = 1024,
     seed: int = 0,
     executor: Executor | None = None,
 ) -> CorrectedCVaR:
     """The unsmoothed CVaR of a model's cost under the continuous law, and its gradient.
 
-    A cross at `rtol` is the control variate: its CVaR comes from many cheap samples, and `samples`
+    A cross at `rtol` is the control variate: its CVaR comes from many cheap samples, and `checks`
     Monte Carlo runs of the model remove its bias.
 
     >>> grid = lr.ParameterGrid([scipy.stats.uniform(0, 1)], nodes=2)
@@ -53,12 +53,10 @@ def corrected_cvar(
     1.9
     """
     u, grid = check_model(model)._control("control", control), model.grid
-    tail, count = 1 - checks.fraction("level", level), checks.integer("samples", samples, minimum=2)
+    tail, count = 1 - fraction("level", level), integer("checks", checks, minimum=2)
     check_executor(executor)
-    runs, cross = (
-        on_grid(partial(model._with_gradients, u), grid, executor),
-        Cross(rtol=rtol, seed=seed, checks=64, max_iterations=2),
-    )
+    runs = on_grid(partial(model._with_gradients, u), grid, executor)
+    cross = Cross(rtol=rtol, seed=seed, checks=64, max_iterations=2)
     groups = [COST, Group(len(u), lambda _: model._lumped.rsqrt())]
     tensor = cross_outputs(runs, groups, grid, cross, None).x
     first, *cores = tensor._to_cores(Truncation())

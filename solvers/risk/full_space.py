@@ -73,10 +73,8 @@ class _FullSpace(Walk):
         self._roots = self._samples.measure.roots
         self._target, self._load = (self._field(value) for value in (model._target, model._load))
         self._x = BlockTensor._of([0 * self._load] * 2)  # State and adjoint, scaled.
-        self._share, self._residual = (
-            1 / 2,
-            0.0,
-        )  # Of the tolerance for the residual, and its last value.
+        self._share = 1 / 2  # Of the tolerance, for the residual.
+        self._residual = 0.0
 
     def start(self, control: Tensor) -> Outcomes:
         accuracy = replace(self.effort.cross, max_rank=self._options.max_rank, max_iterations=8)
@@ -166,10 +164,8 @@ class _FullSpace(Walk):
         model = self._model
         if model._nonlinearity is None:
             return model.operator, self._load
-        y, laws = (
-            self._scaled(self._x.blocks[0], -1),
-            dict(enumerate(self._samples.measure.weights, start=1)),
-        )
+        y = self._scaled(self._x.blocks[0], -1)
+        laws = dict(enumerate(self._samples.measure.weights, start=1))
         options = replace(accuracy, rtol=accuracy.rtol / 10)
         slope = elementwise(lambda v: model._linearized(v)[1], [y], options, laws).x
         rest = elementwise(

@@ -61,10 +61,8 @@ class Walk(ABC):
         are asked for are the next `at`."""
 
     def _checked(self, control: Tensor, tensor: LowRankTensor) -> Outcomes:
-        held, function = (
-            self._drawn(self.effort.checks, 5),
-            partial(self._problem.model._with_gradients, control),
-        )
+        held = self._drawn(self.effort.checks, 5)
+        function = partial(self._problem.model._with_gradients, control)
         self.runs += len(held.points)
         return Outcomes(
             self._samples,
@@ -107,16 +105,14 @@ class RiskOptimizer(CrossOptimizer, ABC):
             self.max_iterations
         )
         starts: dict[str, LowRankTensor] = {}
-        polished = False
+        polished, damping = False, _Damping()
         while True:
             measure = problem.risk._smoothed(width)
             risk = at.risk(measure, walk.functions, starts)
             gradient, (optimality, of_samples, of_tensor) = _gradient(problem, at, risk)
             error = math.hypot(of_samples, of_tensor)
-            objective, residual = (
-                risk.value + _control_cost(problem, at.control),
-                math.hypot(optimality, error),
-            )
+            objective = risk.value + _control_cost(problem, at.control)
+            residual = math.hypot(optimality, error)
             monitor.record(
                 at.control,
                 residual,
@@ -142,7 +138,9 @@ class RiskOptimizer(CrossOptimizer, ABC):
             line = walk.line(at, measure, gradient)
             if too_few and not walk.finest:
                 walk.refine()
-            at = _search(problem, measure, at, gradient, line)
+            at = _search(
+                problem, measure, at, gradient, line, damping(measure, at.control, gradient)
+            )
             last = monitor.iterations + 1 >= self.max_iterations
             width = 0.0 if last else _SHARPENING * min(width, 5 * float(at.costs.std()))
 
@@ -164,16 +162,35 @@ class RiskOptimizer(CrossOptimizer, ABC):
         )
 
 
+class _Damping:
+    """The first length to try. Near the optimum, the errors of the tensors hide from the line
+    search that a step went too far. The slopes at its two ends still show it."""
+
+    def __init__(self) -> None:
+        self._length = 1.0
+        self._last: tuple[RiskMeasure, Tensor, Tensor] | None = None
+
+    def __call__(self, measure: RiskMeasure, control: Tensor, gradient: Tensor) -> float:
+        if self._last is not None and self._last[0] == measure:
+            step = control - self._last[1]
+            before, after = float(self._last[2] @ step), float(gradient @ step)
+            if before < min(after, 0):
+                self._length = min(1.0, max(0.1, self._length * before / (before - after)))
+        self._last = measure, control, gradient
+        return self._length
+
+
 def _search(
     problem: RiskControl,
     measure: RiskMeasure,
     at: Outcomes,
     gradient: Tensor,
     line: Callable[[float], Outcomes],
+    first: float,
 ) -> Outcomes:
     """Armijo's rule, with room for the errors of the tensors."""
     before, error = at.sampled_risk(measure)
-    for length in (0.5**k for k in range(_HALVINGS)):
+    for length in (first * 0.5**k for k in range(_HALVINGS)):
         after, noise = (trial := line(length)).sampled_risk(measure)
         change = (
             after

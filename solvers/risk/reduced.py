@@ -16,7 +16,7 @@ from torchlr.solvers.risk.outcomes import Outcomes
 from torchlr.solvers.risk.step import best_step
 from torchlr.statements.risk import RiskControl, RiskMeasure
 
-_STEPS = ("newton", "quasi-newton", "gradient")
+_METHODS = ("newton", "quasi-newton", "gradient")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +33,7 @@ class ReducedNewton(RiskOptimizer):
     thousand controls.
 
     Attributes:
-        steps: where the cost's Hessian comes from: "newton" takes it at fixed values of the
+        method: where the cost's Hessian comes from: "newton" takes it at fixed values of the
             parameters, "quasi-newton" by BFGS, and "gradient" as a multiple of the mass.
         anchors: the points that "newton" averages over. A cost with kinks needs several.
         samples: of the tensors, not of the model, for the means of functions of the cost. They grow
@@ -41,14 +41,14 @@ class ReducedNewton(RiskOptimizer):
         max_evaluations: the most runs of the model for one cross. `executor` runs them.
     """
 
-    steps: str = "newton"
+    method: str = "newton"
     anchors: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.integer("anchors", self.anchors)
-        if self.steps not in _STEPS:
-            raise ValueError(checks.unknown("steps", self.steps, _STEPS))
+        if self.method not in _METHODS:
+            raise ValueError(checks.unknown("method", self.method, _METHODS))
 
     def _walk(self, problem: RiskControl) -> Walk:
         return _Reduced(self, problem)
@@ -57,7 +57,7 @@ class ReducedNewton(RiskOptimizer):
 class _Reduced(Walk):
     def __init__(self, options: ReducedNewton, problem: RiskControl) -> None:
         super().__init__(options, problem)
-        self._steps, self._anchors, self._model = options.steps, options.anchors, problem.model
+        self._method, self._anchors, self._model = options.method, options.anchors, problem.model
         self._hessian: Tensor | None = None
         self._last: Outcomes | None = None
 
@@ -79,7 +79,7 @@ class _Reduced(Walk):
         self, at: Outcomes, measure: RiskMeasure, gradient: Tensor
     ) -> Callable[[float], Outcomes]:
         model, shares = self._model, self._samples.weights * at.envelope(measure).slope(at.costs)
-        if self._steps == "newton":
+        if self._method == "newton":
             self._hessian = self._anchored(at, shares.clamp(min=0))
         elif self._last is not None and self._last.samples is at.samples:
             self._learn(self._last, at, shares)
@@ -100,11 +100,9 @@ class _Reduced(Walk):
     def _anchored(self, at: Outcomes, shares: Tensor) -> Tensor:
         """From differences of the gradient, at the point (31) or at points that the `shares`
         choose. They span a part of the last step, and so see the curvature of kinks too."""
-        model, control, points = (
-            self._model,
-            at.control,
-            (shares @ self._samples.points / shares.sum())[None],
-        )
+        model = self._model
+        control = at.control
+        points = (shares @ self._samples.points / shares.sum())[None]
         if self._anchors > 1:
             order = at.costs.argsort()
             levels = (torch.arange(self._anchors) + 0.5) / self._anchors * shares.sum()
@@ -113,28 +111,22 @@ class _Reduced(Walk):
             ]
         reach = control - self._last.control if self._last else control / 4
         size = max(model._difference_step(control), float(reach.abs().max()) / 4)
-        up, down = (
-            (model._upper - control).clamp(max=size),
-            (control - model._lower).clamp(max=size),
-        )
+        up = (model._upper - control).clamp(max=size)
+        down = (control - model._lower).clamp(max=size)
         steps = torch.where(up >= down, up, -down)
         controls = torch.cat([control[None], control + steps.diag()])
         found = model._with_gradients(
             controls.repeat_interleave(len(points), 0), points.repeat(len(controls), 1)
         )
-        gradients, self.runs = (
-            found[:, 1:].unflatten(0, (len(controls), -1)).mean(1),
-            self.runs + len(found),
-        )
+        gradients = found[:, 1:].unflatten(0, (len(controls), -1)).mean(1)
+        self.runs = self.runs + len(found)
         return absolute((gradients[1:] - gradients[0]) / steps[:, None])
 
     def _learn(self, old: Outcomes, new: Outcomes, shares: Tensor) -> None:
         """By BFGS, or as the multiple of the mass of Barzilai and Borwein."""
-        step, masses, scalar = (
-            new.control - old.control,
-            self._model._lumped,
-            self._steps == "gradient",
-        )
+        step = new.control - old.control
+        masses = self._model._lumped
+        scalar = self._method == "gradient"
         change = new.basis @ (shares @ new.coordinates) - old.basis @ (shares @ old.coordinates)
         if (curvature := float(change @ step)) <= 0:
             return

@@ -46,10 +46,8 @@ def newton(
     while True:
         yield current
         accuracy = max(current.measured / 1000, tol / 100)
-        previous, current = (
-            current,
-            estimate(model.minimize(current.control, current.gradient, accuracy)),
-        )
+        previous = current
+        current = estimate(model.minimize(current.control, current.gradient, accuracy))
         change = current.gradient - previous.gradient
         if model.norm(change) > 10 * (previous.error + current.error):
             model.learn(current.control - previous.control, change)

@@ -57,10 +57,8 @@ class StateAndAdjoint:
     def move(self, control: Tensor) -> Fields:
         """Go to another control. Returns the change of each field."""
         step, self._control = control - self._control, control
-        source, response = (
-            times(self._model.problem._control_matrix, step),
-            self._model.response(step),
-        )
+        source = times(self._model.problem._control_matrix, step)
+        response = self._model.response(step)
         self.drift += self.spread * max(
             map(_relative_size, response, self._model.solution(control))
         )

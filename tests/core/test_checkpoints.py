@@ -78,7 +78,7 @@ def test_a_checkpoint_of_version_1_goes_on(tmp_path):
         ({"sparsity_weight": 0.2}, {}, "sparsity_weight was 0.1, and now is 0.2"),
         ({"cells": 9}, {}, "operator differs"),
         ({}, {"format": "ht"}, "format was 'tt', and now is 'ht'"),
-        ({}, {"steps": "plain"}, "steps was 'newton'"),
+        ({}, {"method": "plain"}, "method was 'newton'"),
     ],
 )
 def test_a_checkpoint_of_other_settings_is_refused_and_kept(settings, options, message, tmp_path):

@@ -50,12 +50,10 @@ def dense_of(function, shape):
 
 
 def test_preconditioners_are_what_their_formulas_say():
-    shape, K, L, G = (
-        (4, 3),
-        array(stencil(4)),
-        np.diag([0.5, 0.1, 0.3, 0]),
-        array(stencil(3, 1.0, 0.0, 1.0)),
-    )
+    shape = (4, 3)
+    K = array(stencil(4))
+    L = np.diag([0.5, 0.1, 0.3, 0])
+    G = array(stencil(3, 1.0, 0.0, 1.0))
     terms = [{0: K}, {0: L, 1: G}]
     operator, mean = lr.KroneckerOperator(terms, shape), np.kron(np.linalg.inv(K), np.eye(3))
     nearest = np.kron(K, np.eye(3) + (K * L).sum() / (K * K).sum() * G)
@@ -72,10 +70,8 @@ def test_preconditioners_are_what_their_formulas_say():
 
 def test_chebyshev_halves_the_error_for_bilinear_elements():
     line = stencil(30, 1.0, 4.0, 1.0)
-    M, x = (
-        lr.KroneckerOperator([{0: scipy.sparse.kron(line, line)}], (900, 2)),
-        lr.randn((900, 2), 2),
-    )
+    M = lr.KroneckerOperator([{0: scipy.sparse.kron(line, line)}], (900, 2))
+    x = lr.randn((900, 2), 2)
     for steps in (5, 15):
         assert relative(lr.ChebyshevPreconditioner(M, steps=steps)(M @ x), x) < 3 * 0.5**steps
 

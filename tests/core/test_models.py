@@ -109,10 +109,8 @@ def test_a_killed_run_resumes_without_repeating_a_point(tmp_path):
     file = tmp_path / "runs.db"
     killed = subprocess.run([sys.executable, "-c", KILLED, file], capture_output=True, text=True)
     assert killed.returncode == -signal.SIGKILL
-    resumed, unbroken = (
-        lr.surrogate(make_model(), GRID, cache=file),
-        lr.surrogate(make_model(), GRID),
-    )
+    resumed = lr.surrogate(make_model(), GRID, cache=file)
+    unbroken = lr.surrogate(make_model(), GRID)
     assert resumed.evaluations == unbroken.evaluations - int(killed.stdout)
     assert identical(resumed.x, unbroken.x)
 

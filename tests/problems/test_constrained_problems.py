@@ -19,10 +19,8 @@ def test_the_state_solves_the_difference_equation(dimension):
     equation, xi = Poisson(dimension, 8, 2), np.array([0.3, -0.5, 0.9, -0.2, 0.4, 0.7])
     u, x = np.cos(np.arange(7.0**dimension)), np.linspace(0, 1, 9)
     inner = equation.state(torch.tensor(u)[None], torch.tensor(xi[None, : 2 + 2 * dimension]))
-    y, (b1, b2, b3, b4) = (
-        np.pad(array(inner).reshape((7,) * dimension), 1),
-        -np.add(xi[2:], [1e3, 2, 1e3, 2]) / 1e3,
-    )
+    y = np.pad(array(inner).reshape((7,) * dimension), 1)
+    b1, b2, b3, b4 = -np.add(xi[2:], [1e3, 2, 1e3, 2]) / 1e3
     if dimension == 1:
         y[[0, -1]] = b1, b2
         laplacian = np.diff(y, 2)

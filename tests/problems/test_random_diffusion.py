@@ -83,10 +83,8 @@ def test_control(kind, format):
 
 
 def test_a_users_own_control_matrix_and_initial_state():
-    problem, B = (
-        HeatControl(cells=4, parameters=2, degree=1, steps=4, regularization=1e-3),
-        np.eye(9, 4) / 5,
-    )
+    problem = HeatControl(cells=4, parameters=2, degree=1, steps=4, regularization=1e-3)
+    B = np.eye(9, 4) / 5
     operator = problem.chaos.operator(problem.stiffnesses[0], problem.stiffnesses[1:])
     statement = lr.GalerkinControl(
         operator=operator,

@@ -47,10 +47,8 @@ def test_the_corrected_cvar_and_its_gradient_agree_with_a_million_samples():
     points = torch.tensor(np.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (10**6, 3)))
     costs = MODEL.function(u[None], points)
     excess = (costs - costs.detach().quantile(0.8)).relu() / 0.2
-    sampled, error = (
-        float((costs.quantile(0.8) + excess.mean()).detach()),
-        float(excess.detach().std()) / 1000,
-    )
+    sampled = float((costs.quantile(0.8) + excess.mean()).detach())
+    error = float(excess.detach().std()) / 1000
     assert abs(found.value - sampled) < 3 * np.hypot(found.error, error) < 0.01 * sampled
     assert relative(found.gradient, torch.autograd.grad(excess.mean(), u)[0]) < 0.03
 

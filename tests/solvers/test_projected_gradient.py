@@ -66,10 +66,8 @@ def test_the_optimum_is_that_of_the_full_grid(weight, std_weight, volume):
 
 @given(st.lists(st.floats(-1e3, 1e3), min_size=4, max_size=4), st.floats(0.01, 0.99))
 def test_the_projection_is_admissible_and_nearest(values, fraction):
-    problem, rows = (
-        problem_of(volume_fraction=fraction),
-        torch.tensor([values], dtype=torch.float64),
-    )
+    problem = problem_of(volume_fraction=fraction)
+    rows = torch.tensor([values], dtype=torch.float64)
     found = array(project(problem, rows, problem.model._lower, problem.model._upper)[0])
     assert found @ MASSES == pytest.approx(fraction * 4.5)
     assert 0 <= found.min() <= found.max() <= 1

@@ -58,7 +58,7 @@ def optimum(weight):
         (0.0, {}),
         (0.02, {}),
         (0.02, {"space": "reduced"}),
-        (0.02, {"steps": "plain"}),
+        (0.02, {"method": "plain"}),
         (0.2, {"format": "tucker"}),
     ],
 )
@@ -81,16 +81,14 @@ def test_the_support_is_shared_and_newton_takes_a_third_of_the_steps():
     assert 0 < idle.sum() < 6
     assert sizes[~idle].min() > 1e-3
     with pytest.warns(lr.ConvergenceWarning, match="max_iterations"):
-        lr.minimize(problem_of(0.02, 1e-7), steps="plain", max_iterations=3 * fast.iterations)
+        lr.minimize(problem_of(0.02, 1e-7), method="plain", max_iterations=3 * fast.iterations)
 
 
 @given(st.integers(0, 100), st.floats(1e-2, 10), st.sampled_from(["tt", "ht", "tucker"]))
 def test_the_penalty_has_the_derivatives_of_autograd(seed, smoothing, format):
     u, v = (lr.randn((6, 3, 3), 2, seed=seed + k, format=format) for k in (0, 1))
-    penalty, weights = (
-        lr.SharedSparsity(GRID, areas=AREAS, smoothing=smoothing),
-        torch.outer(*GRID.weights),
-    )
+    penalty = lr.SharedSparsity(GRID, areas=AREAS, smoothing=smoothing)
+    weights = torch.outer(*GRID.weights)
 
     def dense(x):
         return torch.tensor(AREAS) @ ((x**2 * weights).sum((1, 2)) + smoothing**2).sqrt()

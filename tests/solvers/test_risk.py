@@ -24,10 +24,8 @@ def grid_of(parameters):
 
 
 def optimum(grid, risk, upper):
-    points, weights = (
-        torch.cartesian_prod(*grid.nodes),
-        lr.from_factors(grid.weights).to_dense().flatten(),
-    )
+    points = torch.cartesian_prod(*grid.nodes)
+    weights = lr.from_factors(grid.weights).to_dense().flatten()
 
     def objective(x):
         x = torch.tensor(x, requires_grad=True)
@@ -52,13 +50,13 @@ def problem_of(grid, risk, function=cost, **options):
     return lr.RiskControl(model=model, risk=risk, regularization=0.1)
 
 
-@pytest.mark.parametrize("steps", ["newton", "quasi-newton", "gradient"])
+@pytest.mark.parametrize("method", ["newton", "quasi-newton", "gradient"])
 @pytest.mark.parametrize("upper", [None, 0.85])
 @pytest.mark.parametrize("risk", RISKS, ids=lambda risk: type(risk).__name__)
-def test_three_variables_give_the_optimum_of_the_full_grid(risk, upper, steps):
+def test_three_variables_give_the_optimum_of_the_full_grid(risk, upper, method):
     exact = optimum(grid_of(3), risk, upper)
     solution = lr.minimize(
-        problem_of(grid_of(3), risk, bounds=(None, upper)), steps=steps, tol=1e-6
+        problem_of(grid_of(3), risk, bounds=(None, upper)), method=method, tol=1e-6
     )
     assert relative(solution.x, exact.x[:3]) < 1e-5
     assert solution.objective == pytest.approx(exact.fun, rel=1e-6)
@@ -110,10 +108,8 @@ def equation(**options):
 @pytest.mark.parametrize("nonlinearity", [None, lambda y: y**3 / 5], ids=["linear", "cubic"])
 def test_an_equations_gradient_matches_finite_differences(nonlinearity):
     model, point = equation(nonlinearity=nonlinearity), torch.tensor([[0.3, -0.6]]).double()
-    u, same = (
-        torch.tensor([1.0, 2.0, 3.0]).double(),
-        {"start": np.zeros(3), "adjoint": "finite-differences"},
-    )
+    u = torch.tensor([1.0, 2.0, 3.0]).double()
+    same = {"start": np.zeros(3), "adjoint": "finite-differences"}
     differences = lr.Model(model.function, model.grid, **same)._with_gradients(u, point)
     assert relative(model._with_gradients(u, point), differences) < 1e-7
 

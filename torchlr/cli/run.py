@@ -35,10 +35,8 @@ def main(options: argparse.Namespace) -> int:
     if options.out is not None:
         prepare_folder(options.out)
     if options.out is not None and problem.resumable:
-        file, named = (
-            options.out / "checkpoint.safetensors",
-            {"name": options.problem, **dataclasses.asdict(problem)},
-        )
+        file = options.out / "checkpoint.safetensors"
+        named = {"name": options.problem, **dataclasses.asdict(problem)}
         choices["checkpoint"] = Checkpoint(file, resume=options.resume, settings=named)
         if options.resume and not file.exists():
             print(f"There is no {file}, so the run starts anew", file=sys.stderr)

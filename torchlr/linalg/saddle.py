@@ -50,11 +50,9 @@ class _Commutator(Factor):
         self._laplacian = spatial_inverse("the constraint's Laplacian", laplacian, "multigrid")
         self._mass = torch.from_numpy(C**2 @ (1 / stiffness.diagonal()))[:, None]
         self._matrix = as_matrix("the system", scipy.sparse.block_array([[A, C.T], [C, None]]))
-        self._constraint, self._shift, self.shape = (
-            as_matrix("constraint", C),
-            shift,
-            self._matrix.shape,
-        )
+        self._constraint = as_matrix("constraint", C)
+        self._shift = shift
+        self.shape = self._matrix.shape
         self._scale = torch.from_numpy(np.append(A.diagonal(), C**2 @ (1 / A.diagonal()))).sqrt()[
             :, None
         ]

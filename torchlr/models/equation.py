@@ -88,10 +88,8 @@ class EquationModel(Model):
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         systems, (targets, loads) = fibre_systems(self.operator), self._fields(points)
         coefficients = systems.interpolated(self.grid, points)
-        sources, mass = (
-            to_numpy(loads + (self._control_matrix @ controls.T).T),
-            self._mass.to_scipy(),
-        )
+        sources = to_numpy(loads + (self._control_matrix @ controls.T).T)
+        mass = self._mass.to_scipy()
 
         def solve(s: int) -> Array:
             y, jacobian = self._state(systems.matrix(coefficients[s]), sources[s])

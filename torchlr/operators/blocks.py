@@ -99,10 +99,8 @@ class BlockOperator(Operator):
         """x, in the blocks of this operator."""
         if isinstance(x, BlockTensor) and x._sizes == self._sizes:
             return x
-        whole, ends = (
-            x._merged() if isinstance(x, BlockTensor) else x,
-            itertools.accumulate(self._sizes, initial=0),
-        )
+        whole = x._merged() if isinstance(x, BlockTensor) else x
+        ends = itertools.accumulate(self._sizes, initial=0)
         return BlockTensor._of(whole[start:end] for start, end in itertools.pairwise(ends))
 
     def _block_rows(
@@ -168,10 +166,8 @@ class BlockPreconditioner(Preconditioner):
     ) -> tuple[LowRankTensor, LowRankTensor]:
         """A block in which all has cancelled holds only errors, of full rank. Its weight in
         ⟨x, P x⟩ shows that, and it is cut to what matters there."""
-        xs, zs = (
-            list(self._split(x).blocks),
-            list(self._split(self._rounded(x, truncation)).blocks),
-        )
+        xs = list(self._split(x).blocks)
+        zs = list(self._split(self._rounded(x, truncation)).blocks)
         squares = [abs(float(a._dot(z))) for a, z in zip(xs, zs, strict=True)]
         for k, square in enumerate(squares):
             if 0 < square < 1e-3 * sum(squares):

@@ -161,10 +161,8 @@ def stack(networks: Sequence[Sequence[Stage]]) -> tuple[Stage, ...]:
         for part in parts:
             edges += [Edge(sources + s, targets + t, factor) for s, t, factor in part.edges]
             blocks += [Block(sources + s, targets + t, core) for s, t, core in part.blocks]
-            sources, targets = (
-                sources + part.sources * (mode > 0),
-                targets + part.targets * (mode < last),
-            )
+            sources = sources + part.sources * (mode > 0)
+            targets = targets + part.targets * (mode < last)
         stages.append(Stage(parts[0].size, sources or 1, targets or 1, tuple(edges), tuple(blocks)))
     return tuple(stages)
 

@@ -38,10 +38,8 @@ class FibreSystems:
         self.mean = operator._average()
         # All matrices get one pattern, so that assembly is a single product with coefficients.
         identity = scipy.sparse.eye_array(size)
-        matrices, self._trains = (
-            [term[0].to_scipy() if 0 in term else identity for term in terms],
-            [],
-        )
+        matrices = [term[0].to_scipy() if 0 in term else identity for term in terms]
+        self._trains = []
         for term in operator._tensor_terms:
             first, *cores = (core.detach().to("cpu", torch.float64) for core in term.cores)
             matrices += [term.patterns[0].matrix(column).to_scipy() for column in first[0].T]

@@ -160,10 +160,8 @@ class RichardsonPreconditioner(FunctionPreconditioner):
     def __init__(
         self, operator: Operator, *, inner: Any = "mean", steps: int = 4, rtol: float = 1e-8
     ) -> None:
-        self._operator, self._steps = (
-            check_operator("operator", operator),
-            checks.integer("steps", steps),
-        )
+        self._operator = check_operator("operator", operator)
+        self._steps = checks.integer("steps", steps)
         self._inner, self._truncation = as_preconditioner(inner, operator), Truncation(rtol)
         super().__init__(lambda x: self._rounded(x, self._truncation), operator.shape)
 

@@ -68,6 +68,7 @@ class PolynomialChaos:
 
     @property
     def indices(self) -> Tensor:
+        """The degree in each parameter of each polynomial: `size` × d."""
         return torch.tensor(self._degrees)
 
     def matrix(self, parameter: int) -> Any:
@@ -107,6 +108,7 @@ class PolynomialChaos:
         return mean if isinstance(mean, Tensor) else mean.to_dense()
 
     def variance(self, y: LowRankTensor) -> Tensor:
+        """E[(y − E[y])²], as a dense array over the physical modes."""
         basis, last = as_cores(self._checked(y), y.ndim - 1)
         root = compress_rows(last[:, 1:, 0].T)
         return (basis[0] @ root.T).square().sum(1).reshape(y.shape[:-1])

@@ -65,10 +65,8 @@ class KarhunenLoeve:
         landmarks: int = 2048,
     ) -> None:
         x = _as_points(points)
-        kernel, w = (
-            _as_kernel(covariance, length, smoothness, x.shape[1]),
-            _as_weights(weights, len(x)),
-        )
+        kernel = _as_kernel(covariance, length, smoothness, x.shape[1])
+        w = _as_weights(weights, len(x))
         scale, size = checks.number("std", std), min(len(x), checks.integer("landmarks", landmarks))
         if (terms is None) == (variance_share is None):
             raise ValueError("give either terms or variance_share")

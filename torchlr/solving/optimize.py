@@ -61,12 +61,10 @@ class _Recorder:
     def __init__(
         self, optimizer: Optimizer, problem: Any, format: str, checkpoint: Checkpoint
     ) -> None:
-        self._optimizer, self._problem, self._format, self._path = (
-            optimizer,
-            problem,
-            format,
-            checkpoint.path,
-        )
+        self._optimizer = optimizer
+        self._problem = problem
+        self._format = format
+        self._path = checkpoint.path
         named = [
             *checkpoint.settings.items(),
             ("format", format),

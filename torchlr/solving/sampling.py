@@ -95,10 +95,8 @@ class SquareLaw:
         for k in reversed(range(len(self._grams))):
             options, masses = self._options(k, vectors)
             rows, nodes = np.divmod(np.argsort(-masses.ravel())[:count], masses.shape[1])
-            vectors, indices = (
-                normalize(options[rows, nodes])[0],
-                np.column_stack([nodes, indices[rows]]),
-            )
+            vectors = normalize(options[rows, nodes])[0]
+            indices = np.column_stack([nodes, indices[rows]])
         return indices
 
     def _options(self, k: int, vectors: Tensor) -> tuple[Tensor, Array]:

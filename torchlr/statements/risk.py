@@ -127,11 +127,9 @@ class RiskControl:
         regularization: float = 0.0,
         interpolate: bool = False,
     ) -> None:
-        self.model, self.risk, self.interpolate = (
-            check_model(model),
-            check_risk(risk),
-            bool(interpolate),
-        )
+        self.model = check_model(model)
+        self.risk = check_risk(risk)
+        self.interpolate = bool(interpolate)
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
 
     def __repr__(self) -> str:

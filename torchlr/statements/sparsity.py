@@ -36,10 +36,12 @@ class SharedSparsity:
             raise ValueError(f"areas must not be negative, got {self.areas.min():g}")
 
     def value(self, u: LowRankTensor) -> Tensor:
+        """The penalty at u."""
         sizes = self._sizes(u)
         return self.areas.to(sizes) @ sizes
 
     def gradient(self, u: LowRankTensor) -> LowRankTensor:
+        """The first derivative at u."""
         sizes = self._sizes(u)
         return u._map({0: Diagonal(self.areas.to(sizes) / sizes)})
 
@@ -97,12 +99,10 @@ class SparseControl:
             load=load,
         )
         self.operator, self.grid, self.regularization = operator, grid, checked.regularization
-        self._control_matrix, self._mass, self._target, self._load = (
-            checked._control_matrix,
-            checked._mass,
-            checked._target,
-            checked._load,
-        )
+        self._control_matrix = checked._control_matrix
+        self._mass = checked._mass
+        self._target = checked._target
+        self._load = checked._load
         self.sparsity_weight = checks.number("sparsity_weight", sparsity_weight, allow_zero=True)
         areas = fields.lumped(checked._control_mass).detach().to("cpu", torch.float64)
         self.sparsity = SharedSparsity(grid, areas=areas, smoothing=smoothing)
@@ -133,10 +133,8 @@ class RandomDesign:
         sparsity_weight: float = 0.0,
         smoothing: float = 1e-3,
     ) -> None:
-        self.model, self.risk = (
-            check_model(model),
-            check_risk(Expectation() if risk is None else risk),
-        )
+        self.model = check_model(model)
+        self.risk = check_risk(Expectation() if risk is None else risk)
         self.sparsity_weight = checks.number("sparsity_weight", sparsity_weight, allow_zero=True)
         self.sparsity = SharedSparsity(model.grid, areas=model._lumped, smoothing=smoothing)
         self.volume_fraction = None

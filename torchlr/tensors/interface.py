@@ -186,10 +186,12 @@ class LowRankTensor(ABC):
 
     @property
     def dtype(self) -> torch.dtype:
+        """float64 or float32."""
         return self._any_part().dtype
 
     @property
     def device(self) -> torch.device:
+        """Where the stored arrays are."""
         return self._any_part().device
 
     @property
@@ -284,10 +286,8 @@ class LowRankTensor(ABC):
 
         TT ranks depend on the order of the modes, and can grow much. HT and Tucker ranks do not.
         """
-        truncation, order = (
-            Truncation(rtol, max_rank, seed),
-            checks.modes("modes", modes, self.ndim),
-        )
+        truncation = Truncation(rtol, max_rank, seed)
+        order = checks.modes("modes", modes, self.ndim)
         if len(order) != self.ndim:
             raise ValueError(f"modes must list all {self.ndim} modes, got {order}")
         return self._permute(order, truncation)
