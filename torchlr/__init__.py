@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from torchlr import formats, plots, problems, solvers
+    from torchlr import plots, solvers
     from torchlr.comparing.comparison import Comparison, compare
     from torchlr.errors import ConvergenceWarning, ModelError
     from torchlr.formats.ht import HT
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from torchlr.solving.checkpoint import Checkpoint
     from torchlr.solving.linear import solve
     from torchlr.solving.optimize import minimize
-    from torchlr.solving.solution import Solution, Status
+    from torchlr.solving.solution import Solution, Status, Step
     from torchlr.solving.solver import LinearSolver, Optimizer
     from torchlr.statements.galerkin_control import GalerkinControl
     from torchlr.statements.linear_control import LinearControl
@@ -55,7 +55,7 @@ if TYPE_CHECKING:
     from torchlr.tensors.interface import LowRankTensor
 
 # Names load on first use, so that the command line can answer without importing torch.
-_SUBMODULES = ("formats", "plots", "problems", "solvers")
+_SUBMODULES = ("plots", "solvers")
 _EXPORTS = {
     "comparing.comparison": ("Comparison", "compare"),
     "errors": ("ConvergenceWarning", "ModelError"),
@@ -86,7 +86,7 @@ _EXPORTS = {
     "solving.checkpoint": ("Checkpoint",),
     "solving.linear": ("solve",),
     "solving.optimize": ("minimize",),
-    "solving.solution": ("Solution", "Status"),
+    "solving.solution": ("Solution", "Status", "Step"),
     "solving.solver": ("LinearSolver", "Optimizer"),
     "statements.galerkin_control": ("GalerkinControl",),
     "statements.linear_control": ("LinearControl",),
@@ -140,6 +140,7 @@ __all__ = [
     "SparseControl",
     "StateConstraints",
     "Status",
+    "Step",
     "StiffnessOperator",
     "TTMatrix",
     "Tucker",
@@ -150,7 +151,6 @@ __all__ = [
     "compare",
     "corrected_cvar",
     "cross",
-    "formats",
     "from_dense",
     "from_factors",
     "from_tntorch",
@@ -161,7 +161,6 @@ __all__ = [
     "ones",
     "outer",
     "plots",
-    "problems",
     "randn",
     "reciprocal",
     "register_format",

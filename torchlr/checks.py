@@ -3,7 +3,7 @@
 import difflib
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 
@@ -53,7 +53,8 @@ def mode(name: str, value: Any, order: int) -> int:
     result = integer(name, value, minimum=None)
     if not -order <= result < order:
         raise ValueError(
-            f"{name} is {result}, but a tensor of order {order} has modes 0 to {order - 1}"
+            f"{name} is {result}, but a tensor of order {order} has modes 0 to {order - 1} "
+            "(they start at 0)"
         )
     return result % order
 
@@ -73,3 +74,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return f"unknown {kind} {name!r}.{hint} Known: {', '.join(names)}"
+
+
+def transposed(shape: Sequence[int], axis: int, size: int) -> str:
+    """The end of a message about a matrix that lacks `size` along `axis`."""
+    return "; is it transposed?" if len(shape) == 2 and shape[1 - axis] == size else ""

@@ -49,16 +49,19 @@ def test_results_do_not_depend_on_the_workers(processes):
             assert identical(call(None), call(processes))
 
 
-def test_a_models_data_travels_about_once_for_each_worker(processes, monkeypatch):
-    sent, submit, data = [], processes.submit, np.ones(10**6)
+def test_a_models_data_travels_once_to_a_worker(monkeypatch):
+    sent, data = [], np.ones(10**6)
+    with local_processes(1) as pool:
+        submit = pool.submit
 
-    def counting(function, token, payload, *rest):
-        sent.append(payload is not None)
-        return submit(function, token, payload, *rest)
+        def counting(function, token, payload, *rest):
+            sent.append(payload is not None)
+            return submit(function, token, payload, *rest)
 
-    monkeypatch.setattr(processes, "submit", counting)
-    lr.surrogate(lambda points: data[0] / (1 + points.sum(1)), GRID, executor=processes)
-    assert 1 <= sum(sent) < len(sent) / 8
+        monkeypatch.setattr(pool, "submit", counting)
+        lr.surrogate(lambda points: data[0] / (1 + points.sum(1)), GRID, executor=pool)
+    assert len(sent) > 16
+    assert sum(sent) == 1
 
 
 def test_the_command_line_takes_workers(capsys):

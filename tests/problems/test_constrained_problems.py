@@ -78,7 +78,7 @@ def test_the_adjoints_match_finite_differences(problem, control, point):
     )
 
 
-@pytest.mark.skipif("TORCHLR_ENGLAND" not in os.environ, reason="it names the folder of the data")
+@pytest.mark.skipif(not os.getenv("TORCHLR_ENGLAND"), reason="it names the folder of the data")
 def test_the_bound_brings_englands_reproduction_number_below_one():
     free, bounded = (
         EpidemicConstraints(data=os.environ["TORCHLR_ENGLAND"], bound=bound).run()

@@ -82,7 +82,7 @@ def test_the_epidemics_gradient_matches_finite_differences():
     assert found @ direction == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
 
-@pytest.mark.skipif("TORCHLR_ENGLAND" not in os.environ, reason="it names the folder of the data")
+@pytest.mark.skipif(not os.getenv("TORCHLR_ENGLAND"), reason="it names the folder of the data")
 def test_the_england_data_give_the_reference_values():
     problem = EpidemicCVaR(data=os.environ["TORCHLR_ENGLAND"])
     closed, free = (problem.outbreak(control, MEANS[None]) for control in (UPPER, 0 * UPPER))

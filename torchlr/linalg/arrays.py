@@ -11,6 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchlr import checks
+
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
@@ -76,7 +78,10 @@ def as_indices(name: str, value: Any, shape: Sequence[int]) -> Tensor:
     if tensor.shape == (0,):
         tensor = tensor.reshape(0, len(shape))
     if tensor.ndim != 2 or tensor.shape[1] != len(shape):
-        raise ValueError(f"{name} must have shape (N, {len(shape)}), got {tuple(tensor.shape)}")
+        hint = checks.transposed(tensor.shape, 1, len(shape))
+        raise ValueError(
+            f"{name} must have shape (N, {len(shape)}), got {tuple(tensor.shape)}{hint}"
+        )
     tensor = tensor.to(torch.int64)
     sizes = torch.tensor(shape, device=tensor.device)
     outside = (tensor >= sizes) | (tensor < -sizes)

@@ -246,6 +246,16 @@ def as_matrix(name: str, value: Any) -> Matrix:
     return matrix
 
 
+def as_square(name: str, value: Any) -> Matrix:
+    """As `as_matrix`, where a square one is due. So a single row or column is a diagonal, as a
+    vector from a MATLAB file is meant to be."""
+    matrix = as_matrix(name, value)
+    if min(matrix.shape) == 1 < max(matrix.shape):
+        column = matrix if matrix.shape[1] == 1 else matrix.T
+        return Diagonal((column @ matrix.values.new_ones(1, 1))[:, 0])
+    return matrix
+
+
 def _as_sparse(name: str, value: Any) -> Sparse:
     if isinstance(value, Tensor):
         coalesced = value.to_sparse_coo().coalesce()

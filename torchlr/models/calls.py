@@ -61,7 +61,7 @@ def call_model(model: Callable[[torch.Tensor], Any], points: NDArray[Any]) -> Ou
         return Outcome(
             *nothing,
             f"returned shape {values.shape} for {count} points, where ({count},) or ({count}, q) "
-            "is needed",
+            "is needed: one row for each point",
         )
     return screen(rows, values.copy())
 

@@ -48,16 +48,16 @@ class Shared:
         def submit(k: int, worker: tuple[str, int] | None = None) -> None:
             payload = self._payload if worker else None
             # The task's own token keeps Dask from taking a second attempt for the first.
-            running[executor.submit(_call, self._token, payload, tasks[k], uuid.uuid4().hex)] = (
-                k,
-                worker,
-            )
+            future = executor.submit(_call, self._token, payload, tasks[k], uuid.uuid4().hex)
+            running[future] = k, worker
 
         try:
             for k in range(len(tasks)):
                 submit(k)
             while running:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                done = wait(running, return_when=FIRST_COMPLETED).done
+                # In the order sent: a refusal from before the function arrived must not resend it.
+                for future in [future for future in running if future in done]:
                     (k, served), result = running.pop(future), future.result()
                     if not isinstance(result, _Missing):
                         yield k, result

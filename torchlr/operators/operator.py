@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import as_list, gaussian
-from torchlr.linalg.factors import Diagonal, Matrix, as_matrix
+from torchlr.linalg.factors import Diagonal, Matrix, as_square
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.channels import Junctions, Stage, build_junctions, build_stages, stack
 from torchlr.operators.tensor_terms import TensorTerm
@@ -181,7 +181,7 @@ class Operator:
 class KroneckerOperator(Operator):
     """The operator Σ_t F_t0 ⊗ F_t1 ⊗ ⋯.
 
-    Each term maps modes to matrices, dense or sparse. A 1-D array is a diagonal matrix, and a mode
+    Each term maps modes to matrices, dense or sparse. A vector is a diagonal matrix, and a mode
     that is left out is the identity. Sparse matrices stay sparse.
 
     >>> K = torch.tensor([[2.0, -1.0], [-1.0, 2.0]])
@@ -199,13 +199,10 @@ class KroneckerOperator(Operator):
             for mode, value in by_mode(f"terms[{t}]", term, len(self._shape)).items():
                 name, size = f"terms[{t}][{mode}]", self._shape[mode]
                 if id(value) not in checked:
-                    checked[id(value)] = value, as_matrix(name, value)
+                    checked[id(value)] = value, as_square(name, value)
                 factor = checked[id(value)][1]
                 if factor.shape != (size, size):
-                    raise ValueError(
-                        f"{name} has shape {factor.shape}, but mode {mode} needs ({size}, {size}) "
-                        f"or a 1-D diagonal of size {size}"
-                    )
+                    raise ValueError(_misfit(name, factor.shape, mode, self._shape))
                 if not _is_identity(factor):
                     factors[mode] = factor
             self._terms.append(factors)
@@ -218,6 +215,15 @@ def map_values(terms: Sequence[Term], function: Callable[[Tensor], Tensor]) -> l
         if (values := function(factor.values)) is not factor.values:
             mapped[key] = factor.with_values(values)
     return [{mode: mapped[id(f)] for mode, f in term.items()} for term in terms]
+
+
+def _misfit(name: str, given: tuple[int, int], mode: int, shape: tuple[int, ...]) -> str:
+    size, fits = shape[mode], [k for k, n in enumerate(shape) if given == (n, n)]
+    hint = f"; it would fit mode {min(fits, key=lambda k: abs(k - mode))}" if fits else ""
+    return (
+        f"{name} has shape {given}, but mode {mode} needs ({size}, {size}) or a 1-D diagonal of "
+        f"size {size}{hint}"
+    )
 
 
 def _is_identity(factor: Matrix) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation
-from torchlr.linalg.factors import as_matrix
+from torchlr.linalg.factors import as_square
 from torchlr.linalg.truncation import compress_rows
 from torchlr.operators.operator import KroneckerOperator
 from torchlr.parameters.quadrature import check_points, make_rule
@@ -83,12 +83,12 @@ class PolynomialChaos:
 
     def operator(self, constant: Any, factors: Sequence[Any]) -> KroneckerOperator:
         """The Galerkin operator of the matrix `constant` + Σ_k ξ_k `factors[k]`."""
-        first, given = as_matrix("constant", constant), as_list("factors", factors, "matrices")
+        first, given = as_square("constant", constant), as_list("factors", factors, "matrices")
         if len(given) != len(self._rules):
             raise ValueError(f"factors has {len(given)} matrices for {len(self._rules)} parameters")
         terms: list[dict[int, Any]] = [{0: first}]
         for k, factor in enumerate(given):
-            if (matrix := as_matrix(f"factors[{k}]", factor)).shape != first.shape:
+            if (matrix := as_square(f"factors[{k}]", factor)).shape != first.shape:
                 raise ValueError(
                     f"factors[{k}] has shape {matrix.shape}, but constant {first.shape}"
                 )

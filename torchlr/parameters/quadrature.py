@@ -10,6 +10,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
+from torchlr import checks
 from torchlr.linalg.arrays import Array, as_real, to_numpy
 
 # Each rule takes the node count and the distribution's shape parameters. Its nodes need to be
@@ -105,7 +106,8 @@ def make_rule(name: str, distribution: Any, count: int) -> Rule:
 def check_points(points: Any, rules: Sequence[Rule]) -> Array:
     values = to_numpy(as_real("points", points))
     if values.ndim != 2 or values.shape[1] != len(rules):
-        raise ValueError(f"points must have shape (N, {len(rules)}), got {values.shape}")
+        hint = checks.transposed(values.shape, 1, len(rules))
+        raise ValueError(f"points must have shape (N, {len(rules)}), got {values.shape}{hint}")
     for k, (rule, column) in enumerate(zip(rules, values.T, strict=True)):
         (lower, upper), slack = rule.distribution.support(), 1e-6 * np.ptp(rule.nodes)
         if (outside := (column < lower - slack) | (column > upper + slack)).any():

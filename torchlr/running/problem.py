@@ -81,14 +81,17 @@ class Problem(ABC):
     """A ready-made problem: a frozen dataclass whose fields are its settings.
 
     The first line of the docstring is what `torchlr list` shows.
+
+    Attributes:
+        small: for the class, the settings of an instance that takes a few seconds.
+        headline: the figures that the table of `compare` shows.
+        resumable: whether `run` takes a `checkpoint`, as it does if it passes its choices to
+            `minimize`.
     """
 
     small: ClassVar[dict[str, Any]] = {}
-    """The settings of an instance that takes a few seconds."""
     headline: ClassVar[tuple[str, ...]] = ()
-    """The figures that the table of `compare` shows."""
     resumable: ClassVar[bool] = True
-    """Whether `run` takes a `checkpoint`, as it does if it passes its choices to `minimize`."""
 
     def __post_init__(self) -> None:
         for entry in dataclasses.fields(self):

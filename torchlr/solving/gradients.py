@@ -74,8 +74,8 @@ class _Adjoint:
 
 _TOO_HIGH = (
     "the loss's derivative by the solution has a far higher rank than the solution, so the "
-    "gradient "
-    "is that at fixed ranks. It is accurate unless a small change of A or b would raise them"
+    "gradient is that at fixed ranks. It is accurate unless a small change of A or b would raise "
+    "them"
 )
 
 

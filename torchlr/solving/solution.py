@@ -8,7 +8,11 @@ from torchlr.tensors.interface import LowRankTensor
 
 
 class Status(StrEnum):
-    """Why a solver stopped. Each member equals its name in lower case."""
+    """Why a solver stopped. Each member equals its name in lower case.
+
+    They are `CONVERGED`, `MAX_ITERATIONS`, `MAX_RANK`, `MAX_EVALUATIONS`, `STAGNATED`, `INFEASIBLE`
+    (no control keeps the state in bounds) and `ONLY_ZEROS` (a cross saw nothing else).
+    """
 
     CONVERGED = "converged"
     MAX_ITERATIONS = "max_iterations"

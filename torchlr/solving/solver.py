@@ -35,13 +35,17 @@ class Solver:
 
 @dataclass(frozen=True, kw_only=True)
 class LinearSolver(Solver, ABC):
-    """A method for A x = b. `solve` converts formats, checks the result and reports."""
+    """A method for A x = b. `solve` converts formats, checks the result and reports.
+
+    Attributes:
+        max_iterations, callback, progress: as for every solver, the most steps, a function that
+            gets the `Step` of each iterate, and whether to print a line for each on stderr.
+        format: for the class, the format that the method computes in, or None for the caller's.
+        takes_blocks: whether a `BlockTensor` is converted to that block by block.
+    """
 
     format: ClassVar[str | None] = None
-    """The format that the method computes in, or None if it computes in the caller's."""
-
     takes_blocks: ClassVar[bool] = False
-    """Whether a `BlockTensor` is converted to `format` block by block, and not as a whole."""
 
     def check(self, system: LinearSystem) -> None:
         """Raise ValueError if the method does not apply to this system."""
@@ -59,10 +63,13 @@ class LinearSolver(Solver, ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Optimizer(Solver, ABC):
-    """A method for one kind of problem statement."""
+    """A method for one kind of problem statement, whose class is the attribute `statement`.
+
+    It has the options of a `LinearSolver`. For checkpoints, it needs only to call `callback` with a
+    `Step` for each iterate, and to take such an iterate as `x0`.
+    """
 
     statement: ClassVar[type]
-    """The class of the problems that the method solves."""
 
     @abstractmethod
     def minimize(self, problem: Any, *, format: str, x0: Any) -> Solution:

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlr import checks
 from torchlr.linalg import arrays
-from torchlr.linalg.factors import Matrix, as_matrix
+from torchlr.linalg.factors import Matrix, as_matrix, as_square
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
@@ -18,13 +19,13 @@ def control_matrix(value: Any, size: int) -> Matrix:
     if matrix.shape[0] != size:
         raise ValueError(
             f"control_matrix has shape {matrix.shape}, but needs {size} rows, one for each spatial "
-            "unknown"
+            f"unknown{checks.transposed(matrix.shape, 0, size)}"
         )
     return matrix
 
 
 def mass_matrix(name: str, value: Any, size: int, *, definite: bool) -> Matrix:
-    matrix = as_matrix(name, value)
+    matrix = as_square(name, value)
     if matrix.shape != (size, size):
         raise ValueError(f"{name} has shape {matrix.shape}, but ({size}, {size}) is needed")
     if not matrix.symmetric:

@@ -89,7 +89,7 @@ class GalerkinControl:
             if matrix.shape[1] != size or matrix.shape[0] >= size:
                 raise ValueError(
                     f"constraint[0] has shape {matrix.shape}, but needs {size} columns and fewer "
-                    "rows"
+                    f"rows{checks.transposed(matrix.shape, 1, size)}"
                 )
             self._constrained = (
                 as_vector("constraint[1]", constraint[1], matrix.shape[0]).detach().clone()

@@ -48,5 +48,7 @@ def selector(rows: Tensor) -> Callable[[Tensor], Tensor]:
 def _index(value: Any, mode: int, size: int) -> int:
     index = checks.integer(f"the index of mode {mode}", value, minimum=None)
     if not -size <= index < size:
-        raise IndexError(f"index {index} is out of range for mode {mode} of size {size}")
+        raise IndexError(
+            f"index {index} is out of range for mode {mode} of size {size} (indices start at 0)"
+        )
     return index % size

@@ -266,6 +266,7 @@ class LowRankTensor(ABC):
         if factor.shape[1] != self.shape[mode]:
             raise ValueError(
                 f"matrix has shape {factor.shape}, but mode {mode} has size {self.shape[mode]}"
+                + checks.transposed(factor.shape, 1, self.shape[mode])
             )
         return self._map({mode: factor})
 
@@ -442,12 +443,15 @@ def as_scalar(name: str, value: Any) -> Tensor | float:
 
 def check_tensor(name: str, value: object, shape: Sequence[int] | None = None) -> LowRankTensor:
     if not isinstance(value, LowRankTensor):
-        raise TypeError(
-            f"{name} must be a low-rank tensor, got {type(value).__name__}; "
-            "make one with from_dense or from_factors"
-        )
+        held = isinstance(getattr(value, "x", None), LowRankTensor)
+        remedy = "pass its .x" if held else "make one with from_dense or from_factors"
+        raise TypeError(f"{name} must be a low-rank tensor, got {type(value).__name__}; {remedy}")
     if shape is not None and value.shape != tuple(shape):
-        raise ValueError(f"{name} has shape {value.shape}, but shape {tuple(shape)} is needed")
+        swapped = sorted(value.shape) == sorted(shape)
+        raise ValueError(
+            f"{name} has shape {value.shape}, but shape {tuple(shape)} is needed"
+            + "; its modes are in another order, which permute changes" * swapped
+        )
     return value
 
 
