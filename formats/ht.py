@@ -1,5 +1,7 @@
-"""The hierarchical Tucker format (Hackbusch and Kühn, "A new scheme for the tensor
-representation")."""
+"""The hierarchical Tucker format.
+
+After Hackbusch and Kühn, "A new scheme for the tensor representation".
+"""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -43,12 +45,14 @@ class HT(TreeTensor):
 
     @property
     def leaves(self) -> tuple[Tensor, ...]:
-        """Tensors share their leaves and transfers, so these must not be written to."""
+        """The matrix of each mode. Tensors share them, so they must not be written to."""
         return self._formed.arrays[: self.ndim]
 
     @property
     def transfers(self) -> tuple[Tensor, ...]:
-        formed, inner = self._formed, range(self.ndim, 2 * self.ndim - 1)
+        """The arrays of the other nodes, with the root last. They must not be written to."""
+        formed = self._formed
+        inner = range(self.ndim, 2 * self.ndim - 1)
         return tuple(formed.arrays[node].reshape(formed.sizes(node)) for node in inner)
 
     @property

@@ -21,9 +21,10 @@ from torchlr.linalg.scaling import normalize
 from torchlr.linalg.truncation import Truncation, roundoff
 
 OVERSAMPLING = 10
-# The share of the tolerance that the sketches aim to use. Each is charged five times its error,
-# which the test sketch only estimates. Errors add in squares, so the SVDs keep at least 95%.
-_ERROR_SHARE, _MARGIN = 0.06, 5
+_ERROR_SHARE = 0.06  # Of the tolerance, which the sketches aim to use.
+# Each sketch is charged this many times its error, which the test sketch only estimates. Errors add
+# in squares, so the SVDs keep at least 95% of the tolerance.
+_MARGIN = 5
 
 
 def check_rank(order: int) -> int:
@@ -60,10 +61,13 @@ class RangeFinder:
     """Finds, edge by edge, a basis that holds the network to within its tolerance."""
 
     def __init__(self, sketches: Sketches, truncation: Truncation, edges: int) -> None:
-        self._sketches, self._rtol = sketches, _ERROR_SHARE * truncation.rtol / math.sqrt(edges)
-        self._share, cap = _ERROR_SHARE**2 / edges, truncation.max_rank
+        self._sketches = sketches
+        self._truncation = truncation
+        self._rtol = _ERROR_SHARE * truncation.rtol / math.sqrt(edges)
+        self._share = _ERROR_SHARE**2 / edges  # Of the squared tolerance, for one edge.
+        self._spent = 0.0
+        cap = truncation.max_rank
         self._most = math.inf if cap is None else cap + cap // 4 + OVERSAMPLING
-        self._truncation, self._spent = truncation, 0.0
         self.capped = False
         """Whether `max_rank` ended the search at some edge before the tolerance was met. Such a
         sketch picks directions by chance, not by size."""
@@ -75,7 +79,8 @@ class RangeFinder:
 
     def basis(self, edge: int, unfolding: Unfolding, full: int, guess: int) -> Tensor | None:
         """An orthonormal basis, or None if it needs `full` columns and a QR is as cheap."""
-        size, columns, test = guess + OVERSAMPLING, None, None
+        size = guess + OVERSAMPLING
+        columns, test = None, None
         while (size := int(min(size, self._most))) < full:
             if test is None:
                 tests = self._sketches.tests[edge]

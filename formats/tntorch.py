@@ -69,9 +69,10 @@ class TNTorch(LowRankTensor):
             return self._of(TT._of((self._native() * other._native()).cores))
 
     def _dot(self, other: Self) -> Tensor:
-        (left, a), (right, b) = self._normalized(), other._normalized()
+        left, left_exponent = self._normalized()
+        right, right_exponent = other._normalized()
         with _Guard(self._any_part()):
-            return rescale(tntorch.dot(left, right), a + b)
+            return rescale(tntorch.dot(left, right), left_exponent + right_exponent)
 
     def _round(self, truncation: Truncation) -> Self:
         with torch.no_grad(), _Guard(self._any_part()):
@@ -93,9 +94,8 @@ class TNTorch(LowRankTensor):
         return tntorch.Tensor(list(self._held.cores))
 
     def _normalized(self) -> tuple[Any, int]:
-        cores, exponents = zip(
-            *(normalize(core, strict=True) for core in self._held.cores), strict=True
-        )
+        pairs = [normalize(core, strict=True) for core in self._held.cores]
+        cores, exponents = zip(*pairs, strict=True)
         return tntorch.Tensor(list(cores)), sum(exponents)
 
 
@@ -105,10 +105,12 @@ class _Guard(TorchFunctionMode):
     def __init__(self, like: Tensor) -> None:
         super().__init__()
         made = {"dtype": like.dtype, "device": like.device}
-        self._defaults: dict[Any, dict[str, Any]] = dict.fromkeys(
-            (torch.zeros, torch.ones, torch.eye), made
-        )
-        self._defaults[torch.linalg.svd] = {"full_matrices": False}
+        self._defaults: dict[Any, dict[str, Any]] = {
+            torch.zeros: made,
+            torch.ones: made,
+            torch.eye: made,
+            torch.linalg.svd: {"full_matrices": False},
+        }
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return func(*args, **(self._defaults.get(func, {}) | (kwargs or {})))

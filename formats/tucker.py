@@ -1,5 +1,7 @@
-"""The Tucker format (De Lathauwer, De Moor and Vandewalle, "A multilinear singular value
-decomposition")."""
+"""The Tucker format.
+
+After De Lathauwer, De Moor and Vandewalle, "A multilinear singular value decomposition".
+"""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +30,8 @@ class Tucker(TreeTensor):
 
     def __init__(self, core: Any, factors: Sequence[Any]) -> None:
         leaves = arrays.as_parts("factors", factors, "n × r matrices", 2)
-        checked, ranks = arrays.as_real("core", core), tuple(leaf.shape[1] for leaf in leaves)
+        checked = arrays.as_real("core", core)
+        ranks = tuple(leaf.shape[1] for leaf in leaves)
         if checked.shape not in (ranks, (math.prod(ranks),)):
             raise ValueError(
                 f"core has shape {tuple(checked.shape)}, but the factors have {ranks} columns"
@@ -38,11 +41,12 @@ class Tucker(TreeTensor):
 
     @property
     def core(self) -> Tensor:
-        """Tensors share their core and factors, so these must not be written to."""
+        """The array of shape `ranks`. Tensors share it, so it must not be written to."""
         return self._formed.arrays[-1].reshape(self.ranks)
 
     @property
     def factors(self) -> tuple[Tensor, ...]:
+        """The matrix of each mode. Tensors share them, so they must not be written to."""
         return self._formed.arrays[:-1]
 
     def _parts(self) -> tuple[dict[str, Tensor], Any]:

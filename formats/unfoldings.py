@@ -63,17 +63,20 @@ class Stacked(Unfolding):
 
 
 class _Implicit(Unfolding):
-    _last: tuple[Tensor, float] | None = None
+    """An unfolding that is not held. Its magnitude is asked for after a product that is too dear
+    to repeat, so `times` notes it."""
+
+    _noted_right: Tensor | None = None
+    _noted_norm: float
 
     def magnitude(self, right: Tensor) -> float:
-        if self._last is None or not torch.equal(self._last[0], right):
+        if self._noted_right is None or not torch.equal(self._noted_right, right):
             self.times(right)
-        assert self._last is not None
-        return self._last[1]
+        return self._noted_norm
 
     def _noting(self, right: Tensor, product: Tensor) -> Tensor:
-        """The magnitude is asked for after the product, which is too dear to repeat."""
-        self._last = right, float(torch.linalg.vector_norm(product.detach(), dtype=torch.float64))
+        self._noted_right = right
+        self._noted_norm = float(torch.linalg.vector_norm(product.detach(), dtype=torch.float64))
         return product
 
 
@@ -106,9 +109,10 @@ class _EdgeByEdge(_Implicit):
         fibres = self._blocks.transpose(1, 2).reshape(-1, n, p * r).contiguous()
         pieces = []
         for source, target, factor in self._stage.all_edges:
-            rows, values = (
-                factor.on_rows(fibres[source]) if factor else (slice(None), fibres[source])
-            )
+            values = fibres[source]
+            rows: Tensor | slice = slice(None)
+            if factor:
+                rows, values = factor.on_rows(values)
             pieces.append((target, rows, values.reshape(-1, p, r)))
         return pieces
 

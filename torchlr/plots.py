@@ -24,7 +24,7 @@ def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -
     if coordinates.ndim not in (1, 2) or coordinates.shape[1:] not in ((), (1,), (2,)):
         raise ValueError(f"points must have shape (N,) or (N, 2), got {coordinates.shape}")
     heights = to_numpy(as_vector("values", values, len(coordinates)))
-    figure = Figure(figsize=(5.6, 4.6), layout="constrained")
+    figure = _figure()
     axes = figure.add_subplot(title=title)
     if coordinates.shape[1:] != (2,):
         order = np.argsort(coordinates.ravel())
@@ -38,7 +38,8 @@ def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -
         image.set_clim(-abs(heights).max(), abs(heights).max())
     elif not heights.any():
         image.set_clim(0, 1)
-    if (width := np.ptp(coordinates[:, 0])) > 2 * (height := np.ptp(coordinates[:, 1])):
+    width, height = np.ptp(coordinates, axis=0)
+    if width > 2 * height:
         figure.set_size_inches(8, 1 + 6.5 * height / width)
     axes.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$", xmargin=0, ymargin=0)
     figure.colorbar(image)
@@ -47,7 +48,7 @@ def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -
 
 def distributions(samples: Mapping[str, Any], *, label: str = "") -> Figure:
     """Histograms of samples, by name, with a logarithmic density so that tails show."""
-    figure = Figure(figsize=(5.6, 4.6), layout="constrained")
+    figure = _figure()
     axes = figure.add_subplot(xlabel=label, ylabel="density", yscale="log")
     for name, values in samples.items():
         given = to_numpy(as_real(name, values))
@@ -62,7 +63,7 @@ def band(
     """The mean of curves, one in each row of `samples`, within the band that holds 95% of them."""
     curves = to_numpy(as_real("samples", samples))
     x = to_numpy(as_vector("points", points, curves.shape[-1]))
-    figure = Figure(figsize=(5.6, 4.6), layout="constrained")
+    figure = _figure()
     axes = figure.add_subplot(xlabel=label, title=title)
     axes.fill_between(x, *np.quantile(curves, [0.025, 0.975], axis=0), alpha=0.3, label="95%")
     axes.plot(x, curves.mean(0), label="mean")
@@ -78,7 +79,7 @@ def convergence(
     """The residual of each iterate, which `measure` names, above its largest rank."""
     steps = solution.history
     iterations = [step.iteration for step in steps]
-    figure = Figure(figsize=(5.6, 4.6), layout="constrained")
+    figure = _figure()
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     upper.plot(iterations, [step.residual for step in steps], "o-", markersize=4)
     if tolerance is not None:
@@ -92,6 +93,10 @@ def convergence(
     lower.set_ylim(0, 1.15 * max(step.max_rank for step in steps))
     lower.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
+
+
+def _figure() -> Figure:
+    return Figure(figsize=(5.6, 4.6), layout="constrained")
 
 
 def _error_against_time(points: Sequence[tuple[str, float, float]]) -> Figure:

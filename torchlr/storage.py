@@ -59,7 +59,8 @@ def save(path: str | os.PathLike[str], x: LowRankTensor) -> None:
 
 def load(path: str | os.PathLike[str]) -> LowRankTensor:
     """Read a tensor that `save` wrote, onto the CPU. The file holds no code, and none is run."""
-    name, parts, structure = read_parts(file := as_path(path))
+    file = as_path(path)
+    name, parts, structure = read_parts(file)
     if name == CHECKPOINT:
         raise ValueError(
             f"{file} is a checkpoint: pass it to minimize, as a Checkpoint with resume=True"

@@ -27,11 +27,12 @@ def contract_trees(x: Formed, y: Formed, modes: Sequence[int], others: Sequence[
     if not modes:
         return join(x, y, x.end)
     shared = x.tree.restricted(modes) if len(modes) < x.tree.order else y.tree.restricted(others)
-    (x_free, a, x_root), (y_free, b, y_root) = _gather(x, modes, shared), _gather(y, others, shared)
+    x_free, x_shared, x_root = _gather(x, modes, shared)
+    y_free, y_shared, y_root = _gather(y, others, shared)
     lefts: dict[int, Tensor] = {}
     exponent = 0
-    for node, array in enumerate(a.arrays):
-        lefts[node], shift = normalize(b.up(node, lefts).project(array[None]))
+    for node, array in enumerate(x_shared.arrays):
+        lefts[node], shift = normalize(y_shared.up(node, lefts).project(array[None]))
         exponent += shift
     root = x_root @ lefts[shared.root] @ y_root.T
     if x_free and y_free:
@@ -45,22 +46,22 @@ def contract_trees(x: Formed, y: Formed, modes: Sequence[int], others: Sequence[
 
 def _gather(x: Formed, modes: Sequence[int], shared: Tree) -> tuple[Formed | None, Formed, Tensor]:
     """The subtree of the free modes, that of `modes`, and the matrix between their columns."""
-    free = sorted(set(range(x.tree.order)) - set(modes))
+    free = x.tree.other_modes(modes)
     if not free:
         return None, restructure(renumber(x, modes), shared, Truncation()), x.end
     tree = x.tree.restricted(free)
     arrays = restructure(renumber(x, [*free, *modes]), tree.joined(shared), Truncation()).arrays
-    p, order, middle = tree.order, x.tree.order, x.tree.order + len(tree.inner)
-    first = Formed(tree, [*arrays[:p], *arrays[order:middle]])
-    second = Formed(shared, [*arrays[p:order], *arrays[middle:-1]])
+    # The leaves of both subtrees come first, then the other nodes of each, and then the root.
+    order = x.tree.order
+    middle = order + len(tree.inner)
+    first = Formed(tree, [*arrays[: len(free)], *arrays[order:middle]])
+    second = Formed(shared, [*arrays[len(free) : order], *arrays[middle:-1]])
     return first, second, arrays[-1].reshape(first.ranks[-1], -1)
 
 
 def contract_stars(x: Formed, y: Formed, modes: Sequence[int], others: Sequence[int]) -> Formed:
     """The same for Tucker tensors, whose cores are contracted."""
-    x_free, y_free = (
-        sorted(set(range(z.tree.order)) - set(m)) for z, m in ((x, modes), (y, others))
-    )
+    x_free, y_free = x.tree.other_modes(modes), y.tree.other_modes(others)
     leaves = [*(x.arrays[mode] for mode in x_free), *(y.arrays[mode] for mode in y_free)]
     nodes.check_node([*(leaf.shape[1] for leaf in leaves), 1], x.end)
     a = nodes.permute(x.arrays[-1], x.ranks[:-1], [*modes, *x_free]).reshape(1, -1)

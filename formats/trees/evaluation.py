@@ -55,20 +55,26 @@ class _Rows:
         return self._rows.pop(node)
 
     def contract(self, node: int, free: int, above: Tensor | None) -> Tensor:
-        x, sizes = self._x, self._x.sizes(node)
+        """At each index, the vector on the axis `free`. `above` has those on the node's own."""
+        x = self._x
+        sizes, unfolding = x.sizes(node), x.unfold(node, free)
         children = [child for k, child in enumerate(x.tree.children[node]) if k != free]
-        unfolding, last = x.unfold(node, free), children[-1] if children else x.tree.root
+        last = children[-1] if children else x.tree.root
         if len(sizes) == 3 and last < x.tree.order and x.shape[last] <= len(self._indices):
             # With the leaf multiplied in, the samples that share its index share one product.
             if above is None:
-                vectors, core = self.of(children[0]), unfolding.reshape(sizes)
+                vectors = self.of(children[0])
+                core = unfolding.reshape(sizes)
             else:
-                vectors, core = above, unfolding.reshape(-1, sizes[2], sizes[free]).transpose(0, 1)
+                vectors = above
+                core = unfolding.reshape(-1, sizes[2], sizes[free]).transpose(0, 1)
             if x.shape[last] * len(core) * core.shape[2] <= nodes.CHUNK_ENTRIES:
                 return advance(vectors, x.arrays[last] @ core, self._indices[:, last])
             matrices = [vectors, self.of(last)] if above is None else [self.of(last), above]
         else:
-            matrices = [*map(self.of, children), *([] if above is None else [above])]
+            matrices = [self.of(child) for child in children]
+            if above is not None:
+                matrices.append(above)
         if not len(self._indices):
             return unfolding[:0]
         size = max(1, nodes.CHUNK_ENTRIES * matrices[0].shape[1] // unfolding.numel())
@@ -78,7 +84,8 @@ class _Rows:
 
 def expand(x: Formed, lefts: Mapping[int, Tensor]) -> Tensor:
     """The flat dense array, in the order of the modes, with `lefts` in place of the leaves."""
-    tree, found = x.tree, dict(lefts)
+    tree = x.tree
+    found = dict(lefts)
     for node in range(tree.order, tree.root + 1):
         found[node] = x.up(node, found).dense()[0]
     modes = [node for node in tree.postorder if node < tree.order]
@@ -93,7 +100,8 @@ def variance(x: Formed, weights: Sequence[Tensor]) -> Tensor:
     whose other rows are its deviations in an orthonormal basis. Unlike E[y²] − E[y]², this never
     subtracts large numbers.
     """
-    tree, physical = x.tree, x.tree.order - len(weights)
+    tree = x.tree
+    physical = tree.order - len(weights)
     lefts = dict(enumerate(x.arrays[:physical]))
     for mode, weight in enumerate(weights, start=physical):
         mean = (weight @ x.arrays[mode])[None]
@@ -106,8 +114,8 @@ def variance(x: Formed, weights: Sequence[Tensor]) -> Tensor:
     if not physical:
         return lefts[tree.root][1:].square().sum()
 
-    path, outside = tree.path(0), x.end
-    path = [node for node in path if counts[node] == physical]
+    path = [node for node in tree.path(0) if counts[node] == physical]
+    outside = x.end
     for node in path[1:]:
         outside = _moments(x.down(node, outside, lefts))
     top = path[-1]
@@ -120,13 +128,15 @@ def _variance_below(
     x: Formed, top: int, outside: Tensor, lefts: dict[int, Tensor], counts: Sequence[int]
 ) -> Tensor:
     """Expand the least subtree that holds all physical modes, which are more than one."""
-    tree, physical = x.tree, counts[top]
+    tree = x.tree
+    physical = counts[top]
     # The axes of each node's rows: a physical mode, or `physical` for an axis of moments.
     axes = {node: [(min(node, physical), len(left))] for node, left in lefts.items()}
     for node in range(tree.order, top):
         if 0 < counts[node] < physical:
             lefts[node] = x.up(node, lefts).dense()[0]
             axes[node] = [axis for child in tree.children[node] for axis in axes[child]]
+
     # All moments that meet at the top become one axis before any physical mode is expanded.
     children, sizes = tree.children[top], x.sizes(top)
     kept = [k for k, child in enumerate(children) if counts[child]]
@@ -135,6 +145,7 @@ def _variance_below(
     matrices = [*(lefts[children[k]] for k in others[:-1]), outside]
     unfolding = moved.reshape(-1, math.prod(sizes[k] for k in kept))
     moments = _moments(nodes.contract(unfolding, matrices, paired=False))
+
     matrices = [lefts[children[k]] for k in kept]
     nodes.check_node([math.prod(map(len, matrices)), len(moments)], outside)
     values = nodes.contract(moments.T, matrices, paired=False)

@@ -65,6 +65,8 @@ class Network(ABC):
 
 
 class Formed(Network):
+    """A tree tensor that holds the matrix of each node."""
+
     def __init__(self, tree: Tree, arrays: Sequence[Tensor]) -> None:
         self.tree, self.arrays = tree, tuple(arrays)
         self.shape = tuple(len(leaf) for leaf in arrays[: tree.order])
@@ -85,8 +87,12 @@ class Formed(Network):
 
 
 class _Derived(Network):
+    """A network that starts with the tree, the shape and the ranks of another."""
+
     def __init__(self, base: Network) -> None:
-        self.tree, self.shape, self.end = base.tree, base.shape, base.end
+        self.tree = base.tree
+        self.shape = base.shape
+        self.end = base.end
         self.ranks, self.operand_ranks = base.ranks, base.operand_ranks
 
 
@@ -95,7 +101,8 @@ class Terms(Network):
 
     def __init__(self, tree: Tree, factors: Sequence[Tensor]) -> None:
         self.tree, self._factors = tree, factors
-        self.shape, self.end = tuple(map(len, factors)), torch.ones_like(factors[0][:1])
+        self.shape = tuple(map(len, factors))
+        self.end = torch.ones_like(factors[0][:1])
         self.ranks = self.operand_ranks = [self.end.shape[1]] * (tree.root + 1)
 
     def leaf(self, mode: int) -> Unfolding:
@@ -125,9 +132,11 @@ class Applied(_Derived):
         blocks = [matrix.split(size, dim=1) for matrix, size in zip(matrices, sizes, strict=True)]
         links = self._junctions.inner[node - self.tree.order]
         # In sorted order, a link shares its first products with the one before.
-        partial, previous = [unfolding.reshape(1, -1)], [-1] * len(sizes)
+        free_last = sorted((*link[:free], *link[free + 1 :], link[free]) for link in links)
+        partial = [unfolding.reshape(1, -1)]  # Entry k has absorbed the first k matrices.
+        previous = [-1] * len(sizes)
         sums: dict[int, Tensor] = {}
-        for *channels, target in sorted((*c[:free], *c[free + 1 :], c[free]) for c in links):
+        for *channels, target in free_last:
             shared = next((k for k, c in enumerate(channels) if c != previous[k]), len(sizes))
             del partial[shared + 1 :]
             for k in range(shared, len(sizes)):
@@ -145,7 +154,8 @@ class Product(_Derived):
         super().__init__(x)
         self._x, self._y = x, y
         pairs = list(zip(x.ranks, y.ranks, strict=True))
-        self.ranks, self.operand_ranks = [a * b for a, b in pairs], [max(pair) for pair in pairs]
+        self.ranks = [a * b for a, b in pairs]
+        self.operand_ranks = [max(pair) for pair in pairs]
 
     def leaf(self, mode: int) -> Unfolding:
         nodes.check_node([self.shape[mode], self.ranks[mode]], self.end)
@@ -153,8 +163,8 @@ class Product(_Derived):
         return Unfolding(product.flatten(1)[None])
 
     def contract(self, node: int, free: int, matrices: Sequence[Tensor], *, paired: bool) -> Tensor:
-        """The first half of the matrices goes into x and the second into y. One product then joins
-        them, and no array has more than half of the new axes."""
+        # The first half of the matrices goes into x and the second into y. One product then joins
+        # them, and no array has more than half of the new axes.
         x, y = self._x.unfold(node, free), self._y.unfold(node, free)
         sizes = [size for axis, size in enumerate(self._x.sizes(node)) if axis != free]
         cubes = [m.reshape(len(m), size, -1) for m, size in zip(matrices, sizes, strict=True)]
@@ -163,7 +173,8 @@ class Product(_Derived):
         left = _exchange(x, 1, cubes[:half], paired)
         before = math.prod(cube.shape[2] for cube in cubes[:half])
         right = _exchange(y, before, [cube.mT for cube in cubes[half:]], paired)
-        left, right = (a.reshape(len(a), -1, z.shape[1]) for a, z in ((left, x), (right, y)))
+        left = left.reshape(len(left), -1, x.shape[1])
+        right = right.reshape(len(right), -1, y.shape[1])
         if paired:
             return (left.mT @ right).flatten(1)
         return torch.einsum("pia,qib->pqab", left, right).flatten(2).flatten(0, 1)
@@ -174,7 +185,10 @@ class AppliedEntries(Product):
 
     def __init__(self, entries: Formed, leaves: Sequence[Stage], x: Formed) -> None:
         super().__init__(entries, x)
-        self.shape, self.end, self.operand_ranks, self._leaves = x.shape, x.end, x.ranks, leaves
+        self.shape = x.shape
+        self.end = x.end
+        self.operand_ranks = x.ranks
+        self._leaves = leaves
 
     def leaf(self, mode: int) -> Unfolding:
         return unfold_operator(self._leaves[mode], self.end, self._y.arrays[mode][None])
@@ -231,10 +245,12 @@ def form(network: Network) -> Formed:
     for node in range(tree.root):
         matrix = network.up(node, lefts).dense()[0]
         identity = torch.eye(ranks[node], dtype=like.dtype, device=like.device)
-        array, lefts[node] = (
-            (identity, matrix) if len(matrix) < matrix.shape[1] else (matrix, identity)
-        )
-        arrays.append(array)
+        if len(matrix) < matrix.shape[1]:
+            arrays.append(identity)
+            lefts[node] = matrix
+        else:
+            arrays.append(matrix)
+            lefts[node] = identity
     closing, last = network.close(lefts)
     return Formed(tree, [*arrays, closing.times(last).reshape(-1, 1)])
 

@@ -66,6 +66,8 @@ def contract(unfolding: Tensor, matrices: Sequence[Tensor], *, paired: bool) -> 
 
 def permute(array: Tensor, sizes: Sequence[int], axes: Sequence[int]) -> Tensor:
     """The flat array with its axes in another order."""
-    kept = {axis: k for k, axis in enumerate(a for a, size in enumerate(sizes) if size > 1)}
+    # Axes of size 1 are left out, so that torch's limit on their number is not passed.
+    kept = [axis for axis, size in enumerate(sizes) if size > 1]
+    places = {axis: k for k, axis in enumerate(kept)}
     shaped = array.reshape([sizes[axis] for axis in kept])
-    return shaped.permute([kept[axis] for axis in axes if axis in kept]).reshape(-1)
+    return shaped.permute([places[axis] for axis in axes if axis in places]).reshape(-1)

@@ -46,9 +46,11 @@ def renumber(x: Formed, modes: Sequence[int]) -> Formed:
 
 def squeeze(x: Formed, modes: Sequence[int]) -> Formed:
     """Remove modes of size 1, and the nodes that this leaves with fewer than two children."""
-    numbers = {old: k for k, old in enumerate(sorted(set(range(x.tree.order)) - set(modes)))}
+    numbers = {old: k for k, old in enumerate(x.tree.other_modes(modes))}
     tree, sources = topology.grow(x.tree.root, x.tree.children.__getitem__, numbers.get)
-    arrays, pending, kept = [], {mode: x.arrays[mode] for mode in modes}, {*numbers, *sources}
+    kept = {*numbers, *sources}
+    pending = {mode: x.arrays[mode] for mode in modes}  # Removed nodes, which go into a parent.
+    arrays = []
     for node, below in enumerate(x.tree.children):
         array, sizes = x.arrays[node], x.sizes(node)
         for axis, child in reversed(list(enumerate(below))):
@@ -68,7 +70,8 @@ def restructure(x: Formed, tree: Tree, truncation: Truncation) -> Formed:
     """The tensor on a binary tree or a star, within `truncation.rtol`. Ranks are not capped."""
     if x.tree == tree:
         return x
-    half, order = Truncation(truncation.rtol / 2), tree.order
+    order = tree.order
+    half = Truncation(truncation.rtol / 2)
     gradients = any(array.requires_grad for array in x.arrays)
     orthogonal, exponent, _ = rounding.round_network(x, half, differentiable=gradients)
     leaves, ranks = orthogonal.arrays[:order], orthogonal.ranks[:order]
@@ -76,8 +79,8 @@ def restructure(x: Formed, tree: Tree, truncation: Truncation) -> Formed:
         arrays = _Graph(orthogonal, half.rtol).rewired(tree)
     else:
         # One of the two holds the core, which is as large as the product of the leaves' ranks.
-        nodes.check_node([*ranks, 1], leaves[0])
         like = leaves[0]
+        nodes.check_node([*ranks, 1], like)
         identities = [torch.eye(r, dtype=like.dtype, device=like.device) for r in ranks]
         core = evaluation.expand(orthogonal, dict(enumerate(identities)))
         inner = rounding.decompose(core, ranks, tree, half).arrays
@@ -92,25 +95,29 @@ class _Graph:
     """
 
     def __init__(self, x: Formed, rtol: float) -> None:
-        tree, self._order = x.tree, x.tree.order
-        self._arrays = [
-            a.reshape(x.sizes(k)) if k >= tree.order else a for k, a in enumerate(x.arrays)
-        ]
+        tree = x.tree
+        self._order = tree.order
+        self._rtol = rtol
+        self._moves = 0
+        self._arrays = list(x.arrays[: tree.order])
+        self._arrays += [x.arrays[k].reshape(x.sizes(k)) for k in range(tree.order, tree.root + 1)]
         self._links = [
             [*(below or [-1]), tree.parents.get(k, -1)] for k, below in enumerate(tree.children)
         ]
-        other, self._center = sorted(tree.children[-1])
-        self._links[other][-1], self._links[self._center][-1] = self._center, other
+        # The root's children become neighbours. The one that absorbs it is the center.
+        other, center = sorted(tree.children[-1])
+        self._links[other][-1], self._links[center][-1] = center, other
         root = self._arrays[-1][:, :, 0]
-        self._arrays[self._center] = self._arrays[self._center] @ (
-            root if self._center == tree.children[-1][0] else root.T
-        )
-        self._norm, self._rtol, self._moves = float(root.detach().norm()), rtol, 0
+        oriented = root if center == tree.children[-1][0] else root.T
+        self._arrays[center] = self._arrays[center] @ oriented
+        self._center = center
+        self._norm = float(root.detach().norm())
 
     def rewired(self, tree: Tree) -> list[Tensor]:
         """Join the children of each node of `tree` in turn. Returns its arrays."""
-        order, tops, counts = tree.order, list(range(tree.order)), [1] * tree.order
-        arrays: list[Tensor] = []
+        order = tree.order
+        tops = list(range(order))  # For each node of `tree` that is done, its place in the graph.
+        counts = [1] * order  # The number of modes below it.
         for left, right in tree.inner[:-1]:
             # The smaller subtree travels, so that a train sees only swaps of neighbours.
             mover, goal = (left, right) if counts[left] < counts[right] else (right, left)
@@ -119,10 +126,10 @@ class _Graph:
                 self._pass(path[0], *path[k : k + 3])
             tops.append(path[-2])
             counts.append(counts[left] + counts[right])
+        arrays = self._arrays[:order]
         for top, below in zip(tops[order:], tree.inner, strict=False):
             axes = [self._links[top].index(tops[child]) for child in below]
             arrays.append(self._arrays[top].permute(*axes, 3 - sum(axes)).flatten(0, 1))
-        arrays = [*self._arrays[:order], *arrays]
         last = arrays[tree.inner[-1][0]]
         identity = torch.eye(last.shape[1], dtype=last.dtype, device=last.device)
         return [*arrays, identity.reshape(-1, 1)]
@@ -132,7 +139,8 @@ class _Graph:
         self._move_center(here)
         (stays,) = set(self._links[here]) - {mover, there}
         (returns,) = set(self._links[there]) - {here, beyond}
-        a, b = self._axes(here, stays, mover, there), self._axes(there, here, returns, beyond)
+        a = self._axes(here, stays, mover, there)
+        b = self._axes(there, here, returns, beyond)
         nodes.check_node([a.shape[0] * b.shape[1], a.shape[1] * b.shape[2]], a)
         matrix = torch.einsum("smx,xrb->srmb", a, b).flatten(2).flatten(0, 1)
         # These shares of the tolerance add up to 1, however many moves there are.
@@ -141,10 +149,12 @@ class _Graph:
         basis, rest = split(matrix, lambda values: choose_rank(values, share * self._norm, None))
         self._arrays[here] = basis.reshape(len(a), b.shape[1], -1)
         self._arrays[there] = rest.reshape(-1, a.shape[1], b.shape[2])
-        self._links[here], self._links[there] = [stays, returns, there], [here, mover, beyond]
+        self._links[here] = [stays, returns, there]
+        self._links[there] = [here, mover, beyond]
         for node, old, new in ((mover, here, there), (returns, there, here)):
             self._links[node][self._links[node].index(old)] = new
-        self._center, self._moves = there, self._moves + 1
+        self._center = there
+        self._moves += 1
 
     def _move_center(self, goal: int) -> None:
         path = self._path(self._center, goal)
@@ -152,7 +162,8 @@ class _Graph:
             links = [*(node for node in self._links[here] if node != there), there]
             array = self._axes(here, *links)
             basis, rest = split(array.flatten(0, 1), None)
-            self._arrays[here], self._links[here] = basis.reshape(*array.shape[:2], -1), links
+            self._arrays[here] = basis.reshape(*array.shape[:2], -1)
+            self._links[here] = links
             axis = self._links[there].index(here)
             self._arrays[there] = (self._arrays[there].movedim(axis, 2) @ rest.T).movedim(2, axis)
         self._center = goal
@@ -161,7 +172,8 @@ class _Graph:
         return self._arrays[node].permute([self._links[node].index(other) for other in neighbours])
 
     def _path(self, start: int, goal: int) -> list[int]:
-        toward, queue = {goal: goal}, deque([goal])
+        toward = {goal: goal}
+        queue = deque([goal])
         while start not in toward:
             node = queue.popleft()
             found = [other for other in self._links[node] if other >= 0 and other not in toward]

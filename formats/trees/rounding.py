@@ -50,7 +50,8 @@ def orthogonalize(network: Network, finder: RangeFinder | None = None) -> Orthog
     lefts: dict[int, Tensor] = {}
     exponent = 0
     for node, below in enumerate(network.tree.children[:-1]):
-        unfolding, basis = network.up(node, lefts), None
+        unfolding = network.up(node, lefts)
+        basis = None
         if finder:
             ranks = [len(lefts[child]) for child in below]
             full = min(math.prod(ranks or [network.shape[node]]), network.ranks[node])
@@ -69,10 +70,9 @@ def orthogonalize(network: Network, finder: RangeFinder | None = None) -> Orthog
 
 def truncate(orthogonal: Orthogonal, truncation: Truncation) -> Orthogonal:
     """Cut each node by an SVD, as a depth-first walk leaves it."""
-    tree, arrays = orthogonal.formed.tree, list(orthogonal.formed.arrays)
-    # The two edges at a binary root are one: what is cut at the first is gone at the second.
-    edges = tree.root - (len(tree.children[-1]) == 2)
-    budget = ErrorBudget(truncation, float(arrays[-1].norm()), edges, orthogonal.noise)
+    tree = orthogonal.formed.tree
+    arrays = list(orthogonal.formed.arrays)
+    budget = ErrorBudget(truncation, float(arrays[-1].norm()), _edges(tree), orthogonal.noise)
     weights: dict[int, Tensor] = {}  # The outside of a node, in an orthonormal basis.
     for node, entering in tree.walk():
         if node == tree.root:
@@ -87,7 +87,8 @@ def truncate(orthogonal: Orthogonal, truncation: Truncation) -> Orthogonal:
             vectors, values = left_singular(arrays[node] @ weights.pop(node).T)
             basis = vectors[:, : budget.rank(values)].contiguous()
             product = nodes.along(arrays[parent], sizes, axis, basis.T @ arrays[node])
-            arrays[node], arrays[parent] = basis, product.reshape(-1, sizes[-1])
+            arrays[node] = basis
+            arrays[parent] = product.reshape(-1, sizes[-1])
     return Orthogonal(Formed(tree, arrays), orthogonal.exponent)
 
 
@@ -97,17 +98,21 @@ def refit(network: Network, guide: Formed) -> Orthogonal:
     Its derivative is the projection onto the tangent space of the guide's ranks, and is finite
     also at tied or zero singular values.
     """
-    tree, arrays, exponent = network.tree, list(guide.arrays[:-1]), 0
+    tree = network.tree
+    arrays = list(guide.arrays[:-1])
     lefts: dict[int, Tensor] = {}
     for node, basis in enumerate(arrays):
         lefts[node] = normalize(network.up(node, lefts).project(basis[None]), strict=True)[0]
     outside = {tree.root: network.end}
+    exponent = 0
     for node, entering in tree.walk():
-        if node != tree.root and entering:
+        if node == tree.root:
+            continue
+        if entering:
             whole = network.down(node, outside[tree.parents[node]], lefts)
             test = torch.linalg.qr((whole @ lefts[node].T).detach()).Q
             outside[node] = normalize(test.T @ whole)[0]
-        elif node != tree.root:
+        else:
             unfolding = network.up(node, lefts)
             arrays[node] = moving_basis(normalize(unfolding.times(outside.pop(node))[0])[0])
             lefts[node], shift = normalize(unfolding.project(arrays[node][None]), strict=True)
@@ -128,7 +133,9 @@ def round_network(network: Network, truncation: Truncation, *, differentiable: b
             if finder.capped:
                 orthogonal = refit(network, orthogonal.formed)
         rounded = truncate(orthogonal, truncation)
-    return refit(network, rounded.formed) if differentiable and torch.is_grad_enabled() else rounded
+    if differentiable and torch.is_grad_enabled():
+        return refit(network, rounded.formed)
+    return rounded
 
 
 def norm(x: Formed) -> Tensor:
@@ -146,14 +153,15 @@ def decompose(array: Tensor, shape: list[int], tree: Tree, truncation: Truncatio
     """Split the nodes off a flat array one by one, from the leaves to the root."""
     slots = [node for node in tree.postorder if node < tree.order]  # The node of each axis.
     rest, exponent = normalize(nodes.permute(array, shape, slots))
-    sizes, arrays = [shape[mode] for mode in slots], []
+    sizes = [shape[mode] for mode in slots]
     size = float(torch.linalg.vector_norm(rest.detach(), dtype=torch.float64))
-    edges = tree.root - (len(tree.children[-1]) == 2)
-    budget = ErrorBudget(truncation, size, edges, roundoff(array.dtype) * size)
+    budget = ErrorBudget(truncation, size, _edges(tree), roundoff(array.dtype) * size)
+    arrays = []
     for node, below in enumerate(tree.children[:-1]):
         axis = slots.index(below[0] if below else node)
         axes = slice(axis, axis + max(len(below), 1))
-        slots[axes], sizes[axes] = [node], [math.prod(sizes[axes])]
+        slots[axes] = [node]
+        sizes[axes] = [math.prod(sizes[axes])]
         basis, coefficients = split(nodes.unfold(rest, sizes, axis).T, budget.rank)
         rest = coefficients.reshape(len(coefficients), math.prod(sizes[:axis]), -1).transpose(0, 1)
         arrays.append(basis)
@@ -161,9 +169,15 @@ def decompose(array: Tensor, shape: list[int], tree: Tree, truncation: Truncatio
     return Formed(tree, spread([*arrays, rest.reshape(-1, 1).clone()], exponent))
 
 
+def _edges(tree: Tree) -> int:
+    """The two edges at a binary root count once: what is cut at the first is gone at the second."""
+    return tree.root - 1 if len(tree.children[-1]) == 2 else tree.root
+
+
 def _closed(
     network: Network, arrays: list[Tensor], lefts: dict[int, Tensor], exponent: int
 ) -> Orthogonal:
+    """The tree of these nodes, and of the root that they leave."""
     closing, last = network.close(lefts)
     root, shift = normalize(closing.times(last).reshape(-1, 1))
     noise = roundoff(root.dtype) * math.ldexp(closing.magnitude(last), -shift)

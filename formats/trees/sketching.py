@@ -20,19 +20,20 @@ class TreeSketches(Sketches):
         self._network, self._generator = network, generator
         tree = network.tree
         if tree.binary:
-            self.tests = self._outside(check_rank(tree.order), lambda m: normalize(m)[0], False)
+            rank = check_rank(tree.order)
+            self.tests = self._outside(rank, lambda rows: normalize(rows)[0], paired=False)
         else:
             # A random tree would need a random core. Rank-one tests will do if there are enough
             # for their heavy tails, and their weights must then be left as they are.
             batches = math.ceil(min(64, 1.3**tree.order / 3))
-            found = [self._outside(_BATCH, lambda m: m, True) for _ in range(batches)]
+            found = [self._outside(_BATCH, lambda rows: rows, paired=True) for _ in range(batches)]
             self.tests = {node: torch.cat([f[node] for f in found]) for node in found[0]}
 
     def draw(self, edge: int, count: int) -> dict[int, Tensor]:
-        return self._outside(count, normalize_rows, True)
+        return self._outside(count, normalize_rows, paired=True)
 
     def _outside(
-        self, count: int, scale: Callable[[Tensor], Tensor], paired: bool
+        self, count: int, scale: Callable[[Tensor], Tensor], *, paired: bool
     ) -> dict[int, Tensor]:
         """`count` rank-one sketches if `paired`, and else one random tree of that rank."""
         network, tree = self._network, self._network.tree
@@ -41,7 +42,9 @@ class TreeSketches(Sketches):
             return gaussian(sizes, self._generator, network.end)
 
         def mixed(rows: Tensor) -> Tensor:
-            return scale(rows if paired or len(rows) <= count else random(count, len(rows)) @ rows)
+            if not paired and len(rows) > count:
+                rows = random(count, len(rows)) @ rows
+            return scale(rows)
 
         lefts: dict[int, Tensor] = {}
         for node, below in enumerate(tree.children[:-1]):
@@ -49,8 +52,8 @@ class TreeSketches(Sketches):
                 matrices = [lefts[child] for child in below]
                 lefts[node] = mixed(network.contract(node, len(below), matrices, paired=paired))
             else:
-                n = network.shape[node]
-                lefts[node] = scale(network.leaf(node).project(random(1, n, count)))
+                vectors = random(1, network.shape[node], count)
+                lefts[node] = scale(network.leaf(node).project(vectors))
         outside = {tree.root: network.end.expand(count if paired else 1, -1)}
         for node in reversed(range(tree.root)):
             above = outside[tree.parents[node]]

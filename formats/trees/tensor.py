@@ -148,8 +148,8 @@ class TreeTensor(LowRankTensor):
 
     def _round_sum(self, total: LazySum[Self], truncation: Truncation) -> Self:
         images = [s.tensor._images(s.operator) for s in total.summands]
-        owners = [k for k, parts in enumerate(images) for _ in parts]
-        parts = [part for parts in images for part in parts]
+        owners = [k for k, image in enumerate(images) for _ in image]
+        parts = [part for image in images for part in image]
         network = networks.Sum(parts, total.coefficients()[None, owners], total.outer)
         return self._rounded(network, truncation, total.requires_grad())
 
@@ -159,8 +159,9 @@ class TreeTensor(LowRankTensor):
         if operator is None:
             return [x]
         found: list[Network] = []
+        key = (tree, self.dtype, self.device)
         for term in operator._tensor_terms:
-            if (key := (tree, self.dtype, self.device)) not in term.on_trees:
+            if key not in term.on_trees:
                 entries = self._adopt(term.entries.to(self._any_part()))._formed
                 pairs = zip(term.patterns, entries.arrays, strict=False)
                 term.on_trees[key] = entries, [pattern.stage(leaf[None]) for pattern, leaf in pairs]

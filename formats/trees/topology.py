@@ -12,8 +12,10 @@ Source = TypeVar("Source")
 
 @dataclass(frozen=True)
 class Tree:
-    """Nodes 0 to `order` − 1 are the leaves, one for each mode. The others follow in postorder,
-    so the root is the last. `inner` lists their children."""
+    """Nodes 0 to `order` − 1 are the leaves, one for each mode.
+
+    The others follow in postorder, so the root is the last. `inner` lists their children.
+    """
 
     order: int
     inner: tuple[tuple[int, ...], ...]
@@ -45,7 +47,8 @@ class Tree:
             node, entering = stack.pop()
             yield node, entering
             if entering:
-                stack += [(node, False), *((c, True) for c in reversed(self.children[node]))]
+                stack.append((node, False))
+                stack += [(child, True) for child in reversed(self.children[node])]
 
     def path(self, node: int) -> list[int]:
         """From the root down to `node`."""
@@ -53,6 +56,9 @@ class Tree:
         while nodes[-1] != self.root:
             nodes.append(self.parents[nodes[-1]])
         return nodes[::-1]
+
+    def other_modes(self, modes: Sequence[int]) -> list[int]:
+        return sorted(set(range(self.order)) - set(modes))
 
     def nested(self) -> Any:
         found: list[Any] = list(range(self.order))
@@ -102,8 +108,10 @@ def grow(
     are those with a single child.
     """
     inner: list[list[int]] = []
-    sources, order = [], 0
+    sources = []
+    order = 0
     found: list[int] = []  # Finished subtrees: a mode, or the complement of an index into `inner`.
+    # A source comes up twice: with None, and after its children with the length that `found` had.
     stack: list[tuple[Source, int | None]] = [(root, None)]
     while stack:
         source, before = stack.pop()
@@ -116,14 +124,16 @@ def grow(
             found.append(leaf)
             order += 1
         else:
-            stack += [(source, len(found)), *((child, None) for child in reversed(below(source)))]
+            stack.append((source, len(found)))
+            stack += [(child, None) for child in reversed(below(source))]
     numbered = (tuple(c if c >= 0 else order + ~c for c in nodes) for nodes in inner)
     return Tree(order, tuple(numbered)), sources
 
 
 def balanced(order: int) -> Tree:
     def halves(modes: range) -> list[range]:
-        return [modes[: (len(modes) + 1) // 2], modes[(len(modes) + 1) // 2 :]]
+        middle = (len(modes) + 1) // 2
+        return [modes[:middle], modes[middle:]]
 
     return grow(range(order), halves, lambda modes: modes[0] if len(modes) == 1 else None)[0]
 
@@ -152,7 +162,8 @@ def as_tree(name: str, value: Any, order: int) -> Tree:
         nonlocal pairs
         if len(item) != 2:
             raise ValueError(f"{name} must be binary, but a node has {len(item)} children")
-        if (pairs := pairs + 1) > 2 * order:
+        pairs += 1
+        if pairs > 2 * order:
             raise ValueError(f"{name} has more nodes than a tree of {order} modes")
         return list(item)
 

@@ -20,7 +20,9 @@ from torchlr.linalg.truncation import Truncation, compress_rows, roundoff
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum, Summand
 
-_LEAST_RANK, _EXTRA_RANK, _SPARE = 32, 16, 4
+_LEAST_RANK = 32  # Of the probe.
+_EXTRA_RANK = 16  # What the probe has beyond the tensor's largest rank.
+_SPARE = 4  # A sketch with this many negligible singular values has seen the whole gradient.
 
 
 class Trace:
@@ -34,16 +36,17 @@ class Trace:
     ) -> None:
         self._wrap = wrap
         self._truncation = truncation
-        self._noise = 100 * roundoff(formed.end.dtype)
+        eps = roundoff(formed.end.dtype)
+        self._noise = 100 * eps
         self._rank = max(_LEAST_RANK, max(formed.ranks) + _EXTRA_RANK)
         found = rounding.round_network(formed, Truncation(), differentiable=False)
         self._own, self._exponent = found.formed, found.exponent
-        random = random_nodes(
-            formed.tree, formed.shape, self._rank, truncation.generator(), formed.end
-        )
+        generator = truncation.generator()
+        random = random_nodes(formed.tree, formed.shape, self._rank, generator, formed.end)
         self._probe = rounding.orthogonalize(random).formed
-        own, probe = (float(x.arrays[-1].norm()) for x in (self._own, self._probe))
-        self._share = roundoff(formed.end.dtype) ** 1.5 * (own or self._noise) / probe
+        own_norm = float(self._own.arrays[-1].norm())
+        probe_norm = float(self._probe.arrays[-1].norm())
+        self._share = eps**1.5 * (own_norm or self._noise) / probe_norm
         self.arrays = [*self._own.arrays, *self._probe.arrays]
 
     def tensor(self, arrays: Sequence[Tensor], like: LowRankTensor) -> LowRankTensor:
@@ -58,17 +61,20 @@ class Trace:
         own, sketches = self._split([rescale(g, -self._exponent) for g in gradients])
         if (found := self._recovered([g / self._share for g in sketches])) is not None:
             return self._wrap(found)._round(self._truncation), True
-        return LazySum([Summand(1.0, self._wrap(x)) for x in self._tangents(own)]).round(
-            self._truncation
-        ), False
+        projection = LazySum([Summand(1.0, self._wrap(x)) for x in self._tangents(own)])
+        return projection.round(self._truncation), False
 
     def _split(self, arrays: Sequence[Tensor]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
         return arrays[: len(arrays) // 2], arrays[len(arrays) // 2 :]
 
     def _recovered(self, sketches: Sequence[Tensor]) -> Formed | None:
-        """Each edge divides by the sketch across it. As one matrix that inverse would drown the
-        result in rounding errors, so its factors go to the two ends."""
-        probe, arrays = self._probe, []
+        """The gradient from its sketches, or None if its rank is too high for them.
+
+        Each edge divides by the sketch across it. As one matrix that inverse would drown the
+        result in rounding errors, so its factors go to the two ends.
+        """
+        probe = self._probe
+        arrays = []
         lefts: dict[int, Tensor] = {}
         for node, sketch in enumerate(sketches):
             rows = Formed(probe.tree, sketches).up(node, lefts).dense()[0]
@@ -86,10 +92,12 @@ class Trace:
     def _tangents(self, gradients: Sequence[Tensor]) -> list[Formed]:
         """One tensor for each node, in which that alone varies. They are orthogonal."""
         x, tree = self._own, self._own.tree
-        found, outside = [Formed(tree, [*x.arrays[:-1], gradients[-1]])], {tree.root: x.end}
+        found = [Formed(tree, [*x.arrays[:-1], gradients[-1]])]
+        outside = {tree.root: x.end}
         for node in reversed(range(tree.root)):
             parent = tree.parents[node]
-            above, sizes = x.arrays[parent] @ outside[parent].T, x.sizes(parent)
+            sizes = x.sizes(parent)
+            above = x.arrays[parent] @ outside[parent].T
             axis = tree.children[parent].index(node)
             outside[node] = compress_rows(nodes.unfold(above, [*sizes[:-1], above.shape[1]], axis))
             inverse = torch.linalg.pinv(outside[node], rtol=math.sqrt(self._noise) / 100)

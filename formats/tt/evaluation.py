@@ -65,7 +65,8 @@ def dot(cores: Sequence[Tensor], train: Train) -> Tensor:
         if not _SAFE < float(left.detach().abs().max()) < 1 / _SAFE:
             # Two extreme cores can leave the range in one step.
             core, shift = normalize(core)
-            left, exponent = unfolding.project(core), exponent + shift
+            left = unfolding.project(core)
+            exponent += shift
         left, shift = normalize(left)
         exponent += shift
     return rescale((left @ train.end.T).reshape(()), exponent)
@@ -75,4 +76,5 @@ def variance(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
     """The variance over the last modes."""
     physical = len(cores) - len(weights)
     basis = contract_all(cores[:physical]) if physical else cores[0].new_ones(1)
-    return (basis @ moments(cores, weights)[0][1].T).square().sum(-1)
+    root = moments(cores, weights)[0].root
+    return (basis @ root.T).square().sum(-1)

@@ -41,15 +41,19 @@ class Orthogonal(NamedTuple):
 
 def orthogonalize(train: Train, finder: RangeFinder | None = None) -> Orthogonal:
     """Form the train in orthogonal cores: exactly, or within the ranges that `finder` finds."""
-    cores, (left, exponent) = [], normalize(train.start)
+    cores = []
+    left, exponent = normalize(train.start)
     for mode, size in enumerate(train.shape[:-1]):
-        unfolding, rank = train.unfold(mode, left), len(left)
+        unfolding = train.unfold(mode, left)
+        rank = len(left)
         basis = None
         if finder:
-            full, hint = min(rank * size, train.ranks[mode + 1]), train.operand_ranks[mode + 1]
+            full = min(rank * size, train.ranks[mode + 1])
+            hint = train.operand_ranks[mode + 1]
             if hint == train.ranks[mode + 1]:
                 # Nothing hints at the rank. Start low, and give up while little is lost.
-                full, hint = min(full, hint // 2), _FIRST_GUESS
+                full = min(full, hint // 2)
+                hint = _FIRST_GUESS
             basis = finder.basis(mode + 1, unfolding, full, max(hint, rank))
         if basis is None:
             basis, left = torch.linalg.qr(unfolding.dense().flatten(0, 1))
@@ -72,10 +76,8 @@ def truncate(orthogonal: Orthogonal, truncation: Truncation) -> Orthogonal:
     rough = truncation.rtol / math.sqrt(len(cores)) > 20 * math.sqrt(roundoff(cores[0].dtype))
     for k in range(len(cores) - 1):
         basis, coefficients = split(cores[k].flatten(0, 1), budget.rank, rough=rough)
-        cores[k], cores[k + 1] = (
-            basis.reshape(*cores[k].shape[:2], -1),
-            unfold_core(coefficients, cores[k + 1]),
-        )
+        cores[k] = basis.reshape(*cores[k].shape[:2], -1)
+        cores[k + 1] = unfold_core(coefficients, cores[k + 1])
     return Orthogonal(cores, orthogonal.exponent)
 
 
@@ -85,10 +87,12 @@ def refit(train: Train, guide: Sequence[Tensor]) -> Orthogonal:
     The result has the guide's ranks and is at least as close. Its derivative is the projection
     onto the tangent space of those ranks, and is finite also at tied or zero singular values.
     """
-    flipped, rights = train.flipped(), [train.end]
+    flipped = train.flipped()
+    rights = [train.end]
     for step, core in enumerate(guide[:-1]):
         rights.append(normalize(flipped.unfold(step, rights[-1]).project(core))[0])
-    cores, (left, exponent) = [], normalize(train.start)
+    cores = []
+    left, exponent = normalize(train.start)
     for mode, size in enumerate(train.shape[:-1]):
         unfolding = train.unfold(mode, left)
         columns = normalize(unfolding.times(rights.pop()).flatten(0, 1))[0]
@@ -96,9 +100,8 @@ def refit(train: Train, guide: Sequence[Tensor]) -> Orthogonal:
         left, shift = normalize(unfolding.project(cores[-1]))
         exponent += shift
     last, shift = normalize(train.unfold(len(cores), left).times(train.end))
-    return Orthogonal(
-        [*cores, last], exponent + shift, roundoff(last.dtype) * float(last.detach().norm())
-    )
+    noise = roundoff(last.dtype) * float(last.detach().norm())
+    return Orthogonal([*cores, last], exponent + shift, noise)
 
 
 def round_train(train: Train, truncation: Truncation, *, differentiable: bool) -> list[Tensor]:
@@ -114,25 +117,24 @@ def _suits_flipping(train: Train) -> bool:
     A solve on that mode costs more than all else, and sketches need fewer of those.
     """
     columns = min(train.ranks[1], math.prod(train.shape[1:]))
-    few = columns <= 4 * (train.operand_ranks[1] + OVERSAMPLING + check_rank(2))
-    solves = (
-        isinstance(train, Sum) and 0 in train.outer and columns > 2 * train.operand_ranks[1] + 16
-    )
+    operand = train.operand_ranks[1]
+    few = columns <= 4 * (operand + OVERSAMPLING + check_rank(2))
+    solves = isinstance(train, Sum) and 0 in train.outer and columns > 2 * operand + 16
     return len(train.shape) == 2 and train.shape[0] > 8 * columns and few and not solves
 
 
 def _round_train(
     train: Train, truncation: Truncation, differentiable: bool, *, exact: bool
 ) -> list[Tensor]:
-    order, operand, formed = len(train.shape), max(train.operand_ranks), max(train.ranks)
+    order = len(train.shape)
+    operand, formed = max(train.operand_ranks), max(train.ranks)
     hint = operand if operand < formed else _FIRST_GUESS + 2 * OVERSAMPLING
     sketched = not exact and order > 1 and formed > 1.5 * hint + 2 * check_rank(order)
     with torch.no_grad():
         finder = None
         if sketched:
-            finder = RangeFinder(
-                TrainSketches(train, truncation.generator()), truncation, order - 1
-            )
+            sketches = TrainSketches(train, truncation.generator())
+            finder = RangeFinder(sketches, truncation, order - 1)
         orthogonal = orthogonalize(train, finder)
         if finder:
             truncation = finder.remaining

@@ -14,15 +14,19 @@ _CHUNK_ENTRIES = 2**23
 class TrainSketches(Sketches):
     def __init__(self, train: Train, generator: torch.Generator) -> None:
         super().__init__()
-        self._flipped, self._generator, self._order = train.flipped(), generator, len(train.shape)
-        self.tests, test = {}, train.end
+        self._flipped = train.flipped()
+        self._generator = generator
+        self._order = len(train.shape)
+        self.tests = {}
+        test = train.end
         for step, bond in enumerate(range(self._order - 1, 0, -1)):
             sizes = (len(test), train.shape[bond], check_rank(self._order))
             core = gaussian(sizes, generator, test)
             self.tests[bond] = test = normalize(self._flipped.unfold(step, test).project(core))[0]
 
     def draw(self, edge: int, count: int) -> dict[int, Tensor]:
-        sketches, sketch = {}, self._flipped.start.expand(count, -1)
+        sketches = {}
+        sketch = self._flipped.start.expand(count, -1)
         for step, bond in enumerate(range(self._order - 1, edge - 1, -1)):
             vectors = gaussian((count, self._flipped.shape[step]), self._generator, sketch)
             sketches[bond] = sketch = normalize_rows(self._step(step, sketch, vectors))
@@ -33,7 +37,8 @@ class TrainSketches(Sketches):
         if step == 0:
             return self._flipped.unfold(0, sketch[:1]).project(vectors.T[None])
         size = max(1, _CHUNK_ENTRIES // (vectors.shape[1] * self._flipped.ranks[step + 1]))
-        pairs = zip(sketch.split(size), vectors.split(size), strict=True)
-        return torch.cat(
-            [torch.bmm(v[:, None], self._flipped.unfold(step, s).dense())[:, 0] for s, v in pairs]
-        )
+        chunks = [
+            torch.bmm(own[:, None], self._flipped.unfold(step, left).dense())[:, 0]
+            for left, own in zip(sketch.split(size), vectors.split(size), strict=True)
+        ]
+        return torch.cat(chunks)

@@ -18,13 +18,14 @@ _LARGEST_CORE = 8192
 
 def round_small(cores: Sequence[Tensor], truncation: Truncation) -> list[Tensor] | None:
     """`orthogonalize` and `truncate` in one, or None for a train that needs their care."""
-    if len(cores) < 2 or any(
-        not c.is_cpu or c.requires_grad or c.numel() > _LARGEST_CORE for c in cores
-    ):
+    small = all(c.is_cpu and not c.requires_grad and c.numel() <= _LARGEST_CORE for c in cores)
+    if len(cores) < 2 or not small:
         return None
     arrays = [core.numpy() for core in cores]
     geqrf, orgqr, gesdd = get_lapack_funcs(("geqrf", "orgqr", "gesdd"), arrays[:1])
     upper = np.tri(max(map(len, arrays)), dtype=arrays[0].dtype).T
+
+    # From left to right, a QR of each core but the last, which ends up in `matrix`.
     bases: list[Any] = []
     left, exponent = upper[:1, :1], 0
     with np.errstate(all="ignore"):
@@ -34,7 +35,8 @@ def round_small(cores: Sequence[Tensor], truncation: Truncation) -> list[Tensor]
             if not 1e-30 < largest < 1e30:
                 return None
             shift = math.frexp(largest)[1]
-            matrix, exponent = matrix * 2.0**-shift, exponent + shift
+            matrix = matrix * 2.0**-shift
+            exponent += shift
             if len(bases) < len(arrays) - 1:
                 reflectors, scales, *_ = geqrf(matrix)
                 left = reflectors[: len(scales)] * upper[: len(scales), : array.shape[2]]
@@ -42,16 +44,18 @@ def round_small(cores: Sequence[Tensor], truncation: Truncation) -> list[Tensor]
     sizes = np.linalg.norm(left, axis=0) * np.linalg.norm(arrays[-1][:, :, 0], axis=1).astype(float)
     noise = roundoff(cores[0].dtype) * math.ldexp(float(np.linalg.norm(sizes)), -shift)
     budget = ErrorBudget(truncation, float(np.linalg.norm(matrix)), len(bases), noise)
-    rounded, rank = [], 1
+
+    # From right to left, an SVD of each bond.
+    rounded = []
+    rank = 1
     for basis, array in zip(bases[::-1], arrays[:0:-1], strict=True):
-        vectors, values, rows, failed = gesdd(
-            matrix.reshape(basis.shape[1], -1).T, full_matrices=False
-        )
+        unfolding = matrix.reshape(basis.shape[1], -1).T
+        vectors, values, rows, failed = gesdd(unfolding, full_matrices=False)
         if failed:
             return None
         kept = budget.rank(values)
-        rounded.append(
-            np.ascontiguousarray(vectors[:, :kept].T).reshape(kept, array.shape[1], rank)
-        )
-        matrix, rank = basis @ (rows[:kept].T * values[:kept]), kept
+        core = np.ascontiguousarray(vectors[:, :kept].T)
+        rounded.append(core.reshape(kept, array.shape[1], rank))
+        matrix = basis @ (rows[:kept].T * values[:kept])
+        rank = kept
     return spread([torch.from_numpy(array) for array in (matrix[None], *rounded[::-1])], exponent)

@@ -117,9 +117,8 @@ class TT(LowRankTensor):
     def _apply(self, operator: Operator) -> Self:
         pairs = list(zip(operator._stages, self._cores, strict=True))
         for stage, core in pairs:
-            _check_core(
-                (stage.sources, *core.shape, stage.targets), core, "apply() rounds as it goes"
-            )
+            sizes = (stage.sources, *core.shape, stage.targets)
+            _check_core(sizes, core, "apply() rounds as it goes")
         cores = []
         for stage, core in pairs:
             r, n, q = core.shape
@@ -139,9 +138,12 @@ class TT(LowRankTensor):
         cores: list[Tensor] = []
         pending = None
         for mode, core in reversed(list(enumerate(self._cores))):
-            core = core if pending is None else core @ pending
-            pending = core[:, 0] if mode in modes else None
-            if pending is None:
+            if pending is not None:
+                core = core @ pending
+            if mode in modes:
+                pending = core[:, 0]
+            else:
+                pending = None
                 cores.append(core)
         if pending is not None:
             cores[-1] = torch.tensordot(pending, cores[-1], dims=1)
@@ -172,7 +174,7 @@ class TT(LowRankTensor):
         return evaluation.dot(self._cores, trains.Plain(other._cores))
 
     def _bilinear(self, operator: Operator, other: Self) -> Tensor:
-        return evaluation.dot(self._cores, trains.Applied(operator._stages, other._cores))
+        return evaluation.dot(self._cores, other._image(operator))
 
     def _norm(self) -> Tensor:
         value = rounding.norm(self._cores)
@@ -199,26 +201,25 @@ class TT(LowRankTensor):
     def _round(self, truncation: Truncation) -> Self:
         if (cores := round_small(self._cores, truncation)) is not None:
             return self._of(cores)
-        train, gradients = trains.Plain(self._cores), self._requires_grad()
-        return self._of(rounding.round_train(train, truncation, differentiable=gradients))
+        return self._rounded(trains.Plain(self._cores), truncation, self._requires_grad())
 
     def _round_product(self, other: Self, truncation: Truncation) -> Self:
-        train = trains.Product(self._cores, other._cores)
         gradients = self._requires_grad() or other._requires_grad()
-        return self._of(rounding.round_train(train, truncation, differentiable=gradients))
+        return self._rounded(trains.Product(self._cores, other._cores), truncation, gradients)
 
     def _round_sum(self, total: LazySum[Self], truncation: Truncation) -> Self:
-        parts = [
-            trains.Applied(s.operator._stages, s.tensor._cores)
-            if s.operator
-            else trains.Plain(s.tensor._cores)
-            for s in total.summands
-        ]
+        parts = [s.tensor._image(s.operator) for s in total.summands]
         start = total.coefficients()[None]
         train = trains.Sum(parts, start, torch.ones_like(start), total.outer)
-        return self._of(
-            rounding.round_train(train, truncation, differentiable=total.requires_grad())
-        )
+        return self._rounded(train, truncation, total.requires_grad())
+
+    def _image(self, operator: Operator | None) -> trains.Train:
+        if operator is None:
+            return trains.Plain(self._cores)
+        return trains.Applied(operator._stages, self._cores)
+
+    def _rounded(self, train: trains.Train, truncation: Truncation, gradients: bool) -> Self:
+        return self._of(rounding.round_train(train, truncation, differentiable=gradients))
 
 
 def _check_cores(cores: Sequence[Tensor]) -> None:

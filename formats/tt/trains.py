@@ -39,8 +39,11 @@ class Train(ABC):
 
 
 class Plain(Train):
+    """A train that holds its cores."""
+
     def __init__(self, cores: Sequence[Tensor]) -> None:
-        self.cores, self.shape = cores, tuple(core.shape[1] for core in cores)
+        self.cores = cores
+        self.shape = tuple(core.shape[1] for core in cores)
         self.ranks = self.operand_ranks = [1] + [core.shape[2] for core in cores]
         self.start = self.end = cores[0].new_ones(1, 1)
 
@@ -73,7 +76,8 @@ class Product(Plain):
         super().__init__(cores)
         self.others = others
         pairs = list(zip(self.ranks, Plain(others).ranks, strict=True))
-        self.ranks, self.operand_ranks = [a * b for a, b in pairs], [max(pair) for pair in pairs]
+        self.ranks = [a * b for a, b in pairs]
+        self.operand_ranks = [max(pair) for pair in pairs]
 
     def unfold(self, mode: int, left: Tensor) -> Unfolding:
         core, other = self.cores[mode], self.others[mode]

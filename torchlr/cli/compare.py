@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Sequence
 
 from torchlr import checks
 from torchlr.comparing.comparison import compare
@@ -16,18 +17,14 @@ def main(options: argparse.Namespace) -> int:
         vary[key] = [parse_value(options.problem, key, value) for value in _items("--vary", text)]
     first = {key: values[0] for key, values in vary.items()}
     settings = parse_settings(options.problem, options.set) | first
-    gigabytes = options.memory_limit
     comparison = compare(
         make_problem(options.problem, settings, small=options.small),
-        formats=options.formats and _items("--formats", options.formats),
-        solvers=options.solvers and _items("--solvers", options.solvers),
-        linear_solvers=options.linear_solvers
-        and _items("--linear-solvers", options.linear_solvers),
+        formats=_names("--formats", options.formats),
+        solvers=_names("--solvers", options.solvers),
+        linear_solvers=_names("--linear-solvers", options.linear_solvers),
         vary=vary,
         time_limit=checks.number("--time-limit", options.time_limit),
-        memory_limit=None
-        if gigabytes is None
-        else 1e9 * checks.number("--memory-limit", gigabytes),
+        memory_limit=_bytes("--memory-limit", options.memory_limit),
         out=options.out,
         progress=True,
     )
@@ -35,6 +32,14 @@ def main(options: argparse.Namespace) -> int:
     if options.out is not None:
         print(f"The table and the plot are in {options.out}", file=sys.stderr)
     return 0 if all(row["converged"] for row in comparison.rows) else 1
+
+
+def _names(flag: str, text: str | None) -> Sequence[str] | None:
+    return text and _items(flag, text)
+
+
+def _bytes(flag: str, gigabytes: float | None) -> float | None:
+    return None if gigabytes is None else 1e9 * checks.number(flag, gigabytes)
 
 
 def _items(flag: str, text: str) -> list[str]:

@@ -25,13 +25,10 @@ def main(options: argparse.Namespace) -> int:
         if (name := getattr(options, key)) is not None:
             registry.get(name)
             choices[key] = name
-    if options.resume and (options.out is None or not problem.resumable):
-        cause = (
-            "needs the --out of the earlier run"
-            if problem.resumable
-            else f"is for optimisers, and {options.problem} has none"
-        )
-        raise ValueError(f"--resume {cause}")
+    if options.resume and not problem.resumable:
+        raise ValueError(f"--resume is for optimisers, and {options.problem} has none")
+    if options.resume and options.out is None:
+        raise ValueError("--resume needs the --out of the earlier run")
     if options.out is not None:
         prepare_folder(options.out)
     if options.out is not None and problem.resumable:
@@ -61,6 +58,8 @@ def main(options: argparse.Namespace) -> int:
 
 def _print_results(summary: Mapping[str, Any], published: Mapping[str, float]) -> None:
     names = [name for name in summary if name not in ("problem", "settings", "message")]
-    columns = {"result": summary} | ({"published": published} if published else {})
+    columns = {"result": summary}
+    if published:
+        columns["published"] = published
     rows = [(name, *(show(name, c.get(name)) for c in columns.values())) for name in names]
     print(format_table((summary["problem"], *columns), rows))

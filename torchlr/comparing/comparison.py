@@ -104,7 +104,8 @@ def compare(
     >>> [(row["status"], row["error"] < 1e-6) for row in found.rows]
     [('converged', True)]
     """
-    subject, seconds = as_subject(problem), checks.number("time_limit", time_limit)
+    subject = as_subject(problem)
+    seconds = checks.number("time_limit", time_limit)
     free = 0.75 * psutil.virtual_memory().available
     memory = free if memory_limit is None else checks.number("memory_limit", memory_limit)
     given = {
@@ -128,6 +129,7 @@ def compare(
         if isinstance(found, Failure):
             found = {**found._asdict(), "converged": False}
         names = {key: c if isinstance(c, str) else repr(c) for key, c in choices.items()}
+        # The varied values stand second, and win over any figure of the same name.
         row = {**names, **values, **dict.fromkeys(_MEASURES), **found, **values}
         comparison.rows.append(row)
         if progress:

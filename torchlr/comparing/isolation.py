@@ -33,13 +33,14 @@ def isolated(function: Callable[[], Any], *, seconds: float, memory: float) -> A
     with tempfile.TemporaryDirectory(prefix="torchlr-") as name:
         folder = Path(name)
         (folder / "task").write_bytes(cloudpickle.dumps((function, registered)))
+        module_path = os.pathsep.join(map(os.path.abspath, sys.path))
         with (folder / "log").open("wb") as log:
             process = subprocess.Popen(
                 [sys.executable, "-m", __name__, name],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                env=os.environ | {"PYTHONPATH": module_path},
             )
         try:
             failure = _watch(process, folder / "started", seconds, memory)
@@ -57,7 +58,9 @@ def isolated(function: Callable[[], Any], *, seconds: float, memory: float) -> A
 def _watch(
     process: "subprocess.Popen[bytes]", started: Path, seconds: float, memory: float
 ) -> Failure | None:
-    deadline, family, polls = None, [], 0
+    deadline = None
+    family = []
+    polls = 0
     while process.poll() is None:
         if deadline is None and started.exists():
             deadline = time.monotonic() + seconds
@@ -65,7 +68,8 @@ def _watch(
             return Failure("time_limit", f"stopped at the time limit of {seconds:g} s")
         if polls % 25 == 0:  # Looking for children is slow, and would disturb the timing.
             family = _family(process)
-        held, polls = 0, polls + 1
+        polls += 1
+        held = 0
         for member in family:
             with contextlib.suppress(psutil.Error):
                 held += member.memory_info().rss

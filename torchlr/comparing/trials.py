@@ -38,7 +38,8 @@ class Subject(ABC):
 
 class NamedProblem(Subject):
     def __init__(self, problem: Problem) -> None:
-        self._problem, self.headline = problem, problem.headline
+        self._problem = problem
+        self.headline = problem.headline
 
     def check(self, settings: Mapping[str, Any]) -> None:
         known = [entry.name for entry in dataclasses.fields(self._problem)]
@@ -68,7 +69,8 @@ class Statement(Subject):
 
 class System(Subject):
     def __init__(self, A: Any, b: Any) -> None:
-        self._A, self._b = A, check_tensor("b", b, check_operator("A", A).shape)
+        self._A = check_operator("A", A)
+        self._b = check_tensor("b", b, A.shape)
 
     def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
         options = {**choices, **settings}
@@ -81,8 +83,8 @@ class System(Subject):
         row = _measure(solution, start)
         # One judge for all: in the caller's own b and format, and without sampling.
         norm = options.get("norm", "frobenius")
-        weight = None if norm == "frobenius" else options.get("preconditioner") or "mean"
-        inverse = as_preconditioner(weight, self._A)
+        preconditioner = options.get("preconditioner") or "mean"
+        inverse = as_preconditioner(None if norm == "frobenius" else preconditioner, self._A)
         system = LinearSystem(self._A, self._b, Truncation(), inverse, norm)
         return row | {"error": system.exact_residual(self._b._adopt(solution.x))}
 

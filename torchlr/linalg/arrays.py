@@ -71,9 +71,8 @@ def as_vector(name: str, value: Any, size: int, *, allow_infinite: bool = False)
 def as_indices(name: str, value: Any, shape: Sequence[int]) -> Tensor:
     """Return `value` as an N × d int64 tensor of non-negative indices into `shape`."""
     tensor = _as_tensor(name, value)
-    if tensor.numel() and (
-        tensor.dtype == torch.bool or torch.result_type(tensor, 0.0) == tensor.dtype
-    ):
+    inexact = tensor.is_floating_point() or tensor.is_complex()
+    if tensor.numel() and (inexact or tensor.dtype == torch.bool):
         raise TypeError(f"{name} must hold integers, got {tensor.dtype}")
     if tensor.shape == (0,):
         tensor = tensor.reshape(0, len(shape))
@@ -161,4 +160,5 @@ def _as_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} must be an array of numbers, got {type(value).__name__}")
     single = array.dtype.kind == "f" and array.dtype.itemsize == 4
     native = {"b": np.bool_, "c": np.complex128, "f": np.float32 if single else np.float64}
-    return torch.from_numpy(np.require(array, native.get(array.dtype.kind, np.int64), ["C", "W"]))
+    dtype = native.get(array.dtype.kind, np.int64)
+    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))

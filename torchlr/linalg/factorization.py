@@ -1,6 +1,7 @@
 """The sparse direct solver: `factorize` alone chooses the library."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ def is_symmetric(matrix: Any) -> bool:
 
 def common_pattern(matrices: Sequence[Any]) -> tuple[Indices, Indices, Any]:
     """The sorted rows and columns of all entries, and a sparse row of values for each matrix."""
-    parts, size = [matrix.tocoo() for matrix in matrices], matrices[0].shape[1]
+    parts = [matrix.tocoo() for matrix in matrices]
+    size = matrices[0].shape[1]
     positions = np.concatenate([part.row.astype(np.int64) * size + part.col for part in parts])
     pattern, slots = np.unique(positions, return_inverse=True)
     owners = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
@@ -33,15 +35,16 @@ class Factorization:
     """Solves with a square sparse matrix. Threads may share one."""
 
     def __init__(self, solver: Any, size: int, *, positive_definite: bool) -> None:
-        self._solver, self.size, self.positive_definite = solver, size, positive_definite
+        self._solver = solver
+        self.size = size
+        self.positive_definite = positive_definite
 
     def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
         """The solution for a vector, or for each column of a matrix."""
         if rhs.ndim == 2:
             columns = list(np.ascontiguousarray(rhs.T))
-            solved = map_threads(
-                lambda column: self.solve(column, transpose=transpose), columns, unknowns=self.size
-            )
+            solve = partial(self.solve, transpose=transpose)
+            solved = map_threads(solve, columns, unknowns=self.size)
             return np.array(solved).reshape(rhs.shape[::-1]).T
         if self.positive_definite:
             return np.asarray(self._solver.solve(rhs))
@@ -49,8 +52,10 @@ class Factorization:
 
 
 class Refactorization:
-    """Solves with one symmetric positive definite matrix after another, all of one pattern, whose
-    ordering is found once. For one thread."""
+    """Solves with one symmetric positive definite matrix after another, for one thread.
+
+    All have one pattern, whose ordering is found once.
+    """
 
     def __init__(self, matrix: Any) -> None:
         """`matrix` is a CSR array with sorted indices. `solve` takes values for its `data`."""
@@ -58,7 +63,8 @@ class Refactorization:
         self.columns = matrix.indices
         self._lower = np.flatnonzero(self.columns <= self.rows)
         pointers = np.searchsorted(self.rows[self._lower], np.arange(matrix.shape[0] + 1))
-        self._pattern, self._solver = (self.columns[self._lower], pointers), None
+        self._pattern = (self.columns[self._lower], pointers)
+        self._solver: Any = None
 
     def solve(self, name: str, values: Array, rhs: Array) -> Array:
         upper = scipy.sparse.csc_array((values[self._lower], *self._pattern), (len(rhs),) * 2)
@@ -69,7 +75,7 @@ class Refactorization:
                 self._solver.update(upper, upper=True)
         except (ValueError, RuntimeError):
             raise SingularMatrixError(f"{name} is singular") from None
-        return np.asarray(self._solver.solve(rhs))  # type: ignore[attr-defined]
+        return np.asarray(self._solver.solve(rhs))
 
 
 def factorize(name: str, matrix: Any) -> Factorization:

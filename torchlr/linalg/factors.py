@@ -90,7 +90,8 @@ class Matrix(Factor):
 
 class Dense(Matrix):
     def __init__(self, values: Tensor) -> None:
-        self.values, self.shape = values, (values.shape[0], values.shape[1])
+        self.values = values
+        self.shape = (values.shape[0], values.shape[1])
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
         return self.values.to(matrix) @ matrix
@@ -111,7 +112,8 @@ class Dense(Matrix):
 
 class Diagonal(Matrix):
     def __init__(self, values: Tensor) -> None:
-        self.values, self.shape = values, (len(values), len(values))
+        self.values = values
+        self.shape = (len(values), len(values))
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
         return self.values.to(matrix)[:, None] * matrix
@@ -139,7 +141,8 @@ class Sparse(Matrix):
     def __init__(self, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> None:
         positions = indices[0] * shape[1] + indices[1]
         order = slice(None) if (positions[1:] > positions[:-1]).all() else positions.argsort()
-        self.indices, self.values, self.shape = indices[:, order], values[order], shape
+        self.indices, self.values = indices[:, order], values[order]
+        self.shape = shape
         self._rows, counts = self.indices[0].unique_consecutive(return_counts=True)
         self._pointers = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
         self._columns = self.indices[1]
@@ -163,10 +166,9 @@ class Sparse(Matrix):
             size = (len(self._rows), self.shape[1])
             # MKL would convert wider indices in every product.
             kind = torch.int32 if max(*size, len(self._columns)) < 2**31 else torch.int64
-            indices = self._pointers.to(kind), self._columns.to(kind)
-            return torch.sparse_csr_tensor(
-                *indices, self.values.detach(), size, check_invariants=False
-            )
+            pointers, columns = self._pointers.to(kind), self._columns.to(kind)
+            values = self.values.detach()
+            return torch.sparse_csr_tensor(pointers, columns, values, size, check_invariants=False)
 
     def __getstate__(self) -> dict[str, Any]:
         # CSR tensors can be neither copied nor pickled.
@@ -247,8 +249,10 @@ def as_matrix(name: str, value: Any) -> Matrix:
 
 
 def as_square(name: str, value: Any) -> Matrix:
-    """As `as_matrix`, where a square one is due. So a single row or column is a diagonal, as a
-    vector from a MATLAB file is meant to be."""
+    """As `as_matrix`, where a square one is due.
+
+    So a single row or column is a diagonal, as a vector from a MATLAB file is meant to be.
+    """
     matrix = as_matrix(name, value)
     if min(matrix.shape) == 1 < max(matrix.shape):
         column = matrix if matrix.shape[1] == 1 else matrix.T

@@ -20,7 +20,7 @@ def advance_sorted(vectors: Tensor, core: Tensor, index: Tensor) -> tuple[Tensor
     small = index.cpu().numpy().astype(np.min_scalar_type(n))
     order = torch.from_numpy(small.argsort(kind="stable")).to(index.device)
     groups = vectors.index_select(0, order).split(np.bincount(small).tolist())
-    slices = (
-        core.transpose(0, 1).contiguous() if q == 1 or core.stride(2) != 1 else core.transpose(0, 1)
-    )
+    slices = core.transpose(0, 1)
+    if q == 1 or core.stride(2) != 1:
+        slices = slices.contiguous()
     return torch.cat([group @ slices[j] for j, group in enumerate(groups) if len(group)]), order

@@ -21,8 +21,7 @@ _WIDEST_CUT = 1000
 
 
 def spatial_inverse(name: str, matrix: Any, method: str) -> Factor:
-    """A factorisation, or one V-cycle of algebraic multigrid. Both are symmetric if the matrix
-    is."""
+    """A factorisation, or one V-cycle of algebraic multigrid. Both keep a matrix's symmetry."""
     if method not in METHODS:
         raise ValueError(checks.unknown("spatial solver", method, METHODS))
     matrix = scipy.sparse.csr_array(matrix)
@@ -35,6 +34,7 @@ def spatial_inverse(name: str, matrix: Any, method: str) -> Factor:
 
 
 def is_large(matrix: Any) -> bool:
+    """Whether a typical cut through the mesh, a level of a breadth-first search, is too wide."""
     if matrix.shape[0] < 30 * _WIDEST_CUT:
         return False
     pattern = abs(matrix)
@@ -58,28 +58,26 @@ class _VCycle:
 
 
 class Chebyshev(Factor):
-    """Jacobi's iteration with Chebyshev's weights: a fixed polynomial in the matrix, and so linear
-    and symmetric (Wathen and Rees, "Chebyshev semi-iteration in preconditioning for problems
-    including the mass matrix")."""
+    """Jacobi's iteration with Chebyshev's weights.
+
+    It is a fixed polynomial in the matrix, and so linear and symmetric (Wathen and Rees, "Chebyshev
+    semi-iteration in preconditioning for problems including the mass matrix").
+    """
 
     def __init__(self, name: str, matrix: Matrix, steps: int) -> None:
         if not matrix.symmetric or not (matrix.diagonal > 0).all():
             raise ValueError(f"{name} must be symmetric and positive definite")
-        self._matrix, self._steps, self.shape = matrix, steps, matrix.shape
-        self._jacobi, roots = Diagonal(1 / matrix.diagonal), matrix.diagonal.rsqrt().numpy()
+        self._matrix = matrix
+        self._steps = steps
+        self.shape = matrix.shape
+        self._jacobi = Diagonal(1 / matrix.diagonal)
+        roots = matrix.diagonal.rsqrt().numpy()
         sparse = matrix.to_scipy()
         # Gershgorin's bound is safe. The lower end need not be: below it the polynomial stays
         # positive, and only gains less.
         self._upper = float((abs(sparse) @ roots * roots).max())
-        start = np.cos(np.arange(len(roots), dtype=float) ** 2)
-        basis = [start / np.linalg.norm(start)]
-        for _ in range(min(20, len(roots) - 1)):
-            image = 4 / self._upper * roots * (sparse @ (roots * basis[-1])) - 2 * basis[-1]
-            basis.append(image - (basis[-2] if len(basis) > 1 else 0))
-        space = np.linalg.qr(np.array(basis).T).Q * roots[:, None]
-        self._lower = min(
-            float(np.linalg.eigvalsh(space.T @ (sparse @ space))[0]), 0.99 * self._upper
-        )
+        least = _least_ritz_value(sparse, roots, self._upper)
+        self._lower = min(least, 0.99 * self._upper)
         if self._lower <= 0:
             raise ValueError(f"{name} must be symmetric and positive definite")
 
@@ -93,20 +91,29 @@ class Chebyshev(Factor):
         x = step = self._jacobi @ matrix / center
         for _ in range(self._steps - 1):
             previous, ratio = ratio, 1 / (2 * center / radius - ratio)
-            step = (
-                (self._jacobi @ (matrix - self._matrix @ x))
-                .mul(2 * ratio / radius)
-                .add(step, alpha=ratio * previous)
-            )
+            correction = (self._jacobi @ (matrix - self._matrix @ x)).mul(2 * ratio / radius)
+            step = correction.add(step, alpha=ratio * previous)
             x = x + step
         return x
+
+
+def _least_ritz_value(matrix: Any, roots: Array, upper: float) -> float:
+    """Of the matrix scaled by `roots` on both sides, whose eigenvalues are at most `upper`."""
+    start = np.cos(np.arange(len(roots), dtype=float) ** 2)
+    basis = [start / np.linalg.norm(start)]
+    for _ in range(min(20, len(roots) - 1)):
+        image = 4 / upper * roots * (matrix @ (roots * basis[-1])) - 2 * basis[-1]
+        basis.append(image - (basis[-2] if len(basis) > 1 else 0))
+    space = np.linalg.qr(np.array(basis).T).Q * roots[:, None]
+    return float(np.linalg.eigvalsh(space.T @ (matrix @ space))[0])
 
 
 class Chain(Factor):
     """A product of factors."""
 
     def __init__(self, factors: Sequence[Factor]) -> None:
-        self._factors, self.shape = factors, (factors[0].shape[0], factors[-1].shape[1])
+        self._factors = factors
+        self.shape = (factors[0].shape[0], factors[-1].shape[1])
 
     @property
     def T(self) -> Factor:

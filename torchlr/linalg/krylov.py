@@ -23,7 +23,8 @@ def conjugate_gradients(
     """
     x = torch.zeros_like(rhs) if guess is None else guess.clone()
     residual = rhs.clone() if guess is None else rhs - apply(x)
-    direction, tiny = residual.clone(), torch.finfo(rhs.dtype).tiny
+    direction = residual.clone()
+    tiny = torch.finfo(rhs.dtype).tiny
     squares = _dots(residual, residual)
     for _ in range(steps):
         if squares.sum() <= error**2:
@@ -53,12 +54,15 @@ def gmres(
     basis = rhs.new_empty(steps + 1, rhs.numel())
     directions = torch.empty_like(basis) if precondition else basis
     basis[0] = rhs.flatten() / size
-    hessenberg, start = np.zeros((steps + 1, steps)), np.eye(steps + 1)[0] * size
+    hessenberg = np.zeros((steps + 1, steps))
+    start = np.eye(steps + 1)[0] * size
     for k in range(steps):
         direction = basis[k].reshape(rhs.shape)
         if precondition:
-            directions[k] = (direction := precondition(direction)).flatten()
-        vector, known = apply(direction).flatten(), basis[: k + 1]
+            direction = precondition(direction)
+            directions[k] = direction.flatten()
+        vector = apply(direction).flatten()
+        known = basis[: k + 1]
         for _ in range(2):  # Gram-Schmidt needs a second pass to be stable.
             overlaps = known @ vector
             vector = vector - overlaps @ known
@@ -68,11 +72,12 @@ def gmres(
             return torch.zeros_like(rhs), size
         matrix = hessenberg[: k + 2, : k + 1]
         weights = np.linalg.lstsq(matrix, start[: k + 2])[0]
-        left = float(np.linalg.norm(matrix @ weights - start[: k + 2]))
-        if left <= error or length <= 1e-14 * np.abs(matrix).max():
+        residual = float(np.linalg.norm(matrix @ weights - start[: k + 2]))
+        if residual <= error or length <= 1e-14 * np.abs(matrix).max():
             break
         basis[k + 1] = vector / length
-    return (torch.from_numpy(weights).to(rhs) @ directions[: len(weights)]).reshape(rhs.shape), left
+    x = torch.from_numpy(weights).to(rhs) @ directions[: len(weights)]
+    return x.reshape(rhs.shape), residual
 
 
 def _dots(a: Tensor, b: Tensor) -> Tensor:

@@ -13,7 +13,9 @@ from torchlr.linalg.factors import Factor, Inverse, as_matrix
 from torchlr.linalg.inverses import is_large, spatial_inverse
 from torchlr.linalg.krylov import gmres
 
-_REGULARIZATION, _INNER_RTOL, _INNER_STEPS = 1e-9, 1e-4, 50
+_REGULARIZATION = 1e-9
+_INNER_RTOL = 1e-4
+_INNER_STEPS = 50
 
 
 def saddle_inverse(stiffness: Any, mass: Any, shift: float, constraint: Any, method: str) -> Factor:
@@ -34,8 +36,7 @@ def saddle_inverse(stiffness: Any, mass: Any, shift: float, constraint: Any, met
 
 
 class _Commutator(Factor):
-    """GMRES with a block-triangular preconditioner, whose Schur complement is Cahouet and
-    Chabard's.
+    """GMRES with a block-triangular preconditioner, and Cahouet and Chabard's Schur complement.
 
     The gradient nearly commutes with K + shift · M. So the complement's inverse is that of the
     pressure's mass matrix over the viscosity, plus `shift` times that of its Laplacian. Both are
@@ -53,27 +54,26 @@ class _Commutator(Factor):
         self._constraint = as_matrix("constraint", C)
         self._shift = shift
         self.shape = self._matrix.shape
-        self._scale = torch.from_numpy(np.append(A.diagonal(), C**2 @ (1 / A.diagonal()))).sqrt()[
-            :, None
-        ]
+        diagonal = np.append(A.diagonal(), C**2 @ (1 / A.diagonal()))
+        self._scale = torch.from_numpy(diagonal).sqrt()[:, None]
 
     @property
     def T(self) -> Factor:
         return self
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
-        def solve(column: Tensor) -> Tensor:
-            return gmres(
-                lambda v: self._matrix @ v / self._scale,
-                column,
-                error=_INNER_RTOL * float(column.norm()),
-                steps=_INNER_STEPS,
-                precondition=lambda v: self._precondition(v * self._scale),
-            )[0]
+        columns = (matrix / self._scale).split(1, dim=1)
+        return torch.cat([self._solve(column) for column in columns], dim=1)
 
-        return torch.cat(
-            [solve(column) for column in (matrix / self._scale).split(1, dim=1)], dim=1
+    def _solve(self, column: Tensor) -> Tensor:
+        solved, _ = gmres(
+            lambda v: self._matrix @ v / self._scale,
+            column,
+            error=_INNER_RTOL * float(column.norm()),
+            steps=_INNER_STEPS,
+            precondition=lambda v: self._precondition(v * self._scale),
         )
+        return solved
 
     def _precondition(self, column: Tensor) -> Tensor:
         velocity = self._velocity @ column[: self._velocity.shape[0]]

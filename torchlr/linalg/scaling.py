@@ -14,7 +14,8 @@ def rescale(array: Tensor, exponent: int) -> Tensor:
     """`array * 2**exponent`, also where the power alone would overflow."""
     while exponent:
         step = max(-_STEP, min(_STEP, exponent))
-        array, exponent = array * 2.0**step, exponent - step
+        array = array * 2.0**step
+        exponent -= step
     return array
 
 
@@ -28,11 +29,9 @@ def normalize(array: Tensor, *, strict: bool = False) -> tuple[Tensor, int]:
     if not math.isfinite(least) or not math.isfinite(most):
         raise OverflowError(f"a value of the tensor is beyond the range of {array.dtype}")
     exponent = math.frexp(max(most, -least))[1]
-    return (
-        (array, 0)
-        if abs(exponent) <= _MODERATE and not strict
-        else (rescale(array, -exponent), exponent)
-    )
+    if abs(exponent) <= _MODERATE and not strict:
+        return array, 0
+    return rescale(array, -exponent), exponent
 
 
 def spread(arrays: Sequence[Tensor], exponent: int) -> list[Tensor]:

@@ -61,14 +61,18 @@ class ErrorBudget:
 
     def __init__(self, truncation: Truncation, norm: float, steps: int, noise: float) -> None:
         self._left = (truncation.rtol * norm) ** 2
-        self._max_rank, self._steps, self._noise = truncation.max_rank, steps, noise
+        self._max_rank = truncation.max_rank
+        self._steps = steps
+        self._noise = noise
 
     def rank(self, singular_values: Tensor | Array) -> int:
         share = max(math.sqrt(self._left / max(self._steps, 1)), self._noise)
         errors = tails(singular_values)
-        rank = min(max(1, int(np.count_nonzero(errors > share))), self._max_rank or len(errors))
+        needed = max(1, int(np.count_nonzero(errors > share)))
+        rank = min(needed, self._max_rank or needed)
         spent = min(float(errors[rank]), share)
-        self._left, self._steps = max(self._left - spent**2, 0.0), self._steps - 1
+        self._left = max(self._left - spent**2, 0.0)
+        self._steps -= 1
         return rank
 
 
@@ -107,33 +111,39 @@ def split(
     `rank` chooses how many singular vectors to keep, from the singular values. None keeps all.
     If half their digits are `rough` enough, they come from the Gram matrix, several times faster.
     """
-    if rank is None and not matrix.requires_grad:
-        basis, triangle = torch.linalg.qr(matrix)
-        return basis, triangle
-    if (
-        rank
-        and len(matrix) > 2 * matrix.shape[1] >= 16
-        and len(matrix) > 200
-        and not matrix.requires_grad
-    ):
-        # The right vectors of a tall matrix need no Q. The left ones follow from them, orthogonal
-        # to about eps σ₁ / σ_k, while the product of the two is a projection whatever σ_k is.
-        if rough:
-            squares, right = (part.flip(-1) for part in torch.linalg.eigh(matrix.T @ matrix))
-            values = squares.clamp(min=0).sqrt()
-        else:
-            right, values = left_singular(matrix.T)
-        right = right[:, : rank(values)]
-        kept = values[: right.shape[1]]
-        if kept[-1] > torch.finfo(matrix.dtype).eps ** (0.4 if rough else 0.6) * kept[0]:
-            return matrix @ (right / kept), (right * kept).T
-        basis, triangle = torch.linalg.qr(matrix @ right)
-        return basis, triangle @ right.T
+    if not matrix.requires_grad:
+        if rank is None:
+            basis, triangle = torch.linalg.qr(matrix)
+            return basis, triangle
+        rows, columns = matrix.shape
+        if columns >= 8 and rows > max(2 * columns, 200):
+            return _split_tall(matrix, rank, rough)
     vectors, values = left_singular(matrix)
     basis = vectors[:, : rank(values)] if rank else vectors
     if matrix.requires_grad:
         basis = moving_basis(matrix @ torch.linalg.qr(matrix.detach().T @ basis).Q)
     return basis, basis.T @ matrix
+
+
+def _split_tall(
+    matrix: Tensor, rank: Callable[[Tensor], int], rough: bool
+) -> tuple[Tensor, Tensor]:
+    """The right singular vectors of a tall matrix need no Q, and the left ones follow from them.
+
+    Those are orthogonal to about eps σ₁ / σ_k, while the product of the two is a projection
+    whatever σ_k is.
+    """
+    if rough:
+        squares, right = (part.flip(-1) for part in torch.linalg.eigh(matrix.T @ matrix))
+        values = squares.clamp(min=0).sqrt()
+    else:
+        right, values = left_singular(matrix.T)
+    right = right[:, : rank(values)]
+    kept = values[: right.shape[1]]
+    if kept[-1] > torch.finfo(matrix.dtype).eps ** (0.4 if rough else 0.6) * kept[0]:
+        return matrix @ (right / kept), (right * kept).T
+    basis, triangle = torch.linalg.qr(matrix @ right)
+    return basis, triangle @ right.T
 
 
 def compress_rows(matrix: Tensor) -> Tensor:

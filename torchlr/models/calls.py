@@ -27,52 +27,51 @@ class Outcome(NamedTuple):
 
 def call_model(model: Callable[[torch.Tensor], Any], points: NDArray[Any]) -> Outcome:
     """A batch that raises is halved until the point is found. Values found on the way are kept."""
-    rows, nothing = np.arange(len(points)), (np.zeros(0, np.intp), np.zeros(0))
+    count = len(points)
     try:
         with torch.no_grad():
             returned = model(torch.tensor(points))
     except Exception as error:
-        if len(points) == 1:
-            return Outcome(
-                *nothing, f"raised {type(error).__name__}: {error}", 0, traceback.format_exc()
-            )
-        half = len(points) // 2
-        first = call_model(model, points[:half])
-        if first.fault:
-            return first
-        second = call_model(model, points[half:])
-        if second.values.shape[1:] != first.values.shape[1:]:
-            return first._replace(
-                fault=second.fault or "changed its number of outputs",
-                row=half + second.row,
-                trace=second.trace,
-            )
-        return second._replace(
-            rows=np.append(first.rows, half + second.rows),
-            values=np.concatenate([first.values, second.values]),
-            row=half + second.row,
-        )
+        if count == 1:
+            return _failure(f"raised {type(error).__name__}: {error}", traceback.format_exc())
+        return _call_halves(model, points)
     try:
         values = as_numbers("its result", returned).detach().cpu().numpy()
     except TypeError as error:
-        return Outcome(*nothing, f"failed: {error}")
-    if values.ndim not in (1, 2) or len(values) != len(points) or not values.size:
-        count = len(points)
-        return Outcome(
-            *nothing,
+        return _failure(f"failed: {error}")
+    if values.ndim not in (1, 2) or len(values) != count or not values.size:
+        return _failure(
             f"returned shape {values.shape} for {count} points, where ({count},) or ({count}, q) "
-            "is needed: one row for each point",
+            "is needed: one row for each point"
         )
-    return screen(rows, values.copy())
+    return screen(np.arange(count), values.copy())
+
+
+def _call_halves(model: Callable[[torch.Tensor], Any], points: NDArray[Any]) -> Outcome:
+    half = len(points) // 2
+    first = call_model(model, points[:half])
+    if first.fault:
+        return first
+    second = call_model(model, points[half:])
+    row = half + second.row
+    if second.values.shape[1:] != first.values.shape[1:]:
+        fault = second.fault or "changed its number of outputs"
+        return first._replace(fault=fault, row=row, trace=second.trace)
+    rows = np.append(first.rows, half + second.rows)
+    values = np.concatenate([first.values, second.values])
+    return second._replace(rows=rows, values=values, row=row)
+
+
+def _failure(fault: str, trace: str = "") -> Outcome:
+    return Outcome(np.zeros(0, np.intp), np.zeros(0), fault, trace=trace)
 
 
 def run_at(
     model: Callable[[torch.Tensor], Any], points: Array, executor: Executor | None
 ) -> torch.Tensor:
     """The values at points that lie on no grid."""
-    batches = np.array_split(
-        points, min(len(points), CHUNKS if executor else 1 + len(points) // 1024)
-    )
+    count = CHUNKS if executor else 1 + len(points) // 1024
+    batches = np.array_split(points, min(len(points), count))
     outcomes = dict(Shared(partial(call_model, model)).map(executor, batches))
     for k, outcome in outcomes.items():
         if outcome.fault:

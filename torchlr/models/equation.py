@@ -18,7 +18,9 @@ from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.statements import fields
 from torchlr.tensors.interface import LowRankTensor
 
-_NEWTON_STEPS, _NEWTON_RTOL = 50, 1e-11
+_NEWTON_STEPS = 50
+_NEWTON_RTOL = 1e-11
+_HALVINGS = 30
 
 
 class EquationModel(Model):
@@ -49,7 +51,8 @@ class EquationModel(Model):
         nonlinearity: Callable[[Tensor], Tensor] | None = None,
         start: Any = None,
     ) -> None:
-        self.operator, size = check_operator("operator", operator), operator.shape[0]
+        self.operator = check_operator("operator", operator)
+        size = operator.shape[0]
         check_grid(grid, operator.shape)
         check_decoupled("operator", operator)
         if not (nonlinearity is None or callable(nonlinearity)):
@@ -77,7 +80,8 @@ class EquationModel(Model):
         """The nonlinearity and its derivative."""
         assert self._nonlinearity is not None
         with torch.enable_grad():
-            values = self._nonlinearity(y := y.detach().requires_grad_())
+            y = y.detach().requires_grad_()
+            values = self._nonlinearity(y)
             return values.detach(), torch.autograd.grad(values.sum(), y)[0]
 
     def _cost(self, controls: Tensor, points: Tensor) -> Tensor:
@@ -86,7 +90,8 @@ class EquationModel(Model):
     def _solved(
         self, controls: Tensor, points: Tensor
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        systems, (targets, loads) = fibre_systems(self.operator), self._fields(points)
+        systems = fibre_systems(self.operator)
+        targets, loads = self._field_at(self._target, points), self._field_at(self._load, points)
         coefficients = systems.interpolated(self.grid, points)
         sources = to_numpy(loads + (self._control_matrix @ controls.T).T)
         mass = self._mass.to_scipy()
@@ -100,19 +105,16 @@ class EquationModel(Model):
         # The nonlinearity is the user's code, which need not be safe on threads.
         size = 0 if self._nonlinearity else 2 * systems.size
         found = torch.from_numpy(np.array(map_threads(solve, range(len(points)), unknowns=size)))
-        return found[:, 0], lambda weights: (self._control_matrix.T @ (found[:, 1:].T * weights)).T
+        costs, adjoints = found[:, 0], found[:, 1:]
+        return costs, lambda weights: (self._control_matrix.T @ (adjoints.T * weights)).T
 
-    def _fields(self, points: Tensor) -> list[Tensor]:
-        return [
-            self.grid.evaluate(f.to("cpu", torch.float64), points)
-            if isinstance(f, LowRankTensor)
-            else f.to(points).expand(len(points), -1)
-            for f in (self._target, self._load)
-        ]
+    def _field_at(self, field: Tensor | LowRankTensor, points: Tensor) -> Tensor:
+        if isinstance(field, LowRankTensor):
+            return self.grid.evaluate(field.to("cpu", torch.float64), points)
+        return field.to(points).expand(len(points), -1)
 
     def _state(self, matrix: Any, source: Array) -> tuple[Array, Factorization]:
-        """With the Jacobian there, by Newton's method. A step is halved until the residual
-        falls."""
+        """The state and its Jacobian. A Newton step is halved until the next one is shorter."""
         if self._nonlinearity is None:
             jacobian = factorize("the operator", matrix)
             return jacobian.solve(source), jacobian
@@ -126,12 +128,12 @@ class EquationModel(Model):
             error, slopes = residual(y)
             jacobian = factorize("the Jacobian", matrix + scipy.sparse.diags_array(slopes))
             step = jacobian.solve(error)
-            if np.linalg.norm(step) <= _NEWTON_RTOL * np.linalg.norm(y):
+            length = np.linalg.norm(step)
+            if length <= _NEWTON_RTOL * np.linalg.norm(y):
                 return y - step, jacobian
-            for _ in range(30):
-                if np.linalg.norm(jacobian.solve(residual(y - step)[0])) < np.linalg.norm(
-                    jacobian.solve(error)
-                ):
+            for _ in range(_HALVINGS):
+                error, _ = residual(y - step)
+                if np.linalg.norm(jacobian.solve(error)) < length:
                     break
                 step = step / 2
             y = y - step

@@ -51,7 +51,10 @@ class Evaluator:
         if not isinstance(cache, str | os.PathLike | None):
             raise TypeError(f"cache must be a file name, got {type(cache).__name__}")
         check_executor(executor)
-        self.name, self.shape, self._nodes, self._executor = name, tuple(shape), nodes, executor
+        self.name = name
+        self.shape = tuple(shape)
+        self._nodes = nodes
+        self._executor = executor
         self._most = checks.integer("max_evaluations", max_evaluations)
         self._batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
         self._model = Shared(partial(call_model, model))
@@ -86,7 +89,8 @@ class Evaluator:
 
     def __call__(self, indices: NDArray[np.integer[Any]]) -> Tensor:
         """The N × q values, in float64."""
-        keys, known = self._keys(indices), self.used
+        keys = self._keys(indices)
+        known = self.used
         new = [key for key in dict.fromkeys(keys) if key not in self._rows]
         if known + len(new) > self.budget:
             raise OutOfBudget
@@ -101,19 +105,17 @@ class Evaluator:
         return torch.from_numpy(self._values[rows].astype(np.float64))
 
     def _run(self, indices: NDArray[Any], rows: Indices) -> None:
-        size = self._batch_size or max(
-            1, _BATCH_ENTRIES // (len(self.shape) + self._values.shape[1])
-        )
+        entries = len(self.shape) + self._values.shape[1]  # Of one point and its value.
+        size = self._batch_size or max(1, _BATCH_ENTRIES // entries)
         if self._batch_size is None and (self._executor or self._journal):
             size = min(size, math.ceil(len(indices) / CHUNKS))
         starts = range(0, len(indices), size)
         batches = [self._points(indices[start : start + size]) for start in starts]
         for k, outcome in self._model.map(self._executor, batches):
             if len(outcome.rows) and self.outputs not in (None, outcome.values.shape[1:]):
-                shape = (len(batches[k]), *(self.outputs or ()))
-                fault = (
-                    f"returned shape {outcome.values.shape}, where its other values need {shape}"
-                )
+                given = outcome.values.shape
+                needed = (len(batches[k]), *(self.outputs or ()))
+                fault = f"returned shape {given}, where its other values need {needed}"
                 outcome = Outcome(rows[:0], outcome.values[:0], fault)
             if len(outcome.rows):
                 self.calls += len(outcome.rows)
@@ -156,7 +158,7 @@ class Evaluator:
             return points.astype(np.int64), np.ones(len(points), bool)
         pairs = zip(self._nodes, points.T, strict=True)
         indices = np.stack([np.abs(p[:, None] - nodes).argmin(1) for nodes, p in pairs], axis=1)
-        slack = 1e-13 * (
-            np.abs(points) + [np.abs(nodes[len(nodes) // 2 :][:2]).max() for nodes in self._nodes]
-        )
+        # The middle nodes give a scale also to a point at zero.
+        scales = [np.abs(nodes[len(nodes) // 2 :][:2]).max() for nodes in self._nodes]
+        slack = 1e-13 * (np.abs(points) + scales)
         return indices, (np.abs(self._points(indices) - points) <= slack).all(1)

@@ -22,14 +22,9 @@ class Journal:
     def __init__(self, path: Path, inputs: str) -> None:
         self._path = path
         with self._transaction() as database:
-            application, version, tables = (
-                database.execute(query).fetchone()[0]
-                for query in (
-                    "PRAGMA application_id",
-                    "PRAGMA user_version",
-                    "SELECT count(*) FROM sqlite_master",
-                )
-            )
+            (application,) = database.execute("PRAGMA application_id").fetchone()
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            (tables,) = database.execute("SELECT count(*) FROM sqlite_master").fetchone()
             if not (application or tables):
                 database.execute(f"PRAGMA application_id = {_APPLICATION}")
                 database.execute("CREATE TABLE model (inputs TEXT)")

@@ -59,11 +59,14 @@ class Model:
             raise TypeError(f"function must be a function, got {type(function).__name__}")
         if not (adjoint is None or callable(adjoint) or adjoint == _DIFFERENCES):
             raise ValueError(f'adjoint must be a function or "{_DIFFERENCES}", got {adjoint!r}')
-        self.function, self.grid, self._adjoint = function, check_grid(grid), adjoint
+        self.function = function
+        self.grid = check_grid(grid)
+        self._adjoint = adjoint
         given = as_real("start", start).detach()
         if given.squeeze().ndim > 1 or not given.numel():
             raise ValueError(f"start must be a vector, got shape {tuple(given.shape)}")
-        self._like, size = given.new_empty(0), given.numel()
+        size = given.numel()
+        self._like = given.new_empty(0)
         self._lower, self._upper = fields.bounds(bounds, size)
         self._start = self._clamp(given.reshape(size).to("cpu", torch.float64))
         mass = torch.ones_like(self._start) if control_mass is None else control_mass
@@ -88,9 +91,9 @@ class Model:
 
     def _free(self, control: Tensor, gradient: Tensor) -> Tensor:
         """Where no bound holds the control against this gradient."""
-        return ~(
-            (control <= self._lower) & (gradient > 0) | (control >= self._upper) & (gradient < 0)
-        )
+        held_below = (control <= self._lower) & (gradient > 0)
+        held_above = (control >= self._upper) & (gradient < 0)
+        return ~(held_below | held_above)
 
     def _difference_step(self, control: Tensor) -> float:
         """For differences of gradients, which are noisy if they are differences themselves."""
@@ -100,9 +103,8 @@ class Model:
     def _with_gradients(self, controls: Tensor, points: Tensor) -> Tensor:
         """N × (1 + m): each cost, and then its gradient."""
         costs, states, pull = self._run(controls, points)
-        return torch.cat(
-            [costs[:, None], pull(torch.ones_like(costs), torch.zeros_like(states))], 1
-        )
+        gradients = pull(torch.ones_like(costs), torch.zeros_like(states))
+        return torch.cat([costs[:, None], gradients], dim=1)
 
     def _values(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         controls = controls.expand(len(points), -1).clone()
@@ -114,15 +116,21 @@ class Model:
             return _by_autograd(self.function, controls, points)
         if callable(self._adjoint):
             return _by_adjoint(self._adjoint, controls, points)
+        return self._by_differences(controls, points)
+
+    def _by_differences(self, controls: Tensor, points: Tensor) -> Run:
 
         def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
-            gradients, width = torch.zeros_like(controls), 6e-6 * (float(controls.abs().max()) or 1)
+            gradients = torch.zeros_like(controls)
+            width = 6e-6 * (float(controls.abs().max()) or 1)
             for k in range(controls.shape[1]):
                 step = width * (torch.arange(controls.shape[1]) == k).double()
-                ends = [self._clamp(controls + step), self._clamp(controls - step)]
-                (a, p), (b, q) = (self._values(end, points) for end in ends)
-                change = (a - b) * of_costs + ((p - q) * of_states).sum(1)
-                gradients[:, k] = change / (ends[0] - ends[1])[:, k].clamp(min=1e-300)
+                above, below = self._clamp(controls + step), self._clamp(controls - step)
+                costs_above, states_above = self._values(above, points)
+                costs_below, states_below = self._values(below, points)
+                by_states = ((states_above - states_below) * of_states).sum(1)
+                change = (costs_above - costs_below) * of_costs + by_states
+                gradients[:, k] = change / (above - below)[:, k].clamp(min=1e-300)
             return gradients
 
         return Run(*self._values(controls, points), pull)
@@ -150,7 +158,9 @@ def _by_autograd(function: Function, controls: Tensor, points: Tensor) -> Run:
     def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
         pairs = [(v, w) for v, w in ((costs, of_costs), (states, of_states)) if v.requires_grad]
         values, weights = zip(*pairs, strict=True)
-        return torch.autograd.grad(values, controls, weights, True, materialize_grads=True)[0]
+        return torch.autograd.grad(
+            values, controls, weights, retain_graph=True, materialize_grads=True
+        )[0]
 
     return Run(costs.detach(), states.detach(), pull)
 
@@ -159,11 +169,12 @@ def _by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
     found = adjoint(controls, points)
     if not (isinstance(found, tuple) and len(found) == 2 and callable(found[1])):
         raise TypeError("adjoint must return a pair: the model's result, and a function")
-    costs, states = _checked(found[0], len(points))
+    result, given_pull = found
+    costs, states = _checked(result, len(points))
 
     def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
         weights = (of_costs, of_states) if states.numel() else of_costs
-        gradients = as_numbers("the adjoint's gradient", found[1](weights))
+        gradients = as_numbers("the adjoint's gradient", given_pull(weights))
         if gradients.shape not in (controls.shape, (1, *controls.shape)):
             raise ValueError(
                 f"the adjoint gave shape {tuple(gradients.shape)}, not {tuple(controls.shape)}"
@@ -174,12 +185,9 @@ def _by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
 
 
 def _checked(result: Any, count: int) -> tuple[Tensor, Tensor]:
-    first, second = (
-        result
-        if isinstance(result, tuple) and len(result) == 2
-        else (result, torch.zeros(count, 0))
-    )
-    costs, states = as_numbers("its cost", first), as_numbers("its state", second)
+    if not (isinstance(result, tuple) and len(result) == 2):
+        result = (result, torch.zeros(count, 0))
+    costs, states = as_numbers("its cost", result[0]), as_numbers("its state", result[1])
     if costs.shape not in ((count,), (count, 1)):
         raise ValueError(f"its cost has shape {tuple(costs.shape)} for {count} points")
     if states.ndim not in (1, 2) or len(states) != count:

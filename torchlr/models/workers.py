@@ -34,7 +34,8 @@ class Shared:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._token = function, uuid.uuid4().hex
+        self._function = function
+        self._token = uuid.uuid4().hex
         _local[self._token] = self
 
     def map(self, executor: Executor | None, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
@@ -42,8 +43,9 @@ class Shared:
         if executor is None:
             yield from enumerate(map(self._function, tasks))
             return
+        # The position of each task, and the worker for whose sake it carries the function.
         running: dict[Future[Any], tuple[int, tuple[str, int] | None]] = {}
-        waiting: list[int] = []
+        waiting: list[int] = []  # Refused by a worker to which the function is on its way.
 
         def submit(k: int, worker: tuple[str, int] | None = None) -> None:
             payload = self._payload if worker else None
@@ -58,7 +60,8 @@ class Shared:
                 done = wait(running, return_when=FIRST_COMPLETED).done
                 # In the order sent: a refusal from before the function arrived must not resend it.
                 for future in [future for future in running if future in done]:
-                    (k, served), result = running.pop(future), future.result()
+                    k, served = running.pop(future)
+                    result = future.result()
                     if not isinstance(result, _Missing):
                         yield k, result
                     elif any(result.worker == worker for _, worker in running.values()):
@@ -104,4 +107,4 @@ def check_executor(executor: object) -> None:
 def local_processes(workers: int) -> Executor:
     """Fresh processes with one thread each. A fork of a process that has used torch can hang."""
     context = multiprocessing.get_context("spawn")
-    return ProcessPoolExecutor(workers, context, torch.set_num_threads, (1,))
+    return ProcessPoolExecutor(workers, context, initializer=torch.set_num_threads, initargs=(1,))

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlr.linalg.arrays import as_list
 from torchlr.linalg.factors import Diagonal, Matrix, Sparse, as_matrix
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.operator import KroneckerOperator, Operator, Term, map_values
+from torchlr.operators.operator import BlockRow, KroneckerOperator, Operator, Term, map_values
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
 from torchlr.operators.tensor_terms import Pattern, TensorTerm
 from torchlr.tensors.blocks import BlockTensor
@@ -38,10 +38,8 @@ class BlockOperator(Operator):
     """
 
     def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
-        given = [
-            as_list(f"rows[{i}]", row, "operators")
-            for i, row in enumerate(as_list("rows", rows, "rows"))
-        ]
+        listed = as_list("rows", rows, "rows")
+        given = [as_list(f"rows[{i}]", row, "operators") for i, row in enumerate(listed)]
         if any(len(row) != len(given) for row in given):
             raise ValueError(f"rows must be square, got rows of lengths {list(map(len, given))}")
         operators = [entry for row in given for entry in row if isinstance(entry, Operator)]
@@ -67,9 +65,8 @@ class BlockOperator(Operator):
                 return entry.T
             return entry and [{mode: f.T for mode, f in term.items()} for term in entry]
 
-        return BlockOperator(
-            [list(map(transposed, row)) for row in zip(*self._entries, strict=True)]
-        )
+        columns = zip(*self._entries, strict=True)
+        return BlockOperator([list(map(transposed, column)) for column in columns])
 
     def _map_values(self, function: Callable[[Tensor], Tensor]) -> "BlockOperator":
         def mapped(entry: Entry) -> Entry:
@@ -81,10 +78,12 @@ class BlockOperator(Operator):
 
     def _embedded(self) -> tuple[list[Term], list[TensorTerm]]:
         """The same operator on the stacked mode, for all that knows nothing of blocks."""
-        starts, size = list(itertools.accumulate(self._sizes, initial=0)), sum(self._sizes)
+        starts = list(itertools.accumulate(self._sizes, initial=0))
+        size = starts[-1]
         terms, tensor_terms = [], []
         for i, j in itertools.product(range(len(self._sizes)), repeat=2):
-            entry, corner = self._entries[i][j], torch.tensor([[starts[i]], [starts[j]]])
+            entry = self._entries[i][j]
+            corner = torch.tensor([[starts[i]], [starts[j]]])
             identity = Diagonal(torch.ones(self._sizes[i], dtype=torch.float64))
             for term in entry._terms if isinstance(entry, Operator) else entry or []:
                 indices, values = term.get(0, identity).entries()
@@ -103,12 +102,10 @@ class BlockOperator(Operator):
         ends = itertools.accumulate(self._sizes, initial=0)
         return BlockTensor._of(whole[start:end] for start, end in itertools.pairwise(ends))
 
-    def _block_rows(
-        self, blocks: Sequence[LowRankTensor]
-    ) -> list[list[tuple[LowRankTensor, Operator | None]]] | None:
+    def _block_rows(self, blocks: Sequence[LowRankTensor]) -> list[BlockRow] | None:
         if tuple(block.shape[0] for block in blocks) != self._sizes:
             return None
-        rows: list[list[tuple[LowRankTensor, Operator | None]]] = [[] for _ in blocks]
+        rows: list[BlockRow] = [[] for _ in blocks]
         for row, entries in zip(rows, self._entries, strict=True):
             for entry, x in zip(entries, blocks, strict=True):
                 if isinstance(entry, Operator):
@@ -133,19 +130,17 @@ class BlockPreconditioner(Preconditioner):
                 f"there are {len(given)} preconditioners for {len(operator._sizes)} blocks"
             )
         super().__init__({}, operator.shape)
-        self._split, self._parts = operator._split, []
+        self._split = operator._split
+        self._parts = []
         for k, (value, size) in enumerate(zip(given, operator._sizes, strict=True)):
             entry = operator._entries[k][k]
             if entry is None and isinstance(value, str):
                 raise ValueError(
                     f"preconditioners[{k}] is {value!r}, but that diagonal block is zero"
                 )
-            block = (
-                entry
-                if isinstance(entry, Operator)
-                else KroneckerOperator([{}], (size, *self.shape[1:]))
-            )
-            self._parts.append(as_preconditioner(value, block))
+            if not isinstance(entry, Operator):
+                entry = KroneckerOperator([{}], (size, *self.shape[1:]))
+            self._parts.append(as_preconditioner(value, entry))
 
     def __call__(self, x: LowRankTensor) -> LowRankTensor:
         pairs = zip(self._parts, self._split(check_tensor("x", x, self.shape)).blocks, strict=True)
@@ -153,7 +148,8 @@ class BlockPreconditioner(Preconditioner):
 
     def _of_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
         split = [replace(s, tensor=self._split(s.tensor)) for s in total.summands]
-        pairs = zip(self._parts, self._split(split[0].tensor)._rows(LazySum(split)), strict=True)
+        rows = self._split(split[0].tensor)._rows(LazySum(split))
+        pairs = zip(self._parts, rows, strict=True)
         found = BlockTensor._of(part._of_sum(row, truncation) for part, row in pairs)
         return total.summands[0].tensor._adopt(found)
 
@@ -164,16 +160,16 @@ class BlockPreconditioner(Preconditioner):
     def _paired(
         self, x: LowRankTensor, truncation: Truncation
     ) -> tuple[LowRankTensor, LowRankTensor]:
-        """A block in which all has cancelled holds only errors, of full rank. Its weight in
-        ⟨x, P x⟩ shows that, and it is cut to what matters there."""
+        # A block in which all has cancelled holds only errors, of full rank. Its weight in
+        # ⟨x, P x⟩ shows that, and it is cut to what matters there.
         xs = list(self._split(x).blocks)
         zs = list(self._split(self._rounded(x, truncation)).blocks)
         squares = [abs(float(a._dot(z))) for a, z in zip(xs, zs, strict=True)]
+        total = sum(squares)
         for k, square in enumerate(squares):
-            if 0 < square < 1e-3 * sum(squares):
-                coarse = truncation.at(
-                    min(1.0, truncation.rtol * math.sqrt(sum(squares) / square) / 10)
-                )
+            if 0 < square < 1e-3 * total:
+                rtol = truncation.rtol * math.sqrt(total / square) / 10
+                coarse = truncation.at(min(1.0, rtol))
                 xs[k] = xs[k]._round(coarse)
                 zs[k] = self._parts[k]._rounded(xs[k], coarse)
         return x._adopt(BlockTensor._of(xs)), x._adopt(BlockTensor._of(zs))
@@ -196,22 +192,24 @@ def _entry(
     if isinstance(value, Operator):
         if value.shape[1:] != rest:
             raise ValueError(f"{name} has shape {value.shape}, but the others end in {rest}")
-        shapes = [(value.shape[0],) * 2]
-    else:
-        terms = []
-        for term in as_list(name, [value] if isinstance(value, Mapping) else value, "terms"):
-            factors = by_mode(f"a term of {name}", term, 1 + len(rest))
-            first = as_matrix(f"mode 0 of {name}", factors.pop(0, None))
-            terms.append({0: first, **KroneckerOperator([factors], (1, *rest))._terms[0]})
-        value, shapes = terms, [term[0].shape for term in terms]
-    for shape in shapes:
-        for k, size in zip(place, shape, strict=True):
-            if sizes.setdefault(k, size) != size:
-                raise ValueError(
-                    f"{name} is {shape[0]} × {shape[1]} in mode 0, but block {k} has size "
-                    f"{sizes[k]}"
-                )
-    if not isinstance(value, Operator) and shapes[0][0] == shapes[0][1]:
-        return KroneckerOperator(value, (shapes[0][0], *rest))
-    found: Entry = value
-    return found
+        _note_sizes(name, (value.shape[0], value.shape[0]), place, sizes)
+        return value
+    terms = []
+    for term in as_list(name, [value] if isinstance(value, Mapping) else value, "terms"):
+        factors = by_mode(f"a term of {name}", term, 1 + len(rest))
+        first = as_matrix(f"mode 0 of {name}", factors.pop(0, None))
+        terms.append({0: first, **KroneckerOperator([factors], (1, *rest))._terms[0]})
+    for term in terms:
+        _note_sizes(name, term[0].shape, place, sizes)
+    rows, columns = terms[0][0].shape
+    return KroneckerOperator(terms, (rows, *rest)) if rows == columns else terms
+
+
+def _note_sizes(
+    name: str, shape: tuple[int, int], place: tuple[int, int], sizes: dict[int, int]
+) -> None:
+    for k, size in zip(place, shape, strict=True):
+        if sizes.setdefault(k, size) != size:
+            raise ValueError(
+                f"{name} is {shape[0]} × {shape[1]} in mode 0, but block {k} has size {sizes[k]}"
+            )

@@ -32,8 +32,10 @@ class Edge(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Edges from each of S consecutive channels to each of T: S × n × T diagonals, or S × n × n × T
-    matrices."""
+    """Edges from each of S consecutive channels to each of T.
+
+    `core` holds S × n × T diagonals, or S × n × n × T matrices.
+    """
 
     source: int
     target: int
@@ -125,9 +127,8 @@ class Stage:
             result[target] += factor.along(blocks[source], 1)
         for block in self.blocks:
             formula = "snt,spnq->tpnq" if block.core.ndim == 3 else "sijt,spjq->tpiq"
-            result[block.targets] += torch.einsum(
-                formula, block.core.to(blocks), blocks[block.sources]
-            )
+            core = block.core.to(blocks)
+            result[block.targets] += torch.einsum(formula, core, blocks[block.sources])
         return result
 
 
@@ -135,14 +136,10 @@ def build_stages(terms: Sequence[Mapping[int, Matrix]], shape: Sequence[int]) ->
     """The network of a sum of terms along a train, with few channels."""
     factors: dict[Hashable, Matrix] = {f.key: f for term in terms for f in term.values()}
     pending = [(0, tuple((mode, f.key) for mode, f in term.items())) for term in terms]
-    stages, sources = [], 1
+    stages = []
+    sources = 1
     for mode, size in enumerate(shape):
-        links = [
-            ((channel, tail[0][1]), tail[1:])
-            if tail and tail[0][0] == mode
-            else ((channel, None), tail)
-            for channel, tail in pending
-        ]
+        links = [_link(channel, tail, mode) for channel, tail in pending]
         # After the last mode all tails are empty, and all terms must end in one channel.
         joins, pending, targets = _share_channels(links, last=mode == len(shape) - 1)
         edges = [Edge(source, target, factors.get(key)) for (source, key), target in joins]
@@ -151,18 +148,29 @@ def build_stages(terms: Sequence[Mapping[int, Matrix]], shape: Sequence[int]) ->
     return tuple(stages)
 
 
+def _link(channel: int, tail: Tail, mode: int) -> tuple[Head, Tail]:
+    """A term past one more mode. Its head is its channel, and the key of its factor there."""
+    if tail and tail[0][0] == mode:
+        return (channel, tail[0][1]), tail[1:]
+    return (channel, None), tail
+
+
 def stack(networks: Sequence[Sequence[Stage]]) -> tuple[Stage, ...]:
     """The network of a sum. The summands share only the channels at the two ends."""
     if len(networks) == 1:
         return tuple(networks[0])
-    stages, last = [], len(networks[0]) - 1
+    stages = []
+    last = len(networks[0]) - 1
     for mode, parts in enumerate(zip(*networks, strict=True)):
-        edges, blocks, sources, targets = [], [], 0, 0
+        edges, blocks = [], []
+        sources = targets = 0
         for part in parts:
             edges += [Edge(sources + s, targets + t, factor) for s, t, factor in part.edges]
             blocks += [Block(sources + s, targets + t, core) for s, t, core in part.blocks]
-            sources = sources + part.sources * (mode > 0)
-            targets = targets + part.targets * (mode < last)
+            if mode > 0:
+                sources += part.sources
+            if mode < last:
+                targets += part.targets
         stages.append(Stage(parts[0].size, sources or 1, targets or 1, tuple(edges), tuple(blocks)))
     return tuple(stages)
 
@@ -186,9 +194,12 @@ def build_junctions(
     # A term maps each node that is done to its channel, unless that is the identity's.
     pending: list[dict[int, Any]] = [{mode: f.key for mode, f in t.items()} for t in terms]
     found = Junctions([], [], [])
-    identities: dict[int, Any] = {}
+    identities: dict[int, Any] = {}  # The channel of each node that carries only the identity.
     for node, below in enumerate([*([mode] for mode in range(len(shape))), *inner]):
-        links = [(tuple(t.pop(k, None) for k in below), tuple(sorted(t.items()))) for t in pending]
+        links = []
+        for term in pending:
+            head = tuple(term.pop(k, None) for k in below)
+            links.append((head, tuple(sorted(term.items()))))
         last = node == len(shape) + len(inner) - 1
         joins, going, channels = _share_channels(links, last=last)
         feeds = Counter(target for _, target in joins)
@@ -200,9 +211,12 @@ def build_junctions(
             edges = tuple(Edge(0, target, factors.get(key)) for (key,), target in joins)
             found.leaves.append(Stage(shape[node], 1, channels, edges))
         else:
-            named = [list(zip(below, head, strict=True)) for head, _ in joins]
-            sources = [[identities[k] if c is None else c for k, c in head] for head in named]
-            found.inner.append([(*s, join[1]) for s, join in zip(sources, joins, strict=True)])
+            inner_links = []
+            for head, target in joins:
+                pairs = zip(below, head, strict=True)
+                sources = [identities[child] if c is None else c for child, c in pairs]
+                inner_links.append((*sources, target))
+            found.inner.append(inner_links)
     return found
 
 

@@ -86,11 +86,12 @@ class FibreSystems:
 
     def apply(self, indices: Indices, vectors: Array) -> Array:
         """Row s is A(indices[s]) @ vectors[s]."""
-        pairs = list(zip(self.coefficients(indices), vectors, strict=True))
-        products = map_threads(
-            lambda pair: self.matrix(pair[0]) @ pair[1], pairs, unknowns=self.size
-        )
-        return np.array(products)
+        coefficients = self.coefficients(indices)
+
+        def product(s: int) -> Any:
+            return self.matrix(coefficients[s]) @ vectors[s]
+
+        return np.array(map_threads(product, range(len(indices)), unknowns=self.size))
 
     def solve(
         self,
@@ -112,7 +113,8 @@ class FibreSystems:
             ]
             solved = dict(self._shared.map(executor, tasks))
             return np.vstack([solved[k] for k in range(len(tasks))])
-        coefficients, iterative = self.coefficients(indices), self.definite
+        coefficients = self.coefficients(indices)
+        iterative = self.definite
 
         def solve_one(s: int) -> Array:
             matrix = self.matrix(coefficients[s])
@@ -139,7 +141,9 @@ class FibreSystems:
         assert self.mean_factorization is not None
         x = np.zeros(self.size) if guess is None else guess.copy()
         residual = rhs - matrix @ x
-        direction, previous, first, longest = np.zeros(self.size), math.inf, math.nan, 1.0
+        direction = np.zeros(self.size)
+        first, previous = math.nan, math.inf  # The values of `square` at those steps.
+        longest = 1.0
         for step in range(_MOST_STEPS):
             preconditioned = self.mean_factorization.solve(residual)
             square = _dot(residual, preconditioned)
@@ -153,13 +157,17 @@ class FibreSystems:
             length = square / curvature
             x += length * direction
             residual -= length * image
+            if step == 0:
+                first = square
             # The error's energy is at most `square` over the least eigenvalue, which the longest
             # step estimates. This step is taken to gain as much as the last one did.
-            first, longest = first if step else square, max(longest, length)
-            error = longest * square * (min(1.0, square / previous) if step else 1.0)
+            longest = max(longest, length)
+            gain = min(1.0, square / previous) if step else 1.0
+            error = longest * square * gain
             goal = rtol**2 * abs(_dot(x, rhs))
             if error <= goal:
                 return x
+            # Give up if the rate so far would not reach the goal in time.
             if step >= 8 and min(1.0, square / first) ** (_MOST_STEPS / step) > goal / first:
                 return None
             previous = square
@@ -177,9 +185,8 @@ def _solve_directly(matrix: Any, rhs: Array, index: Indices) -> Array:
             return np.linalg.solve(matrix.toarray(), rhs)
         except np.linalg.LinAlgError:
             pass  # `factorize` words the error.
-    return factorize(f"the operator at the parameter index {tuple(index.tolist())}", matrix).solve(
-        rhs
-    )
+    name = f"the operator at the parameter index {tuple(index.tolist())}"
+    return factorize(name, matrix).solve(rhs)
 
 
 def check_decoupled(name: str, operator: Operator, remedy: str = "") -> None:

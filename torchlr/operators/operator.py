@@ -20,6 +20,7 @@ from torchlr.tensors.sums import LazySum, Summand
 
 X = TypeVar("X", bound=LowRankTensor)
 Term = dict[int, Matrix]
+BlockRow = list[tuple[LowRankTensor, "Operator | None"]]  # Summands, as a tensor and its operator.
 
 
 class Operator:
@@ -35,7 +36,9 @@ class Operator:
     def __init__(
         self, shape: tuple[int, ...], terms: Sequence[Term], tensor_terms: Sequence[TensorTerm]
     ) -> None:
-        self._shape, self._terms, self._tensor_terms = shape, list(terms), list(tensor_terms)
+        self._shape = shape
+        self._terms = list(terms)
+        self._tensor_terms = list(tensor_terms)
         self._on_trees: dict[tuple[tuple[int, ...], ...], Junctions] = {}
 
     @property
@@ -120,9 +123,9 @@ class Operator:
         return max(stage.targets for stage in self._stages)
 
     def _requires_grad(self) -> bool:
-        return any(f.values.requires_grad for term in self._terms for f in term.values()) or any(
-            term.entries._requires_grad() for term in self._tensor_terms
-        )
+        if any(f.values.requires_grad for term in self._terms for f in term.values()):
+            return True
+        return any(term.entries._requires_grad() for term in self._tensor_terms)
 
     def _images(self, x: X) -> Iterator[X]:
         """Tensors that add up to the product, for a format that has only the primitives."""
@@ -130,21 +133,18 @@ class Operator:
         if self._tensor_terms:
             yield x._adopt(x._train()._apply(self._with([], self._tensor_terms)))
 
-    def _block_rows(
-        self, blocks: Sequence[LowRankTensor]
-    ) -> "list[list[tuple[LowRankTensor, Operator | None]]] | None":
+    def _block_rows(self, blocks: Sequence[LowRankTensor]) -> list[BlockRow] | None:
         """If the operator has these blocks: the summands of each block of the product."""
         return None
 
     def _coupled_mode(self) -> int | None:
         """The first mode after mode 0 that has a factor which is not diagonal."""
-        coupled = [
-            k for term in self._terms for k, f in term.items() if not isinstance(f, Diagonal)
-        ]
-        coupled += [
-            k for t in self._tensor_terms for k, p in enumerate(t.patterns) if not p.diagonal
-        ]
-        return min(filter(None, coupled), default=None)
+        coupled = []
+        for term in self._terms:
+            coupled += [mode for mode, f in term.items() if not isinstance(f, Diagonal)]
+        for part in self._tensor_terms:
+            coupled += [mode for mode, pattern in enumerate(part.patterns) if not pattern.diagonal]
+        return min((mode for mode in coupled if mode > 0), default=None)
 
     @cached_property
     def _symmetric(self) -> bool:
@@ -154,7 +154,8 @@ class Operator:
             return True
         # Terms can be each other's transposes. Compare ⟨u, A v⟩ and ⟨v, A u⟩ for random rank-one
         # u and v that are close, so that the products over many modes stay near 1.
-        generator, like = Truncation().generator(), torch.empty(0, dtype=torch.float64)
+        generator = Truncation().generator()
+        like = torch.empty(0, dtype=torch.float64)
         u = [gaussian((n,), generator, like) for n in self.shape]
         v = [vector * (1 + gaussian(vector.shape, generator, like) / len(u) / 4) for vector in u]
         pairs = [[_form(term, u, v), _form(term, v, u)] for term in self._terms]
@@ -163,14 +164,16 @@ class Operator:
         return bool((forms[:, 0] - forms[:, 1]).sum().abs() <= 1e-14 * forms.abs().sum())
 
     def _average(self, weights: Sequence[Tensor] | None = None) -> Any:
-        """The sparse matrix on mode 0 that is left when each other factor is replaced by the
-        mean of its diagonal, under one vector of probabilities for each of those modes."""
+        """The sparse matrix on mode 0, with each other factor replaced by its diagonal's mean.
+
+        `weights` has a vector of probabilities for each of those modes.
+        """
         size = self.shape[0]
         if weights is None:
             weights = [torch.full((n,), 1 / n, dtype=torch.float64) for n in self.shape[1:]]
-        total = sum(
-            (t.average(weights) for t in self._tensor_terms), scipy.sparse.csr_array((size, size))
-        )
+        total = scipy.sparse.csr_array((size, size))
+        for part in self._tensor_terms:
+            total = total + part.average(weights)
         for term in self._terms:
             means = [float(f.diagonal @ weights[mode - 1]) for mode, f in term.items() if mode]
             matrix = term[0].to_scipy() if 0 in term else scipy.sparse.eye_array(size)
@@ -197,7 +200,8 @@ class KroneckerOperator(Operator):
         for t, term in enumerate(as_list("terms", terms, "dictionaries from modes to matrices")):
             factors = {}
             for mode, value in by_mode(f"terms[{t}]", term, len(self._shape)).items():
-                name, size = f"terms[{t}][{mode}]", self._shape[mode]
+                name = f"terms[{t}][{mode}]"
+                size = self._shape[mode]
                 if id(value) not in checked:
                     checked[id(value)] = value, as_square(name, value)
                 factor = checked[id(value)][1]
@@ -218,7 +222,8 @@ def map_values(terms: Sequence[Term], function: Callable[[Tensor], Tensor]) -> l
 
 
 def _misfit(name: str, given: tuple[int, int], mode: int, shape: tuple[int, ...]) -> str:
-    size, fits = shape[mode], [k for k, n in enumerate(shape) if given == (n, n)]
+    size = shape[mode]
+    fits = [k for k, n in enumerate(shape) if given == (n, n)]
     hint = f"; it would fit mode {min(fits, key=lambda k: abs(k - mode))}" if fits else ""
     return (
         f"{name} has shape {given}, but mode {mode} needs ({size}, {size}) or a 1-D diagonal of "

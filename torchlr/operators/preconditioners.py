@@ -75,9 +75,8 @@ class MeanPreconditioner(Preconditioner):
     ) -> None:
         shape = check_operator("operator", operator).shape
         weights = None if grid is None else check_grid(grid, shape).weights
-        super().__init__(
-            {0: spatial_inverse("the operator's mean", operator._average(weights), spatial)}, shape
-        )
+        inverse = spatial_inverse("the operator's mean", operator._average(weights), spatial)
+        super().__init__({0: inverse}, shape)
 
 
 class UllmannPreconditioner(MeanPreconditioner):
@@ -92,23 +91,21 @@ class UllmannPreconditioner(MeanPreconditioner):
         super().__init__(operator, spatial=spatial)
         if operator._tensor_terms:
             raise ValueError("Ullmann's preconditioner needs a KroneckerOperator")
-        mean, factors = operator._average(), dict(self._factors)
+        mean = operator._average()
+        factors = dict(self._factors)
         identities = [scipy.sparse.eye_array(n, format="csr") for n in self.shape]
         terms = [
             [t[k].to_scipy() if k in t else eye for k, eye in enumerate(identities)]
             for t in operator._terms
         ]
         # A row for each term: its share of the mean matrix, and the mean diagonals of its others.
-        shares = np.array(
-            [
-                [(t[0] * mean).sum() / (mean * mean).sum(), *(f.diagonal().mean() for f in t[1:])]
-                for t in terms
-            ]
-        )
+        shares = []
+        for first, *others in terms:
+            share = (first * mean).sum() / (mean * mean).sum()
+            shares.append([share, *(factor.diagonal().mean() for factor in others)])
         for k in range(1, len(self.shape)):
-            nearest = sum(
-                w * t[k] for w, t in zip(np.delete(shares, k, 1).prod(1), terms, strict=True)
-            )
+            weights = np.delete(shares, k, axis=1).prod(1)
+            nearest = sum(w * term[k] for w, term in zip(weights, terms, strict=True))
             factors[k] = Inverse(factorize(f"the nearest factor of mode {k}", nearest))
         self._factors = factors
 
@@ -162,16 +159,15 @@ class RichardsonPreconditioner(FunctionPreconditioner):
     ) -> None:
         self._operator = check_operator("operator", operator)
         self._steps = checks.integer("steps", steps)
-        self._inner, self._truncation = as_preconditioner(inner, operator), Truncation(rtol)
+        self._inner = as_preconditioner(inner, operator)
+        self._truncation = Truncation(rtol)
         super().__init__(lambda x: self._rounded(x, self._truncation), operator.shape)
 
     def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
         found = self._inner._rounded(x, truncation)
         for _ in range(self._steps - 1):
-            residual = LazySum([Summand(1.0, x), Summand(-1.0, found, self._operator)]).round(
-                truncation
-            )
-            step = self._inner._rounded(residual, truncation)
+            residual = LazySum([Summand(1.0, x), Summand(-1.0, found, self._operator)])
+            step = self._inner._rounded(residual.round(truncation), truncation)
             found = LazySum([Summand(1.0, found), Summand(1.0, step)]).round(truncation)
         return found
 

@@ -67,8 +67,7 @@ class Pattern:
 
 
 class TensorTerm:
-    """An operator whose entries are a tensor. Mode k of it runs over the entries of
-    `patterns[k]`."""
+    """An operator whose entries are a tensor, of which mode k runs over `patterns[k]`."""
 
     def __init__(self, entries: LowRankTensor, patterns: Sequence[Pattern]) -> None:
         self.entries, self.patterns = entries, patterns

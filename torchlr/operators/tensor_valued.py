@@ -77,14 +77,11 @@ class StiffnessOperator(Operator):
         columns = arrays.to_numpy(first[0]).T
         matrices = [_assembled(assemble, column) for column in columns]
         # Weights that give each column the same say.
-        weights = np.linspace(2, 3, len(columns)) / np.abs(columns).max(1).clip(
-            np.finfo(float).tiny
-        )
+        sizes = np.abs(columns).max(1).clip(np.finfo(float).tiny)
+        weights = np.linspace(2, 3, len(columns)) / sizes
         mixed = _assembled(assemble, weights @ columns)
-        if (
-            abs(mixed - sum(w * m for w, m in zip(weights, matrices, strict=True))).max()
-            > 1e-6 * abs(mixed).max()
-        ):
+        expected = sum(w * matrix for w, matrix in zip(weights, matrices, strict=True))
+        if abs(mixed - expected).max() > 1e-6 * abs(mixed).max():
             raise ValueError(
                 "assemble must be linear in the coefficient: leave out the rows and columns of "
                 "Dirichlet nodes, and add constant parts as a KroneckerOperator"

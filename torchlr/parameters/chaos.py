@@ -42,13 +42,13 @@ class PolynomialChaos:
 
     def __init__(self, distributions: Sequence[Any], *, degree: int = 3) -> None:
         listed = as_list("distributions", distributions, "frozen scipy.stats distributions")
-        self.degree, count = checks.integer("degree", degree, minimum=0), len(listed)
+        self.degree = checks.integer("degree", degree, minimum=0)
+        count = len(listed)
         self.size = math.comb(count + degree, degree)
         if self.size > _MOST_POLYNOMIALS or self.size * count > 100 * _MOST_POLYNOMIALS:
             raise MemoryError(
-                f"degree={degree} in {count} parameters gives {self.size:,} polynomials, too "
-                "many to "
-                "hold: lower the degree, or use a ParameterGrid, which has no such limit"
+                f"degree={degree} in {count} parameters gives {self.size:,} polynomials, too many "
+                "to hold: lower the degree, or use a ParameterGrid, which has no such limit"
             )
         self._rules = [
             make_rule(f"distributions[{k}]", d, degree + 2) for k, d in enumerate(listed)
@@ -58,13 +58,11 @@ class PolynomialChaos:
                 raise ValueError(f"distributions[{k}] must be uniform, normal, beta or gamma")
         self._jacobi = [_recurrence(rule.nodes, rule.weights) for rule in self._rules]
         # A polynomial is named by its parameters, each as often as its degree.
-        choices = (
-            itertools.combinations_with_replacement(range(count), n) for n in range(degree + 1)
-        )
-        self._numbers = {name: j for j, name in enumerate(itertools.chain(*choices))}
-        self._degrees = np.array(
-            [np.bincount(name, minlength=count) for name in map(list, self._numbers)]
-        )
+        names: list[tuple[int, ...]] = []
+        for n in range(degree + 1):
+            names += itertools.combinations_with_replacement(range(count), n)
+        self._numbers = {name: j for j, name in enumerate(names)}
+        self._degrees = np.array([np.bincount(list(name), minlength=count) for name in names])
 
     @property
     def indices(self) -> Tensor:
@@ -74,16 +72,18 @@ class PolynomialChaos:
     def matrix(self, parameter: int) -> Any:
         """The sparse Galerkin matrix E[ξ ψ_i ψ_j] of one parameter ξ."""
         k = checks.mode("parameter", parameter, len(self._rules))
-        (means, couplings), degrees = self._jacobi[k], self._degrees[:, k]
+        means, couplings = self._jacobi[k]
+        degrees = self._degrees[:, k]
         lower = [name for name in self._numbers if len(name) < self.degree]
         raised = [self._numbers[tuple(sorted((*name, k)))] for name in lower]
-        entries = couplings[degrees[: len(lower)]], (np.arange(len(lower)), np.array(raised, int))
-        upper = scipy.sparse.csr_array(entries, (self.size,) * 2)
+        places = (np.arange(len(lower)), np.array(raised, int))
+        upper = scipy.sparse.csr_array((couplings[degrees[: len(lower)]], places), (self.size,) * 2)
         return scipy.sparse.csr_array(upper + upper.T + scipy.sparse.diags_array(means[degrees]))
 
     def operator(self, constant: Any, factors: Sequence[Any]) -> KroneckerOperator:
         """The Galerkin operator of the matrix `constant` + Σ_k ξ_k `factors[k]`."""
-        first, given = as_square("constant", constant), as_list("factors", factors, "matrices")
+        first = as_square("constant", constant)
+        given = as_list("factors", factors, "matrices")
         if len(given) != len(self._rules):
             raise ValueError(f"factors has {len(given)} matrices for {len(self._rules)} parameters")
         terms: list[dict[int, Any]] = [{0: first}]
@@ -120,23 +120,15 @@ class PolynomialChaos:
         sizes = (len(values), max(self.size, basis.shape[1]))
         check_allocation("the values", sizes, y.dtype, "take fewer points")
         products = np.ones((len(values), self.size))
-        for (means, couplings), x, degrees in zip(
-            self._jacobi, values.T, self._degrees.T, strict=True
-        ):
-            found = [np.zeros_like(x), np.ones_like(x)]
-            for n in range(self.degree):
-                found.append(
-                    ((x - means[n]) * found[-1] - couplings[n - 1] * found[-2]) / couplings[n]
-                )
-            products *= np.array(found[1:]).T[:, degrees]
+        for k, x in enumerate(values.T):
+            polynomials = _polynomials(*self._jacobi[k], x, self.degree)
+            products *= polynomials[:, self._degrees[:, k]]
         result = torch.from_numpy(products).to(last) @ last[:, :, 0].T @ basis[0].T
         return result.reshape(len(values), *y.shape[:-1])
 
     def __repr__(self) -> str:
-        return (
-            f"PolynomialChaos({len(self._rules)} parameters, degree {self.degree}, size "
-            f"{self.size})"
-        )
+        count = len(self._rules)
+        return f"PolynomialChaos({count} parameters, degree {self.degree}, size {self.size})"
 
     def _checked(self, y: LowRankTensor) -> LowRankTensor:
         if check_tensor("y", y).shape[-1] != self.size:
@@ -146,10 +138,19 @@ class PolynomialChaos:
         return y
 
 
+def _polynomials(means: Array, couplings: Array, x: Array, degree: int) -> Array:
+    """The polynomials of a recurrence, with a row for each x and a column for each degree."""
+    found = [np.zeros_like(x), np.ones_like(x)]
+    for n in range(degree):
+        found.append(((x - means[n]) * found[-1] - couplings[n - 1] * found[-2]) / couplings[n])
+    return np.array(found[1:]).T
+
+
 def _recurrence(nodes: Array, weights: Array) -> tuple[Array, Array]:
     """a and b in ξ p_n = b_{n−1} p_{n−1} + a_n p_n + b_n p_{n+1}, by Stieltjes's procedure."""
     center = weights @ nodes
-    means, couplings, previous, current = [], [0.0], 0 * nodes, np.sqrt(weights)
+    means, couplings = [], [0.0]
+    previous, current = 0 * nodes, np.sqrt(weights)
     for _ in range(len(nodes) - 1):
         image = (nodes - center) * current
         means.append(image @ current)

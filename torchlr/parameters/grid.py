@@ -98,12 +98,15 @@ class ParameterGrid:
 
     def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
         """The interpolant of y at N × d values of the parameters: N × the physical shape."""
-        cores, values = self._cores(y), check_points(points, self._rules)
+        cores = self._cores(y)
+        values = check_points(points, self._rules)
         physical = y.shape[: self._physical_order(y)]
         check_allocation("the values", (len(values), *physical), y.dtype, "take fewer points")
-        right = statistics.interpolate(
-            cores, lambda k, rows: self._rules[k].at_values(values[rows, k]), len(values)
-        )
+
+        def lagrange(k: int, rows: slice) -> Array:
+            return self._rules[k].at_values(values[rows, k])
+
+        right = statistics.interpolate(cores, lagrange, len(values))
         return (right @ cores[0][0].T).reshape(len(values), *physical)
 
     def quantile(
@@ -139,7 +142,8 @@ class ParameterGrid:
             return (values > bound).to(y.dtype).mean(-1)
 
         # An event may be rare, and not seen.
-        return self._sampled(y, share, samples, seed, 1 / checks.integer("samples", samples))
+        least_error = 1 / checks.integer("samples", samples)
+        return self._sampled(y, share, samples, seed, least_error)
 
     def __repr__(self) -> str:
         return f"ParameterGrid(shape={self.shape})"
@@ -152,7 +156,8 @@ class ParameterGrid:
         seed: int,
         least_error: float = 0.0,
     ) -> Tensor:
-        count, seed = checks.integer("samples", samples), checks.integer("seed", seed, minimum=0)
+        count = checks.integer("samples", samples)
+        seed = checks.integer("seed", seed, minimum=0)
         values, errors = [], []
         for drawn in statistics.draw(self._cores(y), self._rules, count, seed):
             values.append(statistic(drawn.flatten(1)))
@@ -166,9 +171,8 @@ class ParameterGrid:
 
     def _points(self, uniforms: Array) -> Array:
         """Points of the unit cube as values of the parameters, under the continuous law."""
-        return np.stack(
-            [r.distribution.ppf(u) for r, u in zip(self._rules, uniforms.T, strict=True)], axis=1
-        )
+        pairs = zip(self._rules, uniforms.T, strict=True)
+        return np.stack([rule.distribution.ppf(column) for rule, column in pairs], axis=1)
 
     def _cores(self, y: LowRankTensor) -> list[Tensor]:
         return statistics.as_cores(y, self._physical_order(y))

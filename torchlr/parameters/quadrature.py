@@ -92,9 +92,9 @@ def make_rule(name: str, distribution: Any, count: int) -> Rule:
         else:
             # A normal variable suits tails, and is exact for the log-normal. With a bounded support
             # a uniform one may be better.
-            bases = [scipy.stats.norm(), scipy.stats.uniform()][
-                : 1 + int(np.isfinite(support).all())
-            ]
+            bases = [scipy.stats.norm()]
+            if np.isfinite(support).all():
+                bases.append(scipy.stats.uniform())
             found = [_gauss_rule(base, count) for base in bases]
             rules = [Rule(distribution, r.distribution, r.abscissae, r.weights) for r in found]
         rules = [rule for rule in rules if np.isfinite([rule.nodes, rule.weights]).all()]
@@ -109,7 +109,8 @@ def check_points(points: Any, rules: Sequence[Rule]) -> Array:
         hint = checks.transposed(values.shape, 1, len(rules))
         raise ValueError(f"points must have shape (N, {len(rules)}), got {values.shape}{hint}")
     for k, (rule, column) in enumerate(zip(rules, values.T, strict=True)):
-        (lower, upper), slack = rule.distribution.support(), 1e-6 * np.ptp(rule.nodes)
+        lower, upper = rule.distribution.support()
+        slack = 1e-6 * np.ptp(rule.nodes)
         if (outside := (column < lower - slack) | (column > upper + slack)).any():
             raise ValueError(
                 f"points[{outside.argmax()}, {k}] is {column[outside][0]:g}, outside the "

@@ -21,7 +21,8 @@ from torchlr.tensors.interface import LowRankTensor
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 
-_CHUNK_ENTRIES, _CHECKED_ROWS = 2**20, 256
+_CHUNK_ENTRIES = 2**20
+_CHECKED_ROWS = 256
 
 
 class KarhunenLoeve:
@@ -67,7 +68,8 @@ class KarhunenLoeve:
         x = _as_points(points)
         kernel = _as_kernel(covariance, length, smoothness, x.shape[1])
         w = _as_weights(weights, len(x))
-        scale, size = checks.number("std", std), min(len(x), checks.integer("landmarks", landmarks))
+        scale = checks.number("std", std)
+        size = min(len(x), checks.integer("landmarks", landmarks))
         if (terms is None) == (variance_share is None):
             raise ValueError("give either terms or variance_share")
         if terms is not None and checks.integer("terms", terms) > size:
@@ -77,10 +79,8 @@ class KarhunenLoeve:
 
         centres, masses = _clusters(x, w, size) if size < len(x) else (x, w)
         values, vectors = _eigenpairs(kernel(centres, centres), masses, terms)
-        total = sum(
-            float(kernel(a, a).diagonal() @ b)
-            for a, b in zip(x.split(64), w.split(64), strict=True)
-        )
+        chunks = zip(x.split(64), w.split(64), strict=True)
+        total = sum(float(kernel(chunk, chunk).diagonal() @ areas) for chunk, areas in chunks)
         if variance_share is not None:
             kept = 1 + int((values.cumsum(0) < variance_share * total * (1 - 1e-12)).sum())
             if kept > size // 2 and size < len(x):
@@ -96,30 +96,30 @@ class KarhunenLoeve:
         first = (vectors.abs() > 0.5 * vectors.abs().amax(0)).int().argmax(0, keepdim=True)
         vectors = vectors * vectors.gather(0, first).sign()
 
-        rows = torch.from_numpy(np.random.default_rng(0).permutation(len(x))[:_CHECKED_ROWS])
-        residuals = _product(kernel, x[rows], x, vectors * w[:, None]) - vectors[rows] * values
-        norms = (w[rows] @ residuals.square() * w.sum() / w[rows].sum()).sqrt()
-        self.error = float((norms / values.clamp(min=1e-10 * float(values[0]))).max())
-        self.eigenvalues, self.modes = scale**2 * values, scale * values.sqrt() * vectors
+        self.error = _eigenpair_error(kernel, x, w, values, vectors)
+        self.eigenvalues = scale**2 * values
+        self.modes = scale * values.sqrt() * vectors
         self.variance_share = float(values.sum()) / total
 
     @property
     def terms(self) -> int:
+        """The number of terms that are kept, and so of parameters."""
         return len(self.eigenvalues)
 
     def affine(self, grid: ParameterGrid, *, mean: Any = 0.0, format: str = "tt") -> LowRankTensor:
         """The tensor mean + Σ_k modes[:, k] ξ_k, with the grid's nodes as the values of ξ."""
-        cls, (center, nodes) = FORMATS.get(format), self._checked(grid, mean)
+        cls: type[LowRankTensor] = FORMATS.get(format)
+        center, nodes = self._checked(grid, mean)
         cores = [torch.cat([center[:, None], self.modes], dim=1)[None]]
         # The bond before a parameter carries what is summed so far, and each ξ that is to come.
         for k, values in enumerate(nodes):
             rank = self.terms - k
             core = values.new_zeros(rank + 1, len(values), rank)
-            core[0, :, 0], core[1, :, 0] = 1, values
+            core[0, :, 0] = 1
+            core[1, :, 0] = values
             core[2:, :, 1:] = torch.eye(rank - 1, dtype=values.dtype)[:, None]
             cores.append(core)
-        field: LowRankTensor = cls._from_cores(cores, Truncation())
-        return field
+        return cls._from_cores(cores, Truncation())
 
     def lognormal(
         self,
@@ -137,17 +137,16 @@ class KarhunenLoeve:
         At each point the field is a product of one factor for each parameter. So the SVDs of
         TT-SVD need only a row for each point, and nothing is sampled.
         """
-        cls, (center, nodes) = FORMATS.get(format), self._checked(grid, mean)
+        cls: type[LowRankTensor] = FORMATS.get(format)
+        center, nodes = self._checked(grid, mean)
         truncation = Truncation(rtol, max_rank, seed)
         logs = [torch.outer(mode, values) for mode, values in zip(self.modes.T, nodes, strict=True)]
         lengths = [(2 * log).logsumexp(1) / 2 for log in logs]
-        rows, exponent = normalize(
-            arrays.as_real("the field", (center + sum(lengths)).exp())[:, None]
-        )
+        norms = arrays.as_real("the field", (center + sum(lengths)).exp())  # One for each point.
+        rows, exponent = normalize(norms[:, None])
         size = float(rows.norm())
-        budget = ErrorBudget(
-            truncation.at(0.7 * rtol), size, self.terms, roundoff(rows.dtype) * size
-        )
+        noise = roundoff(rows.dtype) * size
+        budget = ErrorBudget(truncation.at(0.7 * rtol), size, self.terms, noise)
         cores = []
         for log, length in zip(logs[::-1], lengths[::-1], strict=True):
             rows = ((log - length[:, None]).exp()[:, :, None] * rows[:, None]).flatten(1)
@@ -155,13 +154,9 @@ class KarhunenLoeve:
             basis = vectors[:, : budget.rank(values)]
             cores.append(basis.T.reshape(basis.shape[1], log.shape[1], -1))
             rows = rows @ basis
-        train = FORMATS.get("tt")._from_cores(
-            spread([rows[None], *cores[::-1]], exponent), truncation
-        )
-        field: LowRankTensor = (
-            train if format == "tt" else cls._converted(train, truncation.at(0.3 * rtol))
-        )
-        return field
+        cores = spread([rows[None], *cores[::-1]], exponent)
+        train: LowRankTensor = FORMATS.get("tt")._from_cores(cores, truncation)
+        return train if format == "tt" else cls._converted(train, truncation.at(0.3 * rtol))
 
     def __repr__(self) -> str:
         return (
@@ -224,9 +219,8 @@ def _as_kernel(covariance: Any, length: Any, smoothness: float, dimension: int) 
         )
     # The shortcut of cdist by a matrix product would lose half the digits of short distances.
     exact = "donot_use_mm_for_euclid_dist"
-    return lambda a, b: profiles[covariance](
-        torch.cdist(a / lengths, b / lengths, compute_mode=exact)
-    )
+    profile = profiles[covariance]
+    return lambda a, b: profile(torch.cdist(a / lengths, b / lengths, compute_mode=exact))
 
 
 def _matern(nu: float, t: Tensor) -> Tensor:
@@ -243,38 +237,48 @@ def _matern(nu: float, t: Tensor) -> Tensor:
 
 def _clusters(x: Tensor, w: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The centres and masses of `count` boxes, from cuts across the longest side."""
-    points, labels, pending = x.numpy(), np.empty(len(x), np.int64), [(np.arange(len(x)), 0, count)]
+    points = x.numpy()
+    labels = np.empty(len(x), np.int64)
+    pending = [(np.arange(len(x)), 0, count)]
     while pending:
         members, first, boxes = pending.pop()
         if boxes == 1:
             labels[members] = first
             continue
-        axis, half = np.ptp(points[members], axis=0).argmax(), boxes // 2
-        members, cut = (
-            members[points[members, axis].argsort(kind="stable")],
-            len(members) * half // boxes,
-        )
+        axis = np.ptp(points[members], axis=0).argmax()
+        members = members[points[members, axis].argsort(kind="stable")]
+        half = boxes // 2
+        cut = len(members) * half // boxes
         pending += [(members[:cut], first, half), (members[cut:], first + half, boxes - half)]
     index = torch.from_numpy(labels)
     masses = w.new_zeros(count).index_add(0, index, w)
-    return x.new_zeros(count, x.shape[1]).index_add(0, index, x * w[:, None]) / masses[
-        :, None
-    ], masses
+    sums = x.new_zeros(count, x.shape[1]).index_add(0, index, x * w[:, None])
+    return sums / masses[:, None], masses
 
 
 def _eigenpairs(matrix: Tensor, masses: Tensor, count: int | None) -> tuple[Tensor, Tensor]:
     if (matrix - matrix.T).abs().max() > 1e-6 * matrix.abs().max():
         raise ValueError("covariance must be symmetric in its two arguments")
-    roots, size = masses.sqrt()[:, None], len(matrix)
-    found = scipy.linalg.eigh(
-        (roots * matrix * roots.T).numpy(), subset_by_index=count and (size - count, size - 1)
-    )
+    roots = masses.sqrt()[:, None]
+    size = len(matrix)
+    largest = None if count is None else (size - count, size - 1)
+    found = scipy.linalg.eigh((roots * matrix * roots.T).numpy(), subset_by_index=largest)
     values, vectors = (torch.from_numpy(part).flip(-1) for part in found)
     # Eigenvalues that were not computed show in the trace.
     least = min(float(values[-1]), float(matrix.diagonal() @ masses - values.sum()))
     if values[0] <= 0 or least < -1e-5 * values[0]:
         raise ValueError("covariance is not positive definite on these points")
     return values.clamp(min=0), vectors / roots
+
+
+def _eigenpair_error(
+    kernel: Kernel, x: Tensor, w: Tensor, values: Tensor, vectors: Tensor
+) -> float:
+    """The largest relative residual of an eigenpair, from a fixed sample of the points."""
+    rows = torch.from_numpy(np.random.default_rng(0).permutation(len(x))[:_CHECKED_ROWS])
+    residuals = _product(kernel, x[rows], x, vectors * w[:, None]) - vectors[rows] * values
+    norms = (w[rows] @ residuals.square() * w.sum() / w[rows].sum()).sqrt()
+    return float((norms / values.clamp(min=1e-10 * float(values[0]))).max())
 
 
 def _product(kernel: Kernel, rows: Tensor, columns: Tensor, matrix: Tensor) -> Tensor:

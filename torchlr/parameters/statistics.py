@@ -27,6 +27,13 @@ class SobolIndices(NamedTuple):
     total: Tensor
 
 
+class Moments(NamedTuple):
+    """Of a random vector: its mean, and a matrix R whose Rᵀ R is its covariance."""
+
+    mean: Tensor
+    root: Tensor
+
+
 def as_cores(y: LowRankTensor, physical: int) -> list[Tensor]:
     cores = y._to_cores(Truncation())
     sizes = [*y.shape[:physical], len(cores[physical])]
@@ -37,18 +44,20 @@ def as_cores(y: LowRankTensor, physical: int) -> list[Tensor]:
     return [basis[None], *cores[physical:]]
 
 
-def moments(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
-    """For each bond, the mean of the cores to its right, and a square root of their covariance.
+def moments(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Moments]:
+    """For each bond, the moments of the product of the cores to its right.
 
     They are carried leftwards by the law of total variance. Unlike E[y²] − E[y]², this subtracts
     no large squares.
     """
-    found = [(cores[0].new_ones(1), cores[0].new_zeros(0, 1))]
+    found = [Moments(cores[0].new_ones(1), cores[0].new_zeros(0, 1))]
     for core, weight in zip(reversed(cores), reversed(weights), strict=False):
-        values = core @ found[-1][0]  # r × n
+        after = found[-1]
+        values = core @ after.mean  # r × n
         mean = values @ weight
-        deviations = torch.cat([(values - mean[:, None])[:, :, None], core @ found[-1][1].T], dim=2)
-        found.append((mean, compress_rows((deviations * weight.sqrt()[:, None]).flatten(1).T)))
+        deviations = torch.cat([(values - mean[:, None])[:, :, None], core @ after.root.T], dim=2)
+        root = compress_rows((deviations * weight.sqrt()[:, None]).flatten(1).T)
+        found.append(Moments(mean, root))
     return found[::-1]
 
 
@@ -59,12 +68,15 @@ def covariance(a: Sequence[Tensor], b: Sequence[Tensor], weights: Sequence[Tenso
         upper = torch.nn.functional.pad(p, (0, q.shape[2]))
         joined.append(torch.cat([upper, torch.nn.functional.pad(q, (p.shape[2], 0))]))
     joined[-1] = joined[-1].sum(2, keepdim=True)
-    root, rank = moments(joined, weights)[0][1], a[0].shape[2]
+    root = moments(joined, weights)[0].root
+    rank = a[0].shape[2]
     return (a[0][0] @ root[:, :rank].T) @ (b[0][0] @ root[:, rank:].T).T
 
 
 def sobol_indices(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> SobolIndices:
-    basis, rights, first, total = cores[0][0], moments(cores, weights), [], []
+    basis = cores[0][0]
+    rights = moments(cores, weights)
+    first, total = [], []
 
     def squares(rows: Tensor) -> Tensor:
         return (basis @ compress_rows(rows).T).square().sum(1)
@@ -82,8 +94,8 @@ def sobol_indices(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> SobolIn
             rows = (scaled @ compress_rows(rows).T).flatten(1).T
         total.append(squares(rows))
         left = left @ mean
-    variance = squares(rights[0][1])[:, None]
-    noise = (100 * torch.finfo(basis.dtype).eps * basis @ rights[0][0])[:, None] ** 2
+    variance = squares(rights[0].root)[:, None]
+    noise = (100 * torch.finfo(basis.dtype).eps * basis @ rights[0].mean)[:, None] ** 2
     scale = torch.where(variance > noise, variance, torch.inf)
     return SobolIndices(torch.stack(first, dim=1) / scale, torch.stack(total, dim=1) / scale)
 
@@ -105,12 +117,16 @@ def interpolate(
 
 
 def draw(cores: Sequence[Tensor], rules: Sequence[Rule], count: int, seed: int) -> Iterator[Tensor]:
-    """Values of the interpolant under the continuous law, for a few physical entries at a time:
-    entries × `REPLICATES` independent Sobol sequences × samples."""
+    """Values of the interpolant under the continuous law, for a few physical entries at a time.
+
+    Each array is entries × `REPLICATES` independent Sobol sequences × samples.
+    """
     uniforms = replicated(len(rules), count, seed)
-    right = interpolate(
-        cores, lambda k, rows: rules[k].at_probabilities(uniforms[rows, k]), len(uniforms)
-    )
+
+    def lagrange(k: int, rows: slice) -> Array:
+        return rules[k].at_probabilities(uniforms[rows, k])
+
+    right = interpolate(cores, lagrange, len(uniforms))
     for basis in cores[0][0].split(max(1, _CHUNK_ENTRIES // len(right))):
         yield (basis @ right.T).reshape(len(basis), REPLICATES, -1)
 

@@ -45,22 +45,30 @@ def write_results(folder: Path, summary: Mapping[str, Any], report: Report) -> N
         save(folder / f"{name}.safetensors", tensor)
     if report.fields:
         _write_fields(folder, report)
-    for name, given in report.fields.items():
-        points, triangles, values = np.asarray(report.points), report.triangles, np.asarray(given)
-        title = name.replace("_", " ") + ", magnitude" * (values.ndim > 1)
-        values = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
-        if points.shape[1:] == (3,):
-            offsets = np.abs(points[:, 2] - points[:, 2].mean())
-            middle = points[:, 2] == points[offsets.argmin(), 2]
-            points, triangles, values = points[middle, :2], None, values[middle]
-            title += ", middle plane"
-        write_figure(
-            folder / f"{name}.png", plots.field(points, values, triangles=triangles, title=title)
-        )
+    for name in report.fields:
+        write_figure(folder / f"{name}.png", _field_figure(name, report))
     for name, make in report.plots.items():
         write_figure(folder / f"{name}.png", make())
     figure = plots.convergence(report.solution, measure=report.measure, tolerance=report.tolerance)
     write_figure(folder / "convergence.png", figure)
+
+
+def _field_figure(name: str, report: Report) -> "Figure":
+    from torchlr import plots  # Slow to import.
+
+    points, triangles = np.asarray(report.points), report.triangles
+    values = np.asarray(report.fields[name])
+    title = name.replace("_", " ")
+    if values.ndim > 1:
+        values = np.linalg.norm(values, axis=1)
+        title += ", magnitude"
+    if points.shape[1:] == (3,):
+        offsets = np.abs(points[:, 2] - points[:, 2].mean())
+        middle = points[:, 2] == points[offsets.argmin(), 2]
+        points, values = points[middle, :2], values[middle]
+        triangles = None
+        title += ", middle plane"
+    return plots.field(points, values, triangles=triangles, title=title)
 
 
 def _write_fields(folder: Path, report: Report) -> None:

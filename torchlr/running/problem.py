@@ -33,9 +33,8 @@ def setting(
     if by_dimension:
         given = _UnsetInt(default) if isinstance(default, int) else _UnsetFloat(default)
         help += "".join(f"; {value:.4g} in {k}D" for k, value in by_dimension.items())
-    found: Value = field(
-        default=given, metadata={"help": help, "by_dimension": by_dimension, **limits}
-    )
+    metadata = {"help": help, "by_dimension": by_dimension, **limits}
+    found: Value = field(default=given, metadata=metadata)
     return found
 
 

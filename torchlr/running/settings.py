@@ -42,7 +42,8 @@ def make_problem(name: str, settings: Mapping[str, Any], *, small: bool) -> Prob
     cls: type[Problem] = PROBLEMS.get(name)
     for key in settings:
         _default(name, key)
-    return cls(**{**(cls.small if small else {}), **settings})
+    defaults = cls.small if small else {}
+    return cls(**{**defaults, **settings})
 
 
 def _default(name: str, key: str) -> Any:

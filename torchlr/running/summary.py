@@ -20,8 +20,7 @@ def execute(
 ) -> tuple[dict[str, Any], Report]:
     """Solve a problem. The summary holds the solver's verdict, so no warning repeats it."""
     start = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         report = problem.run(**choices)
     solution = report.solution
     ranks = [tensor._max_rank() for tensor in report.tensors.values()]

@@ -21,8 +21,8 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text: 
         table.add_row(*map(Text, row))
     # In a file or a pipe, a row stays on one line.
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 240
-    console = Console(file=(output := io.StringIO()), width=width, force_jupyter=False)
-    console.print(table)
+    output = io.StringIO()
+    Console(file=output, width=width, force_jupyter=False).print(table)
     return "\n".join(line.rstrip() for line in output.getvalue().splitlines())
 
 
@@ -33,7 +33,9 @@ def show(name: str, value: Any) -> str:
     if name.endswith("bytes"):
         return f"{value / 1e6:,.0f} MB"
     if name.endswith("seconds"):
-        return f"{value / 3600:.1f} h" if value >= 3600 else f"{value:.{1 if value > 1 else 3}f} s"
+        if value >= 3600:
+            return f"{value / 3600:.1f} h"
+        return f"{value:.1f} s" if value > 1 else f"{value:.3f} s"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,9 @@ class Checkpoint:
     ) -> None:
         if not isinstance(settings, Mapping | None):
             raise TypeError(f"settings must map names to values, got {type(settings).__name__}")
-        self.path, self.resume, self.settings = as_path(path), bool(resume), dict(settings or {})
+        self.path = as_path(path)
+        self.resume = bool(resume)
+        self.settings = dict(settings or {})
 
     def __repr__(self) -> str:
         return f"Checkpoint({str(self.path)!r}, resume={self.resume})"
@@ -49,9 +51,8 @@ def write(path: Path, settings: Mapping[str, Any], history: Sequence[Step], star
         for s in history
     ]
     parts = {"history": torch.tensor(rows, dtype=torch.float64)}
-    write_parts(
-        path, CHECKPOINT, parts, {"settings": settings, "start": _packed(start, "start", parts)}
-    )
+    structure = {"settings": settings, "start": _packed(start, "start", parts)}
+    write_parts(path, CHECKPOINT, parts, structure)
 
 
 def read(path: Path, settings: Mapping[str, Any]) -> tuple[list[Step], Any]:
@@ -59,17 +60,7 @@ def read(path: Path, settings: Mapping[str, Any]) -> tuple[list[Step], Any]:
     kind, parts, structure = read_parts(path)
     if kind != CHECKPOINT:
         raise ValueError(f"{path} holds a tensor, and is no checkpoint")
-    stored, given = structure["settings"], json.loads(json.dumps(settings))
-    for name in (name for name in given if name in stored and not agree(stored[name], given[name])):
-        values = (
-            "differs"
-            if isinstance(given[name], list)
-            else f"was {stored[name]!r}, and now is {given[name]!r}"
-        )
-        raise ValueError(
-            f"the checkpoint {path} is of other settings: {name} {values}. Restore that, or do "
-            "not resume"
-        )
+    _check_settings(path, structure["settings"], json.loads(json.dumps(settings)))
     history = [
         Step(k, residual, int(rank), seconds, None if math.isnan(objective) else objective)
         for k, (residual, rank, seconds, objective) in enumerate(parts["history"].tolist())
@@ -77,24 +68,32 @@ def read(path: Path, settings: Mapping[str, Any]) -> tuple[list[Step], Any]:
     return history, _unpacked(structure["start"], "start", parts, path)
 
 
+def _check_settings(path: Path, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    for name, value in given.items():
+        if name not in stored or agree(stored[name], value):
+            continue
+        change = f"was {stored[name]!r}, and now is {value!r}"
+        if isinstance(value, list):  # The fingerprint of an array would tell the user nothing.
+            change = "differs"
+        raise ValueError(
+            f"the checkpoint {path} is of other settings: {name} {change}. Restore that, or do "
+            "not resume"
+        )
+
+
 def _packed(value: Any, name: str, parts: dict[str, Tensor]) -> Any:
     """JSON for the value. Its arrays go to `parts`, under names that start with `name`."""
+
+    def items(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+        return {str(key): _packed(item, f"{name}/{key}", parts) for key, item in pairs}
+
     if isinstance(value, Tensor):
         parts[name] = value
         return {"kind": "array"}
     if isinstance(value, Restart):
-        return {
-            "kind": "restart",
-            "items": {
-                k: _packed(v, f"{name}/{k}", parts)
-                for k, v in {"x": value.x, **value.state}.items()
-            },
-        }
+        return {"kind": "restart", "items": items({"x": value.x, **value.state}.items())}
     if isinstance(value, BlockTensor):
-        return {
-            "kind": "blocks",
-            "items": {str(k): _packed(v, f"{name}/{k}", parts) for k, v in enumerate(value.blocks)},
-        }
+        return {"kind": "blocks", "items": items(enumerate(value.blocks))}
     if isinstance(value, LowRankTensor):
         arrays, structure = value._parts()
         parts |= {f"{name}/{key}": array for key, array in arrays.items()}
@@ -112,10 +111,7 @@ def _unpacked(entry: Any, name: str, parts: Mapping[str, Tensor], path: Path) ->
         case "blocks":
             return BlockTensor(list(items.values()))
         case "tensor":
-            own = {
-                key.removeprefix(f"{name}/"): part
-                for key, part in parts.items()
-                if key.startswith(f"{name}/")
-            }
+            prefix = f"{name}/"
+            own = {key.removeprefix(prefix): parts[key] for key in parts if key.startswith(prefix)}
             return rebuild(path, entry["format"], own, entry["structure"])
     return entry["value"]

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.linalg.arrays import Array
 from torchlr.linalg.factors import Matrix
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
 
-_FREE = ("callback", "progress", "executor")
+_FREE = ("callback", "progress", "executor")  # These may change in a resumed run, as limits may.
 
 
 def describe(name: str, value: Any, depth: int = 3) -> Iterator[tuple[str, Any]]:
@@ -24,35 +25,8 @@ def describe(name: str, value: Any, depth: int = 3) -> Iterator[tuple[str, Any]]
         return
     if value is None or isinstance(value, str | int | float | np.number):
         yield name, value.item() if isinstance(value, np.number) else value
-    elif isinstance(value, Tensor | np.ndarray):
-        flat = (
-            torch.as_tensor(value).detach().to("cpu", torch.float64).flatten().nan_to_num(0, 1, -1)
-        )
-        yield name, [*value.shape, float(flat @ _weights(len(flat)))]
-    elif isinstance(value, Matrix):
-        yield (
-            name,
-            [
-                *value.shape,
-                float(
-                    _weights(value.shape[0]).numpy()
-                    @ (value.to_scipy() @ _weights(value.shape[1]).numpy())
-                ),
-            ],
-        )
-    elif isinstance(value, LowRankTensor):
-        yield (
-            name,
-            [*value.shape, float(_probe(value.shape).dot(value.detach().to("cpu", torch.float64)))],
-        )
-    elif isinstance(value, Operator):
-        yield (
-            name,
-            [
-                *value.shape,
-                float(_probe(value.shape)._bilinear(value, _probe(value.shape)).detach()),
-            ],
-        )
+    elif isinstance(value, Tensor | np.ndarray | Matrix | LowRankTensor | Operator):
+        yield name, [*value.shape, _weighted_sum(value)]
     elif isinstance(value, ParameterGrid):
         yield from describe(name, torch.cat([*value.nodes, *value.weights]))
     elif isinstance(value, list | tuple):
@@ -70,6 +44,19 @@ def agree(a: Any, b: Any) -> bool:
     if isinstance(a, list) and isinstance(b, list):
         return a[:-1] == b[:-1] and math.isclose(a[-1], b[-1], rel_tol=1e-8)
     return bool(a == b)
+
+
+def _weighted_sum(value: Tensor | Array | Matrix | LowRankTensor | Operator) -> float:
+    if isinstance(value, Matrix):
+        left, right = (_weights(size).numpy() for size in value.shape)
+        return float(left @ (value.to_scipy() @ right))
+    if isinstance(value, LowRankTensor):
+        return float(_probe(value.shape).dot(value.detach().to("cpu", torch.float64)))
+    if isinstance(value, Operator):
+        probe = _probe(value.shape)
+        return float(probe._bilinear(value, probe).detach())
+    flat = torch.as_tensor(value).detach().to("cpu", torch.float64).flatten()
+    return float(flat.nan_to_num(nan=0, posinf=1, neginf=-1) @ _weights(len(flat)))
 
 
 def _weights(size: int) -> Tensor:

@@ -16,13 +16,20 @@ from torchlr.tensors.interface import LowRankTensor
 
 Solve = Callable[[LinearSystem], Solution]
 
+_TOO_HIGH = (
+    "the loss's derivative by the solution has a far higher rank than the solution, so the "
+    "gradient is that at fixed ranks. It is accurate unless a small change of A or b would raise "
+    "them"
+)
+
 
 def trainable(system: LinearSystem) -> list[Tensor]:
     """The arrays of A and b that require gradients."""
     found: list[Tensor] = []
 
     def note(array: Tensor) -> Tensor:
-        found.extend([array] * array.requires_grad)
+        if array.requires_grad:
+            found.append(array)
         return array
 
     if torch.is_grad_enabled() and (system.A._requires_grad() or system.b._requires_grad()):
@@ -39,9 +46,8 @@ def attach(system: LinearSystem, x: LowRankTensor, solve: Solve) -> LowRankTenso
     """The solution x, in the graph of gradients."""
     adjoint = _Adjoint(system, x, solve)
     arrays = iter(_Solved.apply(adjoint, *trainable(system)))  # type: ignore[no-untyped-call]
-    return adjoint.joined(
-        [trace.tensor(_take(arrays, trace), block) for block, trace in adjoint.traces]
-    )
+    blocks = [trace.tensor(_take(arrays, trace), block) for block, trace in adjoint.traces]
+    return adjoint.joined(blocks)
 
 
 class _Adjoint:
@@ -56,11 +62,13 @@ class _Adjoint:
 
     def pull(self, gradients: Iterator[Tensor], inputs: Sequence[Tensor]) -> Sequence[Tensor]:
         """With Aᵀ p = ∂loss/∂x, the loss changes as ⟨p, b − A x⟩ does at a fixed x."""
-        found, whole = zip(*(t.gradient(_take(gradients, t)) for _, t in self.traces), strict=True)
+        by_block = [trace.gradient(_take(gradients, trace)) for _, trace in self.traces]
+        found, whole = zip(*by_block, strict=True)
         if not all(whole):
             warnings.warn(_TOO_HIGH, ConvergenceWarning, stacklevel=2)
         plain = detached(self._system)
-        force, inverse = self._x._adopt(self.joined(found)), plain.preconditioner._transposed()
+        force = self._x._adopt(self.joined(found))
+        inverse = plain.preconditioner._transposed()
         p = self._solve(replace(plain, A=plain.A.T, b=force, preconditioner=inverse, tally=Tally()))
         if not p.converged:
             warnings.warn(f"For the gradient, {p.message}", ConvergenceWarning, stacklevel=2)
@@ -70,13 +78,6 @@ class _Adjoint:
             live = _mapped(self._system, lambda array: next(rest) if array.requires_grad else array)
             change = p.x._dot(live.b) - p.x._bilinear(live.A, self._x)
             return torch.autograd.grad(change, copies, materialize_grads=True)
-
-
-_TOO_HIGH = (
-    "the loss's derivative by the solution has a far higher rank than the solution, so the "
-    "gradient is that at fixed ranks. It is accurate unless a small change of A or b would raise "
-    "them"
-)
 
 
 class _Solved(torch.autograd.Function):

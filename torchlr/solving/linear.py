@@ -43,8 +43,8 @@ def solve(
         max_rank: a cap on the ranks, which wins over `rtol`.
         x0: a start. One that already meets the tolerance is returned after no iteration.
         preconditioner: an approximate inverse P of A: "mean", "ullmann", a preconditioner, an
-            `Operator`, or a linear function of tensors. The sweeping solvers build
-            their own, and use this one only for the norm.
+            `Operator`, or a linear function of tensors. The sweeping solvers build their own, and
+            use this one only for the norm.
         norm: "frobenius" measures ‖b − A x‖ / ‖b‖. "preconditioned" measures
             ‖P(b − A x)‖ / ‖P b‖, which is close to the error of x, and "energy" uses
             √⟨r, P r⟩, which MINRES minimises. For both, P defaults to "mean". "blocks" takes the
@@ -80,9 +80,8 @@ def solve(
     found = run(method, replace(plain, preconditioner=inverse), x0)
     if gradients.trainable(given):
         silent = partial(run, replace(method, callback=None, progress=False), x0=None)
-        found = replace(
-            found, x=gradients.attach(replace(given, preconditioner=inverse), found.x, silent)
-        )
+        x = gradients.attach(replace(given, preconditioner=inverse), found.x, silent)
+        found = replace(found, x=x)
     return warn_if_short(found)
 
 
@@ -90,8 +89,10 @@ def solve(
 def run(solver: LinearSolver, given: LinearSystem, x0: LowRankTensor | None) -> Solution:
     """Drive a solver until a check of its iterate, as it would be returned, meets the tolerance."""
     solver.check(given)
-    frame, monitor = _Frame(solver, given), Monitor(solver)
-    system, rtol = frame.system, given.truncation.rtol
+    frame = _Frame(solver, given)
+    monitor = Monitor(solver)
+    system = frame.system
+    rtol = given.truncation.rtol
     start = None if x0 is None or frame.trivial else frame.enter(x0)
     result, residual = frame.leave(start)
     monitor.record(result, residual, result._max_rank())
@@ -104,14 +105,17 @@ def run(solver: LinearSolver, given: LinearSystem, x0: LowRankTensor | None) -> 
         return measured
 
     iterates = solver.iterate(system, start)
-    best, last, lowest = None, None, math.inf
+    best, last = None, None
+    lowest = math.inf
     while residual > rtol and not monitor.exhausted:
         x, estimate = next(iterates, (None, math.nan))
         if x is None or not math.isfinite(estimate):
             break
         if estimate <= rtol:
             estimate = check(x)
-        best, last, lowest = x if estimate < lowest else best, x, min(estimate, lowest)
+        last = x
+        if estimate < lowest:
+            best, lowest = x, estimate
         monitor.record(frame.export(x) if solver.callback else None, estimate, x._max_rank())
     for x in dict.fromkeys((last, best)):
         if x is not None and residual > rtol:
@@ -151,9 +155,8 @@ class _Frame:
         self._converts = type(blocks[0] if blocks else b) is not native
         inner = self._outer
         if blocks:
-            inner = BlockTensor._of(
-                native._converted(x / self._scale, Truncation()) for x in blocks
-            )
+            converted = [native._converted(x / self._scale, Truncation()) for x in blocks]
+            inner = BlockTensor._of(converted)
         elif self._converts:
             inner = native._converted(inner, Truncation())
         self.system = replace(given, b=inner)

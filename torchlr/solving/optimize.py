@@ -55,8 +55,10 @@ def minimize(
 
 
 class _Recorder:
-    """The callback that writes the checkpoint. So an optimiser needs only to call its callback, and
-    to take its own iterate as `x0`."""
+    """The callback that writes the checkpoint.
+
+    So an optimiser needs only to call its callback, and to take its own iterate as `x0`.
+    """
 
     def __init__(
         self, optimizer: Optimizer, problem: Any, format: str, checkpoint: Checkpoint
@@ -73,7 +75,8 @@ class _Recorder:
         ]
         self._settings = dict(pair for name, value in named for pair in describe(name, value))
         self._history: list[Step] = []
-        self._start, self._seconds = None, 0.0
+        self._start = None
+        self._seconds = 0.0
         check_writable(self._path)
         if checkpoint.resume and self._path.exists():
             self._history, self._start = files.read(self._path, self._settings)
@@ -90,17 +93,14 @@ class _Recorder:
 
     def run(self, x0: Any) -> Solution:
         limit = self._optimizer.max_iterations
-        rest = replace(
-            self._optimizer, callback=self, max_iterations=max(0, limit - self.resumed_at)
-        )
-        found = rest.minimize(
-            self._problem, format=self._format, x0=x0 if self._start is None else self._start
-        )
+        remaining = max(0, limit - self.resumed_at)
+        optimizer = replace(self._optimizer, callback=self, max_iterations=remaining)
+        start = x0 if self._start is None else self._start
+        found = optimizer.minimize(self._problem, format=self._format, x0=start)
+        message = found.message.replace(f"max_iterations={remaining}", f"max_iterations={limit}")
         return replace(
             found,
-            message=found.message.replace(
-                f"max_iterations={rest.max_iterations}", f"max_iterations={limit}"
-            ),
+            message=message,
             iterations=self.resumed_at + found.iterations,
             history=tuple(self._history) or found.history,
         )

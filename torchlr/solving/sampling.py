@@ -36,8 +36,10 @@ class SobolPoints:
 
 
 def replicated(dimension: int, count: int, *keys: int) -> Array:
-    """About `count` points inside the unit cube: `REPLICATES` independent Sobol sequences of equal
-    length, whose spread gives a standard error."""
+    """About `count` points inside the unit cube, as `REPLICATES` independent Sobol sequences.
+
+    They have equal lengths, and their spread gives a standard error.
+    """
     each = max(2, -(-count // REPLICATES))
     streams = [SobolPoints(dimension, *keys, k).draw(each) for k in range(REPLICATES)]
     return np.vstack(streams) + 2.0**-31  # The middle of their cells, so that none is 0.
@@ -61,17 +63,22 @@ class SquareLaw:
         self._cores = [normalize(core)[0] for core in cores]
         # grams[k] gives the squared norm, summed over the modes up to k, as a quadratic form of
         # the product of the later cores. So the indices are drawn from the last to the first.
-        grams, gram, self._log_total = [], cores[0].new_ones(1, 1), 0.0
+        grams = []
+        gram = cores[0].new_ones(1, 1)
+        self._log_total = 0.0
         for k, core in enumerate(self._cores):
             gram = core.flatten(0, 1).T @ torch.tensordot(gram, core, dims=1).flatten(0, 1)
             largest = max(float(gram.abs().max()), _TINY)
-            gram, self._log_total = gram / largest, self._log_total + math.log(largest) * (k > 0)
+            gram = gram / largest
+            if k > 0:  # `logs` uses the first Gram matrix as it is scaled here.
+                self._log_total += math.log(largest)
             grams.append(gram)
         self._grams = grams[:-1]
 
     def draw(self, points: Array) -> Indices:
         """The indices that points of the unit cube stand for."""
-        indices, rows = np.zeros(points.shape, np.int64), np.arange(len(points))
+        indices = np.zeros(points.shape, np.int64)
+        rows = np.arange(len(points))
         vectors = self._cores[0].new_ones(len(points), 1)
         for k in reversed(range(len(self._grams))):
             options, masses = self._options(k, vectors)
@@ -81,17 +88,20 @@ class SquareLaw:
 
     def logs(self, indices: Indices) -> Array:
         """The logarithms of their probabilities."""
-        vectors, logs = self._cores[0].new_ones(len(indices), 1), np.zeros(len(indices))
+        vectors = self._cores[0].new_ones(len(indices), 1)
+        logs = np.zeros(len(indices))
         for core, index in zip(self._cores[:0:-1], indices.T[::-1], strict=True):
             vectors = advance(vectors, core.permute(2, 1, 0), torch.from_numpy(index.copy()))
             lengths = vectors.norm(dim=1, keepdim=True).clamp(min=_TINY)
-            vectors, logs = vectors / lengths, logs + 2 * np.log(to_numpy(lengths[:, 0]))
+            vectors = vectors / lengths
+            logs = logs + 2 * np.log(to_numpy(lengths[:, 0]))
         squares = to_numpy((vectors @ self._grams[0] * vectors).sum(1)).clip(_TINY)
         return np.asarray(logs + np.log(squares) - self._log_total)
 
     def likeliest(self, count: int) -> Indices:
         """Up to `count` indices of high probability, by a beam search."""
-        vectors, indices = self._cores[0].new_ones(1, 1), np.zeros((1, 0), np.int64)
+        vectors = self._cores[0].new_ones(1, 1)
+        indices = np.zeros((1, 0), np.int64)
         for k in reversed(range(len(self._grams))):
             options, masses = self._options(k, vectors)
             rows, nodes = np.divmod(np.argsort(-masses.ravel())[:count], masses.shape[1])
@@ -100,15 +110,12 @@ class SquareLaw:
         return indices
 
     def _options(self, k: int, vectors: Tensor) -> tuple[Tensor, Array]:
-        """Each vector times each slice of a core, and the mass of all indices that go on from
-        it."""
+        """Each vector times each slice of a core, and the mass of the indices that go on so."""
         core = self._cores[k + 1]
-        options = (vectors @ core.permute(2, 1, 0).flatten(1)).reshape(
-            len(vectors), *core.shape[1::-1]
-        )
-        return options, np.einsum(
-            "snr,snr->sn", to_numpy(options @ self._grams[k]), to_numpy(options)
-        ).clip(0)
+        rank, size, _ = core.shape
+        options = (vectors @ core.permute(2, 1, 0).flatten(1)).reshape(len(vectors), size, rank)
+        masses = np.einsum("snr,snr->sn", to_numpy(options @ self._grams[k]), to_numpy(options))
+        return options, masses.clip(0)
 
 
 class FibreSampler:
@@ -119,7 +126,9 @@ class FibreSampler:
     """
 
     def __init__(self, operator: Operator, b: LowRankTensor, seed: int) -> None:
-        self._sizes, self._seed, self._streams = operator.shape[1:], seed, 0
+        self._sizes = operator.shape[1:]
+        self._seed = seed
+        self._streams = 0
         self._rare = _rare_terms(operator)
         self._load = SquareLaw([core.cpu() for core in b._to_cores(Truncation(1e-3))])
 
@@ -129,6 +138,7 @@ class FibreSampler:
         return FibreStream(self, SobolPoints(len(self._sizes) + 1, self._seed, self._streams))
 
     def _place(self, points: Array) -> tuple[Indices, Array]:
+        # The first coordinate chooses the law: b's at its low end, and a rare term's above ¾.
         source, points = points[:, 0], points[:, 1:]
         indices = (points * self._sizes).astype(np.int64)
         which = np.floor((source - 0.75) * 4 * len(self._rare))
@@ -136,8 +146,8 @@ class FibreSampler:
             for k, probabilities in term.items():
                 indices[which == t, k] = choose(probabilities, points[which == t, k])
         load_share = 0.25 if self._rare else 0.5
-        # Densities are relative to the uniform one.
         indices[source < load_share] = self._load.draw(points[source < load_share])
+        # Densities are relative to the uniform one.
         logs = self._load.logs(indices) + np.log(self._sizes).sum()
         density = 0.5 + load_share * np.exp(logs.clip(max=700))
         for term in self._rare:

@@ -42,8 +42,10 @@ class Step:
 
 
 class Restart(NamedTuple):
-    """What an optimiser needs to make an iterate again, if the iterate alone will not do. A
-    checkpoint keeps it, and hands it back as `x0`. `state` holds tensors and plain data."""
+    """What an optimiser needs to make an iterate again, if the iterate alone will not do.
+
+    A checkpoint keeps it, and hands it back as `x0`. `state` holds tensors and plain data.
+    """
 
     x: Any
     state: dict[str, Any]

@@ -24,7 +24,8 @@ from torchlr.tensors.sums import LazySum, Summand
 _RESIDUAL_RTOL = 0.1
 # The operation count of an exact residual above which fibres are sampled instead.
 _EXACT_COST = 1e8
-_SAMPLES, _MOST_SAMPLES = 64, 4096
+_SAMPLES = 64
+_MOST_SAMPLES = 4096
 _STANDARD_ERROR = 0.07  # Relative, of a sampled norm: three of them make 20%.
 
 NORMS = ("frobenius", "preconditioned", "energy", "blocks")
@@ -58,7 +59,7 @@ class LinearSystem:
     @property
     def plain(self) -> bool:
         """Whether the measure is the Frobenius norm of `weight` times the residual."""
-        return self.norm in NORMS[:2]
+        return self.norm in ("frobenius", "preconditioned")
 
     def residual_sum(self, x: LowRankTensor) -> LazySum[LowRankTensor]:
         """b − A x, not yet formed."""
@@ -79,45 +80,42 @@ class LinearSystem:
     def residual(self, x: LowRankTensor) -> float:
         """The relative residual of x: to half a percent, or by fresh samples to about 20%."""
         if x not in self._measured:
-            sampled = self._sampling_pays(x)
-            self._measured[x] = (
-                self._sampled_norm(x) / self.b_norm if sampled else self.exact_residual(x)
-            )
+            if self._sampling_pays(x):
+                self._measured[x] = self._sampled_norm(x) / self.b_norm
+            else:
+                self._measured[x] = self.exact_residual(x)
         return self._measured[x]
 
     def exact_residual(self, x: LowRankTensor) -> float:
         """The relative residual of x to half a percent, whatever that costs."""
         truncation = Truncation(_RESIDUAL_RTOL, seed=self.truncation.seed)
+        residual = self.residual_sum(x)
         if self.norm == "blocks":
-            rows = self._blocks(self.residual_sum(x).round(truncation))
-            return max(
-                float(row.norm()) / size for row, size in zip(rows, self.row_sizes(x), strict=True)
-            )
+            rows = self._blocks(residual.round(truncation))
+            pairs = zip(rows, self.row_sizes(x), strict=True)
+            return max(float(row.norm()) / size for row, size in pairs)
         if self.norm == "energy":
             # What rounding drops can weigh more in this norm than in its own.
-            return (
-                self._energy(self.residual_sum(x).round(truncation.at(_RESIDUAL_RTOL**2)))
-                / self.b_norm
-            )
-        return float(self.weight._of_sum(self.residual_sum(x), truncation).norm()) / self.b_norm
+            return self._energy(residual.round(truncation.at(_RESIDUAL_RTOL**2))) / self.b_norm
+        return float(self.weight._of_sum(residual, truncation).norm()) / self.b_norm
 
     def row_sizes(self, x: LowRankTensor) -> list[float]:
-        """What the residual of each block row is relative to: its right-hand side or, where that is
-        zero, its terms at x under random weights, so that they do not cancel."""
+        """What the residual of each block row is relative to.
+
+        That is its right-hand side or, where that is zero, its terms at x under random weights, so
+        that they do not cancel.
+        """
         sizes = [float(block.norm()) for block in self._blocks(self.b)]
         if not all(sizes):
-            rng, like = np.random.default_rng(0), x._any_part()
-            weights = [
-                Diagonal(like.new_tensor(rng.standard_normal(block.shape[0])))
-                for block in self._blocks(x)
-            ]
-            rows = self.A._block_rows(
-                [block._map({0: s}) for block, s in zip(self._blocks(x), weights, strict=True)]
-            )
-            for k, row in enumerate(rows or []):
-                sizes[k] = sizes[k] or max(
-                    (float((A @ y if A else y).norm()) for y, A in row), default=0
-                )
+            rng = np.random.default_rng(0)
+            weighted = []
+            for block in self._blocks(x):
+                weights = x._any_part().new_tensor(rng.standard_normal(block.shape[0]))
+                weighted.append(block._map({0: Diagonal(weights)}))
+            for k, row in enumerate(self.A._block_rows(weighted) or []):
+                if not sizes[k]:
+                    terms = (A @ y if A else y for y, A in row)
+                    sizes[k] = max((float(term.norm()) for term in terms), default=0)
         return [size or max(sizes) for size in sizes]
 
     def _blocks(self, x: LowRankTensor) -> Sequence[LowRankTensor]:
@@ -167,14 +165,14 @@ class LinearSystem:
         return rank * found * (x.shape[0] + found * sum(x.shape[1:])) > _EXACT_COST
 
     def _sampled_norm(self, x: LowRankTensor) -> float:
-        stream, squares = self.sampler.stream(), np.zeros(0)
+        stream = self.sampler.stream()
+        squares = np.zeros(0)
         while len(squares) < _MOST_SAMPLES:
             indices, weights = stream.draw(min(max(len(squares), _SAMPLES), 256))
             at = torch.from_numpy(indices).to(x.device)
-            residuals = to_numpy(self.b._fibres(at)) - self.fibres.apply(
-                indices, to_numpy(x._fibres(at))
-            )
-            columns = torch.from_numpy(residuals).T
+            loads = to_numpy(self.b._fibres(at))
+            images = self.fibres.apply(indices, to_numpy(x._fibres(at)))
+            columns = torch.from_numpy(loads - images).T
             for factor in (self.weight._spatial() or {}).values():
                 columns = factor @ columns
             squares = np.append(squares, weights * to_numpy(columns.square().sum(0)))

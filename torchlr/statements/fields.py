@@ -77,8 +77,7 @@ def bounds(given: Any, size: int) -> tuple[Tensor, Tensor]:
 
 
 def lumped(mass: Matrix) -> Tensor:
-    """The row sums, or the diagonal where those vanish, as they can for elements of higher
-    order."""
+    """The row sums, or the diagonal if some vanish, as they can for elements of higher order."""
     row_sums = (mass @ torch.ones_like(mass.diagonal)[:, None])[:, 0]
     return row_sums if (row_sums > 0.1 * mass.diagonal).all() else mass.diagonal
 

@@ -59,7 +59,8 @@ class GalerkinControl:
     ) -> None:
         if not isinstance(chaos, PolynomialChaos):
             raise TypeError(f"chaos must be a PolynomialChaos, got {type(chaos).__name__}")
-        self.operator, self.chaos = check_operator("operator", operator), chaos
+        self.operator = check_operator("operator", operator)
+        self.chaos = chaos
         if operator.shape[1:] != (chaos.size,) or operator._tensor_terms:
             raise ValueError(
                 f"operator must be a KroneckerOperator of shape (n, {chaos.size}), got {operator}"
@@ -78,9 +79,7 @@ class GalerkinControl:
         self._shape = (size, chaos.size) if steps is None else (size, steps, chaos.size)
         if initial is not None and steps is None:
             raise ValueError("initial needs steps")
-        self._initial = (
-            None if initial is None else as_vector("initial", initial, size).detach().clone()
-        )
+        self._initial = None if initial is None else _own_vector("initial", initial, size)
         self._constraint: Matrix | None = None
         if constraint is not None:
             if not isinstance(constraint, tuple | list) or len(constraint) != 2:
@@ -91,9 +90,7 @@ class GalerkinControl:
                     f"constraint[0] has shape {matrix.shape}, but needs {size} columns and fewer "
                     f"rows{checks.transposed(matrix.shape, 1, size)}"
                 )
-            self._constrained = (
-                as_vector("constraint[1]", constraint[1], matrix.shape[0]).detach().clone()
-            )
+            self._constrained = _own_vector("constraint[1]", constraint[1], matrix.shape[0])
         self._target = self._field("target", target)
         self._load = self._field("load", np.zeros(size) if load is None else load)
 
@@ -109,10 +106,9 @@ class GalerkinControl:
         x = x.to("cpu", torch.float64)
         if x.ndim < len(self._shape):
             first, last = x._to_cores(Truncation())
-            constant = torch.eye(len(last), dtype=last.dtype)[:, None].expand(
-                -1, self._shape[1], -1
-            )
-            x = FORMATS.get("tt")._from_cores([first, constant.contiguous(), last], Truncation())
+            identity = torch.eye(len(last), dtype=last.dtype)
+            constant = identity[:, None].expand(-1, self._shape[1], -1).contiguous()
+            x = FORMATS.get("tt")._from_cores([first, constant, last], Truncation())
         return fields.as_tensor(x, self._shape, format)
 
     def _source(self, format: str) -> LowRankTensor:
@@ -121,9 +117,8 @@ class GalerkinControl:
         if self._initial is None:
             return load
         start = self._mass @ self._initial.to("cpu", torch.float64)[:, None] / self._step
-        return load + load._factors_like(
-            [start, *(torch.eye(n, 1).double() for n in self._shape[1:])]
-        )
+        units = [torch.eye(n, 1).double() for n in self._shape[1:]]
+        return load + load._factors_like([start, *units])
 
     @property
     def _step(self) -> float:
@@ -147,7 +142,8 @@ class GalerkinControl:
         if self.steps is None:
             return {1: Diagonal(chaos)}
         time = torch.full((self.steps,), self._step, dtype=torch.float64)
-        time[[0, -1]] /= 2 if self.steps > 1 else 1
+        if self.steps > 1:
+            time[[0, -1]] /= 2
         return {1: Diagonal(time), 2: Diagonal(chaos)}
 
     def costs(self, state: LowRankTensor, control: LowRankTensor) -> dict[str, float]:
@@ -157,9 +153,8 @@ class GalerkinControl:
             x = x.to("cpu", torch.float64)._round(Truncation())  # Resolves what cancels.
             return float(x._dot(x._map({0: mass, **self._weights()})))
 
-        deviation = state._map(
-            {state.ndim - 1: Diagonal((torch.arange(self.chaos.size) > 0).double())}
-        )
+        without_mean = Diagonal((torch.arange(self.chaos.size) > 0).double())
+        deviation = state._map({state.ndim - 1: without_mean})
         found = {
             "tracking": square(state.to("cpu") - self._as_tensor(self._target, "tt"), self._mass),
             "variance": square(deviation, self._mass),
@@ -167,3 +162,7 @@ class GalerkinControl:
         }
         total = found["tracking"] + self.std_weight * found["variance"]
         return found | {"objective": (total + self.regularization * found["control"]) / 2}
+
+
+def _own_vector(name: str, value: Any, size: int) -> Tensor:
+    return as_vector(name, value, size).detach().clone()

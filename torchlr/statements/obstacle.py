@@ -38,9 +38,8 @@ class Obstacle:
             raise ValueError("operator must be symmetric")
         shape, size = operator.shape, operator.shape[0]
         self._load = fields.field("load", load, shape)
-        self._mass = fields.mass_matrix(
-            "mass", np.ones(size) if mass is None else mass, size, definite=True
-        )
+        mass = np.ones(size) if mass is None else mass
+        self._mass = fields.mass_matrix("mass", mass, size, definite=True)
         given = fields.pair(bounds)
         # Crossed tensors show only in a search, which the solver makes before it starts.
         vectors = fields.bounds([None if isinstance(b, LowRankTensor) else b for b in given], size)

@@ -58,13 +58,14 @@ class MeanStd(RiskMeasure):
 
     def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
         # The deviation is the least of s / 2 + E (cost − m)² / (2 s) over m and s.
-        mean, k = float(weights @ costs), self.std_weight
+        mean = float(weights @ costs)
         std = max(math.sqrt(float(weights @ (costs - mean) ** 2)), 1e-9 * abs(mean), 1e-300)
+        weight = self.std_weight
         return Envelope(
-            lambda j: j + k * (std + (j - mean) ** 2 / std) / 2,
-            lambda j: 1 + k * (j - mean) / std,
-            lambda j: torch.full_like(j, k / std),
-            mean,
+            value=lambda cost: cost + weight * (std + (cost - mean) ** 2 / std) / 2,
+            slope=lambda cost: 1 + weight * (cost - mean) / std,
+            curvature=lambda cost: torch.full_like(cost, weight / std),
+            threshold=mean,
         )
 
 
@@ -88,21 +89,27 @@ class CVaR(RiskMeasure):
         return replace(self, smoothing=max(self.smoothing, width))
 
     def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
-        width, tail = self.smoothing, 1 - self.level
+        width = self.smoothing
+        tail = 1 - self.level
 
         def excess(t: float) -> float:
             return float(weights @ torch.sigmoid((costs - t) / width)) - tail
 
         low, high = float(costs.min()) - 40 * width, float(costs.max()) + 40 * width
-        t = scipy.optimize.brentq(excess, low, high, xtol=1e-12 * width, maxiter=500)
-        return Envelope(
-            lambda j: t + width * torch.logaddexp((j - t) / width, j.new_zeros(())) / tail,
-            lambda j: torch.sigmoid((j - t) / width) / tail,
-            lambda j: (
-                torch.sigmoid((j - t) / width) * torch.sigmoid((t - j) / width) / (width * tail)
-            ),
-            t,
-        )
+        t: float = scipy.optimize.brentq(excess, low, high, xtol=1e-12 * width, maxiter=500)
+
+        def value(cost: Tensor) -> Tensor:
+            softplus = torch.logaddexp((cost - t) / width, cost.new_zeros(()))
+            return t + width * softplus / tail
+
+        def slope(cost: Tensor) -> Tensor:
+            return torch.sigmoid((cost - t) / width) / tail
+
+        def curvature(cost: Tensor) -> Tensor:
+            above, below = torch.sigmoid((cost - t) / width), torch.sigmoid((t - cost) / width)
+            return above * below / (width * tail)
+
+        return Envelope(value, slope, curvature, t)
 
 
 class RiskControl:

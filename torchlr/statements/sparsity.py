@@ -30,7 +30,8 @@ class SharedSparsity:
     """
 
     def __init__(self, grid: ParameterGrid, *, areas: Any, smoothing: float) -> None:
-        self.grid, self.smoothing = check_grid(grid), checks.number("smoothing", smoothing)
+        self.grid = check_grid(grid)
+        self.smoothing = checks.number("smoothing", smoothing)
         self.areas = as_real("areas", areas).flatten().clone()
         if (self.areas < 0).any():
             raise ValueError(f"areas must not be negative, got {self.areas.min():g}")
@@ -47,14 +48,14 @@ class SharedSparsity:
 
     def hessian(self, u: LowRankTensor, v: LowRankTensor) -> LowRankTensor:
         """The second derivative at u, applied to v."""
-        sizes, grid = self._sizes(u), self.grid
+        sizes = self._sizes(u)
+        # E[u v] by polarisation, with v scaled to the size of u so that neither drowns the other.
         ratio = float(u.norm() / (check_tensor("v", v, u.shape).norm() or 1)) or 1.0
-        products = (grid._mean_square(u + ratio * v) - grid._mean_square(u - ratio * v)) / (
-            4 * ratio
-        )
-        return (v - u._map({0: Diagonal(products / sizes**2)}))._map(
-            {0: Diagonal(self.areas.to(sizes) / sizes)}
-        )
+        of_sum = self.grid._mean_square(u + ratio * v)
+        of_difference = self.grid._mean_square(u - ratio * v)
+        products = (of_sum - of_difference) / (4 * ratio)
+        across = v - u._map({0: Diagonal(products / sizes**2)})
+        return across._map({0: Diagonal(self.areas.to(sizes) / sizes)})
 
     def _sizes(self, u: LowRankTensor) -> Tensor:
         check_tensor("u", u, (len(self.areas), *self.grid.shape))
@@ -98,7 +99,9 @@ class SparseControl:
             regularization=regularization,
             load=load,
         )
-        self.operator, self.grid, self.regularization = operator, grid, checked.regularization
+        self.operator = operator
+        self.grid = grid
+        self.regularization = checked.regularization
         self._control_matrix = checked._control_matrix
         self._mass = checked._mass
         self._target = checked._target
@@ -108,9 +111,8 @@ class SparseControl:
         self.sparsity = SharedSparsity(grid, areas=areas, smoothing=smoothing)
 
     def __repr__(self) -> str:
-        return (
-            f"SparseControl(state shape {self.operator.shape}, {len(self.sparsity.areas)} controls)"
-        )
+        controls = len(self.sparsity.areas)
+        return f"SparseControl(state shape {self.operator.shape}, {controls} controls)"
 
 
 class RandomDesign:

@@ -12,8 +12,8 @@ from torchlr.statements import fields
 class StateConstraints:
     """Minimise the mean cost of a model whose state y is to stay between two bounds:
 
-        E[cost] + ½ regularization · uᵀ control_mass u + ½ penalty · E‖g(y − upper)‖² + (the same of
-        lower − y),
+        E[cost] + ½ regularization · uᵀ control_mass u
+        + ½ penalty · (E‖g(y − upper)‖² + E‖g(lower − y)‖²),
 
     where g(s) = ε log(1 + exp(s / ε)). The violation falls as the penalty grows.
 
@@ -43,21 +43,19 @@ class StateConstraints:
         mass: Any = None,
         regularization: float = 0.0,
     ) -> None:
-        self.model, self.penalty = check_model(model), checks.number("penalty", penalty)
-        self.smoothing = (
-            0.5 / math.sqrt(self.penalty)
-            if smoothing is None
-            else checks.number("smoothing", smoothing)
-        )
+        self.model = check_model(model)
+        self.penalty = checks.number("penalty", penalty)
+        if smoothing is None:
+            smoothing = 0.5 / math.sqrt(self.penalty)
+        self.smoothing = checks.number("smoothing", smoothing)
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
         # Only a run of the model shows the size of y, so the solver checks that these fit it.
         size = max(fields.length(bound) for bound in fields.pair(bounds))
         self._lower, self._upper = fields.bounds(bounds, size)
         self._mass = None
         if mass is not None:
-            self._mass = fields.lumped(
-                fields.mass_matrix("mass", mass, as_matrix("mass", mass).shape[0], definite=False)
-            )
+            rows = as_matrix("mass", mass).shape[0]
+            self._mass = fields.lumped(fields.mass_matrix("mass", mass, rows, definite=False))
 
     def __repr__(self) -> str:
         return f"StateConstraints({self.model}, penalty={self.penalty:g})"

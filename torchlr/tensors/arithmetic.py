@@ -92,10 +92,11 @@ def tensordot(
     x, y = _in_one_format(x, y)
     if not isinstance(modes, Sequence) or len(modes) != 2:
         raise TypeError(f"modes must be a pair (modes of x, modes of y), got {modes!r}")
-    own, others = (checks.modes(f"modes[{k}]", modes[k], z.ndim) for k, z in enumerate((x, y)))
-    sizes = [x.shape[mode] for mode in own], [y.shape[mode] for mode in others]
-    if sizes[0] != sizes[1]:
-        raise ValueError(f"modes pairs the sizes {sizes[0]} of x with the sizes {sizes[1]} of y")
+    own = checks.modes("modes[0]", modes[0], x.ndim)
+    others = checks.modes("modes[1]", modes[1], y.ndim)
+    x_sizes, y_sizes = [x.shape[mode] for mode in own], [y.shape[mode] for mode in others]
+    if x_sizes != y_sizes:
+        raise ValueError(f"modes pairs the sizes {x_sizes} of x with the sizes {y_sizes} of y")
     if len(own) == x.ndim == y.ndim:
         return x.dot(y._permute([others[own.index(k)] for k in range(x.ndim)], Truncation()))
     return x._tensordot(y, own, others, truncation)

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -12,7 +13,7 @@ from torchlr.linalg.arrays import as_list, common_dtype
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
-from torchlr.tensors.sums import LazySum, Summand
+from torchlr.tensors.sums import LazySum, Summand, exact_sum
 
 if TYPE_CHECKING:
     from torchlr.operators.operator import Operator
@@ -52,6 +53,7 @@ class BlockTensor(LowRankTensor):
 
     @property
     def blocks(self) -> tuple[LowRankTensor, ...]:
+        """The tensors that are stacked, in their order."""
         return self._blocks
 
     @property
@@ -93,7 +95,7 @@ class BlockTensor(LowRankTensor):
             return self._of(a._adopt(b) for a, b in self._pairs(other))
         whole = other._merged() if isinstance(other, BlockTensor) else other
         ends = itertools.pairwise(itertools.accumulate(self._sizes, initial=0))
-        parts = (whole._map_mode(0, lambda fibres, rows=slice(*end): fibres[rows]) for end in ends)  # type: ignore[misc]
+        parts = (whole._map_mode(0, itemgetter(slice(start, end))) for start, end in ends)
         return self._of(block._adopt(part) for block, part in zip(self._blocks, parts, strict=True))
 
     def _factors_like(self, factors: Sequence[Tensor]) -> Self:
@@ -129,23 +131,23 @@ class BlockTensor(LowRankTensor):
             merged = [
                 Summand(s.coefficient, s.tensor._merged(), s.operator) for s in total.summands
             ]
-            return self._adopt(LazySum(merged, total.outer).round(truncation))._round(
-                truncation.at(0)
-            )
+            whole = LazySum(merged, total.outer).round(truncation)
+            return self._adopt(whole)._round(truncation.at(0))
         return self._of(row.round(truncation) for row in self._rows(total))
 
     def _apply(self, operator: "Operator") -> Self:
         rows = self._rows(LazySum([Summand(1.0, self, operator)]))
-        return self._of(functools.reduce(lambda a, b: a._add(b), row.terms()) for row in rows)
+        return self._of(exact_sum(row.terms()) for row in rows)
 
     def _bilinear(self, operator: "Operator", other: Self) -> Tensor:
         rows = self._rows(LazySum([Summand(1.0, other, operator)]))
-        values = [
-            s.coefficient
-            * (block._bilinear(s.operator, s.tensor) if s.operator else block._dot(s.tensor))
-            for block, row in zip(self._blocks, rows, strict=True)
-            for s in row.summands
-        ]
+        values = []
+        for block, row in zip(self._blocks, rows, strict=True):
+            for s in row.summands:
+                if s.operator:
+                    values.append(s.coefficient * block._bilinear(s.operator, s.tensor))
+                else:
+                    values.append(s.coefficient * block._dot(s.tensor))
         return torch.stack(values).sum()
 
     def _rows(self, total: LazySum[Any]) -> list[LazySum[LowRankTensor]]:
@@ -158,20 +160,21 @@ class BlockTensor(LowRankTensor):
                 found = [[(block, None)] for block in whole.blocks]
             for row, pairs in zip(rows, found, strict=True):
                 row += [Summand(s.coefficient, *pair) for pair in pairs]
-        pairs_ = zip(rows, self._blocks, strict=True)
-        return [LazySum(row or [Summand(0.0, block)], total.outer) for row, block in pairs_]
+        return [
+            LazySum(row or [Summand(0.0, block)], total.outer)
+            for row, block in zip(rows, self._blocks, strict=True)
+        ]
 
     def _pairs(self, other: "BlockTensor") -> "zip[tuple[LowRankTensor, LowRankTensor]]":
         return zip(self._blocks, other._blocks, strict=True)
 
     def _merged(self) -> LowRankTensor:
         """One tensor of the blocks' format."""
-        total, padded = sum(self._sizes), []
-        for start, block in zip(
-            itertools.accumulate(self._sizes, initial=0), self._blocks, strict=False
-        ):
-            margins = (0, 0, start, total - start - block.shape[0])
-            padded.append(
-                block._map_mode(0, functools.partial(torch.nn.functional.pad, pad=margins))
-            )
-        return functools.reduce(lambda a, b: a._add(b), padded)
+        padded = []
+        before, after = 0, sum(self._sizes)
+        for block in self._blocks:
+            after -= block.shape[0]
+            pad = functools.partial(torch.nn.functional.pad, pad=(0, 0, before, after))
+            padded.append(block._map_mode(0, pad))
+            before += block.shape[0]
+        return exact_sum(padded)

@@ -53,11 +53,10 @@ def from_factors(factors: Sequence[Any], *, format: str = "tt") -> LowRankTensor
         matrices.append(arrays.owned(matrix.reshape(len(matrix), -1)))
         if matrices[k].shape[1] != matrices[0].shape[1]:
             flipped = len(matrices[0]) in matrices[k].shape or len(matrix) == matrices[0].shape[1]
+            hint = "; is one transposed?" if flipped else ""
             raise ValueError(
                 f"factors[{k}] has {matrices[k].shape[1]} columns, but factors[0] has "
-                f"{matrices[0].shape[1]}: each needs one column for each rank-one term"
-                + "; is one transposed?"
-                * flipped
+                f"{matrices[0].shape[1]}: each needs one column for each rank-one term{hint}"
             )
     dtype = arrays.common_dtype(matrix.dtype for matrix in matrices)
     return cls._from_factors([matrix.to(matrices[0].device, dtype) for matrix in matrices])

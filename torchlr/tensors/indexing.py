@@ -21,7 +21,8 @@ def parse(key: Any, shape: Sequence[int]) -> tuple[dict[int, Tensor], list[int]]
     for k in ellipses:
         items[k : k + 1] = [slice(None)] * (len(shape) - len(items) + 1)
 
-    chosen, dropped, lists = {}, [], 0
+    chosen, dropped = {}, []
+    lists = 0
     for mode, (item, size) in enumerate(zip(items, shape, strict=False)):
         if isinstance(item, slice):
             rows = list(range(size)[item])

@@ -1,6 +1,5 @@
 """The interface that every format implements and every solver uses."""
 
-import functools
 import math
 import numbers
 from abc import ABC, abstractmethod
@@ -16,7 +15,7 @@ from torchlr.linalg.factors import Diagonal, Factor, as_matrix
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors import indexing
-from torchlr.tensors.sums import LazySum
+from torchlr.tensors.sums import LazySum, exact_sum
 
 if TYPE_CHECKING:
     from torchlr.operators.operator import Operator
@@ -91,9 +90,8 @@ class LowRankTensor(ABC):
     @classmethod
     def _from_dense(cls, array: Tensor, truncation: Truncation) -> Self:
         half = Truncation(truncation.rtol / 2)
-        return cls._from_train(_train_class()._from_dense(array, half))._round(
-            truncation.at(half.rtol)
-        )
+        train = _train_class()._from_dense(array, half)
+        return cls._from_train(train)._round(truncation.at(half.rtol))
 
     @classmethod
     def _from_factors(cls, factors: Sequence[Tensor]) -> Self:
@@ -167,7 +165,7 @@ class LowRankTensor(ABC):
 
     def _apply(self, operator: "Operator") -> Self:
         """The exact product of an operator with this tensor."""
-        return functools.reduce(lambda a, b: a._add(b), operator._images(self))
+        return exact_sum(operator._images(self))
 
     def _bilinear(self, operator: "Operator", other: Self) -> Tensor:
         """⟨self, operator @ other⟩."""
@@ -377,9 +375,9 @@ class LowRankTensor(ABC):
 
     @classmethod
     def _converted(cls, other: "LowRankTensor", truncation: Truncation) -> Self:
-        third = Truncation(truncation.rtol / 3, seed=truncation.seed)
         if type(other) is cls:
             return other._round(truncation)
+        third = Truncation(truncation.rtol / 3, seed=truncation.seed)
         return cls._from_cores(other._to_cores(third), third)._round(truncation.at(third.rtol))
 
     def _vectors(self, name: str, vectors: Mapping[int, Any]) -> dict[int, Tensor]:
@@ -448,9 +446,9 @@ def check_tensor(name: str, value: object, shape: Sequence[int] | None = None) -
         raise TypeError(f"{name} must be a low-rank tensor, got {type(value).__name__}; {remedy}")
     if shape is not None and value.shape != tuple(shape):
         swapped = sorted(value.shape) == sorted(shape)
+        hint = "; its modes are in another order, which permute changes" if swapped else ""
         raise ValueError(
-            f"{name} has shape {value.shape}, but shape {tuple(shape)} is needed"
-            + "; its modes are in another order, which permute changes" * swapped
+            f"{name} has shape {value.shape}, but shape {tuple(shape)} is needed{hint}"
         )
     return value
 

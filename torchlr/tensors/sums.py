@@ -1,6 +1,7 @@
 """Sums of tensors that are rounded without being formed."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Generic, TypeVar
 
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
 T = TypeVar("T", bound="LowRankTensor")
 
 _RANK_BETWEEN_ROUNDINGS = 16
+
+
+def exact_sum(tensors: Iterable[T]) -> T:
+    return functools.reduce(lambda a, b: a._add(b), tensors)
 
 
 @dataclass(frozen=True)
@@ -67,9 +72,8 @@ class LazySum(Generic[T]):
         shows at the end, and the sum is done again with tighter partial roundings.
         """
         allowed = truncation.rtol / 8
-        partial = allowed / sum(
-            len(s.operator._terms) + 1 if s.operator else 1 for s in self.summands
-        )
+        count = sum(len(s.operator._terms) + 1 if s.operator else 1 for s in self.summands)
+        partial = allowed / count
         while True:
             total, rounded_norms = self._accumulate(Truncation(partial, seed=truncation.seed))
             enough = allowed * float(total.detach().norm())
@@ -80,7 +84,8 @@ class LazySum(Generic[T]):
     def _accumulate(self, partial: Truncation) -> tuple[T, float]:
         terms = self.terms()
         total = next(terms)
-        rank, rounded_norms = total._max_rank(), 0.0
+        rank = total._max_rank()
+        rounded_norms = 0.0
         for term in terms:
             if total._max_rank() > max(2 * rank, _RANK_BETWEEN_ROUNDINGS):
                 total = total._round(partial)

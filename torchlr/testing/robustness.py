@@ -62,7 +62,8 @@ class RobustnessTests(Kit):
             lr.ones((200,) * 4, format=self.format).to_dense()
 
     def test_sparse_data(self) -> None:
-        order, identity = self.order(20), torch.eye(10, dtype=torch.float64)
+        order = self.order(20)
+        identity = torch.eye(10, dtype=torch.float64)
         factors = [identity[:, [k % 10, (k + 3) % 10, (k + 5) % 10]] for k in range(order)]
         x = self.build([factors[0] * torch.tensor([1.0, 2.0, 2.0]), *factors[1:]])
         self.assert_ranks(x, 3)
@@ -85,7 +86,8 @@ class RobustnessTests(Kit):
 
     def test_no_call_changes_its_input_or_the_global_random_state(self) -> None:
         x = self.decaying()[0].round()
-        before, state = [part.clone() for part in x._parts()[0].values()], torch.get_rng_state()
+        before = [part.clone() for part in x._parts()[0].values()]
+        state = torch.get_rng_state()
         for operation in self.operations():
             assert torch.equal(operation(x).to_dense(), operation(x).to_dense())
         assert all(map(torch.equal, before, x._parts()[0].values()))
@@ -93,7 +95,8 @@ class RobustnessTests(Kit):
 
     @pytest.mark.parametrize("shape", [(3,), (3, 4)], ids=str)
     def test_arrays_are_not_shared_with_the_caller(self, shape: tuple[int, ...]) -> None:
-        array, factors = gaussian(*shape), [torch.ones(n, 1, dtype=torch.float64) for n in shape]
+        array = gaussian(*shape)
+        factors = [torch.ones(n, 1, dtype=torch.float64) for n in shape]
         x, y = lr.from_dense(array, format=self.format), self.build(factors)
         for shared in (array, *factors, x.to_dense(), y.to_dense()):
             shared.zero_()
@@ -102,7 +105,8 @@ class RobustnessTests(Kit):
 
     @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
     def test_the_dtype_is_kept_whatever_the_default(self, dtype: torch.dtype) -> None:
-        exact, default = self.sample()[0], torch.get_default_dtype()
+        exact = self.sample()[0]
+        default = torch.get_default_dtype()
         torch.set_default_dtype(torch.float32 if dtype == torch.float64 else torch.float64)
         try:
             x = lr.from_dense(exact.to_dense().to(dtype), format=self.format)

@@ -54,7 +54,8 @@ class RoundingTests(Kit):
 
     @on_tolerances
     def test_rounded_sums_meet_the_tolerance(self, rtol: float) -> None:
-        pairs, coefficients = [self.decaying(seed=k) for k in range(5)], [1, -2, 0.5, 0, 1e-3]
+        pairs = [self.decaying(seed=k) for k in range(5)]
+        coefficients = [1, -2, 0.5, 0, 1e-3]
         found = lr.combine(coefficients, [x for x, _ in pairs], rtol=rtol)
         expected = sum(c * a for c, (_, a) in zip(coefficients, pairs, strict=True))
         assert error(found, expected) <= rtol
@@ -93,8 +94,9 @@ class RoundingTests(Kit):
             assert error(torch.cat(found), torch.cat(expected)) < 1e-8
 
     def test_the_gradient_is_finite_at_tied_singular_values(self) -> None:
-        t, identity = torch.ones((), dtype=torch.float64, requires_grad=True), torch.eye(2)
-        x = t * self.build([identity.double()] * 3)
+        t = torch.ones((), dtype=torch.float64, requires_grad=True)
+        identity = torch.eye(2, dtype=torch.float64)
+        x = t * self.build([identity] * 3)
         (gradient,) = torch.autograd.grad((x + x).round().norm() ** 2, t)
         assert float(gradient) == pytest.approx(16)
 

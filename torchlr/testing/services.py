@@ -25,7 +25,8 @@ def _laplacian(shape: tuple[int, ...]) -> tuple[Operator, Tensor]:
 class ServiceTests(Kit):
     @pytest.mark.parametrize("shape", SHAPES, ids=str)
     def test_operators_apply(self, shape: tuple[int, ...]) -> None:
-        (x, a), (A, matrix) = self.sample(shape), _laplacian(shape)
+        x, a = self.sample(shape)
+        A, matrix = _laplacian(shape)
         expected = (matrix @ a.flatten()).reshape(shape)
         assert error(A @ x, expected) < 1e-13
         assert error(A.apply(x, rtol=1e-10), expected) < 1e-10
@@ -33,7 +34,8 @@ class ServiceTests(Kit):
     @pytest.mark.parametrize("solver", ["pcg", "amen"])
     @pytest.mark.parametrize("shape", [(3,), (1, 5, 1), (3, 4, 2, 3)], ids=str)
     def test_solvers_return_this_format(self, solver: str, shape: tuple[int, ...]) -> None:
-        (b, array), (A, matrix) = self.sample(shape), _laplacian(shape)
+        b, array = self.sample(shape)
+        A, matrix = _laplacian(shape)
         solution = lr.solve(A, b, solver=solver, rtol=1e-8)
         assert solution.converged
         assert type(solution.x) is type(b)
@@ -44,7 +46,8 @@ class ServiceTests(Kit):
         x, a = self.sample()
         laws = [scipy.stats.norm()] * (x.ndim - physical)
         grid = lr.ParameterGrid(laws, nodes=x.shape[physical:])
-        weights, values = functools.reduce(torch.kron, grid.weights), a.flatten(physical)
+        weights = functools.reduce(torch.kron, grid.weights)
+        values = a.flatten(physical)
         variance = (values - (values @ weights)[..., None]).square() @ weights
         assert error(grid.mean(x), values @ weights) < 1e-12
         assert error(grid.variance(x), variance) < 1e-12
