@@ -69,7 +69,8 @@ class DiskObstacle(lr.Problem):
         no code with the solver. It ends, since the matrix is an M-matrix."""
         A: Any = sum(c * K for c, K in zip(coefficients, self._stiffnesses, strict=True))
         y = np.zeros(len(self._load)) if start is None else start
-        free, previous = y - (A @ y - self._load) / A.diagonal() > self.obstacle, None
+        free = y - (A @ y - self._load) / A.diagonal() > self.obstacle
+        previous = None
         while not np.array_equal(free, previous):  # type: ignore[arg-type]
             y = np.where(free, 0, self.obstacle)
             block = scipy.sparse.csc_array(A[free][:, free])
@@ -81,7 +82,8 @@ class DiskObstacle(lr.Problem):
         return y
 
     def run(self, **choices: Any) -> lr.Report:
-        statement, start = self.statement(), time.perf_counter()
+        statement = self.statement()
+        start = time.perf_counter()
         solution = lr.minimize(
             statement,
             tol=self.tol,
@@ -90,15 +92,15 @@ class DiskObstacle(lr.Problem):
             seed=self.seed,
             **choices,
         )
-        seconds, y, mesh = time.perf_counter() - start, solution.x, self._basis.mesh
+        seconds = time.perf_counter() - start
+        y, mesh = solution.x, self._basis.mesh
         size = (self.checks, self.parameters)
         indices = np.random.default_rng(self.seed).integers(self.nodes, size=size).tolist()
         found = np.array([y[:, *index].to_dense().numpy() for index in indices])
         nominal = self.exact([self.coefficient] * self.parameters)
+        coefficients = self._coefficients[indices]
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            exact = np.array(
-                list(pool.map(self.exact, self._coefficients[indices], repeat(nominal)))
-            )
+            exact = np.array(list(pool.map(self.exact, coefficients, repeat(nominal))))
         squares, sizes = ((v.T * (self._mass @ v.T)).sum(0) for v in (found - exact, exact))
         errors = np.sqrt(squares / sizes)
         assert solution.slack is not None
@@ -130,9 +132,8 @@ class DiskObstacle(lr.Problem):
 
     @cached_property
     def _basis(self) -> Any:
-        return skfem.Basis(
-            skfem.MeshTri.init_circle(self.refinements), skfem.ElementTriP1(), intorder=3
-        )
+        mesh = skfem.MeshTri.init_circle(self.refinements)
+        return skfem.Basis(mesh, skfem.ElementTriP1(), intorder=3)
 
     @cached_property
     def _interior(self) -> Any:
@@ -153,9 +154,8 @@ class DiskObstacle(lr.Problem):
         sectors = np.floor(np.arctan2(y, x) % (2 * np.pi) / (2 * np.pi) * (self.parameters - 1))
         owners = np.where(np.hypot(x, y) < self.radius, 0, 1 + sectors)
         form = skfem.BilinearForm(lambda u, v, w: w.inside * laplace.form(u, v, w))
-        indicators = [
-            np.outer(owners == k, np.ones(self._basis.W.size)) for k in range(self.parameters)
-        ]
+        ones = np.ones(self._basis.W.size)
+        indicators = [np.outer(owners == k, ones) for k in range(self.parameters)]
         return [self._restricted(form.assemble(self._basis, inside=i)) for i in indicators]
 
     @cached_property
@@ -176,11 +176,9 @@ class DiskObstacle(lr.Problem):
         return result
 
     def _published(self) -> dict[str, float]:
-        free = {
-            name: getattr(self, name)
-            for name in ("parameters", "tol", "max_rank", "checks", "seed")
-        }
-        if self != DiskObstacle(**free) or self.parameters not in _PUBLISHED:
+        free = ("parameters", "tol", "max_rank", "checks", "seed")
+        as_published = self == DiskObstacle(**{name: getattr(self, name) for name in free})
+        if not as_published or self.parameters not in _PUBLISHED:
             return {}
         mean, largest, hours = _PUBLISHED[self.parameters]
         return {"error_mean": mean, "error_max": largest, "seconds": 3600 * hours, "max_rank": 80}

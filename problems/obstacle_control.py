@@ -20,6 +20,7 @@ import torchlr as lr
 Array = NDArray[np.float64]
 
 _NEWTON_STEPS, _NEWTON_RTOL = 100, 1e-12
+# Table 1 of the paper: the solves, by parameters and nodes.
 _PUBLISHED = {(10, 5): 44584, (20, 3): 18153, (20, 5): 76243}
 
 
@@ -65,7 +66,8 @@ class ObstacleControl(lr.Problem):
         return np.array([self._solved(load, self._nominal)[0] for load in loads])
 
     def run(self, **choices: Any) -> lr.Report:
-        statement, start = self.statement(), time.perf_counter()
+        statement = self.statement()
+        start = time.perf_counter()
         solution = lr.minimize(
             statement, tol=self.tol, max_iterations=self.max_iterations, seed=self.seed, **choices
         )
@@ -77,8 +79,8 @@ class ObstacleControl(lr.Problem):
             lambda p: self.states(solution.x, p) - centre, self.grid, rtol=5e-2, checks=64, **shared
         ).x
         state = deviation + lr.from_factors([centre, *map(np.ones, self.grid.shape)])
-        papers = self == ObstacleControl(parameters=self.parameters, nodes=self.nodes)
-        solves = _PUBLISHED.get((self.parameters, self.nodes)) if papers else None
+        as_published = self == ObstacleControl(parameters=self.parameters, nodes=self.nodes)
+        solves = _PUBLISHED.get((self.parameters, self.nodes)) if as_published else None
         return lr.Report(
             solution=solution,
             figures={
@@ -106,16 +108,15 @@ class ObstacleControl(lr.Problem):
             y, factors = self._solved(load, self._nominal)
             costs[s] = ((y - self._target) ** 2).sum() / 2
             gradients[s] = scipy.linalg.cho_solve_banded((factors, True), y - self._target)
-        return (
-            costs / self.cells**2,
-            lambda weights: weights.numpy()[:, None] * gradients / self.cells**2,
-        )
+        squares = self.cells**2
+        return costs / squares, lambda weights: weights.numpy()[:, None] * gradients / squares
 
     def _solved(self, load: Array, y: Array) -> tuple[Array, Array]:
         """With the Jacobian's Cholesky factor. The equation is convex, with an M-matrix, so
         Newton's method converges from any start."""
         for _ in range(_NEWTON_STEPS):
-            bands, scaled = self._bands.copy(order="F"), y / self.smoothing
+            scaled = y / self.smoothing
+            bands = self._bands.copy(order="F")
             bands[0] += scipy.special.expit(scaled) / self.smoothing
             factors = scipy.linalg.cholesky_banded(
                 bands, overwrite_ab=True, lower=True, check_finite=False
@@ -133,25 +134,23 @@ class ObstacleControl(lr.Problem):
 
     @cached_property
     def _stiffness(self) -> Any:
-        second = scipy.sparse.diags_array(
-            [-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(self.cells - 1,) * 2
-        )
+        n = self.cells - 1
+        second = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
         return self.cells**2 * scipy.sparse.kronsum(second, second).tocsr()
 
     @cached_property
     def _bands(self) -> Array:
-        return np.array(
-            [np.pad(self._stiffness.diagonal(k), (0, k)) for k in range(self.cells)], order="F"
-        )
+        diagonals = [np.pad(self._stiffness.diagonal(k), (0, k)) for k in range(self.cells)]
+        return np.array(diagonals, order="F")
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
         """The paper's Δŷ, and ŷ + ζ̂."""
-        (x, y), points = self._points.T, self._points
+        points = self._points
+        x, y = points.T
         bump = 160 * (points * (points - 0.5) ** 2 * (points < 0.5)).prod(1)
-        return -self._stiffness @ bump, bump + (0.5 - 2 * abs(x - 0.8) - 2 * abs(x * y - 0.3)).clip(
-            0
-        )
+        zeta = (0.5 - 2 * abs(x - 0.8) - 2 * abs(x * y - 0.3)).clip(0)
+        return -self._stiffness @ bump, bump + zeta
 
     @cached_property
     def _load(self) -> Array:
@@ -163,18 +162,12 @@ class ObstacleControl(lr.Problem):
 
     @cached_property
     def _modes(self) -> Array:
-        pairs = sorted(
-            itertools.product(range(1, self.parameters + 1), repeat=2),
-            key=lambda jk: jk[0] ** 2 + jk[1] ** 2,
-        )
-        (j, k), (x, y) = np.array(pairs[: self.parameters]).T[:, :, None], self._points.T
-        return np.asarray(
-            0.2
-            * np.exp(-np.pi / 8 * (j**2 + k**2))
-            * np.cos(np.pi * j * y)
-            * np.cos(np.pi * k * x)
-            * (x < 0.5)
-        )
+        pairs = itertools.product(range(1, self.parameters + 1), repeat=2)
+        lowest = sorted(pairs, key=lambda jk: jk[0] ** 2 + jk[1] ** 2)[: self.parameters]
+        j, k = np.array(lowest).T[:, :, None]
+        x, y = self._points.T
+        amplitudes = 0.2 * np.exp(-np.pi / 8 * (j**2 + k**2))
+        return np.asarray(amplitudes * np.cos(np.pi * j * y) * np.cos(np.pi * k * x) * (x < 0.5))
 
     @cached_property
     def _nominal(self) -> Array:

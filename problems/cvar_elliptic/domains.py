@@ -35,25 +35,17 @@ class Line:
         self._control_mass = np.full(cells // 2, 1 / cells)
 
     def black_box(self) -> lr.Model:
-        return lr.Model(
-            self._misfit, self._grid, start=0 * self._control_mass, control_mass=self._control_mass
-        )
+        masses = self._control_mass
+        return lr.Model(self._misfit, self._grid, start=0 * masses, control_mass=masses)
 
     def equation(self) -> lr.EquationModel:
-        basis = skfem.Basis(
-            skfem.MeshLine(np.linspace(0, 1, self._cells + 1)), skfem.ElementLineP1()
-        )
-        n = self._cells
-        sources = skfem.asm(mass, basis.with_element(skfem.ElementLineP0()), basis).tocsc()[
-            :, n // 4 : -(n // 4)
-        ]
-        return _equation(
-            basis,
-            self._field.affine(self._grid, mean=self._mean),
-            self._grid,
-            sources,
-            self._control_mass,
-        )
+        mesh = skfem.MeshLine(np.linspace(0, 1, self._cells + 1))
+        basis = skfem.Basis(mesh, skfem.ElementLineP1())
+        of_cells = skfem.asm(mass, basis.with_element(skfem.ElementLineP0()), basis).tocsc()
+        quarter = self._cells // 4
+        sources = of_cells[:, quarter:-quarter]
+        coefficient = self._field.affine(self._grid, mean=self._mean)
+        return _equation(basis, coefficient, self._grid, sources, self._control_mass)
 
     def source(self, controls: Tensor) -> Tensor:
         return torch.nn.functional.pad(controls, (self._cells // 4,) * 2)
@@ -61,13 +53,12 @@ class Line:
     def _misfit(self, controls: Tensor, points: Tensor) -> Tensor:
         """A line needs no solver: each cell's flux is the first one's less the load before it, and
         the first is such that the slopes sum to zero."""
-        source, resistance = self.source(controls), 1 / (self._mean + points @ self._field.modes.T)
+        source = self.source(controls)
+        resistance = 1 / (self._mean + points @ self._field.modes.T)
         spent = (source.cumsum(1) - source / 2) / self._cells
         first = (spent * resistance).sum(1, keepdim=True) / resistance.sum(1, keepdim=True)
-        errors = (
-            torch.nn.functional.pad(((first - spent) * resistance).cumsum(1), (1, 0)) / self._cells
-            - 1
-        )
+        slopes = (first - spent) * resistance
+        errors = torch.nn.functional.pad(slopes.cumsum(1), (1, 0)) / self._cells - 1
         left, right = errors[:, :-1], errors[:, 1:]
         return (left**2 + left * right + right**2).mean(1) / 6
 
@@ -79,23 +70,19 @@ class Square:
         self, cells: int, parameters: int, nodes: int, mean: float, sigma: float, length: float
     ) -> None:
         mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
-        self.points, self.triangles, self.law = mesh.p.T, mesh.t.T, scipy.stats.norm()
+        self.points, self.triangles = mesh.p.T, mesh.t.T
+        self.law = scipy.stats.norm()
         self._disk = np.hypot(*(mesh.p - 0.5)) <= 0.25
         basis = skfem.Basis(mesh, skfem.ElementTriP1())
         grid = lr.ParameterGrid([self.law] * parameters, nodes=nodes)
+        centroids = mesh.p[:, mesh.t].mean(1).T
         field = lr.KarhunenLoeve(
-            mesh.p[:, mesh.t].mean(1).T,
-            "gaussian",
-            length=length,
-            std=sigma,
-            terms=parameters,
-            landmarks=1024,
+            centroids, "gaussian", length=length, std=sigma, terms=parameters, landmarks=1024
         )
+        coefficient = field.lognormal(grid, mean=np.log(mean), rtol=1e-4)
         # The roots of the weights spend less rank on far nodes, and still keep those positive.
         weights = {k: w.sqrt() for k, w in enumerate(grid.weights, start=1)}
-        coefficient = field.lognormal(grid, mean=np.log(mean), rtol=1e-4).round(
-            rtol=3e-4, weights=weights
-        )
+        coefficient = coefficient.round(rtol=3e-4, weights=weights)
         sources = mass.assemble(basis).tocsc()[:, self._disk]
         self._model = _equation(basis, coefficient, grid, sources, sources[self._disk])
 
@@ -106,9 +93,8 @@ class Square:
         return self._model
 
     def source(self, controls: Tensor) -> Tensor:
-        return controls.new_zeros(len(self._disk)).masked_scatter(
-            torch.from_numpy(self._disk), controls
-        )
+        disk = torch.from_numpy(self._disk)
+        return controls.new_zeros(len(disk)).masked_scatter(disk, controls)
 
 
 def _equation(
@@ -124,11 +110,8 @@ def _equation(
     inner = scipy.sparse.diags_array(1 - boundary)
 
     def assemble(values: Any) -> Any:
-        return (
-            inner
-            @ form.assemble(basis, coefficient=np.outer(values, np.ones(basis.W.size)))
-            @ inner
-        )
+        at_quadrature = np.outer(values, np.ones(basis.W.size))
+        return inner @ form.assemble(basis, coefficient=at_quadrature) @ inner
 
     A = lr.StiffnessOperator(assemble, coefficient)
     return lr.EquationModel(

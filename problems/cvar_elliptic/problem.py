@@ -54,17 +54,20 @@ class CVaRElliptic(lr.Problem):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        solver = choices.setdefault(
-            "solver", "reduced-newton" if self.dimension == 1 else "full-space"
-        )
-        statement, start = self.statement(equation=solver == "full-space"), time.perf_counter()
+        choices.setdefault("solver", "reduced-newton" if self.dimension == 1 else "full-space")
+        statement = self.statement(equation=choices["solver"] == "full-space")
+        start = time.perf_counter()
         solution = lr.minimize(
             statement, tol=self.tol, max_iterations=self.max_iterations, seed=self.seed, **choices
         )
-        seconds, model = time.perf_counter() - start, self.domain.black_box()
-        shared: dict[str, Any] = {"seed": self.seed, "executor": choices.get("executor")}
+        seconds = time.perf_counter() - start
         corrected = lr.corrected_cvar(
-            model, solution.x, self.level, rtol=max(self.tol, 1e-4), **shared
+            self.domain.black_box(),
+            solution.x,
+            self.level,
+            rtol=max(self.tol, 1e-4),
+            seed=self.seed,
+            executor=choices.get("executor"),
         )
         control = self.domain.source(solution.x)
         assert solution.cost is not None
@@ -93,13 +96,8 @@ class CVaRElliptic(lr.Problem):
     def _distributions(self, averse: lr.Solution) -> Any:
         statement = self.statement(lr.Expectation())
         neutral = lr.minimize(statement, x0=averse.x, tol=1e-2, seed=self.seed)
-        points = torch.from_numpy(
-            self.domain.law.rvs((50_000, self.parameters), random_state=self.seed)
-        )
+        draws = self.domain.law.rvs((50_000, self.parameters), random_state=self.seed)
+        grid, points = statement.model.grid, torch.from_numpy(draws)
         costs = {"risk-averse": averse.cost, "risk-neutral": neutral.cost}
-        samples = {
-            name: statement.model.grid.evaluate(cost, points)
-            for name, cost in costs.items()
-            if cost
-        }
+        samples = {name: grid.evaluate(cost, points) for name, cost in costs.items() if cost}
         return lr.plots.distributions(samples, label="misfit")

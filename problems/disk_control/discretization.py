@@ -57,12 +57,8 @@ class Discretization:
         rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
         values = coefficient[:, None, None] * self._elements[triangles]
         # Right triangles do not couple the ends of their hypotenuse, up to rounding errors.
-        keep = (
-            (rows >= 0)
-            & (columns >= 0)
-            & (np.abs(self._elements[triangles]) > 1e-10)
-            & (values != 0)
-        )
+        coupled = np.abs(self._elements[triangles]) > 1e-10
+        keep = (rows >= 0) & (columns >= 0) & coupled & (values != 0)
         size = len(self.interior)
         return scipy.sparse.csr_array((values[keep], (rows[keep], columns[keep])), (size, size))
 

@@ -40,7 +40,6 @@ class DiskControl(lr.Problem):
     """
 
     small: ClassVar[dict[str, Any]] = {"parameters": 4, "cells": 16, "nodes": 3, "checks": 16}
-
     headline: ClassVar[tuple[str, ...]] = ("objective", "optimality")
 
     parameters: int = lr.setting(10, "random parameters, two for each disk", least=2)
@@ -90,7 +89,9 @@ class DiskControl(lr.Problem):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        statement, controls, start = self.statement(), [], time.perf_counter()
+        statement = self.statement()
+        controls = []
+        start = time.perf_counter()
         solution = lr.minimize(
             statement,
             tol=self.tol,
@@ -104,11 +105,10 @@ class DiskControl(lr.Problem):
         seconds = time.perf_counter() - start
         assert solution.state is not None
         assert solution.adjoint is not None
-        space, control, deterministic = self._space, solution.x.numpy(), controls[0]
-        distance, size = (
-            np.sqrt(np.sum(space.lumped_mass * u**2))
-            for u in (control - deterministic, deterministic)
-        )
+        space = self._space
+        control, deterministic = solution.x.numpy(), controls[0]
+        distance = np.sqrt(np.sum(space.lumped_mass * (control - deterministic) ** 2))
+        size = np.sqrt(np.sum(space.lumped_mass * deterministic**2))
         checked = self._checks(control, deterministic, solution.state, solution.adjoint)
         return lr.Report(
             solution=solution,
@@ -148,14 +148,14 @@ class DiskControl(lr.Problem):
     @cached_property
     def _target(self) -> Array:
         x, y = self._space.mesh.p[:, self._space.interior]
-        return np.asarray(
-            self.target_amplitude * np.sin(np.pi * x) * np.sin(np.pi * y) * np.exp(x + 1)
-        )
+        bump = self.target_amplitude * np.sin(np.pi * x) * np.sin(np.pi * y)
+        return np.asarray(bump * np.exp(x + 1))
 
     @cached_property
     def _terms(self) -> list[dict[int, Any]]:
         """The background, and for each disk and radius: its matrix ⊗ that node ⊗ the contrast."""
-        alpha, disks = self._grid.nodes[0].numpy(), self.parameters // 2
+        alpha = self._grid.nodes[0].numpy()
+        disks = self.parameters // 2
         # A single disk has no neighbour to keep clear of.
         room = min(self.ring * np.sin(np.pi / max(disks, 2)), 1 - self.ring)
         radii = room * ((1 + alpha) * self.max_radius + (1 - alpha) * self.min_radius) / 2
@@ -163,12 +163,19 @@ class DiskControl(lr.Problem):
         terms = [{0: self.background * self._space.laplacian()}]
         for disk in range(disks):
             angle = 2 * np.pi * disk / disks
-            matrices = self._space.disks(
-                self.ring * np.array([np.cos(angle), np.sin(angle)]), radii
-            )
+            center = self.ring * np.array([np.cos(angle), np.sin(angle)])
+            matrices = self._space.disks(center, radii)
             for matrix, node in zip(matrices, np.eye(self.nodes), strict=True):
                 terms.append({0: matrix, 2 * disk + 1: node, 2 * disk + 2: contrast})
         return terms
+
+    def _factorized(self, index: list[int]) -> Any:
+        """The operator at one grid point."""
+        weights = [np.prod([term[k][index[k - 1]] for k in term if k]) for term in self._terms]
+        matrix = sum(w * term[0] for w, term in zip(weights, self._terms, strict=True) if w)
+        return scipy.sparse.linalg.splu(
+            scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+        )
 
     def _checks(
         self, control: Array, start: Array, state: lr.LowRankTensor, adjoint: lr.LowRankTensor
@@ -179,56 +186,42 @@ class DiskControl(lr.Problem):
         They also give the optimality at the start, for which the solver needed only one digit:
         the adjoint there is the final one plus a small change.
         """
-        change = self._space.control_matrix @ (start - control)
-        mass, load = self._space.mass, self._space.control_matrix @ control
+        mass, B, lumped = self._space.mass, self._space.control_matrix, self._space.lumped_mass
+        load, load_change = B @ control, B @ (start - control)
 
-        def solve(index: list[int]) -> tuple[Array, Array, Array]:
-            weights = [np.prod([term[k][index[k - 1]] for k in term if k]) for term in self._terms]
-            matrix = sum(w * term[0] for w, term in zip(weights, self._terms, strict=True) if w)
-            factors = scipy.sparse.linalg.splu(
-                scipy.sparse.csc_array(matrix),
-                "MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
+        def solve(index: list[int]) -> dict[str, Array]:
+            factors = self._factorized(index)
             y = factors.solve(load)
-            return (
-                y,
-                factors.solve(mass @ (self._target - y)),
-                -factors.solve(mass @ factors.solve(change)),
-            )
+            return {
+                "state": y,
+                "adjoint": factors.solve(mass @ (self._target - y)),
+                "adjoint_change": -factors.solve(mass @ factors.solve(load_change)),
+            }
 
         def error(tensor: lr.LowRankTensor, index: list[int], exact: Array) -> float:
             difference = tensor[:, *index].to_dense().numpy() - exact
             square, size = (np.sum(v * (mass @ v)) for v in (difference, exact))
             return float(np.sqrt(square / (size or 1.0)))
 
-        indices = (
-            np.random.default_rng(self.seed)
-            .integers(self.nodes, size=(self.checks, self.parameters))
-            .tolist()
-        )
+        generator = np.random.default_rng(self.seed)
+        indices = generator.integers(self.nodes, size=(self.checks, self.parameters)).tolist()
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             solved = list(pool.map(solve, indices))
-        mean = self._grid.mean(adjoint).numpy() + np.mean([found[2] for found in solved], axis=0)
-        lumped = self._space.lumped_mass
-        wanted = self._space.control_matrix.T @ mean / (self.regularization * lumped)
+        change = np.mean([exact["adjoint_change"] for exact in solved], axis=0)
+        mean_adjoint = self._grid.mean(adjoint).numpy() + change
+        wanted = B.T @ mean_adjoint / (self.regularization * lumped)
         residual = start - wanted.clip(self.lower, self.upper)
         figures = {"initial_optimality": float(np.sqrt(lumped @ residual**2))}
-        for k, (name, tensor) in enumerate({"state": state, "adjoint": adjoint}.items()):
-            errors = [
-                error(tensor, index, pair[k]) for index, pair in zip(indices, solved, strict=True)
-            ]
-            figures |= {
-                f"{name}_error_mean": float(np.mean(errors)),
-                f"{name}_error_max": max(errors),
-            }
+        for name, tensor in (("state", state), ("adjoint", adjoint)):
+            errors = [error(tensor, i, y[name]) for i, y in zip(indices, solved, strict=True)]
+            figures[f"{name}_error_mean"] = float(np.mean(errors))
+            figures[f"{name}_error_max"] = max(errors)
         return figures
 
     def _published(self) -> dict[str, float]:
         free = ("parameters", "rtol", "rank_budget", "max_iterations", "checks", "seed")
-        papers = DiskControl(**{name: getattr(self, name) for name in free})
-        if self != papers or self.parameters not in _PUBLISHED_PARAMETERS:
+        as_published = self == DiskControl(**{name: getattr(self, name) for name in free})
+        if not as_published or self.parameters not in _PUBLISHED_PARAMETERS:
             return {}
         column = _PUBLISHED_PARAMETERS.index(self.parameters)
         return {name: values[column] for name, values in _PUBLISHED.items()}

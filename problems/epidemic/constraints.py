@@ -43,11 +43,13 @@ class EpidemicConstraints(Epidemic):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        statement, start = self.statement(), time.perf_counter()
+        statement = self.statement()
+        start = time.perf_counter()
         solution = lr.minimize(
             statement, tol=self.tol, max_iterations=self.max_iterations, seed=self.seed, **choices
         )
-        seconds, outbreak = time.perf_counter() - start, self._sampled(solution.x, frozen=True)
+        seconds = time.perf_counter() - start
+        outbreak = self._sampled(solution.x, frozen=True)
         numbers = outbreak.reproduction()[0]
         assert solution.cost is not None
         return lr.Report(
@@ -82,7 +84,9 @@ class EpidemicConstraints(Epidemic):
             costs[rows] = outbreak.deaths / 2
             of_costs[rows] = outbreak.gradient(np.full(len(rows), 0.5), 0 * outbreak.beds)
             numbers[rows], of_numbers[rows] = outbreak.reproduction()
-        return (
-            costs,
-            numbers,
-        ), lambda w: w[0].numpy()[:, None] * of_costs + w[1].numpy() * of_numbers
+
+        def gradients(weights: tuple[Tensor, Tensor]) -> Array:
+            by_costs, by_numbers = (w.numpy() for w in weights)
+            return np.asarray(by_costs[:, None] * of_costs + by_numbers * of_numbers)
+
+        return (costs, numbers), gradients

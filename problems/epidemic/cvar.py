@@ -32,9 +32,8 @@ class EpidemicCVaR(Epidemic):
     method: str = lr.setting("newton", "newton, quasi-newton or gradient")
 
     def loss(self, outbreak: Outbreak) -> Array:
-        return np.asarray(
-            (outbreak.deaths + TRAPEZOID @ (outbreak.beds - self.capacity).clip(0)) / 2
-        )
+        excess = (outbreak.beds - self.capacity).clip(0)
+        return np.asarray((outbreak.deaths + TRAPEZOID @ excess) / 2)
 
     def statement(self, risk: Any = None) -> lr.RiskControl:
         """The problem, as `lr.minimize` takes it."""
@@ -44,9 +43,11 @@ class EpidemicCVaR(Epidemic):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        statement, start = self.statement(), time.perf_counter()
+        statement = self.statement()
+        start = time.perf_counter()
         solution = self._solved(statement, x0=UPPER, **choices)
-        seconds, outbreak = time.perf_counter() - start, self._sampled(solution.x)
+        seconds = time.perf_counter() - start
+        outbreak = self._sampled(solution.x)
         assert solution.cost is not None
         return lr.Report(
             solution=solution,

@@ -36,10 +36,15 @@ class Outbreak:
     def __init__(
         self, population: Population, control: Array, points: Array, *, frozen: bool
     ) -> None:
-        p, self._sizes, self._places = points.T, population.sizes[:, None], population.contacts[1:]
+        p = points.T
+        self._sizes = population.sizes[:, None]
+        self._places = population.contacts[1:]
         latent, clinical, recovery, ward, dying = STEP / p[1:6]
-        self._chi, self._compliance, self._dying = p[0], p[[17, 17, 17, 18, 19]], 1 / p[5]
-        split, severe = np.stack([p[6:11], 1 - p[6:11]]), np.stack([p[11:16], 1 - p[11:16]])
+        self._chi = p[0]
+        self._compliance = p[[17, 17, 17, 18, 19]]
+        self._dying = 1 / p[5]
+        split = np.stack([p[6:11], 1 - p[6:11]])
+        severe = np.stack([p[11:16], 1 - p[11:16]])
         # Each implicit step multiplies a compartment by what it keeps, after its inflow.
         self._keeps_infected = 1 / (1 + np.stack([clinical, recovery])[:, None])
         self._keeps_clinical = 1 / (1 + np.stack([dying, ward])[:, None])
@@ -47,37 +52,44 @@ class Outbreak:
         self._to_clinical = clinical * severe
         self._infectious_days = p[6:11] * p[2] + (1 - p[6:11]) * p[3]
         self._shapes = _LAGRANGE(DAYS[LOCKDOWN:].clip(max=CONTROL_DAYS[-1] if frozen else np.inf))
-        closed = np.tensordot(self._shapes @ control.reshape(3, 7).T, self._places[:, :3], axes=1)
-        away = self._places.sum(0) - np.pad(closed, ((0, 0), (0, 2), (0, 0)))
-        # 5 × 5 × times × N, where time 0 stands for all before the lockdown.
-        contacts = np.empty((5, 5, 1 + len(away), len(points)))
-        np.multiply(
-            away.transpose(1, 2, 0)[..., None], self._compliance[:, None, None], contacts[:, :, 1:]
-        )
-        contacts[:, :, 0] = self._places.sum(0)[..., None]
-        contacts += population.contacts[0][..., None, None]
+        contacts = self._contacts(population.contacts[0], control)
         self._ends = contacts[:, :, [0, -1]]
         # A step is (diagonal − infections · passing) exposed = old exposed + infections · infected.
-        self._passing, self._diagonal = self._to_infected.sum(0), 1 + latent
+        self._passing = self._to_infected.sum(0)
+        self._diagonal = 1 + latent
         contacts *= -STEP * self._chi * self._passing[:, None]
         contacts[range(5), range(5)] += self._diagonal
         inverses = _inverted(contacts).transpose(2, 0, 1, 3)
         self._inverses = [inverses[0]] * LOCKDOWN + list(inverses[1:])
-
         cases = np.outer([0.1, 0.4, 0.35, 0.1, 0.05], p[16]) / self._sizes
+        infectious, clinics = self._course(cases, split)
+        self._infectious = infectious[LOCKDOWN:].sum(1)
+        self._clinic = population.sizes @ clinics
+
+    def _contacts(self, home: Array, control: Array) -> Array:
+        """5 × 5 × times × N, where time 0 stands for all before the lockdown."""
+        closed = np.tensordot(self._shapes @ control.reshape(3, 7).T, self._places[:, :3], axes=1)
+        away = self._places.sum(0) - np.pad(closed, ((0, 0), (0, 2), (0, 0)))
+        contacts = np.empty((5, 5, 1 + len(away), len(self._chi)))
+        compliance = self._compliance[:, None, None]
+        np.multiply(away.transpose(1, 2, 0)[..., None], compliance, out=contacts[:, :, 1:])
+        contacts[:, :, 0] = self._places.sum(0)[..., None]
+        contacts += home[..., None, None]
+        return contacts
+
+    def _course(self, cases: Array, split: Array) -> tuple[Array, Array]:
+        """The infected and those in the clinic, each as times × 2 × 5 × N."""
         exposed, infected, clinic = cases / 3, 2 / 3 * split * cases, 0 * split
         infectious, clinics = np.zeros((2, STEPS + 1, 2, *cases.shape))
         ratio = self._diagonal / self._passing
         for n in range(1, STEPS + 1):
             kept = self._keeps_infected * infected
             known = kept[0] + kept[1]
-            exposed = (
-                np.einsum("ijn,jn->in", self._inverses[n], exposed + ratio * known)
-                - known / self._passing
-            )
+            inflow = exposed + ratio * known
+            exposed = np.einsum("ijn,jn->in", self._inverses[n], inflow) - known / self._passing
             infectious[n] = infected = kept + self._to_infected * exposed
             clinics[n] = clinic = self._keeps_clinical * (clinic + self._to_clinical * infected[0])
-        self._infectious, self._clinic = infectious[LOCKDOWN:].sum(1), population.sizes @ clinics
+        return infectious, clinics
 
     @property
     def deaths(self) -> Array:
@@ -92,9 +104,8 @@ class Outbreak:
         """The reproduction number on the last day, or `before` the lockdown, and the gradient of
         the former by the control."""
         columns = (self._chi * self._infectious_days).T
-        values, vectors = np.linalg.eig(
-            self._ends[:, :, 1 - before].transpose(2, 0, 1) * columns[:, None]
-        )
+        contacts = self._ends[:, :, 0 if before else 1].transpose(2, 0, 1)
+        values, vectors = np.linalg.eig(contacts * columns[:, None])
         rows, largest = np.arange(len(values)), np.abs(values).argmax(1)
         left, right = np.linalg.inv(vectors)[rows, largest], vectors[rows, :, largest]
         slopes = np.einsum("ni,mij,nj->nm", left[:, :3], self._places[:, :3], columns * right).real
@@ -104,8 +115,10 @@ class Outbreak:
     def gradient(self, by_deaths: Array, by_beds: Array) -> Array:
         """Of by_deaths · deaths + Σ by_beds · beds, by the control: N × 21."""
         loads = np.stack([by_beds + np.outer(TRAPEZOID, by_deaths * self._dying), by_beds], axis=1)
-        loads, ratio = loads[:, :, None] * self._sizes, self._diagonal / self._passing
-        exposed, (infected, clinic) = 0 * self._passing, np.zeros((2, *self._to_infected.shape))
+        loads = loads[:, :, None] * self._sizes
+        ratio = self._diagonal / self._passing
+        exposed = 0 * self._passing
+        infected, clinic = np.zeros((2, *self._to_infected.shape))
         adjoints = np.zeros((STEPS + 1, 3, len(self._chi)))
         for n in range(STEPS, LOCKDOWN - 1, -1):
             clinic = self._keeps_clinical * (clinic + loads[n])

@@ -44,9 +44,8 @@ class Epidemic(lr.Problem):
         """`points` holds the random parameters. The others are at their means."""
         given = np.asarray(points)
         rest = np.tile(MEANS[given.shape[1] :], (len(given), 1))
-        return Outbreak(
-            self.population, np.asarray(control), np.hstack([given, rest]), frozen=frozen
-        )
+        complete = np.hstack([given, rest])
+        return Outbreak(self.population, np.asarray(control), complete, frozen=frozen)
 
     def model(self) -> lr.Model:
         _ = self.population  # A bad file is named before any work.
@@ -80,9 +79,8 @@ class Epidemic(lr.Problem):
     def _sampled(self, control: Tensor, *, frozen: bool = False) -> Outbreak:
         count = self.parameters
         offsets = 2 * scipy.stats.qmc.Sobol(count, rng=self.seed).random(512) - 1
-        return self.outbreak(
-            control, MEANS[:count] + self.sigma * SPREADS[:count] * offsets, frozen=frozen
-        )
+        points = MEANS[:count] + self.sigma * SPREADS[:count] * offsets
+        return self.outbreak(control, points, frozen=frozen)
 
     def _fields(self, control: Tensor) -> dict[str, Any]:
         places = zip(("work", "school", "other"), control.reshape(3, 7), strict=True)

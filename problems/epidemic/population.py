@@ -23,15 +23,15 @@ def read_population(folder: Path) -> Population:
     sizes = read_table(folder, "pop", 5, 1)
     if not sizes.all():
         raise ValueError(f"the population in {folder} has an age band of size 0")
-    return Population(
-        sizes, np.array([read_table(folder, f"Contact_{place}", 5, 5) for place in PLACES])
-    )
+    contacts = [read_table(folder, f"Contact_{place}", 5, 5) for place in PLACES]
+    return Population(sizes, np.array(contacts))
 
 
 def made_up_population() -> Population:
     """Of no real country. Contacts are a_i a_j exp(−|i − j| / 2) N_j / N̄, with an activity a for
     each place and band."""
-    sizes, bands = 1e6 * np.array([13.0, 15.0, 15.0, 10.0, 3.0]), np.arange(5)
+    sizes = 1e6 * np.array([13.0, 15.0, 15.0, 10.0, 3.0])
+    bands = np.arange(5)
     activities = np.array(
         [
             [0.9, 0.9, 0.9, 0.9, 0.7],

@@ -21,10 +21,12 @@ class Poisson:
         self.points = torch.cartesian_prod(*[line] * dimension).reshape(-1, dimension)
         self.masses = torch.full((len(self.points),), cells**-dimension, dtype=torch.float64)
         x, y = self.points[:, 0], self.points[:, -1]
-        self.target = -(50 / np.pi * x).sin() * ((50 / np.pi * y).cos() if dimension == 2 else 1)
-        corners = (
-            [1 - x, x] if dimension == 1 else [(1 - x) * (1 - y), (1 - x) * y, x * y, x * (1 - y)]
-        )
+        self.target = -(50 / np.pi * x).sin()
+        if dimension == 1:
+            corners = [1 - x, x]
+        else:
+            self.target *= (50 / np.pi * y).cos()
+            corners = [(1 - x) * (1 - y), (1 - x) * y, x * y, x * (1 - y)]
         self.lifts = -torch.stack(corners) / 1000
         """What each parameter of the boundary adds to `lift`."""
         self.lift = torch.tensor([1000.0, 2.0] * dimension).double() @ self.lifts
@@ -38,11 +40,8 @@ class Poisson:
 
     def state(self, controls: Tensor, points: Tensor) -> Tensor:
         sources = (controls + points[:, 1:2] / 100) * 10 ** (2 - points[:, :1])
-        return (
-            self.lift
-            + points[:, 2:] @ self.lifts
-            - self._transformed(self._transformed(sources) / self._eigenvalues.flatten(), back=True)
-        )
+        spectra = self._transformed(sources) / self._eigenvalues.flatten()
+        return self.lift + points[:, 2:] @ self.lifts - self._transformed(spectra, back=True)
 
     def _transformed(self, rows: Tensor, *, back: bool = False) -> Tensor:
         sines = self._sines.T if back else self._sines

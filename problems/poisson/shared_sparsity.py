@@ -53,56 +53,54 @@ class SparsePoisson(lr.Problem):
 
     def statement(self) -> lr.SparseControl:
         """The problem, as `lr.minimize` takes it. Its state is y less the boundary's extension."""
-        equation, ones = self.equation, torch.ones_like(self.equation.masses)
+        equation = self.equation
         grid, masses = equation.grid, equation.masses
-        lifts = [self._term(row, k) for k, row in enumerate(equation.lifts, start=2)]
+        ones = torch.ones_like(masses)
+        diffusion = {0: equation.stiffness, 1: 10 ** (grid.nodes[0] - 2)}
         return lr.SparseControl(
-            operator=lr.KroneckerOperator(
-                [{0: equation.stiffness, 1: 10 ** (grid.nodes[0] - 2)}], (len(masses), *grid.shape)
-            ),
+            operator=lr.KroneckerOperator([diffusion], (len(masses), *grid.shape)),
             grid=grid,
             control_matrix=-ones,
             load=self._term(-ones / 100, 1),
             mass=masses,
             control_mass=masses,
-            target=-sum(lifts, self._term(equation.lift - equation.target)),
+            target=-sum(self._lifts(), self._term(equation.lift - equation.target)),
             regularization=self.regularization,
             sparsity_weight=self.sparsity_weight,
             smoothing=self.smoothing,
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        names, start = ("method", "space", "tol", "max_iterations", "seed"), time.perf_counter()
+        start = time.perf_counter()
         solution = lr.minimize(
-            self.statement(), **{name: getattr(self, name) for name in names}, **choices
+            self.statement(),
+            method=self.method,
+            space=self.space,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            seed=self.seed,
+            **choices,
         )
-        seconds, equation, u = time.perf_counter() - start, self.equation, solution.x
-        grid = equation.grid
-        lifts = [self._term(row, k) for k, row in enumerate(equation.lifts, start=2)]
+        seconds = time.perf_counter() - start
         assert solution.state is not None
-        y = lr.combine(
-            np.ones(2 + len(lifts)), [solution.state, self._term(equation.lift), *lifts], rtol=1e-10
-        )
+        equation, grid = self.equation, self.equation.grid
+        parts = [solution.state, self._term(equation.lift), *self._lifts()]
+        u, y = solution.x, lr.combine(np.ones(len(parts)), parts, rtol=1e-10)
         misfits = (grid.mean(y) - equation.target) ** 2 + grid.variance(y)
+        # The paper's measure in 2D is the mean over the nodes.
+        misfit = misfits @ equation.masses if self.dimension == 1 else misfits.mean()
         support = grid.mean(u).abs() >= _ZERO
-        papers = self == SparsePoisson(
-            dimension=self.dimension, sparsity_weight=self.sparsity_weight
-        )
-        found = _PUBLISHED.get((self.dimension, self.sparsity_weight), ()) if papers else ()
         return lr.Report(
             solution=solution,
             figures={
                 "objective": solution.objective,
-                # The paper's measure in 2D is the mean over the nodes.
-                "misfit": float(
-                    misfits @ equation.masses if self.dimension == 1 else misfits.mean()
-                ),
+                "misfit": float(misfit),
                 "sparsity": 1 - float(support.double().mean()),
                 "optimality": solution.residual,
                 "evaluations": solution.evaluations,
                 "solve_seconds": seconds,
             },
-            published=dict(zip(("misfit", "sparsity", "iterations"), found, strict=False)),
+            published=self._published(),
             tensors={"control": u, "state": y},
             points=equation.points,
             fields={
@@ -115,8 +113,18 @@ class SparsePoisson(lr.Problem):
             tolerance=self.tol,
         )
 
+    def _published(self) -> dict[str, float]:
+        if self != SparsePoisson(dimension=self.dimension, sparsity_weight=self.sparsity_weight):
+            return {}
+        values = _PUBLISHED.get((self.dimension, self.sparsity_weight), ())
+        return dict(zip(("misfit", "sparsity", "iterations"), values, strict=False))
+
+    def _lifts(self) -> list[lr.LowRankTensor]:
+        """What each parameter of the boundary adds to the state."""
+        return [self._term(row, k) for k, row in enumerate(self.equation.lifts, start=2)]
+
     def _term(self, field: Any, parameter: int | None = None) -> lr.LowRankTensor:
         """The field, times a parameter if one is named."""
-        return lr.from_factors(
-            [field, *(n ** int(k == parameter) for k, n in enumerate(self.equation.grid.nodes))]
-        )
+        nodes = self.equation.grid.nodes
+        factors = [x if k == parameter else torch.ones_like(x) for k, x in enumerate(nodes)]
+        return lr.from_factors([field, *factors])

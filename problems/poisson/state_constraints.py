@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor
 
 import torchlr as lr
 from torchlr.problems.poisson.equation import Poisson
+
+_PUBLISHED_2D = {"objective": 0.222634, "violation": 0.0139223, "iterations": 37}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +63,8 @@ class BoundedPoisson(lr.Problem):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        statement, start = self.statement(), time.perf_counter()
+        statement = self.statement()
+        start = time.perf_counter()
         solution = lr.minimize(
             statement,
             gradients=self.gradients,
@@ -71,13 +74,9 @@ class BoundedPoisson(lr.Problem):
             seed=self.seed,
             **choices,
         )
-        seconds, equation = time.perf_counter() - start, self.equation
-        state = lr.surrogate(
-            lambda p: equation.state(solution.x, p),
-            equation.grid,
-            format=choices.get("format", "tt"),
-        ).x
-        papers = self == BoundedPoisson(dimension=2)
+        seconds = time.perf_counter() - start
+        equation, format = self.equation, choices.get("format", "tt")
+        state = lr.surrogate(partial(equation.state, solution.x), equation.grid, format=format).x
         return lr.Report(
             solution=solution,
             figures={
@@ -88,9 +87,7 @@ class BoundedPoisson(lr.Problem):
                 "evaluations": solution.evaluations,
                 "solve_seconds": seconds,
             },
-            published={"objective": 0.222634, "violation": 0.0139223, "iterations": 37}
-            if papers
-            else {},
+            published=dict(_PUBLISHED_2D) if self == BoundedPoisson(dimension=2) else {},
             tensors={"state": state},
             points=equation.points,
             fields={
@@ -112,17 +109,12 @@ class BoundedPoisson(lr.Problem):
 
     def _band(self, control: Tensor) -> Any:
         """In 2D, along the middle line."""
-        points, generator = self.equation.points, torch.Generator().manual_seed(self.seed)
-        samples = (
-            2 * torch.rand(1000, len(self.equation.grid.shape), generator=generator).double() - 1
-        )
+        points = self.equation.points
+        generator = torch.Generator().manual_seed(self.seed)
+        uniforms = torch.rand(1000, len(self.equation.grid.shape), generator=generator).double()
+        states = self.equation.state(control, 2 * uniforms - 1)
         line = (points[:, 1:] == points[len(points) // 2, 1:]).all(1)
-        return lr.plots.band(
-            points[line, 0],
-            self.equation.state(control, samples)[:, line],
-            title="state",
-            bound=self.bound,
-        )
+        return lr.plots.band(points[line, 0], states[:, line], title="state", bound=self.bound)
 
     def _violations(self, solution: lr.Solution) -> Any:
         found = {self.penalty: solution.violation}

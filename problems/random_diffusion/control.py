@@ -42,15 +42,20 @@ class EllipticControl(RandomDiffusion):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        statement, start = self.statement(), time.perf_counter()
-        names = ("preconditioner", "spatial", "tol", "max_iterations")
+        statement = self.statement()
+        start = time.perf_counter()
         solution = lr.minimize(
-            statement, **{name: getattr(self, name) for name in names}, **choices
+            statement,
+            preconditioner=self.preconditioner,
+            spatial=self.spatial,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            **choices,
         )
         assert solution.state is not None
         costs = statement.costs(solution.state, solution.x)
         tensors = {"state": solution.state, "control": solution.x}
-        last: dict[str, Any] = {
+        midway: dict[str, Any] = {
             name: x if x.ndim == 2 else x[:, x.shape[1] // 2] for name, x in tensors.items()
         }
         return lr.Report(
@@ -66,7 +71,7 @@ class EllipticControl(RandomDiffusion):
             published=self._published if self == type(self)() else {},
             tensors=tensors,
             tolerance=self.tol,
-            **self._fields(last),
+            **self._fields(midway),
         )
 
     def _time(self) -> dict[str, Any]:
@@ -74,12 +79,10 @@ class EllipticControl(RandomDiffusion):
 
     def _target(self, operator: lr.KroneckerOperator) -> Any:
         P = lr.MeanPreconditioner(operator, spatial=self.spatial)
-        options: dict[str, Any] = {
-            "rtol": self.tol / 10,
-            "norm": "preconditioned",
-            "preconditioner": P,
-        }
-        return lr.solve(operator, self.chaos.constant(self.unit_load), solver="pcg", **options).x
+        load, rtol = self.chaos.constant(self.unit_load), self.tol / 10
+        return lr.solve(
+            operator, load, solver="pcg", rtol=rtol, norm="preconditioned", preconditioner=P
+        ).x
 
 
 @dataclass(frozen=True, kw_only=True)

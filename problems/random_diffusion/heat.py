@@ -1,8 +1,7 @@
 """The heat equation, step by step."""
 
-import dataclasses
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torchlr as lr
@@ -41,26 +40,29 @@ class RandomHeat(RandomDiffusion):
         load = self.duration / self.steps * self.unit_load
         source = self.chaos.constant(load, format=choices.pop("format", "tt"))
         choices.setdefault("solver", choices.pop("linear_solver", "pcg"))
-        A, start = self.operator(), time.perf_counter()
+        A = self.operator()
+        start = time.perf_counter()
         P = kinds[self.preconditioner](A, spatial=self.spatial)
         b, worst = source, None
-        history: list[Any] = []
+        history: list[lr.Step] = []
         for _ in range(self.steps):
             solution = lr.solve(A, b, rtol=self.tol, preconditioner=P, **choices)
             b = source + solution.x.mode_product(self.mass, 0)
             history += solution.history[1:]
-            worst = max(worst or solution, solution, key=lambda s: s.residual)
-            solution = dataclasses.replace(worst, x=solution.x)
-        steps = tuple(dataclasses.replace(step, iteration=k + 1) for k, step in enumerate(history))
-        papers = self == RandomHeat(preconditioner=self.preconditioner)
+            if worst is None or solution.residual > worst.residual:
+                worst = solution
+        assert worst is not None
+        steps = tuple(replace(step, iteration=k) for k, step in enumerate(history, start=1))
+        solution = replace(worst, x=solution.x, iterations=len(steps), history=steps)
+        as_published = self == RandomHeat(preconditioner=self.preconditioner)
         return lr.Report(
-            solution=dataclasses.replace(solution, iterations=len(steps), history=steps),
+            solution=solution,
             figures={
                 "residual": solution.residual,
                 "compression": solution.x.nbytes / (8 * solution.x.numel()),
                 "solve_seconds": time.perf_counter() - start,
             },
-            published={"iterations": 32, "max_rank": 14, "seconds": 133.1} if papers else {},
+            published={"iterations": 32, "max_rank": 14, "seconds": 133.1} if as_published else {},
             tensors={"state": solution.x},
             tolerance=self.tol,
             **self._fields({"state": solution.x}),

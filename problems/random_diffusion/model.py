@@ -32,9 +32,8 @@ class RandomDiffusion(lr.Problem):
 
     @cached_property
     def chaos(self) -> lr.PolynomialChaos:
-        return lr.PolynomialChaos(
-            [scipy.stats.uniform(-1, 2)] * self.parameters, degree=self.degree
-        )
+        laws = [scipy.stats.uniform(-1, 2)] * self.parameters
+        return lr.PolynomialChaos(laws, degree=self.degree)
 
     @cached_property
     def mass(self) -> Any:
@@ -54,16 +53,8 @@ class RandomDiffusion(lr.Problem):
                 f"sigma={self.sigma} lets the coefficient turn negative: with {self.parameters} "
                 f"parameters it must stay below {1 / np.max(reach):.3f}"
             )
-        matrices = []
-        for scale, (f, g) in [
-            (1.0, (np.ones_like,) * 2),
-            *((self.sigma, pair) for pair in functions),
-        ]:
-            (mx, kx), (my, ky) = self._on_line(f), self._on_line(g)
-            matrices.append(
-                scale * (scipy.sparse.kron(kx, my, "csr") + scipy.sparse.kron(mx, ky, "csr"))
-            )
-        return matrices
+        mean = self._stiffness(np.ones_like, np.ones_like)
+        return [mean, *(self.sigma * self._stiffness(f, g) for f, g in functions)]
 
     @cached_property
     def unit_load(self) -> Array:
@@ -74,12 +65,15 @@ class RandomDiffusion(lr.Problem):
         mesh = skfem.MeshTri.init_tensor(*[np.linspace(-1, 1, self.cells + 1)] * 2)
         fields = {}
         for name, y in tensors.items():
-            for kind, values in (
-                ("mean", self.chaos.mean(y)),
-                ("std", self.chaos.variance(y).sqrt()),
-            ):
+            moments = {"mean": self.chaos.mean(y), "std": self.chaos.variance(y).sqrt()}
+            for kind, values in moments.items():
                 fields[f"{name}_{kind}"] = np.pad(values.reshape(self.cells - 1, -1), 1).ravel()
         return {"points": mesh.p.T, "triangles": mesh.t.T, "fields": fields}
+
+    def _stiffness(self, f: Any, g: Any) -> Any:
+        """For the coefficient f(x₁) g(x₂)."""
+        (mx, kx), (my, ky) = self._on_line(f), self._on_line(g)
+        return scipy.sparse.kron(kx, my, "csr") + scipy.sparse.kron(mx, ky, "csr")
 
     def _on_line(self, weight: Any) -> tuple[Any, Any]:
         """The weighted mass and stiffness matrices on the interior nodes of (−1, 1)."""
@@ -87,10 +81,8 @@ class RandomDiffusion(lr.Problem):
         basis = skfem.Basis(mesh, skfem.ElementLineP1(), intorder=5)
         mass = skfem.BilinearForm(lambda u, v, w: weight(w.x[0]) * u * v)
         stiffness = skfem.BilinearForm(lambda u, v, w: weight(w.x[0]) * u.grad[0] * v.grad[0])
-        first, second = (
-            scipy.sparse.csr_array(f.assemble(basis))[1:-1, 1:-1] for f in (mass, stiffness)
-        )
-        return first, second
+        M, K = (scipy.sparse.csr_array(form.assemble(basis)) for form in (mass, stiffness))
+        return M[1:-1, 1:-1], K[1:-1, 1:-1]
 
 
 def _mode(k: int, length: float) -> tuple[float, Any]:

@@ -31,7 +31,8 @@ class Channel:
             center = [0.5, 0.5, 2.5]
             radius = 0.1
         basis = skfem.Basis(self.mesh, elements[0], intorder=2 * dimension + 2)
-        pressure, x = basis.with_element(elements[1]), self.mesh.p
+        pressure = basis.with_element(elements[1])
+        x = self.mesh.p
         walls = ((x[1:] == 0) | (x[1:] == x[1:].max(1, keepdims=True))).any(0)
         self._free = np.setdiff1d(np.arange(basis.N), np.flatnonzero(walls | (x[0] == 0)))
         self._inflow = np.zeros(basis.N)
@@ -54,16 +55,13 @@ class Channel:
         A, C = viscosity * self.viscous + self.drag, self.divergence
         load = viscosity * self.viscous_load + self.drag_load
         # Each bubble couples to no other, so all are eliminated at once.
-        bubbles = np.append(
-            np.tile(self._free >= self.mesh.nvertices, self.mesh.dim()), np.zeros(C.shape[0], bool)
-        )
+        of_velocity = np.tile(self._free >= self.mesh.nvertices, self.mesh.dim())
+        bubbles = np.append(of_velocity, np.zeros(C.shape[0], bool))
         matrix = scipy.sparse.block_array([[A, C.T], [C, None]], format="csr")
-        rhs, inverse = np.append(load, self.divergence_load), 1 / matrix.diagonal()[bubbles]
-        coupling = matrix[~bubbles][:, bubbles]
-        condensed = (
-            matrix[~bubbles][:, ~bubbles]
-            - coupling @ scipy.sparse.diags_array(inverse) @ coupling.T
-        )
+        rhs = np.append(load, self.divergence_load)
+        inverse = 1 / matrix.diagonal()[bubbles]
+        rest, coupling = matrix[~bubbles][:, ~bubbles], matrix[~bubbles][:, bubbles]
+        condensed = rest - coupling @ scipy.sparse.diags_array(inverse) @ coupling.T
         factors = scipy.sparse.linalg.splu(
             scipy.sparse.csc_array(condensed), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
         )

@@ -21,8 +21,7 @@ class StokesControl(lr.Problem):
 
     From chapter 5 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin
     linear systems". The fluid starts at rest, and the target is the steady flow at the mean
-    viscosity. The fields are those of
-    the middle step.
+    viscosity. The fields are those of the middle step.
     """
 
     small: ClassVar[dict[str, Any]] = {"cells": 4, "steps": 16, "degree": 3}
@@ -58,12 +57,11 @@ class StokesControl(lr.Problem):
     def statement(self) -> lr.GalerkinControl:
         """The problem, as `lr.minimize` takes it."""
         channel, chaos, variation = self._channel, self._chaos, self.variation
+        mean_matrix = self.viscosity * channel.viscous + channel.drag
         mean_load = self.viscosity * channel.viscous_load + channel.drag_load
         varying = chaos.constant(variation * channel.viscous_load).mode_product(chaos.matrix(0), 1)
         return lr.GalerkinControl(
-            operator=chaos.operator(
-                self.viscosity * channel.viscous + channel.drag, [variation * channel.viscous]
-            ),
+            operator=chaos.operator(mean_matrix, [variation * channel.viscous]),
             chaos=chaos,
             control_matrix=channel.mass,
             mass=channel.mass,
@@ -78,28 +76,23 @@ class StokesControl(lr.Problem):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        statement, start, channel = self.statement(), time.perf_counter(), self._channel
-        names = ("preconditioner", "spatial", "tol", "max_iterations")
+        statement, channel = self.statement(), self._channel
+        start = time.perf_counter()
         solution = lr.minimize(
-            statement, **{name: getattr(self, name) for name in names}, **choices
+            statement,
+            preconditioner=self.preconditioner,
+            spatial=self.spatial,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            **choices,
         )
-        seconds, y, pressure = time.perf_counter() - start, solution.state, solution.multiplier
+        seconds = time.perf_counter() - start
+        y, pressure = solution.state, solution.multiplier
         assert y is not None
         assert pressure is not None
         costs = statement.costs(y, solution.x)
         size = self.duration * self._target @ (channel.mass @ self._target)
         tensors = {"velocity": y, "pressure": pressure, "control": solution.x}
-        fields: dict[str, Array] = {}
-        for name, tensor in tensors.items():
-            middle: Any = tensor[:, self.steps // 2]
-            mean = self._chaos.mean(middle).numpy()
-            std = self._chaos.variance(middle).sqrt().numpy()
-            if name != "pressure":
-                mean = channel.at_vertices(mean, inflow=name == "velocity")
-                std = channel.at_vertices(std)
-            fields |= {f"{name}_mean": mean, f"{name}_std": std}
-        papers = self == StokesControl(regularization=self.regularization)
-        found = _PUBLISHED.get(self.regularization, ()) if papers else ()
         return lr.Report(
             solution=solution,
             figures={
@@ -111,13 +104,32 @@ class StokesControl(lr.Problem):
                 "inner_iterations": solution.evaluations,
                 "solve_seconds": seconds,
             },
-            published=dict(zip(("inner_iterations", "seconds"), found, strict=False)),
+            published=self._published(),
             tensors=tensors,
             points=channel.mesh.p.T,
             triangles=channel.mesh.t.T,
-            fields=fields,
+            fields=self._fields(tensors),
             tolerance=self.tol,
         )
+
+    def _fields(self, tensors: dict[str, lr.LowRankTensor]) -> dict[str, Array]:
+        """The mean and standard deviation of each tensor at the vertices, at the middle step."""
+        fields: dict[str, Array] = {}
+        for name, tensor in tensors.items():
+            middle: Any = tensor[:, self.steps // 2]
+            mean = self._chaos.mean(middle).numpy()
+            std = self._chaos.variance(middle).sqrt().numpy()
+            if name != "pressure":
+                mean = self._channel.at_vertices(mean, inflow=name == "velocity")
+                std = self._channel.at_vertices(std)
+            fields |= {f"{name}_mean": mean, f"{name}_std": std}
+        return fields
+
+    def _published(self) -> dict[str, float]:
+        if self != StokesControl(regularization=self.regularization):
+            return {}
+        values = _PUBLISHED.get(self.regularization, ())
+        return dict(zip(("inner_iterations", "seconds"), values, strict=False))
 
     @cached_property
     def _channel(self) -> Channel:

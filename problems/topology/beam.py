@@ -15,14 +15,13 @@ import torchlr as lr
 
 Array = NDArray[np.float64]
 
-_VOID, _ASPECT = 1e-9, 4
+_VOID = 1e-9  # The modulus of an empty cell, which keeps the stiffness matrix regular.
+_ASPECT = 4
 
 
 class Beam:
     """The left edge is the plane of symmetry, with a unit load at its top. The right end rests on a
-    roller. Nodes and cells are numbered column by column, so the stiffness matrix has a narrow
-    band.
-    """
+    roller. Nodes and cells are numbered column by column, so the stiffness has a narrow band."""
 
     def __init__(
         self, cells: int, parameters: int, variation: float, poisson: float, filter: float
@@ -34,7 +33,8 @@ class Beam:
         form = linear_elasticity(poisson / (1 - poisson**2), 1 / (2 + 2 * poisson))
         self._element = form.elemental(basis.with_elements(np.array([0]))).tolocal()[0]
         self._dofs = basis.element_dofs.T
-        (x, y), (across, down) = mesh.p, basis.nodal_dofs
+        x, y = mesh.p
+        across, down = basis.nodal_dofs
         self._fixed = np.append(across[x == 0], down[(x == x.max()) & (y == 0)])
         self._load = np.zeros(basis.N)
         self._load[down[(x == 0) & (y == y.max())]] = -1
@@ -43,9 +43,8 @@ class Beam:
         rows, columns = np.broadcast_arrays(self._dofs[:, :, None], self._dofs[:, None])
         kept = (rows >= columns) & ~np.isin(rows, self._fixed) & ~np.isin(columns, self._fixed)
         self._width = int((rows - columns).max()) + 1
-        self._places, slots = np.unique(
-            (columns * self._width + rows - columns)[kept], return_inverse=True
-        )
+        places = columns * self._width + rows - columns
+        self._places, slots = np.unique(places[kept], return_inverse=True)
         values = np.broadcast_to(self._element, kept.shape)[kept]
         self._assembly = scipy.sparse.csr_array((values, (slots, kept.nonzero()[0])))
 
@@ -72,16 +71,17 @@ class Beam:
         values, energies = np.zeros(len(points)), np.zeros_like(densities)
         for s, moduli in enumerate(_VOID + densities**3 * solids):
             band = np.zeros((len(self._load), self._width))
-            band.ravel()[self._places], band[self._fixed, 0] = self._assembly @ moduli, 1
+            band.ravel()[self._places] = self._assembly @ moduli
+            band[self._fixed, 0] = 1
             y = scipy.linalg.solveh_banded(
                 band.T, self._load, overwrite_ab=True, lower=True, check_finite=False
             )
             local = y[self._dofs]
             values[s] = (self._load * y).sum()
             energies[s] = np.einsum("ei,ei->e", local @ self._element, local)
-        return (
-            values,
-            lambda weights: (
-                weights.numpy()[:, None] * self.filtered(-3 * densities**2 * solids * energies)
-            ),
-        )
+
+        def gradients(weights: Tensor) -> Array:
+            slopes = self.filtered(-3 * densities**2 * solids * energies)
+            return np.asarray(weights)[:, None] * slopes
+
+        return values, gradients

@@ -75,30 +75,34 @@ class Topology(lr.Problem):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        statement, start = self.statement(), time.perf_counter()
-        options = {
-            name: getattr(self, name) for name in ("tol", "max_iterations", "max_rank", "seed")
-        }
+        statement = self.statement()
+        start = time.perf_counter()
         solution = lr.minimize(
-            statement, step_size=self.step_size * (self.cells / 25) ** 2, **options, **choices
+            statement,
+            step_size=self.step_size * (self.cells / 25) ** 2,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            max_rank=self.max_rank,
+            seed=self.seed,
+            **choices,
         )
-        seconds, grid, design = time.perf_counter() - start, statement.model.grid, solution.x
-        samples = grid.evaluate(
-            design, np.random.default_rng(self.seed).uniform(-1, 1, (_SAMPLES, self.parameters))
-        )
-        flips, std = (samples > 0.5).double().std(0), grid.variance(design).sqrt()
+        seconds = time.perf_counter() - start
+        grid, design = statement.model.grid, solution.x
+        points = np.random.default_rng(self.seed).uniform(-1, 1, (_SAMPLES, self.parameters))
+        samples = grid.evaluate(design, points)
+        flips = (samples > 0.5).double().std(0)
+        std = grid.variance(design).sqrt()
         assert solution.cost is not None
         assert solution.error is not None
         mean = float(grid.mean(solution.cost))
+        # A design can level the compliance at the cross's points better than between them.
+        deviation = math.hypot(grid.variance(solution.cost).sqrt(), solution.error * mean)
         return lr.Report(
             solution=solution,
             figures={
                 "objective": solution.objective,
                 "compliance": mean,
-                # A design can level the compliance at the cross's points better than between them.
-                "compliance_std": math.hypot(
-                    grid.variance(solution.cost).sqrt(), solution.error * mean
-                ),
+                "compliance_std": deviation,
                 "compliance_error": solution.error,
                 "design_std": float(std.mean()),
                 "design_variation": float(flips.mean()),
