@@ -19,9 +19,9 @@ def penalties():
     for penalty in (10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0):
         found = solved(penalty)
         print(
-            f"penalty {penalty:5g}: violation {found.violation:.1e}, objective "
-            f"{found.objective:.4f}, "
-            f"control {distance(found.x, limit.x)}, {found.iterations} steps"
+            f"penalty {penalty:5g}: violation {found.violation:.1e}, "
+            f"objective {found.objective:.4f}, control {distance(found.x, limit.x)}, "
+            f"{found.iterations} steps"
         )
 
 

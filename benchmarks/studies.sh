@@ -4,6 +4,13 @@
 compare() { echo "# $*"; .venv/bin/torchlr compare "$@" 2>/dev/null; }
 
 case "$1" in
+defaults)
+  for problem in disk-control obstacle random-heat elliptic-control heat-control stokes-control \
+    cvar-elliptic epidemic-cvar state-constraints obstacle-control epidemic-constraints \
+    shared-sparsity topology; do
+    .venv/bin/torchlr run "$problem" --out "results/$problem" 2>/dev/null
+  done
+  ;;
 galerkin)
   compare elliptic-control --vary cells=23,46,91 --vary regularization=1e-2,1e-5
   compare elliptic-control --set cells=23 --vary parameters=3,6 --vary degree=3,4
@@ -37,7 +44,7 @@ topology)
     --time-limit 1200
   ;;
 *)
-  echo "usage: $0 galerkin|stokes|risk|constraints|topology" >&2
+  echo "usage: $0 defaults|galerkin|stokes|risk|constraints|topology" >&2
   exit 2
   ;;
 esac

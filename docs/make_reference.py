@@ -30,39 +30,35 @@ def public():
 
 
 def members(cls):
-    """The methods and properties that a class adds to its bases."""
-    inherited = {name for base in cls.__bases__ for name in dir(base)}
+    """The methods and properties that a class adds to its public bases."""
+    bases = [base for base in cls.__mro__[1:] if base.__name__ in lr.__all__]
+    inherited = {name for base in bases for name in dir(base)}
+    own = [base for base in reversed(cls.__mro__) if base.__module__.startswith("torchlr")]
     return {
         name: value
-        for name, value in vars(cls).items()
-        if name[0] != "_"
-        and name not in inherited
-        and inspect.isroutine(value) | isinstance(value, property)
+        for base in own
+        for name, value in vars(base).items()
+        if name[0] != "_" and name not in inherited
+        if inspect.isroutine(value) or isinstance(value, property)
     }
 
 
 def signature(value):
     """Without types. It is None for a property, and for a class that users do not call."""
-    hidden = (lr.Operator, lr.Comparison, lr.Status, lr.Solution)
-    if not inspect.isfunction(
-        getattr(value, "__init__", None) if inspect.isclass(value) else value
-    ):
-        return None
-    if value in hidden:
+    function = value.__init__ if inspect.isclass(value) else value
+    if not hasattr(function, "__code__") or value in (lr.Operator, lr.Comparison, lr.Status):
         return None
     parameters = inspect.signature(value).parameters.values()
-    return inspect.Signature(
-        [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    )
+    shown = [p for p in parameters if p.name != "self" and p.name[0] != "_"]
+    return inspect.Signature([p.replace(annotation=p.empty) for p in shown])
 
 
 def markdown(value):
     parts, examples = [], []
     for part in doctest.DocTestParser().parse(inspect.getdoc(value) or ""):
         if isinstance(part, doctest.Example):
-            examples.append(
-                ">>> " + part.source.rstrip().replace("\n", "\n... ") + "\n" + part.want
-            )
+            source = part.source.rstrip().replace("\n", "\n... ")
+            examples.append(f">>> {source}\n{part.want}")
         else:
             parts += filter(None, part.strip("\n").split("\n\n"))
     for k, part in enumerate(parts):
@@ -84,7 +80,9 @@ def page():
     rest = public()
     lines = [
         "# API reference",
-        "Every public name, with `import torchlr as lr`. All else may change.\n"
+        "Every public name, with `import torchlr as lr`. Public too are the command line, the "
+        "registered\nnames with the problems' settings, and what [plugins](plugins.md) describes. "
+        "All else may change.\n"
         "`python docs/make_reference.py` writes this page from the docstrings.",
     ]
     for title, starts in CHAPTERS.items():

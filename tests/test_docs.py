@@ -1,17 +1,74 @@
+"""Every code block and tutorial runs. The reference's examples run with the docstrings."""
+
+import os
 import re
+import runpy
+import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+from torchlr.cli.main import main
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs" / "examples").glob("*.py"))
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
+def blocks(page, language):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    assert {kind for kind, _ in found} <= {"python", "sh", "pycon"}
+    return [code for kind, code in found if kind == language]
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text(encoding="utf-8")
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, {})
-    links = re.findall(r"\]\((?!https:)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@every_page
+def test_the_code_runs_and_the_links_lead_somewhere(page):
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+    for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+@every_page
+def test_the_commands_run_on_small_instances(page):
+    if page.name == "plugins.md":
+        pytest.skip("test_plugins.py runs them, with the plugin installed")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        if program == "make":  # `make test` is what runs this.
+            subprocess.run(["make", "-n", *arguments], cwd=ROOT, check=True, capture_output=True)
+        else:
+            assert program == "torchlr"
+            assert main(arguments + ["--small"] * (arguments[0] != "list")) == 0
+
+
+@pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.name)
+def test_a_tutorial_runs_and_is_listed(script):
+    assert f"docs/examples/{script.name}" in (ROOT / "README.md").read_text("utf-8")
+    command = [sys.executable, script]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    result = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "ConvergenceWarning" not in result.stderr
+
+
+def test_the_reference_is_up_to_date():
+    expected = runpy.run_path(ROOT / "docs" / "make_reference.py")["page"]()
+    found = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert found == expected, "run python docs/make_reference.py"

@@ -48,8 +48,10 @@ def test_the_plugins_pass_the_kit_and_their_own_test(python):
 
 
 def test_the_plugins_run_a_built_in_problem(python):
-    choices = ["--format", "matrix", "--linear-solver", "richardson"]
-    result = python("-m", "torchlr", "run", "disk-control", "--small", *choices)
+    page = (PLUGIN.parent.parent / "plugins.md").read_text("utf-8")
+    install, run = page.partition("```sh\n")[2].partition("```")[0].splitlines()
+    assert install == "pip install ./docs/examples/plugin"  # As the fixture does.
+    result = python("-m", *run.split())
     assert result.returncode == 0, result.stderr
 
 

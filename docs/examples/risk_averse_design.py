@@ -23,8 +23,6 @@ tails = {}
 for risk in (lr.Expectation(), lr.CVaR(level=0.9, smoothing=0.01)):
     solution = lr.minimize(lr.RiskControl(model=model, risk=risk))
     tail = tails[type(risk)] = lr.corrected_cvar(model, solution.x, 0.9)
-    print(
-        risk, "gives", solution.x.numpy().round(3), f"with a mean of {grid.mean(solution.cost):.2f}"
-    )
-    print(f"  and in the worst tenth {tail.value:.2f} ± {tail.error:.0e}")
+    print(risk, "gives", solution.x.numpy().round(3))
+    print(f"  mean {grid.mean(solution.cost):.2f}, worst tenth {tail.value:.2f} ± {tail.error:.0e}")
 assert tails[lr.CVaR].value < tails[lr.Expectation].value

@@ -75,3 +75,11 @@ def test_bad_input_is_refused_before_any_run(arguments, message, capsys):
     printed = capsys.readouterr().err
     assert message in printed
     assert printed.count("\n") == 1
+
+
+def test_the_norm_of_blocks_needs_no_invertible_mean():
+    A = lr.BlockOperator([[lr.KroneckerOperator([{0: [1.0, 2.0], 1: [-1.0, 1.0]}], (2, 2))]])
+    system = A, lr.BlockTensor([lr.ones((2, 2))])
+    (row,) = lr.compare(system, solvers=["minres"], norm="blocks").rows
+    assert row["converged"]
+    assert row["error"] < 1e-8

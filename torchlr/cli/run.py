@@ -30,7 +30,7 @@ def main(options: argparse.Namespace) -> int:
     if options.resume and options.out is None:
         raise ValueError("--resume needs the --out of the earlier run")
     if options.out is not None:
-        prepare_folder(options.out)
+        prepare_folder("--out", options.out)
     if options.out is not None and problem.resumable:
         file = options.out / "checkpoint.safetensors"
         named = {"name": options.problem, **dataclasses.asdict(problem)}

@@ -120,7 +120,7 @@ def compare(
     for values in _combinations(varied):
         subject.check(settings | values)
     if out is not None:
-        prepare_folder(Path(out))
+        prepare_folder("out", Path(out))
 
     comparison = Comparison([], [*methods, *varied], subject.headline)
     for choices, values in itertools.product(_combinations(methods), _combinations(varied)):

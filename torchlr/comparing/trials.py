@@ -83,8 +83,9 @@ class System(Subject):
         row = _measure(solution, start)
         # One judge for all: in the caller's own b and format, and without sampling.
         norm = options.get("norm", "frobenius")
-        preconditioner = options.get("preconditioner") or "mean"
-        inverse = as_preconditioner(None if norm == "frobenius" else preconditioner, self._A)
+        weighted = norm in ("preconditioned", "energy")
+        preconditioner = (options.get("preconditioner") or "mean") if weighted else None
+        inverse = as_preconditioner(preconditioner, self._A)
         system = LinearSystem(self._A, self._b, Truncation(), inverse, norm)
         return row | {"error": system.exact_residual(self._b._adopt(solution.x))}
 

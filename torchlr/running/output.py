@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def prepare_folder(folder: Path) -> None:
+def prepare_folder(name: str, folder: Path) -> None:
     """Make the folder and try it, so that a bad one is known before any work is done."""
     try:
         if folder.exists() and not folder.is_dir():
@@ -24,7 +24,7 @@ def prepare_folder(folder: Path) -> None:
         with tempfile.TemporaryFile(dir=folder) as file:
             file.write(b"torchlr")
     except OSError as error:
-        raise type(error)(f"--out {folder} cannot be written: {error.strerror or error}") from None
+        raise type(error)(f"{name} {folder} cannot be written: {error.strerror or error}") from None
 
 
 def write_text(path: Path, text: str) -> None:
