@@ -9,7 +9,7 @@ WIDTH = 480
 PLOTS = {
     "disk-control": "state_std",
     "obstacle": "contact_probability",
-    "random-heat": "std",
+    "random-heat": "state_std",
     "elliptic-control": "control_std",
     "heat-control": "state_std",
     "stokes-control": "velocity_mean",

@@ -71,18 +71,12 @@ def least_by_row(x: LowRankTensor, seed: int) -> tuple[Tensor, bool]:
     for _ in range(2):  # What is worst for one row is a good start for its neighbours.
         right = evaluation.fibres([selector[None], *cores], samples)
         chunks = first[0].split(_CHUNK_ENTRIES // len(samples))
-        starts = samples[
-            torch.cat(
-                [
-                    (rows @ right.T).topk(min(2, len(right)), largest=False).indices
-                    for rows in chunks
-                ]
-            )
-        ]
-        values, found = _descend(
-            first[0].repeat_interleave(starts.shape[1], dim=0), cores, starts.flatten(0, 1)
-        )
-        least, samples = least.minimum(values.reshape(len(least), -1).amin(1)), found.unique(dim=0)
+        count = min(2, len(right))
+        lowest = [(rows @ right.T).topk(count, largest=False).indices for rows in chunks]
+        starts = samples[torch.cat(lowest)].flatten(0, 1)
+        values, found = _descend(first[0].repeat_interleave(count, dim=0), cores, starts)
+        least = least.minimum(values.reshape(len(least), -1).amin(1))
+        samples = found.unique(dim=0)
         samples = samples[:: math.ceil(len(samples) / 8 / _SAMPLES)]
     return least, False
 
@@ -92,19 +86,16 @@ def _search(train: LowRankTensor, seed: int) -> Indices:
     mean = train.contract({k: np.full(n, 1 / n) for k, n in enumerate(train.shape)})
     law = SquareLaw([one, *(train - mean)._round(Truncation(1e-3))._to_cores(Truncation())])
     points = SobolPoints(train.ndim, seed, 0).draw(_STARTS)
-    starts = np.vstack(
-        [law.likeliest(_STARTS), law.draw(points), (points * train.shape).astype(np.int64)]
-    )
+    anywhere = (points * train.shape).astype(np.int64)
+    starts = np.vstack([law.likeliest(_STARTS), law.draw(points), anywhere])
     values, indices = _descend(one[0].expand(len(starts), 1), cores, torch.from_numpy(starts))
     return indices[values.argmin()].numpy()
 
 
 def _descend(lefts: Tensor, cores: Sequence[Tensor], indices: Tensor) -> tuple[Tensor, Tensor]:
-    """Lower each `lefts[s] @ cores at indices[s]`, by the best change of one index after
-    another."""
-    size = max(
-        1, _CHUNK_ENTRIES // max(core.shape[1] * min(len(core), core.shape[2]) for core in cores)
-    )
+    """Lower each `lefts[s] @ cores at indices[s]`, by the best change of one index at a time."""
+    widest = max(core.shape[1] * min(len(core), core.shape[2]) for core in cores)
+    size = max(1, _CHUNK_ENTRIES // widest)
     if len(lefts) > size:
         chunks = zip(lefts.split(size), indices.split(size), strict=True)
         values, found = zip(*(_descend(a, cores, i) for a, i in chunks), strict=True)
@@ -115,11 +106,9 @@ def _descend(lefts: Tensor, cores: Sequence[Tensor], indices: Tensor) -> tuple[T
         for k in range(len(cores) - 1, 0, -1):
             rights.append(advance(rights[-1], cores[k].permute(2, 1, 0), current[:, k]))
         for k, core in enumerate(cores):
-            a, b, stored = (
-                (left, rights.pop(), core)
-                if len(core) >= core.shape[2]
-                else (rights.pop(), left, core.permute(2, 1, 0))
-            )
+            a, b, stored = left, rights.pop(), core
+            if len(core) < core.shape[2]:
+                a, b, stored = b, a, core.permute(2, 1, 0)
             options = (a @ stored.flatten(1)).reshape(len(a), *stored.shape[1:])
             least[moving], current[:, k] = torch.bmm(options, b[:, :, None])[:, :, 0].min(1)
             left = advance(left, core, current[:, k])

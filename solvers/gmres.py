@@ -91,10 +91,8 @@ class _Basis:
         self._coordinates[:, -1] = *known, length
         new, self.complete = new / (length or 1.0), length <= 1e-13 * size(x)
         self._gram = np.pad(self._gram, (0, 1))
-        self._gram[-1] = self._gram[:, -1] = (
-            *(0 * known if self.complete else self._overlaps(new)),
-            1,
-        )
+        overlaps = 0 * known if self.complete else self._overlaps(new)
+        self._gram[-1] = self._gram[:, -1] = *overlaps, 1
         self.vectors.append(new)
         return length
 

@@ -80,11 +80,8 @@ class Iterate:
     def share(self, least: float | None = None) -> float:
         """What rounding may take from a step. It rises as the residual nears its tolerance."""
         remaining = self._goal.rtol / max(self.residual, self._goal.rtol)
-        least = (
-            min(max(_LAST_SHARE * self._gain, _LEAST_SHARE), _FIRST_SHARE)
-            if least is None
-            else least
-        )
+        if least is None:
+            least = min(max(_LAST_SHARE * self._gain, _LEAST_SHARE), _FIRST_SHARE)
         return self._caution * max(least, _LAST_SHARE * remaining)
 
 

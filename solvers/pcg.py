@@ -60,9 +60,8 @@ class PCG(LinearSolver):
             else:
                 slope = float(direction._dot(residual))
             length = slope / curvature
-            iterate.move(
-                [Summand(1.0, iterate.x), Summand(length, direction)], iterate.share() * abs(length)
-            )
+            terms = [Summand(1.0, iterate.x), Summand(length, direction)]
+            iterate.move(terms, iterate.share() * abs(length))
             residual = iterate.measure()
             yield iterate.x, iterate.residual
             if iterate.stagnated():

@@ -85,9 +85,8 @@ def _by_cross(
     goal, found = system.truncation, None
     for attempt in range(16):
         options = Cross(rtol=goal.rtol / 2 / 5**attempt, max_rank=goal.max_rank, seed=goal.seed)
-        found = elementwise(
-            torch.reciprocal, [x], options, pivots=[near.index, far.index], x0=found
-        ).x
+        pivots = [near.index, far.index]
+        found = elementwise(torch.reciprocal, [x], options, pivots=pivots, x0=found).x
         yield found
 
 

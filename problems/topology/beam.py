@@ -82,6 +82,6 @@ class Beam:
 
         def gradients(weights: Tensor) -> Array:
             slopes = self.filtered(-3 * densities**2 * solids * energies)
-            return np.asarray(weights)[:, None] * slopes
+            return np.asarray(weights.numpy()[:, None] * slopes)
 
         return values, gradients

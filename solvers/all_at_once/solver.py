@@ -78,9 +78,8 @@ class AllAtOnce(Optimizer):
                 raise ValueError(
                     f"x0 has a state of shape {x0.state.shape}, but {problem._shape} is needed"
                 )
-        method = resolve_linear(
-            self.linear_solver or ("block-amen" if problem._constraint else "minres"), None
-        )
+        default = "block-amen" if problem._constraint else "minres"
+        method = resolve_linear(self.linear_solver or default, None)
         if isinstance(method, PCG | ALSCross):
             raise ValueError(
                 'linear_solver must suit a saddle point: use "minres", "gmres" or "block-amen"'

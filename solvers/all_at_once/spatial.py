@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 
 import scipy.sparse
 import torch
@@ -39,11 +39,12 @@ class SpatialPreconditioner(Preconditioner):
         self._control = Inverse(factorize("control_mass", problem._control_mass.to_scipy()))
         constraint = problem._constraint and problem._constraint.to_scipy()
         self._state = cache(lambda: Inverse(factorize("mass", problem._mass.to_scipy())))
-        self._shifted: Callable[[float], Factor] = cache(
-            lambda shift: saddle_inverse(
-                mean, self._matching.to_scipy(), shift, constraint, spatial
-            )
-        )
+
+        @cache
+        def shifted(shift: float) -> Factor:
+            return saddle_inverse(mean, self._matching.to_scipy(), shift, constraint, spatial)
+
+        self._shifted = shifted
 
     def _projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
         problem = self._problem
@@ -52,9 +53,8 @@ class SpatialPreconditioner(Preconditioner):
         tracking = _project({len(frames): weights[len(frames)]}, frames)
         sizes = eta * _root(tracking)
         if problem.steps is not None:
-            change = scipy.sparse.eye_array(problem.steps) - scipy.sparse.eye_array(
-                problem.steps, k=-1
-            )
+            eye = partial(scipy.sparse.eye_array, problem.steps)
+            change = eye() - eye(k=-1)
             derivative = _project({1: as_matrix("time", change / problem._step)}, frames)
             sizes += _root(derivative.T @ derivative)
         shifts, turn = torch.linalg.eigh(sizes)
@@ -65,9 +65,8 @@ class SpatialPreconditioner(Preconditioner):
         def solve(core: Tensor, transpose: bool) -> Tensor:
             for level in levels.unique().tolist():
                 inverse = self._shifted(eta * _SHIFT_RATIO**level)
-                core[:, levels == level] = (inverse.T if transpose else inverse) @ core[
-                    :, levels == level
-                ]
+                columns = levels == level
+                core[:, columns] = (inverse.T if transpose else inverse) @ core[:, columns]
             return core
 
         apply = self._block_triangular if self._triangular else self._block_diagonal
@@ -84,9 +83,8 @@ class SpatialPreconditioner(Preconditioner):
         both = solve(torch.cat([tracked, free]) / s + second, True)
         y = solve(torch.cat([state / s * (self._matching @ both[:n]), 0 * held]) - second, False)
         f = -s * (both - y)
-        return torch.cat(
-            [y[:n], alone - self._control @ (B.T @ f[:n]) / control, f[:n], y[n:], f[n:]]
-        )
+        u = alone - self._control @ (B.T @ f[:n]) / control
+        return torch.cat([y[:n], u, f[:n], y[n:], f[n:]])
 
     def _block_diagonal(
         self, core: Tensor, solve: Callable[[Tensor, bool], Tensor], state: Tensor, control: float

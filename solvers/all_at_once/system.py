@@ -39,9 +39,8 @@ def kkt_system(problem: GalerkinControl, format: str) -> tuple[BlockOperator, Bl
     if problem._constraint is not None and problem._constraint.shape[0] == B.shape[1]:
         raise ValueError("constraint must not have as many rows as there are controls")
     rows: list[list[Any]] = [[tracking, None, -K.T], [None, effort, {0: B.T}], [-K, {0: B}, None]]
-    target = problem._as_tensor(problem._target, format)._map(
-        {0: problem._mass, **problem._weights()}
-    )
+    target = problem._as_tensor(problem._target, format)
+    target = target._map({0: problem._mass, **problem._weights()})
     blocks = [target, (0 * target._ones())._map({0: B.T}), -problem._source(format)]
     if problem._constraint is not None:
         C = problem._constraint.scaled(-1.0)
@@ -68,15 +67,11 @@ def block_diagonal(
     eta = math.sqrt((1 + problem.std_weight) / problem.regularization)
     Z = K + KroneckerOperator([{0: matching(problem).scaled(eta)}], K.shape)
     shapes = [(size, *A.shape[1:]) for size in A._sizes]
-    blocks = [
-        Preconditioner(_inverse("mass", problem._mass, weights, 1.0), shapes[0]),
-        Preconditioner(
-            _inverse(
-                "control_mass", problem._control_mass, problem._weights(), problem.regularization
-            ),
-            shapes[1],
-        ),
-    ]
+    of_state = _inverse("mass", problem._mass, weights, 1.0)
+    of_control = _inverse(
+        "control_mass", problem._control_mass, problem._weights(), problem.regularization
+    )
+    blocks = [Preconditioner(of_state, shapes[0]), Preconditioner(of_control, shapes[1])]
     middle: dict[int, Factor] = {0: problem._mass, **weights}
     inner = (UllmannPreconditioner if kind == "ullmann" else MeanPreconditioner)(Z, spatial=spatial)
     if kind != "richardson":

@@ -49,7 +49,7 @@ def principal_components(
         vectors, values = left_singular(columns)
         rank = choose_rank(values, rtol * float(values.norm()), max_rank)
         vectors = vectors[:, :rank]
-        basis, coordinates = vectors if frame is None else frame @ vectors, vectors.T @ columns
-    return Components(
-        basis, coordinates, float(tails(values)[rank]) / (float(values.norm()) or 1.0)
-    )
+        basis = vectors if frame is None else frame @ vectors
+        coordinates = vectors.T @ columns
+    error = float(tails(values)[rank]) / (float(values.norm()) or 1.0)
+    return Components(basis, coordinates, error)

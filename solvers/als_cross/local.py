@@ -84,6 +84,5 @@ class LocalSystems:
             )
             if converged:
                 return solutions
-        return torch.stack(
-            [solve_dense(assembled(j), rhs[j], definite=self._definite) for j in range(len(rhs))]
-        )
+        solved = [solve_dense(assembled(j), b, definite=self._definite) for j, b in enumerate(rhs)]
+        return torch.stack(solved)

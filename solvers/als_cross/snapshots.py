@@ -90,9 +90,8 @@ class Snapshots:
         return torch.from_numpy(self._solutions).T
 
     def _solve_at(self, indices: Indices, guesses: Array | None, rtol: float) -> Array:
-        return self._fibres.solve(
-            indices, _fibres(self._system.b, indices), guesses, 0.7 * rtol, self._executor
-        )
+        loads = _fibres(self._system.b, indices)
+        return self._fibres.solve(indices, loads, guesses, 0.7 * rtol, self._executor)
 
 
 def _fibres(x: LowRankTensor, indices: Indices) -> Array:

@@ -71,13 +71,11 @@ class LocalSystem:
         # For each source, the sum of factor ⊗ right over its edges.
         joined = left.new_zeros(len(left), *identity.shape, *right.shape[1:])
         for source, target, factor in self._stage.edges:
-            joined[source] += (factor @ identity if factor else identity)[:, :, None, None] * right[
-                target
-            ]
+            dense = factor @ identity if factor else identity
+            joined[source] += dense[:, :, None, None] * right[target]
         for block in self._stage.blocks:
-            joined[block.sources] += torch.tensordot(
-                block.matrices().to(left), right[block.targets], 1
-            )
+            matrices = block.matrices().to(left)
+            joined[block.sources] += torch.tensordot(matrices, right[block.targets], 1)
         matrix = torch.einsum("sab,sijcd->aicbjd", left, joined)
         size = self._rhs.numel()
         return solve_dense(matrix.reshape(size, size), self._rhs.flatten()).reshape(self._rhs.shape)

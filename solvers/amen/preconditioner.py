@@ -79,9 +79,8 @@ class _Diagonalized:
         if of_edges:
             diagonal += torch.einsum("eab,en->anb", coefficients, torch.stack(of_edges))
         for block, core in zip(stage.blocks, of_blocks, strict=True):
-            diagonal += torch.tensordot(
-                before[block.sources].T, core @ after[block.targets], dims=1
-            )
+            joined = core @ after[block.targets]
+            diagonal += torch.tensordot(before[block.sources].T, joined, dims=1)
         self._diagonal = _without_zeros(diagonal)
 
     def solve(self, core: Tensor) -> Tensor:
@@ -109,9 +108,8 @@ class _Factorized:
             smooth = smooth / smooth.norm()
         vector = to_numpy(smooth[:, 0])
         low = flat.new_tensor([np.sum(vector * (m @ vector)) for m in self._matrices]) @ flat
-        self._scales = _without_zeros(
-            flat.new_tensor([m.diagonal().mean() for m in self._matrices]) @ flat
-        )
+        means = flat.new_tensor([m.diagonal().mean() for m in self._matrices])
+        self._scales = _without_zeros(means @ flat)
         ratios = _without_zeros(low / self._scales)
         levels = (ratios.abs() / ratios.abs().median()).log()
         width = max(np.log(4), float(levels.max() - levels.min()) / _MOST_GROUPS)

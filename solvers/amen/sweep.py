@@ -112,9 +112,8 @@ class Sweeper:
         for interfaces, test in ((self._on_x, self._cores[k]), (self._on_z, z)):
             left = interfaces[k]
             operator = unfold_operator(self._stages[k], left.operator, self._cores[k])
-            interfaces[k + 1] = Interface(
-                operator.project(test), self._unfold_load(k, left).project(test)
-            )
+            load = self._unfold_load(k, left).project(test)
+            interfaces[k + 1] = Interface(operator.project(test), load)
 
     def _unfold_load(self, k: int, left: Interface) -> Unfolding:
         return Unfolding(unfold_core(left.load, self._load[k]))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import scipy.sparse
@@ -31,29 +32,24 @@ def solve_core(
 ) -> Tensor:
     """The left index runs over the blocks, of these `sizes`. Each is solved relative to itself."""
     lefts, rights = (m.reshape(len(m), -1, len(m)).transpose(0, 1) for m in (left, right))
+    whole = guess.numel() <= _LARGEST_WHOLE
     try:
-        inverse = _jacobi(
-            stage, lefts, rights, groups, sizes, whole=guess.numel() <= _LARGEST_WHOLE
-        )
+        inverse = _jacobi(stage, lefts, rights, groups, sizes, whole=whole)
     except RuntimeError:
         return guess  # The projection is singular. The next one has other frames.
 
     def apply(core: Tensor) -> Tensor:
         return unfold_operator(stage, left, core).times(right)
 
+    def scaled(scale: Tensor, core: Tensor) -> Tensor:
+        return inverse(apply(core * scale)) / scale
+
     for _ in range(_CYCLES):
         step = inverse(rhs - apply(guess))
-        norms = [
-            max(float(a.norm()), float(b.norm())) or 1.0
-            for a, b in zip(guess.split(sizes), step.split(sizes), strict=True)
-        ]
+        pairs = zip(guess.split(sizes), step.split(sizes), strict=True)
+        norms = [max(float(a.norm()), float(b.norm())) or 1.0 for a, b in pairs]
         scale = guess.new_tensor(norms).repeat_interleave(torch.tensor(sizes))[:, None, None]
-        step, missed = gmres(
-            lambda v, scale=scale: inverse(apply(v * scale)) / scale,  # type: ignore[misc]
-            step / scale,
-            error=rtol,
-            steps=_STEPS,
-        )
+        step, missed = gmres(partial(scaled, scale), step / scale, error=rtol, steps=_STEPS)
         guess = guess + step * scale
         if missed <= rtol:
             break
@@ -70,60 +66,52 @@ def _jacobi(
     """
     turn, spin = (torch.eye(m.shape[1], dtype=m.dtype) for m in (lefts, rights))
     if not whole:
-        ranges = [
-            slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))
-        ]
+        ends = itertools.accumulate(sizes, initial=0)
+        ranges = [slice(*pair) for pair in itertools.pairwise(ends)]
         turn, labels = _left_basis(lefts, groups, ranges)
         lefts = turn.T @ lefts @ turn * (labels[:, None] == labels)
         spin = _right_basis(stage, lefts, rights, ranges)
         rights = torch.diag_embed((rights @ spin * spin).sum(1))
-    identity, sparse = scipy.sparse.eye_array(stage.size), scipy.sparse.coo_array
-    matrix = scipy.sparse.csc_array(
-        sum(
-            scipy.sparse.kron(
-                scipy.sparse.kron(
-                    sparse(to_numpy(lefts[s])), f.to_scipy() if f else identity, "coo"
-                ),
-                sparse(to_numpy(rights[t])),
-                "csr",
-            )
-            for s, t, f in stage.edges
-        )
-        + sum(_of_block(lefts[b.sources], b, rights[b.targets]) for b in stage.blocks)
-    )
+    matrix = _assembled(stage, lefts, rights)
     # Blocks differ by many orders of magnitude, which would mislead the choice of pivots.
     rows = 1 / abs(matrix).max(1).toarray().ravel().clip(1e-300)
-    factors = scipy.sparse.linalg.splu(
-        scipy.sparse.csc_array(scipy.sparse.diags_array(rows) @ matrix), relax=1, panel_size=1
-    )
+    balanced = scipy.sparse.csc_array(scipy.sparse.diags_array(rows) @ matrix)
+    factors = scipy.sparse.linalg.splu(balanced, relax=1, panel_size=1)
 
     def inverse(core: Tensor) -> Tensor:
         turned = torch.tensordot(turn.T, core, dims=1) @ spin
-        solved = torch.from_numpy(factors.solve(rows * to_numpy(turned).ravel())).reshape(
-            core.shape
-        )
-        return torch.matmul(torch.tensordot(turn, solved, dims=1), spin.T)
+        solved = torch.from_numpy(factors.solve(rows * to_numpy(turned).ravel()))
+        return torch.matmul(torch.tensordot(turn, solved.reshape(core.shape), dims=1), spin.T)
 
     return inverse
+
+
+def _assembled(stage: Stage, lefts: Tensor, rights: Tensor) -> Any:
+    def term(source: int, target: int, factor: Any) -> Any:
+        left, right = (scipy.sparse.coo_array(to_numpy(m)) for m in (lefts[source], rights[target]))
+        middle = factor.to_scipy() if factor else scipy.sparse.eye_array(stage.size)
+        return scipy.sparse.kron(scipy.sparse.kron(left, middle, "coo"), right, "csr")
+
+    of_edges = sum(term(*edge) for edge in stage.edges)
+    of_blocks = sum(_of_block(lefts[b.sources], b, rights[b.targets]) for b in stage.blocks)
+    return scipy.sparse.csc_array(of_edges + of_blocks)
 
 
 def _of_block(lefts: Tensor, block: Block, rights: Tensor) -> Any:
     """Σ lefts[s] ⊗ block[s, t] ⊗ rights[t], summed before it is spread over its pattern."""
     middles = block.matrices().permute(1, 2, 0, 3)
     masks = (lefts.any(0), middles.any(3).any(2), rights.any(0))
-    values = torch.einsum(
-        "sa,bst,tc->abc", lefts[:, masks[0]], middles[masks[1]], rights[:, masks[2]]
-    )
-    (a, b, c), (_, n, r) = (mask.nonzero().T for mask in masks), map(len, masks)
+    nonzeros = lefts[:, masks[0]], middles[masks[1]], rights[:, masks[2]]
+    values = torch.einsum("sa,bst,tc->abc", *nonzeros)
+    a, b, c = (mask.nonzero().T for mask in masks)
+    m, n, r = map(len, masks)
     places = ((a[:, :, None] * n + b[:, None])[..., None] * r + c[:, None, None]).flatten(1)
-    return scipy.sparse.csr_array(
-        (to_numpy(values).ravel(), tuple(places.numpy())), (len(masks[0]) * n * r,) * 2
-    )
+    entries = to_numpy(values).ravel(), tuple(places.numpy())
+    return scipy.sparse.csr_array(entries, (m * n * r,) * 2)
 
 
 def _left_basis(lefts: Tensor, groups: Groups, ranges: Sequence[slice]) -> tuple[Tensor, Tensor]:
-    """One basis for all blocks of a group, and a label that is shared by columns which stay
-    coupled.
+    """One basis for all blocks of a group, and one label for columns that stay coupled.
 
     Multipliers and the directions that they constrain all have the label −1.
     """
@@ -142,9 +130,8 @@ def _left_basis(lefts: Tensor, groups: Groups, ranges: Sequence[slice]) -> tuple
             count = int((values > 1e-8 * values[0]).sum())
         constrained, free = (root @ rotation.T).tensor_split([count], dim=1)
         stiffness = sum(matrix for _, matrix in definite)
-        basis = torch.cat(
-            [constrained, free @ torch.linalg.eigh(free.T @ stiffness @ free).eigenvectors], dim=1
-        )
+        modes = torch.linalg.eigh(free.T @ stiffness @ free).eigenvectors
+        basis = torch.cat([constrained, free @ modes], dim=1)
         for columns in own:
             turn[columns, columns] = basis
             labels[columns][count:] = torch.arange(free.shape[1]) * len(groups) + number
@@ -163,16 +150,14 @@ def _definite(lefts: Tensor, ranges: Sequence[slice]) -> Iterator[tuple[float, T
 
 
 def _right_basis(stage: Stage, lefts: Tensor, rights: Tensor, ranges: Sequence[slice]) -> Tensor:
-    """Of the sum of the logarithms of all blocks' means, in which the one that varies most
-    leads."""
+    """Of the sum of the logarithms of all blocks' means, which the most varying one leads."""
     total = torch.zeros_like(rights[0])
     for rows, columns in itertools.product(ranges, repeat=2):
         traces = lefts[:, rows, columns].diagonal(dim1=1, dim2=2).sum(1)
         mean = torch.tensordot(traces @ stage.traces, rights, dims=1)
         values, vectors = torch.linalg.eigh(mean + mean.T)
         if values.any():
-            total += (
-                vectors * values.abs().clamp(min=1e-8 * float(values.abs().max())).log() @ vectors.T
-            )
+            logarithms = values.abs().clamp(min=1e-8 * float(values.abs().max())).log()
+            total += vectors * logarithms @ vectors.T
     found: Tensor = torch.linalg.eigh(total).eigenvectors
     return found

@@ -58,13 +58,11 @@ def sweep(
             break
         shared: dict[int, Tensor] = {}
         for blocks, multipliers in groups:
-            basis = _basis(
-                [(sources if multipliers else parts)[k] for k in blocks], goal, multipliers
-            )
+            spanned = sources if multipliers else parts
+            basis = _basis([spanned[k] for k in blocks], goal, multipliers)
             shared |= dict.fromkeys(blocks, basis)
-        test = torch.block_diag(*(shared[k] for k in range(len(sizes)))).reshape(
-            *core.shape[:2], -1
-        )
+        test = torch.block_diag(*(shared[k] for k in range(len(sizes))))
+        test = test.reshape(*core.shape[:2], -1)
         sizes = [shared[k].shape[1] for k in range(len(sizes))]
         for k, basis in shared.items():
             bases[k].append(basis)
@@ -74,9 +72,8 @@ def sweep(
     found = {}
     for k in (k for blocks, multipliers in groups if not multipliers for k in blocks):
         modes = (A._sizes[k], *A.shape[1:])
-        found[k] = [
-            m.reshape(-1, n, m.shape[1]) for m, n in zip([*bases[k], parts[k]], modes, strict=True)
-        ]
+        matrices = zip([*bases[k], parts[k]], modes, strict=True)
+        found[k] = [m.reshape(-1, n, m.shape[1]) for m, n in matrices]
     return found
 
 
@@ -84,6 +81,5 @@ def _basis(parts: Sequence[Tensor], goal: Truncation, may_be_empty: bool) -> Ten
     nonzero = [part / part.norm() for part in parts if part.any()]
     if not nonzero:
         return torch.eye(len(parts[0]), 0 if may_be_empty else 1, dtype=parts[0].dtype)
-    return split(
-        torch.cat(nonzero, dim=1), lambda values: choose_rank(values, goal.rtol, goal.max_rank)
-    )[0]
+    columns = torch.cat(nonzero, dim=1)
+    return split(columns, lambda values: choose_rank(values, goal.rtol, goal.max_rank))[0]

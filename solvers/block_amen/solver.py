@@ -68,22 +68,16 @@ class BlockAMEn(LinearSolver):
         b, load = A._split(system.b), system.b._to_cores(Truncation())
         mean = cache(lambda: MeanPreconditioner(A)._factors[0].__matmul__)
         x = 0 * b._ones() if x0 is None else A._split(x0)
-        guesses, extra, rtol, residual = _cores(x), _cores(b), goal.rtol / 30, 1.0
+        guesses, extra = _cores(x), _cores(b)
+        rtol, residual = goal.rtol / 30, 1.0
         while True:
             kept = [guesses[k] for g in reduced.groups_of(A) if not g.multipliers for k in g.blocks]
             frames = _frames(kept, extra, goal.at(rtol))
             first = torch.cat([coordinates(cores, frames) for cores in guesses])
-            first = self._spatial_core(
-                system,
-                system.preconditioner._projected(frames) or mean(),
-                load,
-                first,
-                frames,
-                max(residual / 100, goal.rtol / 5),
-            )
-            x = BlockTensor._of(
-                TT._of([part[None], *frames]) for part in first.split(list(A._sizes))
-            )
+            precondition = system.preconditioner._projected(frames) or mean()
+            inner = max(residual / 100, goal.rtol / 5)
+            first = self._spatial_core(system, precondition, load, first, frames, inner)
+            x = _blocks(A, first, frames)
             given = x if system.b is b else system.b._adopt(x)._round(Truncation())
             previous, residual = residual, system.residual(given)
             yield given, residual
@@ -92,15 +86,8 @@ class BlockAMEn(LinearSolver):
             if residual > previous / 2:
                 rtol = max(rtol / 4, roundoff(first.dtype))
             width = max(self.enrichment, len(frames[0]) // 8)
-            rows = LazySum([Summand(1.0, b), Summand(-1.0, x, A)]).round(
-                Truncation(0.1, width, goal.seed)
-            )
-            sizes = _relative(rows, system, x)
-            extra = [
-                cores
-                for cores, size in zip(_cores(rows), sizes, strict=True)
-                if size > max(sizes) / 30
-            ]
+            rows = LazySum([Summand(1.0, b), Summand(-1.0, x, A)])
+            extra = _largest(rows.round(Truncation(0.1, width, goal.seed)), system.row_sizes(x))
             frames = _frames([[first[None], *frames]], extra, Truncation(), whole=True)
             first = torch.cat([coordinates(cores, frames) for cores in _cores(x)])
             found = reduced.sweep(A, load, first, frames, goal.at(rtol))
@@ -117,35 +104,38 @@ class BlockAMEn(LinearSolver):
     ) -> Tensor:
         A, one = system.A, first.new_ones(1, 1)
         assert isinstance(A, BlockOperator)
-        sizes = list(A._sizes)
-        right, rhs = operator_from_right(A._stages, frames)[0], coordinates(load, frames)
+        right = operator_from_right(A._stages, frames)[0]
+        rhs = coordinates(load, frames)
 
         def apply(core: Tensor) -> Tensor:
             system.tally.count += 1
             return unfold_operator(A._stages[0], one, core[None]).times(right)[0]
+
+        def cycle(residual: Tensor, scales: Tensor, steps: int) -> Tensor:
+            return gmres(
+                lambda v: apply(v) / scales,
+                residual,
+                error=max(rtol, 1e-4 * float(residual.norm())),
+                steps=steps,
+                precondition=lambda v: precondition(v * scales),
+            )[0]
 
         # One plain step restores the multipliers and the constraints, and shows each row's scale.
         first = first + precondition(rhs - apply(first))
         limit = system.tally.count + self.max_inner
         while (left := limit - system.tally.count) > 1:
             # The scales follow the solution, which the first step may have had far too large.
-            x = BlockTensor._of(TT._of([part[None], *frames]) for part in first.split(sizes))
-            scales = first.new_tensor(system.row_sizes(x)).repeat_interleave(torch.tensor(sizes))
-            scales = scales[:, None]
+            sizes = first.new_tensor(system.row_sizes(_blocks(A, first, frames)))
+            scales = sizes.repeat_interleave(torch.tensor(A._sizes))[:, None]
             residual = (rhs - apply(first)) / scales
             if residual.norm() <= 1.5 * rtol:
                 break
-            first = (
-                first
-                + gmres(
-                    lambda v, scales=scales: apply(v) / scales,  # type: ignore[misc]
-                    residual,
-                    error=max(rtol, 1e-4 * float(residual.norm())),
-                    steps=min(_RESTART, left - 1),
-                    precondition=lambda v, scales=scales: precondition(v * scales),  # type: ignore[misc]
-                )[0]
-            )
+            first = first + cycle(residual, scales, min(_RESTART, left - 1))
         return first
+
+
+def _blocks(A: BlockOperator, first: Tensor, frames: Sequence[Tensor]) -> BlockTensor:
+    return BlockTensor._of(TT._of([part[None], *frames]) for part in first.split(list(A._sizes)))
 
 
 def _cores(x: LowRankTensor) -> list[list[Tensor]]:
@@ -153,11 +143,12 @@ def _cores(x: LowRankTensor) -> list[list[Tensor]]:
     return [block._to_cores(Truncation()) for block in x.blocks]
 
 
-def _relative(rows: LowRankTensor, system: LinearSystem, x: BlockTensor) -> list[float]:
+def _largest(rows: LowRankTensor, scales: Sequence[float]) -> list[list[Tensor]]:
+    """The cores of those block rows of a residual that matter, relative to their `scales`."""
     assert isinstance(rows, BlockTensor)
-    return [
-        float(row.norm()) / size for row, size in zip(rows.blocks, system.row_sizes(x), strict=True)
-    ]
+    sizes = [float(row.norm()) / scale for row, scale in zip(rows.blocks, scales, strict=True)]
+    pairs = zip(_cores(rows), sizes, strict=True)
+    return [cores for cores, size in pairs if size > max(sizes) / 30]
 
 
 def _frames(

@@ -139,11 +139,9 @@ def apply(
     >>> round(float(lr.apply(torch.sqrt, x).sum()), 6)
     10.0
     """
-    result: LowRankTensor = warn_if_short(
-        elementwise(
-            f, tensors, _options(options, rtol, "tt", x0), weights, pivots, x0, max_evaluations
-        )
-    ).x
+    method = _options(options, rtol, "tt", x0)
+    solution = elementwise(f, tensors, method, weights, pivots, x0, max_evaluations)
+    result: LowRankTensor = warn_if_short(solution).x
     return result
 
 
@@ -166,14 +164,12 @@ def elementwise(
         check_tensor(f"tensors[{k}]", tensor, first.shape)
     vectors = first._weights(weights)
     fibres = first.ndim > 1 and first.shape[0] > _LARGE_MODE and 0 not in vectors
-    source = TensorSource(
-        f, tensors, checks.integer("max_evaluations", max_evaluations), fibres=fibres
-    )
+    budget = checks.integer("max_evaluations", max_evaluations)
+    source = TensorSource(f, tensors, budget, fibres=fibres)
     laws = [to_numpy(vectors[k]) if k in vectors else np.ones(n) for k, n in enumerate(first.shape)]
     given = _pivots(pivots, first.shape)
-    return method.run(
-        source, Measure(laws[fibres:]), first, None if given is None else given[:, fibres:], x0
-    )
+    given = None if given is None else given[:, fibres:]
+    return method.run(source, Measure(laws[fibres:]), first, given, x0)
 
 
 def _options(options: Mapping[str, Any], rtol: float, format: str, x0: object) -> Cross:

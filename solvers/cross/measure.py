@@ -48,7 +48,8 @@ class Measure:
     ) -> tuple[Indices, Array]:
         """Weighted samples, in equal shares from this law and from others."""
         uniforms = points.draw(count)
-        indices, shares = self.draw(uniforms[:, 1:]), (uniforms[:, 0] * (len(laws) + 1)).astype(int)
+        indices = self.draw(uniforms[:, 1:])
+        shares = (uniforms[:, 0] * (len(laws) + 1)).astype(int)
         for k, law in enumerate(laws):
             indices[shares == k] = law.draw(uniforms[shares == k, 1:])
         logs = [law.logs(indices) for law in laws]
@@ -57,6 +58,5 @@ class Measure:
 
 
 def _log(laws: Sequence[Array], indices: Indices) -> Array:
-    return sum(
-        (np.log(p)[i] for p, i in zip(laws, indices.T, strict=False)), np.zeros(len(indices))
-    )
+    terms = (np.log(p)[i] for p, i in zip(laws, indices.T, strict=False))
+    return sum(terms, np.zeros(len(indices)))

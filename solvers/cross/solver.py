@@ -140,9 +140,8 @@ class _Run:
         expected = 0 if source.vector else x._max_rank() + 2
         while True:
             if self._passes or x0 is not None or found.error >= 1:
-                sweeper.pivots = np.vstack(
-                    [sweeper.pivots, found.worst[: 1 + (sweeper.contexts or expected) // 2]]
-                )
+                worst = found.worst[: 1 + (sweeper.contexts or expected) // 2]
+                sweeper.pivots = np.vstack([sweeper.pivots, worst])
             limit = math.inf if options.max_rank is None else options.max_rank + 2
             cap, before = int(min(cap, limit)), source.spending[1]
             cores = sweeper.sweep(max(rtol, roundoff(source.dtype) / 2), cap)
@@ -175,9 +174,8 @@ class _Run:
     def _start(self, x0: LowRankTensor | None) -> list[Tensor]:
         """The cores of x0, or else of the mean of a few values, which also show their shape."""
         source, measure = self._source, self._measure
-        first = measure.draw(
-            np.random.default_rng(self._options.seed).random((3, len(source.shape)))
-        )
+        uniforms = np.random.default_rng(self._options.seed).random((3, len(source.shape)))
+        first = measure.draw(uniforms)
         mean = source.at(first[: 3 if x0 is None else 1]).mean(0)
         self._sweeper.outputs = len(mean)
         if x0 is None:
@@ -210,11 +208,8 @@ class _Run:
         if isinstance(like, str):
             x = FORMATS.get(like)._converted(x, truncation).to(source.dtype)
         else:
-            x = (
-                like._adopt(x._round(Truncation(rtol / 4)))
-                ._round(truncation)
-                .to(like.device, source.dtype)
-            )
+            x = like._adopt(x._round(Truncation(rtol / 4)))
+            x = x._round(truncation).to(like.device, source.dtype)
         x = x._map({mode: Diagonal(1 / root) for mode, root in roots.items()})
         _, used, budget = source.spending
         count = max(options.checks, min(used // 10, 16 * options.checks), self._needed)

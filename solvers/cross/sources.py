@@ -153,9 +153,8 @@ class TensorSource(Source):
             )
         if not math.isfinite(result.sum()) and not (finite := result.isfinite()).all():
             k = int(finite.int().argmin())
-            where = tuple(map(int, index(*np.unravel_index(k, values[0].shape))))[
-                not self._fibres :
-            ]
+            place = index(*np.unravel_index(k, values[0].shape))
+            where = tuple(map(int, place if self._fibres else place[1:]))
             given = ", ".join(f"{value[k]:g}" for value in flat)
             raise ModelError(f"at the index {where}, f({given}) returned {result[k]:g}")
         return result.double().reshape(values[0].shape)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import MeanPreconditioner
 from torchlr.operators.tensor_valued import ElementwiseOperator
 from torchlr.solvers.cross.functions import elementwise
@@ -51,24 +53,11 @@ def iterates(
     barrier = previous = float(y._bilinear(A, y) + unconstrained._dot(load)) / (total or 1.0) / 10
     if resumed and start is not None:
         y, barrier, previous = start, resumed, resumed
-
-    smooth = MeanPreconditioner(A)(spatial(y, masses))
-    stiffness = float(smooth._bilinear(A, smooth) / smooth._dot(smooth._map({0: Diagonal(masses)})))
-    if stiffness <= 0:
-        raise ValueError(
-            "operator is not positive definite: check its sign and boundary conditions"
-        )
-
-    def of(
-        f: Callable[..., Tensor], tensors: Sequence[LowRankTensor], rtol: float
-    ) -> LowRankTensor:
-        options = Cross(rtol=max(rtol, 1e-14), max_rank=goal.max_rank, seed=goal.seed)
-        result: LowRankTensor = elementwise(f, tensors, options).x
-        return result
-
+    stiffness = _least_stiffness(A, spatial(y, masses), masses)
+    of = partial(_crossed, goal)
     while True:
-        slacks, least = [side.slack(y) for side in bounds.sides], min(bounds.least(y)[0], size)
-        energy = float(y._bilinear(A, y))
+        slacks = [side.slack(y) for side in bounds.sides]
+        least, energy = min(bounds.least(y)[0], size), float(y._bilinear(A, y))
         # An error in the curvature must stay below the operator's own least one.
         accuracy = min(1e-3, stiffness * least**2 / previous / 10) if previous else 1e-3
         hessian, forces = A, []
@@ -83,10 +72,8 @@ def iterates(
         found = run(solver, newton, None)
         step = found.x
 
-        ratios = [
-            of(torch.div, [(-side.sign * step)._map({0: Diagonal(side.finite.double())}), s], 1e-3)
-            for side, s in zip(bounds.sides, slacks, strict=True)
-        ]
+        advances = [(-s.sign * step)._map({0: Diagonal(s.finite.double())}) for s in bounds.sides]
+        ratios = [of(torch.div, pair, 1e-3) for pair in zip(advances, slacks, strict=True)]
         reach = max((largest(ratio, seed=goal.seed).value for ratio in ratios), default=0.0)
         retreat = max((largest(-ratio, seed=goal.seed).value for ratio in ratios), default=0.0)
         # The step implies multipliers. If none is negative, their duality gap bounds the error.
@@ -101,3 +88,22 @@ def iterates(
         y = bounds.repaired((y + length * step)._round(rounding), least * (1 - _DAMPING) / 2)
         centred = length == 1 and previous == barrier and retreat < 0.5
         previous, barrier = barrier, barrier * (_REDUCTION if centred else 1)
+
+
+def _least_stiffness(A: Operator, load: LowRankTensor, masses: Tensor) -> float:
+    """The Rayleigh quotient of the response to a smooth load."""
+    smooth = MeanPreconditioner(A)(load)
+    found = float(smooth._bilinear(A, smooth) / smooth._dot(smooth._map({0: Diagonal(masses)})))
+    if found <= 0:
+        raise ValueError(
+            "operator is not positive definite: check its sign and boundary conditions"
+        )
+    return found
+
+
+def _crossed(
+    goal: Truncation, f: Callable[..., Tensor], tensors: Sequence[LowRankTensor], rtol: float
+) -> LowRankTensor:
+    options = Cross(rtol=max(rtol, 1e-14), max_rank=goal.max_rank, seed=goal.seed)
+    result: LowRankTensor = elementwise(f, tensors, options).x
+    return result

@@ -80,9 +80,8 @@ class Bounds:
             for need, other in zip(needs, reversed(slacks), strict=True):
                 tight |= (need > 0) & (other - need < margin)
         worst = torch.stack(needs).amax(0)
-        middle = (worst / (self.gaps / 2 + worst - margin).clamp(min=worst)).where(
-            tight & (worst > 0), 0
-        )
+        shares = worst / (self.gaps / 2 + worst - margin).clamp(min=worst)
+        middle = shares.where(tight & (worst > 0), 0)
         uniform = [torch.full((n,), 1 / n, dtype=torch.float64) for n in y.shape[1:]]
         kept, shift, pulls = 1 - middle, torch.zeros_like(worst), []
         for side, slack, need in zip(self.sides, slacks, needs, strict=True):

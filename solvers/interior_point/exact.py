@@ -36,9 +36,8 @@ class Fibres:
             raise ValueError(
                 "operator is not positive definite: check its sign and boundary conditions"
             )
-        self._fields = [
-            f.to("cpu", torch.float64) for f in (problem._load, problem._lower, problem._upper)
-        ]
+        fields = problem._load, problem._lower, problem._upper
+        self._fields = [f.to("cpu", torch.float64) for f in fields]
         self._middle = np.array(problem.operator.shape[1:], np.int64) // 2
         matrix, *vectors = next(self._problems(self._middle[None]))
         self._contacts = _interior_point(Refactorization(matrix), matrix, *vectors)[1]
@@ -90,7 +89,8 @@ def _active_set(
     """The primal-dual active set method of Hintermüller, Ito and Kunisch. None if it is slow."""
     diagonal = A.diagonal()
     for _ in range(_ACTIVE_SET_STEPS):
-        free, fixed = contacts == 0, np.where(contacts < 0, lower, np.where(contacts > 0, upper, 0))
+        free = contacts == 0
+        fixed = np.where(contacts < 0, lower, np.where(contacts > 0, upper, 0))
         kept = free[solver.rows] & free[solver.columns] | (solver.rows == solver.columns)
         y = fixed + solver.solve(_NAME, A.data * kept, free * (b - A @ fixed))
         trial = y - ~free * (A @ y - b) / diagonal

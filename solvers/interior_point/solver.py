@@ -66,61 +66,34 @@ class InteriorPoint(Optimizer):
 
     @torch.no_grad()
     def minimize(self, problem: Obstacle, *, format: str, x0: Any) -> Solution:
-        A, like, monitor = problem.operator, sample_of(problem._load), Monitor(self, "error")
-        goal = Truncation(self.tol, self.max_rank, self.seed)
-        bounds = Bounds(problem, format, self.seed)
+        A, like = problem.operator, sample_of(problem._load)
+        monitor, bounds = Monitor(self, "error"), Bounds(problem, format, self.seed)
         load, start = as_tensor(problem._load, A.shape, format), _start(x0, problem, bounds, format)
-        exact, noise = None, 100 * torch.finfo(like.dtype).eps
-        if A._coupled_mode() is None and len(A.shape) > 1:
-            options: dict[str, Any] = {
-                "executor": self.executor,
-                "max_evaluations": self.max_evaluations,
-            }
-            exact = Evaluator(
-                "the obstacle solver",
-                Fibres(problem, min(self.tol / 1000, 1e-6)),
-                A.shape[1:],
-                **options,
-            )
+        goal = Truncation(self.tol, self.max_rank, self.seed)
+        exact, noise = self._exact(problem), 100 * torch.finfo(like.dtype).eps
         if exact is not None and self.linear_solver is None:
             iterates = by_fibres.iterates(exact, bounds, load, start, goal, noise)
             stall = Stall(4, 0.9)
         else:
             solver = resolve_linear(self.linear_solver or "amen", self.executor)
-            iterates = barrier.iterates(
-                problem,
-                bounds,
-                load,
-                start,
-                solver,
-                goal,
-                x0.state["barrier"] if isinstance(x0, Restart) else None,
-            )
+            resumed = x0.state["barrier"] if isinstance(x0, Restart) else None
+            iterates = barrier.iterates(problem, bounds, load, start, solver, goal, resumed)
             stall = Stall(12 if self.max_rank is None else 6, 0.9)
 
         best: tuple[float, float, Iterate] | None = None
         status = Status.MAX_EVALUATIONS
         try:
-            for current in iterates:
-                slack, certain = bounds.least(current.y)
-                while slack < -noise * rms(
-                    current.y
-                ):  # A second search can find more than the repair's own.
-                    current = current._replace(y=bounds.repaired(current.y, noise * rms(current.y)))
-                    slack, certain = bounds.least(current.y)
-                current = current._replace(slack=slack, certain=certain)
-                keys = (self.seed, 1 + len(monitor.history), 1)
-                error, bound = (
-                    _error(problem, exact, current.y, keys) if exact else (current.bound,) * 2
-                )
+            for current in (_feasible(found, bounds, noise) for found in iterates):
+                error = bound = current.bound
+                if exact:
+                    keys = (self.seed, 1 + len(monitor.history), 1)
+                    error, bound = _error(problem, exact, current.y, keys)
                 restart = Restart(current.y, {"barrier": current.barrier})
                 monitor.record(current.y, error, current.y._max_rank(), None, restart)
-                best = (bound, error, current) if best is None or bound <= best[0] else best
-                if (
-                    bound <= self.tol
-                    or monitor.exhausted
-                    or (math.isfinite(error) and stall(error))
-                ):
+                if best is None or bound <= best[0]:
+                    best = bound, error, current
+                stalled = math.isfinite(error) and stall(error)
+                if bound <= self.tol or monitor.exhausted or stalled:
                     status = self._status(bound, monitor)
                     break
         except OutOfBudget:
@@ -143,6 +116,19 @@ class InteriorPoint(Optimizer):
             barrier=current.barrier,
         )
 
+    def _exact(self, problem: Obstacle) -> Evaluator | None:
+        """The solver of single fibres, if the operator does not couple them."""
+        A = problem.operator
+        if A._coupled_mode() is not None or len(A.shape) < 2:
+            return None
+        return Evaluator(
+            "the obstacle solver",
+            Fibres(problem, min(self.tol / 1000, 1e-6)),
+            A.shape[1:],
+            executor=self.executor,
+            max_evaluations=self.max_evaluations,
+        )
+
     def _status(self, bound: float, monitor: Monitor) -> Status:
         if bound <= self.tol:
             return Status.CONVERGED
@@ -152,9 +138,8 @@ class InteriorPoint(Optimizer):
 
     def _message(self, status: Status, error: float, slack: float, certain: bool) -> str:
         verdict = "every entry is feasible" if certain else "no violation found"
-        found = (
-            f"{verdict}{'' if slack >= 0 else ' up to rounding'}, with a least slack of {slack:.2e}"
-        )
+        caveat = "" if slack >= 0 else " up to rounding"
+        found = f"{verdict}{caveat}, with a least slack of {slack:.2e}"
         if status is Status.CONVERGED:
             return f"InteriorPoint converged: the error is {error:.2e}; {found}"
         causes = {
@@ -178,12 +163,22 @@ def _start(x0: Any, problem: Obstacle, bounds: Bounds, format: str) -> LowRankTe
     start = as_tensor(check_tensor("x0", x0, shape).detach(), shape, format)
     for side, slack in zip(bounds.sides, bounds.slacks(start)[0], strict=True):
         if slack.min() < -1e-12 * rms(start):
+            where = "below the lower bound" if side.sign > 0 else "above the upper bound"
             raise ValueError(
                 f"x0 is infeasible: at the spatial index {int(slack.argmin())} it is "
-                f"{-slack.min():.3g} "
-                + ("below the lower bound" if side.sign > 0 else "above the upper bound")
+                f"{-slack.min():.3g} {where}"
             )
     return start
+
+
+def _feasible(iterate: Iterate, bounds: Bounds, noise: float) -> Iterate:
+    """Repaired until a search finds no violation. It can find more than the repair's own."""
+    y = iterate.y
+    slack, certain = bounds.least(y)
+    while slack < -noise * rms(y):
+        y = bounds.repaired(y, noise * rms(y))
+        slack, certain = bounds.least(y)
+    return iterate._replace(y=y, slack=slack, certain=certain)
 
 
 def _error(
@@ -194,11 +189,11 @@ def _error(
     if whole:
         indices = np.indices(exact.shape).reshape(len(exact.shape), -1).T.copy()
     else:
-        indices = (SobolPoints(len(exact.shape), *keys).draw(_CHECKS) * exact.shape).astype(
-            np.int64
-        )
+        uniforms = SobolPoints(len(exact.shape), *keys).draw(_CHECKS)
+        indices = (uniforms * exact.shape).astype(np.int64)
     solutions = exact(indices).T
     differences = y._fibres(torch.from_numpy(indices)).T - solutions
     errors, sizes = (to_numpy((v * (problem._mass @ v)).sum(0)) for v in (differences, solutions))
-    spread, size = 0 if whole else 2 * errors.std() / math.sqrt(_CHECKS), sizes.mean() or 1.0
+    spread = 0 if whole else 2 * errors.std() / math.sqrt(_CHECKS)
+    size = sizes.mean() or 1.0
     return math.sqrt(errors.mean() / size), math.sqrt((errors.mean() + spread) / size)

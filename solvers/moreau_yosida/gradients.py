@@ -40,9 +40,8 @@ class FromModel:
     ) -> Solution:
         model = penalty.model
         groups = [Group(2, centred=True), Group(len(model._start), weights)]
-        found = cross_outputs(
-            runs, groups, model.grid, cross, self._last, _GUIDED * bool(penalty.sides)
-        )
+        guided = _GUIDED if penalty.sides else 0
+        found = cross_outputs(runs, groups, model.grid, cross, self._last, guided)
         self._last = found.x
         return found
 
@@ -59,16 +58,12 @@ class FromSurrogate(FromModel):
         model, q, m = penalty.model, len(penalty.masses), len(control)
         runs = self._options._runs(partial(_with_jacobian, model, control), model.grid)
         groups = [COST, *(Group(size) for size in (m, q, q * m) if size)]
-        fine = replace(
-            cross, rtol=cross.rtol / 100, max_rank=self._options.max_rank, max_iterations=3
-        )
-        self._surrogate = surrogate = cross_outputs(
-            runs, groups, model.grid, fine, self._surrogate
-        ).x
-        first, *cores = surrogate._to_cores(Truncation())
-        coordinates = surrogate._from_cores(
-            [torch.eye(first.shape[2]).to(first)[None], *cores], Truncation()
-        )
+        cap = self._options.max_rank
+        fine = replace(cross, rtol=cross.rtol / 100, max_rank=cap, max_iterations=3)
+        self._surrogate = cross_outputs(runs, groups, model.grid, fine, self._surrogate).x
+        first, *cores = self._surrogate._to_cores(Truncation())
+        identity = torch.eye(first.shape[2]).to(first)
+        coordinates = self._surrogate._from_cores([identity[None], *cores], Truncation())
         cost, gradient, state, jacobian = first[0].split([1, m, q, q * m])
 
         def outputs(indices: Tensor) -> Tensor:
@@ -76,9 +71,8 @@ class FromSurrogate(FromModel):
 
             def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
                 each = (of_states @ jacobian.reshape(q, m * rows.shape[1])).unflatten(1, (m, -1))
-                return torch.bmm(each + of_costs[:, None, None] * gradient, rows[:, :, None])[
-                    :, :, 0
-                ]
+                each = each + of_costs[:, None, None] * gradient  # N × m × rank
+                return torch.bmm(each, rows[:, :, None])[:, :, 0]
 
             return penalty.of_run(Run(rows @ cost[0], rows @ state.T, pull))
 
@@ -89,9 +83,7 @@ class FromSurrogate(FromModel):
 
 def _with_jacobian(model: Model, control: Tensor, points: Tensor) -> Tensor:
     costs, states, pull = model._run(control, points)
-    rows = [
-        pull(0 * costs, unit.expand_as(states)) for unit in torch.eye(states.shape[1]).to(states)
-    ]
-    return torch.cat(
-        [costs[:, None], pull(torch.ones_like(costs), 0 * states), states, *rows], dim=1
-    )
+    units = torch.eye(states.shape[1]).to(states)
+    rows = [pull(0 * costs, unit.expand_as(states)) for unit in units]
+    gradients = pull(torch.ones_like(costs), 0 * states)
+    return torch.cat([costs[:, None], gradients, states, *rows], dim=1)

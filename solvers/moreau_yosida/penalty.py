@@ -29,25 +29,21 @@ class Penalty:
             raise ValueError(
                 "model must return a pair under bounds: its costs, and the values to bound"
             )
-        if len(problem._lower) not in (1, size) or len(masses) != size:
-            name, found = (
-                ("mass", len(masses)) if len(masses) != size else ("bounds", len(problem._lower))
-            )
-            raise ValueError(
-                f"the size of {name} is {found}, but the model's state has size {size}"
-            )
+        mismatch = f"but the model's state has size {size}"
+        if len(masses) != size:
+            raise ValueError(f"the size of mass is {len(masses)}, {mismatch}")
+        if len(problem._lower) not in (1, size):
+            raise ValueError(f"the size of bounds is {len(problem._lower)}, {mismatch}")
         sides = tuple((sign, bound.expand(size)) for sign, bound in pairs if bound.isfinite().any())
-        return cls(
-            problem.model, sides, masses.to(problem._lower), problem.penalty, problem.smoothing
-        )
+        masses = masses.to(problem._lower)
+        return cls(problem.model, sides, masses, problem.penalty, problem.smoothing)
 
     def eased(self, weight: float) -> "Penalty":
         """With a lower weight, and the smoothing that goes with it."""
         if weight >= self.weight or not self.sides:
             return self
-        return replace(
-            self, weight=weight, smoothing=self.smoothing * math.sqrt(self.weight / weight)
-        )
+        smoothing = self.smoothing * math.sqrt(self.weight / weight)
+        return replace(self, weight=weight, smoothing=smoothing)
 
     def excesses(self, states: Tensor) -> list[Tensor]:
         return [sign * (states - bound) for sign, bound in self.sides]

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,21 +11,38 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.models.calls import run_at
 from torchlr.models.model import Model
-from torchlr.registry import FORMATS
 from torchlr.solvers.moreau_yosida.gradients import FromModel, FromSurrogate
 from torchlr.solvers.moreau_yosida.penalty import Penalty
 from torchlr.solvers.moreau_yosida.step import NewtonStep
 from torchlr.solvers.moreau_yosida.violation import Violation, violation
-from torchlr.solvers.nonlinear.optimality import gradient_weights, relative_norms
-from torchlr.solvers.nonlinear.outputs import rows_of
+from torchlr.solvers.nonlinear.optimality import gradient_weights, is_met, relative_norms
+from torchlr.solvers.nonlinear.outputs import exported, first_output, rows_of
 from torchlr.solvers.nonlinear.samples import Samples
 from torchlr.solvers.nonlinear.solver import CrossOptimizer, Effort
 from torchlr.solving.monitor import Monitor
 from torchlr.solving.solution import Restart, Solution, Status
 from torchlr.statements.state_constraints import StateConstraints
+from torchlr.tensors.interface import LowRankTensor
 
 _GRADIENTS = {"model": FromModel, "surrogate": FromSurrogate}
 _GROWTH = 4.0
+
+
+class _Iterate(NamedTuple):
+    """Mode 0 of `tensor` holds the `outputs` of a `Penalty`."""
+
+    control: Tensor
+    tensor: LowRankTensor
+    objective: float
+    penalized: float
+    gradient: Tensor
+    optimality: float
+    error: float
+    runs: int
+
+    @property
+    def residual(self) -> float:
+        return math.hypot(self.optimality, self.error)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,82 +73,81 @@ class MoreauYosida(CrossOptimizer):
 
     @torch.no_grad()
     def minimize(self, problem: StateConstraints, *, format: str, x0: Any) -> Solution:
-        model, grid, monitor = problem.model, problem.model.grid, Monitor(self, "optimality")
+        model, monitor, effort = problem.model, Monitor(self, "optimality"), Effort(self)
         x0, state = x0 if isinstance(x0, Restart) else (x0, {})
         u = model._clamp(model._control("x0", x0))
-        effort = Effort(self)
         crossed = _GRADIENTS[self.gradients](self)
         final, weight, runs = self._start(problem, u)
         weight = state.get("weight", weight if x0 is None else final.weight)
-        probe = None
-        best = None
+        probe = best = None
         while True:
-            penalty = final.eased(
-                weight if monitor.iterations + 1 < self.max_iterations else final.weight
-            )
-            own = problem.regularization * model._times_mass(u)
-            effort.last = found = crossed(penalty, u, gradient_weights(model, u, own), effort.cross)
-            held = Samples(grid, effort.checks, self.seed, 5)
-            exact = run_at(partial(penalty.outputs, u), held.points.numpy(), self.executor)
-            bias, noise = held.mean(exact - held.fibres(found.x))
-            means, runs = grid.mean(found.x) + bias, runs + len(exact) + (found.evaluations or 0)
-            gradient, (objective, penalized) = means[2:] + own, (means[:2] + own @ u / 2).tolist()
-            squares = grid._mean_square(found.x)[2:] + own**2
-            optimality, error = relative_norms(
-                model, model._free(u, gradient), squares, gradient, noise[2:]
-            )
-            residual, hopeful = math.hypot(optimality, error), effort.adapt(optimality, error)
-            monitor.record(
-                u, residual, found.x._max_rank(), penalized, Restart(u, {"weight": penalty.weight})
-            )
+            last = monitor.iterations + 1 >= self.max_iterations
+            penalty = final if last else final.eased(weight)
+            now = self._assessed(problem, penalty, u, crossed, effort)
+            runs += now.runs
+            hopeful = effort.adapt(now.optimality, now.error)
+            restart = Restart(u, {"weight": penalty.weight})
+            monitor.record(u, now.residual, now.tensor._max_rank(), now.penalized, restart)
             if penalty is final:
-                converged = math.hypot(optimality, 2 * error) <= self.tol
-                if best is None or converged or residual < best[0]:
-                    best = residual, error, objective, penalized, u, found.x
+                converged = is_met(self.tol, now.optimality, now.error)
+                if best is None or converged or now.residual < best.residual:
+                    best = now
                 if converged or monitor.exhausted or not hopeful:
                     break
-            if optimality:
-                step = NewtonStep(
-                    penalty,
-                    problem.regularization,
-                    u,
-                    rows_of(found.x, 2),
-                    self.seed,
-                    self.executor,
-                )
-                new = step(
-                    gradient,
-                    -gradient / model._lumped * model._free(u, gradient)
-                    if probe is None
-                    else probe,
-                )
-                u, probe, runs = new, new - u if (new != u).any() else None, runs + step.runs
+            if now.optimality:
+                if probe is None:
+                    probe = -now.gradient / model._lumped * model._free(u, now.gradient)
+                slopes, alpha = rows_of(now.tensor, 2), problem.regularization
+                step = NewtonStep(penalty, alpha, u, slopes, self.seed, self.executor)
+                u = step(now.gradient, probe)
+                probe = u - now.control if (u != now.control).any() else None
+                runs += step.runs
             weight *= _GROWTH
 
-        residual, error, objective, penalized, u, tensor = best
         status, left = self._status(converged, monitor), Violation(0.0, 0.0, 0.0, False, 0)
-        message = self._message(status, residual, error)
+        message = self._message(status, best.residual, best.error)
         if final.sides:
-            left = violation(
-                final, u, Samples(grid, self.checks, self.seed, 7, continuous=True), self.executor
-            )
+            fresh = Samples(model.grid, self.checks, self.seed, 7, continuous=True)
+            left = violation(final, best.control, fresh, self.executor)
             status, message = _with_violation(status, message, left)
         return Solution(
-            x=u.to(model._like),
+            x=best.control.to(model._like),
             status=status,
             message=message,
-            residual=residual,
+            residual=best.residual,
             iterations=monitor.iterations,
             history=tuple(monitor.history),
-            objective=objective,
-            penalized=penalized,
+            objective=best.objective,
+            penalized=best.penalized,
             violation=left.probability,
-            cost=FORMATS.get(format)
-            ._from_train(rows_of(tensor, 0, 1)._squeeze([0]))
-            .to(model._like),
-            error=error,
+            cost=exported(first_output(best.tensor), format, model._like),
+            error=best.error,
             evaluations=runs + left.runs,
         )
+
+    def _assessed(
+        self,
+        problem: StateConstraints,
+        penalty: Penalty,
+        u: Tensor,
+        crossed: FromModel,
+        effort: Effort,
+    ) -> _Iterate:
+        """By one cross, whose means are corrected by held-out runs."""
+        model, grid = problem.model, problem.model.grid
+        own = problem.regularization * model._times_mass(u)
+        effort.last = found = crossed(penalty, u, gradient_weights(model, u, own), effort.cross)
+        held = Samples(grid, effort.checks, self.seed, 5)
+        exact = run_at(partial(penalty.outputs, u), held.points.numpy(), self.executor)
+        bias, noise = held.mean(exact - held.fibres(found.x))
+        means = grid.mean(found.x) + bias
+        objective, penalized = (means[:2] + own @ u / 2).tolist()
+        gradient = means[2:] + own
+        squares = grid._mean_square(found.x)[2:] + own**2
+        free = model._free(u, gradient)
+        optimality, error = relative_norms(model, free, squares, gradient, noise[2:])
+        runs = len(exact) + (found.evaluations or 0)
+        return _Iterate(u, found.x, objective, penalized, gradient, optimality, error, runs)
 
     def _start(self, problem: StateConstraints, control: Tensor) -> tuple[Penalty, float, int]:
         """The penalty, a weight at which it is as large as the cost, and the runs that took."""
@@ -149,9 +165,8 @@ def _values(model: Model, control: Tensor, points: Tensor) -> Tensor:
 
 
 def _with_violation(status: Status, message: str, left: Violation) -> tuple[Status, str]:
-    found = (
-        f"the probability of violation is {left.probability:.2e} (standard error {left.error:.1e})"
-    )
+    error = f"standard error {left.error:.1e}"
+    found = f"the probability of violation is {left.probability:.2e} ({error})"
     if not left.unavoidable:
         return status, f"{message}; {found}"
     return Status.INFEASIBLE, (

@@ -42,45 +42,44 @@ class NewtonStep:
         if math.prod(grid.shape) <= _WITNESSES:
             indices, weights = measure.enumerate(len(grid.shape))
         else:
-            scaled = tensor._map(
-                {k: Diagonal(root) for k, root in enumerate(measure.roots, start=1)}
-            )
+            scaled = tensor._map(dict(enumerate(map(Diagonal, measure.roots), start=1)))
             laws = [SquareLaw(scaled._to_cores(Truncation()))] if scaled.norm() else []
-            indices, weights = measure.around(
-                laws, SobolPoints(len(grid.shape) + 1, seed, 6), _WITNESSES
-            )
+            uniforms = SobolPoints(len(grid.shape) + 1, seed, 6)
+            indices, weights = measure.around(laws, uniforms, _WITNESSES)
         self._weights = torch.from_numpy(weights / weights.sum())
-        self._points = torch.stack(
-            [n[i] for n, i in zip(grid.nodes, indices.T, strict=True)], dim=1
-        )
+        self._points = grid._at(indices)
 
     def __call__(self, gradient: Tensor, probe: Tensor) -> Tensor:
         """The next control. `probe` is a direction like that of the step."""
         model, u = self._model, self._control
         penalized, states, gradients, slopes = self._witnessed(u, self._points)
         self._anchor(states, gradients, probe)
-        lower, upper = model._lower - u, model._upper - u
-        if len(u) <= _DENSE_CONTROLS:
-            step = dense_minimum(
-                absolute(self._products(torch.eye(len(u)).to(u))), gradient, lower, upper
-            )
-        else:
-            step = matrix_free_minimum(
-                lambda v: self._products(v[None])[0], gradient, lower, upper, model._lumped
-            )
+        step = self._direction(gradient)
         # The witnesses' own mean is tilted to have the true slope.
         before, descent = float(self._weights @ penalized), float(gradient @ step)
         sampled = float(self._weights @ slopes @ step)
         bend = self._regularization / 2 * float(step @ model._times_mass(step))
         for length in (0.5**k for k in range(_HALVINGS)):
             trial = moved(u, length * step, model._lower, model._upper)
-            after = float(
-                self._weights @ self._run(partial(_penalized, self._penalty, trial), self._points)
-            )
+            values = self._run(partial(_penalized, self._penalty, trial), self._points)
+            after = float(self._weights @ values)
             rise = after - before - length * sampled + length**2 * bend
             if rise <= -0.8 * length * descent + 1e-12 * abs(before):
                 break
         return trial
+
+    def _direction(self, gradient: Tensor) -> Tensor:
+        """The minimum of the quadratic model within the control's bounds."""
+        model, u = self._model, self._control
+        lower, upper = model._lower - u, model._upper - u
+        if len(u) <= _DENSE_CONTROLS:
+            hessian = absolute(self._products(torch.eye(len(u)).to(u)))
+            return dense_minimum(hessian, gradient, lower, upper)
+
+        def product(direction: Tensor) -> Tensor:
+            return self._products(direction[None])[0]
+
+        return matrix_free_minimum(product, gradient, lower, upper, model._lumped)
 
     def _anchor(self, states: Tensor, gradients: Tensor, probe: Tensor) -> None:
         curvatures, u = self._penalty.curvatures(states), self._control
@@ -94,20 +93,17 @@ class NewtonStep:
         bends = (pulled - torch.cat([gradients, self._gradient])) @ nudge
         ratios = responses[:-1] / responses[-1] if responses[-1] else 1.0
         self._curvatures = (self._weights * ratios) @ curvatures
-        self._scale = (
-            float(self._weights @ bends[:-1].abs() / bends[-1].abs()) if bends[-1] else 1.0
-        )
+        mean_bend, own_bend = self._weights @ bends[:-1].abs(), bends[-1].abs()
+        self._scale = float(mean_bend / own_bend) if own_bend else 1.0
 
     def _products(self, directions: Tensor) -> Tensor:
         """With the Gauss–Newton Hessian, for each row: one run and its adjoint."""
         model, sizes = self._model, directions.abs().amax(1, keepdim=True).clamp(min=1e-300)
         steps = model._difference_step(self._control) / sizes
-        costs, states, pull = model._run(
-            self._control + steps * directions, self._point.repeat(len(sizes), 1)
-        )
-        pulled = pull(
-            torch.full_like(costs, self._scale), self._curvatures * (states - self._state)
-        )
+        controls = self._control + steps * directions
+        costs, states, pull = model._run(controls, self._point.repeat(len(sizes), 1))
+        slopes = self._curvatures * (states - self._state)
+        pulled = pull(torch.full_like(costs, self._scale), slopes)
         self.runs += len(sizes)
         own = self._regularization * (model._control_mass @ directions.T).T
         return (pulled - self._scale * self._gradient) / steps + own

@@ -29,22 +29,21 @@ def violation(
     penalty: Penalty, control: Tensor, fresh: Samples, executor: Executor | None
 ) -> Violation:
     found = run_at(partial(_measured, penalty, control), fresh.points.numpy(), executor)
-    (probability, error), largest = map(float, fresh.mean(found[:, 0])), float(found[:, 1].max())
+    probability, error = map(float, fresh.mean(found[:, 0]))
+    largest = float(found[:, 1].max())
     unavoidable, runs = False, 0
     if largest > 0:
         points = torch.cat([fresh.points[found[:, 1].topk(_WORST).indices], fresh.points[:_WORST]])
         unavoidable, runs = _unavoidable(penalty, control, points)
-    return Violation(
-        probability, max(error, 1 / len(found)), largest, unavoidable, len(found) + runs
-    )
+    error = max(error, 1 / len(found))
+    return Violation(probability, error, largest, unavoidable, len(found) + runs)
 
 
 def _measured(penalty: Penalty, control: Tensor, points: Tensor) -> Tensor:
     """The share of the entries that are out of bounds, and the largest excess."""
     excess = torch.stack(penalty.excesses(penalty.model._values(control, points)[1])).amax(0)
-    return torch.stack(
-        [(excess > 0).sum(1).double() / excess.isfinite().sum(1), excess.amax(1)], dim=1
-    )
+    shares = (excess > 0).sum(1).double() / excess.isfinite().sum(1)
+    return torch.stack([shares, excess.amax(1)], dim=1)
 
 
 def _unavoidable(penalty: Penalty, control: Tensor, points: Tensor) -> tuple[bool, int]:
@@ -55,9 +54,8 @@ def _unavoidable(penalty: Penalty, control: Tensor, points: Tensor) -> tuple[boo
     def squares(u: Array) -> tuple[float, Array]:
         costs, states, pull = model._run(torch.tensor(u), points)
         excesses = [excess.relu() for excess in penalty.excesses(states)]
-        slopes = torch.stack(
-            [2 * sign * e for (sign, _), e in zip(penalty.sides, excesses, strict=True)]
-        ).sum(0)
+        sides = zip(penalty.sides, excesses, strict=True)
+        slopes = torch.stack([2 * sign * excess for (sign, _), excess in sides]).sum(0)
         return float(torch.stack(excesses).square().sum()), pull(0 * costs, slopes).sum(0).numpy()
 
     first, slope = squares(control.numpy())
@@ -65,13 +63,12 @@ def _unavoidable(penalty: Penalty, control: Tensor, points: Tensor) -> tuple[boo
 
     def scaled(v: Array) -> tuple[float, Array]:
         value, gradient = squares(control.numpy() + length * v)
-        return (
-            (value / first, gradient * length / first) if value > _MENDED * first else (0.0, 0 * v)
-        )
+        if value <= _MENDED * first:
+            return 0.0, 0 * v
+        return value / first, gradient * length / first
 
-    bounds = scipy.optimize.Bounds(
-        *(((b - control) / length).numpy() for b in (model._lower, model._upper))
-    )
+    lower, upper = (((bound - control) / length).numpy() for bound in (model._lower, model._upper))
+    bounds = scipy.optimize.Bounds(lower, upper)
     options = {"maxfun": _MOST_STEPS, "ftol": 1e-10, "gtol": 1e-8}
     found = scipy.optimize.minimize(
         scaled, 0 * slope, jac=True, bounds=bounds, method="L-BFGS-B", options=options

@@ -19,9 +19,8 @@ def absolute(matrix: Tensor) -> Tensor:
 
 def dense_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     floor = 1e-12 * float(matrix.diagonal().max()) or 1e-300
-    root = torch.linalg.cholesky(
-        matrix + floor * torch.eye(len(matrix), dtype=matrix.dtype), upper=True
-    )
+    identity = torch.eye(len(matrix), dtype=matrix.dtype)
+    root = torch.linalg.cholesky(matrix + floor * identity, upper=True)
     target = -torch.linalg.solve_triangular(root.T, slope[:, None], upper=False)
     free: Tensor = torch.linalg.solve_triangular(root, target, upper=True)[:, 0]
     if ((lower <= free) & (free <= upper)).all():
@@ -40,9 +39,8 @@ def dense_minimum(matrix: Tensor, slope: Tensor, lower: Tensor, upper: Tensor) -
 def moved(control: Tensor, step: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """control + step, and exactly on each bound that it reaches but for rounding errors."""
     found, slack = control + step, 1e-12 * (control.abs() + step.abs())
-    return torch.where(
-        found <= lower + slack, lower, torch.where(found >= upper - slack, upper, found)
-    )
+    capped = torch.where(found >= upper - slack, upper, found)
+    return torch.where(found <= lower + slack, lower, capped)
 
 
 def matrix_free_minimum(
@@ -62,17 +60,9 @@ def matrix_free_minimum(
         return float(step @ (slope + image / 2)) / gain, to_numpy((slope + image) * units) / gain
 
     bounds = scipy.optimize.Bounds(to_numpy(lower / units), to_numpy(upper / units))
-    options = {
-        "maxfun": _MOST_PRODUCTS,
-        "ftol": 0,
-        "gtol": _RTOL * float((slope * free * units).abs().max()) / gain,
-    }
-    start = to_numpy(0 * slope)
-    return (
-        torch.from_numpy(
-            scipy.optimize.minimize(
-                quadratic, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options
-            ).x
-        )
-        * units
+    gtol = _RTOL * float((slope * free * units).abs().max()) / gain
+    options = {"maxfun": _MOST_PRODUCTS, "ftol": 0, "gtol": gtol}
+    found = scipy.optimize.minimize(
+        quadratic, to_numpy(0 * slope), jac=True, bounds=bounds, method="L-BFGS-B", options=options
     )
+    return torch.from_numpy(found.x) * units

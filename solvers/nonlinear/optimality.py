@@ -32,3 +32,8 @@ def relative_norms(model: Model, free: Tensor, squares: Tensor, *vectors: Tensor
     weights = free / model._lumped
     size = float(squares @ weights) or 1.0
     return [math.sqrt(float(v**2 @ weights) / size) for v in vectors]
+
+
+def is_met(tol: float, optimality: float, error: float) -> bool:
+    """Whether the optimality is within `tol`, with two of its standard errors to spare."""
+    return math.hypot(optimality, 2 * error) <= tol

@@ -14,6 +14,7 @@ from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.registry import FORMATS
 from torchlr.solvers.cross.check import guides
 from torchlr.solvers.cross.measure import Measure
 from torchlr.solvers.cross.solver import Cross
@@ -80,27 +81,21 @@ def cross_outputs(
     measure = measure_of(grid)
     uniforms = SobolPoints(len(grid.shape), cross.seed, 4).draw(_PROBES)
     probes = runs(grid_points(measure.weights, uniforms)).split([g.size for g in groups], 1)
-    shifts = torch.cat(
-        [part.mean(0) * group.centred for group, part in zip(groups, probes, strict=True)]
-    )
-    scales = torch.cat([_scales(group, part) for group, part in zip(groups, probes, strict=True)])
+    parts = list(zip(groups, probes, strict=True))
+    shifts = torch.cat([part.mean(0) * group.centred for group, part in parts])
+    scales = torch.cat([_scales(group, part) for group, part in parts])
     offset = as_tensor(shifts, (len(shifts), *grid.shape), "tt")
+    source = Mapped(runs, lambda values: (values - shifts) * scales)
+    source.smooth = not guided
+    pivots = None
     if previous is not None:
         means = torch.cat([torch.full((g.size,), g.centred) for g in groups]) * grid.mean(previous)
         previous = (previous - as_tensor(means, offset.shape, "tt"))._map({0: Diagonal(scales)})
-        previous = previous.round(
-            rtol=cross.rtol / 10, weights=dict(enumerate(measure.weights, start=1))
-        )
-    source, pivots = Mapped(runs, lambda values: (values - shifts) * scales), None
-    source.smooth = not guided
-    if previous is not None and guided:
-        uniforms = SobolPoints(len(grid.shape), cross.seed, 8).draw(guided)
-        pivots = np.vstack(
-            [
-                uniforms[:0].astype(np.int64),
-                *(law.draw(uniforms) for law in guides(previous, source, measure)),
-            ]
-        )
+        previous = rounded(previous, grid, Truncation(cross.rtol / 10))
+        if guided:
+            uniforms = SobolPoints(len(grid.shape), cross.seed, 8).draw(guided)
+            draws = [law.draw(uniforms) for law in guides(previous, source, measure)]
+            pivots = np.vstack([uniforms[:0].astype(np.int64), *draws])
     found = cross.run(source, measure, "tt", pivots, previous)
     x = found.x._map({0: Diagonal(1 / scales)})
     return replace(found, x=x + offset if shifts.any() else x)
@@ -108,6 +103,16 @@ def cross_outputs(
 
 def rows_of(x: LowRankTensor, start: int, end: int | None = None) -> LowRankTensor:
     return x._map_mode(0, lambda rows: rows[start:end])
+
+
+def first_output(x: LowRankTensor) -> LowRankTensor:
+    return rows_of(x, 0, 1)._squeeze([0])
+
+
+def exported(train: LowRankTensor, format: str, like: Tensor) -> LowRankTensor:
+    """In the format, type and device that the caller asked for."""
+    cls: type[LowRankTensor] = FORMATS.get(format)
+    return cls._from_train(train).to(like)
 
 
 def rounded(x: LowRankTensor, grid: ParameterGrid, truncation: Truncation) -> LowRankTensor:

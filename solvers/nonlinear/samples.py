@@ -23,24 +23,19 @@ class Samples:
     def __init__(
         self, grid: ParameterGrid, count: int, seed: int, stream: int, *, continuous: bool = False
     ) -> None:
-        self.grid, self.seed, self.measure = grid, seed, measure_of(grid)
-        self.continuous = continuous
+        self.grid, self.seed, self.continuous = grid, seed, continuous
+        self.measure = measure_of(grid)
         self.whole = not continuous and math.prod(grid.shape) <= count
         uniforms = replicated(len(grid.shape), count, seed, stream)
         self.indices, shares = grid_points(self.measure.weights, uniforms), np.ones(len(uniforms))
         if self.whole:
             self.indices, shares = self.measure.enumerate(len(grid.shape))
         self.weights = torch.from_numpy(shares / shares.sum())
-        self.points = torch.stack(
-            [n[i] for n, i in zip(grid.nodes, self.indices.T, strict=True)], dim=1
+        self.points = (
+            torch.from_numpy(grid._points(uniforms)) if continuous else grid._at(self.indices)
         )
-        if continuous:
-            self.points = torch.from_numpy(grid._points(uniforms))
-        self._lagrange = [
-            r.at_probabilities(u)
-            for r, u in zip(grid._rules, uniforms.T, strict=True)
-            if continuous
-        ]
+        rules = zip(grid._rules, uniforms.T, strict=True)
+        self._lagrange = [rule.at_probabilities(u) for rule, u in rules if continuous]
 
     def of(self, cores: Sequence[Tensor]) -> Tensor:
         """The product of a train's cores of the parameters, at each point."""
@@ -60,3 +55,8 @@ class Samples:
         if self.whole:
             return mean, torch.zeros_like(mean)
         return mean, values.unflatten(0, (REPLICATES, -1)).mean(1).std(0) / math.sqrt(REPLICATES)
+
+    def relative_error(self, guesses: Tensor, values: Tensor) -> float:
+        """Of one number for each point, in the root mean square."""
+        squares = float(self.weights @ (guesses - values) ** 2)
+        return math.sqrt(squares / (float(self.weights @ values**2) or 1.0))

@@ -23,9 +23,11 @@ _COARSEST, _FIRST_RANK, _FIRST_CHECKS = 2e-2, 10, 128
 
 @dataclass(frozen=True, kw_only=True)
 class CrossOptimizer(Optimizer, ABC):
-    """Attributes:
-    max_evaluations: the most runs of the model for one cross.
-    executor: runs the model.
+    """What such optimisers share.
+
+    Attributes:
+        max_evaluations: the most runs of the model for one cross.
+        executor: runs the model.
     """
 
     tol: float = 1e-3

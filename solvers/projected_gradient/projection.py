@@ -21,12 +21,14 @@ def project(
     low, high = ((lower - rows) / rates).amin(1), ((upper - rows) / rates).amax(1)
     shifts = torch.zeros_like(low).clamp(low, high)
     for _ in range(_MOST_STEPS):
-        found = (moved := rows + shifts[:, None] * rates).clamp(lower, upper)
-        if (done := (excess := found @ masses - volume).abs() <= slack).all():
+        moved = rows + shifts[:, None] * rates
+        found = moved.clamp(lower, upper)
+        excess = found @ masses - volume
+        done = excess.abs() <= slack
+        if done.all():
             break
         low, high = low.where(excess > 0, shifts), high.where(excess < 0, shifts)
         newton = shifts - excess / ((found == moved).double() @ (rates * masses))
-        shifts = shifts.where(
-            done, newton.where((low < newton) & (newton < high), (low + high) / 2)
-        )
+        guarded = newton.where((low < newton) & (newton < high), (low + high) / 2)
+        shifts = shifts.where(done, guarded)
     return found

@@ -1,22 +1,19 @@
 """The descent, and the test of whether it has settled."""
 
-import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.truncation import Truncation
-from torchlr.models.evaluator import Evaluator
 from torchlr.models.workers import check_executor
-from torchlr.registry import FORMATS
-from torchlr.solvers.nonlinear.outputs import rounded
+from torchlr.solvers.nonlinear.outputs import exported, rounded
 from torchlr.solvers.nonlinear.samples import Samples
 from torchlr.solvers.projected_gradient.projection import project
-from torchlr.solvers.projected_gradient.step import Step, runs_at
+from torchlr.solvers.projected_gradient.step import GradientStep, runs_of
 from torchlr.solving.monitor import Monitor
 from torchlr.solving.solution import Restart, Solution, Status
 from torchlr.solving.solver import Optimizer
@@ -28,6 +25,14 @@ _SAMPLES, _CHECKS = 1024, 32
 # The change below which the risk takes over from the mean. Far from rest, it would draw the costs
 # together and then hold them there.
 _SETTLED = 1e-2
+# `recent` holds the window's objectives, and `checked` the last one that runs have corrected.
+_FIRST_STATE: dict[str, Any] = {
+    "count": 0,
+    "recent": [],
+    "checked": None,
+    "runs": 0,
+    "neutral": True,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,29 +80,15 @@ class ProjectedGradient(Optimizer):
     def minimize(self, problem: RandomDesign, *, format: str, x0: Any) -> Solution:
         grid, monitor, cap = problem.model.grid, Monitor(self, "change"), self.max_rank or 2**31
         samples, design = Samples(grid, _SAMPLES, self.seed, 2), _start(problem, x0)
-        state = (
-            x0.state
-            if isinstance(x0, Restart)
-            else {
-                "count": 0,
-                "recent": [],
-                "checked": None,
-                "runs": 0,
-                "size": self.step_size,
-                "neutral": True,
-            }
-        )
+        first: dict[str, Any] = _FIRST_STATE | {"size": self.step_size}
+        state = x0.state if isinstance(x0, Restart) else first
         while True:
-            restart, count, checked = Restart(design, state), state["count"], state["checked"]
+            restart = Restart(design, state)
+            count, checked, neutral = state["count"], state["checked"], state["neutral"]
             needed = rounded(design, grid, Truncation(self.rtol))._max_rank()
-            step = Step(
-                problem,
-                design,
-                samples,
-                state["size"],
-                min(needed + self.enrichment, cap) - 1,
-                self.executor,
-                neutral=state["neutral"],
+            ranks = min(needed + self.enrichment, cap) - 1
+            step = GradientStep(
+                problem, design, samples, state["size"], ranks, self.executor, neutral=neutral
             )
             penalty = problem.sparsity_weight * float(problem.sparsity.value(design))
             objective, runs = step.risk + penalty, state["runs"] + step.runs.calls
@@ -111,9 +102,7 @@ class ProjectedGradient(Optimizer):
             if count % self.window == 0:
                 if checked is not None:
                     change = max(change, abs(risk + penalty - checked) / (abs(objective) or 1.0))
-                converged = (
-                    count > 0 and change <= self.tol and not (step.averse and state["neutral"])
-                )
+                converged = count > 0 and change <= self.tol and not (step.averse and neutral)
                 checked = risk + penalty
             monitor.record(design, change, design._max_rank(), objective, restart)
             if converged or ending:
@@ -124,23 +113,17 @@ class ProjectedGradient(Optimizer):
                 state["size"] /= 2 if _swings(recent, self.tol) else 1
                 state["neutral"] &= change > max(_SETTLED, self.tol)
 
-        status = (
-            Status.CONVERGED
-            if converged
-            else Status.MAX_RANK
-            if needed >= cap
-            else Status.MAX_ITERATIONS
-        )
-        cls, like = FORMATS.get(format), problem.model._like
+        stopped = Status.MAX_RANK if needed >= cap else Status.MAX_ITERATIONS
+        status, like = Status.CONVERGED if converged else stopped, problem.model._like
         return Solution(
-            x=cls._from_train(design).to(like),
+            x=exported(design, format, like),
             status=status,
             message=self._verdict(status, change, len(recent) - 1),
             residual=change,
             iterations=monitor.iterations,
             history=tuple(monitor.history),
             objective=risk + penalty,
-            cost=cls._from_train(step.cost).to(like),
+            cost=exported(step.cost, format, like),
             risk=risk,
             error=error,
             evaluations=runs,
@@ -152,18 +135,15 @@ class ProjectedGradient(Optimizer):
         """What held-out runs add to the risk, the error of the cost's tensor there, and their
         number."""
         held = Samples(problem.model.grid, _CHECKS, self.seed, 5)
-        runs = Evaluator(
-            "the model", partial(runs_at, problem, design), held.grid.shape, executor=self.executor
-        )
+        runs = runs_of(problem, design, self.executor)
         costs = runs(held.indices)[:, 0]
         guesses, weights = cost._entries(torch.from_numpy(held.indices)), held.weights
-        error = math.sqrt(
-            float(weights @ (guesses - costs) ** 2) / (float(weights @ costs**2) or 1.0)
-        )
-        exact, guessed = (
-            float(weights @ problem.risk._envelope(c, weights).value(c)) for c in (costs, guesses)
-        )
-        return exact - guessed, error, runs.calls
+        error = held.relative_error(guesses, costs)
+
+        def risk(values: Tensor) -> float:
+            return float(weights @ problem.risk._envelope(values, weights).value(values))
+
+        return risk(costs) - risk(guesses), error, runs.calls
 
     def _verdict(self, status: Status, change: float, steps: int) -> str:
         found = f"the objective changed by {change:.2e} over {steps} steps"
@@ -192,14 +172,12 @@ def _start(problem: RandomDesign, x0: Any) -> LowRankTensor:
     shape = (len(model._start), *model.grid.shape)
     if isinstance(x0, Restart):
         return check_tensor("x0", x0.x, shape)
+
+    def admissible(control: Tensor) -> Tensor:
+        return project(problem, control[None], model._lower, model._upper)[0]
+
     if not isinstance(x0, LowRankTensor):
-        return as_tensor(
-            project(problem, model._control("x0", x0)[None], model._lower, model._upper)[0],
-            shape,
-            "tt",
-        )
+        return as_tensor(admissible(model._control("x0", x0)), shape, "tt")
     design = as_tensor(check_tensor("x0", x0, shape).detach(), shape, "tt")
     mean = model.grid.mean(design)
-    return design + as_tensor(
-        project(problem, mean[None], model._lower, model._upper)[0] - mean, shape, "tt"
-    )
+    return design + as_tensor(admissible(mean) - mean, shape, "tt")

@@ -14,7 +14,7 @@ from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.linalg.factors import Diagonal
 from torchlr.models.evaluator import Evaluator
 from torchlr.solvers.cross.sweep import Sweeper
-from torchlr.solvers.nonlinear.outputs import Mapped, rows_of
+from torchlr.solvers.nonlinear.outputs import Mapped, first_output, rows_of
 from torchlr.solvers.nonlinear.samples import Samples
 from torchlr.solvers.projected_gradient.projection import project
 from torchlr.statements.fields import as_tensor
@@ -26,19 +26,22 @@ _LARGEST_MOVE = 0.1  # Of an entry in one step, as a share of its range.
 _RTOL = 1e-2  # Of a pass, relative to the step and the deviations.
 
 
-def runs_at(problem: RandomDesign, design: LowRankTensor, indices: Tensor) -> Tensor:
+def runs_of(problem: RandomDesign, design: LowRankTensor, executor: Executor | None) -> Evaluator:
+    function = partial(_runs_at, problem, design)
+    return Evaluator("the model", function, problem.model.grid.shape, executor=executor)
+
+
+def _runs_at(problem: RandomDesign, design: LowRankTensor, indices: Tensor) -> Tensor:
     """The cost, the control and the gradient. A tensor keeps bounds only to its accuracy, so each
     control is projected first."""
     model = problem.model
     controls = project(problem, design._fibres(indices), model._lower, model._upper)
-    points = torch.stack(
-        [nodes[i] for nodes, i in zip(model.grid.nodes, indices.T, strict=True)], dim=1
-    )
-    costs, gradients = model._with_gradients(controls, points).tensor_split([1], 1)
+    found = model._with_gradients(controls, model.grid._at(indices))
+    costs, gradients = found.tensor_split([1], 1)
     return torch.cat([costs, controls, gradients], dim=1)
 
 
-class Step:
+class GradientStep:
     """The `cost` of a design, its `risk`, and the `following` design.
 
     What is crossed is the distance from the mean design. Its deviations are far below any tolerance
@@ -59,20 +62,17 @@ class Step:
     ) -> None:
         self._problem, self._samples, self._size, self._cap = problem, samples, size, cap
         grid, masses = samples.grid, problem.model._lumped
-        self.runs = Evaluator(
-            "the model", partial(runs_at, problem, design), grid.shape, executor=executor
-        )
+        self.runs = runs_of(problem, design, executor)
         self._centre = grid.mean(design)
         self._pull = problem.sparsity_weight / problem.sparsity._sizes(design)
         first = self.runs(np.array([grid.shape]) // 2)[0]
         # Cost and design count by their relative changes.
         self._level = float(first[0])
         weight = float((masses @ first[1 : 1 + len(masses)] ** 2).sqrt()) or 1.0
-        self._scales = torch.cat(
-            [masses.new_tensor([weight / (abs(self._level) or 1.0)]), masses.sqrt()]
-        )
+        of_cost = masses.new_tensor([weight / (abs(self._level) or 1.0)])
+        self._scales = torch.cat([of_cost, masses.sqrt()])
         found = self._crossed(self._moved)
-        self.cost: LowRankTensor = rows_of(found, 0, 1)._squeeze([0])
+        self.cost = first_output(found)
         costs = samples.fibres(rows_of(found, 0, 1))[:, 0]
         envelope = problem.risk._envelope(costs, samples.weights)
         self.risk = float(grid.mean(self.cost) + samples.weights @ (envelope.value(costs) - costs))
@@ -105,9 +105,8 @@ class Step:
         def expected(factors: Tensor, part: Tensor) -> Tensor:
             costs, controls, gradients = self._parts(part)
             steps = self._moved(part, factors[:, None]) - controls
-            return slope(costs[:, 0] + (gradients * steps).sum(1)).clamp(
-                -self._steepest, self._steepest
-            )
+            predicted = costs[:, 0] + (gradients * steps).sum(1)
+            return slope(predicted).clamp(-self._steepest, self._steepest)
 
         def excess(factors: Array, which: Array) -> Array:
             return factors - to_numpy(expected(torch.tensor(factors), rows[which.astype(int)]))
@@ -121,7 +120,8 @@ class Step:
 
     def _moved(self, rows: Tensor, factors: Tensor | float = 1.0) -> Tensor:
         """The next controls, with the gradients of the cost times these factors."""
-        model, (_, controls, gradients) = self._problem.model, self._parts(rows)
+        model = self._problem.model
+        _, controls, gradients = self._parts(rows)
         reach = _LARGEST_MOVE * (model._upper - model._lower)
         # The penalty is stiff near zero, so its part of the step is implicit.
         rates = 1 / (1 + self._size * self._pull)

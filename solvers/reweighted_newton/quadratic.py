@@ -29,15 +29,12 @@ class QuadraticProblems:
 
     def __init__(self, problem: SparseControl, compliances: Tensor, *, reduced: bool) -> None:
         self._systems, self._reduced = fibre_systems(problem.operator), reduced
-        self._B, self._M = (
-            scipy.sparse.csr_array(m.to_scipy()) for m in (problem._control_matrix, problem._mass)
-        )
-        self._areas, self._compliances = (
-            to_numpy(v)[:, None] for v in (problem.sparsity.areas, compliances)
-        )
-        self._fields = [
-            as_tensor(f, problem.operator.shape, "tt") for f in (problem._target, problem._load)
-        ]
+        self._B = scipy.sparse.csr_array(problem._control_matrix.to_scipy())
+        self._M = scipy.sparse.csr_array(problem._mass.to_scipy())
+        self._areas = to_numpy(problem.sparsity.areas)[:, None]
+        self._compliances = to_numpy(compliances)[:, None]
+        shape = problem.operator.shape
+        self._fields = [as_tensor(f, shape, "tt") for f in (problem._target, problem._load)]
         self._factors: OrderedDict[bytes, Factorization] = OrderedDict()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,9 +58,8 @@ class QuadraticProblems:
         return torch.from_numpy(found.T)
 
     def _groups(self, indices: Tensor) -> Iterator[tuple[Any, Factorization]]:
-        distinct, which = np.unique(
-            self._systems.coefficients(indices.numpy()), axis=0, return_inverse=True
-        )
+        each = self._systems.coefficients(indices.numpy())
+        distinct, which = np.unique(each, axis=0, return_inverse=True)
         for k, coefficients in enumerate(distinct):
             if (key := coefficients.tobytes()) not in self._factors:
                 A = self._systems.matrix(coefficients)
@@ -94,13 +90,8 @@ class QuadraticProblems:
             return rows + torch.from_numpy(roots * (self._B.T @ solved(rows.numpy().T, share)[1])).T
 
         rhs = -gradient(torch.zeros(loads.shape[1], len(roots), dtype=torch.float64), 1.0)
-        found, done = conjugate_gradients(
-            gradient,
-            rhs,
-            None,
-            error=_REDUCED_RTOL * float(rhs.norm()),
-            steps=1000 + 10 * len(roots),
-        )
+        error, steps = _REDUCED_RTOL * float(rhs.norm()), 1000 + 10 * len(roots)
+        found, done = conjugate_gradients(gradient, rhs, None, error=error, steps=steps)
         if not done:
             raise ValueError('the reduced problem is too badly conditioned: use space="full"')
         return solved(found.numpy().T, 1.0)

@@ -11,9 +11,9 @@ from torchlr import checks
 from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
-from torchlr.registry import FORMATS
 from torchlr.solvers.cross.solver import Cross
-from torchlr.solvers.nonlinear.outputs import Group, cross_outputs, rounded, rows_of
+from torchlr.solvers.nonlinear.optimality import is_met
+from torchlr.solvers.nonlinear.outputs import Group, cross_outputs, exported, rounded, rows_of
 from torchlr.solvers.nonlinear.solver import CrossOptimizer
 from torchlr.solvers.reweighted_newton.quadratic import QuadraticProblems
 from torchlr.solvers.reweighted_newton.step import newton_sizes
@@ -38,6 +38,11 @@ class _Iterate(NamedTuple):
     majorant: float
     optimality: float
     error: float
+    runs: int
+
+    @property
+    def residual(self) -> float:
+        return math.hypot(self.optimality, self.error)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,21 +76,22 @@ class ReweightedNewton(CrossOptimizer):
 
     @torch.no_grad()
     def minimize(self, problem: SparseControl, *, format: str, x0: Any) -> Solution:
-        monitor, stall, runs = Monitor(self, "optimality"), Stall(30, 0.99), 0
-        sizes, (damping, ceiling), best = _start(problem, x0), (0.1, math.inf), None
+        monitor, stall = Monitor(self, "optimality"), Stall(30, 0.99)
+        sizes, best = _start(problem, x0), None
+        damping, ceiling, runs = 0.1, math.inf, 0
         if isinstance(x0, Restart):
             damping, ceiling, runs = (x0.state[name] for name in ("damping", "ceiling", "runs"))
         while True:
             restart = Restart(sizes, {"damping": damping, "ceiling": ceiling, "runs": runs})
-            compliances = 1 / (problem.regularization + problem.sparsity_weight / sizes)
-            quadratic = QuadraticProblems(problem, compliances, reduced=self.space == "reduced")
-            at, spent = self._solved(problem, quadratic, sizes, compliances)
-            runs, residual = runs + spent, math.hypot(at.optimality, at.error)
-            monitor.record(at.control, residual, at.pulls._max_rank(), at.objective, restart)
-            converged = math.hypot(at.optimality, 2 * at.error) <= self.tol
+            reduced = self.space == "reduced"
+            quadratic = QuadraticProblems(problem, _compliances(problem, sizes), reduced=reduced)
+            at = self._solved(problem, quadratic, sizes)
+            runs += at.runs
+            monitor.record(at.control, at.residual, at.pulls._max_rank(), at.objective, restart)
+            converged = is_met(self.tol, at.optimality, at.error)
             if best is None or converged or at.objective <= best.objective:
                 best = at
-            if converged or monitor.exhausted or (stall(residual) and at is not best):
+            if converged or monitor.exhausted or (stall(at.residual) and at is not best):
                 break
             # The plain step cannot raise the majorant, and so follows a step that did.
             rose = at.majorant > ceiling + at.error * abs(at.majorant)
@@ -95,39 +101,30 @@ class ReweightedNewton(CrossOptimizer):
             if self.method == "newton" and at.sizes.isfinite().all() and not rose:
                 sizes = newton_sizes(problem, quadratic, at.pulls, at.sizes, damping, self.seed)
 
-        def exported(x: LowRankTensor) -> Any:
-            return (
-                FORMATS.get(format)
-                ._from_train(rounded(x, problem.grid, Truncation(self.tol / 1000)))
-                .to(sample_of(problem._target))
-            )
+        def finished(x: LowRankTensor) -> LowRankTensor:
+            x = rounded(x, problem.grid, Truncation(self.tol / 1000))
+            return exported(x, format, sample_of(problem._target))
 
-        status, residual = self._status(converged, monitor), math.hypot(best.optimality, best.error)
-        compliances = 1 / (problem.regularization + problem.sparsity_weight / best.sizes)
+        status = self._status(converged, monitor)
         return Solution(
-            x=exported(best.pulls)._map({0: Diagonal(compliances)}),
+            x=finished(best.pulls)._map({0: Diagonal(_compliances(problem, best.sizes))}),
             status=status,
-            message=self._message(status, residual, best.error),
-            residual=residual,
+            message=self._message(status, best.residual, best.error),
+            residual=best.residual,
             iterations=monitor.iterations,
             history=tuple(monitor.history),
             objective=best.objective,
-            state=exported(best.state),
+            state=finished(best.state),
             error=best.error,
             evaluations=runs,
         )
 
     def _solved(
-        self,
-        problem: SparseControl,
-        quadratic: QuadraticProblems,
-        sizes: Tensor,
-        compliances: Tensor,
-    ) -> tuple[_Iterate, int]:
-        grid = problem.grid
-        n = problem.operator.shape[0]
-        areas = problem.sparsity.areas
-        beta = problem.sparsity_weight
+        self, problem: SparseControl, quadratic: QuadraticProblems, sizes: Tensor
+    ) -> _Iterate:
+        grid, n = problem.grid, problem.operator.shape[0]
+        areas, beta = problem.sparsity.areas, problem.sparsity_weight
+        compliances = _compliances(problem, sizes)
         runs = Evaluator(
             "the quadratic problem",
             quadratic,
@@ -138,21 +135,15 @@ class ReweightedNewton(CrossOptimizer):
         cross = Cross(
             rtol=self.tol / 4, max_rank=self.max_rank, seed=self.seed, checks=32, max_iterations=6
         )
-        crossed = cross_outputs(
-            runs, [Group(n), Group(len(areas), lambda _: areas.sqrt())], grid, cross, None
-        )
+        groups = [Group(n), Group(len(areas), lambda _: areas.sqrt())]
+        crossed = cross_outputs(runs, groups, grid, cross, None)
         state, pulls = rows_of(crossed.x, 0, n), rows_of(crossed.x, n)
         strengths = grid._mean_square(pulls)
         misfits = state - as_tensor(problem._target, state.shape, "tt")
         weights = {k: Diagonal(w) for k, w in enumerate(grid.weights, start=1)}
         squares = compliances**2 * strengths
-        smooth = (
-            float(
-                misfits._dot(misfits._map({0: problem._mass, **weights}))
-                + problem.regularization * areas @ squares
-            )
-            / 2
-        )
+        misfit = misfits._dot(misfits._map({0: problem._mass, **weights}))
+        smooth = float(misfit + problem.regularization * areas @ squares) / 2
         found = (squares + problem.sparsity.smoothing**2).sqrt()
         gradient = float(areas @ (squares * (beta / found - beta / sizes) ** 2))
         return _Iterate(
@@ -165,7 +156,12 @@ class ReweightedNewton(CrossOptimizer):
             majorant=smooth + beta * float(areas @ (found**2 / sizes + sizes)) / 2,
             optimality=math.sqrt(gradient / (float(areas @ strengths) or 1.0)),
             error=crossed.residual,
-        ), runs.calls
+            runs=runs.calls,
+        )
+
+
+def _compliances(problem: SparseControl, sizes: Tensor) -> Tensor:
+    return 1 / (problem.regularization + problem.sparsity_weight / sizes)
 
 
 def _start(problem: SparseControl, x0: Any) -> Tensor:
@@ -175,6 +171,5 @@ def _start(problem: SparseControl, x0: Any) -> Tensor:
         return torch.as_tensor(x0.x)
     if x0 is None:
         return torch.full_like(areas, math.inf)
-    return problem.sparsity._sizes(
-        check_tensor("x0", x0, (len(areas), *problem.grid.shape)).detach().to(areas)
-    )
+    control = check_tensor("x0", x0, (len(areas), *problem.grid.shape))
+    return problem.sparsity._sizes(control.detach().to(areas))

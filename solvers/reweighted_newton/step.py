@@ -42,10 +42,8 @@ def newton_sizes(
     slope = beta / 2 * (1 - a - (epsilon / sizes) ** 2)
     # An entry on its way to zero gets the secant that would take it there in one step, as in a
     # primal-dual method.
-    diagonal = beta * torch.maximum(
-        epsilon**2 / sizes**3, (slack * sizes + epsilon * slack.sqrt()) / (2 * sizes**2)
-    )
-    diagonal += damping * beta / sizes
+    secant = (slack * sizes + epsilon * slack.sqrt()) / (2 * sizes**2)
+    diagonal = beta * torch.maximum(epsilon**2 / sizes**3, secant) + damping * beta / sizes
     scales = (areas * (diagonal + 10 * alpha * a * share)).rsqrt()
     indices = torch.from_numpy(witnesses.indices)
 
@@ -55,8 +53,6 @@ def newton_sizes(
         return scales * areas * (diagonal * step + witnesses.weights @ (ratios * images))
 
     rhs = -scales * areas * slope
-    step = (
-        scales
-        * conjugate_gradients(product, rhs, None, error=_RTOL * float(rhs.norm()), steps=_STEPS)[0]
-    )
+    error = _RTOL * float(rhs.norm())
+    step = scales * conjugate_gradients(product, rhs, None, error=error, steps=_STEPS)[0]
     return (sizes + step).clamp(min=(_LEAST_SHARE * sizes).clamp(min=epsilon))

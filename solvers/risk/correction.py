@@ -75,6 +75,5 @@ def corrected_cvar(
     differences = terms(exact[:, 0], exact[:, 1:]) - terms(guess[:, 0], guess[:, 1:])
     mean = replicates.mean(0) + differences.mean(0)
     errors = (replicates.var(0) / REPLICATES + differences.var(0) / count).sqrt()
-    return CorrectedCVaR(
-        t + float(mean[0]), float(errors[0]), mean[1:], errors[1:], t, runs.calls + count
-    )
+    value, error = t + float(mean[0]), float(errors[0])
+    return CorrectedCVaR(value, error, mean[1:], errors[1:], t, runs.calls + count)

@@ -77,23 +77,18 @@ class _FullSpace(Walk):
         self._residual = 0.0
 
     def start(self, control: Tensor) -> Outcomes:
-        accuracy = replace(self.effort.cross, max_rank=self._options.max_rank, max_iterations=8)
-        fixed = Coupling(
-            torch.zeros_like(control, dtype=torch.bool),
-            control.new_zeros(0, 0),
-            self._roots,
-            self._roots,
-        )
+        accuracy = self._accuracy()
+        none_free = torch.zeros_like(control, dtype=torch.bool)
+        fixed = Coupling(none_free, control.new_zeros(0, 0), self._roots, self._roots)
         jacobian, load = self._linearized(accuracy)
-        self._x = self._solve(
-            jacobian, MeanSystem(self._model, jacobian), fixed, load, control, control, accuracy
-        )
+        mean = MeanSystem(self._model, jacobian)
+        self._x = self._solve(jacobian, mean, fixed, load, control, control, accuracy)
         return self._outcomes(control, accuracy)
 
     def line(
         self, at: Outcomes, measure: RiskMeasure, gradient: Tensor
     ) -> Callable[[float], Outcomes]:
-        accuracy = replace(self.effort.cross, max_rank=self._options.max_rank, max_iterations=8)
+        accuracy = self._accuracy()
         model, envelope, old = self._model, at.envelope(measure), self._x
         jacobian, load = self._linearized(accuracy)
         mean = MeanSystem(model, jacobian)
@@ -101,21 +96,18 @@ class _FullSpace(Walk):
         step = best_step(self._problem, measure, at, gradient, mean.hessian)
         guess = moved(at.control, step, model._lower, model._upper)
         free = (model._lower < guess) & (guess < model._upper)
-        hessian = control_hessian(self._problem) + at.spread(
-            self._samples.weights * envelope.curvature(at.costs)
-        )
-        coupling = Coupling(
-            free, hessian[free][:, free], self._roots, self._tilted(envelope.slope(at.costs))
-        )
+        curvatures = self._samples.weights * envelope.curvature(at.costs)
+        hessian = control_hessian(self._problem) + at.spread(curvatures)
+        means = self._tilted(envelope.slope(at.costs))
+        coupling = Coupling(free, hessian[free][:, free], self._roots, means)
 
         def pull(x: BlockTensor) -> Tensor:
             adjoint = x.blocks[1].contract(dict(enumerate(coupling.means, start=1)))
             return (model._control_matrix.T @ adjoint.to_dense()[:, None])[:, 0]
 
         def answer(force: Tensor) -> Tensor:
-            return torch.zeros_like(force).masked_scatter(
-                free, torch.linalg.solve(coupling.hessian, force[free])
-            )
+            solved = torch.linalg.solve(coupling.hessian, force[free])
+            return torch.zeros_like(force).masked_scatter(free, solved)
 
         held = torch.where(free, at.control, guess)
         offset = held - answer(gradient + hessian @ (held - at.control) - pull(old))
@@ -123,18 +115,17 @@ class _FullSpace(Walk):
         step = offset - answer(pull(new)) - at.control
 
         def along(length: float) -> Outcomes:
-            self._x = (
-                new
-                if length == 1
-                else (length * new + (1 - length) * old).round(
-                    rtol=self._share * accuracy.rtol / 30
-                )
-            )
-            return self._outcomes(
-                moved(at.control, length * step, model._lower, model._upper), accuracy
-            )
+            self._x = new
+            if length != 1:
+                between = length * new + (1 - length) * old
+                self._x = between.round(rtol=self._share * accuracy.rtol / 30)
+            control = moved(at.control, length * step, model._lower, model._upper)
+            return self._outcomes(control, accuracy)
 
         return along
+
+    def _accuracy(self) -> Cross:
+        return replace(self.effort.cross, max_rank=self._options.max_rank, max_iterations=8)
 
     def _solve(
         self,
@@ -167,35 +158,33 @@ class _FullSpace(Walk):
         y = self._scaled(self._x.blocks[0], -1)
         laws = dict(enumerate(self._samples.measure.weights, start=1))
         options = replace(accuracy, rtol=accuracy.rtol / 10)
-        slope = elementwise(lambda v: model._linearized(v)[1], [y], options, laws).x
-        rest = elementwise(
-            lambda v, s: s * v - model._linearized(v)[0], [y, slope], options, laws
-        ).x
+
+        def rest_of(values: Tensor, slopes: Tensor) -> Tensor:
+            return slopes * values - model._linearized(values)[0]
+
+        slope = elementwise(lambda values: model._linearized(values)[1], [y], options, laws).x
+        rest = elementwise(rest_of, [y, slope], options, laws).x
         return model.operator + ElementwiseOperator(slope), self._load + self._scaled(rest, 1)
+
+    def _cost(self, truncation: Truncation) -> LowRankTensor:
+        """½ (y − target)ᵀ M (y − target), as the sum of the squares of a few rows."""
+        misfit = self._scaled((self._x.blocks[0] - self._target)._round(truncation), -1)
+        first, *cores = misfit._to_cores(Truncation())
+        values, vectors = torch.linalg.eigh(first[0].T @ (self._model._mass @ first[0]))
+        rows = (vectors * (values.clamp(min=0) / 2).sqrt()).T
+        root = self._load._from_cores([rows[None], *cores], Truncation())
+        # Scaled once, so that the square is rounded in the root mean square.
+        square = root._round_product(self._scaled(root, 1), truncation)
+        total = square._map_mode(0, lambda rows: rows.sum(0, keepdim=True))
+        return self._scaled(total._round(truncation), -1)
 
     def _outcomes(self, control: Tensor, accuracy: Cross) -> Outcomes:
         model, fine = self._model, Truncation(self._share * accuracy.rtol / 3, seed=accuracy.seed)
-        first, *cores = self._scaled((self._x.blocks[0] - self._target)._round(fine), -1)._to_cores(
-            Truncation()
-        )
-        values, vectors = torch.linalg.eigh(first[0].T @ (model._mass @ first[0]))
-        root = self._load._from_cores(
-            [(vectors * (values.clamp(min=0) / 2).sqrt()).T[None], *cores], Truncation()
-        )
-        # Scaled once, so that the square is rounded in the root mean square.
-        square = root._round_product(self._scaled(root, 1), fine)
-        cost = self._scaled(
-            square._map_mode(0, lambda rows: rows.sum(0, keepdim=True))._round(fine), -1
-        )
-        gradients = rounded(
-            self._scaled(self._x.blocks[1], -1)._map({0: model._control_matrix.T}), model.grid, fine
-        )
-        tensor = BlockTensor._of([cost, gradients])._merged()
+        gradients = self._scaled(self._x.blocks[1], -1)._map({0: model._control_matrix.T})
+        tensor = BlockTensor._of([self._cost(fine), rounded(gradients, model.grid, fine)])._merged()
         found = self._checked(control, tensor)
-        errors, sizes = (
-            (v[:, 1:] ** 2 @ (1 / model._lumped)).sum()
-            for v in (found.predicted - found.exact, found.exact)
-        )
+        errors = ((found.predicted - found.exact)[:, 1:] ** 2 @ (1 / model._lumped)).sum()
+        sizes = (found.exact[:, 1:] ** 2 @ (1 / model._lumped)).sum()
         # A gradient is a difference of larger terms, so its error exceeds the residual.
         if (error := float((errors / sizes).sqrt())) > accuracy.rtol / 2:
             self._share = max(min(self._share, self._residual / error / 4), _LEAST_SHARE)
@@ -215,6 +204,5 @@ class _FullSpace(Walk):
         return self._scaled(as_tensor(value, self._model.operator.shape, "tt"), 1)
 
     def _scaled(self, x: LowRankTensor, power: int) -> LowRankTensor:
-        return x._map(
-            {mode: Diagonal(root**power) for mode, root in enumerate(self._roots, start=1)}
-        )
+        factors = (Diagonal(root**power) for root in self._roots)
+        return x._map(dict(enumerate(factors, start=1)))

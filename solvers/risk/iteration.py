@@ -5,16 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlr import checks
 from torchlr.models.calls import run_at
-from torchlr.registry import FORMATS
 from torchlr.solvers.cross.solver import Cross
-from torchlr.solvers.nonlinear.optimality import relative_norms
+from torchlr.solvers.nonlinear.optimality import is_met, relative_norms
+from torchlr.solvers.nonlinear.outputs import exported
 from torchlr.solvers.nonlinear.samples import Samples
 from torchlr.solvers.nonlinear.solver import CrossOptimizer, Effort
 from torchlr.solvers.risk.outcomes import Outcomes, Risk
@@ -32,7 +32,8 @@ class Walk(ABC):
     """One run of a method."""
 
     def __init__(self, options: "RiskOptimizer", problem: RiskControl) -> None:
-        self._options, self._problem, self.effort, self.runs = options, problem, Effort(options), 0
+        self._options, self._problem = options, problem
+        self.effort, self.runs = Effort(options), 0
         self._samples, self._refinements = self._drawn(options.samples, 2), 0
 
     @property
@@ -64,22 +65,12 @@ class Walk(ABC):
         held = self._drawn(self.effort.checks, 5)
         function = partial(self._problem.model._with_gradients, control)
         self.runs += len(held.points)
-        return Outcomes(
-            self._samples,
-            control,
-            tensor,
-            held,
-            run_at(function, held.points.numpy(), self._options.executor),
-        )
+        exact = run_at(function, held.points.numpy(), self._options.executor)
+        return Outcomes(self._samples, control, tensor, held, exact)
 
     def _drawn(self, count: int, stream: int) -> Samples:
-        return Samples(
-            self._problem.model.grid,
-            count,
-            self._options.seed,
-            stream,
-            continuous=self._problem.interpolate,
-        )
+        grid, seed = self._problem.model.grid, self._options.seed
+        return Samples(grid, count, seed, stream, continuous=self._problem.interpolate)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,36 +88,24 @@ class RiskOptimizer(CrossOptimizer, ABC):
 
     @torch.no_grad()
     def minimize(self, problem: RiskControl, *, format: str, x0: Any) -> Solution:
-        model, monitor, best = problem.model, Monitor(self, "optimality"), None
+        model, monitor, walk = problem.model, Monitor(self, "optimality"), self._walk(problem)
         x0, state = x0 if isinstance(x0, Restart) else (x0, {})
-        control, walk = model._clamp(model._control("x0", x0)), self._walk(problem)
-        at = walk.start(control)
-        width = state.get("width", float(at.costs.abs().mean()) * (x0 is None)) * bool(
-            self.max_iterations
-        )
+        at = walk.start(model._clamp(model._control("x0", x0)))
+        width = state.get("width", float(at.costs.abs().mean()) if x0 is None else 0.0)
+        width *= bool(self.max_iterations)
         starts: dict[str, LowRankTensor] = {}
-        polished, damping = False, _Damping()
+        best, polished, damping = None, False, _Damping()
         while True:
             measure = problem.risk._smoothed(width)
-            risk = at.risk(measure, walk.functions, starts)
-            gradient, (optimality, of_samples, of_tensor) = _gradient(problem, at, risk)
-            error = math.hypot(of_samples, of_tensor)
-            objective = risk.value + _control_cost(problem, at.control)
-            residual = math.hypot(optimality, error)
-            monitor.record(
-                at.control,
-                residual,
-                at.tensor._max_rank(),
-                objective,
-                Restart(at.control, {"width": width}),
-            )
-            hopeful = walk.effort.adapt(optimality, of_tensor)
-            too_few = measure == problem.risk and of_samples > max(self.tol / 3, optimality / 10)
-            if measure == problem.risk:
-                converged = math.hypot(optimality, 2 * error) <= self.tol
-                if best is None or converged or residual < best[0]:
-                    best = residual, error, objective, risk, at
-                floored = walk.finest and 2 * of_samples > max(self.tol, optimality)
+            now = _assessed(problem, at, at.risk(measure, walk.functions, starts))
+            restart = Restart(at.control, {"width": width})
+            monitor.record(at.control, now.residual, at.tensor._max_rank(), now.objective, restart)
+            hopeful = walk.effort.adapt(now.optimality, now.tensor_error)
+            if final := measure == problem.risk:
+                converged = is_met(self.tol, now.optimality, now.error)
+                if best is None or converged or now.residual < best.residual:
+                    best = now
+                floored = walk.finest and 2 * now.sampling_error > max(self.tol, now.optimality)
                 if monitor.exhausted or floored or not hopeful:
                     break
                 if converged:
@@ -135,31 +114,62 @@ class RiskOptimizer(CrossOptimizer, ABC):
                         break
                     at, polished = walk.start(at.control), True
                     continue
-            line = walk.line(at, measure, gradient)
-            if too_few and not walk.finest:
+            line = walk.line(at, measure, now.gradient)
+            too_few = now.sampling_error > max(self.tol / 3, now.optimality / 10)
+            if final and too_few and not walk.finest:
                 walk.refine()
-            at = _search(
-                problem, measure, at, gradient, line, damping(measure, at.control, gradient)
-            )
+            length = damping(measure, at.control, now.gradient)
+            at = _search(problem, measure, at, now.gradient, line, length)
             last = monitor.iterations + 1 >= self.max_iterations
             width = 0.0 if last else _SHARPENING * min(width, 5 * float(at.costs.std()))
 
         assert best is not None
-        residual, error, objective, risk, at = best
+        status = self._status(converged, monitor)
         return Solution(
-            x=at.control.to(model._like),
-            status=(status := self._status(converged, monitor)),
-            message=self._message(status, residual, error),
-            residual=residual,
+            x=best.at.control.to(model._like),
+            status=status,
+            message=self._message(status, best.residual, best.error),
+            residual=best.residual,
             iterations=monitor.iterations,
             history=tuple(monitor.history),
-            objective=objective,
-            cost=FORMATS.get(format)._from_train(at.cost).to(model._like),
-            error=error,
+            objective=best.objective,
+            cost=exported(best.at.cost, format, model._like),
+            error=best.error,
             evaluations=walk.runs,
-            risk=risk.value,
-            threshold=risk.threshold,
+            risk=best.risk.value,
+            threshold=best.risk.threshold,
         )
+
+
+class _Iterate(NamedTuple):
+    """The optimality has two standard errors, as the gradient of a `Risk` has."""
+
+    at: Outcomes
+    risk: Risk
+    objective: float
+    gradient: Tensor
+    optimality: float
+    sampling_error: float
+    tensor_error: float
+
+    @property
+    def error(self) -> float:
+        return math.hypot(self.sampling_error, self.tensor_error)
+
+    @property
+    def residual(self) -> float:
+        return math.hypot(self.optimality, self.error)
+
+
+def _assessed(problem: RiskControl, at: Outcomes, risk: Risk) -> _Iterate:
+    model = problem.model
+    own = problem.regularization * model._times_mass(at.control)
+    gradient = risk.gradient + own
+    moments = at.coordinates.T * at.samples.weights @ at.coordinates
+    squares = (at.basis @ moments * at.basis).sum(1) + own**2
+    free = model._free(at.control, gradient)
+    norms = relative_norms(model, free, squares, gradient, risk.sampling_error, risk.tensor_error)
+    return _Iterate(at, risk, risk.value + _control_cost(problem, at.control), gradient, *norms)
 
 
 class _Damping:
@@ -191,13 +201,10 @@ def _search(
     """Armijo's rule, with room for the errors of the tensors."""
     before, error = at.sampled_risk(measure)
     for length in (first * 0.5**k for k in range(_HALVINGS)):
-        after, noise = (trial := line(length)).sampled_risk(measure)
-        change = (
-            after
-            + _control_cost(problem, trial.control)
-            - before
-            - _control_cost(problem, at.control)
-        )
+        trial = line(length)
+        after, noise = trial.sampled_risk(measure)
+        after += _control_cost(problem, trial.control)
+        change = after - before - _control_cost(problem, at.control)
         slack = 3 * (error + noise) + _SAMPLING * float(at.costs.std()) + 1e-12 * abs(before)
         if change <= 1e-4 * float(gradient @ (trial.control - at.control)) + slack:
             break
@@ -206,15 +213,3 @@ def _search(
 
 def _control_cost(problem: RiskControl, control: Tensor) -> float:
     return problem.regularization / 2 * float(control @ problem.model._times_mass(control))
-
-
-def _gradient(problem: RiskControl, at: Outcomes, risk: Risk) -> tuple[Tensor, list[float]]:
-    """The gradient, and the optimality with its two standard errors."""
-    model = problem.model
-    own = problem.regularization * model._times_mass(at.control)
-    gradient = risk.gradient + own
-    squares = (at.basis @ (at.coordinates.T * at.samples.weights @ at.coordinates) * at.basis).sum(
-        1
-    )
-    free, errors = model._free(at.control, gradient), (risk.sampling_error, risk.tensor_error)
-    return gradient, relative_norms(model, free, squares + own**2, gradient, *errors)

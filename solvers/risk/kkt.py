@@ -52,9 +52,8 @@ class MeanSystem:
             torch.float64,
             'use solver="reduced-newton"',
         )
-        self.inverse = Inverse(
-            factorize("the mean Jacobian", jacobian._average(model.grid.weights))
-        )
+        mean = jacobian._average(model.grid.weights)
+        self.inverse = Inverse(factorize("the mean Jacobian", mean))
         self.actuators = model._control_matrix @ torch.eye(len(model._start), dtype=torch.float64)
         self.responses = self.inverse @ self.actuators
         self.hessian = self.responses.T @ (model._mass @ self.responses)
@@ -83,11 +82,11 @@ class SchurPreconditioner(Preconditioner):
         self._mass, self._mean, self._coupling = model._mass, mean, coupling
 
     def _projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
-        (free, hessian, *vectors), mean, M = self._coupling, self._mean, self._mass
+        free, hessian, *sides = self._coupling
+        mean, M = self._mean, self._mass
         one, responses = hessian.new_ones(1, 1, 1), mean.responses[:, free]
-        a, b = (
-            coordinates([one, *(v[None, :, None] for v in side)], frames)[0] for side in vectors
-        )
+        trains = ([one, *(v[None, :, None] for v in side)] for side in sides)
+        a, b = (coordinates(train, frames)[0] for train in trains)
         schur = torch.linalg.inv(hessian + (a @ b) * mean.hessian[free][:, free])
 
         def apply(core: Tensor) -> Tensor:

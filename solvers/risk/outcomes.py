@@ -12,7 +12,7 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.solvers.block_amen.frames import from_right
 from torchlr.solvers.cross.functions import elementwise
 from torchlr.solvers.cross.solver import Cross
-from torchlr.solvers.nonlinear.outputs import rows_of
+from torchlr.solvers.nonlinear.outputs import first_output
 from torchlr.solvers.nonlinear.samples import Samples
 from torchlr.solving.sampling import REPLICATES
 from torchlr.statements.risk import Elementwise, Envelope, RiskMeasure
@@ -49,23 +49,20 @@ class Outcomes:
         first, *self._cores = tensor._to_cores(Truncation())
         self.basis, self.coordinates = first[0, 1:], samples.of(self._cores)
         self.costs = self.coordinates @ first[0, 0]
-        self.cost: LowRankTensor = rows_of(tensor, 0, 1)._squeeze([0])
+        self.cost = first_output(tensor)
 
     def envelope(self, measure: RiskMeasure) -> Envelope:
         return measure._envelope(self.costs, self.samples.weights)
 
     def cost_error(self) -> float:
         """Of the cost's tensor at the checks, relative, in the root mean square."""
-        exact, weights = self.exact[:, 0], self.checks.weights
-        squares = float(weights @ (self.predicted[:, 0] - exact) ** 2)
-        return math.sqrt(squares / (float(weights @ exact**2) or 1.0))
+        return self.checks.relative_error(self.predicted[:, 0], self.exact[:, 0])
 
     def sampled_risk(self, measure: RiskMeasure) -> tuple[float, float]:
         """Quicker than `risk`, with the standard error of its correction."""
         envelope = self.envelope(measure)
-        bias, error = self.checks.mean(
-            envelope.value(self.exact[:, 0]) - envelope.value(self.predicted[:, 0])
-        )
+        misses = envelope.value(self.exact[:, 0]) - envelope.value(self.predicted[:, 0])
+        bias, error = self.checks.mean(misses)
         return float(self.samples.weights @ envelope.value(self.costs) + bias), float(error)
 
     def risk(self, measure: RiskMeasure, cross: Cross, starts: dict[str, LowRankTensor]) -> Risk:
@@ -76,9 +73,8 @@ class Outcomes:
 
         def crossed(name: str, function: Elementwise) -> tuple[LowRankTensor, Tensor]:
             laws = dict(enumerate(samples.measure.weights))
-            starts[name] = found = elementwise(
-                function, [self.cost], cross, laws, x0=starts.get(name)
-            ).x
+            found = elementwise(function, [self.cost], cross, laws, x0=starts.get(name)).x
+            starts[name] = found
             return found, samples.of(found._to_cores(Truncation()))[:, 0]
 
         values, slopes = envelope.value(self.costs), envelope.slope(self.costs)
@@ -88,8 +84,7 @@ class Outcomes:
             slope, of_slope = crossed("slope", envelope.slope)
             value, total = float(samples.grid.mean(excess)), float(samples.grid.mean(slope))
             values, slopes, mean = values - of_excess, slopes - of_slope, self._mean_with(slope)
-        # The threshold fits the samples. Moving it to fit the whole grid is a change of first
-        # order.
+        # The threshold fits the samples. Moving it to fit the whole grid is of first order.
         pivot = self.centre(weights * envelope.curvature(self.costs))
         terms, error = slopes[:, None] * (self.coordinates - pivot), 0 * self.control
         gradient = self.basis @ (mean + (1 - total) * pivot + weights @ terms)

@@ -64,21 +64,19 @@ class _Reduced(Walk):
     def start(self, control: Tensor) -> Outcomes:
         model, previous = self._model, self._last.tensor if self._last else None
         runs = self._options._runs(partial(model._with_gradients, control), model.grid)
-        weights = gradient_weights(
-            model, control, self._problem.regularization * model._times_mass(control)
-        )
-        groups = [COST, Group(len(control), weights)]
+        own = self._problem.regularization * model._times_mass(control)
+        groups = [COST, Group(len(control), gradient_weights(model, control, own))]
         guided = 2 * (self.effort.last is not None and not self.effort.last.converged)
-        self.effort.last = found = cross_outputs(
-            runs, groups, model.grid, self.effort.cross, previous, guided
-        )
+        found = cross_outputs(runs, groups, model.grid, self.effort.cross, previous, guided)
+        self.effort.last = found
         self.runs += runs.calls
         return self._checked(control, found.x)
 
     def line(
         self, at: Outcomes, measure: RiskMeasure, gradient: Tensor
     ) -> Callable[[float], Outcomes]:
-        model, shares = self._model, self._samples.weights * at.envelope(measure).slope(at.costs)
+        model = self._model
+        shares = self._samples.weights * at.envelope(measure).slope(at.costs)
         if self._method == "newton":
             self._hessian = self._anchored(at, shares.clamp(min=0))
         elif self._last is not None and self._last.samples is at.samples:
@@ -86,16 +84,15 @@ class _Reduced(Walk):
         hessian, self._last = self._hessian, at
         if hessian is None or not hessian.any():
             # That of a step which would lower the cost by a tenth.
-            size = (
-                10
-                * float(gradient**2 @ (1 / model._lumped))
-                / (float(at.costs.abs().mean()) or 1.0)
-            )
+            steepness = float(gradient**2 @ (1 / model._lumped))
+            size = 10 * steepness / (float(at.costs.abs().mean()) or 1.0)
             hessian = (size * model._lumped).diag()
         step = best_step(self._problem, measure, at, gradient, hessian)
-        return lambda length: self.start(
-            moved(at.control, length * step, model._lower, model._upper)
-        )
+
+        def along(length: float) -> Outcomes:
+            return self.start(moved(at.control, length * step, model._lower, model._upper))
+
+        return along
 
     def _anchored(self, at: Outcomes, shares: Tensor) -> Tensor:
         """From differences of the gradient, at the point (31) or at points that the `shares`
@@ -106,20 +103,18 @@ class _Reduced(Walk):
         if self._anchors > 1:
             order = at.costs.argsort()
             levels = (torch.arange(self._anchors) + 0.5) / self._anchors * shares.sum()
-            points = self._samples.points[
-                order[torch.searchsorted(shares[order].cumsum(0), levels)]
-            ]
+            chosen = order[torch.searchsorted(shares[order].cumsum(0), levels)]
+            points = self._samples.points[chosen]
         reach = control - self._last.control if self._last else control / 4
         size = max(model._difference_step(control), float(reach.abs().max()) / 4)
         up = (model._upper - control).clamp(max=size)
         down = (control - model._lower).clamp(max=size)
         steps = torch.where(up >= down, up, -down)
         controls = torch.cat([control[None], control + steps.diag()])
-        found = model._with_gradients(
-            controls.repeat_interleave(len(points), 0), points.repeat(len(controls), 1)
-        )
+        pairs = controls.repeat_interleave(len(points), 0), points.repeat(len(controls), 1)
+        found = model._with_gradients(*pairs)
         gradients = found[:, 1:].unflatten(0, (len(controls), -1)).mean(1)
-        self.runs = self.runs + len(found)
+        self.runs += len(found)
         return absolute((gradients[1:] - gradients[0]) / steps[:, None])
 
     def _learn(self, old: Outcomes, new: Outcomes, shares: Tensor) -> None:

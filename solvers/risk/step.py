@@ -11,10 +11,8 @@ _MOST_STEPS = 30
 
 
 def control_hessian(problem: RiskControl) -> Tensor:
-    model = problem.model
-    return problem.regularization * (
-        model._control_mass @ torch.eye(len(model._start), dtype=torch.float64)
-    )
+    identity = torch.eye(len(problem.model._start), dtype=torch.float64)
+    return problem.regularization * (problem.model._control_mass @ identity)
 
 
 def best_step(

@@ -72,13 +72,11 @@ class Correction:
         indices = grid_points(self._weights, self._points.draw(count))
         rhs, target, state, adjoint = (x._fibres(torch.from_numpy(indices)) for x in self._fields)
         forward, backward = fibre_systems(problem.operator), fibre_systems(problem.operator.T)
-        exact_state = torch.from_numpy(
-            forward.solve(indices, rhs.numpy(), state.numpy(), rtol, self._executor)
-        )
+        solved = forward.solve(indices, rhs.numpy(), state.numpy(), rtol, self._executor)
+        exact_state = torch.from_numpy(solved)
         load = _rows_times(problem._mass, target - exact_state)
-        exact_adjoint = torch.from_numpy(
-            backward.solve(indices, load.numpy(), adjoint.numpy(), rtol, self._executor)
-        )
+        solved = backward.solve(indices, load.numpy(), adjoint.numpy(), rtol, self._executor)
+        exact_adjoint = torch.from_numpy(solved)
         # ½ (aᵀ M a − bᵀ M b) = ½ (a − b)ᵀ M (a + b)
         both = load + _rows_times(problem._mass, target - state)
         self._misfit += float(((state - exact_state) * both).sum()) / 2

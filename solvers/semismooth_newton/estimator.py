@@ -86,9 +86,8 @@ class Estimator:
             if estimate.measured <= self._tol and not final:
                 self._rtol = min(self._rtol, self._limits.rtol)
                 return None
-            self.out_of_samples = (
-                estimate.error > goal and correction.count >= self._max_evaluations
-            )
+            spent = correction.count >= self._max_evaluations
+            self.out_of_samples = estimate.error > goal and spent
             if estimate.error <= goal or self.out_of_samples:
                 break
             needed = correction.count * (estimate.error / goal) ** (1 / _SOBOL_RATE)

@@ -108,9 +108,8 @@ class NominalModel:
         if not converged:
             # Semismooth Newton has no globalisation, and cycles on rare, badly conditioned models.
             control = self._descend(center, gradient)
-            polished, converged = self._newton(
-                control, gradient + self.hessian(control - center), tol
-            )
+            slope = gradient + self.hessian(control - center)
+            polished, converged = self._newton(control, slope, tol)
             control = polished if converged else control
         return self.clamp(control)
 

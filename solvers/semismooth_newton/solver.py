@@ -84,9 +84,8 @@ class SemismoothNewton(Optimizer):
         best, status = None, None
         for current in newton(model, estimator, start, self.tol):
             assert current.state is not None
-            monitor.record(
-                current.control, current.optimality, current.state._max_rank(), current.objective
-            )
+            rank = current.state._max_rank()
+            monitor.record(current.control, current.optimality, rank, current.objective)
             best = min(best or current, current, key=lambda e: e.optimality + e.error)
             if current.meets(self.tol):
                 best, status = current, Status.CONVERGED

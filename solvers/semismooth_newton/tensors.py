@@ -59,10 +59,10 @@ class StateAndAdjoint:
         step, self._control = control - self._control, control
         source = times(self._model.problem._control_matrix, step)
         response = self._model.response(step)
-        self.drift += self.spread * max(
-            map(_relative_size, response, self._model.solution(control))
-        )
-        change, old = Fields(*map(self._as_tensor, (source, 0 * source, *response))), self.fields
+        sizes = map(_relative_size, response, self._model.solution(control))
+        self.drift += self.spread * max(sizes)
+        change = Fields(*map(self._as_tensor, (source, 0 * source, *response)))
+        old = self.fields
         self.fields = old._replace(
             rhs=(old.rhs + change.rhs)._round(Truncation()),
             state=self._capped(old.state + change.state),
@@ -95,12 +95,8 @@ class StateAndAdjoint:
 
     def _capped(self, x: LowRankTensor) -> LowRankTensor:
         """Rounded if it is above the hard cap, or so small that rounding costs nothing."""
-        cap = self._max_rank
-        return (
-            x._round(Truncation(0.0, cap))
-            if x._max_rank() > (cap or math.inf) or x._max_rank() <= 2
-            else x
-        )
+        cap, rank = self._max_rank, x._max_rank()
+        return x._round(Truncation(0.0, cap)) if rank > (cap or math.inf) or rank <= 2 else x
 
     def _as_tensor(self, field: Tensor | LowRankTensor) -> LowRankTensor:
         return as_tensor(field, self._model.problem.operator.shape, self._format)

@@ -169,6 +169,10 @@ class ParameterGrid:
     def _mean_square(self, y: LowRankTensor) -> Tensor:
         return self.mean(y) ** 2 + self.variance(y)
 
+    def _at(self, indices: Any) -> Tensor:
+        """The nodes that each row of indices names."""
+        return torch.stack([n[i] for n, i in zip(self.nodes, indices.T, strict=True)], dim=1)
+
     def _points(self, uniforms: Array) -> Array:
         """Points of the unit cube as values of the parameters, under the continuous law."""
         pairs = zip(self._rules, uniforms.T, strict=True)
