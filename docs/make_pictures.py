@@ -26,4 +26,5 @@ results = Path(sys.argv[1] if sys.argv[1:] else "results")
 for problem, plot in PLOTS.items():
     image = Image.open(results / problem / f"{plot}.png").convert("RGB")
     image.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
-    image.quantize(128).save(Path(__file__).parent / "images" / f"{problem}.png", optimize=True)
+    image = image.quantize(256, Image.Quantize.MAXCOVERAGE)
+    image.save(Path(__file__).parent / "images" / f"{problem}.png", optimize=True)
