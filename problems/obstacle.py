@@ -127,7 +127,7 @@ class DiskObstacle(lr.Problem):
             triangles=mesh.t.T,
             fields={name: self._on_all_nodes(values) for name, values in fields.items()},
             measure="error",
-            tolerance=self.tol,
+            tol=self.tol,
         )
 
     @cached_property

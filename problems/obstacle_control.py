@@ -99,7 +99,7 @@ class ObstacleControl(lr.Problem):
                 "state_std": self.grid.variance(state).sqrt(),
             },
             measure="optimality",
-            tolerance=self.tol,
+            tol=self.tol,
         )
 
     def _adjoint(self, controls: Tensor, points: Tensor) -> tuple[Array, Callable[[Tensor], Array]]:

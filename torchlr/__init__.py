@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from torchlr.parameters.grid import ParameterGrid
     from torchlr.parameters.random_fields import KarhunenLoeve
     from torchlr.registry import available, register_format, register_solver
-    from torchlr.running.problem import Problem, Report, setting
+    from torchlr.running.problem import Problem, setting
+    from torchlr.running.report import Report
     from torchlr.solvers.cross.functions import apply, cross, surrogate
     from torchlr.solvers.extremes import largest, smallest
     from torchlr.solvers.reciprocal import reciprocal
@@ -78,7 +79,8 @@ _EXPORTS = {
     "parameters.grid": ("ParameterGrid",),
     "parameters.random_fields": ("KarhunenLoeve",),
     "registry": ("available", "register_format", "register_solver"),
-    "running.problem": ("Problem", "Report", "setting"),
+    "running.problem": ("Problem", "setting"),
+    "running.report": ("Report",),
     "solvers.cross.functions": ("apply", "cross", "surrogate"),
     "solvers.extremes": ("largest", "smallest"),
     "solvers.reciprocal": ("reciprocal",),

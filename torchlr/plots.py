@@ -74,7 +74,7 @@ def band(
 
 
 def convergence(
-    solution: Solution, *, measure: str = "residual", tolerance: float | None = None
+    solution: Solution, *, measure: str = "residual", tol: float | None = None
 ) -> Figure:
     """The residual of each iterate, which `measure` names, above its largest rank."""
     steps = solution.history
@@ -82,8 +82,8 @@ def convergence(
     figure = _figure()
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     upper.plot(iterations, [step.residual for step in steps], "o-", markersize=4)
-    if tolerance is not None:
-        upper.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
+    if tol is not None:
+        upper.axhline(tol, color="grey", linestyle="--", label="tolerance")
         upper.legend()
     if any(step.residual > 0 for step in steps):
         upper.set_yscale("log", nonpositive="mask")

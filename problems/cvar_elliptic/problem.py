@@ -78,7 +78,7 @@ class CVaRElliptic(lr.Problem):
                 "cvar": solution.risk,
                 "cvar_corrected": corrected.value,
                 "cvar_error": corrected.error,
-                "value_at_risk": solution.threshold,
+                "value_at_risk": solution.value_at_risk,
                 "control_norm": float(control.square().mean().sqrt()),
                 "optimality": solution.residual,
                 "evaluations": solution.evaluations,
@@ -90,7 +90,7 @@ class CVaRElliptic(lr.Problem):
             fields={"control": control},
             plots={"distribution": lambda: self._distributions(solution)},
             measure="optimality",
-            tolerance=self.tol,
+            tol=self.tol,
         )
 
     def _distributions(self, averse: lr.Solution) -> Any:

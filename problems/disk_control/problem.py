@@ -134,7 +134,7 @@ class DiskControl(lr.Problem):
                 "state_std": space.on_all_nodes(self._grid.variance(solution.state).sqrt()),
             },
             measure="optimality",
-            tolerance=self.tol,
+            tol=self.tol,
         )
 
     @cached_property

@@ -71,7 +71,7 @@ class EpidemicConstraints(Epidemic):
                 ),
             },
             measure="optimality",
-            tolerance=self.tol,
+            tol=self.tol,
             **self._fields(solution.x),
         )
 

@@ -54,7 +54,7 @@ class EpidemicCVaR(Epidemic):
             figures={
                 "objective": solution.objective,
                 "cvar": solution.risk,
-                "value_at_risk": solution.threshold,
+                "value_at_risk": solution.value_at_risk,
                 "deaths_mean": float(outbreak.deaths.mean()),
                 "optimality": solution.residual,
                 "evaluations": solution.evaluations,
@@ -68,7 +68,7 @@ class EpidemicCVaR(Epidemic):
                 "distribution": lambda: self._distributions(solution.x),
             },
             measure="optimality",
-            tolerance=self.tol,
+            tol=self.tol,
             **self._fields(solution.x),
         )
 

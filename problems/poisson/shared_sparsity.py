@@ -110,7 +110,7 @@ class SparsePoisson(lr.Problem):
                 "state_mean": grid.mean(y),
             },
             measure="optimality",
-            tolerance=self.tol,
+            tol=self.tol,
         )
 
     def _published(self) -> dict[str, float]:

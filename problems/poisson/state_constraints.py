@@ -30,7 +30,8 @@ class BoundedPoisson(lr.Problem):
     nodes: int = lr.setting(33, "Gauss nodes for each parameter", least=1, by_dimension={2: 17})
     penalty: float = lr.setting(1000.0, "weight of the violation", above=0, by_dimension={2: 100.0})
     regularization: float = lr.setting(1e-2, "weight of the control's cost", above=0)
-    limit: float = lr.setting(0.75, "largest size of the control", above=0, infinite=True)
+    lower: float = lr.setting(-0.75, "lower bound of the control", infinite=True)
+    upper: float = lr.setting(0.75, "upper bound of the control", infinite=True)
     bound: float = lr.setting(0.0, "upper bound of the state")
     gradients: str = lr.setting("model", "model or surrogate")
     tol: float = lr.setting(1e-4, "optimality to reach", above=0, by_dimension={2: 1e-3})
@@ -51,7 +52,7 @@ class BoundedPoisson(lr.Problem):
             self._misfit,
             self.equation.grid,
             start=0 * masses,
-            bounds=(-self.limit, self.limit),
+            bounds=(self.lower, self.upper),
             control_mass=masses,
         )
         return lr.StateConstraints(
@@ -100,7 +101,7 @@ class BoundedPoisson(lr.Problem):
                 "violation": lambda: self._violations(solution),
             },
             measure="optimality",
-            tolerance=self.tol,
+            tol=self.tol,
         )
 
     def _misfit(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:

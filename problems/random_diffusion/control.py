@@ -70,7 +70,7 @@ class EllipticControl(RandomDiffusion):
             },
             published=self._published if self == type(self)() else {},
             tensors=tensors,
-            tolerance=self.tol,
+            tol=self.tol,
             **self._fields(midway),
         )
 

@@ -64,6 +64,6 @@ class RandomHeat(RandomDiffusion):
             },
             published={"iterations": 32, "max_rank": 14, "seconds": 133.1} if as_published else {},
             tensors={"state": solution.x},
-            tolerance=self.tol,
+            tol=self.tol,
             **self._fields({"state": solution.x}),
         )

@@ -34,7 +34,7 @@ class StokesControl(lr.Problem):
     degree: int = lr.setting(15, "degree of the chaos", least=0)
     viscosity: float = lr.setting(1.0, "mean viscosity", above=0)
     variation: float = lr.setting(
-        0.1, "half the viscosity's range", least=0, by_dimension={3: 0.01}
+        0.1, "relative variation of the viscosity", least=0, by_dimension={3: 0.01}
     )
     porosity: float = lr.setting(
         0.0, "inverse permeability of the inclusion", least=0, by_dimension={3: 1e4}
@@ -48,15 +48,14 @@ class StokesControl(lr.Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.variation >= self.viscosity:
+        if self.variation >= 1:
             raise ValueError(
-                f"variation={self.variation} lets the viscosity turn negative: it must be below "
-                f"viscosity={self.viscosity}"
+                f"variation={self.variation} lets the viscosity turn negative: it must be below 1"
             )
 
     def statement(self) -> lr.GalerkinControl:
         """The problem, as `lr.minimize` takes it."""
-        channel, chaos, variation = self._channel, self._chaos, self.variation
+        channel, chaos, variation = self._channel, self._chaos, self.variation * self.viscosity
         mean_matrix = self.viscosity * channel.viscous + channel.drag
         mean_load = self.viscosity * channel.viscous_load + channel.drag_load
         varying = chaos.constant(variation * channel.viscous_load).mode_product(chaos.matrix(0), 1)
@@ -109,7 +108,7 @@ class StokesControl(lr.Problem):
             points=channel.mesh.p.T,
             triangles=channel.mesh.t.T,
             fields=self._fields(tensors),
-            tolerance=self.tol,
+            tol=self.tol,
         )
 
     def _fields(self, tensors: dict[str, lr.LowRankTensor]) -> dict[str, Array]:

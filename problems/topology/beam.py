@@ -24,7 +24,7 @@ class Beam:
     roller. Nodes and cells are numbered column by column, so the stiffness has a narrow band."""
 
     def __init__(
-        self, cells: int, parameters: int, variation: float, poisson: float, filter: float
+        self, cells: int, parameters: int, sigma: float, poisson: float, filter: float
     ) -> None:
         self._shape = (_ASPECT * cells, cells)
         mesh = skfem.MeshQuad.init_tensor(*(np.arange(n + 1.0) for n in self._shape))
@@ -49,11 +49,11 @@ class Beam:
         self._assembly = scipy.sparse.csr_array((values, (slots, kept.nonzero()[0])))
 
         field = lr.KarhunenLoeve(
-            self.points, "gaussian", length=cells, std=variation, terms=parameters, landmarks=1024
+            self.points, "gaussian", length=cells, std=sigma, terms=parameters, landmarks=1024
         )
         self.modes = field.modes.numpy()
         if np.abs(self.modes).sum(1).max() >= 1 - _VOID:
-            raise ValueError(f"variation={variation} lets Young's modulus turn negative")
+            raise ValueError(f"sigma={sigma} lets Young's modulus turn negative")
         along, upward = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in self._shape)
         self._symbol = 1 + filter * (along[:, None] + upward)
 

@@ -36,7 +36,7 @@ class Topology(lr.Problem):
     cells: int = lr.setting(25, "cells across the beam, which is 4 times as long", least=2)
     parameters: int = lr.setting(8, "terms of the random modulus", least=1)
     nodes: int = lr.setting(3, "Gauss nodes for each parameter", least=1)
-    variation: float = lr.setting(0.02, "size of the modulus's variation", above=0)
+    sigma: float = lr.setting(0.02, "size of the modulus's variation", above=0)
     poisson_ratio: float = lr.setting(0.3, "of the material", least=0, below=0.5)
     filter: float = lr.setting(0.1, "δ, the square of the filter's radius in cells", least=0)
     volume_fraction: float = lr.setting(0.5, "share of the beam that is material", above=0, below=1)
@@ -53,7 +53,7 @@ class Topology(lr.Problem):
 
     @cached_property
     def beam(self) -> Beam:
-        return Beam(self.cells, self.parameters, self.variation, self.poisson_ratio, self.filter)
+        return Beam(self.cells, self.parameters, self.sigma, self.poisson_ratio, self.filter)
 
     def statement(self) -> lr.RandomDesign:
         """The problem, as `lr.minimize` takes it."""
@@ -120,5 +120,5 @@ class Topology(lr.Problem):
                 "design_variation": flips,
             },
             measure="change",
-            tolerance=self.tol,
+            tol=self.tol,
         )

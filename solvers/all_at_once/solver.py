@@ -22,6 +22,8 @@ from torchlr.statements.fields import sample_of
 from torchlr.statements.galerkin_control import GalerkinControl
 from torchlr.tensors.blocks import BlockTensor
 
+Callback = Callable[[Step], object]
+
 _SPATIAL = ("block-triangular", "block-diagonal")
 
 
@@ -32,7 +34,7 @@ class AllAtOnce(Optimizer):
     After chapter 4 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin
     linear systems". For a Krylov solver, `tol` bounds the relative residual in the norm √⟨r, P r⟩
     of the block-diagonal preconditioner P. For "block-amen" it bounds the largest relative residual
-    of any block row. A start `x0` is an earlier solution of a problem of the same shape.
+    of any block row. A start `x0` is the whole `Solution` of a problem of the same shape.
 
     Attributes:
         linear_solver: by default "minres", and "block-amen" under a constraint, which needs it.
@@ -63,6 +65,9 @@ class AllAtOnce(Optimizer):
         if self.spatial not in METHODS:
             raise ValueError(checks.unknown("spatial solver", self.spatial, METHODS))
 
+    def _start_from(self, earlier: Solution) -> Solution:
+        return earlier
+
     @torch.no_grad()
     def minimize(self, problem: GalerkinControl, *, format: str, x0: Any) -> Solution:
         A, b = kkt_system(problem, format)
@@ -71,7 +76,9 @@ class AllAtOnce(Optimizer):
             start = x0.x
         elif x0 is not None:
             if not isinstance(x0, Solution) or x0.state is None or x0.adjoint is None:
-                raise TypeError(f"x0 must be an earlier Solution, got {type(x0).__name__}")
+                raise TypeError(
+                    f"x0 must be a whole Solution, with state and adjoint, got {type(x0).__name__}"
+                )
             pressures = [0 * block for block in b.blocks[3:]]  # One step restores them.
             start = BlockTensor([x0.state, x0.x, x0.adjoint, *pressures])
             if start.shape != A.shape:
@@ -96,13 +103,7 @@ class AllAtOnce(Optimizer):
             P = block_diagonal(problem, A, self.preconditioner or "mean", self.spatial, self.tol)
             norm = "energy"
         system = LinearSystem(A, b, Truncation(self.tol, self.max_rank, self.seed), P, norm)
-        solver = replace(
-            method,
-            max_iterations=self.max_iterations,
-            progress=self.progress,
-            callback=None if self.callback is None else _ControlOnly(self.callback),
-        )
-        found, like = run(solver, system, start), sample_of(problem._target)
+        found, like = run(self._limited(method), system, start), sample_of(problem._target)
         state, control, adjoint, *multipliers = found.x.blocks
         return replace(
             found,
@@ -114,12 +115,28 @@ class AllAtOnce(Optimizer):
             message=found.message.replace("rtol", "tol"),
         )
 
+    def _limited(self, method: LinearSolver) -> LinearSolver:
+        """The linear solver's steps are ours, so the options of both apply to them."""
+        limit, callbacks = self.max_iterations, (self.callback, method.callback)
+        if isinstance(self.linear_solver, LinearSolver):
+            limit = min(limit, method.max_iterations)
+        return replace(
+            method,
+            max_iterations=limit,
+            progress=self.progress or method.progress,
+            callback=_Callbacks(*callbacks) if callbacks != (None, None) else None,
+        )
 
-class _ControlOnly:
-    """A callback that gets the control in place of all blocks."""
 
-    def __init__(self, callback: Callable[[Step], object]) -> None:
-        self._callback, self.resumed_at = callback, getattr(callback, "resumed_at", 0)
+class _Callbacks:
+    """The optimiser's gets the control, and the linear solver's all blocks."""
 
-    def __call__(self, step: Step) -> object:
-        return self._callback(replace(step, x=step.x.blocks[1], _restart=Restart(step.x, {})))
+    def __init__(self, of_control: Callback | None, of_blocks: Callback | None) -> None:
+        self._of_control, self._of_blocks = of_control, of_blocks
+        self.resumed_at = getattr(of_control, "resumed_at", 0)
+
+    def __call__(self, step: Step) -> None:
+        if self._of_control is not None:
+            self._of_control(replace(step, x=step.x.blocks[1], _restart=Restart(step.x, {})))
+        if self._of_blocks is not None:
+            self._of_blocks(step)

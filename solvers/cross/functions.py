@@ -29,6 +29,8 @@ def cross(
     shape: Sequence[int],
     *,
     rtol: float = 1e-8,
+    max_rank: int | None = None,
+    seed: int = 0,
     format: str = "tt",
     pivots: Any = None,
     x0: LowRankTensor | None = None,
@@ -55,8 +57,8 @@ def cross(
         batch_size: the most points for one call. By default a request is cut into 16 calls if there
             is an executor or a cache, and else is not.
         cache: a file that keeps every value as it arrives. A later run of the same `f` reads it.
-        **options: `max_rank`, `seed`, `max_iterations`, `callback`, `progress`, and `checks`, the
-            least number of fresh entries that confirm convergence (256).
+        **options: `max_iterations`, `callback`, `progress`, and `checks`, the least number of
+            fresh entries that confirm convergence (256).
 
     A fault of `f` raises `ModelError`, which names the index.
 
@@ -65,7 +67,8 @@ def cross(
     (True, 2, True)
     """
     sizes = checks.shape("shape", shape)
-    method, given = _options(options, rtol, format, x0), _pivots(pivots, sizes)
+    method = _options(options, rtol, max_rank, seed, format, x0)
+    given = _pivots(pivots, sizes)
     model = Evaluator(
         "f",
         f,
@@ -84,6 +87,8 @@ def surrogate(
     grid: ParameterGrid,
     *,
     rtol: float = 1e-6,
+    max_rank: int | None = None,
+    seed: int = 0,
     format: str = "tt",
     pivots: Any = None,
     x0: LowRankTensor | None = None,
@@ -104,7 +109,8 @@ def surrogate(
     0.1
     """
     check_grid(grid)
-    method, given = _options(options, rtol, format, x0), _pivots(pivots, grid.shape)
+    method = _options(options, rtol, max_rank, seed, format, x0)
+    given = _pivots(pivots, grid.shape)
     evaluator = Evaluator(
         "model",
         model,
@@ -123,6 +129,8 @@ def apply(
     f: Callable[..., Any],
     *tensors: LowRankTensor,
     rtol: float = 1e-8,
+    max_rank: int | None = None,
+    seed: int = 0,
     weights: Mapping[int, Any] | None = None,
     pivots: Any = None,
     x0: LowRankTensor | None = None,
@@ -139,7 +147,7 @@ def apply(
     >>> round(float(lr.apply(torch.sqrt, x).sum()), 6)
     10.0
     """
-    method = _options(options, rtol, "tt", x0)
+    method = _options(options, rtol, max_rank, seed, "tt", x0)
     solution = elementwise(f, tensors, method, weights, pivots, x0, max_evaluations)
     result: LowRankTensor = warn_if_short(solution).x
     return result
@@ -172,11 +180,18 @@ def elementwise(
     return method.run(source, Measure(laws[fibres:]), first, given, x0)
 
 
-def _options(options: Mapping[str, Any], rtol: float, format: str, x0: object) -> Cross:
+def _options(
+    options: Mapping[str, Any],
+    rtol: float,
+    max_rank: int | None,
+    seed: int,
+    format: str,
+    x0: object,
+) -> Cross:
     FORMATS.get(format)
     if x0 is not None:
         check_tensor("x0", x0)
-    return resolve("solver", Cross(rtol=rtol), Cross, options)
+    return resolve("solver", Cross(rtol=rtol, max_rank=max_rank, seed=seed), Cross, options)
 
 
 def _pivots(pivots: Any, shape: Sequence[int]) -> Indices | None:

@@ -38,6 +38,7 @@ def corrected_cvar(
     level: float,
     *,
     rtol: float = 1e-3,
+    max_rank: int | None = None,
     checks: int = 1024,
     seed: int = 0,
     executor: Executor | None = None,
@@ -45,7 +46,8 @@ def corrected_cvar(
     """The unsmoothed CVaR of a model's cost under the continuous law, and its gradient.
 
     A cross at `rtol` is the control variate: its CVaR comes from many cheap samples, and `checks`
-    Monte Carlo runs of the model remove its bias.
+    Monte Carlo runs of the model remove its bias. The result has `value` and `gradient`, their
+    standard errors `error` and `gradient_error`, `value_at_risk` and `evaluations`.
 
     >>> grid = lr.ParameterGrid([scipy.stats.uniform(0, 1)], nodes=2)
     >>> model = lr.Model(lambda u, p: u[:, 0] * p[:, 0], grid, start=[1.0])
@@ -56,7 +58,7 @@ def corrected_cvar(
     tail, count = 1 - fraction("level", level), integer("checks", checks, minimum=2)
     check_executor(executor)
     runs = on_grid(partial(model._with_gradients, u), grid, executor)
-    cross = Cross(rtol=rtol, seed=seed, checks=64, max_iterations=2)
+    cross = Cross(rtol=rtol, max_rank=max_rank, seed=seed, checks=64, max_iterations=2)
     groups = [COST, Group(len(u), lambda _: model._lumped.rsqrt())]
     tensor = cross_outputs(runs, groups, grid, cross, None).x
     first, *cores = tensor._to_cores(Truncation())

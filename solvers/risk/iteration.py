@@ -20,7 +20,7 @@ from torchlr.solvers.nonlinear.solver import CrossOptimizer, Effort
 from torchlr.solvers.risk.outcomes import Outcomes, Risk
 from torchlr.solving.monitor import Monitor
 from torchlr.solving.solution import Restart, Solution
-from torchlr.statements.risk import RiskControl, RiskMeasure
+from torchlr.statements.risk import CVaR, RiskControl, RiskMeasure
 from torchlr.tensors.interface import LowRankTensor
 
 _SHARPENING, _HALVINGS = 0.2, 12
@@ -137,7 +137,7 @@ class RiskOptimizer(CrossOptimizer, ABC):
             error=best.error,
             evaluations=walk.runs,
             risk=best.risk.value,
-            threshold=best.risk.threshold,
+            value_at_risk=best.risk.threshold if isinstance(problem.risk, CVaR) else None,
         )
 
 

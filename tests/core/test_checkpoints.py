@@ -46,6 +46,8 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(name, options, error
     assert seen[0].iteration == stop
     assert [step.iteration for step in resumed.history] == list(range(resumed.iterations + 1))
     assert relative(resumed.x, unbroken.x) < error
+    if name != "obstacle":  # A barrier method has to leave the bounds again.
+        assert lr.minimize(problem, x0=unbroken, **options).iterations < unbroken.iterations
 
 
 def test_a_killed_command_goes_on_with_resume(tmp_path, capsys):

@@ -58,6 +58,8 @@ def test_a_run_that_stops_short_exits_with_1_and_says_why(capsys):
         ([*SMALL, "--format", "cp"], "unknown format 'cp'"),
         ([*SMALL, "--solver", "pcg"], "solver must be an optimiser"),
         ([*SMALL, "--linear-solver", "cg"], "Did you mean 'pcg'?"),
+        (["run", "heat-control", "--small", "--workers", "1"], "AllAtOnce runs no samples"),
+        (["run", "random-heat", "--small", "--workers", "1"], "PCG runs no samples"),
         ([*SMALL, "--out", __file__], "cannot be written"),
         ([*SMALL, "--out", f"{__file__}/below"], "cannot be written"),
     ],

@@ -43,7 +43,7 @@ def test_runs_that_fail_become_rows_and_the_others_go_on(monkeypatch):
     monkeypatch.setattr(SOLVERS, "_classes", dict(SOLVERS._classes))
     lr.register_solver("faulty", Faulty)
     solvers = ["faulty", Faulty(fault="memory"), "als-cross", "amen"]
-    found = lr.compare(SYSTEM, solvers=solvers, memory_limit=1.2e9, max_rank=1)
+    found = lr.compare(SYSTEM, solvers=solvers, memory_limit=1.2, max_rank=1)
     assert [row["status"] for row in found.rows] == [
         "crashed",
         "memory_limit",

@@ -109,6 +109,22 @@ def test_a_saddle_point_system_matches_a_dense_solve(solver, format):
     assert relative(matrix @ array(x).ravel(), array(b).ravel()) <= 1e-8
 
 
+def test_sums_and_multiples_keep_the_blocks():
+    K, C = lr.KroneckerOperator([{0: stencil(6)}], (6, 3)), np.eye(2, 6) + 0.1
+    system = lr.BlockOperator([[K, {0: C.T}], [{0: C}, None]])
+    other = lr.BlockOperator([[K, {0: C.T**2}], [None, lr.KroneckerOperator([{}], (2, 3))]])
+    b = lr.BlockTensor([lr.randn((6, 3), 2), lr.ones((2, 3))])
+    x = lr.solve(3 * system - other * 0.5, b, solver="block-amen").x
+    assert relative(3 * array(system @ x) - array(other @ x) / 2, array(b)) < 1e-7
+    shifted = system + lr.KroneckerOperator([{}], system.shape)
+    assert relative(shifted @ b, array(system @ b) + array(b)) < 1e-12
+
+
+def test_richardson_keeps_its_rank_cap():
+    x = lr.randn(A.shape, 5)
+    assert lr.RichardsonPreconditioner(A, max_rank=2)(x).ranks == (2,)
+
+
 def test_each_block_is_rounded_relative_to_itself():
     small = 1e-20 * lr.randn((5, 6), 3)
     x = lr.BlockTensor([lr.ones((4, 6)), small])

@@ -130,3 +130,12 @@ def test_plain_amen_takes_the_kkt_system_and_pcg_is_refused():
     assert relative(problem.run(linear_solver="amen").solution.x, optimum(problem)[0][1]) < 1e-5
     with pytest.raises(ValueError, match="saddle point"):
         problem.run(linear_solver="pcg")
+
+
+def test_a_linear_solver_keeps_its_own_options():
+    statement, inner, outer = EllipticControl(cells=4, parameters=2).statement(), [], []
+    minres = lr.solvers.MINRES(max_iterations=2, callback=inner.append)
+    with pytest.warns(lr.ConvergenceWarning, match="max_iterations=2"):
+        found = lr.minimize(statement, linear_solver=minres, callback=outer.append)
+    assert found.iterations == 2
+    assert relative(inner[-1].x.blocks[1], outer[-1].x) == 0

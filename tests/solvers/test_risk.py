@@ -60,9 +60,8 @@ def test_three_variables_give_the_optimum_of_the_full_grid(risk, upper, method):
     )
     assert relative(solution.x, exact.x[:3]) < 1e-5
     assert solution.objective == pytest.approx(exact.fun, rel=1e-6)
-    assert not isinstance(risk, lr.CVaR) or solution.threshold == pytest.approx(
-        exact.x[3], rel=1e-5
-    )
+    value_at_risk = pytest.approx(exact.x[3], rel=1e-5) if isinstance(risk, lr.CVaR) else None
+    assert solution.value_at_risk == value_at_risk
 
 
 @pytest.mark.parametrize("risk", RISKS, ids=lambda risk: type(risk).__name__)

@@ -24,7 +24,7 @@ def main(options: argparse.Namespace) -> int:
         linear_solvers=_names("--linear-solvers", options.linear_solvers),
         vary=vary,
         time_limit=checks.number("--time-limit", options.time_limit),
-        memory_limit=_bytes("--memory-limit", options.memory_limit),
+        memory_limit=_limit("--memory-limit", options.memory_limit),
         out=options.out,
         progress=True,
     )
@@ -38,8 +38,8 @@ def _names(flag: str, text: str | None) -> Sequence[str] | None:
     return text and _items(flag, text)
 
 
-def _bytes(flag: str, gigabytes: float | None) -> float | None:
-    return None if gigabytes is None else 1e9 * checks.number(flag, gigabytes)
+def _limit(flag: str, value: float | None) -> float | None:
+    return None if value is None else checks.number(flag, value)
 
 
 def _items(flag: str, text: str) -> list[str]:

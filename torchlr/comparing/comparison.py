@@ -93,7 +93,7 @@ def compare(
             the problem's own measure of its true error.
         formats, solvers, linear_solvers: names or instances. None leaves the default.
         vary: the values to try for some settings, such as `{"rtol": [1e-4, 1e-8]}`.
-        time_limit, memory_limit: for each run, in seconds and bytes. By default a run may take
+        time_limit, memory_limit: for each run, in seconds and GB. By default a run may take
             three quarters of the memory that is free.
         out: a folder for comparison.csv, .json and .png, which are brought up to date after each
             run.
@@ -107,7 +107,7 @@ def compare(
     subject = as_subject(problem)
     seconds = checks.number("time_limit", time_limit)
     free = 0.75 * psutil.virtual_memory().available
-    memory = free if memory_limit is None else checks.number("memory_limit", memory_limit)
+    memory = free if memory_limit is None else 1e9 * checks.number("memory_limit", memory_limit)
     given = {
         "format": _choices("formats", formats, FORMATS),
         "solver": _choices("solvers", solvers, SOLVERS),

@@ -1,4 +1,4 @@
-"""The sparse direct solver: `factorize` alone chooses the library."""
+"""The sparse direct solver: `factorize` chooses the library for a matrix of no special form."""
 
 from collections.abc import Sequence
 from functools import partial

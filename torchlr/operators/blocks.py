@@ -18,7 +18,7 @@ from torchlr.operators.operator import BlockRow, KroneckerOperator, Operator, Te
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
 from torchlr.operators.tensor_terms import Pattern, TensorTerm
 from torchlr.tensors.blocks import BlockTensor
-from torchlr.tensors.interface import LowRankTensor, by_mode, check_tensor
+from torchlr.tensors.interface import LowRankTensor, as_scalar, by_mode, check_tensor
 from torchlr.tensors.sums import LazySum
 
 Entry = Operator | list[Term] | None
@@ -28,7 +28,8 @@ class BlockOperator(Operator):
     """A square matrix of operators, which acts on a `BlockTensor`.
 
     An entry is None for zero, or an `Operator`. Between blocks of different sizes it is a list of
-    terms as `KroneckerOperator` takes them, each with a rectangular matrix on mode 0.
+    terms as `KroneckerOperator` takes them, each with a rectangular matrix on mode 0. Multiples
+    keep the blocks, and so do sums of operators with the same blocks.
 
     >>> K = lr.KroneckerOperator([{0: [2.0, 4.0]}], (2, 3))
     >>> A = lr.BlockOperator([[K, [{0: [[1.0], [1.0]]}]], [[{0: [[1.0, 1.0]]}], None]])
@@ -67,6 +68,32 @@ class BlockOperator(Operator):
 
         columns = zip(*self._entries, strict=True)
         return BlockOperator([list(map(transposed, column)) for column in columns])
+
+    def __add__(self, other: Operator) -> Operator:
+        if not isinstance(other, BlockOperator) or other._layout != self._layout:
+            return super().__add__(other)
+
+        def added(a: Any, b: Any) -> Any:
+            return b if a is None else a if b is None else a + b  # Lists of terms add too.
+
+        rows = zip(self._entries, other._entries, strict=True)
+        return BlockOperator([list(map(added, *pair)) for pair in rows])
+
+    def __mul__(self, scalar: Any) -> "BlockOperator":
+        value = as_scalar("the factor of an operator (apply it to a tensor with @)", scalar)
+
+        def scaled(entry: Entry) -> Entry:
+            if isinstance(entry, Operator):
+                return entry * value
+            return entry and [{**term, 0: term[0].scaled(value)} for term in entry]
+
+        return BlockOperator([list(map(scaled, row)) for row in self._entries])
+
+    __rmul__ = __mul__
+
+    @property
+    def _layout(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self._sizes, self.shape
 
     def _map_values(self, function: Callable[[Tensor], Tensor]) -> "BlockOperator":
         def mapped(entry: Entry) -> Entry:

@@ -155,15 +155,24 @@ class RichardsonPreconditioner(FunctionPreconditioner):
     """
 
     def __init__(
-        self, operator: Operator, *, inner: Any = "mean", steps: int = 4, rtol: float = 1e-8
+        self,
+        operator: Operator,
+        *,
+        inner: Any = "mean",
+        steps: int = 4,
+        rtol: float = 1e-8,
+        max_rank: int | None = None,
+        seed: int = 0,
     ) -> None:
         self._operator = check_operator("operator", operator)
         self._steps = checks.integer("steps", steps)
         self._inner = as_preconditioner(inner, operator)
-        self._truncation = Truncation(rtol)
+        self._truncation = Truncation(rtol, max_rank, seed)
         super().__init__(lambda x: self._rounded(x, self._truncation), operator.shape)
 
     def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+        caps = [cap for cap in (truncation.max_rank, self._truncation.max_rank) if cap]
+        truncation = Truncation(truncation.rtol, min(caps, default=None), truncation.seed)
         found = self._inner._rounded(x, truncation)
         for _ in range(self._steps - 1):
             residual = LazySum([Summand(1.0, x), Summand(-1.0, found, self._operator)])

@@ -31,6 +31,7 @@ class PolynomialChaos:
     coefficients, of which the first is the mean.
 
     Attributes:
+        size: the number of polynomials.
         indices: `size` × d: the degree of each polynomial in each parameter.
 
     >>> chaos = lr.PolynomialChaos([scipy.stats.uniform(-1, 2)], degree=8)

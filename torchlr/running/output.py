@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchlr.running.problem import Report
+from torchlr.running.report import Report
 from torchlr.running.summary import to_json
 from torchlr.storage import atomic_write, save
 
@@ -49,7 +49,7 @@ def write_results(folder: Path, summary: Mapping[str, Any], report: Report) -> N
         write_figure(folder / f"{name}.png", _field_figure(name, report))
     for name, make in report.plots.items():
         write_figure(folder / f"{name}.png", make())
-    figure = plots.convergence(report.solution, measure=report.measure, tolerance=report.tolerance)
+    figure = plots.convergence(report.solution, measure=report.measure, tol=report.tol)
     write_figure(folder / "convergence.png", figure)
 
 

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from torchlr.errors import ConvergenceWarning
-from torchlr.running.problem import Problem, Report
+from torchlr.running.problem import Problem
+from torchlr.running.report import Report
 
 
 def execute(

@@ -29,7 +29,7 @@ def minimize(
         problem: a problem statement, such as `LinearControl`.
         solver: the name of an optimiser, or an instance. Each statement has a default.
         format: the format of the tensors.
-        x0: a start. By default the optimiser finds its own.
+        x0: a start, or an earlier `Solution`. By default the optimiser finds its own.
         checkpoint: a `Checkpoint`, or the name of a file for a new one.
         **options: options of the optimiser, such as `tol`, `linear_solver`, `max_rank`, `seed`,
             `callback` and `progress`. They take the place of an instance's own.
@@ -48,6 +48,8 @@ def minimize(
             f"problem must be a {optimizer.statement.__name__} for {type(optimizer).__name__}, "
             f"got {type(problem).__name__}"
         )
+    if isinstance(x0, Solution):
+        x0 = optimizer._start_from(x0)
     if checkpoint is None:
         return warn_if_short(optimizer.minimize(problem, format=format, x0=x0))
     kept = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)

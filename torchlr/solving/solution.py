@@ -62,13 +62,12 @@ class Solution:
             for an optimiser, its optimality measure.
         iterations, history: the number of steps taken, and a `Step` for the start and for each.
         objective, state, adjoint, multiplier: of an optimiser, at `x`.
-        error: the relative error of a cross, on held-out entries. For an optimiser, the standard
-            error of its `residual`, which comes from samples.
+        error: the relative error of a cross, or of the `cost` of a `RandomDesign`, on held-out
+            entries. For other optimisers, the standard error of `residual`, if they report one.
         slack, barrier: under bounds on a tensor, the least distance from them that was found, and
             the last barrier parameter.
         cost: the tensor of a `Model`'s cost at `x`.
-        risk, threshold: the value of a risk measure, and the cost that it turns about: the value at
-            risk of a CVaR, and else the mean.
+        risk, value_at_risk: the value of a risk measure, and the cost where a CVaR's tail starts.
         penalized, violation: under state constraints, the objective with the penalty, and the
             probability that an entry of the state is out of bounds, from fresh runs.
         evaluations: the number of points at which the model was run or solved exactly. For
@@ -89,7 +88,7 @@ class Solution:
     evaluations: int | None = None
     cost: LowRankTensor | None = field(default=None, repr=False)
     risk: float | None = field(default=None, repr=False)
-    threshold: float | None = field(default=None, repr=False)
+    value_at_risk: float | None = field(default=None, repr=False)
     penalized: float | None = field(default=None, repr=False)
     violation: float | None = field(default=None, repr=False)
     slack: float | None = field(default=None, repr=False)
@@ -98,4 +97,4 @@ class Solution:
     @property
     def converged(self) -> bool:
         """Whether a check of the returned result met the tolerance."""
-        return self.status is Status.CONVERGED
+        return self.status == Status.CONVERGED

@@ -75,6 +75,9 @@ class Optimizer(Solver, ABC):
     def minimize(self, problem: Any, *, format: str, x0: Any) -> Solution:
         """Solve the problem with tensors of this format, from `x0` or from a start of its own."""
 
+    def _start_from(self, earlier: Solution) -> Any:
+        return earlier.x
+
 
 S = TypeVar("S", bound=Solver)
 
@@ -92,6 +95,8 @@ def resolve(name: str, solver: object, kind: type[S], options: Mapping[str, Any]
     if not isinstance(solver, kind):
         raise ValueError(f"{name} must be {_KINDS[kind]}, and {type(solver).__name__} is not")
     known = [option.name for option in dataclasses.fields(solver)]
+    if "executor" in options and "executor" not in known:
+        raise TypeError(f"{type(solver).__name__} runs no samples: it takes no executor or workers")
     for option in options:
         if option not in known:
             raise TypeError(checks.unknown(f"{type(solver).__name__} option", option, known))

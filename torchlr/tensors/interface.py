@@ -85,7 +85,7 @@ class LowRankTensor(ABC):
     def _round(self, truncation: Truncation) -> Self:
         """A tensor of low ranks within `truncation.rtol`, relative, of this one."""
 
-    # Hooks with a default, which a format may override for speed.
+    # Hooks with a default. Only those that docs/plugins.md names are promised to plugins.
 
     @classmethod
     def _from_dense(cls, array: Tensor, truncation: Truncation) -> Self:
