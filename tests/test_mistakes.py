@@ -1,4 +1,4 @@
-"""The tutorial with a user's own matrices, with what newcomers get wrong."""
+"""A user's own matrices and models, with what newcomers get wrong."""
 
 import numpy as np
 import pytest
@@ -152,3 +152,56 @@ def test_a_mistake_is_named(name):
     call, message = MISTAKES[name]
     with pytest.raises((ValueError, TypeError, IndexError, lr.ModelError), match=message):
         call()
+
+
+def penalized(penalty, boundary):
+    terms = [{0: K, k + 1: GRID.nodes[k]} for k, K in enumerate(PARTS)]
+    rows = penalty * np.eye(N)[0]
+    load = lr.from_factors([ONES + boundary * rows, *map(np.ones, GRID.shape)])
+    return lr.KroneckerOperator([*terms, {0: rows}], SHAPE), load
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e30])
+def test_rows_that_a_penalty_hides_are_named(penalty):
+    with pytest.warns(lr.ConvergenceWarning, match="huge rows"):
+        lr.solve(*penalized(penalty, 1.0), solver="pcg")
+
+
+def test_a_penalty_breaks_no_factorisation():
+    with pytest.warns(lr.ConvergenceWarning, match="ALSCross stopped"):
+        lr.solve(*penalized(1e30, 0.0), solver="als-cross")
+
+
+def test_slips_in_the_options_of_solve_are_named():
+    A, b = penalized(1.0, 0.0)
+    with pytest.raises(TypeError, match="solve takes rtol"):
+        lr.solve(A, b, tol=1e-3)
+    with pytest.raises(TypeError, match="maps low-rank tensors"):
+        lr.solve(A, b, solver="pcg", preconditioner=np.linalg.inv)
+    with pytest.warns(lr.ConvergenceWarning, match="limit of float32"):
+        lr.solve(A, b.to(torch.float32), solver="als-cross", rtol=1e-12)
+
+
+def optimum(function, **options):
+    model = lr.Model(function, GRID, start=[0.0, 0.5], **options)
+    return lr.minimize(lr.RiskControl(model=model, risk=lr.Expectation()), tol=1e-2).x
+
+
+def test_a_model_that_mixes_its_rows_is_named():
+    with pytest.warns(lr.ConvergenceWarning, match="mixes the rows"):
+        optimum(lambda u, p: (u - p).square().sum(1) + 1e-3 * u.square().sum())
+
+
+def test_a_simulator_of_few_digits_needs_a_wider_difference():
+    def rounded(u, p):
+        return (u - p).square().sum(1).numpy().round(4)
+
+    with pytest.raises(ValueError, match="larger difference_step"):
+        optimum(rounded, adjoint="finite-differences")
+    found = optimum(rounded, adjoint="finite-differences", difference_step=0.05)
+    assert relative(found, [1.5, 1.5]) < 1e-2
+
+
+def test_bounds_as_scipy_takes_them_are_not_misread():
+    with pytest.raises(TypeError, match="not a list of pairs"):
+        optimum(lambda u, p: u.sum(1), bounds=[(0, 0.6), (2, 3)])

@@ -1,6 +1,7 @@
 """The settings of the disk problem, its statement and its figures."""
 
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -90,7 +91,7 @@ class DiskControl(lr.Problem):
 
     def run(self, **choices: Any) -> lr.Report:
         statement = self.statement()
-        controls = []
+        starts: list[lr.Step] = []
         start = time.perf_counter()
         solution = lr.minimize(
             statement,
@@ -99,14 +100,17 @@ class DiskControl(lr.Problem):
             rank_budget=self.rank_budget,
             max_iterations=self.max_iterations,
             seed=self.seed,
-            callback=lambda step: controls.append(step.x.numpy()),
+            callback=lambda step: None if step.iteration else starts.append(step),
             **choices,
         )
         seconds = time.perf_counter() - start
         assert solution.state is not None
         assert solution.adjoint is not None
         space = self._space
-        control, deterministic = solution.x.numpy(), controls[0]
+        # The method starts from the deterministic optimum, unless it resumes.
+        with warnings.catch_warnings(action="ignore", category=lr.ConvergenceWarning):
+            first = starts[0] if starts else lr.minimize(statement, tol=self.tol, max_iterations=0)
+        control, deterministic = solution.x.numpy(), first.x.numpy()
         distance = np.sqrt(np.sum(space.lumped_mass * (control - deterministic) ** 2))
         size = np.sqrt(np.sum(space.lumped_mass * deterministic**2))
         checked = self._checks(control, deterministic, solution.state, solution.adjoint)

@@ -43,7 +43,7 @@ def principal_components(
         frame = None
         if metric:
             orthonormal, triangle = torch.linalg.qr(columns)
-            root = torch.linalg.cholesky(orthonormal.T @ (metric @ orthonormal), upper=True)
+            root = _root(orthonormal.T @ (metric @ orthonormal))
             frame = torch.linalg.solve_triangular(root, orthonormal, upper=True, left=False)
             columns = root @ triangle
         vectors, values = left_singular(columns)
@@ -53,3 +53,13 @@ def principal_components(
         coordinates = vectors.T @ columns
     error = float(tails(values)[rank]) / (float(values.norm()) or 1.0)
     return Components(basis, coordinates, error)
+
+
+def _root(gram: Tensor) -> Tensor:
+    """Cholesky's factor. Rounding can make the Gram matrix of a badly scaled metric indefinite."""
+    root: Tensor
+    root, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    if failed:
+        shift = len(gram) * torch.finfo(gram.dtype).eps * gram.trace()
+        root = torch.linalg.cholesky(gram + shift * torch.eye(len(gram)).to(gram), upper=True)
+    return root

@@ -26,6 +26,7 @@ _SAMPLES, _CHECKS = 1024, 32
 # together and then hold them there.
 _SETTLED = 1e-2
 # `recent` holds the window's objectives, and `checked` the last one that runs have corrected.
+# The first runs add the `spread` of the costs, and a `floor` for their size, which may go to zero.
 _FIRST_STATE: dict[str, Any] = {
     "count": 0,
     "recent": [],
@@ -41,10 +42,10 @@ class ProjectedGradient(Optimizer):
 
     After §4.2 of Antil, Dolgov and Onwunta, "Tensor train solution to uncertain optimization
     problems with shared sparsity penalty". `tol` bounds the relative change of the objective over
-    `window` steps, both from the tensors and from held-out runs. That shows a design at rest, which
-    for a problem that is not convex need not be the best. `solution.error` is the relative error of
-    the cost's tensor on those runs. The design keeps its volume exactly, and its bounds to about
-    `rtol`.
+    `window` steps, both from the tensors and from held-out runs, and what an exact step would gain
+    at those. That shows a design at rest, which for a problem that is not convex need not be the
+    best. `solution.error` is the relative error of the cost's tensor on those runs. The design
+    keeps its volume exactly, and its bounds to about `rtol`.
 
     Attributes:
         step_size: times the gradient, in the inner product of the lumped mass. It is halved after a
@@ -82,26 +83,43 @@ class ProjectedGradient(Optimizer):
         samples, design = Samples(grid, _SAMPLES, self.seed, 2), _start(problem, x0)
         first: dict[str, Any] = _FIRST_STATE | {"size": self.step_size}
         state = x0.state if isinstance(x0, Restart) else first
+        held = Samples(grid, _CHECKS, self.seed, 5)
+        if "spread" not in state:
+            costs = runs_of(problem, design, self.executor)(held.indices)[:, 0]
+            floor = self.tol * float(costs.abs().mean())
+            spread = float(costs.std(correction=0))
+            state = state | {"spread": spread, "floor": floor, "runs": len(costs)}
         while True:
             restart = Restart(design, state)
             count, checked, neutral = state["count"], state["checked"], state["neutral"]
             needed = rounded(design, grid, Truncation(self.rtol))._max_rank()
-            ranks = min(needed + self.enrichment, cap) - 1
+            truncation = Truncation(self.rtol, min(needed + self.enrichment, cap) - 1)
             step = GradientStep(
-                problem, design, samples, state["size"], ranks, self.executor, neutral=neutral
+                problem,
+                design,
+                samples,
+                state["size"],
+                truncation,
+                self.executor,
+                neutral=neutral,
+                spread=max(state["spread"], state["floor"]),
             )
             penalty = problem.sparsity_weight * float(problem.sparsity.value(design))
             objective, runs = step.risk + penalty, state["runs"] + step.runs.calls
             recent = [*state["recent"][-self.window :], objective]
-            change = (max(recent) - min(recent)) / (abs(objective) or 1.0) if count else 1.0
+            spread = float(grid.variance(step.cost).sqrt())
+            scale = max(abs(objective), spread, state["floor"]) or 1.0
+            change = (max(recent) - min(recent)) / scale if count else 1.0
             converged = False
             ending = needed >= cap or monitor.iterations + 1 >= self.max_iterations
             if ending or count % self.window == 0:
-                bias, error, spent = self._checked(problem, design, step.cost)
-                risk, runs = step.risk + bias, runs + spent
+                exact = runs_of(problem, design, self.executor)(held.indices)
+                bias, error = _checked(problem, step.cost, held, exact[:, 0])
+                risk, runs = step.risk + bias, runs + len(exact)
+                change = max(change, float(held.weights @ step.gains(exact)) / scale)
             if count % self.window == 0:
                 if checked is not None:
-                    change = max(change, abs(risk + penalty - checked) / (abs(objective) or 1.0))
+                    change = max(change, abs(risk + penalty - checked) / scale)
                 converged = count > 0 and change <= self.tol and not (step.averse and neutral)
                 checked = risk + penalty
             monitor.record(design, change, design._max_rank(), objective, restart)
@@ -109,6 +127,7 @@ class ProjectedGradient(Optimizer):
                 break
             design = step.following
             state = state | {"count": count + 1, "recent": recent, "checked": checked, "runs": runs}
+            state["spread"] = spread
             if count and count % self.window == 0:
                 state["size"] /= 2 if _swings(recent, self.tol) else 1
                 state["neutral"] &= change > max(_SETTLED, self.tol)
@@ -129,24 +148,8 @@ class ProjectedGradient(Optimizer):
             evaluations=runs,
         )
 
-    def _checked(
-        self, problem: RandomDesign, design: LowRankTensor, cost: LowRankTensor
-    ) -> tuple[float, float, int]:
-        """What held-out runs add to the risk, the error of the cost's tensor there, and their
-        number."""
-        held = Samples(problem.model.grid, _CHECKS, self.seed, 5)
-        runs = runs_of(problem, design, self.executor)
-        costs = runs(held.indices)[:, 0]
-        guesses, weights = cost._entries(torch.from_numpy(held.indices)), held.weights
-        error = held.relative_error(guesses, costs)
-
-        def risk(values: Tensor) -> float:
-            return float(weights @ problem.risk._envelope(values, weights).value(values))
-
-        return risk(costs) - risk(guesses), error, runs.calls
-
     def _verdict(self, status: Status, change: float, steps: int) -> str:
-        found = f"the objective changed by {change:.2e} over {steps} steps"
+        found = f"the objective changes by {change:.2e} over {steps} steps"
         if status is Status.CONVERGED:
             return f"ProjectedGradient converged: {found}"
         if status is Status.MAX_RANK:
@@ -156,7 +159,7 @@ class ProjectedGradient(Optimizer):
             )
         return (
             f"ProjectedGradient stopped after max_iterations={self.max_iterations}, where {found}: "
-            "raise it, or step_size"
+            "raise it or step_size, or lower rtol"
         )
 
 
@@ -165,6 +168,18 @@ def _swings(objectives: list[float], tol: float) -> bool:
     half, least = len(objectives) // 2, tol * abs(objectives[-1])
     early, late = objectives[: half + 1], objectives[half:]
     return max(late) - min(late) > least and min(early) - min(late) < least
+
+
+def _checked(
+    problem: RandomDesign, cost: LowRankTensor, held: Samples, exact: Tensor
+) -> tuple[float, float]:
+    """What the exact costs at held-out points add to the risk, and the tensor's error there."""
+    guesses, weights = cost._entries(torch.from_numpy(held.indices)), held.weights
+
+    def risk(values: Tensor) -> float:
+        return float(weights @ problem.risk._envelope(values, weights).value(values))
+
+    return risk(exact) - risk(guesses), held.relative_error(guesses, exact)
 
 
 def _start(problem: RandomDesign, x0: Any) -> LowRankTensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlr.formats.tt import TT
 from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.linalg.factors import Diagonal
+from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
 from torchlr.solvers.cross.sweep import Sweeper
 from torchlr.solvers.nonlinear.outputs import Mapped, first_output, rows_of
@@ -23,7 +24,7 @@ from torchlr.statements.sparsity import RandomDesign
 from torchlr.tensors.interface import LowRankTensor
 
 _LARGEST_MOVE = 0.1  # Of an entry in one step, as a share of its range.
-_RTOL = 1e-2  # Of a pass, relative to the step and the deviations.
+_RTOL = 1e-2  # The coarsest of a pass, relative to the step and the deviations.
 
 
 def runs_of(problem: RandomDesign, design: LowRankTensor, executor: Executor | None) -> Evaluator:
@@ -44,9 +45,9 @@ def _runs_at(problem: RandomDesign, design: LowRankTensor, indices: Tensor) -> T
 class GradientStep:
     """The `cost` of a design, its `risk`, and the `following` design.
 
-    What is crossed is the distance from the mean design. Its deviations are far below any tolerance
-    when they start to grow, and so they get a number of ranks, `cap`, instead. They have no volume,
-    and nor has any combination of them. A `neutral` step is that for the mean cost.
+    What is crossed is the distance from the mean design, whose deviations are far below any
+    tolerance when they start to grow. They have no volume, and nor has any combination of them. A
+    `neutral` step is that for the mean cost. `spread` is about the cost's standard deviation.
     """
 
     def __init__(
@@ -55,23 +56,29 @@ class GradientStep:
         design: LowRankTensor,
         samples: Samples,
         size: float,
-        cap: int,
+        truncation: Truncation,
         executor: Executor | None,
         *,
         neutral: bool,
+        spread: float,
     ) -> None:
-        self._problem, self._samples, self._size, self._cap = problem, samples, size, cap
+        self._problem, self._samples, self._size = problem, samples, size
+        self._rtol, self._cap = min(truncation.rtol, _RTOL), truncation.max_rank or 1
         grid, masses = samples.grid, problem.model._lumped
         self.runs = runs_of(problem, design, executor)
         self._centre = grid.mean(design)
         self._pull = problem.sparsity_weight / problem.sparsity._sizes(design)
         first = self.runs(np.array([grid.shape]) // 2)[0]
-        # Cost and design count by their relative changes.
+        # Cost and design count by their relative changes. But they share one tolerance and the
+        # ranks, so a cost that varies much must not drown the design's deviations, nor their start.
         self._level = float(first[0])
         weight = float((masses @ first[1 : 1 + len(masses)] ** 2).sqrt()) or 1.0
-        of_cost = masses.new_tensor([weight / (abs(self._level) or 1.0)])
-        self._scales = torch.cat([of_cost, masses.sqrt()])
-        found = self._crossed(self._moved)
+        deviation = float((masses @ grid.variance(design)).sqrt())
+        room = max(deviation / 3, _RTOL * weight)
+        unit = max(abs(self._level) / weight, spread / room) or 1.0
+        self._scales = torch.cat([masses.new_tensor([1 / unit]), masses.sqrt()])
+        self._move: Callable[[Tensor], Tensor] = self._moved
+        found = self._crossed()
         self.cost = first_output(found)
         costs = samples.fibres(rows_of(found, 0, 1))[:, 0]
         envelope = problem.risk._envelope(costs, samples.weights)
@@ -81,18 +88,24 @@ class GradientStep:
         if self.averse and not neutral:
             self._steepest = 2 * float(slopes.abs().max())
             self._size /= float((samples.weights @ slopes**2).sqrt())
-            found = self._crossed(partial(self._implicit, envelope.slope))
+            self._move = partial(self._implicit, envelope.slope)
+            found = self._crossed()
         self.following = rows_of(found, 1)
 
-    def _crossed(self, move: Callable[[Tensor], Tensor]) -> LowRankTensor:
+    def gains(self, rows: Tensor) -> Tensor:
+        """What this step would gain at these runs, to first order, if no tensor had to hold it."""
+        steps = self._move(rows) - self._parts(rows)[1]
+        return steps**2 @ (self._problem.model._lumped * (1 / self._size + self._pull))
+
+    def _crossed(self) -> LowRankTensor:
         offset = torch.cat([self._centre.new_tensor([self._level]), self._centre])
 
         def outputs(rows: Tensor) -> Tensor:
-            return (torch.cat([rows[:, :1], move(rows)], dim=1) - offset) * self._scales
+            return (torch.cat([rows[:, :1], self._move(rows)], dim=1) - offset) * self._scales
 
         sweeper = Sweeper(Mapped(self.runs, outputs), self._samples.measure, self._samples.seed)
         sweeper.outputs = len(offset)
-        found = TT._of(sweeper.sweep(_RTOL, self._cap))._map({0: Diagonal(1 / self._scales)})
+        found = TT._of(sweeper.sweep(self._rtol, self._cap))._map({0: Diagonal(1 / self._scales)})
         return found + as_tensor(offset, found.shape, "tt")
 
     def _parts(self, rows: Tensor) -> tuple[Tensor, ...]:

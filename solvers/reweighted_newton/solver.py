@@ -1,6 +1,7 @@
 """The iteration over the weights, and its verdict."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
+from torchlr.errors import ConvergenceWarning
 from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
@@ -87,6 +89,8 @@ class ReweightedNewton(CrossOptimizer):
             quadratic = QuadraticProblems(problem, _compliances(problem, sizes), reduced=reduced)
             at = self._solved(problem, quadratic, sizes)
             runs += at.runs
+            if sizes.isinf().all():
+                _check_smoothing(problem, at.control)
             monitor.record(at.control, at.residual, at.pulls._max_rank(), at.objective, restart)
             converged = is_met(self.tol, at.optimality, at.error)
             if best is None or converged or at.objective <= best.objective:
@@ -157,6 +161,17 @@ class ReweightedNewton(CrossOptimizer):
             optimality=math.sqrt(gradient / (float(areas @ strengths) or 1.0)),
             error=crossed.residual,
             runs=runs.calls,
+        )
+
+
+def _check_smoothing(problem: SparseControl, unpenalized: LowRankTensor) -> None:
+    size = float(problem.grid._mean_square(unpenalized).max().sqrt())
+    if problem.sparsity_weight and 0 < size < 20 * problem.sparsity.smoothing:
+        warnings.warn(
+            f"smoothing={problem.sparsity.smoothing:g} is not small beside the control, which is "
+            f"at most {size:.1e}, so the result will not be sparse: lower it",
+            ConvergenceWarning,
+            stacklevel=2,
         )
 
 

@@ -65,6 +65,13 @@ def test_a_killed_command_goes_on_with_resume(tmp_path, capsys):
     assert relative(lr.load(tmp_path / "killed" / "design.safetensors"), unbroken.x) < 1e-8
 
 
+def test_a_resumed_run_reports_the_same_figures(tmp_path):
+    problem, file = make_problem("disk-control", {}, small=True), tmp_path / "run.safetensors"
+    first, again = (problem.run(checkpoint=lr.Checkpoint(file, resume=True)) for _ in range(2))
+    for name in ("distance_to_deterministic", "initial_optimality"):
+        assert again.figures[name] == pytest.approx(first.figures[name], rel=1e-2)
+
+
 def test_a_checkpoint_of_version_1_goes_on(tmp_path):
     file, seen = shutil.copy(STORED, tmp_path), []
     resumed = lr.minimize(

@@ -64,6 +64,25 @@ def test_the_optimum_is_that_of_the_full_grid(weight, std_weight, volume):
     )
 
 
+@pytest.mark.parametrize("upper", [2.0, 1.0])
+def test_a_cost_that_goes_to_zero_does_not_drown_the_design(upper):
+    grid = lr.ParameterGrid([scipy.stats.uniform(0.5, 1), scipy.stats.uniform(0.8, 0.4)], nodes=7)
+    model = lr.Model(
+        lambda u, p: (u - p).square().sum(1), grid, start=[0.5, 0.5], bounds=(0, upper)
+    )
+    exact = torch.stack(torch.meshgrid(*grid.nodes, indexing="ij")).clamp(max=upper)
+    assert (
+        relative(lr.minimize(lr.RandomDesign(model=model), step_size=0.03, window=30).x, exact)
+        < 1e-3
+    )
+
+
+def test_a_design_that_only_its_truncation_holds_has_not_converged():
+    problem = problem_of(sparsity_weight=0.5, volume_fraction=0.3)
+    with pytest.warns(lr.ConvergenceWarning, match="lower rtol"):
+        lr.minimize(problem, step_size=0.15, window=15, tol=1e-7, max_iterations=150)
+
+
 @given(st.lists(st.floats(-1e3, 1e3), min_size=4, max_size=4), st.floats(0.01, 0.99))
 def test_the_projection_is_admissible_and_nearest(values, fraction):
     problem = problem_of(volume_fraction=fraction)

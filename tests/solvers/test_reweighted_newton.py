@@ -99,6 +99,11 @@ def test_the_penalty_has_the_derivatives_of_autograd(seed, smoothing, format):
     assert relative(penalty.hessian(u, v), product / weights) < 1e-9
 
 
+def test_a_smoothing_as_large_as_the_control_is_named():
+    with pytest.warns(lr.ConvergenceWarning, match="smoothing=100 is not small"):
+        lr.minimize(problem_of(0.02, smoothing=100.0))
+
+
 def test_the_iteration_limit_is_named_and_x0_goes_on():
     with pytest.warns(lr.ConvergenceWarning, match="max_iterations=2"):
         short = lr.minimize(problem_of(0.02), max_iterations=2)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlr import checks
 from torchlr.linalg.arrays import as_numbers, as_real, as_vector
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.statements import fields
@@ -39,6 +40,8 @@ class Model:
             the arguments of `function` that returns its result and a function `pull`, as
             `torch.func.vjp` does: given weights in the form of the result, `pull` returns the N × m
             gradient of the weighted sum by the controls.
+        difference_step: of finite differences, in the units of the control. The default, 6e-6 of
+            its largest entry, needs results of about ten digits.
 
     >>> grid = lr.ParameterGrid([scipy.stats.norm()] * 3)
     >>> lr.Model(lambda u, p: (u - p).square().sum(1), grid, start=[0, 0, 0], bounds=(-1, 1))
@@ -54,11 +57,17 @@ class Model:
         bounds: tuple[Any, Any] | None = None,
         control_mass: Any = None,
         adjoint: Function | str | None = None,
+        difference_step: float | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be a function, got {type(function).__name__}")
         if not (adjoint is None or callable(adjoint) or adjoint == _DIFFERENCES):
             raise ValueError(f'adjoint must be a function or "{_DIFFERENCES}", got {adjoint!r}')
+        if difference_step is not None and adjoint != _DIFFERENCES:
+            raise ValueError(f'difference_step needs adjoint="{_DIFFERENCES}"')
+        self._step = (
+            None if difference_step is None else checks.number("difference_step", difference_step)
+        )
         self.function = function
         self.grid = check_grid(grid)
         self._adjoint = adjoint
@@ -98,7 +107,13 @@ class Model:
     def _difference_step(self, control: Tensor) -> float:
         """For differences of gradients, which are noisy if they are differences themselves."""
         share = 1e-3 if self._adjoint == _DIFFERENCES else 1e-6
-        return share * (float(control.abs().max()) or 1.0)
+        return max(share * (float(control.abs().max()) or 1.0), 3 * (self._step or 0))
+
+    def _width(self, controls: Tensor) -> float | None:
+        """Of the differences of values, if gradients come from those."""
+        if self._adjoint != _DIFFERENCES:
+            return None
+        return self._step or 6e-6 * (float(controls.abs().max()) or 1.0)
 
     def _with_gradients(self, controls: Tensor, points: Tensor) -> Tensor:
         """N × (1 + m): each cost, and then its gradient."""
@@ -112,17 +127,15 @@ class Model:
 
     def _run(self, controls: Tensor, points: Tensor) -> Run:
         controls = controls.expand(len(points), -1).clone()
-        if self._adjoint is None:
-            return _by_autograd(self.function, controls, points)
         if callable(self._adjoint):
             return _by_adjoint(self._adjoint, controls, points)
-        return self._by_differences(controls, points)
+        if width := self._width(controls):
+            return self._by_differences(controls, points, width)
+        return _by_autograd(self.function, controls, points)
 
-    def _by_differences(self, controls: Tensor, points: Tensor) -> Run:
-
+    def _by_differences(self, controls: Tensor, points: Tensor, width: float) -> Run:
         def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
             gradients = torch.zeros_like(controls)
-            width = 6e-6 * (float(controls.abs().max()) or 1)
             for k in range(controls.shape[1]):
                 step = width * (torch.arange(controls.shape[1]) == k).double()
                 above, below = self._clamp(controls + step), self._clamp(controls - step)
@@ -189,8 +202,12 @@ def _checked(result: Any, count: int) -> tuple[Tensor, Tensor]:
         result = (result, torch.zeros(count, 0))
     costs, states = as_numbers("its cost", result[0]), as_numbers("its state", result[1])
     if costs.shape not in ((count,), (count, 1)):
-        raise ValueError(f"its cost has shape {tuple(costs.shape)} for {count} points")
+        raise ValueError(
+            f"its cost has shape {tuple(costs.shape)} for {count} points: each needs one"
+        )
     if states.ndim not in (1, 2) or len(states) != count:
-        raise ValueError(f"its state has shape {tuple(states.shape)} for {count} points")
+        raise ValueError(
+            f"its state has shape {tuple(states.shape)} for {count} points: each needs a row"
+        )
     states = states[:, None] if states.ndim == 1 else states
     return costs.reshape(-1).to("cpu", torch.float64), states.to("cpu", torch.float64)

@@ -163,6 +163,13 @@ class Operator:
         forms = torch.tensor(pairs, dtype=torch.float64)
         return bool((forms[:, 0] - forms[:, 1]).sum().abs() <= 1e-14 * forms.abs().sum())
 
+    @cached_property
+    def _row_scales(self) -> Diagonal | None:
+        """What shrinks the rows of the mean on mode 0 to their median size, if some are huge."""
+        sizes = torch.from_numpy(abs(self._average()).sum(1))
+        usual = sizes.median()
+        return Diagonal(usual / sizes.clamp(min=usual)) if sizes.max() > 1e4 * usual > 0 else None
+
     def _average(self, weights: Sequence[Tensor] | None = None) -> Any:
         """The sparse matrix on mode 0, with each other factor replaced by its diagonal's mean.
 

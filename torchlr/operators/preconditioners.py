@@ -133,7 +133,12 @@ class FunctionPreconditioner(Preconditioner):
         self._function = function
 
     def __call__(self, x: LowRankTensor) -> LowRankTensor:
-        result = check_tensor("the preconditioner's result", self._function(x), self.shape)
+        try:
+            returned = self._function(x)
+        except (TypeError, ValueError) as error:
+            error.add_note("A function as preconditioner maps low-rank tensors, not arrays.")
+            raise
+        result = check_tensor("the preconditioner's result", returned, self.shape)
         return x._adopt(result.to(x.dtype))
 
     def _of_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:

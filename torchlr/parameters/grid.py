@@ -115,7 +115,8 @@ class ParameterGrid:
         """The value that y stays below with the probability `level`.
 
         Like `cvar` and `exceedance`, it comes from Sobol samples of the interpolant under the
-        continuous law. The result is a tensor with its standard error as the attribute `error`.
+        continuous law. The result is a tensor with its standard error as the attribute `error`,
+        which leaves out that of the interpolation.
         """
         share = checks.fraction("level", level)
         return self._sampled(y, lambda values: statistics.quantile(values, share), samples, seed)

@@ -1,6 +1,7 @@
 """`solve`: the entry point of all linear solvers, and the judge of their results."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 
 from torchlr import checks
+from torchlr.errors import ConvergenceWarning
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.operator import Operator, check_operator
@@ -20,6 +22,8 @@ from torchlr.solving.solver import LinearSolver, resolve
 from torchlr.solving.system import NORMS, LinearSystem
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+_HIDDEN = 100
 
 
 def solve(
@@ -63,6 +67,8 @@ def solve(
     >>> solution.converged, solution.residual < 1e-6
     (True, True)
     """
+    if "tol" in options:
+        raise TypeError("solve takes rtol, and only minimize takes tol")
     method = resolve("solver", solver, LinearSolver, options)  # type: ignore[type-abstract]
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
     check_tensor("b", b, check_operator("A", A).shape)
@@ -78,11 +84,32 @@ def solve(
     plain = gradients.detached(given)
     inverse = as_preconditioner(preconditioner, plain.A)
     found = run(method, replace(plain, preconditioner=inverse), x0)
+    if found.converged and (caveat := _hidden_rows(plain, found.x)):
+        found = replace(found, message=f"{found.message}, but {caveat}")
+        warnings.warn(found.message, ConvergenceWarning, stacklevel=2)
     if gradients.trainable(given):
         silent = partial(run, replace(method, callback=None, progress=False), x0=None)
         x = gradients.attach(replace(given, preconditioner=inverse), found.x, silent)
         found = replace(found, x=x)
     return warn_if_short(found)
+
+
+@torch.no_grad()
+def _hidden_rows(system: LinearSystem, x: LowRankTensor) -> str | None:
+    """Huge rows, as of a boundary condition by penalty, hide all others from the residual."""
+    if system.norm != "frobenius" or (scales := system.A._row_scales) is None:
+        return None
+    weight, b = Preconditioner({0: scales}, system.A.shape), system.b.to(torch.float64)
+    if not weight(b).norm() < b.norm() / _HIDDEN:
+        return None
+    balanced = replace(system, b=b, preconditioner=weight, norm="preconditioned")
+    residual = balanced.residual(x.detach().to(torch.float64))
+    if residual <= _HIDDEN * system.truncation.rtol:
+        return None
+    return (
+        f"a few huge rows of A and b hide the others, whose residual is {residual:.2e}: divide "
+        "such rows by their size, or eliminate boundary values that a penalty imposes"
+    )
 
 
 @torch.no_grad()
@@ -195,12 +222,14 @@ def _verdict(
     short = f"{name} stopped at a residual of {residual:.2e}, above rtol={rtol:.2e}"
     if cap is not None and any(step.max_rank >= cap for step in monitor.history[1:]):
         return Status.MAX_RANK, f"{short}, at the rank cap max_rank={cap}: raise it, or loosen rtol"
+    coarse = system.b.dtype == torch.float32 and residual < 1e-3
     if monitor.exhausted:
-        return Status.MAX_ITERATIONS, (
-            f"{short}, after max_iterations={solver.max_iterations}: raise it, or continue from "
-            "this solution with x0"
-        )
-    if system.b.dtype == torch.float32 and residual < 1e-3:
+        remedy = "raise it, or continue from this solution with x0"
+        if coarse:
+            remedy += "; but this may be the limit of float32"
+        limit = solver.max_iterations
+        return Status.MAX_ITERATIONS, f"{short}, after max_iterations={limit}: {remedy}"
+    if coarse:
         return Status.STAGNATED, f"{short}, the limit of float32: use float64, or loosen rtol"
     return Status.STAGNATED, (
         f"{short}, making no more progress. A may be singular or badly conditioned: loosen rtol, "

@@ -4,6 +4,8 @@ import os
 from dataclasses import replace
 from typing import Any
 
+from torchlr.models.model import Model
+from torchlr.models.probe import probe
 from torchlr.registry import FORMATS
 from torchlr.solving import checkpoint as files
 from torchlr.solving.checkpoint import Checkpoint
@@ -48,6 +50,8 @@ def minimize(
             f"problem must be a {optimizer.statement.__name__} for {type(optimizer).__name__}, "
             f"got {type(problem).__name__}"
         )
+    if type(model := getattr(problem, "model", None)) is Model:
+        probe(model, getattr(optimizer, "executor", None))
     if isinstance(x0, Solution):
         x0 = optimizer._start_from(x0)
     if checkpoint is None:

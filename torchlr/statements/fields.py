@@ -58,6 +58,10 @@ def length(bound: Any) -> int:
 
 
 def bounds(given: Any, size: int) -> tuple[Tensor, Tensor]:
+    if isinstance(given, list) and given and all(isinstance(item, tuple) for item in given):
+        raise TypeError(
+            "bounds must be (lower, upper), not a list of pairs: give tuple(zip(*pairs))"
+        )
     vectors = []
     for k, (bound, default) in enumerate(zip(pair(given), (-math.inf, math.inf), strict=True)):
         name = f"bounds[{k}]"
