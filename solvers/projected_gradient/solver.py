@@ -49,7 +49,7 @@ class ProjectedGradient(Optimizer):
 
     Attributes:
         step_size: times the gradient, in the inner product of the lumped mass. It is halved after a
-            window in which the objective only swings.
+            window in which the design only swings.
         rtol, enrichment: the design gets the ranks that this tolerance needs, and so many more.
         max_rank: the run ends if the design needs it.
         executor: runs the model.
@@ -116,7 +116,7 @@ class ProjectedGradient(Optimizer):
                 exact = runs_of(problem, design, self.executor)(held.indices)
                 bias, error = _checked(problem, step.cost, held, exact[:, 0])
                 risk, runs = step.risk + bias, runs + len(exact)
-                change = max(change, float(held.weights @ step.gains(exact)) / scale)
+                change = max(change, step.gain(step.exact(exact), held.weights) / scale)
             if count % self.window == 0:
                 if checked is not None:
                     change = max(change, abs(risk + penalty - checked) / scale)
@@ -125,12 +125,13 @@ class ProjectedGradient(Optimizer):
             monitor.record(design, change, design._max_rank(), objective, restart)
             if converged or ending:
                 break
-            design = step.following
             state = state | {"count": count + 1, "recent": recent, "checked": checked, "runs": runs}
             state["spread"] = spread
             if count and count % self.window == 0:
-                state["size"] /= 2 if _swings(recent, self.tol) else 1
+                promise = step.gain(held.fibres(step.following - design), held.weights)
+                state["size"] /= 2 if _swings(recent, promise, self.tol * scale) else 1
                 state["neutral"] &= change > max(_SETTLED, self.tol)
+            design = step.following
 
         stopped = Status.MAX_RANK if needed >= cap else Status.MAX_ITERATIONS
         status, like = Status.CONVERGED if converged else stopped, problem.model._like
@@ -163,11 +164,12 @@ class ProjectedGradient(Optimizer):
         )
 
 
-def _swings(objectives: list[float], tol: float) -> bool:
-    """Whether they go up and down with no gain from their first half to their second."""
-    half, least = len(objectives) // 2, tol * abs(objectives[-1])
+def _swings(objectives: list[float], promise: float, least: float) -> bool:
+    """Whether they gain nothing from their first half to their second, though they go up and down
+    or the steps `promise` a gain. A design can swing between two of the same objective."""
+    half = len(objectives) // 2
     early, late = objectives[: half + 1], objectives[half:]
-    return max(late) - min(late) > least and min(early) - min(late) < least
+    return max(max(late) - min(late), promise) > least > min(early) - min(late)
 
 
 def _checked(

@@ -92,10 +92,14 @@ class GradientStep:
             found = self._crossed()
         self.following = rows_of(found, 1)
 
-    def gains(self, rows: Tensor) -> Tensor:
-        """What this step would gain at these runs, to first order, if no tensor had to hold it."""
-        steps = self._move(rows) - self._parts(rows)[1]
-        return steps**2 @ (self._problem.model._lumped * (1 / self._size + self._pull))
+    def exact(self, rows: Tensor) -> Tensor:
+        """The step at these runs, if no tensor had to hold it."""
+        return self._move(rows) - self._parts(rows)[1]
+
+    def gain(self, steps: Tensor, weights: Tensor) -> float:
+        """What such steps promise, to first order, in the mean under the weights."""
+        metric = self._problem.model._lumped * (1 / self._size + self._pull)
+        return float(weights @ steps**2 @ metric)
 
     def _crossed(self) -> LowRankTensor:
         offset = torch.cat([self._centre.new_tensor([self._level]), self._centre])
