@@ -15,7 +15,7 @@ import torch
 import torchlr as lr
 from torchlr.linalg.factors import as_matrix
 from torchlr.problems.random_diffusion import EllipticControl, HeatControl, RandomHeat
-from torchlr.solvers.all_at_once.system import block_diagonal, kkt_system
+from torchlr.solvers.optimization.all_at_once.system import block_diagonal, kkt_system
 
 
 def product(factors, array):
@@ -38,7 +38,7 @@ def on_vectors(function, shape):
 def full_heat(problem):
     """Textbook PCG, all in torch: scipy's would make two pools of threads wait for each other."""
     A, start, count = problem.operator(), time.perf_counter(), 0
-    factors = lr.MeanPreconditioner(A)._factors
+    factors = lr.MeanPreconditioner(A).factors
     source = problem.chaos.constant(problem.unit_load / problem.steps).to_dense()
     mass, y = as_matrix("mass", problem.mass), torch.zeros_like(source)
     for _ in range(problem.steps):
@@ -63,21 +63,21 @@ def full_control(problem, iterations):
     parts = block_diagonal(statement, A, "mean", "auto", problem.tol)._parts
 
     def apply(x):
-        rows = [zip(row, x.split(A._sizes), strict=True) for row in A._entries]
+        rows = [zip(row, x.split(A.sizes), strict=True) for row in A.entries]
         return torch.cat(
             [sum(product(t, y) for e, y in row if e for t in e._terms) for row in rows]
         )
 
     def precondition(x):
         return torch.cat(
-            [product(p._factors, y) for p, y in zip(parts, x.split(A._sizes), strict=True)]
+            [product(p.factors, y) for p, y in zip(parts, x.split(A.sizes), strict=True)]
         )
 
     options = {"M": on_vectors(precondition, A.shape), "rtol": 0, "maxiter": iterations}
     x = scipy.sparse.linalg.minres(
         on_vectors(apply, A.shape), b.to_dense().numpy().ravel(), **options
     )[0]
-    return x.reshape(A.shape)[: A._sizes[0]], time.perf_counter() - start, iterations
+    return x.reshape(A.shape)[: A.sizes[0]], time.perf_counter() - start, iterations
 
 
 def main():

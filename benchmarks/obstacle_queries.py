@@ -10,7 +10,7 @@ import torch
 
 import torchlr as lr
 from torchlr.problems.obstacle import DiskObstacle
-from torchlr.solvers.interior_point.exact import Fibres
+from torchlr.solvers.optimization.interior_point.exact import ExactSolves
 
 
 def timed(call):
@@ -21,7 +21,10 @@ def timed(call):
 def main():
     problem = DiskObstacle().statement()
     y, setup = timed(lambda: lr.minimize(problem).x)
-    indices, fibres = np.random.default_rng(0).integers(17, size=(100, 5)), Fibres(problem, 1e-6)
+    indices, fibres = (
+        np.random.default_rng(0).integers(17, size=(100, 5)),
+        ExactSolves(problem, 1e-6),
+    )
     query = timed(lambda: [y[:, *index].to_dense() for index in indices.tolist()])[1] / 100
     solve = timed(lambda: fibres(torch.from_numpy(indices)))[1] / 100
     print(f"A query takes {1e3 * query:.2f} ms, and an exact solve {1e3 * solve:.0f} ms.")

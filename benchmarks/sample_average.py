@@ -33,20 +33,23 @@ CASES = {
 
 def average(statement, control, points):
     """The objective, its gradient, and the figure: the CVaR, or else the objective."""
-    model, own = statement.model, statement.regularization * statement.model._times_mass(control)
-    runs = [model._run(control, batch) for batch in points.split(512)]
+    model, own = (
+        statement.model,
+        statement.regularization * statement.model.control_mass.times(control),
+    )
+    runs = [model.run_adjoint(control, batch) for batch in points.split(512)]
     costs, states = (torch.cat([run[k] for run in runs]) for k in (0, 1))
     slopes, pulls = torch.ones_like(costs), torch.zeros_like(states)
     if risky := isinstance(statement, lr.RiskControl):
-        envelope = statement.risk._envelope(costs, slopes / len(costs))
+        envelope = statement.risk.envelope(costs, slopes / len(costs))
         costs, slopes = envelope.value(costs), envelope.slope(costs)
     elif states.numel():
-        scaled = (states - statement._upper) / statement.smoothing
+        scaled = (states - statement.upper) / statement.smoothing
         plus = statement.smoothing * torch.nn.functional.softplus(scaled)
-        weighted = statement.penalty * plus * (1 if statement._mass is None else statement._mass)
+        weighted = statement.penalty * plus * (1 if statement.mass is None else statement.mass)
         costs, pulls = costs + (weighted * plus).sum(1) / 2, weighted * scaled.sigmoid()
     parts = zip(runs, slopes.split(512), pulls.split(512), strict=True)
-    gradient = sum(run.pull(a, b).sum(0) for run, a, b in parts) / len(points) + own
+    gradient = sum(run.vjp(a, b).sum(0) for run, a, b in parts) / len(points) + own
     value = float(costs.mean() + own @ control / 2)
     return value, gradient, float(costs.mean()) if risky else value
 
@@ -55,7 +58,7 @@ def by_sampling(statement, count, seed, goal, start=None):
     """The figure, the runs and the seconds."""
     model, trace, begin = statement.model, [], time.perf_counter()
     uniforms = scipy.stats.qmc.Sobol(len(model.grid.shape), rng=seed).random(count)
-    points, roots = torch.from_numpy(model.grid._points(uniforms)), model._lumped.sqrt()
+    points, roots = torch.from_numpy(model.grid._quantiles(uniforms)), model.lumped_mass.sqrt()
 
     def objective(x):
         value, gradient, figure = average(statement, torch.from_numpy(x) / roots, points)
@@ -68,9 +71,9 @@ def by_sampling(statement, count, seed, goal, start=None):
     calls = iter(range(count, 10**12, count))
     scipy.optimize.minimize(
         objective,
-        ((model._start if start is None else start) * roots).numpy(),
+        ((model.start if start is None else start) * roots).numpy(),
         jac=True,
-        bounds=scipy.optimize.Bounds(model._lower * roots, model._upper * roots),
+        bounds=scipy.optimize.Bounds(model.lower * roots, model.upper * roots),
         method="L-BFGS-B",
         options={
             "ftol": 1e-5 * goal if start is None else goal / 100,

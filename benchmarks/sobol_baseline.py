@@ -18,12 +18,12 @@ import scipy.sparse
 import torch
 
 import torchlr as lr
+from torchlr.linalg.sobol import SobolPoints, grid_points
 from torchlr.linalg.threads import map_threads
 from torchlr.operators.fibres import fibre_systems
 from torchlr.problems.disk_control import DiskControl
-from torchlr.solvers.semismooth_newton.iteration import Estimate, newton
-from torchlr.solvers.semismooth_newton.model import NominalModel, times
-from torchlr.solving.sampling import SobolPoints, grid_points
+from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment, newton
+from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 
 REFERENCE_SAMPLES, CHUNK = 2**16, 128
 
@@ -66,8 +66,8 @@ class Reference:
         return next(count for count in counts if self.error(count) <= tol)
 
     def _sample(self, problem, control):
-        systems, mass = fibre_systems(problem.operator), problem._mass.to_scipy()
-        load, target = times(problem._control_matrix, control).numpy(), problem._target.numpy()
+        systems, mass = fibre_systems(problem.operator), problem.mass.to_scipy()
+        load, target = problem.control_matrix.times(control).numpy(), problem.target.numpy()
 
         def mean_adjoint(indices):
             solver, total = None, 0.0
@@ -94,21 +94,21 @@ class Sampled:
 
     def __call__(self, control):
         gradient = self.gradient(control)
-        return Estimate(control, gradient, np.nan, self.model.optimality(control, gradient), 0.0)
+        return Assessment(control, gradient, np.nan, self.model.optimality(control, gradient), 0.0)
 
     def gradient(self, control):
         return self.mean(control, self.indices, self.rtol)
 
     def mean(self, control, indices, rtol):
         problem = self.model.problem
-        systems, mass = fibre_systems(problem.operator), problem._mass.to_scipy()
-        load = times(problem._control_matrix, control).numpy()
+        systems, mass = fibre_systems(problem.operator), problem.mass.to_scipy()
+        load = problem.control_matrix.times(control).numpy()
         state, adjoint = (guess.numpy() for guess in self.model.solution(control))
         total = np.zeros_like(load)
         for batch in np.array_split(indices, -(-len(indices) // CHUNK)):
             shape = (len(batch), len(load))
             loads, guesses = np.broadcast_to(load, shape), np.broadcast_to(state, shape)
-            misfits = problem._target.numpy() - systems.solve(batch, loads, guesses, rtol)
+            misfits = problem.target.numpy() - systems.solve(batch, loads, guesses, rtol)
             loads = np.ascontiguousarray((mass @ misfits.T).T)
             total += systems.solve(batch, loads, np.broadcast_to(adjoint, shape), rtol).sum(0)
         return self.model.gradient(control, torch.from_numpy(total / len(indices)))
@@ -136,7 +136,7 @@ def by_sampling(kind, problem, count, tol, seed):
     model = NominalModel(problem)
     estimates = newton(model, kind(model, count, tol, seed), None, tol)
     # Errors of the iteration and of the samples add in squares, so this costs 5% of the tolerance.
-    return next(estimate.control for estimate in estimates if estimate.measured <= tol / 3)
+    return next(estimate.control for estimate in estimates if estimate.optimality <= tol / 3)
 
 
 def compare(parameters, reference, tol, repeats):

@@ -5,7 +5,7 @@ import time
 import scipy.stats
 
 import torchlr as lr
-from torchlr.models.workers import local_processes
+from torchlr.workers import local_processes
 
 
 def model(points):

@@ -1,4 +1,4 @@
-"""Write reference.md, beside this file, from the docstrings of the public names."""
+"""Write reference.md and toolkit.md, beside this file, from the docstrings of the public names."""
 
 import doctest
 import inspect
@@ -10,28 +10,43 @@ import torchlr as lr
 
 # Each chapter, and how the modules of its names start.
 CHAPTERS = {
-    "Tensors": ("tensors", "formats", "storage", "solvers.extremes", "solvers.reciprocal"),
+    "Tensors": ("tensors", "formats", "storage", "solvers.reciprocal"),
     "Operators": ("operators",),
-    "Parameters and surrogates": ("parameters", "solvers.cross"),
-    "Models and statements": ("models", "statements", "solvers.risk.correction"),
-    "Solving": ("solving", "errors"),
+    "Parameters and surrogates": ("parameters", "drivers.approximate"),
+    "Models and statements": ("models", "statements", "solvers.optimization.risk.correction"),
+    "Solving": ("drivers", "errors"),
     "Solvers": ("solvers",),
     "Problems, plugins and plots": ("",),
 }
+TOOLKIT = {
+    "Iterates, samples and tensors": lr.toolkit,
+    "Checks of options": lr.toolkit.checks,
+    "Matrices and cores": lr.toolkit.linalg,
+}
+
+
+def exported(*modules):
+    """The functions and classes of these modules, by their names after `lr.`."""
+    found = {
+        f"{module.__name__}.{name}".removeprefix("torchlr."): getattr(module, name)
+        for module in modules
+        for name in module.__all__
+    }
+    return {name: v for name, v in found.items() if inspect.isclass(v) or inspect.isfunction(v)}
 
 
 def public():
-    """Every public function and class, by its name after `lr.`."""
-    found = {name: getattr(lr, name) for name in lr.__all__}
-    for module in (lr.solvers, lr.plots):
-        prefix = module.__name__.removeprefix("torchlr.")
-        found |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
-    return {name: value for name, value in found.items() if not inspect.ismodule(value)}
+    return exported(lr, lr.solvers, lr.plots)
+
+
+def toolkit():
+    return exported(*TOOLKIT.values())
 
 
 def members(cls):
     """The methods and properties that a class adds to its public bases."""
-    bases = [base for base in cls.__mro__[1:] if base.__name__ in lr.__all__]
+    documented = (public() | toolkit()).values()
+    bases = [base for base in cls.__mro__[1:] if base in documented]
     inherited = {name for base in bases for name in dir(base)}
     own = [base for base in reversed(cls.__mro__) if base.__module__.startswith("torchlr")]
     return {
@@ -45,7 +60,9 @@ def members(cls):
 
 def signature(value):
     """Without types. It is None for a property, and for a class that users do not call."""
-    function = value.__init__ if inspect.isclass(value) else value
+    function = value
+    if inspect.isclass(value):
+        function = value.__new__ if issubclass(value, tuple) else value.__init__
     if not hasattr(function, "__code__") or value in (lr.Operator, lr.Comparison, lr.Status):
         return None
     parameters = inspect.signature(value).parameters.values()
@@ -81,20 +98,37 @@ def page():
     lines = [
         "# API reference",
         "Every public name, with `import torchlr as lr`. Public too are the command line, the "
-        "registered\nnames with the problems' settings, and what [plugins](plugins.md) describes. "
-        "All else may change.\n"
+        "registered\nnames with the problems' settings, the [toolkit](toolkit.md), and what "
+        "[plugins](plugins.md) describes. All else may change.\n"
         "`python docs/make_reference.py` writes this page from the docstrings.",
     ]
     for title, starts in CHAPTERS.items():
         names = [
             n for n, v in rest.items() if v.__module__.removeprefix("torchlr.").startswith(starts)
         ]
-        names.sort(key=str.lower)
-        links = (f"[{name}](#{name.lower().replace('.', '')})" for name in names)
-        lines += [f"## {title}", ", ".join(links)]
-        lines += [line for name in names for line in entry(name, rest.pop(name))]
+        lines += chapter(title, {name: rest.pop(name) for name in names})
     return "\n\n".join(lines) + "\n"
 
 
+def toolkit_page():
+    lines = [
+        "# Toolkit reference",
+        "What solvers are made of. [Plugins](plugins.md) shows how to use it.\n"
+        "`python docs/make_reference.py` writes this page from the docstrings.",
+    ]
+    for title, module in TOOLKIT.items():
+        lines += chapter(title, exported(module))
+    return "\n\n".join(lines) + "\n"
+
+
+def chapter(title, values):
+    names = sorted(values, key=str.lower)
+    links = ", ".join(f"[{name}](#{name.lower().replace('.', '')})" for name in names)
+    return [f"## {title}", links, *(line for name in names for line in entry(name, values[name]))]
+
+
+PAGES = {"reference.md": page, "toolkit.md": toolkit_page}
+
 if __name__ == "__main__":
-    Path(__file__).with_name("reference.md").write_text(page(), encoding="utf-8")
+    for file, text in PAGES.items():
+        Path(__file__).with_name(file).write_text(text(), encoding="utf-8")

@@ -16,9 +16,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchlr.formats.unfoldings import Unfolding
 from torchlr.linalg.scaling import normalize
 from torchlr.linalg.truncation import Truncation, roundoff
+from torchlr.linalg.unfoldings import Unfolding
 
 OVERSAMPLING = 10
 _ERROR_SHARE = 0.06  # Of the tolerance, which the sketches aim to use.

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchlr.formats.tt import TT, rounding, trains
 from torchlr.linalg import arrays
+from torchlr.linalg.cores import flip
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.registry import FORMATS
@@ -86,7 +87,7 @@ class TNTorch(LowRankTensor):
             native.round_tt(eps=max(truncation.rtol, noise), rmax=truncation.max_rank)
         if self._requires_grad() and torch.is_grad_enabled():
             # The gradient of tntorch's SVD is NaN at tied singular values.
-            found = rounding.refit(trains.Plain(self._held.cores), trains.flip(native.cores))
+            found = rounding.refit(trains.Plain(self._held.cores), flip(native.cores))
             return self._of(TT._of(found.scaled()))
         return self._of(TT._of(spread(native.cores, exponent)))
 

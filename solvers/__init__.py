@@ -1,18 +1,20 @@
 """The built-in solvers. Pass an instance in place of a name to set its options."""
 
-from torchlr.solvers.all_at_once import AllAtOnce
-from torchlr.solvers.als_cross import ALSCross
-from torchlr.solvers.amen import AMEn
-from torchlr.solvers.block_amen import BlockAMEn
-from torchlr.solvers.gmres import GMRES
-from torchlr.solvers.interior_point import InteriorPoint
-from torchlr.solvers.minres import MINRES
-from torchlr.solvers.moreau_yosida import MoreauYosida
-from torchlr.solvers.pcg import PCG
-from torchlr.solvers.projected_gradient import ProjectedGradient
-from torchlr.solvers.reweighted_newton import ReweightedNewton
-from torchlr.solvers.risk import FullSpace, ReducedNewton
-from torchlr.solvers.semismooth_newton import SemismoothNewton
+from torchlr.solvers.approximation.pca_cross import PCACross
+from torchlr.solvers.approximation.tt_cross import TTCross
+from torchlr.solvers.linear.als_cross import ALSCross
+from torchlr.solvers.linear.amen import AMEn
+from torchlr.solvers.linear.block_amen import BlockAMEn
+from torchlr.solvers.linear.gmres import GMRES
+from torchlr.solvers.linear.minres import MINRES
+from torchlr.solvers.linear.pcg import PCG
+from torchlr.solvers.optimization.all_at_once import AllAtOnce
+from torchlr.solvers.optimization.interior_point import InteriorPoint
+from torchlr.solvers.optimization.moreau_yosida import MoreauYosida
+from torchlr.solvers.optimization.projected_gradient import ProjectedGradient
+from torchlr.solvers.optimization.reweighted_newton import ReweightedNewton
+from torchlr.solvers.optimization.risk import FullSpace, ReducedNewton
+from torchlr.solvers.optimization.semismooth_newton import SemismoothNewton
 
 __all__ = [
     "GMRES",
@@ -25,8 +27,10 @@ __all__ = [
     "FullSpace",
     "InteriorPoint",
     "MoreauYosida",
+    "PCACross",
     "ProjectedGradient",
     "ReducedNewton",
     "ReweightedNewton",
     "SemismoothNewton",
+    "TTCross",
 ]

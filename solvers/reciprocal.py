@@ -1,27 +1,45 @@
 """The elementwise reciprocal of a tensor."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+import numpy as np
 import torch
 
-from torchlr import checks
-from torchlr.errors import ConvergenceWarning
-from torchlr.linalg.truncation import Truncation
-from torchlr.operators.preconditioners import as_preconditioner
-from torchlr.operators.tensor_valued import ElementwiseOperator
-from torchlr.solvers.amen import AMEn
-from torchlr.solvers.cross.functions import elementwise
-from torchlr.solvers.cross.solver import Cross
-from torchlr.solvers.extremes import Extreme, largest, smallest
-from torchlr.solving.linear import run
-from torchlr.solving.monitor import Stall
-from torchlr.solving.system import LinearSystem
-from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr import (
+    ConvergenceWarning,
+    ElementwiseOperator,
+    LowRankTensor,
+    largest,
+    multiply,
+    smallest,
+)
+from torchlr.solvers.approximation.pca_cross import PCACross
+from torchlr.solvers.linear.amen import AMEn
+from torchlr.toolkit import (
+    Elementwise,
+    LinearRun,
+    LinearSystem,
+    Preconditioner,
+    Stall,
+    Truncation,
+    approximate,
+    checks,
+    ones_like,
+    rounded,
+)
+
+
+class _Entry(NamedTuple):
+    value: float
+    position: tuple[int, ...]
+
 
 # Each takes the system x ⊙ r = 1, x, and its entries nearest to and farthest from zero.
-Method = Callable[[LinearSystem, LowRankTensor, Extreme, Extreme], Iterator[LowRankTensor]]
+Method = Callable[[LinearSystem, LowRankTensor, _Entry, _Entry], Iterator[LowRankTensor]]
 
 
 @torch.no_grad()
@@ -43,10 +61,9 @@ def reciprocal(
     >>> round(float(lr.reciprocal(lr.from_dense([[1.0, 2.0], [4.0, 5.0]]))[1, 1]), 9)
     0.2
     """
-    if method not in _METHODS:
-        raise ValueError(checks.unknown("method", method, _METHODS))
+    checks.choice("method", method, _METHODS)
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
-    exact = check_tensor("x", x).detach().to(torch.float64)
+    exact = checks.tensor("x", x).detach().to(torch.float64)
     low, high = smallest(exact, seed=seed), largest(exact, seed=seed)
     noise = 100 * torch.finfo(torch.float64).eps * max(-low.value, high.value)
     if low.value <= noise and high.value >= -noise:
@@ -55,9 +72,9 @@ def reciprocal(
             f"{low.value:.3g} and x{list(high.index)} is {high.value:.3g}"
         )
     A = ElementwiseOperator(exact)
-    system = LinearSystem(A, exact._ones(), truncation, as_preconditioner(None, A))
-    near, far = (low, high) if low.value > 0 else (high, low)
-    best, error, stall = exact._ones() / far.value, math.inf, Stall(patience=3, gain=0.9)
+    system = LinearSystem(A, ones_like(exact), truncation, Preconditioner({}, A.shape))
+    near, far = (_Entry(*e[:2]) for e in ((low, high) if low.value > 0 else (high, low)))
+    best, error, stall = ones_like(exact) / far.value, math.inf, Stall()
     for found in _METHODS[method](system, exact, near, far):
         residual = system.exact_residual(found.to(x.dtype).to(torch.float64))
         best, error = (found, residual) if residual < error else (best, error)
@@ -74,24 +91,26 @@ def reciprocal(
 
 
 def _by_solve(
-    system: LinearSystem, x: LowRankTensor, near: Extreme, far: Extreme
+    system: LinearSystem, x: LowRankTensor, near: _Entry, far: _Entry
 ) -> Iterator[LowRankTensor]:
-    yield run(AMEn(), system, None).x
+    yield LinearRun(AMEn(), system).solution().x
 
 
 def _by_cross(
-    system: LinearSystem, x: LowRankTensor, near: Extreme, far: Extreme
+    system: LinearSystem, x: LowRankTensor, near: _Entry, far: _Entry
 ) -> Iterator[LowRankTensor]:
+    """Each cross is tighter than the last, since its norm counts the largest entries most."""
     goal, found = system.truncation, None
-    for attempt in range(16):
-        options = Cross(rtol=goal.rtol / 2 / 5**attempt, max_rank=goal.max_rank, seed=goal.seed)
-        pivots = [near.index, far.index]
-        found = elementwise(torch.reciprocal, [x], options, pivots=pivots, x0=found).x
+    for attempt in itertools.count():
+        function = Elementwise(torch.reciprocal, [x])
+        pivots = np.array([near.position, far.position])[:, function.vector :]
+        tighter = goal.at(goal.rtol / 2 / 5**attempt)
+        found = approximate(function, PCACross(), tighter, like=x, x0=found, pivots=pivots).x
         yield found
 
 
 def _by_newton_schulz(
-    system: LinearSystem, x: LowRankTensor, near: Extreme, far: Extreme
+    system: LinearSystem, x: LowRankTensor, near: _Entry, far: _Entry
 ) -> Iterator[LowRankTensor]:
     """r ← r + r ⊙ (1 − x ⊙ r) squares the error of each entry, which starts below 1."""
     goal, ratio = system.truncation, near.value / far.value
@@ -100,8 +119,9 @@ def _by_newton_schulz(
         bound = bound**2
         tolerance = max(goal.rtol / 4, min(bound, ratio) / 100) * math.sqrt(ratio)
         of_step = Truncation(min(0.01, tolerance / max(bound, tolerance) ** 0.5), seed=goal.seed)
-        step = found._round_product(system.residual_sum(found).round(of_step), of_step)
-        found = (found + step)._round(goal.at(tolerance))
+        residual = system.residual_sum(found).round(of_step)
+        step = multiply(found, residual, rtol=of_step.rtol, seed=goal.seed)
+        found = rounded(found + step, goal.at(tolerance))
         if bound < 1e-2:
             yield found
 

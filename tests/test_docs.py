@@ -69,6 +69,6 @@ def test_a_tutorial_runs_and_is_listed(script):
 
 
 def test_the_reference_is_up_to_date():
-    expected = runpy.run_path(ROOT / "docs" / "make_reference.py")["page"]()
-    found = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert found == expected, "run python docs/make_reference.py"
+    for file, text in runpy.run_path(ROOT / "docs" / "make_reference.py")["PAGES"].items():
+        found = (ROOT / "docs" / file).read_text("utf-8")
+        assert found == text(), "run python docs/make_reference.py"

@@ -18,6 +18,9 @@ import torchlr as lr
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["torchlr", "formats", "solvers", "problems"]
+# The parts of the core, each of which may import only those before it.
+CORE = """checks errors registry workers linalg tensors operators parameters models statements
+storage drivers toolkit plots running comparing cli testing __main__""".split()  # noqa: SIM905
 SOURCES = sorted(p.relative_to(ROOT) for layer in LAYERS for p in (ROOT / layer).rglob("*.py"))
 
 
@@ -49,13 +52,29 @@ def test_imports_point_from_problems_to_the_core():
     assert wrong == []
 
 
-def test_problems_use_only_the_public_api():
-    for path in (path for path in SOURCES if path.parts[0] == "problems"):
-        inner = [name for name in imports(path) if name.startswith("torchlr.")]
-        assert all(name.startswith("torchlr.problems") for name in inner), path
+def test_imports_point_one_way_inside_the_core():
+    wrong = [
+        (str(path), name)
+        for path in SOURCES
+        if path.parts[0] == "torchlr" and path != Path("torchlr/__init__.py")
+        for name in imports(path)
+        for later in CORE[CORE.index(path.parts[1].removesuffix(".py")) + 1 :]
+        if name.split(".")[:2] == ["torchlr", later]
+    ]
+    assert wrong == []
+
+
+@pytest.mark.parametrize("layer", ["solvers", "problems"])
+def test_solvers_and_problems_use_only_public_names(layer):
+    modules = (lr, lr.toolkit, lr.toolkit.linalg, lr.toolkit.checks)
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    for path in (path for path in SOURCES if path.parts[0] == layer):
+        for name in (name for name in imports(path) if name.startswith("torchlr.")):
+            own = name.startswith(f"torchlr.{layer}.") and "._" not in name
+            assert own or name in public, (path, name)
         for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[1] != "_":
-                assert ast.unparse(node.value) in ("self", "cls"), (path, node.lineno)
+                assert ast.unparse(node.value) in ("self", "cls", "super()"), (path, node.lineno)
 
 
 def test_every_public_name_loads():

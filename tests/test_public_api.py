@@ -1,9 +1,10 @@
-"""Programs rely on each line of data/public-api.txt. Lines are added to it, and never removed; one
-may change only by gaining an option with a default. `python -m tests.test_public_api` prints it."""
+"""Programs rely on each line of data/public-api.txt. Lines are added to it, and never changed or
+removed. `python -m tests.test_public_api` prints those that it lacks."""
 
 import dataclasses
 import inspect
 import json
+import re
 import runpy
 from importlib import metadata
 from pathlib import Path
@@ -13,31 +14,36 @@ import scipy.stats
 
 import torchlr as lr
 from torchlr.cli.main import _parser
-from torchlr.linalg.truncation import Truncation
 from torchlr.registry import PROBLEMS
 from torchlr.running.settings import make_problem
 from torchlr.running.summary import execute
-from torchlr.solving.system import LinearSystem
-from torchlr.testing import FormatTests
+from torchlr.testing import FormatTests, LinearSolverTests, OptimizerTests
+from torchlr.toolkit import LinearSystem, Truncation
 
 ROOT = Path(__file__).parent.parent
 reference = runpy.run_path(ROOT / "docs" / "make_reference.py")
 PRIMITIVES = sorted(name for name in lr.LowRankTensor.__abstractmethods__ if name[0] == "_")
 HOOKS = "_from_dense _from_factors _to_dense _entries _norm _hadamard _round_product"
+PINNED = (ROOT / "tests" / "data" / "public-api.txt").read_text("utf-8").splitlines()
 FIGURES = ROOT / "tests" / "data" / "figures.json"
 
 
 def python_lines():
     signature = reference["signature"]
-    for name, value in reference["public"]().items():
+    for name, value in (reference["public"]() | reference["toolkit"]()).items():
         yield f"lr.{name}{signature(value) or ''}"
         for key, member in reference["members"](value).items() if inspect.isclass(value) else ():
             yield f"lr.{name}.{key}{signature(member) or ''}"
     for name in PRIMITIVES + HOOKS.split():
         yield f"lr.LowRankTensor.{name}{signature(getattr(lr.LowRankTensor, name))}"
     yield from (f"lr.Status.{status.name} = {status.value}" for status in lr.Status)
-    for name in ("max_order", "quasi_optimal"):
-        yield f"torchlr.testing.FormatTests.{name} = {getattr(FormatTests, name)}"
+    for kit, names in [
+        (FormatTests, "max_order quasi_optimal"),
+        (LinearSolverTests, "options systems"),
+        (OptimizerTests, "options accuracy"),
+    ]:
+        for name in names.split():
+            yield f"torchlr.testing.{kit.__name__}.{name} = {getattr(kit, name)}"
 
 
 def command_lines():
@@ -62,17 +68,67 @@ def surface():
     return [*sorted(python_lines()), *command_lines()]
 
 
-def test_the_public_names_and_signatures_are_the_pinned_ones():
-    pinned = (ROOT / "tests" / "data" / "public-api.txt").read_text("utf-8").splitlines()
-    assert surface() == pinned
+def still_holds(old, new):
+    """Whether `new` is `old`, but for more options and for defaults that arguments have gained."""
+    if old.startswith("torchlr ") and new.startswith("torchlr "):
+        same_command = old.partition(" -")[0] == new.partition(" -")[0]
+        return same_command and set(old.split()) <= set(new.split())
+    (name, _, before), (other, _, after) = old.partition("("), new.partition("(")
+    if name != other or not before:
+        return name == other
+    before, after = (re.split(r", (?![^(]*\))", text[:-1]) for text in (before, after))
+    before = list(filter(None, before))
+    after = [
+        p if p in before or p.partition("=")[0] not in before else p.partition("=")[0]
+        for p in after
+    ]
+    positional = before[: before.index("*")] if "*" in before else before
+    positional = [p for p in positional if not p.startswith("**")]
+    optional = all("=" in p or p.startswith("*") for p in after if p and p not in before)
+    return after[: len(positional)] == positional and set(before) <= set(after) and optional
+
+
+@pytest.mark.parametrize(
+    ("new", "holds"),
+    [
+        ("lr.f(a, b=1, c=2, *, d, e=3)", True),
+        ("lr.f(a=None, b=1, *, d=None)", True),
+        ("lr.f(a, c=2, b=1, *, d)", False),
+        ("lr.f(a, b=2, *, d)", False),
+        ("lr.f(a, b=1, *, d, e)", False),
+        ("lr.f(a, b=1)", False),
+    ],
+)
+def test_only_a_wider_signature_keeps_a_promise(new, holds):
+    assert still_holds("lr.f(a, b=1, *, d)", new) == holds
+
+
+def test_every_pinned_line_still_holds():
+    lines = surface()
+    assert [old for old in PINNED if not any(still_holds(old, new) for new in lines)] == []
+
+
+def test_everything_public_is_pinned():
+    assert [line for line in surface() if line not in PINNED] == []
 
 
 @pytest.mark.parametrize("name", built_in("problems"))
 def test_a_problem_converges_with_its_pinned_figures(name):
     summary, _ = execute(name, make_problem(name, {}, small=True), {})
-    pinned = json.loads(FIGURES.read_text("utf-8"))
+    figures = json.loads(FIGURES.read_text("utf-8"))
+    pinned = figures[name]
     assert summary["converged"]
-    assert set(summary) == {*pinned["all"].split(), *pinned[name].split()}
+    keys = {
+        *figures["all"].split(),
+        *pinned["values"],
+        *pinned["at_most"],
+        *pinned["other"].split(),
+    }
+    assert set(summary) == keys
+    for key, (value, rtol) in pinned["values"].items():
+        assert summary[key] == pytest.approx(value, rel=rtol), key
+    for key, limit in pinned["at_most"].items():
+        assert summary[key] <= limit, key
 
 
 def test_results_keep_their_documented_attributes():
@@ -95,4 +151,4 @@ def test_results_keep_their_documented_attributes():
 
 
 if __name__ == "__main__":
-    print(*surface(), sep="\n")
+    print(*(line for line in surface() if line not in PINNED), sep="\n")

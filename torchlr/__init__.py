@@ -10,8 +10,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from torchlr import plots, solvers
+    from torchlr import plots, solvers, toolkit
     from torchlr.comparing.comparison import Comparison, compare
+    from torchlr.drivers.approximate import apply, cross, surrogate
+    from torchlr.drivers.base import CrossSolver, LinearSolver
+    from torchlr.drivers.checkpoint import Checkpoint
+    from torchlr.drivers.minimize import minimize
+    from torchlr.drivers.optimizer import Optimizer
+    from torchlr.drivers.solution import Solution, Status, Step
+    from torchlr.drivers.solve import solve
     from torchlr.errors import ConvergenceWarning, ModelError
     from torchlr.formats.ht import HT
     from torchlr.formats.tntorch import from_tntorch, to_tntorch
@@ -34,15 +41,8 @@ if TYPE_CHECKING:
     from torchlr.registry import available, register_format, register_solver
     from torchlr.running.problem import Problem, setting
     from torchlr.running.report import Report
-    from torchlr.solvers.cross.functions import apply, cross, surrogate
-    from torchlr.solvers.extremes import largest, smallest
+    from torchlr.solvers.optimization.risk.correction import corrected_cvar
     from torchlr.solvers.reciprocal import reciprocal
-    from torchlr.solvers.risk.correction import corrected_cvar
-    from torchlr.solving.checkpoint import Checkpoint
-    from torchlr.solving.linear import solve
-    from torchlr.solving.optimize import minimize
-    from torchlr.solving.solution import Solution, Status, Step
-    from torchlr.solving.solver import LinearSolver, Optimizer
     from torchlr.statements.galerkin_control import GalerkinControl
     from torchlr.statements.linear_control import LinearControl
     from torchlr.statements.obstacle import Obstacle
@@ -53,12 +53,20 @@ if TYPE_CHECKING:
     from torchlr.tensors.arithmetic import combine, multiply, outer, tensordot
     from torchlr.tensors.blocks import BlockTensor
     from torchlr.tensors.creation import from_dense, from_factors, ones, randn, zeros
+    from torchlr.tensors.extremes import largest, smallest
     from torchlr.tensors.interface import LowRankTensor
 
 # Names load on first use, so that the command line can answer without importing torch.
-_SUBMODULES = ("plots", "solvers")
+_SUBMODULES = ("plots", "solvers", "toolkit")
 _EXPORTS = {
     "comparing.comparison": ("Comparison", "compare"),
+    "drivers.approximate": ("apply", "cross", "surrogate"),
+    "drivers.base": ("CrossSolver", "LinearSolver"),
+    "drivers.checkpoint": ("Checkpoint",),
+    "drivers.minimize": ("minimize",),
+    "drivers.optimizer": ("Optimizer",),
+    "drivers.solution": ("Solution", "Status", "Step"),
+    "drivers.solve": ("solve",),
     "errors": ("ConvergenceWarning", "ModelError"),
     "formats.ht": ("HT",),
     "formats.tntorch": ("from_tntorch", "to_tntorch"),
@@ -81,15 +89,8 @@ _EXPORTS = {
     "registry": ("available", "register_format", "register_solver"),
     "running.problem": ("Problem", "setting"),
     "running.report": ("Report",),
-    "solvers.cross.functions": ("apply", "cross", "surrogate"),
-    "solvers.extremes": ("largest", "smallest"),
+    "solvers.optimization.risk.correction": ("corrected_cvar",),
     "solvers.reciprocal": ("reciprocal",),
-    "solvers.risk.correction": ("corrected_cvar",),
-    "solving.checkpoint": ("Checkpoint",),
-    "solving.linear": ("solve",),
-    "solving.optimize": ("minimize",),
-    "solving.solution": ("Solution", "Status", "Step"),
-    "solving.solver": ("LinearSolver", "Optimizer"),
     "statements.galerkin_control": ("GalerkinControl",),
     "statements.linear_control": ("LinearControl",),
     "statements.obstacle": ("Obstacle",),
@@ -100,6 +101,7 @@ _EXPORTS = {
     "tensors.arithmetic": ("combine", "multiply", "outer", "tensordot"),
     "tensors.blocks": ("BlockTensor",),
     "tensors.creation": ("from_dense", "from_factors", "ones", "randn", "zeros"),
+    "tensors.extremes": ("largest", "smallest"),
     "tensors.interface": ("LowRankTensor",),
 }
 
@@ -114,6 +116,7 @@ __all__ = [
     "Checkpoint",
     "Comparison",
     "ConvergenceWarning",
+    "CrossSolver",
     "ElementwiseOperator",
     "EquationModel",
     "Expectation",
@@ -175,6 +178,7 @@ __all__ = [
     "surrogate",
     "tensordot",
     "to_tntorch",
+    "toolkit",
     "zeros",
 ]
 

@@ -68,6 +68,21 @@ def modes(name: str, value: Any, order: int) -> list[int]:
     return found
 
 
+def grid_shape(of_operator: tuple[int, ...], of_grid: tuple[int, ...]) -> None:
+    """Check that a grid describes all modes but the first of an operator."""
+    if of_operator[1:] != of_grid:
+        raise ValueError(
+            f"operator has shape {of_operator}, but one spatial mode and then the grid's shape "
+            f"{of_grid} is needed"
+        )
+
+
+def choice(name: str, value: object, known: Iterable[str | None]) -> None:
+    """Check that `value` is one of the `known` names."""
+    if value not in (names := list(known)):
+        raise ValueError(unknown(name, value, filter(None, names)))
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not known: the nearest one, then all of them."""
     names = sorted(known)

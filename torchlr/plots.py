@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
+from torchlr.drivers.solution import Solution
 from torchlr.linalg.arrays import as_real, as_vector, to_numpy
-from torchlr.solving.solution import Solution
 
 __all__ = ["band", "convergence", "distributions", "field"]
 

@@ -65,6 +65,13 @@ class Registry:
             )
         return names[0]
 
+    def label(self, cls: type[Any]) -> str:
+        """The name of a class, or its own if it is not registered."""
+        try:
+            return self.name_of(cls)
+        except ValueError:
+            return cls.__name__
+
     def _load(self, entry: metadata.EntryPoint) -> type[Any]:
         try:
             cls: type[Any] = entry.load()
@@ -90,7 +97,7 @@ def _origin(cls: type[Any]) -> tuple[str, str]:
 
 
 FORMATS = Registry("format", "torchlr.tensors.interface", "LowRankTensor")
-SOLVERS = Registry("solver", "torchlr.solving.solver", "Solver")
+SOLVERS = Registry("solver", "torchlr.drivers.base", "Solver")
 PROBLEMS = Registry("problem", "torchlr.running.problem", "Problem")
 KINDS = {"formats": FORMATS, "solvers": SOLVERS, "problems": PROBLEMS}
 
@@ -101,8 +108,7 @@ def available(kind: str) -> list[str]:
     >>> "tt" in lr.available("formats")
     True
     """
-    if kind not in KINDS:
-        raise ValueError(checks.unknown("kind", kind, KINDS))
+    checks.choice("kind", kind, KINDS)
     return KINDS[kind].names()
 
 
@@ -112,5 +118,5 @@ def register_format(name: str, cls: type[Any]) -> None:
 
 
 def register_solver(name: str, cls: type[Any]) -> None:
-    """Make a subclass of `LinearSolver` or `Optimizer` available as `solver=name`."""
+    """Make a subclass of `LinearSolver`, `CrossSolver` or `Optimizer` available by name."""
     SOLVERS.register(name, cls)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr.formats.trees import nodes
 from torchlr.formats.trees.networks import Formed, Network
-from torchlr.linalg.gathering import advance
+from torchlr.linalg.cores import advance
 from torchlr.linalg.scaling import normalize, rescale
 from torchlr.linalg.truncation import compress_rows
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchlr.formats.trees import nodes
 from torchlr.formats.trees.topology import Tree
-from torchlr.formats.unfoldings import Mapped, Stacked, Unfolding, unfold_operator
+from torchlr.linalg.channels import Junctions, Stage
 from torchlr.linalg.factors import Factor
-from torchlr.operators.channels import Junctions, Stage
+from torchlr.linalg.unfoldings import Mapped, Stacked, Unfolding, unfold_operator
 
 
 class Network(ABC):

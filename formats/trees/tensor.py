@@ -12,8 +12,8 @@ from torchlr.formats.trees.networks import Formed, Network
 from torchlr.formats.trees.topology import Tree
 from torchlr.formats.trees.tracing import Trace
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.operator import Operator
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.maps import LinearMap
 from torchlr.tensors.sums import LazySum
 
 
@@ -105,7 +105,7 @@ class TreeTensor(LowRankTensor):
     def _hadamard(self, other: Self) -> Self:
         return self._of(networks.form(networks.Product(self._formed, other._formed)))
 
-    def _apply(self, operator: Operator) -> Self:
+    def _apply(self, operator: LinearMap) -> Self:
         return self._of(networks.form(self._applied(operator)))
 
     def _map_mode(self, mode: int, function: Callable[[Tensor], Tensor]) -> Self:
@@ -119,7 +119,7 @@ class TreeTensor(LowRankTensor):
     def _dot(self, other: Self) -> Tensor:
         return evaluation.dot(self._formed, other._formed)
 
-    def _bilinear(self, operator: Operator, other: Self) -> Tensor:
+    def _bilinear(self, operator: LinearMap, other: Self) -> Tensor:
         return evaluation.dot(self._formed, other._applied(operator))
 
     def _norm(self) -> Tensor:
@@ -150,10 +150,10 @@ class TreeTensor(LowRankTensor):
         images = [s.tensor._images(s.operator) for s in total.summands]
         owners = [k for k, image in enumerate(images) for _ in image]
         parts = [part for image in images for part in image]
-        network = networks.Sum(parts, total.coefficients()[None, owners], total.outer)
-        return self._rounded(network, truncation, total.requires_grad())
+        network = networks.Sum(parts, total._coefficients()[None, owners], total.outer)
+        return self._rounded(network, truncation, total._requires_grad())
 
-    def _images(self, operator: Operator | None) -> list[Network]:
+    def _images(self, operator: LinearMap | None) -> list[Network]:
         """Networks that add up to the product."""
         x, tree = self._formed, self._formed.tree
         if operator is None:
@@ -171,7 +171,7 @@ class TreeTensor(LowRankTensor):
             found.append(networks.Applied(operator._junctions(tree.inner), x))
         return found
 
-    def _applied(self, operator: Operator) -> Network:
+    def _applied(self, operator: LinearMap) -> Network:
         parts = self._images(operator)
         return networks.Sum(parts, self._any_part().new_ones(1, len(parts)), {})
 

@@ -3,31 +3,15 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from torchlr.formats.tt.trains import Train, flip
-from torchlr.formats.unfoldings import unfold_core
-from torchlr.linalg.gathering import advance_sorted
+from torchlr.formats.tt.trains import Train
+from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.scaling import normalize, rescale
+from torchlr.linalg.unfoldings import unfold_core
 from torchlr.parameters.statistics import moments
 
-_CHUNK_ENTRIES = 2**19
 _SAFE = 1e-30
-
-
-def interface(cores: Sequence[Tensor], indices: Tensor, like: Tensor) -> Tensor:
-    """The product of the cores' slices at each row of `indices`: N × last rank."""
-    rank = max((core.shape[2] for core in cores), default=1)
-    chunks = []
-    for chunk in indices.split(max(1, _CHUNK_ENTRIES // rank)):
-        vectors = like.new_ones(len(chunk), 1)
-        places = torch.arange(len(chunk), device=chunk.device)
-        for core, index in zip(cores, chunk.T.contiguous(), strict=True):
-            vectors, order = advance_sorted(vectors, core, index[places])
-            places = places if order is None else places[order]
-        chunks.append(torch.empty_like(vectors).index_copy(0, places, vectors))
-    return torch.cat(chunks)
 
 
 def fibres(cores: Sequence[Tensor], indices: Tensor) -> Tensor:

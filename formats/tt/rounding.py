@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchlr.formats.ranges import OVERSAMPLING, RangeFinder, check_rank
 from torchlr.formats.tt.sketching import TrainSketches
-from torchlr.formats.tt.trains import Plain, Sum, Train, flip
-from torchlr.formats.unfoldings import unfold_core
+from torchlr.formats.tt.trains import Plain, Sum, Train
+from torchlr.linalg.cores import flip
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.truncation import (
     ErrorBudget,
@@ -23,6 +23,7 @@ from torchlr.linalg.truncation import (
     roundoff,
     split,
 )
+from torchlr.linalg.unfoldings import unfold_core
 
 _FIRST_GUESS = 22
 

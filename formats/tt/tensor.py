@@ -12,10 +12,11 @@ from torchlr.formats.trees.networks import Formed
 from torchlr.formats.tt import evaluation, rounding, trains
 from torchlr.formats.tt.small import round_small
 from torchlr.linalg import arrays
+from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.factors import map_axis
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.operator import Operator
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.maps import LinearMap
 from torchlr.tensors.sums import LazySum
 
 
@@ -114,8 +115,8 @@ class TT(LowRankTensor):
         cores = [a[:, None, :, :, None] * b[None, :, :, None, :] for a, b in pairs]
         return self._of([core.flatten(3).flatten(0, 1) for core in cores])
 
-    def _apply(self, operator: Operator) -> Self:
-        pairs = list(zip(operator._stages, self._cores, strict=True))
+    def _apply(self, operator: LinearMap) -> Self:
+        pairs = list(zip(operator.stages, self._cores, strict=True))
         for stage, core in pairs:
             sizes = (stage.sources, *core.shape, stage.targets)
             _check_core(sizes, core, "apply() rounds as it goes")
@@ -151,7 +152,7 @@ class TT(LowRankTensor):
 
     def _permute(self, modes: Sequence[int], truncation: Truncation) -> Self:
         if list(modes) == sorted(modes, reverse=True):
-            return self._of(trains.flip(self._cores))._round(truncation)
+            return self._of(flip(self._cores))._round(truncation)
         return self._from_tree(restructuring.renumber(self._as_tree(), modes), truncation)
 
     def _tensordot(
@@ -173,7 +174,7 @@ class TT(LowRankTensor):
     def _dot(self, other: Self) -> Tensor:
         return evaluation.dot(self._cores, trains.Plain(other._cores))
 
-    def _bilinear(self, operator: Operator, other: Self) -> Tensor:
+    def _bilinear(self, operator: LinearMap, other: Self) -> Tensor:
         return evaluation.dot(self._cores, other._image(operator))
 
     def _norm(self) -> Tensor:
@@ -187,7 +188,7 @@ class TT(LowRankTensor):
         return value + (linear - linear.detach())
 
     def _entries(self, indices: Tensor) -> Tensor:
-        return evaluation.interface(self._cores, indices, self._cores[0])[:, 0]
+        return interface(self._cores, indices, self._cores[0])[:, 0]
 
     def _fibres(self, indices: Tensor) -> Tensor:
         return evaluation.fibres(self._cores, indices)
@@ -209,14 +210,14 @@ class TT(LowRankTensor):
 
     def _round_sum(self, total: LazySum[Self], truncation: Truncation) -> Self:
         parts = [s.tensor._image(s.operator) for s in total.summands]
-        start = total.coefficients()[None]
+        start = total._coefficients()[None]
         train = trains.Sum(parts, start, torch.ones_like(start), total.outer)
-        return self._rounded(train, truncation, total.requires_grad())
+        return self._rounded(train, truncation, total._requires_grad())
 
-    def _image(self, operator: Operator | None) -> trains.Train:
+    def _image(self, operator: LinearMap | None) -> trains.Train:
         if operator is None:
             return trains.Plain(self._cores)
-        return trains.Applied(operator._stages, self._cores)
+        return trains.Applied(operator.stages, self._cores)
 
     def _rounded(self, train: trains.Train, truncation: Truncation, gradients: bool) -> Self:
         return self._of(rounding.round_train(train, truncation, differentiable=gradients))

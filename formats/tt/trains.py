@@ -6,14 +6,10 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchlr.formats.unfoldings import Mapped, Stacked, Unfolding, unfold_core, unfold_operator
+from torchlr.linalg.channels import Stage
+from torchlr.linalg.cores import flip
 from torchlr.linalg.factors import Factor
-from torchlr.operators.channels import Stage
-
-
-def flip(cores: Sequence[Tensor]) -> list[Tensor]:
-    """The cores of the tensor with its modes in reverse order."""
-    return [core.permute(2, 1, 0) for core in reversed(cores)]
+from torchlr.linalg.unfoldings import Mapped, Stacked, Unfolding, unfold_core, unfold_operator
 
 
 class Train(ABC):

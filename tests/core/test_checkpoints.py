@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import scipy.stats
 
 import torchlr as lr
 from tests.dense import relative
@@ -79,6 +80,64 @@ def test_a_checkpoint_of_version_1_goes_on(tmp_path):
     )
     assert seen[0].iteration == 3
     assert resumed.objective == pytest.approx(lr.minimize(SPARSE.statement()).objective)
+
+
+def small(name, **settings):
+    return make_problem(name, settings, small=True)
+
+
+def shares():
+    grid = lr.ParameterGrid([scipy.stats.uniform(0.5, 1)] * 4, nodes=3)
+    model = lr.Model(lambda u, p: (p / (u + 0.1)).sum(1), grid, start=[0.5] * 4, bounds=(0, 1))
+    return lr.RandomDesign(model=model, volume_fraction=0.5)
+
+
+# By the name of the file that the first release wrote: the problem, the options, the iteration at
+# which it was interrupted, and the objective that it reached when it was not.
+INTERRUPTED = {
+    "semismooth-newton": (
+        small("disk-control", cells=8, parameters=2).statement,
+        {},
+        1,
+        0.04359568,
+    ),
+    "interior-point": (
+        small("obstacle", refinements=2, parameters=2, nodes=5).statement,
+        {},
+        0,
+        -11.254216,
+    ),
+    "barrier": (
+        small("obstacle", refinements=2, parameters=2, nodes=3).statement,
+        {"linear_solver": "pcg", "tol": 1e-2},
+        4,
+        -4.048291,
+    ),
+    "all-at-once": (
+        small("elliptic-control", cells=4, parameters=2, degree=2).statement,
+        {},
+        6,
+        1.7234717e-4,
+    ),
+    "reduced-newton": (
+        small("cvar-elliptic", cells=16, parameters=2, nodes=5).statement,
+        {},
+        1,
+        0.11759427,
+    ),
+    "moreau-yosida": (small("state-constraints", cells=8, nodes=5).statement, {}, 3, 0.33959401),
+    "projected-gradient": (shares, {}, 1000, 6.5707477),
+}
+
+
+@pytest.mark.parametrize("name", INTERRUPTED)
+def test_every_optimiser_goes_on_from_a_checkpoint_of_the_first_release(name, tmp_path):
+    statement, options, iteration, objective = INTERRUPTED[name]
+    file, seen = shutil.copy(STORED.with_stem(f"{STORED.stem}-{name}"), tmp_path), []
+    checkpoint = lr.Checkpoint(file, resume=True)
+    resumed = lr.minimize(statement(), checkpoint=checkpoint, callback=seen.append, **options)
+    assert seen[0].iteration == iteration
+    assert resumed.objective == pytest.approx(objective, rel=options.get("tol", 1e-3))
 
 
 @pytest.mark.parametrize(

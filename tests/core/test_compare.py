@@ -83,3 +83,12 @@ def test_the_norm_of_blocks_needs_no_invertible_mean():
     (row,) = lr.compare(system, solvers=["minres"], norm="blocks").rows
     assert row["converged"]
     assert row["error"] < 1e-8
+
+
+def test_crosses_are_compared_on_fresh_points():
+    def f(index):
+        return 1 / (1 + index.double().sum(1))
+
+    rows = lr.compare((f, (8,) * 6), solvers=["pca-cross", "tt-cross"], rtol=1e-4).rows
+    assert [row["method"] for row in rows] == ["pca-cross", "tt-cross"]
+    assert all(0 < row["error"] < 1e-4 and row["evaluations"] < 8**5 for row in rows)

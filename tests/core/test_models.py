@@ -17,7 +17,7 @@ import torch
 import torchlr as lr
 from tests.dense import diffusion, relative
 from torchlr.cli.main import main
-from torchlr.models.workers import local_processes
+from torchlr.workers import local_processes
 
 GRID = lr.ParameterGrid([scipy.stats.uniform(0, 1)] * 4, nodes=4)
 

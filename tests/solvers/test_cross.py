@@ -1,4 +1,5 @@
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import array, relative
+
+on_crosses = pytest.mark.parametrize("solver", ["pca-cross", "tt-cross"])
 
 
 def reciprocal(index):
@@ -29,16 +32,17 @@ def recording(f):
     return recorded
 
 
+@on_crosses
 @given(
     st.lists(st.integers(1, 7), min_size=1, max_size=6),
     st.integers(1, 4),
     st.sampled_from([0, 1, 5]),
     st.integers(0, 99),
 )
-def test_a_train_is_recovered_from_its_entries(shape, rank, outputs, seed):
+def test_a_train_is_recovered_from_its_entries(solver, shape, rank, outputs, seed):
     x = lr.randn([outputs, *shape] if outputs else shape, rank, seed=seed)
-    solution = lr.cross(x._fibres if outputs else x.entries, shape, seed=seed)
-    assert solution.converged
+    solution = lr.cross(x._fibres if outputs else x.entries, shape, solver=solver, seed=seed)
+    assert (solution.converged, solution.method) == (True, solver)
     assert solution.x.ranks == x.round().ranks
     assert relative(solution.x, x) < 1e-8
 
@@ -52,11 +56,12 @@ FUNCTIONS = {
 }
 
 
+@on_crosses
 @pytest.mark.parametrize("rtol", [1e-2, 1e-6])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_the_reported_error_is_the_true_one_and_no_point_is_repeated(name, rtol):
+def test_the_reported_error_is_the_true_one_and_no_point_is_repeated(name, rtol, solver):
     f, shape = recording(FUNCTIONS[name]), (7,) * 6
-    solution = lr.cross(f, shape, rtol=rtol)
+    solution = lr.cross(f, shape, solver=solver, rtol=rtol)
     true = relative(solution.x, everywhere(FUNCTIONS[name], shape))
     assert solution.converged
     assert true <= rtol
@@ -81,11 +86,12 @@ def test_thousands_of_outputs_need_few_runs():
     assert solution.evaluations < 2500
 
 
+@on_crosses
 @pytest.mark.parametrize("format", lr.available("formats"))
-def test_any_format_comes_out_of_cross_and_apply(format):
-    x = lr.cross(reciprocal, (5, 4, 6), format=format).x
+def test_any_format_comes_out_of_cross_and_apply(format, solver):
+    x = lr.cross(reciprocal, (5, 4, 6), solver=solver, format=format).x
     y = lr.randn(x.shape, 2)
-    found = lr.apply(lambda a, b: (a * b).cos(), x, y)
+    found = lr.apply(lambda a, b: (a * b).cos(), x, y, solver=solver)
     assert type(x) is type(found) is type(lr.ones((1,), format=format))
     assert relative(found, np.cos(everywhere(reciprocal, x.shape) * array(y))) < 2e-8
 
@@ -97,27 +103,31 @@ def test_apply_sees_a_local_feature_of_a_large_mode():
     assert relative(lr.apply(torch.log, x, rtol=1e-6), np.log(array(x))) < 1e-6
 
 
-def test_far_hermite_nodes_do_not_dominate():
+@on_crosses
+def test_far_hermite_nodes_do_not_dominate(solver):
     grid = lr.ParameterGrid([scipy.stats.norm()] * 4, nodes=25)
-    y = lr.surrogate(lambda p: p.sum(1).exp() + p.sum(1).cos() + 1 / (1 + p.exp().sum(1)), grid).x
+    y = lr.surrogate(
+        lambda p: p.sum(1).exp() + p.sum(1).cos() + 1 / (1 + p.exp().sum(1)), grid, solver=solver
+    ).x
     total = sum(np.meshgrid(*grid.nodes))
     exact = np.exp(total) + np.cos(total) + 1 / (1 + sum(np.exp(np.meshgrid(*grid.nodes))))
     roots = np.sqrt(array(lr.from_factors(grid.weights)))
     assert relative(array(y) * roots, exact * roots) < 1e-6
 
 
-def test_a_single_entry_is_found_with_a_pivot_and_missed_openly_without():
+@on_crosses
+def test_a_single_entry_is_found_with_a_pivot_and_missed_openly_without(solver):
     index = [3, 1, 4, 1, 5, 9, 2, 6]
 
     def spike(i):
         return (i == torch.tensor(index)).all(1)
 
-    x = lr.cross(spike, (10,) * 8, pivots=[index]).x
+    x = lr.cross(spike, (10,) * 8, solver=solver, pivots=[index]).x
     assert float(x[*index]) == pytest.approx(1) == float(x.norm())
-    x = lr.cross(lambda i: reciprocal(i) + spike(i), (10,) * 8, pivots=[index]).x
+    x = lr.cross(lambda i: reciprocal(i) + spike(i), (10,) * 8, solver=solver, pivots=[index]).x
     assert float(x[*index]) == pytest.approx(1 + 1 / 32)
     with pytest.warns(lr.ConvergenceWarning, match="only zeros.*pivots"):
-        assert lr.cross(spike, (10,) * 8).status == "only_zeros"
+        assert lr.cross(spike, (10,) * 8, solver=solver).status == "only_zeros"
 
 
 @pytest.mark.parametrize(
@@ -130,24 +140,29 @@ def test_a_single_entry_is_found_with_a_pivot_and_missed_openly_without():
         (lambda i: 1 + i[:, 0] * i[:, 13], (2,) * 14, 2),
     ],
 )
-def test_degenerate_functions_are_exact(f, shape, rank):
-    solution = lr.cross(f, shape, pivots=[[0] * len(shape)])
+@on_crosses
+def test_degenerate_functions_are_exact(f, shape, rank, solver):
+    solution = lr.cross(f, shape, solver=solver, pivots=[[0] * len(shape)])
     assert set(solution.x.ranks) <= {rank}
     assert relative(solution.x, everywhere(f, shape)) < 1e-13
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
-def test_results_do_not_depend_on_the_scale(scale):
-    plain, scaled = (lr.cross(lambda i, s=s: s * reciprocal(i), (6,) * 5) for s in (1, scale))
+@on_crosses
+def test_results_do_not_depend_on_the_scale(scale, solver):
+    plain, scaled = (
+        lr.cross(lambda i, s=s: s * reciprocal(i), (6,) * 5, solver=solver) for s in (1, scale)
+    )
     assert scaled.x.ranks == plain.x.ranks
     assert relative(scaled.x / scale, everywhere(reciprocal, (6,) * 5)) < 1e-8
 
 
-def test_a_start_is_checked_used_and_left_as_it_was():
+@on_crosses
+def test_a_start_is_checked_used_and_left_as_it_was(solver):
     shape, state = (6,) * 8, torch.get_rng_state()
-    first, again = (lr.cross(reciprocal, shape, rtol=1e-5) for _ in range(2))
-    assert lr.cross(reciprocal, shape, rtol=1e-5, x0=first.x).iterations == 0
-    tighter = lr.cross(reciprocal, shape, x0=first.x)
+    first, again = (lr.cross(reciprocal, shape, solver=solver, rtol=1e-5) for _ in range(2))
+    assert lr.cross(reciprocal, shape, solver=solver, rtol=1e-5, x0=first.x).iterations == 0
+    tighter = lr.cross(reciprocal, shape, solver=solver, x0=first.x)
     assert tighter.converged
     assert all(map(torch.equal, first.x.cores, again.x.cores))
     assert torch.equal(state, torch.get_rng_state())
@@ -160,19 +175,43 @@ def noisy(index):
 
 
 @pytest.mark.parametrize("budget", [100, 3000, 10**6])
-def test_noise_ends_within_the_budget_with_its_measured_error(budget):
+@on_crosses
+def test_noise_ends_within_the_budget_with_its_measured_error(budget, solver):
     with pytest.warns(lr.ConvergenceWarning, match="may be noisy"):
-        solution = lr.cross(noisy, (12,) * 6, max_evaluations=budget)
+        solution = lr.cross(noisy, (12,) * 6, solver=solver, max_evaluations=budget)
     index = torch.from_numpy(np.random.default_rng(1).integers(12, size=(5000, 6)))
     assert solution.evaluations <= budget
     assert 1 / 3 < solution.error / relative(solution.x.entries(index), noisy(index)) < 3
 
 
-def test_a_rank_cap_and_single_precision_are_named():
+@on_crosses
+def test_a_rank_cap_and_single_precision_are_named(solver):
     with pytest.warns(lr.ConvergenceWarning, match="max_rank=2"):
-        assert max(lr.cross(reciprocal, (6,) * 5, max_rank=2).x.ranks) == 2
+        assert max(lr.cross(reciprocal, (6,) * 5, solver=solver, max_rank=2).x.ranks) == 2
     with pytest.warns(lr.ConvergenceWarning, match="are float32"):
-        assert lr.cross(lambda i: 1 / (1 + i.sum(1)), (6,) * 5).x.dtype == torch.float32
+        assert (
+            lr.cross(lambda i: 1 / (1 + i.sum(1)), (6,) * 5, solver=solver).x.dtype == torch.float32
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class EveryEntry(lr.CrossSolver):
+    """A plugin. It is off by the factor `gain`."""
+
+    gain: float = 1.0
+
+    def iterate(self, function, x0, requests):
+        indices = np.indices(function.shape).reshape(len(function.shape), -1).T
+        for _ in requests:
+            yield lr.from_dense(self.gain * function.at(indices).T.reshape(-1, *function.shape))
+
+
+def test_a_plugin_is_judged_by_the_same_check():
+    solution = lr.cross(reciprocal, (7,) * 4, solver=EveryEntry(), format="ht")
+    assert (solution.method, solution.computed_in) == ("EveryEntry", "tt")
+    assert relative(solution.x, everywhere(reciprocal, (7,) * 4)) < 1e-8
+    with pytest.warns(lr.ConvergenceWarning, match="an error of 1.00e-02"):
+        lr.cross(reciprocal, (7,) * 4, solver=EveryEntry(gain=1.01))
 
 
 def raising(index):
@@ -212,6 +251,8 @@ def test_a_fault_in_apply_names_the_entry():
         ({"max_evaluations": 2}, "does not suffice"),
         ({"maxrank": 2}, "Did you mean 'max_rank'"),
         ({"executor": 2}, "executor must be a concurrent.futures.Executor"),
+        ({"solver": "amen"}, "solver must be a cross solver"),
+        ({"solver": "tt-cross", "enrichment": 0}, "enrichment must be at least 1"),
         ({"rtol": 0}, "rtol must be finite and positive"),
     ],
 )

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import array, relative
-from torchlr.solvers import extremes
+from torchlr.tensors import extremes
 
 METHODS = ["solve", "cross", "newton-schulz"]
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import relative
-from torchlr.solvers.moreau_yosida.penalty import Penalty
+from torchlr.solvers.optimization.moreau_yosida.penalty import Penalty
 
 GRID = lr.ParameterGrid([scipy.stats.uniform(-1, 2)] * 4, nodes=5)
 MIXING = torch.linspace(-2, 3, 12, dtype=torch.float64).reshape(4, 3).cos() / 10

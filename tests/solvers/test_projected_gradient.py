@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import array, relative
-from torchlr.solvers.projected_gradient.projection import project
+from torchlr.solvers.optimization.projected_gradient.projection import project
 
 GRID = lr.ParameterGrid([scipy.stats.uniform(-1, 2)] * 2, nodes=3)
 MASSES = np.array([1.0, 2.0, 1.0, 0.5])
@@ -87,7 +87,7 @@ def test_a_design_that_only_its_truncation_holds_has_not_converged():
 def test_the_projection_is_admissible_and_nearest(values, fraction):
     problem = problem_of(volume_fraction=fraction)
     rows = torch.tensor([values], dtype=torch.float64)
-    found = array(project(problem, rows, problem.model._lower, problem.model._upper)[0])
+    found = array(project(problem, rows, problem.model.lower, problem.model.upper)[0])
     assert found @ MASSES == pytest.approx(fraction * 4.5)
     assert 0 <= found.min() <= found.max() <= 1
     # No other admissible point lies at an acute angle.

@@ -109,8 +109,8 @@ def test_an_equations_gradient_matches_finite_differences(nonlinearity):
     model, point = equation(nonlinearity=nonlinearity), torch.tensor([[0.3, -0.6]]).double()
     u = torch.tensor([1.0, 2.0, 3.0]).double()
     same = {"start": np.zeros(3), "adjoint": "finite-differences"}
-    differences = lr.Model(model.function, model.grid, **same)._with_gradients(u, point)
-    assert relative(model._with_gradients(u, point), differences) < 1e-7
+    differences = lr.Model(model.function, model.grid, **same).with_gradients(u, point)
+    assert relative(model.with_gradients(u, point), differences) < 1e-7
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_smoothing_adds_no_more_than_its_bound(values, level, smoothing):
     costs = torch.tensor(values, dtype=torch.float64)
     exact = min(t + (costs - t).relu().mean() / (1 - level) for t in costs)
     found = (
-        lr.CVaR(level, smoothing)._envelope(costs, 0 * costs + 1 / len(costs)).value(costs).mean()
+        lr.CVaR(level, smoothing).envelope(costs, 0 * costs + 1 / len(costs)).value(costs).mean()
     )
     assert -1e-9 <= found - exact <= smoothing * np.log(2) / (1 - level) + 1e-9
 

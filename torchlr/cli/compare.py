@@ -22,6 +22,7 @@ def main(options: argparse.Namespace) -> int:
         formats=_names("--formats", options.formats),
         solvers=_names("--solvers", options.solvers),
         linear_solvers=_names("--linear-solvers", options.linear_solvers),
+        cross_solvers=_names("--cross-solvers", options.cross_solvers),
         vary=vary,
         time_limit=checks.number("--time-limit", options.time_limit),
         memory_limit=_limit("--memory-limit", options.memory_limit),

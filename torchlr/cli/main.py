@@ -54,6 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--format", metavar="F", help="the format of the tensors")
     run.add_argument("--solver", metavar="S", help="the solver of the problem")
     run.add_argument("--linear-solver", metavar="S", help="the solver of its linear systems")
+    run.add_argument("--cross-solver", metavar="S", help="the method of its crosses")
     run.add_argument("--workers", type=int, metavar="N", help="run the samples in N processes")
     run.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
     run.set_defaults(module="run")
@@ -63,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--formats", metavar="F1,F2", help="the formats to try")
     compare.add_argument("--solvers", metavar="S1,S2", help="the solvers to try")
     compare.add_argument("--linear-solvers", metavar="S1,S2", help="the linear solvers to try")
+    compare.add_argument("--cross-solvers", metavar="S1,S2", help="the crosses to try")
     compare.add_argument(
         "--vary", action="append", default=[], metavar="KEY=V1,V2", help="the values to try"
     )

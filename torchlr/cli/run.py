@@ -8,22 +8,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchlr import checks
-from torchlr.models.workers import local_processes
+from torchlr.drivers.checkpoint import Checkpoint
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.running.output import prepare_folder, write_results
 from torchlr.running.settings import make_problem, parse_settings
 from torchlr.running.summary import execute, to_json
 from torchlr.running.tables import format_table, show
-from torchlr.solving.checkpoint import Checkpoint
+from torchlr.workers import local_processes
 
 
 def main(options: argparse.Namespace) -> int:
     settings = parse_settings(options.problem, options.set)
     problem = make_problem(options.problem, settings, small=options.small)
     choices: dict[str, Any] = {"progress": True}
-    for key, registry in {"format": FORMATS, "solver": SOLVERS, "linear_solver": SOLVERS}.items():
+    for key in ("format", "solver", "linear_solver", "cross_solver"):
         if (name := getattr(options, key)) is not None:
-            registry.get(name)
+            (FORMATS if key == "format" else SOLVERS).get(name)
             choices[key] = name
     if options.resume and not problem.resumable:
         raise ValueError(f"--resume is for optimisers, and {options.problem} has none")

@@ -16,12 +16,12 @@ import psutil
 from torchlr import checks
 from torchlr.comparing.isolation import Failure, isolated
 from torchlr.comparing.trials import as_subject
+from torchlr.drivers.base import Solver
 from torchlr.linalg.arrays import as_list
 from torchlr.registry import FORMATS, SOLVERS, Registry
 from torchlr.running.output import prepare_folder, write_figure, write_text
 from torchlr.running.summary import to_json
 from torchlr.running.tables import format_table, show
-from torchlr.solving.solver import Solver
 
 _MEASURES = ("status", "seconds", "peak_bytes", "max_rank", "iterations", "error")
 
@@ -51,7 +51,7 @@ class Comparison:
         return str(row[name]) if name in self._keys else show(name, row.get(name))
 
     def _label(self, row: Mapping[str, Any]) -> str:
-        named = ("format", "solver", "linear_solver")
+        named = ("format", "solver", "linear_solver", "cross_solver")
         parts = [str(row[key]) if key in named else f"{key}={row[key]}" for key in self._keys]
         return ", ".join(parts) or "default"
 
@@ -75,6 +75,7 @@ def compare(
     formats: Sequence[str] | None = None,
     solvers: Sequence[str | Solver] | None = None,
     linear_solvers: Sequence[str | Solver] | None = None,
+    cross_solvers: Sequence[str | Solver] | None = None,
     vary: Mapping[str, Iterable[Any]] | None = None,
     time_limit: float = 600.0,
     memory_limit: float | None = None,
@@ -88,16 +89,18 @@ def compare(
     a row that says why, and the others go on.
 
     Args:
-        problem: a linear system `(A, b)`, a statement such as `LinearControl`, a `Problem`, or its
-            name. The `error` is, in that order: the exact residual, the checked optimality, and
-            the problem's own measure of its true error.
-        formats, solvers, linear_solvers: names or instances. None leaves the default.
+        problem: a linear system `(A, b)`; `(f, shape)` for `cross` or `(model, grid)` for
+            `surrogate`; a statement such as `LinearControl`; or a `Problem` or its name. The
+            `error` is, in that order: the exact residual, the relative error at 1,024 fresh points,
+            the checked optimality, and the problem's own measure of its true error.
+        formats, solvers: names or instances. None leaves the default.
+        linear_solvers, cross_solvers: likewise, for those that an optimiser calls.
         vary: the values to try for some settings, such as `{"rtol": [1e-4, 1e-8]}`.
         time_limit, memory_limit: for each run, in seconds and GB. By default a run may take
             three quarters of the memory that is free.
         out: a folder for comparison.csv, .json and .png, which are brought up to date after each
             run.
-        **settings: options of `solve` or `minimize`, or settings of the `Problem`, for all runs.
+        **settings: options of the call that solves, or settings of the `Problem`, for all runs.
 
     >>> A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
     >>> found = lr.compare((A, lr.ones((3, 2))), formats=["ht"], solvers=["pcg"], rtol=1e-6)
@@ -112,6 +115,7 @@ def compare(
         "format": _choices("formats", formats, FORMATS),
         "solver": _choices("solvers", solvers, SOLVERS),
         "linear_solver": _choices("linear_solvers", linear_solvers, SOLVERS),
+        "cross_solver": _choices("cross_solvers", cross_solvers, SOLVERS),
     }
     methods = {key: values for key, values in given.items() if values}
     if not isinstance(vary, Mapping | None):

@@ -1,25 +1,32 @@
 """One run of a comparison, for each kind of thing that can be compared."""
 
 import dataclasses
+import math
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchlr import checks
+from torchlr.drivers.approximate import cross, surrogate
+from torchlr.drivers.minimize import minimize
+from torchlr.drivers.solution import Solution
+from torchlr.drivers.solve import solve
+from torchlr.drivers.system import LinearSystem
+from torchlr.drivers.validation import validate
 from torchlr.errors import ConvergenceWarning
 from torchlr.linalg.truncation import Truncation
+from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.operators.operator import check_operator
 from torchlr.operators.preconditioners import as_preconditioner
+from torchlr.parameters.grid import ParameterGrid
 from torchlr.registry import PROBLEMS
 from torchlr.running.problem import Problem
 from torchlr.running.summary import execute, peak_bytes
-from torchlr.solving.linear import solve
-from torchlr.solving.optimize import minimize
-from torchlr.solving.solution import Solution
-from torchlr.solving.system import LinearSystem
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+_JUDGED_POINTS = 1024  # Fresh runs for the error of a cross. More would make it less uncertain.
 
 
 class Subject(ABC):
@@ -90,18 +97,42 @@ class System(Subject):
         return row | {"error": system.exact_residual(self._b._adopt(solution.x))}
 
 
+class Function(Subject):
+    """A function of indices with its shape, or a model with its grid."""
+
+    headline = ("evaluations",)
+
+    def __init__(self, function: Callable[..., Any], grid: Any) -> None:
+        self._function = function
+        self._grid = grid if isinstance(grid, ParameterGrid) else checks.shape("shape", grid)
+
+    def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+        options = {**choices, **settings}
+        if "cross_solver" in options:
+            options["solver"] = options.pop("cross_solver")
+        approximate: Any = surrogate if isinstance(self._grid, ParameterGrid) else cross
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            solution = approximate(self._function, self._grid, **options)
+        row = _measure(solution, start) | {"evaluations": solution.evaluations}
+        # One judge for all, on points that had no say in when a method stopped.
+        fresh = ModelOnGrid(self._function, self._grid, executor=options.get("executor"))
+        return row | {"error": validate(fresh, solution.x, math.inf, _JUDGED_POINTS, 0).error}
+
+
 def as_subject(problem: Any) -> Subject:
     if isinstance(problem, str):
         problem = PROBLEMS.get(problem)()
     if isinstance(problem, Problem):
         return NamedProblem(problem)
     if isinstance(problem, tuple | list) and len(problem) == 2:
-        return System(*problem)
+        is_system = isinstance(problem[1], LowRankTensor) or not callable(problem[0])
+        return System(*problem) if is_system else Function(*problem)
     if hasattr(problem, "default_solver"):
         return Statement(problem)
     raise TypeError(
-        "problem must be a pair (A, b), a statement such as LinearControl, a Problem or its name; "
-        f"got {type(problem).__name__}"
+        "problem must be a pair (A, b), (f, shape) or (model, grid), a statement such as "
+        f"LinearControl, a Problem or its name; got {type(problem).__name__}"
     )
 
 
@@ -111,6 +142,7 @@ def _measure(solution: Solution, start: float) -> dict[str, Any]:
         "status": str(solution.status),
         "converged": solution.converged,
         "message": solution.message,
+        "method": solution.method,
         "seconds": time.perf_counter() - start,
         "peak_bytes": peak_bytes(),
         "iterations": solution.iterations,

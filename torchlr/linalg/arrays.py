@@ -136,6 +136,7 @@ def check_dtype(dtype: object) -> torch.dtype:
 
 
 def to_numpy(tensor: Tensor) -> Array:
+    """In float64, on the CPU and without a gradient. It may share the tensor's memory."""
     return tensor.detach().to("cpu", torch.float64).numpy()
 
 

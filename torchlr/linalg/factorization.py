@@ -67,6 +67,7 @@ class Refactorization:
         self._solver: Any = None
 
     def solve(self, name: str, values: Array, rhs: Array) -> Array:
+        """The solution for the matrix of these values, which errors call `name`."""
         upper = scipy.sparse.csc_array((values[self._lower], *self._pattern), (len(rhs),) * 2)
         try:
             if self._solver is None:

@@ -20,7 +20,7 @@ from torchlr.linalg.factorization import Factorization, is_symmetric
 
 
 class Factor(ABC):
-    """A linear map of the fibres of one mode."""
+    """A linear map of the fibres of one mode. `@` applies it to the columns of a torch matrix."""
 
     shape: tuple[int, int]
 
@@ -29,9 +29,14 @@ class Factor(ABC):
 
     @property
     @abstractmethod
-    def T(self) -> "Factor": ...
+    def T(self) -> "Factor":
+        """The transpose."""
 
-    def on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
+    def times(self, vector: Tensor) -> Tensor:
+        """The product with one vector."""
+        return (self @ vector[:, None])[:, 0]
+
+    def _on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
         """The rows of `self @ matrix` that can be nonzero, and their values."""
         return slice(None), self @ matrix
 
@@ -57,25 +62,28 @@ class Matrix(Factor):
     def T(self) -> "Matrix": ...
 
     @abstractmethod
-    def with_values(self, values: Tensor) -> "Matrix": ...
+    def _with_values(self, values: Tensor) -> "Matrix": ...
 
     def scaled(self, scalar: Tensor | float) -> "Matrix":
-        return self.with_values(self.values * scalar)
+        """The matrix times a number."""
+        return self._with_values(self.values * scalar)
 
     @abstractmethod
     def to_scipy(self) -> Any:
         """The matrix as a float64 CSR array."""
 
     @abstractmethod
-    def entries(self) -> tuple[Tensor, Tensor]:
+    def _nonzeros(self) -> tuple[Tensor, Tensor]:
         """The 2 × nnz indices, and the values."""
 
     @cached_property
     def symmetric(self) -> bool:
+        """Whether it equals its transpose, up to rounding errors."""
         return self.shape[0] == self.shape[1] and is_symmetric(self.to_scipy())
 
     @cached_property
     def diagonal(self) -> Tensor:
+        """The diagonal, as a float64 vector."""
         return torch.from_numpy(self.to_scipy().diagonal())
 
     @cached_property
@@ -100,10 +108,10 @@ class Dense(Matrix):
     def T(self) -> "Dense":
         return Dense(self.values.T)
 
-    def with_values(self, values: Tensor) -> "Dense":
+    def _with_values(self, values: Tensor) -> "Dense":
         return Dense(values)
 
-    def entries(self) -> tuple[Tensor, Tensor]:
+    def _nonzeros(self) -> tuple[Tensor, Tensor]:
         return torch.ones_like(self.values).nonzero().T, self.values.flatten()
 
     def to_scipy(self) -> Any:
@@ -111,6 +119,8 @@ class Dense(Matrix):
 
 
 class Diagonal(Matrix):
+    """The diagonal matrix of a torch vector."""
+
     def __init__(self, values: Tensor) -> None:
         self.values = values
         self.shape = (len(values), len(values))
@@ -125,10 +135,10 @@ class Diagonal(Matrix):
     def T(self) -> "Diagonal":
         return self
 
-    def with_values(self, values: Tensor) -> "Diagonal":
+    def _with_values(self, values: Tensor) -> "Diagonal":
         return Diagonal(values)
 
-    def entries(self) -> tuple[Tensor, Tensor]:
+    def _nonzeros(self) -> tuple[Tensor, Tensor]:
         return torch.arange(len(self.values), device=self.values.device).expand(2, -1), self.values
 
     def to_scipy(self) -> Any:
@@ -147,7 +157,7 @@ class Sparse(Matrix):
         self._pointers = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
         self._columns = self.indices[1]
 
-    def on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
+    def _on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
         if torch.is_grad_enabled() and self.values.requires_grad:
             # The gradient of torch's sparse product by its values passes through a dense matrix.
             rows, columns = self.indices.to(matrix.device)
@@ -175,7 +185,7 @@ class Sparse(Matrix):
         return {name: value for name, value in vars(self).items() if name != "_packed"}
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
-        rows, product = self.on_rows(matrix)
+        rows, product = self._on_rows(matrix)
         if isinstance(rows, slice):
             return product
         return matrix.new_zeros(self.shape[0], matrix.shape[1]).index_copy(0, rows, product)
@@ -184,10 +194,10 @@ class Sparse(Matrix):
     def T(self) -> "Sparse":
         return Sparse(self.indices.flip(0), self.values, (self.shape[1], self.shape[0]))
 
-    def with_values(self, values: Tensor) -> "Sparse":
+    def _with_values(self, values: Tensor) -> "Sparse":
         return Sparse(self.indices, values, self.shape)
 
-    def entries(self) -> tuple[Tensor, Tensor]:
+    def _nonzeros(self) -> tuple[Tensor, Tensor]:
         return self.indices, self.values
 
     def to_scipy(self) -> Any:

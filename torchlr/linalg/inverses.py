@@ -1,6 +1,5 @@
 """Inverses of a spatial matrix that may be approximate, as factors."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,8 +21,7 @@ _WIDEST_CUT = 1000
 
 def spatial_inverse(name: str, matrix: Any, method: str) -> Factor:
     """A factorisation, or one V-cycle of algebraic multigrid. Both keep a matrix's symmetry."""
-    if method not in METHODS:
-        raise ValueError(checks.unknown("spatial solver", method, METHODS))
+    checks.choice("spatial solver", method, METHODS)
     matrix = scipy.sparse.csr_array(matrix)
     suits = method != "direct" and bool((matrix.diagonal() > 0).all()) and is_symmetric(matrix)
     if method == "multigrid" and not suits:
@@ -106,20 +104,3 @@ def _least_ritz_value(matrix: Any, roots: Array, upper: float) -> float:
         basis.append(image - (basis[-2] if len(basis) > 1 else 0))
     space = np.linalg.qr(np.array(basis).T).Q * roots[:, None]
     return float(np.linalg.eigvalsh(space.T @ (matrix @ space))[0])
-
-
-class Chain(Factor):
-    """A product of factors."""
-
-    def __init__(self, factors: Sequence[Factor]) -> None:
-        self._factors = factors
-        self.shape = (factors[0].shape[0], factors[-1].shape[1])
-
-    @property
-    def T(self) -> Factor:
-        return Chain([factor.T for factor in reversed(self._factors)])
-
-    def __matmul__(self, matrix: Tensor) -> Tensor:
-        for factor in reversed(self._factors):
-            matrix = factor @ matrix
-        return matrix

@@ -28,9 +28,11 @@ class Truncation:
             object.__setattr__(self, "max_rank", checks.integer("max_rank", self.max_rank))
 
     def at(self, rtol: float) -> "Truncation":
+        """The same, with this tolerance."""
         return replace(self, rtol=rtol)
 
     def generator(self) -> torch.Generator:
+        """A private generator of random numbers, from the seed."""
         return torch.Generator().manual_seed(self.seed % 2**64)
 
 

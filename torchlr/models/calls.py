@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 
 from torchlr.errors import ModelError
-from torchlr.linalg.arrays import Array, as_numbers
-from torchlr.models.workers import CHUNKS, Shared
+from torchlr.linalg.arrays import as_numbers
+from torchlr.workers import CHUNKS, Shared
 
 
 class Outcome(NamedTuple):
@@ -67,9 +67,10 @@ def _failure(fault: str, trace: str = "") -> Outcome:
 
 
 def run_at(
-    model: Callable[[torch.Tensor], Any], points: Array, executor: Executor | None
+    model: Callable[[torch.Tensor], Any], points: Any, executor: Executor | None = None
 ) -> torch.Tensor:
-    """The values at points that lie on no grid."""
+    """The values of a batched function at N × d points, with a `ModelError` for any fault."""
+    points = np.asarray(points)
     count = CHUNKS if executor else 1 + len(points) // 1024
     batches = np.array_split(points, min(len(points), count))
     outcomes = dict(Shared(partial(call_model, model)).map(executor, batches))

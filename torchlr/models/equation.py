@@ -11,11 +11,11 @@ from torch import Tensor
 from torchlr.linalg.arrays import Array, as_real, to_numpy
 from torchlr.linalg.factorization import Factorization, factorize
 from torchlr.linalg.threads import map_threads
+from torchlr.models import fields
 from torchlr.models.model import Model
 from torchlr.operators.fibres import check_decoupled, fibre_systems
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
-from torchlr.statements import fields
 from torchlr.tensors.interface import LowRankTensor
 
 _NEWTON_STEPS = 50
@@ -57,12 +57,12 @@ class EquationModel(Model):
         check_decoupled("operator", operator)
         if not (nonlinearity is None or callable(nonlinearity)):
             raise TypeError(f"nonlinearity must be a function, got {type(nonlinearity).__name__}")
-        self._nonlinearity = nonlinearity
-        self._control_matrix = fields.control_matrix(control_matrix, size)
-        self._mass = fields.mass_matrix("mass", mass, size, definite=False)
-        self._target = fields.field("target", target, operator.shape)
-        self._load = fields.field("load", np.zeros(size) if load is None else load, operator.shape)
-        zero = fields.sample_of(self._target).new_zeros(self._control_matrix.shape[1])
+        self.nonlinearity = nonlinearity
+        self.control_matrix = fields.control_matrix(control_matrix, size)
+        self.mass = fields.mass_matrix("mass", mass, size, definite=False)
+        self.target = fields.field("target", target, operator.shape)
+        self.load = fields.field("load", np.zeros(size) if load is None else load, operator.shape)
+        zero = fields.sample_of(self.target).new_zeros(self.control_matrix.shape[1])
         if start is not None and as_real("start", start).numel() != len(zero):
             raise ValueError(
                 f"start must have {len(zero)} entries, one for each column of control_matrix"
@@ -76,12 +76,12 @@ class EquationModel(Model):
             adjoint=self._solved,
         )
 
-    def _linearized(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The nonlinearity and its derivative."""
-        assert self._nonlinearity is not None
+    def linearized(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The nonlinearity and its derivative, at each entry of y."""
+        assert self.nonlinearity is not None
         with torch.enable_grad():
             y = y.detach().requires_grad_()
-            values = self._nonlinearity(y)
+            values = self.nonlinearity(y)
             return values.detach(), torch.autograd.grad(values.sum(), y)[0]
 
     def _cost(self, controls: Tensor, points: Tensor) -> Tensor:
@@ -91,10 +91,11 @@ class EquationModel(Model):
         self, controls: Tensor, points: Tensor
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         systems = fibre_systems(self.operator)
-        targets, loads = self._field_at(self._target, points), self._field_at(self._load, points)
-        coefficients = systems.interpolated(self.grid, points)
-        sources = to_numpy(loads + (self._control_matrix @ controls.T).T)
-        mass = self._mass.to_scipy()
+        targets, loads = self._field_at(self.target, points), self._field_at(self.load, points)
+        lagrange = self.grid._lagrange(to_numpy(points))
+        coefficients = systems._interpolated(lagrange, lambda x: self.grid.evaluate(x, points))
+        sources = to_numpy(loads + (self.control_matrix @ controls.T).T)
+        mass = self.mass.to_scipy()
 
         def solve(s: int) -> Array:
             y, jacobian = self._state(systems.matrix(coefficients[s]), sources[s])
@@ -103,10 +104,10 @@ class EquationModel(Model):
             return np.append((error * force).sum() / 2, jacobian.solve(force, transpose=True))
 
         # The nonlinearity is the user's code, which need not be safe on threads.
-        size = 0 if self._nonlinearity else 2 * systems.size
+        size = 0 if self.nonlinearity else 2 * systems.size
         found = torch.from_numpy(np.array(map_threads(solve, range(len(points)), unknowns=size)))
         costs, adjoints = found[:, 0], found[:, 1:]
-        return costs, lambda weights: (self._control_matrix.T @ (adjoints.T * weights)).T
+        return costs, lambda weights: (self.control_matrix.T @ (adjoints.T * weights)).T
 
     def _field_at(self, field: Tensor | LowRankTensor, points: Tensor) -> Tensor:
         if isinstance(field, LowRankTensor):
@@ -115,12 +116,12 @@ class EquationModel(Model):
 
     def _state(self, matrix: Any, source: Array) -> tuple[Array, Factorization]:
         """The state and its Jacobian. A Newton step is halved until the next one is shorter."""
-        if self._nonlinearity is None:
+        if self.nonlinearity is None:
             jacobian = factorize("the operator", matrix)
             return jacobian.solve(source), jacobian
 
         def residual(y: Array) -> tuple[Array, Array]:
-            values, slopes = map(to_numpy, self._linearized(torch.from_numpy(y)))
+            values, slopes = map(to_numpy, self.linearized(torch.from_numpy(y)))
             return matrix @ y + values - source, slopes
 
         y = np.zeros_like(source)

@@ -18,13 +18,17 @@ from torchlr.errors import ModelError
 from torchlr.linalg.arrays import DENSE_LIMIT, Array, Indices
 from torchlr.models.calls import Outcome, call_model, model_error
 from torchlr.models.journal import Journal
-from torchlr.models.workers import CHUNKS, Shared, check_executor
+from torchlr.workers import CHUNKS, Shared, check_executor
 
 _BATCH_ENTRIES = 2**22
 
 
 class OutOfBudget(Exception):
     """More points were asked for than may be evaluated."""
+
+    def __init__(self, budget: int) -> None:
+        super().__init__(budget)
+        self.budget = budget
 
 
 class Evaluator:
@@ -87,13 +91,18 @@ class Evaluator:
     def dtype(self) -> torch.dtype:
         return torch.float32 if self._values.dtype == np.float32 else torch.float64
 
+    def known(self) -> Indices:
+        """The indices of all points that were used."""
+        flat = np.frombuffer(b"".join(self._rows), self.index_type)
+        return flat.reshape(-1, len(self.shape)).astype(np.int64)
+
     def __call__(self, indices: NDArray[np.integer[Any]]) -> Tensor:
         """The N × q values, in float64."""
         keys = self._keys(indices)
         known = self.used
         new = [key for key in dict.fromkeys(keys) if key not in self._rows]
         if known + len(new) > self.budget:
-            raise OutOfBudget
+            raise OutOfBudget(self.budget)
         self._rows.update(zip(new, range(known, known + len(new)), strict=True))
         if stored := [key for key in new if key in self._stored]:
             self._keep(self._find(stored), np.array([self._stored.pop(key) for key in stored]))

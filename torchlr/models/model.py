@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import as_numbers, as_real, as_vector
+from torchlr.models import fields
 from torchlr.parameters.grid import ParameterGrid, check_grid
-from torchlr.statements import fields
 
 Function = Callable[[Tensor, Tensor], Any]
 
@@ -21,7 +21,7 @@ class Run(NamedTuple):
 
     costs: Tensor
     states: Tensor
-    pull: Callable[[Tensor, Tensor], Tensor]
+    vjp: Callable[[Tensor, Tensor], Tensor]
     """From weights of both, the N × m gradient of their weighted sum by the controls."""
 
 
@@ -37,11 +37,15 @@ class Model:
         control_mass: the matrix of the control's norm. By default the identity.
         adjoint: where derivatives come from. By default from autograd, so `function` must be
             written in torch. "finite-differences" takes 2 m more runs for each. Or a function with
-            the arguments of `function` that returns its result and a function `pull`, as
-            `torch.func.vjp` does: given weights in the form of the result, `pull` returns the N × m
+            the arguments of `function` that returns its result and a function `vjp`, as
+            `torch.func.vjp` does: given weights in the form of the result, `vjp` returns the N × m
             gradient of the weighted sum by the controls.
         difference_step: of finite differences, in the units of the control. The default, 6e-6 of
             its largest entry, needs results of about ten digits.
+
+    Attributes:
+        start, lower, upper: float64 vectors. An absent bound is infinite.
+        control_mass, lumped_mass: that matrix as a `toolkit.linalg.Matrix`, and its row sums.
 
     >>> grid = lr.ParameterGrid([scipy.stats.norm()] * 3)
     >>> lr.Model(lambda u, p: (u - p).square().sum(1), grid, start=[0, 0, 0], bounds=(-1, 1))
@@ -76,36 +80,34 @@ class Model:
             raise ValueError(f"start must be a vector, got shape {tuple(given.shape)}")
         size = given.numel()
         self._like = given.new_empty(0)
-        self._lower, self._upper = fields.bounds(bounds, size)
-        self._start = self._clamp(given.reshape(size).to("cpu", torch.float64))
-        mass = torch.ones_like(self._start) if control_mass is None else control_mass
-        self._control_mass = fields.mass_matrix("control_mass", mass, size, definite=True)
-        self._lumped = fields.lumped(self._control_mass).to(self._start)
+        self.lower, self.upper = fields.bounds(bounds, size)
+        self.start = self.clamp(given.reshape(size).to("cpu", torch.float64))
+        mass = torch.ones_like(self.start) if control_mass is None else control_mass
+        self.control_mass = fields.mass_matrix("control_mass", mass, size, definite=True)
+        self.lumped_mass = fields.lumped(self.control_mass).to(self.start)
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        return f"{name}({len(self._start)} controls, grid of shape {self.grid.shape})"
+        return f"{name}({len(self.start)} controls, grid of shape {self.grid.shape})"
 
-    def _clamp(self, control: Tensor) -> Tensor:
-        return control.clamp(self._lower, self._upper)
+    def clamp(self, control: Tensor) -> Tensor:
+        """The nearest control within the bounds."""
+        return control.clamp(self.lower, self.upper)
 
-    def _control(self, name: str, value: Any) -> Tensor:
-        """A user's control, which defaults to the start."""
+    def as_control(self, name: str, value: Any) -> Tensor:
+        """The argument `name` as a checked float64 control. None stands for `start`."""
         if value is None:
-            return self._start
-        return as_vector(name, value, len(self._start)).detach().to(self._start)
+            return self.start
+        return as_vector(name, value, len(self.start)).detach().to(self.start)
 
-    def _times_mass(self, control: Tensor) -> Tensor:
-        return (self._control_mass @ control[:, None])[:, 0]
-
-    def _free(self, control: Tensor, gradient: Tensor) -> Tensor:
+    def free(self, control: Tensor, gradient: Tensor) -> Tensor:
         """Where no bound holds the control against this gradient."""
-        held_below = (control <= self._lower) & (gradient > 0)
-        held_above = (control >= self._upper) & (gradient < 0)
+        held_below = (control <= self.lower) & (gradient > 0)
+        held_above = (control >= self.upper) & (gradient < 0)
         return ~(held_below | held_above)
 
-    def _difference_step(self, control: Tensor) -> float:
-        """For differences of gradients, which are noisy if they are differences themselves."""
+    def gradient_step(self, control: Tensor) -> float:
+        """A step for differences of gradients. It is wider if those are differences themselves."""
         share = 1e-3 if self._adjoint == _DIFFERENCES else 1e-6
         return max(share * (float(control.abs().max()) or 1.0), 3 * (self._step or 0))
 
@@ -115,17 +117,20 @@ class Model:
             return None
         return self._step or 6e-6 * (float(controls.abs().max()) or 1.0)
 
-    def _with_gradients(self, controls: Tensor, points: Tensor) -> Tensor:
-        """N × (1 + m): each cost, and then its gradient."""
-        costs, states, pull = self._run(controls, points)
-        gradients = pull(torch.ones_like(costs), torch.zeros_like(states))
+    def with_gradients(self, controls: Tensor, points: Tensor) -> Tensor:
+        """N × (1 + m): at each of N points the cost, and then its gradient by the control."""
+        costs, states, vjp = self.run_adjoint(controls, points)
+        gradients = vjp(torch.ones_like(costs), torch.zeros_like(states))
         return torch.cat([costs[:, None], gradients], dim=1)
 
-    def _values(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    def run_forward(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The N costs and the N × q states, for one control or N of them, at N × d points."""
         controls = controls.expand(len(points), -1).clone()
         return _checked(self.function(controls, points), len(points))
 
-    def _run(self, controls: Tensor, points: Tensor) -> Run:
+    def run_adjoint(self, controls: Tensor, points: Tensor) -> Run:
+        """The same `costs` and `states`, and a function `vjp` that maps weights of both to the
+        N × m gradient of their weighted sum."""
         controls = controls.expand(len(points), -1).clone()
         if callable(self._adjoint):
             return _by_adjoint(self._adjoint, controls, points)
@@ -134,19 +139,19 @@ class Model:
         return _by_autograd(self.function, controls, points)
 
     def _by_differences(self, controls: Tensor, points: Tensor, width: float) -> Run:
-        def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
+        def vjp(of_costs: Tensor, of_states: Tensor) -> Tensor:
             gradients = torch.zeros_like(controls)
             for k in range(controls.shape[1]):
                 step = width * (torch.arange(controls.shape[1]) == k).double()
-                above, below = self._clamp(controls + step), self._clamp(controls - step)
-                costs_above, states_above = self._values(above, points)
-                costs_below, states_below = self._values(below, points)
+                above, below = self.clamp(controls + step), self.clamp(controls - step)
+                costs_above, states_above = self.run_forward(above, points)
+                costs_below, states_below = self.run_forward(below, points)
                 by_states = ((states_above - states_below) * of_states).sum(1)
                 change = (costs_above - costs_below) * of_costs + by_states
                 gradients[:, k] = change / (above - below)[:, k].clamp(min=1e-300)
             return gradients
 
-        return Run(*self._values(controls, points), pull)
+        return Run(*self.run_forward(controls, points), vjp)
 
 
 def check_model(model: object) -> Model:
@@ -168,33 +173,33 @@ def _by_autograd(function: Function, controls: Tensor, points: Tensor) -> Run:
         raise TypeError(f"its result has no gradient: {remedy}")
 
     @torch.enable_grad()
-    def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
+    def vjp(of_costs: Tensor, of_states: Tensor) -> Tensor:
         pairs = [(v, w) for v, w in ((costs, of_costs), (states, of_states)) if v.requires_grad]
         values, weights = zip(*pairs, strict=True)
         return torch.autograd.grad(
             values, controls, weights, retain_graph=True, materialize_grads=True
         )[0]
 
-    return Run(costs.detach(), states.detach(), pull)
+    return Run(costs.detach(), states.detach(), vjp)
 
 
 def _by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
     found = adjoint(controls, points)
     if not (isinstance(found, tuple) and len(found) == 2 and callable(found[1])):
         raise TypeError("adjoint must return a pair: the model's result, and a function")
-    result, given_pull = found
+    result, given_vjp = found
     costs, states = _checked(result, len(points))
 
-    def pull(of_costs: Tensor, of_states: Tensor) -> Tensor:
+    def vjp(of_costs: Tensor, of_states: Tensor) -> Tensor:
         weights = (of_costs, of_states) if states.numel() else of_costs
-        gradients = as_numbers("the adjoint's gradient", given_pull(weights))
+        gradients = as_numbers("the adjoint's gradient", given_vjp(weights))
         if gradients.shape not in (controls.shape, (1, *controls.shape)):
             raise ValueError(
                 f"the adjoint gave shape {tuple(gradients.shape)}, not {tuple(controls.shape)}"
             )
         return gradients.detach().to(controls).reshape(controls.shape)
 
-    return Run(costs.detach(), states.detach(), pull)
+    return Run(costs.detach(), states.detach(), vjp)
 
 
 def _checked(result: Any, count: int) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr.errors import ConvergenceWarning
 from torchlr.models.model import Model
-from torchlr.models.workers import Shared
+from torchlr.workers import Shared
 
 _NUDGE = 1e-2  # Of the control's size.
 
@@ -25,15 +25,15 @@ def probe(model: Model, executor: Executor | None) -> None:
 @torch.no_grad()
 def _fault(model: Model, _: None) -> Exception | None:
     """A warning where the user may know better."""
-    start, grid = model._start, model.grid
+    start, grid = model.start, model.grid
     nudge = _NUDGE * (float(start.abs().max()) or 1.0) * torch.linspace(1, 2, len(start)).to(start)
-    inward = torch.where(model._upper - start >= start - model._lower, 1.0, -1.0)
-    nudge = inward * torch.minimum(nudge, (model._upper - model._lower) / 8)
+    inward = torch.where(model.upper - start >= start - model.lower, 1.0, -1.0)
+    nudge = inward * torch.minimum(nudge, (model.upper - model.lower) / 8)
     middle = torch.tensor([grid.shape]) // 2
-    here, there = grid._at(middle), grid._at((middle - 1).clamp(min=0))
+    here, there = grid.points(middle), grid.points((middle - 1).clamp(min=0))
 
     def results(controls: list[Tensor], points: list[Tensor]) -> Tensor:
-        costs, states = model._values(torch.stack(controls), torch.cat(points))
+        costs, states = model.run_forward(torch.stack(controls), torch.cat(points))
         return torch.cat([costs[:, None], states], dim=1)
 
     try:
@@ -46,7 +46,7 @@ def _fault(model: Model, _: None) -> Exception | None:
             )
         if width := model._width(nudge / _NUDGE):
             step = width * inward * nudge.ne(0)
-            line = [model._clamp(start + nudge + k * step) for k in range(4)]
+            line = [model.clamp(start + nudge + k * step) for k in range(4)]
             values = results(line, [here] * 4)
             rise, roughness = (values[3] - values[0]).norm(), values.diff(n=3, dim=0).norm()
             if roughness > rise / 20 or (rise == 0 and (values[0] != alone).any()):

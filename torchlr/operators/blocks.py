@@ -31,6 +31,10 @@ class BlockOperator(Operator):
     terms as `KroneckerOperator` takes them, each with a rectangular matrix on mode 0. Multiples
     keep the blocks, and so do sums of operators with the same blocks.
 
+    Attributes:
+        sizes: the size of each block in mode 0.
+        entries: the rows, with None for each zero.
+
     >>> K = lr.KroneckerOperator([{0: [2.0, 4.0]}], (2, 3))
     >>> A = lr.BlockOperator([[K, [{0: [[1.0], [1.0]]}]], [[{0: [[1.0, 1.0]]}], None]])
     >>> b = lr.BlockTensor([lr.zeros((2, 3)), lr.ones((1, 3))])
@@ -48,14 +52,14 @@ class BlockOperator(Operator):
             raise ValueError("rows must hold at least one Operator, which gives the shape")
         rest = operators[0].shape[1:]
         sizes: dict[int, int] = {}
-        self._entries = [
+        self.entries = [
             [_entry(f"rows[{i}][{j}]", entry, rest, (i, j), sizes) for j, entry in enumerate(row)]
             for i, row in enumerate(given)
         ]
         if empty := sorted(set(range(len(given))) - set(sizes)):
             raise ValueError(f"row and column {empty[0]} of rows hold only None")
-        self._sizes = tuple(sizes[k] for k in range(len(given)))
-        super().__init__((sum(self._sizes), *rest), *self._embedded())
+        self.sizes = tuple(sizes[k] for k in range(len(given)))
+        super().__init__((sum(self.sizes), *rest), *self._embedded())
 
     @cached_property
     def T(self) -> "BlockOperator":
@@ -66,7 +70,7 @@ class BlockOperator(Operator):
                 return entry.T
             return entry and [{mode: f.T for mode, f in term.items()} for term in entry]
 
-        columns = zip(*self._entries, strict=True)
+        columns = zip(*self.entries, strict=True)
         return BlockOperator([list(map(transposed, column)) for column in columns])
 
     def __add__(self, other: Operator) -> Operator:
@@ -76,7 +80,7 @@ class BlockOperator(Operator):
         def added(a: Any, b: Any) -> Any:
             return b if a is None else a if b is None else a + b  # Lists of terms add too.
 
-        rows = zip(self._entries, other._entries, strict=True)
+        rows = zip(self.entries, other.entries, strict=True)
         return BlockOperator([list(map(added, *pair)) for pair in rows])
 
     def __mul__(self, scalar: Any) -> "BlockOperator":
@@ -87,13 +91,13 @@ class BlockOperator(Operator):
                 return entry * value
             return entry and [{**term, 0: term[0].scaled(value)} for term in entry]
 
-        return BlockOperator([list(map(scaled, row)) for row in self._entries])
+        return BlockOperator([list(map(scaled, row)) for row in self.entries])
 
     __rmul__ = __mul__
 
     @property
     def _layout(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        return self._sizes, self.shape
+        return self.sizes, self.shape
 
     def _map_values(self, function: Callable[[Tensor], Tensor]) -> "BlockOperator":
         def mapped(entry: Entry) -> Entry:
@@ -101,19 +105,19 @@ class BlockOperator(Operator):
                 return entry._map_values(function)
             return entry and map_values(entry, function)
 
-        return BlockOperator([list(map(mapped, row)) for row in self._entries])
+        return BlockOperator([list(map(mapped, row)) for row in self.entries])
 
     def _embedded(self) -> tuple[list[Term], list[TensorTerm]]:
         """The same operator on the stacked mode, for all that knows nothing of blocks."""
-        starts = list(itertools.accumulate(self._sizes, initial=0))
+        starts = list(itertools.accumulate(self.sizes, initial=0))
         size = starts[-1]
         terms, tensor_terms = [], []
-        for i, j in itertools.product(range(len(self._sizes)), repeat=2):
-            entry = self._entries[i][j]
+        for i, j in itertools.product(range(len(self.sizes)), repeat=2):
+            entry = self.entries[i][j]
             corner = torch.tensor([[starts[i]], [starts[j]]])
-            identity = Diagonal(torch.ones(self._sizes[i], dtype=torch.float64))
+            identity = Diagonal(torch.ones(self.sizes[i], dtype=torch.float64))
             for term in entry._terms if isinstance(entry, Operator) else entry or []:
-                indices, values = term.get(0, identity).entries()
+                indices, values = term.get(0, identity)._nonzeros()
                 first: Matrix = Sparse(indices + corner.to(indices.device), values, (size, size))
                 terms.append({0: first, **{mode: f for mode, f in term.items() if mode}})
             for part in entry._tensor_terms if isinstance(entry, Operator) else []:
@@ -121,19 +125,19 @@ class BlockOperator(Operator):
                 tensor_terms.append(TensorTerm(part.entries, [pattern, *part.patterns[1:]]))
         return terms, tensor_terms
 
-    def _split(self, x: LowRankTensor) -> BlockTensor:
-        """x, in the blocks of this operator."""
-        if isinstance(x, BlockTensor) and x._sizes == self._sizes:
+    def split(self, x: LowRankTensor) -> BlockTensor:
+        """x as a `BlockTensor`, in the blocks of this operator."""
+        if isinstance(x, BlockTensor) and x._sizes == self.sizes:
             return x
         whole = x._merged() if isinstance(x, BlockTensor) else x
-        ends = itertools.accumulate(self._sizes, initial=0)
+        ends = itertools.accumulate(self.sizes, initial=0)
         return BlockTensor._of(whole[start:end] for start, end in itertools.pairwise(ends))
 
     def _block_rows(self, blocks: Sequence[LowRankTensor]) -> list[BlockRow] | None:
-        if tuple(block.shape[0] for block in blocks) != self._sizes:
+        if tuple(block.shape[0] for block in blocks) != self.sizes:
             return None
         rows: list[BlockRow] = [[] for _ in blocks]
-        for row, entries in zip(rows, self._entries, strict=True):
+        for row, entries in zip(rows, self.entries, strict=True):
             for entry, x in zip(entries, blocks, strict=True):
                 if isinstance(entry, Operator):
                     row.append((x, entry))
@@ -152,15 +156,15 @@ class BlockPreconditioner(Preconditioner):
         if not isinstance(operator, BlockOperator):
             raise TypeError(f"operator must be a BlockOperator, got {type(operator).__name__}")
         given = as_list("preconditioners", preconditioners, "preconditioners")
-        if len(given) != len(operator._sizes):
+        if len(given) != len(operator.sizes):
             raise ValueError(
-                f"there are {len(given)} preconditioners for {len(operator._sizes)} blocks"
+                f"there are {len(given)} preconditioners for {len(operator.sizes)} blocks"
             )
         super().__init__({}, operator.shape)
-        self._split = operator._split
+        self._split = operator.split
         self._parts = []
-        for k, (value, size) in enumerate(zip(given, operator._sizes, strict=True)):
-            entry = operator._entries[k][k]
+        for k, (value, size) in enumerate(zip(given, operator.sizes, strict=True)):
+            entry = operator.entries[k][k]
             if entry is None and isinstance(value, str):
                 raise ValueError(
                     f"preconditioners[{k}] is {value!r}, but that diagonal block is zero"
@@ -173,24 +177,24 @@ class BlockPreconditioner(Preconditioner):
         pairs = zip(self._parts, self._split(check_tensor("x", x, self.shape)).blocks, strict=True)
         return x._adopt(BlockTensor._of(part(block) for part, block in pairs))
 
-    def _of_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
+    def apply_to_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
         split = [replace(s, tensor=self._split(s.tensor)) for s in total.summands]
         rows = self._split(split[0].tensor)._rows(LazySum(split))
         pairs = zip(self._parts, rows, strict=True)
-        found = BlockTensor._of(part._of_sum(row, truncation) for part, row in pairs)
+        found = BlockTensor._of(part.apply_to_sum(row, truncation) for part, row in pairs)
         return total.summands[0].tensor._adopt(found)
 
-    def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+    def apply(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
         pairs = zip(self._parts, self._split(x).blocks, strict=True)
-        return x._adopt(BlockTensor._of(part._rounded(block, truncation) for part, block in pairs))
+        return x._adopt(BlockTensor._of(part.apply(block, truncation) for part, block in pairs))
 
-    def _paired(
+    def paired(
         self, x: LowRankTensor, truncation: Truncation
     ) -> tuple[LowRankTensor, LowRankTensor]:
         # A block in which all has cancelled holds only errors, of full rank. Its weight in
         # ⟨x, P x⟩ shows that, and it is cut to what matters there.
         xs = list(self._split(x).blocks)
-        zs = list(self._split(self._rounded(x, truncation)).blocks)
+        zs = list(self._split(self.apply(x, truncation)).blocks)
         squares = [abs(float(a._dot(z))) for a, z in zip(xs, zs, strict=True)]
         total = sum(squares)
         for k, square in enumerate(squares):
@@ -198,7 +202,7 @@ class BlockPreconditioner(Preconditioner):
                 rtol = truncation.rtol * math.sqrt(total / square) / 10
                 coarse = truncation.at(min(1.0, rtol))
                 xs[k] = xs[k]._round(coarse)
-                zs[k] = self._parts[k]._rounded(xs[k], coarse)
+                zs[k] = self._parts[k].apply(xs[k], coarse)
         return x._adopt(BlockTensor._of(xs)), x._adopt(BlockTensor._of(zs))
 
     def _transposed(self) -> Preconditioner:
@@ -206,7 +210,7 @@ class BlockPreconditioner(Preconditioner):
         found._parts = [part._transposed() for part in self._parts]
         return found
 
-    def _spatial(self) -> None:
+    def spatial_factors(self) -> None:
         return None
 
 

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
@@ -15,10 +16,10 @@ from torchlr.linalg.arrays import Array, Indices, to_numpy
 from torchlr.linalg.factorization import Factorization, common_pattern, factorize
 from torchlr.linalg.threads import map_threads
 from torchlr.linalg.truncation import Truncation
-from torchlr.models.workers import CHUNKS, Shared
 from torchlr.operators.operator import Operator
-from torchlr.parameters.grid import ParameterGrid
 from torchlr.registry import FORMATS
+from torchlr.tensors.interface import LowRankTensor
+from torchlr.workers import CHUNKS, Shared
 
 # Conjugate gradients give way to a factorisation when they would need more steps than this. In
 # two dimensions a factorisation costs 30 steps at 10⁴ unknowns, and 50 at 10⁵.
@@ -27,15 +28,22 @@ _DENSE_SIZE = 100  # Up to this size, dense solves beat the overhead of sparse o
 
 
 class FibreSystems:
-    """The matrices A(i) = Σ_t c_t(i) K_t on mode 0, where i indexes the other modes."""
+    """The matrices A(i) = Σ_t c_t(i) K_t on mode 0, where i indexes the other modes.
+
+    They are those of an operator that is diagonal in these modes. Arrays are numpy's.
+
+    Attributes:
+        size: that of mode 0.
+        mean: the sparse mean of the matrices, under equal weights.
+    """
 
     def __init__(self, operator: Operator) -> None:
         check_decoupled("the operator", operator)
         self.size = size = operator.shape[0]
         terms = operator._terms
         self._diagonals = [{k - 1: to_numpy(f.diagonal) for k, f in t.items() if k} for t in terms]
-        self.symmetric = operator._symmetric
-        self.mean = operator._average()
+        self.symmetric = operator.symmetric
+        self.mean = operator.mean_matrix()
         # All matrices get one pattern, so that assembly is a single product with coefficients.
         identity = scipy.sparse.eye_array(size)
         matrices = [term[0].to_scipy() if 0 in term else identity for term in terms]
@@ -50,7 +58,7 @@ class FibreSystems:
         self._pointers = np.searchsorted(rows, np.arange(size + 1)).astype(np.int32)
 
     @cached_property
-    def mean_factorization(self) -> Factorization | None:
+    def _mean_factorization(self) -> Factorization | None:
         """Of the mean matrix under equal weights, unless that is singular."""
         try:
             return factorize("the mean", self.mean)
@@ -60,7 +68,7 @@ class FibreSystems:
     @property
     def definite(self) -> bool:
         """Whether the matrices are symmetric, with a positive definite mean."""
-        mean = self.mean_factorization
+        mean = self._mean_factorization
         return self.symmetric and mean is not None and mean.positive_definite
 
     def coefficients(self, indices: Indices) -> Array:
@@ -71,16 +79,19 @@ class FibreSystems:
                 result[:, t] *= diagonal[indices[:, k]]
         return np.hstack([result, *(x._fibres(torch.from_numpy(indices)) for x in self._trains)])
 
-    def interpolated(self, grid: ParameterGrid, points: torch.Tensor) -> Array:
-        """The same at values of the parameters, which need not be nodes."""
-        bases = [rule.at_values(p) for rule, p in zip(grid._rules, to_numpy(points).T, strict=True)]
-        result = np.ones((len(points), len(self._diagonals)))
+    def _interpolated(
+        self, lagrange: Sequence[Array], evaluate: Callable[[LowRankTensor], torch.Tensor]
+    ) -> Array:
+        """The same between the nodes, from each mode's Lagrange polynomials at the points, and the
+        function that interpolates a tensor there."""
+        result = np.ones((len(lagrange[0]), len(self._diagonals)))
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
-                result[:, t] *= bases[k] @ diagonal
-        return np.hstack([result, *(grid.evaluate(x, points) for x in self._trains)])
+                result[:, t] *= lagrange[k] @ diagonal
+        return np.hstack([result, *map(evaluate, self._trains)])
 
     def matrix(self, coefficients: Array) -> Any:
+        """The scipy CSR array of one row of `coefficients`. All have the same pattern."""
         values = self._values.T @ coefficients
         return scipy.sparse.csr_array((values, self._columns, self._pointers), (self.size,) * 2)
 
@@ -133,19 +144,19 @@ class FibreSystems:
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker makes its own factorisation.
-        return {k: v for k, v in vars(self).items() if k not in ("mean_factorization", "_shared")}
+        return {k: v for k, v in vars(self).items() if k not in ("_mean_factorization", "_shared")}
 
     def _conjugate_gradients(
         self, matrix: Any, rhs: Array, guess: Array | None, rtol: float
     ) -> Array | None:
-        assert self.mean_factorization is not None
+        assert self._mean_factorization is not None
         x = np.zeros(self.size) if guess is None else guess.copy()
         residual = rhs - matrix @ x
         direction = np.zeros(self.size)
         first, previous = math.nan, math.inf  # The values of `square` at those steps.
         longest = 1.0
         for step in range(_MOST_STEPS):
-            preconditioned = self.mean_factorization.solve(residual)
+            preconditioned = self._mean_factorization.solve(residual)
             square = _dot(residual, preconditioned)
             if square == 0:
                 return x
@@ -190,7 +201,8 @@ def _solve_directly(matrix: Any, rhs: Array, index: Indices) -> Array:
 
 
 def check_decoupled(name: str, operator: Operator, remedy: str = "") -> None:
-    if (mode := operator._coupled_mode()) is not None:
+    """That the operator is diagonal in every mode but the first."""
+    if (mode := operator.coupled_mode) is not None:
         raise ValueError(
             f"{name} must be diagonal in every mode but the first, and mode {mode} has a factor "
             f"that is not{remedy}"

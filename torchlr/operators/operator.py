@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import as_list, gaussian
+from torchlr.linalg.channels import Junctions, Stage, build_junctions, build_stages, stack
 from torchlr.linalg.factors import Diagonal, Matrix, as_square
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.channels import Junctions, Stage, build_junctions, build_stages, stack
 from torchlr.operators.tensor_terms import TensorTerm
-from torchlr.tensors.interface import LowRankTensor, as_scalar, by_mode, check_tensor
+from torchlr.tensors.interface import LowRankTensor, align, as_scalar, by_mode, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
 
 X = TypeVar("X", bound=LowRankTensor)
@@ -49,7 +49,7 @@ class Operator:
     @cached_property
     def T(self) -> "Operator":
         """The transpose."""
-        if not self._requires_grad() and self._symmetric:
+        if not self._requires_grad() and self.symmetric:
             return self
         terms = [{mode: factor.T for mode, factor in term.items()} for term in self._terms]
         return self._with(terms, [term.T for term in self._tensor_terms])
@@ -63,6 +63,11 @@ class Operator:
         """The product, rounded to `rtol` without being formed, at a cost linear in the terms."""
         check_tensor("x", x, self.shape)
         return LazySum([Summand(1.0, x, self)]).round(Truncation(rtol, max_rank, seed))
+
+    def bilinear(self, x: LowRankTensor, y: LowRankTensor) -> Tensor:
+        """The inner product ⟨x, A y⟩, without forming A y."""
+        left, right = align([check_tensor("x", x, self.shape), y], ["x", "y"])
+        return left._bilinear(self, right)
 
     def __add__(self, other: "Operator") -> "Operator":
         if not isinstance(other, Operator):
@@ -107,7 +112,8 @@ class Operator:
         return self._with(map_values(self._terms, function), entries)
 
     @cached_property
-    def _stages(self) -> tuple[Stage, ...]:
+    def stages(self) -> tuple[Stage, ...]:
+        """The operator as a TT matrix that is never built: a `toolkit.linalg.Stage` a mode."""
         networks = [build_stages(self._terms, self.shape)] if self._terms else []
         return stack([*networks, *(term.stages for term in self._tensor_terms)])
 
@@ -120,7 +126,7 @@ class Operator:
     @cached_property
     def _channels(self) -> int:
         """The most channels between two modes: the operator's TT rank, or a bound of it."""
-        return max(stage.targets for stage in self._stages)
+        return max(stage.targets for stage in self.stages)
 
     def _requires_grad(self) -> bool:
         if any(f.values.requires_grad for term in self._terms for f in term.values()):
@@ -137,8 +143,9 @@ class Operator:
         """If the operator has these blocks: the summands of each block of the product."""
         return None
 
-    def _coupled_mode(self) -> int | None:
-        """The first mode after mode 0 that has a factor which is not diagonal."""
+    @property
+    def coupled_mode(self) -> int | None:
+        """The first mode after mode 0 that has a factor which is not diagonal, or None."""
         coupled = []
         for term in self._terms:
             coupled += [mode for mode, f in term.items() if not isinstance(f, Diagonal)]
@@ -147,7 +154,8 @@ class Operator:
         return min((mode for mode in coupled if mode > 0), default=None)
 
     @cached_property
-    def _symmetric(self) -> bool:
+    def symmetric(self) -> bool:
+        """Whether the operator equals its transpose, up to rounding errors."""
         factors = [factor for term in self._terms for factor in term.values()]
         patterns = [pattern for term in self._tensor_terms for pattern in term.patterns]
         if all(factor.symmetric for factor in factors) and all(p.diagonal for p in patterns):
@@ -166,14 +174,14 @@ class Operator:
     @cached_property
     def _row_scales(self) -> Diagonal | None:
         """What shrinks the rows of the mean on mode 0 to their median size, if some are huge."""
-        sizes = torch.from_numpy(abs(self._average()).sum(1))
+        sizes = torch.from_numpy(abs(self.mean_matrix()).sum(1))
         usual = sizes.median()
         return Diagonal(usual / sizes.clamp(min=usual)) if sizes.max() > 1e4 * usual > 0 else None
 
-    def _average(self, weights: Sequence[Tensor] | None = None) -> Any:
+    def mean_matrix(self, weights: Sequence[Tensor] | None = None) -> Any:
         """The sparse matrix on mode 0, with each other factor replaced by its diagonal's mean.
 
-        `weights` has a vector of probabilities for each of those modes.
+        `weights` has a vector of probabilities for each of those modes. They default to equal ones.
         """
         size = self.shape[0]
         if weights is None:
@@ -224,7 +232,7 @@ def map_values(terms: Sequence[Term], function: Callable[[Tensor], Tensor]) -> l
     mapped = {id(f): f for term in terms for f in term.values()}
     for key, factor in mapped.items():
         if (values := function(factor.values)) is not factor.values:
-            mapped[key] = factor.with_values(values)
+            mapped[key] = factor._with_values(values)
     return [{mode: mapped[id(f)] for mode, f in term.items()} for term in terms]
 
 

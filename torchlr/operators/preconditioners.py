@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse
@@ -14,47 +14,61 @@ from torchlr.linalg.factors import Factor, Inverse, as_matrix
 from torchlr.linalg.inverses import Chebyshev, spatial_inverse
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import Operator, check_operator
-from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
 
 
+@runtime_checkable
+class Grid(Protocol):
+    """What operators ask of a `ParameterGrid`, which stands one layer above them."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def weights(self) -> tuple[Tensor, ...]: ...
+
+
 class Preconditioner:
-    """A product of one matrix for each of some modes, which leaves ranks as they are."""
+    """An approximate inverse P, which is called with a tensor of this `shape`.
+
+    This class multiplies some modes by one of `factors` each, which leaves ranks as they are.
+    Subclasses may apply any linear function.
+    """
 
     def __init__(self, factors: Mapping[int, Factor], shape: tuple[int, ...]) -> None:
-        self._factors, self.shape = factors, shape
+        self.factors, self.shape = factors, shape
 
     def __call__(self, x: LowRankTensor) -> LowRankTensor:
-        return check_tensor("x", x, self.shape)._map(self._factors)
+        return check_tensor("x", x, self.shape)._map(self.factors)
 
-    def _of_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
+    def apply_to_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
         """The preconditioner applied to a sum, with the tolerance relative to the result."""
-        return LazySum(total.summands, self._factors).round(truncation)
+        return LazySum(total.summands, self.factors).round(truncation)
 
-    def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+    def apply(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
         """The preconditioner applied to a tensor, and rounded if that may have raised the ranks."""
         return self(x)
 
-    def _paired(
+    def paired(
         self, x: LowRankTensor, truncation: Truncation
     ) -> tuple[LowRankTensor, LowRankTensor]:
         """x, which may be rounded further in the norm √⟨x, P x⟩, and P x."""
-        return x, self._rounded(x, truncation)
+        return x, self.apply(x, truncation)
 
     def _transposed(self) -> "Preconditioner":
         """For the transposed operator. A function has to serve as it is."""
         found = copy.copy(self)
-        found._factors = {mode: factor.T for mode, factor in self._factors.items()}
+        found.factors = {mode: factor.T for mode, factor in self.factors.items()}
         return found
 
-    def _projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor] | None:
-        """The same for the first core of a train with these other cores, if there is such."""
-        return self._factors[0].__matmul__ if set(self._factors) == {0} else None
+    def projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor] | None:
+        """P as a function of the first core of a train whose other cores are `frames`, or None."""
+        return self.factors[0].__matmul__ if set(self.factors) == {0} else None
 
-    def _spatial(self) -> Mapping[int, Factor] | None:
-        """The factors, if the preconditioner acts on each fibre of mode 0 alike."""
-        return self._factors if set(self._factors) <= {0} else None
+    def spatial_factors(self) -> Mapping[int, Factor] | None:
+        """The factors, if the preconditioner acts on each fibre of mode 0 alike, or None."""
+        return self.factors if set(self.factors) <= {0} else None
 
 
 class MeanPreconditioner(Preconditioner):
@@ -71,11 +85,15 @@ class MeanPreconditioner(Preconditioner):
     """
 
     def __init__(
-        self, operator: Operator, *, grid: ParameterGrid | None = None, spatial: str = "auto"
+        self, operator: Operator, *, grid: Grid | None = None, spatial: str = "auto"
     ) -> None:
         shape = check_operator("operator", operator).shape
-        weights = None if grid is None else check_grid(grid, shape).weights
-        inverse = spatial_inverse("the operator's mean", operator._average(weights), spatial)
+        if grid is not None and not isinstance(grid, Grid):
+            raise TypeError(f"grid must be a ParameterGrid, got {type(grid).__name__}")
+        if grid is not None:
+            checks.grid_shape(shape, grid.shape)
+        weights = None if grid is None else grid.weights
+        inverse = spatial_inverse("the operator's mean", operator.mean_matrix(weights), spatial)
         super().__init__({0: inverse}, shape)
 
 
@@ -91,8 +109,8 @@ class UllmannPreconditioner(MeanPreconditioner):
         super().__init__(operator, spatial=spatial)
         if operator._tensor_terms:
             raise ValueError("Ullmann's preconditioner needs a KroneckerOperator")
-        mean = operator._average()
-        factors = dict(self._factors)
+        mean = operator.mean_matrix()
+        factors = dict(self.factors)
         identities = [scipy.sparse.eye_array(n, format="csr") for n in self.shape]
         terms = [
             [t[k].to_scipy() if k in t else eye for k, eye in enumerate(identities)]
@@ -107,7 +125,7 @@ class UllmannPreconditioner(MeanPreconditioner):
             weights = np.delete(shares, k, axis=1).prod(1)
             nearest = sum(w * term[k] for w, term in zip(weights, terms, strict=True))
             factors[k] = Inverse(factorize(f"the nearest factor of mode {k}", nearest))
-        self._factors = factors
+        self.factors = factors
 
 
 class ChebyshevPreconditioner(Preconditioner):
@@ -117,7 +135,7 @@ class ChebyshevPreconditioner(Preconditioner):
     """
 
     def __init__(self, operator: Operator, *, steps: int = 10) -> None:
-        mean = as_matrix("operator", check_operator("operator", operator)._average())
+        mean = as_matrix("operator", check_operator("operator", operator).mean_matrix())
         factor = Chebyshev("the operator's mean", mean, checks.integer("steps", steps))
         super().__init__({0: factor}, operator.shape)
 
@@ -141,14 +159,14 @@ class FunctionPreconditioner(Preconditioner):
         result = check_tensor("the preconditioner's result", returned, self.shape)
         return x._adopt(result.to(x.dtype))
 
-    def _of_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
+    def apply_to_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
         argument = total.round(Truncation(truncation.rtol * self._MARGIN, seed=truncation.seed))
-        return self._rounded(argument, truncation)
+        return self.apply(argument, truncation)
 
-    def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+    def apply(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
         return self(x)._round(truncation)
 
-    def _spatial(self) -> None:
+    def spatial_factors(self) -> None:
         return None
 
 
@@ -173,15 +191,15 @@ class RichardsonPreconditioner(FunctionPreconditioner):
         self._steps = checks.integer("steps", steps)
         self._inner = as_preconditioner(inner, operator)
         self._truncation = Truncation(rtol, max_rank, seed)
-        super().__init__(lambda x: self._rounded(x, self._truncation), operator.shape)
+        super().__init__(lambda x: self.apply(x, self._truncation), operator.shape)
 
-    def _rounded(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+    def apply(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
         caps = [cap for cap in (truncation.max_rank, self._truncation.max_rank) if cap]
         truncation = Truncation(truncation.rtol, min(caps, default=None), truncation.seed)
-        found = self._inner._rounded(x, truncation)
+        found = self._inner.apply(x, truncation)
         for _ in range(self._steps - 1):
             residual = LazySum([Summand(1.0, x), Summand(-1.0, found, self._operator)])
-            step = self._inner._rounded(residual.round(truncation), truncation)
+            step = self._inner.apply(residual.round(truncation), truncation)
             found = LazySum([Summand(1.0, found), Summand(1.0, step)]).round(truncation)
         return found
 
@@ -197,8 +215,7 @@ def as_preconditioner(value: object, operator: Operator) -> Preconditioner:
     if value is None:
         return Preconditioner({}, operator.shape)
     if isinstance(value, str):
-        if value not in _NAMED:
-            raise ValueError(checks.unknown("preconditioner", value, _NAMED))
+        checks.choice("preconditioner", value, _NAMED)
         return _NAMED[value](operator)
     if isinstance(value, Preconditioner | Operator) and value.shape != operator.shape:
         raise ValueError(f"preconditioner has shape {value.shape}, but A has {operator.shape}")

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlr.linalg.channels import Block, Edge, Stage
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.channels import Block, Edge, Stage
 from torchlr.tensors.interface import LowRankTensor
 
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, as_list, check_allocation
+from torchlr.linalg.sobol import standard_error
 from torchlr.parameters import statistics
 from torchlr.parameters.quadrature import check_points, make_rule
 from torchlr.parameters.statistics import SobolIndices
-from torchlr.solving.sampling import REPLICATES
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 
 
@@ -76,6 +76,10 @@ class ParameterGrid:
         physical = y.shape[:order]
         check_allocation("the variance", physical, y.dtype, "slice the physical modes first")
         return y._variance(self._weights_like(y))
+
+    def mean_square(self, y: LowRankTensor) -> Tensor:
+        """E[y²], as a dense array over the physical modes."""
+        return self.mean(y) ** 2 + self.variance(y)
 
     def covariance(self, y: LowRankTensor, z: LowRankTensor | None = None) -> Tensor:
         """Between each physical entry of y and each of z, which defaults to y."""
@@ -162,22 +166,23 @@ class ParameterGrid:
         values, errors = [], []
         for drawn in statistics.draw(self._cores(y), self._rules, count, seed):
             values.append(statistic(drawn.flatten(1)))
-            errors.append(statistic(drawn.detach()).std(1) / REPLICATES**0.5)
+            errors.append(standard_error(statistic(drawn.detach()).T))
         estimate = self._shaped(torch.cat(values), y)
         vars(estimate)["error"] = self._shaped(torch.cat(errors), y).clamp(min=least_error)
         return estimate
 
-    def _mean_square(self, y: LowRankTensor) -> Tensor:
-        return self.mean(y) ** 2 + self.variance(y)
-
-    def _at(self, indices: Any) -> Tensor:
-        """The nodes that each row of indices names."""
+    def points(self, indices: Any) -> Tensor:
+        """The N × d values of the parameters at N × d indices of nodes."""
         return torch.stack([n[i] for n, i in zip(self.nodes, indices.T, strict=True)], dim=1)
 
-    def _points(self, uniforms: Array) -> Array:
+    def _quantiles(self, uniforms: Array) -> Array:
         """Points of the unit cube as values of the parameters, under the continuous law."""
         pairs = zip(self._rules, uniforms.T, strict=True)
         return np.stack([rule.distribution.ppf(column) for rule, column in pairs], axis=1)
+
+    def _lagrange(self, points: Array) -> list[Array]:
+        """For each parameter, the N × n values of its Lagrange polynomials at the points."""
+        return [rule.at_values(column) for rule, column in zip(self._rules, points.T, strict=True)]
 
     def _cores(self, y: LowRankTensor) -> list[Tensor]:
         return statistics.as_cores(y, self._physical_order(y))
@@ -196,32 +201,11 @@ class ParameterGrid:
             )
         return y.ndim - len(self.shape)
 
-    def _nominal_weights(self) -> list[Tensor]:
-        """Weights that interpolate linearly, between the two nearest nodes, at each mean.
-
-        They are not negative, so they keep a family of positive definite matrices so.
-        """
-        result = []
-        for nodes, weights in zip(self.nodes, self.weights, strict=True):
-            nominal = torch.zeros_like(weights)
-            if len(nodes) == 1:
-                nominal[0] = 1.0
-            else:
-                mean = nodes @ weights
-                above = int(torch.searchsorted(nodes, mean).clamp(1, len(nodes) - 1))
-                nominal[above] = (mean - nodes[above - 1]) / (nodes[above] - nodes[above - 1])
-                nominal[above - 1] = 1 - nominal[above]
-            result.append(nominal)
-        return result
-
 
 def check_grid(grid: object, shape: tuple[int, ...] | None = None) -> ParameterGrid:
     """Check that `grid` describes all modes but the first of an operator of this shape."""
     if not isinstance(grid, ParameterGrid):
         raise TypeError(f"grid must be a ParameterGrid, got {type(grid).__name__}")
-    if shape is not None and shape[1:] != grid.shape:
-        raise ValueError(
-            f"operator has shape {shape}, but one spatial mode and then the grid's shape "
-            f"{grid.shape} is needed"
-        )
+    if shape is not None:
+        checks.grid_shape(shape, grid.shape)
     return grid

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array, check_allocation
+from torchlr.linalg.sobol import REPLICATES, replicated
 from torchlr.linalg.truncation import Truncation, compress_rows
 from torchlr.parameters.quadrature import Rule
-from torchlr.solving.sampling import REPLICATES, replicated
 from torchlr.tensors.interface import LowRankTensor
 
 _CHUNK_ENTRIES = 2**22
@@ -121,7 +121,7 @@ def draw(cores: Sequence[Tensor], rules: Sequence[Rule], count: int, seed: int) 
 
     Each array is entries × `REPLICATES` independent Sobol sequences × samples.
     """
-    uniforms = replicated(len(rules), count, seed)
+    uniforms = replicated(len(rules), REPLICATES * max(2, -(-count // REPLICATES)), seed)
 
     def lagrange(k: int, rows: slice) -> Array:
         return rules[k].at_probabilities(uniforms[rows, k])

@@ -73,7 +73,7 @@ class Problem(ABC):
     @abstractmethod
     def run(self, **choices: Any) -> Report:
         """Solve the problem. `choices` holds `progress`, and whichever of `format`, `solver`,
-        `linear_solver`, `executor` and `checkpoint` the user has chosen."""
+        `linear_solver`, `cross_solver`, `executor` and `checkpoint` the user has chosen."""
 
 
 def _check_setting(entry: dataclasses.Field[Any], value: Any) -> None:

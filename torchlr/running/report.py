@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchlr.solving.solution import Solution
+from torchlr.drivers.solution import Solution
 from torchlr.tensors.interface import LowRankTensor
 
 

@@ -11,10 +11,10 @@ from torchlr import checks
 from torchlr.linalg.arrays import as_vector
 from torchlr.linalg.factors import Diagonal, Matrix, as_matrix
 from torchlr.linalg.truncation import Truncation
+from torchlr.models import fields
 from torchlr.operators.operator import KroneckerOperator, Operator, check_operator
 from torchlr.parameters.chaos import PolynomialChaos
 from torchlr.registry import FORMATS
-from torchlr.statements import fields
 from torchlr.tensors.interface import LowRankTensor
 
 
@@ -66,65 +66,71 @@ class GalerkinControl:
                 f"operator must be a KroneckerOperator of shape (n, {chaos.size}), got {operator}"
             )
         size = operator.shape[0]
-        self._control_matrix = fields.control_matrix(control_matrix, size)
-        self._mass = fields.mass_matrix("mass", mass, size, definite=True)
-        controls = self._control_matrix.shape[1]
-        self._control_mass = fields.mass_matrix(
+        self.control_matrix = fields.control_matrix(control_matrix, size)
+        self.mass = fields.mass_matrix("mass", mass, size, definite=True)
+        controls = self.control_matrix.shape[1]
+        self.control_mass = fields.mass_matrix(
             "control_mass", control_mass, controls, definite=True
         )
         self.regularization = checks.number("regularization", regularization)
         self.std_weight = checks.number("std_weight", std_weight, allow_zero=True)
         self.steps = None if steps is None else checks.integer("steps", steps)
         self.duration = checks.number("duration", duration)
-        self._shape = (size, chaos.size) if steps is None else (size, steps, chaos.size)
+        self.shape = (size, chaos.size) if steps is None else (size, steps, chaos.size)
         if initial is not None and steps is None:
             raise ValueError("initial needs steps")
         self._initial = None if initial is None else _own_vector("initial", initial, size)
-        self._constraint: Matrix | None = None
+        self.constraint: Matrix | None = None
         if constraint is not None:
             if not isinstance(constraint, tuple | list) or len(constraint) != 2:
                 raise TypeError("constraint must be a pair (matrix, vector)")
-            self._constraint = matrix = as_matrix("constraint[0]", constraint[0])
+            self.constraint = matrix = as_matrix("constraint[0]", constraint[0])
             if matrix.shape[1] != size or matrix.shape[0] >= size:
                 raise ValueError(
                     f"constraint[0] has shape {matrix.shape}, but needs {size} columns and fewer "
                     f"rows{checks.transposed(matrix.shape, 1, size)}"
                 )
-            self._constrained = _own_vector("constraint[1]", constraint[1], matrix.shape[0])
-        self._target = self._field("target", target)
-        self._load = self._field("load", np.zeros(size) if load is None else load)
+            self.constraint_values = _own_vector("constraint[1]", constraint[1], matrix.shape[0])
+        self.target = self._field("target", target)
+        self.load = self._field("load", np.zeros(size) if load is None else load)
 
     def __repr__(self) -> str:
-        return f"GalerkinControl(state shape {self._shape})"
+        return f"GalerkinControl(state shape {self.shape})"
+
+    @property
+    def _like(self) -> Tensor:
+        return fields.sample_of(self.target)
 
     def _field(self, name: str, value: Any) -> Tensor | LowRankTensor:
         steady = isinstance(value, LowRankTensor) and value.ndim == 2
-        return fields.field(name, value, self.operator.shape if steady else self._shape)
+        return fields.field(name, value, self.operator.shape if steady else self.shape)
 
-    def _as_tensor(self, value: Tensor | LowRankTensor, format: str) -> LowRankTensor:
+    def as_tensor(self, value: Tensor | LowRankTensor, format: str) -> LowRankTensor:
+        """A spatial vector or a steady tensor, as a float64 tensor over time and the chaos."""
         x = value if isinstance(value, LowRankTensor) else self.chaos.constant(value)
         x = x.to("cpu", torch.float64)
-        if x.ndim < len(self._shape):
+        if x.ndim < len(self.shape):
             first, last = x._to_cores(Truncation())
             identity = torch.eye(len(last), dtype=last.dtype)
-            constant = identity[:, None].expand(-1, self._shape[1], -1).contiguous()
+            constant = identity[:, None].expand(-1, self.shape[1], -1).contiguous()
             x = FORMATS.get("tt")._from_cores([first, constant, last], Truncation())
-        return fields.as_tensor(x, self._shape, format)
+        return fields.as_tensor(x, self.shape, format)
 
-    def _source(self, format: str) -> LowRankTensor:
+    def source(self, format: str) -> LowRankTensor:
         """The load, with the initial state in the first step."""
-        load = self._as_tensor(self._load, format)
+        load = self.as_tensor(self.load, format)
         if self._initial is None:
             return load
-        start = self._mass @ self._initial.to("cpu", torch.float64)[:, None] / self._step
-        units = [torch.eye(n, 1).double() for n in self._shape[1:]]
+        start = self.mass @ self._initial.to("cpu", torch.float64)[:, None] / self.time_step
+        units = [torch.eye(n, 1).double() for n in self.shape[1:]]
         return load + load._factors_like([start, *units])
 
     @property
-    def _step(self) -> float:
+    def time_step(self) -> float:
+        """The length of one step."""
         return self.duration / (self.steps or 1)
 
-    def _equation(self) -> Operator:
+    def equation(self) -> Operator:
         """The operator of the state equation, on all steps at once."""
         if self.steps is None:
             return self.operator
@@ -132,16 +138,16 @@ class GalerkinControl:
             {2 * mode: factor for mode, factor in term.items()} for term in self.operator._terms
         ]
         difference = scipy.sparse.eye_array(self.steps) - scipy.sparse.eye_array(self.steps, k=-1)
-        terms.append({0: self._mass, 1: as_matrix("time", difference / self._step)})
-        return KroneckerOperator(terms, self._shape)
+        terms.append({0: self.mass, 1: as_matrix("time", difference / self.time_step)})
+        return KroneckerOperator(terms, self.shape)
 
-    def _weights(self, std_weight: float = 0.0) -> dict[int, Matrix]:
-        """The cost's weights of the steps, and of the coefficients."""
+    def cost_weights(self, std_weight: float = 0.0) -> dict[int, Matrix]:
+        """The diagonal matrices that weigh the steps and the coefficients in the cost, by mode."""
         chaos = torch.full((self.chaos.size,), 1 + std_weight, dtype=torch.float64)
         chaos[0] = 1
         if self.steps is None:
             return {1: Diagonal(chaos)}
-        time = torch.full((self.steps,), self._step, dtype=torch.float64)
+        time = torch.full((self.steps,), self.time_step, dtype=torch.float64)
         if self.steps > 1:
             time[[0, -1]] /= 2
         return {1: Diagonal(time), 2: Diagonal(chaos)}
@@ -151,14 +157,14 @@ class GalerkinControl:
 
         def square(x: LowRankTensor, mass: Matrix) -> float:
             x = x.to("cpu", torch.float64)._round(Truncation())  # Resolves what cancels.
-            return float(x._dot(x._map({0: mass, **self._weights()})))
+            return float(x._dot(x._map({0: mass, **self.cost_weights()})))
 
         without_mean = Diagonal((torch.arange(self.chaos.size) > 0).double())
         deviation = state._map({state.ndim - 1: without_mean})
         found = {
-            "tracking": square(state.to("cpu") - self._as_tensor(self._target, "tt"), self._mass),
-            "variance": square(deviation, self._mass),
-            "control": square(control, self._control_mass),
+            "tracking": square(state.to("cpu") - self.as_tensor(self.target, "tt"), self.mass),
+            "variance": square(deviation, self.mass),
+            "control": square(control, self.control_mass),
         }
         total = found["tracking"] + self.std_weight * found["variance"]
         return found | {"objective": (total + self.regularization * found["control"]) / 2}

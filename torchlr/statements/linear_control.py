@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchlr import checks
+from torchlr.models import fields
 from torchlr.operators.fibres import check_decoupled
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
-from torchlr.statements import fields
 
 
 class LinearControl:
@@ -46,16 +47,20 @@ class LinearControl:
         self.grid = check_grid(grid, operator.shape)
         check_decoupled("operator", operator)
         size = operator.shape[0]
-        self._control_matrix = fields.control_matrix(control_matrix, size)
-        controls = self._control_matrix.shape[1]
-        self._mass = fields.mass_matrix("mass", mass, size, definite=False)
-        self._control_mass = fields.mass_matrix(
+        self.control_matrix = fields.control_matrix(control_matrix, size)
+        controls = self.control_matrix.shape[1]
+        self.mass = fields.mass_matrix("mass", mass, size, definite=False)
+        self.control_mass = fields.mass_matrix(
             "control_mass", control_mass, controls, definite=True
         )
-        self._target = fields.field("target", target, operator.shape)
-        self._load = fields.field("load", np.zeros(size) if load is None else load, operator.shape)
+        self.target = fields.field("target", target, operator.shape)
+        self.load = fields.field("load", np.zeros(size) if load is None else load, operator.shape)
         self.regularization = checks.number("regularization", regularization)
-        self._lower, self._upper = fields.bounds(bounds, controls)
+        self.lower, self.upper = fields.bounds(bounds, controls)
+
+    @property
+    def _like(self) -> Tensor:
+        return fields.sample_of(self.target)
 
     def __repr__(self) -> str:
-        return f"LinearControl(state shape {self.operator.shape}, {len(self._lower)} controls)"
+        return f"LinearControl(state shape {self.operator.shape}, {len(self.lower)} controls)"

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from torchlr.models import fields
 from torchlr.operators.operator import Operator, check_operator
-from torchlr.statements import fields
 from torchlr.tensors.interface import LowRankTensor
 
 
@@ -34,19 +35,23 @@ class Obstacle:
         self, *, operator: Operator, load: Any, bounds: tuple[Any, Any], mass: Any = None
     ) -> None:
         self.operator = check_operator("operator", operator)
-        if not operator._symmetric:
+        if not operator.symmetric:
             raise ValueError("operator must be symmetric")
         shape, size = operator.shape, operator.shape[0]
-        self._load = fields.field("load", load, shape)
+        self.load = fields.field("load", load, shape)
         mass = np.ones(size) if mass is None else mass
-        self._mass = fields.mass_matrix("mass", mass, size, definite=True)
+        self.mass = fields.mass_matrix("mass", mass, size, definite=True)
         given = fields.pair(bounds)
         # Crossed tensors show only in a search, which the solver makes before it starts.
         vectors = fields.bounds([None if isinstance(b, LowRankTensor) else b for b in given], size)
-        self._lower, self._upper = (
+        self.lower, self.upper = (
             fields.field(f"bounds[{k}]", b, shape) if isinstance(b, LowRankTensor) else vectors[k]
             for k, b in enumerate(given)
         )
+
+    @property
+    def _like(self) -> Tensor:
+        return fields.sample_of(self.load)
 
     def __repr__(self) -> str:
         return f"Obstacle(shape={self.operator.shape})"

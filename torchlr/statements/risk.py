@@ -20,6 +20,10 @@ class Envelope(NamedTuple):
     """A function φ such that the risk is E φ(cost), and its gradient E[φ′(cost) ∇cost].
 
     Every measure here is the least E φ over a family, so the choice of φ needs no derivative.
+
+    Attributes:
+        value, slope, curvature: φ, φ′ and φ″, as functions of a torch tensor of costs.
+        threshold: the cost around which φ bends: the value at risk of a CVaR, or else the mean.
     """
 
     value: Elementwise
@@ -30,11 +34,13 @@ class Envelope(NamedTuple):
 
 @dataclass(frozen=True)
 class RiskMeasure(ABC):
-    @abstractmethod
-    def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
-        """For costs with these probabilities."""
+    """The base of `Expectation`, `MeanStd` and `CVaR`."""
 
-    def _smoothed(self, width: float) -> "RiskMeasure":
+    @abstractmethod
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        """The `Envelope` of the risk of these costs, which have these probabilities."""
+
+    def smoothed(self, width: float) -> "RiskMeasure":
         """The measure with its kink, if it has one, rounded over at least this width."""
         return self
 
@@ -43,7 +49,7 @@ class RiskMeasure(ABC):
 class Expectation(RiskMeasure):
     """The mean of the cost."""
 
-    def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
         return Envelope(torch.clone, torch.ones_like, torch.zeros_like, float(weights @ costs))
 
 
@@ -56,7 +62,7 @@ class MeanStd(RiskMeasure):
     def __post_init__(self) -> None:
         checks.number("std_weight", self.std_weight, allow_zero=True)
 
-    def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
         # The deviation is the least of s / 2 + E (cost − m)² / (2 s) over m and s.
         mean = float(weights @ costs)
         std = max(math.sqrt(float(weights @ (costs - mean) ** 2)), 1e-9 * abs(mean), 1e-300)
@@ -85,10 +91,10 @@ class CVaR(RiskMeasure):
         checks.fraction("level", self.level)
         checks.number("smoothing", self.smoothing)
 
-    def _smoothed(self, width: float) -> RiskMeasure:
+    def smoothed(self, width: float) -> RiskMeasure:
         return replace(self, smoothing=max(self.smoothing, width))
 
-    def _envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
         width = self.smoothing
         tail = 1 - self.level
 
@@ -138,6 +144,10 @@ class RiskControl:
         self.risk = check_risk(risk)
         self.interpolate = bool(interpolate)
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
+
+    @property
+    def _like(self) -> Tensor:
+        return self.model._like
 
     def __repr__(self) -> str:
         return f"RiskControl({self.model}, {self.risk})"

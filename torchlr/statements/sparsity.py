@@ -8,10 +8,10 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg.arrays import as_real
 from torchlr.linalg.factors import Diagonal
+from torchlr.models import fields
 from torchlr.models.model import Model, check_model
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
-from torchlr.statements import fields
 from torchlr.statements.linear_control import LinearControl
 from torchlr.statements.risk import Expectation, RiskMeasure, check_risk
 from torchlr.tensors.interface import LowRankTensor, check_tensor
@@ -38,28 +38,29 @@ class SharedSparsity:
 
     def value(self, u: LowRankTensor) -> Tensor:
         """The penalty at u."""
-        sizes = self._sizes(u)
+        sizes = self.sizes(u)
         return self.areas.to(sizes) @ sizes
 
     def gradient(self, u: LowRankTensor) -> LowRankTensor:
         """The first derivative at u."""
-        sizes = self._sizes(u)
+        sizes = self.sizes(u)
         return u._map({0: Diagonal(self.areas.to(sizes) / sizes)})
 
     def hessian(self, u: LowRankTensor, v: LowRankTensor) -> LowRankTensor:
         """The second derivative at u, applied to v."""
-        sizes = self._sizes(u)
+        sizes = self.sizes(u)
         # E[u v] by polarisation, with v scaled to the size of u so that neither drowns the other.
         ratio = float(u.norm() / (check_tensor("v", v, u.shape).norm() or 1)) or 1.0
-        of_sum = self.grid._mean_square(u + ratio * v)
-        of_difference = self.grid._mean_square(u - ratio * v)
+        of_sum = self.grid.mean_square(u + ratio * v)
+        of_difference = self.grid.mean_square(u - ratio * v)
         products = (of_sum - of_difference) / (4 * ratio)
         across = v - u._map({0: Diagonal(products / sizes**2)})
         return across._map({0: Diagonal(self.areas.to(sizes) / sizes)})
 
-    def _sizes(self, u: LowRankTensor) -> Tensor:
+    def sizes(self, u: LowRankTensor) -> Tensor:
+        """√(E[u_i²] + smoothing²), for each spatial index i."""
         check_tensor("u", u, (len(self.areas), *self.grid.shape))
-        return (self.grid._mean_square(u) + self.smoothing**2).sqrt()
+        return (self.grid.mean_square(u) + self.smoothing**2).sqrt()
 
 
 class SparseControl:
@@ -102,13 +103,17 @@ class SparseControl:
         self.operator = operator
         self.grid = grid
         self.regularization = checked.regularization
-        self._control_matrix = checked._control_matrix
-        self._mass = checked._mass
-        self._target = checked._target
-        self._load = checked._load
+        self.control_matrix = checked.control_matrix
+        self.mass = checked.mass
+        self.target = checked.target
+        self.load = checked.load
         self.sparsity_weight = checks.number("sparsity_weight", sparsity_weight, allow_zero=True)
-        areas = fields.lumped(checked._control_mass).detach().to("cpu", torch.float64)
+        areas = fields.lumped(checked.control_mass).detach().to("cpu", torch.float64)
         self.sparsity = SharedSparsity(grid, areas=areas, smoothing=smoothing)
+
+    @property
+    def _like(self) -> Tensor:
+        return fields.sample_of(self.target)
 
     def __repr__(self) -> str:
         controls = len(self.sparsity.areas)
@@ -138,12 +143,16 @@ class RandomDesign:
         self.model = check_model(model)
         self.risk = check_risk(Expectation() if risk is None else risk)
         self.sparsity_weight = checks.number("sparsity_weight", sparsity_weight, allow_zero=True)
-        self.sparsity = SharedSparsity(model.grid, areas=model._lumped, smoothing=smoothing)
+        self.sparsity = SharedSparsity(model.grid, areas=model.lumped_mass, smoothing=smoothing)
         self.volume_fraction = None
         if volume_fraction is not None:
             self.volume_fraction = checks.fraction("volume_fraction", volume_fraction)
-            if not (model._upper - model._lower).isfinite().all():
+            if not (model.upper - model.lower).isfinite().all():
                 raise ValueError("volume_fraction needs a model with finite bounds on both sides")
+
+    @property
+    def _like(self) -> Tensor:
+        return self.model._like
 
     def __repr__(self) -> str:
         return f"RandomDesign({self.model}, {self.risk})"

@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 from torchlr import checks
 from torchlr.linalg.factors import as_matrix
+from torchlr.models import fields
 from torchlr.models.model import Model, check_model
-from torchlr.statements import fields
 
 
 class StateConstraints:
@@ -51,11 +53,15 @@ class StateConstraints:
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
         # Only a run of the model shows the size of y, so the solver checks that these fit it.
         size = max(fields.length(bound) for bound in fields.pair(bounds))
-        self._lower, self._upper = fields.bounds(bounds, size)
-        self._mass = None
+        self.lower, self.upper = fields.bounds(bounds, size)
+        self.mass = None
         if mass is not None:
             rows = as_matrix("mass", mass).shape[0]
-            self._mass = fields.lumped(fields.mass_matrix("mass", mass, rows, definite=False))
+            self.mass = fields.lumped(fields.mass_matrix("mass", mass, rows, definite=False))
+
+    @property
+    def _like(self) -> Tensor:
+        return self.model._like
 
     def __repr__(self) -> str:
         return f"StateConstraints({self.model}, penalty={self.penalty:g})"

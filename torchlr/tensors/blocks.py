@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,10 +13,8 @@ from torchlr.linalg.arrays import as_list, common_dtype
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr.tensors.maps import LinearMap
 from torchlr.tensors.sums import LazySum, Summand, exact_sum
-
-if TYPE_CHECKING:
-    from torchlr.operators.operator import Operator
 
 
 class BlockTensor(LowRankTensor):
@@ -135,11 +133,11 @@ class BlockTensor(LowRankTensor):
             return self._adopt(whole)._round(truncation.at(0))
         return self._of(row.round(truncation) for row in self._rows(total))
 
-    def _apply(self, operator: "Operator") -> Self:
+    def _apply(self, operator: LinearMap) -> Self:
         rows = self._rows(LazySum([Summand(1.0, self, operator)]))
-        return self._of(exact_sum(row.terms()) for row in rows)
+        return self._of(exact_sum(row._terms()) for row in rows)
 
-    def _bilinear(self, operator: "Operator", other: Self) -> Tensor:
+    def _bilinear(self, operator: LinearMap, other: Self) -> Tensor:
         rows = self._rows(LazySum([Summand(1.0, other, operator)]))
         values = []
         for block, row in zip(self._blocks, rows, strict=True):

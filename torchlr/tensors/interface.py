@@ -4,7 +4,7 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,10 +15,8 @@ from torchlr.linalg.factors import Diagonal, Factor, as_matrix
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors import indexing
+from torchlr.tensors.maps import LinearMap
 from torchlr.tensors.sums import LazySum, exact_sum
-
-if TYPE_CHECKING:
-    from torchlr.operators.operator import Operator
 
 
 class LowRankTensor(ABC):
@@ -158,16 +156,17 @@ class LowRankTensor(ABC):
 
     def _round_sum(self, total: LazySum[Self], truncation: Truncation) -> Self:
         """Round a sum whose first summand holds this tensor."""
-        return total.accumulate(truncation)
+        return total._accumulate(truncation)
 
     def _round_product(self, other: Self, truncation: Truncation) -> Self:
         return self._hadamard(other)._round(truncation)
 
-    def _apply(self, operator: "Operator") -> Self:
+    def _apply(self, operator: LinearMap) -> Self:
         """The exact product of an operator with this tensor."""
-        return exact_sum(operator._images(self))
+        product: Self = exact_sum(operator._images(self))
+        return product
 
-    def _bilinear(self, operator: "Operator", other: Self) -> Tensor:
+    def _bilinear(self, operator: LinearMap, other: Self) -> Tensor:
         """⟨self, operator @ other⟩."""
         return torch.stack([self._dot(image) for image in operator._images(other)]).sum()
 
@@ -440,6 +439,7 @@ def as_scalar(name: str, value: Any) -> Tensor | float:
 
 
 def check_tensor(name: str, value: object, shape: Sequence[int] | None = None) -> LowRankTensor:
+    """A `LowRankTensor`, of this shape if one is given."""
     if not isinstance(value, LowRankTensor):
         held = isinstance(getattr(value, "x", None), LowRankTensor)
         remedy = "pass its .x" if held else "make one with from_dense or from_factors"

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchlr.linalg.factors import Factor
 from torchlr.linalg.truncation import Truncation, roundoff
+from torchlr.tensors.maps import LinearMap
 
 if TYPE_CHECKING:
-    from torchlr.operators.operator import Operator
     from torchlr.tensors.interface import LowRankTensor
 
 T = TypeVar("T", bound="LowRankTensor")
@@ -30,7 +30,7 @@ class Summand(Generic[T]):
 
     coefficient: Tensor | float
     tensor: T
-    operator: "Operator | None" = None
+    operator: LinearMap | None = None
 
 
 @dataclass(frozen=True)
@@ -44,28 +44,29 @@ class LazySum(Generic[T]):
     outer: Mapping[int, Factor] = field(default_factory=dict)
 
     def round(self, truncation: Truncation) -> T:
+        """The sum, within `truncation.rtol` of its own norm."""
         return self.summands[0].tensor._round_sum(self, truncation)
 
-    def coefficients(self) -> Tensor:
+    def _coefficients(self) -> Tensor:
         like = self.summands[0].tensor._any_part()
         values = [torch.as_tensor(s.coefficient, dtype=like.dtype) for s in self.summands]
         return torch.stack([value.to(like.device) for value in values])
 
-    def requires_grad(self) -> bool:
+    def _requires_grad(self) -> bool:
         return (
-            self.coefficients().requires_grad
+            self._coefficients().requires_grad
             or any(s.tensor._requires_grad() for s in self.summands)
             or any(s.operator._requires_grad() for s in self.summands if s.operator)
         )
 
-    def terms(self) -> Iterator[T]:
+    def _terms(self) -> Iterator[T]:
         """Tensors that add up to the sum."""
         for summand in self.summands:
             scaled = summand.tensor * summand.coefficient
             for image in summand.operator._images(scaled) if summand.operator else [scaled]:
                 yield image._map(self.outer)
 
-    def accumulate(self, truncation: Truncation) -> T:
+    def _accumulate(self, truncation: Truncation) -> T:
         """Round the sum by adding and rounding in turn, which needs only the primitives.
 
         A partial sum may be far larger than the total. Then its rounding error is too, which
@@ -75,14 +76,14 @@ class LazySum(Generic[T]):
         count = sum(len(s.operator._terms) + 1 if s.operator else 1 for s in self.summands)
         partial = allowed / count
         while True:
-            total, rounded_norms = self._accumulate(Truncation(partial, seed=truncation.seed))
+            total, rounded_norms = self._partial_sums(Truncation(partial, seed=truncation.seed))
             enough = allowed * float(total.detach().norm())
             if partial * rounded_norms <= enough or partial <= roundoff(total.dtype):
                 return total._round(truncation.at(truncation.rtol - 2 * allowed))
             partial = enough / rounded_norms / 2
 
-    def _accumulate(self, partial: Truncation) -> tuple[T, float]:
-        terms = self.terms()
+    def _partial_sums(self, partial: Truncation) -> tuple[T, float]:
+        terms = self._terms()
         total = next(terms)
         rank = total._max_rank()
         rounded_norms = 0.0

@@ -1,17 +1,19 @@
-"""The conformance kit for formats. It needs pytest."""
+"""The conformance kits for formats, linear solvers and optimisers. They need pytest."""
+
+import pkgutil
 
 import pytest
 
-pytest.register_assert_rewrite(
-    *(f"{__name__}.{name}" for name in ("base", "values", "rounding", "robustness", "services"))
-)
+pytest.register_assert_rewrite(*(m.name for m in pkgutil.iter_modules(__path__, f"{__name__}.")))
 
+from torchlr.testing.linear_solvers import LinearSolverTests  # noqa: E402
+from torchlr.testing.optimizers import OptimizerTests  # noqa: E402
 from torchlr.testing.robustness import RobustnessTests  # noqa: E402
 from torchlr.testing.rounding import RoundingTests  # noqa: E402
 from torchlr.testing.services import ServiceTests  # noqa: E402
 from torchlr.testing.values import ValueTests  # noqa: E402
 
-__all__ = ["FormatTests"]
+__all__ = ["FormatTests", "LinearSolverTests", "OptimizerTests"]
 
 
 class FormatTests(ValueTests, RoundingTests, RobustnessTests, ServiceTests):

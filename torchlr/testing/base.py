@@ -1,14 +1,17 @@
-"""What the kit's tests share: the declarations of a format, and small tensors in it."""
+"""What the kits share: dense arrays, the declarations of a format, and small tensors in it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import torchlr as lr
 from torchlr.tensors.interface import LowRankTensor
 
+FORMATS = ["tt", "ht", "tucker"]
 SHAPES = [(3,), (4, 3), (1, 5, 1), (3, 4, 2), (2, 3, 4, 3)]
 
 
@@ -33,6 +36,16 @@ def error(found: Any, expected: Any) -> float:
     a, b = dense(found).detach().double(), dense(expected).detach().double()
     assert a.shape == b.shape
     return float((a - b).norm()) / (float(b.norm()) or 1.0)
+
+
+@contextmanager
+def untouched_generators() -> Iterator[None]:
+    def states() -> tuple[list[int], str]:
+        return torch.get_rng_state().tolist(), repr(np.random.get_state())  # noqa: NPY002
+
+    before = states()
+    yield
+    assert states() == before, "it draws from a global generator: seed a private one"
 
 
 class Kit:

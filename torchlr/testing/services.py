@@ -6,27 +6,17 @@ from pathlib import Path
 import pytest
 import scipy.stats
 import torch
-from torch import Tensor
 
 import torchlr as lr
-from torchlr.operators.operator import Operator
 from torchlr.testing.base import SHAPES, Kit, error, gaussian
-
-
-def _laplacian(shape: tuple[int, ...]) -> tuple[Operator, Tensor]:
-    """The operator, and its dense matrix."""
-    identities = [torch.eye(n, dtype=torch.float64) for n in shape]
-    stencils = [3 * eye - torch.ones_like(eye).triu(-1).tril(1) for eye in identities]
-    terms = [[*identities[:k], stencils[k], *identities[k + 1 :]] for k in range(len(shape))]
-    matrix = torch.stack([functools.reduce(torch.kron, term) for term in terms]).sum(0)
-    return lr.KroneckerOperator([{k: K} for k, K in enumerate(stencils)], shape), matrix
+from torchlr.testing.systems import laplacian
 
 
 class ServiceTests(Kit):
     @pytest.mark.parametrize("shape", SHAPES, ids=str)
     def test_operators_apply(self, shape: tuple[int, ...]) -> None:
         x, a = self.sample(shape)
-        A, matrix = _laplacian(shape)
+        A, matrix = laplacian(shape)
         expected = (matrix @ a.flatten()).reshape(shape)
         assert error(A @ x, expected) < 1e-13
         assert error(A.apply(x, rtol=1e-10), expected) < 1e-10
@@ -35,7 +25,7 @@ class ServiceTests(Kit):
     @pytest.mark.parametrize("shape", [(3,), (1, 5, 1), (3, 4, 2, 3)], ids=str)
     def test_solvers_return_this_format(self, solver: str, shape: tuple[int, ...]) -> None:
         b, array = self.sample(shape)
-        A, matrix = _laplacian(shape)
+        A, matrix = laplacian(shape)
         solution = lr.solve(A, b, solver=solver, rtol=1e-8)
         assert solution.converged
         assert type(solution.x) is type(b)

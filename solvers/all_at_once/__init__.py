@@ -1,5 +1,0 @@
-"""The optimality conditions of `GalerkinControl`, as one linear system."""
-
-from torchlr.solvers.all_at_once.solver import AllAtOnce
-
-__all__ = ["AllAtOnce"]

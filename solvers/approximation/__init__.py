@@ -1,0 +1,1 @@
+"""Crosses, which `cross`, `surrogate` and `apply` drive: a tensor from few of its entries."""

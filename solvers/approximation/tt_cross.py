@@ -1,0 +1,184 @@
+"""The classic TT-cross, which alternates between left and right pivots."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr import CrossSolver, LowRankTensor
+from torchlr.solvers.approximation.maxvol import maxvol
+from torchlr.toolkit import (
+    CrossRequest,
+    GridFunction,
+    Stall,
+    Truncation,
+    checks,
+    from_cores,
+    max_rank,
+    mode_products,
+    to_cores,
+)
+from torchlr.toolkit.linalg import (
+    Indices,
+    choose_rank,
+    flip,
+    left_singular,
+    normalize,
+    orthogonalize,
+    unfold_core,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TTCross(CrossSolver):
+    """The alternating maxvol TT-cross.
+
+    Algorithm 2 of Antil, Dolgov and Onwunta, "TTRISK: Tensor train decomposition algorithm for risk
+    averse optimization", after Oseledets and Tyrtyshnikov, "TT-cross approximation for
+    multidimensional arrays". Each core interpolates the function on the fibres between a left and a
+    right set of indices. A sweep renews the sets on one side by maxvol, and sweeps go to and fro
+    until the tensor changes by less than the tolerance. That is one iterate.
+
+    It departs from the printed algorithm in three ways. The ranks are not fixed: each core also
+    sees a few more fibres, and is truncated by an SVD. The fibres are scaled by the roots of the
+    weights. And a small change does not earn `converged`: if the check on fresh entries fails, the
+    sweeps go on, with the points of the largest errors among the further fibres.
+
+    Attributes:
+        enrichment: the least number of random fibres that a core sees beyond its rank, by which
+            that rank can grow in one sweep.
+
+    >>> lr.cross(lambda index: index.sum(1), (10,) * 30, solver="tt-cross").x.ranks[0]
+    2
+    """
+
+    enrichment: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("enrichment", self.enrichment)
+
+    def iterate(
+        self, function: GridFunction, x0: LowRankTensor | None, requests: Iterator[CrossRequest]
+    ) -> Iterator[LowRankTensor]:
+        sweeper = None
+        for truncation, pivots, worst in requests:
+            sweeper = sweeper or _Sweeper(function, self.enrichment, truncation.seed, x0)
+            points, stall = np.vstack([pivots, worst[: self.enrichment]]), Stall()
+            x = sweeper.sweep(truncation, points)
+            # What a sweep must leave of the budget is for the check of its result.
+            while function.remaining > sweeper.cost() + self.checks:
+                previous, x = x, sweeper.sweep(truncation, points)
+                change = float((x - previous).norm()) / (float(x.norm()) or 1.0)
+                growing = sum(x.ranks) > sum(previous.ranks)
+                at_cap = max_rank(previous) >= (truncation.max_rank or math.inf)
+                if change <= truncation.rtol or at_cap or stall(change, progress=growing):
+                    break
+            yield mode_products(x, {mode: 1 / root for mode, root in enumerate(sweeper.roots)})
+
+
+class _Sweeper:
+    """The index sets of the weighted tensor, whose mode 0 runs over the outputs.
+
+    `_sets[k]` belongs to the bond before mode k. Its rows index the modes before that bond if the
+    last sweep went to the right, and the modes after it if not.
+    """
+
+    def __init__(
+        self, function: GridFunction, enrichment: int, seed: int, x0: LowRankTensor | None
+    ) -> None:
+        self._function, self._enrichment = function, enrichment
+        self._random = np.random.default_rng([seed, 1])
+        # With a largest weight of 1, products over many modes stay within range.
+        self.roots = [torch.ones(function.outputs, dtype=torch.float64)]
+        self.roots += [root / root.max() for root in function.measure.roots]
+        self._shape = [len(root) for root in self.roots]
+        first = self._draw(1)
+        self._sets = [first[:, :bond] for bond in range(len(self._shape))] + [first[:, :0]]
+        self._rightwards = False
+        if x0 is not None:
+            self._follow(x0)
+
+    def sweep(self, truncation: Truncation, points: Indices) -> LowRankTensor:
+        """One sweep, against the direction of the last. Its fibres pass through `points` too."""
+        order, rightwards = len(self._shape), self._rightwards
+        rtol = truncation.rtol / math.sqrt(order)  # The errors of the cores add in squares.
+        *modes, last = range(order) if rightwards else reversed(range(order))
+        cores = []
+        for mode in modes:
+            behind, ahead = (mode, mode + 1) if rightwards else (mode + 1, mode)
+            block = self._fibres(mode, self._sets[behind], self._enriched(ahead, points))
+            vectors, values = left_singular(normalize(block.flatten(0, 1))[0])
+            rank = choose_rank(values, rtol * float(values.norm()), truncation.max_rank)
+            basis = vectors[:, :rank]
+            rows = maxvol(basis)
+            self._sets[ahead] = self._nested(self._sets[behind], rows, mode, rightwards)
+            interpolation = torch.linalg.solve(basis[rows], basis, left=False)
+            cores.append(interpolation.reshape(*block.shape[:2], rank))
+        behind, end = (last, last + 1) if rightwards else (last + 1, last)
+        cores.append(self._fibres(last, self._sets[behind], self._sets[end]))
+        self._rightwards = not rightwards
+        return from_cores(cores if rightwards else flip(cores))
+
+    def cost(self) -> int:
+        """About the most points that the next sweep takes."""
+        ranks = [len(rows) + self._further(len(rows)) for rows in self._sets]
+        return sum(
+            r * n * q for r, n, q in zip(ranks[1:], self._shape[1:], ranks[2:], strict=False)
+        )
+
+    def _enriched(self, bond: int, points: Indices) -> Indices:
+        """The set of a bond that the sweep has yet to reach, with more indices."""
+        rows = self._sets[bond]
+        outputs = self._random.integers(self._shape[0], size=(len(points), 1))
+        added = np.vstack([np.hstack([outputs, points]), self._draw(self._further(len(rows)))])
+        added = added[:, bond:] if self._rightwards else added[:, :bond]
+        return np.unique(np.vstack([rows, added]), axis=0)
+
+    def _further(self, rank: int) -> int:
+        """Growth in proportion to the rank keeps the number of sweeps logarithmic in it."""
+        return max(self._enrichment, rank // 2)
+
+    def _fibres(self, mode: int, behind: Indices, ahead: Indices) -> Tensor:
+        """The weighted values, by the index behind the sweep, the node, and the index ahead."""
+        lefts, rights = (behind, ahead) if self._rightwards else (ahead, behind)
+        if mode == 0:
+            block = self._function.at(rights).T[None]
+        else:
+            # Left indices that differ only in their output share their runs.
+            shared, which = np.unique(lefts[:, 1:], axis=0, return_inverse=True)
+            block = self._function.block(shared, np.arange(self._shape[mode]), rights)
+            block = block[which.ravel(), lefts[:, 0]]
+        scales = (self._weights(lefts, 0), self.roots[mode], self._weights(rights, mode + 1))
+        block = torch.einsum("anb,a,n,b->anb", block, *scales)
+        return block if self._rightwards else block.permute(2, 1, 0)
+
+    def _weights(self, indices: Indices, first_mode: int) -> Tensor:
+        found = torch.ones(len(indices), dtype=torch.float64)
+        for root, column in zip(self.roots[first_mode:], indices.T, strict=False):
+            found = found * root[column]
+        return found
+
+    def _nested(self, behind: Indices, rows: list[int], mode: int, rightwards: bool) -> Indices:
+        """The indices that these rows of a core stand for: one of `behind`, and a node."""
+        earlier, nodes = np.divmod(rows, self._shape[mode])
+        parts = (behind[earlier], nodes[:, None])
+        return np.hstack(parts if rightwards else parts[::-1])
+
+    def _follow(self, x0: LowRankTensor) -> None:
+        """Take the left sets from a start, by maxvol on its orthogonal cores."""
+        cores = orthogonalize(to_cores(mode_products(x0, dict(enumerate(self.roots)))))
+        left = cores[0].new_ones(1, 1)
+        for mode, core in enumerate(cores[:-1]):
+            values = unfold_core(left, core).flatten(0, 1)
+            rows = maxvol(values)
+            self._sets[mode + 1] = self._nested(self._sets[mode], rows, mode, rightwards=True)
+            left = normalize(values[rows])[0]
+
+    def _draw(self, count: int) -> Indices:
+        uniforms = self._random.random((count, len(self._shape) - 1))
+        outputs = self._random.integers(self._shape[0], size=(count, 1))
+        return np.hstack([outputs, self._function.measure.draw(uniforms)])

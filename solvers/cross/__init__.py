@@ -1,1 +1,0 @@
-"""Cross approximation: a tensor from few of its entries."""

@@ -1,0 +1,95 @@
+"""The spatial core: the leading directions of sparse solves at sampled parameters."""
+
+import math
+from concurrent.futures import Executor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr import LowRankTensor
+from torchlr.solvers.linear.als_cross.components import Components, principal_components
+from torchlr.solvers.linear.als_cross.samples import RightSamples
+from torchlr.solvers.linear.als_cross.sweep import Accuracy
+from torchlr.toolkit import LinearSystem, fibres
+from torchlr.toolkit.linalg import Array, Indices, as_matrix, to_numpy
+
+# The number and the accuracy of the snapshots that the first tolerance is guessed from. They are
+# used again, so more cost time only where the rank turns out low.
+_FIRST_COUNT, _FIRST_LEVEL = 32, 1e-3
+# What sampling and Galerkin projection lose against the best approximation, with a margin that
+# mostly saves a second pass.
+_LOSS = 2.7
+
+
+class Snapshots:
+    """Solutions at the first few samples, kept from pass to pass.
+
+    For a definite operator, accuracy is measured in the energy of its mean. Galerkin projection
+    is nearly optimal in that norm, and the projected systems are then close to the identity.
+    """
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        samples: RightSamples,
+        x0: LowRankTensor | None,
+        executor: Executor | None,
+    ) -> None:
+        self._executor = executor
+        self._system, self._samples, self._x0 = system, samples, x0
+        self._fibres = system.fibres
+        self._metric = as_matrix("A", self._fibres.mean) if self._fibres.definite else None
+        self._solutions: Array = np.zeros((0, self._fibres.size))
+        self._rtol, self._complete = math.inf, False
+
+    def first_tolerance(self) -> float:
+        """The tolerance of each core that should bring the residual to its own tolerance."""
+        system = self._system
+        share = system.truncation.rtol / math.sqrt(2) / _LOSS
+        columns = self._solve(_FIRST_COUNT, _FIRST_LEVEL)
+        # What a coarse basis leaves out shows how much residual a truncation error makes.
+        coarse = principal_components(columns, 1e-2, _FIRST_COUNT // 2, self._metric)
+        factors = system.weight.spatial_factors()
+        if factors is None or coarse.error < _FIRST_LEVEL:
+            return share
+        indices, _ = self._samples.indices(0, _FIRST_COUNT)
+        sizes = []
+        for vectors in (columns - coarse.basis @ coarse.coordinates, columns):
+            images = torch.from_numpy(self._fibres.apply(indices, to_numpy(vectors.T))).T
+            sizes.append(float((factors[0] @ images if factors else images).norm()))
+        return share * coarse.error / (sizes[0] / sizes[1])
+
+    def basis(self, accuracy: Accuracy) -> Components:
+        """Add snapshots until they are enough for the rank that they show."""
+        count = max(len(self._solutions), accuracy.samples(1))
+        # Under a rank cap the tolerance may be out of reach, and accurate solves would be wasted.
+        level = max(accuracy.rtol, self._rtol) if accuracy.max_rank else accuracy.rtol
+        while True:
+            columns = self._solve(count, level)
+            found = principal_components(columns, accuracy.rtol, accuracy.max_rank, self._metric)
+            if not (self._complete or accuracy.suffice(count, found.rank)):
+                count = accuracy.grown(count, found.rank)
+            elif level > 1.5 * max(accuracy.rtol, found.error):
+                level = max(accuracy.rtol, found.error)
+            else:
+                return found
+
+    def _solve(self, count: int, rtol: float) -> Tensor:
+        """The solutions at `count` samples, as columns."""
+        indices, complete = self._samples.indices(0, count)
+        if complete and not self._complete:
+            self._solutions, self._complete = self._solutions[:0], True
+        known = len(self._solutions)
+        if known and rtol < self._rtol:
+            self._solutions = self._solve_at(indices[:known], self._solutions, rtol)
+        if known < len(indices):
+            guesses = None if self._x0 is None else to_numpy(fibres(self._x0, indices[known:]))
+            added = self._solve_at(indices[known:], guesses, rtol)
+            self._solutions = np.vstack([self._solutions, added])
+        self._rtol = rtol
+        return torch.from_numpy(self._solutions).T
+
+    def _solve_at(self, indices: Indices, guesses: Array | None, rtol: float) -> Array:
+        loads = to_numpy(fibres(self._system.b, indices))
+        return self._fibres.solve(indices, loads, guesses, rtol / math.sqrt(2), self._executor)

@@ -1,0 +1,70 @@
+"""The passes of ALS-cross."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from torchlr import LinearSolver, LowRankTensor
+from torchlr.solvers.linear.als_cross.samples import RightSamples
+from torchlr.solvers.linear.als_cross.snapshots import Snapshots
+from torchlr.solvers.linear.als_cross.sweep import Accuracy, parameter_cores
+from torchlr.toolkit import LinearSystem, Stall, checks, from_cores
+from torchlr.toolkit.linalg import roundoff
+
+
+@dataclass(frozen=True, kw_only=True)
+class ALSCross(LinearSolver):
+    """For operators whose factors are diagonal in every mode but the first, as in collocation.
+
+    After Dolgov and Scheichl, "A hybrid alternating least squares - TT cross algorithm for
+    parametric PDEs". Each core is found by Galerkin projection onto the cores to its left, at
+    samples of the parameters to its right. So the spatial core takes about 2 r sparse solves, and
+    every other one a batch of independent r × r systems.
+
+    The samples here are quasi-random, and more than the rank. One pass from left to right then
+    gives the solution; another, tighter one follows only if the residual is too large. A start
+    serves as the first guess of the sparse solves.
+
+    Attributes:
+        oversampling: the number of samples for each unit of rank. The error is about
+            √(oversampling / (oversampling − 1)) times that of infinitely many.
+        executor: runs the sparse solves. By default they run on the threads of torch.
+
+    >>> A = lr.KroneckerOperator([{0: [2.0, 3.0]}, {1: [0.0, 1.0]}, {2: [0.0, 1.0]}], (2, 2, 2))
+    >>> x = lr.solve(A, lr.ones(A.shape), solver="als-cross").x
+    >>> round(float(x[1, 1, 1]), 9)
+    0.2
+    """
+
+    format: ClassVar[str] = "tt"
+
+    max_iterations: int = 10
+    oversampling: float = 1.5
+    executor: Executor | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.executor(self.executor)
+        if checks.number("oversampling", self.oversampling) <= 1:
+            raise ValueError(f"oversampling must be above 1, got {self.oversampling}")
+
+    def check(self, system: LinearSystem) -> None:
+        checks.decoupled("for als-cross, A", system.A, ': use solver="amen"')
+
+    def iterate(
+        self, system: LinearSystem, x0: LowRankTensor | None
+    ) -> Iterator[tuple[LowRankTensor, float]]:
+        goal, stall = system.truncation, Stall()
+        samples = RightSamples(system)
+        snapshots = Snapshots(system, samples, x0, self.executor)
+        accuracy = Accuracy(snapshots.first_tolerance(), goal.max_rank, self.oversampling)
+        while True:
+            spatial = snapshots.basis(accuracy)
+            cores, capped = parameter_cores(system, samples, spatial, accuracy)
+            x = from_cores(cores).to(system.b.device)
+            residual = system.residual(x)
+            yield x, residual
+            if capped or stall(residual) or accuracy.rtol <= roundoff(x.dtype):
+                return
+            accuracy = accuracy.tightened(goal.rtol / max(residual, goal.rtol))

@@ -1,0 +1,124 @@
+"""The parameter cores, from left to right."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.solvers.linear.als_cross.components import Components, principal_components
+from torchlr.solvers.linear.als_cross.local import LocalSystems
+from torchlr.solvers.linear.als_cross.samples import RightSamples
+from torchlr.toolkit import LinearSystem
+from torchlr.toolkit.linalg import roundoff, unfold_core, unfold_operator
+
+_SPARE_SAMPLES = 16  # At low ranks, `oversampling` alone would give too few to show the rank.
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The tolerance of each core, and the samples that a rank needs."""
+
+    rtol: float
+    max_rank: int | None
+    oversampling: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rtol", max(self.rtol, roundoff(torch.float64)))
+
+    def samples(self, rank: int) -> int:
+        return int(self.oversampling * rank) + _SPARE_SAMPLES
+
+    def suffice(self, count: int, rank: int) -> bool:
+        """With some slack, so that a rank that rose a little does not start another round."""
+        return count >= self.samples(rank) - (self.oversampling - 1) * rank / 4
+
+    def grown(self, count: int, rank: int) -> int:
+        """The next number of samples. More samples show more rank, so this aims beyond `rank`."""
+        expected = min(rank + rank // 4, self.max_rank or 2 * rank)
+        return max(self.samples(expected), count + 1)
+
+    def tightened(self, shortfall: float) -> "Accuracy":
+        """For another pass, after one that met the share `shortfall` of the tolerance."""
+        rtol = self.rtol * min(0.5, max(0.7 * shortfall, 1e-4))
+        return replace(self, rtol=rtol, oversampling=1.25 * self.oversampling)
+
+    def shares(self, spatial: Components, cores: int) -> list["Accuracy"]:
+        """For the parameter cores, which together may lose as much as the spatial one may, or has.
+
+        Ranks fall from left to right, so the first cores cost most and get the largest shares.
+        """
+        weights = [max(1, remaining) for remaining in reversed(range(cores))]
+        total = max(self.rtol, spatial.error) / math.hypot(*weights)
+        return [replace(self, rtol=total * weight) for weight in weights]
+
+
+class Core(NamedTuple):
+    """The core G[j] = `constant` + `varying`[j] @ `mixing`, where `varying` sums to zero over j.
+
+    One parameter changes few directions of a solution, so `varying` is thin.
+    """
+
+    constant: Tensor
+    varying: Tensor
+    mixing: Tensor
+
+    def slices(self) -> Tensor:
+        return self.constant + self.varying @ self.mixing
+
+    def project(self, matrices: Tensor) -> Tensor:
+        """Σ_j G[j]ᵀ L G[j] for each matrix L. The cross terms vanish, which saves most work."""
+        n, r, q = self.varying.shape
+        varying = self.varying.transpose(0, 1).contiguous()  # r × n × q
+        images = (matrices @ varying.flatten(1)).reshape(len(matrices), r * n, q)
+        small = varying.flatten(0, 1).T @ images
+        sides = torch.cat([matrices @ self.constant, small @ self.mixing], dim=1)
+        return torch.cat([n * self.constant, self.mixing]).T @ sides
+
+
+def parameter_cores(
+    system: LinearSystem, samples: RightSamples, spatial: Components, accuracy: Accuracy
+) -> tuple[list[Tensor], bool]:
+    """All cores, given the spatial basis, and whether the rank cap cut into the tolerance."""
+    stages, first = system.A.stages, spatial.basis[None]
+    if len(stages) == 1:
+        return [(spatial.basis @ spatial.coordinates)[None]], False
+    # The operator, one matrix for each channel, and b, projected onto the cores so far.
+    projected = unfold_operator(stages[0], first.new_ones(1, 1), first).project(first)
+    operator = projected.reshape(spatial.rank, -1, spatial.rank).transpose(0, 1).contiguous()
+    load = spatial.basis.T @ samples.load[0][0]
+    cores, found, capped = [first], spatial, spatial.error > accuracy.rtol
+    for mode, share in enumerate(accuracy.shares(spatial, len(stages) - 1), start=1):
+        loads = unfold_core(load, samples.load[mode]).transpose(0, 1)  # n × r × rank of b
+        local = LocalSystems(stages[mode], operator, loads, definite=system.fibres.definite)
+        count, guess = share.samples(found.rank), found.coordinates.T
+        while True:
+            right = samples.right_of(mode, count)
+            solutions = local.solve(right, None if right.complete else guess, share.rtol)
+            if mode == len(stages) - 1:
+                return [*cores, solutions.permute(2, 0, 1)], capped
+            core, found = _compress(solutions, share)
+            if right.complete or share.suffice(count, found.rank):
+                break
+            count = share.grown(count, found.rank)
+        slices, capped = core.slices(), capped or found.error > share.rtol
+        operator = local.project(slices, core.project)
+        load = slices.flatten(0, 1).T @ loads.flatten(0, 1)
+        cores.append(slices.transpose(0, 1).contiguous())
+    raise AssertionError("the last mode returns")
+
+
+def _compress(solutions: Tensor, accuracy: Accuracy) -> tuple[Core, Components]:
+    """An orthonormal core that spans `solutions` (n × samples × r), and their coordinates in it."""
+    n, _, r = solutions.shape
+    mean = solutions.mean(0)
+    deviations = (solutions - mean).transpose(1, 2).flatten(0, 1)
+    allowed, size = accuracy.rtol * float(solutions.norm()), float(deviations.norm())
+    varying, stacked = solutions.new_zeros(n, r, 0), n**0.5 * mean.T
+    if size > allowed:
+        thin = principal_components(deviations, allowed / size, None)
+        varying = thin.basis.reshape(n, r, -1)
+        varying, stacked = varying - varying.mean(0), torch.cat([stacked, thin.coordinates])
+    found = principal_components(stacked, accuracy.rtol, accuracy.max_rank)
+    return Core(found.basis[:r] / n**0.5, varying, found.basis[r:]), found

@@ -1,0 +1,5 @@
+"""AMEn, for any square operator."""
+
+from torchlr.solvers.linear.amen.solver import AMEn
+
+__all__ = ["AMEn"]

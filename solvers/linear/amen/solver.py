@@ -1,0 +1,65 @@
+"""The sweeps of AMEn, and when they end."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torchlr import LinearSolver, LowRankTensor
+from torchlr.solvers.linear.amen.sweep import Sweeper
+from torchlr.toolkit import LinearSystem, Stall, Truncation, checks, rounded
+from torchlr.toolkit.linalg import roundoff
+
+
+@dataclass(frozen=True, kw_only=True)
+class AMEn(LinearSolver):
+    """Alternating minimal energy, for any square operator.
+
+    After Dolgov and Savostyanov, "Alternating minimal energy methods for linear systems in higher
+    dimensions". A sweep solves for one TT core at a time by Galerkin projection onto the others,
+    cuts the core to the least rank that keeps its residual, and enriches it with directions of
+    the global residual. Convergence is proved for positive definite operators, and usual for
+    others.
+
+    A sweep costs O(d c n r³) for each local iteration, for an operator of TT rank c.
+
+    Attributes:
+        enrichment: the least number of directions that a sweep adds at each bond. A bond from
+            which nothing was cut gets more, so that high ranks are reached in few sweeps.
+
+    >>> A = lr.KroneckerOperator([{k: [[2.0, 1.0], [0.0, 3.0]]} for k in range(6)], (2,) * 6)
+    >>> lr.solve(A, lr.ones(A.shape), solver=lr.solvers.AMEn(enrichment=8)).converged
+    True
+    """
+
+    format: ClassVar[str] = "tt"
+
+    enrichment: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("enrichment", self.enrichment)
+
+    def iterate(
+        self, system: LinearSystem, x0: LowRankTensor | None
+    ) -> Iterator[tuple[LowRankTensor, float]]:
+        goal = system.truncation
+        start = rounded(system.b, Truncation(0.1, 2)) if x0 is None else x0
+        sweeper = Sweeper(system, start, self.enrichment)
+        rtol, previous = goal.rtol / math.sqrt(start.ndim) / 2, math.nan
+        local_stall, stall = Stall(), Stall()
+        while True:
+            # Local residuals are those of the iterate before the sweep, so extrapolate by one.
+            before = sweeper.sweep(rtol, enrich=True)
+            estimate, previous = before * min(1.0, before / (previous or math.nan)), before
+            if estimate > max(goal.rtol, 2 * rtol) and not local_stall(before):
+                yield sweeper.iterate(), estimate
+                continue
+            sweeper.sweep(rtol, enrich=False)
+            x = sweeper.iterate()
+            residual = system.residual(x)
+            yield x, residual
+            if stall(residual) or (sweeper.capped and estimate > goal.rtol):
+                return
+            shortfall = goal.rtol / (residual or 1.0)
+            rtol = max(rtol * max(0.1, min(0.5, shortfall)), roundoff(x.dtype))

@@ -1,0 +1,5 @@
+"""AMEn for block systems, such as saddle points."""
+
+from torchlr.solvers.linear.block_amen.solver import BlockAMEn
+
+__all__ = ["BlockAMEn"]

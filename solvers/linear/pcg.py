@@ -1,0 +1,64 @@
+"""Truncated preconditioned conjugate gradients."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torchlr import LinearSolver, LowRankTensor
+from torchlr.solvers.linear.krylov import KrylovState, check_symmetric, size
+from torchlr.toolkit import LazySum, LinearSystem, Summand, max_rank
+
+
+@dataclass(frozen=True, kw_only=True)
+class PCG(LinearSolver):
+    """Conjugate gradients for symmetric positive definite operators, in any format.
+
+    After Kressner and Tobler, "Low-rank tensor Krylov subspace methods for parametrized linear
+    systems". Rounding breaks the textbook's recurrences, so each step starts from the true
+    residual and minimises the energy along its direction. So the energy falls at every step, up to
+    rounding, however coarse the direction is.
+
+    A step costs one rounded product with the operator. Parametric PDEs need
+    `preconditioner="mean"`.
+
+    >>> A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
+    >>> lr.solve(A, lr.ones((3, 2)), solver="pcg").converged
+    True
+    """
+
+    max_iterations: int = 500
+
+    def check(self, system: LinearSystem) -> None:
+        check_symmetric("pcg", system)
+
+    def iterate(
+        self, system: LinearSystem, x0: LowRankTensor | None
+    ) -> Iterator[tuple[LowRankTensor, float]]:
+        A, b, state = system.A, system.b, KrylovState(system, x0)
+        residual = system.weight(b) if x0 is None else state.measure()
+        direction, curvature = None, 0.0
+        while True:
+            search = state.search(residual)
+            if direction is not None:
+                conjugacy = -float(A.bilinear(search, direction)) / curvature
+                summands = [Summand(1.0, search), Summand(conjugacy, direction)]
+                search = LazySum(summands).round(state.for_direction())
+            if (norm := size(search)) == 0:
+                return
+            direction = search / norm
+            curvature = float(A.bilinear(direction, direction))
+            if curvature <= 0:
+                raise ValueError(
+                    f"A is not positive definite: pcg found a unit tensor p with ⟨p, A p⟩ = "
+                    f'{curvature:.3g}. Check its sign and boundary conditions, or use "minres"'
+                )
+            if system.preconditioned or max_rank(residual) >= (state.for_direction().max_rank or 0):
+                slope = float(direction.dot(b) - A.bilinear(direction, state.x))
+            else:
+                slope = float(direction.dot(residual))
+            length = slope / curvature
+            terms = [Summand(1.0, state.x), Summand(length, direction)]
+            state.move(terms, state.share() * abs(length))
+            residual = state.measure()
+            yield state.x, state.residual
+            if state.stagnated():
+                return

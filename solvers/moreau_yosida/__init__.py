@@ -1,5 +1,0 @@
-"""State constraints by a smoothed penalty."""
-
-from torchlr.solvers.moreau_yosida.solver import MoreauYosida
-
-__all__ = ["MoreauYosida"]

@@ -1,1 +1,0 @@
-"""What the optimisers of a nonlinear `Model` share."""

@@ -1,0 +1,158 @@
+"""The options of the all-at-once solver."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+
+from torchlr import (
+    BlockOperator,
+    BlockTensor,
+    GalerkinControl,
+    LinearSolver,
+    Optimizer,
+    Solution,
+    Status,
+)
+from torchlr.solvers.linear.als_cross import ALSCross
+from torchlr.solvers.linear.pcg import PCG
+from torchlr.solvers.optimization.all_at_once.spatial import SpatialPreconditioner
+from torchlr.solvers.optimization.all_at_once.system import (
+    PRECONDITIONERS,
+    block_diagonal,
+    kkt_system,
+)
+from torchlr.solvers.optimization.options import linear_solver_of
+from torchlr.toolkit import (
+    Iterate,
+    LinearRun,
+    LinearSystem,
+    Restart,
+    Stop,
+    Truncation,
+    checks,
+    max_rank,
+)
+
+_SPATIAL = ("block-triangular", "block-diagonal")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AllAtOnce(Optimizer):
+    """Solves `GalerkinControl` as one saddle-point system for state, control and adjoint.
+
+    After chapter 4 of Onwunta, "Low-rank iterative solvers for large-scale stochastic Galerkin
+    linear systems". For a Krylov solver, `tol` bounds the relative residual in the norm √⟨r, P r⟩
+    of the block-diagonal preconditioner P. For "block-amen" it bounds the largest relative residual
+    of any block row. A start `x0` is the whole `Solution` of a problem of the same shape.
+
+    Attributes:
+        linear_solver: by default "minres", and "block-amen" under a constraint, which needs it.
+        preconditioner: for a Krylov solver, how P inverts the shifted state operator: "mean",
+            "ullmann", or "richardson", whose steps cost more and stay few under a large variance.
+            For "block-amen", "block-triangular" (also in place of those) or "block-diagonal".
+        spatial: "direct", "multigrid", or "auto", which chooses by size.
+    """
+
+    statement: ClassVar[type] = GalerkinControl
+    measure: ClassVar[str] = "residual"
+    advice: ClassVar[str] = "loosen tol, or try another preconditioner or linear_solver"
+
+    max_iterations: int = 200
+    linear_solver: str | LinearSolver | None = None
+    preconditioner: str | None = None
+    spatial: str = "auto"
+    tol: float = 1e-5
+    max_rank: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        linear_solver_of(self.linear_solver or "minres", None)
+        Truncation(checks.number("tol", self.tol), self.max_rank, self.seed)
+        checks.choice("preconditioner", self.preconditioner, (None, *PRECONDITIONERS, *_SPATIAL))
+        checks.choice("spatial solver", self.spatial, ("auto", "direct", "multigrid"))
+
+    def start_from(self, earlier: Solution) -> Solution:
+        return earlier
+
+    @torch.no_grad()
+    def iterate(self, problem: GalerkinControl, *, format: str, x0: Any) -> Iterator[Iterate]:
+        """The steps are those of the linear solver, whose last one is its best checked iterate."""
+        A, b = kkt_system(problem, format)
+        start, method = _start(problem, b, x0), self._method(problem)
+        run = LinearRun(method, self._system(problem, A, b, method), start)
+        for step in run:
+            if step.residual <= self.tol or step.iteration == method.max_iterations:
+                break
+            yield _iterate(step.x, step.residual, step.max_rank, provisional=True)
+        found = run.solution()
+        rank = max(max_rank(found.x), found.history[-1].max_rank)
+        last = _iterate(found.x, found.residual, rank, provisional=False)
+        yield replace(last, details=partial(_details, problem, found))
+        if found.status is Status.MAX_ITERATIONS:
+            limit = f"after the linear solver's max_iterations={method.max_iterations}"
+            raise Stop(limit, "raise it, or continue with x0", found.status)
+
+    def _method(self, problem: GalerkinControl) -> LinearSolver:
+        default = "block-amen" if problem.constraint else "minres"
+        method = linear_solver_of(self.linear_solver or default, None)
+        if isinstance(method, PCG | ALSCross):
+            raise ValueError(
+                'linear_solver must suit a saddle point: use "minres", "gmres" or "block-amen"'
+            )
+        limit = self.max_iterations
+        if isinstance(self.linear_solver, LinearSolver):
+            limit = min(limit, method.max_iterations)
+        return replace(method, max_iterations=limit)
+
+    def _system(
+        self, problem: GalerkinControl, A: BlockOperator, b: BlockTensor, method: LinearSolver
+    ) -> LinearSystem:
+        goal = Truncation(self.tol, self.max_rank, self.seed)
+        if method.takes_blocks:
+            kind = "block-diagonal" if self.preconditioner == "block-diagonal" else _SPATIAL[0]
+            spatial = SpatialPreconditioner(problem, A.shape, kind, self.spatial)
+            return LinearSystem(A, b, goal, spatial, "blocks")
+        if problem.constraint or self.preconditioner in _SPATIAL:
+            raise ValueError(
+                f'a constraint, and {" and ".join(_SPATIAL)}, need linear_solver="block-amen"'
+            )
+        P = block_diagonal(problem, A, self.preconditioner or "mean", self.spatial, self.tol)
+        return LinearSystem(A, b, goal, P, "energy")
+
+
+def _start(problem: GalerkinControl, b: BlockTensor, x0: Any) -> BlockTensor | None:
+    if x0 is None or isinstance(x0, Restart):
+        return None if x0 is None else x0.x
+    if not isinstance(x0, Solution) or x0.state is None or x0.adjoint is None:
+        raise TypeError(
+            f"x0 must be a whole Solution, with state and adjoint, got {type(x0).__name__}"
+        )
+    multipliers = [0 * block for block in b.blocks[3:]]  # One step restores them.
+    start = BlockTensor([x0.state, x0.x, x0.adjoint, *multipliers])
+    if start.shape != b.shape:
+        raise ValueError(f"x0 has a state of shape {x0.state.shape}, but {problem.shape} is needed")
+    return start
+
+
+def _iterate(blocks: BlockTensor, residual: float, rank: int, *, provisional: bool) -> Iterate:
+    restart = Restart(blocks, {})
+    return Iterate(
+        x=blocks.blocks[1], optimality=residual, rank=rank, restart=restart, provisional=provisional
+    )
+
+
+def _details(problem: GalerkinControl, found: Solution) -> dict[str, Any]:
+    state, control, adjoint, *multipliers = found.x.blocks
+    return {
+        "state": state,
+        "adjoint": adjoint,
+        "multiplier": multipliers[0] if multipliers else None,
+        "objective": problem.costs(state, control)["objective"],
+        "evaluations": found.evaluations,
+        "computed_in": found.computed_in,
+        "stats": {"linear_solver": found.method},
+    }

@@ -1,0 +1,33 @@
+"""The solution as a cross of exact solutions, moved inside the bounds."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from torchlr import CrossSolver, LowRankTensor
+from torchlr.solvers.optimization.interior_point.bounds import Bounds, rms
+from torchlr.solvers.optimization.interior_point.iterate import Candidate
+from torchlr.toolkit import ModelOnGrid, Truncation, approximate
+
+# The first cross's share of the tolerance. The repair covers the worst error at each spatial index,
+# and so adds to the mean one. A larger share saves rank, and more often needs a second cross.
+_FIRST_SHARE = 0.45
+_TIGHTENING = 1.7  # From cross to cross. Their solves are used again, so small steps waste little.
+
+
+def iterates(
+    exact: ModelOnGrid,
+    cross_solver: CrossSolver,
+    bounds: Bounds,
+    like: LowRankTensor,
+    y: LowRankTensor | None,
+    goal: Truncation,
+    margin: float,
+) -> Iterator[Candidate]:
+    """Each is more accurate than the last, and uses its solves again."""
+    solver = replace(cross_solver, checks=64, max_iterations=2)
+    cap = goal.max_rank and max(1, goal.max_rank - 1)  # The repair adds a rank.
+    truncation = Truncation(_FIRST_SHARE * goal.rtol, cap, goal.seed)
+    while True:
+        y = approximate(exact, solver, truncation, like=like, x0=y).x
+        yield Candidate(bounds.repaired(y, margin * rms(y)), 0.0)
+        truncation = truncation.at(truncation.rtol / _TIGHTENING)

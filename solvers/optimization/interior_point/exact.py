@@ -1,0 +1,133 @@
+"""Exact solutions of single obstacle problems, at points of the grid."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchlr import LowRankTensor, Obstacle
+from torchlr.toolkit import fibres
+from torchlr.toolkit.linalg import (
+    Array,
+    Indices,
+    Refactorization,
+    fibre_systems,
+    map_threads,
+    to_numpy,
+)
+
+Contacts = NDArray[np.int8]  # −1 at the lower bound, 1 at the upper, and 0 between.
+
+_ACTIVE_SET_STEPS = 12  # By then, the interior point method would have been faster.
+_INTERIOR_STEPS = 100  # Ends a run that rounding errors keep from its tolerance.
+# The problems that one thread solves in turn. In a longer chain, each finds a nearer start.
+_CHAIN = 68
+_NAME = "the operator"
+
+
+class ExactSolves:
+    """Maps N × d indices of the parameters to the N solutions there.
+
+    The first solution comes from a primal-dual interior point method. The others start from the
+    contact set of the nearest one solved, which two or three active set steps correct, until no
+    entry is off by more than `rtol`.
+    """
+
+    def __init__(self, problem: Obstacle, rtol: float) -> None:
+        self._rtol = rtol
+        self._systems = fibre_systems(problem.operator)
+        if not self._systems.definite:
+            raise ValueError(
+                "operator is not positive definite: check its sign and boundary conditions"
+            )
+        fields = problem.load, problem.lower, problem.upper
+        self._fields = [f.to("cpu", torch.float64) for f in fields]
+        self._middle = np.array(problem.operator.shape[1:], np.int64) // 2
+        matrix, *vectors = next(self._problems(self._middle[None]))
+        self._contacts = _interior_point(Refactorization(matrix), matrix, *vectors)[1]
+
+    def __call__(self, points: Tensor) -> Array:
+        indices = points.numpy()
+        order = np.lexsort(indices.T) if indices.shape[1] else np.arange(len(indices))
+        chains = np.array_split(order, min(len(order), 2 * math.ceil(len(order) / _CHAIN / 2)))
+        solved = map_threads(
+            lambda rows: self._chain(indices[rows]), chains, unknowns=self._systems.size
+        )
+        return np.vstack(solved)[np.argsort(order)]
+
+    def _chain(self, indices: Indices) -> Array:
+        known = np.vstack([self._middle, indices])
+        contacts = [self._contacts]
+        solutions = []
+        solver = None
+        for index, (matrix, b, lower, upper) in zip(indices, self._problems(indices), strict=True):
+            solver = solver or Refactorization(matrix)
+            nearest = contacts[np.square(known[: len(contacts)] - index).sum(1).argmin()]
+            found = _active_set(solver, matrix, b, lower, upper, nearest, self._rtol)
+            y, touching = found or _interior_point(solver, matrix, b, lower, upper)
+            if y @ (matrix @ y) < 0:
+                raise ValueError(f"operator is not positive definite at the index {index.tolist()}")
+            solutions.append(y)
+            contacts.append(touching)
+        return np.array(solutions)
+
+    def _problems(self, indices: Indices) -> Any:
+        fields = [
+            fibres(f, indices) if isinstance(f, LowRankTensor) else f.expand(len(indices), -1)
+            for f in self._fields
+        ]
+        matrices = map(self._systems.matrix, self._systems.coefficients(indices))
+        return zip(matrices, *map(to_numpy, fields), strict=True)
+
+
+def _active_set(
+    solver: Refactorization,
+    A: Any,
+    b: Array,
+    lower: Array,
+    upper: Array,
+    contacts: Contacts,
+    rtol: float = 1e-12,
+) -> tuple[Array, Contacts] | None:
+    """The primal-dual active set method of Hintermüller, Ito and Kunisch. None if it is slow."""
+    diagonal = A.diagonal()
+    for _ in range(_ACTIVE_SET_STEPS):
+        free = contacts == 0
+        fixed = np.where(contacts < 0, lower, np.where(contacts > 0, upper, 0))
+        kept = free[solver.rows] & free[solver.columns] | (solver.rows == solver.columns)
+        y = fixed + solver.solve(_NAME, A.data * kept, free * (b - A @ fixed))
+        trial = y - ~free * (A @ y - b) / diagonal
+        if np.abs(trial.clip(lower, upper) - y).max() <= rtol * np.abs(y).max():
+            return y.clip(lower, upper), contacts
+        contacts = (trial > upper).astype(np.int8) - (trial < lower)
+    return None
+
+
+def _interior_point(
+    solver: Refactorization, A: Any, b: Array, lower: Array, upper: Array
+) -> tuple[Array, Contacts]:
+    """Follow the central path from an infeasible start, with slacks s and multipliers z."""
+    diagonal, on_diagonal = A.diagonal(), solver.rows == solver.columns
+    bounds, signs = np.stack([lower, upper]), np.array([[1.0], [-1.0]])
+    held, bounds = np.isfinite(bounds), np.nan_to_num(bounds, posinf=0, neginf=0)
+    y = solver.solve(_NAME, A.data, b)
+    scale = max(np.abs(y).max(), np.abs(y.clip(lower, upper)).max()) or 1.0
+    s, z = np.maximum(signs * (y - bounds), scale), held * diagonal * scale
+    centering = 0.1
+    for _ in range(_INTERIOR_STEPS):
+        gap = (s * z).sum() / max(held.sum(), 1)
+        contacts = ((z > s * diagonal) * -signs).sum(0).astype(np.int8)
+        if (np.minimum(s, z / diagonal) <= 1e-11 * scale).all():
+            break
+        excess, values = held * (signs * (y - bounds) - s), A.data.copy()
+        target = held * (centering * gap - z * excess) / s
+        values[on_diagonal] += (z / s).sum(0)
+        dy = solver.solve(_NAME, values, b - A @ y + (signs * target).sum(0))
+        ds, dz = held * (signs * dy + excess), target - z - z / s * signs * dy
+        length = 1 / max(1.0, np.max(-ds / s) / 0.99, np.max(-dz / np.where(held, z, 1)) / 0.99)
+        y, s, z = y + length * dy, s + length * ds, z + length * dz
+        centering = max(0.02, (1 - length) ** 2)
+    return _active_set(solver, A, b, lower, upper, contacts) or (y.clip(lower, upper), contacts)

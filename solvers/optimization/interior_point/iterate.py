@@ -1,0 +1,13 @@
+"""What both methods yield."""
+
+import math
+from typing import NamedTuple
+
+from torchlr import LowRankTensor
+
+
+class Candidate(NamedTuple):
+    y: LowRankTensor
+    barrier: float
+    bound: float = math.inf
+    """On the relative error in the energy norm, from the duality gap."""

@@ -1,0 +1,188 @@
+"""The options of the interior point solver, and its measure of the error."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+
+from torchlr import CrossSolver, LinearSolver, LowRankTensor, Obstacle, Optimizer
+from torchlr.solvers.optimization.interior_point import barrier, by_fibres
+from torchlr.solvers.optimization.interior_point.bounds import Bounds, rms
+from torchlr.solvers.optimization.interior_point.exact import ExactSolves
+from torchlr.solvers.optimization.options import cross_solver_of, linear_solver_of
+from torchlr.toolkit import (
+    Iterate,
+    ModelOnGrid,
+    Restart,
+    SobolPoints,
+    Truncation,
+    as_tensor,
+    checks,
+    corrected_mean,
+    fibres,
+    max_rank,
+)
+
+_VALIDATION_SOLVES = 128  # For each iterate. Fewer leave a wider margin that the error must meet.
+
+
+@dataclass(frozen=True, kw_only=True)
+class InteriorPoint(Optimizer):
+    """Solves `Obstacle`, fibre by fibre where it can, and else by a barrier method on the tensor.
+
+    If the operator is diagonal in the parameters, single obstacle problems are solved exactly, a
+    cross joins them, and the result is moved inside the bounds. `tol` then bounds the relative
+    error in the norm of the mass matrix, in the root mean square over the grid, as fresh exact
+    solves measure it, with twice their standard error.
+
+    For any other operator, or if a `linear_solver` is named, it runs the barrier method of Garreis
+    and Ulbrich, "Constrained optimization with low-rank tensors and applications to parametric
+    problems with PDEs". Its ranks and condition numbers grow as the barrier falls, so it suits
+    small problems or loose tolerances. Without exact solves, `tol` bounds the relative error in the
+    energy norm, by the duality gap.
+
+    Attributes:
+        max_evaluations: the most exact solves.
+        executor: runs them.
+        cross_solver: the name of the method of the crosses, or an instance.
+    """
+
+    statement: ClassVar[type] = Obstacle
+    measure: ClassVar[str] = "error"
+
+    linear_solver: str | LinearSolver | None = None
+    tol: float = 1e-3
+    max_rank: int | None = None
+    max_evaluations: int = 10**5
+    seed: int = 0
+    executor: Executor | None = field(default=None, repr=False)
+    cross_solver: str | CrossSolver = "pca-cross"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.executor(self.executor)
+        linear_solver_of(self.linear_solver or "amen", self.executor)
+        cross_solver_of(self.cross_solver)
+        Truncation(checks.number("tol", self.tol), self.max_rank, self.seed)
+        checks.integer("max_evaluations", self.max_evaluations, minimum=4 * _VALIDATION_SOLVES)
+
+    @torch.no_grad()
+    def iterate(self, problem: Obstacle, *, format: str, x0: Any) -> Iterator[Iterate]:
+        """Feasible tensors, each with its error on fresh solves or by the duality gap."""
+        bounds, load = (
+            Bounds(problem, format, self.seed),
+            as_tensor(problem.load, problem.operator.shape, format),
+        )
+        start, goal = (
+            _start(x0, problem, bounds, format),
+            Truncation(self.tol, self.max_rank, self.seed),
+        )
+        exact, noise = self._exact(problem), 100 * torch.finfo(problem.load.dtype).eps
+        cross_solver = cross_solver_of(self.cross_solver)
+        if exact is not None and self.linear_solver is None:
+            ran = {"method": "cross-of-exact-solves", "computed_in": "tt"}
+            candidates = by_fibres.iterates(exact, cross_solver, bounds, load, start, goal, noise)
+        else:
+            solver = linear_solver_of(self.linear_solver or "amen", self.executor)
+            ran = {"method": "interior-point", "computed_in": solver.format or format}
+            resumed = x0.state["barrier"] if isinstance(x0, Restart) else None
+            candidates = barrier.iterates(
+                problem, bounds, load, start, solver, cross_solver, goal, resumed
+            )
+        for count, candidate in enumerate(candidates, start=1):
+            y, slack, certain = _feasible(candidate.y, bounds, noise)
+            error, spread = (
+                _error(problem, exact, y, self.seed, count) if exact else (candidate.bound, None)
+            )
+            yield Iterate(
+                x=y,
+                optimality=error,
+                error=spread,
+                rank=max_rank(y),
+                evaluations=exact.evaluations if exact else None,
+                restart=Restart(y, {"barrier": candidate.barrier}),
+                details=partial(
+                    _details, problem, load, y, slack, certain, barrier=candidate.barrier, **ran
+                ),
+            )
+
+    def _exact(self, problem: Obstacle) -> ModelOnGrid | None:
+        """The solver of single fibres, if the operator does not couple them."""
+        A = problem.operator
+        if A.coupled_mode is not None or len(A.shape) < 2:
+            return None
+        return ModelOnGrid(
+            ExactSolves(problem, min(self.tol / 1000, 1e-6)),
+            A.shape[1:],
+            name="the obstacle solver",
+            executor=self.executor,
+            max_evaluations=self.max_evaluations,
+        )
+
+
+def _start(x0: Any, problem: Obstacle, bounds: Bounds, format: str) -> LowRankTensor | None:
+    if x0 is None:
+        return None
+    shape = problem.operator.shape
+    if isinstance(x0, Restart):
+        return as_tensor(x0.x, shape, format)
+    start = as_tensor(checks.tensor("x0", x0, shape).detach(), shape, format)
+    for side, slack in zip(bounds.sides, bounds.slacks(start)[0], strict=True):
+        if slack.min() < -1e-12 * rms(start):
+            where = "below the lower bound" if side.sign > 0 else "above the upper bound"
+            raise ValueError(
+                f"x0 is infeasible: at the spatial index {int(slack.argmin())} it is "
+                f"{-slack.min():.3g} {where}"
+            )
+    return start
+
+
+def _feasible(y: LowRankTensor, bounds: Bounds, noise: float) -> tuple[LowRankTensor, float, bool]:
+    """y, repaired until a search finds no violation, which can find more than the repair's own.
+
+    With it come the least slack, and whether that is of all entries and not just of a search.
+    """
+    slack, certain = bounds.least(y)
+    while slack < -noise * rms(y):
+        y = bounds.repaired(y, noise * rms(y))
+        slack, certain = bounds.least(y)
+    return y, slack, certain
+
+
+def _error(
+    problem: Obstacle, exact: ModelOnGrid, y: LowRankTensor, seed: int, count: int
+) -> tuple[float, float]:
+    """The relative error on fresh solves, and a standard error such that twice that, added in
+    squares, covers two standard errors of the mean square."""
+    whole = math.prod(exact.shape) <= _VALIDATION_SOLVES
+    if whole:
+        indices, _ = exact.measure.enumerate(len(exact.shape))
+    else:
+        uniforms = SobolPoints(len(exact.shape), seed, count, 1).draw(_VALIDATION_SOLVES)
+        indices = exact.measure.quantiles(uniforms)
+    solutions = exact.at(indices).T
+    differences = fibres(y, indices).T - solutions
+    errors, sizes = ((v * (problem.mass @ v)).sum(0) for v in (differences, solutions))
+    square = corrected_mean(0.0, errors / (float(sizes.mean()) or 1.0))
+    return math.sqrt(square.value), 0.0 if whole else math.sqrt(square.error / 2)
+
+
+def _details(
+    problem: Obstacle,
+    load: LowRankTensor,
+    y: LowRankTensor,
+    slack: float,
+    certain: bool,
+    **more: Any,
+) -> dict[str, Any]:
+    found = "every entry is feasible" if certain else "no violation found"
+    caveat = "" if slack >= 0 else " up to rounding"
+    return more | {
+        "objective": float(problem.operator.bilinear(y, y) / 2 - y.dot(load)),
+        "slack": slack,
+        "note": f"{found}{caveat}, with a least slack of {slack:.2e}",
+    }

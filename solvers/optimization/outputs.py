@@ -1,0 +1,143 @@
+"""One cross for several outputs of different sizes, such as a cost and its gradient."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr import CrossSolver, LowRankTensor, Model, ParameterGrid, Solution
+from torchlr.toolkit import (
+    Elementwise,
+    ModelOnGrid,
+    ProductMeasure,
+    Samples,
+    SobolPoints,
+    Truncation,
+    approximate,
+    as_tensor,
+    from_cores,
+    mode_products,
+    rounded,
+    to_cores,
+)
+
+_PILOT_RUNS = 8  # They show the size of each group of outputs, which need not be known well.
+# A cost that hardly varies is taken to vary by this share, so that its noise is not chased.
+_LEAST_VARIATION = 1e-4
+# What the gradient's entries at active bounds may weigh, beside the free ones. More spends rank on
+# entries of which only the sign matters.
+_ACTIVE_SHARE = 0.1
+
+
+class Cross(NamedTuple):
+    """A method, and the accuracy that is asked of it."""
+
+    solver: CrossSolver
+    truncation: Truncation
+
+    def of_entries(
+        self,
+        f: Callable[..., Tensor],
+        tensors: Sequence[LowRankTensor],
+        weights: Mapping[int, Any] | None = None,
+        x0: LowRankTensor | None = None,
+    ) -> LowRankTensor:
+        """An elementwise function of tensors, in the first one's format."""
+        function = Elementwise(f, tensors, weights=weights)
+        found: LowRankTensor = approximate(function, *self, like=tensors[0], x0=x0).x
+        return found
+
+
+class Group(NamedTuple):
+    """Consecutive outputs, whose errors count relative to their own size or, if `centred`, to their
+    variation. `weights` maps a few values to the weight of each output."""
+
+    size: int
+    weights: Callable[[Tensor], Tensor] = lambda values: torch.ones_like(values[0])
+    centred: bool = False
+
+
+COST = Group(1, centred=True)
+
+
+def gradient_group(model: Model, control: Tensor, of_control_cost: Tensor) -> Group:
+    """The gradient of the cost. An entry that a bound holds at all pilot runs may be far larger
+    than the free ones, and must not drown them."""
+
+    def weights(gradients: Tensor) -> Tensor:
+        found = model.lumped_mass.rsqrt()
+        active = ~model.free(control, gradients + of_control_cost).any(0)
+        sizes = gradients.norm(dim=0) * found
+        if not (active.any() and sizes[~active].any()):
+            return found
+        allowed = _ACTIVE_SHARE * sizes[~active].norm() / math.sqrt(int(active.sum()))
+        return torch.where(active, found * (allowed / sizes.clamp(min=allowed)), found)
+
+    return Group(len(control), weights)
+
+
+def cross_outputs(
+    runs: ModelOnGrid,
+    groups: Sequence[Group],
+    grid: ParameterGrid,
+    cross: Cross,
+    previous: LowRankTensor | None,
+    rare_pivots: int = 0,
+) -> Solution:
+    """Each group gets the same weight. The cross starts from the `previous` result, and draws
+    `rare_pivots` at its peaks and as many at its finest detail, where rare events show."""
+    measure, seed = ProductMeasure(grid.weights), cross.truncation.seed
+    pilot = measure.quantiles(SobolPoints(len(grid.shape), seed, 4).draw(_PILOT_RUNS))
+    parts = list(zip(groups, runs.at(pilot).split([g.size for g in groups], 1), strict=True))
+    shifts = torch.cat([part.mean(0) * group.centred for group, part in parts])
+    scales = torch.cat([_scales(group, part) for group, part in parts])
+    offset = as_tensor(shifts, (len(shifts), *grid.shape))
+    scaled = runs.mapped(
+        lambda values: (values - shifts) * scales, measure=measure, smooth=not rare_pivots
+    )
+    pivots = None
+    if previous is not None:
+        means = torch.cat([torch.full((g.size,), g.centred) for g in groups]) * grid.mean(previous)
+        previous = mode_products(previous - as_tensor(means, offset.shape), {0: scales})
+        previous = rounded_on(grid, previous, Truncation(cross.truncation.rtol / 10))
+        if rare_pivots:
+            uniforms = SobolPoints(len(grid.shape), seed, 8).draw(rare_pivots)
+            pivots = np.vstack([pilot[:0], *(law.draw(uniforms) for law in measure.laws(previous))])
+    found = approximate(scaled, *cross, x0=previous, pivots=pivots)
+    x = mode_products(found.x, {0: 1 / scales})
+    return replace(found, x=x + offset if shifts.any() else x)
+
+
+def first_output(x: LowRankTensor) -> LowRankTensor:
+    found = x[0]
+    assert isinstance(found, LowRankTensor)
+    return found
+
+
+def rows_of(x: LowRankTensor, start: int, end: int | None = None) -> LowRankTensor:
+    first, *cores = to_cores(x)
+    return from_cores([first[:, start:end], *cores])
+
+
+def rounded_on(grid: ParameterGrid, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+    """In the root mean square under the grid's weights."""
+    weights = ProductMeasure(grid.weights).weights
+    return rounded(x, truncation, dict(enumerate(weights, start=x.ndim - len(grid.shape))))
+
+
+def relative_error(samples: Samples, guesses: Tensor, values: Tensor) -> float:
+    """Of one number for each point, in the root mean square."""
+    squares = float(samples.weights @ (guesses - values) ** 2)
+    return math.sqrt(squares / (float(samples.weights @ values**2) or 1.0))
+
+
+def _scales(group: Group, values: Tensor) -> Tensor:
+    weights = group.weights(values)
+    size = float((values * weights).norm())
+    if group.centred:
+        size = max(float(((values - values.mean(0)) * weights).norm()), _LEAST_VARIATION * size)
+    return weights / (size or 1.0)

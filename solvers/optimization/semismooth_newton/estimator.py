@@ -1,0 +1,174 @@
+"""Gradients from tensors and held-out solves, each as accurate as the iteration needs by then."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchlr import Status
+from torchlr.solvers.optimization.semismooth_newton.correction import Differences
+from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment
+from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
+from torchlr.solvers.optimization.semismooth_newton.tensors import Fields, StateAndAdjoint
+from torchlr.toolkit import SobolPoints, Truncation, corrected_mean, max_rank
+
+# A step gains a factor of about 100. A gradient far from the optimum may be much coarser than
+# that, since a further small step costs only a few solves.
+_GAIN, _FORCING = 0.01, 0.15
+# The last gradient's standard error, as a share of the tolerance. Twice this, added in squares,
+# leaves a third of the tolerance to the error of the step.
+_FINAL_ERROR = math.sqrt(1 - (1 / 3) ** 2) / 2
+_PLANNED_SAMPLES = 256  # For each gradient. More samples allow coarser tensors.
+_SOBOL_RATE = 0.75  # The error of n Sobol points falls about like n to minus this power.
+# Better tensors take about as long as this many samples for each unit of their rank.
+_SAMPLES_PER_RANK = 12
+# The first gradient may be coarse, so samples around the nominal solution usually do for it.
+_FIRST_RTOL = 0.5
+_LEAST_RTOL = 1e-13  # Rounding errors allow no better tensors.
+
+
+class Estimator:
+    """Estimates gradients, and divides the work between the tensors and the samples.
+
+    `limits` holds the tolerance of the final tensors and the hard cap on their ranks.
+    """
+
+    def __init__(
+        self,
+        model: NominalModel,
+        tensors: StateAndAdjoint,
+        *,
+        tol: float,
+        limits: Truncation,
+        rank_budget: int,
+        max_evaluations: int,
+        executor: Executor | None,
+    ) -> None:
+        self._executor = executor
+        self._model, self._tensors, self._limits = model, tensors, limits
+        self._tol, self._max_evaluations = tol, max_evaluations
+        self._budget = min(rank_budget, limits.max_rank or rank_budget)
+        # The tolerance that the next gradient's tensors need, and the last one that was asked for.
+        self._rtol, self._solved_rtol = max(_FIRST_RTOL, limits.rtol), math.inf
+        self._last: Assessment | None = None
+        self._seed, self.evaluations, self.out_of_samples = limits.seed, 0, False
+
+    def __call__(self, control: Tensor) -> Assessment:
+        change, estimate = self._tensors.move(control), None
+        refine = self._outdated()
+        if self._last is not None and not refine:
+            estimate = self._continued(self._last, control, change)
+        while estimate is None:
+            if refine:
+                self._tensors.solve(Truncation(self._rtol, self._budget, self._fresh_seed()))
+                self._solved_rtol = self._rtol
+            estimate, refine = self._anew(control), True
+        fields = self._tensors.fields
+        self._last = replace(estimate, state=fields.state, adjoint=fields.adjoint)
+        return self._last
+
+    def _outdated(self) -> bool:
+        """Whether solving again would give better tensors, and they are needed."""
+        tensors = self._tensors
+        reachable = self._rtol if tensors.status is Status.CONVERGED else tensors.residual
+        if tensors.drift > max(reachable, tensors.residual) / 3:
+            return True
+        return self._rtol < self._solved_rtol and reachable < tensors.residual
+
+    def _anew(self, control: Tensor) -> Assessment | None:
+        """Sample the tensors' error until it is known well enough. None asks for better tensors."""
+        model, tensors = self._model, self._tensors
+        biased = model.gradient(control, model.problem.grid.mean(tensors.fields.adjoint))
+        for differences, estimate in self._sample(
+            control, biased, tensors.fields, tensors.residual
+        ):
+            # Final tensors are sampled once, for the next gradient too.
+            final = self._solved_rtol <= self._limits.rtol
+            goal = self._goal(estimate.optimality * (_GAIN if final else 1.0))
+            if estimate.optimality <= self._tol and not final:
+                self._rtol = min(self._rtol, self._limits.rtol)
+                return None
+            spent = differences.count >= self._max_evaluations
+            self.out_of_samples = estimate.error > goal and spent
+            if estimate.error <= goal or self.out_of_samples:
+                break
+            needed = differences.count * (estimate.error / goal) ** (1 / _SOBOL_RATE)
+            affordable = _SAMPLES_PER_RANK * max(max_rank(tensors.fields.adjoint), 64)
+            if needed > min(affordable, self._max_evaluations) and self._can_refine():
+                self._plan(goal, differences.count, estimate.error)
+                self._rtol = max(min(self._rtol, self._solved_rtol / 2), _LEAST_RTOL)
+                return None
+        self._plan(self._goal(_GAIN * estimate.optimality), differences.count, estimate.error)
+        objective = corrected_mean(
+            tensors.misfit() + model.control_cost(control), differences.blocks[:, 0]
+        )
+        return replace(
+            estimate, objective=float(objective.value), objective_error=float(objective.error)
+        )
+
+    def _continued(self, last: Assessment, control: Tensor, change: Fields) -> Assessment | None:
+        """The last gradient plus its change, which takes few solves: the equations are linear,
+        and the step is small. None if the last gradient's own error has become too large."""
+        if last.error > self._goal(_GAIN * last.optimality) and not self.out_of_samples:
+            return None
+        model, step = self._model, control - last.control
+        biased = last.gradient + model.gradient(step, model.problem.grid.mean(change.adjoint))
+        _, estimate = next(self._sample(control, biased, change, self._tensors.spread))
+        error = math.hypot(last.error, estimate.error)
+        # A step that adds next to nothing to the error is no reason to start anew.
+        if error > max(self._goal(estimate.optimality), 1.03 * last.error) or (
+            estimate.optimality <= self._tol and self._solved_rtol > self._limits.rtol
+        ):
+            return None
+        # The trapezoidal rule is exact for a quadratic cost.
+        slope = model.inner(last.gradient + estimate.gradient, step) / 2
+        objective = last.objective + model.problem.regularization * slope
+        return replace(
+            estimate, objective=objective, objective_error=last.objective_error, error=error
+        )
+
+    def _sample(
+        self, control: Tensor, biased: Tensor, fields: Fields, accuracy: float
+    ) -> Iterator[tuple[Differences, Assessment]]:
+        """Ever better estimates of the gradient, from `fields` of the relative error `accuracy`."""
+        model = self._model
+        points = SobolPoints(len(model.problem.grid.shape), self._fresh_seed(), 0)
+        differences = Differences(model, fields, points, self._executor)
+        while True:
+            before = differences.count
+            # The solves' errors do not average out, so each must be below the error of the mean.
+            # The energy norm leaves a margin, since the gradient sees only a smoother one.
+            differences.extend(max(2 * accuracy / max(before, _PLANNED_SAMPLES) ** 0.5, 1e-14))
+            self.evaluations += differences.count - before
+            gradient, errors = corrected_mean(biased, differences.blocks[:, 1:])
+            error = model.uncertainty(control, gradient, errors)
+            measured = model.optimality(control, gradient)
+            yield differences, Assessment(control, gradient, math.nan, measured, error)
+
+    def _goal(self, optimality: float) -> float:
+        return max(_FINAL_ERROR * self._tol, _FORCING * optimality)
+
+    def _plan(self, goal: float, count: int, error: float) -> None:
+        """Set the tensors' tolerance so that a modest number of samples has the error `goal`."""
+        planned_error = error * (count / _PLANNED_SAMPLES) ** _SOBOL_RATE
+        if planned_error > goal:
+            wanted = self._tensors.residual * goal / planned_error / 2
+            self._rtol = max(min(self._rtol, wanted), _LEAST_RTOL)
+        # Tensors that may be the last ones are better solved once, to their final tolerance.
+        if goal <= self._tol:
+            self._rtol = min(self._rtol, self._limits.rtol)
+
+    def _can_refine(self) -> bool:
+        """Whether better tensors can be had. Raises the rank budget if that is what it takes."""
+        if self._tensors.status is Status.MAX_RANK:
+            before, raised = self._budget, self._budget + (self._budget + 1) // 2
+            self._budget = min(raised, self._limits.max_rank or raised)
+            return self._budget > before
+        return self._tensors.status is Status.CONVERGED and self._solved_rtol > _LEAST_RTOL
+
+    def _fresh_seed(self) -> int:
+        """A seed for each use, so that no point is used twice."""
+        self._seed += 2**32
+        return self._seed

@@ -1,0 +1,108 @@
+"""The state and the adjoint at all parameters, as low-rank tensors."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr import LinearSolver, LowRankTensor, MeanPreconditioner, Solution, Status
+from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
+from torchlr.toolkit import (
+    LinearRun,
+    LinearSystem,
+    Truncation,
+    as_tensor,
+    max_rank,
+    mode_products,
+    rounded,
+)
+
+
+class Fields(NamedTuple):
+    """Approximate solutions of A state = rhs and Aᵀ adjoint = M (target − state)."""
+
+    rhs: LowRankTensor
+    target: LowRankTensor
+    state: LowRankTensor
+    adjoint: LowRankTensor
+
+
+class StateAndAdjoint:
+    """Follows the state and the adjoint as the control changes.
+
+    A step changes them by about the nominal response, which has rank 1. `move` adds that, and
+    `solve` is needed only when what it leaves out matters.
+    """
+
+    def __init__(
+        self, model: NominalModel, solver: LinearSolver, format: str, max_rank: int | None
+    ) -> None:
+        self._model, self._solver, self._max_rank = model, solver, max_rank
+        self._format = format
+        problem, A = model.problem, model.problem.operator
+        self._preconditioner = MeanPreconditioner(A)
+        self._transposed = self._preconditioner if A.T is A else MeanPreconditioner(A.T)
+        self._control = torch.zeros_like(model.lumped)
+        given = (problem.load, problem.target, *model.solution(self._control))
+        self.fields = Fields(*map(self._as_tensor, given))
+        self.residual = 1.0
+        """The larger preconditioned residual of the two, at the last solve."""
+        self.status = Status.CONVERGED
+        """How the last solves ended, if either did not converge."""
+        self.spread = 1.0
+        """The relative error of the nominal solution, and so of a move."""
+        self.drift = math.inf
+        """About the relative error that the moves since the last solve have added."""
+
+    def move(self, control: Tensor) -> Fields:
+        """Go to another control. Returns the change of each field."""
+        step, self._control = control - self._control, control
+        source = self._model.problem.control_matrix.times(step)
+        response = self._model.response(step)
+        sizes = map(_relative_size, response, self._model.solution(control))
+        self.drift += self.spread * max(sizes)
+        change = Fields(*map(self._as_tensor, (source, 0 * source, *response)))
+        old = self.fields
+        self.fields = Fields(
+            rhs=rounded(old.rhs + change.rhs, Truncation()),
+            target=old.target,
+            state=self._capped(old.state + change.state),
+            adjoint=self._capped(old.adjoint + change.adjoint),
+        )
+        return change
+
+    def solve(self, goal: Truncation) -> None:
+        """Solve both equations to `goal`, starting from the present tensors."""
+        A, mass, fields = self._model.problem.operator, self._model.problem.mass, self.fields
+        system = LinearSystem(A, fields.rhs, goal, self._preconditioner, "preconditioned")
+        state = LinearRun(self._solver, system, fields.state).solution()
+        misfit = mode_products(fields.target - state.x, {0: mass})
+        system = LinearSystem(A.T, misfit, goal, self._transposed, "preconditioned")
+        adjoint = LinearRun(self._solver, system, fields.adjoint).solution()
+        self.fields = Fields(fields.rhs, fields.target, state.x, adjoint.x)
+        self._record([state, adjoint])
+
+    def misfit(self) -> float:
+        """½ E[(y − target)ᵀ M (y − target)] of the state tensor."""
+        problem, difference = self._model.problem, self.fields.state - self.fields.target
+        weights = dict(enumerate(problem.grid.weights, start=1))
+        return float(difference.dot(mode_products(difference, {0: problem.mass, **weights}))) / 2
+
+    def _record(self, solutions: list[Solution]) -> None:
+        if self.drift == math.inf:
+            self.spread = max(s.history[0].residual for s in solutions)
+        self.residual, self.drift = max(s.residual for s in solutions), 0.0
+        self.status = next((s.status for s in solutions if not s.converged), Status.CONVERGED)
+
+    def _capped(self, x: LowRankTensor) -> LowRankTensor:
+        """Rounded if it is above the hard cap, or so small that rounding costs nothing."""
+        cap, rank = self._max_rank, max_rank(x)
+        return rounded(x, Truncation(0.0, cap)) if rank > (cap or math.inf) or rank <= 2 else x
+
+    def _as_tensor(self, field: Tensor | LowRankTensor) -> LowRankTensor:
+        return as_tensor(field, self._model.problem.operator.shape, self._format)
+
+
+def _relative_size(change: Tensor, vector: Tensor) -> float:
+    return float(change.norm()) / (float(vector.norm()) or float(change.norm()) or 1.0)

@@ -1,5 +1,0 @@
-"""Projected gradient descent on a control that is a tensor."""
-
-from torchlr.solvers.projected_gradient.solver import ProjectedGradient
-
-__all__ = ["ProjectedGradient"]

@@ -1,5 +1,0 @@
-"""Shared sparsity by a sequence of quadratic problems."""
-
-from torchlr.solvers.reweighted_newton.solver import ReweightedNewton
-
-__all__ = ["ReweightedNewton"]

@@ -1,5 +1,0 @@
-"""The semismooth Newton method, for linear control problems with bounds."""
-
-from torchlr.solvers.semismooth_newton.solver import SemismoothNewton
-
-__all__ = ["SemismoothNewton"]

@@ -1,0 +1,131 @@
+"""The built-in solvers pass the kits, and the kits catch the usual faults of a plugin."""
+
+from dataclasses import dataclass, replace
+
+import pytest
+import torch
+
+import torchlr as lr
+from torchlr.testing import LinearSolverTests, OptimizerTests
+
+EVERY_KIND = ("parametric", "definite", "indefinite", "nonsymmetric", "saddle")
+
+
+class TestPCG(LinearSolverTests):
+    solver = "pcg"
+
+
+class TestMINRES(LinearSolverTests):
+    solver, systems = "minres", ("parametric", "definite", "indefinite")
+
+
+class TestGMRES(LinearSolverTests):
+    solver, systems = "gmres", EVERY_KIND[:4]
+
+
+class TestAMEn(LinearSolverTests):
+    solver, systems = "amen", EVERY_KIND
+
+
+class TestALSCross(LinearSolverTests):
+    solver, systems = "als-cross", ("parametric",)
+
+
+class TestBlockAMEn(LinearSolverTests):
+    solver, systems = "block-amen", ("saddle",)
+
+
+class TestSemismoothNewton(OptimizerTests):
+    solver = "semismooth-newton"
+
+
+class TestInteriorPoint(OptimizerTests):
+    solver = "interior-point"
+
+
+class TestAllAtOnce(OptimizerTests):
+    solver = "all-at-once"
+
+
+class TestReweightedNewton(OptimizerTests):
+    solver = "reweighted-newton"
+
+
+class TestReducedNewton(OptimizerTests):
+    solver = "reduced-newton"
+
+
+class TestFullSpace(OptimizerTests):
+    solver = "full-space"
+
+
+class TestMoreauYosida(OptimizerTests):
+    solver = "moreau-yosida"
+
+
+class TestProjectedGradient(OptimizerTests):
+    solver = lr.solvers.ProjectedGradient(step_size=0.3, window=10)
+
+
+@pytest.mark.parametrize(
+    "kit",
+    [
+        TestInteriorPoint,
+        TestReweightedNewton,
+        TestReducedNewton,
+        TestMoreauYosida,
+        TestProjectedGradient,
+    ],
+)
+def test_an_optimiser_takes_another_cross(kit):
+    calls = []
+
+    @dataclass(frozen=True, kw_only=True)
+    class Counted(lr.solvers.TTCross):
+        def iterate(self, function, x0, requests):
+            calls.append(function)
+            return super().iterate(function, x0, requests)
+
+    other = type("Other", (kit,), {"options": {"cross_solver": Counted()}})
+    other().test_it_finds_the_optimum_in_every_format("tt")
+    assert calls
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColdPCG(lr.solvers.PCG):
+    def iterate(self, system, x0):
+        return super().iterate(system, None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnseededPCG(lr.solvers.PCG):
+    def iterate(self, system, x0):
+        return super().iterate(system, system.b * float(torch.rand(())))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Boastful(lr.solvers.MoreauYosida):
+    def iterate(self, problem, *, format, x0):
+        for iterate in super().iterate(problem, format=format, x0=x0):
+            yield replace(iterate, optimality=0.0, error=0.0, provisional=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forgetful(lr.solvers.MoreauYosida):
+    def iterate(self, problem, *, format, x0):
+        return super().iterate(problem, format=format, x0=None)
+
+
+@pytest.mark.parametrize(
+    ("kit", "solver", "test", "arguments"),
+    [
+        (LinearSolverTests, ColdPCG(), "a_start_is_used_and_left_as_it_was", ()),
+        (LinearSolverTests, UnseededPCG(), "one_seed_gives_one_result", ()),
+        (OptimizerTests, Boastful(), "a_run_that_is_cut_short_says_so", (1,)),
+        (OptimizerTests, Forgetful(), "an_earlier_solution_is_a_start_and_is_left_as_it_was", ()),
+    ],
+)
+def test_a_kit_catches_a_fault(kit, solver, test, arguments):
+    faulty = type("Faulty", (kit,), {"solver": solver})
+    with pytest.raises(AssertionError):
+        getattr(faulty(), f"test_{test}")(*arguments)

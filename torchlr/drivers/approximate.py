@@ -1,0 +1,173 @@
+"""`cross`, `surrogate` and `apply`."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.drivers.base import CrossSolver, choose_solver
+from torchlr.drivers.cross_run import approximate
+from torchlr.drivers.solution import Solution
+from torchlr.drivers.verdict import warn_if_short
+from torchlr.linalg.arrays import Indices, as_indices
+from torchlr.linalg.truncation import Truncation
+from torchlr.models.elementwise import Elementwise
+from torchlr.models.grid_functions import ModelOnGrid
+from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.registry import FORMATS
+from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+
+def cross(
+    f: Callable[[Tensor], Any],
+    shape: Sequence[int],
+    *,
+    solver: str | CrossSolver = "pca-cross",
+    rtol: float = 1e-8,
+    max_rank: int | None = None,
+    seed: int = 0,
+    format: str = "tt",
+    pivots: Any = None,
+    x0: LowRankTensor | None = None,
+    executor: Executor | None = None,
+    max_evaluations: int = 10**6,
+    batch_size: int | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Solution:
+    """Approximate a tensor from few of its entries, with ranks that adapt to `rtol`.
+
+    It takes about 2 d n r² entries, each computed once. `solution.error` is the relative Frobenius
+    error on fresh entries, and the cross has converged only if that, with twice its standard
+    error, is within `rtol`. No sample can rule out a feature on a tiny part of the grid: name an
+    index of each such feature in `pivots`.
+
+    Args:
+        f: maps an N × d int64 tensor of indices to N values, or to N × q. The result then has the
+            shape (q, *shape). It is float32 if the values are.
+        solver: the name of a cross solver, or an instance.
+        pivots: N × d indices that the cross must see.
+        x0: a start, which is returned if it passes the check, and else guides the first pass.
+        executor: runs the calls of `f`. The result does not depend on its workers.
+        max_evaluations: the most entries to compute.
+        batch_size: the most points for one call. By default a request is cut into 16 calls if there
+            is an executor or a cache, and else is not.
+        cache: a file that keeps every value as it arrives. A later run of the same `f` reads it.
+        **options: options of the solver, such as `max_iterations`, `callback`, `progress`, and
+            `checks`, the least number of fresh entries that confirm convergence (256).
+
+    A fault of `f` raises `ModelError`, which names the index.
+
+    >>> solution = lr.cross(lambda index: index.sum(1), (10,) * 30)
+    >>> solution.converged, max(solution.x.ranks), solution.evaluations < 5000
+    (True, 2, True)
+    """
+    sizes = checks.shape("shape", shape)
+    method, goal = _checked(solver, options, format, x0), _goal(rtol, max_rank, seed)
+    given = _pivots(pivots, sizes)
+    function = ModelOnGrid(
+        f,
+        sizes,
+        name="f",
+        executor=executor,
+        max_evaluations=max_evaluations,
+        batch_size=batch_size,
+        cache=cache,
+    )
+    return warn_if_short(approximate(function, method, goal, like=format, x0=x0, pivots=given))
+
+
+def surrogate(
+    model: Callable[[Tensor], Any],
+    grid: ParameterGrid,
+    *,
+    solver: str | CrossSolver = "pca-cross",
+    rtol: float = 1e-6,
+    max_rank: int | None = None,
+    seed: int = 0,
+    format: str = "tt",
+    pivots: Any = None,
+    x0: LowRankTensor | None = None,
+    executor: Executor | None = None,
+    max_evaluations: int = 10**6,
+    batch_size: int | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Solution:
+    """The `cross` of a model on a grid, with the error in the root mean square under its weights.
+
+    `model` maps an N × d float64 tensor of parameters to N values, or to N × q. `pivots` are
+    indices of nodes. The error is that at the nodes: between them, it also depends on their number.
+
+    >>> grid = lr.ParameterGrid([scipy.stats.norm()] * 20, nodes=7)
+    >>> y = lr.surrogate(lambda points: (points.sum(1) / 10).exp(), grid).x
+    >>> round(float(grid.mean(y).log()), 6)
+    0.1
+    """
+    check_grid(grid)
+    method, goal = _checked(solver, options, format, x0), _goal(rtol, max_rank, seed)
+    given = _pivots(pivots, grid.shape)
+    function = ModelOnGrid(
+        model,
+        grid,
+        name="model",
+        executor=executor,
+        max_evaluations=max_evaluations,
+        batch_size=batch_size,
+        cache=cache,
+    )
+    return warn_if_short(approximate(function, method, goal, like=format, x0=x0, pivots=given))
+
+
+def apply(
+    f: Callable[..., Any],
+    *tensors: LowRankTensor,
+    solver: str | CrossSolver = "pca-cross",
+    rtol: float = 1e-8,
+    max_rank: int | None = None,
+    seed: int = 0,
+    weights: Mapping[int, Any] | None = None,
+    pivots: Any = None,
+    x0: LowRankTensor | None = None,
+    max_evaluations: int = 10**7,
+    **options: Any,
+) -> LowRankTensor:
+    """An elementwise function of tensors of one shape, by `cross`, in the first one's format.
+
+    `f` gets one float64 vector of entries for each tensor. `weights` sets the norm of the error as
+    in `round`. If the tolerance is not met, the best tensor comes with a `ConvergenceWarning` that
+    gives its error. The result has no gradient.
+
+    >>> x = lr.from_dense([[1.0, 4.0], [9.0, 16.0]])
+    >>> round(float(lr.apply(torch.sqrt, x).sum()), 6)
+    10.0
+    """
+    method, goal = _checked(solver, options, "tt", x0), _goal(rtol, max_rank, seed)
+    function = Elementwise(f, tensors, weights=weights, max_evaluations=max_evaluations)
+    given = _pivots(pivots, tensors[0].shape)
+    given = None if given is None else given[:, function.vector :]
+    solution = approximate(function, method, goal, like=tensors[0], x0=x0, pivots=given)
+    result: LowRankTensor = warn_if_short(solution).x
+    return result
+
+
+def _checked(solver: object, options: Mapping[str, Any], format: str, x0: object) -> CrossSolver:
+    FORMATS.get(format)
+    if x0 is not None:
+        check_tensor("x0", x0)
+    return choose_solver("solver", solver, CrossSolver, ("rtol", "max_rank", "seed"), **options)
+
+
+def _goal(rtol: float, max_rank: int | None, seed: int) -> Truncation:
+    return Truncation(checks.number("rtol", rtol), max_rank, seed)
+
+
+def _pivots(pivots: Any, shape: Sequence[int]) -> Indices | None:
+    if pivots is None:
+        return None
+    single = np.ndim(pivots) == 1 and len(pivots) > 0
+    return as_indices("pivots", [pivots] if single else pivots, shape).cpu().numpy()

@@ -1,0 +1,141 @@
+"""The base classes of solvers. A solver is a frozen set of options, checked when it is made."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+from torchlr import checks
+from torchlr.drivers.solution import Step
+from torchlr.drivers.system import LinearSystem
+from torchlr.linalg.arrays import Indices
+from torchlr.linalg.truncation import Truncation
+from torchlr.models.grid_functions import GridFunction
+from torchlr.registry import SOLVERS
+from torchlr.tensors.interface import LowRankTensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver:
+    """The options of every solver.
+
+    Attributes:
+        max_iterations: the most steps to take.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+    """
+
+    _kind: ClassVar[str] = "a solver"
+
+    max_iterations: int = 100
+    callback: Callable[[Step], object] | None = field(default=None, repr=False)
+    progress: bool = field(default=False, repr=False)
+
+    def __post_init__(self) -> None:
+        checks.integer("max_iterations", self.max_iterations, minimum=0)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function, got {self.callback!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearSolver(Solver, ABC):
+    """A method for A x = b. `solve` converts formats, checks the result and reports.
+
+    Attributes:
+        max_iterations, callback, progress: as for every solver, the most steps, a function that
+            gets the `Step` of each iterate, and whether to print a line for each on stderr.
+        format: for the class, the format that the method computes in, or None for the caller's.
+        takes_blocks: whether a `BlockTensor` is converted to that block by block.
+    """
+
+    _kind: ClassVar[str] = "a linear solver"
+    format: ClassVar[str | None] = None
+    takes_blocks: ClassVar[bool] = False
+
+    def check(self, system: LinearSystem) -> None:
+        """Raise ValueError if the method does not apply to this system."""
+
+    @abstractmethod
+    def iterate(
+        self, system: LinearSystem, x0: LowRankTensor | None
+    ) -> Iterator[tuple[LowRankTensor, float]]:
+        """Yield each new iterate with an estimate of its relative residual.
+
+        The caller stops asking once it has confirmed an estimate below the tolerance. Return
+        when no more progress can be made.
+        """
+
+
+class CrossRequest(NamedTuple):
+    """What the next iterate of a cross should be.
+
+    Attributes:
+        truncation: its relative error in the function's measure, and a cap on its ranks.
+        pivots: N × d indices at which the caller knows the function to have a feature.
+        worst: indices at which the last iterate was checked, those of the largest errors first.
+    """
+
+    truncation: Truncation
+    pivots: Indices
+    worst: Indices
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossSolver(Solver, ABC):
+    """A method that finds a tensor from few of its entries.
+
+    `cross` chooses the accuracy and the ranks that each iterate should have, within the budget. It
+    rounds the iterate, checks it on fresh entries, and words the verdict.
+
+    Attributes:
+        max_iterations, callback, progress: as for a `LinearSolver`.
+        checks: the least number of fresh entries that confirm convergence.
+    """
+
+    _kind: ClassVar[str] = "a cross solver"
+
+    max_iterations: int = 30
+    checks: int = 256
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("checks", self.checks, minimum=8)
+
+    @abstractmethod
+    def iterate(
+        self, function: GridFunction, x0: LowRankTensor | None, requests: Iterator[CrossRequest]
+    ) -> Iterator[LowRankTensor]:
+        """Yield a tensor for each request. Return when no more progress can be made.
+
+        Those tensors and `x0` have the shape (function.outputs, *function.shape), in float64.
+        """
+
+
+S = TypeVar("S", bound=Solver)
+
+
+def choose_solver(
+    name: str, solver: object, kind: type[S], also: Sequence[str] = (), /, **options: Any
+) -> S:
+    """The solver of this `kind` that the argument `name` stands for, with `options` set.
+
+    `solver` is a registered name, a class or an instance. The error for a misspelt option suggests
+    the solver's own, and the names `also`.
+    """
+    if isinstance(solver, str):
+        solver = SOLVERS.get(solver)
+    if isinstance(solver, type) and issubclass(solver, Solver):
+        solver = solver()
+    if not isinstance(solver, Solver):
+        raise TypeError(f"{name} must be a solver or one of {SOLVERS.names()}, got {solver!r}")
+    if not isinstance(solver, kind):
+        raise ValueError(f"{name} must be {kind._kind}, and {type(solver).__name__} is not")
+    known = [option.name for option in dataclasses.fields(solver)]
+    if "executor" in options and "executor" not in known:
+        raise TypeError(f"{type(solver).__name__} runs no samples: it takes no executor or workers")
+    for option in options:
+        if option not in known:
+            label = f"{type(solver).__name__} option"
+            raise TypeError(checks.unknown(label, option, [*known, *also]))
+    return dataclasses.replace(solver, **options) if options else solver

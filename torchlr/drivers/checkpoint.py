@@ -1,0 +1,117 @@
+"""An optimiser's last iterate on disk. docs/optimization.md describes the layout."""
+
+import json
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlr.drivers.fingerprints import agree
+from torchlr.drivers.solution import Restart, Step
+from torchlr.registry import FORMATS
+from torchlr.storage import CHECKPOINT, as_path, read_parts, rebuild, write_parts
+from torchlr.tensors.blocks import BlockTensor
+from torchlr.tensors.interface import LowRankTensor
+
+
+class Checkpoint:
+    """A file that `minimize` rewrites after every iteration, whole or not at all.
+
+    Args:
+        resume: whether to go on from the file, if it exists. It is refused if the statement, the
+            format, the solver or its options differ, but for limits such as `max_iterations`.
+        settings: more names and values that must be the same, such as those of a model's function,
+            which cannot be compared.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        resume: bool = False,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(settings, Mapping | None):
+            raise TypeError(f"settings must map names to values, got {type(settings).__name__}")
+        self.path = as_path(path)
+        self.resume = bool(resume)
+        self.settings = dict(settings or {})
+
+    def __repr__(self) -> str:
+        return f"Checkpoint({str(self.path)!r}, resume={self.resume})"
+
+
+def write(path: Path, settings: Mapping[str, Any], history: Sequence[Step], start: Any) -> None:
+    rows = [
+        (s.residual, s.max_rank, s.seconds, math.nan if s.objective is None else s.objective)
+        for s in history
+    ]
+    parts = {"history": torch.tensor(rows, dtype=torch.float64)}
+    structure = {"settings": settings, "start": _packed(start, "start", parts)}
+    write_parts(path, CHECKPOINT, parts, structure)
+
+
+def read(path: Path, settings: Mapping[str, Any]) -> tuple[list[Step], Any]:
+    """The history, and the start from which its last step is made again."""
+    kind, parts, structure = read_parts(path)
+    if kind != CHECKPOINT:
+        raise ValueError(f"{path} holds a tensor, and is no checkpoint")
+    _check_settings(path, structure["settings"], json.loads(json.dumps(settings)))
+    history = [
+        Step(k, residual, int(rank), seconds, None if math.isnan(objective) else objective)
+        for k, (residual, rank, seconds, objective) in enumerate(parts["history"].tolist())
+    ]
+    return history, _unpacked(structure["start"], "start", parts, path)
+
+
+def _check_settings(path: Path, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    for name, value in given.items():
+        if name not in stored or agree(stored[name], value):
+            continue
+        change = f"was {stored[name]!r}, and now is {value!r}"
+        if isinstance(value, list):  # The fingerprint of an array would tell the user nothing.
+            change = "differs"
+        raise ValueError(
+            f"the checkpoint {path} is of other settings: {name} {change}. Restore that, or do "
+            "not resume"
+        )
+
+
+def _packed(value: Any, name: str, parts: dict[str, Tensor]) -> Any:
+    """JSON for the value. Its arrays go to `parts`, under names that start with `name`."""
+
+    def items(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+        return {str(key): _packed(item, f"{name}/{key}", parts) for key, item in pairs}
+
+    if isinstance(value, Tensor):
+        parts[name] = value
+        return {"kind": "array"}
+    if isinstance(value, Restart):
+        return {"kind": "restart", "items": items({"x": value.x, **value.state}.items())}
+    if isinstance(value, BlockTensor):
+        return {"kind": "blocks", "items": items(enumerate(value.blocks))}
+    if isinstance(value, LowRankTensor):
+        arrays, structure = value._parts()
+        parts |= {f"{name}/{key}": array for key, array in arrays.items()}
+        return {"kind": "tensor", "format": FORMATS.name_of(type(value)), "structure": structure}
+    return {"kind": "plain", "value": value}
+
+
+def _unpacked(entry: Any, name: str, parts: Mapping[str, Tensor], path: Path) -> Any:
+    items = {k: _unpacked(v, f"{name}/{k}", parts, path) for k, v in entry.get("items", {}).items()}
+    match entry["kind"]:
+        case "array":
+            return parts[name]
+        case "restart":
+            return Restart(items.pop("x"), items)
+        case "blocks":
+            return BlockTensor(list(items.values()))
+        case "tensor":
+            prefix = f"{name}/"
+            own = {key.removeprefix(prefix): parts[key] for key in parts if key.startswith(prefix)}
+            return rebuild(path, entry["format"], own, entry["structure"])
+    return entry["value"]

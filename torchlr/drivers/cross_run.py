@@ -1,0 +1,174 @@
+"""The one loop of all crosses, and their verdict."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchlr.drivers.base import CrossRequest, CrossSolver
+from torchlr.drivers.cross_budget import ROUNDING_SHARE, CrossBudget
+from torchlr.drivers.monitor import Monitor
+from torchlr.drivers.solution import Solution, Status
+from torchlr.drivers.stall import Stall
+from torchlr.drivers.validation import Validation, validate
+from torchlr.drivers.verdict import Goal
+from torchlr.linalg.arrays import Indices
+from torchlr.linalg.factors import Diagonal
+from torchlr.linalg.truncation import Truncation
+from torchlr.models.evaluator import OutOfBudget
+from torchlr.models.fields import as_tensor
+from torchlr.models.grid_functions import GridFunction
+from torchlr.registry import FORMATS, SOLVERS
+from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+
+class _Checked(NamedTuple):
+    """An iterate as the caller would get it."""
+
+    x: LowRankTensor
+    validation: Validation
+    computed_in: str
+    finding_features: bool = False
+
+
+@torch.no_grad()
+def approximate(
+    function: GridFunction,
+    solver: CrossSolver,
+    truncation: Truncation,
+    *,
+    like: str | LowRankTensor = "tt",
+    x0: LowRankTensor | None = None,
+    pivots: Indices | None = None,
+) -> Solution:
+    """`cross` for use inside another solver: it takes a `GridFunction`, and does not warn.
+
+    The result has the format `like`: that of a name, or of a tensor.
+    """
+    monitor, stall = Monitor(solver, "error"), Stall()
+    best, spent = None, False
+    try:
+        for now in _Run(function, solver, truncation, like, pivots).iterates(x0):
+            found = now.validation
+            monitor.record(now.x, found.error, now.x._max_rank())
+            if best is None or found.bound <= best.validation.bound or best.validation.only_zeros:
+                best = now
+            if found.only_zeros:
+                # Each iterate sees new points, so two are tried before the function is called zero.
+                if monitor.iterations > 1:
+                    break
+                continue
+            stalled = monitor.iterations and stall(found.error, progress=now.finding_features)
+            if found.bound <= truncation.rtol or monitor.exhausted or stalled:
+                break
+    except OutOfBudget:
+        spent = True
+    if best is None:
+        raise ValueError(
+            f"max_evaluations={function._budget} does not suffice even to check a start"
+        )
+    status, message = _verdict(function, truncation, monitor, best.validation, spent)
+    return Solution(
+        x=best.x,
+        status=status,
+        message=message,
+        residual=best.validation.error,
+        iterations=monitor.iterations,
+        history=tuple(monitor.history),
+        error=best.validation.error,
+        evaluations=function.evaluations,
+        method=SOLVERS.label(type(solver)),
+        computed_in=best.computed_in,
+        stats=monitor.stats | {"error_bound": best.validation.bound},
+    )
+
+
+class _Run:
+    def __init__(
+        self,
+        function: GridFunction,
+        solver: CrossSolver,
+        goal: Truncation,
+        like: str | LowRankTensor,
+        pivots: Indices | None,
+    ) -> None:
+        self._function, self._solver, self._goal, self._like = function, solver, goal, like
+        self._pivots = np.zeros((0, len(function.shape)), np.int64) if pivots is None else pivots
+        self._checks = 0
+
+    def iterates(self, x0: LowRankTensor | None) -> Iterator[_Checked]:
+        """The start, and then each iterate of the solver."""
+        start = self._start(x0)
+        budget = CrossBudget(self._function, self._goal, None if x0 is None else start._max_rank())
+        now = self._checked(start, 0.0, budget.check_size(self._solver.checks, None))
+        if len(self._pivots):
+            # The start may agree with every sample, and yet know nothing of the pivots.
+            now = now._replace(validation=now.validation._replace(bound=math.inf))
+        yield now
+        # The errors of a constant show nothing special, unless the function is mostly zero.
+        informative = x0 is not None or now.validation.error >= 1
+
+        def requests() -> Iterator[CrossRequest]:
+            while True:
+                worst = now.validation.worst if informative else self._pivots[:0]
+                yield CrossRequest(budget.next_truncation(), self._pivots, worst)
+
+        for x in self._solver.iterate(self._function, None if x0 is None else start, requests()):
+            check_tensor(f"the iterate of {type(self._solver).__name__}", x, start.shape)
+            before, informative = now.x._max_rank(), True
+            count = budget.check_size(self._solver.checks, now.validation)
+            now = self._checked(x, ROUNDING_SHARE * self._goal.rtol, count)
+            # A noisy model drives the ranks up to any cap, so reaching the cap is no sign of
+            # progress. Ranks that rise below it show features that are still being found.
+            rising = now.x._max_rank() > 1.05 * before + 1 or now.validation.needed > 0
+            yield now._replace(finding_features=rising and not budget.is_capped(x._max_rank()))
+            budget.adapt(x._max_rank(), now.validation)
+
+    def _start(self, x0: LowRankTensor | None) -> LowRankTensor:
+        """x0, or else the mean of a few values, with the outputs as mode 0."""
+        function = self._function
+        uniforms = np.random.default_rng(self._goal.seed).random((3, len(function.shape)))
+        mean = function.at(function.measure.draw(uniforms)[: 3 if x0 is None else 1]).mean(0)
+        shape = (len(mean), *function.shape)
+        if x0 is None:
+            return as_tensor(mean, shape)
+        check_tensor("x0", x0, shape[not function.vector :])
+        train = x0.detach().to("cpu", torch.float64)._train()
+        return train if function.vector else as_tensor(mean.new_ones(1), (1,))._outer(train)
+
+    def _checked(self, iterate: LowRankTensor, rtol: float, count: int) -> _Checked:
+        """Rounded to `rtol` in the measure, converted, and checked on `count` fresh entries."""
+        function, like, goal = self._function, self._like, self._goal
+        roots = dict(enumerate(function.measure.roots, start=function.vector))
+        x = iterate if function.vector else iterate._squeeze([0])
+        x = x._map({mode: Diagonal(root) for mode, root in roots.items()})
+        if isinstance(like, str):
+            x = FORMATS.get(like)._converted(x, goal.at(rtol)).to(function._dtype)
+        else:
+            x = like._adopt(x._round(Truncation(rtol / 4)))
+            x = x._round(goal.at(rtol)).to(like.device, function._dtype)
+        x = x._map({mode: Diagonal(1 / root) for mode, root in roots.items()})
+        self._checks += 1
+        found = validate(function, x, goal.rtol, count, goal.seed, self._checks)
+        return _Checked(x, found, FORMATS.label(type(iterate)))
+
+
+def _verdict(
+    function: GridFunction, wanted: Truncation, monitor: Monitor, found: Validation, spent: bool
+) -> tuple[Status, str]:
+    name = function._name
+    if found.only_zeros:
+        return Status.ONLY_ZEROS, (
+            f"the cross saw only zeros, at {function._used} points: if {name} is not zero, give an "
+            "index at which it is not in pivots"
+        )
+    advice = f"loosen rtol; {name} may be noisy or not of low rank"
+    if function._dtype == torch.float32 and found.error < 1e-5:
+        advice = f"compute in float64, or loosen rtol; the values of {name} are float32"
+    goal = Goal(option="rtol", tolerance=wanted.rtol, max_rank=wanted.max_rank, advice=advice)
+    measured = f"{found.error:.2e} on held-out entries"
+    if found.bound <= wanted.rtol:
+        return goal.converged(monitor, measured)
+    return goal.missed(monitor, measured, goal.out_of_budget(function._budget) if spent else None)

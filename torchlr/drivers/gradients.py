@@ -1,0 +1,101 @@
+"""Gradients through the solution of A x = b, by one solve of the transposed system."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlr.drivers.base import LinearSolver
+from torchlr.drivers.linear_run import LinearRun
+from torchlr.drivers.system import LinearSystem, Tally
+from torchlr.errors import ConvergenceWarning
+from torchlr.tensors.blocks import BlockTensor
+from torchlr.tensors.interface import LowRankTensor
+
+_TOO_HIGH = (
+    "the loss's derivative by the solution has a far higher rank than the solution, so the "
+    "gradient is that at fixed ranks. It is accurate unless a small change of A or b would raise "
+    "them"
+)
+
+
+def trainable(system: LinearSystem) -> list[Tensor]:
+    """The arrays of A and b that require gradients."""
+    found: list[Tensor] = []
+
+    def note(array: Tensor) -> Tensor:
+        if array.requires_grad:
+            found.append(array)
+        return array
+
+    if torch.is_grad_enabled() and (system.A._requires_grad() or system.b._requires_grad()):
+        _mapped(system, note)
+    return found
+
+
+def detached(system: LinearSystem) -> LinearSystem:
+    A = system.A._map_values(Tensor.detach) if system.A._requires_grad() else system.A
+    return replace(system, A=A, b=system.b.detach())
+
+
+def attach(system: LinearSystem, x: LowRankTensor, solver: LinearSolver) -> LowRankTensor:
+    """The solution x, in the graph of gradients."""
+    adjoint = _Adjoint(system, x, solver)
+    arrays = iter(_Solved.apply(adjoint, *trainable(system)))  # type: ignore[no-untyped-call]
+    blocks = [trace.tensor(_take(arrays, trace), block) for block, trace in adjoint.traces]
+    return adjoint.joined(blocks)
+
+
+class _Adjoint:
+    def __init__(self, system: LinearSystem, x: LowRankTensor, solver: LinearSolver) -> None:
+        self._system, self._x, self._solver = system, x, solver
+        fine = replace(system.truncation, rtol=system.truncation.rtol / 10, max_rank=None)
+        blocks = x.blocks if isinstance(x, BlockTensor) else [x]
+        self.traces = [(block, block._trace(fine)) for block in blocks]
+
+    def joined(self, blocks: Sequence[LowRankTensor]) -> LowRankTensor:
+        return BlockTensor._of(blocks) if isinstance(self._x, BlockTensor) else blocks[0]
+
+    def backward(self, gradients: Iterator[Tensor], inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+        """With Aᵀ p = ∂loss/∂x, the loss changes as ⟨p, b − A x⟩ does at a fixed x."""
+        by_block = [trace.gradient(_take(gradients, trace)) for _, trace in self.traces]
+        found, whole = zip(*by_block, strict=True)
+        if not all(whole):
+            warnings.warn(_TOO_HIGH, ConvergenceWarning, stacklevel=2)
+        plain = detached(self._system)
+        force = self._x._adopt(self.joined(found))
+        inverse = plain.preconditioner._transposed()
+        transposed = replace(plain, A=plain.A.T, b=force, preconditioner=inverse, tally=Tally())
+        p = LinearRun(self._solver, transposed).solution()
+        if not p.converged:
+            warnings.warn(f"For the gradient, {p.message}", ConvergenceWarning, stacklevel=2)
+        with torch.enable_grad():
+            copies = [array.detach().requires_grad_() for array in inputs]
+            rest = iter(copies)
+            live = _mapped(self._system, lambda array: next(rest) if array.requires_grad else array)
+            change = p.x._dot(live.b) - p.x._bilinear(live.A, self._x)
+            return torch.autograd.grad(change, copies, materialize_grads=True)
+
+
+class _Solved(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, adjoint: _Adjoint, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.adjoint = adjoint
+        ctx.save_for_backward(*inputs)
+        return tuple(array.clone() for _, trace in adjoint.traces for array in trace.arrays)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.adjoint.backward(iter(gradients), ctx.saved_tensors)
+
+
+def _mapped(system: LinearSystem, function: Callable[[Tensor], Tensor]) -> LinearSystem:
+    return replace(system, A=system.A._map_values(function), b=system.b._map_parts(function))
+
+
+def _take(arrays: Iterator[Tensor], trace: Any) -> list[Tensor]:
+    return [next(arrays) for _ in trace.arrays]

@@ -1,0 +1,123 @@
+"""`minimize`: the entry point of all optimisers."""
+
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from torchlr.drivers import checkpoint as files
+from torchlr.drivers.base import choose_solver
+from torchlr.drivers.checkpoint import Checkpoint
+from torchlr.drivers.fingerprints import describe
+from torchlr.drivers.monitor import Monitor
+from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
+from torchlr.drivers.solution import Solution, Step
+from torchlr.drivers.verdict import warn_if_short
+from torchlr.models.model import Model
+from torchlr.models.probe import probe
+from torchlr.registry import FORMATS, SOLVERS
+from torchlr.storage import check_writable
+
+
+def minimize(
+    problem: Any,
+    *,
+    solver: str | Optimizer | None = None,
+    format: str = "tt",
+    x0: Any = None,
+    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Solution:
+    """Solve an optimisation problem under uncertainty.
+
+    Args:
+        problem: a problem statement, such as `LinearControl`.
+        solver: the name of an optimiser, or an instance. Each statement has a default.
+        format: the format of the tensors.
+        x0: a start, or an earlier `Solution`. By default the optimiser finds its own.
+        checkpoint: a `Checkpoint`, or the name of a file for a new one.
+        **options: options of the optimiser, such as `tol`, `linear_solver`, `cross_solver`,
+            `max_rank`, `seed`, `callback` and `progress`. They replace an instance's own.
+
+    An optimiser that stops short returns its best iterate and warns with `ConvergenceWarning`.
+    """
+    FORMATS.get(format)
+    chosen = solver if solver is not None else getattr(problem, "default_solver", None)
+    if chosen is None:
+        raise TypeError(
+            f"problem must be a statement such as LinearControl, got {type(problem).__name__}"
+        )
+    optimizer = choose_solver("solver", chosen, Optimizer, **options)
+    if not isinstance(problem, optimizer.statement):
+        raise TypeError(
+            f"problem must be a {optimizer.statement.__name__} for {type(optimizer).__name__}, "
+            f"got {type(problem).__name__}"
+        )
+    if type(model := getattr(problem, "model", None)) is Model:
+        probe(model, getattr(optimizer, "executor", None))
+    if isinstance(x0, Solution):
+        x0 = optimizer.start_from(x0)
+    monitor = Monitor(optimizer, optimizer.measure)
+    if checkpoint is not None:
+        kept = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+        monitor, x0 = _with_checkpoint(kept, optimizer, problem, format, x0)
+    if type(optimizer).minimize is Optimizer.minimize:
+        return warn_if_short(drive(optimizer, problem, format, x0, monitor))
+    if checkpoint is None:
+        found = optimizer.minimize(problem, format=format, x0=x0)
+    else:
+        found = _recorded(optimizer, problem, format, x0, monitor)
+    return warn_if_short(_described(found, optimizer, format))
+
+
+def _with_checkpoint(
+    checkpoint: Checkpoint, optimizer: Optimizer, problem: Any, format: str, x0: Any
+) -> tuple[Monitor, Any]:
+    """A monitor that writes the checkpoint, and the start: the file's, if the run resumes."""
+    named = [
+        *checkpoint.settings.items(),
+        ("format", format),
+        ("solver", optimizer),
+        ("problem", problem),
+    ]
+    settings = dict(pair for name, value in named for pair in describe(name, value))
+    check_writable(checkpoint.path)
+    history: list[Step] = []
+    if checkpoint.resume and checkpoint.path.exists():
+        history, start = files.read(checkpoint.path, settings)
+        x0 = x0 if start is None else start
+    save = partial(files.write, checkpoint.path, settings)
+    # The last step of the file is made again.
+    return Monitor(optimizer, optimizer.measure, history[:-1], save), x0
+
+
+def _recorded(
+    optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Monitor
+) -> Solution:
+    """Run an optimiser that has a loop of its own. Its steps reach the monitor by its callback."""
+    resumed_at = len(monitor.history)
+    monitor.solver = replace(optimizer, progress=False)  # It prints its own lines.
+
+    def record(step: Step) -> None:
+        monitor.record(step.x, step.residual, step.max_rank, step.objective, step._restart)
+
+    recording = replace(with_steps_left(optimizer, monitor), callback=record)
+    found = recording.minimize(problem, format=format, x0=x0)
+    note = f"; it resumed at iteration {resumed_at}, and counts from there" if resumed_at else ""
+    return replace(
+        found,
+        message=found.message + note,
+        iterations=resumed_at + found.iterations,
+        history=tuple(monitor.history) or found.history,
+    )
+
+
+def _described(found: Solution, optimizer: Optimizer, format: str) -> Solution:
+    """With the fields of every solution that an optimiser with its own loop may have left out."""
+    stats = {
+        "seconds": found.history[-1].seconds if found.history else 0.0,
+        "max_rank": max((step.max_rank for step in found.history), default=1),
+    }
+    method = found.method or SOLVERS.label(type(optimizer))
+    computed_in = found.computed_in or format
+    return replace(found, method=method, computed_in=computed_in, stats={**stats, **found.stats})

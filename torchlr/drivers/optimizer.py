@@ -1,0 +1,233 @@
+"""The base class of optimisers, and the one loop that runs them all."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.drivers.base import Solver
+from torchlr.drivers.monitor import Monitor
+from torchlr.drivers.solution import Restart, Solution, Status
+from torchlr.drivers.stall import Stall
+from torchlr.drivers.verdict import Goal, Stop
+from torchlr.models.evaluator import OutOfBudget
+from torchlr.registry import FORMATS, SOLVERS
+from torchlr.tensors.blocks import BlockTensor
+from torchlr.tensors.interface import LowRankTensor
+
+# Iterates without progress before a run is given up. An optimiser may spend several on better
+# tensors or more samples before its measure falls again.
+_PATIENCE = 10
+_ROUNDING = 1e-14  # Objectives that differ by less, relative, are equal.
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Iterate:
+    """One iterate of an optimiser, with what the optimiser knows of it.
+
+    It has converged if √(optimality² + (2 error)²) is within the optimiser's `tol`.
+
+    Attributes:
+        x: the control. A checkpoint hands it back as `x0`, unless there is a `restart`.
+        optimality, error: the measure that `tol` bounds, and its standard error if it is sampled.
+        objective, objective_error: likewise. The best iterate is that of the lowest objective or,
+            where objectives are equal within their errors or are None, of the lowest optimality.
+        rank: the largest rank of its tensors.
+        evaluations: the runs of the model since the start.
+        provisional: True if it must not be judged, as it solves an easier problem of a
+            continuation, or has not been checked.
+        restart: what the optimiser needs to make this iterate again, if `x` will not do.
+        details: a function that returns more fields of the `Solution` by name, such as `state` or
+            `stats`. It is called only for the iterate that is returned. Its `evaluations` are
+            added to the others, a `note` to the message, and a `stop` overrules the verdict.
+    """
+
+    x: Any
+    optimality: float
+    error: float | None = None
+    objective: float | None = None
+    objective_error: float = 0.0
+    rank: int = 1
+    evaluations: int | None = None
+    provisional: bool = False
+    restart: Restart | None = None
+    details: Callable[[], Mapping[str, Any]] = dict
+
+    def __post_init__(self) -> None:
+        for name in ("optimality", "error", "objective", "objective_error"):
+            if isinstance(value := getattr(self, name), Tensor):
+                object.__setattr__(self, name, float(value.detach()))
+
+    @property
+    def residual(self) -> float:
+        """The optimality with its error, since a step fits the control to the gradient's noise."""
+        return math.hypot(self.optimality, self.error or 0.0)
+
+    @property
+    def bound(self) -> float:
+        """The optimality with twice its error, which has to be within `tol`."""
+        return math.hypot(self.optimality, 2 * (self.error or 0.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimizer(Solver):
+    """A method for one kind of problem statement. It has the options of a `LinearSolver`.
+
+    A subclass has an option `tol`, and writes `iterate`. `lr.minimize` then stops the run, chooses
+    the best iterate, shows progress, keeps checkpoints and words the verdict. A subclass may write
+    `minimize` instead. For checkpoints, that needs only to call `callback` with a `Step` for each
+    iterate, and to take such an iterate as `x0`.
+
+    Attributes:
+        statement: for the class, the class of the problems that it solves.
+        measure: for the class, the name of its optimality measure in messages.
+        advice: for the class, what may help if it makes no more progress.
+    """
+
+    _kind: ClassVar[str] = "an optimiser"
+    statement: ClassVar[type]
+    measure: ClassVar[str] = "optimality"
+    advice: ClassVar[str] = "loosen tol"
+
+    def iterate(self, problem: Any, *, format: str, x0: Any) -> Iterator[Iterate]:
+        """Yield a `toolkit.Iterate` for the start and after each step, for as long as is asked.
+
+        `x0` is None, the caller's start, or what a checkpoint kept. `format` is the one that the
+        caller wants, to which the result is converted. Return, or raise `toolkit.Stop`, if no more
+        progress can be made.
+        """
+        raise TypeError(f"{type(self).__name__} does not implement iterate or minimize")
+
+    def minimize(self, problem: Any, *, format: str, x0: Any) -> Solution:
+        """Solve the problem with tensors of this format, from `x0` or from a start of its own."""
+        return drive(self, problem, format, x0, Monitor(self, self.measure))
+
+    def start_from(self, earlier: Solution) -> Any:
+        """The `x0` that an earlier solution stands for."""
+        return earlier.x
+
+
+def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Monitor) -> Solution:
+    """Take iterates until one has converged, a limit is met, or they make no more progress."""
+    iterates = with_steps_left(optimizer, monitor).iterate(problem, format=format, x0=x0)
+    goal, stall = _goal(optimizer), Stall(_PATIENCE)
+    best = last = stop = None
+    try:
+        for last in iterates:
+            _check(optimizer, last)
+            monitor.record(last.x, last.residual, last.rank, last.objective, last.restart)
+            if math.isnan(last.bound) or math.isnan(last.objective or 0.0):
+                raise Stop("on a NaN", "check the model, and its derivatives")
+            if not last.provisional:
+                gain = _gain(last, best)
+                converged = last.bound <= goal.tolerance
+                if (
+                    best is None
+                    or converged
+                    or gain > 0
+                    or (gain == 0 and last.bound <= best.bound)
+                ):
+                    best = last
+                if converged or (
+                    math.isfinite(last.bound) and stall(last.bound, progress=gain > 0)
+                ):
+                    break
+            if monitor.exhausted:
+                break
+    except Stop as raised:
+        stop = raised
+    except OutOfBudget as spent:
+        stop = goal.out_of_budget(spent.budget)
+    if last is None:
+        reason = "" if stop is None else f", {stop}"
+        raise ValueError(f"{type(optimizer).__name__} stopped before its first iterate{reason}")
+    best = replace(best or last, evaluations=last.evaluations)
+    return _exported(_judged(best, goal, monitor, stop), problem, format)
+
+
+def with_steps_left(optimizer: Optimizer, monitor: Monitor) -> Optimizer:
+    """The optimiser, whose `max_iterations` leaves out the steps of the run that it resumes."""
+    left = max(0, optimizer.max_iterations - len(monitor.history))
+    return replace(optimizer, max_iterations=left)
+
+
+def _goal(optimizer: Optimizer) -> Goal:
+    if not hasattr(optimizer, "tol"):
+        raise TypeError(f"{type(optimizer).__name__} needs an option tol, to judge its iterates by")
+    return Goal(
+        option="tol",
+        tolerance=checks.number("tol", optimizer.tol),
+        max_rank=getattr(optimizer, "max_rank", None),
+        advice=optimizer.advice,
+    )
+
+
+def _check(optimizer: Optimizer, iterate: object) -> None:
+    if not isinstance(iterate, Iterate):
+        name, got = type(optimizer).__name__, type(iterate).__name__
+        raise TypeError(f"{name}.iterate must yield toolkit.Iterate objects, got {got}")
+
+
+def _gain(new: Iterate, best: Iterate | None) -> float:
+    """How much lower the new objective is. It is zero unless their errors allow to tell."""
+    if best is None or new.objective is None or best.objective is None:
+        return 0.0
+    noise = 2 * math.hypot(new.objective_error, best.objective_error)
+    gain = best.objective - new.objective
+    return gain if abs(gain) > noise + _ROUNDING * abs(best.objective) else 0.0
+
+
+@torch.no_grad()
+def _judged(best: Iterate, goal: Goal, monitor: Monitor, stop: Stop | None) -> Solution:
+    details = dict(best.details())
+    note, overruled = details.pop("note", None), details.pop("stop", None)
+    measured = f"{best.residual:.2e}"
+    if best.error is not None:
+        measured += f" (standard error {best.error:.1e})"
+    if overruled is not None:
+        status, message = overruled.status, f"{type(monitor.solver).__name__} {overruled}"
+    elif best.bound <= goal.tolerance and not best.provisional:
+        status, message = goal.converged(monitor, measured)
+    else:
+        if 2 * (best.error or 0.0) > goal.tolerance:
+            goal = replace(goal, advice=f"{goal.advice}; the standard error alone is too large")
+        status, message = goal.missed(monitor, measured, stop)
+    evaluations = best.evaluations
+    if (more := details.pop("evaluations", None)) is not None:
+        evaluations = (evaluations or 0) + more
+    fields: dict[str, Any] = {
+        "x": best.x,
+        "objective": best.objective,
+        "error": best.error,
+        "evaluations": evaluations,
+        "method": SOLVERS.label(type(monitor.solver)),
+    }
+    stats = monitor.stats | details.pop("stats", {})
+    return Solution(
+        status=Status(status),
+        message=f"{message}; {note}" if note else message,
+        residual=best.residual,
+        iterations=monitor.iterations,
+        history=tuple(monitor.history),
+        stats=stats,
+        **(fields | details),
+    )
+
+
+def _exported(solution: Solution, problem: Any, format: str) -> Solution:
+    """With its arrays in the caller's format, and in the dtype and on the device of the problem."""
+    like, cls = getattr(problem, "_like", None), FORMATS.get(format)
+    changes: dict[str, Any] = {}
+    computed_in = solution.computed_in
+    for name in ("x", "state", "adjoint", "multiplier", "cost"):
+        value = getattr(solution, name)
+        if isinstance(value, LowRankTensor) and not isinstance(value, BlockTensor):
+            computed_in = computed_in or FORMATS.label(type(value))
+            changes[name] = value = value if type(value) is cls else cls._from_train(value)
+        if like is not None and isinstance(value, Tensor | LowRankTensor):
+            changes[name] = value.to(like)
+    return replace(solution, computed_in=computed_in, **changes)

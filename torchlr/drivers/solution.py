@@ -1,0 +1,108 @@
+"""What every solver returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from torchlr.tensors.interface import LowRankTensor
+
+
+class Status(StrEnum):
+    """Why a solver stopped. Each member equals its name in lower case.
+
+    They are `CONVERGED`, `MAX_ITERATIONS`, `MAX_RANK`, `MAX_EVALUATIONS`, `STAGNATED`, `INFEASIBLE`
+    (no control keeps the state in bounds) and `ONLY_ZEROS` (a cross saw nothing else).
+    """
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    MAX_RANK = "max_rank"
+    MAX_EVALUATIONS = "max_evaluations"
+    INFEASIBLE = "infeasible"
+    ONLY_ZEROS = "only_zeros"
+    STAGNATED = "stagnated"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iterate. Iteration 0 is the start.
+
+    `residual` is what the solver drives below its tolerance: the relative residual of a linear
+    solver, or the optimality measure of an optimiser. `x` is given to callbacks, and is None in
+    a solution's history.
+    """
+
+    iteration: int
+    residual: float
+    max_rank: int
+    seconds: float
+    objective: float | None = None
+    x: Any = field(default=None, repr=False, compare=False)
+    _restart: "Restart | None" = field(default=None, repr=False, compare=False)
+
+
+class Restart(NamedTuple):
+    """What an optimiser needs to make an iterate again, if the iterate alone will not do.
+
+    A checkpoint keeps it, and hands it back as `x0`. `state` holds tensors and plain data.
+    """
+
+    x: Any
+    state: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Solution:
+    """The best iterate of a solver, and what is known about its accuracy.
+
+    Attributes:
+        x: the solution of a linear system, or the optimal control.
+        status, message: why the solver stopped and, if it stopped short, what may help.
+        residual: of the returned `x`. For a linear system, ‖b − A x‖ / ‖b‖ in the chosen norm;
+            for an optimiser, its optimality measure.
+        iterations, history: the number of steps taken, and a `Step` for the start and for each.
+        objective, state, adjoint, multiplier: of an optimiser, at `x`.
+        error: the relative error of a cross, or of the `cost` of a `RandomDesign`, on held-out
+            entries. For other optimisers, the standard error of `residual`, if they report one.
+        slack, barrier: under bounds on a tensor, the least distance from them that was found, and
+            the last barrier parameter.
+        cost: the tensor of a `Model`'s cost at `x`.
+        risk, value_at_risk: the value of a risk measure, and the cost where a CVaR's tail starts.
+        penalized, violation: under state constraints, the objective with the penalty, and the
+            probability that an entry of the state is out of bounds, from fresh runs.
+        evaluations: the number of points at which the model was run or solved exactly. For
+            "block-amen", the products of its inner iteration.
+        method: the name of the method that ran, which is usually the solver's.
+        computed_in: the name of the format that it computed in. The result may be in another.
+        stats: further figures by name: `seconds` and `max_rank`, which are those of the whole run,
+            and the solver's own.
+    """
+
+    x: Any
+    status: Status
+    message: str
+    residual: float
+    iterations: int
+    history: tuple[Step, ...] = field(repr=False)
+    objective: float | None = None
+    state: LowRankTensor | None = field(default=None, repr=False)
+    adjoint: LowRankTensor | None = field(default=None, repr=False)
+    multiplier: LowRankTensor | None = field(default=None, repr=False)
+    error: float | None = None
+    evaluations: int | None = None
+    cost: LowRankTensor | None = field(default=None, repr=False)
+    risk: float | None = field(default=None, repr=False)
+    value_at_risk: float | None = field(default=None, repr=False)
+    penalized: float | None = field(default=None, repr=False)
+    violation: float | None = field(default=None, repr=False)
+    slack: float | None = field(default=None, repr=False)
+    barrier: float | None = field(default=None, repr=False)
+    method: str | None = None
+    computed_in: str | None = None
+    stats: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether a check of the returned result met the tolerance."""
+        return self.status == Status.CONVERGED

@@ -1,0 +1,189 @@
+"""A linear system as a solver sees it, and the one measure of an iterate's residual."""
+
+import math
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from torchlr.linalg.arrays import to_numpy
+from torchlr.linalg.factors import Diagonal
+from torchlr.linalg.sobol import standard_error
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.blocks import BlockOperator
+from torchlr.operators.fibres import FibreSystems, fibre_systems
+from torchlr.operators.operator import Operator
+from torchlr.operators.preconditioners import Preconditioner
+from torchlr.operators.sampling import FibreSampler
+from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.sums import LazySum, Summand
+
+# A rounding is a projection, so at this tolerance it changes the norm by half a percent at most.
+_RESIDUAL_RTOL = 0.1
+# The operation count of an exact residual above which fibres are sampled instead.
+_EXACT_COST = 1e8
+_SAMPLES = 64
+_MOST_SAMPLES = 4096
+_STANDARD_ERROR = 0.07  # Relative, of a sampled norm: three of them make 20%.
+
+NORMS = ("frobenius", "preconditioned", "energy", "blocks")
+
+
+@dataclass
+class Tally:
+    """Where a solver may count its unit of work, which becomes `Solution.evaluations`."""
+
+    count: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSystem:
+    """A x = b, to be solved to the relative residual `truncation.rtol`.
+
+    Attributes:
+        preconditioner: a `Preconditioner`. `Preconditioner({}, A.shape)` is none.
+        norm: that of the residual, as `solve` explains.
+        tally: a solver may add its units of work to `tally.count`, for `Solution.evaluations`.
+    """
+
+    A: Operator
+    b: LowRankTensor
+    truncation: Truncation
+    preconditioner: Preconditioner
+    norm: str = "frobenius"
+    tally: Tally = field(default_factory=Tally)
+
+    @property
+    def preconditioned(self) -> bool:
+        """Whether residuals are measured after the preconditioner."""
+        return self.norm == "preconditioned"
+
+    @property
+    def plain(self) -> bool:
+        """Whether the measure is the Frobenius norm of `weight` times the residual."""
+        return self.norm in ("frobenius", "preconditioned")
+
+    def residual_sum(self, x: LowRankTensor) -> LazySum[LowRankTensor]:
+        """b − A x, not yet formed."""
+        return LazySum([Summand(1.0, self.b), Summand(-1.0, x, self.A)])
+
+    @cached_property
+    def weight(self) -> Preconditioner:
+        """What residuals are multiplied by before their norm is taken."""
+        return self.preconditioner if self.preconditioned else Preconditioner({}, self.A.shape)
+
+    @cached_property
+    def b_norm(self) -> float:
+        """What residuals are relative to."""
+        norm = self._energy(self.b) if self.norm == "energy" else float(self._weighted_b.norm())
+        if norm == 0:
+            raise ValueError("the preconditioner maps b to zero, so it is singular")
+        return norm
+
+    def residual(self, x: LowRankTensor) -> float:
+        """The relative residual of x: to half a percent, or by fresh samples to about 20%."""
+        if x not in self._measured:
+            if self._sampling_pays(x):
+                self._measured[x] = self._sampled_norm(x) / self.b_norm
+            else:
+                self._measured[x] = self.exact_residual(x)
+        return self._measured[x]
+
+    def exact_residual(self, x: LowRankTensor) -> float:
+        """The relative residual of x to half a percent, whatever that costs."""
+        truncation = Truncation(_RESIDUAL_RTOL, seed=self.truncation.seed)
+        residual = self.residual_sum(x)
+        if self.norm == "blocks":
+            rows = self._blocks(residual.round(truncation))
+            pairs = zip(rows, self.row_sizes(x), strict=True)
+            return max(float(row.norm()) / size for row, size in pairs)
+        if self.norm == "energy":
+            # What rounding drops can weigh more in this norm than in its own.
+            return self._energy(residual.round(truncation.at(_RESIDUAL_RTOL**2))) / self.b_norm
+        return float(self.weight.apply_to_sum(residual, truncation).norm()) / self.b_norm
+
+    def row_sizes(self, x: LowRankTensor) -> list[float]:
+        """What the residual of each block row is relative to.
+
+        That is its right-hand side or, where that is zero, its terms at x under random weights, so
+        that they do not cancel.
+        """
+        sizes = [float(block.norm()) for block in self._blocks(self.b)]
+        if not all(sizes):
+            rng = np.random.default_rng(0)
+            weighted = []
+            for block in self._blocks(x):
+                weights = x._any_part().new_tensor(rng.standard_normal(block.shape[0]))
+                weighted.append(block._map({0: Diagonal(weights)}))
+            for k, row in enumerate(self.A._block_rows(weighted) or []):
+                if not sizes[k]:
+                    terms = (A @ y if A else y for y, A in row)
+                    sizes[k] = max((float(term.norm()) for term in terms), default=0)
+        return [size or max(sizes) for size in sizes]
+
+    def _blocks(self, x: LowRankTensor) -> Sequence[LowRankTensor]:
+        assert isinstance(self.A, BlockOperator)
+        return self.A.split(x).blocks
+
+    def rounded_residual(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+        """`weight` times b − A x. One that is accurate enough also serves as the measure of x."""
+        found = self.weight.apply_to_sum(self.residual_sum(x), truncation)
+        whole = found._max_rank() < (truncation.max_rank or math.inf)
+        if whole and truncation.rtol <= _RESIDUAL_RTOL and self.plain:
+            self._measured[x] = math.sqrt(max(float(found._dot(found)), 0)) / self.b_norm
+        return found
+
+    @property
+    def fibres(self) -> FibreSystems:
+        """The independent systems that an operator which is diagonal in the parameters is."""
+        return fibre_systems(self.A)
+
+    @cached_property
+    def sampler(self) -> FibreSampler:
+        """`sampler.stream().draw(count)` gives indices of fibres that matter, and weights."""
+        return FibreSampler(self.A, self._weighted_b, self.truncation.seed)
+
+    @cached_property
+    def _weighted_b(self) -> LowRankTensor:
+        return self.weight(self.b)
+
+    @cached_property
+    def _measured(self) -> "weakref.WeakKeyDictionary[LowRankTensor, float]":
+        return weakref.WeakKeyDictionary()
+
+    def _energy(self, residual: LowRankTensor) -> float:
+        square = float(residual._dot(self.preconditioner.apply(residual, Truncation(1e-3))))
+        if square < 0:
+            raise ValueError('the preconditioner is not positive definite, as norm="energy" needs')
+        return math.sqrt(square)
+
+    def _sampling_pays(self, x: LowRankTensor) -> bool:
+        if not self.plain:
+            return False
+        if self.A.coupled_mode is not None or self.weight.spatial_factors() is None or x.ndim == 1:
+            return False
+        rank = self.A._channels * x._max_rank() + self.b._max_rank()
+        # About the rank of the rounded residual: each term adds directions of its own.
+        found = min(rank, 4 * x._max_rank() + len(self.A._terms) + 32)
+        rank = max(rank, len(self.A._terms) * x._max_rank())
+        return rank * found * (x.shape[0] + found * sum(x.shape[1:])) > _EXACT_COST
+
+    def _sampled_norm(self, x: LowRankTensor) -> float:
+        stream = self.sampler.stream()
+        squares = np.zeros(0)
+        while len(squares) < _MOST_SAMPLES:
+            indices, weights = stream.draw(min(max(len(squares), _SAMPLES), 256))
+            at = torch.from_numpy(indices).to(x.device)
+            loads = to_numpy(self.b._fibres(at))
+            images = self.fibres.apply(indices, to_numpy(x._fibres(at)))
+            columns = torch.from_numpy(loads - images).T
+            for factor in (self.weight.spatial_factors() or {}).values():
+                columns = factor @ columns
+            squares = np.append(squares, weights * to_numpy(columns.square().sum(0)))
+            # The relative error of a root is half that of its square.
+            if standard_error(torch.from_numpy(squares)) <= 2 * _STANDARD_ERROR * squares.mean():
+                break
+        return math.sqrt(squares.mean()) * math.prod(math.sqrt(n) for n in x.shape[1:])

@@ -1,0 +1,94 @@
+"""The error of a tensor, measured on fresh entries."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.sobol import SobolPoints, standard_error
+from torchlr.models.grid_functions import GridFunction
+from torchlr.tensors.interface import LowRankTensor
+
+# If an iterate is wrong at only a few entries, later checks take enough samples to meet this many
+# of them. Fewer would save runs, and let a cross that is still wrong there pass by luck.
+_WRONG_ENTRIES = 100
+# A cross that has needed this share of the grid has met fine detail, of which it may have missed a
+# few entries. All that it has computed then check it too, which costs time but no runs.
+_DENSE_SHARE = 1 / 16
+
+
+class Validation(NamedTuple):
+    error: float
+    """Relative, in the norm of the measure."""
+    bound: float
+    """The error with two standard errors added to its square."""
+    worst: Indices
+    """The points, from the worst to the best."""
+    only_zeros: bool
+    needed: int = 0
+    """If x is wrong at a few entries and exact at the rest: the samples that later checks need."""
+
+
+def validate(
+    function: GridFunction, x: LowRankTensor, rtol: float, count: int, *keys: int
+) -> Validation:
+    """On `count` samples that no choice of x has seen, or on a few if they show a clear failure."""
+    measure = function.measure
+    order, x = len(function.shape), x.to("cpu", torch.float64)
+    if math.prod(function.shape) <= count:
+        indices, weights = measure.enumerate(order)
+        errors, sizes = _squares(function, x, indices, weights)
+        error = _relative(errors.mean(), sizes.mean())
+        return Validation(error, error, indices[np.argsort(-errors)], False)
+
+    laws = measure.laws(x)
+    points = SobolPoints(order + 1, *keys)
+    samples, weights = measure.around(laws, points, min(count, max(32, min(count // 4, 256))))
+    # The highest peaks are not left to chance. Each counts for itself, and no sample counts for it.
+    found = [law.likeliest(1 + min(count // 32, 15)) for law in laws]
+    peaks = np.unique(np.vstack([samples[:1], *found]), axis=0)
+    indices, (errors, sizes) = peaks, _squares(function, x, peaks, measure.probability(peaks))
+    while True:
+        weights[(samples[:, None] == peaks).all(2).any(1)] = 0
+        indices = np.vstack([indices, samples])
+        added = _squares(function, x, samples, weights)
+        errors, sizes = np.append(errors, added[0]), np.append(sizes, added[1])
+        size = len(indices) - len(peaks)
+        shares = np.where(np.arange(len(indices)) < len(peaks), 1, 1 / size)
+        error = _relative(errors @ shares, sizes @ shares)
+        if error > 2 * rtol or size >= count:
+            break
+        samples, weights = measure.around(laws, points, min(count - size, 4096))
+    sampled = errors[len(peaks) :]
+    largest = sampled.max() or 1.0
+    spread = largest * float(standard_error(torch.from_numpy((sampled / largest).astype(float))))
+    bound = _relative(errors @ shares + 2 * spread, sizes @ shares)
+    wrong = int((sampled > 1e-12 * sampled.max()).sum())
+    needed = _WRONG_ENTRIES * size // wrong if error > rtol and 0 < wrong < size / 4 else 0
+    only_zeros = not (sizes.any() or errors.any())
+    worst = indices[np.argsort(-errors * shares)]
+    dense = function._remembers and function._used / math.prod(function.shape) > _DENSE_SHARE
+    if dense and bound <= rtol:
+        known = function._known()
+        misses, _ = _squares(function, x, known, measure.probability(known))
+        if (least := _relative(misses.sum(), sizes @ shares)) > rtol:
+            error, bound, worst = least, least, known[np.argsort(-misses)]
+    return Validation(error, bound, worst, only_zeros, needed)
+
+
+def _squares(
+    function: GridFunction, x: LowRankTensor, indices: Indices, weights: Array
+) -> tuple[Array, Array]:
+    """The weighted squares of the errors and of the values, in the widest range of exponents."""
+    at, exact = torch.from_numpy(indices), to_numpy(function.at(indices))
+    found = to_numpy(x._fibres(at) if function.vector else x._entries(at)[:, None])
+    both = np.stack([found - exact, exact]) * np.sqrt(weights)[:, None]
+    scale = np.abs(both).max() or 1.0
+    errors, sizes = np.square(both / scale).sum(2) * np.longdouble(scale) ** 2
+    return errors, sizes
+
+
+def _relative(error: Any, size: Any) -> float:
+    return math.sqrt(error / size) if size else math.inf if error else 0.0

@@ -1,0 +1,80 @@
+"""Why a run ended, and the words for it."""
+
+import warnings
+from dataclasses import dataclass
+
+from torchlr.drivers.monitor import Monitor
+from torchlr.drivers.solution import Solution, Status
+from torchlr.errors import ConvergenceWarning
+
+
+class Stop(Exception):
+    """Raised inside an optimiser that cannot go on. `minimize` then returns the best iterate, with
+    this status and a message that ends in "`cause`: `remedy`".
+    """
+
+    def __init__(self, cause: str, remedy: str, status: Status = Status.STAGNATED) -> None:
+        super().__init__(cause, remedy, status)
+        self.cause, self.remedy, self.status = cause, remedy, Status(status)
+
+    def __str__(self) -> str:
+        return f"{self.cause}: {self.remedy}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """What a run was asked for.
+
+    Attributes:
+        option, tolerance: the name and the value of the option that bounds the measure.
+        advice: what may help if the run makes no more progress.
+    """
+
+    option: str
+    tolerance: float
+    max_rank: int | None
+    advice: str
+
+    def converged(self, monitor: Monitor, measured: str) -> tuple[Status, str]:
+        name = type(monitor.solver).__name__
+        return Status.CONVERGED, f"{name} converged: the {monitor.measure} is {measured}"
+
+    def missed(
+        self, monitor: Monitor, measured: str, stop: Stop | None = None
+    ) -> tuple[Status, str]:
+        """`stop` is the solver's own reason, if it gave one."""
+        if stop is None or stop.status is Status.STAGNATED:
+            stop = self._limit(monitor) or stop or Stop("making no more progress", self.advice)
+        name, article = (
+            type(monitor.solver).__name__,
+            "an" if monitor.measure[0] in "aeiou" else "a",
+        )
+        return stop.status, (
+            f"{name} stopped at {article} {monitor.measure} of {measured}, short of "
+            f"{self.option}={self.tolerance:.2e}, {stop}"
+        )
+
+    def out_of_budget(self, budget: int) -> Stop:
+        remedy = f"raise it. Or {self.advice}"
+        return Stop(f"within max_evaluations={budget}", remedy, Status.MAX_EVALUATIONS)
+
+    def _limit(self, monitor: Monitor) -> Stop | None:
+        """A limit of the caller's that the run has met."""
+        steps = f"after max_iterations={monitor.solver.max_iterations}"
+        if self.max_rank is not None and any(
+            step.max_rank >= self.max_rank for step in monitor.history[1:]
+        ):
+            cap = f"at the rank cap max_rank={self.max_rank}"
+            cause = f"{steps} and {cap}" if monitor.exhausted else cap
+            return Stop(cause, f"raise max_rank, or loosen {self.option}", Status.MAX_RANK)
+        if monitor.exhausted:
+            remedy = f"raise it, or continue from this solution with x0. Or {self.advice}"
+            return Stop(steps, remedy, Status.MAX_ITERATIONS)
+        return None
+
+
+def warn_if_short(solution: Solution) -> Solution:
+    """Warn, at the line that called `solve` or `minimize`, if the solver did not converge."""
+    if not solution.converged:
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution

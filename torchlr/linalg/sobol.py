@@ -1,0 +1,60 @@
+"""Seeded quasi-random points, and the standard error of a mean over them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array, Indices
+
+REPLICATES = 16
+"""More would give a surer standard error, and shorter sequences, whose means are less accurate."""
+
+
+class SobolPoints:
+    """A scrambled Sobol sequence in the unit cube. Different `keys` give independent ones."""
+
+    def __init__(self, dimension: int, *keys: int) -> None:
+        self._engine = qmc.Sobol(dimension, rng=np.random.default_rng(keys))
+
+    def draw(self, count: int) -> Array:
+        """The next `count` points, as the rows of a numpy array."""
+        if not self._engine.num_generated and count > 1:
+            # scipy warns of a first draw that is no power of two, though more may follow.
+            return np.vstack([self._engine.random(1), self._engine.random(count - 1)])
+        return np.asarray(self._engine.random(count))
+
+
+def replicated(dimension: int, count: int, *keys: int) -> Array:
+    """`count` points inside the unit cube: `REPLICATES` independent Sobol sequences in a row."""
+    lengths = map(len, np.array_split(np.arange(count), min(REPLICATES, count)))
+    streams = [SobolPoints(dimension, *keys, k).draw(length) for k, length in enumerate(lengths)]
+    return np.vstack(streams) + 2.0**-31  # The middle of their cells, so that none is 0.
+
+
+def standard_error(values: Tensor, basis: Tensor | None = None) -> Tensor:
+    """Of the mean of the rows, from the scatter of the means of consecutive blocks of rows.
+
+    The formula for independent points would overestimate the error of Sobol points several times.
+    This one is unbiased for `replicated` points, whose sequences are the blocks. The blocks of one
+    long sequence complement each other, so there it errs on the safe side. With a `basis`, the
+    rows are coordinates in its columns.
+    """
+    blocks = values.tensor_split(min(REPLICATES, len(values)))
+    means = torch.stack([block.mean(0) for block in blocks])
+    means = means if basis is None else means @ basis.T
+    return means.std(0) / math.sqrt(len(means))
+
+
+def choose(probabilities: Array, uniforms: Array) -> Indices:
+    """Invert the distribution function: of one vector, or of one row for each uniform number."""
+    cumulative = probabilities.cumsum(-1)
+    return np.asarray((cumulative[..., :-1] <= uniforms[:, None] * cumulative[..., -1:]).sum(-1))
+
+
+def grid_points(weights: Sequence[Array], points: Array) -> Indices:
+    """Points of the unit cube as indices of nodes, each taken with its weight as probability."""
+    return np.stack([choose(w, u) for w, u in zip(weights, points.T, strict=True)], axis=1)

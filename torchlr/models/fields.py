@@ -1,0 +1,102 @@
+"""Checks of the arrays that models and statements have in common."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg import arrays
+from torchlr.linalg.factors import Matrix, as_matrix, as_square
+from torchlr.linalg.truncation import Truncation
+from torchlr.registry import FORMATS
+from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+
+def control_matrix(value: Any, size: int) -> Matrix:
+    matrix = as_matrix("control_matrix", value)
+    if matrix.shape[0] != size:
+        raise ValueError(
+            f"control_matrix has shape {matrix.shape}, but needs {size} rows, one for each spatial "
+            f"unknown{checks.transposed(matrix.shape, 0, size)}"
+        )
+    return matrix
+
+
+def mass_matrix(name: str, value: Any, size: int, *, definite: bool) -> Matrix:
+    matrix = as_square(name, value)
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name} has shape {matrix.shape}, but ({size}, {size}) is needed")
+    if not matrix.symmetric:
+        raise ValueError(f"{name} must be symmetric")
+    least = float(matrix.diagonal.min())
+    if least < 0 or (definite and least == 0):
+        raise ValueError(
+            f"{name} must be positive {'definite' if definite else 'semidefinite'}, but has "
+            f"{least:g} on its diagonal at index {int(matrix.diagonal.argmin())}"
+        )
+    return matrix
+
+
+def field(name: str, value: Any, shape: tuple[int, ...]) -> Tensor | LowRankTensor:
+    if isinstance(value, LowRankTensor):
+        return check_tensor(name, value, shape).detach()
+    return arrays.as_vector(name, value, shape[0]).detach().clone()
+
+
+def pair(given: Any) -> tuple[Any, Any]:
+    if given is None:
+        return None, None
+    if not hasattr(given, "__len__") or len(given) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), got {given!r}")
+    return given[0], given[1]
+
+
+def length(bound: Any) -> int:
+    return 1 if bound is None else arrays.as_numbers("bounds", bound).numel()
+
+
+def bounds(given: Any, size: int) -> tuple[Tensor, Tensor]:
+    if isinstance(given, list) and given and all(isinstance(item, tuple) for item in given):
+        raise TypeError(
+            "bounds must be (lower, upper), not a list of pairs: give tuple(zip(*pairs))"
+        )
+    vectors = []
+    for k, (bound, default) in enumerate(zip(pair(given), (-math.inf, math.inf), strict=True)):
+        name = f"bounds[{k}]"
+        values = arrays.as_real(name, default if bound is None else bound, allow_infinite=True)
+        values = values.expand(size) if values.ndim == 0 else values
+        vector = arrays.as_vector(name, values, size, allow_infinite=True)
+        vectors.append(vector.detach().to("cpu", torch.float64).clone())
+    lower, upper = vectors
+    crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+    if crossed.any():
+        k = int(crossed.nonzero()[0])
+        raise ValueError(
+            f"bounds are crossed: nothing lies between the lower bound {lower[k]:g} and the "
+            f"upper bound {upper[k]:g} at index {k}"
+        )
+    return lower, upper
+
+
+def lumped(mass: Matrix) -> Tensor:
+    """The row sums, or the diagonal if some vanish, as they can for elements of higher order."""
+    row_sums = (mass @ torch.ones_like(mass.diagonal)[:, None])[:, 0]
+    return row_sums if (row_sums > 0.1 * mass.diagonal).all() else mass.diagonal
+
+
+def as_tensor(
+    value: Tensor | LowRankTensor, shape: tuple[int, ...], format: str = "tt"
+) -> LowRankTensor:
+    """A tensor, or a vector that is the same at all parameters, as a float64 tensor on the CPU."""
+    cls: type[LowRankTensor] = FORMATS.get(format)
+    if isinstance(value, LowRankTensor):
+        return cls._converted(value.to("cpu", torch.float64), Truncation())
+    column = value.to("cpu", torch.float64)[:, None]
+    return cls._from_factors([column, *(column.new_ones(n, 1) for n in shape[1:])])
+
+
+def sample_of(value: Tensor | LowRankTensor) -> Tensor:
+    """An array with the field's dtype and device."""
+    return value if isinstance(value, Tensor) else value._any_part()

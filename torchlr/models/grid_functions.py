@@ -1,0 +1,180 @@
+"""Where a cross gets its entries: from a model on a grid, or from another such function."""
+
+import copy
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Indices, to_numpy
+from torchlr.models.evaluator import Evaluator
+from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.measure import ProductMeasure
+
+
+class GridFunction(ABC):
+    """A function of d indices with one or more outputs, as a cross solver sees it.
+
+    Indices are numpy arrays, and values are float64 torch tensors. A request that would pass the
+    budget ends the run, which returns its best iterate.
+
+    Attributes:
+        shape, measure: the size of each mode, and the `ProductMeasure` in which errors count.
+        smooth: whether a few fibres may be trusted to show how all depend on a mode.
+    """
+
+    shape: tuple[int, ...]
+    measure: ProductMeasure
+    smooth = False
+    _name: str
+    _remembers: bool  # Whether a point that is asked for again is free.
+    _outputs: int | None = None
+
+    @property
+    def outputs(self) -> int:
+        """The number q of values at each point."""
+        return self._outputs or self.at(np.array([self.shape]) // 2).shape[1]
+
+    @property
+    @abstractmethod
+    def vector(self) -> bool:
+        """Whether the outputs are a mode of the result, as they are unless there is one number."""
+
+    @property
+    @abstractmethod
+    def evaluations(self) -> int:
+        """The number of points that were computed."""
+
+    @property
+    def remaining(self) -> int:
+        """The number of points that may still be asked for."""
+        return self._budget - self._used
+
+    def at(self, indices: Indices) -> Tensor:
+        """The N × q values at N × d indices."""
+        values = self._at(indices)
+        self._outputs = values.shape[1]
+        return values
+
+    @abstractmethod
+    def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
+        """The m × q × n × J values between m left and J right indices, at n nodes of the mode
+        between them. `lefts` has a column for each earlier mode, and `rights` for each later one.
+        """
+
+    @abstractmethod
+    def _at(self, indices: Indices) -> Tensor: ...
+
+    def _known(self) -> Indices:
+        """The points that it remembers."""
+        return np.zeros((0, len(self.shape)), np.int64)
+
+    @property
+    @abstractmethod
+    def _dtype(self) -> torch.dtype: ...
+
+    @property
+    @abstractmethod
+    def _used(self) -> int:
+        """The points that the budget counts, which include those from a cache."""
+
+    @property
+    @abstractmethod
+    def _budget(self) -> int: ...
+
+
+class ModelOnGrid(GridFunction):
+    """A batched function, which is run at most once at each point.
+
+    Args:
+        grid: a `ParameterGrid`, whose nodes the function gets and whose weights are the measure. Or
+            a shape: the function then gets indices, which all weigh the same.
+        name: of the function, in messages. The other arguments are those of `cross`.
+    """
+
+    _remembers = smooth = True
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Any],
+        grid: ParameterGrid | Sequence[int],
+        *,
+        name: str = "the model",
+        executor: Executor | None = None,
+        max_evaluations: int = 10**6,
+        batch_size: int | None = None,
+        cache: str | os.PathLike[str] | None = None,
+    ) -> None:
+        if isinstance(grid, ParameterGrid):
+            nodes, self.measure = list(map(to_numpy, grid.nodes)), ProductMeasure(grid.weights)
+        else:
+            nodes, self.measure = None, ProductMeasure([np.ones(n) for n in grid])
+        self._name, self.shape = name, self.measure.shape
+        self._maps: tuple[Callable[[Tensor], Tensor], ...] = ()
+        self._evaluator = Evaluator(
+            name,
+            function,
+            self.shape,
+            nodes=nodes,
+            executor=executor,
+            max_evaluations=max_evaluations,
+            batch_size=batch_size,
+            cache=cache,
+        )
+
+    @property
+    def vector(self) -> bool:
+        return bool(self._evaluator.outputs)
+
+    @property
+    def evaluations(self) -> int:
+        return self._evaluator.calls
+
+    def mapped(
+        self,
+        function: Callable[[Tensor], Tensor],
+        *,
+        measure: ProductMeasure | None = None,
+        smooth: bool = True,
+    ) -> Self:
+        """A function of the N × q values, row by row. It shares this one's runs and budget."""
+        found = copy.copy(self)
+        found._maps, found._outputs = (*self._maps, function), None
+        found.measure, found.smooth = measure or self.measure, smooth
+        return found
+
+    def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
+        mode = lefts.shape[1]
+        sizes = (len(lefts), len(nodes), len(rights))
+        indices: Indices = np.empty((*sizes, len(self.shape)), self._evaluator.index_type)
+        indices[..., :mode] = lefts[:, None, None]
+        indices[..., mode] = nodes[:, None]
+        indices[..., mode + 1 :] = rights
+        values = self.at(indices.reshape(-1, len(self.shape)))
+        return values.reshape(*sizes, -1).permute(0, 3, 1, 2)
+
+    def _at(self, indices: Indices) -> Tensor:
+        values = self._evaluator(indices)
+        for function in self._maps:
+            values = function(values)
+        return values
+
+    def _known(self) -> Indices:
+        return self._evaluator.known()
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return self._evaluator.dtype
+
+    @property
+    def _used(self) -> int:
+        return self._evaluator.used
+
+    @property
+    def _budget(self) -> int:
+        return self._evaluator.budget

@@ -1,0 +1,96 @@
+"""The weights of a cross's norm, and samples that estimate it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchlr.linalg.arrays import Array, Indices
+from torchlr.linalg.factors import Diagonal
+from torchlr.linalg.sobol import SobolPoints, grid_points
+from torchlr.linalg.square_law import SquareLaw
+from torchlr.linalg.truncation import Truncation
+from torchlr.tensors.interface import LowRankTensor
+
+# Cores are divided by the roots of the weights, which must not raise rounding errors too far.
+_LEAST_WEIGHT = 1e-14
+
+
+class ProductMeasure:
+    """A product of one vector of probabilities for each mode.
+
+    Errors gather at the nodes of little weight. So in a sample, one or two indices are drawn
+    uniformly instead, and the sample is weighted to make up for that.
+
+    Attributes:
+        weights, roots: the probabilities as numpy vectors, and their square roots in torch.
+    """
+
+    def __init__(self, weights: Sequence[Any]) -> None:
+        floored = [np.maximum(w, _LEAST_WEIGHT * w.max()) for w in map(np.asarray, weights)]
+        self.weights = [w / w.sum() for w in floored]
+        self.roots = [torch.from_numpy(np.sqrt(w)) for w in self.weights]
+        self.shape, share = tuple(map(len, weights)), min(0.5, 1.5 / len(weights))
+        self._law = [(1 - share) * w + share / len(w) for w in self.weights]
+
+    def draw(self, points: Array) -> Indices:
+        """The samples that N × d points of the unit cube stand for."""
+        return grid_points(self._law, points)
+
+    def quantiles(self, points: Array) -> Indices:
+        """The same under the measure itself, for samples that need no weights."""
+        return grid_points(self.weights, points)
+
+    def importance(self, indices: Indices) -> Array:
+        """The weight of a sample of the first few modes."""
+        return np.exp(_log(self.weights, indices) - _log(self._law, indices))
+
+    def probability(self, indices: Indices) -> Array:
+        """Of each row of indices."""
+        return np.exp(_log(self.weights, indices))
+
+    def enumerate(self, modes: int) -> tuple[Indices, Array]:
+        """All indices of the first few modes, with weights whose mean is 1."""
+        count = math.prod(self.shape[:modes])
+        indices = np.indices(self.shape[:modes]).reshape(modes, count).T.copy()
+        return indices, count * self.probability(indices)
+
+    def laws(self, x: LowRankTensor, *, detail: bool = True) -> list[SquareLaw]:
+        """Laws that draw indices at the peaks of x and, with `detail`, of its finest detail.
+
+        What a low-rank tensor misses is largest where its last singular vectors are, which is often
+        a part of the grid too small for plain samples to meet. x may have one more mode in front.
+        Each law's `draw` is like that of the measure.
+        """
+        physical = x.ndim - len(self.shape)
+        train = x._train()._map(dict(enumerate(map(Diagonal, self.roots), start=physical)))
+        found = [train]
+        if detail and (rank := train._max_rank()) > 1:
+            coarse = train._round(Truncation(max_rank=rank - 1 - rank // 8))
+            found.append((train - coarse)._round(Truncation(0.1)))
+        first = [] if physical else [torch.ones(1, 1, 1, dtype=torch.float64)]
+        trains = [[*first, *guide._to_cores(Truncation())] for guide in found]
+        return [SquareLaw(cores) for cores in trains if all(core.any() for core in cores)]
+
+    def around(
+        self, laws: Sequence[SquareLaw], points: SobolPoints, count: int
+    ) -> tuple[Indices, Array]:
+        """Samples and their weights, in equal shares from this measure and from the `laws`.
+
+        `points` has one dimension more than the measure has modes.
+        """
+        uniforms = points.draw(count)
+        indices = self.draw(uniforms[:, 1:])
+        shares = (uniforms[:, 0] * (len(laws) + 1)).astype(int)
+        for k, law in enumerate(laws):
+            indices[shares == k] = law.draw(uniforms[shares == k, 1:])
+        logs = [law.logs(indices) for law in laws]
+        mixture = np.logaddexp.reduce([_log(self._law, indices), *logs]) - math.log(len(laws) + 1)
+        return indices, np.exp(_log(self.weights, indices) - mixture)
+
+
+def _log(laws: Sequence[Array], indices: Indices) -> Array:
+    terms = (np.log(p)[i] for p, i in zip(laws, indices.T, strict=False))
+    return sum(terms, np.zeros(len(indices)))

@@ -1,0 +1,25 @@
+"""What a tensor asks of an operator. `Operator` implements it, one layer above the tensors."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+from torchlr.linalg.channels import Junctions, Stage
+from torchlr.linalg.factors import Matrix
+
+
+class LinearMap(Protocol):
+    _terms: list[dict[int, Matrix]]
+    _tensor_terms: list[Any]
+
+    @property
+    def stages(self) -> tuple[Stage, ...]: ...
+
+    def __matmul__(self, x: Any) -> Any: ...
+
+    def _junctions(self, inner: tuple[tuple[int, ...], ...]) -> Junctions: ...
+
+    def _images(self, x: Any) -> Iterator[Any]: ...
+
+    def _block_rows(self, blocks: Sequence[Any]) -> list[Any] | None: ...
+
+    def _requires_grad(self) -> bool: ...

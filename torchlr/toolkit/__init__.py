@@ -1,0 +1,77 @@
+"""What solvers are made of. The built-in ones use nothing else, and docs/plugins.md shows how."""
+
+from torchlr.drivers.base import CrossRequest, choose_solver
+from torchlr.drivers.cross_run import approximate
+from torchlr.drivers.linear_run import LinearRun
+from torchlr.drivers.optimizer import Iterate
+from torchlr.drivers.solution import Restart
+from torchlr.drivers.stall import Stall
+from torchlr.drivers.system import LinearSystem
+from torchlr.drivers.verdict import Stop
+from torchlr.linalg.sobol import SobolPoints
+from torchlr.linalg.truncation import Truncation
+from torchlr.models.calls import run_at
+from torchlr.models.elementwise import Elementwise
+from torchlr.models.fields import as_tensor
+from torchlr.models.grid_functions import GridFunction, ModelOnGrid
+from torchlr.operators.preconditioners import Preconditioner
+from torchlr.parameters.measure import ProductMeasure
+from torchlr.statements.risk import Envelope, RiskMeasure
+from torchlr.tensors.extremes import smallest_by_row
+from torchlr.tensors.sums import LazySum, Summand
+from torchlr.toolkit import checks, linalg
+from torchlr.toolkit.descent import line_search, optimality
+from torchlr.toolkit.quadratic import box_qp
+from torchlr.toolkit.sampling import Estimate, Samples, corrected_mean
+from torchlr.toolkit.tensors import (
+    converted,
+    fibres,
+    from_cores,
+    max_rank,
+    mode_products,
+    ones_like,
+    rounded,
+    to_cores,
+)
+
+__all__ = [
+    "CrossRequest",
+    "Elementwise",
+    "Envelope",
+    "Estimate",
+    "GridFunction",
+    "Iterate",
+    "LazySum",
+    "LinearRun",
+    "LinearSystem",
+    "ModelOnGrid",
+    "Preconditioner",
+    "ProductMeasure",
+    "Restart",
+    "RiskMeasure",
+    "Samples",
+    "SobolPoints",
+    "Stall",
+    "Stop",
+    "Summand",
+    "Truncation",
+    "approximate",
+    "as_tensor",
+    "box_qp",
+    "checks",
+    "choose_solver",
+    "converted",
+    "corrected_mean",
+    "fibres",
+    "from_cores",
+    "linalg",
+    "line_search",
+    "max_rank",
+    "mode_products",
+    "ones_like",
+    "optimality",
+    "rounded",
+    "run_at",
+    "smallest_by_row",
+    "to_cores",
+]

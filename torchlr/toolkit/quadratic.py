@@ -1,0 +1,119 @@
+"""The minimum of a convex quadratic function between two bounds."""
+
+from collections.abc import Callable
+
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array, to_numpy
+from torchlr.linalg.krylov import conjugate_gradients
+
+Product = Callable[[Tensor], Tensor]
+
+_ACTIVE_SET_STEPS = 40  # It takes a few, or else it cycles.
+# Of each active set step. Tighter solves are wasted on an active set that is still to change.
+_CG_RTOL = 1e-2
+
+
+def box_qp(
+    hessian: Tensor | Product,
+    gradient: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    *,
+    tol: float = 0.0,
+    max_steps: int = 1000,
+) -> Tensor:
+    """The v between `lower` and `upper` that minimises ½ vᵀ H v + gradient · v.
+
+    A dense H, symmetric and positive semidefinite, is solved exactly, by bounded least squares.
+
+    H may also be a function that multiplies a vector, and should then be scaled so that its least
+    eigenvalues are about 1. The primal-dual active set method with conjugate gradients then brings
+    ‖v − clamp(v − H v − gradient)‖ to `tol`, with L-BFGS-B to fall back on. `max_steps` bounds each
+    run of the last two.
+
+    >>> H, bound = torch.tensor([[2.0, 0.0], [0.0, 1.0]]).double(), torch.ones(2).double()
+    >>> lr.toolkit.box_qp(H, torch.tensor([-1.0, 3.0]).double(), -bound, bound).round(decimals=9)
+    tensor([ 0.5000, -1.0000], dtype=torch.float64)
+    """
+    if isinstance(hessian, Tensor):
+        return _by_least_squares(hessian, gradient, lower, upper)
+    problem = _MatrixFree(hessian, lower, upper, tol, max_steps)
+    found, converged = problem.active_set(torch.zeros_like(gradient), gradient)
+    if not converged:
+        # The active set method has no globalisation, and cycles on some badly conditioned H.
+        found = problem.descend(gradient)
+        polished, converged = problem.active_set(found, gradient + hessian(found))
+        found = polished if converged else found
+    return found.clamp(lower, upper)
+
+
+def _by_least_squares(matrix: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    floor = 1e-12 * float(matrix.diagonal().max()) or 1e-300
+    identity = torch.eye(len(matrix), dtype=matrix.dtype)
+    root = torch.linalg.cholesky(matrix + floor * identity, upper=True)
+    target = -torch.linalg.solve_triangular(root.T, gradient[:, None], upper=False)
+    free: Tensor = torch.linalg.solve_triangular(root, target, upper=True)[:, 0]
+    if ((lower <= free) & (free <= upper)).all():
+        return free
+    movable, found = lower < upper, lower.clone()
+    if movable.any():
+        size = float(target.norm()) or 1.0
+        bounds = (to_numpy(lower[movable]), to_numpy(upper[movable]))
+        rows = root[:, movable] / size
+        values = (target[:, 0] - root[:, ~movable] @ lower[~movable]) / size
+        solved = scipy.optimize.lsq_linear(to_numpy(rows), to_numpy(values), bounds, "bvls", 1e-14)
+        found[movable] = torch.from_numpy(solved.x)
+    return found
+
+
+class _MatrixFree:
+    def __init__(
+        self, product: Product, lower: Tensor, upper: Tensor, tol: float, max_steps: int
+    ) -> None:
+        self._product, self._lower, self._upper = product, lower, upper
+        self._tol, self._max_steps = tol, max_steps
+
+    def active_set(self, v: Tensor, gradient: Tensor) -> tuple[Tensor, bool]:
+        """From v, where the function has this gradient. Also tells whether it met the tolerance."""
+        tol = max(self._tol, 1e-14 * float(gradient.norm()))
+        for _ in range(_ACTIVE_SET_STEPS):
+            trial = v - gradient
+            projected = trial.clamp(self._lower, self._upper)
+            if (v - projected).norm() <= tol:
+                return v, True
+            # The step is known where a bound is active. The rest is symmetric and definite.
+            free = projected == trial
+            step = torch.where(free, 0.0, projected - v)
+            rhs = -(gradient + self._product(step) if step.any() else gradient) * free
+            rest, solved = conjugate_gradients(
+                lambda w, free=free: free * self._product(w),  # type: ignore[misc]
+                rhs,
+                None,
+                error=max(_CG_RTOL * float(rhs.norm()), tol / 2),
+                steps=self._max_steps,
+            )
+            if not solved and not rest.any():
+                break  # The function is not convex.
+            v, gradient = v + step + rest, gradient + self._product(step + rest)
+        return v, False
+
+    def descend(self, gradient: Tensor) -> Tensor:
+        """By L-BFGS-B, from zero, where the function has this gradient."""
+
+        def quadratic(x: Array) -> tuple[float, Array]:
+            v = torch.from_numpy(x)
+            image = self._product(v)
+            return float(v @ (gradient + image / 2)), to_numpy(gradient + image)
+
+        found = scipy.optimize.minimize(
+            quadratic,
+            to_numpy(torch.zeros_like(gradient).clamp(self._lower, self._upper)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(to_numpy(self._lower), to_numpy(self._upper)),
+            options={"ftol": 0.0, "gtol": 0.0, "maxiter": self._max_steps, "maxcor": 30},
+        )
+        return torch.from_numpy(found.x)

@@ -1,0 +1,111 @@
+"""Tasks on any `concurrent.futures.Executor`, whose common function travels only once."""
+
+import multiprocessing
+import os
+import socket
+import uuid
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cloudpickle
+import torch
+
+CHUNKS = 16
+"""The tasks that a batch is cut into. It ignores the number of workers, so results do too."""
+
+_KEPT = 8
+_received: OrderedDict[str, Callable[..., Any]] = OrderedDict()
+_local: "weakref.WeakValueDictionary[str, Shared]" = weakref.WeakValueDictionary()
+
+
+class _Missing(NamedTuple):
+    worker: tuple[str, int]
+
+
+class Shared:
+    """A function, with all the data that it holds, of which each worker keeps a copy.
+
+    An executor cannot address a worker. So tasks carry only a token, and one that a worker returns
+    for want of the function is sent again with it. That also serves workers that join later.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._token = uuid.uuid4().hex
+        _local[self._token] = self
+
+    def map(self, executor: Executor | None, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        """The position and the result of each task, as they finish."""
+        if executor is None:
+            yield from enumerate(map(self._function, tasks))
+            return
+        # The position of each task, and the worker for whose sake it carries the function.
+        running: dict[Future[Any], tuple[int, tuple[str, int] | None]] = {}
+        waiting: list[int] = []  # Refused by a worker to which the function is on its way.
+
+        def submit(k: int, worker: tuple[str, int] | None = None) -> None:
+            payload = self._payload if worker else None
+            # The task's own token keeps Dask from taking a second attempt for the first.
+            future = executor.submit(_call, self._token, payload, tasks[k], uuid.uuid4().hex)
+            running[future] = k, worker
+
+        try:
+            for k in range(len(tasks)):
+                submit(k)
+            while running:
+                done = wait(running, return_when=FIRST_COMPLETED).done
+                # In the order sent: a refusal from before the function arrived must not resend it.
+                for future in [future for future in running if future in done]:
+                    k, served = running.pop(future)
+                    result = future.result()
+                    if not isinstance(result, _Missing):
+                        yield k, result
+                    elif any(result.worker == worker for _, worker in running.values()):
+                        waiting.append(k)
+                    else:
+                        submit(k, result.worker)
+                    while served and waiting:
+                        submit(waiting.pop())
+        finally:
+            for future in running:
+                future.cancel()
+
+    @cached_property
+    def _payload(self) -> bytes:
+        try:
+            return bytes(cloudpickle.dumps(self._function))
+        except Exception as error:
+            raise TypeError(
+                f"the model cannot be sent to the executor's workers: {error}"
+            ) from error
+
+
+def _call(token: str, payload: bytes | None, task: Any, attempt: str) -> Any:
+    if (shared := _local.get(token)) is not None:
+        return shared._function(task)
+    if (function := _received.get(token)) is None:
+        if payload is None:
+            return _Missing((socket.gethostname(), os.getpid()))
+        function = _received[token] = cloudpickle.loads(payload)
+        while len(_received) > _KEPT:
+            _received.popitem(last=False)
+    return function(task)
+
+
+def check_executor(executor: object) -> None:
+    """That it is None or a `concurrent.futures.Executor`."""
+    if executor is not None and not isinstance(executor, Executor):
+        hint = "; pass client.get_executor()" if hasattr(executor, "get_executor") else ""
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}{hint}"
+        )
+
+
+def local_processes(workers: int) -> Executor:
+    """Fresh processes with one thread each. A fork of a process that has used torch can hang."""
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(workers, context, initializer=torch.set_num_threads, initargs=(1,))
