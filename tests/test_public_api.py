@@ -3,6 +3,7 @@ removed. `python -m tests.test_public_api` prints those that it lacks."""
 
 import dataclasses
 import inspect
+import itertools
 import json
 import re
 import runpy
@@ -82,8 +83,7 @@ def still_holds(old, new):
         p if p in before or p.partition("=")[0] not in before else p.partition("=")[0]
         for p in after
     ]
-    positional = before[: before.index("*")] if "*" in before else before
-    positional = [p for p in positional if not p.startswith("**")]
+    positional = list(itertools.takewhile(lambda p: not p.startswith("*"), before))
     optional = all("=" in p or p.startswith("*") for p in after if p and p not in before)
     return after[: len(positional)] == positional and set(before) <= set(after) and optional
 

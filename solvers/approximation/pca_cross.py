@@ -35,6 +35,13 @@ _BLOCK_ENTRIES = 2**23  # Bounds the memory of the fibres that are asked for at 
 # Left indices suffice once held-out ones are spanned to this many times the tolerance. A smaller
 # slack costs runs, and a larger one failed checks.
 _VALIDATION_SLACK = 3.0
+# One in so many left indices is held out, and more are added if the others do not span those. A
+# larger share makes that test surer, and overshoots the number that is needed.
+_HELD_OUT = 6
+_SAMPLES_PER_RANK = 3  # At the rank cap, more left indices than this improve the core too little.
+# A mode is run at only some of its nodes if it has this many, if that saves this factor, and in so
+# many sweeps. Smaller savings would not pay for the probing fibres and the risk of a failed check.
+_MANY_NODES, _LEAST_SAVING, _TRUSTING_SWEEPS = 8, 1.5, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,13 +129,14 @@ class _Sweeper:
         that."""
         function, roots = self._function, self._measure.roots[mode][:, None]
         self._nodes, self._interpolation = np.arange(len(roots)), None
-        if function.vector and function.smooth and len(roots) >= 8 and self._sweeps < 3:
+        trusted = function.smooth and self._sweeps < _TRUSTING_SWEEPS
+        if function.vector and trusted and len(roots) >= _MANY_NODES:
             probes = zip(self._lefts(2)[:, None, :mode], right.indices[[0, -1], None], strict=True)
             blocks = torch.cat([function.block(left, self._nodes, index) for left, index in probes])
             fibres = blocks.transpose(0, 2).flatten(1) * roots
             vectors, values = left_singular(normalize(fibres)[0])
             count = choose_rank(values, rtol * float(values.norm()), None) + 1
-            if 1.5 * count <= min(fibres.shape) and values[count - 1] > 1e-13 * values[0]:
+            if _LEAST_SAVING * count <= min(fibres.shape) and values[count - 1] > 1e-13 * values[0]:
                 self._nodes = np.array(maxvol(vectors[:, :count]))
                 basis = vectors[:, :count] / roots
                 self._interpolation = basis @ torch.linalg.inv(basis[self._nodes])
@@ -148,8 +156,10 @@ class _Sweeper:
             blocks = torch.cat([blocks, added]) if len(blocks) else added
             extra = self._rows(pivots, right, fit) if extra is None and len(pivots) else extra
             rows = blocks if extra is None else torch.cat([_levelled(extra, blocks), blocks])
-            held = max(spare, count // 6)
-            if count >= 3 * cap + 16 or _spans(rows[:-held], rows[-held:], rtol, cap):
+            held = max(spare, count // _HELD_OUT)
+            if count >= _SAMPLES_PER_RANK * cap + 16 or _spans(
+                rows[:-held], rows[-held:], rtol, cap
+            ):
                 self._counts[mode] = count
                 return rows.flatten(0, 1), count
             count += held

@@ -24,6 +24,13 @@ _FIRST_SHARE, _LAST_SHARE, _LEAST_SHARE = 0.02, 0.3, 0.002
 _TIGHTEST = 1e-3  # The most by which stalls scale those shares, at the price of higher ranks.
 # A true residual costs as much as a step. Rarer ones notice later that the recurrence has drifted.
 _STEPS_BETWEEN_CHECKS = 50
+_TIGHTENING = 4  # Of those shares, at a stall. A larger factor needs fewer stalls, and overshoots.
+# A direction's rank beyond that of x. Residuals have slowly decaying spectra, so more buys little.
+_SPARE_RANK = 16
+_GAIN_BETWEEN_CHECKS = 0.1  # The recurrence is also checked whenever it has gained this factor.
+# The gap between a true residual and the recurrence's that counts as drift. The recurrence may
+# measure in another norm, so a narrower one would restart cycles that are sound.
+_DRIFT = 5
 
 
 def check_symmetric(name: str, system: LinearSystem) -> None:
@@ -48,8 +55,7 @@ class KrylovState:
         """The last estimate of the relative residual."""
 
     def for_direction(self) -> Truncation:
-        # Residuals have slowly decaying spectra, and more rank than this buys little.
-        rank = max_rank(self.x) + 16
+        rank = max_rank(self.x) + _SPARE_RANK
         return replace(self._goal, rtol=self.share(), max_rank=int(rank / self._tightening**0.25))
 
     def measure(self) -> LowRankTensor:
@@ -84,7 +90,7 @@ class KrylovState:
         return capped or self._rtol < _TIGHTEST * roundoff(self.x.dtype)
 
     def tighten(self) -> None:
-        self._tightening = max(self._tightening / 4, _TIGHTEST)
+        self._tightening = max(self._tightening / _TIGHTENING, _TIGHTEST)
 
     def share(self, least: float | None = None) -> float:
         """What rounding may take from a step. It rises as the residual nears its tolerance."""
@@ -118,13 +124,12 @@ class Cycle:
         """Take the recurrence's residual, relative to its first, as the estimate, or check it."""
         state, predicted = self._state, value / self._checked_value
         state.residual, self._steps = self._scale * value, self._steps + 1
-        due = last or predicted <= 0.1 or self._steps >= _STEPS_BETWEEN_CHECKS
+        due = last or predicted <= _GAIN_BETWEEN_CHECKS or self._steps >= _STEPS_BETWEEN_CHECKS
         if due or state.residual <= self._system.truncation.rtol:
             state.residual = self._system.residual(state.x)
             self._scale = state.residual / (value or 1.0)
         if due:
-            # The recurrence may measure in another norm, so only a wide gap counts.
-            drifted = state.residual > 5 * predicted * self._checked_residual
+            drifted = state.residual > _DRIFT * predicted * self._checked_residual
             if drifted:
                 state.tighten()
             self.ended = last or drifted or predicted > 0.99

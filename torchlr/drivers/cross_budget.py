@@ -3,7 +3,7 @@
 import math
 
 from torchlr.drivers.validation import Validation
-from torchlr.linalg.truncation import Truncation, roundoff
+from torchlr.linalg.truncation import Truncation, roundoff, tightened
 from torchlr.models.grid_functions import GridFunction
 
 # The shares of the tolerance for the solver's truncations, and for the rounding of its iterate. The
@@ -48,7 +48,7 @@ class CrossBudget:
             self._cap = max(self._cap + 1, int(self._cap * min(_CAP_GROWTH, room)))
         else:
             shortfall = self._goal.rtol / max(failed.bound, self._goal.rtol)
-            self._rtol *= max(0.1, min(0.5, shortfall))
+            self._rtol = tightened(self._rtol, shortfall)
 
     def check_size(self, least: int, last: Validation | None) -> int:
         """A tenth of the points so far: at least `least`, and at most an eighth of the budget."""

@@ -157,3 +157,12 @@ def compress_rows(matrix: Tensor) -> Tensor:
         return projected
     triangle: Tensor = torch.linalg.qr(matrix, mode="r").R
     return triangle
+
+
+def tightened(rtol: float, shortfall: float) -> float:
+    """The next tolerance of a truncation, after a result met only the share `shortfall` of its own.
+
+    It falls at least by half, so that each attempt gains, and at most tenfold, since the error may
+    have another cause and ranks would then grow for nothing.
+    """
+    return rtol * max(0.1, min(0.5, shortfall))

@@ -10,7 +10,7 @@ from torchlr.linalg.krylov import conjugate_gradients, gmres
 from torchlr.linalg.saddle import saddle_inverse
 from torchlr.linalg.scaling import normalize
 from torchlr.linalg.threads import map_threads
-from torchlr.linalg.truncation import choose_rank, left_singular, roundoff
+from torchlr.linalg.truncation import choose_rank, left_singular, roundoff, tightened
 from torchlr.linalg.unfoldings import unfold_core, unfold_operator
 from torchlr.models.fields import lumped
 from torchlr.operators.fibres import FibreSystems, fibre_systems
@@ -40,6 +40,7 @@ __all__ = [
     "roundoff",
     "saddle_inverse",
     "spatial_inverse",
+    "tightened",
     "to_numpy",
     "unfold_core",
     "unfold_operator",

@@ -14,6 +14,9 @@ from torchlr.toolkit import LinearSystem
 from torchlr.toolkit.linalg import roundoff, unfold_core, unfold_operator
 
 _SPARE_SAMPLES = 16  # At low ranks, `oversampling` alone would give too few to show the rank.
+# Of the samples, from one round or pass to the next. Faster growth saves rounds, and wastes solves.
+_GROWTH = 1.25
+_MARGIN = 0.7  # A further pass aims this far below the tolerance, so that a third one is rare.
 
 
 @dataclass(frozen=True)
@@ -32,17 +35,17 @@ class Accuracy:
 
     def suffice(self, count: int, rank: int) -> bool:
         """With some slack, so that a rank that rose a little does not start another round."""
-        return count >= self.samples(rank) - (self.oversampling - 1) * rank / 4
+        return count >= self.samples(rank) - (self.oversampling - 1) * (_GROWTH - 1) * rank
 
     def grown(self, count: int, rank: int) -> int:
         """The next number of samples. More samples show more rank, so this aims beyond `rank`."""
-        expected = min(rank + rank // 4, self.max_rank or 2 * rank)
+        expected = min(int(_GROWTH * rank), self.max_rank or 2 * rank)
         return max(self.samples(expected), count + 1)
 
     def tightened(self, shortfall: float) -> "Accuracy":
         """For another pass, after one that met the share `shortfall` of the tolerance."""
-        rtol = self.rtol * min(0.5, max(0.7 * shortfall, 1e-4))
-        return replace(self, rtol=rtol, oversampling=1.25 * self.oversampling)
+        rtol = self.rtol * min(0.5, max(_MARGIN * shortfall, 1e-4))
+        return replace(self, rtol=rtol, oversampling=_GROWTH * self.oversampling)
 
     def shares(self, spatial: Components, cores: int) -> list["Accuracy"]:
         """For the parameter cores, which together may lose as much as the spatial one may, or has.

@@ -8,7 +8,7 @@ from typing import ClassVar
 from torchlr import LinearSolver, LowRankTensor
 from torchlr.solvers.linear.amen.sweep import Sweeper
 from torchlr.toolkit import LinearSystem, Stall, Truncation, checks, rounded
-from torchlr.toolkit.linalg import roundoff
+from torchlr.toolkit.linalg import roundoff, tightened
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +44,7 @@ class AMEn(LinearSolver):
         self, system: LinearSystem, x0: LowRankTensor | None
     ) -> Iterator[tuple[LowRankTensor, float]]:
         goal = system.truncation
-        start = rounded(system.b, Truncation(0.1, 2)) if x0 is None else x0
+        start = rounded(system.b, Truncation(max_rank=2)) if x0 is None else x0
         sweeper = Sweeper(system, start, self.enrichment)
         rtol, previous = goal.rtol / math.sqrt(start.ndim) / 2, math.nan
         local_stall, stall = Stall(), Stall()
@@ -62,4 +62,4 @@ class AMEn(LinearSolver):
             if stall(residual) or (sweeper.capped and estimate > goal.rtol):
                 return
             shortfall = goal.rtol / (residual or 1.0)
-            rtol = max(rtol * max(0.1, min(0.5, shortfall)), roundoff(x.dtype))
+            rtol = max(tightened(rtol, shortfall), roundoff(x.dtype))

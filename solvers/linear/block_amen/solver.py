@@ -27,6 +27,17 @@ from torchlr.toolkit import (
 from torchlr.toolkit.linalg import gmres, roundoff, unfold_operator
 
 _RESTART = 40  # Of GMRES. Longer cycles converge sooner, and keep two spatial cores for each step.
+# The share of the tolerance at which the frames are first truncated, and the factor by which that
+# falls after a sweep that gains little. Tighter frames cost rank, and looser ones sweeps.
+_FRAME_SHARE, _TIGHTENING = 1 / 30, 4
+# The spatial solve gains this factor in a sweep, down to this share of the tolerance. More is lost
+# when the frames change, and less costs sweeps.
+_INNER_GAIN, _INNER_SHARE = 1e-2, 0.2
+_CYCLE_GAIN = 1e-4  # Of one cycle of GMRES. Beyond it, the scales of the rows may be out of date.
+_GROWTH = 1 / 8  # Of the rank in one sweep. Faster growth saves sweeps, and overshoots the rank.
+_LEAST_ROW = (
+    1 / 30
+)  # A block row of the residual that is smaller, beside the largest, adds no rank.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,13 +82,13 @@ class BlockAMEn(LinearSolver):
         mean = cache(lambda: MeanPreconditioner(A).factors[0].__matmul__)
         x = 0 * ones_like(b) if x0 is None else A.split(x0)
         guesses, extra = _cores(x), _cores(b)
-        rtol, residual = goal.rtol / 30, 1.0
+        rtol, residual = _FRAME_SHARE * goal.rtol, 1.0
         while True:
             kept = [guesses[k] for g in reduced.groups_of(A) if not g.multipliers for k in g.blocks]
             frames = _frames(kept, extra, goal.at(rtol))
             first = torch.cat([coordinates(cores, frames) for cores in guesses])
             precondition = system.preconditioner.projected(frames) or mean()
-            inner = max(residual / 100, goal.rtol / 5)
+            inner = max(_INNER_GAIN * residual, _INNER_SHARE * goal.rtol)
             first = self._spatial_core(system, precondition, load, first, frames, inner)
             x = _blocks(A, first, frames)
             given = x if system.b is b else rounded(converted(x, system.b), Truncation())
@@ -86,8 +97,8 @@ class BlockAMEn(LinearSolver):
             if stall(residual):
                 return
             if residual > previous / 2:
-                rtol = max(rtol / 4, roundoff(first.dtype))
-            width = max(self.enrichment, len(frames[0]) // 8)
+                rtol = max(rtol / _TIGHTENING, roundoff(first.dtype))
+            width = max(self.enrichment, int(_GROWTH * len(frames[0])))
             rows = LazySum([Summand(1.0, b), Summand(-1.0, x, A)])
             extra = _largest(rows.round(Truncation(0.1, width, goal.seed)), system.row_sizes(x))
             frames = _frames([[first[None], *frames]], extra, Truncation(), whole=True)
@@ -117,7 +128,7 @@ class BlockAMEn(LinearSolver):
             return gmres(
                 lambda v: apply(v) / scales,
                 residual,
-                error=max(rtol, 1e-4 * float(residual.norm())),
+                error=max(rtol, _CYCLE_GAIN * float(residual.norm())),
                 steps=steps,
                 precondition=lambda v: precondition(v * scales),
             )[0]
@@ -150,7 +161,7 @@ def _largest(rows: LowRankTensor, scales: Sequence[float]) -> list[list[Tensor]]
     assert isinstance(rows, BlockTensor)
     sizes = [float(row.norm()) / scale for row, scale in zip(rows.blocks, scales, strict=True)]
     pairs = zip(_cores(rows), sizes, strict=True)
-    return [cores for cores, size in pairs if size > max(sizes) / 30]
+    return [cores for cores, size in pairs if size > _LEAST_ROW * max(sizes)]
 
 
 def _frames(

@@ -36,6 +36,14 @@ _REDUCTION = 0.3
 # The share of the way to the bounds that a step may go. Nearer to 1 takes fewer steps, and makes
 # the reciprocals of the slacks harder to approximate.
 _FRACTION_TO_BOUNDARY = 0.9
+# Of the Newton system: its matrix, its solve and the step's length. The step only has to point
+# the right way, and tighter solves cost rank.
+_STEP_RTOL = 1e-3
+# What one approximation may take of the error that it adds to. A smaller share costs rank.
+_SHARE = 0.1
+# Rounding errors gather at a few entries, so their root mean square must stay this far below the
+# least slack. With less room, the repair undoes much of each step.
+_ROOM = 200
 
 
 def iterates(
@@ -75,21 +83,23 @@ def iterates(
         slacks = [side.slack(y) for side in bounds.sides]
         least, energy = min(bounds.least(y)[0], size), float(A.bilinear(y, y))
         # An error in the curvature must stay below the operator's own least one.
-        accuracy = min(1e-3, stiffness * least**2 / previous / 10) if previous else 1e-3
+        accuracy = min(_STEP_RTOL, _SHARE * stiffness * least**2 / previous if previous else 1.0)
         hessian, forces = A, []
         for side, slack, weight in zip(bounds.sides, slacks, weights, strict=True):
             curvature = crossed(lambda s: s**-2, [slack], accuracy)
             hessian += ElementwiseOperator(mode_products(curvature, {0: previous * weight}))
-            force = crossed(torch.reciprocal, [slack], min(goal.rtol / 10, accuracy**0.5))
+            force = crossed(torch.reciprocal, [slack], min(_SHARE * goal.rtol, accuracy**0.5))
             forces.append(Summand(side.sign * barrier, mode_products(force, {0: weight})))
         terms = [Summand(1.0, load), Summand(-1.0, y, A), *forces]
-        descent = LazySum(terms).round(Truncation(1e-4, seed=goal.seed))
-        newton = LinearSystem(hessian, descent, goal.at(1e-3), MeanPreconditioner(hessian))
+        descent = LazySum(terms).round(Truncation(_SHARE * _STEP_RTOL, seed=goal.seed))
+        newton = LinearSystem(hessian, descent, goal.at(_STEP_RTOL), MeanPreconditioner(hessian))
         found = LinearRun(solver, newton).solution()
         step = found.x
 
         advances = [mode_products(-s.sign * step, {0: s.finite.double()}) for s in bounds.sides]
-        ratios = [crossed(torch.div, pair, 1e-3) for pair in zip(advances, slacks, strict=True)]
+        ratios = [
+            crossed(torch.div, pair, _STEP_RTOL) for pair in zip(advances, slacks, strict=True)
+        ]
         reach = max((largest(ratio, seed=goal.seed).value for ratio in ratios), default=0.0)
         retreat = max((largest(-ratio, seed=goal.seed).value for ratio in ratios), default=0.0)
         # The step implies multipliers. If none is negative, their duality gap bounds the error.
@@ -100,7 +110,7 @@ def iterates(
         yield Candidate(y, barrier, bound)
 
         length = _FRACTION_TO_BOUNDARY / max(reach, _FRACTION_TO_BOUNDARY)
-        rounding = goal.at(min(goal.rtol / 10, least / (rms(y) or size) / 200))
+        rounding = goal.at(min(_SHARE * goal.rtol, least / (rms(y) or size) / _ROOM))
         y = bounds.repaired(
             rounded(y + length * step, rounding), least * (1 - _FRACTION_TO_BOUNDARY) / 2
         )

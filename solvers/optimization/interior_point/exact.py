@@ -26,6 +26,9 @@ _INTERIOR_STEPS = 100  # Ends a run that rounding errors keep from its tolerance
 # The problems that one thread solves in turn. In a longer chain, each finds a nearer start.
 _CHAIN = 68
 _NAME = "the operator"
+# The share of the way to the bounds that an interior step may go, and the most by which it aims to
+# cut the gap. Bolder values save steps, until the iterates lose the central path.
+_FRACTION_TO_BOUNDARY, _LEAST_CENTERING = 0.99, 0.02
 
 
 class ExactSolves:
@@ -127,7 +130,8 @@ def _interior_point(
         values[on_diagonal] += (z / s).sum(0)
         dy = solver.solve(_NAME, values, b - A @ y + (signs * target).sum(0))
         ds, dz = held * (signs * dy + excess), target - z - z / s * signs * dy
-        length = 1 / max(1.0, np.max(-ds / s) / 0.99, np.max(-dz / np.where(held, z, 1)) / 0.99)
+        reach = max(np.max(-ds / s), np.max(-dz / np.where(held, z, 1)))
+        length = 1 / max(1.0, reach / _FRACTION_TO_BOUNDARY)
         y, s, z = y + length * dy, s + length * ds, z + length * dz
-        centering = max(0.02, (1 - length) ** 2)
+        centering = max(_LEAST_CENTERING, (1 - length) ** 2)
     return _active_set(solver, A, b, lower, upper, contacts) or (y.clip(lower, upper), contacts)

@@ -26,6 +26,12 @@ from torchlr.toolkit import (
     mode_products,
 )
 
+# The first damping, and its factors after a step that failed and one that did not. Less damping
+# gives longer steps, of which more fail.
+_FIRST_DAMPING, _AFTER_FAILURE, _AFTER_SUCCESS = 0.1, 8, 1 / 4
+_CROSS_SHARE = 1 / 4  # Of the tolerance. Its error counts twice, and the rest is left to the step.
+_LEAST_CONTRAST = 20  # A control must be this much larger than the smoothing to come out sparse.
+
 
 class _Solved(NamedTuple):
     """The solution of the quadratic problems for the `sizes`. Its control has the sizes `found`.
@@ -77,7 +83,7 @@ class ReweightedNewton(CrossOptimizer):
     @torch.no_grad()
     def iterate(self, problem: SparseControl, *, format: str, x0: Any) -> Iterator[Iterate]:
         """Solve the quadratic problems for the present weights, and take new weights from that."""
-        sizes, damping, ceiling, runs = _start(problem, x0), 0.1, math.inf, 0
+        sizes, damping, ceiling, runs = _start(problem, x0), _FIRST_DAMPING, math.inf, 0
         if isinstance(x0, Restart):
             damping, ceiling, runs = (x0.state[name] for name in ("damping", "ceiling", "runs"))
         while True:
@@ -101,7 +107,7 @@ class ReweightedNewton(CrossOptimizer):
             # The plain step cannot raise the majorant, and so follows a step that did. The damping
             # changes as in the method of Levenberg and Marquardt.
             rose = now.majorant > ceiling + now.error * abs(now.majorant)
-            damping = min(1.0, damping * (8 if rose else 1 / 4))
+            damping = min(1.0, damping * (_AFTER_FAILURE if rose else _AFTER_SUCCESS))
             ceiling, sizes = now.majorant, now.found
             if self.method == "newton" and now.sizes.isfinite().all() and not rose:
                 sizes = newton_sizes(problem, quadratic, now.forces, now.sizes, damping, self.seed)
@@ -126,7 +132,7 @@ class ReweightedNewton(CrossOptimizer):
             max_evaluations=self.max_evaluations,
         )
         solver = cross_solver_of(self.cross_solver, checks=32, max_iterations=6)
-        cross = Cross(solver, Truncation(self.tol / 4, self.max_rank, self.seed))
+        cross = Cross(solver, Truncation(_CROSS_SHARE * self.tol, self.max_rank, self.seed))
         groups = [Group(n), Group(len(areas), lambda _: areas.sqrt())]
         crossed = cross_outputs(runs, groups, grid, cross, None)
         state, forces = rows_of(crossed.x, 0, n), rows_of(crossed.x, n)
@@ -154,7 +160,7 @@ class ReweightedNewton(CrossOptimizer):
 
 def _check_smoothing(problem: SparseControl, unpenalized: LowRankTensor) -> None:
     size = float(problem.grid.mean_square(unpenalized).max().sqrt())
-    if problem.sparsity_weight and 0 < size < 20 * problem.sparsity.smoothing:
+    if problem.sparsity_weight and 0 < size < _LEAST_CONTRAST * problem.sparsity.smoothing:
         warnings.warn(
             f"smoothing={problem.sparsity.smoothing:g} is not small beside the control, which is "
             f"at most {size:.1e}, so the result will not be sparse: lower it",

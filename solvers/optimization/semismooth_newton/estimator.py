@@ -27,6 +27,8 @@ _SAMPLES_PER_RANK = 12
 # The first gradient may be coarse, so samples around the nominal solution usually do for it.
 _FIRST_RTOL = 0.5
 _LEAST_RTOL = 1e-13  # Rounding errors allow no better tensors.
+# A step that raises the error by no more than this factor is no reason to sample anew.
+_HARMLESS_GROWTH = 1.03
 
 
 class Estimator:
@@ -117,8 +119,7 @@ class Estimator:
         biased = last.gradient + model.gradient(step, model.problem.grid.mean(change.adjoint))
         _, estimate = next(self._sample(control, biased, change, self._tensors.spread))
         error = math.hypot(last.error, estimate.error)
-        # A step that adds next to nothing to the error is no reason to start anew.
-        if error > max(self._goal(estimate.optimality), 1.03 * last.error) or (
+        if error > max(self._goal(estimate.optimality), _HARMLESS_GROWTH * last.error) or (
             estimate.optimality <= self._tol and self._solved_rtol > self._limits.rtol
         ):
             return None

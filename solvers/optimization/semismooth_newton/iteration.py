@@ -8,6 +8,12 @@ from torch import Tensor
 from torchlr import LowRankTensor
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 
+# A step on the nominal model cuts the optimality by this factor, down to this share of the
+# tolerance. Such steps are cheap, and looser ones would cost further gradients.
+_MODEL_GAIN, _MODEL_SHARE = 1e-3, 1e-2
+# A change of the gradient must be this many standard errors to update the Hessian. Noise spoils it.
+_SIGNIFICANT = 10
+
 
 @dataclass(frozen=True)
 class Assessment:
@@ -34,13 +40,12 @@ def newton(
     The paper takes one semismooth step for each gradient. Steps on the nominal model cost next to
     nothing, so here they go on until its active set has settled.
     """
-    current = estimate(model.optimum(tol / 1000) if start is None else model.clamp(start))
+    current = estimate(model.optimum(_MODEL_GAIN * tol) if start is None else model.clamp(start))
     while True:
         yield current
-        accuracy = max(current.optimality / 1000, tol / 100)
+        accuracy = max(_MODEL_GAIN * current.optimality, _MODEL_SHARE * tol)
         previous = current
         current = estimate(model.minimize(current.control, current.gradient, accuracy))
         change = current.gradient - previous.gradient
-        # A change that is mostly noise would spoil the Hessian.
-        if model.norm(change) > 10 * (previous.error + current.error):
+        if model.norm(change) > _SIGNIFICANT * (previous.error + current.error):
             model.learn(current.control - previous.control, change)
