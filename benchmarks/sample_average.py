@@ -39,7 +39,7 @@ def average(statement, control, points):
     )
     runs = [model.run_adjoint(control, batch) for batch in points.split(512)]
     costs, states = (torch.cat([run[k] for run in runs]) for k in (0, 1))
-    slopes, pulls = torch.ones_like(costs), torch.zeros_like(states)
+    slopes, by_states = torch.ones_like(costs), torch.zeros_like(states)
     if risky := isinstance(statement, lr.RiskControl):
         envelope = statement.risk.envelope(costs, slopes / len(costs))
         costs, slopes = envelope.value(costs), envelope.slope(costs)
@@ -47,8 +47,8 @@ def average(statement, control, points):
         scaled = (states - statement.upper) / statement.smoothing
         plus = statement.smoothing * torch.nn.functional.softplus(scaled)
         weighted = statement.penalty * plus * (1 if statement.mass is None else statement.mass)
-        costs, pulls = costs + (weighted * plus).sum(1) / 2, weighted * scaled.sigmoid()
-    parts = zip(runs, slopes.split(512), pulls.split(512), strict=True)
+        costs, by_states = costs + (weighted * plus).sum(1) / 2, weighted * scaled.sigmoid()
+    parts = zip(runs, slopes.split(512), by_states.split(512), strict=True)
     gradient = sum(run.vjp(a, b).sum(0) for run, a, b in parts) / len(points) + own
     value = float(costs.mean() + own @ control / 2)
     return value, gradient, float(costs.mean()) if risky else value

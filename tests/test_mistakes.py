@@ -193,13 +193,14 @@ def test_a_model_that_mixes_its_rows_is_named():
 
 
 def test_a_simulator_of_few_digits_needs_a_wider_difference():
-    def rounded(u, p):
-        return (u - p).square().sum(1).numpy().round(4)
+    def rounded(digits):
+        return lambda u, p: (u - p).square().sum(1).numpy().round(digits)
 
     with pytest.raises(ValueError, match="larger difference_step"):
-        optimum(rounded, adjoint="finite-differences")
-    found = optimum(rounded, adjoint="finite-differences", difference_step=0.05)
-    assert relative(found, [1.5, 1.5]) < 1e-2
+        optimum(rounded(2), adjoint="finite-differences")
+    for step in (None, 0.05):
+        found = optimum(rounded(4), adjoint="finite-differences", difference_step=step)
+        assert relative(found, [1.5, 1.5]) < 1e-2
 
 
 def test_bounds_as_scipy_takes_them_are_not_misread():

@@ -74,7 +74,8 @@ def test_solvers_and_problems_use_only_public_names(layer):
             assert own or name in public, (path, name)
         for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[1] != "_":
-                assert ast.unparse(node.value) in ("self", "cls", "super()"), (path, node.lineno)
+                own = ast.unparse(node.value) in ("self", "cls", "super()")
+                assert own or node.attr == "_replace", (path, node.lineno)  # Of a named tuple.
 
 
 def test_every_public_name_loads():

@@ -17,56 +17,40 @@ class BarzilaiBorwein(lr.Optimizer):
     """Projected gradient descent on the mean cost of a model. The fields are its options."""
 
     statement = lr.RiskControl
-    advice = "check the model's derivatives, or raise samples"  # For a run that stalls.
     tol: float = 1e-3
-    rtol: float = 1e-2  # Of the tensors, which may be coarse: samples correct their means.
     samples: int = 4096
-    seed: int = 0
 
     def iterate(self, problem, *, format, x0):
-        # Yield each iterate. `lr.minimize` saves it, and stops asking once one is within `tol`.
-        if not isinstance(problem.risk, lr.Expectation) or problem.interpolate:
-            raise ValueError("BarzilaiBorwein needs risk=lr.Expectation() and interpolate=False")
-        model, mass = problem.model, problem.model.lumped_mass
-        start = model.clamp(model.as_control("x0", x0))  # On resuming, x0 is the last iterate's x.
-        (here, gradient), _ = self.evaluate(problem, start)
-        length = 1 / (gradient / mass).norm()  # The first step is 1 long, in any units of the cost.
-
-        def trial(fraction):
-            return self.evaluate(problem, here.x + fraction * step)
-
+        """Yield each iterate. `lr.minimize` saves it, and stops asking once one is within `tol`."""
+        if not isinstance(problem.risk, lr.Expectation) or problem.model.continuous:
+            raise ValueError("BarzilaiBorwein needs risk=lr.Expectation(), and a grid")
+        model = problem.model
+        (here, gradient), objective = self.evaluate(problem, model.as_control("x0", x0))
+        length = 1 / gradient.norm()  # The first step is 1 long, in any units of the cost.
         while True:
             yield here
-            step = model.clamp(here.x - length * gradient / mass) - here.x
+            u, step = here.x, model.clamp(here.x - length * gradient) - here.x
+            trial = partial(self.evaluate, problem, u, step)
+            here, new = toolkit.line_search(trial, objective, gradient @ step)
             objective = toolkit.Estimate(here.objective, here.objective_error)
-            there, new_gradient = toolkit.line_search(trial, objective, float(gradient @ step))
-            moved = there.x - here.x
-            curvature = moved @ (new_gradient - gradient)
-            length = moved @ (mass * moved) / curvature if curvature > 0 else 2 * length
-            here, gradient = there, new_gradient
+            curvature = (here.x - u) @ (new - gradient)
+            length = (here.x - u).square().sum() / curvature if curvature > 0 else 2 * length
+            gradient = new
 
-    def evaluate(self, problem, u):
-        """The iterate and the gradient at u, and then the objective, for the line search."""
+    def evaluate(self, problem, start, step=0.0, fraction=0.0):
+        """The iterate and its gradient, and then the objective, for the line search."""
         model, grid = problem.model, problem.model.grid
+        u = model.clamp(start + fraction * step)
         run = partial(model.with_gradients, u)  # Column 0 is the cost, and the rest its gradient.
-        truncation = toolkit.Truncation(self.rtol, seed=self.seed)
-        y = toolkit.approximate(toolkit.ModelOnGrid(run, grid), lr.solvers.PCACross(), truncation).x
-        fresh = toolkit.Samples(grid, self.samples, self.seed)
+        coarse = toolkit.Truncation(1e-2)  # The samples correct the tensor's means.
+        y = toolkit.approximate(toolkit.ModelOnGrid(run, grid), lr.solvers.PCACross(), coarse).x
+        fresh = toolkit.Samples(grid, self.samples)
         exact = toolkit.run_at(run, fresh.points)
         mean = toolkit.corrected_mean(grid.mean(y), exact - fresh.values(y), fresh)
-        pull = problem.regularization * model.control_mass.times(u)  # The penalty's gradient.
-        objective = toolkit.Estimate(float(mean.value[0] + u @ pull / 2), float(mean.error[0]))
-        gradient = toolkit.Estimate(mean.value[1:] + pull, mean.error[1:])
-        squares = fresh.weights @ exact[:, 1:].square() + pull.square()
-        optimality = toolkit.optimality(model, u, gradient, squares)
-        iterate = toolkit.Iterate(
-            x=u,
-            optimality=optimality.value,
-            error=optimality.error,
-            objective=objective.value,
-            objective_error=objective.error,
-            rank=toolkit.max_rank(y),
-        )
+        own = problem.regularization * model.control_mass.times(u)
+        objective, gradient = mean.part(0).plus(own @ u / 2), mean.part(slice(1, None)).plus(own)
+        optimality = toolkit.optimality(model, u, gradient, exact[:, 1:])
+        iterate = toolkit.Iterate(x=u, optimality=optimality, objective=objective)
         return (iterate, gradient.value), objective
 
 

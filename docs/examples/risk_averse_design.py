@@ -6,7 +6,7 @@ import torch
 import torchlr as lr
 
 # The machine's mass and stiffness, and the absorber's error in stiffness, are uncertain.
-grid = lr.ParameterGrid([scipy.stats.uniform(0.85, 0.3)] * 3, nodes=9)
+parameters = [scipy.stats.uniform(0.85, 0.3)] * 3
 FREQUENCIES = torch.linspace(0.5, 1.5, 41, dtype=torch.float64)
 
 
@@ -18,11 +18,12 @@ def vibration(controls, points):
     return (spring - mass * inertia - absorber).abs().pow(-2).mean(1)
 
 
-model = lr.Model(vibration, grid, start=[1.0, 0.5], bounds=(0.1, 2))
+model = lr.Model(vibration, parameters, start=[1.0, 0.5], bounds=(0.1, 2))
 tails = {}
-for risk in (lr.Expectation(), lr.CVaR(level=0.9, smoothing=0.01)):
+for risk in (lr.Expectation(), lr.CVaR(level=0.9)):
     solution = lr.minimize(lr.RiskControl(model=model, risk=risk))
     tail = tails[type(risk)] = lr.corrected_cvar(model, solution.x, 0.9)
     print(risk, "gives", solution.x.numpy().round(3))
-    print(f"  mean {grid.mean(solution.cost):.2f}, worst tenth {tail.value:.2f} ± {tail.error:.0e}")
+    mean = model.grid.mean(solution.cost)
+    print(f"  mean {mean:.2f}, worst tenth {tail.value:.2f} ± {tail.error:.0e}")
 assert tails[lr.CVaR].value < tails[lr.Expectation].value

@@ -157,9 +157,9 @@ class _Sweeper:
             extra = self._rows(pivots, right, fit) if extra is None and len(pivots) else extra
             rows = blocks if extra is None else torch.cat([_levelled(extra, blocks), blocks])
             held = max(spare, count // _HELD_OUT)
-            if count >= _SAMPLES_PER_RANK * cap + 16 or _spans(
-                rows[:-held], rows[-held:], rtol, cap
-            ):
+            enough = count >= _SAMPLES_PER_RANK * cap + 16
+            tested = _has_new(self._lefts(count)[:, :mode], held)
+            if enough or (tested and _spans(rows[:-held], rows[-held:], rtol, cap)):
                 self._counts[mode] = count
                 return rows.flatten(0, 1), count
             count += held
@@ -223,6 +223,11 @@ def _components(rows: Tensor, rtol: float, cap: int) -> tuple[Tensor, float]:
     size = float(values.norm())
     rank = choose_rank(values, rtol * size, cap)
     return vectors[:, :rank], float(values[rank:].norm()) / (size or 1.0)
+
+
+def _has_new(lefts: Indices, held: int) -> bool:
+    """Whether the last few are not all repeats, which lie in any span of the others."""
+    return not (lefts[-held:, None] == lefts[:-held]).all(2).any(1).all()
 
 
 def _spans(known: Tensor, held: Tensor, rtol: float, cap: int) -> bool:

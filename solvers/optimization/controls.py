@@ -11,9 +11,3 @@ def moved(model: Model, control: Tensor, step: Tensor) -> Tensor:
     found, slack = control + step, 1e-12 * (control.abs() + step.abs())
     capped = torch.where(found >= model.upper - slack, model.upper, found)
     return torch.where(found <= model.lower + slack, model.lower, capped)
-
-
-def convexified(hessian: Tensor) -> Tensor:
-    """The symmetric part, with negative curvature turned into positive."""
-    values, vectors = torch.linalg.eigh((hessian + hessian.T).nan_to_num(0, 0, 0) / 2)
-    return torch.mm(vectors * values.abs(), vectors.T)

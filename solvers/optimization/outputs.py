@@ -24,10 +24,11 @@ from torchlr.toolkit import (
     rounded,
     to_cores,
 )
+from torchlr.toolkit.linalg import Indices
 
 _PILOT_RUNS = 8  # They show the size of each group of outputs, which need not be known well.
 # A cost that hardly varies is taken to vary by this share, so that its noise is not chased.
-_LEAST_VARIATION = 1e-4
+_LEAST_VARIATION = 1e-9
 # What the gradient's entries at active bounds may weigh, beside the free ones. More spends rank on
 # entries of which only the sign matters.
 _ACTIVE_SHARE = 0.1
@@ -64,18 +65,17 @@ class Group(NamedTuple):
 COST = Group(1, centred=True)
 
 
-def gradient_group(model: Model, control: Tensor, of_control_cost: Tensor) -> Group:
-    """The gradient of the cost. An entry that a bound holds at all pilot runs may be far larger
-    than the free ones, and must not drown them."""
+def gradient_group(model: Model, control: Tensor, of_control_cost: Tensor, units: Tensor) -> Group:
+    """The gradient of the cost, whose entries are comparable when multiplied by `units`. One that a
+    bound holds at all pilot runs may be far larger than the free ones, and must not drown them."""
 
     def weights(gradients: Tensor) -> Tensor:
-        found = model.lumped_mass.rsqrt()
         active = ~model.free(control, gradients + of_control_cost).any(0)
-        sizes = gradients.norm(dim=0) * found
+        sizes = gradients.norm(dim=0) * units
         if not (active.any() and sizes[~active].any()):
-            return found
+            return units
         allowed = _ACTIVE_SHARE * sizes[~active].norm() / math.sqrt(int(active.sum()))
-        return torch.where(active, found * (allowed / sizes.clamp(min=allowed)), found)
+        return torch.where(active, units * (allowed / sizes.clamp(min=allowed)), units)
 
     return Group(len(control), weights)
 
@@ -86,10 +86,11 @@ def cross_outputs(
     grid: ParameterGrid,
     cross: Cross,
     previous: LowRankTensor | None,
-    rare_pivots: int = 0,
+    rare: Indices | None = None,
 ) -> Solution:
-    """Each group gets the same weight. The cross starts from the `previous` result, and draws
-    `rare_pivots` at its peaks and as many at its finest detail, where rare events show."""
+    """Each group gets the same weight. The cross starts from the `previous` result. It visits the
+    points of `rare` events, and as many at that result's peaks and at its finest detail."""
+    rare_pivots = 0 if rare is None else len(rare)
     measure, seed = ProductMeasure(grid.weights), cross.truncation.seed
     pilot = measure.quantiles(SobolPoints(len(grid.shape), seed, 4).draw(_PILOT_RUNS))
     parts = list(zip(groups, runs.at(pilot).split([g.size for g in groups], 1), strict=True))
@@ -99,14 +100,19 @@ def cross_outputs(
     scaled = runs.mapped(
         lambda values: (values - shifts) * scales, measure=measure, smooth=not rare_pivots
     )
-    pivots = None
+    pivots = rare if rare_pivots else None
     if previous is not None:
         means = torch.cat([torch.full((g.size,), g.centred) for g in groups]) * grid.mean(previous)
         previous = mode_products(previous - as_tensor(means, offset.shape), {0: scales})
         previous = rounded_on(grid, previous, Truncation(cross.truncation.rtol / 10))
-        if rare_pivots:
+        if pivots is not None:
             uniforms = SobolPoints(len(grid.shape), seed, 8).draw(rare_pivots)
-            pivots = np.vstack([pilot[:0], *(law.draw(uniforms) for law in measure.laws(previous))])
+            pivots = np.vstack(
+                [
+                    pivots[: rare_pivots // 2],
+                    *(law.draw(uniforms) for law in measure.laws(previous)),
+                ]
+            )
     found = approximate(scaled, *cross, x0=previous, pivots=pivots)
     x = mode_products(found.x, {0: 1 / scales})
     return replace(found, x=x + offset if shifts.any() else x)

@@ -126,7 +126,8 @@ INTERRUPTED = {
         0.11759427,
     ),
     "moreau-yosida": (small("state-constraints", cells=8, nodes=5).statement, {}, 3, 0.33959401),
-    "projected-gradient": (shares, {}, 1000, 6.5707477),
+    # The closed form, E (Σ √p)² / 2.4. That release stopped 0.2% above it.
+    "projected-gradient": (shares, {}, 1000, 6.5577),
 }
 
 

@@ -48,7 +48,7 @@ def test_a_box_qp_has_the_solution_of_bounded_least_squares(dense, size, digits,
     assert relative(box_qp(H if dense else H.mv, *rest, tol=1e-10), expected) < 1e-6
 
 
-def test_a_corrected_mean_has_no_bias_and_a_true_standard_error():
+def test_a_corrected_mean_has_no_bias_and_a_safe_standard_error():
     grid = lr.ParameterGrid([scipy.stats.uniform(0, 1)] * 10, nodes=4)
 
     def f(points):
@@ -56,13 +56,16 @@ def test_a_corrected_mean_has_no_bias_and_a_true_standard_error():
 
     exact = float((grid.nodes[0] / 3).exp() @ grid.weights[0]) ** 10 + 1 / 4
     biased = 1.1 * lr.surrogate(f, grid, rtol=0.1).x
-    scores = []
+    errors, claimed, of_random_points = [], [], []
     for seed in range(40):
         fresh = Samples(grid, 256, seed)
-        mean = corrected_mean(grid.mean(biased), f(fresh.points) - fresh.values(biased), fresh)
-        scores.append(float((mean.value - exact) / mean.error))
-    assert abs(np.mean(scores)) < 0.5
-    assert 0.5 < np.std(scores) < 1.6
+        differences = f(fresh.points) - fresh.values(biased)
+        mean = corrected_mean(grid.mean(biased), differences, fresh)
+        errors.append(float(mean.value - exact))
+        claimed.append(float(mean.error))
+        of_random_points.append(float(differences.std()) / 16)
+    assert abs(np.mean(errors)) < np.std(errors) / 2
+    assert np.std(errors) < np.mean(claimed) < np.mean(of_random_points) / 2
 
 
 def test_a_mean_over_a_whole_grid_is_exact():

@@ -69,9 +69,9 @@ def test_the_membranes_variance_is_that_of_plain_sampling():
 def test_the_adjoints_match_finite_differences(problem, control, point):
     model, direction = problem.statement().model, torch.arange(len(control)).double().cos()
     u, p = torch.tensor(control), torch.tensor(point)[None]
-    costs, states, pull = model.run_adjoint(u, p)
+    costs, states, vjp = model.run_adjoint(u, p)
     up, down = (model.run_forward(u + h * direction, p) for h in (1e-5, -1e-5))
-    of_cost, of_state = pull(1 + 0 * costs, 0 * states), pull(0 * costs, 1 + 0 * states)
+    of_cost, of_state = vjp(1 + 0 * costs, 0 * states), vjp(0 * costs, 1 + 0 * states)
     assert float(of_cost @ direction) == pytest.approx(float(up[0] - down[0]) / 2e-5, rel=1e-4)
     assert float(of_state @ direction) == pytest.approx(
         float((up[1] - down[1]).sum()) / 2e-5, rel=1e-4

@@ -86,7 +86,8 @@ def test_an_optimiser_takes_another_cross(kit):
             calls.append(function)
             return super().iterate(function, x0, requests)
 
-    other = type("Other", (kit,), {"options": {"cross_solver": Counted()}})
+    forced = {"tensors": "always"} if kit in (TestReducedNewton, TestMoreauYosida) else {}
+    other = type("Other", (kit,), {"options": {"cross_solver": Counted(), **forced}})
     other().test_it_finds_the_optimum_in_every_format("tt")
     assert calls
 

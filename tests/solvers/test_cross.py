@@ -259,3 +259,13 @@ def test_a_fault_in_apply_names_the_entry():
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises((ValueError, TypeError, IndexError), match=message):
         lr.cross(reciprocal, (5, 5), **options)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_one_sweep_over_short_modes_is_not_misled_by_repeated_indices(seed):
+    grid = lr.ParameterGrid([scipy.stats.uniform(0.5, 1)] * 3, nodes=3)
+
+    def outputs(p):
+        return torch.stack([p.sum(1), p.sum(1) ** 2, p.sum(1) ** 3], dim=1)
+
+    assert lr.surrogate(outputs, grid, seed=seed, max_iterations=1).error < 1e-6

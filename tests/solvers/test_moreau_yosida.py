@@ -62,6 +62,7 @@ def test_the_optimum_is_that_of_the_full_grid(lower, penalty, limits, gradients)
     assert isinstance(solution.cost, lr.HT)
 
 
+@pytest.mark.filterwarnings("ignore:.*the penalty is too weak")
 def test_the_violation_is_that_of_plain_sampling_and_falls_with_the_penalty():
     points = torch.from_numpy(np.random.default_rng(0).uniform(-1, 1, (200_000, 4)))
     found = []

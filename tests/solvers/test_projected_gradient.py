@@ -91,9 +91,9 @@ def test_the_projection_is_admissible_and_nearest(values, fraction):
     assert found @ MASSES == pytest.approx(fraction * 4.5)
     assert 0 <= found.min() <= found.max() <= 1
     # No other admissible point lies at an acute angle.
-    pull = MASSES * (values - found)
-    farthest = scipy.optimize.linprog(-pull, A_eq=[MASSES], b_eq=[fraction * 4.5], bounds=(0, 1))
-    assert pull @ (farthest.x - found) < 1e-6 * (1 + abs(pull).max())
+    normal = MASSES * (values - found)
+    farthest = scipy.optimize.linprog(-normal, A_eq=[MASSES], b_eq=[fraction * 4.5], bounds=(0, 1))
+    assert normal @ (farthest.x - found) < 1e-6 * (1 + abs(normal).max())
 
 
 def test_ranks_that_outgrow_the_cap_end_the_run_with_its_iterate_saved(tmp_path):

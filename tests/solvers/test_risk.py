@@ -80,8 +80,8 @@ def in_numpy(u, p):
 
 def with_adjoint(u, p):
     with torch.enable_grad():
-        values, pull = torch.func.vjp(lambda controls: cost(controls, p), u)
-    return values, lambda weights: pull(weights)[0]
+        values, vjp = torch.func.vjp(lambda controls: cost(controls, p), u)
+    return values, lambda weights: vjp(weights)[0]
 
 
 @pytest.mark.parametrize("adjoint", ["finite-differences", with_adjoint])

@@ -16,6 +16,11 @@ from torchlr.registry import SOLVERS
 from torchlr.tensors.interface import LowRankTensor
 
 
+class Default(float):
+    """The default of an option, which a solver can tell from the same number given by the
+    caller."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Solver:
     """The options of every solver.

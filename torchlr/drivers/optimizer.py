@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchlr import checks
 from torchlr.drivers.base import Solver
+from torchlr.drivers.estimate import Estimate
 from torchlr.drivers.monitor import Monitor
-from torchlr.drivers.solution import Restart, Solution, Status
+from torchlr.drivers.solution import Deferred, Restart, Solution, Status
 from torchlr.drivers.stall import Stall
 from torchlr.drivers.verdict import Goal, Stop
 from torchlr.models.evaluator import OutOfBudget
@@ -34,6 +35,7 @@ class Iterate:
     Attributes:
         x: the control. A checkpoint hands it back as `x0`, unless there is a `restart`.
         optimality, error: the measure that `tol` bounds, and its standard error if it is sampled.
+            An `Estimate` as `optimality` gives both.
         objective, objective_error: likewise. The best iterate is that of the lowest objective or,
             where objectives are equal within their errors or are None, of the lowest optimality.
         rank: the largest rank of its tensors.
@@ -43,7 +45,8 @@ class Iterate:
         restart: what the optimiser needs to make this iterate again, if `x` will not do.
         details: a function that returns more fields of the `Solution` by name, such as `state` or
             `stats`. It is called only for the iterate that is returned. Its `evaluations` are
-            added to the others, a `note` to the message, and a `stop` overrules the verdict.
+            added to the others, and a `note` to the message. So are its `warnings`, which are also
+            issued. A `stop` overrules the verdict.
     """
 
     x: Any
@@ -58,6 +61,9 @@ class Iterate:
     details: Callable[[], Mapping[str, Any]] = dict
 
     def __post_init__(self) -> None:
+        for name, error in [("optimality", "error"), ("objective", "objective_error")]:
+            if isinstance(estimate := getattr(self, name), Estimate):
+                vars(self).update({name: estimate.value, error: estimate.error})
         for name in ("optimality", "error", "objective", "objective_error"):
             if isinstance(value := getattr(self, name), Tensor):
                 object.__setattr__(self, name, float(value.detach()))
@@ -106,6 +112,10 @@ class Optimizer(Solver):
         """Solve the problem with tensors of this format, from `x0` or from a start of its own."""
         return drive(self, problem, format, x0, Monitor(self, self.measure))
 
+    def for_problem(self, problem: Any) -> Self:
+        """The optimiser with those defaults filled in that depend on the problem."""
+        return self
+
     def start_from(self, earlier: Solution) -> Any:
         """The `x0` that an earlier solution stands for."""
         return earlier.x
@@ -113,6 +123,7 @@ class Optimizer(Solver):
 
 def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Monitor) -> Solution:
     """Take iterates until one has converged, a limit is met, or they make no more progress."""
+    optimizer = optimizer.for_problem(problem)
     iterates = with_steps_left(optimizer, monitor).iterate(problem, format=format, x0=x0)
     goal, stall = _goal(optimizer), Stall(_PATIENCE)
     best = last = stop = None
@@ -146,7 +157,7 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
         reason = "" if stop is None else f", {stop}"
         raise ValueError(f"{type(optimizer).__name__} stopped before its first iterate{reason}")
     best = replace(best or last, evaluations=last.evaluations)
-    return _exported(_judged(best, goal, monitor, stop), problem, format)
+    return Solution(**_exported(_judged(best, goal, monitor, stop), problem, format))
 
 
 def with_steps_left(optimizer: Optimizer, monitor: Monitor) -> Optimizer:
@@ -182,9 +193,11 @@ def _gain(new: Iterate, best: Iterate | None) -> float:
 
 
 @torch.no_grad()
-def _judged(best: Iterate, goal: Goal, monitor: Monitor, stop: Stop | None) -> Solution:
+def _judged(best: Iterate, goal: Goal, monitor: Monitor, stop: Stop | None) -> dict[str, Any]:
+    """The fields of the solution."""
     details = dict(best.details())
     note, overruled = details.pop("note", None), details.pop("stop", None)
+    caveats = details.pop("warnings", ())
     measured = f"{best.residual:.2e}"
     if best.error is not None:
         measured += f" (standard error {best.error:.1e})"
@@ -206,28 +219,36 @@ def _judged(best: Iterate, goal: Goal, monitor: Monitor, stop: Stop | None) -> S
         "evaluations": evaluations,
         "method": SOLVERS.label(type(monitor.solver)),
     }
-    stats = monitor.stats | details.pop("stats", {})
-    return Solution(
-        status=Status(status),
-        message=f"{message}; {note}" if note else message,
-        residual=best.residual,
-        iterations=monitor.iterations,
-        history=tuple(monitor.history),
-        stats=stats,
-        **(fields | details),
-    )
+    stats = monitor.stats | ({"objective_error": best.objective_error} if best.error else {})
+    return {
+        **fields,
+        **details,
+        "status": Status(status),
+        "message": "; ".join(filter(None, [message, note, *caveats])),
+        "residual": best.residual,
+        "iterations": monitor.iterations,
+        "history": tuple(monitor.history),
+        "stats": stats | details.get("stats", {}) | ({"warnings": caveats} if caveats else {}),
+    }
 
 
-def _exported(solution: Solution, problem: Any, format: str) -> Solution:
-    """With its arrays in the caller's format, and in the dtype and on the device of the problem."""
+def _exported(fields: dict[str, Any], problem: Any, format: str) -> dict[str, Any]:
+    """With the arrays in the caller's format, and in the dtype and on the device of the problem."""
     like, cls = getattr(problem, "_like", None), FORMATS.get(format)
-    changes: dict[str, Any] = {}
-    computed_in = solution.computed_in
-    for name in ("x", "state", "adjoint", "multiplier", "cost"):
-        value = getattr(solution, name)
-        if isinstance(value, LowRankTensor) and not isinstance(value, BlockTensor):
-            computed_in = computed_in or FORMATS.label(type(value))
-            changes[name] = value = value if type(value) is cls else cls._from_train(value)
-        if like is not None and isinstance(value, Tensor | LowRankTensor):
-            changes[name] = value.to(like)
-    return replace(solution, computed_in=computed_in, **changes)
+
+    def export(value: Any) -> Any:
+        if isinstance(value, Deferred):
+            return Deferred(lambda: export(value.compute()))
+        if _is_plain(value) and type(value) is not cls:
+            value = cls._from_train(value)
+        is_array = isinstance(value, Tensor | LowRankTensor)
+        return value.to(like) if is_array and like is not None else value
+
+    arrays = {name: fields.get(name) for name in ("x", "state", "adjoint", "multiplier", "cost")}
+    formats = (FORMATS.label(type(value)) for value in arrays.values() if _is_plain(value))
+    exported = {name: export(value) for name, value in arrays.items()}
+    return {"computed_in": next(formats, None), **fields, **exported}
+
+
+def _is_plain(value: object) -> bool:
+    return isinstance(value, LowRankTensor) and not isinstance(value, BlockTensor)

@@ -1,9 +1,9 @@
 """What every solver returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchlr.tensors.interface import LowRankTensor
 
@@ -12,7 +12,8 @@ class Status(StrEnum):
     """Why a solver stopped. Each member equals its name in lower case.
 
     They are `CONVERGED`, `MAX_ITERATIONS`, `MAX_RANK`, `MAX_EVALUATIONS`, `STAGNATED`, `INFEASIBLE`
-    (no control keeps the state in bounds) and `ONLY_ZEROS` (a cross saw nothing else).
+    (no control keeps the state in bounds), `UNBOUNDED` (the objective keeps falling as the control
+    runs away) and `ONLY_ZEROS` (a cross saw nothing else).
     """
 
     CONVERGED = "converged"
@@ -22,6 +23,7 @@ class Status(StrEnum):
     INFEASIBLE = "infeasible"
     ONLY_ZEROS = "only_zeros"
     STAGNATED = "stagnated"
+    UNBOUNDED = "unbounded"
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,13 @@ class Restart(NamedTuple):
     state: dict[str, Any]
 
 
+class Deferred(NamedTuple):
+    """The value of a field of a `Solution` that is costly, and is computed when it is first
+    read."""
+
+    compute: Callable[[], Any]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solution:
     """The best iterate of a solver, and what is known about its accuracy.
@@ -67,7 +76,8 @@ class Solution:
             entries. For other optimisers, the standard error of `residual`, if they report one.
         slack, barrier: under bounds on a tensor, the least distance from them that was found, and
             the last barrier parameter.
-        cost: the tensor of a `Model`'s cost at `x`.
+        cost: the tensor of a `Model`'s cost at `x`, on its grid. If the optimiser needed none, the
+            model is run for it when it is first read.
         risk, value_at_risk: the value of a risk measure, and the cost where a CVaR's tail starts.
         penalized, violation: under state constraints, the objective with the penalty, and the
             probability that an entry of the state is out of bounds, from fresh runs.
@@ -106,3 +116,14 @@ class Solution:
     def converged(self) -> bool:
         """Whether a check of the returned result met the tolerance."""
         return self.status == Status.CONVERGED
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
+
+    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
+
+        def __getattribute__(self, name):
+            value = super().__getattribute__(name)
+            if isinstance(value, Deferred):
+                value = vars(self)[name] = value.compute()
+            return value

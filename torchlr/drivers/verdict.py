@@ -74,7 +74,7 @@ class Goal:
 
 
 def warn_if_short(solution: Solution) -> Solution:
-    """Warn, at the line that called `solve` or `minimize`, if the solver did not converge."""
-    if not solution.converged:
+    """Warn, at the line that called `solve` or `minimize`, if the result needs a caveat."""
+    if not solution.converged or solution.stats.get("warnings"):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution

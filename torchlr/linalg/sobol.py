@@ -35,18 +35,26 @@ def replicated(dimension: int, count: int, *keys: int) -> Array:
     return np.vstack(streams) + 2.0**-31  # The middle of their cells, so that none is 0.
 
 
-def standard_error(values: Tensor, basis: Tensor | None = None) -> Tensor:
-    """Of the mean of the rows, from the scatter of the means of consecutive blocks of rows.
+def deviations(values: Tensor) -> Tensor:
+    """Rows whose outer products add up to the covariance of the mean of the rows of `values`.
 
-    The formula for independent points would overestimate the error of Sobol points several times.
-    This one is unbiased for `replicated` points, whose sequences are the blocks. The blocks of one
-    long sequence complement each other, so there it errs on the safe side. With a `basis`, the
-    rows are coordinates in its columns.
+    They come from the scatter of the means of consecutive blocks of rows. The formula for
+    independent points would overestimate the error of Sobol points several times. This one is
+    unbiased for `replicated` points, whose sequences are the blocks. The blocks of one long
+    sequence complement each other, so there it errs on the safe side.
     """
-    blocks = values.tensor_split(min(REPLICATES, len(values)))
-    means = torch.stack([block.mean(0) for block in blocks])
-    means = means if basis is None else means @ basis.T
-    return means.std(0) / math.sqrt(len(means))
+    count = min(REPLICATES, len(values))
+    if len(values) % count:
+        means = torch.stack([block.mean(0) for block in values.tensor_split(count)])
+    else:
+        means = values.unflatten(0, (count, -1)).mean(1)
+    return (means - means.mean(0)) / math.sqrt(count * max(count - 1, 1))
+
+
+def standard_error(values: Tensor, basis: Tensor | None = None) -> Tensor:
+    """Of the mean of the rows. With a `basis`, they are coordinates in its columns."""
+    rows = deviations(values)
+    return (rows if basis is None else rows @ basis.T).square().sum(0).sqrt()
 
 
 def choose(probabilities: Array, uniforms: Array) -> Indices:

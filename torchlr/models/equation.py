@@ -4,15 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Array, as_real, to_numpy
-from torchlr.linalg.factorization import Factorization, factorize
-from torchlr.linalg.threads import map_threads
+from torchlr.linalg.arrays import as_real, to_numpy
 from torchlr.models import fields
 from torchlr.models.model import Model
+from torchlr.operators.batches import MatrixBatch, Solve, batches
 from torchlr.operators.fibres import check_decoupled, fibre_systems
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
@@ -94,19 +92,13 @@ class EquationModel(Model):
         targets, loads = self._field_at(self.target, points), self._field_at(self.load, points)
         lagrange = self.grid._lagrange(to_numpy(points))
         coefficients = systems._interpolated(lagrange, lambda x: self.grid.evaluate(x, points))
-        sources = to_numpy(loads + (self.control_matrix @ controls.T).T)
-        mass = self.mass.to_scipy()
-
-        def solve(s: int) -> Array:
-            y, jacobian = self._state(systems.matrix(coefficients[s]), sources[s])
-            error = y - to_numpy(targets[s])
-            force = mass @ error
-            return np.append((error * force).sum() / 2, jacobian.solve(force, transpose=True))
-
-        # The nonlinearity is the user's code, which need not be safe on threads.
-        size = 0 if self.nonlinearity else 2 * systems.size
-        found = torch.from_numpy(np.array(map_threads(solve, range(len(points)), unknowns=size)))
-        costs, adjoints = found[:, 0], found[:, 1:]
+        sources = loads + (self.control_matrix @ controls.T).T
+        costs, adjoints = torch.empty_like(sources[:, 0]), torch.empty_like(sources)
+        for rows, matrices in batches(systems, coefficients):
+            states, jacobians = self._states(matrices, sources[rows])
+            errors = states - targets[rows]
+            forces = (self.mass @ errors.T).T
+            costs[rows], adjoints[rows] = (errors * forces).sum(1) / 2, jacobians(forces, True)
         return costs, lambda weights: (self.control_matrix.T @ (adjoints.T * weights)).T
 
     def _field_at(self, field: Tensor | LowRankTensor, points: Tensor) -> Tensor:
@@ -114,28 +106,30 @@ class EquationModel(Model):
             return self.grid.evaluate(field.to("cpu", torch.float64), points)
         return field.to(points).expand(len(points), -1)
 
-    def _state(self, matrix: Any, source: Array) -> tuple[Array, Factorization]:
-        """The state and its Jacobian. A Newton step is halved until the next one is shorter."""
+    def _states(self, matrices: MatrixBatch, sources: Tensor) -> tuple[Tensor, Solve]:
+        """The states and their Jacobians. A Newton step is halved until the next one is shorter."""
         if self.nonlinearity is None:
-            jacobian = factorize("the operator", matrix)
-            return jacobian.solve(source), jacobian
+            jacobians = matrices.factorized("the operator")
+            return jacobians(sources, False), jacobians
 
-        def residual(y: Array) -> tuple[Array, Array]:
-            values, slopes = map(to_numpy, self.linearized(torch.from_numpy(y)))
-            return matrix @ y + values - source, slopes
+        def residuals(y: Tensor) -> tuple[Tensor, Tensor]:
+            values, slopes = self.linearized(y.flatten())
+            return matrices.times(y) + values.view_as(y) - sources, slopes.view_as(y)
 
-        y = np.zeros_like(source)
+        y = torch.zeros_like(sources, memory_format=torch.contiguous_format)
+        errors, slopes = residuals(y)
         for _ in range(_NEWTON_STEPS):
-            error, slopes = residual(y)
-            jacobian = factorize("the Jacobian", matrix + scipy.sparse.diags_array(slopes))
-            step = jacobian.solve(error)
-            length = np.linalg.norm(step)
-            if length <= _NEWTON_RTOL * np.linalg.norm(y):
-                return y - step, jacobian
+            jacobians = matrices.factorized("the Jacobian", slopes)
+            steps = jacobians(errors, False)
+            lengths = steps.norm(dim=1)
+            if (done := lengths <= _NEWTON_RTOL * y.norm(dim=1)).all():
+                return y - steps, jacobians
             for _ in range(_HALVINGS):
-                error, _ = residual(y - step)
-                if np.linalg.norm(jacobian.solve(error)) < length:
+                errors, slopes = residuals((y - steps).contiguous())
+                if (shorter := done | (jacobians(errors, False).norm(dim=1) < lengths)).all():
                     break
-                step = step / 2
-            y = y - step
+                steps = steps.where(shorter[:, None], steps / 2)
+            else:
+                errors, slopes = residuals((y - steps).contiguous())
+            y = y - steps
         raise ValueError(f"the state equation is not solved after {_NEWTON_STEPS} Newton steps")

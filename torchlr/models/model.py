@@ -1,6 +1,7 @@
 """A nonlinear model of a control and of uncertain parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -8,8 +9,8 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import as_numbers, as_real, as_vector
-from torchlr.models import fields
-from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.models import differences, fields
+from torchlr.parameters.grid import ParameterGrid
 
 Function = Callable[[Tensor, Tensor], Any]
 
@@ -26,12 +27,14 @@ class Run(NamedTuple):
 
 
 class Model:
-    """A batched function of a control and of the parameters of a grid.
+    """A batched function of a control and of uncertain parameters.
 
     Args:
         function: maps N × m controls and N × d parameters, both float64 tensors, to N costs. Row s
             of the result may depend only on row s of both. For `StateConstraints` it returns a
             pair: the costs, and the N × q values that are bounded.
+        grid: a list of the parameters' frozen scipy.stats distributions. Results then hold under
+            their continuous law. Or a `ParameterGrid`, for the problem on just its nodes.
         start: the first control, of size m.
         bounds: (lower, upper) for the control. Each is a number, a vector or None.
         control_mass: the matrix of the control's norm. By default the identity.
@@ -40,10 +43,12 @@ class Model:
             the arguments of `function` that returns its result and a function `vjp`, as
             `torch.func.vjp` does: given weights in the form of the result, `vjp` returns the N × m
             gradient of the weighted sum by the controls.
-        difference_step: of finite differences, in the units of the control. The default, 6e-6 of
-            its largest entry, needs results of about ten digits.
+        difference_step: of finite differences, in the units of the control: a number or a vector.
+            By default each control gets its own, which needs results of about ten digits.
 
     Attributes:
+        continuous, grid: whether distributions were given, and the grid that tensors are on.
+        by_differences: whether gradients are finite differences.
         start, lower, upper: float64 vectors. An absent bound is infinite.
         control_mass, lumped_mass: that matrix as a `toolkit.linalg.Matrix`, and its row sums.
 
@@ -55,13 +60,13 @@ class Model:
     def __init__(
         self,
         function: Function,
-        grid: ParameterGrid,
+        grid: ParameterGrid | Sequence[Any],
         *,
         start: Any,
         bounds: tuple[Any, Any] | None = None,
         control_mass: Any = None,
         adjoint: Function | str | None = None,
-        difference_step: float | None = None,
+        difference_step: Any = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be a function, got {type(function).__name__}")
@@ -69,17 +74,22 @@ class Model:
             raise ValueError(f'adjoint must be a function or "{_DIFFERENCES}", got {adjoint!r}')
         if difference_step is not None and adjoint != _DIFFERENCES:
             raise ValueError(f'difference_step needs adjoint="{_DIFFERENCES}"')
-        self._step = (
-            None if difference_step is None else checks.number("difference_step", difference_step)
-        )
         self.function = function
-        self.grid = check_grid(grid)
-        self._adjoint = adjoint
+        self.continuous = isinstance(grid, list | tuple)
+        if not (self.continuous or isinstance(grid, ParameterGrid)):
+            raise TypeError(
+                "grid must be a ParameterGrid or a list of distributions, "
+                f"got {type(grid).__name__}"
+            )
+        self.grid = grid if isinstance(grid, ParameterGrid) else ParameterGrid(grid)
+        self._adjoint, self.by_differences = adjoint, adjoint == _DIFFERENCES
         given = as_real("start", start).detach()
         if given.squeeze().ndim > 1 or not given.numel():
             raise ValueError(f"start must be a vector, got shape {tuple(given.shape)}")
         size = given.numel()
         self._like = given.new_empty(0)
+        self._step = _checked_step(difference_step, size)
+        self._calibrated: dict[bytes, Tensor] = {}
         self.lower, self.upper = fields.bounds(bounds, size)
         self.start = self.clamp(given.reshape(size).to("cpu", torch.float64))
         mass = torch.ones_like(self.start) if control_mass is None else control_mass
@@ -88,7 +98,16 @@ class Model:
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        return f"{name}({len(self.start)} controls, grid of shape {self.grid.shape})"
+        shape = self.grid.shape
+        over = f"{len(shape)} distributions" if self.continuous else f"grid of shape {shape}"
+        return f"{name}({len(self.start)} controls, {over})"
+
+    @property
+    def difference_step(self) -> Tensor | None:
+        """The caller's step of finite differences, for each control."""
+        if self._step is None:
+            return None
+        return torch.as_tensor(self._step, dtype=torch.float64).expand_as(self.start)
 
     def clamp(self, control: Tensor) -> Tensor:
         """The nearest control within the bounds."""
@@ -105,17 +124,6 @@ class Model:
         held_below = (control <= self.lower) & (gradient > 0)
         held_above = (control >= self.upper) & (gradient < 0)
         return ~(held_below | held_above)
-
-    def gradient_step(self, control: Tensor) -> float:
-        """A step for differences of gradients. It is wider if those are differences themselves."""
-        share = 1e-3 if self._adjoint == _DIFFERENCES else 1e-6
-        return max(share * (float(control.abs().max()) or 1.0), 3 * (self._step or 0))
-
-    def _width(self, controls: Tensor) -> float | None:
-        """Of the differences of values, if gradients come from those."""
-        if self._adjoint != _DIFFERENCES:
-            return None
-        return self._step or 6e-6 * (float(controls.abs().max()) or 1.0)
 
     def with_gradients(self, controls: Tensor, points: Tensor) -> Tensor:
         """N × (1 + m): at each of N points the cost, and then its gradient by the control."""
@@ -134,24 +142,30 @@ class Model:
         controls = controls.expand(len(points), -1).clone()
         if callable(self._adjoint):
             return _by_adjoint(self._adjoint, controls, points)
-        if width := self._width(controls):
-            return self._by_differences(controls, points, width)
+        if self.by_differences:
+            steps = self._steps(controls[0])
+            vjp = partial(differences.vjp, self.run_forward, self.clamp, steps, controls, points)
+            return Run(*self.run_forward(controls, points), vjp)
         return _by_autograd(self.function, controls, points)
 
-    def _by_differences(self, controls: Tensor, points: Tensor, width: float) -> Run:
-        def vjp(of_costs: Tensor, of_states: Tensor) -> Tensor:
-            gradients = torch.zeros_like(controls)
-            for k in range(controls.shape[1]):
-                step = width * (torch.arange(controls.shape[1]) == k).double()
-                above, below = self.clamp(controls + step), self.clamp(controls - step)
-                costs_above, states_above = self.run_forward(above, points)
-                costs_below, states_below = self.run_forward(below, points)
-                by_states = ((states_above - states_below) * of_states).sum(1)
-                change = (costs_above - costs_below) * of_costs + by_states
-                gradients[:, k] = change / (above - below)[:, k].clamp(min=1e-300)
-            return gradients
+    def _steps(self, control: Tensor) -> Tensor:
+        """Of finite differences. They depend on the control alone, and not on its batch."""
+        if (given := self.difference_step) is not None:
+            return given
+        key = control.numpy().tobytes()
+        if (found := self._calibrated.get(key)) is None:
+            point = self.grid.points(torch.tensor([self.grid.shape]) // 2)
+            found = differences.calibrated(self.run_forward, control, self.lower, self.upper, point)
+            self._calibrated = {key: found}
+        return found
 
-        return Run(*self.run_forward(controls, points), vjp)
+
+def _checked_step(step: Any, size: int) -> float | Tensor | None:
+    if step is None or fields.length(step) == 1:
+        return None if step is None else checks.number("difference_step", step)
+    steps = as_vector("difference_step", step, size).detach().to("cpu", torch.float64)
+    checks.number("difference_step", float(steps.min()))
+    return steps
 
 
 def check_model(model: object) -> Model:

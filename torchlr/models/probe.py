@@ -1,4 +1,4 @@
-"""A few runs that show two faults of a model which would lead to a false optimum."""
+"""A few runs that show faults of a model which would lead to a false optimum."""
 
 import warnings
 from concurrent.futures import Executor
@@ -12,6 +12,10 @@ from torchlr.models.model import Model
 from torchlr.workers import Shared
 
 _NUDGE = 1e-2  # Of the control's size.
+# The error that a gradient may have without a warning, as an adjoint of the continuous equation
+# has.
+_GRADIENT_SLACK = 0.05
+_SINGLE_PRECISION = 1e-6  # A model may compute in float32, whose noise is no fault of its gradient.
 
 
 def probe(model: Model, executor: Executor | None) -> None:
@@ -26,34 +30,55 @@ def probe(model: Model, executor: Executor | None) -> None:
 def _fault(model: Model, _: None) -> Exception | None:
     """A warning where the user may know better."""
     start, grid = model.start, model.grid
-    nudge = _NUDGE * (float(start.abs().max()) or 1.0) * torch.linspace(1, 2, len(start)).to(start)
     inward = torch.where(model.upper - start >= start - model.lower, 1.0, -1.0)
-    nudge = inward * torch.minimum(nudge, (model.upper - model.lower) / 8)
+    sizes = start.abs().where(start != 0, 1.0) * torch.linspace(1, 2, len(start)).to(start)
+    nudge = inward * torch.minimum(_NUDGE * sizes, (model.upper - model.lower) / 8)
     middle = torch.tensor([grid.shape]) // 2
     here, there = grid.points(middle), grid.points((middle - 1).clamp(min=0))
-
-    def results(controls: list[Tensor], points: list[Tensor]) -> Tensor:
-        costs, states = model.run_forward(torch.stack(controls), torch.cat(points))
-        return torch.cat([costs[:, None], states], dim=1)
-
     try:
-        alone = results([start, start], [here, here])[0]
-        beside = results([start, start + nudge], [here, there])[0]
+        alone = _results(model, [start, start], torch.cat([here, here]))[0]
+        beside = _results(model, [start, start + nudge], torch.cat([here, there]))[0]
         if (change := (alone - beside).norm() / (alone.norm() + beside.norm())) > 1e-8:
             return ConvergenceWarning(
                 f"a result of the model changed with another row of its batch, by a relative "
                 f"{change:.0e}: it is noisy, or it mixes the rows, as a sum without a dim does"
             )
-        if width := model._width(nudge / _NUDGE):
-            step = width * inward * nudge.ne(0)
-            line = [model.clamp(start + nudge + k * step) for k in range(4)]
-            values = results(line, [here] * 4)
-            rise, roughness = (values[3] - values[0]).norm(), values.diff(n=3, dim=0).norm()
-            if roughness > rise / 20 or (rise == 0 and (values[0] != alone).any()):
-                return (ConvergenceWarning if model._step else ValueError)(
-                    "the model's results are too coarse for its finite differences, so the "
-                    "gradients are wrong: give Model a larger difference_step"
-                )
+        if model.by_differences:
+            return _too_coarse(model, start + nudge, inward * nudge.ne(0), here, alone)
+        return _wrong_gradient(model, start + nudge, nudge / 10, there)
     except Exception:  # The optimiser's own runs report it, with the point.
         return None
+
+
+def _too_coarse(
+    model: Model, control: Tensor, signs: Tensor, point: Tensor, elsewhere: Tensor
+) -> Exception | None:
+    given, step = model.difference_step, signs * model._steps(control)
+    line = [model.clamp(control + k * step) for k in range(4)]
+    values = _results(model, line, point.repeat(4, 1))
+    rise, roughness = (values[3] - values[0]).norm(), values.diff(n=3, dim=0).norm()
+    if roughness > rise / 20 or (rise == 0 and (values[0] != elsewhere).any()):
+        return (ValueError if given is None else ConvergenceWarning)(
+            "the model's results are too coarse for its finite differences, so the "
+            "gradients are wrong: give Model a larger difference_step"
+        )
     return None
+
+
+def _wrong_gradient(model: Model, control: Tensor, step: Tensor, point: Tensor) -> Exception | None:
+    """The slope of the cost along a step has to lie between the differences on its two sides."""
+    found = model.with_gradients(control, point)[0]
+    ends = _results(model, [control - step, control + step], point.repeat(2, 1))[:, 0]
+    behind, ahead = float(found[0] - ends[0]), float(ends[1] - found[0])
+    slope, size = float(found[1:] @ step), float(found[1:].abs() @ step.abs())
+    slack = abs(ahead - behind) + _GRADIENT_SLACK * size + _SINGLE_PRECISION * abs(float(found[0]))
+    if abs(slope - (behind + ahead) / 2) > slack:
+        return ConvergenceWarning(
+            f"the model's gradient does not fit its cost: along a short step it predicts a change "
+            f"of {slope:.3g}, and the cost changes by {(behind + ahead) / 2:.3g}. Check the adjoint"
+        )
+    return None
+
+
+def _results(model: Model, controls: list[Tensor], points: Tensor) -> Tensor:
+    return torch.column_stack(model.run_forward(torch.stack(controls), points))

@@ -51,6 +51,11 @@ class ParameterGrid:
         return self._shape
 
     @property
+    def distributions(self) -> tuple[Any, ...]:
+        """Those of the parameters."""
+        return tuple(rule.distribution for rule in self._rules)
+
+    @property
     def nodes(self) -> tuple[Tensor, ...]:
         """The nodes of each parameter, in ascending order."""
         return tuple(torch.tensor(rule.nodes) for rule in self._rules)

@@ -62,17 +62,36 @@ class MeanStd(RiskMeasure):
     def __post_init__(self) -> None:
         checks.number("std_weight", self.std_weight, allow_zero=True)
 
+    def smoothed(self, width: float) -> RiskMeasure:
+        return _SmoothedMeanStd(self.std_weight, width)
+
     def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        return self._envelope(costs, weights, 0.0)
+
+    def _envelope(self, costs: Tensor, weights: Tensor, width: float) -> Envelope:
         # The deviation is the least of s / 2 + E (cost − m)² / (2 s) over m and s.
         mean = float(weights @ costs)
-        std = max(math.sqrt(float(weights @ (costs - mean) ** 2)), 1e-9 * abs(mean), 1e-300)
+        variance = max(
+            float(weights @ (costs - mean) ** 2), 0.0
+        )  # A correction has weights below 0.
+        std = max(math.hypot(math.sqrt(variance), width), _resolution(mean))
         weight = self.std_weight
         return Envelope(
-            value=lambda cost: cost + weight * (std + (cost - mean) ** 2 / std) / 2,
+            value=lambda cost: cost + weight * (std + ((cost - mean) ** 2 + width**2) / std) / 2,
             slope=lambda cost: 1 + weight * (cost - mean) / std,
             curvature=lambda cost: torch.full_like(cost, weight / std),
             threshold=mean,
         )
+
+
+@dataclass(frozen=True)
+class _SmoothedMeanStd(MeanStd):
+    """With √(variance + width²) as the deviation, which has a kink where the variance is zero."""
+
+    width: float = 0.0
+
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        return self._envelope(costs, weights, self.width)
 
 
 @dataclass(frozen=True)
@@ -81,52 +100,58 @@ class CVaR(RiskMeasure):
 
         min over t of  t + E[ε log(1 + exp((cost − t) / ε))] / (1 − level).
 
-    ε is `smoothing`, in the units of the cost. It adds at most ε log 2 / (1 − level).
+    ε is `smoothing`, in the units of the cost. It adds at most ε log 2 / (1 − level). Without
+    one, the measure is the CVaR itself: the optimiser smooths it by less than its tolerance can
+    see, and reports the value without smoothing.
     """
 
     level: float
-    smoothing: float
+    smoothing: float | None = None
 
     def __post_init__(self) -> None:
         checks.fraction("level", self.level)
-        checks.number("smoothing", self.smoothing)
+        if self.smoothing is not None:
+            checks.number("smoothing", self.smoothing)
 
     def smoothed(self, width: float) -> RiskMeasure:
-        return replace(self, smoothing=max(self.smoothing, width))
+        return replace(self, smoothing=max(self.smoothing or 0.0, width) or None)
 
     def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
-        width = self.smoothing
-        tail = 1 - self.level
+        tail, middle = 1 - self.level, float(weights @ costs)
+        centred = costs - middle  # A large constant would leave the threshold too few digits.
+        width = max(self.smoothing or 0.0, _resolution(float(centred.abs().max())))
 
         def excess(t: float) -> float:
-            return float(weights @ torch.sigmoid((costs - t) / width)) - tail
+            return float(weights @ torch.sigmoid((centred - t) / width)) - tail
 
-        low, high = float(costs.min()) - 40 * width, float(costs.max()) + 40 * width
+        low, high = float(centred.min()) - 40 * width, float(centred.max()) + 40 * width
         t: float = scipy.optimize.brentq(excess, low, high, xtol=1e-12 * width, maxiter=500)
 
+        def scaled(cost: Tensor) -> Tensor:
+            return (cost - middle - t) / width
+
         def value(cost: Tensor) -> Tensor:
-            softplus = torch.logaddexp((cost - t) / width, cost.new_zeros(()))
-            return t + width * softplus / tail
+            softplus = torch.logaddexp(scaled(cost), cost.new_zeros(()))
+            return middle + t + width * softplus / tail
 
         def slope(cost: Tensor) -> Tensor:
-            return torch.sigmoid((cost - t) / width) / tail
+            return scaled(cost).sigmoid() / tail
 
         def curvature(cost: Tensor) -> Tensor:
-            above, below = torch.sigmoid((cost - t) / width), torch.sigmoid((t - cost) / width)
-            return above * below / (width * tail)
+            return scaled(cost).sigmoid() * (-scaled(cost)).sigmoid() / (width * tail)
 
-        return Envelope(value, slope, curvature, t)
+        return Envelope(value, slope, curvature, middle + t)
 
 
 class RiskControl:
     """Minimise risk(model(u, ξ)) + ½ regularization · uᵀ control_mass u, within the bounds.
 
-    The risk is that of the grid's nodes under its weights. With `interpolate` it is that of the
-    cost's interpolant under the continuous law, which a CVaR needs if the nodes are few.
+    For a model of distributions, the risk is that under their law. For a model on a grid, it is
+    that of the nodes under their weights, unless `interpolate` asks for the continuous law.
 
-    >>> grid = lr.ParameterGrid([scipy.stats.uniform(0, 2)], nodes=3)
-    >>> model = lr.Model(lambda u, p: (u[:, 0] - p[:, 0]) ** 2, grid, start=[0.0])
-    >>> round(float(lr.minimize(lr.RiskControl(model=model, risk=lr.Expectation())).x), 3)
+    >>> laws = [scipy.stats.uniform(0, 2)]
+    >>> model = lr.Model(lambda u, p: (u[:, 0] - p[:, 0]) ** 2, laws, start=[0.0])
+    >>> round(float(lr.minimize(lr.RiskControl(model=model, risk=lr.Expectation())).x), 2)
     1.0
     """
 
@@ -151,6 +176,11 @@ class RiskControl:
 
     def __repr__(self) -> str:
         return f"RiskControl({self.model}, {self.risk})"
+
+
+def _resolution(size: float) -> float:
+    """A positive width that is lost in the rounding errors of costs of this size."""
+    return max(1e-13 * abs(size), 1e-150)
 
 
 def check_risk(risk: object) -> RiskMeasure:

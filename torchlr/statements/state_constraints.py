@@ -23,13 +23,17 @@ class StateConstraints:
         model: returns its costs and the N × q values y, which may be any function of its state. A
             bound that depends on the parameters is subtracted there.
         bounds: (lower, upper) for y. Each is a number, a vector or None.
+        penalty: a number, in the units of the cost over those of y squared. Or "auto", for the
+            penalty at which any bound is violated with a probability of about 0.001. Each entry of
+            y then counts in units of its standard deviation.
         mass: the matrix of the norm of y, which is lumped. By default the identity.
-        smoothing: ε, in the units of y. By default 0.5 / √penalty.
+        smoothing: ε, in the units of y. By default 0.5 / √penalty, and under "auto" 0.03 of that
+            deviation.
 
-    >>> grid = lr.ParameterGrid([scipy.stats.uniform(1, 1)], nodes=9)
-    >>> model = lr.Model(lambda u, p: ((u[:, 0] - 1) ** 2, u * p), grid, start=[0.0])
-    >>> solution = lr.minimize(lr.StateConstraints(model=model, bounds=(None, 1), penalty=1e6))
-    >>> round(float(solution.x), 2), solution.violation < 0.02
+    >>> laws = [scipy.stats.uniform(1, 1)]
+    >>> model = lr.Model(lambda u, p: ((u[:, 0] - 1) ** 2, u * p), laws, start=[0.0])
+    >>> solution = lr.minimize(lr.StateConstraints(model=model, bounds=(None, 1), penalty="auto"))
+    >>> round(float(solution.x), 2), solution.violation < 0.002
     (0.5, True)
     """
 
@@ -40,16 +44,19 @@ class StateConstraints:
         *,
         model: Model,
         bounds: tuple[Any, Any] | None,
-        penalty: float = 1e3,
+        penalty: float | str = 1e3,
         smoothing: float | None = None,
         mass: Any = None,
         regularization: float = 0.0,
     ) -> None:
         self.model = check_model(model)
-        self.penalty = checks.number("penalty", penalty)
-        if smoothing is None:
-            smoothing = 0.5 / math.sqrt(self.penalty)
-        self.smoothing = checks.number("smoothing", smoothing)
+        if isinstance(penalty, str):
+            checks.choice("penalty", penalty, ["auto"])
+        else:
+            penalty = checks.number("penalty", penalty)
+            smoothing = 0.5 / math.sqrt(penalty) if smoothing is None else smoothing
+        self.penalty = penalty
+        self.smoothing = None if smoothing is None else checks.number("smoothing", smoothing)
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
         # Only a run of the model shows the size of y, so the solver checks that these fit it.
         size = max(fields.length(bound) for bound in fields.pair(bounds))
@@ -64,4 +71,5 @@ class StateConstraints:
         return self.model._like
 
     def __repr__(self) -> str:
-        return f"StateConstraints({self.model}, penalty={self.penalty:g})"
+        penalty = repr(self.penalty) if isinstance(self.penalty, str) else f"{self.penalty:g}"
+        return f"StateConstraints({self.model}, penalty={penalty})"

@@ -1,10 +1,11 @@
 """What solvers are made of. The built-in ones use nothing else, and docs/plugins.md shows how."""
 
-from torchlr.drivers.base import CrossRequest, choose_solver
+from torchlr.drivers.base import CrossRequest, Default, choose_solver
 from torchlr.drivers.cross_run import approximate
+from torchlr.drivers.estimate import Estimate
 from torchlr.drivers.linear_run import LinearRun
 from torchlr.drivers.optimizer import Iterate
-from torchlr.drivers.solution import Restart
+from torchlr.drivers.solution import Deferred, Restart
 from torchlr.drivers.stall import Stall
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import Stop
@@ -12,6 +13,7 @@ from torchlr.linalg.sobol import SobolPoints
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.calls import run_at
 from torchlr.models.elementwise import Elementwise
+from torchlr.models.evaluator import OutOfBudget
 from torchlr.models.fields import as_tensor
 from torchlr.models.grid_functions import GridFunction, ModelOnGrid
 from torchlr.operators.preconditioners import Preconditioner
@@ -21,8 +23,9 @@ from torchlr.tensors.extremes import smallest_by_row
 from torchlr.tensors.sums import LazySum, Summand
 from torchlr.toolkit import checks, linalg
 from torchlr.toolkit.descent import line_search, optimality
+from torchlr.toolkit.importance import Focus
 from torchlr.toolkit.quadratic import box_qp
-from torchlr.toolkit.sampling import Estimate, Samples, corrected_mean
+from torchlr.toolkit.sampling import Samples, corrected_mean
 from torchlr.toolkit.tensors import (
     converted,
     fibres,
@@ -36,15 +39,19 @@ from torchlr.toolkit.tensors import (
 
 __all__ = [
     "CrossRequest",
+    "Default",
+    "Deferred",
     "Elementwise",
     "Envelope",
     "Estimate",
+    "Focus",
     "GridFunction",
     "Iterate",
     "LazySum",
     "LinearRun",
     "LinearSystem",
     "ModelOnGrid",
+    "OutOfBudget",
     "Preconditioner",
     "ProductMeasure",
     "Restart",

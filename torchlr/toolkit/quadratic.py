@@ -12,12 +12,13 @@ from torchlr.linalg.krylov import conjugate_gradients
 Product = Callable[[Tensor], Tensor]
 
 _ACTIVE_SET_STEPS = 40  # It takes a few, or else it cycles.
+_DUAL_STEPS = 200  # With their line search they cannot cycle, and a few are the rule.
 # Of each active set step. Tighter solves are wasted on an active set that is still to change.
 _CG_RTOL = 1e-2
 
 
 def box_qp(
-    hessian: Tensor | Product,
+    hessian: Tensor | tuple[Tensor, Tensor] | Product,
     gradient: Tensor,
     lower: Tensor,
     upper: Tensor,
@@ -27,7 +28,9 @@ def box_qp(
 ) -> Tensor:
     """The v between `lower` and `upper` that minimises ½ vᵀ H v + gradient · v.
 
-    A dense H, symmetric and positive semidefinite, is solved exactly, by bounded least squares.
+    A dense H, symmetric and positive semidefinite, is solved exactly and in any units: by the
+    primal-dual active set method or, if that cycles, by bounded least squares. So is a pair of a
+    positive vector d and a matrix U of few rows, for H = diag(d) + Uᵀ U.
 
     H may also be a function that multiplies a vector, and should then be scaled so that its least
     eigenvalues are about 1. The primal-dual active set method with conjugate gradients then brings
@@ -39,7 +42,9 @@ def box_qp(
     tensor([ 0.5000, -1.0000], dtype=torch.float64)
     """
     if isinstance(hessian, Tensor):
-        return _by_least_squares(hessian, gradient, lower, upper)
+        return _dense(hessian, gradient, lower, upper)
+    if isinstance(hessian, tuple):
+        return _low_rank(*hessian, gradient, lower, upper)
     problem = _MatrixFree(hessian, lower, upper, tol, max_steps)
     found, converged = problem.active_set(torch.zeros_like(gradient), gradient)
     if not converged:
@@ -50,14 +55,34 @@ def box_qp(
     return found.clamp(lower, upper)
 
 
+def _dense(matrix: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    diagonal = matrix.diagonal()
+    scales = diagonal.where(diagonal > 0, 1e-12 * float(diagonal.max()) or 1.0).sqrt()
+    scaled = matrix / scales / scales[:, None] + 1e-12 * torch.eye(len(matrix)).to(matrix)
+    arguments = scaled, gradient / scales, lower * scales, upper * scales
+    found = _by_active_set(*arguments)
+    found = _by_least_squares(*arguments) if found is None else found
+    return torch.where(
+        found >= arguments[3], upper, lower.where(found <= arguments[2], found / scales)
+    )
+
+
+def _by_active_set(matrix: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor | None:
+    v = torch.zeros_like(gradient)
+    below, above = (lower >= 0) & (gradient > 0), (upper <= 0) & (gradient < 0)
+    for _ in range(_ACTIVE_SET_STEPS // 2):
+        free, v = ~(below | above), torch.where(below, lower, upper.where(above, 0.0))
+        v[free] = torch.linalg.solve(matrix[free][:, free], -(gradient + matrix @ v)[free])
+        trial = v - (gradient + matrix @ v) * ~free
+        if (trial < lower).equal(below) and (trial > upper).equal(above):
+            return v
+        below, above = trial < lower, trial > upper
+    return None
+
+
 def _by_least_squares(matrix: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    floor = 1e-12 * float(matrix.diagonal().max()) or 1e-300
-    identity = torch.eye(len(matrix), dtype=matrix.dtype)
-    root = torch.linalg.cholesky(matrix + floor * identity, upper=True)
+    root = torch.linalg.cholesky(matrix, upper=True)
     target = -torch.linalg.solve_triangular(root.T, gradient[:, None], upper=False)
-    free: Tensor = torch.linalg.solve_triangular(root, target, upper=True)[:, 0]
-    if ((lower <= free) & (free <= upper)).all():
-        return free
     movable, found = lower < upper, lower.clone()
     if movable.any():
         size = float(target.norm()) or 1.0
@@ -67,6 +92,33 @@ def _by_least_squares(matrix: Tensor, gradient: Tensor, lower: Tensor, upper: Te
         solved = scipy.optimize.lsq_linear(to_numpy(rows), to_numpy(values), bounds, "bvls", 1e-14)
         found[movable] = torch.from_numpy(solved.x)
     return found
+
+
+def _low_rank(
+    diagonal: Tensor, rows: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor
+) -> Tensor:
+    """Newton's method for z = U v. Given z, the entries of v do not depend on each other."""
+
+    def dual(z: Tensor) -> tuple[float, Tensor]:
+        slopes = gradient + z @ rows
+        v = (-slopes / diagonal).clamp(lower, upper)
+        return float(z @ z / 2 - v @ (slopes + diagonal * v / 2)), v
+
+    z = rows.new_zeros(len(rows))
+    value, v = dual(z)
+    for _ in range(_DUAL_STEPS):
+        free, residual = (lower < v) & (v < upper), rows @ v - z
+        jacobian = rows[:, free] / diagonal[free] @ rows[:, free].T + torch.eye(len(z)).to(z)
+        step = torch.linalg.solve(jacobian, residual)
+        if (gain := float(residual @ step)) <= 1e-10 * abs(value):
+            break
+        for length in (0.5**k for k in range(_ACTIVE_SET_STEPS)):
+            if (found := dual(z + length * step))[0] <= value - length * gain / 4:
+                break
+        else:
+            break
+        z, (value, v) = z + length * step, found
+    return v
 
 
 class _MatrixFree:

@@ -1,32 +1,26 @@
 """Means over the parameters, from Sobol points and with a tensor as control variate."""
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
 from torchlr import checks
+from torchlr.drivers.estimate import Estimate
+from torchlr.linalg.arrays import Array
 from torchlr.linalg.cores import flip, interface
-from torchlr.linalg.sobol import grid_points, replicated, standard_error
+from torchlr.linalg.sobol import SobolPoints, deviations, grid_points
 from torchlr.linalg.truncation import Truncation
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.parameters.measure import ProductMeasure
 from torchlr.parameters.statistics import interpolate
 from torchlr.tensors.interface import LowRankTensor
-
-
-class Estimate(NamedTuple):
-    """A number or a torch tensor, and the standard error of each entry. `part` indexes both."""
-
-    value: Any
-    error: Any = 0.0
-
-    def part(self, key: Any) -> "Estimate":
-        """The entries `key` of the value, with their errors."""
-        return Estimate(self.value[key], self.error[key])
+from torchlr.toolkit.importance import Focus
 
 
 class Samples:
@@ -35,11 +29,12 @@ class Samples:
     If the grid has no more points than that, they are all of it, and means over them are exact.
 
     Args:
-        seed, stream: samples that differ in either are independent.
+        seed, stream: samples that differ in either are independent, also of a cross's own.
         continuous: whether to draw from the distributions themselves instead.
+        focus: a `Focus`, for importance sampling.
 
     Attributes:
-        points, weights: the N × d values of the parameters, and their N probabilities.
+        weights: the N probabilities of the points.
         indices: the N × d numpy indices of the nodes.
         whole: whether the points are the whole grid.
     """
@@ -52,22 +47,42 @@ class Samples:
         stream: int = 0,
         *,
         continuous: bool = False,
+        focus: Focus | None = None,
     ) -> None:
         self.grid, measure = check_grid(grid), ProductMeasure(grid.weights)
-        count = checks.integer("count", count, minimum=2)
+        count = checks.integer("the number of samples", count, minimum=2)
         self.whole = not continuous and math.prod(grid.shape) <= count
-        self._lagrange = []
+        self._continuous = continuous
         if self.whole:
-            self.indices, shares = measure.enumerate(len(grid.shape))
+            self.indices, _ = measure.enumerate(len(grid.shape))
+            shares = functools.reduce(torch.kron, grid.weights).numpy()
         else:
-            uniforms = replicated(len(grid.shape), count, seed, stream)
-            self.indices, shares = grid_points(measure.weights, uniforms), np.ones(count)
-        self.weights = torch.from_numpy(shares / shares.sum())
-        self.points = grid.points(self.indices)
-        if continuous:
-            self.points = torch.from_numpy(grid._quantiles(uniforms))
-            rules = zip(grid._rules, uniforms.T, strict=True)
-            self._lagrange = [rule.at_probabilities(column) for rule, column in rules]
+            # In the middle of their cells, so that none is 0.
+            uniforms = SobolPoints(len(grid.shape), seed, stream, 2).draw(count) + 2.0**-31
+            self._uniforms, shares = focus.move(uniforms) if focus else (uniforms, np.ones(count))
+            self.indices = grid_points(measure.weights, self._uniforms)
+        exact = focus is not None and not focus.defensive and not self.whole
+        self.weights = torch.from_numpy(shares / (count if exact else shares.sum()))
+
+    @functools.cached_property
+    def points(self) -> Tensor:
+        """The N × d values of the parameters."""
+        if self._continuous:
+            return torch.from_numpy(self.grid._quantiles(self._uniforms))
+        return self.grid.points(self.indices)
+
+    @property
+    def normals(self) -> Array:
+        """The N × d standard normal variables that the points stand for, unless they are
+        `whole`."""
+        return np.asarray(scipy.special.ndtri(self._uniforms))
+
+    def deviations(self, rows: Tensor) -> Tensor:
+        """A few rows whose outer products add up to the covariance of the mean of these."""
+        if self.whole:
+            return torch.zeros_like(rows[:1])
+        shares = self.weights.reshape(-1, *[1] * (rows.ndim - 1))
+        return deviations(len(rows) * shares * (rows - (shares * rows).sum(0)))
 
     def values(self, x: LowRankTensor) -> Tensor:
         """A tensor at the points: N values, or N × q if it has a physical mode of size q."""
@@ -78,12 +93,13 @@ class Samples:
 
     def coordinates(self, cores: Sequence[Tensor]) -> Tensor:
         """N × r: the product of the TT cores of the parameters, whose first rank is r."""
-        if self._lagrange:
-            lagrange = self._lagrange
+        if self._continuous:
+
+            def lagrange(k: int, rows: slice) -> Array:
+                return self.grid._rules[k].at_probabilities(self._uniforms[rows, k])
+
             # `interpolate` skips a first, physical core.
-            return interpolate(
-                [cores[0], *cores], lambda k, rows: lagrange[k][rows], len(self.weights)
-            )
+            return interpolate([cores[0], *cores], lagrange, len(self.weights))
         return interface(flip(cores), torch.from_numpy(self.indices).flip(1), cores[0])
 
 
@@ -111,11 +127,11 @@ def corrected_mean(
     True
     """
     value, error = known if isinstance(known, Estimate) else (known, 0.0)
-    if samples is not None and samples.whole:
-        bias = torch.tensordot(samples.weights.to(differences), differences, dims=1)
-        bias = bias if basis is None else basis @ bias
-        noise = torch.zeros_like(bias)
+    if samples is None:
+        bias, rows = differences.mean(0), deviations(differences)
     else:
-        bias = differences.mean(0) if basis is None else basis @ differences.mean(0)
-        noise = standard_error(differences, basis)
-    return Estimate(value + bias, (error**2 + noise**2).sqrt())
+        bias = torch.tensordot(samples.weights.to(differences), differences, dims=1)
+        rows = samples.deviations(differences)
+    if basis is not None:
+        bias, rows = basis @ bias, rows @ basis.T
+    return Estimate(value + bias, (error**2 + rows.square().sum(0)).sqrt())

@@ -76,8 +76,8 @@ class SpatialPreconditioner(Preconditioner):
     ) -> Tensor:
         """With the control eliminated and f = −s g, the rows are η M y + Kᵀ g and −K y + η M g."""
         B, n = self._problem.control_matrix, self._matching.shape[0]
-        tracked, effort, equation, free, held = self._rows(core)
-        s, alone = (state * control).sqrt(), self._control @ effort / control
+        tracked, control_row, equation, free, held = self._rows(core)
+        s, alone = (state * control).sqrt(), self._control @ control_row / control
         second = torch.cat([equation - B @ alone, held])
         both = solve(torch.cat([tracked, free]) / s + second, True)
         y = solve(torch.cat([state / s * (self._matching @ both[:n]), 0 * held]) - second, False)
@@ -89,11 +89,11 @@ class SpatialPreconditioner(Preconditioner):
         self, core: Tensor, solve: Callable[[Tensor, bool], Tensor], state: Tensor, control: float
     ) -> Tensor:
         mass, n = self._problem.mass, self._matching.shape[0]
-        tracked, effort, equation, free, held = self._rows(core)
+        tracked, control_row, equation, free, held = self._rows(core)
         perturbation = state * float(mass.diagonal.mean()) * self._problem.regularization
         half = solve(torch.cat([equation, held]), False)
         f = solve(torch.cat([state * (mass @ half[:n]), perturbation * half[n:]]), True)
-        y, u = self._state() @ tracked / state, self._control @ effort / control
+        y, u = self._state() @ tracked / state, self._control @ control_row / control
         return torch.cat([y, u, f[:n], free / perturbation, f[n:]])
 
     def _rows(self, core: Tensor) -> Sequence[Tensor]:

@@ -35,10 +35,17 @@ def kkt_system(problem: GalerkinControl, format: str) -> tuple[BlockOperator, Bl
     """
     K, B = problem.equation(), problem.control_matrix
     tracking = {0: problem.mass, **problem.cost_weights(problem.std_weight)}
-    effort = {0: problem.control_mass.scaled(problem.regularization), **problem.cost_weights()}
+    control_cost = {
+        0: problem.control_mass.scaled(problem.regularization),
+        **problem.cost_weights(),
+    }
     if problem.constraint is not None and problem.constraint.shape[0] == B.shape[1]:
         raise ValueError("constraint must not have as many rows as there are controls")
-    rows: list[list[Any]] = [[tracking, None, -K.T], [None, effort, {0: B.T}], [-K, {0: B}, None]]
+    rows: list[list[Any]] = [
+        [tracking, None, -K.T],
+        [None, control_cost, {0: B.T}],
+        [-K, {0: B}, None],
+    ]
     target = problem.as_tensor(problem.target, format)
     target = mode_products(target, {0: problem.mass, **problem.cost_weights()})
     blocks = [target, mode_products(0 * ones_like(target), {0: B.T}), -problem.source(format)]

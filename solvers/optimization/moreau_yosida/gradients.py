@@ -1,4 +1,4 @@
-"""The tensor of the penalised cost and its gradient: from the model, or from a surrogate of it."""
+"""The tensor of the penalised cost and its gradient, from a surrogate of the model."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,53 +7,28 @@ import torch
 from torch import Tensor
 
 from torchlr import LowRankTensor, Model, Solution
-from torchlr.solvers.optimization.moreau_yosida.penalty import Penalty
-from torchlr.solvers.optimization.options import CrossOptimizer, model_runs
+from torchlr.solvers.optimization.moreau_yosida.objective import PenalizedObjective
+from torchlr.solvers.optimization.options import model_runs
 from torchlr.solvers.optimization.outputs import COST, Cross, Group, cross_outputs
+from torchlr.solvers.optimization.sampled_newton.assessment import Assessment
+from torchlr.solvers.optimization.sampled_newton.crosses import FromModel
 from torchlr.toolkit import ModelOnGrid, fibres, from_cores, to_cores
-
-# Violations are rare, so each cross looks where the last one was large. More pivots cost runs.
-_RARE_PIVOTS = 8
-
-
-class FromModel:
-    """Each cross starts from the last. Its `evaluations` are runs of the model."""
-
-    def __init__(self, options: CrossOptimizer) -> None:
-        self._options = options
-        self._last: LowRankTensor | None = None
-
-    def __call__(
-        self, penalty: Penalty, control: Tensor, gradient: Group, cross: Cross
-    ) -> Solution:
-        runs = model_runs(self._options, partial(penalty.outputs, control), penalty.model.grid)
-        return replace(self._crossed(runs, penalty, gradient, cross), evaluations=runs.evaluations)
-
-    def _crossed(
-        self, runs: ModelOnGrid, penalty: Penalty, gradient: Group, cross: Cross
-    ) -> Solution:
-        model = penalty.model
-        groups = [Group(2, centred=True), gradient]
-        rare_pivots = _RARE_PIVOTS if penalty.sides else 0
-        found = cross_outputs(runs, groups, model.grid, cross, self._last, rare_pivots)
-        self._last = found.x
-        return found
 
 
 class FromSurrogate(FromModel):
     """As §5 of the paper. State and Jacobian are smooth, and so need far fewer runs than the
     penalty does. But each run takes an adjoint for every entry of the state."""
 
+    _objective: PenalizedObjective
     _surrogate: LowRankTensor | None = None
 
-    def __call__(
-        self, penalty: Penalty, control: Tensor, gradient: Group, cross: Cross
-    ) -> Solution:
+    def __call__(self, now: Assessment, cross: Cross) -> Solution:
+        penalty, options, control = self._objective.penalty, self._objective.options, now.at.control
         model, q, m = penalty.model, len(penalty.masses), len(control)
-        runs = model_runs(self._options, partial(_with_jacobian, model, control), model.grid)
+        runs = model_runs(options, partial(_with_jacobian, model, control), model.grid)
         groups = [COST, *(Group(size) for size in (m, q, q * m) if size)]
         # The penalty magnifies the errors of the state.
-        wanted = replace(cross.truncation, max_rank=self._options.max_rank)
+        wanted = replace(cross.truncation, max_rank=options.max_rank)
         fine = Cross(replace(cross.solver, max_iterations=3), wanted.at(wanted.rtol / 100))
         self._surrogate = cross_outputs(runs, groups, model.grid, fine, self._surrogate).x
         first, *cores = to_cores(self._surrogate)
@@ -72,9 +47,7 @@ class FromSurrogate(FromModel):
             return penalty.of_run(rows @ cost[0], rows @ state.T, vjp)
 
         cheap = ModelOnGrid(outputs, model.grid.shape, name="the surrogate", batch_size=1024)
-        found = self._crossed(
-            cheap, penalty, gradient, Cross(fine.solver, wanted.at(wanted.rtol / 3))
-        )
+        found = self._crossed(cheap, now, Cross(fine.solver, wanted.at(wanted.rtol / 3)))
         return replace(found, evaluations=runs.evaluations)
 
 

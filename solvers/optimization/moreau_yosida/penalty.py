@@ -1,8 +1,7 @@
 """The penalised cost of each sample, at one stage of the continuation."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,11 +17,11 @@ class Penalty:
     sides: tuple[tuple[float, Tensor], ...]
     masses: Tensor
     weight: float
-    smoothing: float
+    smoothing: Tensor
 
     @classmethod
     def of(cls, problem: StateConstraints, size: int) -> "Penalty":
-        """For a state of this size."""
+        """For a state of this size. What is to be chosen automatically is 1."""
         pairs = ((-1.0, problem.lower), (1.0, problem.upper))
         masses = torch.ones(size) if problem.mass is None else problem.mass
         if not size and any(bound.isfinite().any() for _, bound in pairs):
@@ -36,14 +35,9 @@ class Penalty:
             raise ValueError(f"the size of bounds is {len(problem.lower)}, {mismatch}")
         sides = tuple((sign, bound.expand(size)) for sign, bound in pairs if bound.isfinite().any())
         masses = masses.to(problem.lower)
-        return cls(problem.model, sides, masses, problem.penalty, problem.smoothing)
-
-    def relaxed(self, weight: float) -> "Penalty":
-        """With a lower weight, and the smoothing that goes with it."""
-        if weight >= self.weight or not self.sides:
-            return self
-        smoothing = self.smoothing * math.sqrt(self.weight / weight)
-        return replace(self, weight=weight, smoothing=smoothing)
+        weight = 1.0 if isinstance(problem.penalty, str) else problem.penalty
+        smoothing = torch.full_like(masses, problem.smoothing or 1.0)
+        return cls(problem.model, sides, masses, weight, smoothing)
 
     def excesses(self, states: Tensor) -> list[Tensor]:
         return [sign * (states - bound) for sign, bound in self.sides]
@@ -54,27 +48,29 @@ class Penalty:
         for (sign, _), excess in zip(self.sides, self.excesses(states), strict=True):
             plus, step = self._softplus(excess)
             values += self.weight / 2 * (plus**2 @ self.masses)
-            slopes += sign * self.weight * self.masses * plus * step
+            slopes.addcmul_(plus.mul_(step), sign * self.weight * self.masses)
         return values, slopes
 
     def curvatures(self, states: Tensor) -> Tensor:
         found = torch.zeros_like(states)
         for plus, step in map(self._softplus, self.excesses(states)):
-            found += self.weight * self.masses * step * (step + plus * (1 - step) / self.smoothing)
-        return found
+            found.addcmul_(step, (1 - step).mul_(plus).div_(self.smoothing).add_(step))
+        return found.mul_(self.weight * self.masses)
 
     def outputs(self, control: Tensor, points: Tensor) -> Tensor:
-        """N × (2 + m): the cost, the penalised cost, and the gradient of that."""
-        return self.of_run(*self.model.run_adjoint(control, points))
+        """The penalised cost, its gradient, the cost, and the state."""
+        run = self.model.run_adjoint(control, points)
+        return torch.cat([self.of_run(*run), run.states], dim=1)
 
     def of_run(
         self, costs: Tensor, states: Tensor, vjp: Callable[[Tensor, Tensor], Tensor]
     ) -> Tensor:
         values, slopes = self.derivatives(states)
-        both = torch.stack([costs, costs + values], dim=1)
-        return torch.cat([both, vjp(torch.ones_like(values), slopes)], dim=1)
+        return torch.column_stack([costs + values, vjp(torch.ones_like(values), slopes), costs])
 
     def _softplus(self, excess: Tensor) -> tuple[Tensor, Tensor]:
-        """g and g′, with no exponential of a positive number."""
+        """g and g′. From 40 on, g is linear to rounding errors."""
         scaled = excess / self.smoothing
-        return excess.relu() + self.smoothing * (-scaled.abs()).exp().log1p(), scaled.sigmoid()
+        return torch.nn.functional.softplus(scaled, threshold=40).mul_(
+            self.smoothing
+        ), scaled.sigmoid_()

@@ -1,6 +1,6 @@
 """How far a control keeps the bounds, and whether any control could."""
 
-from concurrent.futures import Executor
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,36 +9,46 @@ import torch
 from torch import Tensor
 
 from torchlr.solvers.optimization.moreau_yosida.penalty import Penalty
-from torchlr.toolkit import Samples, corrected_mean, run_at
+from torchlr.toolkit import Estimate, Samples, corrected_mean
 from torchlr.toolkit.linalg import Array
 
 # The search for a feasible control takes so many of the worst points, and of the others, for at
 # most so many steps. More cost runs, and would name more problems as infeasible.
 _WORST, _MOST_STEPS = 16, 100
+_SEPARATE = 16  # Up to so many controls each have their own units. More are taken to be a field.
 _MENDED = 1e-8  # The share of the squared excess that counts as none.
 
 
 class Violation(NamedTuple):
-    probability: float
-    """That an entry is out of bounds, in the mean over the entries that have one."""
-    error: float
+    """The probability that an entry is out of bounds, in the mean over those that have one, and
+    that any is. `points` has those of the `largest` excess, and some others."""
+
+    of_entry: Estimate
+    of_any: Estimate
     largest: float
-    unavoidable: bool
-    runs: int
+    points: Tensor
+
+    def __str__(self) -> str:
+        (probability, error), any_ = self.of_entry, self.of_any.value
+        found = f"the probability of violation is {probability:.2e} (standard error {error:.1e})"
+        return found if any_ == probability else f"{found}, and {any_:.2e} for any of the bounds"
 
 
 def violation(
-    penalty: Penalty, control: Tensor, fresh: Samples, executor: Executor | None
+    penalty: Penalty,
+    control: Tensor,
+    fresh: Samples,
+    run: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor],
 ) -> Violation:
-    found = run_at(partial(_measured, penalty, control), fresh.points, executor)
-    probability, error = map(float, corrected_mean(0.0, found[:, 0], fresh))
-    largest = float(found[:, 1].max())
-    unavoidable, runs = False, 0
-    if largest > 0:
-        points = torch.cat([fresh.points[found[:, 1].topk(_WORST).indices], fresh.points[:_WORST]])
-        unavoidable, runs = _unavoidable(penalty, control, points)
-    error = max(error, 1 / len(found))
-    return Violation(probability, error, largest, unavoidable, len(found) + runs)
+    shares, excesses = run(partial(_measured, penalty, control), fresh.points).T
+
+    def probability(values: Tensor) -> Estimate:
+        mean, error = map(float, corrected_mean(0.0, values, fresh))
+        return Estimate(mean, max(error, 1 / len(values)))
+
+    points = torch.cat([fresh.points[excesses.topk(_WORST).indices], fresh.points[:_WORST]])
+    of_any = probability((shares > 0).double())
+    return Violation(probability(shares), of_any, float(excesses.max()), points)
 
 
 def _measured(penalty: Penalty, control: Tensor, points: Tensor) -> Tensor:
@@ -48,31 +58,45 @@ def _measured(penalty: Penalty, control: Tensor, points: Tensor) -> Tensor:
     return torch.stack([shares, excess.amax(1)], dim=1)
 
 
-def _unavoidable(penalty: Penalty, control: Tensor, points: Tensor) -> tuple[bool, int]:
+def unavoidable(penalty: Penalty, control: Tensor, points: Tensor) -> tuple[bool, int]:
     """Whether the squared excess at a few points, with no regard to the cost, has a positive
-    minimum. That is a proof only if the state is linear in the control."""
+    minimum, and the runs that took. That is a proof only if the state is linear in the control."""
     model = penalty.model
+    _, states, vjp = model.run_adjoint(control, points)
+    # Each entry of the state and of the control counts in units of its own.
+    sizes = torch.stack(penalty.excesses(states)).amax(0).nan_to_num(neginf=0).abs().amax(0)
+    scales = (1 / sizes).nan_to_num(posinf=0)
+    signs = torch.linspace(1, 2, states.numel()).double().mul(1e3).cos().reshape(states.shape)
+    steepness = vjp(0 * points[:, 0], signs * scales).norm(dim=0)
+    units = (1 / steepness).nan_to_num(posinf=0).where(steepness > 0, 1.0)
+    if len(units) > _SEPARATE:
+        units = units.median().expand_as(units)
 
-    def squares(u: Array) -> tuple[float, Array]:
-        costs, states, vjp = model.run_adjoint(torch.tensor(u), points)
-        excesses = [excess.relu() for excess in penalty.excesses(states)]
+    def squares(v: Array) -> tuple[float, Array]:
+        costs, states, vjp = model.run_adjoint(
+            model.clamp(control + units * torch.tensor(v)), points
+        )
+        excesses = [excess.relu() * scales for excess in penalty.excesses(states)]
         sides = zip(penalty.sides, excesses, strict=True)
-        slopes = torch.stack([2 * sign * excess for (sign, _), excess in sides]).sum(0)
-        return float(torch.stack(excesses).square().sum()), vjp(0 * costs, slopes).sum(0).numpy()
+        slopes = torch.stack([2 * sign * excess * scales for (sign, _), excess in sides]).sum(0)
+        gradient = units * vjp(0 * costs, slopes).sum(0)
+        return float(torch.stack(excesses).square().sum()), gradient.numpy()
 
-    first, slope = squares(control.numpy())
+    first, slope = squares(0 * control.numpy())
     length = first / (float((slope**2).sum()) ** 0.5 or 1.0)  # Of a step that would mend it all.
 
     def scaled(v: Array) -> tuple[float, Array]:
-        value, gradient = squares(control.numpy() + length * v)
+        value, gradient = squares(length * v)
         if value <= _MENDED * first:
             return 0.0, 0 * v
         return value / first, gradient * length / first
 
-    lower, upper = (((bound - control) / length).numpy() for bound in (model.lower, model.upper))
+    lower, upper = (
+        ((end - control) / units / length).numpy() for end in (model.lower, model.upper)
+    )
     bounds = scipy.optimize.Bounds(lower, upper)
     options = {"maxfun": _MOST_STEPS, "ftol": 1e-10, "gtol": 1e-8}
     found = scipy.optimize.minimize(
         scaled, 0 * slope, jac=True, bounds=bounds, method="L-BFGS-B", options=options
     )
-    return bool(found.success and found.fun > 100 * _MENDED), len(points) * (1 + found.nfev)
+    return bool(found.success and found.fun > 100 * _MENDED), len(points) * (2 + found.nfev)

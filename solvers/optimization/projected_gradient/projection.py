@@ -9,13 +9,16 @@ _MOST_STEPS = 100  # Bisection alone reaches rounding errors in fewer.
 
 
 def project(
-    problem: RandomDesign, rows: Tensor, lower: Tensor, upper: Tensor, rates: Tensor | float = 1.0
+    problem: RandomDesign, rows: Tensor, lower: Tensor, upper: Tensor, rates: Tensor | None = None
 ) -> Tensor:
-    """Each row is shifted by a multiple of the `rates`, and clamped. Its volume is piecewise linear
-    in the shift, which Newton's method finds within a bracket."""
+    """Each row is shifted by a multiple of the `rates`, by default of the controls' ranges, and
+    clamped. Its volume is piecewise linear in the shift, which Newton's method finds within a
+    bracket."""
     model, masses = problem.model, problem.model.lumped_mass
     if problem.volume_fraction is None:
         return rows.clamp(lower, upper)
+    if rates is None:
+        rates = (model.upper - model.lower).clamp(min=1e-100)
     volume = masses @ torch.lerp(model.lower, model.upper, problem.volume_fraction)
     slack = 1e-13 * (masses @ (model.lower.abs() + model.upper.abs()))
     low, high = ((lower - rows) / rates).amin(1), ((upper - rows) / rates).amax(1)

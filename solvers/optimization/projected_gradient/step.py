@@ -10,7 +10,7 @@ import torch
 from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
-from torchlr import LowRankTensor, RandomDesign
+from torchlr import CVaR, LowRankTensor, RandomDesign
 from torchlr.solvers.optimization.outputs import Cross, first_output, rows_of
 from torchlr.solvers.optimization.projected_gradient.projection import project
 from torchlr.toolkit import (
@@ -49,7 +49,8 @@ class GradientStep:
 
     What is crossed is the distance from the mean design, whose deviations are far below any
     tolerance when they start to grow. They have no volume, and nor has any combination of them. A
-    `neutral` step is that for the mean cost. `spread` is about the cost's standard deviation.
+    `neutral` step is that for the mean cost. `spread` is about the cost's standard deviation, and
+    `scale` what its changes are relative to. Each control has its own step `size`.
     """
 
     def __init__(
@@ -57,19 +58,20 @@ class GradientStep:
         problem: RandomDesign,
         design: LowRankTensor,
         samples: Samples,
-        size: float,
+        size: Tensor,
         cross: Cross,
         executor: Executor | None,
         *,
         neutral: bool,
         spread: float,
+        scale: float,
     ) -> None:
         self._problem, self._samples, self._size = problem, samples, size
         self._cross = cross
-        grid, masses = samples.grid, problem.model.lumped_mass
+        grid, masses = samples.grid, problem.model.lumped_mass / size  # The step's own norm.
         self.runs = runs_of(problem, design, executor)
         self._centre = grid.mean(design)
-        self._shrinkage = problem.sparsity_weight / problem.sparsity.sizes(design)
+        self.shrinkage = problem.sparsity_weight / problem.sparsity.sizes(design)
         first = self.runs.at(np.array([grid.shape]) // 2)[0]
         # Cost and design count by their relative changes. But they share one tolerance and the
         # ranks, so a cost that varies much must not drown the design's deviations, nor their start.
@@ -77,19 +79,22 @@ class GradientStep:
         weight = float((masses @ first[1 : 1 + len(masses)] ** 2).sqrt()) or 1.0
         deviation = float((masses @ grid.variance(design)).sqrt())
         room = max(deviation / 3, _RTOL * weight)
-        unit = max(abs(self._level) / weight, spread / room) or 1.0
+        unit = max(min(abs(self._level), scale) / weight, spread / room) or 1.0
         self._scales = torch.cat([masses.new_tensor([1 / unit]), masses.sqrt()])
         self._move: Callable[[Tensor], Tensor] = self._moved
         found = self._crossed()
         self.cost = first_output(found)
         costs = samples.values(self.cost)
-        envelope = problem.risk.envelope(costs, samples.weights)
-        self.risk = float(grid.mean(self.cost) + samples.weights @ (envelope.value(costs) - costs))
+        exact = problem.risk.envelope(costs, samples.weights)
+        self.risk = float(grid.mean(self.cost) + samples.weights @ (exact.value(costs) - costs))
+        unsmoothed = isinstance(problem.risk, CVaR) and problem.risk.smoothing is None
+        self.measure = problem.risk.smoothed(_RTOL * spread) if unsmoothed else problem.risk
+        self.envelope = envelope = self.measure.envelope(costs, samples.weights)
         slopes = envelope.slope(costs)
         self.averse = bool(slopes.ne(1).any())
         if self.averse and not neutral:
             self._steepest = 2 * float(slopes.abs().max())
-            self._size /= float((samples.weights @ slopes**2).sqrt())
+            self._size = size / float((samples.weights @ slopes**2).sqrt())
             self._move = partial(self._implicit, envelope.slope)
             found = self._crossed()
         self.following = rows_of(found, 1)
@@ -100,7 +105,7 @@ class GradientStep:
 
     def gain(self, steps: Tensor, weights: Tensor) -> float:
         """What such steps promise, to first order, in the mean under the weights."""
-        metric = self._problem.model.lumped_mass * (1 / self._size + self._shrinkage)
+        metric = self._problem.model.lumped_mass * (1 / self._size + self.shrinkage)
         return float(weights @ steps**2 @ metric)
 
     def _crossed(self) -> LowRankTensor:
@@ -148,7 +153,7 @@ class GradientStep:
         _, controls, gradients = self._parts(rows)
         reach = _LARGEST_MOVE * (model.upper - model.lower)
         # The penalty is stiff near zero, so its part of the step is implicit.
-        rates = 1 / (1 + self._size * self._shrinkage)
+        rates = 1 / (1 + self._size * self.shrinkage)
         moved = rates * (controls - self._size * factors * gradients / model.lumped_mass)
         lower, upper = model.clamp(controls - reach), model.clamp(controls + reach)
-        return project(self._problem, moved, lower, upper, rates)
+        return project(self._problem, moved, lower, upper, rates * self._size / self._size.max())

@@ -1,5 +1,6 @@
 """The Gauss–Newton method for state, adjoint and control together."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,13 +16,14 @@ from torchlr import (
     LowRankTensor,
     Operator,
     RiskControl,
+    Solution,
+    Status,
     multiply,
 )
 from torchlr.solvers.linear.block_amen import BlockAMEn
 from torchlr.solvers.optimization.controls import moved
 from torchlr.solvers.optimization.options import linear_solver_of
 from torchlr.solvers.optimization.outputs import Cross, rounded_on
-from torchlr.solvers.optimization.risk.iteration import Line, RiskOptimizer, StepMethod
 from torchlr.solvers.optimization.risk.kkt import (
     Coupling,
     KKTSystem,
@@ -29,14 +31,20 @@ from torchlr.solvers.optimization.risk.kkt import (
     SchurPreconditioner,
     kkt_operator,
 )
-from torchlr.solvers.optimization.risk.outcomes import Outcomes
-from torchlr.solvers.optimization.risk.step import best_step, control_hessian
+from torchlr.solvers.optimization.risk.objective import RiskObjective, RiskOptimizer
+from torchlr.solvers.optimization.sampled_newton.assessment import Assessment
+from torchlr.solvers.optimization.sampled_newton.descent import Descent
+from torchlr.solvers.optimization.sampled_newton.iteration import Iteration
+from torchlr.solvers.optimization.sampled_newton.sampler import Sampler
 from torchlr.toolkit import (
+    Iterate,
     LinearRun,
     ProductMeasure,
-    RiskMeasure,
+    Restart,
+    Samples,
     Truncation,
     as_tensor,
+    checks,
     from_cores,
     mode_products,
     rounded,
@@ -53,66 +61,90 @@ class FullSpace(RiskOptimizer):
     """Solves `RiskControl` for an `EquationModel`, with one KKT system of tensors for each step.
 
     After §4 of Antil, Dolgov and Onwunta, "TTRISK: Tensor train decomposition algorithm for risk
-    averse optimization". Continuation, line search and optimality are those of `ReducedNewton`. The
-    model is run only to check the tensors. The regularization must be positive.
+    averse optimization". Continuation, line search and optimality are those of `ReducedNewton`, and
+    so is the step wherever that of the KKT system would gain less than half as much. The model is
+    run only to check the tensors and the steps. The regularization must be positive.
     """
 
+    tensors: str = "always"
     linear_solver: str | LinearSolver = BlockAMEn(enrichment=4)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        checks.choice("tensors", self.tensors, ("always",))
         if not linear_solver_of(self.linear_solver, None).takes_blocks:
             raise ValueError(
                 'linear_solver must keep the blocks of a saddle point: use "block-amen"'
             )
 
-    def _method(self, problem: RiskControl) -> StepMethod:
+    @torch.no_grad()
+    def iterate(self, problem: RiskControl, *, format: str, x0: Any) -> Iterator[Iterate]:
+        """Gauss–Newton steps, while the smoothing falls to that of the problem."""
         if not isinstance(problem.model, EquationModel):
             raise TypeError(
                 'the full-space method needs an EquationModel: else use solver="reduced-newton"'
             )
         if not problem.regularization:
             raise ValueError("the full-space method needs a positive regularization")
-        return _FullSpace(self, problem, problem.model)
+        objective, model = RiskObjective(self, problem), problem.model
+        system = _FullSpace(self, objective, model)
+        x0 = x0.x if isinstance(x0, Restart) else x0
+        yield from Iteration(
+            objective,
+            Sampler(objective, system.tensor, self.samples, always=True),
+            model.clamp(model.as_control("x0", x0)),
+            given=x0 is not None,
+            direction=system.direction,
+        )
 
 
-class _FullSpace(StepMethod):
-    def __init__(self, options: FullSpace, problem: RiskControl, model: EquationModel) -> None:
-        super().__init__(options, problem)
+class _FullSpace:
+    def __init__(self, options: FullSpace, objective: RiskObjective, model: EquationModel) -> None:
+        self._options, self._objective = options, objective
         self._solver, self._model = linear_solver_of(options.linear_solver, None), model
         self._measure = ProductMeasure(model.grid.weights)
         self._roots = self._measure.roots
         self._target, self._load = (self._field(value) for value in (model.target, model.load))
         self._x = BlockTensor([0 * self._load] * 2)  # State and adjoint, scaled.
+        self._control: Tensor | None = None  # That of a step, which `_x` belongs to.
         self._share = 1 / 2  # Of the tolerance, for the residual.
         self._residual = 0.0
 
-    def outcomes(self, control: Tensor) -> Outcomes:
-        accuracy = self._accuracy()
-        none_free = torch.zeros_like(control, dtype=torch.bool)
-        fixed = Coupling(none_free, control.new_zeros(0, 0), self._roots, self._roots)
-        jacobian, load = self._linearized(accuracy)
-        mean = MeanSystem(self._model, jacobian)
-        self._x = self._solve(jacobian, mean, fixed, load, control, control, accuracy)
-        return self._outcomes(control, accuracy)
+    def tensor(self, now: Assessment, cross: Cross) -> Solution:
+        """Of the cost and its gradient, from the last step's solve if all of that step was
+        taken."""
+        control, self._cross = now.at.control, cross
+        accuracy = self._accuracy(1.0)
+        if self._control is None or not self._control.equal(control):
+            none_free = torch.zeros_like(control, dtype=torch.bool)
+            fixed = Coupling(none_free, control.new_zeros(0, 0), self._roots, self._roots)
+            jacobian, load = self._linearized(accuracy)
+            mean = MeanSystem(self._model, jacobian)
+            self._x = self._solve(jacobian, mean, fixed, load, control, control, accuracy)
+        self._control = None
+        found = self._outputs(now, accuracy)
+        return Solution(
+            x=found, status=Status.CONVERGED, message="", residual=0.0, iterations=0, history=()
+        )
 
-    def line(self, at: Outcomes, measure: RiskMeasure, gradient: Tensor) -> Line:
-        accuracy = self._accuracy()
-        model, envelope, old = self._model, at.envelope(measure), self._x
+    def direction(self, now: Assessment, descent: Descent) -> Tensor:
+        at, gradient, old = now.at, now.gradient.total, self._x
+        model, accuracy = self._model, self._accuracy(now.optimality)
         jacobian, load = self._linearized(accuracy)
         mean = MeanSystem(model, jacobian)
-        # The mean system tells which bounds will hold.
-        step = best_step(self._problem, measure, at, gradient, mean.hessian)
-        guess = moved(model, at.control, step)
+        # The reduced step tells which bounds will hold.
+        guess = moved(model, at.control, now.proposal.step)
         free = (model.lower < guess) & (guess < model.upper)
         # The risk's curvature is taken where the step ends. Where the cost hardly varies, as at a
         # control of zero, it is so large that it would allow no step.
-        ahead = at.costs + at.coordinates @ (at.basis.T @ step)
-        weights = self._samples.weights
-        curvatures = weights * measure.envelope(ahead, weights).curvature(ahead)
-        hessian = control_hessian(self._problem) + at.spread(curvatures)
-        means = self._tilted(envelope.slope(at.costs))
-        coupling = Coupling(free, hessian[free][:, free], self._roots, means)
+        ahead = at.population.moved(now.proposal.step)
+        envelope = now.known.soft.envelope(ahead.losses, ahead.samples.weights)
+        rows = ahead.curvature(envelope)
+        hessian = self._objective.control_gradient(torch.eye(len(guess)).to(guess)) + rows.T @ rows
+        slopes = now.gradient.risk.envelope.slope(at.population.losses)
+        coupling = Coupling(
+            free, hessian[free][:, free], self._roots, self._tilted(ahead.samples, slopes)
+        )
 
         def mean_force(x: BlockTensor) -> Tensor:
             adjoint = x.blocks[1].contract(dict(enumerate(coupling.means, start=1)))
@@ -124,21 +156,22 @@ class _FullSpace(StepMethod):
 
         held = torch.where(free, at.control, guess)
         offset = held - control_response(gradient + hessian @ (held - at.control) - mean_force(old))
-        new = self._solve(jacobian, mean, coupling, load, offset, guess, accuracy)
-        step = offset - control_response(mean_force(new)) - at.control
+        self._x = self._solve(jacobian, mean, coupling, load, offset, guess, accuracy)
+        self._control = moved(
+            model, at.control, offset - control_response(mean_force(self._x)) - at.control
+        )
+        step = self._control - at.control
+        curvature = step @ now.known.hessian.times(step) + (rows @ step).square().sum()
+        if -(gradient @ step + curvature / 2) < now.proposal.gain / 2:
+            return now.proposal.step  # The solve was too coarse for so short a step.
+        self._control = moved(model, at.control, step)
+        return step
 
-        def along(length: float) -> Outcomes:
-            self._x = new
-            if length != 1:
-                between = length * new + (1 - length) * old
-                self._x = between.round(rtol=self._share * accuracy.rtol / 30)
-            control = moved(model, at.control, length * step)
-            return self._outcomes(control, accuracy)
-
-        return Line(step, along)
-
-    def _accuracy(self) -> Truncation:
-        return replace(self.accuracy.cross.truncation, max_rank=self._options.max_rank)
+    def _accuracy(self, optimality: float) -> Truncation:
+        """For a step, which is expected to gain up to a factor of 30."""
+        wanted = self._cross.truncation
+        rtol = min(wanted.rtol, max(2 * self._options.tol, optimality / 30))
+        return replace(wanted, rtol=rtol, max_rank=self._options.max_rank)
 
     def _solve(
         self,
@@ -174,7 +207,7 @@ class _FullSpace(StepMethod):
             return model.operator, self._load
         y = self._scaled(self._x.blocks[0], -1)
         laws = dict(enumerate(self._measure.weights, start=1))
-        solver = replace(self.accuracy.cross.solver, max_iterations=8)
+        solver = replace(self._cross.solver, max_iterations=8)
         cross = Cross(solver, accuracy.at(accuracy.rtol / 10))
 
         def rest_of(values: Tensor, slopes: Tensor) -> Tensor:
@@ -196,24 +229,24 @@ class _FullSpace(StepMethod):
         total = square.mode_product(rows.new_ones(1, len(rows)), 0)
         return self._scaled(rounded(total, truncation), -1)
 
-    def _outcomes(self, control: Tensor, accuracy: Truncation) -> Outcomes:
+    def _outputs(self, now: Assessment, accuracy: Truncation) -> LowRankTensor:
         model, fine = self._model, Truncation(self._share * accuracy.rtol / 3, seed=accuracy.seed)
         gradients = mode_products(self._scaled(self._x.blocks[1], -1), {0: model.control_matrix.T})
         stacked = BlockTensor([self._cost(fine), rounded_on(model.grid, gradients, fine)])
         tensor = from_cores(to_cores(stacked))
-        found = self._checked(control, tensor)
-        errors = ((found.predicted - found.exact)[:, 1:] ** 2 @ (1 / model.lumped_mass)).sum()
-        sizes = (found.exact[:, 1:] ** 2 @ (1 / model.lumped_mass)).sum()
+        exact, units = now.at.gradients, 1 / model.lumped_mass
+        errors = ((now.at.samples.values(tensor)[:, 1:] - exact) ** 2 @ units).sum()
+        sizes = (exact**2 @ units).sum()
         # A gradient is a difference of larger terms, so its error exceeds the residual.
         if (error := float((errors / sizes).sqrt())) > accuracy.rtol / 2:
             self._share = max(min(self._share, self._residual / error / 4), _LEAST_SHARE)
-        return found
+        return tensor
 
-    def _tilted(self, slopes: Tensor) -> list[Tensor]:
+    def _tilted(self, samples: Samples, slopes: Tensor) -> list[Tensor]:
         """The marginals of the weights that the risk gives to the parameters, whose product stands
         for those weights in the Hessian."""
-        shares = (self._samples.weights * slopes.clamp(min=0)).numpy()
-        columns = zip(self._samples.indices.T, self._roots, strict=True)
+        shares = (samples.weights * slopes.clamp(min=0)).numpy()
+        columns = zip(samples.indices.T, self._roots, strict=True)
         return [
             torch.from_numpy(np.bincount(i, shares / shares.sum(), len(root))) / root
             for i, root in columns

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlr import Status
 from torchlr.solvers.optimization.semismooth_newton.correction import Differences
 from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment
+from torchlr.solvers.optimization.semismooth_newton.measures import AbsoluteMeasure
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 from torchlr.solvers.optimization.semismooth_newton.tensors import Fields, StateAndAdjoint
 from torchlr.toolkit import SobolPoints, Truncation, corrected_mean, max_rank
@@ -41,6 +42,7 @@ class Estimator:
         self,
         model: NominalModel,
         tensors: StateAndAdjoint,
+        measure: AbsoluteMeasure,
         *,
         tol: float,
         limits: Truncation,
@@ -48,7 +50,7 @@ class Estimator:
         max_evaluations: int,
         executor: Executor | None,
     ) -> None:
-        self._executor = executor
+        self._executor, self._measure = executor, measure
         self._model, self._tensors, self._limits = model, tensors, limits
         self._tol, self._max_evaluations = tol, max_evaluations
         self._budget = min(rank_budget, limits.max_rank or rank_budget)
@@ -70,6 +72,9 @@ class Estimator:
         fields = self._tensors.fields
         self._last = replace(estimate, state=fields.state, adjoint=fields.adjoint)
         return self._last
+
+    def sample_hessian(self) -> None:
+        self.evaluations += self._model.sample(self._limits.seed)
 
     def _outdated(self) -> bool:
         """Whether solving again would give better tensors, and they are needed."""
@@ -118,7 +123,7 @@ class Estimator:
         model, step = self._model, control - last.control
         biased = last.gradient + model.gradient(step, model.problem.grid.mean(change.adjoint))
         _, estimate = next(self._sample(control, biased, change, self._tensors.spread))
-        error = math.hypot(last.error, estimate.error)
+        error = math.hypot(last.error * last.unit / estimate.unit, estimate.error)
         if error > max(self._goal(estimate.optimality), _HARMLESS_GROWTH * last.error) or (
             estimate.optimality <= self._tol and self._solved_rtol > self._limits.rtol
         ):
@@ -127,7 +132,11 @@ class Estimator:
         slope = model.inner(last.gradient + estimate.gradient, step) / 2
         objective = last.objective + model.problem.regularization * slope
         return replace(
-            estimate, objective=objective, objective_error=last.objective_error, error=error
+            estimate,
+            objective=objective,
+            objective_error=last.objective_error,
+            error=error,
+            noise=math.hypot(last.noise, estimate.noise),
         )
 
     def _sample(
@@ -136,17 +145,21 @@ class Estimator:
         """Ever better estimates of the gradient, from `fields` of the relative error `accuracy`."""
         model = self._model
         points = SobolPoints(len(model.problem.grid.shape), self._fresh_seed(), 0)
-        differences = Differences(model, fields, points, self._executor)
+        differences = Differences(model, fields, points, self._executor, self._max_evaluations)
+        self._measure.prepare(control, self._tensors.fields.adjoint)
         while True:
             before = differences.count
             # The solves' errors do not average out, so each must be below the error of the mean.
             # The energy norm leaves a margin, since the gradient sees only a smoother one.
             differences.extend(max(2 * accuracy / max(before, _PLANNED_SAMPLES) ** 0.5, 1e-14))
-            self.evaluations += differences.count - before
+            self.evaluations += differences.solved
             gradient, errors = corrected_mean(biased, differences.blocks[:, 1:])
-            error = model.uncertainty(control, gradient, errors)
-            measured = model.optimality(control, gradient)
-            yield differences, Assessment(control, gradient, math.nan, measured, error)
+            measured, error = self._measure(control, gradient, differences.blocks[:, 1:])
+            unit, noise = self._measure.unit, model.uncertainty(control, gradient, errors)
+            yield (
+                differences,
+                Assessment(control, gradient, math.nan, measured, error, unit=unit, noise=noise),
+            )
 
     def _goal(self, optimality: float) -> float:
         return max(_FINAL_ERROR * self._tol, _FORCING * optimality)

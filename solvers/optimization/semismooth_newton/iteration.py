@@ -13,6 +13,8 @@ from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 _MODEL_GAIN, _MODEL_SHARE = 1e-3, 1e-2
 # A change of the gradient must be this many standard errors to update the Hessian. Noise spoils it.
 _SIGNIFICANT = 10
+_MISLED = 2.0  # Times the predicted curvature. Such a step has raised the objective.
+_NEARLY_FULL = 0.9  # Such a step is taken whole, so that it ends on the bounds that it reaches.
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Assessment:
     """What is known at one control.
 
     `optimality` is the measure that `gradient` gives, and `error` the standard error of that.
+    Both are in multiples of `unit`. `noise` is that error for the gradient itself.
     """
 
     control: Tensor
@@ -30,22 +33,43 @@ class Assessment:
     state: LowRankTensor | None = None
     adjoint: LowRankTensor | None = None
     objective_error: float = 0.0
+    unit: float = 1.0
+    noise: float = 0.0
 
 
 def newton(
-    model: NominalModel, estimate: Callable[[Tensor], Assessment], start: Tensor | None, tol: float
+    model: NominalModel,
+    estimate: Callable[[Tensor], Assessment],
+    start: Tensor | None,
+    tol: float,
+    *,
+    relative: bool = False,
+    misled: Callable[[], None] = lambda: None,
 ) -> Iterator[Assessment]:
     """Algorithm 1 of Garreis and Ulbrich: the gradient is the true one, the Hessian the nominal.
 
     The paper takes one semismooth step for each gradient. Steps on the nominal model cost next to
-    nothing, so here they go on until its active set has settled.
+    nothing, so here they go on until its active set has settled. The cost is quadratic, so the
+    gradients at the two ends of a step give the best point on it, from which the next one starts.
+    With BFGS updates, that is the method of conjugate gradients. `misled` is called after a step
+    that the Hessian has made far too long.
     """
-    current = estimate(model.optimum(_MODEL_GAIN * tol) if start is None else model.clamp(start))
+    if start is None:
+        start = model.optimum(_MODEL_GAIN * tol, relative=relative)
+    current = estimate(model.clamp(start))
+    control, gradient = current.control, current.gradient
     while True:
         yield current
-        accuracy = max(_MODEL_GAIN * current.optimality, _MODEL_SHARE * tol)
-        previous = current
-        current = estimate(model.minimize(current.control, current.gradient, accuracy))
-        change = current.gradient - previous.gradient
-        if model.norm(change) > _SIGNIFICANT * (previous.error + current.error):
-            model.learn(current.control - previous.control, change)
+        accuracy = max(_MODEL_GAIN * current.optimality, _MODEL_SHARE * tol) * current.unit
+        previous, current = current, estimate(model.minimize(control, gradient, accuracy))
+        step, change = current.control - control, current.gradient - gradient
+        length, curvature = 1.0, model.inner(change, step)
+        if model.norm(change) > _SIGNIFICANT * (previous.noise + current.noise) and curvature > 0:
+            if curvature > _MISLED * model.inner(model.hessian(step), step):
+                misled()
+            model.learn(step, change)
+            length = max(0.0, -model.inner(gradient, step) / curvature)
+        if length < _NEARLY_FULL:
+            control, gradient = control + length * step, gradient + length * change
+        else:
+            control, gradient = current.control, current.gradient

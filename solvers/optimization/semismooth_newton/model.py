@@ -1,11 +1,18 @@
 """The deterministic problem at the mean parameters: the start, and the Hessian of every step."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
 from torchlr import LinearControl, LowRankTensor, ParameterGrid
-from torchlr.toolkit import box_qp
-from torchlr.toolkit.linalg import lumped, spatial_inverse
+from torchlr.toolkit import Samples, box_qp
+from torchlr.toolkit.linalg import Factor, fibre_systems, lumped, spatial_inverse
+
+# The Hessian is a dense matrix up to so many controls, and so many entries of their responses. Its
+# steps are then exact however small the regularization is. Beyond, they take less time without.
+_DENSE_CONTROLS, _DENSE_RESPONSES = 512, 2**19
+_HESSIAN_SAMPLES = 64  # Each takes a factorisation. Fewer would miss the softest materials.
 
 
 class NominalModel:
@@ -23,6 +30,10 @@ class NominalModel:
         self._load, self._target = self._nominal(problem.load), self._nominal(problem.target)
         self.lumped = lumped(problem.control_mass)
         self._updates: list[tuple[float, Tensor]] = []
+        size, count = problem.control_matrix.shape
+        dense = count <= _DENSE_CONTROLS and size * count <= _DENSE_RESPONSES
+        self._matrix = self._dense([(1.0, self._inverse)]) if dense else None
+        self._sampled = False
 
     def norm(self, vector: Tensor) -> float:
         return float((vector * self.lumped.sqrt()).norm())
@@ -69,6 +80,8 @@ class NominalModel:
         return state, -self._inverse.T.times(self.problem.mass.times(state))
 
     def hessian(self, step: Tensor) -> Tensor:
+        if self._matrix is not None:
+            return self._matrix @ step / self.lumped
         product = self.gradient(step, self.response(step)[1])
         for weight, vector in self._updates:
             product += weight * self.inner(vector, step) * vector
@@ -80,14 +93,44 @@ class NominalModel:
         Without it the iteration diverges once the uncertainty doubles the Hessian.
         """
         predicted = self.hessian(step)
-        if self.inner(change, step) > 0:
-            self._updates.append((1 / self.inner(change, step), change))
-            self._updates.append((-1 / self.inner(predicted, step), predicted))
+        pairs = [
+            (1 / self.inner(change, step), change),
+            (-1 / self.inner(predicted, step), predicted),
+        ]
+        if self._matrix is None:
+            self._updates += pairs
+            return
+        for weight, vector in pairs:
+            self._matrix += weight * torch.outer(self.lumped * vector, self.lumped * vector)
 
-    def optimum(self, tol: float) -> Tensor:
+    def sample(self, seed: int) -> int:
+        """Once, replace a dense Hessian by its mean over some points. Returns their number."""
+        if self._matrix is None or self._sampled:
+            return 0
+        samples, self._sampled = Samples(self.problem.grid, _HESSIAN_SAMPLES, seed, 4), True
+        systems = fibre_systems(self.problem.operator)
+        matrices = map(systems.matrix, systems.coefficients(samples.indices))
+        inverses = (spatial_inverse("the operator", matrix, "direct") for matrix in matrices)
+        self._matrix = self._dense(zip(samples.weights.tolist(), inverses, strict=True))
+        return len(samples.weights)
+
+    def _dense(self, inverses: Iterable[tuple[float, Factor]]) -> Tensor:
+        """The Hessian in the Euclidean inner product, as a weighted mean over these operators."""
+        problem, identity = self.problem, torch.eye(len(self.lumped)).to(self.lumped)
+        sources, found = problem.control_matrix @ identity, problem.control_mass @ identity
+        for weight, inverse in inverses:
+            states = inverse @ sources
+            found = found + weight / problem.regularization * states.T @ (problem.mass @ states)
+        return (found + found.T) / 2
+
+    def optimum(self, tol: float, *, relative: bool = False) -> Tensor:
         """The optimal control of the deterministic problem."""
-        zero = torch.zeros_like(self.lumped)
-        return self.minimize(zero, self.gradient(zero, self.solution(zero)[1]), tol)
+        start = self.clamp(torch.zeros_like(self.lumped))
+        gradient = self.gradient(start, self.solution(start)[1])
+        if relative and gradient.any():  # To the length of a step of steepest descent.
+            curvature = self.inner(gradient, self.hessian(gradient)) / self.norm(gradient) ** 2
+            tol *= min(self.norm(gradient) / abs(curvature), self.optimality(start, gradient))
+        return self.minimize(start, gradient, tol)
 
     def minimize(self, center: Tensor, gradient: Tensor, tol: float) -> Tensor:
         """Minimise the model that has this gradient at `center`, to the optimality `tol`."""
@@ -101,7 +144,8 @@ class NominalModel:
         if self.inner(gradient, self.hessian(gradient)) <= 0:
             raise ValueError("the cost is not convex: mass or control_mass is indefinite")
         lower, upper = (root * (b - center) for b in (self.problem.lower, self.problem.upper))
-        step = box_qp(product, root * gradient, lower, upper, tol=tol)
+        dense = None if self._matrix is None else self._matrix / root / root[:, None]
+        step = box_qp(product if dense is None else dense, root * gradient, lower, upper, tol=tol)
         found = torch.where(step <= lower, self.problem.lower, center + step / root)
         return self.clamp(torch.where(step >= upper, self.problem.upper, found))
 

@@ -12,9 +12,10 @@ from torchlr import LinearControl, LinearSolver, Optimizer, Status
 from torchlr.solvers.optimization.options import linear_solver_of
 from torchlr.solvers.optimization.semismooth_newton.estimator import Estimator
 from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment, newton
+from torchlr.solvers.optimization.semismooth_newton.measures import AbsoluteMeasure, RelativeMeasure
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 from torchlr.solvers.optimization.semismooth_newton.tensors import StateAndAdjoint
-from torchlr.toolkit import Iterate, Stop, Truncation, checks, max_rank
+from torchlr.toolkit import Default, Iterate, Stop, Truncation, checks, max_rank
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +23,7 @@ class SemismoothNewton(Optimizer):
     """Solves `LinearControl`, starting from the optimum at the mean parameters.
 
     After Garreis and Ulbrich, "Constrained optimization with low-rank tensors and applications to
-    parametric problems with PDEs". The optimality measure is the absolute norm
+    parametric problems with PDEs". A `tol` that is given bounds the absolute norm
 
         ‖u − clamp(u − ∇J(u) / regularization, lower, upper)‖,
 
@@ -32,6 +33,7 @@ class SemismoothNewton(Optimizer):
     converged only if it is at most `tol` with twice that error.
 
     Attributes:
+        tol: by default it bounds the control's relative error instead, in any units.
         linear_solver: the name of the solver for state and adjoint, or an instance.
         rtol: the relative accuracy wanted of the returned state and adjoint, as a preconditioned
             residual. The method goes further if `tol` needs that.
@@ -47,7 +49,7 @@ class SemismoothNewton(Optimizer):
 
     max_iterations: int = 50
     linear_solver: str | LinearSolver = "als-cross"
-    tol: float = 3e-5
+    tol: float = Default(3e-5)
     rtol: float = 1e-4
     rank_budget: int = 180
     max_rank: int | None = None
@@ -69,16 +71,20 @@ class SemismoothNewton(Optimizer):
         """Newton steps, each with a gradient that is as accurate as it needs to be."""
         model, solver = NominalModel(problem), linear_solver_of(self.linear_solver, self.executor)
         start = None if x0 is None else checks.vector("x0", x0, len(model.lumped)).to(model.lumped)
+        relative = isinstance(self.tol, Default)
         estimator = Estimator(
             model,
             StateAndAdjoint(model, solver, format, self.max_rank),
+            RelativeMeasure(model, self.seed) if relative else AbsoluteMeasure(model),
             tol=self.tol,
             limits=Truncation(self.rtol, self.max_rank, self.seed),
             rank_budget=self.rank_budget,
             max_evaluations=self.max_evaluations,
             executor=self.executor,
         )
-        for now in newton(model, estimator, start, self.tol):
+        for now in newton(
+            model, estimator, start, self.tol, relative=relative, misled=estimator.sample_hessian
+        ):
             assert now.state is not None
             yield Iterate(
                 x=now.control,

@@ -1,0 +1,297 @@
+"""The descent, and the test of whether it has settled."""
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr import LowRankTensor, ModelError, RandomDesign, Status
+from torchlr.solvers.optimization.options import cross_solver_of
+from torchlr.solvers.optimization.outputs import Cross, relative_error, rounded_on
+from torchlr.solvers.optimization.projected_gradient.law import under_law
+from torchlr.solvers.optimization.projected_gradient.pointwise import Pointwise, Runs
+from torchlr.solvers.optimization.projected_gradient.projection import project
+from torchlr.solvers.optimization.projected_gradient.step import GradientStep, runs_of
+from torchlr.toolkit import (
+    Default,
+    Estimate,
+    Iterate,
+    Restart,
+    Samples,
+    Stop,
+    Truncation,
+    as_tensor,
+    checks,
+    corrected_mean,
+    fibres,
+    max_rank,
+    mode_products,
+)
+
+if TYPE_CHECKING:
+    from torchlr.solvers.optimization.projected_gradient.solver import ProjectedGradient
+
+# The samples of the cost's tensor that a risk is taken over, and the runs that correct it after
+# each window. More of either make the objective more accurate, and each step or window dearer.
+_SAMPLES, _HELD_OUT = 1024, 32
+# The change below which the risk takes over from the mean. Far from rest, it would draw the costs
+# together and then hold them there.
+_SETTLED = 1e-2
+# The curvature is measured after so many steps, at so many points. That takes a few steps' runs.
+_STEPS_PER_SIZE, _CURVATURE_POINTS = 20, 8
+# A design at rest may leave this many times `tol` to gain, by so many steps at single points. Its
+# own truncation leaves some, and a step that suits all points is slow to take the rest.
+_SLACK, _POINTWISE_STEPS = 5.0, 40
+_UNDER_LAW = 512  # Points between the nodes. Fewer would miss where a bound starts to hold.
+_LEAST_SCALE = 0.1  # Of the effects. No grid could bring an objective of zero to its own digits.
+_SPOILT = 1e-3  # A gain between the nodes, beside the objective's scale, that is worth a warning.
+
+
+@dataclass(frozen=True)
+class _State:
+    """What a step inherits from the earlier ones, which a checkpoint keeps under these names."""
+
+    size: float
+    """The caller's step size, or the share of the `sizes` that is taken."""
+    spread: float
+    """The standard deviation of the last cost."""
+    floor: float
+    """Below this size, an objective that goes to zero counts as having arrived."""
+    runs: int
+    count: int = 0
+    recent: Sequence[float] = ()
+    """The objectives of the last window."""
+    checked: float | None = None
+    """The last one that held-out runs have corrected."""
+    neutral: bool = True
+    """Whether the steps are still those for the mean cost."""
+    sizes: Tensor | None = None
+    """The steps that the cost's curvature allows."""
+    effects: float = math.inf
+    """By how much the parameters and the controls move the objective. No constant enters it."""
+
+
+class _Check(NamedTuple):
+    risk: Estimate
+    change: float
+    details: dict[str, Any]
+    too_coarse: bool = False
+
+
+class Descent:
+    """The descent on one grid. It returns False if that proves too coarse."""
+
+    def __init__(
+        self,
+        options: "ProjectedGradient",
+        problem: RandomDesign,
+        x0: Any,
+        steps: int,
+        runs: int = 0,
+    ) -> None:
+        self._options, self._problem, self.steps_left = options, problem, steps
+        self._grid = grid = problem.model.grid
+        self._samples = Samples(grid, _SAMPLES, options.seed, 2)
+        self._held_out = Samples(grid, _HELD_OUT, options.seed, 5)
+        self._automatic = isinstance(options.step_size, Default)
+        self._pointwise, self.design = Pointwise(problem, options.executor), _start(problem, x0)
+        if isinstance(x0, Restart):
+            self._state = _State(**x0.state)
+        else:
+            self._state = _State(options.step_size, 0.0, 0.0, runs)
+        if self._state.sizes is None:
+            at = self._measure()
+            spread, size = (
+                float(at.costs.std(correction=0)),
+                1.0 if self._automatic else self._state.size,
+            )
+            floor = options.tol * self._state.effects
+            self._state = replace(self._state, size=size, spread=spread, floor=floor)
+
+    @property
+    def runs(self) -> int:
+        return self._state.runs + self._pointwise.runs
+
+    @property
+    def _sizes(self) -> Tensor:
+        """Of the next step."""
+        state = self._state
+        assert state.sizes is not None
+        return state.size * (state.sizes if self._automatic else torch.ones_like(state.sizes))
+
+    def __iter__(self) -> Generator[Iterate, None, bool]:
+        options, problem, cap = self._options, self._problem, self._options.max_rank or 2**31
+        while True:
+            restart = Restart(self.design, asdict(replace(self._state, runs=self.runs)))
+            window_ends = self._state.count % options.window == 0
+            if self._state.count and (
+                window_ends or (self._automatic and self._state.count % _STEPS_PER_SIZE == 0)
+            ):
+                self._measure()
+            balanced = mode_products(self.design, {0: self._sizes.rsqrt()})
+            needed = max_rank(rounded_on(self._grid, balanced, Truncation(options.rtol)))
+            step, state = self._step(min(needed + options.enrichment, cap)), self._state
+            self._pointwise.runs += step.runs.evaluations
+            penalty = problem.sparsity_weight * float(problem.sparsity.value(self.design))
+            objective, spread = step.risk + penalty, float(self._grid.variance(step.cost).sqrt())
+            recent = [*state.recent[-options.window :], objective]
+            scale = max(min(abs(objective), state.effects), spread, state.floor) or 1.0
+            change = (max(recent) - min(recent)) / scale if state.count else 1.0
+            early = state.count < options.window or (step.averse and state.neutral)
+            check = _Check(Estimate(step.risk), change, {})
+            if window_ends or needed >= cap or self.steps_left <= 0:
+                check = self._checked(step, change, penalty, scale, early=early)
+            self.steps_left -= 1
+            yield Iterate(
+                x=self.design,
+                optimality=check.change,
+                objective=check.risk.value + penalty,
+                objective_error=check.risk.error,
+                rank=max_rank(self.design),
+                evaluations=self.runs,
+                provisional=early or not check.details,
+                restart=restart,
+                details=check.details.copy,
+            )
+            if needed >= cap:
+                cause = f"at the rank cap max_rank={cap}"
+                raise Stop(cause, "raise it, or the sparsity_weight", Status.MAX_RANK)
+            if check.too_coarse:
+                return False
+            if window_ends:
+                state = replace(state, checked=float(check.risk.value) + penalty)
+            if window_ends and state.count:
+                moves = self._held_out.values(step.following - self.design)
+                swings = _swings(
+                    recent, step.gain(moves, self._held_out.weights), options.tol * scale
+                )
+                neutral = state.neutral and check.change > max(_SETTLED, options.tol)
+                state = replace(
+                    state, size=state.size / 2 if swings else state.size, neutral=neutral
+                )
+            self._state = replace(state, count=state.count + 1, recent=recent, spread=spread)
+            self.design = step.following
+
+    def _measure(self) -> Runs:
+        """The step sizes and the effects, at the held-out points."""
+        held_out, masses = self._held_out, self._problem.model.lumped_mass
+        at = self._pointwise.run(fibres(self.design, held_out.indices), held_out.points)
+        sizes = self._pointwise.step_sizes(self.design, held_out.indices[:_CURVATURE_POINTS])
+        slopes = float(held_out.weights @ (at.gradients * at.controls).abs().sum(1))
+        # What it is worth that the design follows the parameters, and has its first digits right.
+        squares = self._grid.variance(self.design) + self._options.rtol**2 * self._grid.mean_square(
+            self.design
+        )
+        effects = slopes + float(masses / sizes @ squares) / 2
+        self._state = replace(self._state, sizes=sizes, effects=effects)
+        return at
+
+    def _checked(
+        self, step: GradientStep, change: float, penalty: float, scale: float, *, early: bool
+    ) -> _Check:
+        """By held-out runs. Only a design at rest is worth the dearer checks."""
+        state, held_out, tol = self._state, self._held_out, self._options.tol
+        exact = runs_of(self._problem, self.design, self._options.executor).at(held_out.indices)
+        self._pointwise.runs += len(exact)
+        risk, error = _corrected_risk(self._problem, step, held_out, exact[:, 0])
+        change = max(change, step.gain(step.exact(exact), held_out.weights) / scale)
+        if state.checked is not None:
+            change = max(change, abs(float(risk.value) + penalty - state.checked) / scale)
+        details = {
+            "cost": step.cost,
+            "risk": float(risk.value),
+            "error": error,
+            "stats": {"grid": self._grid},
+        }
+        if early or change > tol:
+            return _Check(risk, change, details)
+        # A step that the caller chose may be far too short. One of the right length shows that.
+        assert state.sizes is not None
+        steps = _POINTWISE_STEPS if self._automatic else 1
+        costs, controls, gradients = exact.tensor_split([1, 1 + len(state.sizes)], 1)
+        at = Runs(controls, costs[:, 0], gradients)
+        gains = self._pointwise.gain(
+            at, held_out.points, step.envelope, step.shrinkage, state.sizes, steps
+        )
+        gain = float(held_out.weights @ gains) / scale
+        if gain > _SLACK * tol:
+            return _Check(risk, gain / _SLACK, details)
+        continuous = self._problem.model.continuous
+        between = Samples(
+            self._grid,
+            _UNDER_LAW if continuous else _HELD_OUT,
+            self._options.seed,
+            7,
+            continuous=True,
+        )
+        try:
+            law = under_law(self._pointwise, self.design, step, between, state.sizes, steps)
+        except ModelError:
+            if continuous:
+                raise
+            return _Check(risk, change, details)  # The model may be defined at the nodes alone.
+        scale = max(scale, _LEAST_SCALE * state.effects)
+        if continuous:
+            change = max(change, law.gain / scale / _SLACK)
+            return _Check(law.risk, change, details | {"risk": float(law.risk.value)}, change > tol)
+        if law.gain / scale > max(_SPOILT, 2 * _SLACK * tol):
+            details["warnings"] = (
+                f"the grid is too coarse: between its nodes, the design could gain {law.gain:.2g}. "
+                "Give the model the distributions, or more nodes",
+            )
+        return _Check(risk, change, details)
+
+    def _step(self, rank: int) -> GradientStep:
+        options, state = self._options, self._state
+        # The mean design adds one rank to the cross.
+        truncation = Truncation(options.rtol, rank - 1, options.seed)
+        return GradientStep(
+            self._problem,
+            self.design,
+            self._samples,
+            self._sizes,
+            Cross(cross_solver_of(options.cross_solver), truncation),
+            options.executor,
+            neutral=state.neutral,
+            spread=max(state.spread, state.floor),
+            scale=max(state.effects, state.spread),
+        )
+
+
+def _swings(objectives: list[float], promise: float, least: float) -> bool:
+    """Whether they gain nothing from their first half to their second, though they go up and down
+    or the steps `promise` a gain. A design can swing between two of the same objective."""
+    half = len(objectives) // 2
+    early, late = objectives[: half + 1], objectives[half:]
+    return max(max(late) - min(late), promise) > least > min(early) - min(late)
+
+
+def _corrected_risk(
+    problem: RandomDesign, step: GradientStep, held_out: Samples, exact: Tensor
+) -> tuple[Estimate, float]:
+    """The risk, corrected at the held-out points, and the error of the cost's tensor there."""
+    guesses = held_out.values(step.cost)
+    of_exact, of_guesses = (
+        problem.risk.envelope(c, held_out.weights).value(c) for c in (exact, guesses)
+    )
+    risk = corrected_mean(step.risk, of_exact - of_guesses, held_out)
+    return risk, relative_error(held_out, guesses, exact)
+
+
+def _start(problem: RandomDesign, x0: Any) -> LowRankTensor:
+    model = problem.model
+    shape = (len(model.start), *model.grid.shape)
+    if isinstance(x0, Restart):
+        return checks.tensor("x0", x0.x, shape)
+
+    def admissible(control: Tensor) -> Tensor:
+        return project(problem, control[None], model.lower, model.upper)[0]
+
+    if not isinstance(x0, LowRankTensor):
+        return as_tensor(admissible(model.as_control("x0", x0)), shape)
+    design = as_tensor(checks.tensor("x0", x0, shape).detach(), shape)
+    mean = model.grid.mean(design)
+    return design + as_tensor(admissible(mean) - mean, shape)

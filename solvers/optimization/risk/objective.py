@@ -1,0 +1,35 @@
+"""A `RiskControl` as an objective, and the options that its two optimisers share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchlr import CVaR, RiskControl
+from torchlr.solvers.optimization.sampled_newton.objective import Objective, SampledNewton
+from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
+from torchlr.toolkit import checks
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskOptimizer(SampledNewton):
+    statement: ClassVar[type] = RiskControl
+
+    samples: int = 32768
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("samples", self.samples, minimum=64)
+
+
+class RiskObjective(Objective):
+    def __init__(self, options: RiskOptimizer, problem: RiskControl) -> None:
+        super().__init__(options, problem, problem.risk)
+
+    def outputs(self, control: Tensor) -> Callable[[Tensor], Tensor]:
+        return partial(self.model.with_gradients, control)
+
+    def details(self, at: Outcomes, value: float, threshold: float) -> dict[str, Any]:
+        return {"risk": value, "value_at_risk": threshold if isinstance(self.risk, CVaR) else None}

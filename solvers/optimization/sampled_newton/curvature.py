@@ -1,0 +1,198 @@
+"""The Hessian of the loss: when to take differences, and BFGS updates in between."""
+
+import torch
+from torch import Tensor
+
+from torchlr import Expectation, ModelError
+from torchlr.solvers.optimization.sampled_newton.assessment import Gradient
+from torchlr.solvers.optimization.sampled_newton.differences import (
+    Columns,
+    Differences,
+    Products,
+)
+from torchlr.solvers.optimization.sampled_newton.hessians import (
+    Dense,
+    Hessian,
+    LowRank,
+    unit_scales,
+)
+from torchlr.solvers.optimization.sampled_newton.objective import Objective
+from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
+from torchlr.solvers.optimization.sampled_newton.step import Proposal
+
+# Up to so many controls, one run for each costs less than an iteration would. More are worth it if
+# no mass matrix tells how their units compare, or if a risk measure's step takes many products.
+_DENSE, _DENSE_IF_NEEDED = 256, 1024
+_MOST_ANCHORS = 64  # More would make the Hessian more exact than Newton's method needs it.
+_WIDTH = 1e-4  # Of a difference, relative. A narrower one would drown in the noise of float32.
+_NEAR = 0.1  # The share by which a control or a curvature may change before it is out of date.
+# Differences that show less than this share of the curvature along a step have missed kinks. A few
+# anchors may miss that factor twice, by not being typical.
+_MISSED, _FEW_ANCHORS = 0.1, 16
+_REMEMBERED = 12  # Recent steps that mend new differences. Each costs an update, and no run.
+
+
+class Curvature:
+    """`hessian` includes the regularization, and leaves out the curvature of the risk measure.
+
+    Attributes:
+        sizes: of the controls, which only grow.
+        fits: whether it foresaw the change of the gradient in the last step.
+    """
+
+    def __init__(self, objective: Objective, sizes: Tensor, anchors: int = 1) -> None:
+        self._objective, self._model, self._anchors = objective, objective.model, anchors
+        self.sizes, masses = sizes, objective.model.lumped_mass
+        needed = (masses == 1).all() or not isinstance(objective.risk, Expectation)
+        self._dense = len(sizes) <= (_DENSE_IF_NEEDED if needed else _DENSE)
+        self.hessian: Hessian | None = None
+        self._differences: Differences | None = None
+        self._at: Outcomes | None = None
+        self._secants: list[tuple[Tensor, Tensor]] = []
+        self._misses = self._price = self._runs = 0
+        self.fits, self._outdated, self._unscaled, self._scale = False, True, False, 1.0
+
+    @property
+    def smooth(self) -> bool:
+        """False once differences have proved blind to the curvature, as kinks make them."""
+        return self._misses < 2
+
+    def start_blind(self, gradient: Gradient) -> None:
+        """By BFGS alone. It soon raises a curvature that is too low, and seldom lowers one."""
+        self._misses, self._outdated = 2, False
+        self.hessian = self._diagonal(_NEAR * gradient.terms / self.sizes)
+
+    def forget(self) -> None:
+        """The loss has changed."""
+        self._misses, self._outdated, self._secants = 0, True, []
+
+    def is_due(self, at: Outcomes) -> bool:
+        """Whether new differences would help, and cost little beside the runs since the last."""
+        affordable = self._price <= max(len(at.rows), (self._objective.runs - self._runs) / 2)
+        return self._outdated or (self.smooth and self._dense and affordable and not self.fits)
+
+    def is_needed(self, at: Outcomes) -> bool:
+        """Whether no step can be made without new differences. Products serve only one gradient."""
+        return self.hessian is None or (self.smooth and not self._dense and at is not self._at)
+
+    def newton(self, at: Outcomes) -> Proposal | None:
+        """See `Differences.newton`."""
+        return (
+            self._differences.newton
+            if self._differences and at is self._at and self.smooth
+            else None
+        )
+
+    @property
+    def least_runs(self) -> int:
+        """Fewer samples would save little beside the differences that each step needs."""
+        return 0 if self._dense else self._price // 4
+
+    def is_stale(self, at: Outcomes) -> bool:
+        """Whether the last differences are from too far away to support a verdict."""
+        assert self._at is not None
+        far = ((at.control - self._at.control).abs() > _NEAR * self._recent_sizes(at)).any()
+        return self.smooth and bool(far)
+
+    def update(self, step: Tensor, change: Tensor) -> None:
+        """With the change of the gradient along a step."""
+        assert self.hessian is not None
+        error = change - self.hessian.times(step)
+        scales = unit_scales(self.hessian.diagonal)
+        self.fits = bool((error / scales).norm() <= _NEAR * (change / scales).norm())
+        self._secants = [*self._secants[1 - _REMEMBERED :], (step, change)]
+        if self._unscaled and self._differences is not None and self.smooth:
+            self.hessian = self._scaled(self._differences)
+        self.hessian, self._unscaled = self.hessian.updated(step, change), False
+
+    def refresh(self, gradient: Gradient) -> None:
+        """By differences."""
+        at, before = gradient.at, self._objective.runs
+        products = len(self.sizes) if self._dense else _DENSE
+        count = max(self._anchors, min(len(at.rows) // (products + 1), _MOST_ANCHORS))
+        few = count < _FEW_ANCHORS
+        try:
+            self._differences = differences = self._taken(gradient, count)
+            found = self._scaled(differences) if few else differences.hessian(1.0)
+        except ModelError:  # The anchors need not lie in the model's domain.
+            found, few = self.hessian or self._diagonal(gradient.terms / self.sizes), False
+            self._misses += 1
+        step, change = self._secant
+        if self._dense and float(step @ found.times(step)) < _MISSED * float(step @ change):
+            self._misses += 1
+        else:
+            self.hessian = (
+                found if count >= len(at.rows) or not self._dense else self._mended(found)
+            )
+            self._unscaled = few and not self._secants
+        self._at, self._runs = at, self._objective.runs
+        self._price, self._outdated = self._runs - before, False
+        self.fits = self.fits or count >= len(at.rows)
+
+    def downhill(self, free: Tensor, rows: Tensor) -> Tensor | None:
+        """See `Differences.downhill`."""
+        if self._differences is None or not (self.smooth and free.any()):
+            return None
+        return self._differences.downhill(free, rows)
+
+    def _taken(self, gradient: Gradient, count: int) -> Differences:
+        objective, control = self._objective, gradient.at.control
+        widths = self._widths(gradient)
+        probe = (
+            self._secant[0]
+            if self._secants
+            else -(gradient.total * self.sizes / gradient.terms).nan_to_num(0)
+        )
+        probe = probe * (widths / probe.abs()).min().nan_to_num(posinf=0)
+        probe = self._model.clamp(control + probe) - control
+        anchored = objective.anchored(gradient.at, gradient.risk.shares.abs(), count, probe)
+        if self._dense:
+            return Columns(objective, anchored, control, widths)
+        return Products(objective, anchored, gradient, float(widths.max()), self._scale)
+
+    @property
+    def _secant(self) -> tuple[Tensor, Tensor]:
+        return self._secants[-1] if self._secants else (0 * self.sizes, 0 * self.sizes)
+
+    def _mended(self, hessian: Hessian) -> Hessian:
+        """By the recent steps that began nearby. They have seen all samples."""
+        nearby, way = [], 0 * self.sizes
+        for step, change in reversed(self._secants):
+            if ((way := way + step) / self.sizes).square().mean() > _NEAR**2:
+                break
+            nearby.append((step, change))
+        for step, change in reversed(nearby):
+            hessian = hessian.updated(step, change)
+        return hessian
+
+    def _scaled(self, differences: Differences) -> Hessian:
+        """To have the curvature that all samples had along the last step."""
+        step, change = self._secant
+        wanted = float(step @ (change - self._objective.control_gradient(step)))
+        if wanted > 0 and (found := differences.along(step)) > 0:
+            self._scale = min(max(wanted / found, _MISSED), _MISSED**-2)
+        return differences.hessian(self._scale)
+
+    def _recent_sizes(self, at: Outcomes) -> Tensor:
+        """A start far away says little of the size of a control near its optimum."""
+        return at.control.abs().maximum(self.sizes / 100)
+
+    def _widths(self, gradient: Gradient) -> Tensor:
+        """They are wider for gradients that are differences themselves, and so have fewer
+        digits."""
+        sizes = (
+            self._recent_sizes(gradient.at)
+            if self._dense
+            else self.sizes.max().expand_as(self.sizes)
+        )
+        if self._dense and self.hessian is not None:
+            # A control may be far larger than the changes that matter.
+            reach = (100 * gradient.terms / self.hessian.diagonal).nan_to_num(torch.inf)
+            sizes = reach.clamp(_WIDTH * sizes, sizes)
+        widths, given = _WIDTH * sizes, self._model.difference_step
+        if not self._model.by_differences:
+            return widths
+        return 10 * widths if given is None else given.maximum(10 * widths)
+
+    def _diagonal(self, diagonal: Tensor) -> Hessian:
+        return Dense(diagonal.diag()) if self._dense else LowRank(diagonal.clamp(min=1e-300))

@@ -1,0 +1,67 @@
+"""The loss and its gradient at many points."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.toolkit import Envelope, Samples
+
+# The curvature of a risk measure is taken from so many points, if there are more coordinates. More
+# would cost the cube of their number, for a Hessian that need not be exact.
+_MOST_ROWS = 256
+
+
+class Population(NamedTuple):
+    """The gradients are `coordinates` in the columns of `basis` or, without one, those
+    themselves."""
+
+    samples: Samples
+    losses: Tensor
+    coordinates: Tensor
+    basis: Tensor | None
+
+    def gradient(self, coordinates: Tensor) -> Tensor:
+        """For a vector of coordinates, or for each row."""
+        return coordinates if self.basis is None else coordinates @ self.basis.T
+
+    def moved(self, step: Tensor) -> "Population":
+        """With the losses after this step of the control, to first order."""
+        along = step if self.basis is None else step @ self.basis
+        return self._replace(losses=self.losses + self.coordinates @ along)
+
+    def centre(self, envelope: Envelope) -> Tensor:
+        """The coordinates of the gradient of the envelope's threshold."""
+        shares = self.samples.weights * envelope.curvature(self.losses)
+        shares = shares if shares.any() else self.samples.weights
+        return shares / shares.sum() @ self.coordinates
+
+    def curvature(self, envelope: Envelope) -> Tensor:
+        """Rows whose outer products add up to the risk measure's own part of the Hessian."""
+        shares = self.samples.weights * envelope.curvature(self.losses)
+        if not shares.any():
+            return self.gradient(self.coordinates[:0])
+        centred = self.coordinates - self.centre(envelope)
+        if centred.shape[1] > _MOST_ROWS:
+            chosen, shares = representatives(shares, _MOST_ROWS)
+            centred = centred[chosen]
+        bending = shares > 1e-12 * shares.max()
+        rows = shares[bending, None].sqrt() * centred[bending]
+        return self.gradient(torch.linalg.qr(rows, mode="r").R)
+
+
+def representatives(shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The indices of up to `count` entries that stand for all, and their new shares."""
+    if int(shares.count_nonzero()) <= count:
+        chosen = shares.nonzero()[:, 0]
+        return chosen, shares[chosen]
+    levels = (torch.arange(count).to(shares) + 0.5) / count * shares.sum()
+    chosen, repeats = torch.searchsorted(shares.cumsum(0), levels).unique(return_counts=True)
+    return chosen, repeats * shares.sum() / count
+
+
+def effective_count(shares: Tensor) -> float:
+    """The number of equal shares that would be as evenly spread as these."""
+    largest = float(shares.abs().max()) if len(shares) else 0.0
+    scaled = shares.abs() / (largest or 1.0)
+    return float(scaled.sum() ** 2 / scaled.square().sum()) if largest else 0.0

@@ -1,0 +1,63 @@
+"""The size of each control, in its own units."""
+
+import torch
+from torch import Tensor
+
+from torchlr import ModelError
+from torchlr.solvers.optimization.sampled_newton.objective import Anchored, Objective
+from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
+
+_NEGLIGIBLE = 1e-6  # A control's effect on the loss, beside the others', that tells nothing of it.
+_SEPARATE = 16  # Up to so many such controls are probed one by one. More are taken to be a field.
+_FACTOR, _ROUNDS = 1e3, 5  # Of the search for the length of a probe.
+# The relative change of the gradient that a probe should see: above noise, and still linear.
+_LEAST_CHANGE, _MOST_CHANGE = 1e-6, 0.3
+
+
+def first_sizes(objective: Objective, at: Outcomes) -> Tensor:
+    """The start itself or, where that is zero, the distance over which the gradient changes by its
+    own size."""
+    model, control = objective.model, at.control
+    terms = at.samples.weights @ at.gradients.abs()
+    effects, room = terms * control.abs(), model.upper - model.lower
+    unknown = (control == 0) | (terms > 0) & (
+        effects < _NEGLIGIBLE * (effects.max() + at.deviation)
+    )
+    guess = room.where(room.isfinite() & (room > 0), 1.0)
+    sizes = control.abs().where(~unknown, guess)
+    if not (probed := unknown & (terms > 0) & (room > 0)).any():
+        return sizes
+    groups = probed.diag()[probed] if int(probed.sum()) <= _SEPARATE else probed[None]
+    anchored = objective.anchored(at, at.samples.weights, 1, 0 * control)
+    inward = torch.where(model.upper - control >= control - model.lower, 1.0, -1.0)
+    for group in groups:
+        direction = group * inward * guess
+        most = float((room / guess)[group].min())
+        length = _length(anchored, control, direction, terms, most)
+        if length is None and most > 1:  # The loss is linear.
+            length = at.deviation / float(terms @ direction.abs())
+        sizes[group] = (length or 1.0) * guess[group]
+    return sizes
+
+
+def _length(
+    anchored: Anchored, control: Tensor, direction: Tensor, terms: Tensor, most: float
+) -> float | None:
+    """In units of `direction`, and at most `most`. None if the gradient is constant, or jumps."""
+    probe, factor, base = 1 / _FACTOR, 1.0, None
+    for _ in range(_ROUNDS):
+        try:
+            base = anchored.gradients(control[None])[0] if base is None else base
+            moved = anchored.gradients((control + probe * direction)[None])[0]
+            change = float((moved - base).abs() @ direction.abs() / (terms @ direction.abs()))
+        except ModelError:
+            change = torch.inf
+        if _LEAST_CHANGE <= change <= _MOST_CHANGE:
+            return min(probe / change, most)
+        wanted = _FACTOR if change < _LEAST_CHANGE else 1 / _FACTOR
+        if factor * wanted == 1:  # A kink lies between the last two probes.
+            return min(probe * wanted**0.5, most)
+        probe, factor = probe * wanted, wanted
+        if probe > most / 2:
+            break
+    return None

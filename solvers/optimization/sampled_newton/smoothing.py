@@ -1,0 +1,60 @@
+"""How much the kink of a risk measure is smoothed."""
+
+import math
+
+from torchlr import CVaR
+from torchlr.solvers.optimization.sampled_newton.assessment import Gradient
+from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
+from torchlr.toolkit import RiskMeasure
+
+# Of `tol` times the loss's deviation. The error is of the order of its square for a continuous
+# loss, but of the width itself where the loss has an atom.
+_OWN_WIDTH = 1 / 30
+# The width is this share of the gain that is left, and falls by at most this factor in a step. A
+# smaller one takes fewer steps, and each is harder.
+_SHARE = 0.1
+
+
+class Smoothing:
+    """A continuation: far from the optimum, a sharp kink would only shorten the steps.
+
+    Attributes:
+        width: the smoothing beyond that of the problem.
+        softness: scales the further smoothing of the curvature alone. See `softened`.
+    """
+
+    def __init__(self, risk: RiskMeasure, tol: float) -> None:
+        self._risk, self._tol = risk, tol
+        self.width, self.softness = 0.0, 1.0
+
+    def measure(self, at: Outcomes) -> RiskMeasure:
+        final = self._final(at)
+        return final.smoothed(self.width) if self.width else final
+
+    def begin(self, at: Outcomes, gain: float) -> None:
+        self._set(at, _SHARE * min(gain, at.deviation))
+
+    def sharpen(self, at: Outcomes, gain: float) -> None:
+        width = max(_SHARE * self.width, min(self.width, _SHARE * gain))
+        self._set(at, min(width, _SHARE * at.deviation))
+
+    def _set(self, at: Outcomes, width: float) -> None:
+        final = self._final(at)
+        matters = width > self._tol * at.deviation and final.smoothed(width) != final
+        self.width = width if matters else 0.0
+
+    def _final(self, at: Outcomes) -> RiskMeasure:
+        if isinstance(self._risk, CVaR) and self._risk.smoothing is None:
+            return self._risk.smoothed(_OWN_WIDTH * self._tol * at.deviation)
+        return self._risk
+
+
+def softened(gradient: Gradient, softness: float) -> RiskMeasure:
+    """The measure, so smooth that the root of the number of samples in its tail show its
+    curvature."""
+    at, measure = gradient.at, gradient.measure
+    samples, losses = at.population[:2]
+    if samples.whole or not isinstance(measure, CVaR):
+        return measure
+    shares = samples.weights * gradient.risk.envelope.slope(losses)
+    return measure.smoothed(softness * at.deviation * math.sqrt(float(shares.square().sum())) / 2)

@@ -1,0 +1,90 @@
+"""Gradients by central differences, with a step for each control that suits its units."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Forward = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+_EPSILON = torch.finfo(torch.float64).eps
+_FIRST_SHARE = _EPSILON ** (1 / 3)  # Of a control's size. That is best for a model of size 1.
+# A step changes by this factor at a time, at most so often. Each time takes three runs.
+_FACTOR, _ROUNDS = 30.0, 8
+# A step is good if it errs by less than this share of the change that it measures.
+_ACCURACY = 1e-8
+_NOISE = 100 * _EPSILON  # Of a model's results, relative.
+
+
+def vjp(
+    forward: Forward,
+    clamp: Callable[[Tensor], Tensor],
+    steps: Tensor,
+    controls: Tensor,
+    points: Tensor,
+    of_costs: Tensor,
+    of_states: Tensor,
+) -> Tensor:
+    """The gradient of the weighted sum of costs and states. No run leaves the bounds."""
+    gradients = torch.zeros_like(controls)
+    for k in range(len(steps)):
+        step = steps * (torch.arange(len(steps)) == k)
+        above, below = clamp(controls + step), clamp(controls - step)
+        costs_above, states_above = forward(above, points)
+        costs_below, states_below = forward(below, points)
+        by_states = ((states_above - states_below) * of_states).sum(1)
+        change = (costs_above - costs_below) * of_costs + by_states
+        gradients[:, k] = change / (above - below)[:, k].clamp(min=1e-300)
+    return gradients
+
+
+def calibrated(
+    forward: Forward, control: Tensor, lower: Tensor, upper: Tensor, point: Tensor
+) -> Tensor:
+    """For each control, the step of the least error that a short search finds.
+
+    Three steps along a control show the error of a central difference: their third difference is
+    its truncation error, and rounding adds to that. The step grows while rounding dominates, as it
+    does after a large constant in the cost, and shrinks otherwise, for as long as that helps.
+    """
+    room = torch.maximum(upper - control, control - lower)
+    signs = torch.where(upper - control == room, 1.0, -1.0)
+    steps = (_FIRST_SHARE * control.abs().where(control != 0, room.clamp(max=1))).minimum(room / 4)
+    base = torch.column_stack(forward(control[None], point))[0]
+    best: Tensor = steps.clone()
+    least, factors = torch.full_like(steps, torch.inf), torch.ones_like(steps)
+    searching = steps > 0
+    for _ in range(_ROUNDS):
+        if not len(which := searching.nonzero()[:, 0]):
+            break
+        moves = (signs * steps).diag()[which]
+        errors, truncated = _errors(forward, control, moves, point, base)
+        better = (errors < least[which]) | least[which].isinf() | (errors >= 1) & ~truncated
+        improved = which[errors < least[which]]
+        best[improved], least[which] = steps[improved], least[which].minimum(errors)
+        wanted = torch.where(truncated, 1 / _FACTOR, _FACTOR).double()
+        turned = (factors[which] != 1) & (factors[which] != wanted)
+        factors[which], steps[which] = wanted, steps[which] * wanted
+        inside = steps[which] <= room[which] / 4
+        searching[which] = better & ~turned & (errors > _ACCURACY) & inside
+    return best
+
+
+def _errors(
+    forward: Forward, control: Tensor, moves: Tensor, point: Tensor, base: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The relative error of a difference along each move, and whether truncation dominates it."""
+    line = torch.cat([control + k * moves for k in (1, 2, 3)])
+    try:
+        values = torch.column_stack(forward(line, point.repeat(len(line), 1)))
+    except Exception:  # These steps leave the model's domain.
+        values = base.new_full((len(line), len(base)), torch.nan)
+    changes = (values - base).unflatten(0, (3, -1))
+    third = (changes[2] - 3 * changes[1] + 3 * changes[0]).abs()
+    rise, noise = changes.abs().amax(0), _NOISE * base.abs()
+    # Each result counts in its own units. One that does not change has no say, unless none does.
+    moved = rise > 0
+    truncation, rounding = ((part / rise).where(moved, 0.0).amax(1) for part in (third, noise))
+    failed = ~changes.isfinite().all(2).all(0)
+    errors = (truncation + rounding).where(moved.any(1), 1.0).clamp(max=1)
+    return errors.where(~failed, torch.inf), failed | (truncation > rounding)
