@@ -5,7 +5,8 @@
 Both minimise the same smoothed function. Each gets its cheapest setting at which the figure that it
 reports is within the goal, in the root mean square over the seeds. Sampling is also told when to
 stop: at the iterate from which its figure stays within a third of the goal of its limit. The
-reference is an average over far more points.
+reference is an average over far more points. Our final check of violations is not counted, since
+sampling makes none.
 """
 
 import sys
@@ -86,12 +87,13 @@ def by_sampling(statement, count, seed, goal, start=None):
     return rows[-1 if start is not None else far.max(initial=-1) + 1]
 
 
-def by_tensors(statement, tol, seed):
+def by_minimize(statement, tol, seed):
     options = {} if isinstance(statement, lr.RiskControl) else {"checks": 32}
     begin = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         found = lr.minimize(statement, tol=tol, seed=seed, **options)
-    return found.risk or found.penalized, found.evaluations, time.perf_counter() - begin
+    runs = found.evaluations - found.stats.get("violation_evaluations", 0)
+    return found.risk or found.penalized, runs, time.perf_counter() - begin
 
 
 def cheapest(method, settings, reference, goal, seeds):
@@ -111,8 +113,8 @@ def compare(name, settings, goals, most, seeds):
     counts = [2**k for k in range(most.bit_length() - 2)]
     for goal in goals:
         ours = cheapest(
-            lambda tol, seed: by_tensors(statement, tol, seed),
-            (1e-2, 1e-3, 3e-4, 1e-4),
+            lambda tol, seed: by_minimize(statement, tol, seed),
+            (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5),
             reference,
             goal,
             seeds,
@@ -125,7 +127,7 @@ def compare(name, settings, goals, most, seeds):
             seeds,
         )
         print(f"{name} {settings or ''} to {goal:g} of {reference:.10g}")
-        print(f"  tensors at tol {ours[0]}\n  Sobol points {theirs[0]}")
+        print(f"  ours at tol {ours[0]}\n  Sobol points {theirs[0]}")
         print(
             f"  ratio of runs {theirs[1] / ours[1]:.2g}, of time {theirs[2] / ours[2]:.2g}",
             flush=True,

@@ -12,6 +12,7 @@ from torchlr.linalg.krylov import conjugate_gradients
 Product = Callable[[Tensor], Tensor]
 
 _ACTIVE_SET_STEPS = 40  # It takes a few, or else it cycles.
+_PATIENCE = 4  # Steps without a new least residual that show a cycle, where products are dear.
 _DUAL_STEPS = 200  # With their line search they cannot cycle, and a few are the rule.
 # Of each active set step. Tighter solves are wasted on an active set that is still to change.
 _CG_RTOL = 1e-2
@@ -131,11 +132,15 @@ class _MatrixFree:
     def active_set(self, v: Tensor, gradient: Tensor) -> tuple[Tensor, bool]:
         """From v, where the function has this gradient. Also tells whether it met the tolerance."""
         tol = max(self._tol, 1e-14 * float(gradient.norm()))
+        residuals: list[float] = []
         for _ in range(_ACTIVE_SET_STEPS):
             trial = v - gradient
             projected = trial.clamp(self._lower, self._upper)
-            if (v - projected).norm() <= tol:
+            residuals.append(float((v - projected).norm()))
+            if residuals[-1] <= tol:
                 return v, True
+            if min(residuals[-_PATIENCE:]) > min(residuals):
+                break
             # The step is known where a bound is active. The rest is symmetric and definite.
             free = projected == trial
             step = torch.where(free, 0.0, projected - v)
@@ -158,7 +163,10 @@ class _MatrixFree:
         def quadratic(x: Array) -> tuple[float, Array]:
             v = torch.from_numpy(x)
             image = self._product(v)
-            return float(v @ (gradient + image / 2)), to_numpy(gradient + image)
+            slopes = gradient + image
+            if (v - (v - slopes).clamp(self._lower, self._upper)).norm() <= self._tol:
+                slopes = 0 * slopes  # This ends the run.
+            return float(v @ (gradient + image / 2)), to_numpy(slopes)
 
         found = scipy.optimize.minimize(
             quadratic,
