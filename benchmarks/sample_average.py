@@ -114,7 +114,7 @@ def compare(name, settings, goals, most, seeds):
     for goal in goals:
         ours = cheapest(
             lambda tol, seed: by_minimize(statement, tol, seed),
-            (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5),
+            (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 3e-6, 1e-6),
             reference,
             goal,
             seeds,

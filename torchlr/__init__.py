@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from torchlr import plots, solvers, toolkit
     from torchlr.comparing.comparison import Comparison, compare
-    from torchlr.drivers.approximate import apply, cross, surrogate
+    from torchlr.drivers.approximate import apply, cross
     from torchlr.drivers.base import CrossSolver, LinearSolver
     from torchlr.drivers.checkpoint import Checkpoint
     from torchlr.drivers.minimize import minimize
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchlr.drivers.solution import Solution, Status, Step
     from torchlr.drivers.solve import solve
     from torchlr.errors import ConvergenceWarning, ModelError
+    from torchlr.files import load, save
     from torchlr.formats.ht import HT
     from torchlr.formats.tntorch import from_tntorch, to_tntorch
     from torchlr.formats.tt import TT
@@ -49,7 +50,8 @@ if TYPE_CHECKING:
     from torchlr.statements.risk import CVaR, Expectation, MeanStd, RiskControl
     from torchlr.statements.sparsity import RandomDesign, SharedSparsity, SparseControl
     from torchlr.statements.state_constraints import StateConstraints
-    from torchlr.storage import load, save
+    from torchlr.surrogates.calls import fit, surrogate
+    from torchlr.surrogates.surrogate import Surrogate
     from torchlr.tensors.arithmetic import combine, multiply, outer, tensordot
     from torchlr.tensors.blocks import BlockTensor
     from torchlr.tensors.creation import from_dense, from_factors, ones, randn, zeros
@@ -60,7 +62,7 @@ if TYPE_CHECKING:
 _SUBMODULES = ("plots", "solvers", "toolkit")
 _EXPORTS = {
     "comparing.comparison": ("Comparison", "compare"),
-    "drivers.approximate": ("apply", "cross", "surrogate"),
+    "drivers.approximate": ("apply", "cross"),
     "drivers.base": ("CrossSolver", "LinearSolver"),
     "drivers.checkpoint": ("Checkpoint",),
     "drivers.minimize": ("minimize",),
@@ -68,6 +70,7 @@ _EXPORTS = {
     "drivers.solution": ("Solution", "Status", "Step"),
     "drivers.solve": ("solve",),
     "errors": ("ConvergenceWarning", "ModelError"),
+    "files": ("load", "save"),
     "formats.ht": ("HT",),
     "formats.tntorch": ("from_tntorch", "to_tntorch"),
     "formats.tt": ("TT",),
@@ -97,7 +100,8 @@ _EXPORTS = {
     "statements.risk": ("CVaR", "Expectation", "MeanStd", "RiskControl"),
     "statements.sparsity": ("RandomDesign", "SharedSparsity", "SparseControl"),
     "statements.state_constraints": ("StateConstraints",),
-    "storage": ("load", "save"),
+    "surrogates.calls": ("fit", "surrogate"),
+    "surrogates.surrogate": ("Surrogate",),
     "tensors.arithmetic": ("combine", "multiply", "outer", "tensordot"),
     "tensors.blocks": ("BlockTensor",),
     "tensors.creation": ("from_dense", "from_factors", "ones", "randn", "zeros"),
@@ -147,6 +151,7 @@ __all__ = [
     "Status",
     "Step",
     "StiffnessOperator",
+    "Surrogate",
     "TTMatrix",
     "Tucker",
     "UllmannPreconditioner",
@@ -156,6 +161,7 @@ __all__ = [
     "compare",
     "corrected_cvar",
     "cross",
+    "fit",
     "from_dense",
     "from_factors",
     "from_tntorch",

@@ -10,8 +10,9 @@ from matplotlib.tri import Triangulation
 
 from torchlr.drivers.solution import Solution
 from torchlr.linalg.arrays import as_real, as_vector, to_numpy
+from torchlr.parameters.statistics import SobolIndices
 
-__all__ = ["band", "convergence", "distributions", "field"]
+__all__ = ["band", "convergence", "distributions", "field", "sobol_indices"]
 
 
 def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -> Figure:
@@ -69,6 +70,33 @@ def band(
     axes.plot(x, curves.mean(0), label="mean")
     if bound is not None:
         axes.axhline(bound, color="grey", linestyle="--", label="bound")
+    axes.legend()
+    return figure
+
+
+def sobol_indices(indices: SobolIndices, *, names: Sequence[str] | None = None) -> Figure:
+    """Bars of the first-order and total indices of one output or, for several, lines of the total
+    ones. `names` are those of the parameters or groups.
+
+    >>> s = lr.surrogate(lambda p: p[:, 0] + p[:, 0] * p[:, 1], [scipy.stats.norm()] * 2)
+    >>> lr.plots.sobol_indices(s.sobol_indices(), names=["load", "gain"]).savefig(folder / "s.png")
+    """
+    if not isinstance(indices, SobolIndices):
+        raise TypeError(f"indices must come from sobol_indices(), got {type(indices).__name__}")
+    first, total = map(to_numpy, indices)
+    count = total.shape[-1]
+    labels = [str(k) for k in range(count)] if names is None else list(names)
+    if len(labels) != count:
+        raise ValueError(f"names has {len(labels)} entries for {count} indices")
+    figure = _figure()
+    if total.ndim == 1:
+        axes = figure.add_subplot(xlabel="share of the variance")
+        axes.barh(range(count), total, color="C1", label="total", tick_label=labels)
+        axes.barh(range(count), first, color="C0", label="first order")
+        axes.invert_yaxis()
+    else:
+        axes = figure.add_subplot(xlabel="output", ylabel="total index")
+        axes.plot(total.reshape(-1, count), label=labels if count > 1 else labels[0])
     axes.legend()
     return figure
 

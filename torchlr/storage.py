@@ -16,11 +16,13 @@ import torch
 from torch import Tensor
 
 from torchlr.registry import FORMATS
-from torchlr.tensors.blocks import BlockTensor
-from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr.tensors.interface import LowRankTensor
 
 VERSION = 1
-CHECKPOINT = "torchlr checkpoint"  # In the place of a format's name.
+CHECKPOINT, SURROGATE = (
+    "torchlr checkpoint",
+    "torchlr surrogate",
+)  # In the place of a format's name.
 
 
 @contextmanager
@@ -41,31 +43,6 @@ def atomic_write(path: Path) -> Iterator[Path]:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise type(error)(f"cannot write {path}: {error.strerror or error}") from error
-
-
-def save(path: str | os.PathLike[str], x: LowRankTensor) -> None:
-    """Write a tensor of any registered format. If the write fails, an earlier file stays whole.
-
-    >>> lr.save(folder / "x.safetensors", lr.ones((3, 4)))
-    >>> lr.load(folder / "x.safetensors").shape
-    (3, 4)
-    """
-    file = as_path(path)
-    if isinstance(x, BlockTensor):
-        raise TypeError("x is a BlockTensor: save each of its blocks")
-    parts, structure = check_tensor("x", x)._parts()
-    write_parts(file, FORMATS.name_of(type(x)), parts, structure)
-
-
-def load(path: str | os.PathLike[str]) -> LowRankTensor:
-    """Read a tensor that `save` wrote, onto the CPU. The file holds no code, and none is run."""
-    file = as_path(path)
-    name, parts, structure = read_parts(file)
-    if name == CHECKPOINT:
-        raise ValueError(
-            f"{file} is a checkpoint: pass it to minimize, as a Checkpoint with resume=True"
-        )
-    return rebuild(file, name, parts, structure)
 
 
 def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure: Any) -> None:
@@ -110,6 +87,29 @@ def rebuild(file: Path, name: str, parts: dict[str, Tensor], structure: Any) -> 
         return cls._from_parts(parts, structure)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{file} does not hold a valid {name} tensor: {error}") from error
+
+
+def pack(value: Any, name: str, parts: dict[str, Tensor]) -> Any:
+    """JSON for an array, a tensor or plain data. Arrays go to `parts`, under names that start with
+    `name`."""
+    if isinstance(value, Tensor):
+        parts[name] = value
+        return {"kind": "array"}
+    if isinstance(value, LowRankTensor):
+        arrays, structure = value._parts()
+        parts |= {f"{name}/{key}": array for key, array in arrays.items()}
+        return {"kind": "tensor", "format": FORMATS.name_of(type(value)), "structure": structure}
+    return {"kind": "plain", "value": value}
+
+
+def unpack(entry: Any, name: str, parts: Mapping[str, Tensor], file: Path) -> Any:
+    if entry["kind"] == "array":
+        return parts[name]
+    if entry["kind"] == "tensor":
+        prefix = f"{name}/"
+        own = {key.removeprefix(prefix): parts[key] for key in parts if key.startswith(prefix)}
+        return rebuild(file, entry["format"], own, entry["structure"])
+    return entry["value"]
 
 
 def check_writable(path: Path) -> None:

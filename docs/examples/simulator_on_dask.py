@@ -33,16 +33,14 @@ if __name__ == "__main__":
         scipy.stats.uniform(0, 0.5),
         scipy.stats.norm(1, 0.02),
     ]
-    grid = lr.ParameterGrid(laws, nodes=7)
     # For a real cluster, give Client its address. With `cache`, a second start repeats no run.
     with LocalCluster(n_workers=2, dashboard_address=None) as cluster, Client(cluster) as client:
-        found = lr.surrogate(
-            simulator, grid, rtol=1e-3, executor=client.get_executor(), cache="runs.db"
+        s = lr.surrogate(
+            simulator, laws, rtol=1e-2, executor=client.get_executor(), cache="runs.db"
         )
-    y = found.x
-    print(f"{found.evaluations} runs, error {found.error:.1e}")
-    print("at the end:", grid.mean(y)[-1], "±", grid.variance(y)[-1].sqrt())
-    print("share of each parameter:", grid.sobol_indices(y[-1]).first)
+    print(f"{s.evaluations} runs, error {s.error:.1e}")
+    print("at the end:", s.mean()[-1], "±", s.variance()[-1].sqrt())
+    print("share of each parameter:", s.sobol_indices().first[-1])
 
-    point = [4.1, 0.25, 0.3, 0.99]  # The surrogate also answers between the nodes.
-    assert np.abs(grid.evaluate(y, [point])[0].numpy() - swing(*point)).max() < 5e-3
+    point = [4.1, 0.25, 0.3, 0.99]  # The surrogate answers at any values of the parameters.
+    assert np.abs(s([point])[0].numpy() - swing(*point)).max() < 5e-3

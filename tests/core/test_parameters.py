@@ -34,24 +34,64 @@ def test_mean_and_variance_of_a_sum_have_their_closed_forms():
 
 
 @pytest.mark.parametrize(
-    ("law", "tolerance"),
+    "law",
     [
-        (scipy.stats.lognorm(0.5, loc=1, scale=2), 1e-12),
-        (scipy.stats.expon(1, 2), 1e-12),
-        (scipy.stats.chi2(3), 1e-12),
-        (scipy.stats.weibull_min(1.5), 1e-8),
-        (scipy.stats.gumbel_r(), 1e-8),
-        (scipy.stats.truncnorm(-1, 2), 1e-5),
-        (scipy.stats.triang(0.3), 1e-3),
+        scipy.stats.expon(1, 2),
+        scipy.stats.weibull_min(0.8),
+        scipy.stats.gumbel_r(),
+        scipy.stats.laplace(),
+        scipy.stats.arcsine(),
+        scipy.stats.triang(0.5),
+        scipy.stats.truncpareto(1, 500),
+        scipy.stats.rv_histogram(([5, 1, 0, 4], [0.0, 1, 1.5, 3, 4]), density=False)(),
+        scipy.stats.gamma(400, scale=0.025),
+        scipy.stats.chi2(400),
+        scipy.stats.beta(5, 2000),
+        scipy.stats.truncnorm(-3, 3, 5, 1),
     ],
-    ids=lambda value: value.dist.name if hasattr(value, "dist") else "",
+    ids=lambda law: law.dist.name,
 )
-def test_other_distributions_get_a_rule_that_converges(law, tolerance):
+@pytest.mark.parametrize("nodes", [3, 24])
+def test_every_light_tailed_law_has_its_own_rule(law, nodes):
+    grid = lr.ParameterGrid([law], nodes=nodes)
+    (x,), (weights,), (lower, upper) = grid.nodes, grid.weights, law.support()
+    assert lower < x[0] < x[-1] < upper
+    for degree in range(1, 5):
+        assert float(weights @ x**degree) == pytest.approx(law.moment(degree), rel=1e-9, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "law", [scipy.stats.t(5), scipy.stats.pareto(4), scipy.stats.lognorm(0.5, loc=1, scale=2)]
+)
+def test_a_heavy_tail_has_its_variance_and_a_rule_that_converges(law):
     grid = lr.ParameterGrid([law], nodes=17)
-    y, points = lr.from_dense(grid.nodes[0]), law.ppf([[0.2], [0.77]])
-    assert float(grid.mean(y)) == pytest.approx(law.mean(), rel=tolerance)
-    assert float(grid.variance(y)) == pytest.approx(law.var(), rel=tolerance)
-    assert relative(grid.evaluate(y, points), points[:, 0]) < tolerance**0.5  # Of half the degree.
+    y = lr.from_dense(grid.nodes[0])
+    assert float(grid.variance(y)) == pytest.approx(law.var(), rel=1e-11)
+    bounded = float(grid.weights[0] @ grid.nodes[0].atan())
+    assert bounded == pytest.approx(law.expect(np.arctan), abs=1e-4)
+
+
+def test_mapped_rules_are_those_of_the_first_release():
+    law = scipy.stats.gumbel_r()
+    mapped = lr.ParameterGrid([law], nodes=3, rules="mapped")
+    assert relative(mapped.nodes[0], law.ppf(scipy.stats.norm.cdf([-(3**0.5), 0, 3**0.5]))) < 1e-12
+
+
+def test_the_indices_of_pairs_and_groups_are_those_of_a_dense_array():
+    grid = lr.ParameterGrid(LAWS, nodes=3)
+    y, weights = lr.randn((2, *grid.shape), rank=3), grid.weights
+
+    def explained(group):
+        kept = y.to_dense()
+        for k in set(range(4)) - set(group):
+            kept = torch.tensordot(kept, weights[k], ([k + 1], [0])).unsqueeze(k + 1)
+        return grid.variance(lr.from_dense(kept.expand(y.shape), rtol=1e-14)) / grid.variance(y)
+
+    pairs, groups = grid.pair_indices(y), grid.sobol_indices(y, [[3, 1]])
+    for i, j in ((0, 1), (3, 0), (1, 3)):
+        assert relative(pairs[:, i, j], explained([i, j]) - explained([i]) - explained([j])) < 1e-9
+    assert relative(groups.first[:, 0], explained([1, 3])) < 1e-9
+    assert relative(groups.total[:, 0], 1 - explained([0, 2])) < 1e-9
 
 
 @pytest.mark.parametrize("format", lr.available("formats"))

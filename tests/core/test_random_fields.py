@@ -90,3 +90,9 @@ def test_affine_and_lognormal_fields_have_their_values(format):
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
         lr.KarhunenLoeve(**{"points": midpoints(10), "terms": 2, **options})
+
+
+@pytest.mark.parametrize("option", [{"length": 0.1}, {"smoothness": 2.5}])
+def test_an_option_without_an_effect_is_refused(option):
+    with pytest.raises(ValueError, match=f"{next(iter(option))}.* no effect"):
+        lr.KarhunenLoeve(np.arange(5.0), lambda a, b: a @ b.T + 1, terms=1, **option)

@@ -269,3 +269,17 @@ def test_one_sweep_over_short_modes_is_not_misled_by_repeated_indices(seed):
         return torch.stack([p.sum(1), p.sum(1) ** 2, p.sum(1) ** 3], dim=1)
 
     assert lr.surrogate(outputs, grid, seed=seed, max_iterations=1).error < 1e-6
+
+
+def three_peaks(index):
+    places = 2.0 ** -torch.arange(1, 9).double()
+    x, y = (index // 2).double() @ places, (index % 2).double() @ places
+    peaks = ((0.2, 0.3, 0.01), (0.7, 0.6, 0.02), (0.4, 0.85, 0.005))
+    return sum((-((x - a) ** 2 + (y - b) ** 2) / (2 * s**2)).exp() for a, b, s in peaks)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lucky_check_does_not_end_the_run(seed):
+    exact = three_peaks(torch.cartesian_prod(*[torch.arange(4)] * 8)).reshape([4] * 8)
+    found = lr.cross(three_peaks, [4] * 8, rtol=1e-6, seed=seed)
+    assert (found.x.to_dense() - exact).norm() < 2e-6 * exact.norm()

@@ -212,3 +212,14 @@ COUPLED = lr.KroneckerOperator([{1: np.tri(3)}], SHAPE)
 def test_bad_input_names_its_cause(options, kind, message):
     with pytest.raises(kind, match=message):
         lr.solve(**{"A": A, "b": B, **options})
+
+
+@pytest.mark.parametrize("solver", ["pcg", "minres", "gmres", "amen", "als-cross"])
+@pytest.mark.parametrize("scale", [1e160, 1e-160])
+def test_an_extreme_scale_of_the_system_leaves_its_solution(solver, scale):
+    K = np.diag([2.0, 3, 4]) - np.eye(3, k=1) - np.eye(3, k=-1)
+    A = lr.KroneckerOperator([{0: scale * K}, {0: scale * np.eye(3), 1: [0.0, 1.0]}], (3, 2))
+    exact = np.stack([np.linalg.solve(K + k * np.eye(3), np.ones(3)) for k in (0, 1)], axis=1)
+    for preconditioner in (None, "mean", lr.MeanPreconditioner(A)):
+        found = lr.solve(A, scale * lr.ones(A.shape), solver=solver, preconditioner=preconditioner)
+        assert relative(found.x.to_dense(), exact) < 1e-7

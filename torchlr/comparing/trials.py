@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchlr import checks
-from torchlr.drivers.approximate import cross, surrogate
+from torchlr.drivers.approximate import cross
 from torchlr.drivers.minimize import minimize
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.solve import solve
@@ -24,6 +24,7 @@ from torchlr.parameters.grid import ParameterGrid
 from torchlr.registry import PROBLEMS
 from torchlr.running.problem import Problem
 from torchlr.running.summary import execute, peak_bytes
+from torchlr.surrogates.calls import surrogate
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 _JUDGED_POINTS = 1024  # Fresh runs for the error of a cross. More would make it less uncertain.

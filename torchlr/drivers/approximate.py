@@ -1,4 +1,4 @@
-"""`cross`, `surrogate` and `apply`."""
+"""`cross` and `apply`."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +17,6 @@ from torchlr.linalg.arrays import Indices, as_indices
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.elementwise import Elementwise
 from torchlr.models.grid_functions import ModelOnGrid
-from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
@@ -67,54 +66,12 @@ def cross(
     (True, 2, True)
     """
     sizes = checks.shape("shape", shape)
-    method, goal = _checked(solver, options, format, x0), _goal(rtol, max_rank, seed)
-    given = _pivots(pivots, sizes)
+    method, goal = checked_solver(solver, options, format, x0), checked_goal(rtol, max_rank, seed)
+    given = checked_pivots(pivots, sizes)
     function = ModelOnGrid(
         f,
         sizes,
         name="f",
-        executor=executor,
-        max_evaluations=max_evaluations,
-        batch_size=batch_size,
-        cache=cache,
-    )
-    return warn_if_short(approximate(function, method, goal, like=format, x0=x0, pivots=given))
-
-
-def surrogate(
-    model: Callable[[Tensor], Any],
-    grid: ParameterGrid,
-    *,
-    solver: str | CrossSolver = "pca-cross",
-    rtol: float = 1e-6,
-    max_rank: int | None = None,
-    seed: int = 0,
-    format: str = "tt",
-    pivots: Any = None,
-    x0: LowRankTensor | None = None,
-    executor: Executor | None = None,
-    max_evaluations: int = 10**6,
-    batch_size: int | None = None,
-    cache: str | os.PathLike[str] | None = None,
-    **options: Any,
-) -> Solution:
-    """The `cross` of a model on a grid, with the error in the root mean square under its weights.
-
-    `model` maps an N × d float64 tensor of parameters to N values, or to N × q. `pivots` are
-    indices of nodes. The error is that at the nodes: between them, it also depends on their number.
-
-    >>> grid = lr.ParameterGrid([scipy.stats.norm()] * 20, nodes=7)
-    >>> y = lr.surrogate(lambda points: (points.sum(1) / 10).exp(), grid).x
-    >>> round(float(grid.mean(y).log()), 6)
-    0.1
-    """
-    check_grid(grid)
-    method, goal = _checked(solver, options, format, x0), _goal(rtol, max_rank, seed)
-    given = _pivots(pivots, grid.shape)
-    function = ModelOnGrid(
-        model,
-        grid,
-        name="model",
         executor=executor,
         max_evaluations=max_evaluations,
         batch_size=batch_size,
@@ -146,27 +103,29 @@ def apply(
     >>> round(float(lr.apply(torch.sqrt, x).sum()), 6)
     10.0
     """
-    method, goal = _checked(solver, options, "tt", x0), _goal(rtol, max_rank, seed)
+    method, goal = checked_solver(solver, options, "tt", x0), checked_goal(rtol, max_rank, seed)
     function = Elementwise(f, tensors, weights=weights, max_evaluations=max_evaluations)
-    given = _pivots(pivots, tensors[0].shape)
+    given = checked_pivots(pivots, tensors[0].shape)
     given = None if given is None else given[:, function.vector :]
     solution = approximate(function, method, goal, like=tensors[0], x0=x0, pivots=given)
     result: LowRankTensor = warn_if_short(solution).x
     return result
 
 
-def _checked(solver: object, options: Mapping[str, Any], format: str, x0: object) -> CrossSolver:
+def checked_solver(
+    solver: object, options: Mapping[str, Any], format: str, x0: object
+) -> CrossSolver:
     FORMATS.get(format)
     if x0 is not None:
         check_tensor("x0", x0)
     return choose_solver("solver", solver, CrossSolver, ("rtol", "max_rank", "seed"), **options)
 
 
-def _goal(rtol: float, max_rank: int | None, seed: int) -> Truncation:
+def checked_goal(rtol: float, max_rank: int | None, seed: int) -> Truncation:
     return Truncation(checks.number("rtol", rtol), max_rank, seed)
 
 
-def _pivots(pivots: Any, shape: Sequence[int]) -> Indices | None:
+def checked_pivots(pivots: Any, shape: Sequence[int]) -> Indices | None:
     if pivots is None:
         return None
     single = np.ndim(pivots) == 1 and len(pivots) > 0

@@ -12,10 +12,8 @@ from torch import Tensor
 
 from torchlr.drivers.fingerprints import agree
 from torchlr.drivers.solution import Restart, Step
-from torchlr.registry import FORMATS
-from torchlr.storage import CHECKPOINT, as_path, read_parts, rebuild, write_parts
+from torchlr.storage import CHECKPOINT, SURROGATE, as_path, pack, read_parts, unpack, write_parts
 from torchlr.tensors.blocks import BlockTensor
-from torchlr.tensors.interface import LowRankTensor
 
 
 class Checkpoint:
@@ -59,7 +57,8 @@ def read(path: Path, settings: Mapping[str, Any]) -> tuple[list[Step], Any]:
     """The history, and the start from which its last step is made again."""
     kind, parts, structure = read_parts(path)
     if kind != CHECKPOINT:
-        raise ValueError(f"{path} holds a tensor, and is no checkpoint")
+        held = "a surrogate" if kind == SURROGATE else "a tensor"
+        raise ValueError(f"{path} holds {held}, and is no checkpoint")
     _check_settings(path, structure["settings"], json.loads(json.dumps(settings)))
     history = [
         Step(k, residual, int(rank), seconds, None if math.isnan(objective) else objective)
@@ -87,31 +86,18 @@ def _packed(value: Any, name: str, parts: dict[str, Tensor]) -> Any:
     def items(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
         return {str(key): _packed(item, f"{name}/{key}", parts) for key, item in pairs}
 
-    if isinstance(value, Tensor):
-        parts[name] = value
-        return {"kind": "array"}
     if isinstance(value, Restart):
         return {"kind": "restart", "items": items({"x": value.x, **value.state}.items())}
     if isinstance(value, BlockTensor):
         return {"kind": "blocks", "items": items(enumerate(value.blocks))}
-    if isinstance(value, LowRankTensor):
-        arrays, structure = value._parts()
-        parts |= {f"{name}/{key}": array for key, array in arrays.items()}
-        return {"kind": "tensor", "format": FORMATS.name_of(type(value)), "structure": structure}
-    return {"kind": "plain", "value": value}
+    return pack(value, name, parts)
 
 
 def _unpacked(entry: Any, name: str, parts: Mapping[str, Tensor], path: Path) -> Any:
     items = {k: _unpacked(v, f"{name}/{k}", parts, path) for k, v in entry.get("items", {}).items()}
     match entry["kind"]:
-        case "array":
-            return parts[name]
         case "restart":
             return Restart(items.pop("x"), items)
         case "blocks":
             return BlockTensor(list(items.values()))
-        case "tensor":
-            prefix = f"{name}/"
-            own = {key.removeprefix(prefix): parts[key] for key in parts if key.startswith(prefix)}
-            return rebuild(path, entry["format"], own, entry["structure"])
-    return entry["value"]
+    return unpack(entry, name, parts, path)

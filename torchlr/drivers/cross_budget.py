@@ -12,21 +12,34 @@ SOLVER_SHARE = ROUNDING_SHARE = 0.3
 # Noise would drive uncapped ranks up until the budget is gone. A higher first cap, or a faster
 # growth, saves iterations on smooth functions and wastes runs on noisy ones.
 _FIRST_CAP, _CAP_GROWTH = 16, 1.6
+_SPIKY_CHECKS = 4
 _SPARE_RANKS = 2  # Above the caller's cap, so that the rounding has something to choose from.
 
 
 class CrossBudget:
-    """`start_rank` is that of the caller's start, if there is one."""
+    """`start_rank` is that of the caller's start, if there is one. Without one, the first iterate
+    takes at most about `first_runs`."""
 
-    def __init__(self, function: GridFunction, goal: Truncation, start_rank: int | None) -> None:
+    def __init__(
+        self,
+        function: GridFunction,
+        goal: Truncation,
+        start_rank: int | None,
+        first_runs: float = math.inf,
+    ) -> None:
         self._function, self._goal = function, goal
         self._rtol = SOLVER_SHARE * goal.rtol
         self._limit = math.inf if goal.max_rank is None else goal.max_rank + _SPARE_RANKS
         wanted = max(_FIRST_CAP, min(function.outputs, 4 * _FIRST_CAP))
-        self._cap = self._affordable(wanted, 1 / 4)
+        self._cap = self._affordable(wanted, min(1 / 4, first_runs / max(function._budget, 1)))
         if start_rank is not None:
             self._cap = max(self._cap, self._affordable(int(1.5 * start_rank), 1 / 2))
-        self._used_before, self._checks_needed = 0, 0
+        self._used_before = self._checks_needed = self._spiky_checks = 0
+
+    @property
+    def is_spiky(self) -> bool:
+        """Whether the errors of this function have so often been that a small check is luck."""
+        return self._spiky_checks >= _SPIKY_CHECKS
 
     def next_truncation(self) -> Truncation:
         function = self._function
@@ -53,6 +66,9 @@ class CrossBudget:
     def check_size(self, least: int, last: Validation | None) -> int:
         """A tenth of the points so far: at least `least`, and at most an eighth of the budget."""
         self._checks_needed = max(self._checks_needed, last.needed if last else 0)
+        self._spiky_checks += last is not None and last.spiky
+        if self.is_spiky:
+            self._checks_needed = max(self._checks_needed, self._function._used // 4)
         count = max(least, min(self._function._used // 10, 16 * least), self._checks_needed)
         return max(8, min(count, self._function._budget // 8))
 

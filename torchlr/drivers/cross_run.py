@@ -16,12 +16,15 @@ from torchlr.drivers.validation import Validation, validate
 from torchlr.drivers.verdict import Goal
 from torchlr.linalg.arrays import Indices
 from torchlr.linalg.factors import Diagonal
-from torchlr.linalg.truncation import Truncation
+from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.models.evaluator import OutOfBudget
 from torchlr.models.fields import as_tensor
 from torchlr.models.grid_functions import GridFunction
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+_LUCK = 10.0  # The factor by which an error that a few samples make up may be too low.
+_ROUNDING = 1000.0  # Times the precision: errors below this are no features.
 
 
 class _Checked(NamedTuple):
@@ -48,12 +51,19 @@ def approximate(
     The result has the format `like`: that of a name, or of a tensor.
     """
     monitor, stall = Monitor(solver, "error"), Stall()
+    run = _Run(function, solver, truncation, like, pivots)
     best, spent = None, False
     try:
-        for now in _Run(function, solver, truncation, like, pivots).iterates(x0):
+        for now in run.iterates(x0):
             found = now.validation
             monitor.record(now.x, found.error, now.x._max_rank())
-            if best is None or found.bound <= best.validation.bound or best.validation.only_zeros:
+            # Of two errors that are as uncertain, the lower may only be the luckier.
+            slack = _LUCK if best is not None and best.validation.spiky else 1.0
+            if (
+                best is None
+                or found.bound <= slack * best.validation.bound
+                or best.validation.only_zeros
+            ):
                 best = now
             if found.only_zeros:
                 # Each iterate sees new points, so two are tried before the function is called zero.
@@ -69,6 +79,8 @@ def approximate(
         raise ValueError(
             f"max_evaluations={function._budget} does not suffice even to check a start"
         )
+    if best.validation.bound > truncation.rtol and best.validation.spiky and monitor.iterations > 1:
+        best = run.checked_again(best)
     status, message = _verdict(function, truncation, monitor, best.validation, spent)
     return Solution(
         x=best.x,
@@ -120,11 +132,28 @@ class _Run:
             before, informative = now.x._max_rank(), True
             count = budget.check_size(self._solver.checks, now.validation)
             now = self._checked(x, ROUNDING_SHARE * self._goal.rtol, count)
+            if budget.is_spiky and now.validation.bound <= self._goal.rtol:
+                now = max(now, self.checked_again(now), key=lambda found: found.validation.bound)
             # A noisy model drives the ranks up to any cap, so reaching the cap is no sign of
             # progress. Ranks that rise below it show features that are still being found.
             rising = now.x._max_rank() > 1.05 * before + 1 or now.validation.needed > 0
+            # So do errors at a few points, as long as they are far above rounding errors.
+            rising |= now.validation.spiky and now.validation.error > _ROUNDING * roundoff(
+                self._function._dtype
+            )
             yield now._replace(finding_features=rising and not budget.is_capped(x._max_rank()))
             budget.adapt(x._max_rank(), now.validation)
+
+    def checked_again(self, found: _Checked) -> _Checked:
+        """An error that was chosen for being low is too low. A second check has no such bias."""
+        function, self._checks = self._function, self._checks + 1
+        count = min(max(self._solver.checks, function._used // 2), function.remaining - 64)
+        if count < self._solver.checks:
+            return found
+        again = validate(function, found.x, math.inf, count, self._goal.seed, self._checks)
+        return found._replace(
+            validation=again._replace(bound=max(again.bound, found.validation.bound))
+        )
 
     def _start(self, x0: LowRankTensor | None) -> LowRankTensor:
         """x0, or else the mean of a few values, with the outputs as mode 0."""

@@ -26,9 +26,12 @@ def describe(name: str, value: Any, depth: int = 3) -> Iterator[tuple[str, Any]]
     if value is None or isinstance(value, str | int | float | np.number):
         yield name, value.item() if isinstance(value, np.number) else value
     elif isinstance(value, Tensor | np.ndarray | Matrix | LowRankTensor | Operator):
-        yield name, [*value.shape, _weighted_sum(value)]
+        yield name, [*value.shape, weighted_sum(value)]
     elif isinstance(value, ParameterGrid):
-        yield from describe(name, torch.cat([*value.nodes, *value.weights]))
+        # The first release knew a grid by its mapped rules, and its checkpoints still resume.
+        mapped = ParameterGrid(value.distributions, nodes=value.shape, rules="mapped")
+        yield from describe(name, torch.cat([*mapped.nodes, *mapped.weights]))
+        yield from describe(f"{name}.rules", torch.cat([*value.nodes, *value.weights]))
     elif isinstance(value, list | tuple):
         for k, item in enumerate(value):
             yield from describe(f"{name}[{k}]", item, depth)
@@ -46,7 +49,7 @@ def agree(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
-def _weighted_sum(value: Tensor | Array | Matrix | LowRankTensor | Operator) -> float:
+def weighted_sum(value: Tensor | Array | Matrix | LowRankTensor | Operator) -> float:
     if isinstance(value, Matrix):
         left, right = (_weights(size).numpy() for size in value.shape)
         return float(left @ (value.to_scipy() @ right))

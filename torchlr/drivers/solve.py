@@ -1,5 +1,6 @@
 """`solve`: the entry point of all linear solvers."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torchlr import checks
 from torchlr.drivers import gradients
 from torchlr.drivers.base import LinearSolver, choose_solver
+from torchlr.drivers.fingerprints import weighted_sum
 from torchlr.drivers.linear_run import LinearRun
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.system import NORMS, LinearSystem
@@ -22,6 +24,7 @@ from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 # How far some rows must dwarf the others, and their residual the tolerance, to earn a warning.
 _HIDDEN = 100
+_MODERATE_EXPONENT = 200
 
 
 def solve(
@@ -77,6 +80,7 @@ def solve(
         raise ValueError('norm="blocks" needs a BlockOperator')
     if norm in ("preconditioned", "energy") and preconditioner is None:
         preconditioner = "mean"
+    A, b, preconditioner = _in_moderate_units(A, b, preconditioner)
     given = LinearSystem(A, b, truncation, Preconditioner({}, A.shape), norm)
     plain = gradients.detached(given)
     inverse = as_preconditioner(preconditioner, plain.A)
@@ -89,6 +93,20 @@ def solve(
         x = gradients.attach(replace(given, preconditioner=inverse), found.x, silent)
         found = replace(found, x=x)
     return warn_if_short(found)
+
+
+def _in_moderate_units(
+    A: Operator, b: LowRankTensor, preconditioner: Any
+) -> tuple[Operator, LowRankTensor, Any]:
+    """The same system, divided by a power of two if the squares of its entries might overflow."""
+    exponent = math.frexp(weighted_sum(A))[1]
+    if abs(exponent) <= _MODERATE_EXPONENT:
+        return A, b, preconditioner
+    unit = 2.0 ** max(-1020, min(1020, exponent))
+    if not isinstance(preconditioner, str | None):
+        inverse = as_preconditioner(preconditioner, A)
+        preconditioner = lambda x: inverse(x) * unit  # noqa: E731
+    return A * (1 / unit), b / unit, preconditioner
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ _WRONG_ENTRIES = 100
 # A cross that has needed this share of the grid has met fine detail, of which it may have missed a
 # few entries. All that it has computed then check it too, which costs time but no runs.
 _DENSE_SHARE = 1 / 16
+_FEW_SAMPLES, _MOST_OF_IT = 4, 0.8
 
 
 class Validation(NamedTuple):
@@ -29,6 +30,8 @@ class Validation(NamedTuple):
     only_zeros: bool
     needed: int = 0
     """If x is wrong at a few entries and exact at the rest: the samples that later checks need."""
+    spiky: bool = False
+    """Whether a few samples make up the error, so that it may be far larger or smaller."""
 
 
 def validate(
@@ -75,7 +78,8 @@ def validate(
         misses, _ = _squares(function, x, known, measure.probability(known))
         if (least := _relative(misses.sum(), sizes @ shares)) > rtol:
             error, bound, worst = least, least, known[np.argsort(-misses)]
-    return Validation(error, bound, worst, only_zeros, needed)
+    spiky = bool(np.sort(sampled)[-_FEW_SAMPLES:].sum() > _MOST_OF_IT * sampled.sum())
+    return Validation(error, bound, worst, only_zeros, needed, spiky)
 
 
 def _squares(

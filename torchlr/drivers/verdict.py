@@ -2,10 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import TypeVar
 
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.solution import Solution, Status
 from torchlr.errors import ConvergenceWarning
+
+S = TypeVar("S", bound=Solution)
 
 
 class Stop(Exception):
@@ -73,7 +76,7 @@ class Goal:
         return None
 
 
-def warn_if_short(solution: Solution) -> Solution:
+def warn_if_short(solution: S) -> S:
     """Warn, at the line that called `solve` or `minimize`, if the result needs a caveat."""
     if not solution.converged or solution.stats.get("warnings"):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)

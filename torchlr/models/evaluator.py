@@ -1,4 +1,4 @@
-"""The values of a model on a grid, each computed once."""
+"""The values of a model, each computed once."""
 
 import math
 import os
@@ -33,6 +33,7 @@ class OutOfBudget(Exception):
 
 class Evaluator:
     """Calls `model`, which `name` names, with indices or, if `nodes` are given, with those nodes.
+    If `shape` is the number of the parameters, it takes their values in the place of indices.
 
     The budget counts every point that is used, also from the file. So a resumed run takes the same
     decisions as an unbroken one.
@@ -42,7 +43,7 @@ class Evaluator:
         self,
         name: str,
         model: Callable[[Tensor], Any],
-        shape: Sequence[int],
+        shape: Sequence[int] | int,
         *,
         nodes: Sequence[Array] | None = None,
         executor: Executor | None = None,
@@ -56,13 +57,15 @@ class Evaluator:
             raise TypeError(f"cache must be a file name, got {type(cache).__name__}")
         check_executor(executor)
         self.name = name
-        self.shape = tuple(shape)
-        self._nodes = nodes
+        self._order = shape if isinstance(shape, int) else len(shape)
+        self._nodes, self._takes_indices = nodes, not (nodes or isinstance(shape, int))
         self._executor = executor
         self._most = checks.integer("max_evaluations", max_evaluations)
         self._batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
         self._model = Shared(partial(call_model, model))
-        self.index_type = np.min_scalar_type(max(shape))
+        self.index_type: np.dtype[Any] = (
+            np.dtype(float) if isinstance(shape, int) else np.min_scalar_type(max(shape))
+        )
         self._rows: dict[bytes, int] = {}
         self._values: NDArray[Any] = np.zeros((0, 1))
         self.outputs: tuple[int, ...] | None = None
@@ -72,7 +75,9 @@ class Evaluator:
         self._stored: dict[bytes, NDArray[Any]] = {}
         self._journal = None
         if cache is not None:
-            inputs = f"{len(shape)} parameters" if nodes else f"shape {self.shape}"
+            inputs = f"{self._order} parameters"
+            if self._takes_indices and not isinstance(shape, int):
+                inputs = f"shape {tuple(shape)}"
             self._journal = Journal(Path(cache), inputs)
             for points, values in self._journal.read():
                 indices, on_grid = self._locate(points)
@@ -91,17 +96,22 @@ class Evaluator:
     def dtype(self) -> torch.dtype:
         return torch.float32 if self._values.dtype == np.float32 else torch.float64
 
-    def known(self) -> Indices:
-        """The indices of all points that were used."""
-        flat = np.frombuffer(b"".join(self._rows), self.index_type)
-        return flat.reshape(-1, len(self.shape)).astype(np.int64)
+    @property
+    def values(self) -> NDArray[Any]:
+        """The N × q values of all points that were used."""
+        return self._values[: self.used]
 
-    def __call__(self, indices: NDArray[np.integer[Any]]) -> Tensor:
-        """The N × q values, in float64."""
+    def known(self) -> NDArray[Any]:
+        """The indices of those points."""
+        flat = np.frombuffer(b"".join(self._rows), self.index_type).reshape(-1, self._order)
+        return flat.astype(float if flat.dtype == float else np.int64)
+
+    def __call__(self, indices: NDArray[Any], limit: float = math.inf) -> Tensor:
+        """The N × q values, in float64. `limit` is a budget that is lower than the whole."""
         keys = self._keys(indices)
         known = self.used
         new = [key for key in dict.fromkeys(keys) if key not in self._rows]
-        if known + len(new) > self.budget:
+        if new and known + len(new) > min(self.budget, limit):
             raise OutOfBudget(self.budget)
         self._rows.update(zip(new, range(known, known + len(new)), strict=True))
         if stored := [key for key in new if key in self._stored]:
@@ -114,7 +124,7 @@ class Evaluator:
         return torch.from_numpy(self._values[rows].astype(np.float64))
 
     def _run(self, indices: NDArray[Any], rows: Indices) -> None:
-        entries = len(self.shape) + self._values.shape[1]  # Of one point and its value.
+        entries = self._order + self._values.shape[1]  # Of one point and its value.
         size = self._batch_size or max(1, _BATCH_ENTRIES // entries)
         if self._batch_size is None and (self._executor or self._journal):
             size = min(size, math.ceil(len(indices) / CHUNKS))
@@ -146,11 +156,13 @@ class Evaluator:
 
     def _error(self, outcome: Outcome, point: NDArray[Any]) -> ModelError:
         kept = ". The evaluations so far are in the cache" if self._journal else ""
-        return model_error(self.name, outcome, "point" if self._nodes else "index", point, kept)
+        return model_error(
+            self.name, outcome, "index" if self._takes_indices else "point", point, kept
+        )
 
     def _keys(self, indices: NDArray[Any]) -> list[bytes]:
         packed = np.ascontiguousarray(indices, self.index_type)
-        keys: list[bytes] = packed.view(f"V{packed.itemsize * len(self.shape)}")[:, 0].tolist()
+        keys: list[bytes] = packed.view(f"V{packed.itemsize * self._order}")[:, 0].tolist()
         return keys
 
     def _find(self, keys: Sequence[bytes]) -> Indices:
@@ -158,13 +170,13 @@ class Evaluator:
 
     def _points(self, indices: NDArray[Any]) -> NDArray[Any]:
         if self._nodes is None:
-            return indices.astype(np.int64)
+            return indices.astype(np.int64 if self._takes_indices else float)
         return np.stack([nodes[i] for nodes, i in zip(self._nodes, indices.T, strict=True)], axis=1)
 
     def _locate(self, points: Array) -> tuple[Indices, NDArray[np.bool_]]:
         """The nearest nodes, and whether they are the points up to rounding errors."""
         if self._nodes is None:
-            return points.astype(np.int64), np.ones(len(points), bool)
+            return self._points(points), np.ones(len(points), bool)
         pairs = zip(self._nodes, points.T, strict=True)
         indices = np.stack([np.abs(p[:, None] - nodes).argmin(1) for nodes, p in pairs], axis=1)
         # The middle nodes give a scale also to a point at zero.

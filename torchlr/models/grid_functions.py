@@ -149,14 +149,7 @@ class ModelOnGrid(GridFunction):
         return found
 
     def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
-        mode = lefts.shape[1]
-        sizes = (len(lefts), len(nodes), len(rights))
-        indices: Indices = np.empty((*sizes, len(self.shape)), self._evaluator.index_type)
-        indices[..., :mode] = lefts[:, None, None]
-        indices[..., mode] = nodes[:, None]
-        indices[..., mode + 1 :] = rights
-        values = self.at(indices.reshape(-1, len(self.shape)))
-        return values.reshape(*sizes, -1).permute(0, 3, 1, 2)
+        return block_of(self, lefts, nodes, rights)
 
     def _at(self, indices: Indices) -> Tensor:
         values = self._evaluator(indices)
@@ -178,3 +171,14 @@ class ModelOnGrid(GridFunction):
     @property
     def _budget(self) -> int:
         return self._evaluator.budget
+
+
+def block_of(function: GridFunction, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
+    """`GridFunction.block`, entry by entry."""
+    mode, order = lefts.shape[1], len(function.shape)
+    sizes = (len(lefts), len(nodes), len(rights))
+    indices: Indices = np.empty((*sizes, order), np.min_scalar_type(max(function.shape)))
+    indices[..., :mode] = lefts[:, None, None]
+    indices[..., mode] = nodes[:, None]
+    indices[..., mode + 1 :] = rights
+    return function.at(indices.reshape(-1, order)).reshape(*sizes, -1).permute(0, 3, 1, 2)

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation
+from torchlr.linalg.arrays import as_list, as_real, check_allocation
 from torchlr.linalg.factors import as_square
 from torchlr.linalg.truncation import compress_rows
 from torchlr.operators.operator import KroneckerOperator
-from torchlr.parameters.quadrature import check_points, make_rule
+from torchlr.parameters.laws import check_laws
+from torchlr.parameters.quadrature import check_points, make_rules
 from torchlr.parameters.statistics import as_cores
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
@@ -26,8 +27,8 @@ _MOST_POLYNOMIALS = 10**6
 class PolynomialChaos:
     """The products of orthonormal polynomials in independent parameters, up to a total `degree`.
 
-    A uniform distribution gives Legendre polynomials and a normal one Hermite's; beta and gamma
-    ones work too. A tensor in this basis has its physical modes first, and last one mode of
+    A uniform distribution gives Legendre polynomials and a normal one Hermite's; any other with
+    light tails works too. A tensor in this basis has its physical modes first, and last one mode of
     coefficients, of which the first is the mean.
 
     Attributes:
@@ -42,7 +43,7 @@ class PolynomialChaos:
     """
 
     def __init__(self, distributions: Sequence[Any], *, degree: int = 3) -> None:
-        listed = as_list("distributions", distributions, "frozen scipy.stats distributions")
+        listed = check_laws("distributions", distributions)
         self.degree = checks.integer("degree", degree, minimum=0)
         count = len(listed)
         self.size = math.comb(count + degree, degree)
@@ -51,13 +52,13 @@ class PolynomialChaos:
                 f"degree={degree} in {count} parameters gives {self.size:,} polynomials, too many "
                 "to hold: lower the degree, or use a ParameterGrid, which has no such limit"
             )
-        self._rules = [
-            make_rule(f"distributions[{k}]", d, degree + 2) for k, d in enumerate(listed)
-        ]
+        self._rules = make_rules(listed, [degree + 2] * count)
         for k, rule in enumerate(self._rules):
-            if rule.base is not None:
-                raise ValueError(f"distributions[{k}] must be uniform, normal, beta or gamma")
-        self._jacobi = [_recurrence(rule.nodes, rule.weights) for rule in self._rules]
+            if rule.variable.kind != "value":
+                raise ValueError(
+                    f"distributions[{k}] has too heavy a tail for its polynomials to converge: it "
+                    "must be uniform, normal, beta or gamma, or another with light tails"
+                )
         # A polynomial is named by its parameters, each as often as its degree.
         names: list[tuple[int, ...]] = []
         for n in range(degree + 1):
@@ -73,7 +74,8 @@ class PolynomialChaos:
     def matrix(self, parameter: int) -> Any:
         """The sparse Galerkin matrix E[ξ ψ_i ψ_j] of one parameter ξ."""
         k = checks.mode("parameter", parameter, len(self._rules))
-        means, couplings = self._jacobi[k]
+        means, couplings = self._rules[k].recurrence
+        means = np.where(np.abs(means) > 1e-13 * couplings[0], means, 0)  # It keeps them sparse.
         degrees = self._degrees[:, k]
         lower = [name for name in self._numbers if len(name) < self.degree]
         raised = [self._numbers[tuple(sorted((*name, k)))] for name in lower]
@@ -122,8 +124,7 @@ class PolynomialChaos:
         check_allocation("the values", sizes, y.dtype, "take fewer points")
         products = np.ones((len(values), self.size))
         for k, x in enumerate(values.T):
-            polynomials = _polynomials(*self._jacobi[k], x, self.degree)
-            products *= polynomials[:, self._degrees[:, k]]
+            products *= self._rules[k].polynomials(x)[:, self._degrees[:, k]]
         result = torch.from_numpy(products).to(last) @ last[:, :, 0].T @ basis[0].T
         return result.reshape(len(values), *y.shape[:-1])
 
@@ -137,26 +138,3 @@ class PolynomialChaos:
                 f"y has shape {y.shape}, which does not end in the chaos's size {self.size}"
             )
         return y
-
-
-def _polynomials(means: Array, couplings: Array, x: Array, degree: int) -> Array:
-    """The polynomials of a recurrence, with a row for each x and a column for each degree."""
-    found = [np.zeros_like(x), np.ones_like(x)]
-    for n in range(degree):
-        found.append(((x - means[n]) * found[-1] - couplings[n - 1] * found[-2]) / couplings[n])
-    return np.array(found[1:]).T
-
-
-def _recurrence(nodes: Array, weights: Array) -> tuple[Array, Array]:
-    """a and b in ξ p_n = b_{n−1} p_{n−1} + a_n p_n + b_n p_{n+1}, by Stieltjes's procedure."""
-    center = weights @ nodes
-    means, couplings = [], [0.0]
-    previous, current = 0 * nodes, np.sqrt(weights)
-    for _ in range(len(nodes) - 1):
-        image = (nodes - center) * current
-        means.append(image @ current)
-        image -= means[-1] * current + couplings[-1] * previous
-        couplings.append(float(np.linalg.norm(image)))
-        previous, current = current, image / couplings[-1]
-    found = center + np.array(means)
-    return np.where(np.abs(found) > 1e-13 * couplings[1], found, 0), np.array(couplings[1:])

@@ -1,6 +1,6 @@
 """The tensor grid of independent uncertain parameters."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,29 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, as_list, check_allocation
-from torchlr.linalg.sobol import standard_error
 from torchlr.parameters import statistics
-from torchlr.parameters.quadrature import check_points, make_rule
+from torchlr.parameters.laws import check_laws
+from torchlr.parameters.quadrature import Rule, check_points, make_rules
 from torchlr.parameters.statistics import SobolIndices
+from torchlr.parameters.tails import Sampler
+from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 
 
 class ParameterGrid:
     """Independent parameters, each with a quadrature rule of its distribution.
 
-    `distributions` are frozen continuous distributions of scipy.stats, of finite variance. Uniform,
-    normal, beta and gamma ones get their Gauss rule. Any other gets that of a normal or uniform
-    variable, mapped to it. `nodes` is the number of nodes of each, or a list with one number for
-    each. A tensor on the grid has its physical modes first, if any, and then one mode for each
-    parameter. Statistics are dense arrays over the physical modes.
+    A tensor on the grid has its physical modes first, if any, and then one mode for each parameter.
+    Statistics are dense arrays over the physical modes.
+
+    Args:
+        distributions: frozen continuous distributions of scipy.stats, of finite variance.
+        nodes: the number of nodes of each, or a list with one number for each.
+        rules: "gauss" gives each law its own Gauss rule, so that its moments are exact. A tail that
+            is heavier than exponential, as the log-normal one, has no such rule that converges. It
+            gets that of a normal variable, mapped to the law and reweighted to have its mean and
+            variance. "mapped" maps a normal or uniform variable to every law but the uniform,
+            normal, beta and gamma ones, which suits one that spans orders of magnitude.
 
     >>> grid = lr.ParameterGrid([scipy.stats.uniform(0, 1)] * 20, nodes=3)
     >>> product = lr.from_factors([2 * nodes for nodes in grid.nodes])
@@ -31,24 +39,29 @@ class ParameterGrid:
     (1.0, 314.337)
     """
 
-    def __init__(self, distributions: Sequence[Any], *, nodes: int | Sequence[int] = 9) -> None:
-        listed = as_list("distributions", distributions, "frozen scipy.stats distributions")
+    def __init__(
+        self, distributions: Sequence[Any], *, nodes: int | Sequence[int] = 9, rules: str = "gauss"
+    ) -> None:
+        listed = check_laws("distributions", distributions)
+        checks.choice("rules", rules, ("gauss", "mapped"))
         if isinstance(nodes, Iterable):
             counts = checks.shape("nodes", nodes)
         else:
             counts = (checks.integer("nodes", nodes),) * len(listed)
         if len(counts) != len(listed):
             raise ValueError(f"nodes has {len(counts)} counts for {len(listed)} distributions")
-        self._shape = counts
-        self._rules = [
-            make_rule(f"distributions[{k}]", distribution, counts[k])
-            for k, distribution in enumerate(listed)
-        ]
+        self._rules = make_rules(listed, counts, mapped=rules == "mapped")
+
+    @classmethod
+    def _of_rules(cls, rules: Sequence[Rule]) -> "ParameterGrid":
+        grid = cls.__new__(cls)
+        grid._rules = list(rules)
+        return grid
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of nodes of each parameter."""
-        return self._shape
+        return tuple(len(rule.weights) for rule in self._rules)
 
     @property
     def distributions(self) -> tuple[Any, ...]:
@@ -94,16 +107,29 @@ class ParameterGrid:
         first, second = self._cores(y), self._cores(z.to(y.device, y.dtype))
         return statistics.covariance(first, second, self._weights_like(y)).reshape(shape)
 
-    def sobol_indices(self, y: LowRankTensor) -> SobolIndices:
+    def sobol_indices(
+        self, y: LowRankTensor, groups: Sequence[Sequence[int]] | None = None
+    ) -> SobolIndices:
         """The first-order and the total Sobol index of each parameter, without sampling.
+
+        With `groups`, which are lists of the parameters' numbers, each group counts as one
+        parameter. So its first-order index includes the interactions within it.
 
         >>> grid = lr.ParameterGrid([scipy.stats.norm()] * 2, nodes=3)
         >>> y = lr.surrogate(lambda p: p[:, 0] + p[:, 0] * p[:, 1], grid).x
         >>> [(index + 1e-9).round(decimals=6).tolist() for index in grid.sobol_indices(y)]
         [[0.5, 0.0], [1.0, 0.5]]
         """
-        found = statistics.sobol_indices(self._cores(y), self._weights_like(y))
+        anova = self._anova(y)
+        found = anova.of_parameters() if groups is None else anova.of_groups(self._groups(groups))
         return SobolIndices(*(self._shaped(index, y) for index in found))
+
+    def pair_indices(self, y: LowRankTensor) -> Tensor:
+        """The second-order Sobol indices: the physical shape, and then a symmetric d × d matrix.
+
+        Entry (i, j) is the share of the variance that the two cause only together.
+        """
+        return self._shaped(self._anova(y).of_pairs(), y)
 
     def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
         """The interpolant of y at N × d values of the parameters: N × the physical shape."""
@@ -123,58 +149,51 @@ class ParameterGrid:
     ) -> Tensor:
         """The value that y stays below with the probability `level`.
 
-        Like `cvar` and `exceedance`, it comes from Sobol samples of the interpolant under the
-        continuous law. The result is a tensor with its standard error as the attribute `error`,
-        which leaves out that of the interpolation.
+        Like `cvar` and `exceedance`, it comes from samples of the interpolant under the continuous
+        law, which are drawn from the tail if the event is rare. The result is a tensor with its
+        standard error as the attribute `error`, which leaves out that of the interpolation.
         """
         share = checks.fraction("level", level)
-        return self._sampled(y, lambda values: statistics.quantile(values, share), samples, seed)
+        return self._with_error(y, *self._sampler(y, samples, seed).quantile(share))
 
     def cvar(
         self, y: LowRankTensor, level: float, *, samples: int = 65536, seed: int = 0
     ) -> Tensor:
         """The mean of y above its quantile of this `level`. See `quantile`."""
         share = checks.fraction("level", level)
-
-        def tail_mean(values: Tensor) -> Tensor:
-            least = statistics.quantile(values, share)
-            return least + (values - least[..., None]).relu().mean(-1) / (1 - share)
-
-        return self._sampled(y, tail_mean, samples, seed)
+        return self._with_error(y, *self._sampler(y, samples, seed).cvar(share))
 
     def exceedance(
         self, y: LowRankTensor, threshold: float, *, samples: int = 65536, seed: int = 0
     ) -> Tensor:
         """The probability that y is above `threshold`. See `quantile`."""
-        bound = as_scalar("threshold", threshold)
-
-        def share(values: Tensor) -> Tensor:
-            return (values > bound).to(y.dtype).mean(-1)
-
-        # An event may be rare, and not seen.
-        least_error = 1 / checks.integer("samples", samples)
-        return self._sampled(y, share, samples, seed, least_error)
+        sampler = self._sampler(y, samples, seed)
+        thresholds = torch.zeros_like(sampler.noise) + as_scalar("threshold", threshold)
+        return self._with_error(y, *sampler.exceedance(thresholds))
 
     def __repr__(self) -> str:
         return f"ParameterGrid(shape={self.shape})"
 
-    def _sampled(
-        self,
-        y: LowRankTensor,
-        statistic: Callable[[Tensor], Tensor],
-        samples: int,
-        seed: int,
-        least_error: float = 0.0,
-    ) -> Tensor:
-        count = checks.integer("samples", samples)
-        seed = checks.integer("seed", seed, minimum=0)
-        values, errors = [], []
-        for drawn in statistics.draw(self._cores(y), self._rules, count, seed):
-            values.append(statistic(drawn.flatten(1)))
-            errors.append(standard_error(statistic(drawn.detach()).T))
-        estimate = self._shaped(torch.cat(values), y)
-        vars(estimate)["error"] = self._shaped(torch.cat(errors), y).clamp(min=least_error)
+    def _sampler(self, y: LowRankTensor, samples: int, seed: int) -> Sampler:
+        count, seed = checks.integer("samples", samples), checks.integer("seed", seed, minimum=0)
+        cores = self._cores(y)
+        return Sampler(cores, self._rules, count, seed, cores[0].new_zeros(cores[0].shape[1]))
+
+    def _with_error(self, y: LowRankTensor, values: Tensor, errors: Tensor) -> Tensor:
+        estimate = self._shaped(values, y)
+        vars(estimate)["error"] = self._shaped(errors, y)
         return estimate
+
+    def _anova(self, y: LowRankTensor) -> statistics.Anova:
+        cores, weights = self._cores(y), self._weights_like(y)
+        if isinstance(y, FORMATS.get("tt")):
+            return statistics.Anova(cores, weights)
+        # Making the cores has spread rounding errors over the physical entries.
+        return statistics.Anova(cores, weights, self.mean_square(y).detach().max().sqrt())
+
+    def _groups(self, groups: Any) -> list[list[int]]:
+        listed = as_list("groups", groups, "lists of the parameters' numbers")
+        return [checks.modes(f"groups[{k}]", g, len(self.shape)) for k, g in enumerate(listed)]
 
     def points(self, indices: Any) -> Tensor:
         """The N × d values of the parameters at N × d indices of nodes."""

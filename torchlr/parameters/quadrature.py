@@ -1,58 +1,69 @@
 """Quadrature rules for scipy.stats distributions, and interpolation at their nodes."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.special
-import scipy.stats
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, as_real, to_numpy
-
-# Each rule takes the node count and the distribution's shape parameters. Its nodes need to be
-# right only up to a shift and a scale.
-_GAUSS: dict[str, Callable[..., tuple[Array, Array]]] = {
-    "uniform": scipy.special.roots_legendre,
-    "norm": scipy.special.roots_hermitenorm,
-    "beta": lambda count, a, b: scipy.special.roots_jacobi(count, b - 1, a - 1),
-    "gamma": lambda count, a: scipy.special.roots_genlaguerre(count, a - 1),
-    "expon": scipy.special.roots_laguerre,
-    "chi2": lambda count, df: scipy.special.roots_genlaguerre(count, df / 2 - 1),
-}
+from torchlr.parameters.laws import family_name
+from torchlr.parameters.polynomials import Recurrence
+from torchlr.parameters.variables import CLASSICAL, Variable
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Nodes, and weights that sum to 1: the Gauss rule of a variable z, mapped to the parameter.
+    """`abscissae` of a parameter's variable, and weights that sum to 1."""
 
-    z is the parameter itself if `base` is None. Otherwise z has the distribution `base`, and the
-    same cumulative probability as the parameter.
-    """
-
-    distribution: Any
-    base: Any
+    variable: Variable
     abscissae: Array
     weights: Array
 
+    @classmethod
+    def gauss(cls, variable: Variable, count: int) -> "Rule":
+        return cls(variable, *variable.gauss(count))
+
+    @property
+    def distribution(self) -> Any:
+        return self.variable.distribution
+
     @cached_property
     def nodes(self) -> Array:
-        if self.base is None:
-            return self.abscissae
-        return _transport(self.abscissae, self.base, self.distribution)
+        return self.variable.values(self.abscissae)
+
+    @cached_property
+    def recurrence(self) -> Recurrence:
+        """Of as many orthonormal polynomials in the variable as there are nodes."""
+        return Recurrence.of(self.abscissae, self.weights, len(self.weights))
+
+    @cached_property
+    def vandermonde(self) -> Array:
+        """It maps the coefficients of those polynomials to values at the nodes."""
+        return self.recurrence.at(self.abscissae)
+
+    @property
+    def projection(self) -> Array:
+        """The inverse of `vandermonde`."""
+        return self.vandermonde.T * self.weights
+
+    def polynomials(self, values: Array) -> Array:
+        """The orthonormal ones, with a row for each value of the parameter."""
+        return self.recurrence.at(self.variable.of(values))
 
     def at_values(self, values: Array) -> Array:
-        """The Lagrange polynomials in z, with a row for each value of the parameter."""
-        if self.base is None:
-            return self._lagrange(values)
-        return self._lagrange(_transport(values, self.distribution, self.base).clip(-9, 9))
+        """The Lagrange polynomials, with a row for each value of the parameter."""
+        return self._lagrange(self.variable.of(values))
 
     def at_probabilities(self, uniforms: Array) -> Array:
         """The same at the quantiles of these probabilities."""
-        return self._lagrange((self.base or self.distribution).ppf(uniforms))
+        return self._lagrange(self.variable.at_probabilities(uniforms))
+
+    def at_scores(self, scores: Array) -> Array:
+        """The same at these normal scores."""
+        return self._lagrange(self.variable.at_scores(scores))
 
     def _lagrange(self, points: Array) -> Array:
         # The first barycentric form, which is stable also outside the nodes, in logarithms.
@@ -65,42 +76,52 @@ class Rule:
         return np.asarray(np.where(hits.any(1, keepdims=True), hits, values))
 
 
-def make_rule(name: str, distribution: Any, count: int) -> Rule:
-    family = getattr(distribution, "dist", None)
-    if isinstance(family, scipy.stats.rv_discrete):
-        raise ValueError(f"{name} is discrete, and a continuous distribution is needed")
-    if not isinstance(family, scipy.stats.rv_continuous):
-        raise TypeError(
-            f"{name} must be a frozen scipy.stats distribution, such as scipy.stats.uniform(-1, 2);"
-            f" got {type(distribution).__name__}"
+def make_rules(laws: Sequence[Any], counts: Sequence[int], *, mapped: bool = False) -> list[Rule]:
+    """The Gauss rule of each law. If `mapped`, that of a normal or uniform variable instead, for
+    all but the classical laws."""
+    made: dict[tuple[int, int], Rule] = {}
+    for k, (law, count) in enumerate(zip(laws, counts, strict=True)):
+        if (id(law), count) not in made:
+            rule = made[id(law), count] = _rule(law, count, mapped)
+            if not np.isfinite([rule.nodes, rule.weights]).all():
+                raise ValueError(
+                    f"the rule of distributions[{k}] overflows with {count} nodes: take fewer"
+                )
+    return [made[id(law), count] for law, count in zip(laws, counts, strict=True)]
+
+
+def _rule(law: Any, count: int, mapped: bool) -> Rule:
+    if count == 1:
+        return Rule(Variable(law, "value"), np.array([law.mean()]), np.ones(1))
+    with np.errstate(all="ignore"):
+        if mapped and family_name(law) not in (*CLASSICAL, "lognorm"):
+            return _mapped_rule(law, count)
+        rule = Rule.gauss(Variable.own(law), count)
+        return _with_exact_variance(rule) if rule.variable.kind != "value" and not mapped else rule
+
+
+def _mapped_rule(law: Any, count: int) -> Rule:
+    """A normal variable suits tails. With a bounded support a uniform one may be better."""
+    kinds = ("normal", "uniform") if np.isfinite(law.support()).all() else ("normal",)
+    mean, variance = law.mean(), law.var()
+
+    def error(rule: Rule) -> float:
+        return float(
+            np.nan_to_num(abs(rule.weights @ (rule.nodes - mean) ** 2 - variance), nan=1e300)
         )
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        support, mean, deviation = distribution.support(), distribution.mean(), distribution.std()
-        described = f"{family.name} with {distribution.args or distribution.kwds}"
-        if np.ndim(mean) or np.isnan(support).any() or deviation == 0:
-            raise ValueError(
-                f"{name} must be one distribution with a positive scale, got {described}"
-            )
-        if not np.isfinite(deviation):
-            raise ValueError(
-                f"{name} has no finite variance, so no rule converges: got {described}"
-            )
-        if count == 1:
-            return Rule(distribution, None, np.array([mean]), np.ones(1))
-        if family.name in _GAUSS:
-            rules = [_gauss_rule(distribution, count)]
-        else:
-            # A normal variable suits tails, and is exact for the log-normal. With a bounded support
-            # a uniform one may be better.
-            bases = [scipy.stats.norm()]
-            if np.isfinite(support).all():
-                bases.append(scipy.stats.uniform())
-            found = [_gauss_rule(base, count) for base in bases]
-            rules = [Rule(distribution, r.distribution, r.abscissae, r.weights) for r in found]
-        rules = [rule for rule in rules if np.isfinite([rule.nodes, rule.weights]).all()]
-    if not rules:
-        raise ValueError(f"the rule of {name} overflows with {count} nodes: take fewer")
-    return min(rules, key=lambda r: abs(r.weights @ (r.nodes - mean) ** 2 - deviation**2))
+
+    return min((Rule.gauss(Variable(law, kind), count) for kind in kinds), key=error)
+
+
+def _with_exact_variance(rule: Rule) -> Rule:
+    """By the least relative change of the weights, unless that makes one negative."""
+    law = rule.distribution
+    powers = ((rule.nodes - law.mean()) / law.std()) ** np.arange(3)[:, None]
+    if len(rule.weights) < 3 or not np.isfinite(powers**2).all():
+        return rule
+    roots, missing = np.sqrt(rule.weights), np.array([1, 0, 1]) - powers @ rule.weights
+    weights = rule.weights + roots * np.linalg.lstsq(powers * roots, missing)[0]
+    return replace(rule, weights=weights) if (weights > 0).all() else rule
 
 
 def check_points(points: Any, rules: Sequence[Rule]) -> Array:
@@ -109,7 +130,7 @@ def check_points(points: Any, rules: Sequence[Rule]) -> Array:
         hint = checks.transposed(values.shape, 1, len(rules))
         raise ValueError(f"points must have shape (N, {len(rules)}), got {values.shape}{hint}")
     for k, (rule, column) in enumerate(zip(rules, values.T, strict=True)):
-        lower, upper = rule.distribution.support()
+        lower, upper = rule.variable.support
         slack = 1e-6 * np.ptp(rule.nodes)
         if (outside := (column < lower - slack) | (column > upper + slack)).any():
             raise ValueError(
@@ -117,21 +138,3 @@ def check_points(points: Any, rules: Sequence[Rule]) -> Array:
                 f"support [{lower:g}, {upper:g}] of that parameter"
             )
     return values
-
-
-def _gauss_rule(distribution: Any, count: int) -> Rule:
-    family = distribution.dist
-    names = family.shapes.split(", ") if family.shapes else []
-    given = dict(zip(names, distribution.args, strict=False)) | distribution.kwds
-    nodes, weights = _GAUSS[family.name](count, *(given[key] for key in names))
-    weights = weights / weights.sum()
-    # Two nodes or more have the distribution's mean and variance, which fixes shift and scale.
-    centred = nodes - weights @ nodes
-    nodes = distribution.mean() + distribution.std() * centred / np.sqrt(weights @ centred**2)
-    return Rule(distribution, None, nodes, weights)
-
-
-def _transport(values: Array, source: Any, target: Any) -> Array:
-    """The quantiles of `target` at the probabilities of `values`, each from its nearer tail."""
-    below, above = source.cdf(values), source.sf(values)
-    return np.asarray(np.where(below < above, target.ppf(below), target.isf(above)))

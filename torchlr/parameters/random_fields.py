@@ -23,6 +23,7 @@ Kernel = Callable[[Tensor, Tensor], Tensor]
 
 _CHUNK_ENTRIES = 2**20
 _CHECKED_ROWS = 256
+_SMOOTHNESS = 1.5
 
 
 class KarhunenLoeve:
@@ -36,7 +37,8 @@ class KarhunenLoeve:
         covariance: "exponential" is exp(−r), "gaussian" exp(−r²), and "matern" has the given
             `smoothness` ν and the argument √(2ν) r. Here r is the Euclidean distance in units of
             `length`, which may differ by axis. A function maps m × dimension and n × dimension
-            tensors of points to the m × n covariances. Each is multiplied by `std`².
+            tensors of points to the m × n covariances, and takes no `length`. Each is multiplied
+            by `std`².
         weights: the area that each point stands for, or a mass matrix. By default each has 1/N.
         terms, variance_share: keep this many terms, or the fewest that hold this share.
 
@@ -59,7 +61,7 @@ class KarhunenLoeve:
         *,
         length: Any = 1.0,
         std: float = 1.0,
-        smoothness: float = 1.5,
+        smoothness: float = _SMOOTHNESS,
         weights: Any = None,
         terms: int | None = None,
         variance_share: float | None = None,
@@ -202,9 +204,16 @@ def _as_kernel(covariance: Any, length: Any, smoothness: float, dimension: int) 
             )
         return values
 
-    if callable(covariance):
-        return given
     nu = checks.number("smoothness", smoothness)
+    if nu != _SMOOTHNESS and covariance != "matern":
+        raise ValueError(f'smoothness={nu:g} would have no effect: it needs covariance="matern"')
+    if callable(covariance):
+        if (arrays.as_real("length", length) != 1).any():
+            raise ValueError(
+                "length would have no effect on a covariance that is a function: divide the "
+                "distances by it there"
+            )
+        return given
     profiles: dict[str, Callable[[Tensor], Tensor]] = {
         "exponential": lambda r: r.neg_().exp_(),
         "gaussian": lambda r: r.square_().neg_().exp_(),

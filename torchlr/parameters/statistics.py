@@ -1,26 +1,24 @@
 """Statistics of a train whose first core holds the physical entries, as 1 × P × r."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array, check_allocation
-from torchlr.linalg.sobol import REPLICATES, replicated
 from torchlr.linalg.truncation import Truncation, compress_rows
-from torchlr.parameters.quadrature import Rule
 from torchlr.tensors.interface import LowRankTensor
 
-_CHUNK_ENTRIES = 2**22
+CHUNK_ENTRIES = 2**22
 
 
 class SobolIndices(NamedTuple):
     """The shares of the variance that each parameter causes alone, and with all its interactions.
 
-    Both have the physical shape, and then one entry for each parameter. Where the variance is
-    zero, so are they.
+    Both have the physical shape, and then one entry for each parameter or group. Where the variance
+    is zero, so are they.
     """
 
     first: Tensor
@@ -73,38 +71,82 @@ def covariance(a: Sequence[Tensor], b: Sequence[Tensor], weights: Sequence[Tenso
     return (a[0][0] @ root[:, :rank].T) @ (b[0][0] @ root[:, rank:].T).T
 
 
-def sobol_indices(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> SobolIndices:
-    basis = cores[0][0]
-    rights = moments(cores, weights)
-    first, total = [], []
+class Anova:
+    """The shares of a train's variance. `noise` is the size of its rounding errors, if they may
+    come from other physical entries."""
 
-    def squares(rows: Tensor) -> Tensor:
-        return (basis @ compress_rows(rows).T).square().sum(1)
+    def __init__(
+        self, cores: Sequence[Tensor], weights: Sequence[Tensor], noise: Tensor | float = 0.0
+    ) -> None:
+        self._basis, self._cores, self._weights = cores[0][0], cores[1:], weights
+        self._rights = moments(cores, weights)
+        self._means = [w @ core for core, w in zip(self._cores, weights, strict=True)]
+        mean, root = self._rights[0]
+        variance = self._squares(root)
+        sizes = self._basis.abs() @ (mean**2 + root.square().sum(0)).sqrt()
+        rounding = 100 * torch.finfo(sizes.dtype).eps * (sizes + noise)
+        self._variance = variance.where(variance > rounding**2, torch.inf)
 
-    left = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)  # Of the means.
-    for k, (core, weight) in enumerate(zip(cores[1:], weights, strict=True)):
-        mean = torch.einsum("anb,n->ab", core, weight)
-        centred = (core - mean[:, None]) * weight.sqrt()[:, None]
-        after, root = rights[k + 1]
-        first.append(squares((left @ (centred @ after)).T))
-        # The mean square over all others of what is left when this parameter's mean is taken out.
-        rows = (centred @ torch.cat([after[None], root]).T).flatten(1).T
-        for j in reversed(range(k)):
-            scaled = cores[j + 1] * weights[j].sqrt()[:, None]
-            rows = (scaled @ compress_rows(rows).T).flatten(1).T
-        total.append(squares(rows))
-        left = left @ mean
-    variance = squares(rights[0].root)[:, None]
-    noise = (100 * torch.finfo(basis.dtype).eps * basis @ rights[0].mean)[:, None] ** 2
-    scale = torch.where(variance > noise, variance, torch.inf)
-    return SobolIndices(torch.stack(first, dim=1) / scale, torch.stack(total, dim=1) / scale)
+    def of_parameters(self) -> SobolIndices:
+        first, total = [], []
+        for k, left in enumerate(self._lefts()):
+            centred, (after, root) = self._centred(k), self._rights[k + 1]
+            first.append(self._squares((left @ (centred @ after)).T))
+            # The mean square over all others of what is left without this parameter's mean.
+            rows = (centred @ torch.cat([after[None], root]).T).flatten(1).T
+            for j in reversed(range(k)):
+                scaled = self._cores[j] * self._weights[j].sqrt()[:, None]
+                rows = (scaled @ compress_rows(rows).T).flatten(1).T
+            total.append(self._squares(rows))
+        return SobolIndices(self._shares(first), self._shares(total))
+
+    def of_groups(self, groups: Sequence[Sequence[int]]) -> SobolIndices:
+        everything = set(range(len(self._cores)))
+        first = self._shares([self._explained(set(group)) for group in groups])
+        others = self._shares([self._explained(everything - set(group)) for group in groups])
+        return SobolIndices(first, (self._variance.isfinite()[:, None].to(others) - others).relu())
+
+    def of_pairs(self) -> Tensor:
+        """P × d × d: what each two parameters cause together, beyond their effects alone."""
+        order, lefts = len(self._cores), list(self._lefts())
+        found = self._basis.new_zeros(len(self._basis), order, order)
+        for j in range(order):
+            rows = (self._centred(j) @ self._rights[j + 1].mean).T
+            for i in reversed(range(j)):
+                both = (self._centred(i) @ compress_rows(rows).T).flatten(1)
+                found[:, i, j] = self._squares((lefts[i] @ both).T) / self._variance
+                rows = rows @ self._means[i].T
+        return found + found.mT
+
+    def _explained(self, group: set[int]) -> Tensor:
+        """The variance of the mean over all other parameters."""
+        kept = [
+            (core, weight) if k in group else (self._means[k][:, None], weight.new_ones(1))
+            for k, (core, weight) in enumerate(zip(self._cores, self._weights, strict=True))
+        ]
+        cores, weights = zip(*kept, strict=True)
+        return self._squares(moments([self._basis[None], *cores], weights)[0].root)
+
+    def _lefts(self) -> Iterator[Tensor]:
+        """For each parameter, the product of the means of the cores before it."""
+        identity = torch.eye(self._basis.shape[1]).to(self._basis)
+        return itertools.accumulate(self._means[:-1], torch.matmul, initial=identity)
+
+    def _centred(self, k: int) -> Tensor:
+        return (self._cores[k] - self._means[k][:, None]) * self._weights[k].sqrt()[:, None]
+
+    def _squares(self, rows: Tensor) -> Tensor:
+        return (self._basis @ compress_rows(rows).T).square().sum(1)
+
+    def _shares(self, variances: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(variances), dim=1) / self._variance[:, None]
 
 
 def interpolate(
     cores: Sequence[Tensor], lagrange: Callable[[int, slice], Array], count: int
 ) -> Tensor:
     """N × r: what the physical core is multiplied by at each point."""
-    size = max(1, _CHUNK_ENTRIES // 8 // max(core[:, :, 0].numel() for core in cores[1:]))
+    size = max(1, CHUNK_ENTRIES // 8 // max(core[:, :, 0].numel() for core in cores[1:]))
     chunks = []
     for start in range(0, max(count, 1), size):
         vectors = cores[0].new_ones(min(size, count - start), 1)
@@ -114,28 +156,3 @@ def interpolate(
             vectors = torch.bmm(values[:, None], options)[:, 0]
         chunks.append(vectors)
     return torch.cat(chunks)
-
-
-def draw(cores: Sequence[Tensor], rules: Sequence[Rule], count: int, seed: int) -> Iterator[Tensor]:
-    """Values of the interpolant under the continuous law, for a few physical entries at a time.
-
-    Each array is entries × `REPLICATES` independent Sobol sequences × samples.
-    """
-    uniforms = replicated(len(rules), REPLICATES * max(2, -(-count // REPLICATES)), seed)
-
-    def lagrange(k: int, rows: slice) -> Array:
-        return rules[k].at_probabilities(uniforms[rows, k])
-
-    right = interpolate(cores, lagrange, len(uniforms))
-    for basis in cores[0][0].split(max(1, _CHUNK_ENTRIES // len(right))):
-        yield (basis @ right.T).reshape(len(basis), REPLICATES, -1)
-
-
-def quantile(samples: Tensor, level: float) -> Tensor:
-    """Along the last axis, between the midpoints of the samples' shares."""
-    count = samples.shape[-1]
-    position = min(max(level * count - 0.5, 0.0), count - 1.0)
-    below = min(int(position), count - 2)
-    order = np.argpartition(samples.detach().cpu().numpy(), [below, below + 1], axis=-1)
-    pair = samples.gather(-1, torch.from_numpy(order[..., below : below + 2]).to(samples.device))
-    return torch.lerp(pair[..., 0], pair[..., 1], position - below)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchlr.files import save
 from torchlr.running.report import Report
 from torchlr.running.summary import to_json
-from torchlr.storage import atomic_write, save
+from torchlr.storage import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,9 +20,8 @@ _LEAST_DAMPING = 1e-12  # It keeps a step finite where the loss is linear.
 # catch a Hessian that is far too large in some direction.
 _SLACK = 3.0
 _STEPS_ON_KINK = 8  # And one for each control. What they have gained is taken to be left.
-_FLAT = (
-    100.0  # A reference of so many times the controls' effects shows a Hessian that is too small.
-)
+# A reference of so many times the controls' effects shows a Hessian that is too small.
+_FLAT = 100.0
 
 
 class Gradient:

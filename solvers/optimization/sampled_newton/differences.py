@@ -18,9 +18,8 @@ from torchlr.toolkit import box_qp
 
 # Of the iteration for a step. The anchors' Hessian is not exact, so a tighter one would be wasted.
 _RTOL, _MOST_STEPS = 3e-2, 300
-_KEPT = (
-    24  # Its first directions, which are the stiffest. More would slow every use of the Hessian.
-)
+# Its first directions, which are the stiffest. More would slow every use of the Hessian.
+_KEPT = 24
 _NEGATIVE = 1e-3  # An eigenvalue that is no noise, beside entries of up to 1.
 
 

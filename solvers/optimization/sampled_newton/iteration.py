@@ -188,7 +188,7 @@ class Iteration:
     def _confirm(self) -> None:
         """Rule out what the optimality cannot show, or else go on from what was found."""
         now, sampler = self._now, self._sampler
-        wanted = max(_VALUE_ERROR * self._tol, _LEAST_VALUE_ERROR) * now.value_scale
+        wanted = max(_VALUE_ERROR * self._tol, min(self._tol, _LEAST_VALUE_ERROR)) * now.value_scale
         excess = now.gradient.objective.error / wanted if sampler.count < _TRUSTED_RUNS else 0.0
         if self._next_stage(decisive=True):
             return

@@ -1,0 +1,1 @@
+"""Surrogates of the models of `uqtestfuns`, beside sparse polynomial chaos."""

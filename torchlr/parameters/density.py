@@ -1,0 +1,118 @@
+"""Integration against the density of any continuous law, with its jumps, kinks and poles."""
+
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from torchlr.linalg.arrays import Array
+
+_VANISHED = -690.0  # The logarithm of a density that is about to underflow.
+_GROWTH = 1.3  # Of the panels, away from the median.
+# A panel is halved until a rule on the whole and one on the halves agree to this share of its mass.
+# The halves are then far more accurate.
+_RTOL, _ORDER = 1e-12, 12
+_TABLE_PARTS = 32  # Of a panel. Interpolation between them gives about seven digits.
+_MOST_HALVINGS, _MOST_PANELS = 60, 4096  # For poles, and for a density that is noisy.
+# A tail is heavy if the density's logarithm needs this many times the distance to fall four times
+# as far. The normal law needs 2 and the exponential 4. Beyond 16, moments determine no law.
+_HEAVY = 8.0
+
+
+class Density:
+    """Panels on each of which the density of a frozen scipy.stats distribution is smooth.
+
+    Attributes:
+        heavy_tailed: whether the law's own polynomials converge too slowly, or do not exist.
+    """
+
+    def __init__(self, distribution: Any) -> None:
+        self._law, self.heavy_tailed = distribution, False
+        lower, median, upper = distribution.ppf([0.25, 0.5, 0.75])
+        distances = (upper - lower) / 4 * _GROWTH ** np.arange(500)
+        edges = [[median]]
+        for sign, end in zip((-1, 1), distribution.support(), strict=True):
+            side = median + sign * distances[distances < abs(end - median)]
+            if np.isinf(end):
+                side = side[: self._reach(side, distances) + 1]
+            edges += [side, [end] if np.isfinite(end) else []]
+        self._edges = np.unique(np.concatenate(edges))
+
+    def discretized(self, count: int, extra_edges: Any = ()) -> tuple[Array, Array]:
+        """Points and probabilities that integrate polynomials of degree 2 `count`."""
+        edges = np.union1d(self.edges, extra_edges)
+        nodes, weights = _legendre(count + _ORDER)
+        points, masses = self._weighted(edges[:-1], edges[1:], nodes, weights)
+        # No rule is right on the last, tiny panel at a pole.
+        for k in (0, -1):
+            ends = edges[:2] if k == 0 else edges[-2:]
+            if np.ptp(ends) < 1e-9 * np.ptp(edges) and masses[k].sum() > 1e-14:
+                exact = self._law.cdf(ends[1]) if k == 0 else self._law.sf(ends[0])
+                masses[k] *= exact / masses[k].sum()
+        return points[masses > 0], masses[masses > 0]
+
+    def table(self, reach: float = 12.0) -> tuple[Array, Array]:
+        """Rising values and their normal scores, up to this size."""
+        count, parts = len(self.edges), _TABLE_PARTS
+        values = np.interp(np.arange(parts * (count - 1) + 1) / parts, np.arange(count), self.edges)
+        masses = self._weighted(values[:-1], values[1:], *_legendre(4))[1].sum(1)
+        below, above = np.r_[0, masses.cumsum()], np.r_[masses[::-1].cumsum()[::-1], 0]
+        scores = np.sign(above - below) * scipy.special.ndtri(np.minimum(below, above) / below[-1])
+        scores, first = np.unique(scores.clip(-reach, reach).round(9), return_index=True)
+        first[0] = max(first[1] - 1, 0)
+        return values[first], scores
+
+    @cached_property
+    def edges(self) -> Array:
+        # Halving would find the bins of a histogram too, but only a few hundred of them.
+        bins = getattr(self._law.dist, "_hbins", None)
+        known = () if bins is None else np.interp(bins, bins[[0, -1]], self._law.support())
+        edges = [np.union1d(self._edges, known)]
+        left, right = edges[0][:-1], edges[0][1:]
+        for _ in range(_MOST_HALVINGS):
+            middle = (left + right) / 2
+            edges.append(middle)
+            whole = self._weighted(left, right, *_lobatto(_ORDER))[1].sum(1)
+            left, right = np.r_[left, middle], np.r_[middle, right]
+            halves = self._weighted(left, right, *_legendre(_ORDER))[1].sum(1).reshape(2, -1).sum(0)
+            with np.errstate(all="ignore"):
+                rounding = 1e-14 * np.abs(middle) / (right - left)[: len(middle)]
+            rough = np.abs(whole - halves) > (_RTOL + rounding) * halves + 1e-290
+            left, right = (end[np.tile(rough & (rounding < 1), 2)] for end in (left, right))
+            if not 0 < len(left) <= _MOST_PANELS:
+                break
+        return np.unique(np.concatenate(edges))
+
+    def _reach(self, side: Array, distances: Array) -> int:
+        """The number of these points at which the density has not yet vanished."""
+        with np.errstate(all="ignore"):
+            logs = np.nan_to_num(self._law.logpdf(side), nan=-1e4, neginf=-1e4)
+        falls = logs.max() - np.maximum.accumulate(logs[::-1])[::-1]
+        near, far = np.interp([100, 400], falls, np.log(distances))
+        self.heavy_tailed |= bool(falls[-1] < 400 or far - near > np.log(_HEAVY))
+        return int(np.count_nonzero(logs.max() - falls > _VANISHED))
+
+    def _weighted(
+        self, left: Array, right: Array, nodes: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """The points and masses of a rule of [0, 1], in a row for each panel."""
+        widths = (right - left)[:, None]
+        points = left[:, None] + widths * nodes
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num(self._law.pdf(points), posinf=0)
+        return points, widths * weights * values
+
+
+@cache
+def _legendre(count: int) -> tuple[Array, Array]:
+    nodes, weights = scipy.special.roots_legendre(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def _lobatto(count: int) -> tuple[Array, Array]:
+    """It sees a jump next to an edge, which Gauss rules would miss. Its ends are just inside."""
+    nodes = np.r_[-1, scipy.special.roots_jacobi(count - 2, 1, 1)[0], 1]
+    weights = 1 / scipy.special.eval_legendre(count - 1, nodes) ** 2
+    return ((nodes + 1) / 2).clip(1e-13, 1 - 1e-13), weights / weights.sum()

@@ -1,0 +1,66 @@
+"""The error between the nodes, from the decay of a tensor's polynomial coefficients."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array, to_numpy
+from torchlr.linalg.truncation import compress_rows
+from torchlr.parameters.quadrature import Rule
+
+_SLOWEST_DECAY = 0.9  # From one window of degrees to the next. It stands for none.
+_ENDED = 1e-4  # A coefficient this far below the two before it shows a polynomial that has ended.
+
+
+class Resolution(NamedTuple):
+    """The root mean square `error` of interpolation at so many `nodes`, and the `rate` at which its
+    logarithm falls with each further node."""
+
+    nodes: int
+    error: float
+    rate: float
+
+    @classmethod
+    def of(cls, energies: Array) -> "Resolution":
+        """From the sum of the squared coefficients of each degree. Two nodes show nothing."""
+        count, sizes = len(energies), np.sqrt(energies) + 1e-300
+        if count < 3:
+            return cls(count, 0.0, 1.0)
+        # Windows of an even width, since a symmetric function has every other coefficient zero.
+        width = 1 if count < 5 else max(2, count // 8 * 2)
+        before, last = (math.hypot(*sizes[count - k * width :][:width]) for k in (2, 1))
+        ratio = max(min(last / before, _SLOWEST_DECAY), 1e-16)
+        # Interpolation folds the missing degrees back, which doubles their energy.
+        error = last * ratio * math.sqrt(2 / (1 - ratio**2))
+        error = min(error, 3 * math.sqrt(width) * math.hypot(*sizes[-2:]))
+        if count > 3 and sizes[-1] < _ENDED * sizes[-3:-1].min():
+            error = min(error, float(sizes[-1]))
+        return cls(count, error, -math.log(ratio) / width)
+
+    def needed(self, error: float) -> float:
+        """The nodes for this error, if the rate lasts. At a kink, more are needed."""
+        return self.nodes + math.log(max(self.error / error, 1.0)) / self.rate
+
+
+def coefficients(cores: Sequence[Tensor], rules: Sequence[Rule]) -> list[Tensor]:
+    """Of the orthonormal polynomials, for a train of values whose first core is physical."""
+    pairs = zip(rules, cores[1:], strict=True)
+    return [cores[0], *(torch.from_numpy(rule.projection).to(core) @ core for rule, core in pairs)]
+
+
+def grams(cores: Sequence[Tensor]) -> list[Array]:
+    """For each parameter, the inner products of such a train's parts of each two degrees."""
+    rights = [cores[0].new_ones(1, 1)]
+    for core in reversed(cores[2:]):
+        rights.append(compress_rows((core @ rights[-1].T).flatten(1).T))
+    left, found = compress_rows(cores[0][0]), []
+    for core, right in zip(cores[1:], reversed(rights), strict=True):
+        joined = torch.tensordot(left, core, dims=1)
+        parts = (joined @ right.T).transpose(0, 1).flatten(1)
+        found.append(to_numpy(parts @ parts.T))
+        left = compress_rows(joined.flatten(0, 1))
+    return found

@@ -1,0 +1,181 @@
+"""Quantiles, tail means and probabilities of a train's interpolant, however rare the event.
+
+They come from Sobol points or, where too few of those would fall in the tail, from the subset
+simulation of Au and Beck, "Estimation of small failure probabilities in high dimensions by subset
+simulation". Each function returns the estimates and their errors, one for each physical entry.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array, to_numpy
+from torchlr.linalg.sobol import REPLICATES, replicated, standard_error
+from torchlr.parameters.quadrature import Rule
+from torchlr.parameters.statistics import CHUNK_ENTRIES, interpolate
+
+_LEAST_IN_TAIL = 50  # Of the Sobol points. With fewer, subset simulation is the more accurate.
+# Each level keeps one sample in so many, and grows a Markov chain of this length from it.
+_CHAIN = 8
+_LEAST_SAMPLES = 4096  # Of a level. The estimate's bias is inversely proportional to their number.
+_MOST_LEVELS = 12  # They reach a probability of 1e-11, and their samples 1e-15.
+# Each entry needs its own simulation. A field's probabilities are often zero in most entries, which
+# would take the longest, so they keep the error of Sobol points.
+_MOST_PROBABILITIES, _MOST_QUANTILES = 16, 1024
+_ACCEPTANCE = 0.44  # The share of accepted moves at which a chain mixes best.
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """`noise` is, for each physical entry, the root mean square error of the interpolant.
+
+    All of that error may lie in an event of probability p, and then moves its values by noise / √p.
+    The errors include the effect of such a shift.
+    """
+
+    cores: Sequence[Tensor]
+    rules: Sequence[Rule]
+    count: int
+    seed: int
+    noise: Tensor
+
+    def quantile(self, level: float) -> tuple[Tensor, Tensor]:
+        if level < 0.5 and level * self.count < _LEAST_IN_TAIL:
+            mirrored = replace(self, cores=[-self.cores[0], *self.cores[1:]])
+            values, errors = mirrored.quantile(1 - level)
+            return -values, errors
+        values, errors = self._above(1 - level, mean=False)
+        return values, errors.hypot(self.noise / math.sqrt(min(level, 1 - level)))
+
+    def cvar(self, level: float) -> tuple[Tensor, Tensor]:
+        values, errors = self._above(1 - level, mean=True)
+        return values, errors.hypot(self.noise / math.sqrt(1 - level))
+
+    def exceedance(self, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+        parts, done = [], 0
+        for drawn in self._drawn():
+            rows = slice(done, done := done + len(drawn))
+            parts.append(_probability(drawn.detach(), 1.0, thresholds[rows], self.noise[rows]))
+        values, errors = map(torch.cat, zip(*parts, strict=True))
+        rare = (values * self.count < _LEAST_IN_TAIL).nonzero()[:, 0].tolist()
+        for row in rare if len(rare) <= _MOST_PROBABILITIES else ():
+            for level, (_, found) in enumerate(self._levels(row, len(rare))):
+                if level == _MOST_LEVELS or (found > float(thresholds[row])).mean() > _CHAIN**-2:
+                    break
+            drawn = torch.from_numpy(found).to(values)[None]
+            estimate = _probability(drawn, _CHAIN**-level, thresholds[[row]], self.noise[[row]])
+            values[row], errors[row] = estimate
+        return values, errors
+
+    def _above(self, probability: float, *, mean: bool) -> tuple[Tensor, Tensor]:
+        """The value above which this probability lies, or the mean there."""
+        entries, levels = self.cores[0].shape[1], 0
+        if probability * self.count < _LEAST_IN_TAIL:
+            levels = max(0, math.floor(-math.log(probability, _CHAIN)) - 1)
+        if levels and entries > _MOST_QUANTILES:
+            raise ValueError(
+                f"a level this near 0 or 1 takes a simulation for each of the {entries} physical "
+                f"entries: select at most {_MOST_QUANTILES} of them, or raise samples"
+            )
+        share = probability * _CHAIN**levels
+
+        def statistic(values: Tensor) -> Tensor:
+            least = _quantile(values, 1 - share)
+            return least + (values - least[..., None]).relu().mean(-1) / share if mean else least
+
+        parts = (
+            (self._conditional(row, levels) for row in range(entries)) if levels else self._drawn()
+        )
+        found = [(statistic(p.flatten(1)), standard_error(statistic(p.detach()).T)) for p in parts]
+        values, errors = map(torch.cat, zip(*found, strict=True))
+        return values, errors
+
+    def _drawn(self) -> Iterator[Tensor]:
+        """A few entries at a time: entries × `REPLICATES` independent Sobol sequences × samples."""
+        uniforms = self._uniforms(self.count)
+
+        def lagrange(k: int, rows: slice) -> Array:
+            return self.rules[k].at_probabilities(uniforms[rows, k])
+
+        right = interpolate(self.cores, lagrange, len(uniforms))
+        for basis in self.cores[0][0].split(max(1, CHUNK_ENTRIES // len(right))):
+            yield (basis @ right.T).reshape(len(basis), REPLICATES, -1)
+
+    def _conditional(self, row: int, level: int) -> Tensor:
+        """1 × `REPLICATES` × samples from the top 8^−level of one entry, with their gradient."""
+        levels = self._levels(row, self.cores[0].shape[1])
+        scores = next(scores for k, (scores, _) in enumerate(levels) if k == level)
+        return self._at(row, scores)[None]
+
+    def _levels(self, row: int, sharing: int) -> Iterator[tuple[Array, Array]]:
+        """Normal scores and their values, in independent replicates, from an ever thinner tail."""
+        count = max(_LEAST_SAMPLES, self.count // sharing) // (_CHAIN * REPLICATES)
+        uniforms = self._uniforms(count * _CHAIN * REPLICATES)
+        scores = scipy.special.ndtri(uniforms).reshape(REPLICATES, -1, len(self.rules))
+        values, step = to_numpy(self._at(row, scores)), 0.6
+        random = np.random.default_rng([self.seed, row])
+        while True:
+            yield scores, values
+            order = np.argsort(-values, axis=1)
+            floor = np.take_along_axis(values, order[:, count : count + 1], 1)
+            here = np.take_along_axis(scores, order[:, :count, None], 1)
+            chain = [(here, np.take_along_axis(values, order[:, :count], 1))]
+            for _ in range(_CHAIN - 1):
+                # This move keeps the normal law, so it is accepted wherever it stays in the tail.
+                here, old = chain[-1]
+                moved = math.sqrt(1 - step**2) * here + step * random.standard_normal(here.shape)
+                new = to_numpy(self._at(row, moved))
+                kept = new >= floor
+                chain.append((np.where(kept[..., None], moved, here), np.where(kept, new, old)))
+                step = min(1.0, step * math.exp(kept.mean() - _ACCEPTANCE))
+            scores, values = (np.concatenate(part, axis=1) for part in zip(*chain, strict=True))
+
+    def _at(self, row: int, scores: Array) -> Tensor:
+        flat = scores.reshape(-1, len(self.rules))
+
+        def lagrange(k: int, rows: slice) -> Array:
+            return self.rules[k].at_scores(flat[rows, k])
+
+        right = interpolate(self.cores, lagrange, len(flat))
+        return (right @ self.cores[0][0, row]).reshape(scores.shape[:-1])
+
+    def _uniforms(self, count: int) -> Array:
+        return replicated(len(self.rules), REPLICATES * max(2, -(-count // REPLICATES)), self.seed)
+
+
+def _probability(
+    drawn: Tensor, mass: float, thresholds: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """From entries × replicates × samples that stand for the top `mass` of the law."""
+    excess, least = drawn - thresholds[:, None, None], mass / drawn[0].numel()
+
+    def above(shifts: Tensor) -> Tensor:
+        return mass * (excess > shifts[:, None, None]).to(drawn.dtype).mean(2)
+
+    shares = above(0 * noise)
+    found, errors = shares.mean(1), standard_error(shares.T).clamp(min=least)  # It may not be seen.
+    if not noise.any():
+        return found, errors
+    shifts = noise / found.minimum(1 - found).clamp(min=least).sqrt()
+    moved = torch.maximum(above(-shifts).mean(1) - found, found - above(shifts).mean(1))
+    # Beyond the samples, only Chebyshev's inequality bounds what the noise can do.
+    depth = -excess.amin((1, 2))
+    beyond = (mass + (noise / depth) ** 2).where((shifts > depth) & (mass < 1), moved)
+    unseen = (noise / excess.abs().amin((1, 2))) ** 2
+    moved = beyond.minimum(unseen + least).where((found == 0) | (found == 1), beyond)
+    return found, errors.hypot(moved.nan_to_num(0)).clamp(max=1)
+
+
+def _quantile(samples: Tensor, level: float) -> Tensor:
+    """Along the last axis, between the midpoints of the samples' shares."""
+    count = samples.shape[-1]
+    position = min(max(level * count - 0.5, 0.0), count - 1.0)
+    below = min(int(position), count - 2)
+    order = np.argpartition(samples.detach().cpu().numpy(), [below, below + 1], axis=-1)
+    pair = samples.gather(-1, torch.from_numpy(order[..., below : below + 2]).to(samples.device))
+    return torch.lerp(pair[..., 0], pair[..., 1], position - below)

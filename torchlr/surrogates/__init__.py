@@ -1,0 +1,1 @@
+"""Surrogates under a continuous law: by regression, by a cross, and from runs that exist."""

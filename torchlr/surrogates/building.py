@@ -1,0 +1,231 @@
+"""A surrogate under a law: by regression first, and by a cross once that is cheaper."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from torchlr.drivers.base import CrossSolver
+from torchlr.drivers.verdict import Stop
+from torchlr.linalg.truncation import Truncation, roundoff
+from torchlr.models.evaluator import OutOfBudget
+from torchlr.parameters.variables import Variable
+from torchlr.registry import SOLVERS
+from torchlr.surrogates.checks import checked
+from torchlr.surrogates.crossing import Crossing, cost_of_cross
+from torchlr.surrogates.expansion import Expansion
+from torchlr.surrogates.folds import cross_validated
+from torchlr.surrogates.judge import Candidate, Finished, Judge
+from torchlr.surrogates.regression import Regression
+from torchlr.surrogates.runs import Runs, Scales
+from torchlr.surrogates.sampling import POOL
+from torchlr.surrogates.star import MOST_NODES, Star, first_rules, node_count
+
+_FIRST_RUNS, _LEAST_BATCH = 16, 8
+# A batch is between these shares of the runs so far. Smaller ones take more fits, and larger ones
+# overshoot the runs that are needed.
+_LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.6
+_MANY_RUNS = 400  # From here on fits are slow, so batches grow faster and the cross comes sooner.
+_CONSTANT_RUNS = 256  # Before a model is taken to be constant.
+_FEW_RUNS = 60  # With so few, no check is large enough to tell the error of a spent budget.
+_SLOW = 3.0  # A cross is considered once regression is expected to need this many times its runs.
+_USELESS = 0.2  # An error.
+_STAR_SHARE = 1 / 3  # Of the runs that are left.
+# Too few nodes would waste a whole cross. So it spends this share on up to so many more stars.
+_STARS_OF_CROSS, _MOST_STARS = 0.1, 3
+_CHECK_OF_CROSS, _LARGEST_CHECK = 1 / 32, 1024  # The first is a share of the runs.
+_NOISE_RUNS, _ABOVE_NOISE = 5, 3.0  # Every check includes the noise, so this times it is the goal.
+
+History = list[tuple[int, float]]
+"""The runs and the error of each regression."""
+
+
+class Builder:
+    """Each batch of runs first checks the last regression, and then joins the next.
+
+    Attributes:
+        spent: whether the runs have run out.
+    """
+
+    def __init__(
+        self, judge: Judge, variables: Sequence[Variable], solver: CrossSolver, goal: Truncation
+    ) -> None:
+        self._judge, self._variables, self._solver, self._goal = judge, variables, solver, goal
+        self._star: Star | None = None
+        self._star_tried = self.spent = False
+
+    def run(self, given: Runs | None) -> None:
+        """The result is the judge's best candidate."""
+        judge, regression = self._judge, None
+        history: History = []
+        self._start(given)
+        with suppress(Finished):
+            while judge.left > 0:
+                regression = Regression(self._variables, judge.runs, regression)
+                runs, left_out = regression.runs.count, regression.left_out
+                count = self._batch([*history, (runs, left_out)])
+                error = judge(
+                    regression.expansion, "regression", count, regression.uncertainty
+                ).error
+                # A small check is noisy, and the error of leaving one run out may be far too small.
+                history.append((runs, math.sqrt(error * max(left_out, error / 4))))
+                if judge.left > 0 and self._is_slow(history):
+                    self._try_crosses(regression.expansion, history)
+            self.spent = True
+            self._use_every_run(regression)
+
+    def _start(self, given: Runs | None) -> None:
+        judge = self._judge
+        if given is None:
+            judge.draw(
+                min(max(_FIRST_RUNS, 3 * len(self._variables) // 2), judge.left - judge.checks)
+            )
+        else:
+            judge.keep(given)
+        while not Scales.of(judge.runs).deviations.any() and judge.runs.count < _CONSTANT_RUNS:
+            if (count := min(judge.runs.count, judge.left - judge.checks)) <= 0:
+                break
+            judge.draw(count)
+        means, deviations = Scales.of(judge.runs)
+        sizes = 1 + np.abs(means[deviations > 0]) / deviations[deviations > 0]
+        rounding = _ABOVE_NOISE * roundoff(judge.model.dtype) * sizes.max(initial=0)
+        if rounding > judge.rtol:
+            cause = f"as the model's values, in {judge.model.dtype}, have too few digits for that"
+            judge.give_up(Stop(cause, "loosen rtol"), rounding, soon=False)
+
+    def _batch(self, history: History) -> int:
+        """Somewhat more than half of the runs that seem to be missing."""
+        runs, left, checks = history[-1][0], self._judge.left, self._judge.checks
+        most = min(_MOST_GROWTH * (1 + runs / (2 * _MANY_RUNS)), 2) * runs
+        count = int(
+            max(_LEAST_BATCH, _LEAST_GROWTH * runs, min(0.6 * (self._needed(history) - runs), most))
+        )
+        if left - count >= checks:
+            return count
+        # The last batch is the one that tells the error.
+        return left - checks if left >= checks + _LEAST_BATCH else left
+
+    def _needed(self, history: History, goal: float | None = None) -> float:
+        """The runs for half this error or the goal, at the rate since there were a third."""
+        runs, error = history[-1]
+        recent = np.log(np.array([pair for pair in history if pair[0] >= runs / 3]) + 1e-300)
+        slope = -np.polyfit(recent[:, 0], recent[:, 1], 1)[0] if np.ptp(recent[:, 0]) > 0.3 else 2.0
+        return float(
+            runs * np.clip(2 * error / (goal or self._judge.goal), 1, 1e30) ** (1 / max(slope, 0.5))
+        )
+
+    def _is_slow(self, history: History) -> bool:
+        runs = self._judge.runs.count
+        factor = _SLOW if runs < _MANY_RUNS else _SLOW / 2
+        return self._needed(history) > factor * runs and (len(history) > 2 or runs > _MANY_RUNS)
+
+    def _try_crosses(self, guess: Expansion, history: History) -> None:
+        judge, error = self._judge, history[-1][1]
+        runs = judge.runs.count
+        if not self._star_tried:
+            price = node_count(first_rules(guess, judge.goal))
+            if runs < price or 2 * price > judge.left or self._needed(history) < runs + 3 * price:
+                return
+            self._star_tried = True
+            with suppress(OutOfBudget):
+                self._look_along_parameters(guess, error)
+        if self._star is None:
+            return
+        cost = cost_of_cross(guess, error, judge.goal, self._star.rules())
+        # With a large budget, even a cross that falls short beats a regression. It is also the
+        # only hope if that would stay useless.
+        useless = self._needed(history, _USELESS) > runs + judge.left
+        sweeps = judge.left / node_count(self._star.rules())
+        affordable = cost < judge.left or judge.left > 12 * _MANY_RUNS or (useless and sweeps > 16)
+        # The error of a young regression soon falls faster than it has so far.
+        tried = runs >= min(cost / 2, 10 * max(10, len(self._variables)))
+        cheaper = min(cost, judge.left) < self._needed(history) - runs or runs > 3 * _MANY_RUNS
+        if affordable and tried and cheaper:
+            star, self._star = self._star, None
+            self._cross(star, guess.rounded(error), min(cost, judge.left))
+
+    def _look_along_parameters(self, guess: Expansion, error: float) -> None:
+        """For noise, for the nodes and kinks, and for a product of functions of one parameter."""
+        judge, scales = self._judge, guess.scales
+        first = judge.runs.part(np.arange(min(_LEAST_BATCH, judge.runs.count)))
+        noise = self._noise(scales, first)
+        if noise > judge.rtol / 2:
+            cause = f"as the model has a noise of about {noise:.1e} of its deviation"
+            judge.give_up(
+                Stop(cause, "loosen rtol, or give many runs to lr.fit"), _ABOVE_NOISE * noise
+            )
+            if error <= judge.goal:
+                raise Finished
+        model = judge.standard(scales, int(_STAR_SHARE * judge.left) + judge.checks)
+        # Through a run of a large value, since a product may vanish along other fibres.
+        sizes = scales.standard(first.values).square().sum(1).numpy()
+        centre = first.points[(first.shares * sizes).argmax()]
+        # Each fibre's share of the tolerance has to lie above the noise.
+        goal = max(judge.goal, _ABOVE_NOISE**2 * noise * math.sqrt(len(centre)))
+        self._star = star = Star(model, centre, first_rules(guess, goal), guess, goal)
+        star.refine()
+        if star.kink is not None:
+            judge.give_up(_kink(star.kink), 2 * star.error)
+        drawn = judge.runs.part(judge.runs.weights > 0)
+        if drawn.values.shape[1] == 1:
+            product = star.product(drawn)
+            if checked(product, drawn, drawn, judge.sampler.pool(POOL)).error < error / 2:
+                judge(product.rounded(judge.goal / 100), "rank-one cross", judge.checks // 2)
+
+    def _noise(self, scales: Scales, runs: Runs) -> float:
+        """From runs that are moved by a billionth of the way to another."""
+        count = min(_NOISE_RUNS, runs.count - 1)
+        points = runs.points[:count] + 1e-9 * np.diff(runs.points[: count + 1], axis=0)
+        changes = self._judge.standard(scales, count)(points) - scales.standard(runs.values[:count])
+        noise = float(changes.abs().median(0).values.max())
+        return noise if noise > 1e-7 else 0.0
+
+    def _cross(self, star: Star, guess: Expansion, cost: float) -> None:
+        """It ends the run, unless its runs run out before it has beaten the regression."""
+        judge = self._judge
+        stars = min(_MOST_STARS, int(_STARS_OF_CROSS * cost / node_count(star.rules())))
+        with suppress(OutOfBudget):
+            for centre in judge.sampler.plain(stars) if stars and judge.stop is None else ():
+                star.compare(centre, guess)
+        reserve = max(judge.checks, min(int(_CHECK_OF_CROSS * judge.left), _LARGEST_CHECK))
+        model, goal = judge.standard(star.scales, judge.left - reserve), self._goal.at(judge.goal)
+        crossing = Crossing(model, lambda: judge.left - reserve, self._solver, star, guess, goal)
+        method = SOLVERS.label(type(self._solver))
+        judge.forget_rate()
+        try:
+            for found in crossing:
+                count = min(int(_CHECK_OF_CROSS * judge.model.used), _LARGEST_CHECK)
+                count = max(count, judge.checks // 2)
+                crossing.check = judge(found.rounded(judge.goal / 20), method, count)
+                if judge.left <= reserve:
+                    break
+            self.spent = judge.left <= reserve
+        except OutOfBudget:
+            if judge.best is not None and judge.best.method == "regression":
+                return
+            self.spent = True
+        if crossing.kink is not None:
+            judge.give_up(_kink(crossing.kink), 0.0)
+        raise Finished
+
+    def _use_every_run(self, last: Regression | None) -> None:
+        """The last check stands for a regression that includes its runs, unless it was small."""
+        judge = self._judge
+        if judge.best is None or judge.best.method != "regression":
+            return
+        if judge.runs.count < _FEW_RUNS:
+            found, check, _ = cross_validated(self._variables, judge.runs, self._goal.seed)
+        else:
+            found, check = Regression(self._variables, judge.runs, last).expansion, judge.best.check
+        if judge.capped(found) is found:
+            judge.best = Candidate(found, check, "regression")
+            judge.record(judge.best)
+
+
+def _kink(parameter: int) -> Stop:
+    return Stop(
+        "as the model has a kink, a jump, a pole or a very steep change along parameter "
+        f"{parameter}, which {MOST_NODES} nodes would not resolve",
+        "loosen rtol, or approximate the smooth functions that the model is made of",
+    )

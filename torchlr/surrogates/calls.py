@@ -1,0 +1,192 @@
+"""`surrogate` and `fit`."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.drivers.approximate import checked_goal, checked_pivots, checked_solver
+from torchlr.drivers.base import CrossSolver, Default
+from torchlr.drivers.cross_run import approximate
+from torchlr.drivers.verdict import warn_if_short
+from torchlr.linalg.arrays import as_real, to_numpy
+from torchlr.models.evaluator import Evaluator
+from torchlr.models.grid_functions import ModelOnGrid
+from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.laws import check_laws
+from torchlr.parameters.quadrature import Rule, check_points
+from torchlr.parameters.variables import Variable
+from torchlr.registry import FORMATS
+from torchlr.surrogates.on_grid import on_grid
+from torchlr.surrogates.runs import Runs
+from torchlr.surrogates.surrogate import Surrogate
+from torchlr.surrogates.under_law import build, fitted, variables_of
+from torchlr.tensors.interface import LowRankTensor
+
+# The defaults under a law, where each run counts and a step is one batch of them.
+_RTOL, _CHECKS, _MAX_ITERATIONS = 1e-3, 32, 100
+_FEWEST_RUNS = 4  # With fewer, none can be spared to measure the error.
+
+
+@torch.no_grad()
+def surrogate(
+    model: Callable[[Tensor], Any],
+    grid: ParameterGrid | Sequence[Any],
+    *,
+    solver: str | CrossSolver = "pca-cross",
+    rtol: float = Default(1e-6),
+    max_rank: int | None = None,
+    seed: int = 0,
+    format: str = "tt",
+    pivots: Any = None,
+    x0: LowRankTensor | Surrogate | tuple[Any, Any] | None = None,
+    executor: Executor | None = None,
+    max_evaluations: int = 10**6,
+    batch_size: int | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Surrogate:
+    """A polynomial stand-in for a model, from as few runs as its accuracy allows.
+
+    With distributions, it starts by regression and turns to a cross once that is cheaper. The error
+    is then relative to each output's standard deviation, under their law, on fresh runs. With a
+    `ParameterGrid`, it is the `cross` on those nodes, and the error is relative to the root mean
+    square there. The result warns if it estimates a far larger error between the nodes.
+
+    Args:
+        model: maps an N × d float64 tensor of parameters to N values, or to N × q.
+        grid: a list of the parameters' frozen scipy.stats distributions, or a `ParameterGrid`.
+        rtol: the error to reach. By default 1e-3 with distributions, and 1e-6 on a grid.
+        max_evaluations: the most runs. If they do not suffice, the result is the best that they
+            allow, with its error.
+        x0: with distributions, runs to start from: a pair of points and values as `fit` takes them,
+            or a `Surrogate`. On a grid, a tensor.
+        pivots: on a grid, indices of nodes that the cross must see.
+        solver, max_rank, seed, format, executor, batch_size, cache, **options: as in `cross`. With
+            distributions, `checks` is 32 by default.
+
+    Returns:
+        A `Surrogate`. If it has not converged, a `ConvergenceWarning` gives the cause.
+
+    Raises:
+        ModelError: if the model raises, or returns NaN or a wrong shape. It names the point.
+
+    >>> s = lr.surrogate(lambda points: (points.sum(1) / 10).exp(), [scipy.stats.norm()] * 20)
+    >>> s.converged, round(float(s.mean().log()), 3)
+    (True, 0.1)
+    """
+    running: dict[str, Any] = {
+        "executor": executor,
+        "max_evaluations": max_evaluations,
+        "batch_size": batch_size,
+        "cache": cache,
+    }
+    if isinstance(grid, ParameterGrid):
+        start: Any = x0.x if isinstance(x0, Surrogate) else x0
+        method, goal = (
+            checked_solver(solver, options, format, start),
+            checked_goal(rtol, max_rank, seed),
+        )
+        given = checked_pivots(pivots, grid.shape)
+        function = ModelOnGrid(model, grid, name="model", **running)
+        found = approximate(function, method, goal, like=format, x0=start, pivots=given)
+        return warn_if_short(
+            on_grid(found, grid, function._evaluator.values.astype(float), goal.rtol)
+        )
+    if not isinstance(grid, list | tuple):
+        raise TypeError(
+            f"grid must be a ParameterGrid or a list of distributions, got {type(grid).__name__}"
+        )
+    if pivots is not None:
+        raise ValueError("pivots are indices of nodes: give a ParameterGrid, or runs as x0")
+    variables = variables_of(check_laws("distributions", grid))
+    method = checked_solver(solver, options, format, None)
+    if isinstance(solver, str):
+        defaults: dict[str, Any] = {"checks": _CHECKS, "max_iterations": _MAX_ITERATIONS}
+        method = replace(method, **{k: v for k, v in defaults.items() if k not in options})
+    goal = checked_goal(_RTOL if isinstance(rtol, Default) else rtol, max_rank, seed)
+    checks.integer("max_rank", max_rank or 2, minimum=2)  # The mean takes one.
+    runs = None if x0 is None else _given(x0, variables)
+    checks.integer("max_evaluations", max_evaluations, minimum=_FEWEST_RUNS * (1 if runs else 2))
+    evaluator = Evaluator("model", model, len(variables), **running)
+    return warn_if_short(build(evaluator, variables, method, goal, format, runs))
+
+
+@torch.no_grad()
+def fit(
+    points: Any,
+    values: Any,
+    parameters: Sequence[Any],
+    *,
+    rtol: float = 0.1,
+    seed: int = 0,
+    format: str = "tt",
+) -> Surrogate:
+    """A surrogate from runs that exist, by regression. They may be noisy, and of any design.
+
+    The error comes from regressions that each leave some of the runs out, so it includes any noise.
+    If the points cover the parameters' law poorly, it is raised by the factor that the regression
+    expects, and the result does not converge.
+
+    Args:
+        points, values: N × d values of the parameters, and the model's N or N × q values there.
+        parameters: a list of their frozen scipy.stats distributions.
+        rtol: the error, relative to each output's standard deviation, up to which the result counts
+            as converged. It does not change the fit.
+        seed: chooses the runs that are left out.
+        format: that of the tensor `x`.
+
+    Returns:
+        A `Surrogate`. If it has not converged, a `ConvergenceWarning` gives the cause.
+
+    Raises:
+        ValueError: for fewer than four distinct points, a point outside the support, a value that
+            is not finite, or shapes that do not match.
+
+    >>> points = scipy.stats.qmc.Sobol(2, rng=0).random(64)
+    >>> s = lr.fit(points, 1 / (1 + points.sum(1)), [scipy.stats.uniform()] * 2)
+    >>> s.error < 1e-3, round(float(s.mean()), 4)
+    (True, 0.5232)
+    """
+    FORMATS.get(format)
+    laws = parameters.distributions if isinstance(parameters, ParameterGrid) else parameters
+    variables, goal = variables_of(check_laws("parameters", laws)), checked_goal(rtol, None, seed)
+    runs, vector = _checked_runs(points, values, variables)
+    return warn_if_short(fitted(variables, runs, goal, format, vector=vector))
+
+
+def _given(x0: Any, variables: Sequence[Variable]) -> Runs:
+    pair = (x0.points, x0.values) if isinstance(x0, Surrogate) else x0
+    if not isinstance(pair, list | tuple) or len(pair) != 2 or pair[0] is None:
+        raise TypeError(
+            "with distributions, x0 must be a pair (points, values), or a Surrogate that was made "
+            f"under a law; got {type(x0).__name__}"
+        )
+    runs, _ = _checked_runs(pair[0], pair[1], variables)
+    return runs._replace(weights=0 * runs.weights)
+
+
+def _checked_runs(points: Any, values: Any, variables: Sequence[Variable]) -> tuple[Runs, bool]:
+    """Copies of them, and whether the values have an axis for the outputs."""
+    where = as_real("points", points)
+    where = where[:, None] if where.ndim == 1 == len(variables) else where
+    inside = check_points(where, [Rule.gauss(variable, 2) for variable in variables])
+    found = to_numpy(as_real("values", values))
+    if found.ndim not in (1, 2) or len(found) != len(inside) or not found.size:
+        count, hint = len(inside), checks.transposed(found.shape, 0, len(inside))
+        raise ValueError(
+            f"values must have shape ({count},) or ({count}, q), one row for each point; got "
+            f"{found.shape}{hint}"
+        )
+    if (distinct := len(np.unique(inside, axis=0))) < _FEWEST_RUNS:
+        raise ValueError(
+            f"points has {distinct} distinct rows, and a fit with an error needs {_FEWEST_RUNS}"
+        )
+    rows = found.reshape(len(found), -1).copy()
+    return Runs(inside.copy(), rows, np.ones(len(rows))), found.ndim == 2

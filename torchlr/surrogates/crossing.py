@@ -1,0 +1,197 @@
+"""A cross on nodes of our own choice, which grow if the tensor shows that they are too few."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.drivers.base import CrossRequest, CrossSolver
+from torchlr.drivers.cross_budget import CrossBudget
+from torchlr.drivers.stall import Stall
+from torchlr.drivers.validation import Validation
+from torchlr.linalg.arrays import Array, Indices
+from torchlr.linalg.truncation import Truncation
+from torchlr.models.grid_functions import GridFunction, block_of
+from torchlr.parameters.measure import ProductMeasure
+from torchlr.parameters.quadrature import Rule
+from torchlr.parameters.resolution import Resolution
+from torchlr.surrogates.checks import Check
+from torchlr.surrogates.expansion import Expansion, train_of
+from torchlr.surrogates.star import NODES_SHARE, Star, inner_nodes, next_count
+from torchlr.tensors.interface import LowRankTensor
+
+# A mean of more deviations than this is subtracted. A smaller one stays, since a product without
+# its mean has a higher rank.
+_LARGEST_MEAN = 30.0
+_FIRST_RUNS = 16_000  # About the most for the first iterate, so that high ranks show early.
+_LEAST_GAIN = 1.5  # Of an iterate that adds no rank. With less, the nodes are to blame.
+_NEAR_MISS = 3.0  # Times the goal. Better pivots alone may mend that, at the same tolerance.
+
+
+class _OnNodes(GridFunction):
+    """The standard values plus `offsets`, on those nodes of the rules that are run."""
+
+    _name, _remembers, smooth = "the model", True, True
+
+    def __init__(
+        self, crossing: "Crossing", rules: Sequence[Rule], inner: Sequence[Indices], offsets: Tensor
+    ) -> None:
+        self._crossing, self._offsets, self._first = crossing, offsets, crossing.left()
+        self._nodes = [r.nodes[i[0] : i[-1] + 1] for r, i in zip(rules, inner, strict=True)]
+        pairs = zip(rules, inner, strict=True)
+        self.measure = ProductMeasure([np.bincount(i - i[0], rule.weights) for rule, i in pairs])
+        self.shape, self._outputs = self.measure.shape, len(offsets)
+
+    @property
+    def vector(self) -> bool:
+        return len(self._offsets) > 1
+
+    @property
+    def evaluations(self) -> int:
+        return self._used
+
+    def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
+        return block_of(self, lefts, nodes, rights)
+
+    def nearest(self, points: Array) -> Indices:
+        pairs = zip(self._nodes, points.T, strict=True)
+        return np.column_stack([np.abs(x[:, None] - nodes).argmin(1) for nodes, x in pairs])
+
+    def _at(self, indices: Indices) -> Tensor:
+        pairs = zip(self._nodes, indices.T, strict=True)
+        return self._crossing.model(np.column_stack([n[i] for n, i in pairs])) + self._offsets
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return torch.float64
+
+    @property
+    def _used(self) -> int:
+        return self._first - self._crossing.left()
+
+    @property
+    def _budget(self) -> int:
+        return self._first
+
+
+class Crossing:
+    """Yields an expansion for each iterate of the solver. The caller sets its `check` in between.
+
+    Args:
+        model, left: give the standard values at N × d points, and the runs that may still be made.
+        guess: where the pivots start.
+
+    Attributes:
+        kink: the parameter whose nodes could not be made to suffice, if any.
+    """
+
+    def __init__(
+        self,
+        model: Callable[[Array], Tensor],
+        left: Callable[[], int],
+        solver: CrossSolver,
+        star: Star,
+        guess: Expansion,
+        goal: Truncation,
+    ) -> None:
+        self.model, self.left, self._solver, self._star = model, left, solver, star
+        self._guess, self._goal = guess, goal
+        self._rank: int | None = None
+        means, deviations = star.scales
+        offsets = np.divide(means, deviations, out=0 * means, where=deviations > 0)
+        self._offsets = torch.from_numpy(offsets * (np.abs(offsets) <= _LARGEST_MEAN))
+        self.check: Check | None = None
+        self.kink: int | None = None
+
+    def __iter__(self) -> Iterator[Expansion]:
+        rules: Sequence[Rule] | None = self._star.rules()
+        while rules is not None:
+            iterates, rules = self._iterates(rules), None
+            rank, before, stall = 0, math.inf, Stall()
+            for found in iterates:
+                yield found
+                assert self.check is not None
+                error = self.check.error
+                stalled = found.rank <= rank and error > before / _LEAST_GAIN
+                self._guess, self._rank, rank, before = found, found.rank, found.rank, error
+                rules = self._finer(found, error, stalled=stalled)
+                if rules is not None or self.kink is not None or stall(error):
+                    break
+
+    def _iterates(self, rules: Sequence[Rule]) -> Iterator[Expansion]:
+        fibres, offsets = self._star.fibres, self._offsets
+        inner = [inner_nodes(r, fibre.floors) for r, fibre in zip(rules, fibres, strict=True)]
+        function = _OnNodes(self, rules, inner, offsets)
+        size = math.sqrt(1 + float(offsets.square().mean()))
+        goal = self._goal.at(self._goal.rtol / size)
+        start = self._start(rules, inner)
+        budget = CrossBudget(function, goal, self._rank, first_runs=_FIRST_RUNS)
+        worst = none = np.zeros((0, len(rules)), np.int64)
+
+        def requests() -> Iterator[CrossRequest]:
+            while True:
+                yield CrossRequest(budget.next_truncation(), none, worst)
+
+        for k, x in enumerate(self._solver.iterate(function, start, requests())):
+            first, *cores = x._to_cores(Truncation())
+            cores = [core[:, i - i[0]] for core, i in zip(cores, inner, strict=True)]
+            found = Expansion.of_values(rules, [first, *cores], self._star.scales)
+            yield Expansion(rules, _shifted(found.cores, -offsets), found.scales)
+            assert self.check is not None
+            worst, bound = function.nearest(self.check.worst), self.check.bound / self._goal.rtol
+            if k or bound > _NEAR_MISS or budget.is_capped(x._max_rank()):
+                budget.adapt(x._max_rank(), Validation(0.0, bound * goal.rtol, worst, False))
+
+    def _start(self, rules: Sequence[Rule], inner: Sequence[Indices]) -> LowRankTensor | None:
+        if any(a.variable is not b.variable for a, b in zip(rules, self._guess.rules, strict=True)):
+            return None
+        guess = self._guess.on(rules)
+        guess = Expansion(rules, _shifted(guess.cores, self._offsets), guess.scales)
+        first, *cores = guess.rounded(self._goal.rtol / 3).on(rules).at_nodes()
+        return train_of(
+            [first, *(c[:, i[0] : i[-1] + 1] for c, i in zip(cores, inner, strict=True))]
+        )
+
+    def _finer(self, found: Expansion, error: float, *, stalled: bool) -> list[Rule] | None:
+        """More nodes, if the error is theirs. The runs so far are then lost, so it has to be."""
+        estimates, goal = [Resolution.of(energies) for energies in found.energies], self._goal.rtol
+        total = math.hypot(*(estimate.error for estimate in estimates))
+        if not stalled and total < max(1.5 * NODES_SHARE * goal, error / 2):
+            return None
+        # If ranks do not help, the nodes are to blame, whatever their coefficients show.
+        factor = max(1.0, error / (total or 1e-300))
+        tolerance, rules = self._star.tolerance, list(found.rules)
+        for k in np.argsort([-estimate.error for estimate in estimates]):
+            estimate = estimates[k]._replace(error=factor * estimates[k].error)
+            if estimate.error > tolerance or not total:
+                count = next_count(estimate, tolerance / 2, goal)
+                if count is None and estimate.error > goal / 2:
+                    self.kink = int(k)
+                    return None
+                rules[k] = Rule.gauss(rules[k].variable, count or estimate.nodes)
+        grown = any(
+            len(a.weights) > len(b.weights) for a, b in zip(rules, found.rules, strict=True)
+        )
+        return rules if grown else None
+
+
+def _shifted(cores: Sequence[Tensor], constants: Tensor) -> list[Tensor]:
+    """A train of coefficients, with a constant added to each output."""
+    if not constants.any():
+        return list(cores)
+    units = [torch.eye(core.shape[1], 1).to(core)[None] for core in cores[1:]]
+    return (train_of(cores) + train_of([constants[None, :, None], *units]))._to_cores(Truncation())
+
+
+def cost_of_cross(guess: Expansion, error: float, goal: float, rules: Sequence[Rule]) -> float:
+    """In runs, from the ranks of a guess that has this error. Ranks grow with the digits."""
+    growth = max(1.0, math.log(goal) / math.log(min(max(error, 1e-16), 0.3)))
+    ranks = [1 + (len(core) - 1) * growth for core in guess.rounded(max(error, goal)).cores[1:]]
+    outputs, cost, before = guess.cores[0].shape[1], 0.0, 1.0
+    counts = [len(rule.weights) for rule in rules]
+    for count, left, right in zip(counts, ranks, [*ranks[1:], 1], strict=True):
+        cost += count * right * min(max(left / min(outputs, ranks[0]), 1) + 2, before)
+        before = min(before * count, 1e9)
+    return 1.5 * cost

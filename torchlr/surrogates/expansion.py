@@ -1,0 +1,137 @@
+"""A train of polynomial coefficients, which is what every method here gives."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array
+from torchlr.linalg.cores import flip
+from torchlr.linalg.truncation import Truncation
+from torchlr.parameters import resolution
+from torchlr.parameters.quadrature import Rule
+from torchlr.parameters.statistics import interpolate, moments
+from torchlr.registry import FORMATS
+from torchlr.surrogates.runs import Scales
+from torchlr.tensors.interface import LowRankTensor
+
+# The first rank of the sketch of a sum, and the largest. Runs that would support more are better
+# spent on a cross.
+_FIRST_SKETCH, _LARGEST_SKETCH, _SPARE_RANKS = 16, 128, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The standard form of q outputs, in the orthonormal polynomials of the rules.
+
+    The first of the TT `cores` has the outputs, and each other the degrees of one parameter. So the
+    Frobenius norm is the root mean square under the law.
+    """
+
+    rules: Sequence[Rule]
+    cores: Sequence[Tensor]
+    scales: Scales
+
+    @classmethod
+    def of_values(
+        cls, rules: Sequence[Rule], cores: Sequence[Tensor], scales: Scales
+    ) -> "Expansion":
+        return cls(rules, resolution.coefficients(cores, rules), scales)
+
+    @classmethod
+    def of_terms(
+        cls, rules: Sequence[Rule], factors: Sequence[Tensor], scales: Scales, error: float
+    ) -> "Expansion":
+        """Of the sum over i of the outer product of the factors' rows i, to about this error."""
+        rank, generator = _FIRST_SKETCH, Truncation().generator()
+        while True:
+            shapes = [(rank, factor.shape[1], rank) for factor in factors]
+            shapes[-1] = (*shapes[-1][:2], 1)
+            guide = [
+                torch.randn(shape, generator=generator, dtype=torch.float64) for shape in shapes
+            ]
+            # The second pass is a step of the power method, which a sketch of many modes needs.
+            guide = _projected(factors, guide)
+            found = cls(rules, flip(_projected(factors[::-1], flip(guide))), scales).rounded(error)
+            if found.rank + _SPARE_RANKS <= rank or rank >= _LARGEST_SKETCH:
+                return found
+            rank *= 2
+
+    @property
+    def rank(self) -> int:
+        return max(len(core) for core in self.cores)
+
+    @cached_property
+    def grams(self) -> list[Array]:
+        """See `resolution.grams`. They are those of one output, on average."""
+        return [found / self.cores[0].shape[1] for found in resolution.grams(self.cores)]
+
+    @property
+    def energies(self) -> list[Array]:
+        """For each parameter, the mean square of the part of each degree."""
+        return [gram.diagonal() for gram in self.grams]
+
+    @property
+    def variances(self) -> Tensor:
+        root = moments(self.at_nodes(), [torch.from_numpy(r.weights) for r in self.rules])[0].root
+        return (self.cores[0][0] @ root.T).square().sum(1)
+
+    def at(self, points: Array) -> Tensor:
+        """N × q."""
+        return self.coordinates(points) @ self.cores[0][0].T
+
+    def coordinates(self, points: Array) -> Tensor:
+        """N × r: what the core of the outputs is multiplied by."""
+
+        def polynomials(k: int, rows: slice) -> Array:
+            return self.rules[k].polynomials(points[rows, k])
+
+        return interpolate(self.cores, polynomials, len(points))
+
+    def at_nodes(self) -> list[Tensor]:
+        """The cores of the values."""
+        pairs = zip(self.rules, self.cores[1:], strict=True)
+        return [self.cores[0], *(torch.from_numpy(rule.vandermonde) @ core for rule, core in pairs)]
+
+    def rounded(self, error: float, max_rank: int | None = None) -> "Expansion":
+        """To this error of an output, on average, and without the degrees that it does not need."""
+        train, outputs = train_of(self.cores), self.cores[0].shape[1]
+        rtol = error * math.sqrt(outputs) / (float(train.norm()) or 1.0)
+        cores = train._round(Truncation(min(rtol / 2, 0.5), max_rank))._to_cores(Truncation())
+        found, share = replace(self, cores=cores), error**2 / 4 / len(self.rules)
+        counts = [np.count_nonzero(np.cumsum(e[::-1]) > share) for e in found.energies]
+        pairs = zip(self.rules, counts, strict=True)
+        return found.on([Rule.gauss(rule.variable, max(2, int(n))) for rule, n in pairs])
+
+    def on(self, rules: Sequence[Rule]) -> "Expansion":
+        """With as many degrees as these rules of the same variables have."""
+        cores = [
+            torch.nn.functional.pad(core, (0, 0, 0, len(rule.weights) - core.shape[1]))
+            for rule, core in zip(rules, self.cores[1:], strict=True)
+        ]
+        return Expansion(rules, [self.cores[0], *cores], self.scales)
+
+
+def train_of(cores: Sequence[Tensor]) -> LowRankTensor:
+    found: LowRankTensor = FORMATS.get("tt")._from_cores(list(cores), Truncation())
+    return found
+
+
+def _projected(factors: Sequence[Tensor], guide: Sequence[Tensor]) -> list[Tensor]:
+    """Orthonormal cores that span the sum's products with the right parts of the guide."""
+    count = len(factors[0])
+    rights = [factors[0].new_ones(count, 1)]
+    for factor, core in zip(factors[:0:-1], guide[:0:-1], strict=True):
+        right = (factor[:, :, None] * rights[-1][:, None]).flatten(1) @ core.flatten(1).T
+        rights.append(right / right.abs().max().clamp(min=1e-300))
+    left, cores = factors[0].new_ones(count, 1), []
+    for factor, right in zip(factors[:-1], rights[:0:-1], strict=True):
+        rows = (left[:, :, None] * factor[:, None]).flatten(1)
+        basis = torch.linalg.qr(rows.T @ right).Q
+        cores.append(basis.reshape(left.shape[1], factor.shape[1], -1))
+        left = rows @ basis
+    return [*cores, (left.T @ factors[-1])[:, :, None]]

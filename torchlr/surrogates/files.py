@@ -1,0 +1,65 @@
+"""A `Surrogate` as arrays and plain data. docs/surrogates.md describes the layout."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlr.drivers.solution import Status, Step
+from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.laws import described, restored
+from torchlr.parameters.quadrature import Rule
+from torchlr.parameters.variables import KINDS, Variable
+from torchlr.storage import pack, unpack
+from torchlr.surrogates.surrogate import Form, Surrogate
+
+_PLAIN = ("message", "residual", "error", "iterations", "evaluations", "method", "computed_in")
+
+
+def packed(found: Surrogate) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The rules are stored too, so that the file does not depend on how they are computed."""
+    parts: dict[str, Tensor] = {}
+    rules = found.grid._rules
+    laws = list({id(rule.distribution): rule.distribution for rule in rules}.values())
+    items = {name: getattr(found, name) for name in ("x", "points", "values", *_PLAIN)}
+    items |= {f"form/{field.name}": getattr(found._form, field.name) for field in fields(Form)}
+    items |= {f"stats/{name}": value for name, value in found.stats.items()}
+    for k, rule in enumerate(rules):
+        items[f"rules/{k}"] = torch.stack(list(map(torch.tensor, (rule.abscissae, rule.weights))))
+    structure = {
+        "status": str(found.status),
+        "history": [(step.residual, step.max_rank, step.seconds) for step in found.history],
+        "laws": [described(law) for law in laws],
+        "parameters": [(laws.index(rule.distribution), rule.variable.kind) for rule in rules],
+        "items": {name: pack(value, name, parts) for name, value in items.items()},
+    }
+    return parts, structure
+
+
+def unpacked(file: Path, parts: Mapping[str, Tensor], structure: Mapping[str, Any]) -> Surrogate:
+    items = {name: unpack(entry, name, parts, file) for name, entry in structure["items"].items()}
+
+    def under(prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in items.items() if k.startswith(prefix)}
+
+    laws, rules = [restored(data) for data in structure["laws"]], []
+    for k, (law, kind) in enumerate(structure["parameters"]):
+        if kind not in KINDS:
+            raise ValueError(f"parameter {k} has the unknown variable {kind!r}")
+        abscissae, weights = items[f"rules/{k}"].numpy()
+        rules.append(Rule(Variable(laws[law], kind), abscissae, weights))
+    stats = under("stats/")
+    found = Surrogate(
+        **{name: items[name] for name in ("x", "points", "values", *_PLAIN)},
+        status=Status(structure["status"]),
+        history=tuple(Step(k, *row) for k, row in enumerate(structure["history"])),
+        stats=stats | {"warnings": tuple(stats["warnings"])},
+        grid=ParameterGrid._of_rules(rules),
+        _form=Form(**under("form/")),
+    )
+    if not found._form.train.shape[1:] == found.x.shape[-len(rules) :] == found.grid.shape:
+        raise ValueError("its tensors do not fit its grid")
+    return found

@@ -1,0 +1,170 @@
+"""The runs of a surrogate that is being built, the checks of its candidates, and when to stop."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchlr.drivers.verdict import Stop
+from torchlr.linalg.arrays import Array
+from torchlr.models.evaluator import Evaluator
+from torchlr.surrogates.checks import Check, checked
+from torchlr.surrogates.expansion import Expansion
+from torchlr.surrogates.runs import Runs, Scales
+from torchlr.surrogates.sampling import POOL, Pool, Sampler, likely_errors
+
+Uncertainty = Callable[[Array], Array]
+
+_LEAST_EFFECTIVE, _MOST_DOUBLINGS = 6.0, 2  # A check that few errors dominate is made larger.
+_LUCK = 1.5  # Among errors that are this close, the least would only be the luckiest.
+_AFTER_GIVING_UP = 4  # Times the runs so far: the budget once the goal is out of reach.
+# The run ends if the goal would take more runs than any budget has, at the rate since there were so
+# many times fewer. A rate among fewer runs than the last figure says little.
+_BEYOND_ANY_BUDGET, _PATIENCE, _TELLING_RUNS = 1e8, 5.0, 200
+
+
+class Candidate(NamedTuple):
+    """An expansion with its check, and the name of the method that gave it."""
+
+    expansion: Expansion
+    check: Check
+    method: str
+
+
+class Finished(Exception):
+    """The best candidate is the result."""
+
+
+class Judge:
+    """It draws fresh runs for each candidate, and keeps them.
+
+    Args:
+        checks: the least number of runs that confirm convergence, if the budget allows.
+        record: gets each candidate, and returns whether another may follow.
+        capped: gives an expansion within the caller's cap on the ranks.
+
+    Attributes:
+        runs: those that were drawn or given. A regression may use them all.
+        goal: `rtol`, or what is within reach once `stop` tells why that is not.
+    """
+
+    def __init__(
+        self,
+        model: Evaluator,
+        sampler: Sampler,
+        rtol: float,
+        checks: int,
+        record: Callable[[Candidate], bool],
+        capped: Callable[[Expansion], Expansion],
+    ) -> None:
+        self.model, self.sampler, self.record, self.capped = model, sampler, record, capped
+        self.rtol = self.goal = rtol
+        self.checks, self._limit = min(checks, max(4, model.budget // 5)), model.budget
+        self.best: Candidate | None = None
+        self.stop: Stop | None = None
+        self.converged = False
+        self._runs: Runs | None = None
+        self._errors: list[tuple[int, float]] = []
+
+    @property
+    def runs(self) -> Runs:
+        assert self._runs is not None
+        return self._runs
+
+    @property
+    def left(self) -> int:
+        return min(self._limit, self.model.budget) - self.model.used
+
+    def keep(self, runs: Runs) -> None:
+        self._runs = runs if self._runs is None else self._runs.joined(runs)
+
+    def draw(self, count: int) -> None:
+        """Sobol points that check nothing."""
+        if self._runs is None and self.left >= 4 * count:  # A small budget cannot spare them.
+            self.keep(self._run(*self.sampler.first(count)))
+        else:
+            self.keep(self._run(self.sampler.plain(count), np.ones(count)))
+
+    def standard(self, scales: Scales, allowed: int) -> Callable[[Array], Tensor]:
+        """The model in its standard form. It raises `OutOfBudget` after so many more runs."""
+        limit = self.model.used + min(self.left - 1, allowed)
+        return lambda points: scales.standard(self.model(points, limit).numpy())
+
+    def give_up(self, stop: Stop, reachable: float, *, soon: bool = True) -> None:
+        """The run goes on towards the error that is within reach, for a while or to the end."""
+        self.stop, self.goal = self.stop or stop, max(self.goal, reachable)
+        if soon:
+            self._limit = min(self._limit, _AFTER_GIVING_UP * self.model.used)
+
+    def __call__(
+        self, expansion: Expansion, method: str, count: int, uncertainty: Uncertainty | None = None
+    ) -> Check:
+        """Check it on `count` fresh runs or more, and raise `Finished` if the run is to end.
+
+        A regression, which was fitted to the `runs`, gives its `uncertainty`.
+        """
+        expansion = self.capped(expansion)
+        while True:
+            check, complete = self._checked(expansion, count, uncertainty)
+            self.converged = complete and check.bound <= self.rtol
+            if not (self.converged and self.left > 0 and self.sampler.widen(expansion)):
+                break
+        candidate = Candidate(expansion, check, method)
+        if self.best is None or self.converged or check.error < _LUCK * self.best.check.error:
+            self.best = candidate
+        may_go_on = self.record(candidate)
+        self._errors.append((self.model.used, check.error))
+        reached = self.stop is not None and complete and check.error <= self.goal
+        if self.converged or reached or _is_stalled(self._errors, self.goal) or not may_go_on:
+            raise Finished
+        return check
+
+    def forget_rate(self) -> None:
+        """Another method takes over."""
+        self._errors = []
+
+    def _checked(
+        self, expansion: Expansion, count: int, uncertainty: Uncertainty | None
+    ) -> tuple[Check, bool]:
+        """More runs follow for as long as it may pass. Also tells whether they were enough."""
+        pool = self.sampler.pool(max(POOL, 1 << (4 * count).bit_length()))
+        squares = uncertainty(pool.points) if uncertainty else likely_errors(expansion, pool)
+        held_out, most = (
+            self._drawn(pool, squares, count),
+            max(count, self.checks) << _MOST_DOUBLINGS,
+        )
+        while True:
+            check = checked(expansion, held_out, self.runs, pool)
+            unsure = check.effective < _LEAST_EFFECTIVE and check.bound > self.goal / 10
+            wanted = (
+                self.checks if count < self.checks else min(2 * count, most) if unsure else count
+            )
+            if check.error > self.goal or wanted == count or self.left <= 0:
+                break
+            held_out, count = held_out.joined(self._drawn(pool, squares, wanted - count)), wanted
+        self.keep(held_out)
+        if uncertainty is None:  # It was hardly fitted to the earlier runs either.
+            drawn = self.runs.part(self.runs.weights > 0)
+            check = max(check, checked(expansion, drawn, drawn, pool), key=lambda c: c.error)
+        # A point that is drawn twice is run once.
+        return check, held_out.count >= 0.8 * self.checks
+
+    def _drawn(self, pool: Pool, squares: Array, count: int) -> Runs:
+        return self._run(*self.sampler.chosen(pool, squares, max(1, min(count, self.left))))
+
+    def _run(self, points: Array, weights: Array) -> Runs:
+        values = self.model(points).numpy()
+        if self._runs is not None and (outputs := self._runs.values.shape[1]) != values.shape[1]:
+            raise ValueError(f"x0 has {outputs} outputs, and the model {values.shape[1]}")
+        return Runs(points, values, weights)
+
+
+def _is_stalled(history: Sequence[tuple[int, float]], goal: float) -> bool:
+    runs, error = history[-1][0], min(error for _, error in history[-2:])
+    earlier = [pair for pair in history if _TELLING_RUNS <= pair[0] <= runs / _PATIENCE]
+    if not earlier:
+        return False
+    slope = math.log(earlier[-1][1] / (error or 1e-300) + 1e-300) / math.log(runs / earlier[-1][0])
+    return slope * math.log(_BEYOND_ANY_BUDGET / runs) < math.log(max(error / goal, 1.0))

@@ -1,0 +1,75 @@
+"""A `Surrogate` on the caller's grid, and what that grid cannot show."""
+
+import math
+from dataclasses import fields
+
+import numpy as np
+import torch
+
+from torchlr.drivers.solution import Solution
+from torchlr.linalg.arrays import Array
+from torchlr.linalg.factors import Diagonal
+from torchlr.linalg.truncation import Truncation
+from torchlr.models.fields import as_tensor
+from torchlr.parameters import resolution
+from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.resolution import Resolution
+from torchlr.surrogates.runs import Runs, Scales
+from torchlr.surrogates.surrogate import Form, Surrogate
+from torchlr.tensors.interface import LowRankTensor
+
+_COARSE = 4.0  # Times `rtol`. The estimate of the error between the nodes is no surer than that.
+_HIDDEN = 0.1  # An error of this share of the deviation hides the variation, if `rtol` is far less.
+
+
+def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) -> Surrogate:
+    """From a cross that has seen these N × q values."""
+    vector, error = found.x.ndim > len(grid.shape), found.error or 0.0
+    scales = Scales.of(Runs(values[:, :0], values, np.ones(len(values))))
+    x = _with_exact_constants(found.x, scales) if vector else found.x
+    train = found.x.to(torch.float64)._train()
+    train = _with_exact_constants(train, scales) if vector else train
+    train = train if vector else as_tensor(torch.ones(1), (1,))._outer(train)
+    cores = resolution.coefficients(train._to_cores(Truncation()), grid._rules)
+    unit = float(np.abs(values).max()) or 1.0
+    energies = [gram.diagonal() for gram in resolution.grams([cores[0] / unit, *cores[1:]])]
+    size = math.sqrt(energies[0].sum()) or 1.0
+    between = [Resolution.of(found).error / size for found in energies]
+    variances = grid.variance(train / unit)
+    notes, total = [], math.hypot(*between)
+    if total > _COARSE * max(rtol, error):
+        k = int(np.argmax(between))
+        notes.append(
+            f"the grid is too coarse: between its nodes the error is about {total:.0e}, most of it "
+            f"from the {grid.shape[k]} nodes of parameter {k}. Take more, or give the "
+            "distributions in the place of the grid"
+        )
+    deviation = math.sqrt(float(variances.sum()))
+    if scales.deviations.any() and error * size > max(_HIDDEN, 10 * rtol) * deviation:
+        notes.append(
+            "the mean hides the variation: on a grid, rtol is relative to the root mean square, "
+            "and the error is large beside the standard deviation. Subtract the mean, or give the "
+            "distributions in the place of the grid"
+        )
+    # How the error is shared among the outputs is not known. Each gets that of its variance.
+    shares = (variances / variances.sum()).nan_to_num(1.0).sqrt()
+    errors = math.hypot(error, total) * size * unit * shares
+    extremes = torch.from_numpy(np.stack([values.min(0), values.max(0)]))
+    given = {field.name: getattr(found, field.name) for field in fields(Solution)}
+    given |= {
+        "x": x,
+        "message": ". But ".join([found.message, *notes]),
+        "stats": {**found.stats, "interpolation_error": total, "warnings": tuple(notes)},
+    }
+    form = Form(train, torch.zeros_like(errors), torch.ones_like(errors), errors, extremes)
+    return Surrogate(**given, grid=grid, _form=form)
+
+
+def _with_exact_constants(x: LowRankTensor, scales: Scales) -> LowRankTensor:
+    """Truncation makes an output vary that never did, and it would then have Sobol indices."""
+    varying = torch.from_numpy(scales.deviations > 0)
+    if varying.all() or not varying.any():
+        return x
+    kept = x._map({0: Diagonal(varying.to(x.dtype))})
+    constants = torch.from_numpy(scales.means) * ~varying
+    return kept + x._adopt(as_tensor(constants, x.shape).to(x.dtype)) if constants.any() else kept

@@ -1,0 +1,138 @@
+"""Which parameters and degrees matter, by the marginal likelihood of a Gaussian process.
+
+Its kernel is Π_j (1 + Σ_p λ_jp φ_p(x_j) φ_p(y_j)), with the orthonormal polynomials φ of each
+parameter. So the prior variance of a product of polynomials is the product of their λ.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array
+
+_JITTER = 2e-15  # Times √N and the kernel's diagonal. It is what Cholesky's method needs.
+_LARGEST_LOG = 12.0  # Of a λ. A larger one would hide the constant from the kernel's digits.
+# A logarithm's distance from its start costs the likelihood this much for each unit, once it is
+# more than the width. The cost is linear, so that few runs suffice to switch a parameter off.
+# A slower decay costs more, or high degrees would stand in for noise.
+_WIDTH, _COST_OF_TREND, _COST_OF_DEGREE, _COST_OF_ROUGHNESS = 2.0, 0.15, 1.0, 2.0
+_FIRST_NOISE = -8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The hyperparameters, for d parameters and P degrees.
+
+    Attributes:
+        offsets: d × (4 + P). With `_trends`, they give how far the log λ are from their start.
+        noises: the logarithms of two variances: of noise, and of what the polynomials leave out,
+            which grows with the kernel's diagonal.
+    """
+
+    offsets: Array
+    noises: Array
+
+    @classmethod
+    def first(cls, order: int, degree: int) -> "Prior":
+        return cls(np.zeros((order, 4 + degree)), np.full(2, _FIRST_NOISE))
+
+    @cached_property
+    def logs(self) -> Array:
+        order, degree = len(self.offsets), self.offsets.shape[1] - 4
+        start = -math.log(order + 1) - 1.5 * np.arange(degree) * min(1, 20 / degree)
+        return np.asarray(np.minimum(start + self.offsets @ _trends(degree), _LARGEST_LOG))
+
+    @cached_property
+    def variances(self) -> Tensor:
+        """d × P."""
+        return torch.from_numpy(np.exp(np.maximum(self.logs, -200)))
+
+    @property
+    def signal(self) -> float:
+        """The prior variance of the function, under the law."""
+        return math.expm1(float(self.variances.sum(1).log1p().sum()))
+
+    def kernel(self, left: Tensor, right: Tensor) -> Tensor:
+        """Between two sets of points, given by the d × N × P values of their polynomials."""
+        found = left.new_ones(left.shape[1], right.shape[1])
+        for variances, f, g in zip(self.variances, left, right, strict=True):
+            found.addcmul_(found, f * variances @ g.T)
+        return found
+
+    def diagonal(self, features: Tensor) -> Tensor:
+        return (1 + (features**2 @ self.variances[:, :, None])[..., 0]).prod(0)
+
+    def noise(self, diagonal: Tensor) -> Tensor:
+        """Its variance at points where the kernel has this diagonal."""
+        even, growing = np.exp(self.noises)
+        jitter = _JITTER * math.sqrt(len(diagonal)) * diagonal
+        return float(even) * self.signal + float(growing) * (diagonal - 1) + jitter
+
+    def loosened(self) -> "Prior":
+        """A start for more runs. A λ that has fallen far below the noise has no gradient, and could
+        not come back when those runs show that it matters."""
+        offsets, floor = self.offsets.copy(), self.noises.max() + math.log(self.signal) - 2
+        offsets[:, 0] += np.maximum(floor - self.logs.max(1), 0)
+        return Prior(offsets, np.maximum(self.noises, self.noises.max() - 3))
+
+
+def likeliest(start: Prior, features: Tensor, values: Tensor, steps: int) -> tuple[Prior, float]:
+    """For N × q values of one common scale. Also gives minus the logarithm of its posterior."""
+
+    def unpacked(theta: Array) -> Prior:
+        return Prior(theta[:-2].reshape(start.offsets.shape), theta[-2:])
+
+    found = scipy.optimize.minimize(
+        lambda theta: _objective(unpacked(theta), features, values),
+        np.r_[start.offsets.ravel(), start.noises],
+        jac=True,
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(-80, np.r_[np.full(start.offsets.size, 30), 4, 4]),
+        options={"maxfun": steps, "maxcor": 20, "ftol": 1e-6},
+    )
+    return unpacked(found.x), float(found.fun)
+
+
+def _objective(prior: Prior, features: Tensor, values: Tensor) -> tuple[float, Array]:
+    """With its gradient. The scale of the process takes its best value, which has a closed form."""
+    count, variances = len(values), prior.variances
+    factors = torch.baddbmm(values.new_ones(()), features * variances[:, None], features.mT)
+    kernel = factors.prod(0)
+    diagonal = kernel.diagonal()
+    root, failed = torch.linalg.cholesky_ex(kernel + prior.noise(diagonal).diag())
+    if failed or not root.isfinite().all():
+        return 1e6 * count, np.zeros(prior.offsets.size + 2)
+    inverse = torch.cholesky_inverse(root)
+    solved = torch.cholesky_solve(values, root)
+    misfit = float((solved * values).sum()) or 1e-300
+    value = count / 2 * math.log(misfit) + float(root.diagonal().log().sum())
+
+    slope = inverse.addmm_(solved, solved.T, alpha=-count / misfit) / 2  # By the whole matrix.
+    (even, growing), signal = np.exp(prior.noises), prior.signal
+    trace = float(slope.trace())
+    by_noises = [even * signal * trace, growing * float(slope.diagonal() @ (diagonal - 1))]
+    slope.diagonal().mul_(1 + growing)
+    others = torch.div(slope.mul_(kernel), factors, out=factors)
+    by_variances = (others @ features * features).sum(1).nan_to_num(0)
+    by_variances += even * trace * (signal + 1) / (1 + variances.sum(1, keepdim=True))
+    by_logs = (by_variances * variances).numpy() * (prior.logs < _LARGEST_LOG)
+
+    costs = np.full_like(prior.offsets, _COST_OF_DEGREE)
+    costs[:, :4] = _COST_OF_TREND
+    costs[:, 1:3] = np.where(prior.offsets[:, 1:3] > 0, _COST_OF_ROUGHNESS, _COST_OF_TREND)
+    distances = np.hypot(_WIDTH, prior.offsets)
+    by_offsets = by_logs @ _trends(features.shape[2]).T + costs * prior.offsets / distances
+    return value + float((costs * (distances - _WIDTH)).sum()), np.r_[by_offsets.ravel(), by_noises]
+
+
+@cache
+def _trends(degree: int) -> Array:
+    """What log λ is a sum of: a level, a geometric and an algebraic decay, a difference between odd
+    and even degrees, and a term for each degree."""
+    p = np.arange(degree)
+    return np.vstack([np.ones(degree), p / 3, np.log1p(p), (-1.0) ** p, np.eye(degree)])

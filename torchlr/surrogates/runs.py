@@ -1,0 +1,79 @@
+"""Runs of a model, and the scale of each of its outputs."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array
+
+_ROUNDING = 16 * np.finfo(float).eps  # An output that varies by this share of its size is constant.
+
+
+class Runs(NamedTuple):
+    """N × d points and their N × q values.
+
+    A run stands for its weight times the probability of a run that is drawn from the law. The
+    weight is zero if it was not drawn at all.
+    """
+
+    points: Array
+    values: Array
+    weights: Array
+
+    def joined(self, other: "Runs") -> "Runs":
+        return Runs(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def part(self, rows: np.ndarray) -> "Runs":
+        return Runs(*(array[rows] for array in self))
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.points)
+
+    @property
+    def shares(self) -> Array:
+        """Probabilities, which are equal if no run was drawn."""
+        weights = self.weights if self.weights.any() else np.ones(self.count)
+        return np.asarray(weights / weights.sum())
+
+    def distinct(self) -> "Runs":
+        """With the mean of the values at a point that was run more than once."""
+        points, which, counts = np.unique(
+            self.points, axis=0, return_inverse=True, return_counts=True
+        )
+        if len(points) == self.count:
+            return self
+        which, values = which.ravel(), np.zeros((len(points), self.values.shape[1]))
+        np.add.at(values, which, self.values - self.values[0])
+        return Runs(
+            points,
+            self.values[0] + values / counts[:, None],
+            np.bincount(which, self.weights).astype(float),
+        )
+
+
+class Scales(NamedTuple):
+    """An output is `means` + `deviations` × its standard form. A constant has no deviation."""
+
+    means: Array
+    deviations: Array
+
+    @classmethod
+    def of(cls, runs: Runs) -> "Scales":
+        changes = runs.values - runs.values[0]
+        ranges = np.abs(changes).max(0)
+        varying = ranges > _ROUNDING * np.abs(runs.values[0])
+        # A small share for every run, in case only those without weight differ.
+        shares, units = runs.shares + 1e-6 / runs.count, np.where(varying, ranges, 1.0)
+        means = shares @ changes / shares.sum()
+        deviations = units * np.sqrt(shares @ ((changes - means) / units) ** 2)
+        return cls(runs.values[0] + means * varying, deviations * varying)
+
+    def standard(self, values: Array) -> Tensor:
+        """A constant output that has changed after all counts as wholly unknown."""
+        changes, constant = values - self.means, self.deviations == 0
+        changed = np.abs(changes) > _ROUNDING * np.abs(self.means)
+        scaled = changes / np.where(constant, 1.0, self.deviations)
+        return torch.from_numpy(np.where(constant, changed, scaled))

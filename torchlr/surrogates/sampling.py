@@ -1,0 +1,124 @@
+"""Where to run the model: under the law, and more often where an error is likely."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+import torch
+
+from torchlr.linalg.arrays import Array
+from torchlr.linalg.sobol import SobolPoints
+from torchlr.parameters.variables import Variable
+from torchlr.surrogates.expansion import Expansion
+from torchlr.surrogates.extrapolation import SCORES, variance_by_score
+
+# In a candidate, one or two parameters have normal scores of this deviation. Polynomials err most
+# in the tails, which the law itself would seldom visit.
+_WIDE = 2.2
+POOL = 2048
+_CELLS = 512  # Of a score's range. The density of the candidates is constant on each.
+_LEAST_LIMIT, _LARGEST_LIMIT = 3.7, 7.5  # Of a score. A model may fail far out in a tail.
+_WEIGHT_IN_TAIL = 0.02
+_BY_THE_LAW = 0.3  # The share of the runs that do not follow the guess of the error.
+
+
+class Pool(NamedTuple):
+    """Candidates for runs, and the probabilities that they stand for."""
+
+    points: Array
+    weights: Array
+
+
+class Sampler:
+    """Seeded points of the parameters.
+
+    Attributes:
+        limits: d × 2 normal scores beyond which nothing is drawn. At first they leave out so little
+            probability that an error of a third of a deviation there would be within `rtol`.
+    """
+
+    def __init__(self, variables: Sequence[Variable], rtol: float, seed: int) -> None:
+        limit = np.clip(-scipy.special.ndtri(min(10 * rtol**2, 0.1)), _LEAST_LIMIT, 5.6)
+        self.limits = np.tile([-limit, limit], (len(variables), 1))
+        self._variables, self._rtol = variables, rtol
+        self._sobol, self._random = (
+            SobolPoints(len(variables), seed, 0),
+            np.random.default_rng(seed),
+        )
+        self._candidates = SobolPoints(len(variables), seed, 1)
+
+    def plain(self, count: int) -> Array:
+        """Sobol points of the law."""
+        scores = scipy.special.ndtri(self._sobol.draw(count) + 2.0**-31).clip(*self.limits.T)
+        return self.points(scores)
+
+    def first(self, count: int) -> tuple[Array, Array]:
+        """The same with their weights, but each parameter goes far into both of its tails once. A
+        threshold there would else escape the few runs that a simple model needs."""
+        scores, weights = scipy.special.ndtri(self._sobol.draw(count) + 2.0**-31), np.ones(count)
+        for column, variable in zip(scores.T, self._variables, strict=True):
+            ends = np.array([column.argmin(), column.argmax()])
+            column[ends] = -_LEAST_LIMIT, _LEAST_LIMIT
+            weights[ends[np.isinf(variable.support)]] = _WEIGHT_IN_TAIL
+        return self.points(scores), weights
+
+    def pool(self, count: int) -> Pool:
+        share = min(0.5, 1.5 / len(self._variables))
+        uniforms, weights = self._candidates.draw(count), np.ones(count)
+        scores = np.empty_like(uniforms)
+        for k, limits in enumerate(self.limits):
+            edges = np.linspace(limits[0], limits[1], _CELLS + 1)
+            own, wide = (np.diff(scipy.special.ndtr(edges / spread)) for spread in (1, _WIDE))
+            mixed = (1 - share) * own / own.sum() + share * wide / wide.sum()
+            cumulative = np.r_[0, mixed.cumsum()]
+            scores[:, k] = np.interp(uniforms[:, k], cumulative, edges)
+            weights *= (own / mixed)[np.searchsorted(cumulative[1:-1], uniforms[:, k])]
+        return Pool(self.points(scores), weights / weights.sum())
+
+    def chosen(self, pool: Pool, squares: Array, count: int) -> tuple[Array, Array]:
+        """Points whose density follows this guess of the squared error, and their weights. However
+        poor the guess, the weights leave a mean over them without bias."""
+        ratios = _BY_THE_LAW + (1 - _BY_THE_LAW) * _normalized(squares, pool)
+        order = np.argsort(ratios)
+        cumulative = (pool.weights * ratios)[order].cumsum()
+        levels = (np.arange(count) + self._random.random(count)) / count * cumulative[-1]
+        rows, repeats = np.unique(order[np.searchsorted(cumulative, levels)], return_counts=True)
+        return pool.points[rows], repeats / ratios[rows]
+
+    def points(self, scores: Array) -> Array:
+        pairs = zip(self._variables, scores.T, strict=True)
+        return np.column_stack([variable.quantiles(column) for variable, column in pairs])
+
+    def widen(self, expansion: Expansion) -> bool:
+        """Move the limits out, if this accurate expansion has much of its variance beyond them, as
+        an output has that grows fast in a tail. True if they moved."""
+        before, allowed = self.limits.copy(), min(0.03, 3 * self._rtol)
+        for k, limits in enumerate(self.limits):
+            masses = variance_by_score(expansion, k)
+            for side, sign in enumerate((-1, 1)):
+                beyond = masses[::-sign].cumsum()[::-sign]
+                if beyond[np.abs(SCORES - limits[side]).argmin()] > allowed:
+                    reach = np.abs(SCORES[(beyond > allowed / 3) & (sign * SCORES > 0)]).max()
+                    limits[side] = sign * min(reach, abs(limits[side]) + 1, _LARGEST_LIMIT)
+        return bool((np.abs(self.limits) > np.abs(before) + 0.01).any())
+
+
+def likely_errors(expansion: Expansion, pool: Pool) -> Array:
+    """A guess of the squared error, up to a factor: where the expansion is largest, where its last
+    ranks are, and where the first degrees are that it lacks."""
+    values = expansion.coordinates(pool.points)
+    coarse = expansion.rounded(0.0, max(1, expansion.rank - 1 - expansion.rank // 8))
+    outputs = torch.linalg.qr(torch.cat([expansion.cores[0][0], -coarse.cores[0][0]], 1), "r").R
+    both = torch.cat([values, coarse.coordinates(pool.points)], dim=1)
+    centred = (values - torch.from_numpy(pool.weights) @ values) @ outputs[:, : values.shape[1]].T
+    degrees = np.zeros(len(pool.points))
+    for rule, x, energies in zip(expansion.rules, pool.points.T, expansion.energies, strict=True):
+        degrees += np.square(rule.polynomials(x)[:, -2:]).sum(1) * np.sqrt(energies[-2:].sum())
+    guesses = [centred.square().sum(1).numpy(), (both @ outputs.T).square().sum(1).numpy(), degrees]
+    return np.asarray(sum(_normalized(guess, pool) for guess in guesses))
+
+
+def _normalized(squares: Array, pool: Pool) -> Array:
+    mean = pool.weights @ squares
+    return np.asarray(squares / mean if 0 < mean < np.inf else np.ones_like(squares))

@@ -1,0 +1,197 @@
+"""The result of `surrogate` and `fit`."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.drivers.solution import Solution
+from torchlr.errors import ConvergenceWarning
+from torchlr.linalg.arrays import as_real, check_allocation
+from torchlr.linalg.truncation import Truncation
+from torchlr.parameters import resolution
+from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.quadrature import Rule, check_points
+from torchlr.parameters.statistics import CHUNK_ENTRIES, SobolIndices
+from torchlr.parameters.tails import Sampler
+from torchlr.tensors.interface import LowRankTensor, as_scalar
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """What a surrogate computes with: output i is `means[i]` + `units[i]` × `train[i]`.
+
+    So neither a large mean nor a large output costs another its digits.
+
+    Attributes:
+        train: TT cores of values at the nodes, with the outputs as mode 0 even if there is one.
+        errors: the root mean square error of each output, in its unit.
+        extremes: 2 × q: the least and the largest value of each in the runs.
+    """
+
+    train: LowRankTensor
+    means: Tensor
+    units: Tensor
+    errors: Tensor
+    extremes: Tensor
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Surrogate(Solution):
+    """A polynomial stand-in for a model, with its statistics. `surrogate` and `fit` return one.
+
+    It is a `Solution` whose `x` holds its values on `grid`. Each statistic is a number, or has a
+    first axis over the outputs if the model has several.
+
+    Attributes:
+        error: under a law, the root mean square error on runs that it was not fitted to, relative
+            to the output's standard deviation. Of several outputs it is the largest, and
+            `stats["errors"]` has each. On a `ParameterGrid` it is that of `cross`.
+        points, values: under a law, the N × d points and the N or N × q values of all runs.
+
+    >>> s = lr.surrogate(lambda p: p[:, 0] + p[:, 0] * p[:, 1], [scipy.stats.norm()] * 2)
+    >>> round(float(s([[2.0, 0.5]])), 6), round(float(s.variance()), 6)
+    (3.0, 2.0)
+    """
+
+    grid: ParameterGrid
+    points: Tensor | None = None
+    values: Tensor | None = None
+    _form: Form = field(repr=False)
+
+    def __call__(self, points: Any) -> Tensor:
+        """The N or N × q values at N × d points, with autograd's gradient in the points."""
+        given, rules = as_real("points", points), self.grid._rules
+        check_points(given, rules)
+        first, *cores = self._coefficients
+        check_allocation(
+            "the values", (len(given), first.shape[1]), first.dtype, "take fewer points"
+        )
+        size = max(1, CHUNK_ENTRIES // 8 // max(core[:, :, 0].numel() for core in cores))
+        parts = []
+        for chunk in given.to("cpu", torch.float64).split(size):
+            vectors = chunk.new_ones(len(chunk), 1)
+            for rule, core, column in reversed(list(zip(rules, cores, chunk.T, strict=True))):
+                options = torch.tensordot(vectors, core.permute(2, 1, 0), dims=1)
+                vectors = torch.bmm(_polynomials(rule, column)[:, None], options)[:, 0]
+            parts.append(vectors @ first[0].T)
+        found = self._form.means + self._form.units * torch.cat(parts)
+        return (found if self._has_outputs else found[:, 0]).to(given.device, self.x.dtype)
+
+    def mean(self) -> Tensor:
+        """E[y], exactly for the surrogate."""
+        return self._shaped(self._form.means + self._form.units * self.grid.mean(self._form.train))
+
+    def variance(self) -> Tensor:
+        """E[(y − E[y])²], exactly for the surrogate."""
+        return self._shaped(self._form.units**2 * self.grid.variance(self._form.train))
+
+    def sobol_indices(self, groups: Sequence[Sequence[int]] | None = None) -> SobolIndices:
+        """The `first`-order and the `total` index of each parameter, or of each of these lists of
+        the parameters' numbers."""
+        return SobolIndices(*map(self._shaped, self.grid.sobol_indices(self._form.train, groups)))
+
+    def pair_indices(self) -> Tensor:
+        """d × d: the share of the variance that each two parameters cause only together."""
+        return self._shaped(self.grid.pair_indices(self._form.train))
+
+    def quantile(self, level: float, *, samples: int = 65536, seed: int = 0) -> Tensor:
+        """The value that the output stays below with the probability `level`.
+
+        Like `cvar` and `exceedance`, it comes from samples of the surrogate, which are drawn from
+        the tail if the event is rare. The result has the attribute `error`: that of the samples,
+        with the effect of the surrogate's own error if all of that lay in the event. If the event
+        lies beyond every run, nothing has tested the surrogate there: the attribute `extrapolated`
+        is then true, and a `ConvergenceWarning` says so.
+        """
+        share = checks.fraction("level", level)
+        values, errors = self._sampler(samples, seed).quantile(share)
+        values = self._form.means + self._form.units * values
+        return self._estimate(values, self._form.units * errors, values)
+
+    def cvar(self, level: float, *, samples: int = 65536, seed: int = 0) -> Tensor:
+        """The mean of the output above its quantile of this `level`. See `quantile`."""
+        share = checks.fraction("level", level)
+        values, errors = self._sampler(samples, seed).cvar(share)
+        values = self._form.means + self._form.units * values
+        return self._estimate(values, self._form.units * errors, values)
+
+    def exceedance(self, threshold: float, *, samples: int = 65536, seed: int = 0) -> Tensor:
+        """The probability that the output is above `threshold`. See `quantile`."""
+        bounds = torch.full_like(self._form.means, float(as_scalar("threshold", threshold)))
+        standard = (bounds - self._form.means) / self._form.units
+        return self._estimate(*self._sampler(samples, seed).exceedance(standard), bounds)
+
+    def __repr__(self) -> str:
+        return (
+            f"Surrogate({self.status}, error {self.error:.2e}, {self.evaluations} runs, "
+            f"by {self.method} on a grid of shape {self.grid.shape})"
+        )
+
+    @property
+    def _has_outputs(self) -> bool:
+        return bool(self.x.ndim > len(self.grid.shape))
+
+    @cached_property
+    def _coefficients(self) -> list[Tensor]:
+        return resolution.coefficients(self._form.train._to_cores(Truncation()), self.grid._rules)
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        return (values if self._has_outputs else values[0]).to(self.x.dtype)
+
+    def _sampler(self, samples: int, seed: int) -> Sampler:
+        return replace(self.grid._sampler(self._form.train, samples, seed), noise=self._form.errors)
+
+    def _estimate(self, values: Tensor, errors: Tensor, levels: Tensor) -> Tensor:
+        """`levels` are the values of the outputs at which the event begins."""
+        lowest, highest = self._form.extremes
+        beyond = ((levels < lowest) | (levels > highest)) & (lowest < highest)
+        if beyond.any():
+            k = int(beyond.int().argmax())
+            warnings.warn(
+                f"{f'output {k}' if self._has_outputs else 'the output'} lay between "
+                f"{lowest[k]:.6g} and {highest[k]:.6g} in all runs, and this result is about "
+                f"{levels[k]:.6g}. Its error cannot include that of the extrapolation: check it by "
+                "runs of the model there",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        found = self._shaped(values).clone()
+        vars(found).update(error=self._shaped(errors), extrapolated=self._shaped(beyond).bool())
+        return found
+
+
+def _polynomials(rule: Rule, values: Tensor) -> Tensor:
+    """`Rule.polynomials`, with a gradient."""
+    if not values.requires_grad:
+        return torch.from_numpy(rule.polynomials(values.numpy()))
+    variable, x = rule.variable, values
+    if variable.kind == "log":
+        x = (values - variable.origin).clamp(min=1e-300).log()
+    elif variable.kind != "value":
+        x = _Mapped.apply(values, rule)  # type: ignore[no-untyped-call]
+    means, couplings = rule.recurrence
+    found = [0 * x, 1 + 0 * x]
+    for mean, below, above in zip(means, np.r_[0, couplings], couplings, strict=False):
+        found.append(((x - mean) * found[-1] - below * found[-2]) / above)
+    return torch.stack(found[1:], dim=1)
+
+
+class _Mapped(torch.autograd.Function):
+    """A variable that scipy computes, so that only its first derivative is known."""
+
+    @staticmethod
+    def forward(context: Any, values: Tensor, rule: Rule) -> Tensor:
+        context.slopes = torch.from_numpy(rule.variable.slopes(values.detach().numpy()))
+        return torch.from_numpy(rule.variable.of(values.detach().numpy()))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient * context.slopes, None

@@ -1,0 +1,206 @@
+"""A `Surrogate` under a continuous law, and its verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchlr.drivers.base import CrossSolver, Solver
+from torchlr.drivers.monitor import Monitor
+from torchlr.drivers.solution import Status
+from torchlr.drivers.verdict import Goal, Stop
+from torchlr.linalg.factors import Dense, Diagonal
+from torchlr.linalg.truncation import Truncation
+from torchlr.models.evaluator import Evaluator
+from torchlr.models.fields import as_tensor
+from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.laws import family_name
+from torchlr.parameters.quadrature import Rule
+from torchlr.parameters.variables import CLASSICAL, Variable
+from torchlr.registry import FORMATS, SOLVERS
+from torchlr.surrogates.building import Builder
+from torchlr.surrogates.expansion import Expansion, train_of
+from torchlr.surrogates.folds import cross_validated
+from torchlr.surrogates.judge import Candidate, Judge
+from torchlr.surrogates.runs import Runs
+from torchlr.surrogates.sampling import Sampler
+from torchlr.surrogates.surrogate import Form, Surrogate
+from torchlr.tensors.interface import LowRankTensor
+
+_CONVERSION_SHARE = 0.01  # Of the error: what the conversion to another format may add.
+# Runs cover the law if the error under it is expected to be at most this times theirs. A larger
+# factor is a guess, which may be off by as much again.
+_COVERED = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression(Solver):
+    """The options of the loop, under the name that its messages give."""
+
+
+def variables_of(laws: Sequence[Any]) -> list[Variable]:
+    """A parameter that spans orders of magnitude counts by its logarithm, if that is far more
+    evenly spread."""
+    found: dict[int, Variable] = {}
+    for law in laws:
+        if id(law) not in found:
+            own = found[id(law)] = Variable.own(law)
+            lower, upper = own.support
+            if (
+                own.kind == "value"
+                and family_name(law) not in CLASSICAL
+                and 0 < 10 * lower < upper < np.inf
+            ):
+                found[id(law)] = min(own, Variable(law, "log"), key=_skewness)
+    return [found[id(law)] for law in laws]
+
+
+def _skewness(variable: Variable) -> float:
+    _, weights = variable.gauss(2)
+    return abs(float(weights[0] - weights[1]))
+
+
+def build(
+    model: Evaluator,
+    variables: Sequence[Variable],
+    solver: CrossSolver,
+    goal: Truncation,
+    format: str,
+    given: Runs | None,
+) -> Surrogate:
+    loop = Regression(
+        max_iterations=solver.max_iterations, callback=solver.callback, progress=solver.progress
+    )
+    monitor, label = Monitor(loop, "error"), SOLVERS.label(type(solver))
+
+    def record(found: Candidate) -> bool:
+        monitor.solver = solver if found.method == label else loop
+        x = _tensor(found.expansion, "tt", 0.0, bool(model.outputs)) if solver.callback else None
+        monitor.record(x, found.check.error, found.expansion.rank + 1)  # With its mean.
+        return not monitor.exhausted
+
+    capped = partial(_capped, format=format, max_rank=goal.max_rank)
+    judge = Judge(
+        model, Sampler(variables, goal.rtol, goal.seed), goal.rtol, solver.checks, record, capped
+    )
+    builder = Builder(judge, variables, solver, goal)
+    builder.run(given)
+    best, stop = judge.best, judge.stop
+    assert best is not None
+    monitor.solver = solver if best.method == label else loop
+    advice = "loosen rtol; the model may have a kink that no single parameter shows, or a high rank"
+    wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=goal.max_rank, advice=advice)
+    measured = _measured(best, "fresh runs")
+    if judge.converged:
+        status, message = wanted.converged(monitor, measured)
+    else:
+        if stop is None and builder.spent:
+            stop = Stop(
+                f"within max_evaluations={model.budget}", "raise it", Status.MAX_EVALUATIONS
+            )
+        status, message = wanted.missed(monitor, measured, stop)
+    runs = Runs(model.known(), model.values.astype(float), np.zeros(model.used))
+    runs = runs if given is None else given.joined(runs)
+    notes = []
+    if not best.expansion.scales.deviations.any():
+        notes.append(
+            f"all {runs.count} runs gave the same value, but a rare event may have escaped them"
+        )
+    found = _surrogate(best, runs, monitor, format, bool(model.outputs), status, message, notes)
+    return replace(found, evaluations=model.calls)
+
+
+def fitted(
+    variables: Sequence[Variable], runs: Runs, goal: Truncation, format: str, *, vector: bool
+) -> Surrogate:
+    monitor = Monitor(Regression(), "error")
+    expansion, check, reach = cross_validated(variables, runs, goal.seed)
+    best = Candidate(expansion, check, "regression")
+    monitor.record(None, check.error, expansion.rank)
+    wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=None, advice="")
+    measured = _measured(best, "runs that were left out")
+    if reach > _COVERED:
+        cause = (
+            f"as the points do not cover the parameters' law: that error is a guess, {reach:.2g} "
+            "times the one among them"
+        )
+        stop = Stop(cause, "add runs where they are missing, as lr.surrogate does with x0")
+    else:
+        stop = Stop("as the runs are too few or too noisy", "add runs, or loosen rtol")
+    if check.bound * (reach if reach > _COVERED else 1) <= goal.rtol:
+        status, message = wanted.converged(monitor, measured)
+    else:
+        status, message = wanted.missed(monitor, measured, stop)
+    return _surrogate(best, runs, monitor, format, vector, status, message, [])
+
+
+def _capped(expansion: Expansion, *, format: str, max_rank: int | None) -> Expansion:
+    """As it will be in that format, where its mean takes one more rank."""
+    if max_rank is None:
+        return expansion
+    x = FORMATS.get(format)._converted(train_of(expansion.cores), Truncation(1e-14))
+    if x._max_rank() < max_rank:
+        return expansion
+    return replace(expansion, cores=x._round(Truncation(0, max_rank - 1))._to_cores(Truncation()))
+
+
+def _measured(found: Candidate, where: str) -> str:
+    errors = found.check.errors
+    which = f" for output {errors.argmax()}, the worst" if len(errors) > 1 else ""
+    return f"{found.check.error:.2e} of the standard deviation{which}, on {where}"
+
+
+def _surrogate(
+    best: Candidate,
+    runs: Runs,
+    monitor: Monitor,
+    format: str,
+    vector: bool,
+    status: Status,
+    message: str,
+    notes: Sequence[str],
+) -> Surrogate:
+    expansion, check = best.expansion, best.check
+    means, deviations = map(torch.from_numpy, expansion.scales)
+    first, *cores = expansion.at_nodes()
+    train = train_of([first * (deviations > 0)[:, None], *cores])
+    errors, values = torch.from_numpy(check.errors), torch.from_numpy(runs.values)
+    absolute = errors * expansion.variances.clamp(min=errors.clamp(max=1) ** 2).sqrt()
+    units = deviations.where(deviations > 0, 1.0)
+    return Surrogate(
+        x=_tensor(expansion, format, max(_CONVERSION_SHARE * min(check.error, 1), 1e-14), vector),
+        status=status,
+        message=". But ".join([message, *notes]),
+        residual=check.error,
+        error=check.error,
+        iterations=monitor.iterations,
+        history=tuple(monitor.history),
+        evaluations=runs.count,
+        method=best.method,
+        computed_in="tt",
+        stats=monitor.stats
+        | {"error_bound": check.bound, "errors": errors, "warnings": tuple(notes)},
+        grid=ParameterGrid._of_rules(expansion.rules),
+        points=torch.from_numpy(runs.points),
+        values=values if vector else values[:, 0],
+        _form=Form(train, means, units, absolute, torch.stack(values.aminmax(dim=0))),
+    )
+
+
+def _tensor(expansion: Expansion, format: str, rtol: float, vector: bool) -> LowRankTensor:
+    """The values at the nodes. It is converted in its standard form, where all entries count."""
+    means, deviations = map(torch.from_numpy, expansion.scales)
+    train = train_of(expansion.cores)
+    kind: type[LowRankTensor] = FORMATS.get(format)
+    x = train if vector else train._squeeze([0])
+    x = x if isinstance(x, kind) else kind._converted(x, Truncation(rtol))
+    rules: Sequence[Rule] = expansion.rules
+    x = x._map(
+        {k: Dense(torch.from_numpy(r.vandermonde)) for k, r in enumerate(rules, start=vector)}
+    )
+    if not vector:
+        return float(deviations) * x + float(means) * x._ones()
+    return x._map({0: Diagonal(deviations)}) + x._adopt(as_tensor(means, x.shape))
