@@ -28,7 +28,7 @@ class LinearRun:
         self, solver: LinearSolver, system: LinearSystem, x0: LowRankTensor | None = None
     ) -> None:
         self._solver, self._given = solver, system
-        self._monitor = Monitor(solver, "residual")
+        self._monitor = Monitor(solver, "residual" if system.measure is None else "error")
         self._exports = solver.callback is not None
         self._unchecked: list[LowRankTensor] = []
         self._steps = self._run(x0)
@@ -51,11 +51,14 @@ class LinearRun:
         status, message = (
             goal.converged(monitor, measured) if met else goal.missed(monitor, measured)
         )
+        if not met and self._residual >= 1 and not self._result.norm():
+            message += ". No iterate was better than zero, so the result is the zero tensor"
         return Solution(
             x=self._result,
             status=status,
             message=message,
             residual=self._residual,
+            error=None if self._given.measure is None else self._residual,
             iterations=monitor.iterations,
             history=tuple(monitor.history),
             evaluations=self._frame.system.tally.count or None,

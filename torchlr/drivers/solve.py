@@ -9,30 +9,43 @@ import torch
 
 from torchlr import checks
 from torchlr.drivers import gradients
-from torchlr.drivers.base import LinearSolver, choose_solver
+from torchlr.drivers.base import Default, LinearSolver, choose_solver
 from torchlr.drivers.fingerprints import weighted_sum
 from torchlr.drivers.linear_run import LinearRun
+from torchlr.drivers.parametric import solve_on_grid
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.system import NORMS, LinearSystem
 from torchlr.drivers.verdict import warn_if_short
 from torchlr.errors import ConvergenceWarning
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.blocks import BlockOperator
+from torchlr.operators.dirichlet import eliminated
+from torchlr.operators.fibres import check_decoupled
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
+from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 # How far some rows must dwarf the others, and their residual the tolerance, to earn a warning.
 _HIDDEN = 100
 _MODERATE_EXPONENT = 200
+_RTOL_ON_GRID = 1e-3
+
+
+class _DefaultName(str):
+    """As `Default`, for a name."""
+
+
+_AMEN = _DefaultName("amen")
 
 
 def solve(
     A: Operator,
     b: LowRankTensor,
     *,
-    solver: str | LinearSolver = "amen",
-    rtol: float = 1e-8,
+    grid: ParameterGrid | None = None,
+    solver: str | LinearSolver = _AMEN,
+    rtol: float = Default(1e-8),
     max_rank: int | None = None,
     x0: LowRankTensor | None = None,
     preconditioner: Any = None,
@@ -44,6 +57,10 @@ def solve(
 
     Args:
         A, b: the system. The solution has the format, dtype and device of `b`.
+        grid: for a parametric problem, the `ParameterGrid` of all modes but the first. `rtol` then
+            bounds the error of x, in the root mean square under the grid's weights and against
+            exact solves, and is 1e-3 by default. The solver and the preconditioner are chosen to
+            suit, and the result warns if the nodes are too few for `rtol`.
         solver: the name of a linear solver, or an instance.
         max_rank: a cap on the ranks, which wins over `rtol`.
         x0: a start. One that already meets the tolerance is returned after no iteration.
@@ -70,6 +87,11 @@ def solve(
     """
     if "tol" in options:
         raise TypeError("solve takes rtol, and only minimize takes tol")
+    if grid is not None:
+        _check_parametric(check_operator("A", A), grid, norm)
+        rtol = _RTOL_ON_GRID if isinstance(rtol, Default) else rtol
+        if isinstance(solver, _DefaultName):
+            solver = "block-amen" if isinstance(A, BlockOperator) else "als-cross"
     method = choose_solver("solver", solver, LinearSolver, **options)
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
     check_tensor("b", b, check_operator("A", A).shape)
@@ -81,6 +103,9 @@ def solve(
     if norm in ("preconditioned", "energy") and preconditioner is None:
         preconditioner = "mean"
     A, b, preconditioner = _in_moderate_units(A, b, preconditioner)
+    A, b = eliminated(A, b)
+    if grid is not None:
+        return warn_if_short(solve_on_grid(method, A, b, grid, truncation, x0, preconditioner))
     given = LinearSystem(A, b, truncation, Preconditioner({}, A.shape), norm)
     plain = gradients.detached(given)
     inverse = as_preconditioner(preconditioner, plain.A)
@@ -93,6 +118,13 @@ def solve(
         x = gradients.attach(replace(given, preconditioner=inverse), found.x, silent)
         found = replace(found, x=x)
     return warn_if_short(found)
+
+
+def _check_parametric(A: Operator, grid: ParameterGrid, norm: str) -> None:
+    check_grid(grid, A.shape)
+    check_decoupled("with grid, A", A, ": leave out grid")
+    if norm != "frobenius":
+        raise ValueError(f"with grid, rtol bounds the error itself: leave out norm={norm!r}")
 
 
 def _in_moderate_units(

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from torchlr.drivers.mean_square import MeanSquareError
 from torchlr.linalg.arrays import to_numpy
 from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.sobol import standard_error
@@ -18,6 +19,7 @@ from torchlr.operators.fibres import FibreSystems, fibre_systems
 from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner
 from torchlr.operators.sampling import FibreSampler
+from torchlr.parameters.measure import ProductMeasure
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum, Summand
 
@@ -46,6 +48,8 @@ class LinearSystem:
     Attributes:
         preconditioner: a `Preconditioner`. `Preconditioner({}, A.shape)` is none.
         norm: that of the residual, as `solve` explains.
+        measure: the `ProductMeasure` of a parameter grid, or None. With one, `b` and the solution
+            are multiplied by the roots of its weights, and `residual` gives the solution's error.
         tally: a solver may add its units of work to `tally.count`, for `Solution.evaluations`.
     """
 
@@ -55,6 +59,7 @@ class LinearSystem:
     preconditioner: Preconditioner
     norm: str = "frobenius"
     tally: Tally = field(default_factory=Tally)
+    measure: ProductMeasure | None = None
 
     @property
     def preconditioned(self) -> bool:
@@ -64,7 +69,7 @@ class LinearSystem:
     @property
     def plain(self) -> bool:
         """Whether the measure is the Frobenius norm of `weight` times the residual."""
-        return self.norm in ("frobenius", "preconditioned")
+        return self.measure is None and self.norm in ("frobenius", "preconditioned")
 
     def residual_sum(self, x: LowRankTensor) -> LazySum[LowRankTensor]:
         """b − A x, not yet formed."""
@@ -86,7 +91,9 @@ class LinearSystem:
     def residual(self, x: LowRankTensor) -> float:
         """The relative residual of x: to half a percent, or by fresh samples to about 20%."""
         if x not in self._measured:
-            if self._sampling_pays(x):
+            if self.measure is not None:
+                self._measured[x] = self._error(x)
+            elif self._sampling_pays(x):
                 self._measured[x] = self._sampled_norm(x) / self.b_norm
             else:
                 self._measured[x] = self.exact_residual(x)
@@ -139,12 +146,19 @@ class LinearSystem:
     @property
     def fibres(self) -> FibreSystems:
         """The independent systems that an operator which is diagonal in the parameters is."""
-        return fibre_systems(self.A)
+        return fibre_systems(self.A, None if self.measure is None else self.measure.weights)
 
     @cached_property
     def sampler(self) -> FibreSampler:
         """`sampler.stream().draw(count)` gives indices of fibres that matter, and weights."""
         return FibreSampler(self.A, self._weighted_b, self.truncation.seed)
+
+    @cached_property
+    def _error(self) -> MeanSquareError:
+        assert self.measure is not None
+        blocks = self.A.sizes if isinstance(self.A, BlockOperator) else self.A.shape[:1]
+        rtol, seed = self.truncation.rtol, self.truncation.seed
+        return MeanSquareError(self.fibres, self.b, self.measure, blocks, rtol, seed)
 
     @cached_property
     def _weighted_b(self) -> LowRankTensor:

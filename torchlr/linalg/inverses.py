@@ -14,12 +14,16 @@ from torchlr.linalg.factorization import Factorization, factorize, is_symmetric
 from torchlr.linalg.factors import Diagonal, Factor, Inverse, Matrix
 
 METHODS = ("auto", "direct", "multigrid")
-# A factorisation costs about the cube of a typical cut through the mesh. This is that of a square
+# A factorisation costs about the cube of the widest cut through the mesh. This is that of a square
 # of a million nodes, or of a cube of some 50,000.
 _WIDEST_CUT = 1000
 
 
 def spatial_inverse(name: str, matrix: Any, method: str) -> Factor:
+    return Inverse(approximate_inverse(name, matrix, method))
+
+
+def approximate_inverse(name: str, matrix: Any, method: str) -> Factorization:
     """A factorisation, or one V-cycle of algebraic multigrid. Both keep a matrix's symmetry."""
     checks.choice("spatial solver", method, METHODS)
     matrix = scipy.sparse.csr_array(matrix)
@@ -27,18 +31,24 @@ def spatial_inverse(name: str, matrix: Any, method: str) -> Factor:
     if method == "multigrid" and not suits:
         raise ValueError(f"multigrid needs {name} to be symmetric and positive definite")
     if suits and (method == "multigrid" or is_large(matrix)):
-        return Inverse(Factorization(_VCycle(matrix), matrix.shape[0], positive_definite=True))
-    return Inverse(factorize(name, matrix))
+        return Factorization(_VCycle(matrix), matrix.shape[0], positive_definite=True)
+    return factorize(name, matrix)
 
 
 def is_large(matrix: Any) -> bool:
-    """Whether a typical cut through the mesh, a level of a breadth-first search, is too wide."""
+    """Whether the widest cut through the mesh, a level of a breadth-first search, is too wide.
+
+    Rows of boundary values may be joined to nothing, so the search is of the largest part.
+    """
     if matrix.shape[0] < 30 * _WIDEST_CUT:
         return False
     pattern = abs(matrix)
-    far = scipy.sparse.csgraph.breadth_first_order(pattern, 0, return_predecessors=False)[-1]
+    pattern.eliminate_zeros()
+    labels = scipy.sparse.csgraph.connected_components(pattern, directed=False)[1]
+    start = int(np.argmax(labels == np.bincount(labels).argmax()))
+    far = scipy.sparse.csgraph.breadth_first_order(pattern, start, return_predecessors=False)[-1]
     levels = scipy.sparse.csgraph.dijkstra(pattern, unweighted=True, indices=far)
-    return bool(np.median(np.bincount(levels[np.isfinite(levels)].astype(int))) > _WIDEST_CUT)
+    return bool(np.bincount(levels[np.isfinite(levels)].astype(int)).max() > _WIDEST_CUT)
 
 
 class _VCycle:

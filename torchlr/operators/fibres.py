@@ -14,6 +14,7 @@ import torch
 from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import Array, Indices, to_numpy
 from torchlr.linalg.factorization import Factorization, common_pattern, factorize
+from torchlr.linalg.inverses import approximate_inverse
 from torchlr.linalg.threads import map_threads
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import Operator
@@ -34,16 +35,18 @@ class FibreSystems:
 
     Attributes:
         size: that of mode 0.
-        mean: the sparse mean of the matrices, under equal weights.
+        mean: the sparse mean of the matrices, under the `weights` of the nodes or under equal ones.
     """
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Operator, weights: Sequence[Array] | None = None) -> None:
         check_decoupled("the operator", operator)
         self.size = size = operator.shape[0]
         terms = operator._terms
         self._diagonals = [{k - 1: to_numpy(f.diagonal) for k, f in t.items() if k} for t in terms]
         self.symmetric = operator.symmetric
-        self.mean = operator.mean_matrix()
+        self.mean = operator.mean_matrix(
+            None if weights is None else list(map(torch.from_numpy, weights))
+        )
         # All matrices get one pattern, so that assembly is a single product with coefficients.
         identity = scipy.sparse.eye_array(size)
         matrices = [term[0].to_scipy() if 0 in term else identity for term in terms]
@@ -59,9 +62,9 @@ class FibreSystems:
 
     @cached_property
     def _mean_factorization(self) -> Factorization | None:
-        """Of the mean matrix under equal weights, unless that is singular."""
+        """Of the mean matrix, unless that is singular. Multigrid stands in for a costly one."""
         try:
-            return factorize("the mean", self.mean)
+            return approximate_inverse("the mean", self.mean, "auto")
         except SingularMatrixError:
             return None
 
@@ -209,13 +212,16 @@ def check_decoupled(name: str, operator: Operator, remedy: str = "") -> None:
         )
 
 
-_CACHE: "weakref.WeakKeyDictionary[Operator, FibreSystems]" = weakref.WeakKeyDictionary()
+_CACHE: "weakref.WeakKeyDictionary[Operator, dict[bytes, FibreSystems]]" = (
+    weakref.WeakKeyDictionary()
+)
 
 
-def fibre_systems(operator: Operator) -> FibreSystems:
+def fibre_systems(operator: Operator, weights: Sequence[Array] | None = None) -> FibreSystems:
     """The operator's systems, set up once for as long as it lives and cannot change."""
     if operator._requires_grad():
-        return FibreSystems(operator)
-    if operator not in _CACHE:
-        _CACHE[operator] = FibreSystems(operator)
-    return _CACHE[operator]
+        return FibreSystems(operator, weights)
+    known, key = _CACHE.setdefault(operator, {}), b"".join(w.tobytes() for w in weights or ())
+    if key not in known:
+        known[key] = FibreSystems(operator, weights)
+    return known[key]

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import as_list, as_real, check_allocation
-from torchlr.linalg.factors import as_square
+from torchlr.linalg.arrays import as_real, check_allocation
 from torchlr.linalg.truncation import compress_rows
 from torchlr.operators.operator import KroneckerOperator
+from torchlr.parameters.affine import checked_matrices
 from torchlr.parameters.laws import check_laws
 from torchlr.parameters.quadrature import check_points, make_rules
 from torchlr.parameters.statistics import as_cores
@@ -85,18 +85,10 @@ class PolynomialChaos:
 
     def operator(self, constant: Any, factors: Sequence[Any]) -> KroneckerOperator:
         """The Galerkin operator of the matrix `constant` + Σ_k ξ_k `factors[k]`."""
-        first = as_square("constant", constant)
-        given = as_list("factors", factors, "matrices")
-        if len(given) != len(self._rules):
-            raise ValueError(f"factors has {len(given)} matrices for {len(self._rules)} parameters")
-        terms: list[dict[int, Any]] = [{0: first}]
-        for k, factor in enumerate(given):
-            if (matrix := as_square(f"factors[{k}]", factor)).shape != first.shape:
-                raise ValueError(
-                    f"factors[{k}] has shape {matrix.shape}, but constant {first.shape}"
-                )
-            terms.append({0: matrix, 1: self.matrix(k)})
-        return KroneckerOperator(terms, (first.shape[0], self.size))
+        first, matrices = checked_matrices(constant, factors, len(self._rules))
+        terms: list[dict[int, Any]] = [] if first is None else [{0: first}]
+        terms += [{0: matrix, 1: self.matrix(k)} for k, matrix in enumerate(matrices)]
+        return KroneckerOperator(terms, (matrices[0].shape[0], self.size))
 
     def constant(self, vector: Any, *, format: str = "tt") -> LowRankTensor:
         """The tensor of a spatial vector that does not depend on the parameters."""

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import Array, as_list, check_allocation
+from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation
+from torchlr.operators.operator import KroneckerOperator
 from torchlr.parameters import statistics
+from torchlr.parameters.affine import checked_matrices
 from torchlr.parameters.laws import check_laws
 from torchlr.parameters.quadrature import Rule, check_points, make_rules
 from torchlr.parameters.statistics import SobolIndices
@@ -77,6 +79,27 @@ class ParameterGrid:
     def weights(self) -> tuple[Tensor, ...]:
         """The probabilities of the nodes of each parameter."""
         return tuple(torch.tensor(rule.weights) for rule in self._rules)
+
+    def operator(self, constant: Any, factors: Sequence[Any]) -> KroneckerOperator:
+        """The matrix `constant` + Σ_k ξ_k `factors[k]` at each point ξ. `constant` may be None.
+
+        >>> grid = lr.ParameterGrid([scipy.stats.uniform(-1, 2)], nodes=9)
+        >>> y = lr.solve(grid.operator([[2.0]], [[[1.0]]]), grid.constant([1.0]), grid=grid).x
+        >>> round(float(grid.mean(y)), 4)  # Of 1 / (2 + ξ), which is ln(3) / 2.
+        0.5493
+        """
+        first, matrices = checked_matrices(constant, factors, len(self.shape))
+        terms: list[dict[int, Any]] = [] if first is None else [{0: first}]
+        pairs = enumerate(zip(matrices, self.nodes, strict=True), start=1)
+        terms += [{0: matrix, k: nodes} for k, (matrix, nodes) in pairs]
+        return KroneckerOperator(terms, (matrices[0].shape[0], *self.shape))
+
+    def constant(self, vector: Any, *, format: str = "tt") -> LowRankTensor:
+        """The tensor of a spatial vector that does not depend on the parameters."""
+        column = as_real("vector", vector).reshape(-1, 1).clone()
+        ones = [column.new_ones(n, 1) for n in self.shape]
+        found: LowRankTensor = FORMATS.get(format)._from_factors([column, *ones])
+        return found
 
     def mean(self, y: LowRankTensor) -> Tensor:
         """E[y], as a dense array over the physical modes."""

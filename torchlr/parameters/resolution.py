@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array, to_numpy
+from torchlr.linalg.cores import orthogonalize
+from torchlr.linalg.scaling import normalize
 from torchlr.linalg.truncation import compress_rows
 from torchlr.parameters.quadrature import Rule
 
@@ -64,3 +66,23 @@ def grams(cores: Sequence[Tensor]) -> list[Array]:
         found.append(to_numpy(parts @ parts.T))
         left = compress_rows(joined.flatten(0, 1))
     return found
+
+
+def between_nodes(cores: Sequence[Tensor], rules: Sequence[Rule]) -> tuple[list[float], float]:
+    """For a train of values: the relative error that each parameter's nodes leave, and the root
+    mean square that it is relative to."""
+    *left, last = orthogonalize(coefficients(cores, rules))
+    last, exponent = normalize(last)
+    energies = [gram.diagonal() for gram in grams([*left, last])]
+    size = math.sqrt(energies[0].sum())
+    errors = [Resolution.of(found).error / (size or 1.0) for found in energies]
+    return errors, math.ldexp(size, exponent)
+
+
+def too_coarse(errors: Sequence[float], rules: Sequence[Rule]) -> str:
+    """The words for those errors."""
+    k = int(np.argmax(errors))
+    return (
+        f"the grid is too coarse: between its nodes the error is about {math.hypot(*errors):.0e}, "
+        f"most of it from the {len(rules[k].weights)} nodes of parameter {k}. Take more"
+    )

@@ -13,7 +13,6 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.models.fields import as_tensor
 from torchlr.parameters import resolution
 from torchlr.parameters.grid import ParameterGrid
-from torchlr.parameters.resolution import Resolution
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.surrogate import Form, Surrogate
 from torchlr.tensors.interface import LowRankTensor
@@ -30,22 +29,14 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
     train = found.x.to(torch.float64)._train()
     train = _with_exact_constants(train, scales) if vector else train
     train = train if vector else as_tensor(torch.ones(1), (1,))._outer(train)
-    cores = resolution.coefficients(train._to_cores(Truncation()), grid._rules)
-    unit = float(np.abs(values).max()) or 1.0
-    energies = [gram.diagonal() for gram in resolution.grams([cores[0] / unit, *cores[1:]])]
-    size = math.sqrt(energies[0].sum()) or 1.0
-    between = [Resolution.of(found).error / size for found in energies]
-    variances = grid.variance(train / unit)
+    between, size = resolution.between_nodes(train._to_cores(Truncation()), grid._rules)
+    variances = grid.variance(train / (size or 1.0))
     notes, total = [], math.hypot(*between)
     if total > _COARSE * max(rtol, error):
-        k = int(np.argmax(between))
-        notes.append(
-            f"the grid is too coarse: between its nodes the error is about {total:.0e}, most of it "
-            f"from the {grid.shape[k]} nodes of parameter {k}. Take more, or give the "
-            "distributions in the place of the grid"
-        )
+        coarse = resolution.too_coarse(between, grid._rules)
+        notes.append(f"{coarse}, or give the distributions in the place of the grid")
     deviation = math.sqrt(float(variances.sum()))
-    if scales.deviations.any() and error * size > max(_HIDDEN, 10 * rtol) * deviation:
+    if scales.deviations.any() and error > max(_HIDDEN, 10 * rtol) * deviation:
         notes.append(
             "the mean hides the variation: on a grid, rtol is relative to the root mean square, "
             "and the error is large beside the standard deviation. Subtract the mean, or give the "
@@ -53,7 +44,7 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
         )
     # How the error is shared among the outputs is not known. Each gets that of its variance.
     shares = (variances / variances.sum()).nan_to_num(1.0).sqrt()
-    errors = math.hypot(error, total) * size * unit * shares
+    errors = math.hypot(error, total) * size * shares
     extremes = torch.from_numpy(np.stack([values.min(0), values.max(0)]))
     given = {field.name: getattr(found, field.name) for field in fields(Solution)}
     given |= {

@@ -38,16 +38,19 @@ class LocalSystems:
         self._definite = definite
         self._iterative = definite and left.shape[1] >= _SMALLEST_ITERATIVE
 
-    def solve(self, right: Right, guess: Tensor | None, rtol: float) -> Tensor:
-        """The n × samples × r solutions. `guess` has a row for each of the first few samples."""
+    def solve(self, right: Right, guess: Tensor | None, roots: Tensor, rtol: float) -> Tensor:
+        """The n × samples × r solutions. `guess` has a row for each of the first few samples, which
+        `roots` spreads over the nodes."""
         rhs = right.load @ self._loads.mT
-        n, count, r = rhs.shape
-        start = rhs.new_zeros(count, r)
+        _, count, r = rhs.shape
+        start = torch.zeros_like(rhs)
         if guess is not None:
-            start[: len(guess)] = guess[:count] / n**0.5
+            start[:, : len(guess)] = roots[:, None, None] * guess[:count]
         error = rtol * float(rhs.norm()) / count**0.5  # For each sample.
         size = max(1, _CHUNK_ENTRIES // r**2)
-        chunks = zip(right.operator.split(size), rhs.split(size, 1), start.split(size), strict=True)
+        chunks = zip(
+            right.operator.split(size), rhs.split(size, 1), start.split(size, 1), strict=True
+        )
         return torch.cat([self._solve_chunk(*chunk, error) for chunk in chunks], dim=1)
 
     def project(self, slices: Tensor, project_passing: Callable[[Tensor], Tensor]) -> Tensor:
@@ -77,7 +80,7 @@ class LocalSystems:
             solutions, converged = conjugate_gradients(
                 apply,
                 rhs.contiguous(),
-                start.expand(rhs.shape).contiguous(),
+                start.contiguous(),
                 error=error * len(right) ** 0.5,
                 steps=_MOST_STEPS,
             )

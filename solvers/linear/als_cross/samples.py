@@ -1,13 +1,15 @@
 """The parameters to the right of a core, at sampled points."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.toolkit import LinearSystem, to_cores
+from torchlr import LowRankTensor
+from torchlr.toolkit import LinearSystem, SobolPoints, mode_products, to_cores
 from torchlr.toolkit.linalg import Indices, advance, flip
 
 
@@ -21,41 +23,72 @@ class Right(NamedTuple):
 
 
 class RightSamples:
-    """One growing list of grid points. A core uses the first few, cut to the modes right of it."""
+    """One growing list of grid points. A core uses the first few, cut to the modes right of it.
+
+    Under a measure they are drawn from it, and so count without the roots of their weights.
+
+    Attributes:
+        load, b: the cores of the system's right-hand side, and that side without those roots.
+        roots: for each parameter, the unit vector along which a constant lies.
+    """
 
     def __init__(self, system: LinearSystem) -> None:
         self._system = system
         self.load = [core.cpu() for core in to_cores(system.b)]
         self._indices = np.zeros((0, len(self.load) - 1), dtype=np.int64)
         self._interfaces: list[Right] = []
-        self._stream = system.sampler.stream() if len(self.load) > 1 else None
+        measure, sizes = system.measure, system.A.shape[1:]
+        self.roots = [torch.full((n,), n**-0.5, dtype=torch.float64) for n in sizes]
+        self.roots = measure.roots if measure else self.roots
+        self.b = self.plain(system.b)
+        self._plain_load = [core.cpu() for core in to_cores(self.b)]
+        self._draw: Callable[[int], Indices] | None = None
+        if measure is not None:
+            points = SobolPoints(len(sizes), system.truncation.seed, 1)
+            self._draw = lambda count: measure.quantiles(points.draw(count))
+        elif sizes:
+            stream = system.sampler.stream()
+            self._draw = lambda count: stream.draw(count)[0]
+
+    def plain(self, x: LowRankTensor) -> LowRankTensor:
+        """Without the roots of a measure's weights."""
+        if self._system.measure is None:
+            return x
+        return mode_products(x, {k: 1 / root for k, root in enumerate(self.roots, start=1)})
+
+    def scales(self, indices: Indices) -> Tensor:
+        """The root of the weight of each row of a complete grid, up to a common factor."""
+        found = torch.ones(len(indices), dtype=torch.float64)
+        for roots, column in zip(self.roots[::-1], indices.T[::-1], strict=False):
+            found = found * (roots / roots.max())[column]
+        return found
 
     def indices(self, mode: int, count: int) -> tuple[Indices, bool]:
         """`count` points of the modes after `mode`, or all of them, and which of the two it is."""
         sizes = self._system.A.shape[mode + 1 :]
-        if self._stream is None or math.prod(sizes) <= count:
+        if self._draw is None or math.prod(sizes) <= count:
             return np.indices(sizes).reshape(len(sizes), math.prod(sizes)).T.copy(), True
         if count > len(self._indices):
-            added, _ = self._stream.draw(count - len(self._indices))
+            added = self._draw(count - len(self._indices))
             self._indices, self._interfaces = np.vstack([self._indices, added]), []
         return self._indices[:count, mode:], False
 
     def right_of(self, mode: int, count: int) -> Right:
         indices, complete = self.indices(mode, count)
         if complete:
-            right = self._sweep(indices)[-1]
+            right = self._sweep(indices, self.load)[-1]
             return Right(right.operator, right.load, complete=True)
-        self._interfaces = self._interfaces or self._sweep(self._indices[:, 1:])
+        self._interfaces = self._interfaces or self._sweep(self._indices[:, 1:], self._plain_load)
         right = self._interfaces[len(self.load) - 1 - mode]
         return Right(right.operator[:count], right.load[:count])
 
-    def _sweep(self, indices: Indices) -> list[Right]:
+    def _sweep(self, indices: Indices, load: list[Tensor]) -> list[Right]:
         """Entry k is the product of the last k modes."""
         ones, rows = torch.ones(len(indices), 1, dtype=torch.float64), torch.arange(len(indices))
         rights = [Right(ones, ones)]
         columns = torch.from_numpy(indices).T.flip(0)
         for index, stage, core in zip(
-            columns, self._system.A.stages[::-1], flip(self.load), strict=False
+            columns, self._system.A.stages[::-1], flip(load), strict=False
         ):
             blocks = rights[-1].operator.T[:, :, None, None].expand(-1, -1, stage.size, 1)
             operator = stage.flipped.mix(blocks)[:, rows, index, 0].T

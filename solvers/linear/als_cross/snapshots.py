@@ -37,7 +37,8 @@ class Snapshots:
         executor: Executor | None,
     ) -> None:
         self._executor = executor
-        self._system, self._samples, self._x0 = system, samples, x0
+        self._system, self._samples = system, samples
+        self._x0 = None if x0 is None else samples.plain(x0)
         self._fibres = system.fibres
         self._metric = as_matrix("A", self._fibres.mean) if self._fibres.definite else None
         self._solutions: Array = np.zeros((0, self._fibres.size))
@@ -47,6 +48,8 @@ class Snapshots:
         """The tolerance of each core that should bring the residual to its own tolerance."""
         system = self._system
         share = system.truncation.rtol / math.sqrt(2) / _LOSS
+        if system.measure is not None:  # Its tolerance is that of the error already.
+            return share
         columns = self._solve(_FIRST_COUNT, _FIRST_LEVEL)
         # What a coarse basis leaves out shows how much residual a truncation error makes.
         coarse = principal_components(columns, 1e-2, _FIRST_COUNT // 2, self._metric)
@@ -88,8 +91,9 @@ class Snapshots:
             added = self._solve_at(indices[known:], guesses, rtol)
             self._solutions = np.vstack([self._solutions, added])
         self._rtol = rtol
-        return torch.from_numpy(self._solutions).T
+        columns = torch.from_numpy(self._solutions).T
+        return columns * self._samples.scales(indices) if complete else columns
 
     def _solve_at(self, indices: Indices, guesses: Array | None, rtol: float) -> Array:
-        loads = to_numpy(fibres(self._system.b, indices))
+        loads = to_numpy(fibres(self._samples.b, indices))
         return self._fibres.solve(indices, loads, guesses, rtol / math.sqrt(2), self._executor)

@@ -58,17 +58,19 @@ class Accuracy:
 
 
 class Core(NamedTuple):
-    """The core G[j] = `constant` + `varying`[j] @ `mixing`, where `varying` sums to zero over j.
+    """The core G[j] = `roots`[j] `constant` + `varying`[j] @ `mixing`, where `varying` is
+    orthogonal to the unit vector `roots` along j.
 
     One parameter changes few directions of a solution, so `varying` is thin.
     """
 
+    roots: Tensor
     constant: Tensor
     varying: Tensor
     mixing: Tensor
 
     def slices(self) -> Tensor:
-        return self.constant + self.varying @ self.mixing
+        return self.roots[:, None, None] * self.constant + self.varying @ self.mixing
 
     def project(self, matrices: Tensor) -> Tensor:
         """Σ_j G[j]ᵀ L G[j] for each matrix L. The cross terms vanish, which saves most work."""
@@ -77,7 +79,7 @@ class Core(NamedTuple):
         images = (matrices @ varying.flatten(1)).reshape(len(matrices), r * n, q)
         small = varying.flatten(0, 1).T @ images
         sides = torch.cat([matrices @ self.constant, small @ self.mixing], dim=1)
-        return torch.cat([n * self.constant, self.mixing]).T @ sides
+        return torch.cat([self.constant, self.mixing]).T @ sides
 
 
 def parameter_cores(
@@ -95,13 +97,17 @@ def parameter_cores(
     for mode, share in enumerate(accuracy.shares(spatial, len(stages) - 1), start=1):
         loads = unfold_core(load, samples.load[mode]).transpose(0, 1)  # n × r × rank of b
         local = LocalSystems(stages[mode], operator, loads, definite=system.fibres.definite)
-        count, guess = share.samples(found.rank), found.coordinates.T
+        count, guess, roots = (
+            share.samples(found.rank),
+            found.coordinates.T,
+            samples.roots[mode - 1],
+        )
         while True:
             right = samples.right_of(mode, count)
-            solutions = local.solve(right, None if right.complete else guess, share.rtol)
+            solutions = local.solve(right, None if right.complete else guess, roots, share.rtol)
             if mode == len(stages) - 1:
                 return [*cores, solutions.permute(2, 0, 1)], capped
-            core, found = _compress(solutions, share)
+            core, found = _compress(solutions, roots, share)
             if right.complete or share.suffice(count, found.rank):
                 break
             count = share.grown(count, found.rank)
@@ -112,16 +118,20 @@ def parameter_cores(
     raise AssertionError("the last mode returns")
 
 
-def _compress(solutions: Tensor, accuracy: Accuracy) -> tuple[Core, Components]:
+def _compress(solutions: Tensor, roots: Tensor, accuracy: Accuracy) -> tuple[Core, Components]:
     """An orthonormal core that spans `solutions` (n × samples × r), and their coordinates in it."""
     n, _, r = solutions.shape
-    mean = solutions.mean(0)
-    deviations = (solutions - mean).transpose(1, 2).flatten(0, 1)
+    along = roots[:, None, None]
+    mean = (along * solutions).sum(0)
+    deviations = (solutions - along * mean).transpose(1, 2).flatten(0, 1)
     allowed, size = accuracy.rtol * float(solutions.norm()), float(deviations.norm())
-    varying, stacked = solutions.new_zeros(n, r, 0), n**0.5 * mean.T
+    varying, stacked = solutions.new_zeros(n, r, 0), mean.T
     if size > allowed:
         thin = principal_components(deviations, allowed / size, None)
         varying = thin.basis.reshape(n, r, -1)
-        varying, stacked = varying - varying.mean(0), torch.cat([stacked, thin.coordinates])
+        varying, stacked = (
+            varying - along * (along * varying).sum(0),
+            torch.cat([stacked, thin.coordinates]),
+        )
     found = principal_components(stacked, accuracy.rtol, accuracy.max_rank)
-    return Core(found.basis[:r] / n**0.5, varying, found.basis[r:]), found
+    return Core(roots, found.basis[:r], varying, found.basis[r:]), found

@@ -1,0 +1,94 @@
+"""The error of a parametric system's iterate, from exact solves at sampled parameters."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.factors import Diagonal
+from torchlr.linalg.sobol import SobolPoints, standard_error
+from torchlr.operators.fibres import FibreSystems
+from torchlr.parameters.measure import ProductMeasure
+from torchlr.tensors.interface import LowRankTensor
+
+_FIRST_SOLVES, _MOST_SOLVES = 32, 512
+_STANDARD_ERROR = 0.3  # Relative, of the square. More solves follow if the verdict hangs on it.
+_SOLVE_SHARE = 0.02  # Of the tolerance, for each exact solve.
+_STREAM = 7919  # Apart from the streams of the solvers.
+
+
+class MeanSquareError:
+    """Relative, in the root mean square under the measure: the largest of any block of rows.
+
+    `b` and the iterates are multiplied by the roots of the measure's weights. No solver sees these
+    points, and all iterates of a run share their solves.
+    """
+
+    def __init__(
+        self,
+        systems: FibreSystems,
+        b: LowRankTensor,
+        measure: ProductMeasure,
+        blocks: tuple[int, ...],
+        rtol: float,
+        seed: int,
+    ) -> None:
+        self._systems, self._measure, self._rtol = systems, measure, rtol
+        self._b, self._starts = self._plain(b), np.cumsum([0, *blocks[:-1]])
+        self._points = SobolPoints(len(measure.shape), seed, _STREAM)
+        self._indices: Indices = np.zeros((0, len(measure.shape)), np.int64)
+        self._weights: Array = np.zeros(0)
+        self._exact: Array = np.zeros((0, systems.size))
+        self._whole = math.prod(measure.shape) <= 2 * _FIRST_SOLVES
+
+    def __call__(self, scaled: LowRankTensor) -> float:
+        x = self._plain(scaled)
+        if not len(self._indices):
+            self._add(x)
+        while True:
+            units = np.maximum.reduceat(np.abs(self._exact).max(0), self._starts).clip(1e-300)
+            errors = self._squares(_fibres(x, self._indices) - self._exact, units)
+            sizes = self._squares(self._exact, units).mean(0)
+            ratios = errors / np.where(sizes > 0, sizes, 1.0)
+            worst = ratios[:, ratios.mean(0).argmax()]
+            square, spread = worst.mean(), float(standard_error(torch.from_numpy(worst)))
+            close = abs(square - self._rtol**2) < 3 * spread and spread > _STANDARD_ERROR * square
+            if self._whole or not close or len(worst) >= _MOST_SOLVES:
+                return math.sqrt(square)
+            self._add(x)
+
+    def _add(self, x: LowRankTensor) -> None:
+        if self._whole:
+            indices, weights = self._measure.enumerate(len(self._measure.shape))
+        else:
+            indices = self._measure.draw(self._points.draw(len(self._indices) or _FIRST_SOLVES))
+            weights = self._measure.importance(indices)
+        loads, guesses = _fibres(self._b, indices), _fibres(x, indices)
+        exact = self._systems.solve(indices, loads, guesses, _SOLVE_SHARE * self._rtol)
+        self._indices, self._exact = (
+            np.vstack([self._indices, indices]),
+            np.vstack([self._exact, exact]),
+        )
+        self._weights = np.append(self._weights, weights)
+
+    def _squares(self, rows: Array, units: Array) -> Array:
+        """A column for each block."""
+        scales = np.repeat(units, np.diff([*self._starts, rows.shape[1]]))
+        with np.errstate(over="ignore"):
+            squares = np.add.reduceat(
+                np.square(rows / scales).clip(max=1e200), self._starts, axis=1
+            )
+        return np.asarray(self._weights[:, None] * squares)
+
+    def _plain(self, x: LowRankTensor) -> LowRankTensor:
+        return scaled_by(x.detach().to("cpu", torch.float64), self._measure, -1)
+
+
+def scaled_by(x: LowRankTensor, measure: ProductMeasure, power: int) -> LowRankTensor:
+    """Times this power of the roots of the weights."""
+    return x._map({k: Diagonal(root**power) for k, root in enumerate(measure.roots, start=1)})
+
+
+def _fibres(x: LowRankTensor, indices: Indices) -> Array:
+    return to_numpy(x._fibres(torch.from_numpy(indices)))
