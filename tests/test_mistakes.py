@@ -161,15 +161,20 @@ def penalized(penalty, boundary):
     return lr.KroneckerOperator([*terms, {0: rows}], SHAPE), load
 
 
-@pytest.mark.parametrize("penalty", [1e12, 1e30])
-def test_rows_that_a_penalty_hides_are_named(penalty):
+def test_rows_that_a_moderate_penalty_hides_are_named():
     with pytest.warns(lr.ConvergenceWarning, match="huge rows"):
-        lr.solve(*penalized(penalty, 1.0), solver="pcg")
+        lr.solve(*penalized(1e12, 1.0), solver="pcg")
 
 
-def test_a_penalty_breaks_no_factorisation():
-    with pytest.warns(lr.ConvergenceWarning, match="ALSCross stopped"):
-        lr.solve(*penalized(1e30, 0.0), solver="als-cross")
+@pytest.mark.parametrize(("solver", "boundary"), [("pcg", 1.0), ("als-cross", 0.0)])
+def test_a_huge_penalty_gives_the_right_solution(solver, boundary):
+    x = lr.solve(*penalized(1e30, boundary), solver=solver).x
+    K = sum(
+        float(nodes[0]) * scipy.sparse.csr_array(K)
+        for nodes, K in zip(GRID.nodes, PARTS, strict=True)
+    ).toarray()
+    inner = np.linalg.solve(K[1:, 1:], 1 - boundary * K[1:, 0])
+    assert relative(x.to_dense().reshape(N, -1)[:, 0], [boundary, *inner]) < 1e-6
 
 
 def test_slips_in_the_options_of_solve_are_named():

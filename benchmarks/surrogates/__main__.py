@@ -78,13 +78,13 @@ def runs(names):
                 points = case.sobol(count, 1)
                 theirs[count] = max(least_error(case, points, case(points)), ROUNDING)
         needed = next((count for count, error in theirs.items() if error <= 1e-3), "over 1000")
-        print(f"{name:20} ours {found[2].evaluations}, chaos {needed}", theirs, flush=True)
+        print(f"{name:20} ours {found[2].evaluations}, chaos {needed}", flush=True)
         axes = figure.add_subplot(-(-len(names) // 3), 3, k + 1, title=name, xlabel="runs")
         axes.loglog(*zip(*ours, strict=True), "o-", label="lr.surrogate, with its checks")
         axes.loglog(list(theirs), list(theirs.values()), "s-", label="sparse chaos")
         axes.set(ylabel="true error" if k % 3 == 0 else "", xlim=(30, 2e4), ylim=(1e-6, 2))
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    figure.savefig("surrogate-runs.png", dpi=80)
+    figure.savefig("docs/images/surrogate-runs.png", dpi=80)
 
 
 if __name__ == "__main__":
