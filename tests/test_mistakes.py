@@ -161,9 +161,11 @@ def penalized(penalty, boundary):
     return lr.KroneckerOperator([*terms, {0: rows}], SHAPE), load
 
 
-def test_rows_that_a_moderate_penalty_hides_are_named():
+def test_rows_that_a_random_penalty_hides_do_not_pass_for_solved():
+    A, b = penalized(1e12, 1.0)
+    A = A + lr.KroneckerOperator([{0: 1e12 * np.eye(N)[0], 1: GRID.nodes[0]}], SHAPE)
     with pytest.warns(lr.ConvergenceWarning, match="huge rows"):
-        lr.solve(*penalized(1e12, 1.0), solver="pcg")
+        assert not lr.solve(A, b, solver="pcg", max_iterations=20).converged
 
 
 @pytest.mark.parametrize(("solver", "boundary"), [("pcg", 1.0), ("als-cross", 0.0)])

@@ -7,6 +7,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 
+class Default(float):
+    """The default of an option, which a solver can tell from the same number given by the
+    caller."""
+
+
 def integer(name: str, value: Any, *, minimum: int | None = 1) -> int:
     """Return `value` as an int of at least `minimum`."""
     if isinstance(value, bool):

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 import torch
 
+from torchlr.watching import heartbeat
+
 CHUNKS = 16
 """The tasks that a batch is cut into. It ignores the number of workers, so results do too."""
 
@@ -41,7 +43,9 @@ class Shared:
     def map(self, executor: Executor | None, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         """The position and the result of each task, as they finish."""
         if executor is None:
-            yield from enumerate(map(self._function, tasks))
+            for k, task in enumerate(tasks):
+                heartbeat()
+                yield k, self._function(task)
             return
         # The position of each task, and the worker for whose sake it carries the function.
         running: dict[Future[Any], tuple[int, tuple[str, int] | None]] = {}
@@ -57,6 +61,7 @@ class Shared:
             for k in range(len(tasks)):
                 submit(k)
             while running:
+                heartbeat()
                 done = wait(running, return_when=FIRST_COMPLETED).done
                 # In the order sent: a refusal from before the function arrived must not resend it.
                 for future in [future for future in running if future in done]:

@@ -17,10 +17,8 @@ data, M = scipy.io.loadmat("rod.mat"), scipy.io.mmread("mass.mtx")
 grid = lr.ParameterGrid([scipy.stats.uniform(0.5, 1)] * 4, nodes=5)  # The four conductivities.
 
 # A(a) = Σ a_k K_k. Mode 0 is space, and mode k + 1 holds the nodes of a_k.
-terms = [{0: data[f"K{k}"], k + 1: grid.nodes[k]} for k in range(4)]
-A = lr.KroneckerOperator(terms, (39, *grid.shape))
-b = lr.from_factors([data["f"], *(np.ones(n) for n in grid.shape)])
-y = lr.solve(A, b, rtol=1e-6).x
+A = grid.operator(None, [data[f"K{k}"] for k in range(4)])
+y = lr.solve(A, grid.constant(data["f"]), grid=grid).x
 print("mean and deviation at the middle:", grid.mean(y)[19], grid.variance(y)[19].sqrt())
 print("95% quantile:", grid.quantile(y[19], 0.95), "shares:", grid.sobol_indices(y[19]).total)
 

@@ -1,4 +1,4 @@
-"""`lr.solve` with a grid, and boundary values that were left in the system."""
+"""`lr.solve` with a grid: weights, fields, saddle points and boundary values."""
 
 import numpy as np
 import pytest
@@ -68,17 +68,112 @@ def test_a_gradient_passes_through():
     assert float(load.grad.sum()) == pytest.approx(float(total.detach()), rel=3e-3)
 
 
-@pytest.mark.parametrize("kind", ["identity rows", "penalty"])
+@pytest.mark.parametrize("size", [1.0, 1e7, 1e12, 1e30], ids=["identity", "1e7", "1e12", "1e30"])
 @pytest.mark.parametrize("boundary", [0.0, 3.0])
-def test_boundary_values_in_the_system_keep_it_symmetric(kind, boundary):
+def test_boundary_values_in_the_system_keep_it_symmetric(size, boundary):
     grid = lr.ParameterGrid([scipy.stats.uniform(1, 1)] * 4, nodes=3)
     ends, factors = np.isin(np.arange(SIZE), [0, SIZE - 1]), np.array(PARTS)
-    size = 1e30 if kind == "penalty" else 1.0
-    given = factors if kind == "penalty" else factors * ~ends[:, None]
+    given = factors if size > 1 else factors * ~ends[:, None]
     A, load = grid.operator(np.diag(size * ends), list(given)), np.where(ends, boundary, 0.1)
     b = grid.constant(load * np.where(ends, size, 1))
-    found = lr.solve(A, b, solver="pcg", preconditioner="mean", rtol=1e-7)
-    assert error_of(found.x, grid, np.diag(1.0 * ends), factors * ~ends[:, None], load) < 1e-5
+    found = lr.solve(A, b, solver="pcg", preconditioner="mean", rtol=1e-9)
+    even = given / np.where(ends, size, 1)[:, None]
+    assert error_of(found.x, grid, np.diag(1.0 * ends), even, load) < 2e-8
+    again = lr.solve(A, b, solver="pcg", preconditioner=lr.MeanPreconditioner(A), x0=found.x)
+    assert again.iterations == 0
+
+
+def test_a_stiff_inclusion_is_no_boundary():
+    grid = lr.ParameterGrid([scipy.stats.uniform(1, 1)] * 4, nodes=3)
+    factors = np.array(PARTS) * np.array([1, 1e6, 1, 1])[:, None, None]
+    x = lr.solve(grid.operator(None, list(factors)), grid.constant(np.ones(SIZE)), rtol=1e-7).x
+    assert error_of(x, grid, 0, factors, np.ones(SIZE)) < 1e-5
+
+
+def saddle(viscosity, layout):
+    """The last multiplier is pinned by a row of the identity. The answer is at viscosity 1."""
+    grid = lr.ParameterGrid([scipy.stats.uniform(viscosity / 2, viscosity)] * 4, nodes=5)
+    B, pin = np.random.default_rng(0).standard_normal((6, SIZE)), np.diag(np.eye(6)[-1])
+    constant = np.block([[0 * PARTS[0], B.T], [B - pin @ B, pin]])
+    factors, load = np.pad(PARTS, [(0, 0), (0, 6), (0, 6)]), np.append(np.arange(SIZE), [0] * 6)
+    A = grid.operator(constant, list(factors))
+    if layout == "blocks":
+        A = lr.BlockOperator(
+            [[grid.operator(None, PARTS), [{0: B.T}]], [[{0: B - pin @ B}], [{0: pin}]]]
+        )
+    points = torch.cartesian_prod(*grid.nodes).numpy() / viscosity
+    exact = np.linalg.solve(constant + np.tensordot(points, factors, 1), load)
+
+    def errors(x):
+        found = x.to_dense().reshape(len(load), -1).T.numpy()
+        velocity = relative(viscosity * found[:, :SIZE], exact[:, :SIZE])
+        return velocity, relative(found[:, SIZE:], exact[:, SIZE:])
+
+    return grid, A, grid.constant(load), errors
+
+
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.parametrize("viscosity", [1e-21, 1e21])
+@pytest.mark.parametrize(
+    ("solver", "layout"), [("als-cross", "plain"), ("amen", "blocks"), ("block-amen", "blocks")]
+)
+def test_each_block_of_a_saddle_point_is_accurate_in_any_units(viscosity, solver, layout):
+    grid, A, b, errors = saddle(viscosity, layout)
+    assert max(errors(lr.solve(A, b, grid=grid, solver=solver).x)) < 3e-3
+
+
+def test_tiny_constraints_do_not_escape_the_residual():
+    _, A, b, errors = saddle(1e21, "blocks")
+    assert max(errors(lr.solve(A, b, rtol=1e-6).x)) < 1e-4
+
+
+@pytest.mark.parametrize("physical", [0, 2])
+def test_any_number_of_physical_modes(physical):
+    grid = lr.ParameterGrid([scipy.stats.uniform(1, 1)] * 2, nodes=6)
+    steps = np.eye(4) - np.eye(4, k=-1)
+    terms = (
+        [{0: steps}, {1: PARTS[0] + PARTS[1]}, {1: PARTS[2] + PARTS[3]}] if physical else [{}] * 3
+    )
+    terms = [terms[0], *({**t, physical + k: grid.nodes[k]} for k, t in enumerate(terms[1:]))]
+    A = lr.KroneckerOperator(terms, (4, SIZE, *grid.shape)[2 - physical :])
+    b = lr.ones(A.shape, format="ht")
+    x = lr.solve(A, b, grid=grid).x
+    assert type(x) is type(b)
+    assert relative(x.to_dense(), lr.solve(A, b).x.to_dense()) < 3e-3
+
+
+def rough_field(**options):
+    field = lr.KarhunenLoeve(np.linspace(0, 1, SIZE + 1), length=0.5, std=0.7, terms=5)
+    grid = lr.ParameterGrid([scipy.stats.norm()] * 5, nodes=7)
+    coefficient = field.lognormal(grid, weighted=True, **options)
+    A = lr.StiffnessOperator(lambda a: DIFFERENCES.T * a @ DIFFERENCES, coefficient)
+    points, weights = (torch.cartesian_prod(*parts).numpy() for parts in (grid.nodes, grid.weights))
+    return grid, coefficient, A, np.exp(points @ field.modes.numpy().T), weights.prod(1)[:, None]
+
+
+def test_a_weighted_field_is_solved_as_the_exact_one():
+    grid, coefficient, A, exact, weights = rough_field()
+
+    def error(x, rows):
+        found = x.to_dense().flatten(1).T.numpy()
+        return relative(np.sqrt(weights) * found, np.sqrt(weights) * rows)
+
+    assert error(coefficient, exact) < 3e-4
+    matrices = -2 * (DIFFERENCES.T * exact[:, None] @ DIFFERENCES)
+    x = lr.solve(-2 * A, grid.constant(np.ones(SIZE)), grid=grid).x
+    assert error(x, np.linalg.solve(matrices, np.ones(SIZE))) < 2e-3
+
+
+def test_a_field_that_is_too_coarse_is_named_and_still_positive_to_the_solver():
+    grid, coefficient, A, *_ = rough_field(rtol=0.1)
+    assert coefficient.to_dense().min() < 0
+    systems, indices = lr.toolkit.linalg.fibre_systems(A), np.array(list(np.ndindex((2,) * 5))) * 6
+    assert all(systems.matrix(row).diagonal().min() > 0 for row in systems.coefficients(indices))
+    b = grid.constant(np.ones(SIZE))
+    with pytest.warns(lr.ConvergenceWarning, match="accurate only to rtol=0.1"):
+        assert not lr.solve(A, b, grid=grid).converged
+    with pytest.warns(lr.ConvergenceWarning, match="give grid"):
+        lr.solve(A, b, solver="als-cross", rtol=0.1, max_iterations=1)
 
 
 def test_a_cube_gets_multigrid_sooner_than_a_square_with_or_without_loose_rows():

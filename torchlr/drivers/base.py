@@ -16,17 +16,13 @@ from torchlr.registry import SOLVERS
 from torchlr.tensors.interface import LowRankTensor
 
 
-class Default(float):
-    """The default of an option, which a solver can tell from the same number given by the
-    caller."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class Solver:
     """The options of every solver.
 
     Attributes:
         max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
         callback: a function that is called with the `Step` of each iterate.
         progress: whether to print a line for each iterate on stderr.
     """
@@ -34,11 +30,14 @@ class Solver:
     _kind: ClassVar[str] = "a solver"
 
     max_iterations: int = 100
+    time_limit: float | None = field(default=None, repr=False)
     callback: Callable[[Step], object] | None = field(default=None, repr=False)
     progress: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         checks.integer("max_iterations", self.max_iterations, minimum=0)
+        if self.time_limit is not None:
+            checks.number("time_limit", self.time_limit)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function, got {self.callback!r}")
 
@@ -48,8 +47,9 @@ class LinearSolver(Solver, ABC):
     """A method for A x = b. `solve` converts formats, checks the result and reports.
 
     Attributes:
-        max_iterations, callback, progress: as for every solver, the most steps, a function that
-            gets the `Step` of each iterate, and whether to print a line for each on stderr.
+        max_iterations, time_limit, callback, progress: as for every solver, the most steps and
+            seconds, a function that gets the `Step` of each iterate, and whether to print a line
+            for each on stderr.
         format: for the class, the format that the method computes in, or None for the caller's.
         takes_blocks: whether a `BlockTensor` is converted to that block by block.
     """
@@ -94,7 +94,7 @@ class CrossSolver(Solver, ABC):
     rounds the iterate, checks it on fresh entries, and words the verdict.
 
     Attributes:
-        max_iterations, callback, progress: as for a `LinearSolver`.
+        max_iterations, time_limit, callback, progress: as for a `LinearSolver`.
         checks: the least number of fresh entries that confirm convergence.
     """
 

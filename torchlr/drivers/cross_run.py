@@ -15,7 +15,6 @@ from torchlr.drivers.stall import Stall
 from torchlr.drivers.validation import Validation, validate
 from torchlr.drivers.verdict import Goal
 from torchlr.linalg.arrays import Indices
-from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.models.evaluator import OutOfBudget
 from torchlr.models.fields import as_tensor
@@ -54,32 +53,34 @@ def approximate(
     run = _Run(function, solver, truncation, like, pivots)
     best, spent = None, False
     try:
-        for now in run.iterates(x0):
-            found = now.validation
-            monitor.record(now.x, found.error, now.x._max_rank())
-            # Of two errors that are as uncertain, the lower may only be the luckier.
-            slack = _LUCK if best is not None and best.validation.spiky else 1.0
-            if (
-                best is None
-                or found.bound <= slack * best.validation.bound
-                or best.validation.only_zeros
-            ):
-                best = now
-            if found.only_zeros:
-                # Each iterate sees new points, so two are tried before the function is called zero.
-                if monitor.iterations > 1:
+        with monitor.running(truncation.rtol):
+            for now in run.iterates(x0):
+                found = now.validation
+                monitor.record(now.x, found.error, now.x._max_rank())
+                # Of two errors that are as uncertain, the lower may only be the luckier.
+                slack = _LUCK if best is not None and best.validation.spiky else 1.0
+                if (
+                    best is None
+                    or found.bound <= slack * best.validation.bound
+                    or best.validation.only_zeros
+                ):
+                    best = now
+                if found.only_zeros:
+                    # Each iterate sees new points, so two are tried before it is called zero.
+                    if monitor.iterations > 1:
+                        break
+                    continue
+                stalled = monitor.iterations and stall(found.error, progress=now.finding_features)
+                if found.bound <= truncation.rtol or monitor.exhausted or stalled:
                     break
-                continue
-            stalled = monitor.iterations and stall(found.error, progress=now.finding_features)
-            if found.bound <= truncation.rtol or monitor.exhausted or stalled:
-                break
     except OutOfBudget:
         spent = True
     if best is None:
         raise ValueError(
             f"max_evaluations={function._budget} does not suffice even to check a start"
         )
-    if best.validation.bound > truncation.rtol and best.validation.spiky and monitor.iterations > 1:
+    doubtful = best.validation.bound > truncation.rtol and best.validation.spiky
+    if doubtful and monitor.iterations > 1 and not monitor.is_late():
         best = run.checked_again(best)
     status, message = _verdict(function, truncation, monitor, best.validation, spent)
     return Solution(
@@ -170,15 +171,13 @@ class _Run:
     def _checked(self, iterate: LowRankTensor, rtol: float, count: int) -> _Checked:
         """Rounded to `rtol` in the measure, converted, and checked on `count` fresh entries."""
         function, like, goal = self._function, self._like, self._goal
-        roots = dict(enumerate(function.measure.roots, start=function.vector))
-        x = iterate if function.vector else iterate._squeeze([0])
-        x = x._map({mode: Diagonal(root) for mode, root in roots.items()})
+        x = function.measure.weighted(iterate if function.vector else iterate._squeeze([0]))
         if isinstance(like, str):
             x = FORMATS.get(like)._converted(x, goal.at(rtol)).to(function._dtype)
         else:
             x = like._adopt(x._round(Truncation(rtol / 4)))
             x = x._round(goal.at(rtol)).to(like.device, function._dtype)
-        x = x._map({mode: Diagonal(1 / root) for mode, root in roots.items()})
+        x = function.measure.unweighted(x)
         self._checks += 1
         found = validate(function, x, goal.rtol, count, goal.seed, self._checks)
         return _Checked(x, found, FORMATS.label(type(iterate)))

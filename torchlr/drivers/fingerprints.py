@@ -15,7 +15,8 @@ from torchlr.parameters.grid import ParameterGrid
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
 
-_FREE = ("callback", "progress", "executor")  # These may change in a resumed run, as limits may.
+# These may change in a resumed run, as all options that start with max_ may.
+_FREE = ("callback", "progress", "executor", "time_limit")
 
 
 def describe(name: str, value: Any, depth: int = 3) -> Iterator[tuple[str, Any]]:

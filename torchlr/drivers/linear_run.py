@@ -28,7 +28,7 @@ class LinearRun:
         self, solver: LinearSolver, system: LinearSystem, x0: LowRankTensor | None = None
     ) -> None:
         self._solver, self._given = solver, system
-        self._monitor = Monitor(solver, "residual" if system.measure is None else "error")
+        self._monitor = Monitor(solver, "error" if system.norm == "error" else "residual")
         self._exports = solver.callback is not None
         self._unchecked: list[LowRankTensor] = []
         self._steps = self._run(x0)
@@ -58,7 +58,7 @@ class LinearRun:
             status=status,
             message=message,
             residual=self._residual,
-            error=None if self._given.measure is None else self._residual,
+            error=self._residual if self._given.norm == "error" else None,
             iterations=monitor.iterations,
             history=tuple(monitor.history),
             evaluations=self._frame.system.tally.count or None,
@@ -78,7 +78,9 @@ class LinearRun:
         yield monitor.record(self._result, self._residual, self._result._max_rank())
         iterates, lowest = self._solver.iterate(frame.system, start), math.inf
         while self._residual > rtol and not monitor.exhausted:
-            x, estimate = next(iterates, (None, math.nan))
+            x, estimate = None, math.nan
+            with monitor.running(rtol):
+                x, estimate = next(iterates, (x, estimate))
             if x is None or not math.isfinite(estimate):
                 return
             if estimate <= rtol:
@@ -103,6 +105,14 @@ class LinearRun:
         )
         if self._given.b.dtype == torch.float32 and self._residual < 1e-3:
             advice = "use float64, or loosen rtol; this may be the limit of float32"
+        if (
+            self._given.row_scales is not None
+            and self._given.row_scales is self._given.A._row_scales
+        ):
+            advice = (
+                "divide each row by its size, or eliminate boundary values that a penalty imposes; "
+                "a few huge rows hide the others, so the residual was measured with even rows too"
+            )
         wanted = self._given.truncation
         return Goal(option="rtol", tolerance=wanted.rtol, max_rank=wanted.max_rank, advice=advice)
 

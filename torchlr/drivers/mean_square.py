@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from torchlr.linalg.arrays import Array, Indices, to_numpy
-from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.sobol import SobolPoints, standard_error
+from torchlr.operators.balancing import NEGLIGIBLE
 from torchlr.operators.fibres import FibreSystems
 from torchlr.parameters.measure import ProductMeasure
 from torchlr.tensors.interface import LowRankTensor
@@ -19,7 +19,7 @@ _STREAM = 7919  # Apart from the streams of the solvers.
 
 
 class MeanSquareError:
-    """Relative, in the root mean square under the measure: the largest of any block of rows.
+    """Relative, in the root mean square under the measure: the largest for any kind of unknown.
 
     `b` and the iterates are multiplied by the roots of the measure's weights. No solver sees these
     points, and all iterates of a run share their solves.
@@ -30,12 +30,12 @@ class MeanSquareError:
         systems: FibreSystems,
         b: LowRankTensor,
         measure: ProductMeasure,
-        blocks: tuple[int, ...],
+        kinds: Indices,
         rtol: float,
         seed: int,
     ) -> None:
         self._systems, self._measure, self._rtol = systems, measure, rtol
-        self._b, self._starts = self._plain(b), np.cumsum([0, *blocks[:-1]])
+        self._b, self._kinds = self._plain(b), np.eye(kinds.max() + 1)[kinds]
         self._points = SobolPoints(len(measure.shape), seed, _STREAM)
         self._indices: Indices = np.zeros((0, len(measure.shape)), np.int64)
         self._weights: Array = np.zeros(0)
@@ -47,10 +47,10 @@ class MeanSquareError:
         if not len(self._indices):
             self._add(x)
         while True:
-            units = np.maximum.reduceat(np.abs(self._exact).max(0), self._starts).clip(1e-300)
-            errors = self._squares(_fibres(x, self._indices) - self._exact, units)
-            sizes = self._squares(self._exact, units).mean(0)
-            ratios = errors / np.where(sizes > 0, sizes, 1.0)
+            unit = np.abs(self._exact).max() or 1.0
+            errors = self._squares((_fibres(x, self._indices) - self._exact) / unit)
+            sizes = self._squares(self._exact / unit).mean(0)
+            ratios = errors / (sizes.clip(NEGLIGIBLE**2 * sizes.max()) if sizes.any() else 1.0)
             worst = ratios[:, ratios.mean(0).argmax()]
             square, spread = worst.mean(), float(standard_error(torch.from_numpy(worst)))
             close = abs(square - self._rtol**2) < 3 * spread and spread > _STANDARD_ERROR * square
@@ -72,22 +72,13 @@ class MeanSquareError:
         )
         self._weights = np.append(self._weights, weights)
 
-    def _squares(self, rows: Array, units: Array) -> Array:
-        """A column for each block."""
-        scales = np.repeat(units, np.diff([*self._starts, rows.shape[1]]))
-        with np.errstate(over="ignore"):
-            squares = np.add.reduceat(
-                np.square(rows / scales).clip(max=1e200), self._starts, axis=1
-            )
+    def _squares(self, rows: Array) -> Array:
+        """A column for each kind of unknown."""
+        squares = np.square(rows.clip(-1e100, 1e100)) @ self._kinds
         return np.asarray(self._weights[:, None] * squares)
 
     def _plain(self, x: LowRankTensor) -> LowRankTensor:
-        return scaled_by(x.detach().to("cpu", torch.float64), self._measure, -1)
-
-
-def scaled_by(x: LowRankTensor, measure: ProductMeasure, power: int) -> LowRankTensor:
-    """Times this power of the roots of the weights."""
-    return x._map({k: Diagonal(root**power) for k, root in enumerate(measure.roots, start=1)})
+        return self._measure.unweighted(x.detach().to("cpu", torch.float64))
 
 
 def _fibres(x: LowRankTensor, indices: Indices) -> Array:

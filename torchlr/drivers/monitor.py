@@ -1,12 +1,19 @@
-"""Watching a run: its history, callback, progress lines and checkpoint."""
+"""Watching a run: its history, limits, callback, progress lines and checkpoint."""
 
+import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torchlr.drivers.base import Solver
 from torchlr.drivers.solution import Restart, Step
+from torchlr.watching import limited, watched
+
+SHORTCUTS = "loosen rtol, or give max_rank or time_limit"
+_SOON = 10.0  # Seconds. A run that is expected to end within them is not reported.
 
 
 class Monitor:
@@ -28,6 +35,8 @@ class Monitor:
         self.solver, self.measure, self._save = solver, measure, save
         self.history = list(earlier)
         self._start = time.perf_counter() - (earlier[-1].seconds if earlier else 0.0)
+        self._earlier = len(earlier)
+        self._deadline = time.perf_counter() + (solver.time_limit or math.inf)
 
     @property
     def iterations(self) -> int:
@@ -35,7 +44,40 @@ class Monitor:
 
     @property
     def exhausted(self) -> bool:
-        return self.iterations >= self.solver.max_iterations
+        return self.iterations >= self.solver.max_iterations or self.is_late()
+
+    def is_late(self) -> bool:
+        """Whether the time is over. It never is before there is an iterate to return."""
+        return time.perf_counter() > self._deadline and len(self.history) > self._earlier
+
+    @contextmanager
+    def running(self, tolerance: float, advice: str = SHORTCUTS) -> Iterator[None]:
+        """The solver's own work, which is reported if it is long, and left if it is late."""
+        name = type(self.solver).__name__
+        with watched(name, advice) as watch, limited(self.is_late) as outermost:
+            if outermost:
+                watch.state = partial(self._state, tolerance)
+            yield
+
+    def _state(self, tolerance: float) -> str | None:
+        """Where the run stands, and when it would end at the rate of its last few steps."""
+        recent, now = self.history[1:][-4:], time.perf_counter() - self._start
+        if not recent:
+            return f"{type(self.solver).__name__} has not finished its first iteration. "
+        first, last = recent[0], recent[-1]
+        if self.solver.progress and now - last.seconds < _SOON:
+            return None
+        state = f"After iteration {last.iteration} the {self.measure} is {last.residual:.1e}"
+        if last is first:
+            return f"{state}, which took {last.seconds:.2g} s. "
+        if not 0 < last.residual < first.residual < math.inf:
+            return f"{state}, and does not fall. "
+        tenfold = (last.seconds - first.seconds) / math.log10(first.residual / last.residual)
+        left = tenfold * math.log10(last.residual / tolerance)
+        if max(left, now - last.seconds) < _SOON:
+            return None
+        ahead = f", so {tolerance:.0e} is {left:.0f} s away" if left > now - last.seconds else ""
+        return f"{state}. It falls tenfold in {tenfold:.2g} s{ahead}. "
 
     @property
     def stats(self) -> dict[str, Any]:

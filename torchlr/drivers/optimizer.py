@@ -128,27 +128,21 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
     goal, stall = _goal(optimizer), Stall(_PATIENCE)
     best = last = stop = None
     try:
-        for last in iterates:
-            _check(optimizer, last)
-            monitor.record(last.x, last.residual, last.rank, last.objective, last.restart)
-            if math.isnan(last.bound) or math.isnan(last.objective or 0.0):
-                raise Stop("on a NaN", "check the model, and its derivatives")
-            if not last.provisional:
-                gain = _gain(last, best)
-                converged = last.bound <= goal.tolerance
-                if (
-                    best is None
-                    or converged
-                    or gain > 0
-                    or (gain == 0 and last.bound <= best.bound)
-                ):
-                    best = last
-                if converged or (
-                    math.isfinite(last.bound) and stall(last.bound, progress=gain > 0)
-                ):
+        with monitor.running(goal.tolerance, "loosen tol, or give time_limit"):
+            for last in iterates:
+                _check(optimizer, last)
+                monitor.record(last.x, last.residual, last.rank, last.objective, last.restart)
+                if math.isnan(last.bound) or math.isnan(last.objective or 0.0):
+                    raise Stop("on a NaN", "check the model, and its derivatives")
+                if not last.provisional:
+                    gain, converged = _gain(last, best), last.bound <= goal.tolerance
+                    if best is None or converged or (gain, best.bound) >= (0, last.bound):
+                        best = last
+                    measured = math.isfinite(last.bound)
+                    if converged or (measured and stall(last.bound, progress=gain > 0)):
+                        break
+                if monitor.exhausted:
                     break
-            if monitor.exhausted:
-                break
     except Stop as raised:
         stop = raised
     except OutOfBudget as spent:

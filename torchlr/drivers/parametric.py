@@ -1,7 +1,6 @@
 """`solve` on a parameter grid."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,69 +9,82 @@ import scipy.sparse.linalg
 import torch
 
 from torchlr.drivers import gradients
-from torchlr.drivers.base import LinearSolver
-from torchlr.drivers.linear_run import LinearRun
-from torchlr.drivers.mean_square import scaled_by
-from torchlr.drivers.solution import Solution
+from torchlr.drivers.restating import Restated
+from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.system import LinearSystem
+from torchlr.drivers.verdict import with_caveats
 from torchlr.linalg.factors import Inverse
 from torchlr.linalg.sobol import SobolPoints
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.balancing import unknowns
+from torchlr.operators.merging import merged_tensor
 from torchlr.operators.operator import Operator
-from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
+from torchlr.operators.preconditioners import Preconditioner
 from torchlr.parameters import resolution
-from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.parameters.measure import ProductMeasure
-from torchlr.tensors.interface import LowRankTensor
 
 _DETERMINANTS = 12  # Each takes a factorisation, and only a result with a fault needs them.
+_FIELD_GAIN = 10.0  # A field's error may well cause one of this many times its size.
 
 
-def solve_on_grid(
-    solver: LinearSolver,
-    A: Operator,
-    b: LowRankTensor,
-    grid: ParameterGrid,
-    truncation: Truncation,
-    x0: LowRankTensor | None,
-    preconditioner: Any,
-) -> Solution:
-    """The solver sees x and b times the roots of the weights, which commute with A. So any solver's
-    own norm is the mean square, and it spends no rank on unlikely nodes."""
-    measure, none = ProductMeasure(grid.weights), Preconditioner({}, A.shape)
-    given = LinearSystem(A, scaled_by(b, measure, 1), truncation, none, measure=measure)
-    plain = gradients.detached(given)
-    inverse = as_preconditioner(preconditioner, plain.A)
-    if preconditioner is None and (mean := plain.fibres._mean_factorization) is not None:
-        inverse = Preconditioner({0: Inverse(mean)}, A.shape)
-    watched, callback = solver, solver.callback
-    if callback is not None:
-        watched = replace(
-            solver, callback=lambda s: callback(replace(s, x=scaled_by(s.x, measure, -1)))
+def check(A: Operator, grid: ParameterGrid, norm: str) -> None:
+    """That A is a family of systems, one for each point of the grid."""
+    physical = len(A.shape) - len(check_grid(grid).shape)
+    if A.shape[physical:] != grid.shape:
+        check_grid(grid, A.shape)
+    if norm != "frobenius":
+        raise ValueError(f"with grid, rtol bounds the error itself: leave out norm={norm!r}")
+    if coupled := [mode for mode in A._coupled_modes if mode >= physical]:
+        raise ValueError(
+            f"with grid, A must be diagonal in the modes of the parameters, and mode {coupled[0]} "
+            "has a factor that is not: leave out grid"
         )
-    start = None if x0 is None else scaled_by(x0, measure, 1)
-    found = LinearRun(watched, replace(plain, preconditioner=inverse), start).solution()
-    x = found.x
-    if gradients.trainable(given):
-        silent = replace(solver, callback=None, progress=False)
-        x = gradients.attach(replace(given, preconditioner=inverse), x, silent)
-    x = scaled_by(x, measure, -1)
-    cores = x.detach().to("cpu", torch.float64)._to_cores(Truncation())
-    between, _ = resolution.between_nodes(cores, grid._rules)
+
+
+def under_weights(
+    restated: Restated, grid: ParameterGrid, truncation: Truncation
+) -> tuple[Restated, LinearSystem]:
+    """The system whose measure is the mean square error of each kind of unknown."""
+    measure = ProductMeasure(grid.weights)
+    found = restated.with_even_unknowns(measure, truncation.seed).weighted(measure)
+    none = Preconditioner({}, found.A.shape)
+    return found, LinearSystem(found.A, found.b, truncation, none, "error", measure=measure)
+
+
+def mean_inverse(system: LinearSystem) -> Preconditioner:
+    """Under the weights, or none if that mean is singular."""
+    mean = system.fibres._mean_factorization
+    return Preconditioner({} if mean is None else {0: Inverse(mean)}, system.A.shape)
+
+
+def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solution:
+    """With what the error at the nodes does not tell."""
+    x, rtol = found.x.detach().to("cpu", torch.float64), system.truncation.rtol
+    x = merged_tensor(x, x.ndim - len(grid.shape))
+    kinds, errors = unknowns(system.A), []
+    for kind in range(kinds.max() + 1):
+        part = x._scale_rows(torch.from_numpy(kinds == kind).double())
+        errors.append(resolution.between_nodes(part._to_cores(Truncation()), grid._rules)[0])
+    between = max(errors, key=lambda found: math.hypot(*found))
     notes, total = [], math.hypot(*between)
-    if found.converged and total > truncation.rtol:
+    if found.converged and total > rtol:
         notes.append(resolution.too_coarse(between, grid._rules))
-    if (notes or not found.converged) and _is_resonant(plain, measure):
+    field_rtol = max((t.exact.rtol for t in system.A._tensor_terms if t.exact), default=0.0)
+    if found.status is Status.STAGNATED and field_rtol > found.residual / _FIELD_GAIN:
+        notes.append(f"the field in A is accurate only to rtol={field_rtol:g}: tighten that")
+    elif (notes or not found.converged) and _is_resonant(gradients.detached(system)):
         notes = [
             "the determinant of A changes its sign among the parameters' values, so a resonance "
             "lies inside their range, where the solution is unbounded. Narrow it, or add damping"
         ]
-    stats = {**found.stats, "interpolation_error": total, "warnings": tuple(notes)}
-    return replace(found, x=x, message=". But ".join([found.message, *notes]), stats=stats)
+    return with_caveats(found, notes, interpolation_error=total)
 
 
-def _is_resonant(system: LinearSystem, measure: ProductMeasure) -> bool:
+def _is_resonant(system: LinearSystem) -> bool:
     """At the two far corners of the grid, and at a few other points."""
+    measure = system.measure
+    assert measure is not None
     systems, last = system.fibres, np.array(measure.shape) - 1
     drawn = measure.draw(SobolPoints(len(last), system.truncation.seed).draw(_DETERMINANTS - 2))
     if systems.definite and systems.size > 30_000:  # Its factors may be out of reach.

@@ -11,9 +11,9 @@ from torchlr.tensors.interface import LowRankTensor
 class Status(StrEnum):
     """Why a solver stopped. Each member equals its name in lower case.
 
-    They are `CONVERGED`, `MAX_ITERATIONS`, `MAX_RANK`, `MAX_EVALUATIONS`, `STAGNATED`, `INFEASIBLE`
-    (no control keeps the state in bounds), `UNBOUNDED` (the objective keeps falling as the control
-    runs away) and `ONLY_ZEROS` (a cross saw nothing else).
+    They are `CONVERGED`, `MAX_ITERATIONS`, `MAX_RANK`, `MAX_EVALUATIONS`, `TIME_LIMIT`,
+    `STAGNATED`, `INFEASIBLE` (no control keeps the state in bounds), `UNBOUNDED` (the objective
+    keeps falling as the control runs away) and `ONLY_ZEROS` (a cross saw nothing else).
     """
 
     CONVERGED = "converged"
@@ -24,6 +24,7 @@ class Status(StrEnum):
     ONLY_ZEROS = "only_zeros"
     STAGNATED = "stagnated"
     UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time_limit"
 
 
 @dataclass(frozen=True)

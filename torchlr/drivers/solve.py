@@ -1,34 +1,27 @@
 """`solve`: the entry point of all linear solvers."""
 
-import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
-import torch
-
 from torchlr import checks
-from torchlr.drivers import gradients
-from torchlr.drivers.base import Default, LinearSolver, choose_solver
-from torchlr.drivers.fingerprints import weighted_sum
+from torchlr.checks import Default
+from torchlr.drivers import gradients, parametric
+from torchlr.drivers.base import LinearSolver, choose_solver
 from torchlr.drivers.linear_run import LinearRun
-from torchlr.drivers.parametric import solve_on_grid
+from torchlr.drivers.monitor import SHORTCUTS
+from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.system import NORMS, LinearSystem
-from torchlr.drivers.verdict import warn_if_short
-from torchlr.errors import ConvergenceWarning
+from torchlr.drivers.verdict import warn_if_short, with_caveats
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.blocks import BlockOperator
-from torchlr.operators.dirichlet import eliminated
-from torchlr.operators.fibres import check_decoupled
+from torchlr.operators.dirichlet import hides_rows
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
-from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.parameters.grid import ParameterGrid
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr.watching import watched
 
-# How far some rows must dwarf the others, and their residual the tolerance, to earn a warning.
-_HIDDEN = 100
-_MODERATE_EXPONENT = 200
 _RTOL_ON_GRID = 1e-3
 
 
@@ -57,7 +50,7 @@ def solve(
 
     Args:
         A, b: the system. The solution has the format, dtype and device of `b`.
-        grid: for a parametric problem, the `ParameterGrid` of all modes but the first. `rtol` then
+        grid: for a parametric problem, the `ParameterGrid` of the last modes. `rtol` then
             bounds the error of x, in the root mean square under the grid's weights and against
             exact solves, and is 1e-3 by default. The solver and the preconditioner are chosen to
             suit, and the result warns if the nodes are too few for `rtol`.
@@ -71,7 +64,8 @@ def solve(
             ‖P(b − A x)‖ / ‖P b‖, which is close to the error of x, and "energy" uses
             √⟨r, P r⟩, which MINRES minimises. For both, P defaults to "mean". "blocks" takes the
             largest relative residual of any row of a `BlockOperator`.
-        **options: options of the solver, such as `max_iterations`, `callback` and `progress`.
+        **options: options of the solver, such as `max_iterations`, `time_limit`, `callback` and
+            `progress`.
 
     Gradients by `b` and by the arrays of `A` come from one solve with Aᵀ and the same options. If
     they are required, the solution has at least 16 more ranks, which hold next to nothing and catch
@@ -88,10 +82,9 @@ def solve(
     if "tol" in options:
         raise TypeError("solve takes rtol, and only minimize takes tol")
     if grid is not None:
-        _check_parametric(check_operator("A", A), grid, norm)
+        parametric.check(check_operator("A", A), grid, norm)
         rtol = _RTOL_ON_GRID if isinstance(rtol, Default) else rtol
-        if isinstance(solver, _DefaultName):
-            solver = "block-amen" if isinstance(A, BlockOperator) else "als-cross"
+        solver = "als-cross" if isinstance(solver, _DefaultName) else solver
     method = choose_solver("solver", solver, LinearSolver, **options)
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
     check_tensor("b", b, check_operator("A", A).shape)
@@ -102,58 +95,59 @@ def solve(
         raise ValueError('norm="blocks" needs a BlockOperator')
     if norm in ("preconditioned", "energy") and preconditioner is None:
         preconditioner = "mean"
-    A, b, preconditioner = _in_moderate_units(A, b, preconditioner)
-    A, b = eliminated(A, b)
-    if grid is not None:
-        return warn_if_short(solve_on_grid(method, A, b, grid, truncation, x0, preconditioner))
-    given = LinearSystem(A, b, truncation, Preconditioner({}, A.shape), norm)
-    plain = gradients.detached(given)
-    inverse = as_preconditioner(preconditioner, plain.A)
-    found = LinearRun(method, replace(plain, preconditioner=inverse), x0).solution()
-    if found.converged and (caveat := _hidden_rows(plain, found.x)):
-        found = replace(found, message=f"{found.message}, but {caveat}")
-        warnings.warn(found.message, ConvergenceWarning, stacklevel=2)
-    if gradients.trainable(given):
-        silent = replace(method, callback=None, progress=False)
-        x = gradients.attach(replace(given, preconditioner=inverse), found.x, silent)
-        found = replace(found, x=x)
+    with watched("lr.solve", _shortcuts(A, grid)):
+        physical = 1 if grid is None else len(A.shape) - len(grid.shape)
+        restated = Restated(A, b, preconditioner).with_one_physical_mode(physical)
+        restated = restated.in_moderate_units().without_boundary_values()
+        if grid is None:
+            found = _solved(*_as_given(restated, truncation, norm), method, x0)
+        else:
+            restated, system = parametric.under_weights(restated, grid, truncation)
+            found = _solved(restated, system, method, x0)
+            found = parametric.reviewed(found, system, grid)
+    if grid is None and any(term.exact for term in A._tensor_terms):
+        caveat = "A holds a field that is accurate only under the weights of its grid: give grid"
+        found = with_caveats(found, [caveat])
     return warn_if_short(found)
 
 
-def _check_parametric(A: Operator, grid: ParameterGrid, norm: str) -> None:
-    check_grid(grid, A.shape)
-    check_decoupled("with grid, A", A, ": leave out grid")
-    if norm != "frobenius":
-        raise ValueError(f"with grid, rtol bounds the error itself: leave out norm={norm!r}")
+def _shortcuts(A: Operator, grid: ParameterGrid | None) -> str:
+    if grid is None and A.coupled_mode is None and len(A.shape) > 1:
+        return f"give grid if this is a parametric PDE. Or {SHORTCUTS}"
+    return SHORTCUTS
 
 
-def _in_moderate_units(
-    A: Operator, b: LowRankTensor, preconditioner: Any
-) -> tuple[Operator, LowRankTensor, Any]:
-    """The same system, divided by a power of two if the squares of its entries might overflow."""
-    exponent = math.frexp(weighted_sum(A))[1]
-    if abs(exponent) <= _MODERATE_EXPONENT:
-        return A, b, preconditioner
-    unit = 2.0 ** max(-1020, min(1020, exponent))
-    if not isinstance(preconditioner, str | None):
-        inverse = as_preconditioner(preconditioner, A)
-        preconditioner = lambda x: inverse(x) * unit  # noqa: E731
-    return A * (1 / unit), b / unit, preconditioner
-
-
-@torch.no_grad()
-def _hidden_rows(system: LinearSystem, x: LowRankTensor) -> str | None:
-    """Huge rows, as of a boundary condition by penalty, hide all others from the residual."""
-    if system.norm != "frobenius" or (scales := system.A._row_scales) is None:
-        return None
-    weight, b = Preconditioner({0: scales}, system.A.shape), system.b.to(torch.float64)
-    if not weight(b).norm() < b.norm() / _HIDDEN:
-        return None
-    balanced = replace(system, b=b, preconditioner=weight, norm="preconditioned")
-    residual = balanced.residual(x.detach().to(torch.float64))
-    if residual <= _HIDDEN * system.truncation.rtol:
-        return None
-    return (
-        f"a few huge rows of A and b hide the others, whose residual is {residual:.2e}: divide "
-        "such rows by their size, or eliminate boundary values that a penalty imposes"
+def _as_given(
+    restated: Restated, truncation: Truncation, norm: str
+) -> tuple[Restated, LinearSystem]:
+    """In the caller's norm, from which no rows may hide."""
+    if norm == "frobenius":
+        restated = restated.with_visible_constraints()
+        if restated.row_scales is None and hides_rows(restated.A, restated.b):
+            restated = replace(restated, row_scales=restated.A._row_scales)
+    A, b, scales = restated.A, restated.b, restated.row_scales
+    return restated, LinearSystem(
+        A, b, truncation, Preconditioner({}, A.shape), norm, row_scales=scales
     )
+
+
+def _solved(
+    restated: Restated, given: LinearSystem, solver: LinearSolver, x0: LowRankTensor | None
+) -> Solution:
+    """In the caller's variables, and in the graph of gradients."""
+    if (cap := given.truncation.max_rank) is not None and restated.added_rank:
+        lower = replace(given.truncation, max_rank=max(1, cap - restated.added_rank))
+        given = replace(given, truncation=lower)
+    plain = gradients.detached(given)
+    inverse = as_preconditioner(restated.preconditioner, plain.A)
+    if given.norm == "error" and restated.preconditioner is None:
+        inverse = parametric.mean_inverse(plain)
+    if (callback := solver.callback) is not None:
+        solver = replace(solver, callback=lambda s: callback(replace(s, x=restated.leave(s.x))))
+    start = None if x0 is None else restated.enter(x0)
+    found = LinearRun(solver, replace(plain, preconditioner=inverse), start).solution()
+    y = found.x
+    if gradients.trainable(given):
+        silent = replace(solver, callback=None, progress=False)
+        y = gradients.attach(replace(given, preconditioner=inverse), y, silent)
+    return replace(found, x=restated.leave(y))

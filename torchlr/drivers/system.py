@@ -3,17 +3,20 @@
 import math
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 
 from torchlr.drivers.mean_square import MeanSquareError
+from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import to_numpy
-from torchlr.linalg.factors import Diagonal
+from torchlr.linalg.factors import Diagonal, Factor, Inverse
+from torchlr.linalg.inverses import spatial_inverse
 from torchlr.linalg.sobol import standard_error
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.balancing import constraint_deficit, multipliers, unknowns
 from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.fibres import FibreSystems, fibre_systems
 from torchlr.operators.operator import Operator
@@ -47,9 +50,12 @@ class LinearSystem:
 
     Attributes:
         preconditioner: a `Preconditioner`. `Preconditioner({}, A.shape)` is none.
-        norm: that of the residual, as `solve` explains.
+        norm: that of the residual, as `solve` explains, or "error" for the mean square error under
+            `measure`, against exact solves.
         measure: the `ProductMeasure` of a parameter grid, or None. With one, `b` and the solution
-            are multiplied by the roots of its weights, and `residual` gives the solution's error.
+            are multiplied by the roots of its weights.
+        row_scales: a diagonal on mode 0. A residual that meets the tolerance is measured again
+            after it, and then that one counts.
         tally: a solver may add its units of work to `tally.count`, for `Solution.evaluations`.
     """
 
@@ -60,16 +66,17 @@ class LinearSystem:
     norm: str = "frobenius"
     tally: Tally = field(default_factory=Tally)
     measure: ProductMeasure | None = None
+    row_scales: Diagonal | None = None
 
     @property
     def preconditioned(self) -> bool:
         """Whether residuals are measured after the preconditioner."""
-        return self.norm == "preconditioned"
+        return self.norm in ("preconditioned", "error")
 
     @property
     def plain(self) -> bool:
         """Whether the measure is the Frobenius norm of `weight` times the residual."""
-        return self.measure is None and self.norm in ("frobenius", "preconditioned")
+        return self.norm in ("frobenius", "preconditioned")
 
     def residual_sum(self, x: LowRankTensor) -> LazySum[LowRankTensor]:
         """b − A x, not yet formed."""
@@ -91,12 +98,14 @@ class LinearSystem:
     def residual(self, x: LowRankTensor) -> float:
         """The relative residual of x: to half a percent, or by fresh samples to about 20%."""
         if x not in self._measured:
-            if self.measure is not None:
+            if self.norm == "error":
                 self._measured[x] = self._error(x)
             elif self._sampling_pays(x):
                 self._measured[x] = self._sampled_norm(x) / self.b_norm
             else:
                 self._measured[x] = self.exact_residual(x)
+        if self.row_scales is not None and self._measured[x] <= self.truncation.rtol:
+            return self._with_scaled_rows.residual(x)
         return self._measured[x]
 
     def exact_residual(self, x: LowRankTensor) -> float:
@@ -149,6 +158,26 @@ class LinearSystem:
         return fibre_systems(self.A, None if self.measure is None else self.measure.weights)
 
     @cached_property
+    def test_map(self) -> Factor | None:
+        """For a saddle point, what turns a spatial basis into test functions. Else None.
+
+        Projected onto a basis of solutions, which keep their constraints, the multipliers would
+        drop out of the system. The transposed inverse of the mean keeps it near the identity.
+        """
+        # Multipliers that dwarf the other unknowns would drown those in that projection.
+        if not multipliers(self.A).any() or (
+            self.norm != "error" and constraint_deficit(self.A) > 1
+        ):
+            return None
+        if self.A.coupled_mode is None:
+            mean = self.fibres._mean_factorization
+            return None if mean is None else Inverse(mean).T
+        try:
+            return spatial_inverse("the mean", self.A.mean_matrix(), "direct").T
+        except SingularMatrixError:
+            return None
+
+    @cached_property
     def sampler(self) -> FibreSampler:
         """`sampler.stream().draw(count)` gives indices of fibres that matter, and weights."""
         return FibreSampler(self.A, self._weighted_b, self.truncation.seed)
@@ -156,9 +185,14 @@ class LinearSystem:
     @cached_property
     def _error(self) -> MeanSquareError:
         assert self.measure is not None
-        blocks = self.A.sizes if isinstance(self.A, BlockOperator) else self.A.shape[:1]
         rtol, seed = self.truncation.rtol, self.truncation.seed
-        return MeanSquareError(self.fibres, self.b, self.measure, blocks, rtol, seed)
+        return MeanSquareError(self.fibres, self.b, self.measure, unknowns(self.A), rtol, seed)
+
+    @cached_property
+    def _with_scaled_rows(self) -> "LinearSystem":
+        assert self.row_scales is not None
+        weight = Preconditioner({0: self.row_scales}, self.A.shape)
+        return replace(self, preconditioner=weight, norm="preconditioned", row_scales=None)
 
     @cached_property
     def _weighted_b(self) -> LowRankTensor:

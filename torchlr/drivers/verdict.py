@@ -1,7 +1,8 @@
 """Why a run ended, and the words for it."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from torchlr.drivers.monitor import Monitor
@@ -63,6 +64,9 @@ class Goal:
 
     def _limit(self, monitor: Monitor) -> Stop | None:
         """A limit of the caller's that the run has met."""
+        if monitor.is_late():
+            cause = f"at time_limit={monitor.solver.time_limit:g}"
+            return Stop(cause, f"raise it, or loosen {self.option}", Status.TIME_LIMIT)
         steps = f"after max_iterations={monitor.solver.max_iterations}"
         if self.max_rank is not None and any(
             step.max_rank >= self.max_rank for step in monitor.history[1:]
@@ -74,6 +78,16 @@ class Goal:
             remedy = f"raise it, or continue from this solution with x0. Or {self.advice}"
             return Stop(steps, remedy, Status.MAX_ITERATIONS)
         return None
+
+
+def with_caveats(solution: S, caveats: Sequence[str], **stats: object) -> S:
+    """With these warnings in its message and its `stats`, and with further figures there."""
+    earlier = solution.stats.get("warnings", ())
+    return replace(
+        solution,
+        message=". But ".join([solution.message, *caveats]),
+        stats={**solution.stats, **stats, "warnings": (*earlier, *caveats)},
+    )
 
 
 def warn_if_short(solution: S) -> S:

@@ -19,15 +19,33 @@ def is_symmetric(matrix: Any) -> bool:
     return bool(abs(matrix - matrix.T).max() <= 64 * np.finfo(float).eps * abs(matrix).max())
 
 
-def common_pattern(matrices: Sequence[Any]) -> tuple[Indices, Indices, Any]:
-    """The sorted rows and columns of all entries, and a sparse row of values for each matrix."""
+def pivot_sizes(matrix: Any) -> Array:
+    """About those of an elimination: the diagonal, or the Schur complement's where that is zero."""
+    sizes = abs(scipy.sparse.csr_array(matrix))
+    diagonal = sizes.diagonal()
+    if diagonal.all():
+        return np.asarray(diagonal)
+    inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+    found = np.where(diagonal > 0, diagonal, sizes.multiply(sizes.T) @ inverses)
+    return np.where(found > 0, found, np.median(found[found > 0]) if found.any() else 1.0)
+
+
+def common_pattern(
+    matrices: Sequence[Any], size: int, single: Sequence[Indices] = ()
+) -> tuple[Indices, Indices, Any]:
+    """The sorted rows and columns of all entries, and a sparse row of values for each matrix.
+
+    Each column of the 2 × m arrays in `single` is the place of a further matrix's only entry, a 1.
+    """
     parts = [matrix.tocoo() for matrix in matrices]
-    size = matrices[0].shape[1]
-    positions = np.concatenate([part.row.astype(np.int64) * size + part.col for part in parts])
+    places = [*(part.coords for part in parts), *single]
+    positions = np.concatenate([row.astype(np.int64) * size + column for row, column in places])
     pattern, slots = np.unique(positions, return_inverse=True)
-    owners = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
-    values = np.concatenate([part.data for part in parts])
-    table = scipy.sparse.csr_array((values, (owners, slots)), (len(parts), len(pattern)))
+    ones = np.ones(sum(indices.shape[1] for indices in single), np.int64)
+    counts = np.append([part.nnz for part in parts], ones).astype(np.int64)
+    values = np.concatenate([*(part.data for part in parts), ones.astype(float)])
+    owners = np.repeat(np.arange(len(counts)), counts)
+    table = scipy.sparse.csr_array((values, (owners, slots)), (len(counts), len(pattern)))
     return pattern // size, pattern % size, table
 
 
@@ -49,6 +67,18 @@ class Factorization:
         if self.positive_definite:
             return np.asarray(self._solver.solve(rhs))
         return np.asarray(self._solver.solve(rhs, "T" if transpose else "N"))
+
+
+class _Balanced:
+    """LU of a saddle point. Pivoting needs its blocks to be of one size, whatever their units."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._scales = 2.0 ** -np.round(np.log2(pivot_sizes(matrix)) / 2)
+        scaling = scipy.sparse.diags_array(self._scales)
+        self._factors = scipy.sparse.linalg.splu((scaling @ matrix @ scaling).tocsc())
+
+    def solve(self, rhs: Array, transposition: str) -> Array:
+        return np.asarray(self._scales * self._factors.solve(self._scales * rhs, transposition))
 
 
 class Refactorization:
@@ -95,7 +125,8 @@ def factorize(name: str, matrix: Any) -> Factorization:
             if (solver.factors()[1] > 0).all():
                 return Factorization(solver, size, positive_definite=True)
     try:
-        return Factorization(scipy.sparse.linalg.splu(matrix), size, positive_definite=False)
+        solver = scipy.sparse.linalg.splu(matrix) if matrix.diagonal().all() else _Balanced(matrix)
+        return Factorization(solver, size, positive_definite=False)
     except RuntimeError:
         raise SingularMatrixError(
             f"{name} is singular; check that boundary conditions are applied"

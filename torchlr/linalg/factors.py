@@ -87,6 +87,10 @@ class Matrix(Factor):
         return torch.from_numpy(self.to_scipy().diagonal())
 
     @cached_property
+    def _largest(self) -> float:
+        return float(self.values.detach().abs().max()) if self.values.numel() else 0.0
+
+    @cached_property
     def key(self) -> Hashable:
         """Equal for equal matrices, unless gradients have to tell them apart."""
         if self.values.requires_grad:

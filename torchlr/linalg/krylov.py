@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.watching import heartbeat
+
 Map = Callable[[Tensor], Tensor]
 
 
@@ -57,6 +59,7 @@ def gmres(
     hessenberg = np.zeros((steps + 1, steps))
     start = np.eye(steps + 1)[0] * size
     for k in range(steps):
+        heartbeat()
         direction = basis[k].reshape(rhs.shape)
         if precondition:
             direction = precondition(direction)

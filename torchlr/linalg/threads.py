@@ -1,10 +1,12 @@
 """Independent sparse solves on all of torch's threads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
+
+from torchlr.watching import heartbeat
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -18,6 +20,17 @@ def map_threads(
     """`function` of each item, in order. `unknowns` is the size of the system that each solves."""
     workers = min(torch.get_num_threads(), len(items))
     if workers < 2 or unknowns < _SMALLEST_TASK:
-        return [function(item) for item in items]
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(function, items))
+        return _collected(map(function, items))
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return _collected(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _collected(results: Iterable[Result]) -> list[Result]:
+    found = []
+    for result in results:
+        found.append(result)
+        heartbeat()
+    return found

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, to_numpy
+from torchlr.watching import heartbeat
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ def tails(singular_values: Tensor | Array) -> Array:
 def choose_rank(singular_values: Tensor, error: float, max_rank: int | None) -> int:
     """The least rank, from 1 to `max_rank`, that discards no more than `error`."""
     rank = max(1, int(np.count_nonzero(tails(singular_values) > error)))
-    return min(rank, max_rank or rank)
+    rank = min(rank, max_rank or rank)
+    heartbeat(rank)
+    return rank
 
 
 class ErrorBudget:
@@ -75,6 +78,7 @@ class ErrorBudget:
         spent = min(float(errors[rank]), share)
         self._left = max(self._left - spent**2, 0.0)
         self._steps -= 1
+        heartbeat(rank)
         return rank
 
 

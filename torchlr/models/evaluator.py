@@ -18,6 +18,7 @@ from torchlr.errors import ModelError
 from torchlr.linalg.arrays import DENSE_LIMIT, Array, Indices
 from torchlr.models.calls import Outcome, call_model, model_error
 from torchlr.models.journal import Journal
+from torchlr.watching import OutOfTime
 from torchlr.workers import CHUNKS, Shared, check_executor
 
 _BATCH_ENTRIES = 2**22
@@ -119,7 +120,12 @@ class Evaluator:
             new = sorted(set(new) - set(stored), key=self._rows.__getitem__)
         if new:
             fresh = np.frombuffer(b"".join(new), self.index_type).reshape(len(new), -1)
-            self._run(fresh, self._find(new) if stored else np.arange(known, self.used))
+            try:
+                self._run(fresh, self._find(new) if stored else np.arange(known, self.used))
+            except OutOfTime:
+                while self.used > known:  # The run goes on to its verdict, without these.
+                    self._rows.popitem()
+                raise
         rows = slice(known, self.used) if self.used - known == len(keys) else self._find(keys)
         return torch.from_numpy(self._values[rows].astype(np.float64))
 

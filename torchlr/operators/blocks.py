@@ -122,7 +122,9 @@ class BlockOperator(Operator):
                 terms.append({0: first, **{mode: f for mode, f in term.items() if mode}})
             for part in entry._tensor_terms if isinstance(entry, Operator) else []:
                 pattern = Pattern(size, part.patterns[0].indices + corner)
-                tensor_terms.append(TensorTerm(part.entries, [pattern, *part.patterns[1:]]))
+                tensor_terms.append(
+                    TensorTerm(part.entries, [pattern, *part.patterns[1:]], part.exact)
+                )
         return terms, tensor_terms
 
     def split(self, x: LowRankTensor) -> BlockTensor:

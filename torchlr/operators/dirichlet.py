@@ -1,84 +1,117 @@
 """Boundary values that were left in a system, as rows of the identity or by a penalty."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torchlr.linalg.factors import Diagonal, Sparse
+from torchlr.errors import SingularMatrixError
+from torchlr.linalg.arrays import Array
+from torchlr.linalg.factorization import factorize
+from torchlr.linalg.factors import Inverse
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.balancing import scaled, unknowns
 from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.operator import KroneckerOperator, Operator
-from torchlr.operators.tensor_terms import TensorTerm
 from torchlr.tensors.interface import LowRankTensor
 
-# A diagonal entry of this many times the rest of its row leaves the rest no digits.
-_PENALTY = 1e14
+_HUGE = 1e4  # A penalty is at least this many times the usual diagonal entry, and its row's rest.
+_EXACT = 1e14  # With this many, the rest of the row has no digits left.
+_HIDING = 100.0  # A load whose huge rows are so much larger than its others hides those.
 
 
-def eliminated(A: Operator, b: LowRankTensor) -> tuple[Operator, LowRankTensor]:
-    """A system of the same solution, in which those rows and their columns are a multiple of the
-    identity that suits the other rows.
+class Reduced(NamedTuple):
+    """A y = b, where x = `values` + `scales` y on mode 0. `values` is None for zero."""
 
-    So a symmetric problem is symmetric again, and no huge row hides the others from the residual.
+    A: Operator
+    b: LowRankTensor
+    scales: Tensor
+    values: LowRankTensor | None
+
+
+def without_boundary_values(A: Operator, b: LowRankTensor) -> Reduced | None:
+    """The system for what the solution differs by from its boundary values, if it has such rows.
+
+    Fixed rows and their columns become a multiple of the identity, so that a symmetric problem is
+    symmetric again. Those of a moderate penalty are scaled down. No huge row then hides the others
+    from the residual.
     """
-    if isinstance(A, BlockOperator) or A._requires_grad() or A.coupled_mode is not None:
-        return A, b
-    sizes = _sizes(A)
+    if A._requires_grad() or (found := _boundary(A)) is None:
+        return None
+    rows, shrinking, usual = found
+    if (values := _values(A, b, rows, shrinking)) is None:
+        return None
+    scales, fixed = torch.from_numpy(shrinking), torch.from_numpy(shrinking == 0).double()
+    reduced, load = scaled(A, scales, scales), b._scale_rows(scales)
+    if fixed.any():
+        reduced = reduced + _diagonal(A, usual * fixed)
+    if not values.norm():
+        return Reduced(reduced, load, scales + fixed, None)
+    load = load - scaled(A, scales, torch.from_numpy(rows).double()) @ values
+    return Reduced(reduced, load._round(Truncation(1e-15)), scales + fixed, values)
+
+
+def hides_rows(A: Operator, b: LowRankTensor) -> bool:
+    """Whether the residual of a few huge rows is all that the Frobenius norm would see."""
+    if (scales := A._row_scales) is None:
+        return False
+    load = b.detach().to(torch.float64)
+    return bool(_HIDING * load._map({0: scales}).norm() < load.norm())
+
+
+def _boundary(A: Operator) -> tuple[NDArray[np.bool_], Array, float] | None:
+    """Its rows, the factor for each row and column, and the usual diagonal entry."""
+    sizes, kinds = A._entry_sizes, unknowns(A)
     diagonal = sizes.diagonal()
     others = sizes - scipy.sparse.diags_array(diagonal)
-    fixed = (diagonal > 0) & (_PENALTY * others.sum(1) <= diagonal)
-    if fixed.all() or not fixed.any():
-        return A, b
-    usual = float(np.median(diagonal[~fixed])) or 1.0
-    coupled, huge = others.sum(0)[fixed].any(), diagonal[fixed].max() > 1e4 * usual
-    values = _boundary_values(A, b, torch.from_numpy(fixed)) if coupled or huge else None
-    if values is None:
-        return A, b
-    free = torch.from_numpy(~fixed).double()
-    reduced = _masked(A, free, free) + KroneckerOperator([{0: usual * (1 - free)}], A.shape)
-    load = b._map({0: Diagonal(free)})
-    if values.norm():
-        load = load - _masked(A, free, 1 - free) @ values + usual * values
-        load = load._round(Truncation(1e-15))
-    return reduced, load
-
-
-def _sizes(A: Operator) -> scipy.sparse.csr_array:
-    """A bound on the size of each entry on mode 0, whatever the parameters."""
-    total = scipy.sparse.csr_array((A.shape[0],) * 2)
-    for term in A._terms:
-        factor = np.prod([float(f.diagonal.abs().max()) for mode, f in term.items() if mode])
-        first = abs(term[0].to_scipy()) if 0 in term else scipy.sparse.eye_array(A.shape[0])
-        total = total + factor * first
-    for part in A._tensor_terms:
-        rows = part.entries._variance(
-            [torch.full((n,), 1 / n).double() for n in A.shape[1:]]
-        ).sqrt()
-        total = total + abs(part.patterns[0].matrix(rows).to_scipy())
-    return scipy.sparse.csr_array(total + abs(A.mean_matrix()) if A._tensor_terms else total)
-
-
-def _boundary_values(A: Operator, b: LowRankTensor, fixed: Tensor) -> LowRankTensor | None:
-    """None if they are not zero and their rows depend on the parameters."""
-    diagonal = torch.from_numpy(A.mean_matrix().diagonal())
-    if not diagonal[fixed].all():
+    alone = (diagonal > 0) & (others.sum(1) == 0)
+    if not (inner := (diagonal > 0) & ~alone).any():
         return None
-    inverse = Diagonal((1 / diagonal).where(fixed, 0.0))
-    values = b._map({0: inverse})
-    left = (_masked(A, fixed.double(), fixed.double()) @ values)._map({0: inverse}) - values
-    return values if left.norm() <= 100 * torch.finfo(b.dtype).eps * values.norm() else None
+    usual = np.zeros(len(diagonal))
+    for kind in np.unique(kinds[inner]):
+        usual[kinds == kind] = np.median(diagonal[inner & (kinds == kind)])
+    usual = np.where(usual > 0, usual, usual.max())
+    huge = diagonal > _HUGE * usual
+    # A stiff inclusion has huge rows too, but they sum to nearly nothing.
+    if huge.any():
+        huge &= (10 * np.abs(A.mean_matrix() @ huge) > diagonal)[huge].all()
+    uneven = alone & ((others.sum(0) > 0) | (_HUGE * diagonal < usual))
+    if not (huge | uneven).any():
+        return None
+    rows = huge | alone
+    shrinking = np.sqrt(usual / np.maximum(diagonal, usual), where=huge, out=np.ones(len(rows)))
+    shrinking[alone | (huge & (diagonal >= _EXACT * usual))] = 0.0
+    return rows, shrinking, float(usual[0])
 
 
-def _masked(A: Operator, rows: Tensor, columns: Tensor) -> Operator:
-    """With only those rows and columns on mode 0 at which these vectors are 1."""
-    size, terms, parts = A.shape[0], [], []
-    for term in A._terms:
-        indices, values = term.get(0, Diagonal(torch.ones_like(rows)))._nonzeros()
-        kept = (rows[indices[0].cpu()] * columns[indices[1].cpu()] > 0).to(values.device)
-        terms.append({**term, 0: Sparse(indices[:, kept], values[kept], (size, size))})
-    for part in A._tensor_terms:
-        where = part.patterns[0].indices
-        entries = part.entries._map({0: Diagonal(rows[where[0]] * columns[where[1]])})
-        parts.append(TensorTerm(entries, part.patterns))
-    return A._with(terms, parts)
+def _values(
+    A: Operator, b: LowRankTensor, rows: NDArray[np.bool_], shrinking: Array
+) -> LowRankTensor | None:
+    """Those that these rows ask for. None if they are not zero, and the rows vary."""
+    mask = torch.from_numpy(rows).double()
+    given = b._scale_rows(mask)
+    if not given.norm():
+        return given
+    inside = scipy.sparse.diags_array(mask.numpy())
+    block = inside @ A.mean_matrix() @ inside + scipy.sparse.diags_array(1 - mask.numpy())
+    try:
+        inverse = Inverse(factorize("the boundary rows", block))
+    except SingularMatrixError:
+        return None
+    values = given._map({0: inverse})._round(Truncation(1e-15))
+    left = (scaled(A, mask, mask) @ values)._map({0: inverse}) - values
+    # What a moderate penalty's rows keep of the operator may vary: the load takes that up.
+    share = 100 * torch.finfo(b.dtype).eps + 10 * shrinking[rows].min() ** 2
+    return values if left.norm() <= share * values.norm() else None
+
+
+def _diagonal(A: Operator, diagonal: Tensor) -> Operator:
+    """In the blocks of A, if it has any."""
+    if not isinstance(A, BlockOperator):
+        return KroneckerOperator([{0: diagonal}], A.shape)
+    parts = diagonal.split(list(A.sizes))
+    own = [KroneckerOperator([{0: part}], (len(part), *A.shape[1:])) for part in parts]
+    return BlockOperator([[K if K is other else None for other in own] for K in own])

@@ -25,13 +25,15 @@ from torchlr.workers import CHUNKS, Shared
 # Conjugate gradients give way to a factorisation when they would need more steps than this. In
 # two dimensions a factorisation costs 30 steps at 10⁴ unknowns, and 50 at 10⁵.
 _MOST_STEPS = 40
+_EXACT_BATCH = 32  # Matrices of an exact field that are in memory at once.
 _DENSE_SIZE = 100  # Up to this size, dense solves beat the overhead of sparse ones.
 
 
 class FibreSystems:
     """The matrices A(i) = Σ_t c_t(i) K_t on mode 0, where i indexes the other modes.
 
-    They are those of an operator that is diagonal in these modes. Arrays are numpy's.
+    They are those of an operator that is diagonal in these modes. Arrays are numpy's. A field
+    that is accurate only under the weights of a grid counts with its exact values.
 
     Attributes:
         size: that of mode 0.
@@ -51,12 +53,18 @@ class FibreSystems:
         identity = scipy.sparse.eye_array(size)
         matrices = [term[0].to_scipy() if 0 in term else identity for term in terms]
         self._trains = []
-        for term in operator._tensor_terms:
+        for term in (term for term in operator._tensor_terms if term.exact is None):
             first, *cores = (core.detach().to("cpu", torch.float64) for core in term.cores)
             matrices += [term.patterns[0].matrix(column).to_scipy() for column in first[0].T]
             selector = torch.eye(first.shape[2], dtype=torch.float64)[None]
             self._trains.append(FORMATS.get("tt")._from_cores([selector, *cores], Truncation()))
-        rows, columns, self._values = common_pattern(matrices)
+        # Each entry of an exact field's matrix is a coefficient of its own.
+        self._exact = [term.exact for term in operator._tensor_terms if term.exact]
+        single = [term.patterns[0].indices.numpy() for term in operator._tensor_terms if term.exact]
+        rows, columns, self._values = common_pattern(matrices, size, single)
+        self._row_scales = (
+            1.0 if operator._row_scales is None else operator._row_scales.values.numpy()
+        )
         self._columns = columns.astype(np.int32)
         self._pointers = np.searchsorted(rows, np.arange(size + 1)).astype(np.int32)
 
@@ -80,7 +88,8 @@ class FibreSystems:
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
                 result[:, t] *= diagonal[indices[:, k]]
-        return np.hstack([result, *(x._fibres(torch.from_numpy(indices)) for x in self._trains)])
+        trains = [x._fibres(torch.from_numpy(indices)) for x in self._trains]
+        return np.hstack([result, *trains, *(exact.at_nodes(indices) for exact in self._exact)])
 
     def _interpolated(
         self, lagrange: Sequence[Array], evaluate: Callable[[LowRankTensor], torch.Tensor]
@@ -91,7 +100,11 @@ class FibreSystems:
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
                 result[:, t] *= lagrange[k] @ diagonal
-        return np.hstack([result, *map(evaluate, self._trains)])
+        fields = [
+            exact.at(np.stack(list(map(np.matmul, lagrange, exact.nodes)), axis=1))
+            for exact in self._exact
+        ]
+        return np.hstack([result, *map(evaluate, self._trains), *fields])
 
     def matrix(self, coefficients: Array) -> Any:
         """The scipy CSR array of one row of `coefficients`. All have the same pattern."""
@@ -120,13 +133,17 @@ class FibreSystems:
         Conjugate gradients, preconditioned by the mean, gain from a guess and a loose tolerance,
         and cost about linearly in the size. Where they fail or are slow, A(i) is factorised.
         """
+
+        def part(rows: Indices) -> tuple[Indices, Array, Array | None, float]:
+            return indices[rows], rhs[rows], None if guesses is None else guesses[rows], rtol
+
         if executor is not None:
-            parts = np.array_split(np.arange(len(indices)), min(CHUNKS, len(indices)))
-            tasks = [
-                (indices[p], rhs[p], None if guesses is None else guesses[p], rtol) for p in parts
-            ]
+            tasks = list(map(part, np.array_split(np.arange(len(rhs)), min(CHUNKS, len(rhs)))))
             solved = dict(self._shared.map(executor, tasks))
             return np.vstack([solved[k] for k in range(len(tasks))])
+        if self._exact and len(indices) > _EXACT_BATCH:
+            parts = np.array_split(np.arange(len(indices)), -(-len(indices) // _EXACT_BATCH))
+            return np.vstack([self.solve(*task) for task in map(part, parts)])
         coefficients = self.coefficients(indices)
         iterative = self.definite
 
@@ -157,7 +174,7 @@ class FibreSystems:
         residual = rhs - matrix @ x
         direction = np.zeros(self.size)
         first, previous = math.nan, math.inf  # The values of `square` at those steps.
-        longest = 1.0
+        longest, even = 1.0, self._row_scales * rhs  # A penalty's load is no part of the energy.
         for step in range(_MOST_STEPS):
             preconditioned = self._mean_factorization.solve(residual)
             square = _dot(residual, preconditioned)
@@ -178,7 +195,7 @@ class FibreSystems:
             longest = max(longest, length)
             gain = min(1.0, square / previous) if step else 1.0
             error = longest * square * gain
-            goal = rtol**2 * abs(_dot(x, rhs))
+            goal = rtol**2 * abs(_dot(x, even))
             if error <= goal:
                 return x
             # Give up if the rate so far would not reach the goal in time.

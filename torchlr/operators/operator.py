@@ -107,7 +107,8 @@ class Operator:
     def _map_values(self, function: Callable[[Tensor], Tensor]) -> "Operator":
         """With the function of each stored array in its place."""
         entries = [
-            TensorTerm(t.entries._map_parts(function), t.patterns) for t in self._tensor_terms
+            TensorTerm(t.entries._map_parts(function), t.patterns, t.exact)
+            for t in self._tensor_terms
         ]
         return self._with(map_values(self._terms, function), entries)
 
@@ -146,12 +147,16 @@ class Operator:
     @property
     def coupled_mode(self) -> int | None:
         """The first mode after mode 0 that has a factor which is not diagonal, or None."""
-        coupled = []
+        return next((mode for mode in self._coupled_modes if mode > 0), None)
+
+    @cached_property
+    def _coupled_modes(self) -> list[int]:
+        coupled = set()
         for term in self._terms:
-            coupled += [mode for mode, f in term.items() if not isinstance(f, Diagonal)]
+            coupled |= {mode for mode, f in term.items() if not isinstance(f, Diagonal)}
         for part in self._tensor_terms:
-            coupled += [mode for mode, pattern in enumerate(part.patterns) if not pattern.diagonal]
-        return min((mode for mode in coupled if mode > 0), default=None)
+            coupled |= {mode for mode, pattern in enumerate(part.patterns) if not pattern.diagonal}
+        return sorted(coupled)
 
     @cached_property
     def symmetric(self) -> bool:
@@ -172,9 +177,21 @@ class Operator:
         return bool((forms[:, 0] - forms[:, 1]).sum().abs() <= 1e-14 * forms.abs().sum())
 
     @cached_property
+    def _entry_sizes(self) -> Any:
+        """A sparse matrix of about the size of each entry on mode 0, whatever the parameters."""
+        identity = Diagonal(torch.ones(self.shape[0], dtype=torch.float64))
+        parts = [(part.patterns[0].indices, part.sizes) for part in self._tensor_terms]
+        for term in self._terms:
+            others = math.prod(f._largest for mode, f in term.items() if mode)
+            indices, values = term.get(0, identity)._nonzeros()
+            parts.append((indices.cpu(), others * values.detach().to("cpu", torch.float64).abs()))
+        indices, values = (torch.cat(arrays, dim=-1) for arrays in zip(*parts, strict=True))
+        return scipy.sparse.csr_array((values.numpy(), tuple(indices.numpy())), identity.shape)
+
+    @cached_property
     def _row_scales(self) -> Diagonal | None:
-        """What shrinks the rows of the mean on mode 0 to their median size, if some are huge."""
-        sizes = torch.from_numpy(abs(self.mean_matrix()).sum(1))
+        """What shrinks the rows on mode 0 to their median size, if some are huge."""
+        sizes = torch.from_numpy(self._entry_sizes.sum(1))
         usual = sizes.median()
         return Diagonal(usual / sizes.clamp(min=usual)) if sizes.max() > 1e4 * usual > 0 else None
 

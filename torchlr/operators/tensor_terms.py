@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr.linalg.channels import Block, Edge, Stage
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
-from torchlr.linalg.truncation import Truncation
+from torchlr.linalg.scaling import normalize, rescale
+from torchlr.linalg.truncation import Truncation, compress_rows
+from torchlr.operators.exact_fibres import ExactFibres
 from torchlr.tensors.interface import LowRankTensor
 
 
@@ -67,10 +70,15 @@ class Pattern:
 
 
 class TensorTerm:
-    """An operator whose entries are a tensor, of which mode k runs over `patterns[k]`."""
+    """An operator whose entries are a tensor, of which mode k runs over `patterns[k]`.
 
-    def __init__(self, entries: LowRankTensor, patterns: Sequence[Pattern]) -> None:
-        self.entries, self.patterns = entries, patterns
+    If that tensor is accurate only under the weights of a grid, `exact` gives its fibres.
+    """
+
+    def __init__(
+        self, entries: LowRankTensor, patterns: Sequence[Pattern], exact: ExactFibres | None = None
+    ) -> None:
+        self.entries, self.patterns, self.exact = entries, patterns, exact
         self.on_trees: dict[Any, Any] = {}
         """What the tree formats have made of this term, by their tree."""
 
@@ -84,10 +92,30 @@ class TensorTerm:
 
     @property
     def T(self) -> "TensorTerm":
-        return TensorTerm(self.entries, [pattern.T for pattern in self.patterns])
+        return TensorTerm(self.entries, [pattern.T for pattern in self.patterns], self.exact)
 
     def scaled(self, scalar: Tensor | float) -> "TensorTerm":
-        return TensorTerm(self.entries * scalar, self.patterns)
+        exact = self.exact and self.exact.times(torch.as_tensor(scalar, dtype=torch.float64))
+        return TensorTerm(self.entries * scalar, self.patterns, exact)
+
+    def with_scaled_entries(self, factors: Tensor) -> "TensorTerm":
+        """With one factor for each entry of the pattern on mode 0."""
+        exact = self.exact and self.exact.times(factors)
+        return TensorTerm(self.entries._map({0: Diagonal(factors)}), self.patterns, exact)
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        """For each entry on mode 0, its root mean square over the other modes, or its size at the
+        middle nodes if the far ones are not accurate."""
+        if self.exact is not None:
+            middle = np.array([[len(nodes) // 2 for nodes in self.exact.nodes]])
+            return torch.from_numpy(self.exact.at_nodes(middle)[0]).abs()
+        first, *cores = (core.detach().to("cpu", torch.float64) for core in self.cores)
+        right = first.new_ones(1, 1)
+        for core, pattern in zip(cores[::-1], self.patterns[::-1], strict=False):
+            right = compress_rows((core @ right).flatten(1).T).T / pattern.size**0.5
+        rows, exponent = normalize(first[0] @ right)
+        return rescale(rows.square().sum(1).sqrt(), exponent)
 
     def form(self, u: Sequence[Tensor], v: Sequence[Tensor]) -> float:
         """⟨u, term v⟩ / ⟨u, v⟩ for rank-one tensors."""

@@ -12,6 +12,7 @@ from torchlr.linalg.arrays import Array
 from torchlr.linalg.factorization import common_pattern
 from torchlr.linalg.factors import as_matrix
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.exact_fibres import EXACT
 from torchlr.operators.operator import Operator
 from torchlr.operators.tensor_terms import Pattern, TensorTerm
 from torchlr.registry import FORMATS
@@ -29,7 +30,8 @@ class ElementwiseOperator(Operator):
 
     def __init__(self, tensor: LowRankTensor) -> None:
         shape = check_tensor("tensor", tensor).shape
-        super().__init__(shape, [], [TensorTerm(tensor, [Pattern.of_diagonal(n) for n in shape])])
+        patterns = [Pattern.of_diagonal(n) for n in shape]
+        super().__init__(shape, [], [TensorTerm(tensor, patterns, EXACT.get(tensor))])
 
 
 class TTMatrix(Operator):
@@ -61,7 +63,8 @@ class StiffnessOperator(Operator):
     Args:
         assemble: maps a numpy vector of coefficients, one for each cell or node, to a square
             matrix. It must be linear, so leave out the rows and columns of Dirichlet nodes. It is
-            called once for each unit of the first rank, with values of both signs.
+            called once for each unit of the first rank, with values of both signs. For a weighted
+            field it is called once more for each exact solve.
         coefficient: a tensor with those vectors along mode 0, and the parameters after it.
 
     >>> field = lr.from_dense([[1.0, 2.0], [3.0, 4.0]])
@@ -86,12 +89,15 @@ class StiffnessOperator(Operator):
                 "assemble must be linear in the coefficient: leave out the rows and columns of "
                 "Dirichlet nodes, and add constant parts as a KroneckerOperator"
             )
-        rows, others, values = common_pattern(matrices)
+        rows, others, values = common_pattern(matrices, mixed.shape[0])
         pattern = Pattern(mixed.shape[0], torch.from_numpy(np.stack([rows, others])))
         first = torch.from_numpy(values.toarray()).T[None].to(first.device)
         entries = FORMATS.get("tt")._from_cores([first, *(c.double() for c in cores)], Truncation())
         patterns = [pattern, *map(Pattern.of_diagonal, coefficient.shape[1:])]
-        super().__init__(tuple(p.size for p in patterns), [], [TensorTerm(entries, patterns)])
+        if (exact := EXACT.get(coefficient)) is not None:
+            exact = exact.mapped(lambda field: _assembled(assemble, field)[rows, others])
+        term = TensorTerm(entries, patterns, exact)
+        super().__init__(tuple(p.size for p in patterns), [], [term])
 
 
 def _assembled(assemble: Callable[[Array], Any], coefficient: Array) -> Any:

@@ -57,6 +57,15 @@ class ProductMeasure:
         indices = np.indices(self.shape[:modes]).reshape(modes, count).T.copy()
         return indices, count * self.probability(indices)
 
+    def weighted(self, x: LowRankTensor) -> LowRankTensor:
+        """With its last modes times the roots of the weights: its norm is then the mean square."""
+        return x._map(dict(enumerate(map(Diagonal, self.roots), start=x.ndim - len(self.shape))))
+
+    def unweighted(self, x: LowRankTensor) -> LowRankTensor:
+        """The inverse of `weighted`."""
+        inverses = (Diagonal(1 / root) for root in self.roots)
+        return x._map(dict(enumerate(inverses, start=x.ndim - len(self.shape))))
+
     def laws(self, x: LowRankTensor, *, detail: bool = True) -> list[SquareLaw]:
         """Laws that draw indices at the peaks of x and, with `detail`, of its finest detail.
 
@@ -65,7 +74,7 @@ class ProductMeasure:
         Each law's `draw` is like that of the measure.
         """
         physical = x.ndim - len(self.shape)
-        train = x._train()._map(dict(enumerate(map(Diagonal, self.roots), start=physical)))
+        train = self.weighted(x._train())
         found = [train]
         if detail and (rank := train._max_rank()) > 1:
             coarse = train._round(Truncation(max_rank=rank - 1 - rank // 8))

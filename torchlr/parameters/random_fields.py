@@ -13,17 +13,21 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg import arrays
-from torchlr.linalg.scaling import normalize, spread
-from torchlr.linalg.truncation import ErrorBudget, Truncation, left_singular, roundoff
+from torchlr.linalg.truncation import Truncation
+from torchlr.operators.exact_fibres import EXACT, ExactFibres
+from torchlr.parameters.exponential import exponential
 from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.parameters.measure import ProductMeasure
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.watching import watched
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 
 _CHUNK_ENTRIES = 2**20
 _CHECKED_ROWS = 256
 _SMOOTHNESS = 1.5
+_WEIGHTED_RTOL = 3e-4  # Well within the default tolerance of `solve` on a grid.
 
 
 class KarhunenLoeve:
@@ -129,36 +133,34 @@ class KarhunenLoeve:
         *,
         mean: Any = 0.0,
         format: str = "tt",
-        rtol: float = 1e-6,
+        rtol: float = checks.Default(1e-6),
         max_rank: int | None = None,
         seed: int = 0,
+        weighted: bool = False,
     ) -> LowRankTensor:
-        """The exponential of `affine`, within `rtol`. Far nodes count as much as near ones, since a
-        coefficient must be positive at all of them.
+        """The exponential of `affine`, within `rtol`.
 
-        At each point the field is a product of one factor for each parameter. So the SVDs of
-        TT-SVD need only a row for each point, and nothing is sampled.
+        Far nodes count as much as near ones, so that the tensor is positive at all of them. If
+        `weighted`, `rtol` holds in the root mean square under the grid's weights instead, which
+        takes far lower ranks, and is 3e-4 by default. An operator of that very tensor still uses
+        the exact field at single points, so `solve` with `grid` checks its result against that.
         """
         cls: type[LowRankTensor] = FORMATS.get(format)
         center, nodes = self._checked(grid, mean)
+        rtol = _WEIGHTED_RTOL if weighted and isinstance(rtol, checks.Default) else rtol
         truncation = Truncation(rtol, max_rank, seed)
-        logs = [torch.outer(mode, values) for mode, values in zip(self.modes.T, nodes, strict=True)]
-        lengths = [(2 * log).logsumexp(1) / 2 for log in logs]
-        norms = arrays.as_real("the field", (center + sum(lengths)).exp())  # One for each point.
-        rows, exponent = normalize(norms[:, None])
-        size = float(rows.norm())
-        noise = roundoff(rows.dtype) * size
-        budget = ErrorBudget(truncation.at(0.7 * rtol), size, self.terms, noise)
-        cores = []
-        for log, length in zip(logs[::-1], lengths[::-1], strict=True):
-            rows = ((log - length[:, None]).exp()[:, :, None] * rows[:, None]).flatten(1)
-            vectors, values = left_singular(rows.T)
-            basis = vectors[:, : budget.rank(values)]
-            cores.append(basis.T.reshape(basis.shape[1], log.shape[1], -1))
-            rows = rows @ basis
-        cores = spread([rows[None], *cores[::-1]], exponent)
-        train: LowRankTensor = FORMATS.get("tt")._from_cores(cores, truncation)
-        return train if format == "tt" else cls._converted(train, truncation.at(0.3 * rtol))
+        measure = ProductMeasure(grid.weights) if weighted else None
+        advice = "loosen rtol, or give max_rank" + ("" if weighted else " or weighted=True")
+        with watched("lognormal", advice):
+            cores = exponential(center, self.modes, nodes, measure, truncation.at(0.7 * rtol))
+            x: LowRankTensor = FORMATS.get("tt")._from_cores(cores, truncation)
+            x = x if format == "tt" else cls._converted(x, truncation.at(0.3 * rtol))
+        if measure is None:
+            return x
+        x, modes, logs = measure.unweighted(x), self.modes.numpy(), arrays.to_numpy(center)
+        values = [part.numpy() for part in nodes]
+        EXACT[x] = ExactFibres(lambda points: np.exp(logs + points @ modes.T), values, rtol)
+        return x
 
     def __repr__(self) -> str:
         return (

@@ -75,8 +75,17 @@ def between_nodes(cores: Sequence[Tensor], rules: Sequence[Rule]) -> tuple[list[
     last, exponent = normalize(last)
     energies = [gram.diagonal() for gram in grams([*left, last])]
     size = math.sqrt(energies[0].sum())
-    errors = [Resolution.of(found).error / (size or 1.0) for found in energies]
+    errors = [_error(found) / (size or 1.0) for found in energies]
     return errors, math.ldexp(size, exponent)
+
+
+def _error(energies: Array) -> float:
+    """Coefficients that fall steadily have no gaps to bridge, and the last ones show their rate."""
+    error, last = Resolution.of(energies).error, np.sqrt(energies[-4:])
+    if len(energies) < 5 or (np.diff(last) >= 0).any():
+        return error
+    ratio = math.sqrt(last[-1] / last[-3])
+    return min(error, float(last[-1]) * ratio * math.sqrt(2 / (1 - ratio**2)))
 
 
 def too_coarse(errors: Sequence[float], rules: Sequence[Rule]) -> str:

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
+from torchlr.checks import Default
 from torchlr.drivers.approximate import checked_goal, checked_pivots, checked_solver
-from torchlr.drivers.base import CrossSolver, Default
+from torchlr.drivers.base import CrossSolver
 from torchlr.drivers.cross_run import approximate
 from torchlr.drivers.verdict import warn_if_short
 from torchlr.linalg.arrays import as_real, to_numpy

@@ -1,12 +1,13 @@
 """A `Surrogate` on the caller's grid, and what that grid cannot show."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import torch
 
 from torchlr.drivers.solution import Solution
+from torchlr.drivers.verdict import with_caveats
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.truncation import Truncation
@@ -47,13 +48,9 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
     errors = math.hypot(error, total) * size * shares
     extremes = torch.from_numpy(np.stack([values.min(0), values.max(0)]))
     given = {field.name: getattr(found, field.name) for field in fields(Solution)}
-    given |= {
-        "x": x,
-        "message": ". But ".join([found.message, *notes]),
-        "stats": {**found.stats, "interpolation_error": total, "warnings": tuple(notes)},
-    }
     form = Form(train, torch.zeros_like(errors), torch.ones_like(errors), errors, extremes)
-    return Surrogate(**given, grid=grid, _form=form)
+    surrogate = replace(Surrogate(**given, grid=grid, _form=form), x=x)
+    return with_caveats(surrogate, notes, interpolation_error=total)
 
 
 def _with_exact_constants(x: LowRankTensor, scales: Scales) -> LowRankTensor:

@@ -11,7 +11,7 @@ import torch
 from torchlr.drivers.base import CrossSolver, Solver
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.solution import Status
-from torchlr.drivers.verdict import Goal, Stop
+from torchlr.drivers.verdict import Goal, Stop, with_caveats
 from torchlr.linalg.factors import Dense, Diagonal
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
@@ -72,7 +72,10 @@ def build(
     given: Runs | None,
 ) -> Surrogate:
     loop = Regression(
-        max_iterations=solver.max_iterations, callback=solver.callback, progress=solver.progress
+        max_iterations=solver.max_iterations,
+        time_limit=solver.time_limit,
+        callback=solver.callback,
+        progress=solver.progress,
     )
     monitor, label = Monitor(loop, "error"), SOLVERS.label(type(solver))
 
@@ -87,7 +90,8 @@ def build(
         model, Sampler(variables, goal.rtol, goal.seed), goal.rtol, solver.checks, record, capped
     )
     builder = Builder(judge, variables, solver, goal)
-    builder.run(given)
+    with monitor.running(goal.rtol, "loosen rtol, or give max_evaluations or time_limit"):
+        builder.run(given)
     best, stop = judge.best, judge.stop
     assert best is not None
     monitor.solver = solver if best.method == label else loop
@@ -170,10 +174,10 @@ def _surrogate(
     errors, values = torch.from_numpy(check.errors), torch.from_numpy(runs.values)
     absolute = errors * expansion.variances.clamp(min=errors.clamp(max=1) ** 2).sqrt()
     units = deviations.where(deviations > 0, 1.0)
-    return Surrogate(
+    found = Surrogate(
         x=_tensor(expansion, format, max(_CONVERSION_SHARE * min(check.error, 1), 1e-14), vector),
         status=status,
-        message=". But ".join([message, *notes]),
+        message=message,
         residual=check.error,
         error=check.error,
         iterations=monitor.iterations,
@@ -181,13 +185,13 @@ def _surrogate(
         evaluations=runs.count,
         method=best.method,
         computed_in="tt",
-        stats=monitor.stats
-        | {"error_bound": check.bound, "errors": errors, "warnings": tuple(notes)},
+        stats=monitor.stats,
         grid=ParameterGrid._of_rules(expansion.rules),
         points=torch.from_numpy(runs.points),
         values=values if vector else values[:, 0],
         _form=Form(train, means, units, absolute, torch.stack(values.aminmax(dim=0))),
     )
+    return with_caveats(found, notes, error_bound=check.bound, errors=errors)
 
 
 def _tensor(expansion: Expansion, format: str, rtol: float, vector: bool) -> LowRankTensor:

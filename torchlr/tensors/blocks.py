@@ -106,6 +106,10 @@ class BlockTensor(LowRankTensor):
     def _scaled(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self._of(block._scaled(function) for block in self._blocks)
 
+    def _scale_rows(self, scales: Tensor) -> Self:
+        pairs = zip(self._blocks, scales.split(list(self._sizes)), strict=True)
+        return self._of(block._scale_rows(part) for block, part in pairs)
+
     def _map_mode(self, mode: int, function: Callable[[Tensor], Tensor]) -> Self:
         if mode:
             return self._of(block._map_mode(mode, function) for block in self._blocks)

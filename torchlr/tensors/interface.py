@@ -361,6 +361,10 @@ class LowRankTensor(ABC):
             result = result._map_mode(mode, factor.__matmul__)
         return result
 
+    def _scale_rows(self, scales: Tensor) -> Self:
+        """With each slice of mode 0 times its own number."""
+        return self._map({0: Diagonal(scales)})
+
     def _ones(self) -> Self:
         like = self._any_part()
         return self._factors_like([like.new_ones(size, 1) for size in self.shape])

@@ -1,6 +1,7 @@
 """What solvers are made of. The built-in ones use nothing else, and docs/plugins.md shows how."""
 
-from torchlr.drivers.base import CrossRequest, Default, choose_solver
+from torchlr.checks import Default
+from torchlr.drivers.base import CrossRequest, choose_solver
 from torchlr.drivers.cross_run import approximate
 from torchlr.drivers.estimate import Estimate
 from torchlr.drivers.linear_run import LinearRun
@@ -36,6 +37,7 @@ from torchlr.toolkit.tensors import (
     rounded,
     to_cores,
 )
+from torchlr.watching import heartbeat
 
 __all__ = [
     "CrossRequest",
@@ -71,6 +73,7 @@ __all__ = [
     "corrected_mean",
     "fibres",
     "from_cores",
+    "heartbeat",
     "linalg",
     "line_search",
     "max_rank",

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlr import LowRankTensor
-from torchlr.toolkit import LinearSystem, SobolPoints, mode_products, to_cores
+from torchlr.toolkit import LinearSystem, SobolPoints, to_cores
 from torchlr.toolkit.linalg import Indices, advance, flip
 
 
@@ -52,9 +52,7 @@ class RightSamples:
 
     def plain(self, x: LowRankTensor) -> LowRankTensor:
         """Without the roots of a measure's weights."""
-        if self._system.measure is None:
-            return x
-        return mode_products(x, {k: 1 / root for k, root in enumerate(self.roots, start=1)})
+        return x if self._system.measure is None else self._system.measure.unweighted(x)
 
     def scales(self, indices: Indices) -> Tensor:
         """The root of the weight of each row of a complete grid, up to a common factor."""

@@ -20,13 +20,15 @@ _FIRST_COUNT, _FIRST_LEVEL = 32, 1e-3
 # What sampling and Galerkin projection lose against the best approximation, with a margin that
 # mostly saves a second pass.
 _LOSS = 2.7
+_LOSS_IN_MEAN_SQUARE = 1.4  # Further, since Galerkin projection is not optimal in that norm.
 
 
 class Snapshots:
     """Solutions at the first few samples, kept from pass to pass.
 
-    For a definite operator, accuracy is measured in the energy of its mean. Galerkin projection
-    is nearly optimal in that norm, and the projected systems are then close to the identity.
+    For a definite operator, a residual's accuracy is measured in the energy of its mean. Galerkin
+    projection is nearly optimal in that norm, and the projected systems are then close to the
+    identity. A mean square error takes far lower ranks in its own norm.
     """
 
     def __init__(
@@ -40,7 +42,8 @@ class Snapshots:
         self._system, self._samples = system, samples
         self._x0 = None if x0 is None else samples.plain(x0)
         self._fibres = system.fibres
-        self._metric = as_matrix("A", self._fibres.mean) if self._fibres.definite else None
+        in_energy = self._fibres.definite and system.norm != "error"
+        self._metric = as_matrix("A", self._fibres.mean) if in_energy else None
         self._solutions: Array = np.zeros((0, self._fibres.size))
         self._rtol, self._complete = math.inf, False
 
@@ -48,8 +51,8 @@ class Snapshots:
         """The tolerance of each core that should bring the residual to its own tolerance."""
         system = self._system
         share = system.truncation.rtol / math.sqrt(2) / _LOSS
-        if system.measure is not None:  # Its tolerance is that of the error already.
-            return share
+        if system.norm == "error":
+            return share / _LOSS_IN_MEAN_SQUARE
         columns = self._solve(_FIRST_COUNT, _FIRST_LEVEL)
         # What a coarse basis leaves out shows how much residual a truncation error makes.
         coarse = principal_components(columns, 1e-2, _FIRST_COUNT // 2, self._metric)

@@ -1,8 +1,9 @@
 """The passes of ALS-cross."""
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from torchlr import LinearSolver, LowRankTensor
@@ -11,6 +12,8 @@ from torchlr.solvers.linear.als_cross.snapshots import Snapshots
 from torchlr.solvers.linear.als_cross.sweep import Accuracy, parameter_cores
 from torchlr.toolkit import LinearSystem, Stall, checks, from_cores
 from torchlr.toolkit.linalg import roundoff
+
+_FIRST_RANK = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +27,8 @@ class ALSCross(LinearSolver):
 
     The samples here are quasi-random, and more than the rank. One pass from left to right then
     gives the solution; another, tighter one follows only if the residual is too large. A start
-    serves as the first guess of the sparse solves.
+    serves as the first guess of the sparse solves. Under a `time_limit`, passes of doubling ranks
+    come first, so that there is an iterate to return.
 
     Attributes:
         oversampling: the number of samples for each unit of rank. The error is about
@@ -55,16 +59,22 @@ class ALSCross(LinearSolver):
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None
     ) -> Iterator[tuple[LowRankTensor, float]]:
-        goal, stall = system.truncation, Stall()
+        # An error that tighter passes do not lower has another cause, and ranks would run away.
+        goal, stall = system.truncation, Stall(1) if system.norm == "error" else Stall()
         samples = RightSamples(system)
         snapshots = Snapshots(system, samples, x0, self.executor)
         accuracy = Accuracy(snapshots.first_tolerance(), goal.max_rank, self.oversampling)
+        rank = None if self.time_limit is None else _FIRST_RANK
         while True:
-            spatial = snapshots.basis(accuracy)
-            cores, capped = parameter_cores(system, samples, spatial, accuracy)
+            rank = rank if rank and rank < (goal.max_rank or math.inf) else None
+            now = replace(accuracy, max_rank=rank or goal.max_rank)
+            cores, capped = parameter_cores(system, samples, snapshots.basis(now), now)
             x = from_cores(cores).to(system.b.device)
             residual = system.residual(x)
             yield x, residual
+            if capped and rank:
+                rank *= 2
+                continue
             if capped or stall(residual) or accuracy.rtol <= roundoff(x.dtype):
                 return
             accuracy = accuracy.tightened(goal.rtol / max(residual, goal.rtol))

@@ -90,9 +90,10 @@ def parameter_cores(
     if len(stages) == 1:
         return [(spatial.basis @ spatial.coordinates)[None]], False
     # The operator, one matrix for each channel, and b, projected onto the cores so far.
-    projected = unfold_operator(stages[0], first.new_ones(1, 1), first).project(first)
+    test = spatial.basis if system.test_map is None else system.test_map @ spatial.basis
+    projected = unfold_operator(stages[0], first.new_ones(1, 1), first).project(test[None])
     operator = projected.reshape(spatial.rank, -1, spatial.rank).transpose(0, 1).contiguous()
-    load = spatial.basis.T @ samples.load[0][0]
+    load = test.T @ samples.load[0][0]
     cores, found, capped = [first], spatial, spatial.error > accuracy.rtol
     for mode, share in enumerate(accuracy.shares(spatial, len(stages) - 1), start=1):
         loads = unfold_core(load, samples.load[mode]).transpose(0, 1)  # n × r × rank of b

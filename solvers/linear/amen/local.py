@@ -18,7 +18,7 @@ class LocalSystem:
     """Σ_edges left[source] ⊗ factor ⊗ right[target], applied to an r × n × r' core, equals `rhs`.
 
     Residuals are relative, and go through the local preconditioner if the global ones go through
-    a global one.
+    a global one, as a saddle point's test functions make them.
     """
 
     def __init__(
@@ -26,9 +26,9 @@ class LocalSystem:
     ) -> None:
         self._stage, self._left, self._right, self._rhs = stage, left, right, rhs
         self._precondition = BlockJacobi(stage, _by_channel(left), _by_channel(right))
-        self._preconditioned = system.preconditioned
+        self._preconditioned = system.preconditioned or system.test_map is not None
         self._rhs_norm = float(self._weigh(rhs).norm())
-        self._scale = (self._rhs_norm or 1.0) if system.preconditioned else system.b_norm
+        self._scale = (self._rhs_norm or 1.0) if self._preconditioned else system.b_norm
 
     def residual(self, core: Tensor) -> float:
         return float(self._weigh(self._rhs - self._apply(core)).norm()) / self._scale

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlr import LowRankTensor
 from torchlr.solvers.linear.amen.local import LocalSystem
-from torchlr.toolkit import LinearSystem, from_cores, to_cores
+from torchlr.toolkit import LinearSystem, from_cores, heartbeat, to_cores
 from torchlr.toolkit.linalg import flip, left_singular, orthogonalize, unfold_core, unfold_operator
 
 
@@ -28,6 +28,7 @@ class Sweeper:
 
     def __init__(self, system: LinearSystem, x: LowRankTensor, enrichment: int) -> None:
         self._system, self._enrichment = system, enrichment
+        self._reversed = False
         self._generator = system.truncation.generator()
         self.stages, self._load = list(system.A.stages), to_cores(system.b)
         self._cores = orthogonalize(to_cores(x))
@@ -37,7 +38,6 @@ class Sweeper:
         self._on_x, self._on_z = [end] * (x.ndim + 1), [end] * (x.ndim + 1)
         for k, core in enumerate(self._cores[:-1]):
             self._advance(k, core.new_zeros(len(self._on_z[k].load), core.shape[1], 0), enrichment)
-        self._reversed = False
         self._reverse()
         self.capped = False
         """Whether the last sweep cut a core further than its tolerance allowed."""
@@ -87,6 +87,7 @@ class Sweeper:
         cap = self._system.truncation.max_rank
         if cap is not None and rank > cap:
             rank, self.capped = cap, True
+        heartbeat(rank)
         return basis[:, :rank], weights[:rank]
 
     def _residual(self, k: int, left: Interface, core: Tensor) -> Tensor:
@@ -104,7 +105,9 @@ class Sweeper:
         sizes = (p * n, max(0, width - known))
         fresh = torch.randn(sizes, generator=self._generator, dtype=torch.float32).to(columns)
         z = torch.linalg.qr(torch.cat([columns, fresh], dim=1)).Q.reshape(p, n, -1)
-        for interfaces, test in ((self._on_x, self._cores[k]), (self._on_z, z)):
+        for interfaces, basis in ((self._on_x, self._cores[k]), (self._on_z, z)):
+            mapped = k == 0 and not self._reversed and self._system.test_map
+            test = mapped.along(basis, 1) if mapped else basis
             left = interfaces[k]
             operator = unfold_operator(self.stages[k], left.operator, self._cores[k])
             load = test.flatten(0, 1).T @ self._unfold_load(k, left).flatten(0, 1)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,8 @@ from torchlr.solvers.linear.block_amen.frames import from_right, operator_from_r
 from torchlr.solvers.linear.block_amen.local import solve_core
 from torchlr.toolkit import Truncation
 from torchlr.toolkit.linalg import choose_rank, left_singular, unfold_core, unfold_operator
+
+_PINNED = 0.25
 
 
 class Group(NamedTuple):
@@ -24,8 +26,13 @@ class Group(NamedTuple):
 
 def groups_of(A: BlockOperator) -> list[Group]:
     members = [[k for k, n in enumerate(A.sizes) if n == size] for size in dict.fromkeys(A.sizes)]
-    empty = [all(A.entries[i][j] is None for i, j in itertools.product(m, m)) for m in members]
+    empty = [all(_is_empty(A.entries[i][j]) for i, j in itertools.product(m, m)) for m in members]
     return [Group(m, zero and not all(empty)) for m, zero in zip(members, empty, strict=True)]
+
+
+def _is_empty(entry: Any) -> bool:
+    """But for a few rows, such as that of a pinned pressure."""
+    return entry is None or (abs(entry.mean_matrix()).sum(1) > 0).mean() < _PINNED
 
 
 def sweep(

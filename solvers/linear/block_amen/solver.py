@@ -35,9 +35,8 @@ _FRAME_SHARE, _TIGHTENING = 1 / 30, 4
 _INNER_GAIN, _INNER_SHARE = 1e-2, 0.2
 _CYCLE_GAIN = 1e-4  # Of one cycle of GMRES. Beyond it, the scales of the rows may be out of date.
 _GROWTH = 1 / 8  # Of the rank in one sweep. Faster growth saves sweeps, and overshoots the rank.
-_LEAST_ROW = (
-    1 / 30
-)  # A block row of the residual that is smaller, beside the largest, adds no rank.
+# A block row of the residual that is smaller, beside the largest, adds no rank.
+_LEAST_ROW = 1 / 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,8 +83,7 @@ class BlockAMEn(LinearSolver):
         guesses, extra = _cores(x), _cores(b)
         rtol, residual = _FRAME_SHARE * goal.rtol, 1.0
         while True:
-            kept = [guesses[k] for g in reduced.groups_of(A) if not g.multipliers for k in g.blocks]
-            frames = _frames(kept, extra, goal.at(rtol))
+            frames = _frames(guesses, extra, goal.at(rtol))
             first = torch.cat([coordinates(cores, frames) for cores in guesses])
             precondition = system.preconditioner.projected(frames) or mean()
             inner = max(_INNER_GAIN * residual, _INNER_SHARE * goal.rtol)

@@ -79,7 +79,8 @@ class Differences:
         """The error of the tensors' misfit, and then of their gradient, at these points."""
         problem = self._model.problem
         rhs, target, state, adjoint = (fibres(x, indices) for x in self._fields)
-        forward, backward = fibre_systems(problem.operator), fibre_systems(problem.operator.T)
+        operators = (problem.operator, problem.operator.T)
+        forward, backward = (fibre_systems(A, self._measure.weights) for A in operators)
         solved = forward.solve(indices, rhs.numpy(), state.numpy(), rtol, self._executor)
         exact_state = torch.from_numpy(solved)
         load = _rows_times(problem.mass, target - exact_state)

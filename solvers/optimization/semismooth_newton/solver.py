@@ -36,7 +36,7 @@ class SemismoothNewton(Optimizer):
         tol: by default it bounds the control's relative error instead, in any units.
         linear_solver: the name of the solver for state and adjoint, or an instance.
         rtol: the relative accuracy wanted of the returned state and adjoint, as a preconditioned
-            residual. The method goes further if `tol` needs that.
+            residual under the grid's weights. The method goes further if `tol` needs that.
         rank_budget: the rank at which it stops pursuing `rtol`, and leaves the rest to the
             samples. The budget is raised if that would take too many.
         max_rank: a cap on the ranks that is never raised.

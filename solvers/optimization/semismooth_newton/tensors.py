@@ -1,16 +1,19 @@
 """The state and the adjoint at all parameters, as low-rank tensors."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlr import LinearSolver, LowRankTensor, MeanPreconditioner, Solution, Status
+from torchlr import LinearSolver, LowRankTensor, MeanPreconditioner, Operator, Solution, Status
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 from torchlr.toolkit import (
     LinearRun,
     LinearSystem,
+    Preconditioner,
+    ProductMeasure,
     Truncation,
     as_tensor,
     max_rank,
@@ -41,8 +44,9 @@ class StateAndAdjoint:
         self._model, self._solver, self._max_rank = model, solver, max_rank
         self._format = format
         problem, A = model.problem, model.problem.operator
-        self._preconditioner = MeanPreconditioner(A)
-        self._transposed = self._preconditioner if A.T is A else MeanPreconditioner(A.T)
+        grid, self._measure = problem.grid, ProductMeasure(problem.grid.weights)
+        self._preconditioner = MeanPreconditioner(A, grid=grid)
+        self._transposed = self._preconditioner if A.T is A else MeanPreconditioner(A.T, grid=grid)
         self._control = torch.zeros_like(model.lumped)
         given = (problem.load, problem.target, *model.solution(self._control))
         self.fields = Fields(*map(self._as_tensor, given))
@@ -73,15 +77,28 @@ class StateAndAdjoint:
         return change
 
     def solve(self, goal: Truncation) -> None:
-        """Solve both equations to `goal`, starting from the present tensors."""
+        """Solve both equations to `goal` under the grid's weights, from the present tensors."""
         A, mass, fields = self._model.problem.operator, self._model.problem.mass, self.fields
-        system = LinearSystem(A, fields.rhs, goal, self._preconditioner, "preconditioned")
-        state = LinearRun(self._solver, system, fields.state).solution()
+        state = self._solved(A, fields.rhs, self._preconditioner, goal, fields.state)
         misfit = mode_products(fields.target - state.x, {0: mass})
-        system = LinearSystem(A.T, misfit, goal, self._transposed, "preconditioned")
-        adjoint = LinearRun(self._solver, system, fields.adjoint).solution()
+        adjoint = self._solved(A.T, misfit, self._transposed, goal, fields.adjoint)
         self.fields = Fields(fields.rhs, fields.target, state.x, adjoint.x)
         self._record([state, adjoint])
+
+    def _solved(
+        self,
+        A: Operator,
+        b: LowRankTensor,
+        inverse: Preconditioner,
+        goal: Truncation,
+        x0: LowRankTensor,
+    ) -> Solution:
+        measure = self._measure
+        system = LinearSystem(
+            A, measure.weighted(b), goal, inverse, "preconditioned", measure=measure
+        )
+        found = LinearRun(self._solver, system, measure.weighted(x0)).solution()
+        return replace(found, x=measure.unweighted(found.x))
 
     def misfit(self) -> float:
         """½ E[(y − target)ᵀ M (y − target)] of the state tensor."""
@@ -98,7 +115,9 @@ class StateAndAdjoint:
     def _capped(self, x: LowRankTensor) -> LowRankTensor:
         """Rounded if it is above the hard cap, or so small that rounding costs nothing."""
         cap, rank = self._max_rank, max_rank(x)
-        return rounded(x, Truncation(0.0, cap)) if rank > (cap or math.inf) or rank <= 2 else x
+        if 2 < rank <= (cap or math.inf):
+            return x
+        return self._measure.unweighted(rounded(self._measure.weighted(x), Truncation(0.0, cap)))
 
     def _as_tensor(self, field: Tensor | LowRankTensor) -> LowRankTensor:
         return as_tensor(field, self._model.problem.operator.shape, self._format)

@@ -1,0 +1,153 @@
+"""Changes of variables that `solve` makes, so that no solver has to know about them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import to_numpy
+from torchlr.linalg.factors import Diagonal
+from torchlr.linalg.sobol import SobolPoints
+from torchlr.operators import balancing, merging
+from torchlr.operators.dirichlet import without_boundary_values
+from torchlr.operators.fibres import fibre_systems
+from torchlr.operators.operator import Operator
+from torchlr.operators.preconditioners import as_preconditioner
+from torchlr.parameters.measure import ProductMeasure
+from torchlr.tensors.interface import LowRankTensor
+
+Map = Callable[[LowRankTensor], LowRankTensor]
+
+_MODERATE_EXPONENT = 200
+_SIZING_SOLVES = 4
+
+
+def _same(x: LowRankTensor) -> LowRankTensor:
+    return x
+
+
+@dataclass(frozen=True)
+class Restated:
+    """A y = b, where y = `enter(x)` and x = `leave(y)`.
+
+    Attributes:
+        preconditioner: anything that `solve` takes as one, for this A.
+        added_rank: what `leave` may add to a rank.
+        row_scales: what turns a residual into that of the caller's system, if that counts too.
+    """
+
+    A: Operator
+    b: LowRankTensor
+    preconditioner: Any
+    enter: Map = _same
+    leave: Map = _same
+    added_rank: int = 0
+    row_scales: Diagonal | None = None
+
+    def with_one_physical_mode(self, physical: int) -> Self:
+        """With the first `physical` modes merged into one, which has size 1 if there are none."""
+        if physical == 1:
+            return self
+        like, sizes = self.b, self.b.shape[:physical]
+
+        def enter(x: LowRankTensor) -> LowRankTensor:
+            return merging.merged_tensor(x, physical)
+
+        def leave(y: LowRankTensor) -> LowRankTensor:
+            return like._adopt(merging.split_tensor(y, sizes))
+
+        A = merging.merged_operator(self.A, physical)
+        return self._substituted(A, enter(self.b), enter, leave)._with_inverse(self, enter, leave)
+
+    def in_moderate_units(self) -> Self:
+        """Divided by a power of two, if the squares of its entries might overflow."""
+        exponent = math.frexp(self.A._entry_sizes.max())[1]
+        if abs(exponent) <= _MODERATE_EXPONENT:
+            return self
+        unit = 2.0 ** max(-1020, min(1020, exponent))
+        found = replace(self, A=self.A * (1 / unit), b=self.b / unit)
+        return found._with_inverse(self, lambda x: x * unit, _same)
+
+    def without_boundary_values(self) -> Self:
+        """See `dirichlet.without_boundary_values`."""
+        if (reduced := without_boundary_values(self.A, self.b)) is None:
+            return self
+        found = self._scaled(reduced.A, reduced.b, reduced.scales)
+        if (values := reduced.values) is None:
+            return found
+        lifted = self._substituted(
+            found.A,
+            found.b,
+            lambda x: _times(1 / reduced.scales)(x - values.detach()),
+            lambda y: _times(reduced.scales)(y) + values,
+        )
+        return replace(lifted, preconditioner=found.preconditioner, added_rank=values._max_rank())
+
+    def with_visible_constraints(self) -> Self:
+        """A saddle point's constraints, raised to the other rows if they are smaller."""
+        if self._has_own_inverse or (factor := balancing.constraint_deficit(self.A)) == 1:
+            return self
+        scales = torch.from_numpy(np.where(balancing.multipliers(self.A), factor, 1.0))
+        return replace(self._balanced(scales), row_scales=Diagonal(1 / scales))
+
+    def with_even_unknowns(self, measure: ProductMeasure, seed: int) -> Self:
+        """Each kind of unknown is scaled to one size, which a few solves show. A truncation of all
+        of them together then keeps each to the same relative error."""
+        kinds = balancing.unknowns(self.A)
+        if self._has_own_inverse or not kinds.any():
+            return self
+        factors = balancing.even_scales(self.A, kinds)
+        indices = measure.quantiles(SobolPoints(len(measure.shape), seed, 2).draw(_SIZING_SOLVES))
+        loads = to_numpy(self.b._fibres(torch.from_numpy(indices).to(self.b.device)))
+        solved = fibre_systems(self.A, measure.weights).solve(indices, loads, None, 1e-6)
+        if (unit := np.abs(solved / factors[kinds]).max()) > 0:
+            sizes = np.sqrt(np.bincount(kinds, np.square(solved / factors[kinds] / unit).sum(0)))
+            # Scaled up, unknowns that vanish would be rounding errors of the size of the others.
+            factors *= np.where(sizes > balancing.NEGLIGIBLE * sizes.max(), sizes / sizes.max(), 1)
+        return self._balanced(torch.from_numpy(factors[kinds]))
+
+    def weighted(self, measure: ProductMeasure) -> Self:
+        """Times the roots of the weights, which commute with A. Any solver's own norm is then the
+        mean square, and it spends no rank on unlikely nodes."""
+        b = measure.weighted(self.b)
+        return self._substituted(self.A, b, measure.weighted, measure.unweighted)
+
+    @property
+    def _has_own_inverse(self) -> bool:
+        """Whether the caller's preconditioner is one for just this operator."""
+        return not isinstance(self.preconditioner, str | None)
+
+    def _balanced(self, scales: Tensor) -> Self:
+        return self._scaled(
+            balancing.scaled(self.A, scales, scales), _times(scales)(self.b), scales
+        )
+
+    def _scaled(self, A: Operator, b: LowRankTensor, scales: Tensor) -> Self:
+        if (scales == 1).all():
+            return replace(self, A=A, b=b)
+        enter = _times(1 / scales)
+        return self._substituted(A, b, enter, _times(scales))._with_inverse(self, enter, enter)
+
+    def _substituted(self, A: Operator, b: LowRankTensor, enter: Map, leave: Map) -> Self:
+        return replace(
+            self,
+            A=A,
+            b=b,
+            enter=lambda x: enter(self.enter(x)),
+            leave=lambda y: self.leave(leave(y)),
+        )
+
+    def _with_inverse(self, old: Self, after: Map, before: Map) -> Self:
+        """With the preconditioner of the `old` system between these maps."""
+        if not old._has_own_inverse:
+            return self
+        inverse = as_preconditioner(old.preconditioner, old.A)
+        return replace(self, preconditioner=lambda x: after(inverse(before(x))))
+
+
+def _times(scales: Tensor) -> Map:
+    return lambda x: x._scale_rows(scales)

@@ -1,0 +1,76 @@
+"""The kinds of unknowns on mode 0, such as velocity and pressure, and their scales."""
+
+import itertools
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array, Indices
+from torchlr.linalg.factorization import pivot_sizes
+from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
+from torchlr.operators.blocks import BlockOperator, Entry
+from torchlr.operators.operator import Operator, Term
+
+# Unknowns that are smaller beside the others, in a system of even pivots, are rounding errors.
+NEGLIGIBLE = 1e-9
+
+
+def multipliers(A: Operator) -> NDArray[np.bool_]:
+    """The unknowns that enforce constraints: they meet other unknowns, but not each other."""
+    sizes = A._entry_sizes
+    found = np.asarray(sizes.diagonal() == 0)
+    return found & False if found.all() or (sizes @ found)[found].any() else found
+
+
+def unknowns(A: Operator) -> Indices:
+    """A number for each kind: each block is one, and so are the multipliers of a plain operator."""
+    if isinstance(A, BlockOperator):
+        return np.repeat(np.arange(len(A.sizes)), A.sizes)
+    return multipliers(A).astype(np.int64)
+
+
+def even_scales(A: Operator, kinds: Indices) -> Array:
+    """For each kind, the factor on its rows and columns that gives it the first one's pivots."""
+    pivots = pivot_sizes(A._entry_sizes)
+    usual = np.array([np.median(pivots[kinds == k]) for k in range(kinds.max() + 1)])
+    return np.asarray(np.sqrt(usual[0] / usual))
+
+
+def constraint_deficit(A: Operator) -> float:
+    """The factor that raises a saddle point's constraints to its other rows. It may be 1."""
+    kinds = multipliers(A).astype(np.int64)
+    factor = float(even_scales(A, kinds)[1]) if kinds.any() else 1.0
+    return factor if factor > 2 else 1.0
+
+
+def scaled(A: Operator, rows: Tensor, columns: Tensor) -> Operator:
+    """With its rows and columns on mode 0 multiplied by these vectors. Blocks stay blocks."""
+    if not isinstance(A, BlockOperator):
+        parts = []
+        for part in A._tensor_terms:
+            where = part.patterns[0].indices
+            parts.append(part.with_scaled_entries(rows[where[0]] * columns[where[1]]))
+        return A._with([_scaled_term(term, rows, columns) for term in A._terms], parts)
+
+    def block(entry: Entry, rows: Tensor, columns: Tensor) -> Entry:
+        if isinstance(entry, Operator):
+            return scaled(entry, rows, columns)
+        return entry and [_scaled_term(term, rows, columns) for term in entry]
+
+    by_row, by_column = rows.split(list(A.sizes)), columns.split(list(A.sizes))
+    pairs = zip(A.entries, by_row, strict=True)
+    return BlockOperator(
+        [list(map(block, row, itertools.repeat(r), by_column)) for row, r in pairs]
+    )
+
+
+def _scaled_term(term: Term, rows: Tensor, columns: Tensor) -> Term:
+    first: Matrix = term.get(0) or Diagonal(torch.ones_like(rows))
+    indices, values = first._nonzeros()
+    factors = (rows[indices[0].cpu()] * columns[indices[1].cpu()]).to(values.device)
+    if isinstance(first, Diagonal | Dense):
+        return {**term, 0: first._with_values((values * factors).reshape(first.values.shape))}
+    kept = factors != 0
+    return {**term, 0: Sparse(indices[:, kept], (values * factors)[kept], first.shape)}

@@ -1,0 +1,72 @@
+"""Several physical modes as one, such as space and time."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import Diagonal, Sparse
+from torchlr.linalg.truncation import Truncation, choose_rank, roundoff, split
+from torchlr.operators.operator import Operator
+from torchlr.operators.tensor_terms import Pattern, TensorTerm
+from torchlr.registry import FORMATS
+from torchlr.tensors.interface import LowRankTensor
+
+
+def merged_tensor(x: LowRankTensor, count: int) -> LowRankTensor:
+    """A train, whose first mode runs over the first `count` modes of x."""
+    cores = x._to_cores(Truncation())
+    first = functools.reduce(
+        lambda a, b: torch.tensordot(a, b, 1).flatten(1, 2),
+        cores[:count],
+        cores[0].new_ones(1, 1, 1),
+    )
+    train: LowRankTensor = FORMATS.get("tt")._from_cores([first, *cores[count:]], Truncation())
+    return train
+
+
+def split_tensor(x: LowRankTensor, sizes: Sequence[int]) -> LowRankTensor:
+    """The inverse of `merged_tensor`, for modes of these sizes."""
+    if not sizes:
+        return x._squeeze([0])
+
+    def rank(values: Tensor) -> int:
+        return choose_rank(values, roundoff(values.dtype) * float(values.norm()), None)
+
+    rest, *others = x._to_cores(Truncation())
+    cores = []
+    for size in sizes[:-1]:
+        basis, coordinates = split(rest.reshape(len(rest) * size, -1), rank)
+        cores.append(basis.reshape(len(rest), size, -1))
+        rest = coordinates.reshape(len(coordinates), -1, rest.shape[2])
+    train: LowRankTensor = FORMATS.get("tt")._from_cores([*cores, rest, *others], Truncation())
+    return train
+
+
+def merged_operator(A: Operator, count: int) -> Operator:
+    """The operator on such trains."""
+    sizes, size = A.shape[:count], math.prod(A.shape[:count])
+    terms, parts = [], []
+    for term in A._terms:
+        factors = [term.get(k) or Diagonal(torch.ones(n).double()) for k, n in enumerate(sizes)]
+        nonzeros = [factor._nonzeros() for factor in factors]
+        indices = _places([places for places, _ in nonzeros], sizes)
+        entries = (values.cpu() for _, values in nonzeros)
+        values = functools.reduce(torch.kron, entries, torch.ones(1, dtype=torch.float64))
+        others = {mode - count + 1: factor for mode, factor in term.items() if mode >= count}
+        terms.append({0: Sparse(indices, values, (size, size)), **others})
+    for part in A._tensor_terms:
+        pattern = Pattern(size, _places([p.indices for p in part.patterns[:count]], sizes))
+        patterns = [pattern, *part.patterns[count:]]
+        parts.append(TensorTerm(merged_tensor(part.entries, count), patterns))
+    return Operator((size, *A.shape[count:]), terms, parts)
+
+
+def _places(indices: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:
+    """The rows and columns of a Kronecker product's entries, from those of its factors."""
+    found = torch.zeros(2, 1, dtype=torch.int64)
+    for own, size in zip(indices, sizes, strict=True):
+        found = (found[:, :, None] * size + own.cpu()[:, None]).flatten(1)
+    return found

@@ -1,0 +1,95 @@
+"""Calls that take long: they say so while they run, and end at a time limit."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+_FIRST_REPORT = 10.0  # Seconds.
+_SPACING = 3.0  # Each report comes this many times as late as the last, so long runs log few.
+
+Limit = Callable[[], bool]
+"""Whether a run's time is over."""
+
+
+class OutOfTime(BaseException):
+    """Ends the iteration whose `limit` is over. It is no `Exception`, so that neither a solver nor
+    a model in between takes it for a fault."""
+
+    def __init__(self, limit: Limit) -> None:
+        super().__init__()
+        self.limit = limit
+
+
+@dataclass
+class Watch:
+    """What is known of the outermost call.
+
+    Attributes:
+        rank: the highest that any truncation has kept.
+        state: words for its iterates, or None if they leave nothing to report.
+    """
+
+    name: str
+    advice: str
+    rank: int = 1
+    state: Callable[[], str | None] = str
+
+    def report_until(self, ended: threading.Event) -> None:
+        start, due = time.perf_counter(), _FIRST_REPORT
+        while not ended.wait(due - (time.perf_counter() - start)):
+            if (state := self.state()) is not None:
+                logging.getLogger("torchlr").warning(
+                    f"{self.name} has run for {due:.0f} s, with ranks up to {self.rank}. "
+                    f"{state}To end sooner, {self.advice}."
+                )
+            due *= _SPACING
+
+
+_WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
+_LIMITS: ContextVar[tuple[Limit, ...]] = ContextVar("limits", default=())
+
+
+@contextmanager
+def watched(name: str, advice: str) -> Iterator[Watch]:
+    """A thread reports on the call, so that it is heard during one long factorisation too."""
+    if (outer := _WATCH.get()) is not None:
+        yield outer
+        return
+    watch, ended = Watch(name, advice), threading.Event()
+    token = _WATCH.set(watch)
+    threading.Thread(target=watch.report_until, args=(ended,), daemon=True).start()
+    try:
+        yield watch
+    finally:
+        ended.set()
+        _WATCH.reset(token)
+
+
+@contextmanager
+def limited(limit: Limit) -> Iterator[bool]:
+    """The block is left at the first `heartbeat` after the limit. It is told if it is outermost."""
+    outer = _LIMITS.get()
+    token = _LIMITS.set((*outer, limit))
+    try:
+        yield not outer
+    except OutOfTime as over:
+        if over.limit != limit:
+            raise
+    finally:
+        _LIMITS.reset(token)
+
+
+def heartbeat(rank: int = 1) -> None:
+    """A point inside an iteration at which a `time_limit` may end it, with the rank there.
+
+    Truncations, sparse solves and runs of a model call it, so few solvers need to.
+    """
+    if (watch := _WATCH.get()) is not None and rank > watch.rank:
+        watch.rank = rank
+    for limit in _LIMITS.get():
+        if limit():
+            raise OutOfTime(limit)
