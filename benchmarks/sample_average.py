@@ -6,9 +6,10 @@ Both minimise the same smoothed function. Each gets its cheapest setting at whic
 reports is within the goal, in the root mean square over the seeds. Sampling is also told when to
 stop: at the iterate from which its figure stays within a third of the goal of its limit. The
 reference is an average over far more points. Our final check of violations is not counted, since
-sampling makes none.
+sampling makes none. Where the default takes over five times the runs, `tensors="always"` is tried.
 """
 
+import functools
 import sys
 import time
 import warnings
@@ -30,6 +31,7 @@ CASES = {
     "obstacle": ("obstacle-control", {}, (1e-8,), 2**9, 2),
     "epidemic": ("epidemic-constraints", {}, (1e-3,), 2**10, 2),
 }
+TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 3e-6, 1e-6)
 
 
 def average(statement, control, points):
@@ -87,11 +89,11 @@ def by_sampling(statement, count, seed, goal, start=None):
     return rows[-1 if start is not None else far.max(initial=-1) + 1]
 
 
-def by_minimize(statement, tol, seed):
+def by_minimize(statement, tol, seed, tensors):
     options = {} if isinstance(statement, lr.RiskControl) else {"checks": 32}
     begin = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        found = lr.minimize(statement, tol=tol, seed=seed, **options)
+        found = lr.minimize(statement, tol=tol, seed=seed, tensors=tensors, **options)
     runs = found.evaluations - found.stats.get("violation_evaluations", 0)
     return found.risk or found.penalized, runs, time.perf_counter() - begin
 
@@ -112,13 +114,6 @@ def compare(name, settings, goals, most, seeds):
     reference = by_sampling(statement, most, 0, goals[-1], start)[0]
     counts = [2**k for k in range(most.bit_length() - 2)]
     for goal in goals:
-        ours = cheapest(
-            lambda tol, seed: by_minimize(statement, tol, seed),
-            (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 3e-6, 1e-6),
-            reference,
-            goal,
-            seeds,
-        )
         theirs = cheapest(
             lambda count, seed, goal=goal: by_sampling(statement, count, seed, goal),
             counts,
@@ -126,12 +121,17 @@ def compare(name, settings, goals, most, seeds):
             goal,
             seeds,
         )
-        print(f"{name} {settings or ''} to {goal:g} of {reference:.10g}")
-        print(f"  ours at tol {ours[0]}\n  Sobol points {theirs[0]}")
         print(
-            f"  ratio of runs {theirs[1] / ours[1]:.2g}, of time {theirs[2] / ours[2]:.2g}",
-            flush=True,
+            f"{name} {settings or ''} to {goal:g} of {reference:.10g}\n  Sobol points {theirs[0]}"
         )
+        for tensors in ("auto", "always"):
+            method = functools.partial(by_minimize, statement, tensors=tensors)
+            ours = cheapest(method, TOLERANCES, reference, goal, seeds)
+            print(f"  ours with tensors={tensors} at tol {ours[0]}")
+            runs, seconds = theirs[1] / ours[1], theirs[2] / ours[2]
+            print(f"  ratio of runs {runs:.2g}, of time {seconds:.2g}", flush=True)
+            if runs > 1 / 5:
+                break
 
 
 if __name__ == "__main__":
