@@ -22,6 +22,7 @@ TOOLKIT = {
     "Iterates, samples and tensors": lr.toolkit,
     "Checks of options": lr.toolkit.checks,
     "Matrices and cores": lr.toolkit.linalg,
+    "Trees": lr.toolkit.trees,
 }
 
 

@@ -6,13 +6,19 @@ After Hackbusch and Kühn, "A new scheme for the tensor representation".
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchlr.formats.trees import contraction, restructuring, topology
-from torchlr.formats.trees.networks import Formed
+from torchlr.formats.trees import contraction, restructuring
 from torchlr.formats.trees.tensor import TreeTensor
 from torchlr.linalg import arrays
-from torchlr.linalg.truncation import Truncation
+from torchlr.linalg.trees import search, topology
+from torchlr.linalg.trees.networks import Formed
+from torchlr.linalg.truncation import Truncation, roundoff
+
+# Sampled blocks show ranks better than slices do, and take 500 times the entries.
+_MOST_SAMPLED_MODES = 32
 
 
 class HT(TreeTensor):
@@ -63,9 +69,34 @@ class HT(TreeTensor):
     def with_tree(
         self, tree: Any, *, rtol: float = 1e-12, max_rank: int | None = None, seed: int = 0
     ) -> "HT":
-        """The tensor on another tree, within `rtol`, without a dense step."""
+        """The tensor on another tree, within `rtol`, without a dense step.
+
+        "auto" looks for a tree of low ranks among sampled entries, and keeps the present one unless
+        the tensor is smaller on that.
+        """
         truncation = Truncation(rtol, max_rank, seed)
-        return HT._moved(self, topology.as_tree("tree", tree, self.ndim), truncation)
+        if not (isinstance(tree, str) and tree == "auto"):
+            return HT._moved(self, topology.as_tree("tree", tree, self.ndim, auto=True), truncation)
+        trees = dict.fromkeys([self._formed.tree, self._found_tree(truncation)])
+        return min((HT._moved(self, tree, truncation) for tree in trees), key=lambda x: x.nbytes)
+
+    def _found_tree(self, truncation: Truncation) -> topology.Tree:
+        x, seed = self.detach().to("cpu", torch.float64), truncation.seed
+        rtol = max(truncation.rtol, 100 * roundoff(self.dtype))
+
+        def entries(indices: arrays.Indices) -> arrays.Array:
+            return x._entries(torch.from_numpy(indices)).numpy()
+
+        if self.ndim <= _MOST_SAMPLED_MODES:
+            rank = search.ranks_from_samples(entries, self.shape, rtol, seed)
+        else:
+            last = np.array(self.shape) - 1
+            ends = np.stack([0 * last, last])
+            rank = search.ranks_from_slices(lambda i: entries(i)[:, None], last // 2, ends, rtol)
+        return search.best_tree(rank, self._formed.tree, for_trains=False)
+
+    def _renumbered(self, modes: Sequence[int]) -> "HT":
+        return HT._of(restructuring.renumber(self._formed, modes))
 
     def _parts(self) -> tuple[dict[str, Tensor], Any]:
         parts = {f"leaf.{k}": leaf for k, leaf in enumerate(self.leaves)}

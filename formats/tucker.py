@@ -9,10 +9,11 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torchlr.formats.trees import contraction, nodes, restructuring, topology
-from torchlr.formats.trees.networks import Formed
+from torchlr.formats.trees import contraction, restructuring
 from torchlr.formats.trees.tensor import TreeTensor
 from torchlr.linalg import arrays
+from torchlr.linalg.trees import nodes, topology
+from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import Truncation
 
 

@@ -67,7 +67,7 @@ def test_imports_point_one_way_inside_the_core():
 
 @pytest.mark.parametrize("layer", ["solvers", "problems"])
 def test_solvers_and_problems_use_only_public_names(layer):
-    modules = (lr, lr.toolkit, lr.toolkit.linalg, lr.toolkit.checks)
+    modules = (lr, lr.toolkit, lr.toolkit.linalg, lr.toolkit.checks, lr.toolkit.trees)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     for path in (path for path in SOURCES if path.parts[0] == layer):
         for name in (name for name in imports(path) if name.startswith("torchlr.")):

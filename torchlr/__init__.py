@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from torchlr.errors import ConvergenceWarning, ModelError
     from torchlr.files import load, save
     from torchlr.formats.ht import HT
+    from torchlr.formats.qtt import QTT
     from torchlr.formats.tntorch import from_tntorch, to_tntorch
     from torchlr.formats.tt import TT
     from torchlr.formats.tucker import Tucker
@@ -74,6 +75,7 @@ _EXPORTS = {
     "formats.ht": ("HT",),
     "formats.tntorch": ("from_tntorch", "to_tntorch"),
     "formats.tt": ("TT",),
+    "formats.qtt": ("QTT",),
     "formats.tucker": ("Tucker",),
     "models.equation": ("EquationModel",),
     "models.model": ("Model",),
@@ -111,6 +113,7 @@ _EXPORTS = {
 
 __all__ = [
     "HT",
+    "QTT",
     "TT",
     "BlockOperator",
     "BlockPreconditioner",

@@ -12,6 +12,10 @@ class Default(float):
     caller."""
 
 
+class DefaultName(str):
+    """As `Default`, for a name."""
+
+
 def integer(name: str, value: Any, *, minimum: int | None = 1) -> int:
     """Return `value` as an int of at least `minimum`."""
     if isinstance(value, bool):

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchlr.formats.trees import nodes
-from torchlr.formats.trees.networks import Formed
 from torchlr.formats.trees.restructuring import renumber, restructure
-from torchlr.formats.trees.topology import Tree, star
 from torchlr.linalg.scaling import normalize, spread
+from torchlr.linalg.trees import nodes
+from torchlr.linalg.trees.networks import Formed
+from torchlr.linalg.trees.topology import Tree, star
 from torchlr.linalg.truncation import Truncation
 
 

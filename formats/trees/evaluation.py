@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchlr.formats.trees import nodes
-from torchlr.formats.trees.networks import Formed, Network
 from torchlr.linalg.cores import advance
 from torchlr.linalg.scaling import normalize, rescale
+from torchlr.linalg.trees import nodes
+from torchlr.linalg.trees.networks import Formed, Network
 from torchlr.linalg.truncation import compress_rows
 
 
@@ -88,7 +88,7 @@ def expand(x: Formed, lefts: Mapping[int, Tensor]) -> Tensor:
     found = dict(lefts)
     for node in range(tree.order, tree.root + 1):
         found[node] = x.up(node, found).dense()[0]
-    modes = [node for node in tree.postorder if node < tree.order]
+    modes = tree.leaves
     axes = sorted(range(tree.order), key=modes.__getitem__)
     return nodes.permute(found[tree.root], [len(lefts[mode]) for mode in modes], axes)
 

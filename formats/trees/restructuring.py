@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlr.formats.trees import evaluation, nodes, rounding, topology
-from torchlr.formats.trees.networks import Formed
-from torchlr.formats.trees.topology import Tree
+from torchlr.formats.trees import evaluation, rounding
 from torchlr.linalg.scaling import spread
+from torchlr.linalg.trees import nodes, topology
+from torchlr.linalg.trees.networks import Formed
+from torchlr.linalg.trees.topology import Tree
 from torchlr.linalg.truncation import Truncation, choose_rank, roundoff, split
 
 

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.ranges import OVERSAMPLING, RangeFinder
-from torchlr.formats.trees import nodes
-from torchlr.formats.trees.networks import Formed, Network
 from torchlr.formats.trees.sketching import TreeSketches
-from torchlr.formats.trees.topology import Tree
 from torchlr.linalg.scaling import normalize, rescale, spread
+from torchlr.linalg.trees import nodes
+from torchlr.linalg.trees.networks import Formed, Network
+from torchlr.linalg.trees.topology import Tree
 from torchlr.linalg.truncation import (
     ErrorBudget,
     Truncation,
@@ -151,7 +151,7 @@ def norm(x: Formed) -> Tensor:
 
 def decompose(array: Tensor, shape: list[int], tree: Tree, truncation: Truncation) -> Formed:
     """Split the nodes off a flat array one by one, from the leaves to the root."""
-    slots = [node for node in tree.postorder if node < tree.order]  # The node of each axis.
+    slots = tree.leaves  # The node of each axis.
     rest, exponent = normalize(nodes.permute(array, shape, slots))
     sizes = [shape[mode] for mode in slots]
     size = float(torch.linalg.vector_norm(rest.detach(), dtype=torch.float64))

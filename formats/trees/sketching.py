@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.ranges import Sketches, check_rank, normalize_rows
-from torchlr.formats.trees.networks import Network
 from torchlr.linalg.arrays import gaussian
 from torchlr.linalg.scaling import normalize
+from torchlr.linalg.trees.networks import Network
 
 _BATCH = 64
 

@@ -7,10 +7,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchlr.formats.trees import evaluation, networks, restructuring, rounding
-from torchlr.formats.trees.networks import Formed, Network
-from torchlr.formats.trees.topology import Tree
+from torchlr.formats.trees import evaluation, restructuring, rounding
 from torchlr.formats.trees.tracing import Trace
+from torchlr.linalg.trees import networks
+from torchlr.linalg.trees.networks import Formed, Network
+from torchlr.linalg.trees.topology import Tree
 from torchlr.linalg.truncation import Truncation
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.maps import LinearMap
@@ -71,6 +72,15 @@ class TreeTensor(LowRankTensor):
         share = Truncation(truncation.rtol / 8)
         moved = cls._on(_as_formed(other, share), tree, share)
         return moved._round(truncation.at(0.7 * truncation.rtol))
+
+    def _converted_like(self, other: LowRankTensor, truncation: Truncation) -> Self:
+        return self._moved(other, self._formed.tree, truncation)
+
+    def _on_tree(self) -> Formed:
+        return self._formed
+
+    def _ones(self) -> Self:
+        return self._factors_like([self._any_part().new_ones(size, 1) for size in self.shape])
 
     def _adopt(self, other: LowRankTensor) -> Self:
         if type(other) is type(self) and other._formed.tree == self._formed.tree:
@@ -158,15 +168,8 @@ class TreeTensor(LowRankTensor):
         x, tree = self._formed, self._formed.tree
         if operator is None:
             return [x]
-        found: list[Network] = []
-        key = (tree, self.dtype, self.device)
-        for term in operator._tensor_terms:
-            if key not in term.on_trees:
-                entries = self._adopt(term.entries.to(self._any_part()))._formed
-                pairs = zip(term.patterns, entries.arrays, strict=False)
-                term.on_trees[key] = entries, [pattern.stage(leaf[None]) for pattern, leaf in pairs]
-            entries, leaves = term.on_trees[key]
-            found.append(networks.AppliedEntries(entries, leaves, x))
+        terms = (term.on_tree(self) for term in operator._tensor_terms)
+        found: list[Network] = [networks.AppliedEntries(own, leaves, x) for own, leaves in terms]
         if operator._terms:
             found.append(networks.Applied(operator._junctions(tree.inner), x))
         return found

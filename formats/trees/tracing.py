@@ -13,9 +13,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchlr.formats.trees import nodes, rounding
-from torchlr.formats.trees.networks import Formed, random_nodes
+from torchlr.formats.trees import rounding
 from torchlr.linalg.scaling import rescale, spread
+from torchlr.linalg.trees import nodes
+from torchlr.linalg.trees.networks import Formed, random_nodes
 from torchlr.linalg.truncation import Truncation, compress_rows, roundoff
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum, Summand

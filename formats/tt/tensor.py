@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.trees import contraction, restructuring
-from torchlr.formats.trees.networks import Formed
 from torchlr.formats.tt import evaluation, rounding, trains
 from torchlr.formats.tt.small import round_small
 from torchlr.linalg import arrays
 from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.factors import map_axis
+from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import Truncation
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.maps import LinearMap

@@ -26,7 +26,7 @@ SPARSE = make_problem("shared-sparsity", {"cells": 8}, small=True)
         ("obstacle", {"linear_solver": "pcg", "tol": 1e-2}, 2e-2),
         ("elliptic-control", {"tol": 1e-6}, 1e-3),
         ("cvar-elliptic", {"tol": 1e-4}, 1e-3),
-        ("state-constraints", {"tol": 1e-4}, 1e-3),
+        ("state-constraints", {"tol": 5e-5}, 1e-3),
         ("shared-sparsity", {}, 1e-12),
     ],
 )

@@ -20,3 +20,8 @@ class TestTucker(FormatTests):
 
 class TestTNTorch(FormatTests):
     format = "tntorch"
+
+
+class TestQTT(FormatTests):
+    format = "qtt"
+    quasi_optimal = False  # The ranks between digits are no ranks between modes.

@@ -69,6 +69,12 @@ def test_the_reported_error_is_the_true_one_and_no_point_is_repeated(name, rtol,
     assert solution.evaluations == len(f.points) == len(set(f.points))
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_few_wrong_entries_beside_the_peak_are_found(seed):
+    found = lr.cross(reciprocal, (7,) * 6, rtol=1e-6, seed=seed)
+    assert relative(found.x, everywhere(reciprocal, (7,) * 6)) < 2e-6
+
+
 def test_twenty_variables_take_few_evaluations():
     solution = lr.cross(lambda index: reciprocal(index.double() / 31), (32,) * 20)
     index = torch.from_numpy(np.random.default_rng(1).integers(32, size=(5000, 20)))

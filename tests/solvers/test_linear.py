@@ -146,7 +146,9 @@ def test_progress_prints_every_iterate(capsys):
     assert capsys.readouterr().err.count("residual") == solution.iterations + 1
 
 
-@pytest.mark.parametrize(("solver", "computed_in"), [("pcg", "ht"), ("amen", "tt")])
+@pytest.mark.parametrize(
+    ("solver", "computed_in"), [("pcg", "ht"), ("amen", "ht"), ("als-cross", "tt")]
+)
 def test_the_result_says_what_ran(solver, computed_in):
     solution = lr.solve(A, B.convert("ht"), solver=solver, rtol=1e-2)
     assert (solution.method, solution.computed_in) == (solver, computed_in)

@@ -22,8 +22,18 @@ from torchlr.registry import FORMATS, SOLVERS, Registry
 from torchlr.running.output import prepare_folder, write_figure, write_text
 from torchlr.running.summary import to_json
 from torchlr.running.tables import format_table, show
+from torchlr.tensors.layout import takes_trees
 
-_MEASURES = ("status", "seconds", "peak_bytes", "max_rank", "iterations", "error")
+_MEASURES = (
+    "status",
+    "computed_in",
+    "seconds",
+    "peak_bytes",
+    "result_bytes",
+    "max_rank",
+    "iterations",
+    "error",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +42,8 @@ class Comparison:
 
     Attributes:
         rows: a flat dictionary for each run, with its choices, `status`, `converged`, `message`,
-            `seconds`, `peak_bytes`, `max_rank`, `iterations`, `error`, and the problem's figures.
+            `computed_in`, `seconds`, `peak_bytes`, `result_bytes`, `max_rank`, `iterations`,
+            `error`, and the problem's figures.
     """
 
     rows: list[dict[str, Any]]
@@ -45,14 +56,15 @@ class Comparison:
         notes = [
             f"{self._label(row)}: {row['message']}" for row in self.rows if not row["converged"]
         ]
-        return "\n".join([format_table(names, cells, text=len(self._keys) + 1), *notes])
+        return "\n".join([format_table(names, cells, text=len(self._keys) + 2), *notes])
 
     def _cell(self, row: Mapping[str, Any], name: str) -> str:
-        return str(row[name]) if name in self._keys else show(name, row.get(name))
+        return str(row.get(name, "")) if name in self._keys else show(name, row.get(name))
 
     def _label(self, row: Mapping[str, Any]) -> str:
         named = ("format", "solver", "linear_solver", "cross_solver")
-        parts = [str(row[key]) if key in named else f"{key}={row[key]}" for key in self._keys]
+        keys = [key for key in self._keys if key in row]
+        parts = [str(row[key]) if key in named else f"{key}={row[key]}" for key in keys]
         return ", ".join(parts) or "default"
 
     def _write(self, folder: Path) -> None:
@@ -73,6 +85,7 @@ def compare(
     problem: Any,
     *,
     formats: Sequence[str] | None = None,
+    trees: Sequence[Any] | None = None,
     solvers: Sequence[str | Solver] | None = None,
     linear_solvers: Sequence[str | Solver] | None = None,
     cross_solvers: Sequence[str | Solver] | None = None,
@@ -94,6 +107,8 @@ def compare(
             `error` is, in that order: the exact residual, the relative error at 1,024 fresh points,
             the checked optimality, and the problem's own measure of its true error.
         formats, solvers: names or instances. None leaves the default.
+        trees: those to try in "ht", for a system or a function: names, nested pairs of modes, or
+            "auto". By default, or with None, a right-hand side that is in HT keeps its own.
         linear_solvers, cross_solvers: likewise, for those that an optimiser calls.
         vary: the values to try for some settings, such as `{"rtol": [1e-4, 1e-8]}`.
         time_limit, memory_limit: for each run, in seconds and GB. By default a run may take
@@ -113,6 +128,7 @@ def compare(
     memory = free if memory_limit is None else 1e9 * checks.number("memory_limit", memory_limit)
     given = {
         "format": _choices("formats", formats, FORMATS),
+        "tree": [] if trees is None else subject.checked_trees(trees, formats),
         "solver": _choices("solvers", solvers, SOLVERS),
         "linear_solver": _choices("linear_solvers", linear_solvers, SOLVERS),
         "cross_solver": _choices("cross_solvers", cross_solvers, SOLVERS),
@@ -127,7 +143,7 @@ def compare(
         prepare_folder("out", Path(out))
 
     comparison = Comparison([], [*methods, *varied], subject.headline)
-    for choices, values in itertools.product(_combinations(methods), _combinations(varied)):
+    for choices, values in itertools.product(_methods(methods), _combinations(varied)):
         trial = partial(subject.run, choices, settings | values)
         found = isolated(trial, seconds=seconds, memory=memory)
         if isinstance(found, Failure):
@@ -153,6 +169,17 @@ def _choices(name: str, values: Any, registry: Registry) -> list[Any]:
         if not isinstance(value, Solver) and value not in registry.names():
             registry.get(value)
     return listed
+
+
+def _methods(methods: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    """Their combinations. A format without trees runs once, whatever trees are tried."""
+    found: list[dict[str, Any]] = []
+    for choices in _combinations(methods):
+        if "tree" in choices and not takes_trees(choices.get("format", "ht")):
+            del choices["tree"]
+        if choices not in found:
+            found.append(choices)
+    return found
 
 
 def _combinations(values: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:

@@ -21,12 +21,14 @@ from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.operators.operator import check_operator
 from torchlr.operators.preconditioners import as_preconditioner
 from torchlr.parameters.grid import ParameterGrid
-from torchlr.registry import PROBLEMS
+from torchlr.registry import FORMATS, PROBLEMS
 from torchlr.running.problem import Problem
-from torchlr.running.summary import execute, peak_bytes
+from torchlr.running.summary import execute, peak_bytes, result_bytes
 from torchlr.surrogates.calls import surrogate
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr.tensors.layout import Layout, takes_trees
 
+_EXACT = 1e-14  # Of a conversion, whose rounding errors would else count as rank.
 _JUDGED_POINTS = 1024  # Fresh runs for the error of a cross. More would make it less uncertain.
 
 
@@ -38,6 +40,19 @@ class Subject(ABC):
 
     def check(self, settings: Mapping[str, Any]) -> None:  # noqa: B027
         """Raise an error for settings that no run could take."""
+
+    order: int | None = None
+    """The number of modes, if it takes trees."""
+
+    def checked_trees(self, trees: Any, formats: Any) -> list[Any]:
+        if self.order is None:
+            raise ValueError("trees needs a linear system or a function: optimisers take no tree")
+        if not isinstance(trees, list):
+            raise TypeError(f"trees must be a list of trees, got {trees!r}")
+        names = [formats] if isinstance(formats, str) else formats or ["ht"]
+        for tree in trees:
+            Layout.checked(next(filter(takes_trees, names), names[0]), tree, self.order)
+        return trees
 
     @abstractmethod
     def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -59,7 +74,9 @@ class NamedProblem(Subject):
         summary, report = execute("", dataclasses.replace(self._problem, **settings), choices)
         error = report.solution.residual if report.error is None else report.error
         del summary["problem"], summary["settings"]
-        return {**summary, "status": str(report.solution.status), "error": error}
+        solution = report.solution
+        own = {"computed_in": solution.computed_in, "result_bytes": result_bytes(solution)}
+        return {**summary, **own, "status": str(solution.status), "error": error}
 
 
 class Statement(Subject):
@@ -79,23 +96,42 @@ class System(Subject):
     def __init__(self, A: Any, b: Any) -> None:
         self._A = check_operator("A", A)
         self._b = check_tensor("b", b, A.shape)
+        self.order = self._b.ndim
+
+    def _in_layout(self, format: str | None, tree: Any) -> LowRankTensor:
+        """A right-hand side that is in the format already keeps its tree."""
+        b, exact = self._b, Truncation(_EXACT)
+        if tree is not None:
+            layout = Layout.checked(format or "ht", tree, b.ndim)
+            if layout.preset != "auto":
+                return layout.ones(b.shape)._converted_like(b, exact)
+            on_tree: Any = b if isinstance(b, FORMATS.get("ht")) else b.convert("ht-linear", rtol=0)
+            found: LowRankTensor = on_tree.with_tree("auto")
+            return found
+        return (
+            b
+            if format is None or type(b) is FORMATS.get(format)
+            else b.convert(format, rtol=_EXACT)
+        )
 
     def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
         options = {**choices, **settings}
         if "linear_solver" in options:
             options["solver"] = options.pop("linear_solver")
-        b = self._b.convert(options.pop("format"), rtol=0) if "format" in options else self._b
+        b = self._in_layout(options.pop("format", None), options.pop("tree", None))
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             solution = solve(self._A, b, **options)
         row = _measure(solution, start)
-        # One judge for all: in the caller's own b and format, and without sampling.
+        if options.get("grid") is not None:
+            return row  # Its error is measured at the same points for all.
+        # One judge for all, without sampling. Another format might not hold this solution.
         norm = options.get("norm", "frobenius")
         weighted = norm in ("preconditioned", "energy")
         preconditioner = (options.get("preconditioner") or "mean") if weighted else None
         inverse = as_preconditioner(preconditioner, self._A)
-        system = LinearSystem(self._A, self._b, Truncation(), inverse, norm)
-        return row | {"error": system.exact_residual(self._b._adopt(solution.x))}
+        system = LinearSystem(self._A, b, Truncation(), inverse, norm)
+        return row | {"error": system.exact_residual(solution.x)}
 
 
 class Function(Subject):
@@ -106,6 +142,7 @@ class Function(Subject):
     def __init__(self, function: Callable[..., Any], grid: Any) -> None:
         self._function = function
         self._grid = grid if isinstance(grid, ParameterGrid) else checks.shape("shape", grid)
+        self.order = len(grid.shape if isinstance(grid, ParameterGrid) else grid)
 
     def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
         options = {**choices, **settings}
@@ -144,6 +181,8 @@ def _measure(solution: Solution, start: float) -> dict[str, Any]:
         "converged": solution.converged,
         "message": solution.message,
         "method": solution.method,
+        "computed_in": solution.computed_in,
+        "result_bytes": result_bytes(solution),
         "seconds": time.perf_counter() - start,
         "peak_bytes": peak_bytes(),
         "iterations": solution.iterations,

@@ -19,6 +19,9 @@ from torchlr.models.elementwise import Elementwise
 from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr.tensors.layout import Layout
+
+TT = checks.DefaultName("tt")
 
 
 def cross(
@@ -29,7 +32,8 @@ def cross(
     rtol: float = 1e-8,
     max_rank: int | None = None,
     seed: int = 0,
-    format: str = "tt",
+    format: str = TT,
+    tree: Any = None,
     pivots: Any = None,
     x0: LowRankTensor | None = None,
     executor: Executor | None = None,
@@ -49,6 +53,8 @@ def cross(
         f: maps an N × d int64 tensor of indices to N values, or to N × q. The result then has the
             shape (q, *shape). It is float32 if the values are.
         solver: the name of a cross solver, or an instance.
+        tree: for "ht", which is then the default format: "balanced", "linear", nested pairs of
+            modes, or "auto", which spends 2 d² entries on finding one. Modes keep their order.
         pivots: N × d indices that the cross must see.
         x0: a start, which is returned if it passes the check, and else guides the first pass.
         executor: runs the calls of `f`. The result does not depend on its workers.
@@ -67,7 +73,7 @@ def cross(
     """
     sizes = checks.shape("shape", shape)
     method, goal = checked_solver(solver, options, format, x0), checked_goal(rtol, max_rank, seed)
-    given = checked_pivots(pivots, sizes)
+    given, layout = checked_pivots(pivots, sizes), Layout.checked(format, tree, len(sizes))
     function = ModelOnGrid(
         f,
         sizes,
@@ -77,7 +83,7 @@ def cross(
         batch_size=batch_size,
         cache=cache,
     )
-    return warn_if_short(approximate(function, method, goal, like=format, x0=x0, pivots=given))
+    return warn_if_short(approximate(function, method, goal, like=layout, x0=x0, pivots=given))
 
 
 def apply(

@@ -10,6 +10,7 @@ from torchlr import checks
 from torchlr.drivers.solution import Step
 from torchlr.drivers.system import LinearSystem
 from torchlr.linalg.arrays import Indices
+from torchlr.linalg.trees.topology import Tree
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.grid_functions import GridFunction
 from torchlr.registry import SOLVERS
@@ -57,6 +58,11 @@ class LinearSolver(Solver, ABC):
     _kind: ClassVar[str] = "a linear solver"
     format: ClassVar[str | None] = None
     takes_blocks: ClassVar[bool] = False
+
+    def computes_on(self, tree: Tree) -> bool:
+        """Whether a method with a `format` takes tensors on this tree as they are. If not, it gets
+        them converted, with the modes after the first in the order of the tree's leaves."""
+        return False
 
     def check(self, system: LinearSystem) -> None:
         """Raise ValueError if the method does not apply to this system."""
@@ -107,13 +113,19 @@ class CrossSolver(Solver, ABC):
         super().__post_init__()
         checks.integer("checks", self.checks, minimum=8)
 
+    def computes_on(self, tree: Tree) -> bool:
+        """Whether the method can build its iterates on this tree. If not, it gets the function
+        with its indices in the order of the tree's leaves."""
+        return False
+
     @abstractmethod
     def iterate(
         self, function: GridFunction, x0: LowRankTensor | None, requests: Iterator[CrossRequest]
     ) -> Iterator[LowRankTensor]:
         """Yield a tensor for each request. Return when no more progress can be made.
 
-        Those tensors and `x0` have the shape (function.outputs, *function.shape), in float64.
+        Those tensors and `x0` have the shape (function.outputs, *function.shape), in float64. They
+        are trains, unless the method `computes_on` the caller's tree: see `function.tree`.
         """
 
 

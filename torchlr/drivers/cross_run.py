@@ -9,6 +9,7 @@ import torch
 
 from torchlr.drivers.base import CrossRequest, CrossSolver
 from torchlr.drivers.cross_budget import ROUNDING_SHARE, CrossBudget
+from torchlr.drivers.cross_frame import CrossFrame
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.stall import Stall
@@ -19,8 +20,9 @@ from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.models.evaluator import OutOfBudget
 from torchlr.models.fields import as_tensor
 from torchlr.models.grid_functions import GridFunction
-from torchlr.registry import FORMATS, SOLVERS
+from torchlr.registry import SOLVERS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr.tensors.layout import Layout
 
 _LUCK = 10.0  # The factor by which an error that a few samples make up may be too low.
 _ROUNDING = 1000.0  # Times the precision: errors below this are no features.
@@ -41,16 +43,18 @@ def approximate(
     solver: CrossSolver,
     truncation: Truncation,
     *,
-    like: str | LowRankTensor = "tt",
+    like: str | Layout | LowRankTensor = "tt",
     x0: LowRankTensor | None = None,
     pivots: Indices | None = None,
 ) -> Solution:
     """`cross` for use inside another solver: it takes a `GridFunction`, and does not warn.
 
-    The result has the format `like`: that of a name, or of a tensor.
+    The result has the format `like`: that of a name, or of a tensor with its tree.
     """
     monitor, stall = Monitor(solver, "error"), Stall()
-    run = _Run(function, solver, truncation, like, pivots)
+    run = _Run(
+        function, solver, truncation, Layout(like) if isinstance(like, str) else like, pivots
+    )
     best, spent = None, False
     try:
         with monitor.running(truncation.rtol):
@@ -104,7 +108,7 @@ class _Run:
         function: GridFunction,
         solver: CrossSolver,
         goal: Truncation,
-        like: str | LowRankTensor,
+        like: Layout | LowRankTensor,
         pivots: Indices | None,
     ) -> None:
         self._function, self._solver, self._goal, self._like = function, solver, goal, like
@@ -113,7 +117,14 @@ class _Run:
 
     def iterates(self, x0: LowRankTensor | None) -> Iterator[_Checked]:
         """The start, and then each iterate of the solver."""
-        start = self._start(x0)
+        mean = self._mean(3 if x0 is None else 1)
+        self._frame = frame = CrossFrame(self._function, self._solver, self._like, self._goal)
+        shape = (len(mean), *frame.function.shape)
+        if x0 is None:
+            start = as_tensor(mean, shape)
+        else:
+            check_tensor("x0", x0, (len(mean), *self._function.shape)[not self._function.vector :])
+            start = frame.enter(x0)
         budget = CrossBudget(self._function, self._goal, None if x0 is None else start._max_rank())
         now = self._checked(start, 0.0, budget.check_size(self._solver.checks, None))
         if len(self._pivots):
@@ -126,10 +137,12 @@ class _Run:
         def requests() -> Iterator[CrossRequest]:
             while True:
                 worst = now.validation.worst if informative else self._pivots[:0]
-                yield CrossRequest(budget.next_truncation(), self._pivots, worst)
+                yield CrossRequest(
+                    budget.next_truncation(), *map(frame.indices, (self._pivots, worst))
+                )
 
-        for x in self._solver.iterate(self._function, None if x0 is None else start, requests()):
-            check_tensor(f"the iterate of {type(self._solver).__name__}", x, start.shape)
+        for x in self._solver.iterate(frame.function, None if x0 is None else start, requests()):
+            check_tensor(f"the iterate of {type(self._solver).__name__}", x, shape)
             before, informative = now.x._max_rank(), True
             count = budget.check_size(self._solver.checks, now.validation)
             now = self._checked(x, ROUNDING_SHARE * self._goal.rtol, count)
@@ -156,31 +169,18 @@ class _Run:
             validation=again._replace(bound=max(again.bound, found.validation.bound))
         )
 
-    def _start(self, x0: LowRankTensor | None) -> LowRankTensor:
-        """x0, or else the mean of a few values, with the outputs as mode 0."""
+    def _mean(self, count: int) -> torch.Tensor:
+        """Of a few values. They also show the number of outputs."""
         function = self._function
         uniforms = np.random.default_rng(self._goal.seed).random((3, len(function.shape)))
-        mean = function.at(function.measure.draw(uniforms)[: 3 if x0 is None else 1]).mean(0)
-        shape = (len(mean), *function.shape)
-        if x0 is None:
-            return as_tensor(mean, shape)
-        check_tensor("x0", x0, shape[not function.vector :])
-        train = x0.detach().to("cpu", torch.float64)._train()
-        return train if function.vector else as_tensor(mean.new_ones(1), (1,))._outer(train)
+        return function.at(function.measure.draw(uniforms)[:count]).mean(0)
 
     def _checked(self, iterate: LowRankTensor, rtol: float, count: int) -> _Checked:
         """Rounded to `rtol` in the measure, converted, and checked on `count` fresh entries."""
-        function, like, goal = self._function, self._like, self._goal
-        x = function.measure.weighted(iterate if function.vector else iterate._squeeze([0]))
-        if isinstance(like, str):
-            x = FORMATS.get(like)._converted(x, goal.at(rtol)).to(function._dtype)
-        else:
-            x = like._adopt(x._round(Truncation(rtol / 4)))
-            x = x._round(goal.at(rtol)).to(like.device, function._dtype)
-        x = function.measure.unweighted(x)
+        function, goal, x = self._function, self._goal, self._frame.leave(iterate, rtol)
         self._checks += 1
         found = validate(function, x, goal.rtol, count, goal.seed, self._checks)
-        return _Checked(x, found, FORMATS.label(type(iterate)))
+        return _Checked(x, found, self._frame.computed_in(iterate))
 
 
 def _verdict(

@@ -136,11 +136,17 @@ class _Frame:
         native = type(b) if solver.format is None else FORMATS.get(solver.format)
         # Blocks stay blocks, for a solver that can use them.
         blocks = b.blocks if isinstance(b, BlockTensor) and solver.takes_blocks else None
+        part = b.blocks[0] if isinstance(b, BlockTensor) else b
+        formed = None if solver.format is None else part._on_tree()
+        if on_tree := formed is not None and solver.computes_on(formed.tree):
+            native, blocks = type(part), None
         self._converts = type(blocks[0] if blocks else b) is not native
         inner = self._outer
         if blocks:
             converted = [native._converted(x / self._scale, Truncation()) for x in blocks]
             inner = BlockTensor._of(converted)
+        elif on_tree:
+            inner = inner._merged() if isinstance(inner, BlockTensor) else inner
         elif self._converts:
             inner = native._converted(inner, Truncation())
         first = inner.blocks[0] if isinstance(inner, BlockTensor) else inner

@@ -46,7 +46,10 @@ def under_weights(
     restated: Restated, grid: ParameterGrid, truncation: Truncation
 ) -> tuple[Restated, LinearSystem]:
     """The system whose measure is the mean square error of each kind of unknown."""
-    measure = ProductMeasure(grid.weights)
+    weights = grid.weights
+    measure = ProductMeasure(
+        weights if restated.order is None else [weights[k] for k in restated.order]
+    )
     found = restated.with_even_unknowns(measure, truncation.seed).weighted(measure)
     none = Preconditioner({}, found.A.shape)
     return found, LinearSystem(found.A, found.b, truncation, none, "error", measure=measure)
@@ -61,11 +64,11 @@ def mean_inverse(system: LinearSystem) -> Preconditioner:
 def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solution:
     """With what the error at the nodes does not tell."""
     x, rtol = found.x.detach().to("cpu", torch.float64), system.truncation.rtol
-    x = merged_tensor(x, x.ndim - len(grid.shape))
+    x = x if x.ndim == 1 + len(grid.shape) else merged_tensor(x, x.ndim - len(grid.shape))
     kinds, errors = unknowns(system.A), []
     for kind in range(kinds.max() + 1):
         part = x._scale_rows(torch.from_numpy(kinds == kind).double())
-        errors.append(resolution.between_nodes(part._to_cores(Truncation()), grid._rules)[0])
+        errors.append(grid._between_nodes(part)[0])
     between = max(errors, key=lambda found: math.hypot(*found))
     notes, total = [], math.hypot(*between)
     if found.converged and total > rtol:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.drivers.base import LinearSolver
 from torchlr.linalg.arrays import to_numpy
 from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.sobol import SobolPoints
@@ -16,9 +17,11 @@ from torchlr.operators import balancing, merging
 from torchlr.operators.dirichlet import without_boundary_values
 from torchlr.operators.fibres import fibre_systems
 from torchlr.operators.operator import Operator
-from torchlr.operators.preconditioners import as_preconditioner
+from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
 from torchlr.parameters.measure import ProductMeasure
+from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.ordering import is_sorted, leaf_order, reordered
 
 Map = Callable[[LowRankTensor], LowRankTensor]
 
@@ -37,6 +40,7 @@ class Restated:
     Attributes:
         preconditioner: anything that `solve` takes as one, for this A.
         added_rank: what `leave` may add to a rank.
+        order: that of the caller's modes after the first, if it has changed.
         row_scales: what turns a residual into that of the caller's system, if that counts too.
     """
 
@@ -46,6 +50,7 @@ class Restated:
     enter: Map = _same
     leave: Map = _same
     added_rank: int = 0
+    order: list[int] | None = None
     row_scales: Diagonal | None = None
 
     def with_one_physical_mode(self, physical: int) -> Self:
@@ -62,6 +67,32 @@ class Restated:
 
         A = merging.merged_operator(self.A, physical)
         return self._substituted(A, enter(self.b), enter, leave)._with_inverse(self, enter, leave)
+
+    def in_leaf_order(self, solver: LinearSolver) -> Self:
+        """For a solver that converts a tree to a train. An operator that holds a train of its own
+        decides the order itself."""
+        b = self.b.blocks[0] if isinstance(self.b, BlockTensor) else self.b
+        formed, order = b._on_tree(), leaf_order(b, 1)
+        if formed is None or solver.format is None or solver.computes_on(formed.tree):
+            return self
+        if is_sorted(order) or any(
+            t.exact or not t.entries._on_tree() for t in self.A._tensor_terms
+        ):
+            return self
+
+        def enter(x: LowRankTensor) -> LowRankTensor:
+            return reordered(self.b._adopt(x), order)
+
+        def leave(y: LowRankTensor) -> LowRankTensor:
+            return self.b._adopt(reordered(y, np.argsort(order).tolist()))
+
+        A = merging.reordered_operator(self.A, order)
+        found = replace(self._substituted(A, enter(self.b), enter, leave), order=order)
+        if self._has_own_inverse:
+            factors = as_preconditioner(self.preconditioner, self.A).spatial_factors()
+            if factors is not None:
+                return replace(found, preconditioner=Preconditioner(factors, A.shape))
+        return found._with_inverse(self, enter, leave)
 
     def in_moderate_units(self) -> Self:
         """Divided by a power of two, if the squares of its entries might overflow."""

@@ -25,11 +25,7 @@ from torchlr.watching import watched
 _RTOL_ON_GRID = 1e-3
 
 
-class _DefaultName(str):
-    """As `Default`, for a name."""
-
-
-_AMEN = _DefaultName("amen")
+_AMEN = checks.DefaultName("amen")
 
 
 def solve(
@@ -84,7 +80,7 @@ def solve(
     if grid is not None:
         parametric.check(check_operator("A", A), grid, norm)
         rtol = _RTOL_ON_GRID if isinstance(rtol, Default) else rtol
-        solver = "als-cross" if isinstance(solver, _DefaultName) else solver
+        solver = "als-cross" if isinstance(solver, checks.DefaultName) else solver
     method = choose_solver("solver", solver, LinearSolver, **options)
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
     check_tensor("b", b, check_operator("A", A).shape)
@@ -98,7 +94,7 @@ def solve(
     with watched("lr.solve", _shortcuts(A, grid)):
         physical = 1 if grid is None else len(A.shape) - len(grid.shape)
         restated = Restated(A, b, preconditioner).with_one_physical_mode(physical)
-        restated = restated.in_moderate_units().without_boundary_values()
+        restated = restated.in_leaf_order(method).in_moderate_units().without_boundary_values()
         if grid is None:
             found = _solved(*_as_given(restated, truncation, norm), method, x0)
         else:

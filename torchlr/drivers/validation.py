@@ -17,6 +17,10 @@ _WRONG_ENTRIES = 100
 # A cross that has needed this share of the grid has met fine detail, of which it may have missed a
 # few entries. All that it has computed then check it too, which costs time but no runs.
 _DENSE_SHARE = 1 / 16
+# If the heaviest entry alone would break the tolerance by being this far off, relative, a check
+# that passes also looks around the peaks and the worst samples, so far along each mode.
+_ENTRY_ERROR, _STARTS, _REACH = 0.01, 4, 6
+_MOST_SEARCHED, _ROUNDS = 2**14, 16
 _FEW_SAMPLES, _MOST_OF_IT = 4, 0.8
 
 
@@ -73,6 +77,15 @@ def validate(
     only_zeros = not (sizes.any() or errors.any())
     worst = indices[np.argsort(-errors * shares)]
     dense = function._remembers and function._used / math.prod(function.shape) > _DENSE_SHARE
+    heaviest = sizes[: len(peaks)].max() / (sizes @ shares or 1.0)
+    if bound <= rtol < _ENTRY_ERROR * math.sqrt(heaviest):
+        starts = np.vstack([*(points[:1] for points in found), worst[:_STARTS], *found, worst])
+        near, misses = _searched(
+            function, x, starts, max(count, function._used // (2 if dense else 8))
+        )
+        hidden = _relative(misses.sum(), sizes @ shares)
+        error, bound = math.hypot(error, hidden), math.hypot(bound, hidden)
+        worst = near[np.argsort(-misses)] if hidden > error / 2 else worst
     if dense and bound <= rtol:
         known = function._known()
         misses, _ = _squares(function, x, known, measure.probability(known))
@@ -80,6 +93,28 @@ def validate(
             error, bound, worst = least, least, known[np.argsort(-misses)]
     spiky = bool(np.sort(sampled)[-_FEW_SAMPLES:].sum() > _MOST_OF_IT * sampled.sum())
     return Validation(error, bound, worst, only_zeros, needed, spiky)
+
+
+def _searched(
+    function: GridFunction, x: LowRankTensor, starts: Indices, count: int
+) -> tuple[Indices, Array]:
+    """About `count` entries that differ in one index from a start, or from the worst so far, and
+    what each adds to the squared error. A sample would miss the few that are far off."""
+    order, count = len(function.shape), min(count, function.remaining // 2, _MOST_SEARCHED)
+    steps = np.kron(np.eye(order, dtype=np.int64), np.arange(-_REACH, _REACH + 1)[:, None])
+    width = max(1, count // (_ROUNDS * len(steps)))  # Of starts, and of the worst, in one round.
+    found, misses, seen = starts[:0], np.zeros(0), set[bytes]()
+    for first in range(0, len(starts), width):
+        centres = np.vstack([starts[first : first + width], found[np.argsort(-misses)[:width]]])
+        lines = (centres[:, None] + steps).reshape(-1, order).clip(0, np.array(function.shape) - 1)
+        new = [row for row in np.unique(lines, axis=0) if row.tobytes() not in seen]
+        if len(indices := np.array(new[: count - len(found)])):
+            seen.update(row.tobytes() for row in indices)
+            squares, _ = _squares(function, x, indices, function.measure.probability(indices))
+            found, misses = np.vstack([found, indices]), np.append(misses, squares)
+        if len(found) >= count:
+            break
+    return found, misses
 
 
 def _squares(

@@ -16,9 +16,14 @@ _TINY = 1e-300
 
 
 class SquareLaw:
-    """The law of the indices after the first that follows the squared norm of a train's fibres."""
+    """The law of the indices after the first that follows the squared norm of a train's fibres.
 
-    def __init__(self, cores: Sequence[Tensor]) -> None:
+    Core k + 1 stands for the index `order[k]`, if that is given.
+    """
+
+    def __init__(self, cores: Sequence[Tensor], order: Sequence[int] | None = None) -> None:
+        self._order = np.arange(len(cores) - 1) if order is None else np.array(order, np.int64)
+        self._places = np.argsort(self._order)
         self._cores = [normalize(core)[0] for core in cores]
         # grams[k] gives the squared norm, summed over the modes up to k, as a quadratic form of
         # the product of the later cores. So the indices are drawn from the last to the first.
@@ -43,13 +48,13 @@ class SquareLaw:
             options, masses = self._options(k, vectors)
             indices[:, k] = choose(masses, points[:, k])
             vectors = torch.nn.functional.normalize(options[rows, indices[:, k]], eps=_TINY)
-        return indices
+        return indices[:, self._places]
 
     def logs(self, indices: Indices) -> Array:
         """The logarithms of their probabilities."""
         vectors = self._cores[0].new_ones(len(indices), 1)
         logs = np.zeros(len(indices))
-        for core, index in zip(self._cores[:0:-1], indices.T[::-1], strict=True):
+        for core, index in zip(self._cores[:0:-1], indices.T[self._order[::-1]], strict=True):
             vectors = advance(vectors, core.permute(2, 1, 0), torch.from_numpy(index.copy()))
             lengths = vectors.norm(dim=1, keepdim=True).clamp(min=_TINY)
             vectors = vectors / lengths
@@ -66,7 +71,7 @@ class SquareLaw:
             rows, nodes = np.divmod(np.argsort(-masses.ravel())[:count], masses.shape[1])
             vectors = normalize(options[rows, nodes])[0]
             indices = np.column_stack([nodes, indices[rows]])
-        return indices
+        return indices[:, self._places]
 
     def _options(self, k: int, vectors: Tensor) -> tuple[Tensor, Array]:
         """Each vector times each slice of a core, and the mass of the indices that go on so."""

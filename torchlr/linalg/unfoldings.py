@@ -17,12 +17,13 @@ from torchlr.linalg.factors import Factor
 
 
 class Unfolding:
-    """The array, held as it is."""
+    """A p × n × R array, of which sweeps need only products with thin matrices."""
 
     def __init__(self, array: Tensor) -> None:
         self._array = array
 
     def dense(self) -> Tensor:
+        """The array itself."""
         return self._array
 
     def times(self, right: Tensor) -> Tensor:

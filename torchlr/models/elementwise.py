@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.truncation import Truncation
 from torchlr.linalg.unfoldings import unfold_core
 from torchlr.models.evaluator import OutOfBudget
-from torchlr.models.grid_functions import GridFunction
+from torchlr.models.grid_functions import GridFunction, block_of
 from torchlr.parameters.measure import ProductMeasure
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr.tensors.ordering import is_sorted, leaf_order
 
 # A larger mode 0 is taken whole, as the outputs, since a few samples would miss local features.
 _LARGE_MODE = 200
@@ -51,11 +53,13 @@ class Elementwise(GridFunction):
         self._f, self._count = f, 0
         self._most = checks.integer("max_evaluations", max_evaluations)
         self._common_dtype = common_dtype(x.dtype for x in tensors)
-        self._trains = [
-            x.detach().to("cpu", torch.float64)._to_cores(Truncation()) for x in tensors
-        ]
-        if not self._fibres:
-            self._trains = [[cores[0].new_ones(1, 1, 1), *cores] for cores in self._trains]
+        self._tensors = [x.detach().to("cpu", torch.float64) for x in tensors]
+        self._on_trees = any(x._on_tree() for x in tensors)
+
+    @cached_property
+    def _trains(self) -> list[list[Tensor]]:
+        first = [] if self._fibres else [torch.ones(1, 1, 1, dtype=torch.float64)]
+        return [[*first, *x._to_cores(Truncation())] for x in self._tensors]
 
     @property
     def vector(self) -> bool:
@@ -79,10 +83,18 @@ class Elementwise(GridFunction):
 
     def _at(self, indices: Indices) -> Tensor:
         self._spend(len(indices))
-        values = [_right(cores[1:], indices, cores[0]) @ cores[0][0].T for cores in self._trains]
+        if self._on_trees:
+            at = torch.from_numpy(indices.astype(np.int64))
+            values = [
+                x._fibres(at) if self._fibres else x._entries(at)[:, None] for x in self._tensors
+            ]
+        else:
+            values = [_right(c[1:], indices, c[0]) @ c[0][0].T for c in self._trains]
         return self._call(values, lambda s, output: (output, *indices[s]))
 
     def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
+        if not all(is_sorted(leaf_order(x, self._fibres)) for x in self._tensors):
+            return block_of(self, lefts, nodes, rights)
         mode, values = lefts.shape[1], []
         self._spend(len(lefts) * len(nodes) * len(rights))
         for first, *cores in self._trains:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Indices, to_numpy
+from torchlr.linalg.trees.topology import Tree
 from torchlr.models.evaluator import Evaluator
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.measure import ProductMeasure
@@ -25,11 +26,13 @@ class GridFunction(ABC):
 
     Attributes:
         shape, measure: the size of each mode, and the `ProductMeasure` in which errors count.
+        tree: the tree of the indices on which iterates are wanted, or None for a train.
         smooth: whether a few fibres may be trusted to show how all depend on a mode.
     """
 
     shape: tuple[int, ...]
     measure: ProductMeasure
+    tree: Tree | None = None
     smooth = False
     _name: str
     _remembers: bool  # Whether a point that is asked for again is free.
@@ -171,6 +174,42 @@ class ModelOnGrid(GridFunction):
     @property
     def _budget(self) -> int:
         return self._evaluator.budget
+
+
+class Rearranged(GridFunction):
+    """Another function on a `tree`, or with its indices in another `order`. It shares its runs."""
+
+    def __init__(self, inner: GridFunction, order: Sequence[int], tree: Tree | None) -> None:
+        self._inner, self._places, self.tree = inner, np.argsort(order), tree
+        self.measure, self.smooth = inner.measure.of_modes(order), inner.smooth
+        self.shape, self._outputs = self.measure.shape, inner.outputs
+        self._name, self._remembers = inner._name, inner._remembers
+
+    @property
+    def vector(self) -> bool:
+        return self._inner.vector
+
+    @property
+    def evaluations(self) -> int:
+        return self._inner.evaluations
+
+    def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
+        return block_of(self, lefts, nodes, rights)
+
+    def _at(self, indices: Indices) -> Tensor:
+        return self._inner.at(indices[:, self._places])
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return self._inner._dtype
+
+    @property
+    def _used(self) -> int:
+        return self._inner._used
+
+    @property
+    def _budget(self) -> int:
+        return self._inner._budget
 
 
 def block_of(function: GridFunction, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:

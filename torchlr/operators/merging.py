@@ -1,4 +1,4 @@
-"""Several physical modes as one, such as space and time."""
+"""Other modes for the same system: several physical ones as one, or another order."""
 
 import functools
 import math
@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchlr.linalg.factors import Diagonal, Sparse
 from torchlr.linalg.truncation import Truncation, choose_rank, roundoff, split
-from torchlr.operators.operator import Operator
+from torchlr.operators.blocks import BlockOperator, Entry
+from torchlr.operators.operator import Operator, Term
 from torchlr.operators.tensor_terms import Pattern, TensorTerm
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.ordering import reordered
 
 
 def merged_tensor(x: LowRankTensor, count: int) -> LowRankTensor:
@@ -62,6 +64,27 @@ def merged_operator(A: Operator, count: int) -> Operator:
         patterns = [pattern, *part.patterns[count:]]
         parts.append(TensorTerm(merged_tensor(part.entries, count), patterns))
     return Operator((size, *A.shape[count:]), terms, parts)
+
+
+def reordered_operator(A: Operator, order: Sequence[int]) -> Operator:
+    """With the modes after the first in this order. Blocks stay blocks."""
+    modes = [0, *(1 + k for k in order)]
+
+    def term(old: Term) -> Term:
+        return {new: old[mode] for new, mode in enumerate(modes) if mode in old}
+
+    def block(entry: Entry) -> Entry:
+        if isinstance(entry, Operator):
+            return reordered_operator(entry, order)
+        return entry and list(map(term, entry))
+
+    if isinstance(A, BlockOperator):
+        return BlockOperator([list(map(block, row)) for row in A.entries])
+    parts = [
+        TensorTerm(reordered(part.entries, order), [part.patterns[mode] for mode in modes])
+        for part in A._tensor_terms
+    ]
+    return Operator(tuple(A.shape[mode] for mode in modes), list(map(term, A._terms)), parts)
 
 
 def _places(indices: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:

@@ -10,6 +10,7 @@ from torchlr.linalg.square_law import SquareLaw
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import Operator
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.ordering import leaf_order, reordered
 
 # A term that acts on a smaller share of the grid than this could escape uniform samples.
 _RARE = 1 / 32
@@ -27,7 +28,9 @@ class FibreSampler:
         self._seed = seed
         self._streams = 0
         self._rare = _rare_terms(operator)
-        self._load = SquareLaw([core.cpu() for core in b._to_cores(Truncation(1e-3))])
+        order = leaf_order(b, 1)
+        cores = reordered(b, order)._to_cores(Truncation(1e-3))
+        self._load = SquareLaw([core.cpu() for core in cores], order)
 
     def stream(self) -> "FibreStream":
         """A sequence of samples that is independent of all earlier ones."""

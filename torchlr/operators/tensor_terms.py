@@ -12,9 +12,11 @@ from torch import Tensor
 from torchlr.linalg.channels import Block, Edge, Stage
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
 from torchlr.linalg.scaling import normalize, rescale
+from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import Truncation, compress_rows
 from torchlr.operators.exact_fibres import ExactFibres
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.ordering import leaf_order, reordered
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +81,7 @@ class TensorTerm:
         self, entries: LowRankTensor, patterns: Sequence[Pattern], exact: ExactFibres | None = None
     ) -> None:
         self.entries, self.patterns, self.exact = entries, patterns, exact
-        self.on_trees: dict[Any, Any] = {}
-        """What the tree formats have made of this term, by their tree."""
+        self._on_trees: dict[Any, tuple[Formed, list[Stage]]] = {}
 
     @cached_property
     def cores(self) -> list[Tensor]:
@@ -110,12 +111,25 @@ class TensorTerm:
         if self.exact is not None:
             middle = np.array([[len(nodes) // 2 for nodes in self.exact.nodes]])
             return torch.from_numpy(self.exact.at_nodes(middle)[0]).abs()
-        first, *cores = (core.detach().to("cpu", torch.float64) for core in self.cores)
+        entries = self.entries.detach().to("cpu", torch.float64)
+        order = leaf_order(entries, 1)
+        first, *cores = reordered(entries, order)._to_cores(Truncation())
         right = first.new_ones(1, 1)
-        for core, pattern in zip(cores[::-1], self.patterns[::-1], strict=False):
-            right = compress_rows((core @ right).flatten(1).T).T / pattern.size**0.5
+        for core, k in zip(cores[::-1], order[::-1], strict=True):
+            right = compress_rows((core @ right).flatten(1).T).T / self.patterns[1 + k].size ** 0.5
         rows, exponent = normalize(first[0] @ right)
         return rescale(rows.square().sum(1).sqrt(), exponent)
+
+    def on_tree(self, like: LowRankTensor) -> tuple[Formed, list[Stage]]:
+        """The entries on the tree of `like`, and the stage of each leaf."""
+        formed = like._on_tree()
+        assert formed is not None
+        if (key := (formed.tree, like.dtype, like.device)) not in self._on_trees:
+            entries = like._adopt(self.entries.to(like._any_part()))._on_tree()
+            assert entries is not None
+            pairs = zip(self.patterns, entries.arrays, strict=False)
+            self._on_trees[key] = entries, [pattern.stage(leaf[None]) for pattern, leaf in pairs]
+        return self._on_trees[key]
 
     def form(self, u: Sequence[Tensor], v: Sequence[Tensor]) -> float:
         """⟨u, term v⟩ / ⟨u, v⟩ for rank-one tensors."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation
 from torchlr.operators.operator import KroneckerOperator
-from torchlr.parameters import statistics
+from torchlr.parameters import resolution, statistics
 from torchlr.parameters.affine import checked_matrices
 from torchlr.parameters.laws import check_laws
 from torchlr.parameters.quadrature import Rule, check_points, make_rules
@@ -18,6 +18,7 @@ from torchlr.parameters.statistics import SobolIndices
 from torchlr.parameters.tails import Sampler
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
+from torchlr.tensors.ordering import leaf_order, reordered
 
 
 class ParameterGrid:
@@ -127,8 +128,9 @@ class ParameterGrid:
         z = y if z is None else z
         shape = (*y.shape[: self._physical_order(y)], *z.shape[: self._physical_order(z, "z")])
         check_allocation("the covariance", shape, y.dtype, "slice the physical modes first")
-        first, second = self._cores(y), self._cores(z.to(y.device, y.dtype))
-        return statistics.covariance(first, second, self._weights_like(y)).reshape(shape)
+        grid, y, order = self._in_leaf_order(y)
+        first, second = grid._cores(y), grid._cores(reordered(z.to(y.device, y.dtype), order))
+        return statistics.covariance(first, second, grid._weights_like(y)).reshape(shape)
 
     def sobol_indices(
         self, y: LowRankTensor, groups: Sequence[Sequence[int]] | None = None
@@ -143,26 +145,33 @@ class ParameterGrid:
         >>> [(index + 1e-9).round(decimals=6).tolist() for index in grid.sobol_indices(y)]
         [[0.5, 0.0], [1.0, 0.5]]
         """
-        anova = self._anova(y)
-        found = anova.of_parameters() if groups is None else anova.of_groups(self._groups(groups))
-        return SobolIndices(*(self._shaped(index, y) for index in found))
+        grid, y, order = self._in_leaf_order(y)
+        anova, places = grid._anova(y), np.argsort(order).tolist()
+        if groups is None:
+            found = [index[:, places] for index in anova.of_parameters()]
+        else:
+            found = list(anova.of_groups([[places[k] for k in g] for g in self._groups(groups)]))
+        return SobolIndices(*(grid._shaped(index, y) for index in found))
 
     def pair_indices(self, y: LowRankTensor) -> Tensor:
         """The second-order Sobol indices: the physical shape, and then a symmetric d × d matrix.
 
         Entry (i, j) is the share of the variance that the two cause only together.
         """
-        return self._shaped(self._anova(y).of_pairs(), y)
+        grid, y, order = self._in_leaf_order(y)
+        places = np.argsort(order).tolist()
+        return grid._shaped(grid._anova(y).of_pairs()[:, places][:, :, places], y)
 
     def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
         """The interpolant of y at N × d values of the parameters: N × the physical shape."""
-        cores = self._cores(y)
+        grid, ordered, order = self._in_leaf_order(y)
+        cores = grid._cores(ordered)
         values = check_points(points, self._rules)
         physical = y.shape[: self._physical_order(y)]
         check_allocation("the values", (len(values), *physical), y.dtype, "take fewer points")
 
         def lagrange(k: int, rows: slice) -> Array:
-            return self._rules[k].at_values(values[rows, k])
+            return grid._rules[k].at_values(values[rows, order[k]])
 
         right = statistics.interpolate(cores, lagrange, len(values))
         return (right @ cores[0][0].T).reshape(len(values), *physical)
@@ -199,8 +208,9 @@ class ParameterGrid:
 
     def _sampler(self, y: LowRankTensor, samples: int, seed: int) -> Sampler:
         count, seed = checks.integer("samples", samples), checks.integer("seed", seed, minimum=0)
-        cores = self._cores(y)
-        return Sampler(cores, self._rules, count, seed, cores[0].new_zeros(cores[0].shape[1]))
+        grid, y, _ = self._in_leaf_order(y)
+        cores = grid._cores(y)
+        return Sampler(cores, grid._rules, count, seed, cores[0].new_zeros(cores[0].shape[1]))
 
     def _with_error(self, y: LowRankTensor, values: Tensor, errors: Tensor) -> Tensor:
         estimate = self._shaped(values, y)
@@ -230,6 +240,17 @@ class ParameterGrid:
     def _lagrange(self, points: Array) -> list[Array]:
         """For each parameter, the N × n values of its Lagrange polynomials at the points."""
         return [rule.at_values(column) for rule, column in zip(self._rules, points.T, strict=True)]
+
+    def _in_leaf_order(self, y: LowRankTensor) -> tuple["ParameterGrid", LowRankTensor, list[int]]:
+        """The grid and y with the parameters in an order that suits a train, and that order."""
+        order = leaf_order(y, self._physical_order(y))
+        return self._of_rules([self._rules[k] for k in order]), reordered(y, order), order
+
+    def _between_nodes(self, y: LowRankTensor) -> tuple[list[float], float]:
+        """See `resolution.between_nodes`."""
+        grid, y, order = self._in_leaf_order(y.detach().to("cpu", torch.float64))
+        errors, size = resolution.between_nodes(grid._cores(y), grid._rules)
+        return [errors[k] for k in np.argsort(order)], size
 
     def _cores(self, y: LowRankTensor) -> list[Tensor]:
         return statistics.as_cores(y, self._physical_order(y))

@@ -1,5 +1,6 @@
 """The weights of a cross's norm, and samples that estimate it."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,10 +13,12 @@ from torchlr.linalg.factors import Diagonal
 from torchlr.linalg.sobol import SobolPoints, grid_points
 from torchlr.linalg.square_law import SquareLaw
 from torchlr.linalg.truncation import Truncation
+from torchlr.tensors import ordering
 from torchlr.tensors.interface import LowRankTensor
 
 # Cores are divided by the roots of the weights, which must not raise rounding errors too far.
 _LEAST_WEIGHT = 1e-14
+_GUIDE_RTOL = 1e-3  # Of a tree's conversion to a train that only guides samples.
 
 
 class ProductMeasure:
@@ -74,14 +77,28 @@ class ProductMeasure:
         Each law's `draw` is like that of the measure.
         """
         physical = x.ndim - len(self.shape)
-        train = self.weighted(x._train())
-        found = [train]
-        if detail and (rank := train._max_rank()) > 1:
-            coarse = train._round(Truncation(max_rank=rank - 1 - rank // 8))
-            found.append((train - coarse)._round(Truncation(0.1)))
+        x, order = (
+            self.weighted(x if x._on_tree() else x._train()),
+            ordering.leaf_order(x, physical),
+        )
+        found = [x]
+        if detail and (rank := x._max_rank()) > 1:
+            coarse = x._round(Truncation(max_rank=rank - 1 - rank // 8))
+            found.append((x - coarse)._round(Truncation(0.1)))
         first = [] if physical else [torch.ones(1, 1, 1, dtype=torch.float64)]
-        trains = [[*first, *guide._to_cores(Truncation())] for guide in found]
-        return [SquareLaw(cores) for cores in trains if all(core.any() for core in cores)]
+        guides = (ordering.reordered(guide, order) for guide in found)
+        trains = [[*first, *guide._to_cores(Truncation(_GUIDE_RTOL))] for guide in guides]
+        return [SquareLaw(cores, order) for cores in trains if all(core.any() for core in cores)]
+
+    def of_modes(self, modes: Sequence[int]) -> "ProductMeasure":
+        """The measure of these modes alone, whose samples are columns of this one's."""
+        found = copy.copy(self)
+        found.weights, found.roots = (
+            [self.weights[k] for k in modes],
+            [self.roots[k] for k in modes],
+        )
+        found.shape, found._law = tuple(self.shape[k] for k in modes), [self._law[k] for k in modes]
+        return found
 
     def around(
         self, laws: Sequence[SquareLaw], points: SobolPoints, count: int

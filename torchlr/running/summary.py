@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torchlr.drivers.solution import Solution
 from torchlr.errors import ConvergenceWarning
 from torchlr.running.problem import Problem
 from torchlr.running.report import Report
@@ -36,6 +37,12 @@ def execute(
         "max_rank": max(ranks or [step.max_rank for step in solution.history]),
     }
     return summary | dict(report.figures), report
+
+
+def result_bytes(solution: Solution) -> int:
+    """The memory of the solution, or of the control with its state and adjoint."""
+    parts = (solution.x, solution.state, solution.adjoint)
+    return sum(getattr(part, "nbytes", 0) for part in parts)
 
 
 def peak_bytes() -> int | None:

@@ -31,7 +31,7 @@ def show(name: str, value: Any) -> str:
     if value is None:
         return ""
     if name.endswith("bytes"):
-        return f"{value / 1e6:,.0f} MB"
+        return f"{value / 1e6:,.0f} MB" if value >= 1e7 else f"{value / 1e3:,.1f} kB"
     if name.endswith("seconds"):
         if value >= 3600:
             return f"{value / 3600:.1f} h"

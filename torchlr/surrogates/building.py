@@ -8,6 +8,7 @@ import numpy as np
 
 from torchlr.drivers.base import CrossSolver
 from torchlr.drivers.verdict import Stop
+from torchlr.linalg.trees import search
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.models.evaluator import OutOfBudget
 from torchlr.parameters.variables import Variable
@@ -21,6 +22,8 @@ from torchlr.surrogates.regression import Regression
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.sampling import POOL
 from torchlr.surrogates.star import MOST_NODES, Star, first_rules, node_count
+from torchlr.tensors.layout import Layout
+from torchlr.tensors.ordering import is_sorted
 
 _FIRST_RUNS, _LEAST_BATCH = 16, 8
 # A batch is between these shares of the runs so far. Smaller ones take more fits, and larger ones
@@ -34,6 +37,7 @@ _USELESS = 0.2  # An error.
 _STAR_SHARE = 1 / 3  # Of the runs that are left.
 # Too few nodes would waste a whole cross. So it spends this share on up to so many more stars.
 _STARS_OF_CROSS, _MOST_STARS = 0.1, 3
+_SEARCH_SHARE = 0.1  # Of a cross's runs: what it may spend unasked on the order of the parameters.
 _CHECK_OF_CROSS, _LARGEST_CHECK = 1 / 32, 1024  # The first is a share of the runs.
 _NOISE_RUNS, _ABOVE_NOISE = 5, 3.0  # Every check includes the noise, so this times it is the goal.
 
@@ -46,11 +50,18 @@ class Builder:
 
     Attributes:
         spent: whether the runs have run out.
+        layout: the caller's, with the tree that was found, if any.
     """
 
     def __init__(
-        self, judge: Judge, variables: Sequence[Variable], solver: CrossSolver, goal: Truncation
+        self,
+        judge: Judge,
+        variables: Sequence[Variable],
+        solver: CrossSolver,
+        goal: Truncation,
+        layout: Layout,
     ) -> None:
+        self.layout = layout
         self._judge, self._variables, self._solver, self._goal = judge, variables, solver, goal
         self._star: Star | None = None
         self._star_tried = self.spent = False
@@ -188,9 +199,12 @@ class Builder:
         with suppress(OutOfBudget):
             for centre in judge.sampler.plain(stars) if stars and judge.stop is None else ():
                 star.compare(centre, guess)
+        order = self._order(star, cost)
         reserve = max(judge.checks, min(int(_CHECK_OF_CROSS * judge.left), _LARGEST_CHECK))
         model, goal = judge.standard(star.scales, judge.left - reserve), self._goal.at(judge.goal)
-        crossing = Crossing(model, lambda: judge.left - reserve, self._solver, star, guess, goal)
+        crossing = Crossing(
+            model, lambda: judge.left - reserve, self._solver, star, guess, goal, order
+        )
         method = SOLVERS.label(type(self._solver))
         judge.forget_rate()
         try:
@@ -208,6 +222,20 @@ class Builder:
         if crossing.kink is not None:
             judge.give_up(_kink(crossing.kink), 0.0)
         raise Finished
+
+    def _order(self, star: Star, cost: float) -> list[int]:
+        """The leaves of the caller's tree, or of a better one than the chain. Else nothing."""
+        layout, count, judge = self.layout, len(self._variables), self._judge
+        runs = search.slice_runs(count)
+        pays = layout.free and runs <= _SEARCH_SHARE * cost
+        if count > 3 and (pays or layout.preset == "auto") and 2 * runs < judge.left:
+            tree = star.best_tree(judge.standard(star.scales, runs))
+            if layout.preset == "auto" or not is_sorted(tree.leaves):
+                self.layout = layout = Layout("ht" if layout.free else layout.format, tree)
+        if layout.tree is None:
+            return []
+        order = layout.tree.restricted(range(layout.tree.order - count, layout.tree.order)).leaves
+        return [] if is_sorted(order) else order
 
     def _use_every_run(self, last: Regression | None) -> None:
         """The last check stands for a regression that includes its runs, unless it was small."""

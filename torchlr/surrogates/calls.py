@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.checks import Default
-from torchlr.drivers.approximate import checked_goal, checked_pivots, checked_solver
+from torchlr.drivers.approximate import TT, checked_goal, checked_pivots, checked_solver
 from torchlr.drivers.base import CrossSolver
 from torchlr.drivers.cross_run import approximate
 from torchlr.drivers.verdict import warn_if_short
@@ -29,6 +29,7 @@ from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.surrogate import Surrogate
 from torchlr.surrogates.under_law import build, fitted, variables_of
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.layout import Layout
 
 # The defaults under a law, where each run counts and a step is one batch of them.
 _RTOL, _CHECKS, _MAX_ITERATIONS = 1e-3, 32, 100
@@ -44,7 +45,8 @@ def surrogate(
     rtol: float = Default(1e-6),
     max_rank: int | None = None,
     seed: int = 0,
-    format: str = "tt",
+    format: str = TT,
+    tree: Any = None,
     pivots: Any = None,
     x0: LowRankTensor | Surrogate | tuple[Any, Any] | None = None,
     executor: Executor | None = None,
@@ -68,6 +70,8 @@ def surrogate(
             allow, with its error.
         x0: with distributions, runs to start from: a pair of points and values as `fit` takes them,
             or a `Surrogate`. On a grid, a tensor.
+        tree: as in `cross`. With distributions and the default format, a better order of the
+            parameters is looked for if that pays, and `x` is then in "ht".
         pivots: on a grid, indices of nodes that the cross must see.
         solver, max_rank, seed, format, executor, batch_size, cache, **options: as in `cross`. With
             distributions, `checks` is 32 by default.
@@ -94,9 +98,12 @@ def surrogate(
             checked_solver(solver, options, format, start),
             checked_goal(rtol, max_rank, seed),
         )
-        given = checked_pivots(pivots, grid.shape)
+        given, layout = (
+            checked_pivots(pivots, grid.shape),
+            Layout.checked(format, tree, len(grid.shape)),
+        )
         function = ModelOnGrid(model, grid, name="model", **running)
-        found = approximate(function, method, goal, like=format, x0=start, pivots=given)
+        found = approximate(function, method, goal, like=layout, x0=start, pivots=given)
         return warn_if_short(
             on_grid(found, grid, function._evaluator.values.astype(float), goal.rtol)
         )
@@ -108,6 +115,7 @@ def surrogate(
         raise ValueError("pivots are indices of nodes: give a ParameterGrid, or runs as x0")
     variables = variables_of(check_laws("distributions", grid))
     method = checked_solver(solver, options, format, None)
+    layout = Layout.checked(format, tree, len(variables))
     if isinstance(solver, str):
         defaults: dict[str, Any] = {"checks": _CHECKS, "max_iterations": _MAX_ITERATIONS}
         method = replace(method, **{k: v for k, v in defaults.items() if k not in options})
@@ -116,7 +124,7 @@ def surrogate(
     runs = None if x0 is None else _given(x0, variables)
     checks.integer("max_evaluations", max_evaluations, minimum=_FEWEST_RUNS * (1 if runs else 2))
     evaluator = Evaluator("model", model, len(variables), **running)
-    return warn_if_short(build(evaluator, variables, method, goal, format, runs))
+    return warn_if_short(build(evaluator, variables, method, goal, layout, runs))
 
 
 @torch.no_grad()

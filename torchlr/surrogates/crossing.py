@@ -18,8 +18,9 @@ from torchlr.parameters.measure import ProductMeasure
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.resolution import Resolution
 from torchlr.surrogates.checks import Check
-from torchlr.surrogates.expansion import Expansion, train_of
+from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.star import NODES_SHARE, Star, inner_nodes, next_count
+from torchlr.tensors.creation import from_cores
 from torchlr.tensors.interface import LowRankTensor
 
 # A mean of more deviations than this is subtracted. A smaller one stays, since a product without
@@ -82,6 +83,7 @@ class Crossing:
     Args:
         model, left: give the standard values at N × d points, and the runs that may still be made.
         guess: where the pivots start.
+        order: that of the parameters in the train, if it is not their own.
 
     Attributes:
         kink: the parameter whose nodes could not be made to suffice, if any.
@@ -95,8 +97,11 @@ class Crossing:
         star: Star,
         guess: Expansion,
         goal: Truncation,
+        order: Sequence[int] = (),
     ) -> None:
-        self.model, self.left, self._solver, self._star = model, left, solver, star
+        self.left, self._solver, self._order = left, solver, order
+        self.model = (lambda points: model(points[:, np.argsort(order)])) if order else model
+        self._star = star.in_order(order) if order else star
         self._guess, self._goal = guess, goal
         self._rank: int | None = None
         means, deviations = star.scales
@@ -138,19 +143,22 @@ class Crossing:
             first, *cores = x._to_cores(Truncation())
             cores = [core[:, i - i[0]] for core, i in zip(cores, inner, strict=True)]
             found = Expansion.of_values(rules, [first, *cores], self._star.scales)
-            yield Expansion(rules, _shifted(found.cores, -offsets), found.scales)
+            found = Expansion(rules, _shifted(found.cores, -offsets), found.scales, self._order)
+            yield found
             assert self.check is not None
-            worst, bound = function.nearest(self.check.worst), self.check.bound / self._goal.rtol
+            worst = function.nearest(found.columns(self.check.worst))
+            bound = self.check.bound / self._goal.rtol
             if k or bound > _NEAR_MISS or budget.is_capped(x._max_rank()):
                 budget.adapt(x._max_rank(), Validation(0.0, bound * goal.rtol, worst, False))
 
     def _start(self, rules: Sequence[Rule], inner: Sequence[Indices]) -> LowRankTensor | None:
-        if any(a.variable is not b.variable for a, b in zip(rules, self._guess.rules, strict=True)):
+        pairs = zip(rules, self._guess.rules, strict=True)
+        if self._guess.order != self._order or any(a.variable is not b.variable for a, b in pairs):
             return None
         guess = self._guess.on(rules)
         guess = Expansion(rules, _shifted(guess.cores, self._offsets), guess.scales)
         first, *cores = guess.rounded(self._goal.rtol / 3).on(rules).at_nodes()
-        return train_of(
+        return from_cores(
             [first, *(c[:, i[0] : i[-1] + 1] for c, i in zip(cores, inner, strict=True))]
         )
 
@@ -168,7 +176,7 @@ class Crossing:
             if estimate.error > tolerance or not total:
                 count = next_count(estimate, tolerance / 2, goal)
                 if count is None and estimate.error > goal / 2:
-                    self.kink = int(k)
+                    self.kink = self._order[k] if self._order else int(k)
                     return None
                 rules[k] = Rule.gauss(rules[k].variable, count or estimate.nodes)
         grown = any(
@@ -182,7 +190,9 @@ def _shifted(cores: Sequence[Tensor], constants: Tensor) -> list[Tensor]:
     if not constants.any():
         return list(cores)
     units = [torch.eye(core.shape[1], 1).to(core)[None] for core in cores[1:]]
-    return (train_of(cores) + train_of([constants[None, :, None], *units]))._to_cores(Truncation())
+    return (from_cores(cores) + from_cores([constants[None, :, None], *units]))._to_cores(
+        Truncation()
+    )
 
 
 def cost_of_cross(guess: Expansion, error: float, goal: float, rules: Sequence[Rule]) -> float:

@@ -15,9 +15,8 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.parameters import resolution
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.statistics import interpolate, moments
-from torchlr.registry import FORMATS
 from torchlr.surrogates.runs import Scales
-from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.creation import from_cores
 
 # The first rank of the sketch of a sum, and the largest. Runs that would support more are better
 # spent on a cross.
@@ -29,12 +28,14 @@ class Expansion:
     """The standard form of q outputs, in the orthonormal polynomials of the rules.
 
     The first of the TT `cores` has the outputs, and each other the degrees of one parameter. So the
-    Frobenius norm is the root mean square under the law.
+    Frobenius norm is the root mean square under the law. Rules and cores are in the `order` of the
+    parameters that suits a train, if that is not their own.
     """
 
     rules: Sequence[Rule]
     cores: Sequence[Tensor]
     scales: Scales
+    order: Sequence[int] = ()
 
     @classmethod
     def of_values(
@@ -87,10 +88,16 @@ class Expansion:
     def coordinates(self, points: Array) -> Tensor:
         """N × r: what the core of the outputs is multiplied by."""
 
+        points = self.columns(points)
+
         def polynomials(k: int, rows: slice) -> Array:
             return self.rules[k].polynomials(points[rows, k])
 
         return interpolate(self.cores, polynomials, len(points))
+
+    def columns(self, points: Array) -> Array:
+        """With the parameters in the order of the rules."""
+        return points[:, self.order] if self.order else points
 
     def at_nodes(self) -> list[Tensor]:
         """The cores of the values."""
@@ -99,7 +106,7 @@ class Expansion:
 
     def rounded(self, error: float, max_rank: int | None = None) -> "Expansion":
         """To this error of an output, on average, and without the degrees that it does not need."""
-        train, outputs = train_of(self.cores), self.cores[0].shape[1]
+        train, outputs = from_cores(self.cores), self.cores[0].shape[1]
         rtol = error * math.sqrt(outputs) / (float(train.norm()) or 1.0)
         cores = train._round(Truncation(min(rtol / 2, 0.5), max_rank))._to_cores(Truncation())
         found, share = replace(self, cores=cores), error**2 / 4 / len(self.rules)
@@ -113,12 +120,7 @@ class Expansion:
             torch.nn.functional.pad(core, (0, 0, 0, len(rule.weights) - core.shape[1]))
             for rule, core in zip(rules, self.cores[1:], strict=True)
         ]
-        return Expansion(rules, [self.cores[0], *cores], self.scales)
-
-
-def train_of(cores: Sequence[Tensor]) -> LowRankTensor:
-    found: LowRankTensor = FORMATS.get("tt")._from_cores(list(cores), Truncation())
-    return found
+        return replace(self, rules=rules, cores=[self.cores[0], *cores])
 
 
 def _projected(factors: Sequence[Tensor], guide: Sequence[Tensor]) -> list[Tensor]:

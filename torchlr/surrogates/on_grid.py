@@ -10,13 +10,13 @@ from torchlr.drivers.solution import Solution
 from torchlr.drivers.verdict import with_caveats
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.factors import Diagonal
-from torchlr.linalg.truncation import Truncation
 from torchlr.models.fields import as_tensor
 from torchlr.parameters import resolution
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.surrogate import Form, Surrogate
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.ordering import restored
 
 _COARSE = 4.0  # Times `rtol`. The estimate of the error between the nodes is no surer than that.
 _HIDDEN = 0.1  # An error of this share of the deviation hides the variation, if `rtol` is far less.
@@ -27,10 +27,11 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
     vector, error = found.x.ndim > len(grid.shape), found.error or 0.0
     scales = Scales.of(Runs(values[:, :0], values, np.ones(len(values))))
     x = _with_exact_constants(found.x, scales) if vector else found.x
-    train = found.x.to(torch.float64)._train()
+    _, train, order = grid._in_leaf_order(found.x.to(torch.float64))
+    train = train._train()
     train = _with_exact_constants(train, scales) if vector else train
-    train = train if vector else as_tensor(torch.ones(1), (1,))._outer(train)
-    between, size = resolution.between_nodes(train._to_cores(Truncation()), grid._rules)
+    train = restored(train if vector else as_tensor(torch.ones(1), (1,))._outer(train), order)
+    between, size = grid._between_nodes(train)
     variances = grid.variance(train / (size or 1.0))
     notes, total = [], math.hypot(*between)
     if total > _COARSE * max(rtol, error):

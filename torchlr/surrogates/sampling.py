@@ -113,7 +113,8 @@ def likely_errors(expansion: Expansion, pool: Pool) -> Array:
     both = torch.cat([values, coarse.coordinates(pool.points)], dim=1)
     centred = (values - torch.from_numpy(pool.weights) @ values) @ outputs[:, : values.shape[1]].T
     degrees = np.zeros(len(pool.points))
-    for rule, x, energies in zip(expansion.rules, pool.points.T, expansion.energies, strict=True):
+    columns = expansion.columns(pool.points).T
+    for rule, x, energies in zip(expansion.rules, columns, expansion.energies, strict=True):
         degrees += np.square(rule.polynomials(x)[:, -2:]).sum(1) * np.sqrt(energies[-2:].sum())
     guesses = [centred.square().sum(1).numpy(), (both @ outputs.T).square().sum(1).numpy(), degrees]
     return np.asarray(sum(_normalized(guess, pool) for guess in guesses))

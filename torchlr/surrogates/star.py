@@ -1,5 +1,6 @@
 """Runs along each parameter through one point. They show how many nodes it needs, and any kink."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array
+from torchlr.linalg.trees import search, topology
+from torchlr.linalg.trees.topology import Tree
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.resolution import Resolution
 from torchlr.parameters.variables import Variable
@@ -22,6 +25,7 @@ MOST_NODES, _TELLING_NODES = 129, 64
 _FIRST_NODES = 5
 # Normal scores that test each fibre, and the factor by which they have to contradict it.
 _BETWEEN, _SURPRISE = np.array([-0.83, 0.37]), 5.0
+_ENDS = np.array([-1.5, 1.5])  # The normal scores of a slice.
 _LEAST_WEIGHT = 1e-12  # No growth of the values leads further into a tail. It may be a pole's.
 _UNRESOLVED = 0.1  # A larger error may be an oscillation, which more nodes resolve all at once.
 NODES_SHARE = 0.45  # Of the tolerance, for the error between the nodes of all parameters.
@@ -97,6 +101,18 @@ class Star:
     def rules(self) -> list[Rule]:
         """With no more nodes than the goal needs."""
         return [Rule.gauss(fibre.rule.variable, self._needed(fibre)) for fibre in self.fibres]
+
+    def in_order(self, order: Sequence[int]) -> "Star":
+        """Its findings, for the parameters in this order. It is not to be run again."""
+        found = copy.copy(self)
+        found.fibres = [self.fibres[k] for k in order]
+        return found
+
+    def best_tree(self, model: Callable[[Array], Tensor]) -> Tree:
+        """For the parameters, from slices of the `model` through the centre."""
+        ends = np.array([fibre.rule.variable.quantiles(_ENDS) for fibre in self.fibres]).T
+        rank = search.ranks_from_slices(lambda at: model(at).numpy(), self._centre, ends, self.goal)
+        return search.best_tree(rank, topology.linear(len(self.fibres)))
 
     def compare(self, centre: Array, guess: Expansion) -> None:
         """Keep the fibres through this other point, where they need more nodes."""

@@ -30,7 +30,8 @@ class Form:
     So neither a large mean nor a large output costs another its digits.
 
     Attributes:
-        train: TT cores of values at the nodes, with the outputs as mode 0 even if there is one.
+        train: the values at the nodes, with the outputs as mode 0 even if there is one. It is a TT,
+            or a linear tree if the parameters have a better order.
         errors: the root mean square error of each output, in its unit.
         extremes: 2 × q: the least and the largest value of each in the runs.
     """
@@ -69,7 +70,7 @@ class Surrogate(Solution):
         """The N or N × q values at N × d points, with autograd's gradient in the points."""
         given, rules = as_real("points", points), self.grid._rules
         check_points(given, rules)
-        first, *cores = self._coefficients
+        (first, *cores), order = self._coefficients
         check_allocation(
             "the values", (len(given), first.shape[1]), first.dtype, "take fewer points"
         )
@@ -77,9 +78,9 @@ class Surrogate(Solution):
         parts = []
         for chunk in given.to("cpu", torch.float64).split(size):
             vectors = chunk.new_ones(len(chunk), 1)
-            for rule, core, column in reversed(list(zip(rules, cores, chunk.T, strict=True))):
+            for core, k in reversed(list(zip(cores, order, strict=True))):
                 options = torch.tensordot(vectors, core.permute(2, 1, 0), dims=1)
-                vectors = torch.bmm(_polynomials(rule, column)[:, None], options)[:, 0]
+                vectors = torch.bmm(_polynomials(rules[k], chunk[:, k])[:, None], options)[:, 0]
             parts.append(vectors @ first[0].T)
         found = self._form.means + self._form.units * torch.cat(parts)
         return (found if self._has_outputs else found[:, 0]).to(given.device, self.x.dtype)
@@ -139,8 +140,10 @@ class Surrogate(Solution):
         return bool(self.x.ndim > len(self.grid.shape))
 
     @cached_property
-    def _coefficients(self) -> list[Tensor]:
-        return resolution.coefficients(self._form.train._to_cores(Truncation()), self.grid._rules)
+    def _coefficients(self) -> tuple[list[Tensor], list[int]]:
+        """The cores, and the parameter of each after the first."""
+        grid, train, order = self.grid._in_leaf_order(self._form.train)
+        return resolution.coefficients(train._to_cores(Truncation()), grid._rules), order
 
     def _shaped(self, values: Tensor) -> Tensor:
         return (values if self._has_outputs else values[0]).to(self.x.dtype)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,20 +14,22 @@ from torchlr.drivers.verdict import Goal, Stop, with_caveats
 from torchlr.linalg.factors import Dense, Diagonal
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
-from torchlr.models.fields import as_tensor
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.laws import family_name
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.variables import CLASSICAL, Variable
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.surrogates.building import Builder
-from torchlr.surrogates.expansion import Expansion, train_of
+from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.folds import cross_validated
 from torchlr.surrogates.judge import Candidate, Judge
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.sampling import Sampler
 from torchlr.surrogates.surrogate import Form, Surrogate
+from torchlr.tensors.creation import from_cores
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.layout import Layout
+from torchlr.tensors.ordering import reordered, restored
 
 _CONVERSION_SHARE = 0.01  # Of the error: what the conversion to another format may add.
 # Runs cover the law if the error under it is expected to be at most this times theirs. A larger
@@ -68,7 +69,7 @@ def build(
     variables: Sequence[Variable],
     solver: CrossSolver,
     goal: Truncation,
-    format: str,
+    layout: Layout,
     given: Runs | None,
 ) -> Surrogate:
     loop = Regression(
@@ -81,15 +82,17 @@ def build(
 
     def record(found: Candidate) -> bool:
         monitor.solver = solver if found.method == label else loop
-        x = _tensor(found.expansion, "tt", 0.0, bool(model.outputs)) if solver.callback else None
+        x = _tensor(found.expansion, None, 0.0, bool(model.outputs)) if solver.callback else None
         monitor.record(x, found.check.error, found.expansion.rank + 1)  # With its mean.
         return not monitor.exhausted
 
-    capped = partial(_capped, format=format, max_rank=goal.max_rank)
+    def capped(expansion: Expansion) -> Expansion:
+        return _capped(expansion, builder.layout, goal.max_rank, bool(model.outputs))
+
     judge = Judge(
         model, Sampler(variables, goal.rtol, goal.seed), goal.rtol, solver.checks, record, capped
     )
-    builder = Builder(judge, variables, solver, goal)
+    builder = Builder(judge, variables, solver, goal, layout)
     with monitor.running(goal.rtol, "loosen rtol, or give max_evaluations or time_limit"):
         builder.run(given)
     best, stop = judge.best, judge.stop
@@ -113,7 +116,9 @@ def build(
         notes.append(
             f"all {runs.count} runs gave the same value, but a rare event may have escaped them"
         )
-    found = _surrogate(best, runs, monitor, format, bool(model.outputs), status, message, notes)
+    # A tree that was found for a cross would not suit a regression.
+    layout = builder.layout if best.expansion.order else layout
+    found = _surrogate(best, runs, monitor, layout, bool(model.outputs), status, message, notes)
     return replace(found, evaluations=model.calls)
 
 
@@ -138,17 +143,20 @@ def fitted(
         status, message = wanted.converged(monitor, measured)
     else:
         status, message = wanted.missed(monitor, measured, stop)
-    return _surrogate(best, runs, monitor, format, vector, status, message, [])
+    return _surrogate(best, runs, monitor, Layout(format), vector, status, message, [])
 
 
-def _capped(expansion: Expansion, *, format: str, max_rank: int | None) -> Expansion:
-    """As it will be in that format, where its mean takes one more rank."""
+def _capped(expansion: Expansion, layout: Layout, max_rank: int | None, vector: bool) -> Expansion:
+    """As it will be in that layout, where its mean takes one more rank."""
     if max_rank is None:
         return expansion
-    x = FORMATS.get(format)._converted(train_of(expansion.cores), Truncation(1e-14))
+    x = _standard(expansion, layout, 1e-14, vector)
     if x._max_rank() < max_rank:
         return expansion
-    return replace(expansion, cores=x._round(Truncation(0, max_rank - 1))._to_cores(Truncation()))
+    cores = reordered(x._round(Truncation(0, max_rank - 1)), expansion.order)._to_cores(
+        Truncation()
+    )
+    return replace(expansion, cores=cores if vector else [cores[0].new_ones(1, 1, 1), *cores])
 
 
 def _measured(found: Candidate, where: str) -> str:
@@ -161,7 +169,7 @@ def _surrogate(
     best: Candidate,
     runs: Runs,
     monitor: Monitor,
-    format: str,
+    layout: Layout,
     vector: bool,
     status: Status,
     message: str,
@@ -170,12 +178,12 @@ def _surrogate(
     expansion, check = best.expansion, best.check
     means, deviations = map(torch.from_numpy, expansion.scales)
     first, *cores = expansion.at_nodes()
-    train = train_of([first * (deviations > 0)[:, None], *cores])
+    train = restored(from_cores([first * (deviations > 0)[:, None], *cores]), expansion.order)
     errors, values = torch.from_numpy(check.errors), torch.from_numpy(runs.values)
     absolute = errors * expansion.variances.clamp(min=errors.clamp(max=1) ** 2).sqrt()
     units = deviations.where(deviations > 0, 1.0)
     found = Surrogate(
-        x=_tensor(expansion, format, max(_CONVERSION_SHARE * min(check.error, 1), 1e-14), vector),
+        x=_tensor(expansion, layout, max(_CONVERSION_SHARE * min(check.error, 1), 1e-14), vector),
         status=status,
         message=message,
         residual=check.error,
@@ -186,7 +194,7 @@ def _surrogate(
         method=best.method,
         computed_in="tt",
         stats=monitor.stats,
-        grid=ParameterGrid._of_rules(expansion.rules),
+        grid=ParameterGrid._of_rules(_rules(expansion)),
         points=torch.from_numpy(runs.points),
         values=values if vector else values[:, 0],
         _form=Form(train, means, units, absolute, torch.stack(values.aminmax(dim=0))),
@@ -194,17 +202,32 @@ def _surrogate(
     return with_caveats(found, notes, error_bound=check.bound, errors=errors)
 
 
-def _tensor(expansion: Expansion, format: str, rtol: float, vector: bool) -> LowRankTensor:
+def _rules(expansion: Expansion) -> Sequence[Rule]:
+    """In the caller's order."""
+    return [expansion.rules[k] for k in np.argsort(expansion.order)] or expansion.rules
+
+
+def _standard(
+    expansion: Expansion, layout: Layout | None, rtol: float, vector: bool
+) -> LowRankTensor:
+    """The coefficients, in this layout or as they are."""
+    train = from_cores(expansion.cores)
+    x = restored(train if vector else train._squeeze([0]), expansion.order)
+    if layout is None or type(x) is FORMATS.get(layout.format) is FORMATS.get("tt"):
+        return x
+    like = layout.ones(x.shape)
+    return like._converted_like(x, Truncation(rtol))
+
+
+def _tensor(
+    expansion: Expansion, layout: Layout | None, rtol: float, vector: bool
+) -> LowRankTensor:
     """The values at the nodes. It is converted in its standard form, where all entries count."""
     means, deviations = map(torch.from_numpy, expansion.scales)
-    train = train_of(expansion.cores)
-    kind: type[LowRankTensor] = FORMATS.get(format)
-    x = train if vector else train._squeeze([0])
-    x = x if isinstance(x, kind) else kind._converted(x, Truncation(rtol))
-    rules: Sequence[Rule] = expansion.rules
+    x, rules = _standard(expansion, layout, rtol, vector), _rules(expansion)
     x = x._map(
         {k: Dense(torch.from_numpy(r.vandermonde)) for k, r in enumerate(rules, start=vector)}
     )
     if not vector:
         return float(deviations) * x + float(means) * x._ones()
-    return x._map({0: Diagonal(deviations)}) + x._adopt(as_tensor(means, x.shape))
+    return x._map({0: Diagonal(deviations)}) + x._ones()._scale_rows(means)

@@ -100,6 +100,14 @@ class BlockTensor(LowRankTensor):
         pairs = zip(self._blocks, factors[0].split(list(self._sizes)), strict=True)
         return self._of(block._factors_like([first, *factors[1:]]) for block, first in pairs)
 
+    def _ones(self) -> Self:
+        return self._of(block._ones() for block in self._blocks)
+
+    def _renumbered(self, modes: Sequence[int]) -> LowRankTensor:
+        if modes[0]:
+            return super()._renumbered(modes)
+        return self._of(block._renumbered(modes) for block in self._blocks)
+
     def _add(self, other: Self) -> Self:
         return self._of(a._add(b) for a, b in self._pairs(other))
 

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg import arrays
+from torchlr.linalg.scaling import spread
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
@@ -74,9 +76,9 @@ def ones(
     >>> lr.ones((10,) * 30).numel() == 10**30
     True
     """
-    arrays.check_dtype(dtype)
-    vectors = [torch.ones(n, dtype=dtype, device=device) for n in checks.shape("shape", shape)]
-    return from_factors(vectors, format=format)
+    cls: type[LowRankTensor] = FORMATS.get(format)
+    like = torch.empty(0, dtype=arrays.check_dtype(dtype), device=device)
+    return cls._ones_of(checks.shape("shape", shape), like)
 
 
 def zeros(
@@ -110,3 +112,9 @@ def randn(
     truncation = Truncation(max_rank=checks.integer("rank", rank), seed=seed)
     like = torch.empty(0, dtype=arrays.check_dtype(dtype), device=device)
     return cls._random(checks.shape("shape", shape), rank, truncation.generator(), like)
+
+
+def from_cores(cores: Sequence[Tensor], exponent: int = 0) -> LowRankTensor:
+    """The TT of these cores, times `2**exponent`. They are not copied."""
+    train: type[LowRankTensor] = FORMATS.get("tt")
+    return train._from_cores(spread(cores, exponent), Truncation())

@@ -25,6 +25,8 @@ def parse(key: Any, shape: Sequence[int]) -> tuple[dict[int, Tensor], list[int]]
     lists = 0
     for mode, (item, size) in enumerate(zip(items, shape, strict=False)):
         if isinstance(item, slice):
+            if range(size)[item] == range(size):
+                continue
             rows = list(range(size)[item])
         elif np.ndim(item) == 0:
             rows = [_index(item, mode, size)]
@@ -35,7 +37,7 @@ def parse(key: Any, shape: Sequence[int]) -> tuple[dict[int, Tensor], list[int]]
             lists += 1
         if not rows:
             raise IndexError(f"the index of mode {mode} selects nothing")
-        if rows != list(range(size)):
+        if len(rows) != size or rows != list(range(size)):
             chosen[mode] = torch.tensor(rows)
     if lists > 1:
         raise IndexError("only one mode can be indexed by a list; entries() takes many indices")

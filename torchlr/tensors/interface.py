@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import Diagonal, Factor, as_matrix
+from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors import indexing
@@ -102,6 +103,11 @@ class LowRankTensor(ABC):
         train = _train_class()._random(shape, rank, generator, like)
         return cls._from_train(train)._round(Truncation(max_rank=rank))
 
+    @classmethod
+    def _ones_of(cls, shape: Sequence[int], like: Tensor) -> Self:
+        """In the dtype and on the device of `like`."""
+        return cls._from_factors([like.new_ones(size, 1) for size in shape])
+
     def _factors_like(self, factors: Sequence[Tensor]) -> Self:
         """As `_from_factors`, in a form that can be added to this tensor."""
         return self._adopt(self._from_factors(factors))
@@ -111,7 +117,7 @@ class LowRankTensor(ABC):
         return other if type(other) is type(self) else self._from_train(other)
 
     def _scaled(self, function: Callable[[Tensor], Tensor]) -> Self:
-        """Apply a multiplication by a number. The smallest mode is usually the cheapest."""
+        """`function` multiplies any array by one number. The smallest mode is the cheapest."""
         return self._map_mode(self.shape.index(min(self.shape)), function)
 
     def _hadamard(self, other: Self) -> Self:
@@ -120,6 +126,22 @@ class LowRankTensor(ABC):
     def _squeeze(self, modes: Sequence[int]) -> Self:
         """Remove some, but not all, of the modes. They have size 1."""
         return self._from_train(self._train()._squeeze(modes))
+
+    def _slice_at(self, mode: int, index: int) -> Self:
+        """With only this index of one mode, which is left with size 1."""
+        return self._map_mode(mode, indexing.selector(torch.tensor([index])))
+
+    def _converted_like(self, other: "LowRankTensor", truncation: Truncation) -> Self:
+        """`other`, rounded, in the format, the tree and the blocks of this tensor."""
+        return self._adopt(other._round(Truncation(truncation.rtol / 4)))._round(truncation)
+
+    def _on_tree(self) -> Formed | None:
+        """The tree and its arrays, if the format is a tree network."""
+        return None
+
+    def _renumbered(self, modes: Sequence[int]) -> "LowRankTensor":
+        """`_permute` without a truncation, which costs a tree nothing."""
+        return self._permute(modes, Truncation())
 
     def _permute(self, modes: Sequence[int], truncation: Truncation) -> Self:
         train = self._train()._permute(modes, Truncation(truncation.rtol / 4))
@@ -239,7 +261,8 @@ class LowRankTensor(ABC):
         that of the projection onto the tensors of the new ranks: exact if nothing was discarded.
         """
         truncation = Truncation(rtol, max_rank, seed)
-        vectors = self._weights(weights)
+        # Equal weights change nothing, and a map of a mode may raise a format's ranks.
+        vectors = {mode: w for mode, w in self._weights(weights).items() if (w != w[0]).any()}
         scaled = self._map({mode: Diagonal(w.sqrt()) for mode, w in vectors.items()})
         return scaled._round(truncation)._map({m: Diagonal(w.rsqrt()) for m, w in vectors.items()})
 
@@ -297,8 +320,10 @@ class LowRankTensor(ABC):
     def __getitem__(self, key: Any) -> Self | Tensor:
         """Index by integers, slices, `...` and one list of indices, as in numpy."""
         chosen, dropped = indexing.parse(key, self.shape)
-        selections = {mode: indexing.selector(rows) for mode, rows in chosen.items()}
-        return self._reduce(selections, dropped)
+        x = self
+        for mode in dropped:
+            x = x._slice_at(mode, int(chosen.pop(mode))) if mode in chosen else x
+        return x._reduce({mode: indexing.selector(rows) for mode, rows in chosen.items()}, dropped)
 
     def __add__(self, other: Any) -> Self:
         if isinstance(other, LowRankTensor):
@@ -366,8 +391,7 @@ class LowRankTensor(ABC):
         return self._map({0: Diagonal(scales)})
 
     def _ones(self) -> Self:
-        like = self._any_part()
-        return self._factors_like([like.new_ones(size, 1) for size in self.shape])
+        return self._adopt(self._ones_of(self.shape, self._any_part()))
 
     def _train(self) -> "LowRankTensor":
         return _train_class()._from_train(self)

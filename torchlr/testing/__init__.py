@@ -6,6 +6,7 @@ import pytest
 
 pytest.register_assert_rewrite(*(m.name for m in pkgutil.iter_modules(__path__, f"{__name__}.")))
 
+from torchlr.testing.compactness import CompactnessTests  # noqa: E402
 from torchlr.testing.linear_solvers import LinearSolverTests  # noqa: E402
 from torchlr.testing.optimizers import OptimizerTests  # noqa: E402
 from torchlr.testing.robustness import RobustnessTests  # noqa: E402
@@ -16,7 +17,7 @@ from torchlr.testing.values import ValueTests  # noqa: E402
 __all__ = ["FormatTests", "LinearSolverTests", "OptimizerTests"]
 
 
-class FormatTests(ValueTests, RoundingTests, RobustnessTests, ServiceTests):
+class FormatTests(ValueTests, RoundingTests, RobustnessTests, ServiceTests, CompactnessTests):
     """All tests of a format. Subclass it in a test file, with the format's registered name:
 
         class TestMyFormat(FormatTests):

@@ -1,8 +1,9 @@
 """What the kits share: dense arrays, the declarations of a format, and small tensors in it."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 
 import torchlr as lr
 from torchlr.tensors.interface import LowRankTensor
+
+Test = TypeVar("Test", bound=Callable[..., None])
 
 FORMATS = ["tt", "ht", "tucker"]
 SHAPES = [(3,), (4, 3), (1, 5, 1), (3, 4, 2), (2, 3, 4, 3)]
@@ -48,6 +51,24 @@ def untouched_generators() -> Iterator[None]:
     assert states() == before, "it draws from a global generator: seed a private one"
 
 
+def checks(hooks: str) -> Callable[[Test], Test]:
+    """A test that fails then says which hooks to look at."""
+
+    def decorate(test: Test) -> Test:
+        @functools.wraps(test)
+        def worded(*args: Any, **kwargs: Any) -> None:
+            try:
+                test(*args, **kwargs)
+            except Exception as failure:
+                claim = test.__name__.removeprefix("test_").replace("_", " ")
+                failure.add_note(f'The format fails "{claim}". Look at {hooks}.')
+                raise
+
+        return cast(Test, worded)
+
+    return decorate
+
+
 class Kit:
     format: ClassVar[str]
     max_order: ClassVar[int | None] = None
@@ -75,4 +96,7 @@ class Kit:
         return self.build(factors), outer_sum(factors)
 
     def assert_ranks(self, x: LowRankTensor, at_most: int) -> None:
-        assert not self.quasi_optimal or max(x.ranks, default=1) <= at_most
+        assert not self.quasi_optimal or max(x.ranks, default=1) <= at_most, (
+            f"the ranks are {x.ranks}, where {at_most} would do. If this format cannot promise the "
+            "least ranks, set quasi_optimal = False"
+        )

@@ -9,7 +9,7 @@ import torch
 
 import torchlr as lr
 from torchlr.tensors.interface import LowRankTensor
-from torchlr.testing.base import Kit, error, gaussian
+from torchlr.testing.base import Kit, checks, error, gaussian
 
 
 class RobustnessTests(Kit):
@@ -31,6 +31,7 @@ class RobustnessTests(Kit):
         ]
 
     @pytest.mark.parametrize("scale", [1e-30, 1e30])
+    @checks("absolute thresholds in _round")
     def test_results_do_not_depend_on_the_scale(self, scale: float) -> None:
         x, a = self.decaying()
         calls: list[Callable[[float], LowRankTensor]] = [
@@ -43,6 +44,7 @@ class RobustnessTests(Kit):
             assert call(scale).ranks == call(1.0).ranks
             assert error(call(scale) / scale, call(1.0)) < 1e-8
 
+    @checks("_round, which must rescale as it goes")
     def test_a_norm_beyond_the_range_of_floats_does_not_stop_rounding(self) -> None:
         order = self.order(700)
         y = lr.ones((10,) * order, format=self.format).round()
@@ -69,12 +71,14 @@ class RobustnessTests(Kit):
         self.assert_ranks(x, 3)
         assert float(x.norm()) == pytest.approx(3, rel=1e-12)
 
+    @checks("_norm: the root of _dot loses half the digits")
     def test_the_norm_survives_cancellation(self) -> None:
         x, y = (self.sample(seed=k)[0] for k in range(2))
         x, y = x / x.norm(), y / y.norm()
         assert float(((x + 1e-10 * y) - x).norm()) == pytest.approx(1e-10, rel=1e-4, abs=0)
         assert 0 <= float((x - x).norm()) < 1e-14
 
+    @checks("divisions by the norm in _round")
     def test_zero_rounds_to_rank_one(self) -> None:
         x, a = self.sample()
         zero = 0 * x
@@ -84,6 +88,7 @@ class RobustnessTests(Kit):
             assert not y.to_dense().any()
             assert float(y.norm()) == 0
 
+    @checks("writes in place, and draws from a global generator")
     def test_no_call_changes_its_input_or_the_global_random_state(self) -> None:
         x = self.decaying()[0].round()
         before = [part.clone() for part in x._parts()[0].values()]
@@ -94,6 +99,7 @@ class RobustnessTests(Kit):
         assert torch.equal(state, torch.get_rng_state())
 
     @pytest.mark.parametrize("shape", [(3,), (3, 4)], ids=str)
+    @checks("_from_dense and _to_dense, which must copy")
     def test_arrays_are_not_shared_with_the_caller(self, shape: tuple[int, ...]) -> None:
         array = gaussian(*shape)
         factors = [torch.ones(n, 1, dtype=torch.float64) for n in shape]
@@ -104,6 +110,7 @@ class RobustnessTests(Kit):
         assert error(y, torch.ones(shape)) < 1e-14
 
     @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+    @checks("new arrays that take torch's default dtype")
     def test_the_dtype_is_kept_whatever_the_default(self, dtype: torch.dtype) -> None:
         exact = self.sample()[0]
         default = torch.get_default_dtype()

@@ -8,12 +8,13 @@ import scipy.stats
 import torch
 
 import torchlr as lr
-from torchlr.testing.base import SHAPES, Kit, error, gaussian
+from torchlr.testing.base import SHAPES, Kit, checks, error, gaussian
 from torchlr.testing.systems import laplacian
 
 
 class ServiceTests(Kit):
     @pytest.mark.parametrize("shape", SHAPES, ids=str)
+    @checks("_map_mode and _add")
     def test_operators_apply(self, shape: tuple[int, ...]) -> None:
         x, a = self.sample(shape)
         A, matrix = laplacian(shape)
@@ -23,6 +24,7 @@ class ServiceTests(Kit):
 
     @pytest.mark.parametrize("solver", ["pcg", "amen"])
     @pytest.mark.parametrize("shape", [(3,), (1, 5, 1), (3, 4, 2, 3)], ids=str)
+    @checks("_add, _map_mode, _dot and _round")
     def test_solvers_return_this_format(self, solver: str, shape: tuple[int, ...]) -> None:
         b, array = self.sample(shape)
         A, matrix = laplacian(shape)
@@ -32,6 +34,7 @@ class ServiceTests(Kit):
         assert error(matrix @ solution.x.to_dense().flatten(), array.flatten()) <= 1e-8
 
     @pytest.mark.parametrize("physical", [0, 1, 2])
+    @checks("_to_cores")
     def test_mean_and_variance(self, physical: int) -> None:
         x, a = self.sample()
         laws = [scipy.stats.norm()] * (x.ndim - physical)
@@ -45,6 +48,7 @@ class ServiceTests(Kit):
 
     @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
     @pytest.mark.parametrize("shape", [(3,), (3, 4, 2, 3)], ids=str)
+    @checks("_parts and _from_parts")
     def test_files_open_whole(
         self, tmp_path: Path, shape: tuple[int, ...], dtype: torch.dtype
     ) -> None:

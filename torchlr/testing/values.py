@@ -10,7 +10,7 @@ import torch
 
 import torchlr as lr
 from torchlr.registry import FORMATS
-from torchlr.testing.base import SHAPES, Kit, error, gaussian, outer_sum
+from torchlr.testing.base import SHAPES, Kit, checks, error, gaussian, outer_sum
 
 Shape = tuple[int, ...]
 on_shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -18,6 +18,7 @@ on_shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)
 
 class ValueTests(Kit):
     @on_shapes
+    @checks("_from_cores, _to_cores and shape")
     def test_constructors_give_their_entries(self, shape: Shape) -> None:
         x, array = self.sample(shape)
         assert type(x) is FORMATS.get(self.format)
@@ -27,6 +28,7 @@ class ValueTests(Kit):
         assert error(lr.ones(shape, format=self.format), torch.ones(shape)) < 1e-14
         assert not lr.zeros(shape, format=self.format).to_dense().any()
 
+    @checks("ranks, and the cap in _round")
     def test_random_tensors_have_their_rank_and_follow_their_seed(self) -> None:
         x, same, other = (lr.randn((6,) * 4, 3, format=self.format, seed=s) for s in (1, 1, 2))
         assert max(x.ranks) == 3
@@ -36,6 +38,7 @@ class ValueTests(Kit):
         assert 0.1 < float(x.to_dense().std()) < 10
 
     @on_shapes
+    @checks("_add, _scaled or _map_mode, and _hadamard")
     def test_arithmetic(self, shape: Shape) -> None:
         (x, a), (y, b) = self.sample(shape), self.sample(shape, 3, seed=1)
         cases = [(x + y, a + b), (x - y, a - b), (x * y, a * b), (-x, -a), (x / 4, a / 4)]
@@ -45,6 +48,7 @@ class ValueTests(Kit):
             assert error(found, expected) < 1e-13
 
     @on_shapes
+    @checks("_dot and _norm")
     def test_inner_product_norm_and_sum(self, shape: Shape) -> None:
         (x, a), (y, b) = self.sample(shape), self.sample(shape, 3, seed=1)
         assert error(x.dot(y), (a * b).sum()) < 1e-12
@@ -52,6 +56,7 @@ class ValueTests(Kit):
         assert error(x.sum(), a.sum()) < 1e-12
 
     @pytest.mark.parametrize("mode", [0, 1, -1])
+    @checks("_map_mode, whose function may change the size of the mode")
     def test_mode_products(self, mode: int) -> None:
         x, a = self.sample()
         matrix, diagonal = gaussian(5, a.shape[mode]), gaussian(a.shape[mode])
@@ -63,6 +68,7 @@ class ValueTests(Kit):
     @pytest.mark.parametrize(
         "modes", [(0,), (3,), (1, 2), (0, 2), (0, 1, 3), (0, 1, 2, 3)], ids=str
     )
+    @checks("_map_mode and _squeeze")
     def test_contraction_with_vectors(self, modes: Shape) -> None:
         x, expected = self.sample()
         vectors = {mode: gaussian(x.shape[mode], seed=mode) for mode in modes}
@@ -83,11 +89,13 @@ class ValueTests(Kit):
         ],
         ids=str,
     )
+    @checks("_map_mode, _slice_at and _squeeze")
     def test_indexing(self, key: Any) -> None:
         x, a = self.sample()
         assert error(x[key], a[key]) < 1e-13
 
     @on_shapes
+    @checks("_entries or _to_cores")
     def test_entries(self, shape: Shape) -> None:
         x, a = self.sample(shape)
         indices = np.random.default_rng(0).integers(shape, size=(50, len(shape)))
@@ -95,6 +103,7 @@ class ValueTests(Kit):
         assert x.entries(indices[:0]).shape == (0,)
 
     @on_shapes
+    @checks("_to_cores and _from_cores")
     def test_conversion_to_and_from_trains(self, shape: Shape) -> None:
         x, a = self.sample(shape)
         train = x.convert("tt")
@@ -106,12 +115,14 @@ class ValueTests(Kit):
     @pytest.mark.parametrize(
         "modes", [(0, 1, 2, 3), (3, 2, 1, 0), (1, 0, 2, 3), (2, 0, 3, 1)], ids=str
     )
+    @checks("_to_cores and _from_cores")
     def test_permutation(self, modes: Shape) -> None:
         x, a = self.sample()
         assert type(x.permute(modes)) is type(x)
         assert error(x.permute(modes), a.permute(modes)) < 1e-11
 
     @pytest.mark.parametrize("shapes", [((3,), (2,)), ((3, 2), (4, 2)), ((2,), (3, 2, 4))], ids=str)
+    @checks("_outer, or _to_cores and _from_cores")
     def test_outer_product(self, shapes: tuple[Shape, Shape]) -> None:
         (x, a), (y, b) = self.sample(shapes[0]), self.sample(shapes[1], seed=1)
         assert type(lr.outer(x, y)) is type(x)
@@ -128,11 +139,13 @@ class ValueTests(Kit):
         ],
         ids=str,
     )
+    @checks("_to_cores and _from_cores")
     def test_contraction_of_two_tensors(self, shape: Shape, modes: Any) -> None:
         (x, a), (y, b) = self.sample(), self.sample(shape, 3, seed=1)
         assert error(lr.tensordot(x, y, modes), torch.tensordot(a, b, modes)) < 1e-11
         assert error(lr.tensordot(y, x, modes[::-1]), torch.tensordot(b, a, modes[::-1])) < 1e-11
 
+    @checks("_to_cores and _from_cores")
     def test_mixed_operands_give_the_left_format(self) -> None:
         x, a = self.sample()
         train = lr.randn(x.shape, 2)
@@ -141,6 +154,7 @@ class ValueTests(Kit):
         assert error(train * x, a * train.to_dense()) < 1e-12
         assert error(x.dot(train), (a * train.to_dense()).sum()) < 1e-12
 
+    @checks("any hook that detaches, or that leaves torch")
     def test_gradients_match_those_of_the_dense_array(self) -> None:
         factors = [gaussian(n, 2, seed=n).requires_grad_() for n in (3, 4, 2, 5)]
         x, a = self.build(factors), outer_sum(factors)

@@ -20,9 +20,10 @@ from torchlr.models.grid_functions import GridFunction, ModelOnGrid
 from torchlr.operators.preconditioners import Preconditioner
 from torchlr.parameters.measure import ProductMeasure
 from torchlr.statements.risk import Envelope, RiskMeasure
+from torchlr.tensors.creation import from_cores
 from torchlr.tensors.extremes import smallest_by_row
 from torchlr.tensors.sums import LazySum, Summand
-from torchlr.toolkit import checks, linalg
+from torchlr.toolkit import checks, linalg, trees
 from torchlr.toolkit.descent import line_search, optimality
 from torchlr.toolkit.importance import Focus
 from torchlr.toolkit.quadratic import box_qp
@@ -30,7 +31,6 @@ from torchlr.toolkit.sampling import Samples, corrected_mean
 from torchlr.toolkit.tensors import (
     converted,
     fibres,
-    from_cores,
     max_rank,
     mode_products,
     ones_like,
@@ -84,4 +84,5 @@ __all__ = [
     "run_at",
     "smallest_by_row",
     "to_cores",
+    "trees",
 ]

@@ -11,7 +11,7 @@ from torchlr.linalg.saddle import saddle_inverse
 from torchlr.linalg.scaling import normalize
 from torchlr.linalg.threads import map_threads
 from torchlr.linalg.truncation import choose_rank, left_singular, roundoff, tightened
-from torchlr.linalg.unfoldings import unfold_core, unfold_operator
+from torchlr.linalg.unfoldings import Unfolding, unfold_core, unfold_operator
 from torchlr.models.fields import lumped
 from torchlr.operators.fibres import FibreSystems, fibre_systems
 
@@ -24,6 +24,7 @@ __all__ = [
     "Matrix",
     "Refactorization",
     "Stage",
+    "Unfolding",
     "advance",
     "as_matrix",
     "choose_rank",

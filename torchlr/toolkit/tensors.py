@@ -3,16 +3,14 @@
 They are no methods of `LowRankTensor`, where they could clash with the names of a plugin's format.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchlr.linalg.factors import Diagonal, Factor
-from torchlr.linalg.scaling import spread
 from torchlr.linalg.truncation import Truncation
-from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
 
 X = TypeVar("X", bound=LowRankTensor)
@@ -42,12 +40,6 @@ def fibres(x: LowRankTensor, indices: Any) -> Tensor:
 def to_cores(x: LowRankTensor) -> list[Tensor]:
     """The exact TT cores. They may be the tensor's own, and must not be written to."""
     return x._to_cores(Truncation())
-
-
-def from_cores(cores: Sequence[Tensor], exponent: int = 0) -> LowRankTensor:
-    """The TT of these cores, times `2**exponent`. They are not copied."""
-    train: type[LowRankTensor] = FORMATS.get("tt")
-    return train._from_cores(spread(cores, exponent), Truncation())
 
 
 def converted(x: LowRankTensor, like: X) -> X:

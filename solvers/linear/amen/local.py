@@ -1,12 +1,14 @@
-"""The Galerkin system of one core."""
+"""The Galerkin system of one site."""
+
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from torchlr.solvers.linear.amen.preconditioner import BlockJacobi
+from torchlr.solvers.linear.amen.sites import Interface, Site
 from torchlr.solvers.linear.dense import solve_dense
 from torchlr.toolkit import LinearSystem
-from torchlr.toolkit.linalg import Stage, gmres, unfold_operator
+from torchlr.toolkit.linalg import gmres
 
 _STEPS = 40  # Of GMRES, each of which keeps a copy of the core. The next sweep goes on from there.
 # The other cores are about to change, so a local solve stops once it has gained this factor.
@@ -15,17 +17,19 @@ _LARGEST_DIRECT = 1500  # Unknowns of a core that GMRES failed on. A dense solve
 
 
 class LocalSystem:
-    """Σ_edges left[source] ⊗ factor ⊗ right[target], applied to an r × n × r' core, equals `rhs`.
+    """That of a site which faces `bond`, given the interface at each bond.
 
     Residuals are relative, and go through the local preconditioner if the global ones go through
     a global one, as a saddle point's test functions make them.
     """
 
     def __init__(
-        self, system: LinearSystem, stage: Stage, left: Tensor, right: Tensor, rhs: Tensor
+        self, system: LinearSystem, site: Site, bond: int, interfaces: Mapping[int, Interface]
     ) -> None:
-        self._stage, self._left, self._right, self._rhs = stage, left, right, rhs
-        self._precondition = BlockJacobi(stage, _by_channel(left), _by_channel(right))
+        self._site, self._bond, self._ahead = site, bond, interfaces[bond]
+        self._behind = [interfaces[other] for other in site.behind(bond)]
+        self._rhs = rhs = site.load(bond, self._behind) @ self._ahead.load.T
+        self._precondition = site.inverse(bond, self._behind, self._ahead)
         self._preconditioned = system.preconditioned or system.test_map is not None
         self._rhs_norm = float(self._weigh(rhs).norm())
         self._scale = (self._rhs_norm or 1.0) if self._preconditioned else system.b_norm
@@ -48,9 +52,11 @@ class LocalSystem:
             step, after = gmres(
                 self._apply, residual, error=error, steps=_STEPS, precondition=self._precondition
             )
-        if after > error and guess.numel() <= _LARGEST_DIRECT and not self._stage.large_and_sparse:
-            core = self._solve_directly()
-            return core, before / self._scale, self.residual(core)
+        if after > error and guess.numel() <= _LARGEST_DIRECT:
+            matrix = self._site.matrix(self._bond, self._behind, self._ahead)
+            if matrix is not None:
+                core = solve_dense(matrix, self._rhs.flatten()).reshape(self._rhs.shape)
+                return core, before / self._scale, self.residual(core)
         return guess + step, before / self._scale, after / self._scale
 
     def smooth(self, directions: Tensor) -> Tensor:
@@ -58,26 +64,7 @@ class LocalSystem:
         return self._precondition.of_mode(directions)
 
     def _apply(self, core: Tensor) -> Tensor:
-        return unfold_operator(self._stage, self._left, core).times(self._right)
+        return self._site.image(self._bond, self._behind, core).times(self._ahead.operator)
 
     def _weigh(self, residual: Tensor) -> Tensor:
         return self._precondition(residual) if self._preconditioned else residual
-
-    def _solve_directly(self) -> Tensor:
-        left, right = _by_channel(self._left), _by_channel(self._right)
-        identity = torch.eye(self._stage.size, dtype=left.dtype, device=left.device)
-        # For each source, the sum of factor ⊗ right over its edges.
-        joined = left.new_zeros(len(left), *identity.shape, *right.shape[1:])
-        for source, target, factor in self._stage.edges:
-            dense = factor @ identity if factor else identity
-            joined[source] += dense[:, :, None, None] * right[target]
-        for block in self._stage.blocks:
-            matrices = block.matrices().to(left)
-            joined[block.sources] += torch.tensordot(matrices, right[block.targets], 1)
-        matrix = torch.einsum("sab,sijcd->aicbjd", left, joined)
-        size = self._rhs.numel()
-        return solve_dense(matrix.reshape(size, size), self._rhs.flatten()).reshape(self._rhs.shape)
-
-
-def _by_channel(interface: Tensor) -> Tensor:
-    return interface.reshape(len(interface), -1, len(interface)).transpose(0, 1)

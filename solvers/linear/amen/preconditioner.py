@@ -1,6 +1,6 @@
-"""The preconditioner of AMEn's local systems."""
+"""The preconditioners of AMEn's local systems."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlr.toolkit.linalg import Diagonal, Factor, Stage, spatial_inverse, to_numpy
+from torchlr.toolkit.trees import products
 
 _MOST_GROUPS = 12  # Each costs a factorisation, and brings its blocks closer to being exact.
 
@@ -48,6 +49,45 @@ class BlockJacobi:
         if stage.large_and_sparse or not stage.symmetric:
             return left, right, _Factorized(stage, _coefficients(stage.all_edges, before, after))
         return left, right, _Diagonalized(stage, before, after)
+
+
+class NodeJacobi:
+    """The same for an inner node of a tree, where each axis is a side and the blocks are numbers.
+
+    Args:
+        joined: contracts the operator's node with a channels × m matrix on each axis but one.
+        sides: the matrix of each channel, for each axis.
+        last: the axis that comes last in a core.
+    """
+
+    def __init__(
+        self, joined: Callable[[int, Sequence[Tensor]], Tensor], sides: Sequence[Tensor], last: int
+    ) -> None:
+        self._joined, self._sides, self._last = joined, sides, last
+
+    def __call__(self, core: Tensor) -> Tensor:
+        bases, diagonal = self._parts
+        turned = products(core.reshape(-1, 1), [basis.T for basis in bases])
+        return products(turned / diagonal, bases).reshape(core.shape)
+
+    def of_mode(self, array: Tensor) -> Tensor:
+        return array
+
+    @cached_property
+    def _parts(self) -> tuple[list[Tensor], Tensor]:
+        means, found = [_mean_diagonal(side)[:, None] for side in self._sides], []
+        for axis, side in enumerate(self._sides):
+            weights = self._joined(axis, means[:axis] + means[axis + 1 :])[0]
+            found.append(_diagonalize(side, weights))
+        found.append(found.pop(self._last))
+        bases, (*others, last) = zip(*found, strict=True)
+        diagonal = self._joined(self._last, others) @ last
+        return list(bases), _without_zeros(diagonal.reshape(-1, 1))
+
+
+def by_channel(interface: Tensor) -> Tensor:
+    """The square matrix of each channel."""
+    return interface.reshape(len(interface), -1, len(interface)).transpose(0, 1)
 
 
 class _Diagonalized:

@@ -9,6 +9,9 @@ from torchlr import LinearSolver, LowRankTensor
 from torchlr.solvers.linear.amen.sweep import Sweeper
 from torchlr.toolkit import LinearSystem, Stall, Truncation, checks, rounded
 from torchlr.toolkit.linalg import roundoff, tightened
+from torchlr.toolkit.trees import Tree
+
+_MOST_TUCKER_MODES = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,12 +19,14 @@ class AMEn(LinearSolver):
     """Alternating minimal energy, for any square operator.
 
     After Dolgov and Savostyanov, "Alternating minimal energy methods for linear systems in higher
-    dimensions". A sweep solves for one TT core at a time by Galerkin projection onto the others,
+    dimensions". A sweep solves for one core at a time by Galerkin projection onto the others,
     cuts the core to the least rank that keeps its residual, and enriches it with directions of
     the global residual. Convergence is proved for positive definite operators, and usual for
     others.
 
-    A sweep costs O(d c n r³) for each local iteration, for an operator of TT rank c.
+    It computes on the caller's train or tree. A sweep costs O(d c n r³) for each local iteration in
+    TT, for an operator of rank c, and O(d c r⁴) in HT. A Tucker tensor of more than six modes is
+    solved for in TT, since enrichment would make its core far larger than the result.
 
     Attributes:
         enrichment: the least number of directions that a sweep adds at each bond. A bond from
@@ -40,13 +45,16 @@ class AMEn(LinearSolver):
         super().__post_init__()
         checks.integer("enrichment", self.enrichment)
 
+    def computes_on(self, tree: Tree) -> bool:
+        return tree.order > 1 and (tree.binary or tree.order <= _MOST_TUCKER_MODES)
+
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None
     ) -> Iterator[tuple[LowRankTensor, float]]:
         goal = system.truncation
         start = rounded(system.b, Truncation(max_rank=2)) if x0 is None else x0
         sweeper = Sweeper(system, start, self.enrichment)
-        rtol, previous = goal.rtol / math.sqrt(start.ndim) / 2, math.nan
+        rtol, previous = goal.rtol / math.sqrt(sweeper.sites) / 2, math.nan
         local_stall, stall = Stall(), Stall()
         while True:
             # Local residuals are those of the iterate before the sweep, so extrapolate by one.

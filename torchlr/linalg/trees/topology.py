@@ -12,7 +12,7 @@ Source = TypeVar("Source")
 
 @dataclass(frozen=True)
 class Tree:
-    """Nodes 0 to `order` − 1 are the leaves, one for each mode.
+    """A dimension tree. Nodes 0 to `order` − 1 are the leaves, one for each mode.
 
     The others follow in postorder, so the root is the last. `inner` lists their children.
     """
@@ -22,22 +22,32 @@ class Tree:
 
     @property
     def root(self) -> int:
+        """The last node."""
         return self.order + len(self.inner) - 1
 
     @cached_property
     def children(self) -> tuple[tuple[int, ...], ...]:
+        """Those of each node."""
         return ((),) * self.order + self.inner
 
     @cached_property
     def parents(self) -> dict[int, int]:
+        """That of each node but the root."""
         return {child: node for node, below in enumerate(self.children) for child in below}
 
     @cached_property
     def postorder(self) -> list[int]:
+        """All nodes, each after those below it, from left to right."""
         return [node for node, entering in self.walk() if not entering]
 
     @property
+    def leaves(self) -> list[int]:
+        """The modes, from left to right."""
+        return [node for node in self.postorder if node < self.order]
+
+    @property
     def binary(self) -> bool:
+        """Whether all inner nodes have two children, as in HT. Tucker's one has all modes."""
         return all(len(below) == 2 for below in self.inner)
 
     def walk(self) -> Iterator[tuple[int, bool]]:
@@ -58,9 +68,11 @@ class Tree:
         return nodes[::-1]
 
     def other_modes(self, modes: Sequence[int]) -> list[int]:
+        """All but these, in ascending order."""
         return sorted(set(range(self.order)) - set(modes))
 
     def nested(self) -> Any:
+        """As nested tuples of modes."""
         found: list[Any] = list(range(self.order))
         for below in self.inner:
             found.append(tuple(found[child] for child in below))
@@ -131,6 +143,8 @@ def grow(
 
 
 def balanced(order: int) -> Tree:
+    """The binary tree that halves the modes again and again."""
+
     def halves(modes: range) -> list[range]:
         middle = (len(modes) + 1) // 2
         return [modes[:middle], modes[middle:]]
@@ -149,11 +163,15 @@ def star(order: int) -> Tree:
 PRESETS: Mapping[str, Callable[[int], Tree]] = {"balanced": balanced, "linear": linear}
 
 
-def as_tree(name: str, value: Any, order: int) -> Tree:
-    """Check a user's binary tree: the name of a preset, or nested pairs of modes."""
+def as_tree(name: str, value: Any, order: int, *, auto: bool = False) -> Tree:
+    """Check a user's binary tree: the name of a preset, or nested pairs of modes. `auto` tells
+    that the caller takes "auto" too."""
     if isinstance(value, str):
         if value not in PRESETS:
-            raise ValueError(checks.unknown(name, value, PRESETS) + ", or nested pairs of modes")
+            raise ValueError(
+                checks.unknown(name, value, [*PRESETS, "auto"] if auto else PRESETS)
+                + ", or nested pairs of modes"
+            )
         return PRESETS[value](order)
     seen: set[int] = set()
     pairs = 0

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchlr.formats.trees import nodes
-from torchlr.formats.trees.topology import Tree
 from torchlr.linalg.channels import Junctions, Stage
 from torchlr.linalg.factors import Factor
+from torchlr.linalg.trees import nodes
+from torchlr.linalg.trees.topology import Tree
 from torchlr.linalg.unfoldings import Mapped, Stacked, Unfolding, unfold_operator
 
 

@@ -1,0 +1,84 @@
+"""The functions that a node spans, and the points at which they interpolate."""
+
+import functools
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.solvers.approximation.maxvol import maxvol
+from torchlr.toolkit.linalg import Indices, normalize
+
+
+class Basis(NamedTuple):
+    """Orthonormal functions of some `modes`, at as many rows of `indices`.
+
+    Attributes:
+        values: r × r, up to the factor 2**exponent. None stands for all functions of one mode.
+        weights: of the indices, in the fit.
+    """
+
+    modes: tuple[int, ...]
+    indices: Indices
+    values: Tensor | None
+    weights: Tensor
+    exponent: int = 0
+
+    @classmethod
+    def of_nodes(cls, mode: int, roots: Tensor) -> "Basis":
+        return cls((mode,), np.arange(len(roots))[:, None], None, roots)
+
+    @classmethod
+    def of_nothing(cls) -> "Basis":
+        one = torch.ones(1, dtype=torch.float64)
+        return cls((), np.zeros((1, 0), np.int64), one[None], one)
+
+    def fit(self) -> Tensor:
+        """From values at the indices to coefficients: a matrix from the right, or a diagonal."""
+        if self.values is None:
+            return self.weights
+        found: Tensor = torch.linalg.inv(self.values * self.weights[:, None]).T
+        return found * self.weights[:, None]
+
+    def evaluation(self) -> Tensor:
+        """The inverse of `fit`."""
+        return 1 / self.weights if self.values is None else self.values.T
+
+
+def combinations(children: Sequence[Basis]) -> Indices:
+    """Of the children's indices, the last one's running fastest."""
+    choices = np.indices([len(child.indices) for child in children]).reshape(len(children), -1)
+    return np.hstack([child.indices[rows] for child, rows in zip(children, choices, strict=True)])
+
+
+def transformed(array: Tensor, maps: Sequence[Tensor]) -> Tensor:
+    """The last axis runs over combinations. Each child's part meets its matrix or its diagonal."""
+    shape, after = array.shape, 1
+    for matrix in reversed(maps):
+        array = array.reshape(-1, len(matrix), after)
+        if matrix.ndim == 1:
+            array = array * matrix[:, None]
+        else:
+            array = array[:, :, 0] @ matrix if after == 1 else matrix.T @ array
+        after *= len(matrix)
+    return array.reshape(shape)
+
+
+def joined(children: Sequence[Basis], array: Tensor, paid: Collection[bytes] = ()) -> Basis:
+    """The basis of a node with this matrix. Its pivots are combinations of its children's, and
+    those that are `paid` for are preferred."""
+    values = transformed(array.T, [child.evaluation() for child in children]).T
+    weights = functools.reduce(torch.kron, (child.weights for child in children))
+    indices = combinations(children)
+    kept = [k for k, row in enumerate(indices) if row.tobytes() in paid] if paid else []
+    rows = np.array(maxvol(values * weights[:, None], kept))
+    chosen, shift = normalize(values[rows])
+    exponent = sum(child.exponent for child in children) + shift
+    # The functions are orthonormal, so a typical row has the length √r.
+    typical = math.ldexp(math.sqrt(len(rows)), max(-500, min(500, -exponent)))
+    lengths = chosen.norm(dim=1).clamp(min=typical / 2)
+    modes = tuple(mode for child in children for mode in child.modes)
+    return Basis(modes, indices[rows], chosen, lengths.min() / lengths, exponent)

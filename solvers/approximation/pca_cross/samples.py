@@ -1,0 +1,168 @@
+"""The samples of one node: enough indices outside it to show all functions inside."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.solvers.approximation.pca_cross.bases import Basis, combinations, transformed
+from torchlr.toolkit import GridFunction, ProductMeasure, SobolPoints, Truncation
+from torchlr.toolkit.linalg import Array, Indices, choose_rank, left_singular, normalize
+
+_BLOCK_ENTRIES = 2**23  # Bounds the memory of the fibres that are asked for at once.
+# Outside indices suffice once held-out ones are spanned to this many times the tolerance. A smaller
+# slack costs runs, and a larger one failed checks.
+_VALIDATION_SLACK = 3.0
+# One in so many outside indices is held out, and more are added if the others do not span those. A
+# larger share makes that test surer, and overshoots the number that is needed.
+_HELD_OUT = 6
+# If no node of a mode has less than this times the mean weight, all count alike. If they are few,
+# each also comes once before any comes again. A held-out index that repeats the node of the one
+# mode which matters would pass the test in vain, and a node that is never met hides a function.
+_MILD, _FEW_NODES = 0.3, 16
+_SAMPLES_PER_RANK = 3  # At the rank cap, more outside indices than this improve a node too little.
+
+
+class Samples:
+    """One growing list of points, of which a node uses the first few, and the `pivots`.
+
+    Attributes:
+        counts: the outside indices that each node has needed, by its modes.
+    """
+
+    def __init__(self, function: GridFunction, seed: int, pivots: Indices) -> None:
+        self._function, self._seed, self.pivots = function, seed, pivots
+        weights = function.measure.weights
+        mild = [len(w) * w.min() >= _MILD for w in weights]
+        self._measure = ProductMeasure(
+            [1 + 0 * w if m else w for w, m in zip(weights, mild, strict=True)]
+        )
+        self._latin = [k for k, n in enumerate(function.shape) if mild[k] and 2 < n <= _FEW_NODES]
+        self._sobol = SobolPoints(len(function.shape), seed, 0)
+        self._points = np.zeros((0, len(function.shape)), np.int64)
+        self.counts: dict[tuple[int, ...], int] = {}
+
+    def points(self, count: int) -> Indices:
+        if count > len(self._points):
+            added = self._measure.draw(self._sobol.draw(max(count, 32)))
+            self._points = np.vstack([self._points, added])
+            for mode in self._latin:
+                size, count_now = self._function.shape[mode], len(self._points)
+                rounds = np.random.default_rng([self._seed, mode]).random(
+                    (count_now // size + 1, size)
+                )
+                self._points[:, mode] = rounds.argsort(1).ravel()[:count_now]
+        return self._points[:count]
+
+    def spanning(
+        self, children: Sequence[Basis], rtol: float, cap: int, most: float = math.inf
+    ) -> Tensor | None:
+        """Rows of coefficients in the children's bases that span the node. None if that would take
+        more than `most` outside indices."""
+        modes = tuple(mode for child in children for mode in child.modes)
+        outside = sorted(set(range(len(self._function.shape))) - set(modes))
+        measure, spare = self._measure.of_modes(outside), 1 if self._function.vector else 2
+        before = max(self.counts.get(child.modes, 0) for child in children)
+        count = max(self.counts.get(modes, 0), before - before // 4, 2 * spare)
+        pivots = np.unique(self.pivots[:, outside], axis=0) if outside else self.pivots[:0, :0]
+        fits = [child.fit() for child in children]
+
+        def rows(indices: Indices) -> Tensor:
+            return self._rows(outside, indices, children, fits)
+
+        blocks, extra = fits[0].new_zeros(0, 0, 0), None
+        while math.prod(measure.shape) > count + count // 4 + len(pivots):
+            if count + len(pivots) > most:
+                return None
+            indices = self.points(count)[:, outside]
+            added = rows(indices[len(blocks) :]) * _roots(
+                measure.importance(indices[len(blocks) :])
+            )
+            blocks = torch.cat([blocks, added]) if len(blocks) else added
+            extra = rows(pivots) if extra is None and len(pivots) else extra
+            found = blocks if extra is None else torch.cat([_levelled(extra, blocks), blocks])
+            held = max(spare, count // _HELD_OUT)
+            enough = count >= _SAMPLES_PER_RANK * cap + 16
+            if enough or (
+                _has_new(indices, held) and _spans(found[:-held], found[-held:], rtol, cap)
+            ):
+                self.counts[modes] = count
+                return found.flatten(0, 1)
+            count += held
+        indices, weights = measure.enumerate(len(outside))
+        self.counts[modes] = count
+        return (rows(indices) * _roots(weights)).flatten(0, 1)
+
+    def _rows(
+        self,
+        outside: list[int],
+        indices: Indices,
+        children: Sequence[Basis],
+        fits: Sequence[Tensor],
+    ) -> Tensor:
+        """The coefficients at m outside indices: m × q × combinations, or fewer than q."""
+        function, sizes = self._function, [len(fit) for fit in fits]
+        size = max(1, _BLOCK_ENTRIES // (max(function.outputs, 8) * math.prod(sizes)))
+        parts = []
+        for start in range(0, len(indices), size):
+            block = self._values(outside, indices[start : start + size], children)
+            if outside and block.shape[1] > 2 * (width := 2 * sum(sizes) + 32):
+                # Random combinations of many outputs keep their span and, nearly, their norm.
+                generator = Truncation(seed=self._seed + len(outside)).generator()
+                shape = (width, block.shape[1])
+                block = (
+                    torch.randn(shape, generator=generator, dtype=torch.float32).double() @ block
+                )
+            parts.append(transformed(block, fits))
+        return torch.cat(parts)
+
+    def _values(self, outside: list[int], indices: Indices, children: Sequence[Basis]) -> Tensor:
+        function = self._function
+        if function.tree is None and len(children) == 2:
+            return function.block(indices, children[0].indices[:, 0], children[1].indices).flatten(
+                2
+            )
+        inside, order = combinations(children), len(function.shape)
+        points = np.empty(
+            (len(indices), len(inside), order), np.min_scalar_type(max(function.shape))
+        )
+        points[:, :, outside] = indices[:, None]
+        points[:, :, [mode for child in children for mode in child.modes]] = inside
+        return function.at(points.reshape(-1, order)).reshape(len(indices), len(inside), -1).mT
+
+
+def components(rows: Tensor, rtol: float, cap: int) -> tuple[Tensor, float]:
+    """The leading right singular vectors, and the relative error that they leave."""
+    if len(rows) > rows.shape[1]:
+        rows = torch.linalg.qr(rows, mode="r").R
+    vectors, values = left_singular(normalize(rows)[0].T)
+    size = float(values.norm())
+    rank = choose_rank(values, rtol * size, cap)
+    return vectors[:, :rank], float(values[rank:].norm()) / (size or 1.0)
+
+
+def _has_new(lefts: Indices, held: int) -> bool:
+    """Whether the last few are not all repeats, which lie in any span of the others."""
+    return not (lefts[-held:, None] == lefts[:-held]).all(2).any(1).all()
+
+
+def _spans(known: Tensor, held: Tensor, rtol: float, cap: int) -> bool:
+    basis, error = components(known.flatten(0, 1), rtol, cap)
+    scale = max(float(known.abs().max()), float(held.abs().max())) or 1.0
+    known, held = known / scale, held / scale
+    missed = float((held - held @ basis @ basis.T).square().mean())
+    size = max(float(known.square().mean()), float(held.square().mean()))
+    return missed <= (_VALIDATION_SLACK * max(rtol, error)) ** 2 * size
+
+
+def _levelled(pivots: Tensor, samples: Tensor) -> Tensor:
+    """Pivots stand for no share of the grid, so a large one must not drown the samples."""
+    typical = samples.abs().max()
+    sizes = pivots.abs().amax((1, 2), keepdim=True)
+    return pivots * (typical / sizes.clamp(min=typical)) if typical > 0 else pivots
+
+
+def _roots(weights: Array) -> Tensor:
+    return torch.from_numpy(np.sqrt(weights))[:, None, None]

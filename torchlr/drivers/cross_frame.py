@@ -1,0 +1,98 @@
+"""Between the caller's format and tree, and those in which a cross computes."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchlr.drivers.base import CrossSolver
+from torchlr.linalg.arrays import Indices
+from torchlr.linalg.trees import search, topology
+from torchlr.linalg.truncation import Truncation, roundoff
+from torchlr.models.grid_functions import GridFunction, Rearranged
+from torchlr.registry import FORMATS
+from torchlr.tensors import ordering
+from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.layout import Layout
+
+_CENTRES = 4  # The slices go through the largest of so many values, as a product may vanish.
+_SEARCH_SHARE = 0.5  # Of the runs that are left. A search that needs more is not made.
+
+
+class CrossFrame:
+    """A solver computes on the caller's tree if it can, and else on a train of the tree's leaves.
+
+    Attributes:
+        function: as the solver sees it.
+    """
+
+    def __init__(
+        self,
+        function: GridFunction,
+        solver: CrossSolver,
+        like: Layout | LowRankTensor,
+        goal: Truncation,
+    ) -> None:
+        self._given, self._goal, self.function = function, goal, function
+        if isinstance(like, Layout):
+            like = replace(like, tree=found_tree(function, goal)) if like.preset == "auto" else like
+            like = like.ones((function.outputs, *function.shape)[not function.vector :])
+        self._like, self._order = like, list(range(len(function.shape)))
+        if (formed := like._on_tree()) is None:
+            return
+        tree = formed.tree.restricted(range(function.vector, like.ndim))
+        if solver.computes_on(tree):
+            self.function = Rearranged(function, self._order, tree)
+        elif not ordering.is_sorted(tree.leaves):
+            self._order = tree.leaves
+            self.function = Rearranged(function, self._order, None)
+
+    def indices(self, given: Indices) -> Indices:
+        return given[:, self._order]
+
+    def enter(self, x: LowRankTensor) -> LowRankTensor:
+        """With the outputs as mode 0."""
+        x = x.detach().to("cpu", torch.float64)
+        if self.function is not self._given:
+            x = ordering.reordered(self._like._ones().to(x._any_part())._adopt(x), self._order)
+        x = x._train() if self.function.tree is None else x
+        return x if self._given.vector else x._ones_of((1,), x._any_part())._outer(x)
+
+    def leave(self, iterate: LowRankTensor, rtol: float) -> LowRankTensor:
+        """As the caller gets it, rounded to `rtol` in the measure."""
+        function, like, goal = self._given, self._like, self._goal.at(rtol)
+        plain = iterate if function.vector else iterate._squeeze([0])
+        plain = ordering.restored(plain, self._order)
+        measure = function.measure
+        if like._on_tree() is not None:
+            x = measure.unweighted(like._converted_like(measure.weighted(plain), goal))
+        else:
+            # Weights are no part of the result, and a format that compresses its modes would spend
+            # rank on them. So they are taken off before it is converted.
+            x = measure.unweighted(measure.weighted(plain._train())._round(goal))
+            if type(x) is not type(like):
+                least = min(float(root.min() / root.max()) for root in measure.roots)
+                x = like._converted_like(x, goal.at(rtol * least / 2))
+        return x.to(like.device, function._dtype)
+
+    def computed_in(self, iterate: LowRankTensor) -> str:
+        own, wanted = iterate._on_tree(), self._like._on_tree()
+        # Of up to two indices, a star is a binary tree too.
+        alike = own and wanted and (own.tree.binary == wanted.tree.binary or iterate.ndim <= 3)
+        return FORMATS.label(type(self._like if alike else iterate))
+
+
+def found_tree(function: GridFunction, goal: Truncation) -> topology.Tree:
+    """Of the function's indices. It is their chain, unless slices show a better one."""
+    order, measure = len(function.shape), function.measure
+    chain = topology.linear(order)
+    if order < 4 or search.slice_runs(order) > _SEARCH_SHARE * function.remaining:
+        return chain
+    middles = np.random.default_rng([goal.seed, 2]).uniform(0.3, 0.7, (_CENTRES, order))
+    centres = measure.quantiles(middles)
+    centre = centres[int(function.at(centres).abs().amax(1).argmax())]
+    low, high = measure.quantiles(np.outer([0.05, 0.95], np.ones(order)))
+    ends = np.stack([np.minimum(low, centre - 1), np.maximum(high, centre + 1)]) % function.shape
+    rtol = max(goal.rtol, 10 * roundoff(function._dtype))
+    rank = search.ranks_from_slices(lambda at: function.at(at).numpy(), centre, ends, rtol)
+    return search.best_tree(rank, chain)

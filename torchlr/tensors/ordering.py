@@ -1,0 +1,34 @@
+"""Trains for tensors on trees. In the order of the modes, their ranks could be exponential."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchlr.registry import FORMATS
+from torchlr.tensors.interface import LowRankTensor
+
+
+def leaf_order(x: LowRankTensor, first: int) -> list[int]:
+    """The modes from `first` on, counted from there, in the order of its tree's leaves."""
+    formed, modes = x._on_tree(), range(first, x.ndim)
+    if formed is None or not formed.tree.binary or len(modes) < 2:
+        return list(range(len(modes)))
+    return formed.tree.restricted(modes).leaves
+
+
+def is_sorted(order: Sequence[int]) -> bool:
+    return list(order) == sorted(order)
+
+
+def reordered(x: LowRankTensor, order: Sequence[int]) -> LowRankTensor:
+    """With its last modes in this order, exactly."""
+    first = x.ndim - len(order)
+    return x if is_sorted(order) else x._renumbered([*range(first), *(first + k for k in order)])
+
+
+def restored(x: LowRankTensor, order: Sequence[int]) -> LowRankTensor:
+    """The inverse of `reordered`. A train becomes a linear tree, and so keeps its ranks."""
+    if is_sorted(order):
+        return x
+    on_tree = x if x._on_tree() else FORMATS.get("ht-linear")._from_train(x)
+    return reordered(on_tree, np.argsort(order).tolist())
