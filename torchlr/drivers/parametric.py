@@ -13,7 +13,6 @@ from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import with_caveats
-from torchlr.linalg.factors import Inverse
 from torchlr.linalg.sobol import SobolPoints
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import unknowns
@@ -57,8 +56,8 @@ def under_weights(
 
 def mean_inverse(system: LinearSystem) -> Preconditioner:
     """Under the weights, or none if that mean is singular."""
-    mean = system.fibres._mean_factorization
-    return Preconditioner({} if mean is None else {0: Inverse(mean)}, system.A.shape)
+    mean = system.fibres.mean_inverse
+    return Preconditioner({} if mean is None else {0: mean}, system.A.shape)
 
 
 def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solution:

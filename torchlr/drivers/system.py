@@ -12,7 +12,7 @@ import torch
 from torchlr.drivers.mean_square import MeanSquareError
 from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import to_numpy
-from torchlr.linalg.factors import Diagonal, Factor, Inverse
+from torchlr.linalg.factors import Diagonal, Factor
 from torchlr.linalg.inverses import spatial_inverse
 from torchlr.linalg.sobol import standard_error
 from torchlr.linalg.truncation import Truncation
@@ -159,19 +159,22 @@ class LinearSystem:
 
     @cached_property
     def test_map(self) -> Factor | None:
-        """For a saddle point, what turns a spatial basis into test functions. Else None.
+        """For an indefinite system, what turns a spatial basis into test functions. Else None.
 
-        Projected onto a basis of solutions, which keep their constraints, the multipliers would
-        drop out of the system. The transposed inverse of the mean keeps it near the identity.
+        Projected onto a basis of solutions, it may be singular, and a saddle point's multipliers
+        drop out. The transposed inverse of the mean keeps it near the identity.
         """
-        # Multipliers that dwarf the other unknowns would drown those in that projection.
-        if not multipliers(self.A).any() or (
-            self.norm != "error" and constraint_deficit(self.A) > 1
-        ):
+        if self.norm == "error":
+            suits = multipliers(self.A).any() or (
+                self.fibres.symmetric and not self.fibres.definite
+            )
+        else:  # Multipliers that dwarf the other unknowns would drown those in that projection.
+            suits = multipliers(self.A).any() and constraint_deficit(self.A) == 1
+        if not suits:
             return None
         if self.A.coupled_mode is None:
-            mean = self.fibres._mean_factorization
-            return None if mean is None else Inverse(mean).T
+            mean = self.fibres.mean_inverse
+            return None if mean is None else mean.T
         try:
             return spatial_inverse("the mean", self.A.mean_matrix(), "direct").T
         except SingularMatrixError:

@@ -58,6 +58,6 @@ def advance_sorted(vectors: Tensor, core: Tensor, index: Tensor) -> tuple[Tensor
     order = torch.from_numpy(small.argsort(kind="stable")).to(index.device)
     groups = vectors.index_select(0, order).split(np.bincount(small).tolist())
     slices = core.transpose(0, 1)
-    if q == 1 or core.stride(2) != 1:
+    if q == 1 or 1 not in (core.stride(0), core.stride(2)):
         slices = slices.contiguous()
     return torch.cat([group @ slices[j] for j, group in enumerate(groups) if len(group)]), order

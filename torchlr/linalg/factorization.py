@@ -1,7 +1,7 @@
 """The sparse direct solver: `factorize` chooses the library for a matrix of no special form."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,17 @@ import scipy.sparse.linalg
 
 from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import Array, Indices
+from torchlr.linalg.supernodes import LevelSolves
 from torchlr.linalg.threads import map_threads
+
+ASSEMBLY_ERROR = 64 * np.finfo(float).eps  # Relative to a matrix's largest entry.
+# With fewer vectors or unknowns, the calls of a block's products take longer than single solves.
+LEAST_BLOCK, _LEAST_BLOCKED = 6, 1000
 
 
 def is_symmetric(matrix: Any) -> bool:
     """Whether a scipy sparse or numpy matrix equals its transpose, up to assembly errors."""
-    return bool(abs(matrix - matrix.T).max() <= 64 * np.finfo(float).eps * abs(matrix).max())
+    return bool(abs(matrix - matrix.T).max() <= ASSEMBLY_ERROR * abs(matrix).max())
 
 
 def pivot_sizes(matrix: Any) -> Array:
@@ -50,15 +55,33 @@ def common_pattern(
 
 
 class Factorization:
-    """Solves with a square sparse matrix. Threads may share one."""
+    """Solves with a square sparse matrix. Threads may share one.
 
-    def __init__(self, solver: Any, size: int, *, positive_definite: bool) -> None:
-        self._solver = solver
+    One that is `reused` solves many vectors together, which takes a set-up of its own.
+    """
+
+    def __init__(
+        self, solver: Any, size: int, *, positive_definite: bool, reused: bool = False
+    ) -> None:
+        self._solver, self._reused = solver, reused
         self.size = size
         self.positive_definite = positive_definite
 
+    @cached_property
+    def levels(self) -> LevelSolves | None:
+        """For blocks of vectors, if those pay."""
+        if (
+            not self._reused
+            or self.size < _LEAST_BLOCKED
+            or not isinstance(self._solver, qdldl.Solver)
+        ):
+            return None
+        return LevelSolves.of(*self._solver.factors())
+
     def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
         """The solution for a vector, or for each column of a matrix."""
+        if rhs.ndim == 2 and rhs.shape[1] >= LEAST_BLOCK and self.levels is not None:
+            return self.levels.solved(rhs)
         if rhs.ndim == 2:
             columns = list(np.ascontiguousarray(rhs.T))
             solve = partial(self.solve, transpose=transpose)
@@ -109,10 +132,11 @@ class Refactorization:
         return np.asarray(self._solver.solve(rhs))
 
 
-def factorize(name: str, matrix: Any) -> Factorization:
+def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
     """LDLᵀ (qdldl) of a symmetric positive definite matrix, and pivoted LU (SuperLU) of any other.
 
-    On two-dimensional stiffness matrices LDLᵀ takes half the time, and has wheels everywhere.
+    On two-dimensional stiffness matrices LDLᵀ takes half the time, and has wheels everywhere. Say
+    that it is `reused` if it will solve hundreds of vectors.
     """
     matrix = scipy.sparse.csc_array(matrix, dtype=np.float64)
     size = matrix.shape[0]
@@ -123,7 +147,7 @@ def factorize(name: str, matrix: Any) -> Factorization:
             pass  # A zero pivot: LU may still succeed.
         else:
             if (solver.factors()[1] > 0).all():
-                return Factorization(solver, size, positive_definite=True)
+                return Factorization(solver, size, positive_definite=True, reused=reused)
     try:
         solver = scipy.sparse.linalg.splu(matrix) if matrix.diagonal().all() else _Balanced(matrix)
         return Factorization(solver, size, positive_definite=False)

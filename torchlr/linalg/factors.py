@@ -3,7 +3,6 @@
 A factor computes in the dtype and on the device of the array that it multiplies.
 """
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import cached_property
@@ -16,7 +15,8 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import as_real, describe_nonfinite, owned, to_numpy
-from torchlr.linalg.factorization import Factorization, is_symmetric
+from torchlr.linalg.factorization import ASSEMBLY_ERROR, Factorization, is_symmetric
+from torchlr.linalg.supernodes import csr_tensor
 
 
 class Factor(ABC):
@@ -125,6 +125,23 @@ class Dense(Matrix):
 class Diagonal(Matrix):
     """The diagonal matrix of a torch vector."""
 
+    symmetric = True
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        """The diagonal, as a float64 vector."""
+        return self.values.detach().to("cpu", torch.float64, copy=True)
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for equal matrices, unless gradients have to tell them apart."""
+        own = self.values.requires_grad
+        return (
+            (id(self.values), id(self))
+            if own
+            else blake2b(self.diagonal.numpy().tobytes()).digest()
+        )
+
     def __init__(self, values: Tensor) -> None:
         self.values = values
         self.shape = (len(values), len(values))
@@ -175,14 +192,8 @@ class Sparse(Matrix):
     @cached_property
     def _packed(self) -> Tensor:
         """The nonzero rows, as a CSR tensor."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
-            size = (len(self._rows), self.shape[1])
-            # MKL would convert wider indices in every product.
-            kind = torch.int32 if max(*size, len(self._columns)) < 2**31 else torch.int64
-            pointers, columns = self._pointers.to(kind), self._columns.to(kind)
-            values = self.values.detach()
-            return torch.sparse_csr_tensor(pointers, columns, values, size, check_invariants=False)
+        size = (len(self._rows), self.shape[1])
+        return csr_tensor(self._pointers, self._columns, self.values.detach(), size)
 
     def __getstate__(self) -> dict[str, Any]:
         # CSR tensors can be neither copied nor pickled.
@@ -203,6 +214,19 @@ class Sparse(Matrix):
 
     def _nonzeros(self) -> tuple[Tensor, Tensor]:
         return self.indices, self.values
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether it equals its transpose, up to rounding errors."""
+        if self.shape[0] != self.shape[1]:
+            return False
+        rows, columns = self.indices.cpu().numpy()
+        order, values = np.argsort(columns * self.shape[0] + rows), to_numpy(self.values)
+        if len(order) and (rows[order] == columns).all() and (columns[order] == rows).all():
+            return bool(
+                np.abs(values - values[order]).max() <= ASSEMBLY_ERROR * np.abs(values).max()
+            )
+        return is_symmetric(self.to_scipy())
 
     def to_scipy(self) -> Any:
         rows, columns = self.indices.cpu().numpy().astype(np.int32)

@@ -19,11 +19,14 @@ METHODS = ("auto", "direct", "multigrid")
 _WIDEST_CUT = 1000
 
 
-def spatial_inverse(name: str, matrix: Any, method: str) -> Factor:
-    return Inverse(approximate_inverse(name, matrix, method))
+def spatial_inverse(name: str, matrix: Any, method: str, *, reused: bool = True) -> Factor:
+    """By "direct", "multigrid" or "auto". One that is `reused` is set up for blocks of vectors."""
+    return Inverse(approximate_inverse(name, matrix, method, reused=reused))
 
 
-def approximate_inverse(name: str, matrix: Any, method: str) -> Factorization:
+def approximate_inverse(
+    name: str, matrix: Any, method: str, *, reused: bool = True
+) -> Factorization:
     """A factorisation, or one V-cycle of algebraic multigrid. Both keep a matrix's symmetry."""
     checks.choice("spatial solver", method, METHODS)
     matrix = scipy.sparse.csr_array(matrix)
@@ -32,7 +35,7 @@ def approximate_inverse(name: str, matrix: Any, method: str) -> Factorization:
         raise ValueError(f"multigrid needs {name} to be symmetric and positive definite")
     if suits and (method == "multigrid" or is_large(matrix)):
         return Factorization(_VCycle(matrix), matrix.shape[0], positive_definite=True)
-    return factorize(name, matrix)
+    return factorize(name, matrix, reused=reused)
 
 
 def is_large(matrix: Any) -> bool:

@@ -1,6 +1,5 @@
 """An operator that is diagonal in the parameters: one sparse system for each point of the grid."""
 
-import math
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -13,10 +12,13 @@ import torch
 
 from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import Array, Indices, to_numpy
-from torchlr.linalg.factorization import Factorization, common_pattern, factorize
+from torchlr.linalg.factorization import LEAST_BLOCK, Factorization, common_pattern, factorize
+from torchlr.linalg.factors import Factor, Inverse
 from torchlr.linalg.inverses import approximate_inverse
+from torchlr.linalg.progress import Progress
 from torchlr.linalg.threads import map_threads
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.block_solves import BlockSolver
 from torchlr.operators.operator import Operator
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
@@ -63,18 +65,32 @@ class FibreSystems:
         single = [term.patterns[0].indices.numpy() for term in operator._tensor_terms if term.exact]
         rows, columns, self._values = common_pattern(matrices, size, single)
         self._row_scales = (
-            1.0 if operator._row_scales is None else operator._row_scales.values.numpy()
+            None if operator._row_scales is None else operator._row_scales.values.numpy()
         )
         self._columns = columns.astype(np.int32)
         self._pointers = np.searchsorted(rows, np.arange(size + 1)).astype(np.int32)
 
     @cached_property
     def _mean_factorization(self) -> Factorization | None:
-        """Of the mean matrix, unless that is singular. Multigrid stands in for a costly one."""
         try:
             return approximate_inverse("the mean", self.mean, "auto")
         except SingularMatrixError:
             return None
+
+    @cached_property
+    def _block_solver(self) -> BlockSolver | None:
+        mean = self._mean_factorization
+        if mean is None or not self.definite or mean.levels is None:
+            return None
+        rows = np.repeat(np.arange(self.size), np.diff(self._pointers))
+        constant = np.zeros(self._values.shape[0], bool)
+        constant[: len(self._diagonals)] = [not diagonals for diagonals in self._diagonals]
+        return BlockSolver(mean.levels, self.mean, (rows, self._columns), self._values, constant)
+
+    @property
+    def mean_inverse(self) -> Factor | None:
+        """None if the mean is singular. Multigrid stands in for a costly factorisation."""
+        return None if self._mean_factorization is None else Inverse(self._mean_factorization)
 
     @property
     def definite(self) -> bool:
@@ -114,6 +130,8 @@ class FibreSystems:
     def apply(self, indices: Indices, vectors: Array) -> Array:
         """Row s is A(indices[s]) @ vectors[s]."""
         coefficients = self.coefficients(indices)
+        if len(indices) >= LEAST_BLOCK and self._block_solver is not None:
+            return self._block_solver.apply(coefficients, vectors)
 
         def product(s: int) -> Any:
             return self.matrix(coefficients[s]) @ vectors[s]
@@ -131,7 +149,8 @@ class FibreSystems:
         """Row s solves A(indices[s]) x = rhs[s], to about `rtol` in the energy norm or better.
 
         Conjugate gradients, preconditioned by the mean, gain from a guess and a loose tolerance,
-        and cost about linearly in the size. Where they fail or are slow, A(i) is factorised.
+        and cost about linearly in the size. Many samples go through them together.
+        Where they fail or are slow, A(i) is factorised.
         """
 
         def part(rows: Indices) -> tuple[Indices, Array, Array | None, float]:
@@ -145,18 +164,24 @@ class FibreSystems:
             parts = np.array_split(np.arange(len(indices)), -(-len(indices) // _EXACT_BATCH))
             return np.vstack([self.solve(*task) for task in map(part, parts)])
         coefficients = self.coefficients(indices)
-        iterative = self.definite
+        found, left = np.empty(rhs.shape), np.arange(len(rhs))
+        iterative = self.definite and self.size > _DENSE_SIZE
+        if len(rhs) >= LEAST_BLOCK and self._block_solver is not None:
+            found, failed = self._block_solver.solve(
+                coefficients, rhs, guesses, rtol, self._row_scales
+            )
+            left, iterative = left[failed], False
 
         def solve_one(s: int) -> Array:
-            matrix = self.matrix(coefficients[s])
-            if iterative and self.size > _DENSE_SIZE:
-                guess = None if guesses is None else guesses[s]
-                found = self._conjugate_gradients(matrix, rhs[s], guess, rtol)
-                if found is not None:
-                    return found
-            return _solve_directly(matrix, rhs[s], indices[s])
+            matrix, guess = self.matrix(coefficients[s]), None if guesses is None else guesses[s]
+            solved = self._conjugate_gradients(matrix, rhs[s], guess, rtol) if iterative else None
+            return _solve_directly(matrix, rhs[s], indices[s]) if solved is None else solved
 
-        return np.array(map_threads(solve_one, range(len(indices)), unknowns=self.size))
+        for s, row in zip(
+            left, map_threads(solve_one, left.tolist(), unknowns=self.size), strict=True
+        ):
+            found[s] = row
+        return found
 
     @cached_property
     def _shared(self) -> Shared:
@@ -164,7 +189,8 @@ class FibreSystems:
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker makes its own factorisation.
-        return {k: v for k, v in vars(self).items() if k not in ("_mean_factorization", "_shared")}
+        own = ("_mean_factorization", "_block_solver", "_shared")
+        return {name: value for name, value in vars(self).items() if name not in own}
 
     def _conjugate_gradients(
         self, matrix: Any, rhs: Array, guess: Array | None, rtol: float
@@ -173,41 +199,24 @@ class FibreSystems:
         x = np.zeros(self.size) if guess is None else guess.copy()
         residual = rhs - matrix @ x
         direction = np.zeros(self.size)
-        first, previous = math.nan, math.inf  # The values of `square` at those steps.
-        longest, even = 1.0, self._row_scales * rhs  # A penalty's load is no part of the energy.
-        for step in range(_MOST_STEPS):
+        # A penalty's load is no part of the energy.
+        load = rhs if self._row_scales is None else self._row_scales * rhs
+        progress = Progress(1, rtol, _MOST_STEPS)
+        while progress.running[0]:
             preconditioned = self._mean_factorization.solve(residual)
             square = _dot(residual, preconditioned)
-            if square == 0:
-                return x
-            direction = preconditioned + square / previous * direction
+            direction = preconditioned + progress.momentum(square) * direction
             image = matrix @ direction
-            curvature = _dot(direction, image)
-            if curvature <= 0:
-                return None
-            length = square / curvature
+            length = progress.lengths(square, _dot(direction, image))
             x += length * direction
             residual -= length * image
-            if step == 0:
-                first = square
-            # The error's energy is at most `square` over the least eigenvalue, which the longest
-            # step estimates. This step is taken to gain as much as the last one did.
-            longest = max(longest, length)
-            gain = min(1.0, square / previous) if step else 1.0
-            error = longest * square * gain
-            goal = rtol**2 * abs(_dot(x, even))
-            if error <= goal:
-                return x
-            # Give up if the rate so far would not reach the goal in time.
-            if step >= 8 and min(1.0, square / first) ** (_MOST_STEPS / step) > goal / first:
-                return None
-            previous = square
-        return None
+            progress.judge(_dot(x, load))
+        return x if progress.met[0] else None
 
 
-def _dot(a: Array, b: Array) -> float:
+def _dot(a: Array, b: Array) -> Array:
     # Not BLAS, which would start its own threads inside ours.
-    return float(np.einsum("i,i", a, b))
+    return np.atleast_1d(np.einsum("i,i", a, b))
 
 
 def _solve_directly(matrix: Any, rhs: Array, index: Indices) -> Array:

@@ -179,14 +179,19 @@ class Operator:
     @cached_property
     def _entry_sizes(self) -> Any:
         """A sparse matrix of about the size of each entry on mode 0, whatever the parameters."""
+        sizes = [math.prod(f._largest for mode, f in term.items() if mode) for term in self._terms]
+        parts = [(indices, values.abs()) for indices, values in self._spatial_entries(sizes)]
+        parts += [(part.patterns[0].indices, part.sizes) for part in self._tensor_terms]
+        return _summed(parts, self.shape[0])
+
+    def _spatial_entries(self, factors: Sequence[float]) -> list[tuple[Tensor, Tensor]]:
+        """The indices and the values on mode 0 of each Kronecker term, times its factor."""
         identity = Diagonal(torch.ones(self.shape[0], dtype=torch.float64))
-        parts = [(part.patterns[0].indices, part.sizes) for part in self._tensor_terms]
-        for term in self._terms:
-            others = math.prod(f._largest for mode, f in term.items() if mode)
-            indices, values = term.get(0, identity)._nonzeros()
-            parts.append((indices.cpu(), others * values.detach().to("cpu", torch.float64).abs()))
-        indices, values = (torch.cat(arrays, dim=-1) for arrays in zip(*parts, strict=True))
-        return scipy.sparse.csr_array((values.numpy(), tuple(indices.numpy())), identity.shape)
+        nonzeros = (term.get(0, identity)._nonzeros() for term in self._terms)
+        return [
+            (indices.cpu(), factor * values.detach().to("cpu", torch.float64))
+            for (indices, values), factor in zip(nonzeros, factors, strict=True)
+        ]
 
     @cached_property
     def _row_scales(self) -> Diagonal | None:
@@ -203,13 +208,14 @@ class Operator:
         size = self.shape[0]
         if weights is None:
             weights = [torch.full((n,), 1 / n, dtype=torch.float64) for n in self.shape[1:]]
-        total = scipy.sparse.csr_array((size, size))
+        means = [
+            math.prod(float(f.diagonal @ weights[mode - 1]) for mode, f in term.items() if mode)
+            for term in self._terms
+        ]
+        total = _summed(self._spatial_entries(means), size)
         for part in self._tensor_terms:
             total = total + part.average(weights)
-        for term in self._terms:
-            means = [float(f.diagonal @ weights[mode - 1]) for mode, f in term.items() if mode]
-            matrix = term[0].to_scipy() if 0 in term else scipy.sparse.eye_array(size)
-            total = total + math.prod(means) * matrix
+        total.eliminate_zeros()
         return scipy.sparse.csr_array(total)
 
 
@@ -251,6 +257,13 @@ def map_values(terms: Sequence[Term], function: Callable[[Tensor], Tensor]) -> l
         if (values := function(factor.values)) is not factor.values:
             mapped[key] = factor._with_values(values)
     return [{mode: mapped[id(f)] for mode, f in term.items()} for term in terms]
+
+
+def _summed(entries: Sequence[tuple[Tensor, Tensor]], size: int) -> Any:
+    if not entries:
+        return scipy.sparse.csr_array((size, size))
+    indices, values = (torch.cat(arrays, dim=-1) for arrays in zip(*entries, strict=True))
+    return scipy.sparse.csr_array((values.numpy(), tuple(indices.int().numpy())), (size, size))
 
 
 def _misfit(name: str, given: tuple[int, int], mode: int, shape: tuple[int, ...]) -> str:

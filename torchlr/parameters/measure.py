@@ -18,6 +18,7 @@ from torchlr.tensors.interface import LowRankTensor
 
 # Cores are divided by the roots of the weights, which must not raise rounding errors too far.
 _LEAST_WEIGHT = 1e-14
+_MILD = 0.3  # Times the mean weight: the least of Gauss-Legendre rules of up to 11 nodes.
 _GUIDE_RTOL = 1e-3  # Of a tree's conversion to a train that only guides samples.
 
 
@@ -89,6 +90,11 @@ class ProductMeasure:
         guides = (ordering.reordered(guide, order) for guide in found)
         trains = [[*first, *guide._to_cores(Truncation(_GUIDE_RTOL))] for guide in guides]
         return [SquareLaw(cores, order) for cores in trains if all(core.any() for core in cores)]
+
+    def flattened(self) -> "ProductMeasure":
+        """With equal weights in each mode where they differ only mildly. A few samples that are to
+        span a function then meet the outer nodes too, and whatever shows only there."""
+        return ProductMeasure([w if len(w) * w.min() < _MILD else 1 + 0 * w for w in self.weights])
 
     def of_modes(self, modes: Sequence[int]) -> "ProductMeasure":
         """The measure of these modes alone, whose samples are columns of this one's."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.solvers.approximation.pca_cross.bases import Basis, combinations, transformed
-from torchlr.toolkit import GridFunction, ProductMeasure, SobolPoints, Truncation
+from torchlr.toolkit import GridFunction, SobolPoints, Truncation
 from torchlr.toolkit.linalg import Array, Indices, choose_rank, left_singular, normalize
 
 _BLOCK_ENTRIES = 2**23  # Bounds the memory of the fibres that are asked for at once.
@@ -18,10 +18,9 @@ _VALIDATION_SLACK = 3.0
 # One in so many outside indices is held out, and more are added if the others do not span those. A
 # larger share makes that test surer, and overshoots the number that is needed.
 _HELD_OUT = 6
-# If no node of a mode has less than this times the mean weight, all count alike. If they are few,
-# each also comes once before any comes again. A held-out index that repeats the node of the one
-# mode which matters would pass the test in vain, and a node that is never met hides a function.
-_MILD, _FEW_NODES = 0.3, 16
+# Of up to so many nodes of equal weight, each comes once before any comes again. A held-out index
+# that repeats the node of the one mode which matters would pass the test in vain.
+_FEW_NODES = 16
 _SAMPLES_PER_RANK = 3  # At the rank cap, more outside indices than this improve a node too little.
 
 
@@ -34,12 +33,9 @@ class Samples:
 
     def __init__(self, function: GridFunction, seed: int, pivots: Indices) -> None:
         self._function, self._seed, self.pivots = function, seed, pivots
-        weights = function.measure.weights
-        mild = [len(w) * w.min() >= _MILD for w in weights]
-        self._measure = ProductMeasure(
-            [1 + 0 * w if m else w for w, m in zip(weights, mild, strict=True)]
-        )
-        self._latin = [k for k, n in enumerate(function.shape) if mild[k] and 2 < n <= _FEW_NODES]
+        self._measure = function.measure.flattened()
+        weights = enumerate(self._measure.weights)
+        self._latin = [k for k, w in weights if 2 < len(w) <= _FEW_NODES and not np.ptp(w)]
         self._sobol = SobolPoints(len(function.shape), seed, 0)
         self._points = np.zeros((0, len(function.shape)), np.int64)
         self.counts: dict[tuple[int, ...], int] = {}

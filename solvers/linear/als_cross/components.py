@@ -27,6 +27,9 @@ def principal_components(
     columns: Tensor, rtol: float, max_rank: int | None, metric: Factor | None = None
 ) -> Components:
     """The truncated SVD, in the inner product uᵀ `metric` v if one is given."""
+    if columns.dtype != torch.float64:  # A Gram matrix would have too few digits.
+        basis, coordinates, error = principal_components(columns.double(), rtol, max_rank, metric)
+        return Components(basis.to(columns), coordinates.to(columns), error)
     if rtol >= _GRAM_RTOL and columns.any():
         wide = metric is None and columns.shape[0] < columns.shape[1]
         tall = columns.T if wide else columns

@@ -28,7 +28,7 @@ class LocalSystems:
         self._passing = left[sources]
         weights = left.new_zeros(stage.targets, stage.size, len(left))
         for source, target, factor in stage.acting:
-            weights[target, :, source] += factor.diagonal
+            weights[target, :, source] += factor.diagonal.to(left)
         for block in stage.blocks:
             weights[block.targets, :, block.sources] += block.core.transpose(0, 2).to(left)
         self._own_targets = weights.flatten(1).any(1).nonzero()[:, 0].tolist()
@@ -41,7 +41,7 @@ class LocalSystems:
     def solve(self, right: Right, guess: Tensor | None, roots: Tensor, rtol: float) -> Tensor:
         """The n × samples × r solutions. `guess` has a row for each of the first few samples, which
         `roots` spreads over the nodes."""
-        rhs = right.load @ self._loads.mT
+        rhs = right.load.to(self._loads) @ self._loads.mT
         _, count, r = rhs.shape
         start = torch.zeros_like(rhs)
         if guess is not None:
@@ -49,7 +49,10 @@ class LocalSystems:
         error = rtol * float(rhs.norm()) / count**0.5  # For each sample.
         size = max(1, _CHUNK_ENTRIES // r**2)
         chunks = zip(
-            right.operator.split(size), rhs.split(size, 1), start.split(size, 1), strict=True
+            right.operator.to(rhs).split(size),
+            rhs.split(size, 1),
+            start.split(size, 1),
+            strict=True,
         )
         return torch.cat([self._solve_chunk(*chunk, error) for chunk in chunks], dim=1)
 

@@ -25,7 +25,7 @@ class Right(NamedTuple):
 class RightSamples:
     """One growing list of grid points. A core uses the first few, cut to the modes right of it.
 
-    Under a measure they are drawn from it, and so count without the roots of their weights.
+    Under a measure they are drawn from about that, and so count without the roots of their weights.
 
     Attributes:
         load, b: the cores of the system's right-hand side, and that side without those roots.
@@ -44,8 +44,8 @@ class RightSamples:
         self._plain_load = [core.cpu() for core in to_cores(self.b)]
         self._draw: Callable[[int], Indices] | None = None
         if measure is not None:
-            points = SobolPoints(len(sizes), system.truncation.seed, 1)
-            self._draw = lambda count: measure.quantiles(points.draw(count))
+            points, law = SobolPoints(len(sizes), system.truncation.seed, 1), measure.flattened()
+            self._draw = lambda count: law.quantiles(points.draw(count))
         elif sizes:
             stream = system.sampler.stream()
             self._draw = lambda count: stream.draw(count)[0]
@@ -76,7 +76,7 @@ class RightSamples:
         if complete:
             right = self._sweep(indices, self.load)[-1]
             return Right(right.operator, right.load, complete=True)
-        self._interfaces = self._interfaces or self._sweep(self._indices[:, 1:], self._plain_load)
+        self._interfaces = self._interfaces or self._sweep(self._indices, self._plain_load)
         right = self._interfaces[len(self.load) - 1 - mode]
         return Right(right.operator[:count], right.load[:count])
 

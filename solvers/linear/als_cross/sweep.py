@@ -1,6 +1,7 @@
 """The parameter cores, from left to right."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from torchlr.toolkit.linalg import roundoff, unfold_core, unfold_operator
 _SPARE_SAMPLES = 16  # At low ranks, `oversampling` alone would give too few to show the rank.
 # Of the samples, from one round or pass to the next. Faster growth saves rounds, and wastes solves.
 _GROWTH = 1.25
+_LEAST_SINGLE, _SINGLE_RTOL = 48, 5e-6  # The least rank and tolerance of a core in float32.
 _MARGIN = 0.7  # A further pass aims this far below the tolerance, so that a third one is rare.
 
 
@@ -95,19 +97,22 @@ def parameter_cores(
     operator = projected.reshape(spatial.rank, -1, spatial.rank).transpose(0, 1).contiguous()
     load = test.T @ samples.load[0][0]
     cores, found, capped = [first], spatial, spatial.error > accuracy.rtol
-    for mode, share in enumerate(accuracy.shares(spatial, len(stages) - 1), start=1):
-        loads = unfold_core(load, samples.load[mode]).transpose(0, 1)  # n × r × rank of b
+    shares = accuracy.shares(spatial, len(stages) - 1)
+    if _suits_single(system, samples, operator, shares):
+        operator, load = operator.float(), load.float()
+    for mode, share in enumerate(shares, start=1):
+        loads = unfold_core(load, samples.load[mode].to(load)).transpose(0, 1)  # n × r × rank of b
         local = LocalSystems(stages[mode], operator, loads, definite=system.fibres.definite)
         count, guess, roots = (
             share.samples(found.rank),
-            found.coordinates.T,
-            samples.roots[mode - 1],
+            found.coordinates.T.to(load),
+            samples.roots[mode - 1].to(load),
         )
         while True:
             right = samples.right_of(mode, count)
             solutions = local.solve(right, None if right.complete else guess, roots, share.rtol)
             if mode == len(stages) - 1:
-                return [*cores, solutions.permute(2, 0, 1)], capped
+                return [core.double() for core in (*cores, solutions.permute(2, 0, 1))], capped
             core, found = _compress(solutions, roots, share)
             if right.complete or share.suffice(count, found.rank):
                 break
@@ -117,6 +122,18 @@ def parameter_cores(
         load = slices.flatten(0, 1).T @ loads.flatten(0, 1)
         cores.append(slices.transpose(0, 1).contiguous())
     raise AssertionError("the last mode returns")
+
+
+def _suits_single(
+    system: LinearSystem, samples: RightSamples, operator: Tensor, shares: Sequence[Accuracy]
+) -> bool:
+    """Whether the parameter cores may be computed in float32, which takes half the time. Their
+    systems have to be large, near the identity, and of moderate sizes."""
+    if not (system.fibres.definite and system.norm != "error") or operator.shape[1] < _LEAST_SINGLE:
+        return False
+    right = samples.right_of(0, _SPARE_SAMPLES)
+    sizes = [float(array.abs().max()) for array in (operator, right.operator, right.load)]
+    return shares[0].rtol >= _SINGLE_RTOL and all(1e-8 < size < 1e8 for size in sizes)
 
 
 def _compress(solutions: Tensor, roots: Tensor, accuracy: Accuracy) -> tuple[Core, Components]:

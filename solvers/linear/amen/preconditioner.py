@@ -163,7 +163,7 @@ class _Factorized:
     def _inverse(self, weights: Tensor) -> Factor:
         matrix = sum(w * m for w, m in zip(weights.tolist(), self._matrices, strict=True))
         try:
-            return spatial_inverse("a block", matrix, "direct")
+            return spatial_inverse("a block", matrix, "direct", reused=False)
         except ValueError:
             # The block is singular, but the local system may well be regular.
             return Diagonal(weights.new_ones(self._matrices[0].shape[0]))

@@ -49,7 +49,7 @@ class Differences:
     def extend(self, rtol: float) -> None:
         """Add blocks of points, solved to `rtol` in the energy norm."""
         size = self._block_size
-        blocks = max(1, _BATCH // 2 // size) if self.count else _LEAST_BLOCKS
+        blocks = max(1, _BATCH // size) if self.count else _LEAST_BLOCKS
         blocks = min(blocks, 2 * _LEAST_BLOCKS - len(self.blocks))
         if math.prod(self._measure.shape) <= min(self.count + blocks * size, self._most):
             self.blocks = self._whole().expand(_LEAST_BLOCKS, -1)

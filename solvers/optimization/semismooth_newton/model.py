@@ -110,7 +110,9 @@ class NominalModel:
         samples, self._sampled = Samples(self.problem.grid, _HESSIAN_SAMPLES, seed, 4), True
         systems = fibre_systems(self.problem.operator)
         matrices = map(systems.matrix, systems.coefficients(samples.indices))
-        inverses = (spatial_inverse("the operator", matrix, "direct") for matrix in matrices)
+        inverses = (
+            spatial_inverse("the operator", matrix, "direct", reused=False) for matrix in matrices
+        )
         self._matrix = self._dense(zip(samples.weights.tolist(), inverses, strict=True))
         return len(samples.weights)
 

@@ -20,6 +20,7 @@ from torchlr.toolkit import (
     mode_products,
     rounded,
 )
+from torchlr.toolkit.linalg import fibre_systems
 
 
 class Fields(NamedTuple):
@@ -44,9 +45,13 @@ class StateAndAdjoint:
         self._model, self._solver, self._max_rank = model, solver, max_rank
         self._format = format
         problem, A = model.problem, model.problem.operator
-        grid, self._measure = problem.grid, ProductMeasure(problem.grid.weights)
-        self._preconditioner = MeanPreconditioner(A, grid=grid)
-        self._transposed = self._preconditioner if A.T is A else MeanPreconditioner(A.T, grid=grid)
+        self._measure = ProductMeasure(problem.grid.weights)
+        # The samples' own factorisation. If there is none, the preconditioner words the error.
+        mean = fibre_systems(A, self._measure.weights).mean_inverse
+        mean = mean or MeanPreconditioner(A, grid=problem.grid).factors[0]
+        self._preconditioner, self._transposed = (
+            Preconditioner({0: P}, A.shape) for P in (mean, mean.T)
+        )
         self._control = torch.zeros_like(model.lumped)
         given = (problem.load, problem.target, *model.solution(self._control))
         self.fields = Fields(*map(self._as_tensor, given))

@@ -1,0 +1,103 @@
+"""Blocks of sparse solves, against single ones and against direct solves."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+
+import torchlr as lr
+from tests.dense import relative
+from torchlr.linalg.factorization import factorize
+from torchlr.operators.fibres import FibreSystems
+
+SIDE = 36
+LINE = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(SIDE + 1, SIDE))
+EYE = scipy.sparse.eye_array(SIDE)
+GRADIENT = scipy.sparse.vstack([scipy.sparse.kron(LINE, EYE), scipy.sparse.kron(EYE, LINE)]).tocsr()
+MIDDLES = (
+    abs(GRADIENT)
+    @ np.indices((SIDE, SIDE)).reshape(2, -1).T
+    / (abs(GRADIENT).sum(1) * SIDE)[:, None]
+)
+
+
+def stiffness(coefficient):
+    return GRADIENT.T @ scipy.sparse.diags_array(1.0 * coefficient) @ GRADIENT
+
+
+def inclusions(contrast):
+    disks = [np.hypot(*(MIDDLES - c).T) < 0.15 for c in ([0.3, 0.3], [0.7, 0.6])]
+    terms = [
+        {0: stiffness(disk), k: contrast * np.geomspace(0.2, 1, 5)}
+        for k, disk in enumerate(disks, 1)
+    ]
+    return lr.KroneckerOperator([{0: stiffness(np.ones(len(MIDDLES)))}, *terms], (SIDE**2, 5, 5))
+
+
+def waves():
+    terms = [
+        {0: stiffness(np.cos(k * MIDDLES[:, k % 2]) / k**2), k: np.linspace(-0.5, 0.5, 5)}
+        for k in range(1, 9)
+    ]
+    return lr.KroneckerOperator(
+        [{0: stiffness(np.ones(len(MIDDLES)))}, *terms], (SIDE**2, *[5] * 8)
+    )
+
+
+OPERATORS = {
+    "mild": lambda: inclusions(5.0),
+    "contrast 1e8": lambda: inclusions(1e8),
+    "overlapping terms": waves,
+    "tiny units": lambda: 1e-50 * inclusions(5.0),
+}
+
+
+# At the contrast, a direct solve itself has only about six digits.
+@pytest.mark.parametrize(
+    ("name", "rtol"),
+    [(name, rtol) for name in OPERATORS for rtol in (1e-3, 1e-5 if "contrast" in name else 1e-9)],
+)
+def test_a_block_agrees_with_single_and_direct_solves(name, rtol):
+    A, rng = OPERATORS[name](), np.random.default_rng(0)
+    systems, indices = FibreSystems(A), rng.integers(5, size=(8, len(A.shape) - 1))
+    loads = rng.uniform(size=(8, SIDE**2)) * np.geomspace(1e-30, 1e30, 8)[:, None]
+    loads[3] = 0
+    single = systems._block_solver._inner.dtype == torch.float32
+    assert single == (name != "contrast 1e8")
+    matrices = list(map(systems.matrix, systems.coefficients(indices)))
+    exact = np.array(
+        [scipy.sparse.linalg.spsolve(K.tocsc(), b) for K, b in zip(matrices, loads, strict=True)]
+    )
+    alone = [systems.solve(indices[[s]], loads[[s]], None, rtol)[0] for s in range(8)]
+    blocks = [systems.solve(indices, loads, guess, rtol) for guess in (None, 1.1 * exact)]
+    for found in (alone, *blocks):
+        for x, y, K, b in zip(found, exact, matrices, loads, strict=True):
+            assert (x - y) @ K @ (x - y) <= (10 * rtol) ** 2 * (y @ b)
+    vectors = rng.standard_normal(loads.shape)
+    assert (
+        relative(
+            systems.apply(indices, vectors),
+            np.array([K @ v for K, v in zip(matrices, vectors, strict=True)]),
+        )
+        < 1e-13
+    )
+
+
+def test_a_sample_that_is_not_definite_is_factorised():
+    K = stiffness(np.ones(len(MIDDLES)))
+    A = lr.KroneckerOperator([{0: K}, {1: [-0.03, *[0.1] * 7]}], (SIDE**2, 8))
+    found = FibreSystems(A).solve(np.arange(8)[:, None], np.ones((8, SIDE**2)), None, 1e-9)
+    assert relative(K @ found[0] - 0.03 * found[0], np.ones(SIDE**2)) < 1e-8
+
+
+def test_the_levels_of_a_factor_solve_many_vectors_and_a_line_has_too_many():
+    K, loads = (
+        stiffness(np.exp(3 * MIDDLES[:, 0])),
+        np.random.default_rng(0).normal(size=(SIDE**2, 140)),
+    )
+    factors = factorize("K", K, reused=True)
+    assert factors.levels is not None
+    assert relative(K @ factors.solve(loads), loads) < 1e-12
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(5000, 5000))
+    assert factorize("line", line, reused=True).levels is None

@@ -1,0 +1,202 @@
+"""Conjugate gradients for a block of samples: one pass over the matrices and the factor serves all.
+
+Vectors are the columns of a block, with their rows in the order and the scales of `LevelSolves`.
+Where it is safe, corrections are computed in float32, and only their residuals in float64.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array, Indices
+from torchlr.linalg.progress import Progress
+from torchlr.linalg.supernodes import LevelSolves, as_csr, product
+from torchlr.watching import heartbeat
+
+_MOST_STEPS = 150  # By then a factorisation for each sample would have been cheaper.
+# Terms are multiplied one by one unless they hold this many times the entries of their sum.
+_MOST_OVERLAP = 6
+# float32 is used if it solves with the mean to this error. One correction then gains at most the
+# second factor, and stays the third above that error.
+_SINGLE_ERROR, _SINGLE_GAIN, _MARGIN = 1e-3, 1e-4, 10.0
+
+
+class _Products:
+    """A(i) x = `constant` x + `scatter` (weights(i) ⊙ `gather` x), in one dtype."""
+
+    def __init__(self, matrices: list[Any], dtype: torch.dtype) -> None:
+        self._constant, self._gather, self._scatter, self._weights = (
+            as_csr(m, dtype) for m in matrices
+        )
+        self.dtype = dtype
+
+    def weights(self, coefficients: Array) -> Tensor:
+        return product(self._weights, torch.from_numpy(coefficients.T).to(self.dtype).contiguous())
+
+    def times(self, weights: Tensor, x: Tensor) -> Tensor:
+        varying = product(self._gather, x).mul_(weights)
+        return product(self._constant, x).addmm_(self._scatter, varying)
+
+
+class BlockSolver:
+    """For the matrices Σ_t c_t K_t, whose entries at the `pattern` are the rows of `values`.
+
+    `constant` marks the terms whose coefficient is always 1.
+    """
+
+    def __init__(
+        self,
+        levels: LevelSolves,
+        mean: Any,
+        pattern: tuple[Any, Any],
+        values: Any,
+        constant: NDArray[np.bool_],
+    ) -> None:
+        self._levels, places = levels, np.argsort(levels.order)
+        self._order, self._places = torch.from_numpy(levels.order), torch.from_numpy(places)
+        self._scales = torch.from_numpy(levels.scales)[:, None]
+        rows, columns = (places[indices] for indices in pattern)
+        scaled = values @ scipy.sparse.diags_array(levels.scales[rows] * levels.scales[columns])
+        # Each term is brought to size 1, so that no unit of a coefficient leaves float32.
+        self._units = abs(scaled).max(1).toarray().ravel().clip(1e-300)
+        matrices = _matrices(scaled, self._units, rows, columns, constant, len(places))
+        self._double = self._inner = _Products(matrices, torch.float64)
+        self._gain = 0.0
+        if (error := _error_in_single(levels, mean)) <= _SINGLE_ERROR:
+            self._inner = _Products(matrices, torch.float32)
+            self._gain = max(_SINGLE_GAIN, _MARGIN * error)
+
+    def apply(self, coefficients: Array, vectors: Array) -> Array:
+        """Each matrix times its own row."""
+        found = np.empty(vectors.shape)
+        for rows in self._blocks(len(vectors)):
+            weights = self._double.weights(coefficients[rows] * self._units)
+            image = self._double.times(weights, self._columns(vectors[rows]).div_(self._scales))
+            self._store(image.div_(self._scales), found[rows])
+        return found
+
+    def solve(
+        self,
+        coefficients: Array,
+        rhs: Array,
+        guesses: Array | None,
+        rtol: float,
+        even: Array | None,
+    ) -> tuple[Array, NDArray[np.bool_]]:
+        """The solutions to `rtol` in the energy norm, as rows, and which of them have failed.
+
+        The energy is that of the load times `even`, if given.
+        """
+        found, failed = np.empty(rhs.shape), np.empty(len(rhs), bool)
+        for rows in self._blocks(len(rhs)):
+            b = self._columns(rhs[rows]).mul_(self._scales)
+            x = None if guesses is None else self._columns(guesses[rows]).div_(self._scales)
+            load = b if even is None else b * torch.from_numpy(even)[self._order, None]
+            x, failed[rows] = self._refined(coefficients[rows] * self._units, b, load, x, rtol)
+            self._store(x.mul_(self._scales), found[rows])
+        return found, failed
+
+    def _refined(
+        self, coefficients: Array, b: Tensor, load: Tensor, guess: Tensor | None, rtol: float
+    ) -> tuple[Tensor, NDArray[np.bool_]]:
+        """One correction after another, for as long as float32 is what ends them."""
+        x, residual = torch.zeros_like(b) if guess is None else guess, b
+        progress = Progress(b.shape[1], rtol, _MOST_STEPS, self._gain)
+        weights = self._inner.weights(coefficients)
+        while progress.running.any():
+            if guess is not None or progress.steps:
+                residual = self._double.times(self._double.weights(coefficients), x).neg_().add_(b)
+            units = torch.linalg.vector_norm(residual, dim=0).clamp(min=1e-140)
+            energies = _dots(x, load) / units.numpy() ** 2
+            start, loads = ((a / units).to(self._inner.dtype) for a in (residual, load))
+            x.addcmul_(self._correction(weights, start, loads, energies, progress).double(), units)
+            progress.restart()
+        return x, ~progress.met
+
+    def _correction(
+        self, weights: Tensor, residual: Tensor, load: Tensor, energies: Array, progress: Progress
+    ) -> Tensor:
+        """Each column stops by the rule of a single solve, whatever the others do."""
+        x, direction = torch.zeros_like(residual), torch.zeros_like(residual)
+        preconditioned = torch.empty_like(residual)
+        while progress.running.any():
+            heartbeat()
+            self._levels.solve(preconditioned.copy_(residual))
+            squares = _dots(residual, preconditioned)
+            momentum = torch.from_numpy(progress.momentum(squares)).to(x)
+            torch.addcmul(preconditioned, direction, momentum, out=direction)
+            image = self._inner.times(weights, direction)
+            lengths = torch.from_numpy(progress.lengths(squares, _dots(direction, image))).to(x)
+            x.addcmul_(direction, lengths)
+            residual.addcmul_(image, lengths, value=-1)
+            progress.judge(energies + _dots(x, load))
+        return x
+
+    def _blocks(self, count: int) -> list[slice]:
+        size = -(-count // -(-count // self._levels.block_size))
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def _columns(self, rows: Array) -> Tensor:
+        given = torch.from_numpy(np.require(rows, np.float64, "W"))
+        return given.T.contiguous().index_select(0, self._order)
+
+    def _store(self, block: Tensor, rows: Array) -> None:
+        torch.from_numpy(rows).copy_(block.index_select(0, self._places).T)
+
+
+def _matrices(
+    values: Any,
+    units: Array,
+    rows: Indices,
+    columns: Indices,
+    constant: NDArray[np.bool_],
+    size: int,
+) -> list[Any]:
+    """Those of `_Products`. The gathered lines are the rows of each term, with its coefficient as
+    their weight. Where terms overlap much they are the entries, with their values as weights."""
+
+    def sparse(entries: Any, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Any:
+        return scipy.sparse.csr_array(
+            (np.broadcast_to(entries, rows.shape), (rows, columns)), shape
+        )
+
+    fixed = sparse(values.T @ constant, rows, columns, (size, size))
+    fixed.eliminate_zeros()
+    varying = (scipy.sparse.diags_array(~constant / units) @ values).tocoo()
+    varying.eliminate_zeros()
+    terms = len(units)
+    if varying.nnz <= _MOST_OVERLAP * len(rows):
+        keys, lines = np.unique(rows[varying.col] * terms + varying.row, return_inverse=True)
+        (targets, owners), count = np.divmod(keys, terms), max(1, len(keys))
+        gather = sparse(varying.data, lines, columns[varying.col], (count, size))
+        weights = sparse(1.0, np.arange(len(keys)), owners, (count, terms))
+    else:
+        targets, count, weights = rows, len(rows), varying.T.tocsr()
+        gather = sparse(1.0, np.arange(count), columns, (count, size))
+    return [fixed, gather, sparse(1.0, targets, np.arange(len(targets)), (size, count)), weights]
+
+
+def _dots(a: Tensor, b: Tensor) -> Array:
+    found: Array = torch.linalg.vecdot(a, b, dim=0).double().numpy()
+    return found
+
+
+def _error_in_single(levels: LevelSolves, mean: Any) -> float:
+    """Of a product with the mean and a solve, in the energy norm, for a smooth and a rough vector.
+
+    It is large at a high contrast.
+    """
+    scaling = scipy.sparse.diags_array(levels.scales)
+    matrix = scaling @ mean[levels.order][:, levels.order] @ scaling
+    loads = np.ones((len(levels.order), 2), np.float32)
+    loads[:, 1] = np.random.default_rng(0).standard_normal(len(loads))
+    exact = levels.solve(torch.from_numpy(loads)).numpy().astype(float)
+    images = matrix.astype(np.float32) @ exact.astype(np.float32)
+    errors = levels.solve(torch.from_numpy(images)).numpy() - exact
+    return float(
+        np.sqrt(((errors * (matrix @ errors)).sum(0) / (exact * (matrix @ exact)).sum(0)).max())
+    )
