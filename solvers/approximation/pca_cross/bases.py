@@ -54,6 +54,13 @@ def combinations(children: Sequence[Basis]) -> Indices:
     return np.hstack([child.indices[rows] for child, rows in zip(children, choices, strict=True)])
 
 
+def keys(indices: Indices) -> list[bytes]:
+    """One for each row."""
+    rows = np.ascontiguousarray(indices)
+    found: list[bytes] = rows.view(f"V{rows.itemsize * rows.shape[1]}")[:, 0].tolist()
+    return found
+
+
 def transformed(array: Tensor, maps: Sequence[Tensor]) -> Tensor:
     """The last axis runs over combinations. Each child's part meets its matrix or its diagonal."""
     shape, after = array.shape, 1
@@ -73,7 +80,7 @@ def joined(children: Sequence[Basis], array: Tensor, paid: Collection[bytes] = (
     values = transformed(array.T, [child.evaluation() for child in children]).T
     weights = functools.reduce(torch.kron, (child.weights for child in children))
     indices = combinations(children)
-    kept = [k for k, row in enumerate(indices) if row.tobytes() in paid] if paid else []
+    kept = [k for k, key in enumerate(keys(indices)) if key in paid] if paid else []
     rows = np.array(maxvol(values * weights[:, None], kept))
     chosen, shift = normalize(values[rows])
     exponent = sum(child.exponent for child in children) + shift

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.solvers.approximation.pca_cross.bases import Basis, combinations, transformed
+from torchlr.solvers.approximation.pca_cross.bases import Basis, combinations, keys, transformed
 from torchlr.toolkit import GridFunction, SobolPoints, Truncation
 from torchlr.toolkit.linalg import Array, Indices, choose_rank, left_singular, normalize
 
@@ -62,7 +62,7 @@ class Samples:
         measure, spare = self._measure.of_modes(outside), 1 if self._function.vector else 2
         before = max(self.counts.get(child.modes, 0) for child in children)
         count = max(self.counts.get(modes, 0), before - before // 4, 2 * spare)
-        pivots = np.unique(self.pivots[:, outside], axis=0) if outside else self.pivots[:0, :0]
+        pivots = _distinct(self.pivots[:, outside])
         fits = [child.fit() for child in children]
 
         def rows(indices: Indices) -> Tensor:
@@ -131,12 +131,16 @@ class Samples:
 
 def components(rows: Tensor, rtol: float, cap: int) -> tuple[Tensor, float]:
     """The leading right singular vectors, and the relative error that they leave."""
-    if len(rows) > rows.shape[1]:
-        rows = torch.linalg.qr(rows, mode="r").R
     vectors, values = left_singular(normalize(rows)[0].T)
     size = float(values.norm())
     rank = choose_rank(values, rtol * size, cap)
     return vectors[:, :rank], float(values[rank:].norm()) / (size or 1.0)
+
+
+def _distinct(indices: Indices) -> Indices:
+    if not indices.size:
+        return indices[:0]
+    return indices[list({key: row for row, key in enumerate(keys(indices))}.values())]
 
 
 def _has_new(lefts: Indices, held: int) -> bool:

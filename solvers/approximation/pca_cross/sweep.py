@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr import LowRankTensor
-from torchlr.solvers.approximation.pca_cross.bases import Basis, joined
+from torchlr.solvers.approximation.pca_cross.bases import Basis, joined, keys
 from torchlr.solvers.approximation.pca_cross.samples import Samples, components
 from torchlr.toolkit import GridFunction, from_cores, max_rank, to_cores
 from torchlr.toolkit.linalg import (
@@ -125,7 +125,7 @@ class Sweeper:
         modes = tuple(mode for child in children for mode in child.modes)
         key = (len(children), *modes)
         found = joined(children, array, self._paid.get(key, ()))
-        self._paid[key] = {row.tobytes() for row in found.indices}
+        self._paid[key] = set(keys(found.indices))
         return found
 
     def _follow(self, x0: LowRankTensor) -> None:
