@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/torchlr run disk-control --set parameters=22 --out results/disk-control
 
 test: lint types
-	$(BIN)/python -m pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2  # Each core has a worker already.
 
 bench: .venv/installed-bench
 	$(BIN)/python -m pytest benchmarks --benchmark-quiet

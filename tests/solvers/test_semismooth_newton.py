@@ -79,9 +79,13 @@ def test_samples_correct_tensors_that_are_too_coarse():
 
 def test_an_optimality_that_samples_do_not_confirm_is_not_claimed():
     terms, given = arguments(parameters=5)
-    with pytest.warns(lr.ConvergenceWarning, match="max_evaluations=100.*max_rank=1"):
-        solution = lr.minimize(lr.LinearControl(**given), tol=1e-7, max_rank=1, max_evaluations=100)
-    assert 0.2 < Enumerated(terms, given).optimality(solution.x) / solution.residual < 3
+    problem, exact, ratios = lr.LinearControl(**given), Enumerated(terms, given), []
+    for seed in range(4):  # One true error may be far below its standard error.
+        with pytest.warns(lr.ConvergenceWarning, match="max_evaluations=100.*max_rank=1"):
+            solution = lr.minimize(problem, tol=1e-7, max_rank=1, max_evaluations=100, seed=seed)
+        ratios.append(exact.optimality(solution.x) / solution.residual)
+    assert max(ratios) < 3
+    assert np.sqrt(np.mean(np.square(ratios))) > 0.2
 
 
 def test_a_start_a_seed_and_the_dtype_are_kept():
