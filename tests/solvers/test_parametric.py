@@ -83,6 +83,16 @@ def test_boundary_values_in_the_system_keep_it_symmetric(size, boundary):
     assert again.iterations == 0
 
 
+@pytest.mark.parametrize("boundary", [0.0, 3.0])
+def test_boundary_values_get_their_gradient(boundary):
+    grid = lr.ParameterGrid([scipy.stats.uniform(1, 1)] * 4, nodes=3)
+    ends = np.isin(np.arange(SIZE), [0, SIZE - 1])
+    A = grid.operator(np.diag(1.0 * ends), [part * ~ends[:, None] for part in PARTS])
+    load = torch.tensor(np.where(ends, boundary, 0.1), requires_grad=True)
+    grid.mean(lr.solve(A, grid.constant(load)).x).sum().backward()
+    assert float(load.grad[ends].sum()) == pytest.approx(SIZE)  # Both ends lift all of the rod.
+
+
 def test_a_stiff_inclusion_is_no_boundary():
     grid = lr.ParameterGrid([scipy.stats.uniform(1, 1)] * 4, nodes=3)
     factors = np.array(PARTS) * np.array([1, 1e6, 1, 1])[:, None, None]

@@ -48,10 +48,10 @@ def without_boundary_values(A: Operator, b: LowRankTensor) -> Reduced | None:
     reduced, load = scaled(A, scales, scales), b._scale_rows(scales)
     if fixed.any():
         reduced = reduced + _diagonal(A, usual * fixed)
-    if not values.norm():
+    if _vanishes(values):
         return Reduced(reduced, load, scales + fixed, None)
     load = load - scaled(A, scales, torch.from_numpy(rows).double()) @ values
-    return Reduced(reduced, load._round(Truncation(1e-15)), scales + fixed, values)
+    return Reduced(reduced, _compressed(load), scales + fixed, values)
 
 
 def hides_rows(A: Operator, b: LowRankTensor) -> bool:
@@ -93,7 +93,7 @@ def _values(
     """Those that these rows ask for. None if they are not zero, and the rows vary."""
     mask = torch.from_numpy(rows).double()
     given = b._scale_rows(mask)
-    if not given.norm():
+    if _vanishes(given):
         return given
     inside = scipy.sparse.diags_array(mask.numpy())
     block = inside @ A.mean_matrix() @ inside + scipy.sparse.diags_array(1 - mask.numpy())
@@ -101,11 +101,21 @@ def _values(
         inverse = Inverse(factorize("the boundary rows", block))
     except SingularMatrixError:
         return None
-    values = given._map({0: inverse})._round(Truncation(1e-15))
+    values = _compressed(given._map({0: inverse}))
     left = (scaled(A, mask, mask) @ values)._map({0: inverse}) - values
     # What a moderate penalty's rows keep of the operator may vary: the load takes that up.
     share = 100 * torch.finfo(b.dtype).eps + 10 * shrinking[rows].min() ** 2
     return values if left.norm() <= share * values.norm() else None
+
+
+def _vanishes(x: LowRankTensor) -> bool:
+    """Values that are zero may still need their gradient."""
+    return not x._requires_grad() and not x.norm()
+
+
+def _compressed(x: LowRankTensor) -> LowRankTensor:
+    """A rounding would lose the gradient along the directions that it cuts."""
+    return x if x._requires_grad() else x._round(Truncation(1e-15))
 
 
 def _diagonal(A: Operator, diagonal: Tensor) -> Operator:
