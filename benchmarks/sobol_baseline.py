@@ -10,6 +10,7 @@ the baselines are told that number for free. The reference takes minutes, and is
 import argparse
 import statistics
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ import torch
 import torchlr as lr
 from torchlr.linalg.sobol import SobolPoints, grid_points
 from torchlr.linalg.threads import map_threads
-from torchlr.operators.fibres import fibre_systems
+from torchlr.operators.fibres import FibreSystems, fibre_systems
 from torchlr.problems.disk_control import DiskControl
 from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment, newton
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
@@ -86,9 +87,12 @@ class Reference:
 
 
 class Sampled:
-    """Every gradient from the same Sobol points, by the sparse solver that the tensors use."""
+    """Every gradient from the same Sobol points: in blocks as the tensors solve them, or singly."""
 
-    def __init__(self, model, count, tol, seed):
+    def __init__(self, model, count, tol, seed, blocks):
+        self.systems = FibreSystems(model.problem.operator)
+        if not blocks:
+            self.systems._block_solver = None
         self.model, self.rtol = model, 3 * tol
         self.indices = sobol_indices(model.problem, count, seed)
 
@@ -101,7 +105,7 @@ class Sampled:
 
     def mean(self, control, indices, rtol):
         problem = self.model.problem
-        systems, mass = fibre_systems(problem.operator), problem.mass.to_scipy()
+        systems, mass = self.systems, problem.mass.to_scipy()
         load = problem.control_matrix.times(control).numpy()
         state, adjoint = (guess.numpy() for guess in self.model.solution(control))
         total = np.zeros_like(load)
@@ -132,9 +136,9 @@ class SampledOnce(Sampled):
         return few + self.offset
 
 
-def by_sampling(kind, problem, count, tol, seed):
+def by_sampling(kind, count, tol, blocks, problem, seed):
     model = NominalModel(problem)
-    estimates = newton(model, kind(model, count, tol, seed), None, tol)
+    estimates = newton(model, kind(model, count, tol, seed, blocks), None, tol)
     # Errors of the iteration and of the samples add in squares, so this costs 5% of the tolerance.
     return next(estimate.control for estimate in estimates if estimate.optimality <= tol / 3)
 
@@ -143,8 +147,10 @@ def compare(parameters, reference, tol, repeats):
     count = reference.samples_for(tol)
     methods = {
         "tensors": lambda problem, seed: lr.minimize(problem, tol=tol, seed=seed).x,
-        "Sobol": lambda problem, seed: by_sampling(Sampled, problem, count, tol, seed),
-        "Sobol, once": lambda problem, seed: by_sampling(SampledOnce, problem, count, tol, seed),
+        "Sobol": partial(by_sampling, Sampled, count, tol, False),
+        "Sobol, once": partial(by_sampling, SampledOnce, count, tol, False),
+        "Sobol in blocks": partial(by_sampling, Sampled, count, tol, True),
+        "once, in blocks": partial(by_sampling, SampledOnce, count, tol, True),
     }
     seconds, optimality = ({name: [] for name in methods} for _ in range(2))
     for seed in range(repeats):
@@ -158,7 +164,7 @@ def compare(parameters, reference, tol, repeats):
         median = statistics.median(seconds[name])
         ratio = median / statistics.median(seconds["tensors"])
         found = " ".join(f"{value:.1e}" for value in optimality[name])
-        print(f"  {name:12} {median:6.1f} s  {ratio:5.2f}×  true optimality {found}", flush=True)
+        print(f"  {name:16} {median:6.1f} s  {ratio:5.2f}×  true optimality {found}", flush=True)
 
 
 def main():
