@@ -54,7 +54,7 @@ class CrossFrame:
         """With the outputs as mode 0."""
         x = x.detach().to("cpu", torch.float64)
         if self.function is not self._given:
-            x = ordering.reordered(self._like._ones().to(x._any_part())._adopt(x), self._order)
+            x = ordering.reordered(self._like._adopt(x), self._order)
         x = x._train() if self.function.tree is None else x
         return x if self._given.vector else x._ones_of((1,), x._any_part())._outer(x)
 

@@ -107,16 +107,8 @@ class Restated:
         """See `dirichlet.without_boundary_values`."""
         if (reduced := without_boundary_values(self.A, self.b)) is None:
             return self
-        found = self._scaled(reduced.A, reduced.b, reduced.scales)
-        if (values := reduced.values) is None:
-            return found
-        lifted = self._substituted(
-            found.A,
-            found.b,
-            lambda x: _times(1 / reduced.scales)(x - values.detach()),
-            lambda y: _times(reduced.scales)(y) + values,
-        )
-        return replace(lifted, preconditioner=found.preconditioner, added_rank=values._max_rank())
+        lifted = self if reduced.values is None else self._lifted(reduced.values)
+        return lifted._scaled(reduced.A, reduced.b, reduced.scales)
 
     def with_visible_constraints(self) -> Self:
         """A saddle point's constraints, raised to the other rows if they are smaller."""
@@ -135,8 +127,9 @@ class Restated:
         indices = measure.quantiles(SobolPoints(len(measure.shape), seed, 2).draw(_SIZING_SOLVES))
         loads = to_numpy(self.b._fibres(torch.from_numpy(indices).to(self.b.device)))
         solved = fibre_systems(self.A, measure.weights).solve(indices, loads, None, 1e-6)
-        if (unit := np.abs(solved / factors[kinds]).max()) > 0:
-            sizes = np.sqrt(np.bincount(kinds, np.square(solved / factors[kinds] / unit).sum(0)))
+        even = solved / factors[kinds]
+        if (unit := np.abs(even).max()) > 0:
+            sizes = np.sqrt(np.bincount(kinds, np.square(even / unit).sum(0)))
             # Scaled up, unknowns that vanish would be rounding errors of the size of the others.
             factors *= np.where(sizes > balancing.NEGLIGIBLE * sizes.max(), sizes / sizes.max(), 1)
         return self._balanced(torch.from_numpy(factors[kinds]))
@@ -151,6 +144,13 @@ class Restated:
     def _has_own_inverse(self) -> bool:
         """Whether the caller's preconditioner is one for just this operator."""
         return not isinstance(self.preconditioner, str | None)
+
+    def _lifted(self, values: LowRankTensor) -> Self:
+        """With these values taken off the unknown. The caller gives the A and b that go with it."""
+        found = self._substituted(
+            self.A, self.b, lambda x: x - values.detach(), lambda y: y + values
+        )
+        return replace(found, added_rank=values._max_rank())
 
     def _balanced(self, scales: Tensor) -> Self:
         return self._scaled(

@@ -21,7 +21,7 @@ def multipliers(A: Operator) -> NDArray[np.bool_]:
     """The unknowns that enforce constraints: they meet other unknowns, but not each other."""
     sizes = A._entry_sizes
     found = np.asarray(sizes.diagonal() == 0)
-    return found & False if found.all() or (sizes @ found)[found].any() else found
+    return np.zeros_like(found) if found.all() or (sizes @ found)[found].any() else found
 
 
 def unknowns(A: Operator) -> Indices:

@@ -102,7 +102,7 @@ class TensorTerm:
     def with_scaled_entries(self, factors: Tensor) -> "TensorTerm":
         """With one factor for each entry of the pattern on mode 0."""
         exact = self.exact and self.exact.times(factors)
-        return TensorTerm(self.entries._map({0: Diagonal(factors)}), self.patterns, exact)
+        return TensorTerm(self.entries._scale_rows(factors), self.patterns, exact)
 
     @cached_property
     def sizes(self) -> Tensor:

@@ -9,7 +9,6 @@ import torch
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.verdict import with_caveats
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.factors import Diagonal
 from torchlr.models.fields import as_tensor
 from torchlr.parameters import resolution
 from torchlr.parameters.grid import ParameterGrid
@@ -59,6 +58,6 @@ def _with_exact_constants(x: LowRankTensor, scales: Scales) -> LowRankTensor:
     varying = torch.from_numpy(scales.deviations > 0)
     if varying.all() or not varying.any():
         return x
-    kept = x._map({0: Diagonal(varying.to(x.dtype))})
+    kept = x._scale_rows(varying.to(x.dtype))
     constants = torch.from_numpy(scales.means) * ~varying
     return kept + x._adopt(as_tensor(constants, x.shape).to(x.dtype)) if constants.any() else kept

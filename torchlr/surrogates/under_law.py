@@ -11,7 +11,7 @@ from torchlr.drivers.base import CrossSolver, Solver
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.solution import Status
 from torchlr.drivers.verdict import Goal, Stop, with_caveats
-from torchlr.linalg.factors import Dense, Diagonal
+from torchlr.linalg.factors import Dense
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
 from torchlr.parameters.grid import ParameterGrid
@@ -230,4 +230,4 @@ def _tensor(
     )
     if not vector:
         return float(deviations) * x + float(means) * x._ones()
-    return x._map({0: Diagonal(deviations)}) + x._ones()._scale_rows(means)
+    return x._scale_rows(deviations) + x._ones()._scale_rows(means)

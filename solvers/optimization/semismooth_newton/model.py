@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlr import LinearControl, LowRankTensor, ParameterGrid
-from torchlr.toolkit import Samples, box_qp
+from torchlr.toolkit import ProductMeasure, Samples, box_qp
 from torchlr.toolkit.linalg import Factor, fibre_systems, lumped, spatial_inverse
 
 # The Hessian is a dense matrix up to so many controls, and so many entries of their responses. Its
@@ -108,7 +108,8 @@ class NominalModel:
         if self._matrix is None or self._sampled:
             return 0
         samples, self._sampled = Samples(self.problem.grid, _HESSIAN_SAMPLES, seed, 4), True
-        systems = fibre_systems(self.problem.operator)
+        weights = ProductMeasure(self.problem.grid.weights).weights
+        systems = fibre_systems(self.problem.operator, weights)  # The gradient's, set up already.
         matrices = map(systems.matrix, systems.coefficients(samples.indices))
         inverses = (
             spatial_inverse("the operator", matrix, "direct", reused=False) for matrix in matrices
