@@ -2,7 +2,7 @@
 
     python benchmarks/sobol_baseline.py --parameters 10 22 --tol 3e-5 3e-6
 
-A reference gradient from 65,536 direct solves gives the true optimality of every result. It also
+A reference gradient from 65,536 accurate solves gives the true optimality of every result. It also
 shows the fewest samples whose error, in the root mean square over scramblings, is within `tol`:
 the baselines are told that number for free. The reference takes minutes, and is kept in results/.
 """
@@ -14,19 +14,16 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import qdldl
-import scipy.sparse
 import torch
 
 import torchlr as lr
 from torchlr.linalg.sobol import SobolPoints, grid_points
-from torchlr.linalg.threads import map_threads
-from torchlr.operators.fibres import FibreSystems, fibre_systems
+from torchlr.operators.fibres import FibreSystems
 from torchlr.problems.disk_control import DiskControl
 from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment, newton
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 
-REFERENCE_SAMPLES, CHUNK = 2**16, 128
+REFERENCE_SAMPLES, CHUNK, BATCH = 2**16, 128, 64
 
 
 def sobol_indices(problem, count, *keys):
@@ -44,7 +41,7 @@ class Reference:
         if not file.exists():
             control = lr.minimize(problem, tol=1e-5, seed=1).x
             file.parent.mkdir(exist_ok=True)
-            np.savez(file, control=control, chunks=self._sample(problem, control))
+            np.savez(file, control=control, chunks=self._sample(control))
         with np.load(file) as stored:
             self.control, self.chunks = (torch.from_numpy(stored[k]) for k in ("control", "chunks"))
 
@@ -66,24 +63,10 @@ class Reference:
         counts = sorted(m << k for m in (4, 5, 6, 7) for k in range(7, 13))
         return next(count for count in counts if self.error(count) <= tol)
 
-    def _sample(self, problem, control):
-        systems, mass = fibre_systems(problem.operator), problem.mass.to_scipy()
-        load, target = problem.control_matrix.times(control).numpy(), problem.target.numpy()
-
-        def mean_adjoint(indices):
-            solver, total = None, 0.0
-            for coefficients in systems.coefficients(indices):
-                upper = scipy.sparse.triu(systems.matrix(coefficients), format="csc")
-                if solver is None:
-                    solver = qdldl.Solver(upper, upper=True)
-                else:
-                    solver.update(upper, upper=True)
-                total = total + solver.solve(mass @ (target - solver.solve(load)))
-            return self.model.gradient(control, torch.from_numpy(total / len(indices)))
-
-        indices = sobol_indices(problem, REFERENCE_SAMPLES, 12345)
-        chunks = np.split(indices, REFERENCE_SAMPLES // CHUNK)
-        return torch.stack(map_threads(mean_adjoint, chunks, unknowns=systems.size))
+    def _sample(self, control):
+        sampled = Sampled(self.model, REFERENCE_SAMPLES, 1e-7, 12345, blocks=True)
+        chunks = np.split(sampled.indices, REFERENCE_SAMPLES // CHUNK)
+        return torch.stack([sampled.mean(control, chunk, sampled.rtol) for chunk in chunks])
 
 
 class Sampled:
@@ -105,16 +88,18 @@ class Sampled:
 
     def mean(self, control, indices, rtol):
         problem = self.model.problem
-        systems, mass = self.systems, problem.mass.to_scipy()
+        systems, mass = self.systems, problem.mass
         load = problem.control_matrix.times(control).numpy()
         state, adjoint = (guess.numpy() for guess in self.model.solution(control))
         total = np.zeros_like(load)
-        for batch in np.array_split(indices, -(-len(indices) // CHUNK)):
-            shape = (len(batch), len(load))
-            loads, guesses = np.broadcast_to(load, shape), np.broadcast_to(state, shape)
-            misfits = problem.target.numpy() - systems.solve(batch, loads, guesses, rtol)
-            loads = np.ascontiguousarray((mass @ misfits.T).T)
-            total += systems.solve(batch, loads, np.broadcast_to(adjoint, shape), rtol).sum(0)
+        for batch in np.array_split(indices, -(-len(indices) // BATCH)):
+            # In columns, which the block solver takes without a transposition.
+            loads, *guesses = (
+                np.repeat(v[:, None], len(batch), 1).T for v in (load, state, adjoint)
+            )
+            states = torch.from_numpy(systems.solve(batch, loads, guesses[0], rtol).T)
+            loads = (mass @ (problem.target[:, None] - states)).numpy().T
+            total += systems.solve(batch, loads, guesses[1], rtol).sum(0)
         return self.model.gradient(control, torch.from_numpy(total / len(indices)))
 
 
@@ -143,15 +128,23 @@ def by_sampling(kind, count, tol, blocks, problem, seed):
     return next(estimate.control for estimate in estimates if estimate.optimality <= tol / 3)
 
 
-def compare(parameters, reference, tol, repeats):
+def by_tensors(options, problem, seed):
+    return lr.minimize(problem, seed=seed, **options).x
+
+
+def compare(parameters, reference, tol, repeats, best_only):
     count = reference.samples_for(tol)
     methods = {
-        "tensors": lambda problem, seed: lr.minimize(problem, tol=tol, seed=seed).x,
-        "Sobol": partial(by_sampling, Sampled, count, tol, False),
-        "Sobol, once": partial(by_sampling, SampledOnce, count, tol, False),
-        "Sobol in blocks": partial(by_sampling, Sampled, count, tol, True),
+        "tensors": partial(by_tensors, {"tol": tol, "rtol": 1e-4}),
+        "control alone": partial(by_tensors, {"tol": tol}),
         "once, in blocks": partial(by_sampling, SampledOnce, count, tol, True),
     }
+    if not best_only:
+        methods |= {
+            "Sobol in blocks": partial(by_sampling, Sampled, count, tol, True),
+            "Sobol, once": partial(by_sampling, SampledOnce, count, tol, False),
+            "Sobol": partial(by_sampling, Sampled, count, tol, False),
+        }
     seconds, optimality = ({name: [] for name in methods} for _ in range(2))
     for seed in range(repeats):
         for name, method in methods.items():
@@ -172,11 +165,12 @@ def main():
     parser.add_argument("--parameters", type=int, nargs="+", default=[10, 22])
     parser.add_argument("--tol", type=float, nargs="*", default=[3e-5, 3e-6])
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--best-only", action="store_true", help="skip the slower baselines")
     arguments = parser.parse_args()
     for parameters in arguments.parameters:
         reference = Reference(parameters)
         for tol in arguments.tol:
-            compare(parameters, reference, tol, arguments.repeats)
+            compare(parameters, reference, tol, arguments.repeats, arguments.best_only)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,8 @@ _SAFE = 1e-30
 
 
 def fibres(cores: Sequence[Tensor], indices: Tensor) -> Tensor:
-    return interface(flip(cores[1:]), indices.flip(1), cores[0]) @ cores[0][0].T
+    # Stored as columns, which is how blocks of sparse products and solves take them.
+    return (cores[0][0] @ interface(flip(cores[1:]), indices.flip(1), cores[0]).T).T
 
 
 def contract_all(cores: Sequence[Tensor]) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 
 import torchlr as lr
 from torchlr.problems.disk_control.discretization import Array, Discretization
+from torchlr.toolkit import fibres
 
 # Tables 1 and 2 of the paper, for 10, 14, 18 and 22 parameters.
 _PUBLISHED = {
@@ -202,10 +203,10 @@ class DiskControl(lr.Problem):
                 "adjoint_change": -factors.solve(mass @ factors.solve(load_change)),
             }
 
-        def error(tensor: lr.LowRankTensor, index: list[int], exact: Array) -> float:
-            difference = tensor[:, *index].to_dense().numpy() - exact
-            square, size = (np.sum(v * (mass @ v)) for v in (difference, exact))
-            return float(np.sqrt(square / (size or 1.0)))
+        def errors(tensor: lr.LowRankTensor, exact: Array) -> Array:
+            differences = fibres(tensor, np.array(indices)).numpy().T - exact
+            squares, sizes = (np.sum(v * (mass @ v), axis=0) for v in (differences, exact))
+            return np.asarray(np.sqrt(squares / np.where(sizes > 0, sizes, 1.0)))
 
         generator = np.random.default_rng(self.seed)
         indices = generator.integers(self.nodes, size=(self.checks, self.parameters)).tolist()
@@ -217,9 +218,9 @@ class DiskControl(lr.Problem):
         residual = start - wanted.clip(self.lower, self.upper)
         figures = {"initial_optimality": float(np.sqrt(lumped @ residual**2))}
         for name, tensor in (("state", state), ("adjoint", adjoint)):
-            errors = [error(tensor, i, y[name]) for i, y in zip(indices, solved, strict=True)]
-            figures[f"{name}_error_mean"] = float(np.mean(errors))
-            figures[f"{name}_error_max"] = max(errors)
+            found = errors(tensor, np.stack([exact[name] for exact in solved], axis=1))
+            figures[f"{name}_error_mean"] = float(found.mean())
+            figures[f"{name}_error_max"] = float(found.max())
         return figures
 
     def _published(self) -> dict[str, float]:

@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 import skfem
+import torch
 from numpy.typing import NDArray
 from skfem.models import laplace, mass
 
+from torchlr.toolkit.linalg import saddle_inverse
+
 Array = NDArray[np.float64]
+
+_REFINEMENTS = 3  # The inverse is that of a slightly regularised system.
 
 
 class Channel:
@@ -54,20 +58,11 @@ class Channel:
         """The velocity and the pressure without noise or control."""
         A, C = viscosity * self.viscous + self.drag, self.divergence
         load = viscosity * self.viscous_load + self.drag_load
-        # Each bubble couples to no other, so all are eliminated at once.
-        of_velocity = np.tile(self._free >= self.mesh.nvertices, self.mesh.dim())
-        bubbles = np.append(of_velocity, np.zeros(C.shape[0], bool))
         matrix = scipy.sparse.block_array([[A, C.T], [C, None]], format="csr")
         rhs = np.append(load, self.divergence_load)
-        inverse = 1 / matrix.diagonal()[bubbles]
-        rest, coupling = matrix[~bubbles][:, ~bubbles], matrix[~bubbles][:, bubbles]
-        condensed = rest - coupling @ scipy.sparse.diags_array(inverse) @ coupling.T
-        factors = scipy.sparse.linalg.splu(
-            scipy.sparse.csc_array(condensed), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
-        )
-        found = np.zeros(len(rhs))
-        found[~bubbles] = factors.solve(rhs[~bubbles] - coupling @ (inverse * rhs[bubbles]))
-        found[bubbles] = inverse * (rhs[bubbles] - coupling.T @ found[~bubbles])
+        inverse, found = saddle_inverse(A, self.mass, 0.0, C, "direct"), np.zeros(len(rhs))
+        for _ in range(_REFINEMENTS):
+            found += inverse.times(torch.from_numpy(rhs - matrix @ found)).numpy()
         return found[: len(load)], found[len(load) :]
 
     def at_vertices(self, values: Any, *, inflow: bool = False) -> Array:

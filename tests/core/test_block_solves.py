@@ -5,10 +5,13 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import relative
-from torchlr.linalg.factorization import factorize
+from torchlr.linalg.factorization import factorize, without_pivoting
+from torchlr.linalg.fronts import FrontSolves
 from torchlr.operators.fibres import FibreSystems
 
 SIDE = 36
@@ -97,7 +100,39 @@ def test_the_levels_of_a_factor_solve_many_vectors_and_a_line_has_too_many():
         np.random.default_rng(0).normal(size=(SIDE**2, 140)),
     )
     factors = factorize("K", K, reused=True)
-    assert factors.levels is not None
+    assert factors.blocked is not None
     assert relative(K @ factors.solve(loads), loads) < 1e-12
     line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(5000, 5000))
-    assert factorize("line", line, reused=True).levels is None
+    assert factorize("line", line, reused=True).blocked is None
+
+
+def cube(side):
+    line = scipy.sparse.diags_array([-1, 2.0, -1], offsets=[-1, 0, 1], shape=(side, side))
+    return scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line).tocsr()
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 2**32 - 1), st.booleans(), st.sampled_from([torch.float32, torch.float64]))
+def test_fronts_solve_as_a_dense_matrix_does(seed, constrained, dtype):
+    """On a shuffled mesh of several pieces, in wild units, with rows that touch nothing."""
+    rng = np.random.default_rng(seed)
+    pieces = [cube(side) for side in rng.integers(1, 8, 3)]
+    A = scipy.sparse.block_diag([*pieces, scipy.sparse.eye_array(3)], format="csr")
+    if constrained:
+        C = (A @ scipy.sparse.diags_array(rng.normal(size=A.shape[0]))).tocsr()[::5]
+        A = scipy.sparse.block_array([[A, C.T], [C, -0.1 * scipy.sparse.eye_array(C.shape[0])]])
+    order, units = rng.permutation(A.shape[0]), 10 ** rng.uniform(-30, 30, A.shape[0])
+    A, b = A.tocsr()[order][:, order], rng.normal(size=(A.shape[0], 3))
+    fronts = FrontSolves(scipy.sparse.csr_array(A * units * units[:, None]))
+    scales = torch.from_numpy(fronts.scales)[:, None]
+    block = fronts.solve((fronts.ordered(units[:, None] * b) * scales).to(dtype))
+    found = fronts.restored(block * scales).numpy() * units[:, None]
+    assert np.allclose(found, np.linalg.solve(A.toarray(), b), atol=1e4 * torch.finfo(dtype).eps)
+
+
+def test_three_dimensions_take_fronts_and_an_indefinite_matrix_does_not():
+    A, b = cube(22), np.ones(22**3)
+    factors = factorize("cube", A)
+    assert isinstance(factors.blocked, FrontSolves)
+    assert np.allclose(A @ factors.solve(b), b, atol=1e-11)
+    assert without_pivoting(A - scipy.sparse.eye_array(len(b))) is None

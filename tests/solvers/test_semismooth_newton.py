@@ -8,6 +8,11 @@ import torch
 
 import torchlr as lr
 from tests.dense import Enumerated, array, diffusion, fibre_matrices, relative, stencil
+from torchlr.solvers.linear.als_cross import ALSCross
+from torchlr.solvers.optimization.semismooth_newton.correction import Differences
+from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
+from torchlr.solvers.optimization.semismooth_newton.tensors import StateAndAdjoint
+from torchlr.toolkit import SobolPoints, Truncation, corrected_mean
 
 N = 12
 POINTS = np.arange(1, N + 1) / (N + 1)
@@ -114,3 +119,34 @@ def test_a_start_a_seed_and_the_dtype_are_kept():
 def test_bad_statements_name_their_cause(changes, message):
     with pytest.raises(ValueError, match=message):
         lr.LinearControl(**arguments(**changes)[1])
+
+
+@pytest.mark.parametrize("transport", [0.0, 5.0])
+def test_the_predicted_error_has_the_exact_mean_and_lowers_the_scatter(transport):
+    _, given = arguments(parameters=6, spread=0.3, transport=transport)
+    model = NominalModel(lr.LinearControl(**given))
+    tensors, control = StateAndAdjoint(model, ALSCross(), "tt", None), model.optimum(1e-8)
+    tensors.move(control)
+    tensors.solve(Truncation(0.0, 3))
+    whole, some = (
+        Differences(model, tensors.fields, SobolPoints(6, 0), None, most) for most in (10**4, 1)
+    )
+    exact, predicted = whole._whole()[0, 1:].chunk(2)
+    assert relative(whole.predicted, predicted) < 1e-8
+    some.extend(1e-6)
+    plain, corrected = (
+        corrected_mean(0.0, rows) for rows in (some._rows[:, 1:13], some.gradients())
+    )
+    assert (corrected.value - exact).norm() < 4 * corrected.error.norm() < 2 * plain.error.norm()
+
+
+def test_state_and_adjoint_are_made_accurate_only_when_they_are_read():
+    terms, given = arguments(parameters=5)
+    solution = lr.minimize(lr.LinearControl(**given), tol=1e-2)
+    eager = lr.minimize(lr.LinearControl(**given), tol=1e-2, rtol=1e-4)
+    assert solution.stats["max_rank"] < eager.stats["max_rank"]
+    for index, _, matrix in list(fibre_matrices(terms, given["grid"]))[::40]:
+        state = np.linalg.solve(matrix, MASS @ array(solution.x))
+        adjoint = np.linalg.solve(matrix.T, MASS @ (given["target"] - state))
+        assert relative(solution.adjoint[:, *index], adjoint) < 1e-3
+        assert relative(solution.state[:, *index], state) < 1e-3

@@ -163,3 +163,10 @@ def _as_tensor(name: str, value: Any) -> Tensor:
     native = {"b": np.bool_, "c": np.complex128, "f": np.float32 if single else np.float64}
     dtype = native.get(array.dtype.kind, np.int64)
     return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+
+
+def contiguous(matrix: Tensor) -> Tensor:
+    """The same in rows. In two dimensions torch would transpose on one thread."""
+    if matrix.is_contiguous() or matrix.requires_grad:
+        return matrix.contiguous()
+    return matrix.new_empty(1, *matrix.shape).copy_(matrix[None])[0]

@@ -11,7 +11,8 @@ import scipy.sparse.linalg
 
 from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import Array, Indices
-from torchlr.linalg.supernodes import LevelSolves
+from torchlr.linalg.fronts import FrontSolves, suits_fronts
+from torchlr.linalg.supernodes import BlockSolves, LevelSolves
 from torchlr.linalg.threads import map_threads
 
 ASSEMBLY_ERROR = 64 * np.finfo(float).eps  # Relative to a matrix's largest entry.
@@ -68,8 +69,10 @@ class Factorization:
         self.positive_definite = positive_definite
 
     @cached_property
-    def levels(self) -> LevelSolves | None:
+    def blocked(self) -> BlockSolves | None:
         """For blocks of vectors, if those pay."""
+        if isinstance(self._solver, FrontSolves):
+            return self._solver
         if (
             not self._reused
             or self.size < _LEAST_BLOCKED
@@ -80,8 +83,10 @@ class Factorization:
 
     def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
         """The solution for a vector, or for each column of a matrix."""
-        if rhs.ndim == 2 and rhs.shape[1] >= LEAST_BLOCK and self.levels is not None:
-            return self.levels.solved(rhs)
+        if isinstance(self._solver, FrontSolves) and rhs.size:
+            return self._solver.solved(rhs.reshape(self.size, -1)).reshape(rhs.shape)
+        if rhs.ndim == 2 and rhs.shape[1] >= LEAST_BLOCK and self.blocked is not None:
+            return self.blocked.solved(rhs)
         if rhs.ndim == 2:
             columns = list(np.ascontiguousarray(rhs.T))
             solve = partial(self.solve, transpose=transpose)
@@ -132,22 +137,34 @@ class Refactorization:
         return np.asarray(self._solver.solve(rhs))
 
 
-def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
-    """LDLᵀ (qdldl) of a symmetric positive definite matrix, and pivoted LU (SuperLU) of any other.
+def without_pivoting(matrix: Any) -> Any:
+    """LDLᵀ of a symmetric matrix, or None if a pivot loses the sign of its diagonal entry.
 
-    On two-dimensional stiffness matrices LDLᵀ takes half the time, and has wheels everywhere. Say
-    that it is `reused` if it will solve hundreds of vectors.
+    In two dimensions qdldl takes half the time of SuperLU, and has wheels everywhere. It has no
+    supernodes, so the wide cuts of three dimensions take dense fronts.
+    """
+    diagonal = matrix.diagonal()
+    try:
+        if diagonal.all() and suits_fronts(matrix):
+            return FrontSolves(matrix)
+        solver = qdldl.Solver(scipy.sparse.triu(matrix, format="csc"), upper=True)
+    except (ValueError, RuntimeError):
+        return None
+    _, pivots, order = solver.factors()
+    return solver if (np.sign(pivots) == np.sign(diagonal[order])).all() else None
+
+
+def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
+    """LDLᵀ of a symmetric positive definite matrix, and pivoted LU (SuperLU) of any other.
+
+    Say that it is `reused` if it will solve hundreds of vectors.
     """
     matrix = scipy.sparse.csc_array(matrix, dtype=np.float64)
     size = matrix.shape[0]
     if (matrix.diagonal() > 0).all() and is_symmetric(matrix):
-        try:
-            solver = qdldl.Solver(scipy.sparse.triu(matrix, format="csc"), upper=True)
-        except (ValueError, RuntimeError):
-            pass  # A zero pivot: LU may still succeed.
-        else:
-            if (solver.factors()[1] > 0).all():
-                return Factorization(solver, size, positive_definite=True, reused=reused)
+        solver = without_pivoting(matrix)
+        if solver is not None:
+            return Factorization(solver, size, positive_definite=True, reused=reused)
     try:
         solver = scipy.sparse.linalg.splu(matrix) if matrix.diagonal().all() else _Balanced(matrix)
         return Factorization(solver, size, positive_definite=False)

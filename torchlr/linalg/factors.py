@@ -14,9 +14,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import as_real, describe_nonfinite, owned, to_numpy
+from torchlr.linalg.arrays import as_real, contiguous, describe_nonfinite, owned, to_numpy
 from torchlr.linalg.factorization import ASSEMBLY_ERROR, Factorization, is_symmetric
-from torchlr.linalg.supernodes import csr_tensor
+from torchlr.linalg.supernodes import csr_tensor, product
 
 
 class Factor(ABC):
@@ -185,9 +185,16 @@ class Sparse(Matrix):
             products = self.values.to(matrix)[:, None] * matrix[columns]
             zeros = matrix.new_zeros(self.shape[0], matrix.shape[1])
             return slice(None), zeros.index_add(0, rows, products)
-        product = self._packed.to(matrix.device, matrix.dtype) @ matrix.contiguous()
-        full = len(self._rows) == self.shape[0]
-        return slice(None) if full else self._rows.to(matrix.device), product
+        packed, full = (
+            self._packed.to(matrix.device, matrix.dtype),
+            len(self._rows) == self.shape[0],
+        )
+        found = (
+            packed @ matrix.contiguous()
+            if matrix.requires_grad
+            else product(packed, contiguous(matrix))
+        )
+        return slice(None) if full else self._rows.to(matrix.device), found
 
     @cached_property
     def _packed(self) -> Tensor:
@@ -200,10 +207,10 @@ class Sparse(Matrix):
         return {name: value for name, value in vars(self).items() if name != "_packed"}
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
-        rows, product = self._on_rows(matrix)
+        rows, values = self._on_rows(matrix)
         if isinstance(rows, slice):
-            return product
-        return matrix.new_zeros(self.shape[0], matrix.shape[1]).index_copy(0, rows, product)
+            return values
+        return matrix.new_zeros(self.shape[0], matrix.shape[1]).index_copy_(0, rows, values)
 
     @cached_property
     def T(self) -> "Sparse":

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array
+from torchlr.linalg.dissection import widest_cut
 from torchlr.linalg.factorization import Factorization, factorize, is_symmetric
 from torchlr.linalg.factors import Diagonal, Factor, Inverse, Matrix
 
@@ -39,19 +39,8 @@ def approximate_inverse(
 
 
 def is_large(matrix: Any) -> bool:
-    """Whether the widest cut through the mesh, a level of a breadth-first search, is too wide.
-
-    Rows of boundary values may be joined to nothing, so the search is of the largest part.
-    """
-    if matrix.shape[0] < 30 * _WIDEST_CUT:
-        return False
-    pattern = abs(matrix)
-    pattern.eliminate_zeros()
-    labels = scipy.sparse.csgraph.connected_components(pattern, directed=False)[1]
-    start = int(np.argmax(labels == np.bincount(labels).argmax()))
-    far = scipy.sparse.csgraph.breadth_first_order(pattern, start, return_predecessors=False)[-1]
-    levels = scipy.sparse.csgraph.dijkstra(pattern, unweighted=True, indices=far)
-    return bool(np.bincount(levels[np.isfinite(levels)].astype(int)).max() > _WIDEST_CUT)
+    """Whether the mesh is too wide for a factorisation to be the first choice."""
+    return bool(matrix.shape[0] >= 30 * _WIDEST_CUT and widest_cut(matrix) > _WIDEST_CUT)
 
 
 class _VCycle:

@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factorization import Factorization, factorize, is_symmetric
+from torchlr.linalg.factorization import Factorization, factorize, is_symmetric, without_pivoting
 from torchlr.linalg.factors import Factor, Inverse, as_matrix
 from torchlr.linalg.inverses import is_large, spatial_inverse
 from torchlr.linalg.krylov import gmres
@@ -29,9 +28,9 @@ def saddle_inverse(stiffness: Any, mass: Any, shift: float, constraint: Any, met
     # ordering then eliminates bubbles first, as static condensation would.
     corner = scipy.sparse.diags_array(-_REGULARIZATION * (constraint**2 @ (1 / A.diagonal())))
     matrix = scipy.sparse.block_array([[A, constraint.T], [constraint, corner]], format="csc")
-    if not is_symmetric(A):
+    solver = without_pivoting(matrix) if is_symmetric(A) else None
+    if solver is None:
         return Inverse(factorize("the constrained state operator", matrix))
-    solver = qdldl.Solver(scipy.sparse.triu(matrix, format="csc"), upper=True)
     return Inverse(Factorization(solver, matrix.shape[0], positive_definite=True))
 
 

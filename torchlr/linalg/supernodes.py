@@ -8,6 +8,7 @@ many heights near the root have few unknowns, and make a single dense product.
 
 import itertools
 import warnings
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -15,23 +16,62 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Array, Indices
+from torchlr.linalg.arrays import Array, Indices, contiguous
 
 _BLOCK_ENTRIES = 2**20  # A larger block would leave the cache.
 _DENSE_SHARE = 3  # The dense matrix has up to this many times the entries of L.
 _ENTRIES_OF_CALL = 300  # A call takes about as long as so many entries of L do.
 
 
-class LevelSolves:
-    """A⁻¹, where A in the order `permutation` is (I + L) diag(pivots) (I + L)ᵀ.
-
-    It is kept as W⁻ᵀ B⁻¹ W⁻¹, with a dense block of B for each supernode.
+class BlockSolves(ABC):
+    """The inverse of a symmetric matrix A, for many vectors at once.
 
     Attributes:
         order: the rows of A, as `solve` wants them.
         scales: `solve` is that of A with its rows and columns times these, in that order. Its
             entries are then within the range of float32, whatever the units.
         block_size: the number of vectors at which a solve is fastest.
+    """
+
+    def __init__(self, order: Indices, scales: Array) -> None:
+        self.order, self.scales = order.astype(np.int64), scales
+        self.block_size = int(np.clip(_BLOCK_ENTRIES // len(order), 32, 128))
+        self._order, self._places = map(torch.from_numpy, (self.order, np.argsort(order)))
+        self._scales = torch.from_numpy(scales)[:, None]
+
+    @abstractmethod
+    def solve(self, block: Tensor) -> Tensor:
+        """For the columns of a contiguous matrix, in its dtype. It is overwritten."""
+
+    def solved(self, columns: Array) -> Array:
+        """A⁻¹ times a matrix, in float64."""
+        found = [
+            self.restored(
+                self.solve(self.ordered(columns[:, part]).mul_(self._scales)).mul_(self._scales)
+            )
+            for part in self.blocks(columns.shape[1])
+        ]
+        return (found[0] if len(found) == 1 else torch.cat(found, dim=1)).numpy()
+
+    def blocks(self, count: int) -> list[slice]:
+        """Equal parts of `count` vectors."""
+        size = -(-count // -(-count // self.block_size))
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def ordered(self, columns: Array) -> Tensor:
+        """A contiguous copy, with its rows in `order`."""
+        given = torch.from_numpy(np.require(columns, np.float64, "W"))
+        return (given if given.stride(1) == 1 else contiguous(given)).index_select(0, self._order)
+
+    def restored(self, block: Tensor) -> Tensor:
+        """The inverse of `ordered`."""
+        return block.index_select(0, self._places)
+
+
+class LevelSolves(BlockSolves):
+    """A⁻¹, where A in the order `permutation` is (I + L) diag(pivots) (I + L)ᵀ.
+
+    It is kept as W⁻ᵀ B⁻¹ W⁻¹, with a dense block of B for each supernode.
     """
 
     @classmethod
@@ -50,8 +90,7 @@ class LevelSolves:
         counts = np.bincount(heights, np.diff(starts)).astype(int)
         cut = max(1, int((np.cumsum(counts[::-1]) ** 2 > _DENSE_SHARE * L.nnz).sum()))
         by_height = np.argsort(np.repeat(heights.clip(max=cut), np.diff(starts)), kind="stable")
-        self.order: Indices = permutation[by_height].astype(np.int64)
-        self.scales: Array = pivots[by_height] ** -0.5
+        super().__init__(permutation[by_height], pivots[by_height] ** -0.5)
         ends = [0, *np.cumsum(counts[:cut]).tolist(), len(pivots)]
         self._levels = list(itertools.pairwise(ends))
         roots = np.sqrt(pivots)
@@ -61,22 +100,9 @@ class LevelSolves:
         top = by_height[ends[-2] :]
         triangle = torch.from_numpy(L[:, top][top].toarray() + np.eye(len(top)))
         self._top = torch.cholesky_inverse(triangle)
-        self.block_size = int(np.clip(_BLOCK_ENTRIES // len(pivots), 32, 128))
         self._products: dict[torch.dtype, tuple[list[Tensor], Tensor, list[Tensor]]] = {}
 
-    def solved(self, columns: Array) -> Array:
-        """A⁻¹ times a matrix, in float64."""
-        found = np.empty(columns.shape)
-        count = -(-columns.shape[1] // self.block_size)
-        for given, part in zip(
-            *(np.array_split(a, count, axis=1) for a in (columns, found)), strict=True
-        ):
-            block = np.ascontiguousarray(given[self.order]) * self.scales[:, None]
-            part[self.order] = self.solve(torch.from_numpy(block)).numpy() * self.scales[:, None]
-        return found
-
     def solve(self, block: Tensor) -> Tensor:
-        """For the columns of a contiguous matrix, in its dtype. It is overwritten."""
         (*lower, (top, _)), dtype = self._levels, block.dtype
         if dtype not in self._products:
             self._products[dtype] = (

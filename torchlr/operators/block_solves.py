@@ -1,6 +1,6 @@
 """Conjugate gradients for a block of samples: one pass over the matrices and the factor serves all.
 
-Vectors are the columns of a block, with their rows in the order and the scales of `LevelSolves`.
+Vectors are the columns of a block, with their rows in the order and the scales of `BlockSolves`.
 Where it is safe, corrections are computed in float32, and only their residuals in float64.
 """
 
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Array, Indices
 from torchlr.linalg.progress import Progress
-from torchlr.linalg.supernodes import LevelSolves, as_csr, product
+from torchlr.linalg.supernodes import BlockSolves, as_csr, product
 from torchlr.watching import heartbeat
 
 _MOST_STEPS = 150  # By then a factorisation for each sample would have been cheaper.
@@ -50,32 +50,31 @@ class BlockSolver:
 
     def __init__(
         self,
-        levels: LevelSolves,
+        inverse: BlockSolves,
         mean: Any,
         pattern: tuple[Any, Any],
         values: Any,
         constant: NDArray[np.bool_],
     ) -> None:
-        self._levels, places = levels, np.argsort(levels.order)
-        self._order, self._places = torch.from_numpy(levels.order), torch.from_numpy(places)
-        self._scales = torch.from_numpy(levels.scales)[:, None]
+        self._inverse, places = inverse, np.argsort(inverse.order)
+        self._scales = torch.from_numpy(inverse.scales)[:, None]
         rows, columns = (places[indices] for indices in pattern)
-        scaled = values @ scipy.sparse.diags_array(levels.scales[rows] * levels.scales[columns])
+        scaled = values @ scipy.sparse.diags_array(inverse.scales[rows] * inverse.scales[columns])
         # Each term is brought to size 1, so that no unit of a coefficient leaves float32.
         self._units = abs(scaled).max(1).toarray().ravel().clip(1e-300)
         matrices = _matrices(scaled, self._units, rows, columns, constant, len(places))
         self._double = self._inner = _Products(matrices, torch.float64)
         self._gain = 0.0
-        if (error := _error_in_single(levels, mean)) <= _SINGLE_ERROR:
+        if (error := _error_in_single(inverse, mean)) <= _SINGLE_ERROR:
             self._inner = _Products(matrices, torch.float32)
             self._gain = max(_SINGLE_GAIN, _MARGIN * error)
 
     def apply(self, coefficients: Array, vectors: Array) -> Array:
         """Each matrix times its own row."""
-        found = np.empty(vectors.shape)
-        for rows in self._blocks(len(vectors)):
+        found, inverse = np.empty(vectors.shape, order="F"), self._inverse
+        for rows in inverse.blocks(len(vectors)):
             weights = self._double.weights(coefficients[rows] * self._units)
-            image = self._double.times(weights, self._columns(vectors[rows]).div_(self._scales))
+            image = self._double.times(weights, inverse.ordered(vectors[rows].T).div_(self._scales))
             self._store(image.div_(self._scales), found[rows])
         return found
 
@@ -91,11 +90,12 @@ class BlockSolver:
 
         The energy is that of the load times `even`, if given.
         """
-        found, failed = np.empty(rhs.shape), np.empty(len(rhs), bool)
-        for rows in self._blocks(len(rhs)):
-            b = self._columns(rhs[rows]).mul_(self._scales)
-            x = None if guesses is None else self._columns(guesses[rows]).div_(self._scales)
-            load = b if even is None else b * torch.from_numpy(even)[self._order, None]
+        found, failed = np.empty(rhs.shape, order="F"), np.empty(len(rhs), bool)
+        inverse = self._inverse
+        for rows in inverse.blocks(len(rhs)):
+            b = inverse.ordered(rhs[rows].T).mul_(self._scales)
+            x = None if guesses is None else inverse.ordered(guesses[rows].T).div_(self._scales)
+            load = b if even is None else b * inverse.ordered(even[:, None])
             x, failed[rows] = self._refined(coefficients[rows] * self._units, b, load, x, rtol)
             self._store(x.mul_(self._scales), found[rows])
         return found, failed
@@ -111,21 +111,35 @@ class BlockSolver:
             if guess is not None or progress.steps:
                 residual = self._double.times(self._double.weights(coefficients), x).neg_().add_(b)
             units = torch.linalg.vector_norm(residual, dim=0).clamp(min=1e-140)
-            energies = _dots(x, load) / units.numpy() ** 2
-            start, loads = ((a / units).to(self._inner.dtype) for a in (residual, load))
+            start, loads, energies = (
+                (residual / units).to(self._inner.dtype),
+                None,
+                np.zeros(len(units)),
+            )
+            if residual is not load:
+                loads = (load / units).to(self._inner.dtype)
+                energies = _dots(x, load) / units.numpy() ** 2
             x.addcmul_(self._correction(weights, start, loads, energies, progress).double(), units)
             progress.restart()
         return x, ~progress.met
 
     def _correction(
-        self, weights: Tensor, residual: Tensor, load: Tensor, energies: Array, progress: Progress
+        self,
+        weights: Tensor,
+        residual: Tensor,
+        load: Tensor | None,
+        energies: Array,
+        progress: Progress,
     ) -> Tensor:
-        """Each column stops by the rule of a single solve, whatever the others do."""
+        """Each column stops by the rule of a single solve, whatever the others do.
+
+        No `load` means that it is the residual.
+        """
         x, direction = torch.zeros_like(residual), torch.zeros_like(residual)
-        preconditioned = torch.empty_like(residual)
+        preconditioned, start = torch.empty_like(residual), energies
         while progress.running.any():
             heartbeat()
-            self._levels.solve(preconditioned.copy_(residual))
+            self._inverse.solve(preconditioned.copy_(residual))
             squares = _dots(residual, preconditioned)
             momentum = torch.from_numpy(progress.momentum(squares)).to(x)
             torch.addcmul(preconditioned, direction, momentum, out=direction)
@@ -133,19 +147,15 @@ class BlockSolver:
             lengths = torch.from_numpy(progress.lengths(squares, _dots(direction, image))).to(x)
             x.addcmul_(direction, lengths)
             residual.addcmul_(image, lengths, value=-1)
-            progress.judge(energies + _dots(x, load))
+            # Each step from zero adds length × square to ⟨x, b⟩.
+            energies = (
+                energies + lengths.numpy() * squares if load is None else start + _dots(x, load)
+            )
+            progress.judge(energies)
         return x
 
-    def _blocks(self, count: int) -> list[slice]:
-        size = -(-count // -(-count // self._levels.block_size))
-        return [slice(start, start + size) for start in range(0, count, size)]
-
-    def _columns(self, rows: Array) -> Tensor:
-        given = torch.from_numpy(np.require(rows, np.float64, "W"))
-        return given.T.contiguous().index_select(0, self._order)
-
     def _store(self, block: Tensor, rows: Array) -> None:
-        torch.from_numpy(rows).copy_(block.index_select(0, self._places).T)
+        torch.from_numpy(rows.T).copy_(self._inverse.restored(block))
 
 
 def _matrices(
@@ -185,18 +195,18 @@ def _dots(a: Tensor, b: Tensor) -> Array:
     return found
 
 
-def _error_in_single(levels: LevelSolves, mean: Any) -> float:
+def _error_in_single(inverse: BlockSolves, mean: Any) -> float:
     """Of a product with the mean and a solve, in the energy norm, for a smooth and a rough vector.
 
     It is large at a high contrast.
     """
-    scaling = scipy.sparse.diags_array(levels.scales)
-    matrix = scaling @ mean[levels.order][:, levels.order] @ scaling
-    loads = np.ones((len(levels.order), 2), np.float32)
+    scaling = scipy.sparse.diags_array(inverse.scales)
+    matrix = scaling @ mean[inverse.order][:, inverse.order] @ scaling
+    loads = np.ones((len(inverse.order), 2), np.float32)
     loads[:, 1] = np.random.default_rng(0).standard_normal(len(loads))
-    exact = levels.solve(torch.from_numpy(loads)).numpy().astype(float)
+    exact = inverse.solve(torch.from_numpy(loads)).numpy().astype(float)
     images = matrix.astype(np.float32) @ exact.astype(np.float32)
-    errors = levels.solve(torch.from_numpy(images)).numpy() - exact
+    errors = inverse.solve(torch.from_numpy(images)).numpy() - exact
     return float(
         np.sqrt(((errors * (matrix @ errors)).sum(0) / (exact * (matrix @ exact)).sum(0)).max())
     )

@@ -80,17 +80,22 @@ class FibreSystems:
     @cached_property
     def _block_solver(self) -> BlockSolver | None:
         mean = self._mean_factorization
-        if mean is None or not self.definite or mean.levels is None:
+        if mean is None or not self.definite or mean.blocked is None:
             return None
         rows = np.repeat(np.arange(self.size), np.diff(self._pointers))
         constant = np.zeros(self._values.shape[0], bool)
         constant[: len(self._diagonals)] = [not diagonals for diagonals in self._diagonals]
-        return BlockSolver(mean.levels, self.mean, (rows, self._columns), self._values, constant)
+        return BlockSolver(mean.blocked, self.mean, (rows, self._columns), self._values, constant)
 
     @property
     def mean_inverse(self) -> Factor | None:
         """None if the mean is singular. Multigrid stands in for a costly factorisation."""
         return None if self._mean_factorization is None else Inverse(self._mean_factorization)
+
+    @property
+    def has_exact_field(self) -> bool:
+        """Whether the matrices differ from the operator's, by a field's exact values."""
+        return bool(self._exact)
 
     @property
     def definite(self) -> bool:

@@ -1,5 +1,6 @@
 """The leading directions of a set of sampled solutions."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,8 @@ from torch import Tensor
 from torchlr.toolkit.linalg import Factor, choose_rank, left_singular
 
 # A Gram matrix is several times faster than an SVD, but loses half the digits.
-_GRAM_RTOL = 1e-6
+GRAM_RTOL = 1e-6
+_FEW = 40
 
 
 class Components(NamedTuple):
@@ -23,6 +25,47 @@ class Components(NamedTuple):
         return len(self.coordinates)
 
 
+class Spectrum(NamedTuple):
+    """The leading singular vectors of one side, their values, and the relative error that they
+    leave."""
+
+    vectors: Tensor
+    values: Tensor
+    error: float
+
+    @classmethod
+    def of(cls, gram: Tensor, rtol: float, max_rank: int | None) -> "Spectrum":
+        squares, vectors = torch.linalg.eigh(gram)
+        return cls.cut(vectors.flip(1), squares.flip(0).clamp(min=0).sqrt(), rtol, max_rank)
+
+    @classmethod
+    def cut(cls, vectors: Tensor, values: Tensor, rtol: float, max_rank: int | None) -> "Spectrum":
+        size = float(values.norm())
+        rank = choose_rank(values, rtol * size, max_rank)
+        return cls(vectors[:, :rank], values[:rank], float(values[rank:].norm()) / (size or 1.0))
+
+    def components(self, columns: Tensor) -> Components:
+        """Of the columns whose Gram matrix this is of."""
+        basis = columns @ (self.vectors / self.values)
+        return Components(basis, (self.vectors * self.values).T, self.error)
+
+
+def leading_components(columns: Tensor, rtol: float) -> Components:
+    """Principal components where few suffice: within the first columns, if those span the rest."""
+    count, size = _FEW, float(columns.norm())
+    while 3 * count < min(columns.shape):
+        frame = torch.linalg.qr(columns[:, :count]).Q
+        projected = frame.T @ columns
+        missed = float(torch.addmm(columns, frame, projected, alpha=-1).norm()) / size
+        if missed <= rtol / 2:
+            basis, coordinates, error = principal_components(
+                projected, (rtol**2 - missed**2) ** 0.5, None
+            )
+            return Components(frame @ basis, coordinates, math.hypot(error, missed))
+        count *= 2
+    return principal_components(columns, rtol, None)
+
+
 def principal_components(
     columns: Tensor, rtol: float, max_rank: int | None, metric: Factor | None = None
 ) -> Components:
@@ -30,31 +73,20 @@ def principal_components(
     if columns.dtype != torch.float64:  # A Gram matrix would have too few digits.
         basis, coordinates, error = principal_components(columns.double(), rtol, max_rank, metric)
         return Components(basis.to(columns), coordinates.to(columns), error)
-    if rtol >= _GRAM_RTOL and columns.any():
-        wide = metric is None and columns.shape[0] < columns.shape[1]
-        tall = columns.T if wide else columns
-        squares, vectors = torch.linalg.eigh(tall.T @ (metric @ tall if metric else tall))
-        values = squares.flip(0).clamp(min=0).sqrt()
-        rank = choose_rank(values, rtol * float(values.norm()), max_rank)
-        vectors = vectors.flip(1)[:, :rank]
-        if wide:
-            basis, coordinates = vectors, vectors.T @ columns
-        else:
-            basis, coordinates = columns @ (vectors / values[:rank]), (vectors * values[:rank]).T
-    else:
-        frame = None
-        if metric:
-            orthonormal, triangle = torch.linalg.qr(columns)
-            root = _root(orthonormal.T @ (metric @ orthonormal))
-            frame = torch.linalg.solve_triangular(root, orthonormal, upper=True, left=False)
-            columns = root @ triangle
-        vectors, values = left_singular(columns)
-        rank = choose_rank(values, rtol * float(values.norm()), max_rank)
-        vectors = vectors[:, :rank]
-        basis = vectors if frame is None else frame @ vectors
-        coordinates = vectors.T @ columns
-    error = float(values[rank:].norm()) / (float(values.norm()) or 1.0)
-    return Components(basis, coordinates, error)
+    if rtol >= GRAM_RTOL and columns.any():
+        if metric or columns.shape[0] >= columns.shape[1]:
+            gram = columns.T @ (metric @ columns if metric else columns)
+            return Spectrum.of(gram, rtol, max_rank).components(columns)
+        vectors, _, error = Spectrum.of(columns @ columns.T, rtol, max_rank)
+        return Components(vectors, vectors.T @ columns, error)
+    frame = None
+    if metric:
+        orthonormal, triangle = torch.linalg.qr(columns)
+        root = _root(orthonormal.T @ (metric @ orthonormal))
+        frame = torch.linalg.solve_triangular(root, orthonormal, upper=True, left=False)
+        columns = root @ triangle
+    vectors, _, error = Spectrum.cut(*left_singular(columns), rtol, max_rank)
+    return Components(vectors if frame is None else frame @ vectors, vectors.T @ columns, error)
 
 
 def _root(gram: Tensor) -> Tensor:

@@ -1,18 +1,24 @@
 """The spatial core: the leading directions of sparse solves at sampled parameters."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr import LowRankTensor
-from torchlr.solvers.linear.als_cross.components import Components, principal_components
+from torchlr.solvers.linear.als_cross.components import (
+    GRAM_RTOL,
+    Components,
+    Spectrum,
+    principal_components,
+)
 from torchlr.solvers.linear.als_cross.samples import RightSamples
 from torchlr.solvers.linear.als_cross.sweep import Accuracy
 from torchlr.toolkit import LinearSystem, fibres
-from torchlr.toolkit.linalg import Array, Indices, as_matrix, to_numpy
+from torchlr.toolkit.linalg import Indices, as_matrix, to_numpy
 
 # The number and the accuracy of the snapshots that the first tolerance is guessed from. They are
 # used again, so more cost time only where the rank turns out low.
@@ -44,7 +50,8 @@ class Snapshots:
         self._fibres = system.fibres
         in_energy = self._fibres.definite and system.norm != "error"
         self._metric = as_matrix("A", self._fibres.mean) if in_energy else None
-        self._solutions: Array = np.zeros((0, self._fibres.size))
+        self._columns = torch.zeros(self._fibres.size, 0, dtype=torch.float64)
+        self._gram = self._columns[:0]  # Of the first few columns.
         self._rtol, self._complete = math.inf, False
 
     def first_tolerance(self) -> float:
@@ -68,35 +75,51 @@ class Snapshots:
 
     def basis(self, accuracy: Accuracy) -> Components:
         """Add snapshots until they are enough for the rank that they show."""
-        count = max(len(self._solutions), accuracy.samples(1))
+        count = max(self._columns.shape[1], accuracy.samples(1))
         # Under a rank cap the tolerance may be out of reach, and accurate solves would be wasted.
         level = max(accuracy.rtol, self._rtol) if accuracy.max_rank else accuracy.rtol
         while True:
             columns = self._solve(count, level)
-            found = principal_components(columns, accuracy.rtol, accuracy.max_rank, self._metric)
-            if not (self._complete or accuracy.suffice(count, found.rank)):
-                count = accuracy.grown(count, found.rank)
-            elif level > 1.5 * max(accuracy.rtol, found.error):
-                level = max(accuracy.rtol, found.error)
+            rank, error, components = self._decomposed(columns, accuracy)
+            if not (self._complete or accuracy.suffice(count, rank)):
+                count = accuracy.grown(count, rank)
+            elif level > 1.5 * max(accuracy.rtol, error):
+                level = max(accuracy.rtol, error)
             else:
-                return found
+                return components()
+
+    def _decomposed(
+        self, columns: Tensor, accuracy: Accuracy
+    ) -> tuple[int, float, Callable[[], Components]]:
+        """The rank and its error. Only the last round needs the basis itself."""
+        if accuracy.rtol < GRAM_RTOL or self._complete or not columns.any():
+            found = principal_components(columns, accuracy.rtol, accuracy.max_rank, self._metric)
+            return found.rank, found.error, lambda: found
+        added = columns[:, (known := len(self._gram)) :]
+        if added.numel():
+            side = columns.T @ (self._metric @ added if self._metric else added)
+            self._gram = torch.cat([torch.cat([self._gram, side[:known].T]), side], dim=1)
+        spectrum = Spectrum.of(self._gram, accuracy.rtol, accuracy.max_rank)
+        return len(spectrum.values), spectrum.error, partial(spectrum.components, columns)
 
     def _solve(self, count: int, rtol: float) -> Tensor:
         """The solutions at `count` samples, as columns."""
         indices, complete = self._samples.indices(0, count)
         if complete and not self._complete:
-            self._solutions, self._complete = self._solutions[:0], True
-        known = len(self._solutions)
+            self._columns, self._complete = self._columns[:, :0], True
+        known = self._columns.shape[1]
         if known and rtol < self._rtol:
-            self._solutions = self._solve_at(indices[:known], self._solutions, rtol)
+            self._columns = self._solve_at(indices[:known], self._columns.T, rtol)
+            self._gram = self._gram[:0, :0]
         if known < len(indices):
-            guesses = None if self._x0 is None else to_numpy(fibres(self._x0, indices[known:]))
+            guesses = None if self._x0 is None else fibres(self._x0, indices[known:])
             added = self._solve_at(indices[known:], guesses, rtol)
-            self._solutions = np.vstack([self._solutions, added])
+            self._columns = torch.cat([self._columns, added], dim=1)
         self._rtol = rtol
-        columns = torch.from_numpy(self._solutions).T
-        return columns * self._samples.scales(indices) if complete else columns
+        return self._columns * self._samples.scales(indices) if complete else self._columns
 
-    def _solve_at(self, indices: Indices, guesses: Array | None, rtol: float) -> Array:
+    def _solve_at(self, indices: Indices, guesses: Tensor | None, rtol: float) -> Tensor:
         loads = to_numpy(fibres(self._samples.b, indices))
-        return self._fibres.solve(indices, loads, guesses, rtol / math.sqrt(2), self._executor)
+        starts = None if guesses is None else to_numpy(guesses)
+        solved = self._fibres.solve(indices, loads, starts, rtol / math.sqrt(2), self._executor)
+        return torch.from_numpy(solved).T

@@ -8,7 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.solvers.linear.als_cross.components import Components, principal_components
+from torchlr.solvers.linear.als_cross.components import (
+    Components,
+    leading_components,
+    principal_components,
+)
 from torchlr.solvers.linear.als_cross.local import LocalSystems
 from torchlr.solvers.linear.als_cross.samples import RightSamples
 from torchlr.toolkit import LinearSystem
@@ -132,7 +136,7 @@ def _suits_single(
     if not (system.fibres.definite and system.norm != "error") or operator.shape[1] < _LEAST_SINGLE:
         return False
     right = samples.right_of(0, _SPARE_SAMPLES)
-    sizes = [float(array.abs().max()) for array in (operator, right.operator, right.load)]
+    sizes = [max(map(abs, map(float, array.aminmax()))) for array in (operator, *right[:2])]
     return shares[0].rtol >= _SINGLE_RTOL and all(1e-8 < size < 1e8 for size in sizes)
 
 
@@ -145,7 +149,7 @@ def _compress(solutions: Tensor, roots: Tensor, accuracy: Accuracy) -> tuple[Cor
     allowed, size = accuracy.rtol * float(solutions.norm()), float(deviations.norm())
     varying, stacked = solutions.new_zeros(n, r, 0), mean.T
     if size > allowed:
-        thin = principal_components(deviations, allowed / size, None)
+        thin = leading_components(deviations, allowed / size)
         varying = thin.basis.reshape(n, r, -1)
         varying, stacked = (
             varying - along * (along * varying).sum(0),

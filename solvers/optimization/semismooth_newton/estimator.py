@@ -13,7 +13,7 @@ from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment
 from torchlr.solvers.optimization.semismooth_newton.measures import AbsoluteMeasure
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 from torchlr.solvers.optimization.semismooth_newton.tensors import Fields, StateAndAdjoint
-from torchlr.toolkit import SobolPoints, Truncation, corrected_mean, max_rank
+from torchlr.toolkit import Deferred, SobolPoints, Truncation, corrected_mean, max_rank
 
 # A step gains a factor of about 100. A gradient far from the optimum may be much coarser than
 # that, since a further small step costs only a few solves.
@@ -21,12 +21,13 @@ _GAIN, _FORCING = 0.01, 0.15
 # The last gradient's standard error, as a share of the tolerance. Twice this, added in squares,
 # leaves a third of the tolerance to the error of the step.
 _FINAL_ERROR = math.sqrt(1 - (1 / 3) ** 2) / 2
-_PLANNED_SAMPLES = 256  # For each gradient. More samples allow coarser tensors.
-_SOBOL_RATE = 0.75  # The error of n Sobol points falls about like n to minus this power.
-# Better tensors take about as long as this many samples for each unit of their rank.
-_SAMPLES_PER_RANK = 12
-# The first gradient may be coarse, so samples around the nominal solution usually do for it.
-_FIRST_RTOL = 0.5
+# The solves' errors do not average out. They may leave this share of the tensors' error, and of the
+# standard error that is wanted.
+_SOLVE_RTOL, _SOLVE_SHARE = 0.03, 0.2
+_PLANNED_SAMPLES = 128  # For each gradient. More samples allow coarser tensors.
+# Better tensors take about as long as this many samples for each unit of the present rank. Their
+# parameter cores add one sample for so many times the nodes, the rank's cube and 1 / the unknowns.
+_SAMPLES_PER_RANK, _CORES_PER_SAMPLE = 8, 30
 _LEAST_RTOL = 1e-13  # Rounding errors allow no better tensors.
 # A step that raises the error by no more than this factor is no reason to sample anew.
 _HARMLESS_GROWTH = 1.03
@@ -35,7 +36,8 @@ _HARMLESS_GROWTH = 1.03
 class Estimator:
     """Estimates gradients, and divides the work between the tensors and the samples.
 
-    `limits` holds the tolerance of the final tensors and the hard cap on their ranks.
+    `limits` holds the tolerance of the final tensors and the hard cap on their ranks. If they are
+    `deferred`, the tensors here are only as accurate as serves the gradient best.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Estimator:
         *,
         tol: float,
         limits: Truncation,
+        deferred: bool,
         rank_budget: int,
         max_evaluations: int,
         executor: Executor | None,
@@ -55,13 +58,17 @@ class Estimator:
         self._tol, self._max_evaluations = tol, max_evaluations
         self._budget = min(rank_budget, limits.max_rank or rank_budget)
         # The tolerance that the next gradient's tensors need, and the last one that was asked for.
-        self._rtol, self._solved_rtol = max(_FIRST_RTOL, limits.rtol), math.inf
+        self._rtol = self._solved_rtol = math.inf
+        self._deferred = deferred
+        # Tensors of this tolerance are meant to be the last.
+        self._final_rtol = 0.0 if deferred else limits.rtol
         self._last: Assessment | None = None
         self._seed, self.evaluations, self.out_of_samples = limits.seed, 0, False
 
     def __call__(self, control: Tensor) -> Assessment:
         change, estimate = self._tensors.move(control), None
-        refine = self._outdated()
+        # The first gradient may be coarse, so samples around the nominal solution usually do.
+        refine = self._last is not None and self._outdated()
         if self._last is not None and not refine:
             estimate = self._continued(self._last, control, change)
         while estimate is None:
@@ -70,11 +77,20 @@ class Estimator:
                 self._solved_rtol = self._rtol
             estimate, refine = self._anew(control), True
         fields = self._tensors.fields
-        self._last = replace(estimate, state=fields.state, adjoint=fields.adjoint)
+        self._last = replace(estimate, fields=fields, accurate=self._accurate())
         return self._last
 
     def sample_hessian(self) -> None:
         self.evaluations += self._model.sample(self._limits.seed)
+
+    def final(self, fields: Fields) -> tuple[Deferred, Deferred]:
+        """The state and the adjoint to the tolerance of `limits`, each when it is first read."""
+        goal = Truncation(self._limits.rtol, self._budget, self._fresh_seed())
+        return self._tensors.deferred(fields, goal)
+
+    def _accurate(self) -> bool:
+        """Whether the tensors were solved to the tolerance of the final ones, or to their rank."""
+        return self._solved_rtol <= self._limits.rtol
 
     def _outdated(self) -> bool:
         """Whether solving again would give better tensors, and they are needed."""
@@ -88,28 +104,30 @@ class Estimator:
         """Sample the tensors' error until it is known well enough. None asks for better tensors."""
         model, tensors = self._model, self._tensors
         biased = model.gradient(control, model.problem.grid.mean(tensors.fields.adjoint))
-        for differences, estimate in self._sample(
-            control, biased, tensors.fields, tensors.residual
-        ):
-            # Final tensors are sampled once, for the next gradient too.
-            final = self._solved_rtol <= self._limits.rtol
+        final = self._solved_rtol <= self._final_rtol  # Sampled once, for the next gradient too.
+        for differences, estimate in self._sample(control, biased, tensors.fields):
+            if self._solved_rtol == math.inf:
+                tensors.observe(differences.relative_error)
+                self._rtol = self._solved_rtol = max(tensors.residual, _LEAST_RTOL)
             goal = self._goal(estimate.optimality * (_GAIN if final else 1.0))
-            if estimate.optimality <= self._tol and not final:
+            if self._awaits_tensors(estimate):
                 self._rtol = min(self._rtol, self._limits.rtol)
                 return None
             spent = differences.count >= self._max_evaluations
             self.out_of_samples = estimate.error > goal and spent
             if estimate.error <= goal or self.out_of_samples:
                 break
-            needed = differences.count * (estimate.error / goal) ** (1 / _SOBOL_RATE)
-            affordable = _SAMPLES_PER_RANK * max(max_rank(tensors.fields.adjoint), 64)
+            # What the control variates leave is rough, so Sobol points gain little on random ones.
+            needed = differences.count * (estimate.error / goal) ** 2
+            affordable = self._cost_of_tensors()
             if needed > min(affordable, self._max_evaluations) and self._can_refine():
                 self._plan(goal, differences.count, estimate.error)
                 self._rtol = max(min(self._rtol, self._solved_rtol / 2), _LEAST_RTOL)
                 return None
-        self._plan(self._goal(_GAIN * estimate.optimality), differences.count, estimate.error)
+        if not final:
+            self._plan(self._goal(_GAIN * estimate.optimality), differences.count, estimate.error)
         objective = corrected_mean(
-            tensors.misfit() + model.control_cost(control), differences.blocks[:, 0]
+            tensors.misfit() + model.control_cost(control), differences.misfits
         )
         return replace(
             estimate, objective=float(objective.value), objective_error=float(objective.error)
@@ -122,11 +140,11 @@ class Estimator:
             return None
         model, step = self._model, control - last.control
         biased = last.gradient + model.gradient(step, model.problem.grid.mean(change.adjoint))
-        _, estimate = next(self._sample(control, biased, change, self._tensors.spread))
+        _, estimate = next(self._sample(control, biased, change))
         error = math.hypot(last.error * last.unit / estimate.unit, estimate.error)
-        if error > max(self._goal(estimate.optimality), _HARMLESS_GROWTH * last.error) or (
-            estimate.optimality <= self._tol and self._solved_rtol > self._limits.rtol
-        ):
+        if error > max(
+            self._goal(estimate.optimality), _HARMLESS_GROWTH * last.error
+        ) or self._awaits_tensors(estimate):
             return None
         # The trapezoidal rule is exact for a quadratic cost.
         slope = model.inner(last.gradient + estimate.gradient, step) / 2
@@ -139,40 +157,54 @@ class Estimator:
             noise=math.hypot(last.noise, estimate.noise),
         )
 
+    def _awaits_tensors(self, estimate: Assessment) -> bool:
+        """Whether the control would do as the result, while the tensors would not."""
+        return estimate.optimality <= self._tol and not (self._deferred or self._accurate())
+
     def _sample(
-        self, control: Tensor, biased: Tensor, fields: Fields, accuracy: float
+        self, control: Tensor, biased: Tensor, fields: Fields
     ) -> Iterator[tuple[Differences, Assessment]]:
-        """Ever better estimates of the gradient, from `fields` of the relative error `accuracy`."""
+        """Ever better estimates of the gradient, which `fields` alone give as `biased`."""
         model = self._model
         points = SobolPoints(len(model.problem.grid.shape), self._fresh_seed(), 0)
         differences = Differences(model, fields, points, self._executor, self._max_evaluations)
         self._measure.prepare(control, self._tensors.fields.adjoint)
+        unit, gradient = self._measure.unit, biased + differences.predicted
+        optimality = self._measure(control, gradient, gradient.new_zeros(2, len(gradient))).value
         while True:
-            before = differences.count
-            # The solves' errors do not average out, so each must be below the error of the mean.
-            # The energy norm leaves a margin, since the gradient sees only a smoother one.
-            differences.extend(max(2 * accuracy / max(before, _PLANNED_SAMPLES) ** 0.5, 1e-14))
+            gain = _GAIN if self._solved_rtol <= self._final_rtol else 1.0
+            allowed = _SOLVE_SHARE * self._goal(gain * optimality) * unit
+            bias = max(model.norm(gradient - biased), allowed)
+            differences.extend(max(min(_SOLVE_RTOL, allowed / bias), _LEAST_RTOL))
             self.evaluations += differences.solved
-            gradient, errors = corrected_mean(biased, differences.blocks[:, 1:])
-            measured, error = self._measure(control, gradient, differences.blocks[:, 1:])
-            unit, noise = self._measure.unit, model.uncertainty(control, gradient, errors)
-            yield (
-                differences,
-                Assessment(control, gradient, math.nan, measured, error, unit=unit, noise=noise),
-            )
+            blocks = differences.gradients()
+            gradient, errors = corrected_mean(biased, blocks)
+            optimality, error = self._measure(control, gradient, blocks)
+            noise = model.uncertainty(control, gradient, errors)
+            estimate = Assessment(control, gradient, math.nan, optimality, error, unit=unit)
+            yield differences, replace(estimate, noise=noise)
 
     def _goal(self, optimality: float) -> float:
         return max(_FINAL_ERROR * self._tol, _FORCING * optimality)
 
     def _plan(self, goal: float, count: int, error: float) -> None:
         """Set the tensors' tolerance so that a modest number of samples has the error `goal`."""
-        planned_error = error * (count / _PLANNED_SAMPLES) ** _SOBOL_RATE
+        planned_error = error * math.sqrt(count / _PLANNED_SAMPLES)
         if planned_error > goal:
             wanted = self._tensors.residual * goal / planned_error / 2
             self._rtol = max(min(self._rtol, wanted), _LEAST_RTOL)
         # Tensors that may be the last ones are better solved once, to their final tolerance.
-        if goal <= self._tol:
+        if goal <= self._tol and self._deferred:
+            self._final_rtol = self._rtol
+        elif goal <= self._tol:
             self._rtol = min(self._rtol, self._limits.rtol)
+
+    def _cost_of_tensors(self) -> float:
+        """Of better ones, in samples."""
+        adjoint = self._tensors.fields.adjoint
+        rank, (unknowns, *nodes) = max_rank(adjoint), adjoint.shape
+        cores = sum(nodes) * rank**3 / unknowns / _CORES_PER_SAMPLE
+        return _SAMPLES_PER_RANK * max(rank, 64) + cores
 
     def _can_refine(self) -> bool:
         """Whether better tensors can be had. Raises the rank budget if that is what it takes."""

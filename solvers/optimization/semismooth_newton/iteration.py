@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchlr import LowRankTensor
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
+from torchlr.solvers.optimization.semismooth_newton.tensors import Fields
 
 # A step on the nominal model cuts the optimality by this factor, down to this share of the
 # tolerance. Such steps are cheap, and looser ones would cost further gradients.
@@ -22,7 +22,8 @@ class Assessment:
     """What is known at one control.
 
     `optimality` is the measure that `gradient` gives, and `error` the standard error of that.
-    Both are in multiples of `unit`. `noise` is that error for the gradient itself.
+    Both are in multiples of `unit`. `noise` is that error for the gradient itself. `accurate`
+    tells whether the `fields` are as accurate as the caller wants state and adjoint.
     """
 
     control: Tensor
@@ -30,8 +31,8 @@ class Assessment:
     objective: float
     optimality: float
     error: float
-    state: LowRankTensor | None = None
-    adjoint: LowRankTensor | None = None
+    fields: Fields | None = None
+    accurate: bool = False
     objective_error: float = 0.0
     unit: float = 1.0
     noise: float = 0.0

@@ -37,6 +37,8 @@ class SemismoothNewton(Optimizer):
         linear_solver: the name of the solver for state and adjoint, or an instance.
         rtol: the relative accuracy wanted of the returned state and adjoint, as a preconditioned
             residual under the grid's weights. The method goes further if `tol` needs that.
+            If it is not given, and no executor runs the solves, they are brought to 1e-4 only when
+            they are first read. Whoever wants the control alone then does not pay for them.
         rank_budget: the rank at which it stops pursuing `rtol`, and leaves the rest to the
             samples. The budget is raised if that would take too many.
         max_rank: a cap on the ranks that is never raised.
@@ -50,7 +52,7 @@ class SemismoothNewton(Optimizer):
     max_iterations: int = 50
     linear_solver: str | LinearSolver = "als-cross"
     tol: float = Default(3e-5)
-    rtol: float = 1e-4
+    rtol: float = Default(1e-4)
     rank_budget: int = 180
     max_rank: int | None = None
     max_evaluations: int = 65536
@@ -72,12 +74,15 @@ class SemismoothNewton(Optimizer):
         model, solver = NominalModel(problem), linear_solver_of(self.linear_solver, self.executor)
         start = None if x0 is None else checks.vector("x0", x0, len(model.lumped)).to(model.lumped)
         relative = isinstance(self.tol, Default)
+        # An executor may be shut down before the state is read.
+        deferred = isinstance(self.rtol, Default) and getattr(solver, "executor", None) is None
         estimator = Estimator(
             model,
             StateAndAdjoint(model, solver, format, self.max_rank),
             RelativeMeasure(model, self.seed) if relative else AbsoluteMeasure(model),
             tol=self.tol,
             limits=Truncation(self.rtol, self.max_rank, self.seed),
+            deferred=deferred,
             rank_budget=self.rank_budget,
             max_evaluations=self.max_evaluations,
             executor=self.executor,
@@ -85,16 +90,18 @@ class SemismoothNewton(Optimizer):
         for now in newton(
             model, estimator, start, self.tol, relative=relative, misled=estimator.sample_hessian
         ):
-            assert now.state is not None
+            assert now.fields is not None
             yield Iterate(
                 x=now.control,
                 optimality=now.optimality,
                 error=now.error,
                 objective=now.objective,
                 objective_error=now.objective_error,
-                rank=max_rank(now.state),
+                rank=max_rank(now.fields.state),
                 evaluations=estimator.evaluations,
-                details=partial(_details, now, solver.format or format),
+                details=partial(
+                    _details, now, estimator if deferred else None, solver.format or format
+                ),
             )
             if estimator.out_of_samples and now.optimality <= now.error:
                 cap = "" if self.max_rank is None else f" or the rank cap max_rank={self.max_rank}"
@@ -102,5 +109,7 @@ class SemismoothNewton(Optimizer):
                 raise Stop(cause, f"raise it{cap}, or loosen tol", Status.MAX_EVALUATIONS)
 
 
-def _details(now: Assessment, computed_in: str) -> dict[str, Any]:
-    return {"state": now.state, "adjoint": now.adjoint, "computed_in": computed_in}
+def _details(now: Assessment, later: Estimator | None, computed_in: str) -> dict[str, Any]:
+    assert now.fields is not None
+    state, adjoint = later.final(now.fields) if later and not now.accurate else now.fields[2:]
+    return {"state": state, "adjoint": adjoint, "computed_in": computed_in}

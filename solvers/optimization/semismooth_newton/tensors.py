@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchlr import LinearSolver, LowRankTensor, MeanPreconditioner, Operator, Solution, Status
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 from torchlr.toolkit import (
+    Deferred,
     LinearRun,
     LinearSystem,
     Preconditioner,
@@ -61,15 +63,19 @@ class StateAndAdjoint:
         """How the last solves ended, if either did not converge."""
         self.spread = 1.0
         """The relative error of the nominal solution, and so of a move."""
-        self.drift = math.inf
+        self.drift = 0.0
         """About the relative error that the moves since the last solve have added."""
+
+    def observe(self, error: float) -> None:
+        """Take the relative error that samples have shown the nominal solution to have."""
+        self.residual, self.spread, self.drift = error, error, 0.0
 
     def move(self, control: Tensor) -> Fields:
         """Go to another control. Returns the change of each field."""
         step, self._control = control - self._control, control
         source = self._model.problem.control_matrix.times(step)
         response = self._model.response(step)
-        sizes = map(_relative_size, response, self._model.solution(control))
+        sizes = map(relative_size, response, self._model.solution(control))
         self.drift += self.spread * max(sizes)
         change = Fields(*map(self._as_tensor, (source, 0 * source, *response)))
         old = self.fields
@@ -83,12 +89,26 @@ class StateAndAdjoint:
 
     def solve(self, goal: Truncation) -> None:
         """Solve both equations to `goal` under the grid's weights, from the present tensors."""
-        A, mass, fields = self._model.problem.operator, self._model.problem.mass, self.fields
-        state = self._solved(A, fields.rhs, self._preconditioner, goal, fields.state)
-        misfit = mode_products(fields.target - state.x, {0: mass})
-        adjoint = self._solved(A.T, misfit, self._transposed, goal, fields.adjoint)
+        fields = self.fields
+        state = self._state(fields, goal)
+        adjoint = self._adjoint(fields, state.x, goal)
         self.fields = Fields(fields.rhs, fields.target, state.x, adjoint.x)
         self._record([state, adjoint])
+
+    def deferred(self, fields: Fields, goal: Truncation) -> tuple[Deferred, Deferred]:
+        """The same from these fields, for when state or adjoint is asked for."""
+        state = cache(torch.no_grad()(lambda: self._state(fields, goal).x))
+        adjoint = torch.no_grad()(lambda: self._adjoint(fields, state(), goal).x)
+        return Deferred(state), Deferred(adjoint)
+
+    def _state(self, fields: Fields, goal: Truncation) -> Solution:
+        A = self._model.problem.operator
+        return self._solved(A, fields.rhs, self._preconditioner, goal, fields.state)
+
+    def _adjoint(self, fields: Fields, state: LowRankTensor, goal: Truncation) -> Solution:
+        problem = self._model.problem
+        misfit = mode_products(fields.target - state, {0: problem.mass})
+        return self._solved(problem.operator.T, misfit, self._transposed, goal, fields.adjoint)
 
     def _solved(
         self,
@@ -102,7 +122,9 @@ class StateAndAdjoint:
         system = LinearSystem(
             A, measure.weighted(b), goal, inverse, "preconditioned", measure=measure
         )
-        found = LinearRun(self._solver, system, measure.weighted(x0)).solution()
+        # To check the nominal solution would take longer than it saves as a start.
+        start = measure.weighted(x0) if max_rank(x0) > 2 else None
+        found = LinearRun(self._solver, system, start).solution()
         return replace(found, x=measure.unweighted(found.x))
 
     def misfit(self) -> float:
@@ -112,8 +134,6 @@ class StateAndAdjoint:
         return float(difference.dot(mode_products(difference, {0: problem.mass, **weights}))) / 2
 
     def _record(self, solutions: list[Solution]) -> None:
-        if self.drift == math.inf:
-            self.spread = max(s.history[0].residual for s in solutions)
         self.residual, self.drift = max(s.residual for s in solutions), 0.0
         self.status = next((s.status for s in solutions if not s.converged), Status.CONVERGED)
 
@@ -128,5 +148,5 @@ class StateAndAdjoint:
         return as_tensor(field, self._model.problem.operator.shape, self._format)
 
 
-def _relative_size(change: Tensor, vector: Tensor) -> float:
+def relative_size(change: Tensor, vector: Tensor) -> float:
     return float(change.norm()) / (float(vector.norm()) or float(change.norm()) or 1.0)
