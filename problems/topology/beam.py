@@ -7,16 +7,20 @@ import scipy.fft
 import scipy.linalg
 import scipy.sparse
 import skfem
+import torch
 from numpy.typing import NDArray
 from skfem.models.elasticity import linear_elasticity
 from torch import Tensor
 
 import torchlr as lr
+from torchlr.toolkit.linalg import conjugate_gradients
 
 Array = NDArray[np.float64]
 
 _VOID = 1e-9  # The modulus of an empty cell, which keeps the stiffness matrix regular.
 _ASPECT = 4
+# Of conjugate gradients, in the energy norm. More steps would take longer than a factorisation.
+_RTOL, _MOST_STEPS = 1e-6, 8
 
 
 class Beam:
@@ -32,7 +36,7 @@ class Beam:
         self.points: Array = mesh.p[:, mesh.t].mean(1).T
         form = linear_elasticity(poisson / (1 - poisson**2), 1 / (2 + 2 * poisson))
         self._element = form.elemental(basis.with_elements(np.array([0]))).tolocal()[0]
-        self._dofs = basis.element_dofs.T
+        self._dofs = np.ascontiguousarray(basis.element_dofs.T, np.intp)
         x, y = mesh.p
         across, down = basis.nodal_dofs
         self._fixed = np.append(across[x == 0], down[(x == x.max()) & (y == 0)])
@@ -47,6 +51,10 @@ class Beam:
         self._places, slots = np.unique(places[kept], return_inverse=True)
         values = np.broadcast_to(self._element, kept.shape)[kept]
         self._assembly = scipy.sparse.csr_array((values, (slots, kept.nonzero()[0])))
+        free = np.flatnonzero(~np.isin(self._dofs, self._fixed))
+        self._scatter = scipy.sparse.csr_array(
+            (np.ones(len(free)), (self._dofs.ravel()[free], free)), (basis.N, self._dofs.size)
+        )
 
         field = lr.KarhunenLoeve(
             self.points, "gaussian", length=cells, std=sigma, terms=parameters, landmarks=1024
@@ -68,20 +76,55 @@ class Beam:
         """As the adjoint of a `Model`. The problem is its own adjoint, so one solve gives both."""
         densities = self.filtered(designs.numpy()).clip(0)
         solids = 1 - _VOID + points.numpy() @ self.modes.T
-        values, energies = np.zeros(len(points)), np.zeros_like(densities)
-        for s, moduli in enumerate(_VOID + densities**3 * solids):
-            band = np.zeros((len(self._load), self._width))
-            band.ravel()[self._places] = self._assembly @ moduli
-            band[self._fixed, 0] = 1
-            y = scipy.linalg.solveh_banded(
-                band.T, self._load, overwrite_ab=True, lower=True, check_finite=False
-            )
-            local = y[self._dofs]
-            values[s] = (self._load * y).sum()
-            energies[s] = np.einsum("ei,ei->e", local @ self._element, local)
+        displacements = self._displacements(_VOID + densities**3 * solids)
+        local = np.take(displacements, self._dofs, axis=1)
+        values = np.einsum("si,i->s", displacements, self._load)
+        energies = np.einsum("sei,sei->se", local @ self._element, local)
 
         def gradients(weights: Tensor) -> Array:
             slopes = self.filtered(-3 * densities**2 * solids * energies)
             return np.asarray(weights.numpy()[:, None] * slopes)
 
         return values, gradients
+
+    def _displacements(self, moduli: Array) -> Array:
+        """For each row. They differ little, so the factor of the first preconditions the others."""
+        factor = self._factor(moduli[0])
+        first = _backward(factor, _forward(factor, self._load[None]))
+        if len(moduli) == 1:
+            return first
+        changes = (moduli[1:] - moduli[0])[:, :, None]
+
+        def added(rows: Array) -> Tensor:
+            """L⁻¹ times the forces that the changes of the moduli add."""
+            local = (np.take(rows, self._dofs, axis=1) @ self._element) * changes
+            forces = np.array([self._scatter @ row.ravel() for row in local])
+            return torch.from_numpy(_forward(factor, forces))
+
+        found, converged = conjugate_gradients(
+            lambda rows: rows + added(_backward(factor, rows.numpy())),
+            -added(first),
+            None,
+            error=_RTOL * float((first * self._load).sum() * len(changes)) ** 0.5,
+            steps=_MOST_STEPS,
+        )
+        if converged:
+            return np.vstack([first, first + _backward(factor, found.numpy())])
+        return np.vstack([first, *(self._displacements(row[None]) for row in moduli[1:])])
+
+    def _factor(self, moduli: Array) -> Array:
+        """Cholesky's L, as LAPACK stores a band."""
+        band = np.zeros((len(self._load), self._width))
+        band.ravel()[self._places] = self._assembly @ moduli
+        band[self._fixed, 0] = 1
+        return np.asarray(
+            scipy.linalg.cholesky_banded(band.T, overwrite_ab=True, lower=True, check_finite=False)
+        )
+
+
+def _forward(factor: Array, rows: Array) -> Array:
+    return np.asarray(scipy.linalg.lapack.dtbtrs(factor, rows.T, uplo="L")[0].T)
+
+
+def _backward(factor: Array, rows: Array) -> Array:
+    return np.asarray(scipy.linalg.lapack.dtbtrs(factor, rows.T, uplo="L", trans="T")[0].T)

@@ -134,6 +134,10 @@ class Refactorization:
                 self._solver.update(upper, upper=True)
         except (ValueError, RuntimeError):
             raise SingularMatrixError(f"{name} is singular") from None
+        return self.again(rhs)
+
+    def again(self, rhs: Array) -> Array:
+        """The solution for the last matrix."""
         return np.asarray(self._solver.solve(rhs))
 
 

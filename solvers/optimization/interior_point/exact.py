@@ -21,7 +21,9 @@ from torchlr.toolkit.linalg import (
 
 Contacts = NDArray[np.int8]  # −1 at the lower bound, 1 at the upper, and 0 between.
 
-_ACTIVE_SET_STEPS = 12  # By then, the interior point method would have been faster.
+_ACTIVE_SET_STEPS = 40  # By then, the interior point method would have been faster.
+# Conjugate gradients gain this factor in each of those steps, or give way to a factorisation.
+_CORRECTION_GAIN, _CORRECTION_STEPS = 0.2, 8
 _INTERIOR_STEPS = 100  # Ends a run that rounding errors keep from its tolerance.
 # The problems that one thread solves in turn. In a longer chain, each finds a nearer start.
 _CHAIN = 68
@@ -35,7 +37,7 @@ class ExactSolves:
     """Maps N × d indices of the parameters to the N solutions there.
 
     The first solution comes from a primal-dual interior point method. The others start from the
-    contact set of the nearest one solved, which two or three active set steps correct, until no
+    contact set of the nearest one solved, which a few active set steps correct, until no
     entry is off by more than `rtol`.
     """
 
@@ -64,12 +66,15 @@ class ExactSolves:
     def _chain(self, indices: Indices) -> Array:
         known = np.vstack([self._middle, indices])
         contacts = [self._contacts]
-        solutions = []
+        solutions: list[Array] = []
         solver = None
         for index, (matrix, b, lower, upper) in zip(indices, self._problems(indices), strict=True):
             solver = solver or Refactorization(matrix)
-            nearest = contacts[np.square(known[: len(contacts)] - index).sum(1).argmin()]
-            found = _active_set(solver, matrix, b, lower, upper, nearest, self._rtol)
+            nearest = np.square(known[: len(contacts)] - index).sum(1).argmin()
+            start = solutions[nearest - 1] if solutions else None
+            found = _active_set(
+                solver, matrix, b, lower, upper, contacts[nearest], self._rtol, start
+            )
             y, touching = found or _interior_point(solver, matrix, b, lower, upper)
             if y @ (matrix @ y) < 0:
                 raise ValueError(f"operator is not positive definite at the index {index.tolist()}")
@@ -94,19 +99,52 @@ def _active_set(
     upper: Array,
     contacts: Contacts,
     rtol: float = 1e-12,
+    y: Array | None = None,
 ) -> tuple[Array, Contacts] | None:
-    """The primal-dual active set method of Hintermüller, Ito and Kunisch. None if it is slow."""
-    diagonal = A.diagonal()
+    """The primal-dual active set method of Hintermüller, Ito and Kunisch. None if it is slow.
+
+    A step moves only the edge of the contact set, so one factorisation preconditions many. Given a
+    start `y`, the first is that which the solver has.
+    """
+    diagonal, accurate = A.diagonal(), True
     for _ in range(_ACTIVE_SET_STEPS):
         free = contacts == 0
         fixed = np.where(contacts < 0, lower, np.where(contacts > 0, upper, 0))
-        kept = free[solver.rows] & free[solver.columns] | (solver.rows == solver.columns)
-        y = fixed + solver.solve(_NAME, A.data * kept, free * (b - A @ fixed))
+        if y is not None:
+            y, accurate = _corrected(solver, A, b, np.where(free, y, fixed), free, rtol)
+        if y is None:
+            kept = free[solver.rows] & free[solver.columns] | (solver.rows == solver.columns)
+            y, accurate = fixed + solver.solve(_NAME, A.data * kept, free * (b - A @ fixed)), True
         trial = y - ~free * (A @ y - b) / diagonal
-        if np.abs(trial.clip(lower, upper) - y).max() <= rtol * np.abs(y).max():
+        if accurate and np.abs(trial.clip(lower, upper) - y).max() <= rtol * np.abs(y).max():
             return y.clip(lower, upper), contacts
         contacts = (trial > upper).astype(np.int8) - (trial < lower)
     return None
+
+
+def _corrected(
+    solver: Refactorization, A: Any, b: Array, y: Array, free: NDArray[np.bool_], rtol: float
+) -> tuple[Array | None, bool]:
+    """Conjugate gradients on the free entries, until they have gained enough for a step or have
+    met `rtol`, which is told. None if a new factorisation would be faster."""
+    residual, direction, previous = free * (b - A @ y), np.zeros_like(y), 1.0
+    allowed, enough = rtol * np.abs(y).max(), None
+    for _ in range(_CORRECTION_STEPS):
+        search = free * solver.again(residual)
+        size = np.abs(search).max()
+        enough = _CORRECTION_GAIN * size if enough is None else enough
+        if size == 0:
+            return y, True
+        square = np.einsum("i,i", residual, search)  # BLAS would start threads inside ours.
+        direction = search + square / previous * direction
+        image, previous = free * (A @ direction), square
+        length = square / np.einsum("i,i", direction, image)
+        if not length > 0:
+            break
+        y, residual = y + length * direction, residual - length * image
+        if size <= max(allowed, enough):
+            return y, bool(size <= allowed)
+    return None, False
 
 
 def _interior_point(
