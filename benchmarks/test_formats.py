@@ -57,9 +57,13 @@ def test_time_is_linear_in_the_order(measure, format, order):
 
 @pytest.mark.parametrize("name", ["torchlr", "torchlr plain"])
 @pytest.mark.parametrize("kind", ["sum", "product"])
-@pytest.mark.parametrize(("format", "shape"), [("ht", (32,) * 8), ("tucker", (100,) * 4)], ids=str)
-def test_sketches_on_trees(measure, format, shape, kind, name):
-    rates = torch.arange(8.0, dtype=torch.float64)
+@pytest.mark.parametrize(
+    ("format", "shape", "rank"),
+    [("ht", (32,) * 8, 8), ("ht", (32,) * 8, 14), ("tucker", (100,) * 4, 8)],
+    ids=str,
+)
+def test_sketches_on_trees(measure, format, shape, rank, kind, name):
+    rates = torch.linspace(0, 7, rank, dtype=torch.float64)
     factors = [
         (torch.linspace(0, 3, n, dtype=torch.float64)[:, None] * (rates - 3.5)).exp() for n in shape
     ]
@@ -72,7 +76,11 @@ def test_sketches_on_trees(measure, format, shape, kind, name):
         ("product", "torchlr plain"): lambda: plain(x * x),
     }
     measure(
-        f"{format}: rounded {kind}", name, lambda m: calls[kind, name], against(exact), 2 * RTOL
+        f"{format}, rank {rank}: rounded {kind}",
+        name,
+        lambda m: calls[kind, name],
+        against(exact),
+        2 * RTOL,
     )
 
 

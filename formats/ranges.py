@@ -40,6 +40,7 @@ class Sketches(ABC):
     """For each edge, matrices with a row for each random tensor that the rest was summed with."""
 
     tests: dict[int, Tensor]
+    least_draw = 1  # Where the calls of a draw cost more than its rows, it takes more at once.
 
     def __init__(self) -> None:
         self._drawn: dict[int, Tensor] = {}
@@ -52,7 +53,9 @@ class Sketches(ABC):
         """`size` rank-one sketches, which grow on demand."""
         known = len(self._drawn.get(edge, ()))
         if size > known:
-            for other, rows in self.draw(edge, max(size - known, known // 4)).items():
+            for other, rows in self.draw(
+                edge, max(size - known, known // 4, self.least_draw)
+            ).items():
                 self._drawn[other] = torch.cat([self._drawn[other], rows]) if known else rows
         return self._drawn[edge][:size]
 

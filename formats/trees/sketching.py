@@ -15,6 +15,8 @@ _BATCH = 64
 
 
 class TreeSketches(Sketches):
+    least_draw = 32
+
     def __init__(self, network: Network, generator: torch.Generator) -> None:
         super().__init__()
         self._network, self._generator = network, generator

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchlr.formats.ranges import OVERSAMPLING, RangeFinder, check_rank
 from torchlr.formats.tt.sketching import TrainSketches
+from torchlr.formats.tt.tall import round_tall, suits_gram
 from torchlr.formats.tt.trains import Plain, Sum, Train
 from torchlr.linalg.cores import flip
 from torchlr.linalg.scaling import normalize, rescale, spread
@@ -25,7 +26,10 @@ from torchlr.linalg.truncation import (
 )
 from torchlr.linalg.unfoldings import unfold_core
 
-_FIRST_GUESS = 22
+# The rank that is tried first, if nothing hints at one. A pass over cores that do not fit in the
+# cache costs as much as 30 columns do, so a high rank starts from a share of itself.
+_FIRST_GUESS, _GUESSED_SHARE, _LARGEST_GUESS = 22, 1 / 5, 60
+_LEAST_TALL = 20_000  # Entries. For fewer, the calls take longer than the arithmetic.
 
 
 class Orthogonal(NamedTuple):
@@ -42,7 +46,7 @@ class Orthogonal(NamedTuple):
 
 def orthogonalize(train: Train, finder: RangeFinder | None = None) -> Orthogonal:
     """Form the train in orthogonal cores: exactly, or within the ranges that `finder` finds."""
-    cores = []
+    cores, found = [], False
     left, exponent = normalize(train.start)
     for mode, size in enumerate(train.shape[:-1]):
         unfolding = train.unfold(mode, left)
@@ -54,12 +58,13 @@ def orthogonalize(train: Train, finder: RangeFinder | None = None) -> Orthogonal
             if hint == train.ranks[mode + 1]:
                 # Nothing hints at the rank. Start low, and give up while little is lost.
                 full = min(full, hint // 2)
-                hint = _FIRST_GUESS
+                guess = min(max(_FIRST_GUESS, int(_GUESSED_SHARE * hint)), _LARGEST_GUESS)
+                hint = _FIRST_GUESS if found else guess
             basis = finder.basis(mode + 1, unfolding, full, max(hint, rank))
         if basis is None:
             basis, left = torch.linalg.qr(unfolding.dense().flatten(0, 1))
         else:
-            left = unfolding.project(basis.reshape(rank, size, -1))
+            left, found = unfolding.project(basis.reshape(rank, size, -1)), True
         cores.append(basis.reshape(rank, size, -1))
         left, shift = normalize(left)
         exponent += shift
@@ -108,6 +113,12 @@ def refit(train: Train, guide: Sequence[Tensor]) -> Orthogonal:
 def round_train(train: Train, truncation: Truncation, *, differentiable: bool) -> list[Tensor]:
     """The cores of the rounded train. Ranks far above the operands' are never formed."""
     if _suits_flipping(train):
+        narrow = train.ranks[1] <= train.shape[1] and train.shape[0] * train.ranks[1] > _LEAST_TALL
+        if narrow and not differentiable and suits_gram(truncation, train.start):
+            tall = train.unfold(0, train.start).dense()
+            small = train.flipped().unfold(0, train.end).dense()
+            if (cores := round_tall(tall[0], small[0], truncation)) is not None:
+                return cores
         return flip(_round_train(train.flipped(), truncation, differentiable, exact=True))
     return _round_train(train, truncation, differentiable, exact=False)
 

@@ -38,7 +38,7 @@ class TrainSketches(Sketches):
             return self._flipped.unfold(0, sketch[:1]).project(vectors.T[None])
         size = max(1, _CHUNK_ENTRIES // (vectors.shape[1] * self._flipped.ranks[step + 1]))
         chunks = [
-            torch.bmm(own[:, None], self._flipped.unfold(step, left).dense())[:, 0]
+            self._flipped.unfold(step, left).paired(own)
             for left, own in zip(sketch.split(size), vectors.split(size), strict=True)
         ]
         return torch.cat(chunks)

@@ -77,8 +77,11 @@ class Product(Plain):
 
     def unfold(self, mode: int, left: Tensor) -> Unfolding:
         core, other = self.cores[mode], self.others[mode]
-        half = torch.einsum("pab,anc->npcb", left.reshape(len(left), len(core), -1), core)
-        return Unfolding(torch.einsum("npcb,bnd->pncd", half, other).flatten(2))
+        (a, n, c), (b, _, d), p = core.shape, other.shape, len(left)
+        # In this order, only the last array has to be rearranged.
+        half = core.flatten(1).T @ left.reshape(p, a, b).transpose(0, 1).flatten(1)
+        both = torch.bmm(half.reshape(n, c * p, b), other.transpose(0, 1))
+        return Unfolding(both.reshape(n, c, p, d).permute(2, 0, 1, 3).reshape(p, n, c * d))
 
     def flipped(self) -> Train:
         return Product(flip(self.cores), flip(self.others))

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import torchlr as lr
 from torchlr.problems.random_diffusion.model import RandomDiffusion
+from torchlr.toolkit.linalg import as_matrix
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,11 +44,11 @@ class RandomHeat(RandomDiffusion):
         A = self.operator()
         start = time.perf_counter()
         P = kinds[self.preconditioner](A, spatial=self.spatial)
-        b, worst = source, None
+        b, worst, mass = source, None, as_matrix("mass", self.mass)
         history: list[lr.Step] = []
         for _ in range(self.steps):
             solution = lr.solve(A, b, rtol=self.tol, preconditioner=P, **choices)
-            b = source + solution.x.mode_product(self.mass, 0)
+            b = source + solution.x.mode_product(mass, 0)
             history += solution.history[1:]
             if worst is None or solution.residual > worst.residual:
                 worst = solution

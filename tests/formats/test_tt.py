@@ -96,3 +96,15 @@ def test_gradients_flow_through_a_sketched_rounding():
     t, x = torch.ones((), dtype=torch.float64, requires_grad=True), lr.randn((60,) * 3, 10)
     (gradient,) = torch.autograd.grad(sum([t * x] * 12, 0 * x).round().dot(x), t)
     assert float(gradient) == pytest.approx(12 * float(x.dot(x)))
+
+
+@pytest.mark.parametrize("left", [1.0, 1e-5, 1e-11, 0.0])
+@pytest.mark.parametrize("scale", [1.0, 1e-170])
+def test_a_tall_sum_meets_its_tolerance_however_much_cancels(left, scale):
+    rng = np.random.default_rng(0)
+    x = scale * lr.randn((2000, 40), 6)
+    rest = lr.from_factors([rng.normal(size=(n, 12)) * 0.6 ** np.arange(12) for n in x.shape])
+    found = lr.combine([1, scale * left, -1], [x, rest, x], rtol=1e-2)
+    error = (found / scale - left * rest).to_dense().norm()
+    assert error <= 1e-2 * left * rest.norm() + 1e-14 * x.norm() / scale
+    assert found.ranks[0] <= rest.round(rtol=0.9e-2).ranks[0] if left else found.ranks == (1,)

@@ -14,7 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Indices, check_allocation
+from torchlr.linalg.arrays import Array, Indices, check_allocation
 from torchlr.linalg.dissection import Part, dissect, first_cut, widest_cut
 from torchlr.linalg.supernodes import BlockSolves, as_csr
 from torchlr.watching import heartbeat
@@ -87,7 +87,7 @@ class FrontSolves(BlockSolves):
         shape = (-1, block.shape[1])
 
         def rows(indices: Tensor) -> Tensor:
-            return rest.index_select(0, indices.flatten()).unflatten(0, indices.shape)
+            return rest.index_select(0, indices.flatten()).reshape(*indices.shape, block.shape[1])
 
         halves = []
         for group in groups:
@@ -158,7 +158,8 @@ def _fronts(upper: Any, parts: list[Part]) -> list[_Front]:
 def _factorized(upper: Any, fronts: list[_Front], signs: Any) -> list[_Group]:
     groups, places = _empty_groups(fronts, signs)
     rows = np.repeat(np.arange(upper.shape[0]), np.diff(upper.indptr))
-    local, updates = np.empty(upper.shape[0], np.int64), {}
+    local = np.empty(upper.shape[0], np.int64)
+    updates: dict[int, Array] = {}
     for number, front in enumerate(fronts):
         heartbeat()
         size, border = front.end - front.start, len(front.boundary)

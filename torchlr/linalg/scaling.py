@@ -25,7 +25,7 @@ def normalize(array: Tensor, *, strict: bool = False) -> tuple[Tensor, int]:
     An array whose largest entry is within 2**±10 is left as it is, which saves a pass over it.
     Arrays of which many are multiplied in one step need to be `strict`: between ½ and 1.
     """
-    least, most = map(float, torch.aminmax(array.detach()))
+    least, most = map(float, torch.aminmax(_as_stored(array.detach())))
     if not math.isfinite(least) or not math.isfinite(most):
         raise OverflowError(f"a value of the tensor is beyond the range of {array.dtype}")
     exponent = math.frexp(max(most, -least))[1]
@@ -41,3 +41,10 @@ def spread(arrays: Sequence[Tensor], exponent: int) -> list[Tensor]:
         rescale(array, exponent * (k + 1) // count - exponent * k // count)
         for k, array in enumerate(arrays)
     ]
+
+
+def _as_stored(array: Tensor) -> Tensor:
+    """With its axes in the order of its memory. A reduction would first copy any other."""
+    if array.is_contiguous():
+        return array
+    return array.permute(sorted(range(array.ndim), key=array.stride, reverse=True))

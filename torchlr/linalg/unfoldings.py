@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchlr.linalg.channels import Stage
 from torchlr.linalg.factors import Factor
+from torchlr.linalg.scaling import normalize
 
 
 class Unfolding:
@@ -34,10 +35,23 @@ class Unfolding:
         """Contract p and n with a p × n × q array: q × R."""
         return basis.flatten(0, 1).T @ self.dense().flatten(0, 1)
 
+    def paired(self, vectors: Tensor) -> Tensor:
+        """Contract n with a p × n matrix, row by row: p × R."""
+        return torch.bmm(vectors[:, None], self.dense())[:, 0]
+
     def magnitude(self, right: Tensor) -> float:
         """The norm that `times(right)` would have if nothing cancelled: the scale of its noise."""
-        columns = self.dense().detach().double().square().sum((0, 1)).sqrt()
-        return float((columns * right.detach().double().norm(dim=0)).norm())
+
+        def weighted(array: Tensor, right: Tensor) -> float:
+            columns = torch.linalg.vector_norm(array, dim=(0, 1), dtype=torch.float64)
+            return float((columns * right.double().norm(dim=0)).norm())
+
+        parts = self.dense().detach(), right.detach()
+        if 0 < (found := weighted(*parts)) < math.inf:
+            return found
+        # The squares may have left the range.
+        arrays, exponents = zip(*map(normalize, parts), strict=True)
+        return math.ldexp(weighted(*arrays), sum(exponents))
 
 
 class Stacked(Unfolding):
@@ -55,6 +69,9 @@ class Stacked(Unfolding):
 
     def project(self, basis: Tensor) -> Tensor:
         return torch.cat([part.project(basis) for part in self._parts], dim=1)
+
+    def paired(self, vectors: Tensor) -> Tensor:
+        return torch.cat([part.paired(vectors) for part in self._parts], dim=1)
 
     def magnitude(self, right: Tensor) -> float:
         return math.hypot(*(part.magnitude(block) for part, block in self._pairs(right)))
@@ -118,7 +135,14 @@ class _EdgeByEdge(_Implicit):
         return pieces
 
     def dense(self) -> Tensor:
-        return _channels_last(self._stage.mix(self._blocks))
+        _, p, n, r = self._blocks.shape
+        parts: list[Tensor | None] = [None] * self._stage.targets
+        for target, rows, values in self._pieces:
+            if not isinstance(rows, slice):
+                values = values.new_zeros(n, p, r).index_copy_(0, rows, values)
+            parts[target] = values if (known := parts[target]) is None else known + values
+        filled = [self._blocks.new_zeros(n, p, r) if part is None else part for part in parts]
+        return torch.cat(filled, dim=2).transpose(0, 1)
 
     def times(self, right: Tensor) -> Tensor:
         _, p, n, r = self._blocks.shape
