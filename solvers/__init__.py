@@ -14,6 +14,7 @@ from torchlr.solvers.optimization.moreau_yosida import MoreauYosida
 from torchlr.solvers.optimization.projected_gradient import ProjectedGradient
 from torchlr.solvers.optimization.reweighted_newton import ReweightedNewton
 from torchlr.solvers.optimization.risk import FullSpace, ReducedNewton
+from torchlr.solvers.optimization.sampled_sqp import SampledSQP
 from torchlr.solvers.optimization.semismooth_newton import SemismoothNewton
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "ProjectedGradient",
     "ReducedNewton",
     "ReweightedNewton",
+    "SampledSQP",
     "SemismoothNewton",
     "TTCross",
 ]

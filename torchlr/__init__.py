@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from torchlr.formats.tucker import Tucker
     from torchlr.models.equation import EquationModel
     from torchlr.models.model import Model
+    from torchlr.models.simulator import Simulator
+    from torchlr.models.um_bridge import UMBridge
     from torchlr.operators.blocks import BlockOperator, BlockPreconditioner
     from torchlr.operators.operator import KroneckerOperator, Operator
     from torchlr.operators.preconditioners import (
@@ -39,16 +41,27 @@ if TYPE_CHECKING:
     from torchlr.operators.tensor_valued import ElementwiseOperator, StiffnessOperator, TTMatrix
     from torchlr.parameters.chaos import PolynomialChaos
     from torchlr.parameters.grid import ParameterGrid
+    from torchlr.parameters.joint import Correlated
     from torchlr.parameters.random_fields import KarhunenLoeve
     from torchlr.registry import available, register_format, register_solver
     from torchlr.running.problem import Problem, setting
     from torchlr.running.report import Report
     from torchlr.solvers.optimization.risk.correction import corrected_cvar
     from torchlr.solvers.reciprocal import reciprocal
+    from torchlr.statements.constraints import ChanceConstraint, RiskConstraint
     from torchlr.statements.galerkin_control import GalerkinControl
     from torchlr.statements.linear_control import LinearControl
     from torchlr.statements.obstacle import Obstacle
-    from torchlr.statements.risk import CVaR, Expectation, MeanStd, RiskControl
+    from torchlr.statements.risk import RiskControl
+    from torchlr.statements.risk_measures import (
+        CVaR,
+        CVaRMixture,
+        Entropic,
+        Expectation,
+        MeanSemideviation,
+        MeanStd,
+        RiskMeasure,
+    )
     from torchlr.statements.sparsity import RandomDesign, SharedSparsity, SparseControl
     from torchlr.statements.state_constraints import StateConstraints
     from torchlr.surrogates.calls import fit, surrogate
@@ -73,12 +86,14 @@ _EXPORTS = {
     "errors": ("ConvergenceWarning", "ModelError"),
     "files": ("load", "save"),
     "formats.ht": ("HT",),
+    "formats.qtt": ("QTT",),
     "formats.tntorch": ("from_tntorch", "to_tntorch"),
     "formats.tt": ("TT",),
-    "formats.qtt": ("QTT",),
     "formats.tucker": ("Tucker",),
     "models.equation": ("EquationModel",),
     "models.model": ("Model",),
+    "models.simulator": ("Simulator",),
+    "models.um_bridge": ("UMBridge",),
     "operators.blocks": ("BlockOperator", "BlockPreconditioner"),
     "operators.operator": ("KroneckerOperator", "Operator"),
     "operators.preconditioners": (
@@ -90,16 +105,27 @@ _EXPORTS = {
     "operators.tensor_valued": ("ElementwiseOperator", "StiffnessOperator", "TTMatrix"),
     "parameters.chaos": ("PolynomialChaos",),
     "parameters.grid": ("ParameterGrid",),
+    "parameters.joint": ("Correlated",),
     "parameters.random_fields": ("KarhunenLoeve",),
     "registry": ("available", "register_format", "register_solver"),
     "running.problem": ("Problem", "setting"),
     "running.report": ("Report",),
     "solvers.optimization.risk.correction": ("corrected_cvar",),
     "solvers.reciprocal": ("reciprocal",),
+    "statements.constraints": ("ChanceConstraint", "RiskConstraint"),
     "statements.galerkin_control": ("GalerkinControl",),
     "statements.linear_control": ("LinearControl",),
     "statements.obstacle": ("Obstacle",),
-    "statements.risk": ("CVaR", "Expectation", "MeanStd", "RiskControl"),
+    "statements.risk": ("RiskControl",),
+    "statements.risk_measures": (
+        "CVaR",
+        "CVaRMixture",
+        "Entropic",
+        "Expectation",
+        "MeanSemideviation",
+        "MeanStd",
+        "RiskMeasure",
+    ),
     "statements.sparsity": ("RandomDesign", "SharedSparsity", "SparseControl"),
     "statements.state_constraints": ("StateConstraints",),
     "surrogates.calls": ("fit", "surrogate"),
@@ -119,12 +145,16 @@ __all__ = [
     "BlockPreconditioner",
     "BlockTensor",
     "CVaR",
+    "CVaRMixture",
+    "ChanceConstraint",
     "ChebyshevPreconditioner",
     "Checkpoint",
     "Comparison",
     "ConvergenceWarning",
+    "Correlated",
     "CrossSolver",
     "ElementwiseOperator",
+    "Entropic",
     "EquationModel",
     "Expectation",
     "GalerkinControl",
@@ -134,6 +164,7 @@ __all__ = [
     "LinearSolver",
     "LowRankTensor",
     "MeanPreconditioner",
+    "MeanSemideviation",
     "MeanStd",
     "Model",
     "ModelError",
@@ -146,8 +177,11 @@ __all__ = [
     "RandomDesign",
     "Report",
     "RichardsonPreconditioner",
+    "RiskConstraint",
     "RiskControl",
+    "RiskMeasure",
     "SharedSparsity",
+    "Simulator",
     "Solution",
     "SparseControl",
     "StateConstraints",
@@ -157,6 +191,7 @@ __all__ = [
     "Surrogate",
     "TTMatrix",
     "Tucker",
+    "UMBridge",
     "UllmannPreconditioner",
     "apply",
     "available",

@@ -76,7 +76,7 @@ def band(
 
 def sobol_indices(indices: SobolIndices, *, names: Sequence[str] | None = None) -> Figure:
     """Bars of the first-order and total indices of one output or, for several, lines of the total
-    ones. `names` are those of the parameters or groups.
+    ones. `names` are those of the parameters or groups, by default their own.
 
     >>> s = lr.surrogate(lambda p: p[:, 0] + p[:, 0] * p[:, 1], [scipy.stats.norm()] * 2)
     >>> lr.plots.sobol_indices(s.sobol_indices(), names=["load", "gain"]).savefig(folder / "s.png")
@@ -85,7 +85,7 @@ def sobol_indices(indices: SobolIndices, *, names: Sequence[str] | None = None) 
         raise TypeError(f"indices must come from sobol_indices(), got {type(indices).__name__}")
     first, total = map(to_numpy, indices)
     count = total.shape[-1]
-    labels = [str(k) for k in range(count)] if names is None else list(names)
+    labels = list(names) if names is not None else list(indices.names or map(str, range(count)))
     if len(labels) != count:
         raise ValueError(f"names has {len(labels)} entries for {count} indices")
     figure = _figure()

@@ -21,6 +21,7 @@ from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.operators.operator import check_operator
 from torchlr.operators.preconditioners import as_preconditioner
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.joint import Parameters
 from torchlr.registry import FORMATS, PROBLEMS
 from torchlr.running.problem import Problem
 from torchlr.running.summary import execute, peak_bytes, result_bytes
@@ -141,6 +142,8 @@ class Function(Subject):
 
     def __init__(self, function: Callable[..., Any], grid: Any) -> None:
         self._function = function
+        if isinstance(grid, Mapping | Parameters):
+            raise TypeError("to compare crosses of a model, give a ParameterGrid of its parameters")
         self._grid = grid if isinstance(grid, ParameterGrid) else checks.shape("shape", grid)
         self.order = len(grid.shape if isinstance(grid, ParameterGrid) else grid)
 

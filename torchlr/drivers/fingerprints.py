@@ -31,8 +31,10 @@ def describe(name: str, value: Any, depth: int = 3) -> Iterator[tuple[str, Any]]
     elif isinstance(value, ParameterGrid):
         # The first release knew a grid by its mapped rules, and its checkpoints still resume.
         mapped = ParameterGrid(value.distributions, nodes=value.shape, rules="mapped")
-        yield from describe(name, torch.cat([*mapped.nodes, *mapped.weights]))
-        yield from describe(f"{name}.rules", torch.cat([*value.nodes, *value.weights]))
+        yield from describe(name, torch.cat([*mapped.independent.nodes, *mapped.weights]))
+        yield from describe(f"{name}.rules", torch.cat([*value.independent.nodes, *value.weights]))
+        yield from describe(f"{name}.corner", value.points(np.zeros((1, len(value.shape)), int)))
+        yield from describe(f"{name}.correlation", value.distributions.root)
     elif isinstance(value, list | tuple):
         for k, item in enumerate(value):
             yield from describe(f"{name}[{k}]", item, depth)

@@ -12,11 +12,16 @@ from torchlr.drivers.fingerprints import describe
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
 from torchlr.drivers.solution import Solution, Step
-from torchlr.drivers.verdict import warn_if_short
+from torchlr.drivers.verdict import warn_if_short, with_caveats
 from torchlr.models.model import Model
 from torchlr.models.probe import probe
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.storage import check_writable
+
+_IGNORED_STATE = (
+    "the model returns a state, and nothing constrains it: give RiskControl a ChanceConstraint or "
+    "a RiskConstraint, or return the costs alone"
+)
 
 
 def minimize(
@@ -53,8 +58,10 @@ def minimize(
             f"problem must be a {optimizer.statement.__name__} for {type(optimizer).__name__}, "
             f"got {type(problem).__name__}"
         )
+    caveats = []
     if type(model := getattr(problem, "model", None)) is Model:
-        probe(model, getattr(optimizer, "executor", None))
+        states = probe(model, getattr(optimizer, "executor", None))
+        caveats = [_IGNORED_STATE] if states and getattr(problem, "_ignores_state", False) else []
     if isinstance(x0, Solution):
         x0 = optimizer.start_from(x0)
     monitor = Monitor(optimizer, optimizer.measure)
@@ -62,12 +69,12 @@ def minimize(
         kept = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
         monitor, x0 = _with_checkpoint(kept, optimizer, problem, format, x0)
     if type(optimizer).minimize is Optimizer.minimize:
-        return warn_if_short(drive(optimizer, problem, format, x0, monitor))
-    if checkpoint is None:
-        found = optimizer.minimize(problem, format=format, x0=x0)
+        found = drive(optimizer, problem, format, x0, monitor)
+    elif checkpoint is None:
+        found = _described(optimizer.minimize(problem, format=format, x0=x0), optimizer, format)
     else:
-        found = _recorded(optimizer, problem, format, x0, monitor)
-    return warn_if_short(_described(found, optimizer, format))
+        found = _described(_recorded(optimizer, problem, format, x0, monitor), optimizer, format)
+    return warn_if_short(with_caveats(found, caveats) if caveats else found)
 
 
 def _with_checkpoint(

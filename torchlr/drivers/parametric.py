@@ -71,7 +71,7 @@ def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solu
     between = max(errors, key=lambda found: math.hypot(*found))
     notes, total = [], math.hypot(*between)
     if found.converged and total > rtol:
-        notes.append(resolution.too_coarse(between, grid._rules))
+        notes.append(resolution.too_coarse(between, grid.shape, grid.distributions))
     field_rtol = max((t.exact.rtol for t in system.A._tensor_terms if t.exact), default=0.0)
     if found.status is Status.STAGNATED and field_rtol > found.residual / _FIELD_GAIN:
         notes.append(f"the field in A is accurate only to rtol={field_rtol:g}: tighten that")

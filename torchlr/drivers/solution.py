@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from torchlr.drivers.estimate import Estimate
 from torchlr.tensors.interface import LowRankTensor
 
 
@@ -12,7 +13,7 @@ class Status(StrEnum):
     """Why a solver stopped. Each member equals its name in lower case.
 
     They are `CONVERGED`, `MAX_ITERATIONS`, `MAX_RANK`, `MAX_EVALUATIONS`, `TIME_LIMIT`,
-    `STAGNATED`, `INFEASIBLE` (no control keeps the state in bounds), `UNBOUNDED` (the objective
+    `STAGNATED`, `INFEASIBLE` (no control meets the constraints), `UNBOUNDED` (the objective
     keeps falling as the control runs away) and `ONLY_ZEROS` (a cross saw nothing else).
     """
 
@@ -81,7 +82,11 @@ class Solution:
             model is run for it when it is first read.
         risk, value_at_risk: the value of a risk measure, and the cost where a CVaR's tail starts.
         penalized, violation: under state constraints, the objective with the penalty, and the
-            probability that an entry of the state is out of bounds, from fresh runs.
+            probability that an entry of the state is out of bounds, from fresh runs. Under
+            chance constraints, `violation` is the largest of their probabilities.
+        constraints: for each constraint of a `RiskControl`, its `value` and the standard `error` of
+            that, on fresh runs. Both are vectors, of the rows of a constraint on the control, or of
+            the probabilities or risks of the state's entries. A joint probability is one entry.
         evaluations: the number of points at which the model was run or solved exactly. For
             "block-amen", the products of its inner iteration.
         method: the name of the method that ran, which is usually the solver's.
@@ -112,6 +117,7 @@ class Solution:
     method: str | None = None
     computed_in: str | None = None
     stats: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    constraints: tuple[Estimate, ...] = field(default=(), repr=False)
 
     @property
     def converged(self) -> bool:

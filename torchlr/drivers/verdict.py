@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from torchlr.drivers.monitor import Monitor
-from torchlr.drivers.solution import Solution, Status
+from torchlr.drivers.solution import Deferred, Solution, Status
 from torchlr.errors import ConvergenceWarning
 
 S = TypeVar("S", bound=Solution)
@@ -83,10 +83,12 @@ class Goal:
 def with_caveats(solution: S, caveats: Sequence[str], **stats: object) -> S:
     """With these warnings in its message and its `stats`, and with further figures there."""
     earlier = solution.stats.get("warnings", ())
+    deferred = {name: v for name, v in vars(solution).items() if isinstance(v, Deferred)}
     return replace(
         solution,
         message=". But ".join([solution.message, *caveats]),
         stats={**solution.stats, **stats, "warnings": (*earlier, *caveats)},
+        **deferred,  # type: ignore[arg-type]  # To read them would compute them.
     )
 
 

@@ -82,7 +82,7 @@ class FrontSolves(BlockSolves):
 
     def solve(self, block: Tensor) -> Tensor:
         down, up, groups = self._in(block.dtype)
-        first, rest = block.split([down.shape[1], down.shape[0]])
+        first, rest = block.tensor_split([down.shape[1]])
         rest.addmm_(down, first, alpha=-1)
         shape = (-1, block.shape[1])
 

@@ -1,7 +1,7 @@
 """One call of a model, which turns whatever goes wrong into a fault at one point."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,60 +10,140 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchlr.errors import ModelError
+from torchlr.errors import ModelError, ServerError
 from torchlr.linalg.arrays import as_numbers
+from torchlr.models.simulator import Simulator
 from torchlr.workers import CHUNKS, Shared
+
+# What a function raises that expects numpy arrays, or one point, and gets a batch of tensors.
+_MISMATCHES = (TypeError, AttributeError, IndexError, ValueError, DeprecationWarning)
+_WRAP = ". If it is written for numpy arrays, or for one point at a time, wrap it in lr.Simulator"
+
+
+class Fault(NamedTuple):
+    """What went wrong at the point `row`.
+
+    Its `kind` is "run" if that run failed, "model" if no run could succeed, and "server".
+    """
+
+    row: int
+    text: str
+    trace: str = ""
+    kind: str = "run"
 
 
 class Outcome(NamedTuple):
-    """The values of the points `rows`, and what went wrong at the point `row`, if anything."""
+    """The values of the points `rows`, and the faults of others."""
 
     rows: NDArray[np.intp]
     values: NDArray[Any]
-    fault: str = ""
-    row: int = 0
-    trace: str = ""
+    faults: tuple[Fault, ...] = ()
+
+    def fatal(self, *, skip: bool = False) -> Fault | None:
+        return next((fault for fault in self.faults if not (skip and fault.kind == "run")), None)
 
 
-def call_model(model: Callable[[torch.Tensor], Any], points: NDArray[Any]) -> Outcome:
-    """A batch that raises is halved until the point is found. Values found on the way are kept."""
+def call_model(
+    model: Callable[[torch.Tensor], Any], points: NDArray[Any], *, skip: bool = False
+) -> Outcome:
+    """A batch that raises is halved until the point is found, or with `skip` until all such are.
+
+    Values found on the way are kept.
+    """
     count = len(points)
+    if isinstance(model, Simulator) and not model.batched:
+        return _joined(_one_by_one(model, points), skip)
     try:
         with torch.no_grad():
             returned = model(torch.tensor(points))
     except Exception as error:
-        if count == 1:
-            return _failure(f"raised {type(error).__name__}: {error}", traceback.format_exc())
-        return _call_halves(model, points)
+        if count == 1 or isinstance(error, ServerError):
+            return _raised(model, error)
+        halves = ((0, points[: count // 2]), (count // 2, points[count // 2 :]))
+        return _joined(
+            ((start, call_model(model, part, skip=skip)) for start, part in halves), skip
+        )
+    return _checked(model, returned, count)
+
+
+def _one_by_one(model: Simulator, points: NDArray[Any]) -> Iterator[tuple[int, Outcome]]:
+    try:
+        for row, result in model._each(points):
+            failed = isinstance(result, Exception)
+            yield row, _raised(model, result) if failed else _checked(model, result, None)
+    except ServerError as error:
+        yield 0, _raised(model, error)
+
+
+def _checked(model: Any, returned: Any, count: int | None) -> Outcome:
+    """Of `count` points, or of a single one that has no axis of points."""
     try:
         values = as_numbers("its result", returned).detach().cpu().numpy()
     except TypeError as error:
-        return _failure(f"failed: {error}")
+        return _failure(
+            f"failed: {error}", kind="run" if returned is None and not count else "model"
+        )
+    if count is None:
+        if values.ndim > 1 or not values.size:
+            text = (
+                f"returned shape {values.shape} for one point, where a number or a vector is needed"
+            )
+            return _failure(text, kind="model")
+        values, count = values[None], 1
     if values.ndim not in (1, 2) or len(values) != count or not values.size:
         return _failure(
             f"returned shape {values.shape} for {count} points, where ({count},) or ({count}, q) "
-            "is needed: one row for each point"
+            f"is needed: one row for each point{_hint(model)}",
+            kind="model",
         )
-    return screen(np.arange(count), values.copy())
+    finite = np.isfinite(values).reshape(count, -1).all(1)
+    faults = (
+        Fault(row, f"returned {'NaN' if np.isnan(values[row]).any() else 'infinity'}")
+        for row in np.flatnonzero(~finite).tolist()
+    )
+    return Outcome(np.flatnonzero(finite), values[finite], tuple(faults))
 
 
-def _call_halves(model: Callable[[torch.Tensor], Any], points: NDArray[Any]) -> Outcome:
-    half = len(points) // 2
-    first = call_model(model, points[:half])
-    if first.fault:
-        return first
-    second = call_model(model, points[half:])
-    row = half + second.row
-    if second.values.shape[1:] != first.values.shape[1:]:
-        fault = second.fault or "changed its number of outputs"
-        return first._replace(fault=fault, row=row, trace=second.trace)
-    rows = np.append(first.rows, half + second.rows)
-    values = np.concatenate([first.values, second.values])
-    return second._replace(rows=rows, values=values, row=row)
+def _joined(parts: Iterable[tuple[int, Outcome]], skip: bool) -> Outcome:
+    """Each part comes with its first row. None is asked for after a fatal fault."""
+    rows: list[NDArray[np.intp]] = []
+    values: list[NDArray[Any]] = []
+    faults: list[Fault] = []
+    for start, part in parts:
+        if len(part.rows) and values and part.values.shape[1:] != values[0].shape[1:]:
+            faults.append(Fault(start, "changed its number of outputs", kind="model"))
+            break
+        if len(part.rows):
+            rows.append(start + part.rows)
+            values.append(part.values)
+        faults += [fault._replace(row=start + fault.row) for fault in part.faults]
+        if part.fatal(skip=skip):
+            break
+    if not rows:
+        return Outcome(np.zeros(0, np.intp), np.zeros(0), tuple(faults))
+    order = np.argsort(np.concatenate(rows))
+    return Outcome(np.concatenate(rows)[order], np.concatenate(values)[order], tuple(faults))
 
 
-def _failure(fault: str, trace: str = "") -> Outcome:
-    return Outcome(np.zeros(0, np.intp), np.zeros(0), fault, trace=trace)
+def _raised(model: Any, error: Exception) -> Outcome:
+    if isinstance(error, ServerError):
+        return _failure(str(error), kind="server")
+    text, trace = f"raised {type(error).__name__}: {error}", traceback.format_exception(error)
+    mismatch = type(error) in _MISMATCHES and "lr.Simulator" not in text
+    return _failure(text + (_hint(model) if mismatch else ""), "".join(trace))
+
+
+def _hint(model: Any) -> str:
+    """For a function of the caller's, or a method of a `Model` that has one."""
+    if isinstance(model, partial):
+        model = getattr(getattr(model.func, "__self__", None), "function", None)
+    if isinstance(model, Simulator):
+        return ". If it takes one point at a time, say batched=False" if model.batched else ""
+    return _WRAP if model is not None else ""
+
+
+def _failure(text: str, trace: str = "", kind: str = "run") -> Outcome:
+    return Outcome(np.zeros(0, np.intp), np.zeros(0), (Fault(0, text, trace, kind),))
 
 
 def run_at(
@@ -75,25 +155,18 @@ def run_at(
     batches = np.array_split(points, min(len(points), count))
     outcomes = dict(Shared(partial(call_model, model)).map(executor, batches))
     for k, outcome in outcomes.items():
-        if outcome.fault:
-            raise model_error("the model", outcome, "point", batches[k][outcome.row])
+        if fault := outcome.fatal():
+            raise model_error("the model", fault, "point", batches[k][fault.row])
     return torch.from_numpy(np.concatenate([outcomes[k].values for k in range(len(batches))]))
 
 
 def model_error(
-    name: str, outcome: Outcome, kind: str, point: NDArray[Any], note: str = ""
-) -> ModelError:
-    error = ModelError(f"at the {kind} {tuple(point.tolist())}, {name} {outcome.fault}{note}")
+    name: str, fault: Fault, kind: str, point: NDArray[Any], note: str = ""
+) -> ModelError | ServerError:
+    if fault.kind == "server":
+        return ServerError(f"{fault.text}{note}")
+    error = ModelError(f"at the {kind} {tuple(point.tolist())}, {name} {fault.text}{note}")
     error.point = torch.tensor(point)
-    if outcome.trace:
-        error.add_note(outcome.trace)
+    if fault.trace:
+        error.add_note(fault.trace)
     return error
-
-
-def screen(rows: NDArray[np.intp], values: NDArray[Any]) -> Outcome:
-    finite = np.isfinite(values).reshape(len(values), -1).all(1)
-    if finite.all():
-        return Outcome(rows, values)
-    row = int(finite.argmin())
-    kind = "NaN" if np.isnan(values[row]).any() else "infinity"
-    return Outcome(rows[finite], values[finite], f"returned {kind}", row)

@@ -13,6 +13,7 @@ _FIRST_SHARE = _EPSILON ** (1 / 3)  # Of a control's size. That is best for a mo
 _FACTOR, _ROUNDS = 30.0, 8
 # A step is good if it errs by less than this share of the change that it measures.
 _ACCURACY = 1e-8
+_KEPT_ENTRIES = 2**24
 _NOISE = 100 * _EPSILON  # Of a model's results, relative.
 
 
@@ -22,19 +23,27 @@ def vjp(
     steps: Tensor,
     controls: Tensor,
     points: Tensor,
-    of_costs: Tensor,
-    of_states: Tensor,
-) -> Tensor:
-    """The gradient of the weighted sum of costs and states. No run leaves the bounds."""
-    gradients = torch.zeros_like(controls)
-    for k in range(len(steps)):
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """From weights of costs and states, the gradient of their weighted sum. No run leaves the
+    bounds, and further weights take no more runs if the differences fit in memory."""
+    kept: dict[int, Tensor] = {}
+
+    def slopes(k: int) -> Tensor:
         step = steps * (torch.arange(len(steps)) == k)
         above, below = clamp(controls + step), clamp(controls - step)
-        costs_above, states_above = forward(above, points)
-        costs_below, states_below = forward(below, points)
-        by_states = ((states_above - states_below) * of_states).sum(1)
-        change = (costs_above - costs_below) * of_costs + by_states
-        gradients[:, k] = change / (above - below)[:, k].clamp(min=1e-300)
+        change = torch.column_stack(forward(above, points)) - torch.column_stack(
+            forward(below, points)
+        )
+        found = change / (above - below)[:, k, None].clamp(min=1e-300)
+        if found.numel() * len(steps) <= _KEPT_ENTRIES:
+            kept[k] = found
+        return found
+
+    def gradients(of_costs: Tensor, of_states: Tensor) -> Tensor:
+        weights = torch.column_stack([of_costs, of_states])
+        sums = [((kept[k] if k in kept else slopes(k)) * weights).sum(1) for k in range(len(steps))]
+        return torch.stack(sums, dim=1)
+
     return gradients
 
 

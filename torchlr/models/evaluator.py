@@ -14,14 +14,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.errors import ModelError
 from torchlr.linalg.arrays import DENSE_LIMIT, Array, Indices
-from torchlr.models.calls import Outcome, call_model, model_error
+from torchlr.models.calls import Fault, call_model, model_error
 from torchlr.models.journal import Journal
+from torchlr.models.simulator import Simulator
+from torchlr.parameters.grid import ParameterGrid
 from torchlr.watching import OutOfTime
 from torchlr.workers import CHUNKS, Shared, check_executor
 
 _BATCH_ENTRIES = 2**22
+_CHUNKS_OF_SINGLE_RUNS = 256  # Nothing is gained by batches then, but fewer writes to the cache.
 
 
 class OutOfBudget(Exception):
@@ -33,11 +35,14 @@ class OutOfBudget(Exception):
 
 
 class Evaluator:
-    """Calls `model`, which `name` names, with indices or, if `nodes` are given, with those nodes.
+    """Calls `model`, which `name` names, with indices or, given a `grid`, with its points.
     If `shape` is the number of the parameters, it takes their values in the place of indices.
 
     The budget counts every point that is used, also from the file. So a resumed run takes the same
-    decisions as an unbroken one.
+    decisions as an unbroken one. With `skip`, a run that fails has NaN as its values.
+
+    Attributes:
+        failed: for each such run, its place among all and its fault.
     """
 
     def __init__(
@@ -46,7 +51,8 @@ class Evaluator:
         model: Callable[[Tensor], Any],
         shape: Sequence[int] | int,
         *,
-        nodes: Sequence[Array] | None = None,
+        grid: ParameterGrid | None = None,
+        skip: bool = False,
         executor: Executor | None = None,
         max_evaluations: int = 10**6,
         batch_size: int | None = None,
@@ -59,11 +65,18 @@ class Evaluator:
         check_executor(executor)
         self.name = name
         self._order = shape if isinstance(shape, int) else len(shape)
-        self._nodes, self._takes_indices = nodes, not (nodes or isinstance(shape, int))
+        self._grid, self._takes_indices = grid, grid is None and not isinstance(shape, int)
+        if isinstance(model, Simulator):
+            model._check_sizes(0, self._order)
+        single = isinstance(model, Simulator) and not model.batched
+        self._chunks, self._skip = _CHUNKS_OF_SINGLE_RUNS if single else CHUNKS, skip
+        # Requests that are open at once are worth more than an early write to the cache.
+        self._least_batch = 4 * getattr(model, "workers", 0) if single else 0
+        self.failed: dict[int, Fault] = {}
         self._executor = executor
         self._most = checks.integer("max_evaluations", max_evaluations)
         self._batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
-        self._model = Shared(partial(call_model, model))
+        self._model = Shared(partial(call_model, model, skip=skip))
         self.index_type: np.dtype[Any] = (
             np.dtype(float) if isinstance(shape, int) else np.min_scalar_type(max(shape))
         )
@@ -124,7 +137,7 @@ class Evaluator:
                 self._run(fresh, self._find(new) if stored else np.arange(known, self.used))
             except OutOfTime:
                 while self.used > known:  # The run goes on to its verdict, without these.
-                    self._rows.popitem()
+                    self.failed.pop(self._rows.popitem()[1], None)
                 raise
         rows = slice(known, self.used) if self.used - known == len(keys) else self._find(keys)
         return torch.from_numpy(self._values[rows].astype(np.float64))
@@ -133,22 +146,41 @@ class Evaluator:
         entries = self._order + self._values.shape[1]  # Of one point and its value.
         size = self._batch_size or max(1, _BATCH_ENTRIES // entries)
         if self._batch_size is None and (self._executor or self._journal):
-            size = min(size, math.ceil(len(indices) / CHUNKS))
+            size = min(size, max(math.ceil(len(indices) / self._chunks), self._least_batch))
         starts = range(0, len(indices), size)
         batches = [self._points(indices[start : start + size]) for start in starts]
+        unfinished = set(rows.tolist())
         for k, outcome in self._model.map(self._executor, batches):
+            own, fault = rows[starts[k] :], outcome.fatal(skip=self._skip)
             if len(outcome.rows) and self.outputs not in (None, outcome.values.shape[1:]):
-                given = outcome.values.shape
                 needed = (len(batches[k]), *(self.outputs or ()))
-                fault = f"returned shape {given}, where its other values need {needed}"
-                outcome = Outcome(rows[:0], outcome.values[:0], fault)
-            if len(outcome.rows):
+                text = (
+                    f"returned shape {outcome.values.shape}, where its other values need {needed}"
+                )
+                fault = Fault(0, text)
+            elif len(outcome.rows):
                 self.calls += len(outcome.rows)
-                self._keep(rows[starts[k] + outcome.rows], outcome.values)
+                self._keep(own[outcome.rows], outcome.values)
+                unfinished.difference_update(own[outcome.rows].tolist())
                 if self._journal:
                     self._journal.add(batches[k][outcome.rows], outcome.values)
-            if outcome.fault:
-                raise self._error(outcome, batches[k][outcome.row])
+            if fault:
+                raise self._error(fault, batches[k][fault.row], unfinished)
+            self.calls += len(outcome.faults)
+            self.failed |= {int(own[skipped.row]): skipped for skipped in outcome.faults}
+        if unfinished and self.outputs is None:
+            raise self.first_failure()
+        if unfinished:
+            self._keep(
+                np.array(list(unfinished)),
+                np.full((len(unfinished), *(self.outputs or ())), np.nan),
+            )
+
+    def first_failure(self) -> Exception:
+        """For when too many runs have failed to go on."""
+        row, fault = min(self.failed.items())
+        text = f"{fault.text}. So did {len(self.failed)} of {self.used} runs, too many to skip"
+        return self._error(fault._replace(text=text), self._points(self.known())[row], set())
 
     def _keep(self, rows: Indices, values: NDArray[Any]) -> None:
         if self.outputs is None:
@@ -160,11 +192,19 @@ class Evaluator:
             self._values = grown
         self._values[rows] = values.reshape(len(values), -1)
 
-    def _error(self, outcome: Outcome, point: NDArray[Any]) -> ModelError:
-        kept = ". The evaluations so far are in the cache" if self._journal else ""
-        return model_error(
-            self.name, outcome, "index" if self._takes_indices else "point", point, kept
+    def _error(self, fault: Fault, point: NDArray[Any], unfinished: set[int]) -> Exception:
+        note = ". The evaluations so far are in the cache" if self._journal else ""
+        error = model_error(
+            self.name, fault, "index" if self._takes_indices else "point", point, note
         )
+        if not self._takes_indices and self.outputs is not None:
+            rows = np.setdiff1d(np.arange(self.used), [*unfinished, *self.failed]).astype(int)
+            values = self._values[rows].reshape(len(rows), *self.outputs)
+            error.runs = (
+                torch.from_numpy(self._points(self.known()[rows])),
+                torch.from_numpy(values),
+            )
+        return error
 
     def _keys(self, indices: NDArray[Any]) -> list[bytes]:
         packed = np.ascontiguousarray(indices, self.index_type)
@@ -175,17 +215,17 @@ class Evaluator:
         return np.fromiter(map(self._rows.__getitem__, keys), np.int64, len(keys))
 
     def _points(self, indices: NDArray[Any]) -> NDArray[Any]:
-        if self._nodes is None:
+        if self._grid is None:
             return indices.astype(np.int64 if self._takes_indices else float)
-        return np.stack([nodes[i] for nodes, i in zip(self._nodes, indices.T, strict=True)], axis=1)
+        return self._grid.points(indices).numpy()
 
     def _locate(self, points: Array) -> tuple[Indices, NDArray[np.bool_]]:
         """The nearest nodes, and whether they are the points up to rounding errors."""
-        if self._nodes is None:
+        if (grid := self._grid) is None:
             return self._points(points), np.ones(len(points), bool)
-        pairs = zip(self._nodes, points.T, strict=True)
-        indices = np.stack([np.abs(p[:, None] - nodes).argmin(1) for nodes, p in pairs], axis=1)
+        pairs = zip(grid._rules, grid._latent(points).T, strict=True)
+        indices = np.stack([np.abs(p[:, None] - r.nodes).argmin(1) for r, p in pairs], axis=1)
         # The middle nodes give a scale also to a point at zero.
-        scales = [np.abs(nodes[len(nodes) // 2 :][:2]).max() for nodes in self._nodes]
-        slack = 1e-13 * (np.abs(points) + scales)
+        middle = np.minimum(np.array(grid.shape) // 2 + [[0], [1]], np.array(grid.shape) - 1)
+        slack = 1e-13 * (np.abs(points) + np.abs(self._points(middle)).max(0))
         return indices, (np.abs(self._points(indices) - points) <= slack).all(1)

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Indices, to_numpy
+from torchlr.linalg.arrays import Indices
 from torchlr.linalg.trees.topology import Tree
 from torchlr.models.evaluator import Evaluator
-from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.parameters.measure import ProductMeasure
 
 
@@ -113,17 +113,17 @@ class ModelOnGrid(GridFunction):
         batch_size: int | None = None,
         cache: str | os.PathLike[str] | None = None,
     ) -> None:
-        if isinstance(grid, ParameterGrid):
-            nodes, self.measure = list(map(to_numpy, grid.nodes)), ProductMeasure(grid.weights)
-        else:
-            nodes, self.measure = None, ProductMeasure([np.ones(n) for n in grid])
+        given = check_grid(grid) if isinstance(grid, ParameterGrid) else None
+        self.measure = ProductMeasure(
+            grid.weights if isinstance(grid, ParameterGrid) else [np.ones(n) for n in grid]
+        )
         self._name, self.shape = name, self.measure.shape
         self._maps: tuple[Callable[[Tensor], Tensor], ...] = ()
         self._evaluator = Evaluator(
             name,
             function,
             self.shape,
-            nodes=nodes,
+            grid=given,
             executor=executor,
             max_evaluations=max_evaluations,
             batch_size=batch_size,

@@ -1,7 +1,6 @@
 """A nonlinear model of a control and of uncertain parameters."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +9,9 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg.arrays import as_numbers, as_real, as_vector
 from torchlr.models import differences, fields
-from torchlr.parameters.grid import ParameterGrid
+from torchlr.models.simulator import Simulator
+from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.parameters.joint import as_parameters
 
 Function = Callable[[Tensor, Tensor], Any]
 
@@ -31,18 +32,19 @@ class Model:
 
     Args:
         function: maps N × m controls and N × d parameters, both float64 tensors, to N costs. Row s
-            of the result may depend only on row s of both. For `StateConstraints` it returns a
-            pair: the costs, and the N × q values that are bounded.
-        grid: a list of the parameters' frozen scipy.stats distributions. Results then hold under
-            their continuous law. Or a `ParameterGrid`, for the problem on just its nodes.
+            of the result may depend only on row s of both. Under constraints on the state it
+            returns a pair: the costs, and the N × q values that are bounded. A `Simulator` wraps a
+            function of numpy arrays.
+        grid: the parameters' distributions, as `ParameterGrid` takes them. Results then hold under
+            their law. Or a `ParameterGrid`, for the problem on just its nodes.
         start: the first control, of size m.
         bounds: (lower, upper) for the control. Each is a number, a vector or None.
         control_mass: the matrix of the control's norm. By default the identity.
         adjoint: where derivatives come from. By default from autograd, so `function` must be
-            written in torch. "finite-differences" takes 2 m more runs for each. Or a function with
-            the arguments of `function` that returns its result and a function `vjp`, as
-            `torch.func.vjp` does: given weights in the form of the result, `vjp` returns the N × m
-            gradient of the weighted sum by the controls.
+            written in torch. "finite-differences", the default for a `Simulator`, takes 2 m more
+            runs for each. Or a function with the arguments of `function` that returns its result
+            and a function `vjp`, as `torch.func.vjp` does: given weights in the form of the result,
+            `vjp` returns the N × m gradient of the weighted sum by the controls.
         difference_step: of finite differences, in the units of the control: a number or a vector.
             By default each control gets its own, which needs results of about ten digits.
 
@@ -60,7 +62,7 @@ class Model:
     def __init__(
         self,
         function: Function,
-        grid: ParameterGrid | Sequence[Any],
+        grid: Any,
         *,
         start: Any,
         bounds: tuple[Any, Any] | None = None,
@@ -72,21 +74,22 @@ class Model:
             raise TypeError(f"function must be a function, got {type(function).__name__}")
         if not (adjoint is None or callable(adjoint) or adjoint == _DIFFERENCES):
             raise ValueError(f'adjoint must be a function or "{_DIFFERENCES}", got {adjoint!r}')
+        if adjoint is None and isinstance(function, Simulator):
+            adjoint = (function._adjoint() if difference_step is None else None) or _DIFFERENCES
         if difference_step is not None and adjoint != _DIFFERENCES:
             raise ValueError(f'difference_step needs adjoint="{_DIFFERENCES}"')
         self.function = function
-        self.continuous = isinstance(grid, list | tuple)
-        if not (self.continuous or isinstance(grid, ParameterGrid)):
-            raise TypeError(
-                "grid must be a ParameterGrid or a list of distributions, "
-                f"got {type(grid).__name__}"
-            )
-        self.grid = grid if isinstance(grid, ParameterGrid) else ParameterGrid(grid)
+        self.continuous = not isinstance(grid, ParameterGrid)
+        self.grid = (
+            ParameterGrid(as_parameters("grid", grid)) if self.continuous else check_grid(grid)
+        )
         self._adjoint, self.by_differences = adjoint, adjoint == _DIFFERENCES
         given = as_real("start", start).detach()
         if given.squeeze().ndim > 1 or not given.numel():
             raise ValueError(f"start must be a vector, got shape {tuple(given.shape)}")
         size = given.numel()
+        if isinstance(function, Simulator):
+            function._check_sizes(size, len(self.grid.shape))
         self._like = given.new_empty(0)
         self._step = _checked_step(difference_step, size)
         self._calibrated: dict[bytes, Tensor] = {}
@@ -144,7 +147,7 @@ class Model:
             return _by_adjoint(self._adjoint, controls, points)
         if self.by_differences:
             steps = self._steps(controls[0])
-            vjp = partial(differences.vjp, self.run_forward, self.clamp, steps, controls, points)
+            vjp = differences.vjp(self.run_forward, self.clamp, steps, controls, points)
             return Run(*self.run_forward(controls, points), vjp)
         return _by_autograd(self.function, controls, points)
 
@@ -175,7 +178,10 @@ def check_model(model: object) -> Model:
 
 
 def _by_autograd(function: Function, controls: Tensor, points: Tensor) -> Run:
-    remedy = f'write it in torch, or give an adjoint, or adjoint="{_DIFFERENCES}"'
+    remedy = (
+        f'write it in torch, or give an adjoint, or adjoint="{_DIFFERENCES}". A function of numpy '
+        "arrays goes in lr.Simulator"
+    )
     with torch.enable_grad():
         try:
             costs, states = _checked(function(controls.requires_grad_(), points), len(points))

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchlr.errors import ConvergenceWarning
+from torchlr.errors import ConvergenceWarning, ServerError
 from torchlr.models.model import Model
 from torchlr.workers import Shared
 
@@ -18,36 +18,42 @@ _GRADIENT_SLACK = 0.05
 _SINGLE_PRECISION = 1e-6  # A model may compute in float32, whose noise is no fault of its gradient.
 
 
-def probe(model: Model, executor: Executor | None) -> None:
-    ((_, fault),) = Shared(partial(_fault, model)).map(executor, [None])
+def probe(model: Model, executor: Executor | None) -> int:
+    """Returns the size of the model's state, or 0 if it fails."""
+    ((_, (fault, states)),) = Shared(partial(_fault, model)).map(executor, [None])
     if isinstance(fault, ConvergenceWarning):
         warnings.warn(fault, stacklevel=3)
     elif fault is not None:
         raise fault
+    return int(states)
 
 
 @torch.no_grad()
-def _fault(model: Model, _: None) -> Exception | None:
-    """A warning where the user may know better."""
+def _fault(model: Model, _: None) -> tuple[Exception | None, int]:
+    """A warning where the user may know better, and the size of the state."""
     start, grid = model.start, model.grid
     inward = torch.where(model.upper - start >= start - model.lower, 1.0, -1.0)
     sizes = start.abs().where(start != 0, 1.0) * torch.linspace(1, 2, len(start)).to(start)
     nudge = inward * torch.minimum(_NUDGE * sizes, (model.upper - model.lower) / 8)
     middle = torch.tensor([grid.shape]) // 2
     here, there = grid.points(middle), grid.points((middle - 1).clamp(min=0))
+    states = 0
     try:
         alone = _results(model, [start, start], torch.cat([here, here]))[0]
         beside = _results(model, [start, start + nudge], torch.cat([here, there]))[0]
+        states = len(alone) - 1
         if (change := (alone - beside).norm() / (alone.norm() + beside.norm())) > 1e-8:
             return ConvergenceWarning(
                 f"a result of the model changed with another row of its batch, by a relative "
                 f"{change:.0e}: it is noisy, or it mixes the rows, as a sum without a dim does"
-            )
+            ), states
         if model.by_differences:
-            return _too_coarse(model, start + nudge, inward * nudge.ne(0), here, alone)
-        return _wrong_gradient(model, start + nudge, nudge / 10, there)
+            return _too_coarse(model, start + nudge, inward * nudge.ne(0), here, alone), states
+        return _wrong_gradient(model, start + nudge, nudge / 10, there), states
+    except ServerError as error:
+        return error, states
     except Exception:  # The optimiser's own runs report it, with the point.
-        return None
+        return None, states
 
 
 def _too_coarse(

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import as_real, check_allocation
+from torchlr.linalg.arrays import as_real, check_allocation, to_numpy
 from torchlr.linalg.truncation import compress_rows
 from torchlr.operators.operator import KroneckerOperator
 from torchlr.parameters.affine import checked_matrices
-from torchlr.parameters.laws import check_laws
-from torchlr.parameters.quadrature import check_points, make_rules
+from torchlr.parameters.joint import as_parameters
+from torchlr.parameters.quadrature import Rule, make_rules
 from torchlr.parameters.statistics import as_cores
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
@@ -25,11 +25,12 @@ _MOST_POLYNOMIALS = 10**6
 
 
 class PolynomialChaos:
-    """The products of orthonormal polynomials in independent parameters, up to a total `degree`.
+    """The products of orthonormal polynomials in the parameters, up to a total `degree`.
 
     A uniform distribution gives Legendre polynomials and a normal one Hermite's; any other with
-    light tails works too. A tensor in this basis has its physical modes first, and last one mode of
-    coefficients, of which the first is the mean.
+    light tails works too, as do discrete ones, constants, and correlated normal ones. A tensor in
+    this basis has its physical modes first, and last one mode of coefficients, of which the first
+    is the mean.
 
     Attributes:
         size: the number of polynomials.
@@ -42,8 +43,9 @@ class PolynomialChaos:
     0.54930614
     """
 
-    def __init__(self, distributions: Sequence[Any], *, degree: int = 3) -> None:
-        listed = check_laws("distributions", distributions)
+    def __init__(self, distributions: Any, *, degree: int = 3) -> None:
+        self._parameters = listed = as_parameters("distributions", distributions)
+        self._offsets, self._mixing = listed.affine("a polynomial chaos")
         self.degree = checks.integer("degree", degree, minimum=0)
         count = len(listed)
         self.size = math.comb(count + degree, degree)
@@ -52,17 +54,25 @@ class PolynomialChaos:
                 f"degree={degree} in {count} parameters gives {self.size:,} polynomials, too many "
                 "to hold: lower the degree, or use a ParameterGrid, which has no such limit"
             )
-        self._rules = make_rules(listed, [degree + 2] * count)
+        self._rules = [
+            Rule.gauss(rule.variable, degree + 2) if rule.variable.discrete else rule
+            for rule in make_rules(listed.latent, [degree + 2] * count)
+        ]
         for k, rule in enumerate(self._rules):
             if rule.variable.kind != "value":
                 raise ValueError(
-                    f"distributions[{k}] has too heavy a tail for its polynomials to converge: it "
-                    "must be uniform, normal, beta or gamma, or another with light tails"
+                    f"distributions[{listed.label(k)}] has too heavy a tail for its polynomials to "
+                    "converge: it must be uniform, normal, beta or gamma, or another with light "
+                    "tails"
                 )
         # A polynomial is named by its parameters, each as often as its degree.
         names: list[tuple[int, ...]] = []
         for n in range(degree + 1):
             names += itertools.combinations_with_replacement(range(count), n)
+        # A discrete law has no more polynomials than values.
+        few = [(k, len(r.weights)) for k, r in enumerate(self._rules) if len(r.weights) <= degree]
+        names = [name for name in names if all(name.count(k) < most for k, most in few)]
+        self.size = len(names)
         self._numbers = {name: j for j, name in enumerate(names)}
         self._degrees = np.array([np.bincount(list(name), minlength=count) for name in names])
 
@@ -71,17 +81,17 @@ class PolynomialChaos:
         """The degree in each parameter of each polynomial: `size` × d."""
         return torch.tensor(self._degrees)
 
-    def matrix(self, parameter: int) -> Any:
-        """The sparse Galerkin matrix E[ξ ψ_i ψ_j] of one parameter ξ."""
-        k = checks.mode("parameter", parameter, len(self._rules))
-        means, couplings = self._rules[k].recurrence
-        means = np.where(np.abs(means) > 1e-13 * couplings[0], means, 0)  # It keeps them sparse.
-        degrees = self._degrees[:, k]
-        lower = [name for name in self._numbers if len(name) < self.degree]
-        raised = [self._numbers[tuple(sorted((*name, k)))] for name in lower]
-        places = (np.arange(len(lower)), np.array(raised, int))
-        upper = scipy.sparse.csr_array((couplings[degrees[: len(lower)]], places), (self.size,) * 2)
-        return scipy.sparse.csr_array(upper + upper.T + scipy.sparse.diags_array(means[degrees]))
+    def matrix(self, parameter: int | str) -> Any:
+        """The sparse Galerkin matrix E[ξ ψ_i ψ_j] of one parameter ξ, by its number or name."""
+        k = self._parameters.number("parameter", parameter)
+        found = sum(
+            self._mixing[k, j] * self._of_latent(j) for j in self._mixing[k].nonzero()[0].tolist()
+        )
+        return (
+            found + self._offsets[k] * scipy.sparse.eye_array(self.size)
+            if self._offsets[k]
+            else found
+        )
 
     def operator(self, constant: Any, factors: Sequence[Any]) -> KroneckerOperator:
         """The Galerkin operator of the matrix `constant` + Σ_k ξ_k `factors[k]`."""
@@ -111,7 +121,7 @@ class PolynomialChaos:
     def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
         """The expansion at N × d values of the parameters: N × the physical shape."""
         basis, last = as_cores(self._checked(y), y.ndim - 1)
-        values = check_points(points, self._rules)
+        values = self._parameters.to_latent(to_numpy(self._parameters.points(points)))
         sizes = (len(values), max(self.size, basis.shape[1]))
         check_allocation("the values", sizes, y.dtype, "take fewer points")
         products = np.ones((len(values), self.size))
@@ -123,6 +133,19 @@ class PolynomialChaos:
     def __repr__(self) -> str:
         count = len(self._rules)
         return f"PolynomialChaos({count} parameters, degree {self.degree}, size {self.size})"
+
+    def _of_latent(self, k: int) -> Any:
+        means, couplings = self._rules[k].recurrence
+        # It keeps them sparse.
+        means = np.where(np.abs(means) > 1e-13 * couplings[:1].sum(), means, 0)
+        degrees = self._degrees[:, k]
+        raised = np.array(
+            [self._numbers.get(tuple(sorted((*name, k))), -1) for name in self._numbers]
+        )
+        lower = np.flatnonzero(raised >= 0)
+        entries = (couplings[degrees[lower]], (lower, raised[lower]))
+        upper = scipy.sparse.csr_array(entries, (self.size,) * 2)
+        return scipy.sparse.csr_array(upper + upper.T + scipy.sparse.diags_array(means[degrees]))
 
     def _checked(self, y: LowRankTensor) -> LowRankTensor:
         if check_tensor("y", y).shape[-1] != self.size:

@@ -1,35 +1,41 @@
-"""The tensor grid of independent uncertain parameters."""
+"""The tensor grid of uncertain parameters."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation
+from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation, to_numpy
 from torchlr.operators.operator import KroneckerOperator
 from torchlr.parameters import resolution, statistics
 from torchlr.parameters.affine import checked_matrices
-from torchlr.parameters.laws import check_laws
-from torchlr.parameters.quadrature import Rule, check_points, make_rules
+from torchlr.parameters.joint import Parameters, as_parameters
+from torchlr.parameters.quadrature import Rule, make_rules
+from torchlr.parameters.shapley import shapley_effects
 from torchlr.parameters.statistics import SobolIndices
 from torchlr.parameters.tails import Sampler
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 from torchlr.tensors.ordering import leaf_order, reordered
 
+_NODES = 9
+
 
 class ParameterGrid:
-    """Independent parameters, each with a quadrature rule of its distribution.
+    """Parameters, each with a quadrature rule of its distribution.
 
     A tensor on the grid has its physical modes first, if any, and then one mode for each parameter.
     Statistics are dense arrays over the physical modes.
 
     Args:
-        distributions: frozen continuous distributions of scipy.stats, of finite variance.
-        nodes: the number of nodes of each, or a list with one number for each.
+        distributions: a list, or a dict by name, of distributions of finite variance and of
+            constants; or `Correlated` ones. The mode of a correlated parameter is that of an
+            independent normal variable, from which `points` computes it. The nodes of a discrete
+            one are values that it takes, so it may have fewer than are asked for.
+        nodes: the number of nodes of each, or a list with one number for each, or a dict by name.
         rules: "gauss" gives each law its own Gauss rule, so that its moments are exact. A tail that
             is heavier than exponential, as the log-normal one, has no such rule that converges. It
             gets that of a normal variable, mapped to the law and reweighted to have its mean and
@@ -43,22 +49,29 @@ class ParameterGrid:
     """
 
     def __init__(
-        self, distributions: Sequence[Any], *, nodes: int | Sequence[int] = 9, rules: str = "gauss"
+        self,
+        distributions: Any,
+        *,
+        nodes: int | Sequence[int] | Mapping[str, int] = _NODES,
+        rules: str = "gauss",
     ) -> None:
-        listed = check_laws("distributions", distributions)
+        self._parameters = listed = as_parameters("distributions", distributions)
         checks.choice("rules", rules, ("gauss", "mapped"))
-        if isinstance(nodes, Iterable):
+        if isinstance(nodes, Mapping):
+            given = {listed.number("nodes", key): count for key, count in nodes.items()}
+            counts = checks.shape("nodes", [given.get(k, _NODES) for k in range(len(listed))])
+        elif isinstance(nodes, Iterable):
             counts = checks.shape("nodes", nodes)
         else:
             counts = (checks.integer("nodes", nodes),) * len(listed)
         if len(counts) != len(listed):
             raise ValueError(f"nodes has {len(counts)} counts for {len(listed)} distributions")
-        self._rules = make_rules(listed, counts, mapped=rules == "mapped")
+        self._rules = make_rules(listed.latent, counts, mapped=rules == "mapped")
 
     @classmethod
-    def _of_rules(cls, rules: Sequence[Rule]) -> "ParameterGrid":
+    def _of_rules(cls, rules: Sequence[Rule], parameters: Parameters) -> Self:
         grid = cls.__new__(cls)
-        grid._rules = list(rules)
+        grid._rules, grid._parameters = list(rules), parameters
         return grid
 
     @property
@@ -67,13 +80,28 @@ class ParameterGrid:
         return tuple(len(rule.weights) for rule in self._rules)
 
     @property
-    def distributions(self) -> tuple[Any, ...]:
-        """Those of the parameters."""
-        return tuple(rule.distribution for rule in self._rules)
+    def distributions(self) -> Parameters:
+        """Those of the parameters, as a tuple that keeps their names and their correlation."""
+        return self._parameters
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Those of the parameters, if they were given in a dict."""
+        return self._parameters.names
+
+    @property
+    def independent(self) -> "ParameterGrid":
+        """The grid of the independent variables that correlated parameters are computed from."""
+        return self._of_rules(self._rules, self._parameters.latent) if self._mixes else self
 
     @property
     def nodes(self) -> tuple[Tensor, ...]:
-        """The nodes of each parameter, in ascending order."""
+        """The nodes of each parameter, in ascending order. Correlated parameters have none."""
+        if self._mixes:
+            raise ValueError(
+                "the grid's parameters are correlated, so none has nodes of its own: use "
+                "grid.points, grid.operator, or lr.surrogate on the grid"
+            )
         return tuple(torch.tensor(rule.nodes) for rule in self._rules)
 
     @property
@@ -91,8 +119,12 @@ class ParameterGrid:
         """
         first, matrices = checked_matrices(constant, factors, len(self.shape))
         terms: list[dict[int, Any]] = [] if first is None else [{0: first}]
-        pairs = enumerate(zip(matrices, self.nodes, strict=True), start=1)
-        terms += [{0: matrix, k: nodes} for k, (matrix, nodes) in pairs]
+        offsets, mixing = self._parameters.affine("grid.operator")
+        for matrix, offset, row in zip(matrices, offsets, mixing, strict=True):
+            terms += [{0: matrix.scaled(float(offset))}] if offset else []
+            terms += [
+                {0: matrix, k + 1: row[k] * self._rules[k].nodes} for k in row.nonzero()[0].tolist()
+            ]
         return KroneckerOperator(terms, (matrices[0].shape[0], *self.shape))
 
     def constant(self, vector: Any, *, format: str = "tt") -> LowRankTensor:
@@ -133,12 +165,13 @@ class ParameterGrid:
         return statistics.covariance(first, second, grid._weights_like(y)).reshape(shape)
 
     def sobol_indices(
-        self, y: LowRankTensor, groups: Sequence[Sequence[int]] | None = None
+        self, y: LowRankTensor, groups: Sequence[Sequence[int | str]] | None = None
     ) -> SobolIndices:
         """The first-order and the total Sobol index of each parameter, without sampling.
 
-        With `groups`, which are lists of the parameters' numbers, each group counts as one
-        parameter. So its first-order index includes the interactions within it.
+        With `groups`, which are lists of the parameters' numbers or names, each group counts as one
+        parameter. So its first-order index includes the interactions within it. Correlated
+        parameters have `shapley_effects` instead.
 
         >>> grid = lr.ParameterGrid([scipy.stats.norm()] * 2, nodes=3)
         >>> y = lr.surrogate(lambda p: p[:, 0] + p[:, 0] * p[:, 1], grid).x
@@ -147,11 +180,27 @@ class ParameterGrid:
         """
         grid, y, order = self._in_leaf_order(y)
         anova, places = grid._anova(y), np.argsort(order).tolist()
+        names = self.names
         if groups is None:
             found = [index[:, places] for index in anova.of_parameters()]
         else:
-            found = list(anova.of_groups([[places[k] for k in g] for g in self._groups(groups)]))
-        return SobolIndices(*(grid._shaped(index, y) for index in found))
+            members = self._groups(groups)
+            found = list(anova.of_groups([[places[k] for k in group] for group in members]))
+            names = names and tuple(" + ".join(names[k] for k in group) for group in members)
+        return SobolIndices(*(grid._shaped(index, y) for index in found)).named(names)
+
+    def shapley_effects(self, y: LowRankTensor, *, samples: int = 65536, seed: int = 0) -> Tensor:
+        """The share of the variance that is due to each parameter, also if they are correlated.
+
+        The shares sum to 1, and do not depend on the order of the parameters. They come from
+        d + 1 times `samples` values of the interpolant, with their standard errors as the attribute
+        `error`. A discrete parameter that is correlated counts by its normal score.
+        """
+        grid, ordered, order = self._in_leaf_order(y)
+        sampler, parameters = grid._sampler(ordered, samples, seed), grid._parameters
+        unmixing = np.linalg.inv(parameters.root) if self._mixes else np.eye(len(order))
+        found = shapley_effects(sampler, parameters.root @ parameters.root, unmixing.astype(float))
+        return self._with_error(y, *(part[:, np.argsort(order)] for part in found))
 
     def pair_indices(self, y: LowRankTensor) -> Tensor:
         """The second-order Sobol indices: the physical shape, and then a symmetric d × d matrix.
@@ -166,7 +215,7 @@ class ParameterGrid:
         """The interpolant of y at N × d values of the parameters: N × the physical shape."""
         grid, ordered, order = self._in_leaf_order(y)
         cores = grid._cores(ordered)
-        values = check_points(points, self._rules)
+        values = self._latent(to_numpy(self._parameters.points(points)))
         physical = y.shape[: self._physical_order(y)]
         check_allocation("the values", (len(values), *physical), y.dtype, "take fewer points")
 
@@ -218,6 +267,12 @@ class ParameterGrid:
         return estimate
 
     def _anova(self, y: LowRankTensor) -> statistics.Anova:
+        if dependent := self._parameters.dependent:
+            raise ValueError(
+                f"Sobol indices need independent parameters, and parameter "
+                f"{self._parameters.label(dependent[0])} is correlated: the variance then has no "
+                "split that is free of their order. Use shapley_effects()"
+            )
         cores, weights = self._cores(y), self._weights_like(y)
         if isinstance(y, FORMATS.get("tt")):
             return statistics.Anova(cores, weights)
@@ -225,26 +280,45 @@ class ParameterGrid:
         return statistics.Anova(cores, weights, self.mean_square(y).detach().max().sqrt())
 
     def _groups(self, groups: Any) -> list[list[int]]:
-        listed = as_list("groups", groups, "lists of the parameters' numbers")
-        return [checks.modes(f"groups[{k}]", g, len(self.shape)) for k, g in enumerate(listed)]
+        found = []
+        for k, group in enumerate(as_list("groups", groups, "lists of parameters")):
+            name = f"groups[{k}]"
+            if isinstance(group, list | tuple):
+                group = [self._parameters.number(name, member) for member in group]
+            found.append(checks.modes(name, group, len(self.shape)))
+        return found
 
     def points(self, indices: Any) -> Tensor:
         """The N × d values of the parameters at N × d indices of nodes."""
-        return torch.stack([n[i] for n, i in zip(self.nodes, indices.T, strict=True)], dim=1)
+        pairs = zip(self._rules, np.asarray(indices).T, strict=True)
+        return torch.from_numpy(self._physical(np.stack([r.nodes[i] for r, i in pairs], axis=1)))
+
+    @property
+    def _mixes(self) -> bool:
+        """Whether some modes are those of latent variables."""
+        return bool(self._parameters.dependent)
+
+    def _physical(self, latent: Array) -> Array:
+        return self._parameters.from_latent(latent) if self._mixes else latent
+
+    def _latent(self, points: Array) -> Array:
+        return self._parameters.to_latent(points) if self._mixes else points
 
     def _quantiles(self, uniforms: Array) -> Array:
         """Points of the unit cube as values of the parameters, under the continuous law."""
         pairs = zip(self._rules, uniforms.T, strict=True)
-        return np.stack([rule.distribution.ppf(column) for rule, column in pairs], axis=1)
+        return self._physical(np.stack([r.variable.ppf(column) for r, column in pairs], axis=1))
 
     def _lagrange(self, points: Array) -> list[Array]:
-        """For each parameter, the N × n values of its Lagrange polynomials at the points."""
-        return [rule.at_values(column) for rule, column in zip(self._rules, points.T, strict=True)]
+        """For each mode, the N × n values of its Lagrange polynomials at the points."""
+        pairs = zip(self._rules, self._latent(points).T, strict=True)
+        return [rule.at_values(column) for rule, column in pairs]
 
     def _in_leaf_order(self, y: LowRankTensor) -> tuple["ParameterGrid", LowRankTensor, list[int]]:
         """The grid and y with the parameters in an order that suits a train, and that order."""
         order = leaf_order(y, self._physical_order(y))
-        return self._of_rules([self._rules[k] for k in order]), reordered(y, order), order
+        grid = self._of_rules([self._rules[k] for k in order], self._parameters.in_order(order))
+        return grid, reordered(y, order), order
 
     def _between_nodes(self, y: LowRankTensor) -> tuple[list[float], float]:
         """See `resolution.between_nodes`."""
@@ -274,6 +348,11 @@ def check_grid(grid: object, shape: tuple[int, ...] | None = None) -> ParameterG
     """Check that `grid` describes all modes but the first of an operator of this shape."""
     if not isinstance(grid, ParameterGrid):
         raise TypeError(f"grid must be a ParameterGrid, got {type(grid).__name__}")
+    if grid.distributions.dependent and not grid._mixes:
+        raise ValueError(
+            "grid is that of a surrogate of correlated parameters, whose weights are those of the "
+            "marginals: use lr.ParameterGrid(grid.distributions)"
+        )
     if shape is not None:
         checks.grid_shape(shape, grid.shape)
     return grid

@@ -1,5 +1,6 @@
 """Distributions: which are accepted, and how one is written down without code."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -7,28 +8,30 @@ import scipy.special
 import scipy.stats
 from scipy.interpolate import PchipInterpolator
 
-from torchlr.linalg.arrays import Array, as_list
+from torchlr.linalg.arrays import Array, as_real
+from torchlr.parameters.adapters import adapted
 from torchlr.parameters.density import Density
+from torchlr.parameters.discrete import Discrete
 
 
-def check_laws(name: str, distributions: Any) -> list[Any]:
-    listed = as_list(name, distributions, "frozen scipy.stats distributions")
-    checked: dict[int, Any] = {}
-    for k, law in enumerate(listed):
-        if id(law) not in checked:
-            checked[id(law)] = _check_law(f"{name}[{k}]", law)
-    return [checked[id(law)] for law in listed]
-
-
-def _check_law(name: str, law: Any) -> Any:
-    law = law.freeze() if isinstance(law, scipy.stats.rv_histogram) else law
+def check_law(name: str, given: Any) -> Any:
+    """A `Discrete`, or a frozen continuous distribution of scipy.stats."""
+    if isinstance(given, Discrete):
+        return given
+    if isinstance(given, numbers.Real) or getattr(given, "shape", None) == ():
+        return Discrete([float(as_real(name, given))], [1.0])
+    law = adapted(name, given)
+    if isinstance(law, Discrete):
+        return law
+    if isinstance(law, scipy.stats.rv_histogram) or hasattr(law, "xk"):
+        law = law.freeze()
     family = getattr(law, "dist", None)
     if isinstance(family, scipy.stats.rv_discrete):
-        raise ValueError(f"{name} is discrete, and a continuous distribution is needed")
+        return _discrete(name, law)
     if not isinstance(family, scipy.stats.rv_continuous):
         raise TypeError(
-            f"{name} must be a frozen scipy.stats distribution, such as scipy.stats.uniform(-1, 2);"
-            f" got {type(law).__name__}"
+            f"{name} must be a frozen scipy.stats distribution, such as scipy.stats.uniform(-1, 2),"
+            f" one of torch's, or a number; got {type(law).__name__}"
         )
     if family_name(law) == "vonmises":  # Its density repeats along the whole line.
         law = scipy.stats.vonmises_line(*law.args, **law.kwds)
@@ -39,15 +42,31 @@ def _check_law(name: str, law: Any) -> Any:
             raise ValueError(
                 f"{name} must be one distribution with a positive scale, got {described}"
             )
-        if np.isinf(support).any() and family_name(law) and not np.isfinite(law.std()):
+        known = family_name(law) or family.name == "adapted"
+        if np.isinf(support).any() and known and not np.isfinite(law.std()):
             raise ValueError(
                 f"{name} has no finite variance, so no rule converges: got {described}"
             )
     return law
 
 
+def _discrete(name: str, law: Any) -> Discrete:
+    with np.errstate(all="ignore"):
+        ends, spread = np.array(law.support(), float), law.std()
+    if ends.ndim > 1 or np.isnan(ends).any() or not np.isfinite(spread):
+        raise ValueError(
+            f"{name} must be one distribution of finite variance, got {law.dist.name} with "
+            f"{law.args or law.kwds}"
+        )
+    if hasattr(law.dist, "xk"):  # A table, which may have been shifted.
+        return Discrete(law.dist.xk + (ends[0] - law.dist.xk[0]), law.dist.pk)
+    return Discrete.on_lattice(name, law.pmf, float(law.median()), ends)
+
+
 def family_name(law: Any) -> str | None:
-    """If scipy.stats has the family under that name."""
+    """If scipy.stats has the continuous family under that name."""
+    if isinstance(law, Discrete):
+        return None
     name: str = law.dist.name
     return name if type(getattr(scipy.stats, name, None)) is type(law.dist) else None
 
@@ -62,13 +81,16 @@ def arguments(law: Any) -> tuple[list[float], float, float]:
 
 def with_quick_quantiles(law: Any) -> Any:
     """scipy finds each quantile by a search, unless a family has a formula."""
-    if type(law.dist)._ppf is not scipy.stats.rv_continuous._ppf:
+    if isinstance(law, Discrete):
         return law
-    return Tabulated(*Density(law).table())()
+    searches = type(law.dist)._ppf is scipy.stats.rv_continuous._ppf or law.dist.name == "adapted"
+    return Tabulated(*Density(law).table())() if searches else law
 
 
 def described(law: Any) -> dict[str, Any]:
     """Plain data, from which `restored` makes the law again. A user's own class gives a table."""
+    if isinstance(law, Discrete):
+        return {"atoms": law.values.tolist(), "masses": law.masses.tolist(), "ends": law.support()}
     if name := family_name(law):
         shapes, loc, scale = arguments(law)
         return {"family": name, "arguments": [*shapes, loc, scale]}
@@ -81,6 +103,8 @@ def described(law: Any) -> dict[str, Any]:
 
 
 def restored(data: dict[str, Any]) -> Any:
+    if "atoms" in data:
+        return Discrete(data["atoms"], data["masses"], data["ends"])
     if "edges" in data:
         return scipy.stats.rv_histogram((data["masses"], data["edges"]), density=False)()
     if "values" in data:

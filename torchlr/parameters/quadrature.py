@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchlr import checks
-from torchlr.linalg.arrays import Array, as_real, to_numpy
+from torchlr.linalg.arrays import Array
+from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.laws import family_name
 from torchlr.parameters.polynomials import Recurrence
 from torchlr.parameters.variables import CLASSICAL, Variable
@@ -33,6 +33,26 @@ class Rule:
     @cached_property
     def nodes(self) -> Array:
         return self.variable.values(self.abscissae)
+
+    @cached_property
+    def sites(self) -> Array:
+        """Where a model is run for the nodes. A discrete parameter has to take one of its
+        values."""
+        return self.distribution.sites(self.nodes) if self.variable.discrete else self.nodes
+
+    @cached_property
+    def from_sites(self) -> Array:
+        """It maps the values there to those at the nodes."""
+        return (
+            replace(self, abscissae=self.variable.of(self.sites))._lagrange(self.abscissae)
+            if self.variable.discrete
+            else np.eye(len(self.weights))
+        )
+
+    @property
+    def complete(self) -> bool:
+        """Whether the parameter takes no values but the nodes."""
+        return self.variable.discrete and len(self.weights) == len(self.distribution.values)
 
     @cached_property
     def recurrence(self) -> Recurrence:
@@ -91,6 +111,8 @@ def make_rules(laws: Sequence[Any], counts: Sequence[int], *, mapped: bool = Fal
 
 
 def _rule(law: Any, count: int, mapped: bool) -> Rule:
+    if isinstance(law, Discrete):
+        return Rule(Variable(law, "value"), *law.rule(count))
     if count == 1:
         return Rule(Variable(law, "value"), np.array([law.mean()]), np.ones(1))
     with np.errstate(all="ignore"):
@@ -122,19 +144,3 @@ def _with_exact_variance(rule: Rule) -> Rule:
     roots, missing = np.sqrt(rule.weights), np.array([1, 0, 1]) - powers @ rule.weights
     weights = rule.weights + roots * np.linalg.lstsq(powers * roots, missing)[0]
     return replace(rule, weights=weights) if (weights > 0).all() else rule
-
-
-def check_points(points: Any, rules: Sequence[Rule]) -> Array:
-    values = to_numpy(as_real("points", points))
-    if values.ndim != 2 or values.shape[1] != len(rules):
-        hint = checks.transposed(values.shape, 1, len(rules))
-        raise ValueError(f"points must have shape (N, {len(rules)}), got {values.shape}{hint}")
-    for k, (rule, column) in enumerate(zip(rules, values.T, strict=True)):
-        lower, upper = rule.variable.support
-        slack = 1e-6 * np.ptp(rule.nodes)
-        if (outside := (column < lower - slack) | (column > upper + slack)).any():
-            raise ValueError(
-                f"points[{outside.argmax()}, {k}] is {column[outside][0]:g}, outside the "
-                f"support [{lower:g}, {upper:g}] of that parameter"
-            )
-    return values

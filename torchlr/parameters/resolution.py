@@ -12,6 +12,7 @@ from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.linalg.cores import orthogonalize
 from torchlr.linalg.scaling import normalize
 from torchlr.linalg.truncation import compress_rows
+from torchlr.parameters.joint import Parameters
 from torchlr.parameters.quadrature import Rule
 
 _SLOWEST_DECAY = 0.9  # From one window of degrees to the next. It stands for none.
@@ -75,7 +76,8 @@ def between_nodes(cores: Sequence[Tensor], rules: Sequence[Rule]) -> tuple[list[
     last, exponent = normalize(last)
     energies = [gram.diagonal() for gram in grams([*left, last])]
     size = math.sqrt(energies[0].sum())
-    errors = [_error(found) / (size or 1.0) for found in energies]
+    pairs = zip(energies, rules, strict=True)
+    errors = [0.0 if rule.complete else _error(found) / (size or 1.0) for found, rule in pairs]
     return errors, math.ldexp(size, exponent)
 
 
@@ -88,10 +90,10 @@ def _error(energies: Array) -> float:
     return min(error, float(last[-1]) * ratio * math.sqrt(2 / (1 - ratio**2)))
 
 
-def too_coarse(errors: Sequence[float], rules: Sequence[Rule]) -> str:
+def too_coarse(errors: Sequence[float], shape: Sequence[int], parameters: Parameters) -> str:
     """The words for those errors."""
     k = int(np.argmax(errors))
     return (
         f"the grid is too coarse: between its nodes the error is about {math.hypot(*errors):.0e}, "
-        f"most of it from the {len(rules[k].weights)} nodes of parameter {k}. Take more"
+        f"most of it from the {shape[k]} nodes of parameter {parameters.label(k)}. Take more"
     )

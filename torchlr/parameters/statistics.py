@@ -2,11 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchlr import checks
 from torchlr.linalg.arrays import Array, check_allocation
 from torchlr.linalg.truncation import Truncation, compress_rows
 from torchlr.tensors.interface import LowRankTensor
@@ -14,15 +15,31 @@ from torchlr.tensors.interface import LowRankTensor
 CHUNK_ENTRIES = 2**22
 
 
-class SobolIndices(NamedTuple):
-    """The shares of the variance that each parameter causes alone, and with all its interactions.
-
-    Both have the physical shape, and then one entry for each parameter or group. Where the variance
-    is zero, so are they.
-    """
-
+class Shares(NamedTuple):
     first: Tensor
     total: Tensor
+
+
+class SobolIndices(Shares):
+    """The shares of the variance that each parameter causes alone, `first`, and with all its
+    interactions, `total`.
+
+    Both have the physical shape, and then one entry for each parameter or group. Where the variance
+    is zero, so are they. If the parameters have `names`, `indices["load"]` is the pair of that one.
+    """
+
+    names: tuple[str, ...] | None = None
+
+    def named(self, names: Sequence[str] | None) -> "SobolIndices":
+        found = SobolIndices(*self)
+        found.names = None if names is None else tuple(names)
+        return found
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        checks.choice("parameter", key, self.names or ())
+        return SobolIndices(*(shares[..., (self.names or ()).index(key)] for shares in self))
 
 
 class Moments(NamedTuple):

@@ -6,7 +6,7 @@ simulation". Each function returns the estimates and their errors, one for each 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,6 +43,8 @@ class Sampler:
     count: int
     seed: int
     noise: Tensor
+    mixed: Callable[[Array], Array] | None = None
+    """Makes independent normal scores into those of correlated parameters."""
 
     def quantile(self, level: float) -> tuple[Tensor, Tensor]:
         if level < 0.5 and level * self.count < _LEAST_IN_TAIL:
@@ -95,14 +97,28 @@ class Sampler:
         values, errors = map(torch.cat, zip(*found, strict=True))
         return values, errors
 
-    def _drawn(self) -> Iterator[Tensor]:
-        """A few entries at a time: entries × `REPLICATES` independent Sobol sequences × samples."""
+    def coordinates(self) -> Tensor:
+        """What the physical core is multiplied by, at `REPLICATES` Sobol sequences in a row."""
         uniforms = self._uniforms(self.count)
+        if self.mixed is not None:
+            return self.at_scores(self.mixed(scipy.special.ndtri(uniforms)))
 
         def lagrange(k: int, rows: slice) -> Array:
             return self.rules[k].at_probabilities(uniforms[rows, k])
 
-        right = interpolate(self.cores, lagrange, len(uniforms))
+        return interpolate(self.cores, lagrange, len(uniforms))
+
+    def at_scores(self, scores: Array) -> Tensor:
+        """The same at N × d normal scores of the parameters."""
+
+        def lagrange(k: int, rows: slice) -> Array:
+            return self.rules[k].at_scores(scores[rows, k])
+
+        return interpolate(self.cores, lagrange, len(scores))
+
+    def _drawn(self) -> Iterator[Tensor]:
+        """A few entries at a time: entries × `REPLICATES` independent Sobol sequences × samples."""
+        right = self.coordinates()
         for basis in self.cores[0][0].split(max(1, CHUNK_ENTRIES // len(right))):
             yield (basis @ right.T).reshape(len(basis), REPLICATES, -1)
 
@@ -137,11 +153,7 @@ class Sampler:
 
     def _at(self, row: int, scores: Array) -> Tensor:
         flat = scores.reshape(-1, len(self.rules))
-
-        def lagrange(k: int, rows: slice) -> Array:
-            return self.rules[k].at_scores(flat[rows, k])
-
-        right = interpolate(self.cores, lagrange, len(flat))
+        right = self.at_scores(flat if self.mixed is None else self.mixed(flat))
         return (right @ self.cores[0][0, row]).reshape(scores.shape[:-1])
 
     def _uniforms(self, count: int) -> Array:

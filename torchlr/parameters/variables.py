@@ -12,6 +12,7 @@ import scipy.stats
 
 from torchlr.linalg.arrays import Array
 from torchlr.parameters.density import Density
+from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.laws import arguments, family_name, with_quick_quantiles
 from torchlr.parameters.polynomials import Recurrence
 
@@ -42,11 +43,22 @@ class Variable:
     def own(cls, distribution: Any) -> "Variable":
         """The parameter itself, unless its polynomials would not converge."""
         found = cls(distribution, "value")
+        if found.discrete:
+            return found
         if family_name(distribution) == "lognorm":
             return cls(distribution, "log")
         if family_name(distribution) not in CLASSICAL and found._density.heavy_tailed:
             return cls(distribution, "normal")
         return found
+
+    @property
+    def discrete(self) -> bool:
+        return isinstance(self.distribution, Discrete)
+
+    @property
+    def most_nodes(self) -> float:
+        """Of a rule. A discrete law has only so many polynomials."""
+        return self.distribution.most_nodes if self.discrete else math.inf
 
     def of(self, values: Array) -> Array:
         """At these values of the parameter."""
@@ -67,6 +79,8 @@ class Variable:
 
     def scores(self, values: Array) -> Array:
         """The normal scores of these values of the parameter, each from its nearer tail."""
+        if isinstance(self.distribution, Discrete):
+            return self.distribution.scores(values)
         below, above = self._law.cdf(values), self._law.sf(values)
         scores = np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
         return np.asarray(np.nan_to_num(scores, posinf=_AT_BOUND, neginf=-_AT_BOUND))
@@ -99,6 +113,10 @@ class Variable:
         found[upper], found[~upper] = self._law.isf(tails[upper]), self._law.ppf(tails[~upper])
         return found
 
+    def ppf(self, uniforms: Array) -> Array:
+        """The parameter at the quantiles of these probabilities."""
+        return np.asarray(self._law.ppf(uniforms))
+
     def at_scores(self, scores: Array) -> Array:
         """The variable at these normal scores."""
         if self.kind == "normal":
@@ -111,7 +129,7 @@ class Variable:
     def at_far_scores(self, scores: Array) -> Array:
         """The same to a few digits, also where scipy's quantiles fail."""
         closed = self._is_log_normal or family_name(self.distribution) in ("norm", "uniform")
-        if closed or self.kind == "normal":
+        if closed or self.kind == "normal" or self.discrete:
             return self.at_scores(scores)
         values, known = self._table
         return self.of(np.interp(scores, known, values))
@@ -124,7 +142,8 @@ class Variable:
 
     def gauss(self, count: int) -> tuple[Array, Array]:
         """The nodes of the variable's Gauss rule, of which there are two or more, and weights that
-        sum to 1."""
+        sum to 1. A discrete law may have fewer."""
+        count = int(min(count, self.most_nodes))
         if count not in self._rules:
             self._rules[count] = self._closed_form(count) or self._computed(count)
         return self._rules[count]
@@ -161,6 +180,8 @@ class Variable:
 
     def _closed_form(self, count: int) -> tuple[Array, Array] | None:
         law, name = self.distribution, family_name(self.distribution)
+        if isinstance(law, Discrete):
+            return law.gauss(count)
         if self.kind == "normal" or self._is_log_normal:
             nodes, weights = scipy.special.roots_hermitenorm(count)
             return self.at_scores(nodes), weights / weights.sum()

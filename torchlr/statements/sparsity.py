@@ -13,7 +13,7 @@ from torchlr.models.model import Model, check_model
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.statements.linear_control import LinearControl
-from torchlr.statements.risk import Expectation, RiskMeasure, check_risk
+from torchlr.statements.risk_measures import Expectation, RiskMeasure, check_risk
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 

@@ -1,7 +1,6 @@
 """A surrogate under a law: by regression first, and by a cross once that is cheaper."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -11,17 +10,20 @@ from torchlr.drivers.verdict import Stop
 from torchlr.linalg.trees import search
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.models.evaluator import OutOfBudget
-from torchlr.parameters.variables import Variable
+from torchlr.parameters.measure import ProductMeasure
+from torchlr.parameters.quadrature import Rule
 from torchlr.registry import SOLVERS
 from torchlr.surrogates.checks import checked
 from torchlr.surrogates.crossing import Crossing, cost_of_cross
 from torchlr.surrogates.expansion import Expansion
+from torchlr.surrogates.failures import FailedRun
 from torchlr.surrogates.folds import cross_validated
 from torchlr.surrogates.judge import Candidate, Finished, Judge
 from torchlr.surrogates.regression import Regression
 from torchlr.surrogates.runs import Runs, Scales
-from torchlr.surrogates.sampling import POOL
+from torchlr.surrogates.sampling import POOL, Pool
 from torchlr.surrogates.star import MOST_NODES, Star, first_rules, node_count
+from torchlr.tensors.creation import from_dense
 from torchlr.tensors.layout import Layout
 from torchlr.tensors.ordering import is_sorted
 
@@ -32,6 +34,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.6
 _MANY_RUNS = 400  # From here on fits are slow, so batches grow faster and the cross comes sooner.
 _CONSTANT_RUNS = 256  # Before a model is taken to be constant.
 _FEW_RUNS = 60  # With so few, no check is large enough to tell the error of a spent budget.
+_FEW_VALUES = 128  # A regression with its checks would run most of so few points too.
 _SLOW = 3.0  # A cross is considered once regression is expected to need this many times its runs.
 _USELESS = 0.2  # An error.
 _STAR_SHARE = 1 / 3  # Of the runs that are left.
@@ -56,13 +59,17 @@ class Builder:
     def __init__(
         self,
         judge: Judge,
-        variables: Sequence[Variable],
         solver: CrossSolver,
         goal: Truncation,
         layout: Layout,
     ) -> None:
         self.layout = layout
-        self._judge, self._variables, self._solver, self._goal = judge, variables, solver, goal
+        self._judge, self._variables, self._solver, self._goal = (
+            judge,
+            judge.sampler.variables,
+            solver,
+            goal,
+        )
         self._star: Star | None = None
         self._star_tried = self.spent = False
 
@@ -70,6 +77,8 @@ class Builder:
         """The result is the judge's best candidate."""
         judge, regression = self._judge, None
         history: History = []
+        if self._enumerated():
+            return
         self._start(given)
         with suppress(Finished):
             while judge.left > 0:
@@ -82,9 +91,36 @@ class Builder:
                 # A small check is noisy, and the error of leaving one run out may be far too small.
                 history.append((runs, math.sqrt(error * max(left_out, error / 4))))
                 if judge.left > 0 and self._is_slow(history):
-                    self._try_crosses(regression.expansion, history)
+                    try:
+                        self._try_crosses(regression.expansion, history)
+                    except FailedRun:  # Only a regression can do without a point.
+                        self._star = None
             self.spent = True
             self._use_every_run(regression)
+
+    def _enumerated(self) -> bool:
+        """If the parameters take only a few values in all, each is run, and the result is exact."""
+        judge, rules = (
+            self._judge,
+            [Rule.gauss(v, 2 * _FEW_RUNS) for v in self._variables if v.discrete],
+        )
+        shape = [len(rule.weights) for rule in rules]
+        whole = len(rules) == len(self._variables) and all(rule.complete for rule in rules)
+        if not whole or math.prod(shape) > min(_FEW_VALUES, judge.left):
+            return False
+        indices, weights = ProductMeasure([rule.weights for rule in rules]).enumerate(len(rules))
+        points = np.column_stack([rule.nodes[i] for rule, i in zip(rules, indices.T, strict=True)])
+        runs = Runs(points, judge.model(points).numpy(), weights)
+        if judge.model.failed:
+            return False
+        scales = Scales.of(runs)
+        values = from_dense(scales.standard(runs.values).T.reshape(-1, *shape), rtol=1e-14)
+        found = judge.capped(Expansion.of_values(rules, values._to_cores(Truncation()), scales))
+        check = checked(found, runs, runs, Pool(points, runs.shares))
+        judge.best = Candidate(found, check._replace(bound=check.error), "enumeration")
+        judge.converged = check.error <= judge.rtol
+        judge.record(judge.best)
+        return True
 
     def _start(self, given: Runs | None) -> None:
         judge = self._judge
@@ -94,8 +130,12 @@ class Builder:
             )
         else:
             judge.keep(given)
-        while not Scales.of(judge.runs).deviations.any() and judge.runs.count < _CONSTANT_RUNS:
-            if (count := min(judge.runs.count, judge.left - judge.checks)) <= 0:
+        while max(
+            judge.runs.count, len(judge.model.failed)
+        ) < _CONSTANT_RUNS and not _can_be_fitted(judge.runs):
+            if (
+                count := min(max(judge.runs.count, judge.model.used), judge.left - judge.checks)
+            ) <= 0:
                 break
             judge.draw(count)
         means, deviations = Scales.of(judge.runs)
@@ -177,7 +217,7 @@ class Builder:
         self._star = star = Star(model, centre, first_rules(guess, goal), guess, goal)
         star.refine()
         if star.kink is not None:
-            judge.give_up(_kink(star.kink), 2 * star.error)
+            judge.give_up(_kink(judge.sampler.parameters.label(star.kink)), 2 * star.error)
         drawn = judge.runs.part(judge.runs.weights > 0)
         if drawn.values.shape[1] == 1:
             product = star.product(drawn)
@@ -187,7 +227,7 @@ class Builder:
     def _noise(self, scales: Scales, runs: Runs) -> float:
         """From runs that are moved by a billionth of the way to another."""
         count = min(_NOISE_RUNS, runs.count - 1)
-        points = runs.points[:count] + 1e-9 * np.diff(runs.points[: count + 1], axis=0)
+        points = self._judge.sampler.nudged(runs.points[:count], runs.points[1 : count + 1])
         changes = self._judge.standard(scales, count)(points) - scales.standard(runs.values[:count])
         noise = float(changes.abs().median(0).values.max())
         return noise if noise > 1e-7 else 0.0
@@ -220,7 +260,7 @@ class Builder:
                 return
             self.spent = True
         if crossing.kink is not None:
-            judge.give_up(_kink(crossing.kink), 0.0)
+            judge.give_up(_kink(judge.sampler.parameters.label(crossing.kink)), 0.0)
         raise Finished
 
     def _order(self, star: Star, cost: float) -> list[int]:
@@ -243,7 +283,7 @@ class Builder:
         if judge.best is None or judge.best.method != "regression":
             return
         if judge.runs.count < _FEW_RUNS:
-            found, check, _ = cross_validated(self._variables, judge.runs, self._goal.seed)
+            found, check, _ = cross_validated(judge.sampler.parameters, judge.runs, self._goal.seed)
         else:
             found, check = Regression(self._variables, judge.runs, last).expansion, judge.best.check
         if judge.capped(found) is found:
@@ -251,7 +291,11 @@ class Builder:
             judge.record(judge.best)
 
 
-def _kink(parameter: int) -> Stop:
+def _can_be_fitted(runs: Runs) -> bool:
+    return runs.count >= _LEAST_BATCH // 2 and bool(Scales.of(runs).deviations.any())
+
+
+def _kink(parameter: str) -> Stop:
     return Stop(
         "as the model has a kink, a jump, a pole or a very steep change along parameter "
         f"{parameter}, which {MOST_NODES} nodes would not resolve",

@@ -1,7 +1,7 @@
 """`surrogate` and `fit`."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -16,18 +16,16 @@ from torchlr.drivers.approximate import TT, checked_goal, checked_pivots, checke
 from torchlr.drivers.base import CrossSolver
 from torchlr.drivers.cross_run import approximate
 from torchlr.drivers.verdict import warn_if_short
-from torchlr.linalg.arrays import as_real, to_numpy
+from torchlr.linalg.arrays import as_numbers, as_real, to_numpy
 from torchlr.models.evaluator import Evaluator
 from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.parameters.grid import ParameterGrid
-from torchlr.parameters.laws import check_laws
-from torchlr.parameters.quadrature import Rule, check_points
-from torchlr.parameters.variables import Variable
+from torchlr.parameters.joint import Parameters, as_parameters
 from torchlr.registry import FORMATS
 from torchlr.surrogates.on_grid import on_grid
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.surrogate import Surrogate
-from torchlr.surrogates.under_law import build, fitted, variables_of
+from torchlr.surrogates.under_law import build, fitted
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.layout import Layout
 
@@ -39,7 +37,7 @@ _FEWEST_RUNS = 4  # With fewer, none can be spared to measure the error.
 @torch.no_grad()
 def surrogate(
     model: Callable[[Tensor], Any],
-    grid: ParameterGrid | Sequence[Any],
+    grid: Any,
     *,
     solver: str | CrossSolver = "pca-cross",
     rtol: float = Default(1e-6),
@@ -53,6 +51,7 @@ def surrogate(
     max_evaluations: int = 10**6,
     batch_size: int | None = None,
     cache: str | os.PathLike[str] | None = None,
+    on_failure: str = "raise",
     **options: Any,
 ) -> Surrogate:
     """A polynomial stand-in for a model, from as few runs as its accuracy allows.
@@ -63,8 +62,10 @@ def surrogate(
     square there. The result warns if it estimates a far larger error between the nodes.
 
     Args:
-        model: maps an N × d float64 tensor of parameters to N values, or to N × q.
-        grid: a list of the parameters' frozen scipy.stats distributions, or a `ParameterGrid`.
+        model: maps an N × d float64 tensor of parameters to N values, or to N × q. Or a `Simulator`
+            or a `UMBridge`.
+        grid: the parameters: a list or a dict of distributions and constants, or `Correlated` ones.
+            Or a `ParameterGrid`.
         rtol: the error to reach. By default 1e-3 with distributions, and 1e-6 on a grid.
         max_evaluations: the most runs. If they do not suffice, the result is the best that they
             allow, with its error.
@@ -73,6 +74,9 @@ def surrogate(
         tree: as in `cross`. With distributions and the default format, a better order of the
             parameters is looked for if that pays, and `x` is then in "ht".
         pivots: on a grid, indices of nodes that the cross must see.
+        on_failure: "skip" leaves out the runs that raise or return NaN, and reports them as
+            `failures`. It needs distributions. If more than a tenth of the law fails, the result
+            does not converge.
         solver, max_rank, seed, format, executor, batch_size, cache, **options: as in `cross`. With
             distributions, `checks` is 32 by default.
 
@@ -80,7 +84,8 @@ def surrogate(
         A `Surrogate`. If it has not converged, a `ConvergenceWarning` gives the cause.
 
     Raises:
-        ModelError: if the model raises, or returns NaN or a wrong shape. It names the point.
+        ModelError: if the model raises, or returns NaN or a wrong shape. It names the point,
+            and holds the finished runs.
 
     >>> s = lr.surrogate(lambda points: (points.sum(1) / 10).exp(), [scipy.stats.norm()] * 20)
     >>> s.converged, round(float(s.mean().log()), 3)
@@ -92,7 +97,14 @@ def surrogate(
         "batch_size": batch_size,
         "cache": cache,
     }
+    skip = _skips(on_failure)
     if isinstance(grid, ParameterGrid):
+        if skip:
+            raise ValueError(
+                'on_failure="skip" needs the distributions in the place of the grid: a cross '
+                "cannot "
+                "leave out a node"
+            )
         start: Any = x0.x if isinstance(x0, Surrogate) else x0
         method, goal = (
             checked_solver(solver, options, format, start),
@@ -107,35 +119,32 @@ def surrogate(
         return warn_if_short(
             on_grid(found, grid, function._evaluator.values.astype(float), goal.rtol)
         )
-    if not isinstance(grid, list | tuple):
-        raise TypeError(
-            f"grid must be a ParameterGrid or a list of distributions, got {type(grid).__name__}"
-        )
+    parameters = as_parameters("grid", grid)
     if pivots is not None:
         raise ValueError("pivots are indices of nodes: give a ParameterGrid, or runs as x0")
-    variables = variables_of(check_laws("distributions", grid))
     method = checked_solver(solver, options, format, None)
-    layout = Layout.checked(format, tree, len(variables))
+    layout = Layout.checked(format, tree, len(parameters))
     if isinstance(solver, str):
         defaults: dict[str, Any] = {"checks": _CHECKS, "max_iterations": _MAX_ITERATIONS}
         method = replace(method, **{k: v for k, v in defaults.items() if k not in options})
     goal = checked_goal(_RTOL if isinstance(rtol, Default) else rtol, max_rank, seed)
     checks.integer("max_rank", max_rank or 2, minimum=2)  # The mean takes one.
-    runs = None if x0 is None else _given(x0, variables)
+    runs = None if x0 is None else _given(x0, parameters, skip)
     checks.integer("max_evaluations", max_evaluations, minimum=_FEWEST_RUNS * (1 if runs else 2))
-    evaluator = Evaluator("model", model, len(variables), **running)
-    return warn_if_short(build(evaluator, variables, method, goal, layout, runs))
+    evaluator = Evaluator("model", model, len(parameters), skip=skip, **running)
+    return warn_if_short(build(evaluator, parameters, method, goal, layout, runs))
 
 
 @torch.no_grad()
 def fit(
     points: Any,
     values: Any,
-    parameters: Sequence[Any],
+    parameters: Any,
     *,
     rtol: float = 0.1,
     seed: int = 0,
     format: str = "tt",
+    on_failure: str = "raise",
 ) -> Surrogate:
     """A surrogate from runs that exist, by regression. They may be noisy, and of any design.
 
@@ -145,11 +154,13 @@ def fit(
 
     Args:
         points, values: N × d values of the parameters, and the model's N or N × q values there.
-        parameters: a list of their frozen scipy.stats distributions.
+        parameters: their distributions, as `surrogate` takes them. If they have names, `points` may
+            be a dict or a table of columns.
         rtol: the error, relative to each output's standard deviation, up to which the result counts
             as converged. It does not change the fit.
         seed: chooses the runs that are left out.
         format: that of the tensor `x`.
+        on_failure: "skip" leaves out the runs whose values are not finite, as in `surrogate`.
 
     Returns:
         A `Surrogate`. If it has not converged, a `ConvergenceWarning` gives the cause.
@@ -165,37 +176,44 @@ def fit(
     """
     FORMATS.get(format)
     laws = parameters.distributions if isinstance(parameters, ParameterGrid) else parameters
-    variables, goal = variables_of(check_laws("parameters", laws)), checked_goal(rtol, None, seed)
-    runs, vector = _checked_runs(points, values, variables)
-    return warn_if_short(fitted(variables, runs, goal, format, vector=vector))
+    laws, goal = as_parameters("parameters", laws), checked_goal(rtol, None, seed)
+    runs, vector = _checked_runs(points, values, laws, _skips(on_failure))
+    return warn_if_short(fitted(laws, runs, goal, format, vector=vector))
 
 
-def _given(x0: Any, variables: Sequence[Variable]) -> Runs:
+def _skips(on_failure: str) -> bool:
+    checks.choice("on_failure", on_failure, ("raise", "skip"))
+    return on_failure == "skip"
+
+
+def _given(x0: Any, parameters: Parameters, skip: bool) -> Runs:
     pair = (x0.points, x0.values) if isinstance(x0, Surrogate) else x0
     if not isinstance(pair, list | tuple) or len(pair) != 2 or pair[0] is None:
         raise TypeError(
             "with distributions, x0 must be a pair (points, values), or a Surrogate that was made "
             f"under a law; got {type(x0).__name__}"
         )
-    runs, _ = _checked_runs(pair[0], pair[1], variables)
-    return runs._replace(weights=0 * runs.weights)
+    runs, _ = _checked_runs(pair[0], pair[1], parameters, skip)
+    return runs._replace(weights=0 * runs.weights).succeeded()
 
 
-def _checked_runs(points: Any, values: Any, variables: Sequence[Variable]) -> tuple[Runs, bool]:
+def _checked_runs(
+    points: Any, values: Any, parameters: Parameters, skip: bool
+) -> tuple[Runs, bool]:
     """Copies of them, and whether the values have an axis for the outputs."""
-    where = as_real("points", points)
-    where = where[:, None] if where.ndim == 1 == len(variables) else where
-    inside = check_points(where, [Rule.gauss(variable, 2) for variable in variables])
-    found = to_numpy(as_real("values", values))
+    if len(parameters) == 1 and not hasattr(points, "keys") and as_real("points", points).ndim == 1:
+        points = as_real("points", points)[:, None]
+    inside = to_numpy(parameters.points(points))
+    found = to_numpy((as_numbers if skip else as_real)("values", values))
     if found.ndim not in (1, 2) or len(found) != len(inside) or not found.size:
         count, hint = len(inside), checks.transposed(found.shape, 0, len(inside))
         raise ValueError(
             f"values must have shape ({count},) or ({count}, q), one row for each point; got "
             f"{found.shape}{hint}"
         )
-    if (distinct := len(np.unique(inside, axis=0))) < _FEWEST_RUNS:
+    rows = found.reshape(len(found), -1).copy()
+    if (distinct := len(np.unique(inside[np.isfinite(rows).all(1)], axis=0))) < _FEWEST_RUNS:
         raise ValueError(
             f"points has {distinct} distinct rows, and a fit with an error needs {_FEWEST_RUNS}"
         )
-    rows = found.reshape(len(found), -1).copy()
     return Runs(inside.copy(), rows, np.ones(len(rows))), found.ndim == 2

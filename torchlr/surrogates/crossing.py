@@ -40,7 +40,7 @@ class _OnNodes(GridFunction):
         self, crossing: "Crossing", rules: Sequence[Rule], inner: Sequence[Indices], offsets: Tensor
     ) -> None:
         self._crossing, self._offsets, self._first = crossing, offsets, crossing.left()
-        self._nodes = [r.nodes[i[0] : i[-1] + 1] for r, i in zip(rules, inner, strict=True)]
+        self._nodes = [r.sites[i[0] : i[-1] + 1] for r, i in zip(rules, inner, strict=True)]
         pairs = zip(rules, inner, strict=True)
         self.measure = ProductMeasure([np.bincount(i - i[0], rule.weights) for rule, i in pairs])
         self.shape, self._outputs = self.measure.shape, len(offsets)
@@ -141,7 +141,8 @@ class Crossing:
 
         for k, x in enumerate(self._solver.iterate(function, start, requests())):
             first, *cores = x._to_cores(Truncation())
-            cores = [core[:, i - i[0]] for core, i in zip(cores, inner, strict=True)]
+            triples = zip(rules, cores, inner, strict=True)
+            cores = [torch.from_numpy(r.from_sites) @ c[:, i - i[0]] for r, c, i in triples]
             found = Expansion.of_values(rules, [first, *cores], self._star.scales)
             found = Expansion(rules, _shifted(found.cores, -offsets), found.scales, self._order)
             yield found
@@ -164,7 +165,8 @@ class Crossing:
 
     def _finer(self, found: Expansion, error: float, *, stalled: bool) -> list[Rule] | None:
         """More nodes, if the error is theirs. The runs so far are then lost, so it has to be."""
-        estimates, goal = [Resolution.of(energies) for energies in found.energies], self._goal.rtol
+        pairs, goal = zip(found.rules, found.energies, strict=True), self._goal.rtol
+        estimates = [Resolution.of(energies[: 0 if r.complete else None]) for r, energies in pairs]
         total = math.hypot(*(estimate.error for estimate in estimates))
         if not stalled and total < max(1.5 * NODES_SHARE * goal, error / 2):
             return None
@@ -173,8 +175,8 @@ class Crossing:
         tolerance, rules = self._star.tolerance, list(found.rules)
         for k in np.argsort([-estimate.error for estimate in estimates]):
             estimate = estimates[k]._replace(error=factor * estimates[k].error)
-            if estimate.error > tolerance or not total:
-                count = next_count(estimate, tolerance / 2, goal)
+            if (estimate.error > tolerance or not total) and not rules[k].complete:
+                count = next_count(rules[k].variable, estimate, tolerance / 2, goal)
                 if count is None and estimate.error > goal / 2:
                     self.kink = self._order[k] if self._order else int(k)
                     return None

@@ -14,7 +14,7 @@ from torchlr.linalg.cores import flip
 from torchlr.linalg.truncation import Truncation
 from torchlr.parameters import resolution
 from torchlr.parameters.quadrature import Rule
-from torchlr.parameters.statistics import interpolate, moments
+from torchlr.parameters.statistics import interpolate
 from torchlr.surrogates.runs import Scales
 from torchlr.tensors.creation import from_cores
 
@@ -75,11 +75,6 @@ class Expansion:
     def energies(self) -> list[Array]:
         """For each parameter, the mean square of the part of each degree."""
         return [gram.diagonal() for gram in self.grams]
-
-    @property
-    def variances(self) -> Tensor:
-        root = moments(self.at_nodes(), [torch.from_numpy(r.weights) for r in self.rules])[0].root
-        return (self.cores[0][0] @ root.T).square().sum(1)
 
     def at(self, points: Array) -> Tensor:
         """N × q."""

@@ -10,10 +10,13 @@ from torch import Tensor
 
 from torchlr.drivers.solution import Status, Step
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.joint import Parameters
 from torchlr.parameters.laws import described, restored
+from torchlr.parameters.marginal import MarginalGrid
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.variables import KINDS, Variable
 from torchlr.storage import pack, unpack
+from torchlr.surrogates.failures import Failures
 from torchlr.surrogates.surrogate import Form, Surrogate
 
 _PLAIN = ("message", "residual", "error", "iterations", "evaluations", "method", "computed_in")
@@ -23,17 +26,25 @@ def packed(found: Surrogate) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The rules are stored too, so that the file does not depend on how they are computed."""
     parts: dict[str, Tensor] = {}
     rules = found.grid._rules
-    laws = list({id(rule.distribution): rule.distribution for rule in rules}.values())
+    parameters = found.grid.distributions
+    laws = list({id(law): law for law in parameters}.values())
     items = {name: getattr(found, name) for name in ("x", "points", "values", *_PLAIN)}
     items |= {f"form/{field.name}": getattr(found._form, field.name) for field in fields(Form)}
     items |= {f"stats/{name}": value for name, value in found.stats.items()}
+    items |= {f"failures/{name}": value for name, value in found.failures._asdict().items()}
     for k, rule in enumerate(rules):
         items[f"rules/{k}"] = torch.stack(list(map(torch.tensor, (rule.abscissae, rule.weights))))
     structure = {
         "status": str(found.status),
         "history": [(step.residual, step.max_rank, step.seconds) for step in found.history],
         "laws": [described(law) for law in laws],
-        "parameters": [(laws.index(rule.distribution), rule.variable.kind) for rule in rules],
+        "parameters": [
+            (laws.index(law), rule.variable.kind)
+            for law, rule in zip(parameters, rules, strict=True)
+        ],
+        "names": parameters.names,
+        "correlation": None if parameters.correlation is None else parameters.correlation.tolist(),
+        "latent": found.grid._mixes,
         "items": {name: pack(value, name, parts) for name, value in items.items()},
     }
     return parts, structure
@@ -46,18 +57,23 @@ def unpacked(file: Path, parts: Mapping[str, Tensor], structure: Mapping[str, An
         return {k.removeprefix(prefix): v for k, v in items.items() if k.startswith(prefix)}
 
     laws, rules = [restored(data) for data in structure["laws"]], []
-    for k, (law, kind) in enumerate(structure["parameters"]):
+    chosen = [laws[law] for law, _ in structure["parameters"]]
+    parameters = Parameters.of(chosen, structure.get("names"), structure.get("correlation"))
+    marginal = parameters.dependent and not structure["latent"]
+    of_modes = parameters if marginal else parameters.latent
+    for k, (_, kind) in enumerate(structure["parameters"]):
         if kind not in KINDS:
             raise ValueError(f"parameter {k} has the unknown variable {kind!r}")
         abscissae, weights = items[f"rules/{k}"].numpy()
-        rules.append(Rule(Variable(laws[law], kind), abscissae, weights))
-    stats = under("stats/")
+        rules.append(Rule(Variable(of_modes[k], kind), abscissae, weights))
+    stats, failures = under("stats/"), Failures.none(len(rules))._replace(**under("failures/"))
     found = Surrogate(
         **{name: items[name] for name in ("x", "points", "values", *_PLAIN)},
         status=Status(structure["status"]),
         history=tuple(Step(k, *row) for k, row in enumerate(structure["history"])),
         stats=stats | {"warnings": tuple(stats["warnings"])},
-        grid=ParameterGrid._of_rules(rules),
+        grid=(MarginalGrid if marginal else ParameterGrid)._of_rules(rules, parameters),
+        failures=failures._replace(reasons=tuple(failures.reasons)),
         _form=Form(**under("form/")),
     )
     if not found._form.train.shape[1:] == found.x.shape[-len(rules) :] == found.grid.shape:

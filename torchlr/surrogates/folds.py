@@ -1,14 +1,13 @@
 """The error of a regression, from regressions that each leave some of its runs out."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torchlr.linalg.arrays import Array
-from torchlr.parameters.variables import Variable
+from torchlr.parameters.joint import Parameters
 from torchlr.surrogates.checks import Check
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.regression import Regression
@@ -31,12 +30,13 @@ class Validated(NamedTuple):
     reach: float
 
 
-def cross_validated(variables: Sequence[Variable], runs: Runs, seed: int) -> Validated:
+def cross_validated(parameters: Parameters, runs: Runs, seed: int) -> Validated:
     """Each fold finds its own prior, and a point that was run twice is in one fold both times."""
     groups = np.unique(runs.points, axis=0, return_inverse=True)[1].ravel()
     drawn = np.random.default_rng(seed).permutation(np.unique(groups[runs.shares > 0]))
     size = min(math.ceil(_FOLD * len(drawn)), _LARGEST_FOLD)
-    pool = Sampler(variables, 0.1, seed).pool(POOL)
+    sampler = Sampler(parameters, 0.1, seed)
+    pool, variables = sampler.pool(POOL), sampler.variables
     scales, guesses, rows, at_runs = Scales.of(runs), [], [], []
     for start in range(0, min(len(drawn), _HELD_OUT), size):
         held = np.isin(groups, drawn[start : start + size])

@@ -12,12 +12,14 @@ from torchlr.linalg.arrays import Array
 from torchlr.models.evaluator import Evaluator
 from torchlr.surrogates.checks import Check, checked
 from torchlr.surrogates.expansion import Expansion
+from torchlr.surrogates.failures import Draws, FailedRun
 from torchlr.surrogates.runs import Runs, Scales
-from torchlr.surrogates.sampling import POOL, Pool, Sampler, likely_errors
+from torchlr.surrogates.sampling import BY_THE_LAW, POOL, Pool, Sampler, likely_errors
 
 Uncertainty = Callable[[Array], Array]
 
 _LEAST_EFFECTIVE, _MOST_DOUBLINGS = 6.0, 2  # A check that few errors dominate is made larger.
+_ROUNDS_FOR_FAILURES = 4
 _LUCK = 1.5  # Among errors that are this close, the least would only be the luckiest.
 _AFTER_GIVING_UP = 4  # Times the runs so far: the budget once the goal is out of reach.
 # The run ends if the goal would take more runs than any budget has, at the rate since there were so
@@ -46,7 +48,7 @@ class Judge:
         capped: gives an expansion within the caller's cap on the ranks.
 
     Attributes:
-        runs: those that were drawn or given. A regression may use them all.
+        runs: those that were drawn or given, and did not fail. A regression may use them all.
         goal: `rtol`, or what is within reach once `stop` tells why that is not.
     """
 
@@ -66,6 +68,7 @@ class Judge:
         self.stop: Stop | None = None
         self.converged = False
         self._runs: Runs | None = None
+        self.draws = Draws(list(sampler.variables))
         self._errors: list[tuple[int, float]] = []
 
     @property
@@ -83,14 +86,38 @@ class Judge:
     def draw(self, count: int) -> None:
         """Sobol points that check nothing."""
         if self._runs is None and self.left >= 4 * count:  # A small budget cannot spare them.
-            self.keep(self._run(*self.sampler.first(count)))
+            self.keep(self._run(*self.sampler.first(count), density=0.0))
         else:
             self.keep(self._run(self.sampler.plain(count), np.ones(count)))
 
     def standard(self, scales: Scales, allowed: int) -> Callable[[Array], Tensor]:
-        """The model in its standard form. It raises `OutOfBudget` after so many more runs."""
+        """The model in its standard form. It raises `OutOfBudget` after so many more runs, and
+        `FailedRun` if a run fails that a hair's breadth away fails too."""
         limit = self.model.used + min(self.left - 1, allowed)
-        return lambda points: scales.standard(self.model(points, limit).numpy())
+
+        def model(points: Array) -> Tensor:
+            values = self.model(points, limit).numpy()
+            if len(failed := np.flatnonzero(np.isnan(values).any(1))):
+                moved = self.sampler.nudged(points[failed], self.runs.points[:1])
+                values[failed] = self.model(moved, limit).numpy()
+                if np.isnan(values[failed]).any():
+                    raise FailedRun
+            return scales.standard(values)
+
+        return model
+
+    def measure_failures(self) -> None:
+        """More runs, where the model has failed, until the probability of that is roughly known."""
+        for _ in range(_ROUNDS_FOR_FAILURES):
+            if not self.draws.failed.any() or self.left <= 0:
+                return
+            pool = self.sampler.pool(4 * POOL)
+            squares = self.draws.towards_failure(pool.points)
+            drawn = self.sampler.chosen(pool, squares, min(2 * self.checks, self.left))
+            self._run(*drawn, density=self.draws.typical_density())
+            probability, error = self.draws.probability()
+            if error < probability / 3:
+                return
 
     def give_up(self, stop: Stop, reachable: float, *, soon: bool = True) -> None:
         """The run goes on towards the error that is within reach, for a while or to the end."""
@@ -131,6 +158,8 @@ class Judge:
         """More runs follow for as long as it may pass. Also tells whether they were enough."""
         pool = self.sampler.pool(max(POOL, 1 << (4 * count).bit_length()))
         squares = uncertainty(pool.points) if uncertainty else likely_errors(expansion, pool)
+        if self.draws.failed.any():  # A regression is least sure where no run will ever succeed.
+            squares = squares * self.draws.likely_to_succeed(pool.points)
         held_out, most = (
             self._drawn(pool, squares, count),
             max(count, self.checks) << _MOST_DOUBLINGS,
@@ -152,13 +181,30 @@ class Judge:
         return check, held_out.count >= 0.8 * self.checks
 
     def _drawn(self, pool: Pool, squares: Array, count: int) -> Runs:
-        return self._run(*self.sampler.chosen(pool, squares, max(1, min(count, self.left))))
+        """Others are drawn for those that fail."""
 
-    def _run(self, points: Array, weights: Array) -> Runs:
+        def some(count: int) -> Runs:
+            drawn = self.sampler.chosen(pool, squares, max(1, min(count, self.left)))
+            return self._run(*drawn, density=BY_THE_LAW if self.draws.failed.any() else 1.0)
+
+        before, found = len(self.model.failed), some(count)
+        for _ in range(_ROUNDS_FOR_FAILURES):
+            if self.left <= 0 or found.count >= count or len(self.model.failed) == before:
+                break
+            before, found = len(self.model.failed), found.joined(some(count - found.count))
+        if not found.count:
+            raise self.model.first_failure() if self.best is None else Finished
+        return found
+
+    def _run(self, points: Array, weights: Array, *, density: float = 1.0) -> Runs:
+        """Those that succeed. In the probability of a failure, the points count by about the
+        `density` with which they were drawn where the model fails, relative to the law's."""
         values = self.model(points).numpy()
         if self._runs is not None and (outputs := self._runs.values.shape[1]) != values.shape[1]:
             raise ValueError(f"x0 has {outputs} outputs, and the model {values.shape[1]}")
-        return Runs(points, values, weights)
+        failed = np.isnan(values).any(1)
+        self.draws.add(points, weights * density, failed)
+        return Runs(points, values, weights).succeeded()
 
 
 def _is_stalled(history: Sequence[tuple[int, float]], goal: float) -> bool:

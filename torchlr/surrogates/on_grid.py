@@ -12,6 +12,7 @@ from torchlr.linalg.arrays import Array
 from torchlr.models.fields import as_tensor
 from torchlr.parameters import resolution
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.surrogates.failures import Failures
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.surrogate import Form, Surrogate
 from torchlr.tensors.interface import LowRankTensor
@@ -34,7 +35,7 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
     variances = grid.variance(train / (size or 1.0))
     notes, total = [], math.hypot(*between)
     if total > _COARSE * max(rtol, error):
-        coarse = resolution.too_coarse(between, grid._rules)
+        coarse = resolution.too_coarse(between, grid.shape, grid.distributions)
         notes.append(f"{coarse}, or give the distributions in the place of the grid")
     deviation = math.sqrt(float(variances.sum()))
     if scales.deviations.any() and error > max(_HIDDEN, 10 * rtol) * deviation:
@@ -49,7 +50,9 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
     extremes = torch.from_numpy(np.stack([values.min(0), values.max(0)]))
     given = {field.name: getattr(found, field.name) for field in fields(Solution)}
     form = Form(train, torch.zeros_like(errors), torch.ones_like(errors), errors, extremes)
-    surrogate = replace(Surrogate(**given, grid=grid, _form=form), x=x)
+    surrogate = replace(
+        Surrogate(**given, grid=grid, failures=Failures.none(len(grid.shape)), _form=form), x=x
+    )
     return with_caveats(surrogate, notes, interpolation_error=total)
 
 

@@ -52,6 +52,7 @@ class Regression:
         prior_runs: int = PRIOR_RUNS,
     ) -> None:
         degree = max(_DEGREE, _DEGREES_IN_ALL // len(variables))
+        self._degree = degree
         self._rules = [Rule.gauss(variable, degree + 1) for variable in variables]
         self.runs = runs = runs.distinct()
         self._scales, self._features = Scales.of(runs), self._polynomials(runs.points)
@@ -85,7 +86,8 @@ class Regression:
         sizes = [weights.norm(dim=1) @ factor.abs() > 1e-3 * error for factor in factors]
         counts = [max(2, 1 + int((size * torch.arange(len(size))).max())) for size in sizes]
         rules = [Rule.gauss(r.variable, n) for r, n in zip(self._rules, counts, strict=True)]
-        factors = [weights, *(factor[:, :n] for factor, n in zip(factors, counts, strict=True))]
+        pairs = zip(factors, rules, strict=True)
+        factors = [weights, *(factor[:, : len(rule.weights)] for factor, rule in pairs)]
         share = math.sqrt(len(self._outputs) / weights.shape[1])
         found = Expansion.of_terms(rules, factors, self._scales, error * share)
         found = replace(found, cores=[self._outputs @ found.cores[0], *found.cores[1:]])
@@ -179,9 +181,11 @@ class Regression:
         return math.sqrt(float(shares @ errors.square().sum(1) / shares.sum()) / len(self._outputs))
 
     def _polynomials(self, points: Array) -> Tensor:
-        """d × N × P, without the constant."""
-        pairs = zip(self._rules, points.T, strict=True)
-        return torch.from_numpy(np.stack([rule.polynomials(x)[:, 1:] for rule, x in pairs]))
+        """d × N × P, without the constant. Those that a discrete law lacks are zero."""
+        found = np.zeros((len(self._rules), len(points), self._degree))
+        for rule, x, columns in zip(self._rules, points.T, found, strict=True):
+            columns[:, : len(rule.weights) - 1] = rule.polynomials(x)[:, 1:]
+        return torch.from_numpy(found)
 
 
 def _components(values: Tensor) -> tuple[Tensor, Tensor]:

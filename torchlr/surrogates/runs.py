@@ -38,6 +38,10 @@ class Runs(NamedTuple):
         weights = self.weights if self.weights.any() else np.ones(self.count)
         return np.asarray(weights / weights.sum())
 
+    def succeeded(self) -> "Runs":
+        """Those whose values are finite."""
+        return self.part(np.flatnonzero(np.isfinite(self.values).all(1)))
+
     def distinct(self) -> "Runs":
         """With the mean of the values at a point that was run more than once."""
         points, which, counts = np.unique(

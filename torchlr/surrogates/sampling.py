@@ -1,7 +1,7 @@
 """Where to run the model: under the law, and more often where an error is likely."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -9,7 +9,9 @@ import torch
 
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.sobol import SobolPoints
-from torchlr.parameters.variables import Variable
+from torchlr.parameters.joint import Parameters
+from torchlr.parameters.laws import family_name
+from torchlr.parameters.variables import CLASSICAL, Variable
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.extrapolation import SCORES, variance_by_score
 
@@ -20,7 +22,7 @@ POOL = 2048
 _CELLS = 512  # Of a score's range. The density of the candidates is constant on each.
 _LEAST_LIMIT, _LARGEST_LIMIT = 3.7, 7.5  # Of a score. A model may fail far out in a tail.
 _WEIGHT_IN_TAIL = 0.02
-_BY_THE_LAW = 0.3  # The share of the runs that do not follow the guess of the error.
+BY_THE_LAW = 0.3  # The share of the runs that do not follow the guess of the error.
 
 
 class Pool(NamedTuple):
@@ -34,14 +36,17 @@ class Sampler:
     """Seeded points of the parameters.
 
     Attributes:
-        limits: d × 2 normal scores beyond which nothing is drawn. At first they leave out so little
-            probability that an error of a third of a deviation there would be within `rtol`.
+        variables: that of each parameter, in which a model is taken to be a polynomial.
+        limits: d × 2 independent normal scores beyond which nothing is drawn. At first they leave
+            out so little probability that an error of a third of a deviation there would be within
+            `rtol`.
     """
 
-    def __init__(self, variables: Sequence[Variable], rtol: float, seed: int) -> None:
+    def __init__(self, parameters: Parameters, rtol: float, seed: int) -> None:
+        self.parameters, variables = parameters, variables_of(parameters)
         limit = np.clip(-scipy.special.ndtri(min(10 * rtol**2, 0.1)), _LEAST_LIMIT, 5.6)
         self.limits = np.tile([-limit, limit], (len(variables), 1))
-        self._variables, self._rtol = variables, rtol
+        self.variables, self._rtol = variables, rtol
         self._sobol, self._random = (
             SobolPoints(len(variables), seed, 0),
             np.random.default_rng(seed),
@@ -57,14 +62,14 @@ class Sampler:
         """The same with their weights, but each parameter goes far into both of its tails once. A
         threshold there would else escape the few runs that a simple model needs."""
         scores, weights = scipy.special.ndtri(self._sobol.draw(count) + 2.0**-31), np.ones(count)
-        for column, variable in zip(scores.T, self._variables, strict=True):
+        for column, variable in zip(scores.T, self.variables, strict=True):
             ends = np.array([column.argmin(), column.argmax()])
             column[ends] = -_LEAST_LIMIT, _LEAST_LIMIT
             weights[ends[np.isinf(variable.support)]] = _WEIGHT_IN_TAIL
         return self.points(scores), weights
 
     def pool(self, count: int) -> Pool:
-        share = min(0.5, 1.5 / len(self._variables))
+        share = min(0.5, 1.5 / len(self.variables))
         uniforms, weights = self._candidates.draw(count), np.ones(count)
         scores = np.empty_like(uniforms)
         for k, limits in enumerate(self.limits):
@@ -79,7 +84,7 @@ class Sampler:
     def chosen(self, pool: Pool, squares: Array, count: int) -> tuple[Array, Array]:
         """Points whose density follows this guess of the squared error, and their weights. However
         poor the guess, the weights leave a mean over them without bias."""
-        ratios = _BY_THE_LAW + (1 - _BY_THE_LAW) * _normalized(squares, pool)
+        ratios = BY_THE_LAW + (1 - BY_THE_LAW) * _normalized(squares, pool)
         order = np.argsort(ratios)
         cumulative = (pool.weights * ratios)[order].cumsum()
         levels = (np.arange(count) + self._random.random(count)) / count * cumulative[-1]
@@ -87,8 +92,12 @@ class Sampler:
         return pool.points[rows], repeats / ratios[rows]
 
     def points(self, scores: Array) -> Array:
-        pairs = zip(self._variables, scores.T, strict=True)
+        pairs = zip(self.variables, self.parameters.mixed(scores).T, strict=True)
         return np.column_stack([variable.quantiles(column) for variable, column in pairs])
+
+    def nudged(self, points: Array, others: Array) -> Array:
+        """Moved by a billionth of the way to the others, but for discrete parameters."""
+        return points + 1e-9 * (others - points) * [not v.discrete for v in self.variables]
 
     def widen(self, expansion: Expansion) -> bool:
         """Move the limits out, if this accurate expansion has much of its variance beyond them, as
@@ -102,6 +111,25 @@ class Sampler:
                     reach = np.abs(SCORES[(beyond > allowed / 3) & (sign * SCORES > 0)]).max()
                     limits[side] = sign * min(reach, abs(limits[side]) + 1, _LARGEST_LIMIT)
         return bool((np.abs(self.limits) > np.abs(before) + 0.01).any())
+
+
+def variables_of(laws: Sequence[Any]) -> list[Variable]:
+    """A parameter that spans orders of magnitude counts by its logarithm, if that is far more
+    evenly spread."""
+    found: dict[int, Variable] = {}
+    for law in laws:
+        if id(law) not in found:
+            own = found[id(law)] = Variable.own(law)
+            lower, upper = own.support
+            plain = own.kind == "value" and not own.discrete and family_name(law) not in CLASSICAL
+            if plain and 0 < 10 * lower < upper < np.inf:
+                found[id(law)] = min(own, Variable(law, "log"), key=_skewness)
+    return [found[id(law)] for law in laws]
+
+
+def _skewness(variable: Variable) -> float:
+    _, weights = variable.gauss(2)
+    return abs(float(weights[0] - weights[1]))
 
 
 def likely_errors(expansion: Expansion, pool: Pool) -> Array:

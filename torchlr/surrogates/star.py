@@ -88,7 +88,7 @@ class Star:
             errors = [fibre.resolution.error for fibre in self.fibres]
             k = int(np.argmax(errors))
             old = self.fibres[k]
-            count = next_count(old.resolution, self.tolerance, self.goal)
+            count = next_count(old.rule.variable, old.resolution, self.tolerance, self.goal)
             if count is not None:
                 self.fibres[k] = self._fibre(k, old.rule.variable, count)
             elif not self._changed_variable(k):
@@ -165,7 +165,8 @@ class Star:
         """A root or a pole at an end of the support is smooth in the normal score."""
         old = self.fibres[k]
         variable = old.rule.variable
-        if k in self._tried_other or np.isinf(variable.support).all() or variable.kind == "normal":
+        fixed = variable.discrete or variable.kind == "normal" or np.isinf(variable.support).all()
+        if fixed or k in self._tried_other:
             return False
         self._tried_other.add(k)
         other = Variable(variable.distribution, "normal")
@@ -178,21 +179,27 @@ class Star:
     def _fibre(self, k: int, variable: Variable, count: int) -> Fibre:
         """Outwards, for as long as the values change enough to matter at the nodes' weights."""
         rule, allowed = Rule.gauss(variable, count), (self.tolerance / 3) ** 2
-        floors, inner = np.full(2, allowed), None
+        count, floors, inner = len(rule.weights), np.full(2, allowed), None
         while inner is None or (inner != inner_nodes(rule, floors)).any():
             inner = inner_nodes(rule, floors)
             points = np.tile(self._centre, (count, 1))
-            points[:, k] = rule.nodes[inner]
+            points[:, k] = rule.sites[inner]
             values = self._model(points).numpy()
-            steps = values[[inner[0], inner[-1]]] - values[[inner[0] + 1, inner[-1] - 1]]
+            steps = (
+                values[[inner[0], inner[-1]]]
+                - values[np.clip([inner[0] + 1, inner[-1] - 1], 0, count - 1)]
+            )
             wanted = allowed / (4 * np.square(steps).mean(1) + 1e-300)
             floors = np.minimum(floors, np.maximum(wanted, min(allowed, _LEAST_WEIGHT)))
+        values = rule.from_sites @ values
         energies = np.square(rule.projection @ values).mean(1)
         variance = energies[1:].sum()
         # This fibre may vary much less than others do, or more than any parameter can cause.
         scale = min(max(self._effects[k], variance), 1.0) / max(
             variance, self._effects[k] / 100, 1e-300
         )
+        if rule.complete:
+            return Fibre(rule, values, scale * energies, floors, Resolution(count, 0.0, 1.0))
         found = Resolution.of(scale * energies)
         # An oscillation may look smooth at a few nodes, but not between them too.
         points = np.tile(self._centre, (len(_BETWEEN), 1))
@@ -214,18 +221,21 @@ def node_count(rules: Sequence[Rule]) -> int:
     return sum(len(rule.weights) for rule in rules)
 
 
-def next_count(found: Resolution, tolerance: float, goal: float) -> int | None:
+def next_count(variable: Variable, found: Resolution, tolerance: float, goal: float) -> int | None:
     """The nodes to try for this tolerance. None if not even the goal is within reach."""
     hopeless = found.needed(goal / 2) > MOST_NODES and found.error < _UNRESOLVED
-    if found.nodes >= MOST_NODES or (found.nodes >= _TELLING_NODES and hopeless):
+    if found.nodes >= min(MOST_NODES, variable.most_nodes) or (
+        found.nodes >= _TELLING_NODES and hopeless
+    ):
         return None
     wanted = max(math.ceil(min(found.needed(tolerance), 1e6)) + 1, found.nodes * 5 // 4 + 1)
     return min(wanted, 2 * found.nodes - 1, MOST_NODES)
 
 
 def inner_nodes(rule: Rule, floors: Array) -> np.ndarray:
-    """For each node, the nearest one that is run. Those are at least two."""
-    count = len(rule.weights)
+    """For each node, the nearest one that is run. Those are two or more, if there are."""
+    if (count := len(rule.weights)) == 1:
+        return np.zeros(1, int)
     first = min(int(np.argmax(rule.weights >= min(floors[0], rule.weights.max()))), count - 2)
     last = count - 1 - int(np.argmax(rule.weights[::-1] >= min(floors[1], rule.weights.max())))
     return np.arange(count).clip(first, max(last, first + 1))

@@ -13,14 +13,17 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.drivers.solution import Solution
 from torchlr.errors import ConvergenceWarning
-from torchlr.linalg.arrays import as_real, check_allocation
+from torchlr.linalg.arrays import check_allocation, to_numpy
 from torchlr.linalg.truncation import Truncation
 from torchlr.parameters import resolution
 from torchlr.parameters.grid import ParameterGrid
-from torchlr.parameters.quadrature import Rule, check_points
+from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.statistics import CHUNK_ENTRIES, SobolIndices
 from torchlr.parameters.tails import Sampler
+from torchlr.surrogates.failures import Failures
 from torchlr.tensors.interface import LowRankTensor, as_scalar
+
+_BESIDE_FAILURES = 3.0  # An event has to be this many times as likely as a failure of the model.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,8 @@ class Surrogate(Solution):
             to the output's standard deviation. Of several outputs it is the largest, and
             `stats["errors"]` has each. On a `ParameterGrid` it is that of `cross`.
         points, values: under a law, the N × d points and the N or N × q values of all runs.
+        failures: the `points` and `reasons` of runs that were skipped, and the `probability` of a
+            failure with its standard `error`.
 
     >>> s = lr.surrogate(lambda p: p[:, 0] + p[:, 0] * p[:, 1], [scipy.stats.norm()] * 2)
     >>> round(float(s([[2.0, 0.5]])), 6), round(float(s.variance()), 6)
@@ -64,12 +69,22 @@ class Surrogate(Solution):
     grid: ParameterGrid
     points: Tensor | None = None
     values: Tensor | None = None
+    failures: Failures
     _form: Form = field(repr=False)
 
     def __call__(self, points: Any) -> Tensor:
-        """The N or N × q values at N × d points, with autograd's gradient in the points."""
-        given, rules = as_real("points", points), self.grid._rules
-        check_points(given, rules)
+        """The N or N × q values at N × d points, with autograd's gradient in the points.
+
+        If the parameters have names, `points` may be a dict of columns.
+        """
+        given, rules = self.grid.distributions.points(points), self.grid._rules
+        if self.grid._mixes:
+            if given.requires_grad:
+                raise ValueError(
+                    "a surrogate on a grid of correlated parameters has no gradient in the points: "
+                    "build it from the distributions"
+                )
+            given = torch.from_numpy(self.grid._latent(to_numpy(given))).to(given)
         (first, *cores), order = self._coefficients
         check_allocation(
             "the values", (len(given), first.shape[1]), first.dtype, "take fewer points"
@@ -85,18 +100,30 @@ class Surrogate(Solution):
         found = self._form.means + self._form.units * torch.cat(parts)
         return (found if self._has_outputs else found[:, 0]).to(given.device, self.x.dtype)
 
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Those of the parameters, if they were given in a dict."""
+        return self.grid.names
+
     def mean(self) -> Tensor:
-        """E[y], exactly for the surrogate."""
-        return self._shaped(self._form.means + self._form.units * self.grid.mean(self._form.train))
+        """E[y], exactly for the surrogate. For correlated parameters it comes from samples of the
+        surrogate, as the variance does, and has their standard error as the attribute `error`."""
+        return self._scaled(self.grid.mean(self._form.train), self._form.units, self._form.means)
 
     def variance(self) -> Tensor:
         """E[(y − E[y])²], exactly for the surrogate."""
-        return self._shaped(self._form.units**2 * self.grid.variance(self._form.train))
+        return self._scaled(self.grid.variance(self._form.train), self._form.units**2)
 
-    def sobol_indices(self, groups: Sequence[Sequence[int]] | None = None) -> SobolIndices:
+    def sobol_indices(self, groups: Sequence[Sequence[int | str]] | None = None) -> SobolIndices:
         """The `first`-order and the `total` index of each parameter, or of each of these lists of
-        the parameters' numbers."""
-        return SobolIndices(*map(self._shaped, self.grid.sobol_indices(self._form.train, groups)))
+        the parameters' numbers or names. Correlated parameters have `shapley_effects` instead."""
+        found = self.grid.sobol_indices(self._form.train, groups)
+        return SobolIndices(*map(self._shaped, found)).named(found.names)
+
+    def shapley_effects(self, *, samples: int = 65536, seed: int = 0) -> Tensor:
+        """The share of the variance that is due to each parameter, also if they are correlated.
+        The shares sum to 1, and have their standard errors as the attribute `error`."""
+        return self._scaled(self.grid.shapley_effects(self._form.train, samples=samples, seed=seed))
 
     def pair_indices(self) -> Tensor:
         """d × d: the share of the variance that each two parameters cause only together."""
@@ -114,20 +141,21 @@ class Surrogate(Solution):
         share = checks.fraction("level", level)
         values, errors = self._sampler(samples, seed).quantile(share)
         values = self._form.means + self._form.units * values
-        return self._estimate(values, self._form.units * errors, values)
+        return self._estimate(values, self._form.units * errors, values, min(share, 1 - share))
 
     def cvar(self, level: float, *, samples: int = 65536, seed: int = 0) -> Tensor:
         """The mean of the output above its quantile of this `level`. See `quantile`."""
         share = checks.fraction("level", level)
         values, errors = self._sampler(samples, seed).cvar(share)
         values = self._form.means + self._form.units * values
-        return self._estimate(values, self._form.units * errors, values)
+        return self._estimate(values, self._form.units * errors, values, 1 - share)
 
     def exceedance(self, threshold: float, *, samples: int = 65536, seed: int = 0) -> Tensor:
         """The probability that the output is above `threshold`. See `quantile`."""
         bounds = torch.full_like(self._form.means, float(as_scalar("threshold", threshold)))
         standard = (bounds - self._form.means) / self._form.units
-        return self._estimate(*self._sampler(samples, seed).exceedance(standard), bounds)
+        values, errors = self._sampler(samples, seed).exceedance(standard)
+        return self._estimate(values, errors, bounds, float(values.minimum(1 - values).min()))
 
     def __repr__(self) -> str:
         return (
@@ -148,11 +176,19 @@ class Surrogate(Solution):
     def _shaped(self, values: Tensor) -> Tensor:
         return (values if self._has_outputs else values[0]).to(self.x.dtype)
 
+    def _scaled(self, values: Tensor, factors: Any = 1.0, offsets: Any = 0.0) -> Tensor:
+        """A statistic of the train, with its `error` if it has one."""
+        found = self._shaped(offsets + factors * values)
+        if "error" in vars(values):
+            vars(found)["error"] = self._shaped(factors * vars(values)["error"])
+        return found
+
     def _sampler(self, samples: int, seed: int) -> Sampler:
         return replace(self.grid._sampler(self._form.train, samples, seed), noise=self._form.errors)
 
-    def _estimate(self, values: Tensor, errors: Tensor, levels: Tensor) -> Tensor:
-        """`levels` are the values of the outputs at which the event begins."""
+    def _estimate(self, values: Tensor, errors: Tensor, levels: Tensor, mass: float) -> Tensor:
+        """`levels` are the values of the outputs at which the event begins, and `mass` is its
+        probability."""
         lowest, highest = self._form.extremes
         beyond = ((levels < lowest) | (levels > highest)) & (lowest < highest)
         if beyond.any():
@@ -162,6 +198,16 @@ class Surrogate(Solution):
                 f"{lowest[k]:.6g} and {highest[k]:.6g} in all runs, and this result is about "
                 f"{levels[k]:.6g}. Its error cannot include that of the extrapolation: check it by "
                 "runs of the model there",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        failures = self.failures
+        if failures.reasons and mass < _BESIDE_FAILURES * (failures.probability + failures.error):
+            beyond = torch.ones_like(beyond)
+            warnings.warn(
+                f"the model fails with a probability of {failures.probability:.1e}, and this "
+                f"result is about an event of {mass:.1e}, much of which may lie where nothing has "
+                "checked the surrogate",
                 ConvergenceWarning,
                 stacklevel=3,
             )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +14,13 @@ from torchlr.linalg.factors import Dense
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
 from torchlr.parameters.grid import ParameterGrid
-from torchlr.parameters.laws import family_name
+from torchlr.parameters.joint import Parameters
+from torchlr.parameters.marginal import MarginalGrid
 from torchlr.parameters.quadrature import Rule
-from torchlr.parameters.variables import CLASSICAL, Variable
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.surrogates.building import Builder
 from torchlr.surrogates.expansion import Expansion
+from torchlr.surrogates.failures import Failures, described
 from torchlr.surrogates.folds import cross_validated
 from torchlr.surrogates.judge import Candidate, Judge
 from torchlr.surrogates.runs import Runs
@@ -35,6 +35,7 @@ _CONVERSION_SHARE = 0.01  # Of the error: what the conversion to another format 
 # Runs cover the law if the error under it is expected to be at most this times theirs. A larger
 # factor is a guess, which may be off by as much again.
 _COVERED = 3.0
+_MOST_FAILING = 0.1  # Of the law, under a result that has converged.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,31 +43,9 @@ class Regression(Solver):
     """The options of the loop, under the name that its messages give."""
 
 
-def variables_of(laws: Sequence[Any]) -> list[Variable]:
-    """A parameter that spans orders of magnitude counts by its logarithm, if that is far more
-    evenly spread."""
-    found: dict[int, Variable] = {}
-    for law in laws:
-        if id(law) not in found:
-            own = found[id(law)] = Variable.own(law)
-            lower, upper = own.support
-            if (
-                own.kind == "value"
-                and family_name(law) not in CLASSICAL
-                and 0 < 10 * lower < upper < np.inf
-            ):
-                found[id(law)] = min(own, Variable(law, "log"), key=_skewness)
-    return [found[id(law)] for law in laws]
-
-
-def _skewness(variable: Variable) -> float:
-    _, weights = variable.gauss(2)
-    return abs(float(weights[0] - weights[1]))
-
-
 def build(
     model: Evaluator,
-    variables: Sequence[Variable],
+    parameters: Parameters,
     solver: CrossSolver,
     goal: Truncation,
     layout: Layout,
@@ -90,18 +69,25 @@ def build(
         return _capped(expansion, builder.layout, goal.max_rank, bool(model.outputs))
 
     judge = Judge(
-        model, Sampler(variables, goal.rtol, goal.seed), goal.rtol, solver.checks, record, capped
+        model, Sampler(parameters, goal.rtol, goal.seed), goal.rtol, solver.checks, record, capped
     )
-    builder = Builder(judge, variables, solver, goal, layout)
+    builder = Builder(judge, solver, goal, layout)
     with monitor.running(goal.rtol, "loosen rtol, or give max_evaluations or time_limit"):
         builder.run(given)
+        judge.measure_failures()
     best, stop = judge.best, judge.stop
     assert best is not None
     monitor.solver = solver if best.method == label else loop
     advice = "loosen rtol; the model may have a kink that no single parameter shows, or a high rank"
     wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=goal.max_rank, advice=advice)
-    measured = _measured(best, "fresh runs")
-    if judge.converged:
+    measured = _measured(best, "all points" if best.method == "enumeration" else "fresh runs")
+    points, failed = model.known(), sorted(model.failed)
+    reasons = tuple(model.failed[row].text for row in failed)
+    estimate = judge.draws.probability() if failed else (0.0, 0.0)
+    failures = Failures(torch.from_numpy(points[failed]), reasons, *estimate)
+    if (blind := _too_many(failures)) is not None:
+        stop = blind
+    if judge.converged and blind is None:
         status, message = wanted.converged(monitor, measured)
     else:
         if stop is None and builder.spent:
@@ -109,24 +95,35 @@ def build(
                 f"within max_evaluations={model.budget}", "raise it", Status.MAX_EVALUATIONS
             )
         status, message = wanted.missed(monitor, measured, stop)
-    runs = Runs(model.known(), model.values.astype(float), np.zeros(model.used))
+    runs = Runs(points, model.values.astype(float), np.zeros(model.used)).succeeded()
     runs = runs if given is None else given.joined(runs)
-    notes = []
+    notes = [described(failures, runs.points, parameters)] if failed else []
     if not best.expansion.scales.deviations.any():
         notes.append(
             f"all {runs.count} runs gave the same value, but a rare event may have escaped them"
         )
     # A tree that was found for a cross would not suit a regression.
     layout = builder.layout if best.expansion.order else layout
-    found = _surrogate(best, runs, monitor, layout, bool(model.outputs), status, message, notes)
-    return replace(found, evaluations=model.calls)
+    found = _surrogate(
+        best, runs, parameters, monitor, layout, bool(model.outputs), status, message
+    )
+    return with_caveats(replace(found, evaluations=model.calls, failures=failures), notes)
 
 
 def fitted(
-    variables: Sequence[Variable], runs: Runs, goal: Truncation, format: str, *, vector: bool
+    parameters: Parameters, given: Runs, goal: Truncation, format: str, *, vector: bool
 ) -> Surrogate:
+    """Runs with a value that is not finite have failed."""
+    failed = ~np.isfinite(given.values).all(1)
+    runs, share = given.succeeded(), float(failed.mean())
+    failures = Failures(
+        torch.from_numpy(given.points[failed]),
+        ("gave a value that is not finite",) * int(failed.sum()),
+        share,
+        (share * (1 - share) / given.count) ** 0.5,
+    )
     monitor = Monitor(Regression(), "error")
-    expansion, check, reach = cross_validated(variables, runs, goal.seed)
+    expansion, check, reach = cross_validated(parameters, runs, goal.seed)
     best = Candidate(expansion, check, "regression")
     monitor.record(None, check.error, expansion.rank)
     wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=None, advice="")
@@ -139,11 +136,24 @@ def fitted(
         stop = Stop(cause, "add runs where they are missing, as lr.surrogate does with x0")
     else:
         stop = Stop("as the runs are too few or too noisy", "add runs, or loosen rtol")
-    if check.bound * (reach if reach > _COVERED else 1) <= goal.rtol:
+    blind = _too_many(failures)
+    if blind is None and check.bound * (reach if reach > _COVERED else 1) <= goal.rtol:
         status, message = wanted.converged(monitor, measured)
     else:
-        status, message = wanted.missed(monitor, measured, stop)
-    return _surrogate(best, runs, monitor, Layout(format), vector, status, message, [])
+        status, message = wanted.missed(monitor, measured, blind or stop)
+    found = _surrogate(best, runs, parameters, monitor, Layout(format), vector, status, message)
+    notes = [described(failures, runs.points, parameters)] if share else []
+    return with_caveats(replace(found, failures=failures), notes)
+
+
+def _too_many(failures: Failures) -> Stop | None:
+    if failures.probability <= _MOST_FAILING:
+        return None
+    return Stop(
+        f"as the model fails with a probability of {failures.probability:.0%}, too much of the law "
+        "to leave unchecked",
+        "mend the model, or narrow the parameters",
+    )
 
 
 def _capped(expansion: Expansion, layout: Layout, max_rank: int | None, vector: bool) -> Expansion:
@@ -168,19 +178,21 @@ def _measured(found: Candidate, where: str) -> str:
 def _surrogate(
     best: Candidate,
     runs: Runs,
+    parameters: Parameters,
     monitor: Monitor,
     layout: Layout,
     vector: bool,
     status: Status,
     message: str,
-    notes: Sequence[str],
 ) -> Surrogate:
     expansion, check = best.expansion, best.check
     means, deviations = map(torch.from_numpy, expansion.scales)
     first, *cores = expansion.at_nodes()
     train = restored(from_cores([first * (deviations > 0)[:, None], *cores]), expansion.order)
     errors, values = torch.from_numpy(check.errors), torch.from_numpy(runs.values)
-    absolute = errors * expansion.variances.clamp(min=errors.clamp(max=1) ** 2).sqrt()
+    kind = MarginalGrid if parameters.dependent else ParameterGrid
+    grid = kind._of_rules(_rules(expansion), parameters)
+    absolute = errors * grid.variance(train).clamp(min=errors.clamp(max=1) ** 2).sqrt()
     units = deviations.where(deviations > 0, 1.0)
     found = Surrogate(
         x=_tensor(expansion, layout, max(_CONVERSION_SHARE * min(check.error, 1), 1e-14), vector),
@@ -194,12 +206,13 @@ def _surrogate(
         method=best.method,
         computed_in="tt",
         stats=monitor.stats,
-        grid=ParameterGrid._of_rules(_rules(expansion)),
+        grid=grid,
+        failures=Failures.none(len(parameters)),
         points=torch.from_numpy(runs.points),
         values=values if vector else values[:, 0],
         _form=Form(train, means, units, absolute, torch.stack(values.aminmax(dim=0))),
     )
-    return with_caveats(found, notes, error_bound=check.bound, errors=errors)
+    return with_caveats(found, [], error_bound=check.bound, errors=errors)
 
 
 def _rules(expansion: Expansion) -> Sequence[Rule]:

@@ -19,7 +19,8 @@ from torchlr.models.fields import as_tensor
 from torchlr.models.grid_functions import GridFunction, ModelOnGrid
 from torchlr.operators.preconditioners import Preconditioner
 from torchlr.parameters.measure import ProductMeasure
-from torchlr.statements.risk import Envelope, RiskMeasure
+from torchlr.statements.constraints import ControlConstraint
+from torchlr.statements.risk_measures import Envelope, RiskMeasure
 from torchlr.tensors.creation import from_cores
 from torchlr.tensors.extremes import smallest_by_row
 from torchlr.tensors.sums import LazySum, Summand
@@ -40,6 +41,7 @@ from torchlr.toolkit.tensors import (
 from torchlr.watching import heartbeat
 
 __all__ = [
+    "ControlConstraint",
     "CrossRequest",
     "Default",
     "Deferred",

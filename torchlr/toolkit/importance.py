@@ -1,7 +1,7 @@
 """Importance sampling, in the standard normal variables that stand for the parameters."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.special
@@ -9,6 +9,15 @@ import scipy.special
 from torchlr.linalg.arrays import Array
 
 _FARTHEST = 7.5  # Standard deviations. The probabilities beyond round to 1.
+
+
+class Proposal(Protocol):
+    """What `Samples` needs of a `Focus`."""
+
+    @property
+    def defensive(self) -> bool: ...
+
+    def move(self, uniforms: Array) -> tuple[Array, Array]: ...
 
 
 class Focus(NamedTuple):

@@ -16,11 +16,12 @@ from torchlr.linalg.arrays import Array
 from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.sobol import SobolPoints, deviations, grid_points
 from torchlr.linalg.truncation import Truncation
+from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.parameters.measure import ProductMeasure
 from torchlr.parameters.statistics import interpolate
 from torchlr.tensors.interface import LowRankTensor
-from torchlr.toolkit.importance import Focus
+from torchlr.toolkit.importance import Proposal
 
 
 class Samples:
@@ -47,7 +48,7 @@ class Samples:
         stream: int = 0,
         *,
         continuous: bool = False,
-        focus: Focus | None = None,
+        focus: Proposal | None = None,
     ) -> None:
         self.grid, measure = check_grid(grid), ProductMeasure(grid.weights)
         count = checks.integer("the number of samples", count, minimum=2)
@@ -76,6 +77,15 @@ class Samples:
         """The N × d standard normal variables that the points stand for, unless they are
         `whole`."""
         return np.asarray(scipy.special.ndtri(self._uniforms))
+
+    def centre(self, shares: Tensor) -> Tensor:
+        """The mean of the points under these shares, or the nearest values that discrete
+        parameters take."""
+        found = shares @ self.points / shares.sum()
+        for k, law in enumerate(self.grid.distributions):
+            if isinstance(law, Discrete):
+                found[k] = float(law.nearest(found[k].numpy()))
+        return found
 
     def deviations(self, rows: Tensor) -> Tensor:
         """A few rows whose outer products add up to the covariance of the mean of these."""

@@ -56,7 +56,7 @@ def regridded(design: LowRankTensor, old: ParameterGrid, new: ParameterGrid) -> 
         torch.from_numpy(
             np.column_stack([np.interp(fine, coarse, unit) for unit in np.eye(len(coarse))])
         )
-        for coarse, fine in zip(old.nodes, new.nodes, strict=True)
+        for coarse, fine in zip(old.independent.nodes, new.independent.nodes, strict=True)
     )
     return mode_products(
         design, {k: as_matrix("the interpolation", M) for k, M in enumerate(matrices, start=1)}

@@ -10,7 +10,7 @@ import torch
 from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
-from torchlr import CVaR, LowRankTensor, RandomDesign
+from torchlr import LowRankTensor, RandomDesign
 from torchlr.solvers.optimization.outputs import Cross, first_output, rows_of
 from torchlr.solvers.optimization.projected_gradient.projection import project
 from torchlr.toolkit import (
@@ -87,7 +87,7 @@ class GradientStep:
         costs = samples.values(self.cost)
         exact = problem.risk.envelope(costs, samples.weights)
         self.risk = float(grid.mean(self.cost) + samples.weights @ (exact.value(costs) - costs))
-        unsmoothed = isinstance(problem.risk, CVaR) and problem.risk.smoothing is None
+        unsmoothed = problem.risk.has_kink
         self.measure = problem.risk.smoothed(_RTOL * spread) if unsmoothed else problem.risk
         self.envelope = envelope = self.measure.envelope(costs, samples.weights)
         slopes = envelope.slope(costs)

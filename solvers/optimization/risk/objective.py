@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
-from torchlr import CVaR, RiskControl
+from torchlr import CVaR, RiskControl, StateConstraints
 from torchlr.solvers.optimization.sampled_newton.objective import Objective, SampledNewton
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.toolkit import checks
@@ -22,6 +22,15 @@ class RiskOptimizer(SampledNewton):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.integer("samples", self.samples, minimum=64)
+
+    def for_problem(self, problem: RiskControl | StateConstraints) -> Self:
+        """Under a continuous law, the default `tol` is 0.01."""
+        if getattr(problem, "constraints", ()):
+            raise ValueError(
+                f"{type(self).__name__} cannot keep constraints: leave out solver, or take "
+                '"sampled-sqp"'
+            )
+        return super().for_problem(problem)
 
 
 class RiskObjective(Objective):

@@ -142,7 +142,7 @@ class Objective(ABC):
 def anchors(at: Outcomes, shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Up to `count` points, with weights that sum to 1. A single one is the mean of the samples."""
     if count == 1:
-        return (shares @ at.samples.points / shares.sum())[None], shares.new_ones(1)
+        return at.samples.centre(shares)[None], shares.new_ones(1)
     order = at.losses.argsort()
     chosen, weights = representatives(shares[order], count)
     return at.samples.points[order[chosen]], weights / weights.sum()

@@ -45,7 +45,7 @@ class Outcomes:
         self.losses, self.gradients = rows[:, 0], rows[:, 1 : 1 + len(control)]
         self.variate = variate
         self._fit = None if variate is None or samples.whole else variate.at(control, samples, rows)
-        self._envelopes: dict[RiskMeasure, Envelope] = {}
+        self._envelopes: list[tuple[RiskMeasure, Envelope]] = []
 
     @cached_property
     def population(self) -> Population:
@@ -70,14 +70,15 @@ class Outcomes:
         return corrected_mean(self._fit.means[column], differences, self.samples)
 
     def envelope(self, measure: RiskMeasure) -> Envelope:
-        if measure not in self._envelopes:
-            samples, losses = self.population[:2]
-            weights = samples.weights
-            if self._fit is not None and self._fit.population is not None:
-                losses = torch.cat([losses, self.losses, self._fit.rows[:, 0]])
-                weights = torch.cat([weights, self.samples.weights, -self.samples.weights])
-            self._envelopes[measure] = measure.envelope(losses, weights)
-        return self._envelopes[measure]
+        if (known := next((e for m, e in self._envelopes if m == measure), None)) is not None:
+            return known
+        samples, losses = self.population[:2]
+        weights = samples.weights
+        if self._fit is not None and self._fit.population is not None:
+            losses = torch.cat([losses, self.losses, self._fit.rows[:, 0]])
+            weights = torch.cat([weights, self.samples.weights, -self.samples.weights])
+        self._envelopes.append((measure, measure.envelope(losses, weights)))
+        return self._envelopes[-1][1]
 
     def value(self, measure: RiskMeasure) -> Estimate:
         """The risk. On the same samples it is a function of the control, without noise."""

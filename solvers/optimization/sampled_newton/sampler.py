@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from torchlr import CVaR, Expectation, LowRankTensor, ModelError, Solution
+from torchlr import Expectation, LowRankTensor, ModelError, RiskMeasure, Solution
 from torchlr.solvers.optimization.options import cross_solver_of
 from torchlr.solvers.optimization.outputs import Cross
 from torchlr.solvers.optimization.sampled_newton.assessment import Assessment
@@ -53,9 +53,10 @@ class Sampler:
         self._objective, self._options, self._source = objective, objective.options, source
         self._grid, self._tensor_samples, self.always = objective.model.grid, samples, always
         self.grid_size = math.inf if objective.continuous else math.prod(self._grid.shape)
-        self._price = (
-            math.inf if self._options.tensors == "never" else _FIBRES * sum(self._grid.shape)
-        )
+        # A correction gives runs negative weights, which a formula of the user's may not bear.
+        by_formula = type(objective.risk).envelope is RiskMeasure.envelope
+        never = self._options.tensors == "never" or by_formula
+        self._price = math.inf if never else _FIBRES * sum(self._grid.shape)
         self._rtol, self._rank = min(_COARSEST_RTOL, 2 * self._options.tol), _FIRST_RANK
         self._stream, self._refinements = 0, 0 if always else -1
         self._many: dict[tuple[int, bool], Samples] = {}
@@ -63,7 +64,7 @@ class Sampler:
         self._most, self._noise_after_cross = self._options.max_evaluations, math.inf
         self.focus: Focus | None = None
         self.tensor: tuple[LowRankTensor, Tensor] | None = None
-        tail = 1 - objective.risk.level if isinstance(objective.risk, CVaR) else 1.0
+        tail = objective.risk.tail_probability
         wanted = min(_LEAST_UNDER_LAW, 2 ** math.ceil(math.log2(2 / tail)))
         self.redraw(max(wanted, _LEAST_WITH_TENSOR if always else _FIRST_RUNS))
 

@@ -2,7 +2,6 @@
 
 import math
 
-from torchlr import CVaR
 from torchlr.solvers.optimization.sampled_newton.assessment import Gradient
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.toolkit import RiskMeasure
@@ -44,7 +43,7 @@ class Smoothing:
         self.width = width if matters else 0.0
 
     def _final(self, at: Outcomes) -> RiskMeasure:
-        if isinstance(self._risk, CVaR) and self._risk.smoothing is None:
+        if self._risk.has_kink:
             return self._risk.smoothed(_OWN_WIDTH * self._tol * at.deviation)
         return self._risk
 
@@ -54,7 +53,7 @@ def softened(gradient: Gradient, softness: float) -> RiskMeasure:
     curvature."""
     at, measure = gradient.at, gradient.measure
     samples, losses = at.population[:2]
-    if samples.whole or not isinstance(measure, CVaR):
+    if samples.whole or measure.tail_probability == 1:
         return measure
     shares = samples.weights * gradient.risk.envelope.slope(losses)
     return measure.smoothed(softness * at.deviation * math.sqrt(float(shares.square().sum())) / 2)

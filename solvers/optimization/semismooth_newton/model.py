@@ -167,7 +167,7 @@ def _nominal_weights(grid: ParameterGrid) -> list[Tensor]:
     They are not negative, so they keep a family of positive definite matrices so.
     """
     result = []
-    for nodes, weights in zip(grid.nodes, grid.weights, strict=True):
+    for nodes, weights in zip(grid.independent.nodes, grid.weights, strict=True):
         nominal = torch.zeros_like(weights)
         if len(nodes) == 1:
             nominal[0] = 1.0

@@ -1,0 +1,147 @@
+"""The step that a point proposes, and how far it is from being optimal, in any units."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
+from torchlr.solvers.optimization.sampled_sqp.point import Point
+from torchlr.solvers.optimization.sampled_sqp.subproblem import Rows, minimizer
+from torchlr.toolkit import Estimate
+
+REACH = 4.0  # Of a step, in the controls' sizes.
+# A constraint that is certain counts as missed by 1 if it is off by this share of what the
+# controls' sizes would change. The objective's floor is that of a step of this share.
+_CERTAIN, _FLOOR = 1e-5, 1e-4
+_LEAST_CURVATURE = 1e-7  # Beside the gradient. With less, a step would have too few digits.
+_BESIDE_SLACK = 0.2
+_MARGIN = 0.02  # Of `tol`: how far inside the steps aim, so that an atom lies within its bound.
+_SURE = 3.0  # Standard errors of a multiplier. With fewer, its constraint may not be active.
+# The gradient along the constraints may be this many times `tol`, beside its terms. The test only
+# has to catch a Hessian that is far too large in some direction.
+_SLACK = 3.0
+
+
+class Assessment:
+    """Steps and gradients are in units of the controls' `sizes`, and each row has a size near 1.
+
+    Attributes:
+        rows: of the working terms, then of the constraints on the control, then of the bounds.
+        scales: what the first two kinds were divided by.
+        proposal: the step and its multipliers, or None if the rows contradict each other.
+        parts: the optimality along the constraints, and that of each constraint.
+    """
+
+    def __init__(
+        self, point: Point, admissible: Admissible, sizes: Tensor, hessian: Tensor, tol: float
+    ) -> None:
+        self.point, self.sizes, self._tol = point, sizes, tol
+        self.gradient, matrix = point.gradients[0] * sizes, point.gradients[1:] * sizes
+        damping = _LEAST_CURVATURE * float(self.gradient.abs().max())
+        self.hessian = hessian * sizes * sizes[:, None] + torch.full_like(sizes, damping).diag()
+        working = [point.terms[k] for k in point.working]
+        units = sizes.new_tensor([term.unit for term in working])
+        self._units = units.maximum(_CERTAIN * matrix.abs().sum(1)).clamp(min=1e-300)
+        self.margins = _MARGIN * tol * self._units
+        upper = -sizes.new_tensor([term.value for term in working]) - self.margins
+        certain = admissible.rows(point.control, sizes)
+        raw = Rows.joined(Rows(matrix, torch.full_like(upper, -math.inf), upper), certain)
+        self.scales = (raw.matrix.abs().sum(1) + raw.violations).clamp(min=1e-300)
+        self.constraints = Rows(
+            raw.matrix / self.scales[:, None], *(b / self.scales for b in raw[1:])
+        )
+        self.box = admissible.box(point.control, sizes, REACH)
+        self.rows = Rows.joined(self.constraints, self.box)
+        self.proposal = minimizer(self.hessian, self.gradient, self.rows)
+        missed = self.constraints.violations[len(working) :] / _CERTAIN
+        self.parts = [self._along(), *self._of_terms(), *map(Estimate, missed.tolist())]
+
+    @property
+    def worst(self) -> Estimate:
+        return max(self.parts, key=lambda part: math.hypot(part.value, 2 * part.error))
+
+    @property
+    def error(self) -> float:
+        return float(max(part.error for part in self.parts))
+
+    @property
+    def multipliers(self) -> Tensor:
+        """Of the working terms and of the constraints on the control, in their own units."""
+        if self.proposal is None:
+            return torch.zeros_like(self.scales)
+        return self.proposal.multipliers[: len(self.scales)] / self.scales
+
+    @property
+    def active(self) -> list[int]:
+        """The numbers of the terms that hold the step back."""
+        pairs = zip(self.point.working, self.multipliers, strict=False)
+        return [k for k, multiplier in pairs if multiplier > 0]
+
+    def _of_terms(self) -> list[Estimate]:
+        """A slack counts only for an active term, and an error only as far as it reaches."""
+        point, active, found = self.point, self.active, []
+        units = dict(zip(point.working, self._units.tolist(), strict=True))
+        for k, term in enumerate(point.terms):
+            value, error = term.violation(units.get(k, term.unit or 1e-300))
+            if k not in active and value < 0:
+                value, error = 0.0, max(0.0, error + value / 2)
+            found.append(Estimate(abs(value), error))
+        return found
+
+    def _along(self) -> Estimate:
+        """The root of the gain that is left along the constraints, as a share of what knowing the
+        parameters would gain."""
+        if self.proposal is None:
+            return Estimate(1.0)
+        count, rows = len(self.point.working), self.rows
+        held = (self.proposal.multipliers > 0) & (torch.arange(len(rows.upper)) < count)
+        met = Rows(rows.matrix, rows.lower.clamp(max=0), rows.upper.clamp(min=0).where(~held, 0.0))
+        step, multipliers = minimizer(self.hessian, self.gradient, met) or self.proposal
+        gain = max(0.0, -float(step @ (self.gradient + self.hessian @ step / 2)))
+        of_terms = multipliers[:count] / self.scales[:count]
+        deviations = self.point.deviations(of_terms) * self.sizes
+        whitening = self._whitening(multipliers, deviations)
+
+        factors = torch.cat([of_terms.new_ones(1), of_terms])
+        shares, runs = self.point.shares.abs(), self.point.of_runs * self.sizes
+        terms = torch.einsum("nk,nkm,k->m", shares, runs.abs(), factors).maximum(
+            self.gradient.abs()
+        )
+        scatter = float(shares[:, 0] @ (runs[:, 0] @ whitening).square().sum(1))
+        effects = (
+            float(terms @ (self.point.control / self.sizes).abs()) + 4 * self.point.risk.deviation
+        )
+        # What the margins cost that the uncertainty makes necessary.
+        working = [self.point.terms[k] for k in self.point.working]
+        margins = of_terms.new_tensor([max(t.value - t.mean, t.deviation) for t in working])
+        # Their own tolerance costs the objective to first order, so far less need not be sought.
+        margins += _BESIDE_SLACK * self._units / self._tol
+        floor = (
+            _FLOOR**2 * float(self.hessian.trace())
+            + 1e-14 * abs(self.point.objective) / self._tol**2
+        )
+        reference = max(min(scatter, effects) + float(of_terms @ margins) + floor, 2 * gain, 1e-300)
+        error = float((deviations @ whitening).norm()) / math.sqrt(reference)
+        left = float((self.hessian @ step).norm()) - 4 * float(deviations.norm())
+        size = float((terms + _FLOOR * self.hessian.diagonal()).norm()) or 1.0
+        return Estimate(max(math.sqrt(2 * gain / reference), left / size / _SLACK), error)
+
+    def _whitening(self, multipliers: Tensor, deviations: Tensor) -> Tensor:
+        """W such that ‖g W‖² is the Newton decrement of a gradient g, along the rows that are
+        surely active."""
+        rows = self.rows
+        equal = rows.lower == rows.upper
+        active = (multipliers != 0) | equal
+        errors = (deviations @ torch.linalg.pinv(rows.matrix[active], rtol=1e-10)).norm(dim=0)
+        sure = rows.matrix[active][(multipliers[active].abs() > _SURE * errors) | equal[active]]
+        values, vectors = torch.linalg.eigh(sure.T @ sure)
+        free = vectors[:, values < 1e-12]
+        # Where the objective is flat, noise can move a control no further than to its bounds.
+        widths = (self.box.upper - self.box.lower).clamp(min=1e-300)
+        curvature = (
+            self.hessian + (deviations.norm(dim=0) / widths).where(widths > 1e-300, 0.0).diag()
+        )
+        root = torch.linalg.cholesky(free.T @ curvature @ free)
+        whitening: Tensor = torch.linalg.solve_triangular(root, free.T, upper=False).T
+        return whitening

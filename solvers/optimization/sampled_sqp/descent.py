@@ -1,0 +1,168 @@
+"""Steps on one set of samples."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchlr import RiskControl, Status
+from torchlr.solvers.optimization.controls import moved
+from torchlr.solvers.optimization.sampled_newton.objective import Objective
+from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
+from torchlr.solvers.optimization.sampled_sqp.assessment import Assessment
+from torchlr.solvers.optimization.sampled_sqp.point import Point, run
+from torchlr.solvers.optimization.sampled_sqp.subproblem import Rows, least_violation
+from torchlr.toolkit import Estimate, Samples, Stop, line_search
+
+# Of the gradient over the controls' sizes. BFGS soon raises a curvature that is too low, and seldom
+# lowers one.
+_FIRST_CURVATURE, _LEAST_CURVATURE = 0.05, 1e-9
+_DAMPING = 0.2  # Powell's: the most by which one step lowers a curvature.
+_PENALTY = 1.5  # Of a violation, as a multiple of its multiplier.
+# While the constraints contradict each other to first order, steps lower their violation. They are
+# damped by the first figure, and the objective has the second as its weight, to leave a symmetry.
+_RESTORING_DAMPING, _RESTORING_WEIGHT = 1e-3, 1e-5
+_NEWTON_STEPS = 6  # That bring a trial back onto the constraints on the control.
+_BOUNDLESS = 1e30  # The growth of a control that no choice of units explains.
+
+
+class Descent:
+    """Sequential quadratic programming with damped BFGS updates and an exact penalty function.
+
+    Attributes:
+        now: the assessment of the present control.
+        accuracy: that which the smoothing of risk measures is chosen for.
+    """
+
+    def __init__(
+        self, problem: RiskControl, objective: Objective, admissible: Admissible, sizes: Tensor
+    ) -> None:
+        self._problem, self._objective, self._admissible = problem, objective, admissible
+        self._sizes = self._first_sizes = sizes
+        self._hessian: Tensor | None = None
+        self._penalties: dict[int, float] = {}
+        self.accuracy = 1.0
+
+    def start(self, control: Tensor, samples: Samples, needed: Sequence[int] = ()) -> None:
+        """On new samples."""
+        runs = run(self._objective, control, samples)
+        self.now = self.assessed(self._point(control, samples, runs, needed))
+
+    def assessed(self, point: Point) -> Assessment:
+        if self._hessian is None:
+            terms = point.shares[:, 0].abs() @ point.of_runs[:, 0].abs() + point.gradients[0].abs()
+            effects = terms * self._sizes
+            level = float(effects.max()) or point.risk.deviation or 1.0
+            self._hessian = (_FIRST_CURVATURE * level / self._sizes**2).diag()
+        tol = self._objective.options.tol
+        return Assessment(point, self._admissible, self._sizes, self._hessian, tol)
+
+    def step(self) -> None:
+        """Raises `Stop` if no better control is found."""
+        now = self.now
+        if now.proposal is None:
+            point = self._restoring(now)
+            self._hessian, self._penalties = None, {}
+        else:
+            point = self._improving(now, now.proposal.step)
+            self._learn(now, point)
+        self._sizes = self._sizes.maximum(point.control.abs())
+        if (self._sizes > _BOUNDLESS * self._first_sizes).any():
+            raise Stop(
+                "as the objective keeps falling while the control runs away, so the problem seems "
+                "to be unbounded",
+                "give the model bounds, or the problem a regularization",
+                Status.UNBOUNDED,
+            )
+        self.now = self.assessed(point)
+
+    def forget(self) -> None:
+        """The curvature that was learnt has led nowhere."""
+        self._hessian = None
+        self.now = self.assessed(self.now.point)
+
+    def _improving(self, now: Assessment, step: Tensor) -> Point:
+        keys = [*now.point.working, *range(-1, len(now.point.working) - len(now.scales) - 1, -1)]
+        for key, multiplier in zip(keys, now.multipliers.abs().tolist(), strict=True):
+            least = _PENALTY * multiplier
+            self._penalties[key] = max(least, (self._penalties.get(key, 0.0) + least) / 2)
+        penalties = step.new_tensor([self._penalties[key] for key in keys]) * now.scales
+        slope = float(now.gradient @ step - penalties @ now.constraints.violations)
+        return self._searched(
+            now, step, slope, lambda rise, missed: rise + float(penalties @ missed)
+        )
+
+    def _restoring(self, now: Assessment) -> Point:
+        linear = torch.cat(
+            [torch.zeros(len(now.point.working), dtype=torch.bool), self._admissible.linear]
+        )
+        soft, hard = (Rows(*(part[rows] for part in now.constraints)) for rows in (~linear, linear))
+        weight = _RESTORING_WEIGHT / (float(now.gradient.abs().max()) or 1.0)
+        gradient = weight * now.gradient
+        step = least_violation(_RESTORING_DAMPING, gradient, soft, Rows.joined(hard, now.box))
+        step = 0 * gradient if step is None else step
+        signed = soft.lower.clamp(min=0) + soft.upper.clamp(max=0)
+        slope = float((gradient - signed @ soft.matrix) @ step)
+        return self._searched(
+            now, step, slope, lambda rise, missed: weight * rise + float(missed @ missed) / 2
+        )
+
+    def _searched(
+        self, now: Assessment, step: Tensor, slope: float, merit: Callable[[float, Tensor], float]
+    ) -> Point:
+        """`merit` gets the rise of the objective, and the violation of each row."""
+        point, objective, admissible = now.point, self._objective, self._admissible
+        working = [point.terms[k] for k in point.working]
+        inside = admissible.nearest(point.control, now.sizes, 0) is not None
+
+        def trial(length: float) -> tuple[tuple[Tensor, tuple[Tensor, Tensor]], Estimate]:
+            control = moved(objective.model, point.control, length * step * now.sizes)
+            found = admissible.nearest(control, now.sizes, _NEWTON_STEPS) if inside else control
+            if found is None or not (missed := admissible.violations(found)).isfinite().all():
+                return (control, point.runs), Estimate(math.nan)
+            runs = run(objective, found, point.samples)
+            values = step.new_tensor([term.at(term.output.values(*runs)) for term in working])
+            violations = torch.cat([(values + now.margins).clamp(min=0), missed]) / now.scales
+            rise = point.risk.at(runs[0]) + objective.control_cost(found) - point.objective
+            return (found, runs), Estimate(merit(rise, violations))
+
+        if not slope < 0:
+            raise Stop("as it found no direction of descent", "check the model's derivatives")
+        before = Estimate(
+            merit(0.0, now.constraints.violations),
+            1e-15 * abs(point.objective) * merit(1.0, 0 * now.scales),
+        )
+        control, runs = line_search(trial, before, slope)
+        return self._point(control, point.samples, runs, now.active)
+
+    def _learn(self, now: Assessment, new: Point) -> None:
+        """From the change of the Lagrangian's gradient."""
+        old, sizes, count = now.point, now.sizes, len(now.point.working)
+        step, multipliers = (new.control - old.control) / sizes, now.multipliers
+        change = (new.gradients[0] - old.gradients[0]) * sizes
+        for k in now.active:
+            before = old.working.index(k)
+            moved_by = new.gradients[1 + new.working.index(k)] - old.gradients[1 + before]
+            change += multipliers[before] * moved_by * sizes
+        certain = now.constraints.matrix[count:] * now.scales[count:, None]
+        change += multipliers[count:] @ (self._admissible.rows(new.control, sizes).matrix - certain)
+        image = now.hessian @ step
+        expected, seen = float(step @ image), float(step @ change)
+        if not expected > 0:
+            return
+        if seen < _DAMPING * expected:
+            change = torch.lerp(image, change, (1 - _DAMPING) * expected / (expected - seen))
+        updated = (
+            now.hessian - image.outer(image) / expected + change.outer(change) / (step @ change)
+        )
+        # In the units of its own diagonal, so that a badly sized control keeps its curvature.
+        scales = updated.diagonal().clamp(min=1e-300).sqrt()
+        values, vectors = torch.linalg.eigh(updated / scales / scales[:, None])
+        vectors = vectors * (scales / sizes)[:, None]
+        self._hessian = vectors * values.clamp(min=_LEAST_CURVATURE) @ vectors.T
+
+    def _point(
+        self, control: Tensor, samples: Samples, runs: tuple[Tensor, Tensor], needed: Sequence[int]
+    ) -> Point:
+        return Point(self._problem, self._objective, control, samples, runs, self.accuracy, needed)

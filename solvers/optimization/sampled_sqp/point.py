@@ -1,0 +1,88 @@
+"""What the runs at one control show: the terms, and the gradients of those that matter."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchlr import Model, RiskControl
+from torchlr.solvers.optimization.sampled_newton.objective import Objective
+from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term, terms_of
+from torchlr.toolkit import ControlConstraint, Samples
+
+_NEGLIGIBLE = 1e-7  # Of the largest share of a run in a gradient.
+_SPARE_TERMS = 8  # Beside twice as many as there are controls. Each takes an adjoint solve.
+
+
+def run(objective: Objective, control: Tensor, samples: Samples) -> tuple[Tensor, Tensor]:
+    """The costs and the states."""
+    rows = objective.run(partial(_results, objective.model, control), samples.points)
+    return rows[:, 0], rows[:, 1:]
+
+
+class Point:
+    """`needed` are terms that have to be among those with a gradient.
+
+    Attributes:
+        risk, by_constraint, terms: the term of the cost; those of each constraint; all of the
+            latter.
+        working: the numbers of those terms that have a gradient: the most violated.
+        gradients: of the objective, and then of each working term.
+    """
+
+    def __init__(
+        self,
+        problem: RiskControl,
+        objective: Objective,
+        control: Tensor,
+        samples: Samples,
+        runs: tuple[Tensor, Tensor],
+        accuracy: float,
+        needed: Sequence[int] = (),
+    ) -> None:
+        self.control, self.samples, self.runs = control, samples, runs
+        self.risk = Risk(Output(), samples, runs, problem.risk, accuracy)
+        self.objective = self.risk.value + objective.control_cost(control)
+        self.by_constraint = [
+            []
+            if isinstance(given, ControlConstraint)
+            else terms_of(f"constraints[{k}]", given, samples, runs, accuracy)
+            for k, given in enumerate(problem.constraints)
+        ]
+        self.terms = [term for terms in self.by_constraint for term in terms]
+        urgency = [(k in needed, t.value / (t.unit or 1e-300)) for k, t in enumerate(self.terms)]
+        ranked = sorted(range(len(urgency)), key=urgency.__getitem__, reverse=True)
+        self.working = sorted(ranked[: 2 * len(control) + _SPARE_TERMS])
+        self._used: list[Term] = [self.risk, *(self.terms[k] for k in self.working)]
+
+        slopes = torch.stack([term.slopes for term in self._used], dim=1)
+        shares = samples.weights[:, None] * slopes
+        self._rows = (shares.abs() > _NEGLIGIBLE * shares.abs().amax(0)).any(1)
+        self._slopes, self.shares = slopes[self._rows], shares[self._rows]
+        outputs = [term.output for term in self._used]
+        function = partial(_gradients, objective.model, control, outputs)
+        found = objective.run(function, samples.points[self._rows])
+        self.of_runs = found.reshape(len(found), len(outputs), len(control))
+        self.gradients = torch.einsum("nk,nkm->km", self.shares, self.of_runs)
+        self.gradients[0] += objective.control_gradient(control)
+
+    def deviations(self, multipliers: Tensor) -> Tensor:
+        """Rows whose outer products add up to the covariance of the Lagrangian's gradient, for
+        these multipliers of the working terms."""
+        factors = torch.cat([multipliers.new_ones(1), multipliers])
+        bending = torch.stack([term.bending[self._rows] for term in self._used], dim=1)
+        centres = torch.einsum("nk,nkm->km", bending, self.of_runs)
+        slopes = self._slopes * factors
+        terms = self.of_runs.new_zeros(len(self._rows), len(self.control))
+        terms[self._rows] = torch.einsum("nk,nkm->nm", slopes, self.of_runs) - slopes @ centres
+        return self.samples.deviations(terms)
+
+
+def _results(model: Model, control: Tensor, points: Tensor) -> Tensor:
+    return torch.column_stack(model.run_forward(control, points))
+
+
+def _gradients(model: Model, control: Tensor, outputs: Sequence[Output], points: Tensor) -> Tensor:
+    _, states, vjp = model.run_adjoint(control, points)
+    return torch.cat([vjp(*output.weights(states)) for output in outputs], dim=1)

@@ -1,0 +1,67 @@
+"""The options of sequential quadratic programming."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import torch
+
+from torchlr import RiskControl
+from torchlr.solvers.optimization.options import CrossOptimizer
+from torchlr.solvers.optimization.risk.objective import RiskObjective, RiskOptimizer
+from torchlr.solvers.optimization.sampled_newton.objective import is_continuous
+from torchlr.solvers.optimization.sampled_sqp.iteration import Iteration
+from torchlr.toolkit import ControlConstraint, Default, Iterate
+
+_TOL_UNDER_LAW = 1e-2
+_MOST_CONTROLS = 2000  # Each step takes the cube of their number.
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampledSQP(CrossOptimizer):
+    """Solves `RiskControl` under constraints, by sequential quadratic programming on Sobol points.
+
+    The points grow in number, and move towards the tails that decide the risk and the constraints.
+    A chance constraint is a bound on a quantile. It uses no tensor, but for `solution.cost`.
+
+    Attributes:
+        tol: bounds each of three measures, with twice its standard error, on fresh runs. Along the
+            constraints, it is the relative Newton decrement. For a risk, it is the distance from
+            its bound in standard deviations of that entry. For a probability, it is a sixth of the
+            relative distance. By default 0.001 on a grid, and 0.01 under a law.
+        max_evaluations: the most runs of the model for one sample. `executor` runs them.
+    """
+
+    statement: ClassVar[type] = RiskControl
+    advice: ClassVar[str] = "loosen tol, or check the model's derivatives"
+
+    tol: float = Default(1e-3)
+    max_evaluations: int = 10**6
+
+    def for_problem(self, problem: RiskControl) -> Self:
+        """Under a continuous law, the default `tol` is 0.01."""
+        if (count := len(problem.model.start)) > _MOST_CONTROLS:
+            raise ValueError(
+                f"the model has {count} controls, and constraints allow {_MOST_CONTROLS}: state "
+                "the control in fewer basis functions"
+            )
+        if isinstance(self.tol, Default) and _is_under_law(problem):
+            return replace(self, tol=_TOL_UNDER_LAW)
+        return self
+
+    @torch.no_grad()
+    def iterate(self, problem: RiskControl, *, format: str, x0: Any) -> Iterator[Iterate]:
+        """One for each set of samples, to which the control was not fitted."""
+        own = {field.name: getattr(self, field.name) for field in fields(CrossOptimizer)}
+        objective, model = (
+            RiskObjective(RiskOptimizer(**own, tensors="never"), problem),
+            problem.model,
+        )
+        objective.continuous = _is_under_law(problem)
+        start = model.clamp(model.as_control("x0", x0))
+        yield from Iteration(problem, objective, start, given=x0 is not None)
+
+
+def _is_under_law(problem: RiskControl) -> bool:
+    on_state = any(not isinstance(given, ControlConstraint) for given in problem.constraints)
+    return on_state or is_continuous(problem)

@@ -1,0 +1,297 @@
+"""The objective's risk and each constraint on the state, as smooth functions of the runs.
+
+A *term* is made at one control, where it chooses its smoothing and has the value without any. A
+line search then keeps that smoothing.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchlr import ChanceConstraint, RiskConstraint, RiskMeasure
+from torchlr.solvers.optimization.sampled_newton.population import effective_count
+from torchlr.toolkit import Estimate, Samples, corrected_mean
+
+LEAST_IN_TAIL = 12  # Fewer runs show no quantile.
+# A probability that is off by this many times `tol`, relative, counts as an optimality of `tol`.
+_PROBABILITY_SLACK = 6.0
+# Beyond the runs, a quantile rises by the tail's scale for each factor e. It has to stay within its
+# bound at this many times that rate, or the runs have to reach it.
+_HEAVY_TAIL = 4.0
+_RARE = 0.25  # A likelier event needs no importance sampling.
+_ROUNDING = 1e-12  # An entry of the state that varies by less, relative, is certain.
+
+
+class Output(NamedTuple):
+    """One number for each run: the cost if there are no `entries`, and else the largest excess of
+    those entries of the state over their bounds, in multiples of their `scales`."""
+
+    entries: Tensor | None = None
+    lower: Tensor = torch.empty(0)
+    upper: Tensor = torch.empty(0)
+    scales: Tensor | float = 1.0
+
+    def values(self, costs: Tensor, states: Tensor) -> Tensor:
+        return costs if self.entries is None else self._excesses(states).amax(1)
+
+    def weights(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Its derivatives by the cost and by the state."""
+        found = torch.zeros_like(states)
+        if self.entries is None:
+            return states.new_ones(len(states)), found
+        worst, count = self.sides(states), len(self.entries)
+        factors = (1 / (self.scales + 0 * self.entries))[worst % count].double()
+        rows = torch.arange(len(states))
+        found[rows, self.entries[worst % count]] = torch.where(worst < count, factors, -factors)
+        return states.new_zeros(len(states)), found
+
+    def sides(self, states: Tensor) -> Tensor:
+        """For each run, the number of the bound that decides: first the upper ones."""
+        return self._excesses(states).argmax(1)
+
+    def _excesses(self, states: Tensor) -> Tensor:
+        own = states[:, self.entries]
+        return torch.cat(
+            [(own - self.upper) / self.scales, (self.lower - own) / self.scales], dim=1
+        )
+
+
+class Term(ABC):
+    """As a constraint, its `value` is to be at most zero.
+
+    Attributes:
+        unit: a change of the value that counts as an optimality of 1.
+        final: whether the runs reach far enough into its tail for a verdict.
+    """
+
+    value: float
+    unit: float
+    final: bool
+
+    def __init__(self, output: Output, samples: Samples, costs: Tensor, states: Tensor) -> None:
+        self.output, self.samples, self.values = output, samples, output.values(costs, states)
+        changes = self.values - self.values[0]
+        self.mean = float(self.values[0] + samples.weights @ changes)
+        self.deviation = float(samples.weights @ (self.values - self.mean) ** 2) ** 0.5
+
+    @abstractmethod
+    def at(self, values: Tensor) -> float:
+        """The smoothed value for other values of the output, at the same points."""
+
+    @property
+    @abstractmethod
+    def slopes(self) -> Tensor:
+        """The value's derivative by that of each run, over the run's weight."""
+
+    @property
+    @abstractmethod
+    def bending(self) -> Tensor:
+        """The shares of the runs in the gradient of the point at which the term bends."""
+
+    @abstractmethod
+    def tails(self) -> list[Tensor]:
+        """If few runs decide it: their shares, for each way in which they do."""
+
+    @property
+    @abstractmethod
+    def reported(self) -> Estimate:
+        """The risk or the probability."""
+
+    @abstractmethod
+    def violation(self, unit: float) -> Estimate:
+        """As an optimality, which is negative where the constraint holds."""
+
+    def _largest(self, count: int) -> Tensor:
+        shares = torch.zeros_like(self.values)
+        shares[self.values.topk(min(count, len(shares))).indices] = 1
+        return shares / shares.sum()
+
+
+class Risk(Term):
+    """A risk measure. One with a kink is smoothed by as much as adds `accuracy`² of the deviation,
+    times 3."""
+
+    def __init__(
+        self,
+        output: Output,
+        samples: Samples,
+        runs: tuple[Tensor, Tensor],
+        risk: RiskMeasure,
+        accuracy: float,
+    ) -> None:
+        super().__init__(output, samples, *runs)
+        self._risk, self._accuracy = risk, accuracy
+        self.envelope = risk.envelope(self.values, samples.weights)
+        threshold = self.envelope.threshold
+        found = corrected_mean(threshold, self.envelope.value(self.values) - threshold, samples)
+        self.value, self.error, self.unit = float(found.value), float(found.error), self.deviation
+        self._shares = samples.weights * self.envelope.slope(self.values)
+        # A mixture's thinnest tail has to be seen too.
+        top = samples.weights[self._largest(LEAST_IN_TAIL) > 0].sum()
+        seen = effective_count(self._shares) >= LEAST_IN_TAIL and top <= risk.tail_probability
+        self.final = samples.whole or not self.deviation or bool(seen)
+
+    def at(self, values: Tensor) -> float:
+        measure, offset = self._smoothed
+        return self._value(measure, values) - offset
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        return self._smoothed[0].envelope(self.values, self.samples.weights).slope(self.values)
+
+    @property
+    def bending(self) -> Tensor:
+        weights = self.samples.weights
+        shares = weights * self._smoothed[0].envelope(self.values, weights).curvature(self.values)
+        return shares / shares.sum() if shares.any() else weights
+
+    def tails(self) -> list[Tensor]:
+        if not self.final:
+            return [self._largest(LEAST_IN_TAIL)]
+        slopes = self._shares / self.samples.weights
+        shares = (self.samples.weights * slopes * (slopes - 1).relu()).nan_to_num(0)
+        return [shares / shares.sum()] if shares.sum() > 2 else []
+
+    @property
+    def reported(self) -> Estimate:
+        return Estimate(self.value + float(self.output.upper.sum()), self.error)
+
+    def violation(self, unit: float) -> Estimate:
+        return Estimate(self.value / unit, self.error / unit)
+
+    @cached_property
+    def _smoothed(self) -> tuple[RiskMeasure, float]:
+        """The measure, and what its smoothing adds."""
+        if not (self._risk.has_kink and self.deviation):
+            return self._risk, 0.0
+        width, allowed = self._accuracy * self.deviation, 3 * self._accuracy**2 * self.deviation
+        # It adds about the square of the width, but the width itself where the output has an atom.
+        while (added := self._value(self._risk.smoothed(width), self.values) - self.value) > (
+            2 * allowed + _ROUNDING * abs(self.value)
+        ):
+            width *= math.sqrt(allowed / added)
+        return self._risk.smoothed(width), added
+
+    def _value(self, measure: RiskMeasure, values: Tensor) -> float:
+        envelope = measure.envelope(values, self.samples.weights)
+        excess = envelope.value(values) - envelope.threshold
+        return envelope.threshold + float(self.samples.weights @ excess)
+
+
+class Chance(Term):
+    """The quantile above which an excess lies with the `probability`. Unlike the probability
+    itself, it has a slope however far the control is from being feasible.
+
+    It is smoothed by a kernel, after Peña-Ordieres, Luedtke and Wächter, "Solving
+    chance-constrained problems via a smooth sample-based nonlinear approximation".
+    """
+
+    def __init__(
+        self, output: Output, samples: Samples, runs: tuple[Tensor, Tensor], probability: float
+    ) -> None:
+        super().__init__(output, samples, *runs)
+        self._probability, self._states, weights = probability, runs[1], samples.weights
+        ordered, order = self.values.sort(descending=True)
+        above = weights[order].cumsum(0)
+
+        def quantile(level: float) -> float:
+            return float(
+                ordered[torch.searchsorted(above, level, right=True).clamp(max=len(above) - 1)]
+            )
+
+        level = max(probability, float(above[LEAST_IN_TAIL]))
+        self._quantile, self._least = quantile(level), float(above[0])
+        lower = min(4 * level, (1 + level) / 2)
+        scales = [
+            float(weights @ (self.values - self._quantile).relu()) / level,
+            (self._quantile - quantile(lower)) / math.log(lower / level),
+        ]
+        scale = min([s for s in scales if s > 0] or [self.deviation])
+        rise = scale * math.log(level / probability)
+        self.value, self.unit = self._quantile + rise, _PROBABILITY_SLACK * scale
+        self.final = not rise or self._quantile + _HEAVY_TAIL * max(scales) / scale * rise < 0
+        count = effective_count(weights * (self.values >= self._quantile))
+        self._width = max(0.6 * scale * count**-0.2, _ROUNDING * abs(self._quantile), 1e-300)
+
+    def at(self, values: Tensor) -> float:
+        weights, width = self.samples.weights, self._width
+        level = float(weights @ ((self.values - self._quantile) / width).sigmoid())
+        centre = float(values.median())
+        centred = values - centre
+        margin = 50 * width + _ROUNDING * float(centred.abs().max())
+
+        def surplus(t: float) -> float:
+            return float(weights @ ((centred - t) / width).sigmoid()) - level
+
+        ends = float(centred.min()) - margin, float(centred.max()) + margin
+        found = scipy.optimize.brentq(surplus, *ends, xtol=max(1e-10 * width, 1e-307), maxiter=2000)
+        return float(centre + found + self.value - self._quantile)
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        scaled = (self.values - self._quantile) / self._width
+        kernel = scaled.sigmoid() * (-scaled).sigmoid()
+        return kernel / (self.samples.weights @ kernel)
+
+    @property
+    def bending(self) -> Tensor:
+        return self.samples.weights * self.slopes
+
+    def tails(self) -> list[Tensor]:
+        shares = self.samples.weights * (self.values >= self._quantile)
+        if shares.sum() > _RARE:
+            return []
+        sides = self.output.sides(self._states)
+        masses = torch.bincount(sides, shares)
+        likely = (masses > masses.sum() / masses.count_nonzero() / 20).nonzero()[:, 0]
+        return [shares * (sides == side) / masses[side] for side in likely]
+
+    @cached_property
+    def reported(self) -> Estimate:
+        found = corrected_mean(0.0, (self.values > 0).double(), self.samples)
+        # If no run violates the bound, the probability is below about that of the nearest one.
+        unseen = self._least if self.deviation and not found.value else 0.0
+        return Estimate(float(found.value), max(float(found.error), unseen))
+
+    def violation(self, unit: float) -> Estimate:
+        found, scale = self.reported, _PROBABILITY_SLACK * self._probability
+        excess = found.value - self._probability
+        # Where the excess has an atom at its quantile, the probability does not show the slack.
+        value = excess / scale if excess > 0 and self.final else self.value / unit
+        sure = not found.value or found.value + 4 * found.error < self._probability
+        return Estimate(value, 0.0 if sure else found.error / scale)
+
+
+def terms_of(
+    name: str,
+    constraint: ChanceConstraint | RiskConstraint,
+    samples: Samples,
+    runs: tuple[Tensor, Tensor],
+    accuracy: float,
+) -> list[Term]:
+    """One for each entry that has a bound. A joint constraint implies those, and adds its own."""
+    states, size = runs[1], len(constraint.upper)
+    if not states.shape[1]:
+        raise ValueError(f"{name} is on the model's state: return a pair, the costs and the state")
+    if size not in (1, states.shape[1]):
+        raise ValueError(f"{name} has {size} bounds for a state of {states.shape[1]} entries")
+    lower, upper = (end.expand(states.shape[1]) for end in (constraint.lower, constraint.upper))
+    entries = (lower.isfinite() | upper.isfinite()).nonzero()[:, 0]
+    outputs = [Output(k, lower[k], upper[k]) for k in entries[:, None]]
+    if isinstance(constraint, RiskConstraint):
+        return [Risk(output, samples, runs, constraint.risk, accuracy) for output in outputs]
+    if constraint.joint and len(entries) > 1:
+        own = states[:, entries]
+        scales = (samples.weights @ (own - samples.weights @ own) ** 2).sqrt()
+        varying = scales > _ROUNDING * own.abs().amax(0)
+        # An entry that is certain has no scale. Its own term keeps it within its bounds.
+        kept = entries[varying] if varying.any() else entries[:1]
+        outputs.append(
+            Output(kept, lower[kept], upper[kept], scales[varying] if varying.any() else 1.0)
+        )
+    return [Chance(output, samples, runs, constraint.probability) for output in outputs]

@@ -1,0 +1,270 @@
+"""The parameters of a model: their laws, their names and their correlation."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import Array, as_list, as_real, to_numpy
+from torchlr.parameters.laws import arguments, check_law, family_name
+from torchlr.parameters.variables import Variable
+
+_NORMAL = scipy.stats.norm()
+_SLACK = 1e-6  # Of a correlation, and of a point beside its support. Either may be of float32.
+
+
+class Parameters(tuple[Any, ...]):
+    """The checked law of each parameter.
+
+    Correlated ones are functions of independent standard normal *latent* variables, one for each.
+    Any other parameter is its own latent variable.
+
+    Attributes:
+        names: None, or one for each parameter.
+        correlation: None, or that of their normal scores.
+    """
+
+    names: tuple[str, ...] | None = None
+    correlation: Array | None = None
+
+    @classmethod
+    def of(cls, laws: Iterable[Any], names: Any = None, correlation: Any = None) -> Self:
+        found = tuple.__new__(cls, laws)
+        found.names = None if names is None else tuple(names)
+        found.correlation = None if correlation is None else np.array(correlation, float)
+        return found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of, (tuple(self), self.names, self.correlation)
+
+    def label(self, k: int) -> str:
+        """Parameter k, for a message."""
+        return str(k) if self.names is None else repr(self.names[k])
+
+    def number(self, name: str, given: Any) -> int:
+        """Of a parameter that the argument `name` gives by its name or its number."""
+        if not isinstance(given, str):
+            return checks.mode(name, given, len(self))
+        checks.choice("parameter", given, self.names or ())
+        return (self.names or ()).index(given)
+
+    def in_order(self, order: Iterable[int]) -> "Parameters":
+        order = list(order)
+        return Parameters.of(
+            [self[k] for k in order],
+            self.names and [self.names[k] for k in order],
+            None if self.correlation is None else self.correlation[np.ix_(order, order)],
+        )
+
+    @cached_property
+    def dependent(self) -> list[int]:
+        """The parameters that are correlated with any other."""
+        if self.correlation is None:
+            return []
+        return np.flatnonzero(np.count_nonzero(self.correlation, axis=0) > 1).tolist()
+
+    @cached_property
+    def root(self) -> Array:
+        """Of the correlation. The symmetric one does not depend on the order of the parameters."""
+        found, block = np.eye(len(self)), np.ix_(self.dependent, self.dependent)
+        if self.correlation is not None:
+            values, vectors = np.linalg.eigh(self.correlation[block])
+            found[block] = vectors * np.sqrt(values) @ vectors.T
+        return found
+
+    def mixed(self, scores: Array) -> Array:
+        """The normal scores of the parameters, from those of the latent variables."""
+        return scores @ self.root if self.dependent else scores
+
+    @cached_property
+    def latent(self) -> "Parameters":
+        laws = [_NORMAL if k in self.dependent else law for k, law in enumerate(self)]
+        return Parameters.of(laws, self.names)
+
+    def from_latent(self, points: Array) -> Array:
+        found, scores = points.copy(), self.mixed(points)
+        for k in self.dependent:
+            found[:, k] = self._variables[k].quantiles(scores[:, k])
+        return found
+
+    def to_latent(self, points: Array) -> Array:
+        found, dependent = points.copy(), self.dependent
+        if dependent:
+            scores = np.array([self._variables[k].scores(points[:, k]) for k in dependent])
+            found[:, dependent] = np.linalg.solve(self.root[np.ix_(dependent, dependent)], scores).T
+        return found
+
+    def affine(self, user: str) -> tuple[Array, Array]:
+        """The offset and the matrix that give the parameters from the latent variables."""
+        offset, matrix = np.zeros(len(self)), self.root.copy()
+        for k in self.dependent:
+            if family_name(self[k]) != "norm":
+                raise ValueError(
+                    f"{user} needs correlated parameters to be normal, and parameter "
+                    f"{self.label(k)} is not: build the coefficient by lr.surrogate on a grid"
+                )
+            _, offset[k], scale = arguments(self[k])
+            matrix[k] *= scale
+        return offset, matrix
+
+    def points(self, given: Any) -> Tensor:
+        """The checked N × d values, from those or from a table of columns by name."""
+        if hasattr(given, "keys") and self.names and not isinstance(given, Tensor):
+            given = self._from_columns(given)
+        found = as_real("points", given)
+        if found.ndim != 2 or found.shape[1] != len(self):
+            shape = tuple(found.shape)
+            hint = checks.transposed(shape, 1, len(self))
+            raise ValueError(f"points must have shape (N, {len(self)}), got {shape}{hint}")
+        values, (lower, upper, slack) = to_numpy(found), self._limits
+        if (outside := (values < lower - slack) | (values > upper + slack)).any():
+            row, k = np.argwhere(outside)[0]
+            raise ValueError(
+                f"points[{row}, {self.label(k)}] is {values[row, k]:g}, outside the support "
+                f"[{lower[k]:g}, {upper[k]:g}] of that parameter"
+            )
+        return found
+
+    def _from_columns(self, table: Any) -> Tensor:
+        """Constants may be left out."""
+        columns = []
+        for name, lower, upper in zip(self.names or (), *self._limits[:2], strict=True):
+            if name not in table and lower != upper:
+                raise ValueError(f"points has no column {name!r}")
+            column = table[name] if name in table else lower  # noqa: SIM401
+            column = column.to_numpy(copy=True) if hasattr(column, "to_numpy") else column
+            columns.append(as_real(f"points[{name!r}]", column).double().reshape(-1))
+        if len({len(column) for column in columns} - {1}) > 1:
+            raise ValueError(f"points has columns of the lengths {list(map(len, columns))}")
+        return torch.stack(list(torch.broadcast_tensors(*columns)), dim=1)
+
+    @cached_property
+    def _variables(self) -> list[Variable]:
+        found = {id(law): Variable(law, "value") for law in self}
+        return [found[id(law)] for law in self]
+
+    @cached_property
+    def _limits(self) -> Array:
+        """3 × d: the ends of each support, and how far a point may lie beyond them."""
+
+        def limits(law: Any) -> tuple[float, float, float]:
+            ends = np.array(law.support(), float)
+            inner = law.ppf([0.01, 0.99]) if np.isinf(ends).sum() == 1 else ends
+            return ends[0], ends[1], _SLACK * (np.ptp(inner) or abs(inner[0]))
+
+        found = {key: limits(law) for key, law in {id(law): law for law in self}.items()}
+        return np.array([found[id(law)] for law in self]).T
+
+
+class Correlated(Parameters):
+    """Parameters that depend on each other through a Gaussian copula.
+
+    It goes wherever a list of distributions does, as a multivariate normal law of scipy or torch
+    does too.
+
+    Args:
+        marginals: a list of the parameters' own distributions or constants, or a dict by name.
+        correlation: that of their normal scores, which for normal laws is their own. A d × d
+            matrix, from which constants may be left out; a dict from pairs of names or numbers to
+            their correlation; or one number for all pairs.
+
+    Raises:
+        ValueError: if `correlation` is not symmetric and positive definite with a diagonal of 1.
+
+    >>> laws = {"load": scipy.stats.norm(), "wind": scipy.stats.norm()}
+    >>> s = lr.surrogate(lambda p: p.prod(1), lr.Correlated(laws, {("load", "wind"): 0.5}))
+    >>> round(float(s.mean()), 3)
+    0.5
+    """
+
+    def __new__(cls, marginals: Any, correlation: Any) -> Self:
+        laws = as_parameters("marginals", marginals)
+        if laws.correlation is not None:
+            raise ValueError("marginals are correlated already")
+        return cls.of(laws, laws.names, _checked_correlation(laws, correlation))
+
+    def __repr__(self) -> str:
+        return f"Correlated({len(self)} parameters, {len(self.dependent)} of them dependent)"
+
+
+def as_parameters(name: str, given: Any) -> Parameters:
+    """From a list or a dict of laws and constants, or from a multivariate normal law."""
+    if isinstance(given, Parameters):
+        return given
+    if isinstance(given, torch.distributions.MultivariateNormal) and not given.batch_shape:
+        return _normal(name, to_numpy(given.mean), to_numpy(given.covariance_matrix))
+    if type(given).__name__ == "multivariate_normal_frozen":
+        return _normal(name, given.mean, given.cov)
+    names = list(given) if isinstance(given, Mapping) else None
+    if names and not all(isinstance(key, str) for key in names):
+        raise TypeError(f"{name} must have names as its keys, got {names}")
+    listed = as_list(name, given if names is None else given.values(), "distributions, or a dict")
+    checked: dict[int, Any] = {}
+    for key, law in zip(names or range(len(listed)), listed, strict=True):
+        if id(law) not in checked:
+            checked[id(law)] = check_law(f"{name}[{key!r}]", law)
+    return Parameters.of([checked[id(law)] for law in listed], names)
+
+
+def _normal(name: str, mean: Array, covariance: Array) -> Parameters:
+    deviations = np.sqrt(covariance.diagonal())
+    laws = [scipy.stats.norm(m, s) if s else m for m, s in zip(mean, deviations, strict=True)]
+    varying = np.flatnonzero(deviations)
+    correlation = (covariance[varying] / deviations[varying, None])[:, varying] / deviations[
+        varying
+    ]
+    return Correlated(as_parameters(name, laws), correlation)
+
+
+def _checked_correlation(laws: Parameters, given: Any) -> Array:
+    size, varying = len(laws), np.flatnonzero(laws._limits[0] < laws._limits[1])
+    matrix, block = np.eye(size), np.ix_(varying, varying)
+    if isinstance(given, Mapping):
+        for pair, value in given.items():
+            if not isinstance(pair, tuple) or len(pair) != 2:
+                raise TypeError(f"correlation must have pairs of parameters as keys, got {pair!r}")
+            i, j = (laws.number("correlation", key) for key in pair)
+            matrix[i, j] = matrix[j, i] = float(as_real(f"correlation[{pair}]", value))
+    elif isinstance(given, numbers.Real):
+        matrix[block] += float(as_real("correlation", given)) * (1 - matrix[block])
+    elif (values := to_numpy(as_real("correlation", given))).shape == (size, size):
+        matrix = values.copy()
+    elif values.shape == (len(varying),) * 2:
+        matrix[block] = values
+    else:
+        raise ValueError(f"correlation must have shape ({size}, {size}), got {values.shape}")
+    _check_matrix(laws, matrix)
+    found = np.eye(size)
+    found[block] = ((matrix + matrix.T) / 2)[block]
+    np.fill_diagonal(found, 1.0)
+    return found
+
+
+def _check_matrix(laws: Parameters, matrix: Array) -> None:
+    faults = {
+        "must have 1 on its diagonal, unlike a covariance": np.diag(matrix.diagonal() - 1),
+        "must be symmetric": matrix - matrix.T,
+        "must lie between −1 and 1": np.maximum(np.abs(matrix) - 1, 0),
+    }
+    for fault, excess in faults.items():
+        if np.abs(excess).max() > _SLACK:
+            i, j = divmod(int(np.abs(excess).argmax()), len(matrix))
+            entry = f"[{laws.label(i)}, {laws.label(j)}]"
+            raise ValueError(f"correlation {fault}, and has {matrix[i, j]:g} at {entry}")
+    least = np.linalg.eigvalsh(matrix)[0]
+    if least < -_SLACK:
+        raise ValueError(
+            f"correlation is not positive definite, so no parameters can have it: its least "
+            f"eigenvalue is {least:.2g}"
+        )
+    if least < 1e-12:
+        raise ValueError(
+            "correlation is singular, not positive definite: some parameter is a function of the "
+            "others, so compute it from them in the model"
+        )

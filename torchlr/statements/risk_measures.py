@@ -1,0 +1,322 @@
+"""Risk measures."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import as_real, as_vector
+
+Elementwise = Callable[[Tensor], Tensor]
+
+_VANISHING = 1e-60  # A probability that changes no risk. Zero would have no logarithm.
+_LEAST_SQUARE = 1e-200  # Its root has three finite derivatives.
+
+
+class Envelope(NamedTuple):
+    """A function φ such that the risk is E φ(cost), and its gradient E[φ′(cost) ∇cost].
+
+    Most measures are the least E φ over a family, so the choice of φ needs no derivative.
+
+    Attributes:
+        value, slope, curvature: φ, φ′ and φ″, as functions of a torch tensor of costs.
+        threshold: the cost around which φ bends: the value at risk of a CVaR, or else the mean.
+    """
+
+    value: Elementwise
+    slope: Elementwise
+    curvature: Elementwise
+    threshold: float
+
+
+class RiskMeasure:
+    """The base of all risk measures. For your own, write `value` in torch.
+
+    A constant that is added to the cost has to add itself to the risk. A measure with a kink, as
+    the CVaR has, is optimised faster if it writes `envelope` and `smoothed` instead.
+
+    >>> class MeanVariance(lr.RiskMeasure):
+    ...     def value(self, costs, weights):
+    ...         mean = weights @ costs
+    ...         return mean + weights @ (costs - mean) ** 2
+    >>> model = lr.Model(lambda u, p: -u[:, 0] * p[:, 0], [scipy.stats.norm(1, 1)], start=[0.0])
+    >>> round(float(lr.minimize(lr.RiskControl(model=model, risk=MeanVariance())).x), 1)
+    0.5
+    """
+
+    @property
+    def tail_probability(self) -> float:
+        """Of the largest costs, if a part of the measure depends on those alone."""
+        return 1.0
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether an optimiser is to choose its own smoothing."""
+        return False
+
+    def value(self, costs: Tensor, weights: Tensor) -> Tensor:
+        """The risk of N costs that have these probabilities, differentiable in both."""
+        return weights @ self.envelope(costs.detach(), weights.detach()).value(costs)
+
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        """The `Envelope` of the risk of these costs. By default it is the influence function of
+        `value`: its derivative by the probability of one more cost."""
+        mean = float(weights @ costs)
+        centred = costs - mean
+        risk = mean + float(self.value(centred, weights))
+        if not math.isfinite(risk):
+            raise ValueError(
+                f"the risk {type(self).__name__} is {risk} for costs between {costs.min():g} and "
+                f"{costs.max():g}, with weights from {weights.min():.2g}"
+            )
+
+        @torch.enable_grad()
+        def influence(order: int, cost: Tensor) -> Tensor:
+            at = (cost.detach() - mean).flatten().requires_grad_()
+            masses = torch.full_like(at, _VANISHING).requires_grad_()
+            joined = torch.cat([weights * (1 - masses.sum()), masses])
+            found = self.value(torch.cat([centred, at]), joined)
+            for variable in [masses, *[at] * order]:
+                if not found.requires_grad:
+                    return torch.zeros_like(cost)
+                (found,) = torch.autograd.grad(
+                    found.sum(), variable, create_graph=True, materialize_grads=True
+                )
+            return found.detach().reshape(cost.shape)
+
+        return Envelope(
+            value=lambda cost: risk + influence(0, cost),
+            slope=lambda cost: influence(1, cost),
+            curvature=lambda cost: influence(2, cost).clamp(min=0),
+            threshold=mean,
+        )
+
+    def smoothed(self, width: float) -> "RiskMeasure":
+        """The measure with its kink, if it has one, rounded over at least this width."""
+        return self
+
+
+@dataclass(frozen=True)
+class Expectation(RiskMeasure):
+    """The mean of the cost."""
+
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        return Envelope(torch.clone, torch.ones_like, torch.zeros_like, float(weights @ costs))
+
+
+@dataclass(frozen=True)
+class MeanStd(RiskMeasure):
+    """The mean of the cost, plus `std_weight` times its standard deviation."""
+
+    std_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.number("std_weight", self.std_weight, allow_zero=True)
+
+    def smoothed(self, width: float) -> RiskMeasure:
+        return _SmoothedMeanStd(self.std_weight, width)
+
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        return self._envelope(costs, weights, 0.0)
+
+    def _envelope(self, costs: Tensor, weights: Tensor, width: float) -> Envelope:
+        # The deviation is the least of s / 2 + E (cost − m)² / (2 s) over m and s.
+        mean = float(weights @ costs)
+        variance = max(
+            float(weights @ (costs - mean) ** 2), 0.0
+        )  # A correction has weights below 0.
+        std = max(math.hypot(math.sqrt(variance), width), _resolution(mean))
+        weight = self.std_weight
+        return Envelope(
+            value=lambda cost: cost + weight * (std + ((cost - mean) ** 2 + width**2) / std) / 2,
+            slope=lambda cost: 1 + weight * (cost - mean) / std,
+            curvature=lambda cost: torch.full_like(cost, weight / std),
+            threshold=mean,
+        )
+
+
+@dataclass(frozen=True)
+class _SmoothedMeanStd(MeanStd):
+    """With √(variance + width²) as the deviation, which has a kink where the variance is zero."""
+
+    width: float = 0.0
+
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        return self._envelope(costs, weights, self.width)
+
+
+@dataclass(frozen=True)
+class CVaR(RiskMeasure):
+    """The mean of the cost above its quantile of this `level`, smoothed:
+
+        min over t of  t + E[ε log(1 + exp((cost − t) / ε))] / (1 − level).
+
+    ε is `smoothing`, in the units of the cost. It adds at most ε log 2 / (1 − level). Without
+    one, the measure is the CVaR itself: the optimiser smooths it by less than its tolerance can
+    see, and reports the value without smoothing.
+    """
+
+    level: float
+    smoothing: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.fraction("level", self.level)
+        if self.smoothing is not None:
+            checks.number("smoothing", self.smoothing)
+
+    @property
+    def tail_probability(self) -> float:
+        return 1 - self.level
+
+    @property
+    def has_kink(self) -> bool:
+        return self.smoothing is None
+
+    def smoothed(self, width: float) -> RiskMeasure:
+        return replace(self, smoothing=max(self.smoothing or 0.0, width) or None)
+
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        tail, middle = 1 - self.level, float(weights @ costs)
+        centred = costs - middle  # A large constant would leave the threshold too few digits.
+        width = max(self.smoothing or 0.0, _resolution(float(centred.abs().max())))
+
+        def excess(t: float) -> float:
+            return float(weights @ torch.sigmoid((centred - t) / width)) - tail
+
+        low, high = float(centred.min()) - 40 * width, float(centred.max()) + 40 * width
+        t: float = scipy.optimize.brentq(excess, low, high, xtol=1e-12 * width, maxiter=500)
+
+        def scaled(cost: Tensor) -> Tensor:
+            return (cost - middle - t) / width
+
+        def value(cost: Tensor) -> Tensor:
+            softplus = torch.logaddexp(scaled(cost), cost.new_zeros(()))
+            return middle + t + width * softplus / tail
+
+        def slope(cost: Tensor) -> Tensor:
+            return scaled(cost).sigmoid() / tail
+
+        def curvature(cost: Tensor) -> Tensor:
+            return scaled(cost).sigmoid() * (-scaled(cost)).sigmoid() / (width * tail)
+
+        return Envelope(value, slope, curvature, middle + t)
+
+
+@dataclass(frozen=True)
+class CVaRMixture(RiskMeasure):
+    """A weighted mean of the CVaRs at several `levels`, where the level 0 is the mean cost.
+
+    Args:
+        weights: one for each level, summing to 1. By default they are equal.
+        smoothing: as in `CVaR`.
+    """
+
+    levels: Sequence[float]
+    weights: Sequence[float] | None = None
+    smoothing: float | None = None
+
+    def __post_init__(self) -> None:
+        levels = as_real("levels", self.levels).reshape(-1).tolist()
+        if not levels:
+            raise ValueError("levels is empty")
+        given = [1 / len(levels)] * len(levels) if self.weights is None else self.weights
+        weights = as_vector("weights", given, len(levels)).tolist()
+        if min(weights) < 0 or abs(sum(weights) - 1) > 1e-6:
+            raise ValueError(f"weights must not be negative, and must sum to 1; got {weights}")
+        object.__setattr__(self, "levels", tuple(levels))
+        object.__setattr__(self, "weights", tuple(weight / sum(weights) for weight in weights))
+        self._parts()
+
+    @property
+    def tail_probability(self) -> float:
+        return 1 - max(self.levels)
+
+    @property
+    def has_kink(self) -> bool:
+        return self.smoothing is None and max(self.levels) > 0
+
+    def smoothed(self, width: float) -> RiskMeasure:
+        return replace(self, smoothing=max(self.smoothing or 0.0, width) or None)
+
+    def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
+        parts = [part.envelope(costs, weights) for part in self._parts()]
+        shares = costs.new_tensor(self.weights)
+
+        def mixed(k: int) -> Elementwise:
+            return lambda cost: torch.stack([part[:3][k](cost) for part in parts], -1) @ shares
+
+        return Envelope(mixed(0), mixed(1), mixed(2), max(part.threshold for part in parts))
+
+    def _parts(self) -> list[RiskMeasure]:
+        return [CVaR(level, self.smoothing) if level else Expectation() for level in self.levels]
+
+
+@dataclass(frozen=True)
+class Entropic(RiskMeasure):
+    """log E[exp(`aversion` · cost)] / `aversion`, which is in the inverse units of the cost."""
+
+    aversion: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.number("aversion", self.aversion)
+
+    def value(self, costs: Tensor, weights: Tensor) -> Tensor:
+        largest = costs.detach().max()
+        if self.aversion * largest.abs() < 1:  # A slight aversion would else have few digits.
+            return (weights @ (self.aversion * costs).expm1()).log1p() / self.aversion
+        return largest + (weights @ (self.aversion * (costs - largest)).exp()).log() / self.aversion
+
+
+@dataclass(frozen=True)
+class MeanSemideviation(RiskMeasure):
+    """The mean of the cost, plus `weight` times the root mean square of its excess over the mean.
+
+    It is coherent for a weight of up to 1.
+    """
+
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.number("weight", self.weight, allow_zero=True)
+
+    def value(self, costs: Tensor, weights: Tensor) -> Tensor:
+        mean = weights @ costs
+        return mean + self.weight * (weights @ (costs - mean).relu() ** 2 + _LEAST_SQUARE).sqrt()
+
+
+def _resolution(size: float) -> float:
+    """A positive width that is lost in the rounding errors of costs of this size."""
+    return max(1e-13 * abs(size), 1e-150)
+
+
+def check_risk(risk: object) -> RiskMeasure:
+    if not isinstance(risk, RiskMeasure):
+        raise TypeError(
+            f"risk must be Expectation(), CVaR(…) or another instance of RiskMeasure, got {risk!r}"
+        )
+    kind = type(risk)
+    if kind.envelope is not RiskMeasure.envelope:
+        return risk
+    if kind.value is RiskMeasure.value:
+        raise TypeError(f"risk must implement value(costs, weights), and {kind.__name__} does not")
+    costs, weights = torch.tensor([[-1.0, 0.0, 2.0], [0.5, 0.25, 0.25]], dtype=torch.float64)
+    with torch.enable_grad():
+        found = risk.value(costs.requires_grad_(), weights.requires_grad_())
+        if not (isinstance(found, Tensor) and found.requires_grad and found.numel() == 1):
+            raise TypeError(
+                f"{kind.__name__}.value must compute one number from its arguments in torch"
+            )
+        slopes, by_weights = torch.autograd.grad(found, (costs, weights), allow_unused=True)
+    if by_weights is None or slopes is None:
+        raise ValueError(f"{kind.__name__}.value must use both the costs and their weights")
+    if abs((total := float(slopes.sum())) - 1) > 1e-6:
+        raise ValueError(
+            f"risk must rise by 1 if all costs do, and {kind.__name__} rises by {total:.3g}. For "
+            "an expected utility, apply it in the model and take Expectation()"
+        )
+    return risk

@@ -1,0 +1,101 @@
+"""The runs that failed and were skipped: how likely they are, and where they lie."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.spatial
+import scipy.special
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array
+from torchlr.parameters.joint import Parameters
+from torchlr.parameters.variables import Variable
+
+_FARTHEST = 2.5  # Of the mean score of the failed runs. The first tend to lie deep in a region.
+_CHANCE = 1e-2  # The most probability with which runs that fail at random would be called a region.
+
+
+class Failures(NamedTuple):
+    """The runs that `on_failure="skip"` has left out.
+
+    Attributes:
+        points, reasons: the N × d points, and what the model did at each.
+        probability, error: that a run fails, under the parameters' law, and its standard error.
+    """
+
+    points: Tensor
+    reasons: tuple[str, ...] = ()
+    probability: float = 0.0
+    error: float = 0.0
+
+    @classmethod
+    def none(cls, order: int) -> "Failures":
+        return cls(torch.zeros(0, order, dtype=torch.float64))
+
+
+class FailedRun(Exception):
+    """A star or a cross needs a point at which the model fails."""
+
+
+class Draws:
+    """All runs that were drawn from the law, with their weights and whether they failed."""
+
+    def __init__(self, variables: list[Variable]) -> None:
+        self._variables = variables
+        self._points = np.zeros((0, len(variables)))
+        self._weights, self.failed = np.zeros(0), np.zeros(0, bool)
+
+    def add(self, points: Array, weights: Array, failed: Array) -> None:
+        self._points, self._weights = np.r_[self._points, points], np.r_[self._weights, weights]
+        self.failed = np.r_[self.failed, failed]
+
+    def probability(self) -> tuple[float, float]:
+        """With its standard error. If no run of any weight has failed, that is the share of one."""
+        shares = self._weights / (self._weights.sum() or 1.0)
+        found = float(shares @ self.failed)
+        if not found:
+            return 0.0, 1 / max(1, int(np.count_nonzero(shares)))
+        error = math.sqrt(np.square(shares * (self.failed - found)).sum())
+        return found, max(error, found * math.sqrt((1 - found) / (shares[self.failed] > 0).sum()))
+
+    def likely_to_succeed(self, points: Array) -> Array:
+        """Whether the nearest run did."""
+        nearest = scipy.spatial.KDTree(self._scores(self._points)).query(self._scores(points))[1]
+        return np.asarray(~self.failed[nearest])
+
+    def towards_failure(self, points: Array) -> Array:
+        """A density, relative to the law's, whose scores have the mean of the failed runs."""
+        scores = self._scores(self._points[self.failed])
+        centre = scores.mean(0)
+        centre *= len(scores) * centre**2 > scipy.special.chdtri(1, _CHANCE / len(centre))
+        centre *= min(1.0, _FARTHEST / (float(np.linalg.norm(centre)) or 1.0))
+        return np.asarray(np.exp(self._scores(points) @ centre - centre @ centre / 2))
+
+    def typical_density(self) -> float:
+        """Of `towards_failure`, at the failed runs."""
+        return float(np.median(self.towards_failure(self._points[self.failed])))
+
+    def _scores(self, points: Array) -> Array:
+        pairs = zip(self._variables, points.T, strict=True)
+        return np.column_stack([variable.scores(column) for variable, column in pairs])
+
+
+def described(failures: Failures, good: Array, parameters: Parameters) -> str:
+    """`good` are the points of the other runs."""
+    bad = failures.points.numpy()
+    chance = 2 * len(parameters) / math.comb(len(bad) + len(good), len(bad))
+    regions = []
+    for k, (failed, passed) in enumerate(zip(bad.T, good.T, strict=True)):
+        name = f"parameter {parameters.label(k)}"
+        if failed.min() > passed.max() and chance < _CHANCE:
+            regions.append(f", all with {name} above {passed.max():.6g}")
+        if failed.max() < passed.min() and chance < _CHANCE:
+            regions.append(f", all with {name} below {passed.min():.6g}")
+    return (
+        f"{len(bad)} runs failed and were left out{''.join(regions[:1])}: a probability of "
+        f"{failures.probability:.1e} ± {failures.error:.0e}. Where the model fails, the surrogate "
+        "is an extrapolation that nothing has checked, and its statistics include that part. See "
+        f"its failures; at the first, the model {failures.reasons[0]}"
+    )
