@@ -154,7 +154,7 @@ LINE = lr.ParameterGrid(LAWS[:1])
         (lambda: lr.ParameterGrid([scipy.stats.uniform(1, -1)]), ValueError, "positive scale"),
         (lambda: lr.ParameterGrid([scipy.stats.cauchy()]), ValueError, "no finite variance"),
         (lambda: lr.ParameterGrid([scipy.stats.t(2)]), ValueError, "no finite variance"),
-        (lambda: lr.ParameterGrid([scipy.stats.poisson(2)]), ValueError, "is discrete"),
+        (lambda: lr.ParameterGrid([scipy.stats.zipf(2.5)]), ValueError, "finite variance"),
         (lambda: LINE.quantile(lr.ones((9,)), 95), ValueError, "level must lie strictly between"),
         (
             lambda: LINE.evaluate(lr.ones((9,)), [[3], [1]]),

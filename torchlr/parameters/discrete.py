@@ -104,7 +104,7 @@ class Discrete:
         """Distinct values, near these rising nodes."""
         steps = np.arange(len(nodes))
         first = np.maximum.accumulate(self._nearest(nodes) - steps)
-        return np.take(self.values, steps + first.clip(max=len(self.values) - len(nodes)))
+        return np.asarray(self.values[steps + first.clip(max=len(self.values) - len(nodes))])
 
     def rule(self, count: int) -> tuple[Array, Array]:
         """Up to `count` of the values, with positive weights that keep the moments below

@@ -15,6 +15,7 @@ REACH = 4.0  # Of a step, in the controls' sizes.
 # controls' sizes would change. The objective's floor is that of a step of this share.
 _CERTAIN, _FLOOR = 1e-5, 1e-4
 _LEAST_CURVATURE = 1e-7  # Beside the gradient. With less, a step would have too few digits.
+_ROUNDING = 1e-14  # Of the objective, relative.
 _BESIDE_SLACK = 0.2
 _MARGIN = 0.02  # Of `tol`: how far inside the steps aim, so that an atom lies within its bound.
 _SURE = 3.0  # Standard errors of a multiplier. With fewer, its constraint may not be active.
@@ -117,14 +118,12 @@ class Assessment:
         margins = of_terms.new_tensor([max(t.value - t.mean, t.deviation) for t in working])
         # Their own tolerance costs the objective to first order, so far less need not be sought.
         margins += _BESIDE_SLACK * self._units / self._tol
-        floor = (
-            _FLOOR**2 * float(self.hessian.trace())
-            + 1e-14 * abs(self.point.objective) / self._tol**2
-        )
+        curvature = float(step @ self.hessian @ step) / (float(step @ step) or 1.0)
+        floor = _FLOOR**2 * curvature + _ROUNDING * abs(self.point.objective) / self._tol**2
         reference = max(min(scatter, effects) + float(of_terms @ margins) + floor, 2 * gain, 1e-300)
         error = float((deviations @ whitening).norm()) / math.sqrt(reference)
         left = float((self.hessian @ step).norm()) - 4 * float(deviations.norm())
-        size = float((terms + _FLOOR * self.hessian.diagonal()).norm()) or 1.0
+        size = float(terms.norm()) + _FLOOR * curvature or 1.0
         return Estimate(max(math.sqrt(2 * gain / reference), left / size / _SLACK), error)
 
     def _whitening(self, multipliers: Tensor, deviations: Tensor) -> Tensor:

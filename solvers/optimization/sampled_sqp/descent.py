@@ -24,6 +24,7 @@ _PENALTY = 1.5  # Of a violation, as a multiple of its multiplier.
 # damped by the first figure, and the objective has the second as its weight, to leave a symmetry.
 _RESTORING_DAMPING, _RESTORING_WEIGHT = 1e-3, 1e-5
 _NEWTON_STEPS = 6  # That bring a trial back onto the constraints on the control.
+_OUTGROWN = 100.0  # After a control has grown by this factor, the first curvature is far too high.
 _BOUNDLESS = 1e30  # The growth of a control that no choice of units explains.
 
 
@@ -39,7 +40,7 @@ class Descent:
         self, problem: RiskControl, objective: Objective, admissible: Admissible, sizes: Tensor
     ) -> None:
         self._problem, self._objective, self._admissible = problem, objective, admissible
-        self._sizes = self._first_sizes = sizes
+        self._sizes = self._first_sizes = self._sizes_of_hessian = sizes
         self._hessian: Tensor | None = None
         self._penalties: dict[int, float] = {}
         self.accuracy = 1.0
@@ -55,6 +56,7 @@ class Descent:
             effects = terms * self._sizes
             level = float(effects.max()) or point.risk.deviation or 1.0
             self._hessian = (_FIRST_CURVATURE * level / self._sizes**2).diag()
+            self._sizes_of_hessian = self._sizes
         tol = self._objective.options.tol
         return Assessment(point, self._admissible, self._sizes, self._hessian, tol)
 
@@ -68,6 +70,8 @@ class Descent:
             point = self._improving(now, now.proposal.step)
             self._learn(now, point)
         self._sizes = self._sizes.maximum(point.control.abs())
+        if (self._sizes > _OUTGROWN * self._sizes_of_hessian).any():
+            self._hessian = None
         if (self._sizes > _BOUNDLESS * self._first_sizes).any():
             raise Stop(
                 "as the objective keeps falling while the control runs away, so the problem seems "

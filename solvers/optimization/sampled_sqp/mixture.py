@@ -51,7 +51,7 @@ class Mixture(NamedTuple):
             else:
                 continue
             found = cls(np.array([parts[k % len(parts)] for k in range(count)]))
-            variance = float((found._ratios(normals) @ squares).max())
+            variance = float((found.ratios(normals) @ squares).max())
             if variance < least / _GAIN:
                 best, least = found, variance
         return best
@@ -67,7 +67,7 @@ class Mixture(NamedTuple):
         normals = np.stack([own, -self._spread * own, *moved], axis=1).reshape(-1, size)
         normals = normals[: len(uniforms)]
         limit = min(_FARTHEST, max(2 * _BEYOND, self._reach + _BEYOND))
-        return scipy.special.ndtr(normals.clip(-limit, limit)), self._ratios(normals)
+        return scipy.special.ndtr(normals.clip(-limit, limit)), self.ratios(normals)
 
     @property
     def _reach(self) -> float:
@@ -77,7 +77,7 @@ class Mixture(NamedTuple):
     def _spread(self) -> float:
         return math.sqrt(1 + self._reach**2 / self.shifts.shape[1])
 
-    def _ratios(self, normals: Array) -> Array:
+    def ratios(self, normals: Array) -> Array:
         """Of the law's density to the mixture's."""
         squares, spread = np.square(normals).sum(1), self._spread
         wide = squares * (1 - spread**-2) / 2 - normals.shape[1] * math.log(spread)
