@@ -9,7 +9,7 @@ from torchlr.solvers.linear.gmres import GMRES
 from torchlr.solvers.linear.minres import MINRES
 from torchlr.solvers.linear.pcg import PCG
 from torchlr.solvers.optimization.all_at_once import AllAtOnce
-from torchlr.solvers.optimization.interior_point import InteriorPoint
+from torchlr.solvers.optimization.interior_point import CrossOfExactSolves, InteriorPoint
 from torchlr.solvers.optimization.moreau_yosida import MoreauYosida
 from torchlr.solvers.optimization.projected_gradient import ProjectedGradient
 from torchlr.solvers.optimization.reweighted_newton import ReweightedNewton
@@ -25,6 +25,7 @@ __all__ = [
     "AMEn",
     "AllAtOnce",
     "BlockAMEn",
+    "CrossOfExactSolves",
     "FullSpace",
     "InteriorPoint",
     "MoreauYosida",

@@ -43,6 +43,10 @@ class TestInteriorPoint(OptimizerTests):
     solver = "interior-point"
 
 
+class TestCrossOfExactSolves(OptimizerTests):
+    solver = "cross-of-exact-solves"
+
+
 class TestAllAtOnce(OptimizerTests):
     solver = "all-at-once"
 

@@ -69,6 +69,21 @@ def test_the_barrier_method_takes_every_linear_solver(linear_solver, format, nam
     assert_solves(solution, TERMS, LOAD, BOUNDS[name], 1e-3)
 
 
+@pytest.mark.parametrize(
+    ("options", "method", "words"),
+    [
+        ({}, "cross-of-exact-solves", "a cross of exact solves ran"),
+        ({"solver": "cross-of-exact-solves"}, "cross-of-exact-solves", "a cross of exact solves"),
+        ({"method": "barrier"}, "interior-point", "the barrier method ran"),
+    ],
+)
+def test_the_result_names_the_method_that_ran(options, method, words):
+    found = lr.minimize(lr.Obstacle(operator=A, load=LOAD, bounds=BOUNDS["both"]), **options)
+    assert_solves(found, TERMS, LOAD, BOUNDS["both"], 1e-3)
+    assert (found.method, words in found.message) == (method, True)
+    assert (found.barrier > 0) == (method == "interior-point")
+
+
 def test_an_operator_that_couples_all_modes():
     terms, load = laplacian((5, 4, 3)), np.full(5, -1.0)
     problem = lr.Obstacle(
@@ -97,6 +112,12 @@ def test_a_large_grid_reaches_the_default_tolerance_and_claims_no_certainty():
         ({"bounds": (1, 0)}, {}, "bounds are crossed"),
         ({"bounds": (WAVY, -0.45)}, {}, "bounds are crossed"),
         ({}, {"x0": -lr.ones(SHAPE)}, "x0 is infeasible.* 0.5 below the lower bound"),
+        ({}, {"method": "cross-of-exact-solves", "linear_solver": "pcg"}, "has no use"),
+        (
+            {"operator": lr.KroneckerOperator(laplacian(SHAPE), SHAPE)},
+            {"solver": "cross-of-exact-solves"},
+            "diagonal in each",
+        ),
         ({"operator": -A}, {}, "not positive definite"),
         ({"operator": lr.KroneckerOperator([{0: np.tri(12)}], SHAPE)}, {}, "must be symmetric"),
         ({"load": np.ones(5)}, {}, "load must be a vector of size 12"),

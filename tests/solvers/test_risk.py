@@ -130,6 +130,12 @@ def test_the_full_space_method_gives_the_reduced_ones_optimum(risk, options):
     assert relative(full.cost, reduced.cost) < 1e-4
 
 
+def test_the_matching_preconditioner_gives_the_same_optimum():
+    problem = lr.RiskControl(model=equation(bounds=(0, 1.5)), risk=RISKS[0], regularization=1e-3)
+    full = lr.minimize(problem, solver="full-space", preconditioner="matching", tol=1e-6)
+    assert relative(full.x, lr.minimize(problem, tol=1e-6).x) < 1e-4
+
+
 @given(
     st.lists(st.floats(-1e3, 1e3), min_size=2, max_size=20),
     st.floats(0.05, 0.95),

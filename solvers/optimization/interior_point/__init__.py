@@ -1,5 +1,5 @@
 """Bounds on every entry of a tensor."""
 
-from torchlr.solvers.optimization.interior_point.solver import InteriorPoint
+from torchlr.solvers.optimization.interior_point.solver import CrossOfExactSolves, InteriorPoint
 
-__all__ = ["InteriorPoint"]
+__all__ = ["CrossOfExactSolves", "InteriorPoint"]

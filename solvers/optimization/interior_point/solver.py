@@ -1,4 +1,4 @@
-"""The options of the interior point solver, and its measure of the error."""
+"""The two solvers of `Obstacle`: their options, and their measure of the error."""
 
 import math
 from collections.abc import Iterator
@@ -27,34 +27,17 @@ from torchlr.toolkit import (
     max_rank,
 )
 
+_CROSS = "cross-of-exact-solves"
 _VALIDATION_SOLVES = 128  # For each iterate. Fewer leave a wider margin that the error must meet.
 
 
 @dataclass(frozen=True, kw_only=True)
-class InteriorPoint(Optimizer):
-    """Solves `Obstacle`, fibre by fibre where it can, and else by a barrier method on the tensor.
-
-    If the operator is diagonal in the parameters, single obstacle problems are solved exactly, a
-    cross joins them, and the result is moved inside the bounds. `tol` then bounds the relative
-    error in the norm of the mass matrix, in the root mean square over the grid, as fresh exact
-    solves measure it, with twice their standard error.
-
-    For any other operator, or if a `linear_solver` is named, it runs the barrier method of Garreis
-    and Ulbrich, "Constrained optimization with low-rank tensors and applications to parametric
-    problems with PDEs". Its ranks and condition numbers grow as the barrier falls, so it suits
-    small problems or loose tolerances. Without exact solves, `tol` bounds the relative error in the
-    energy norm, by the duality gap.
-
-    Attributes:
-        max_evaluations: the most exact solves.
-        executor: runs them.
-        cross_solver: the name of the method of the crosses, or an instance.
-    """
+class _ObstacleOptimizer(Optimizer):
+    """The options that both methods share, and the check of their iterates."""
 
     statement: ClassVar[type] = Obstacle
     measure: ClassVar[str] = "error"
 
-    linear_solver: str | LinearSolver | None = None
     tol: float = 1e-3
     max_rank: int | None = None
     max_evaluations: int = 10**5
@@ -65,10 +48,13 @@ class InteriorPoint(Optimizer):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.executor(self.executor)
-        linear_solver_of(self.linear_solver or "amen", self.executor)
         cross_solver_of(self.cross_solver)
         Truncation(checks.number("tol", self.tol), self.max_rank, self.seed)
         checks.integer("max_evaluations", self.max_evaluations, minimum=4 * _VALIDATION_SOLVES)
+
+    def _newton_solver(self, fibrewise: bool) -> LinearSolver | None:
+        """That of the barrier method's steps, or None for the cross of exact solves."""
+        return None
 
     @torch.no_grad()
     def iterate(self, problem: Obstacle, *, format: str, x0: Any) -> Iterator[Iterate]:
@@ -83,11 +69,16 @@ class InteriorPoint(Optimizer):
         )
         exact, noise = self._exact(problem), 100 * torch.finfo(problem.load.dtype).eps
         cross_solver = cross_solver_of(self.cross_solver)
-        if exact is not None and self.linear_solver is None:
-            ran = {"method": "cross-of-exact-solves", "computed_in": "tt"}
+        solver = self._newton_solver(exact is not None)
+        if solver is None:
+            if exact is None:
+                raise ValueError(
+                    "cross-of-exact-solves needs an operator with parameters, which is diagonal in "
+                    'each of them: use solver="interior-point" with method="barrier"'
+                )
+            ran = {"method": _CROSS, "computed_in": "tt"}
             candidates = by_fibres.iterates(exact, cross_solver, bounds, load, start, goal, noise)
         else:
-            solver = linear_solver_of(self.linear_solver or "amen", self.executor)
             ran = {"method": "interior-point", "computed_in": solver.format or format}
             resumed = x0.state["barrier"] if isinstance(x0, Restart) else None
             candidates = barrier.iterates(
@@ -122,6 +113,58 @@ class InteriorPoint(Optimizer):
             executor=self.executor,
             max_evaluations=self.max_evaluations,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossOfExactSolves(_ObstacleOptimizer):
+    """Solves `Obstacle` by a cross of the exact solutions at single points of the grid.
+
+    The operator must be diagonal in the parameters. An active set method solves the single
+    problems, and the tensor that joins them is moved inside the bounds. `tol` bounds the relative
+    error in the norm of the mass matrix, in the root mean square over the grid, as fresh exact
+    solves measure it, with twice their standard error.
+
+    Attributes:
+        max_evaluations: the most exact solves.
+        executor: runs them.
+        cross_solver: the name of the method of the crosses, or an instance.
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class InteriorPoint(_ObstacleOptimizer):
+    """Solves `Obstacle` by a barrier method on the tensor, or by `CrossOfExactSolves`.
+
+    The barrier method is that of Garreis and Ulbrich, "Constrained optimization with low-rank
+    tensors and applications to parametric problems with PDEs". Its ranks and condition numbers grow
+    as the barrier falls, so it suits small problems or loose tolerances. The result's `method` and
+    its message say which ran.
+
+    Where single problems can be solved exactly, `tol` and the other options are as for
+    `CrossOfExactSolves`. Elsewhere `tol` bounds the relative error in the energy norm, by the
+    duality gap.
+
+    Attributes:
+        method: "barrier" or "cross-of-exact-solves". "auto" takes the cross, unless the operator
+            couples the parameters or a `linear_solver` is named.
+        linear_solver: that of the barrier method's Newton steps, by default AMEn.
+    """
+
+    method: str = "auto"
+    linear_solver: str | LinearSolver | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("method", self.method, ("auto", "barrier", _CROSS))
+        linear_solver_of(self.linear_solver or "amen", self.executor)
+        if self.method == _CROSS and self.linear_solver is not None:
+            raise ValueError(f'linear_solver has no use in method="{_CROSS}": leave one out')
+
+    def _newton_solver(self, fibrewise: bool) -> LinearSolver | None:
+        unasked = self.method == "auto" and fibrewise and self.linear_solver is None
+        if unasked or self.method == _CROSS:
+            return None
+        return linear_solver_of(self.linear_solver or "amen", self.executor)
 
 
 def _start(x0: Any, problem: Obstacle, bounds: Bounds, format: str) -> LowRankTensor | None:
@@ -181,8 +224,9 @@ def _details(
 ) -> dict[str, Any]:
     found = "every entry is feasible" if certain else "no violation found"
     caveat = "" if slack >= 0 else " up to rounding"
+    ran = "a cross of exact solves" if more["method"] == _CROSS else "the barrier method"
     return more | {
         "objective": float(problem.operator.bilinear(y, y) / 2 - y.dot(load)),
         "slack": slack,
-        "note": f"{found}{caveat}, with a least slack of {slack:.2e}",
+        "note": f"{ran} ran; {found}{caveat}, with a least slack of {slack:.2e}",
     }

@@ -25,10 +25,10 @@ from torchlr.solvers.optimization.controls import moved
 from torchlr.solvers.optimization.options import linear_solver_of
 from torchlr.solvers.optimization.outputs import Cross, rounded_on
 from torchlr.solvers.optimization.risk.kkt import (
+    PRECONDITIONERS,
     Coupling,
     KKTSystem,
     MeanSystem,
-    SchurPreconditioner,
     kkt_operator,
 )
 from torchlr.solvers.optimization.risk.objective import RiskObjective, RiskOptimizer
@@ -64,14 +64,25 @@ class FullSpace(RiskOptimizer):
     averse optimization". Continuation, line search and optimality are those of `ReducedNewton`, and
     so is the step wherever that of the KKT system would gain less than half as much. The model is
     run only to check the tensors and the steps. The regularization must be positive.
+
+    It departs from the paper in three ways. The unknown is the adjoint of the cost alone, which is
+    smooth, and not its product with the risk's slope. The threshold is eliminated. And the risk's
+    curvature enters through the control's block, from samples.
+
+    Attributes:
+        preconditioner: "control" takes the mean problem's Schur complement in the control, exactly.
+            "matching" is the paper's approximation (39) of that in the adjoint, with the mean
+            Jacobian in each factor.
     """
 
     tensors: str = "always"
     linear_solver: str | LinearSolver = BlockAMEn(enrichment=4)  # noqa: RUF009
+    preconditioner: str = "control"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("tensors", self.tensors, ("always",))
+        checks.choice("preconditioner", self.preconditioner, PRECONDITIONERS)
         if not linear_solver_of(self.linear_solver, None).takes_blocks:
             raise ValueError(
                 'linear_solver must keep the blocks of a saddle point: use "block-amen"'
@@ -192,7 +203,8 @@ class _FullSpace:
         misfit = mode_products(mode_products(source, {0: mean.inverse}) - self._target, M)
         sizes = [float(misfit.norm()) or 1.0, float(source.norm()) or float(misfit.norm()) or 1.0]
         sizes = [size / (float(b.norm()) or 1.0) for size in sizes]
-        A, P = kkt_operator(model, jacobian, coupling), SchurPreconditioner(model, mean, coupling)
+        A = kkt_operator(model, jacobian, coupling)
+        P = PRECONDITIONERS[self._options.preconditioner](model, mean, coupling)
         goal = Truncation(self._share * accuracy.rtol, accuracy.max_rank, accuracy.seed)
         found = LinearRun(
             self._solver, KKTSystem(A, b, goal, P, "blocks", sizes=sizes), self._x

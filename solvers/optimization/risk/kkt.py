@@ -13,6 +13,7 @@ parameters. The tensors are scaled by the roots of the grid's weights, so that t
 root mean square.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -35,6 +36,12 @@ class Coupling(NamedTuple):
     roots: Sequence[Tensor]
     means: Sequence[Tensor]
 
+    def projected(self, frames: Sequence[Tensor]) -> list[Tensor]:
+        """The vectors a and b for which W, projected onto the frames, is a bᵀ."""
+        one, sides = self.hessian.new_ones(1, 1, 1), (self.roots, self.means)
+        trains = ([one, *(v[None, :, None] for v in side)] for side in sides)
+        return [coordinates(train, frames)[0] for train in trains]
+
 
 class MeanSystem:
     """The problem with the Jacobian's mean K: its `responses` K⁻¹ B, and its reduced `hessian`."""
@@ -46,8 +53,8 @@ class MeanSystem:
             torch.float64,
             'use solver="reduced-newton"',
         )
-        mean = jacobian.mean_matrix(model.grid.weights)
-        self.inverse = spatial_inverse("the mean Jacobian", mean, "direct")
+        self.matrix = jacobian.mean_matrix(model.grid.weights)
+        self.inverse = spatial_inverse("the mean Jacobian", self.matrix, "direct")
         self.actuators = model.control_matrix @ torch.eye(len(model.start), dtype=torch.float64)
         self.responses = self.inverse @ self.actuators
         self.hessian = self.responses.T @ (model.mass @ self.responses)
@@ -67,8 +74,7 @@ def kkt_operator(model: EquationModel, jacobian: Operator, coupling: Coupling) -
 class SchurPreconditioner(Preconditioner):
     """Block-triangular solves with the mean Jacobian, and the Schur complement in the control.
 
-    W has rank one, so that complement is one small matrix, and is taken exactly. The paper's
-    matching approximation (39) deteriorates as the regularization falls.
+    W has rank one, so that complement is one small matrix, and is taken exactly.
     """
 
     def __init__(self, model: EquationModel, mean: MeanSystem, coupling: Coupling) -> None:
@@ -76,11 +82,9 @@ class SchurPreconditioner(Preconditioner):
         self._mass, self._mean, self._coupling = model.mass, mean, coupling
 
     def projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
-        free, hessian, *sides = self._coupling
+        free, hessian, *_ = self._coupling
         mean, M = self._mean, self._mass
-        one, responses = hessian.new_ones(1, 1, 1), mean.responses[:, free]
-        trains = ([one, *(v[None, :, None] for v in side)] for side in sides)
-        a, b = (coordinates(train, frames)[0] for train in trains)
+        responses, (a, b) = mean.responses[:, free], self._coupling.projected(frames)
         schur = torch.linalg.inv(hessian + (a @ b) * mean.hessian[free][:, free])
 
         def apply(core: Tensor) -> Tensor:
@@ -90,6 +94,48 @@ class SchurPreconditioner(Preconditioner):
             return torch.cat([y, mean.inverse.T @ (upper + M @ y)])
 
         return apply
+
+
+class MatchingPreconditioner(Preconditioner):
+    """Block-triangular solves with the mean Jacobian K, and the paper's approximation (39) of the
+    Schur complement in the adjoint.
+
+    With C = B R⁻¹ Bᵀ ⊗ W, that complement is Kᵀ + M K⁻¹ C. It is replaced by the product
+    (Kᵀ + η M) K⁻¹ (K + C / η), where η² = ‖C‖ / ‖M‖, whose last factor is inverted by the
+    Sherman–Morrison–Woodbury formula.
+    """
+
+    def __init__(self, model: EquationModel, mean: MeanSystem, coupling: Coupling) -> None:
+        super().__init__({}, (2 * model.operator.shape[0], *model.grid.shape))
+        self._mass, self._mean, self._coupling = model.mass, mean, coupling
+        B, mass = mean.actuators[:, coupling.free], model.mass.to_scipy()
+        spatial = torch.linalg.eigvals(torch.linalg.solve(coupling.hessian, B.T @ B)).abs()
+        size = math.prod(float(v.norm()) for v in (*coupling.roots, *coupling.means))
+        self._eta = math.sqrt(size * max(spatial.tolist(), default=0) / abs(mass).sum(1).max())
+        shifted = mean.matrix.T + self._eta * mass
+        self._shifted = spatial_inverse("the shifted mean Jacobian", shifted, "direct")
+
+    def projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
+        free, hessian, *_ = self._coupling
+        mean, (a, b) = self._mean, self._coupling.projected(frames)
+        B, responses = mean.actuators[:, free], mean.responses[:, free]
+        capacitance = torch.linalg.inv(self._eta * hessian + (a @ b) * B.T @ responses)
+
+        def apply(core: Tensor) -> Tensor:
+            upper, lower = core.chunk(2)
+            y = mean.inverse @ lower
+            q = self._shifted @ (upper + self._mass @ y)
+            q = q - torch.outer(responses @ (capacitance @ (B.T @ (q @ b))), a)
+            control = torch.linalg.solve(hessian, B.T @ (q @ b))
+            return torch.cat([y - torch.outer(responses @ control, a), q])
+
+        return apply
+
+
+PRECONDITIONERS: dict[str, Callable[[EquationModel, MeanSystem, Coupling], Preconditioner]] = {
+    "control": SchurPreconditioner,
+    "matching": MatchingPreconditioner,
+}
 
 
 @dataclass(frozen=True, eq=False)
