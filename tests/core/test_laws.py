@@ -202,3 +202,36 @@ def test_an_optimiser_runs_discrete_parameters_only_at_their_values():
 def test_a_correlation_that_is_none_is_refused(correlation, message):
     with pytest.raises(ValueError, match=message):
         lr.Correlated(dict.fromkeys("abc", st.norm()), correlation)
+
+
+def test_two_rare_cases_are_seen_together():
+    laws = [st.norm(), st.bernoulli(0.05), st.bernoulli(0.05)]
+    s = lr.surrogate(lambda p: p[:, 0] + 100 * p[:, 1] * p[:, 2], laws)
+    assert float(s.mean()) == pytest.approx(0.25, abs=1e-3)
+
+
+def test_a_rare_case_counts_among_correlated_parameters():
+    laws = lr.Correlated([st.norm(), st.bernoulli(1e-4)], 0.5)
+    s = lr.surrogate(lambda p: 1e4 * p[:, 0] * p[:, 1], laws)
+    exact = 1e4 * 0.5 * st.norm.pdf(st.norm.isf(1e-4))
+    assert float(s.mean()) == pytest.approx(exact, rel=2e-3)
+
+
+def test_newer_laws_of_scipy_keep_their_moments():
+    far = st.Mixture([st.Normal(), st.Normal(mu=1000, sigma=1)], weights=[0.999, 0.001])
+    assert moments(lr.ParameterGrid([far], nodes=3)) == pytest.approx((1, 1000))
+    cut, exact = st.truncate(st.Normal(), lb=-1, ub=2), st.truncnorm(-1, 2).stats()
+    assert moments(lr.ParameterGrid([cut], nodes=3)) == pytest.approx(exact)
+
+
+def test_a_value_that_the_output_takes_does_not_exceed_itself():
+    s = lr.surrogate(lambda p: p.sum(1), [st.poisson(4)])
+    assert float(s.exceedance(6)) == pytest.approx(st.poisson.sf(6, 4), abs=1e-4)
+
+
+def test_a_fit_tells_of_a_case_that_its_runs_lack():
+    laws, a = {"a": st.norm(), "b": st.bernoulli(0.3)}, np.random.default_rng(0).normal(size=30)
+    with pytest.warns(lr.ConvergenceWarning, match="'b' takes with a probability of 0.3"):
+        lr.fit(np.rec.fromarrays([a, 0 * a], names="a,b"), a, laws)
+    with pytest.raises(ValueError, match="a value that this discrete parameter does not take"):
+        lr.fit({"a": a, "b": 0 * a + 0.37}, a, laws)

@@ -1,5 +1,7 @@
 """Constraints and risk measures, against published optima and closed forms."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -228,3 +230,76 @@ def test_a_measure_that_ignores_constants_is_refused():
 
     with pytest.raises(ValueError, match="rise by 1"):
         lr.RiskConstraint(risk=Utility(), upper=0)
+
+
+def test_a_rare_event_counts_under_a_constraint_too():
+    def cost(u, p):
+        return (u[:, 0] - p[:, 0] - 1e4 * p[:, 1]) ** 2
+
+    for seed in range(2):
+        laws, slack = [NORMAL, st.bernoulli(1e-4)], LinearConstraint([1], ub=50)
+        assert float(solved(cost, laws, [0.0], slack, seed=seed).x) == pytest.approx(1, abs=0.1)
+
+
+def test_a_start_at_the_constrained_maximum_is_left():
+    laws, circle = [st.norm(2, 0.5), st.norm(0, 0.5)], NonlinearConstraint(lambda u: u @ u, 1, 1)
+    found = solved(lambda u, p: (u - p).square().sum(1), laws, [-1.0, 0.0], circle)
+    assert found.x.tolist() == pytest.approx([1, 0], abs=0.01)
+
+
+def test_a_start_of_a_billion_times_the_solution_leaves_no_slack():
+    safe = lr.ChanceConstraint(bounds=(None, 0), probability=1e-3)
+    found = solved(lambda u, p: (u[:, 0], p - u), [NORMAL], [1e9], safe)
+    assert float(found.x) == pytest.approx(NORMAL.isf(1e-3), abs=0.02)
+    found = solved(lambda u, p: (u - p)[:, 0] ** 2, [NORMAL], [1e9], LinearConstraint([1], -5))
+    assert float(found.x) == pytest.approx(0, abs=0.02)
+
+
+@pytest.mark.parametrize("solver", ["reduced-newton", "sampled-sqp"])
+def test_an_infinite_risk_does_not_converge(solver):
+    with pytest.warns(lr.ConvergenceWarning, match="the risk may be infinite"):
+        solved(lambda u, p: (u - p)[:, 0] ** 2, [NORMAL], [1.0], risk=lr.Entropic(), solver=solver)
+
+
+def test_exponential_utility_far_in_a_tail():
+    found = solved(lambda u, p: -(u * p)[:, 0], [st.norm(2)], [0.0], risk=lr.Entropic())
+    assert float(found.x) == pytest.approx(2, abs=0.02)
+
+
+class SortedCVaR(lr.RiskMeasure):
+    def value(self, costs, weights):
+        ordered, order = costs.sort()
+        quantile = ordered[(weights[order].cumsum(0) < 0.9).sum()]
+        return quantile + weights @ (costs - quantile).relu() / 0.1
+
+
+class PlainMeanStd(lr.RiskMeasure):
+    def value(self, costs, weights):
+        return weights @ costs + (weights @ (costs - weights @ costs) ** 2).sqrt()
+
+
+@pytest.mark.parametrize("solver", ["reduced-newton", "sampled-sqp"])
+@pytest.mark.parametrize(
+    ("risk", "optimum"),
+    [(SortedCVaR(), 3 - NORMAL.pdf(NORMAL.ppf(0.9)) / 0.1), (PlainMeanStd(), 2)],
+)
+def test_a_formula_may_have_kinks(risk, optimum, solver):
+    found = solved(
+        lambda u, p: (u**2 / 2 - u * p)[:, 0], [st.norm(3)], [0.0], risk=risk, solver=solver
+    )
+    assert float(found.x) == pytest.approx(optimum, abs=0.02)
+
+
+def test_a_clipped_state_is_not_called_infeasible():
+    safe = lr.ChanceConstraint(bounds=(None, 0), probability=0.01)
+    with pytest.warns(lr.ConvergenceWarning, match="return the signed margin"):
+        found = solved(lambda u, p: (u[:, 0], (p - u).relu()), [NORMAL], [0.0], safe)
+    assert found.status == "stagnated"
+
+
+def test_a_constraint_that_takes_python_numbers_keeps_its_gradient():
+    curve = NonlinearConstraint(lambda u: u[0] + math.exp(u[1]), -np.inf, 2)
+    exact = scipy.optimize.minimize(lambda u: np.sum((u - [1, 2]) ** 2), [0, 0], constraints=curve)
+    laws = [st.norm(1, 0.5), st.norm(2, 0.5)]
+    found = solved(lambda u, p: (u - p).square().sum(1), laws, [0.0, 0.0], curve)
+    assert found.x.tolist() == pytest.approx(exact.x, abs=0.01)

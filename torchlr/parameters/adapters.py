@@ -44,7 +44,9 @@ def adapted(name: str, law: Any) -> Any:
         return scipy.stats.norm(float(law.mean()), float(law.standard_deviation()))
     if isinstance(law, scipy.stats.Uniform):
         return scipy.stats.uniform(ends[0], np.ptp(ends))
-    if hasattr(law, "pmf") and law.pmf(median := float(law.icdf(0.5))) > 0:
+    median = float(law.icdf(0.5))
+    # The density comes first, since the mass function of a truncated law recurses without end.
+    if hasattr(law, "pmf") and np.isinf(law.pdf(median)) and law.pmf(median) > 0:
         return Discrete.on_lattice(name, law.pmf, median, ends)
     return _Adapted(law, a=ends[0], b=ends[1])()
 
@@ -106,6 +108,7 @@ class _Adapted(scipy.stats.rv_continuous):  # type: ignore[misc]
 
     def __init__(self, law: Any, **options: Any) -> None:
         self._law = law
+        self.components = [adapted("a component", c) for c in getattr(law, "components", ())]
         super().__init__(**{"name": "adapted"} | options)
 
     def _updated_ctor_param(self) -> dict[str, Any]:

@@ -31,13 +31,17 @@ class Density:
         self._law, self.heavy_tailed = distribution, False
         lower, median, upper = distribution.ppf([0.25, 0.5, 0.75])
         distances = (upper - lower) / 4 * _GROWTH ** np.arange(500)
-        edges = [[median]]
+        edges: list[Any] = [[median]]
         for sign, end in zip((-1, 1), distribution.support(), strict=True):
             side = median + sign * distances[distances < abs(end - median)]
             if np.isinf(end):
                 side = side[: self._reach(side, distances) + 1]
             edges += [side, [end] if np.isfinite(end) else []]
-        self._edges = np.unique(np.concatenate(edges))
+        # These panels would step over a narrow component of a mixture.
+        for part in map(Density, getattr(distribution.dist, "components", ())):
+            self.heavy_tailed |= part.heavy_tailed
+            edges.append(part._edges)
+        self._edges: Array = np.unique(np.concatenate(edges))
 
     def discretized(self, count: int, extra_edges: Any = ()) -> tuple[Array, Array]:
         """Points and probabilities that integrate polynomials of degree 2 `count`."""

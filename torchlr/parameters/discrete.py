@@ -1,6 +1,7 @@
 """Discrete laws and constants, and rules whose nodes are values that they take."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ _MOST_VALUES = 2**20
 # The recurrence of the polynomials is unstable beyond so many of them, unless their number is below
 # the second figure times the root of the number of values.
 _STABLE_NODES, _STABLE_FACTOR = 32, 3
+_FEW_CASES = 8  # With more values, a model is taken to vary smoothly from one to the next.
 
 
 class Discrete:
@@ -124,3 +126,12 @@ class Discrete:
 
     def _nearest(self, values: Array) -> Indices:
         return np.searchsorted(self.values[:-1] + np.diff(self.values) / 2, values)
+
+
+def switches(laws: Sequence[Any]) -> list[int]:
+    """The parameters that take a few values, each of which may be a case of its own in a model."""
+    return [
+        k
+        for k, law in enumerate(laws)
+        if isinstance(law, Discrete) and 1 < len(law.values) <= _FEW_CASES
+    ]

@@ -115,6 +115,8 @@ class Parameters(tuple[Any, ...]):
 
     def points(self, given: Any) -> Tensor:
         """The checked N × d values, from those or from a table of columns by name."""
+        if isinstance(given, np.ndarray) and given.dtype.names:
+            given = {name: given[name].copy() for name in given.dtype.names}
         if hasattr(given, "keys") and self.names and not isinstance(given, Tensor):
             given = self._from_columns(given)
         found = as_real("points", given)

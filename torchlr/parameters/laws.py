@@ -29,6 +29,11 @@ def check_law(name: str, given: Any) -> Any:
     if isinstance(family, scipy.stats.rv_discrete):
         return _discrete(name, law)
     if not isinstance(family, scipy.stats.rv_continuous):
+        if "multivariate" in type(law).__name__:
+            raise TypeError(
+                f"{name} must be the law of one number: give a multivariate normal law in the "
+                "place of all parameters, or join single ones by lr.Correlated"
+            )
         raise TypeError(
             f"{name} must be a frozen scipy.stats distribution, such as scipy.stats.uniform(-1, 2),"
             f" one of torch's, or a number; got {type(law).__name__}"

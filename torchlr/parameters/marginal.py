@@ -6,15 +6,21 @@ surrogate is a polynomial in the parameters, and its statistics come from sample
 
 from dataclasses import replace
 
+import numpy as np
+import scipy.special
+import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import check_allocation
-from torchlr.linalg.sobol import REPLICATES, standard_error
+from torchlr.linalg.arrays import Array, check_allocation
+from torchlr.linalg.sobol import REPLICATES, replicated, standard_error
+from torchlr.parameters.discrete import switches
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.joint import Parameters
 from torchlr.parameters.tails import Sampler
 from torchlr.tensors.interface import LowRankTensor
 
 _SAMPLES = 2**17  # They give a smooth function's mean to about 1e-5 of its deviation.
+_RARE, _SAMPLES_OF_VALUE = 1e-2, 2**12  # A less likely value gets so many of its own.
 
 
 class MarginalGrid(ParameterGrid):
@@ -22,22 +28,21 @@ class MarginalGrid(ParameterGrid):
     their standard error as the attribute `error`."""
 
     def mean(self, y: LowRankTensor) -> Tensor:
-        basis, coordinates = self._sampled(y)
-        return self._with_error(y, basis @ coordinates.mean(0), standard_error(coordinates, basis))
+        basis, coordinates, weights = self._sampled(y)
+        means = (weights * coordinates).sum(1)
+        return self._with_error(y, basis @ means.mean(0), standard_error(means, basis))
 
     def variance(self, y: LowRankTensor) -> Tensor:
-        basis, coordinates = self._sampled(y)
-        blocks = (coordinates - coordinates.mean(0)).unflatten(0, (REPLICATES, -1))
-        variances = (basis @ (blocks.mT @ blocks) * basis).sum(2) / blocks.shape[1]
+        basis, centred = self._centred(y)
+        variances = (basis @ (centred.mT @ centred) * basis).sum(2)
         return self._with_error(y, variances.mean(0), standard_error(variances))
 
     def covariance(self, y: LowRankTensor, z: LowRankTensor | None = None) -> Tensor:
         z = y if z is None else z
         shape = (*y.shape[: self._physical_order(y)], *z.shape[: self._physical_order(z, "z")])
         check_allocation("the covariance", shape, y.dtype, "slice the physical modes first")
-        (left, first), (right, second) = self._sampled(y), self._sampled(z.to(y.device, y.dtype))
-        products = (first - first.mean(0)).T @ (second - second.mean(0)) / len(first)
-        return (left @ products @ right.T).reshape(shape)
+        (left, first), (right, second) = self._centred(y), self._centred(z.to(y.device, y.dtype))
+        return (left @ (first.mT @ second).mean(0) @ right.T).reshape(shape)
 
     @property
     def _mixes(self) -> bool:
@@ -49,6 +54,47 @@ class MarginalGrid(ParameterGrid):
         mixed = lambda scores: grid._parameters.mixed(scores[:, order])  # noqa: E731
         return replace(super()._sampler(y, samples, seed), mixed=mixed)
 
-    def _sampled(self, y: LowRankTensor) -> tuple[Tensor, Tensor]:
-        sampler = self._sampler(y, _SAMPLES, 0)
-        return sampler.cores[0][0], sampler.coordinates()
+    def _sampled(self, y: LowRankTensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A basis, `REPLICATES` × N coordinates in it, and their weights."""
+        sampler, order = self._sampler(y, _SAMPLES, 0), self._in_leaf_order(y)[2]
+        scores, weights = _stratified(self._parameters)
+        coordinates = sampler.at_scores(scores.reshape(-1, len(order))[:, order])
+        shares = torch.from_numpy(weights).to(coordinates)[..., None]
+        return sampler.cores[0][0], coordinates.unflatten(0, weights.shape), shares
+
+    def _centred(self, y: LowRankTensor) -> tuple[Tensor, Tensor]:
+        """The coordinates less their mean, and times the roots of their weights."""
+        basis, coordinates, weights = self._sampled(y)
+        return basis, weights.sqrt() * (coordinates - (weights * coordinates).sum(1).mean(0))
+
+
+def _stratified(parameters: Parameters) -> tuple[Array, Array]:
+    """The parameters' normal scores in each replicate, and their weights. Each rare value of a
+    switch has samples of its own, from the law under the condition of that value."""
+    uniforms = replicated(len(parameters), _SAMPLES, 0).reshape(REPLICATES, -1, len(parameters))
+    plain = parameters.mixed(scipy.special.ndtri(uniforms))
+    parts, masses, rare = [plain], [1.0], []
+    for k in switches(parameters):
+        law = parameters[k]
+        for value, mass in zip(law.values, law.masses, strict=True):
+            if mass >= _RARE:
+                continue
+            few = plain[:, : _SAMPLES_OF_VALUE // REPLICATES]
+            below, above = law.cdf(value) - mass, law.sf(value)
+            sign = 1 if below < above else -1  # Probabilities have their digits near zero.
+            inside = max(min(below, above), 0) + mass * scipy.special.ndtr(few[..., k, None])
+            change = sign * scipy.special.ndtri(inside) - few[..., k, None]
+            parts.append(few + change * (parameters.root @ parameters.root)[k])
+            masses.append(mass)
+            rare.append((k, sign, max(min(below, above), 0), mass))
+    scores = np.concatenate(parts, axis=1)
+    weights = np.concatenate(
+        [np.full(p.shape[:2], m / p.shape[1]) for p, m in zip(parts, masses, strict=True)], axis=1
+    )
+    strata = np.zeros(weights.shape)  # The number of the rare values that each sample has.
+    for k, sign, start, mass in rare:
+        level = scipy.special.ndtr(sign * scores[..., k])
+        strata += (start <= level) & (level <= start + mass)
+    weights[:, : plain.shape[1]] *= strata[:, : plain.shape[1]] == 0
+    weights /= strata.clip(min=1)
+    return scores, weights / weights.sum(1, keepdims=True)

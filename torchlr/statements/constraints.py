@@ -1,8 +1,9 @@
 """Constraints on the control, and on the probability or the risk of a model's state."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.optimize
@@ -91,6 +92,7 @@ class ControlConstraint:
         else:
             self._function, self._jacobian = given.fun, given.jac if callable(given.jac) else None
             self._in_torch = _is_in_torch(given.fun, start)
+            self._traced = _is_in_torch(given.fun, start.as_subclass(_NoScalars))
         size = len(self.values(start))
         try:
             self.lower, self.upper = fields.bounds(
@@ -110,7 +112,7 @@ class ControlConstraint:
         """Of g. Outside torch, it may take differences, for controls of these sizes."""
         if self.matrix is not None:
             return self.matrix
-        if self._in_torch:
+        if self._traced:
             with torch.enable_grad():
                 found: Tensor = torch.autograd.functional.jacobian(self.values, control)
             return found
@@ -194,9 +196,18 @@ def _check_linear(constraints: tuple[Constraint, ...], model: Model) -> None:
             )
 
 
+class _NoScalars(Tensor):
+    """It refuses to become a Python number, as in `math.exp`, which would lose its gradient."""
+
+    def __float__(self) -> NoReturn:
+        raise TypeError
+
+    item = tolist = __float__
+
+
 def _is_in_torch(function: Callable[[Any], Any], start: Tensor) -> bool:
     try:
-        with torch.enable_grad():
+        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             return _vector("it", function(start.clone().requires_grad_())).requires_grad
     except Exception:  # If it is no function of numpy either, its next call says why.
         return False

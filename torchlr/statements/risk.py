@@ -9,6 +9,8 @@ from torchlr.models.model import Model, check_model
 from torchlr.statements.constraints import ControlConstraint, checked_constraints
 from torchlr.statements.risk_measures import RiskMeasure, check_risk
 
+_FEW_CONTROLS = 200  # With more, dense quadratic programmes are slow.
+
 
 class RiskControl:
     """Minimise risk(model(u, ξ)) + ½ regularization · uᵀ control_mass u, within the bounds.
@@ -46,7 +48,9 @@ class RiskControl:
         self.interpolate = bool(interpolate)
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
         self.constraints = checked_constraints(constraints, model)
-        if self.constraints:
+        # Newton's method on a few runs would take a formula's tail for all of it.
+        by_formula = type(risk).envelope is RiskMeasure.envelope
+        if self.constraints or (by_formula and len(model.start) <= _FEW_CONTROLS):
             self.default_solver = "sampled-sqp"
 
     @property

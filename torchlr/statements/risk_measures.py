@@ -68,10 +68,16 @@ class RiskMeasure:
         `value`: its derivative by the probability of one more cost."""
         mean = float(weights @ costs)
         centred = costs - mean
-        risk = mean + float(self.value(centred, weights))
-        if not math.isfinite(risk):
+        with torch.enable_grad():
+            value = self.value(varied := centred.detach().requires_grad_(), weights)
+            (shares,) = torch.autograd.grad(value, varied)
+        risk = mean + float(value.detach())
+        if not (math.isfinite(risk) and shares.isfinite().all()):
+            if costs.min() == costs.max():  # A deviation has a kink here, and no slope.
+                return Expectation().envelope(costs, weights)
+            fault = "has no finite derivative" if math.isfinite(risk) else f"is {risk}"
             raise ValueError(
-                f"the risk {type(self).__name__} is {risk} for costs between {costs.min():g} and "
+                f"the risk {type(self).__name__} {fault} for costs between {costs.min():g} and "
                 f"{costs.max():g}, with weights from {weights.min():.2g}"
             )
 
@@ -89,9 +95,14 @@ class RiskMeasure:
                 )
             return found.detach().reshape(cost.shape)
 
+        def slope(cost: Tensor) -> Tensor:
+            # A cost that is itself a quantile has a share which one more cost would not have.
+            own = cost.equal(costs) and bool((weights > 0).all())
+            return shares / weights if own else influence(1, cost)
+
         return Envelope(
             value=lambda cost: risk + influence(0, cost),
-            slope=lambda cost: influence(1, cost),
+            slope=slope,
             curvature=lambda cost: influence(2, cost).clamp(min=0),
             threshold=mean,
         )
@@ -313,10 +324,13 @@ def check_risk(risk: object) -> RiskMeasure:
             )
         slopes, by_weights = torch.autograd.grad(found, (costs, weights), allow_unused=True)
     if by_weights is None or slopes is None:
-        raise ValueError(f"{kind.__name__}.value must use both the costs and their weights")
-    if abs((total := float(slopes.sum())) - 1) > 1e-6:
         raise ValueError(
-            f"risk must rise by 1 if all costs do, and {kind.__name__} rises by {total:.3g}. For "
+            f"{kind.__name__}.value must use both the costs and their weights, with a derivative "
+            "by each. A quantile has none: bound it by a ChanceConstraint, or take a CVaR"
+        )
+    if abs(float(slopes.sum()) - 1) > 1e-6:
+        raise ValueError(
+            f"risk must rise by 1 if all costs do, and {kind.__name__} does not. For "
             "an expected utility, apply it in the model and take Expectation()"
         )
     return risk

@@ -19,6 +19,7 @@ from torchlr.drivers.verdict import warn_if_short
 from torchlr.linalg.arrays import as_numbers, as_real, to_numpy
 from torchlr.models.evaluator import Evaluator
 from torchlr.models.grid_functions import ModelOnGrid
+from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters, as_parameters
 from torchlr.registry import FORMATS
@@ -102,8 +103,7 @@ def surrogate(
         if skip:
             raise ValueError(
                 'on_failure="skip" needs the distributions in the place of the grid: a cross '
-                "cannot "
-                "leave out a node"
+                "cannot leave out a node"
             )
         start: Any = x0.x if isinstance(x0, Surrogate) else x0
         method, goal = (
@@ -201,9 +201,19 @@ def _checked_runs(
     points: Any, values: Any, parameters: Parameters, skip: bool
 ) -> tuple[Runs, bool]:
     """Copies of them, and whether the values have an axis for the outputs."""
-    if len(parameters) == 1 and not hasattr(points, "keys") and as_real("points", points).ndim == 1:
+    named = hasattr(points, "keys") or getattr(getattr(points, "dtype", None), "names", None)
+    if len(parameters) == 1 and not named and as_real("points", points).ndim == 1:
         points = as_real("points", points)[:, None]
     inside = to_numpy(parameters.points(points))
+    for k, law in enumerate(parameters):
+        if isinstance(law, Discrete):
+            off = ~np.isclose(inside[:, k], law.nearest(inside[:, k]), 1e-6, 1e-6 * law.std())
+            if off.any():
+                raise ValueError(
+                    f"points[{off.argmax()}, {parameters.label(k)}] is "
+                    f"{inside[off.argmax(), k]:g}, a value that this discrete parameter does not "
+                    "take"
+                )
     found = to_numpy((as_numbers if skip else as_real)("values", values))
     if found.ndim not in (1, 2) or len(found) != len(inside) or not found.size:
         count, hint = len(inside), checks.transposed(found.shape, 0, len(inside))

@@ -173,6 +173,12 @@ class Judge:
             if check.error > self.goal or wanted == count or self.left <= 0:
                 break
             held_out, count = held_out.joined(self._drawn(pool, squares, wanted - count)), wanted
+        if check.error <= self.goal and self.left > 0:
+            points, masses = self.sampler.combinations(min(self.checks, self.left), held_out.points)
+            if len(points):
+                rare = self._run(points, masses * held_out.weights.sum(), density=0.0)
+                held_out = held_out.joined(rare)
+                check = checked(expansion, held_out, self.runs, pool)
         self.keep(held_out)
         if uncertainty is None:  # It was hardly fitted to the earlier runs either.
             drawn = self.runs.part(self.runs.weights > 0)

@@ -9,6 +9,7 @@ import torch
 
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.sobol import SobolPoints
+from torchlr.parameters.discrete import switches
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.laws import family_name
 from torchlr.parameters.variables import CLASSICAL, Variable
@@ -22,6 +23,8 @@ POOL = 2048
 _CELLS = 512  # Of a score's range. The density of the candidates is constant on each.
 _LEAST_LIMIT, _LARGEST_LIMIT = 3.7, 7.5  # Of a score. A model may fail far out in a tail.
 _WEIGHT_IN_TAIL = 0.02
+# About so many take all their values equally often, in a search for combinations.
+_EVEN_SWITCHES = 6
 BY_THE_LAW = 0.3  # The share of the runs that do not follow the guess of the error.
 
 
@@ -90,6 +93,25 @@ class Sampler:
         levels = (np.arange(count) + self._random.random(count)) / count * cumulative[-1]
         rows, repeats = np.unique(order[np.searchsorted(cumulative, levels)], return_counts=True)
         return pool.points[rows], repeats / ratios[rows]
+
+    def combinations(self, count: int, seen: Array) -> tuple[Array, Array]:
+        """Points with combinations of the switches that the points `seen` lack, and their
+        probabilities, as if they were independent. Two rare cases seldom meet under the law."""
+        columns, random = switches(self.parameters), self._random
+        if not columns:
+            return seen[:0], np.zeros(0)
+        points, share = self.plain(count), min(1.0, _EVEN_SWITCHES / len(columns))
+        own, drawn = np.ones(count), np.ones(count)
+        for k in columns:
+            law = self.parameters[k]
+            mixed = (1 - share) * law.masses + share / len(law.masses)
+            cases = random.choice(len(mixed), count, p=mixed)
+            points[:, k] = law.values[cases]
+            own, drawn = own * law.masses[cases], drawn * mixed[cases]
+        first = np.unique(np.r_[seen, points][:, columns], axis=0, return_index=True)[1]
+        new = first[first >= len(seen)] - len(seen)
+        # Over the chance of being drawn at all, as Horvitz and Thompson weigh them.
+        return points[new], own[new] / -np.expm1(count * np.log1p(-drawn[new]))
 
     def points(self, scores: Array) -> Array:
         pairs = zip(self.variables, self.parameters.mixed(scores).T, strict=True)

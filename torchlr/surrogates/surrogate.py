@@ -16,6 +16,7 @@ from torchlr.errors import ConvergenceWarning
 from torchlr.linalg.arrays import check_allocation, to_numpy
 from torchlr.linalg.truncation import Truncation
 from torchlr.parameters import resolution
+from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.statistics import CHUNK_ENTRIES, SobolIndices
@@ -24,6 +25,9 @@ from torchlr.surrogates.failures import Failures
 from torchlr.tensors.interface import LowRankTensor, as_scalar
 
 _BESIDE_FAILURES = 3.0  # An event has to be this many times as likely as a failure of the model.
+# An output with an atom at a threshold is taken to be at it within so many errors, and within this
+# share of its deviation.
+_TIE, _ROUNDING = 4.0, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +157,7 @@ class Surrogate(Solution):
     def exceedance(self, threshold: float, *, samples: int = 65536, seed: int = 0) -> Tensor:
         """The probability that the output is above `threshold`. See `quantile`."""
         bounds = torch.full_like(self._form.means, float(as_scalar("threshold", threshold)))
-        standard = (bounds - self._form.means) / self._form.units
+        standard = (bounds - self._form.means) / self._form.units + self._ties(bounds)
         values, errors = self._sampler(samples, seed).exceedance(standard)
         return self._estimate(values, errors, bounds, float(values.minimum(1 - values).min()))
 
@@ -172,6 +176,16 @@ class Surrogate(Solution):
         """The cores, and the parameter of each after the first."""
         grid, train, order = self.grid._in_leaf_order(self._form.train)
         return resolution.coefficients(train._to_cores(Truncation()), grid._rules), order
+
+    def _ties(self, bounds: Tensor) -> Tensor:
+        """How far the train may lie above these values, where the model takes them exactly."""
+        (lowest, highest), errors = self._form.extremes, self._form.errors
+        found = torch.zeros_like(bounds)
+        if self.values is not None:
+            found += _TIE * errors * (self.values.reshape(len(self.values), -1) == bounds).any(0)
+        if any(isinstance(law, Discrete) for law in self.grid.distributions):
+            found += _ROUNDING * (lowest < highest)
+        return found
 
     def _shaped(self, values: Tensor) -> Tensor:
         return (values if self._has_outputs else values[0]).to(self.x.dtype)

@@ -13,6 +13,7 @@ from torchlr.drivers.verdict import Goal, Stop, with_caveats
 from torchlr.linalg.factors import Dense
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
+from torchlr.parameters.discrete import switches
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.marginal import MarginalGrid
@@ -98,9 +99,9 @@ def build(
     runs = Runs(points, model.values.astype(float), np.zeros(model.used)).succeeded()
     runs = runs if given is None else given.joined(runs)
     notes = [described(failures, runs.points, parameters)] if failed else []
-    if not best.expansion.scales.deviations.any():
+    if not best.expansion.scales.deviations.any() and best.method != "enumeration":
         notes.append(
-            f"all {runs.count} runs gave the same value, but a rare event may have escaped them"
+            f"all {runs.count} runs gave the same value, so a rare event may have escaped them"
         )
     # A tree that was found for a cross would not suit a regression.
     layout = builder.layout if best.expansion.order else layout
@@ -124,11 +125,19 @@ def fitted(
     )
     monitor = Monitor(Regression(), "error")
     expansion, check, reach = cross_validated(parameters, runs, goal.seed)
+    mass, k = _uncovered(parameters, runs)
+    if unseen := mass > check.error**2:  # The output there is taken to be a deviation off.
+        check = check._replace(
+            errors=np.hypot(check.errors, mass**0.5), bound=float(np.hypot(check.bound, mass**0.5))
+        )
     best = Candidate(expansion, check, "regression")
     monitor.record(None, check.error, expansion.rank)
     wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=None, advice="")
     measured = _measured(best, "runs that were left out")
-    if reach > _COVERED:
+    if unseen:
+        cause = f"as no point has those values that parameter {parameters.label(k)} takes with a "
+        stop = Stop(f"{cause}probability of {mass:.2g}", "add runs there")
+    elif reach > _COVERED:
         cause = (
             f"as the points do not cover the parameters' law: that error is a guess, {reach:.2g} "
             "times the one among them"
@@ -144,6 +153,16 @@ def fitted(
     found = _surrogate(best, runs, parameters, monitor, Layout(format), vector, status, message)
     notes = [described(failures, runs.points, parameters)] if share else []
     return with_caveats(replace(found, failures=failures), notes)
+
+
+def _uncovered(parameters: Parameters, runs: Runs) -> tuple[float, int]:
+    """The largest probability of the values of a switch that no run has, and that switch."""
+    found = [(0.0, 0)]
+    for k in switches(parameters):
+        law = parameters[k]
+        missing = ~np.isin(law.values, law.nearest(runs.points[:, k]))
+        found.append((float(law.masses @ missing), k))
+    return max(found)
 
 
 def _too_many(failures: Failures) -> Stop | None:

@@ -21,8 +21,8 @@ from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.sampler import Sampler
 from torchlr.solvers.optimization.sampled_newton.sizes import first_sizes
 from torchlr.solvers.optimization.sampled_newton.smoothing import Smoothing, softened
-from torchlr.solvers.optimization.sampled_newton.tails import missed_tail
-from torchlr.toolkit import Iterate, Restart, Stall, Stop, max_rank
+from torchlr.solvers.optimization.sampled_newton.tails import beyond_reach, missed_tail
+from torchlr.toolkit import Focus, Iterate, Restart, Stall, Stop, max_rank
 
 Direction = Callable[[Assessment, Descent], Tensor]
 
@@ -199,11 +199,22 @@ class Iteration:
         elif (lower := self._descent.leave_saddle(now)) is not None:
             self._fresh = self._cautious = False
             self._assess(lower, refresh=True)
-        elif (focus := missed_tail(self._objective, now, self._objective.runs)) is not None:
+        elif (focus := self._missed_tail(now)) is not None:
             sampler.focus = focus
             self._redraw(2 * sampler.count)
         else:
             self._confirmed = True
+
+    def _missed_tail(self, now: Assessment) -> Focus | None:
+        objective, at = self._objective, now.at
+
+        def influences(points: Tensor) -> Tensor:
+            rows = objective.run(objective.outputs(at.control), points)
+            return now.influences(rows[:, 0], rows[:, 1 : 1 + len(at.control)])
+
+        return missed_tail(
+            objective, at.samples, now.influences(at.losses, at.gradients), influences
+        )
 
     def _conclude(self) -> None:
         """The run ends short, and its last iterate is to have true figures."""
@@ -319,6 +330,8 @@ class Iteration:
         if confirmed and not objective.continuous:
             warning = coarseness(objective, now, self._sampler.focus)
         found = objective.details(at, risk, at.envelope(objective.risk).threshold)
+        if objective.continuous and (stop := beyond_reach(at.samples, now.gradient.risk.shares)):
+            found["stop"] = stop
         return found | {
             "cost": cost,
             "evaluations": objective.runs - runs,

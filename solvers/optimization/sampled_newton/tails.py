@@ -1,13 +1,14 @@
 """A search for rare values of the parameters that matter, and that the samples have missed."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr import ModelError
-from torchlr.solvers.optimization.sampled_newton.assessment import Assessment
 from torchlr.solvers.optimization.sampled_newton.objective import Objective
-from torchlr.toolkit import Focus, Samples
+from torchlr.toolkit import Focus, Samples, Stop
 
 # Probes are spread this many times as wide as the law. An event of probability 0.0002 then meets
 # one in twelve. Wider ones would more often leave the model's domain.
@@ -15,15 +16,23 @@ _SPREAD = 2.5
 _LEAST_PROBES, _MOST_PROBES = 16, 256
 _ENORMOUS = 1e100  # If no sample differs from the others, one that does is infinitely far off.
 _OUTLIER = 3.0  # Times the largest influence among the samples. Less is part of their error.
+_EDGE, _SHARE_AT_EDGE = 7.0, 0.01  # A normal score near the last that a probability resolves.
 
 
-def missed_tail(objective: Objective, now: Assessment, stream: int) -> Focus | None:
-    """Where to look, if outliers there would move the optimality by more than half of `tol`."""
-    at, size = now.at, len(objective.model.grid.shape)
-    if at.samples.whole:
+Influences = Callable[[Tensor], Tensor]
+"""How far runs at these points would move the optimality, for each unit of their probability."""
+
+
+def missed_tail(
+    objective: Objective, samples: Samples, known: Tensor, influences_at: Influences
+) -> Focus | None:
+    """Where to look, if outliers there would move the optimality by more than half of `tol`.
+    `known` are the influences of the `samples`."""
+    size, tol, stream = len(objective.model.grid.shape), objective.options.tol, objective.runs
+    if samples.whole:
         return None
-    largest = _OUTLIER * float(now.influences(at.losses, at.gradients).max())
-    count = min(max(len(at.rows) // 2, _LEAST_PROBES), _MOST_PROBES)
+    largest = _OUTLIER * float(known.max())
+    count = min(max(len(known) // 2, _LEAST_PROBES), _MOST_PROBES)
     focus = Focus(np.zeros(size), _SPREAD * np.eye(size), defensive=False)
     for round_ in range(2):
         probes = Samples(
@@ -36,8 +45,8 @@ def missed_tail(objective: Objective, now: Assessment, stream: int) -> Focus | N
         )
         if probes.whole:
             return None
-        influences = _influences(objective, now, probes.points)
-        outliers = influences > max(largest, now.tol)
+        influences = _tolerant(influences_at, probes.points)
+        outliers = influences > max(largest, tol)
         if not outliers.any():
             return None
         effects = probes.weights * influences * outliers
@@ -48,21 +57,29 @@ def missed_tail(objective: Objective, now: Assessment, stream: int) -> Focus | N
         focus = Focus(centre, np.eye(size), defensive=bool(round_))
         if not round_ and np.linalg.norm(centre) < 2:  # They lie on several sides.
             focus = focus._replace(mean=probes.normals[int(effects.argmax())])
-    return focus if effects.sum() > now.tol / 2 else None
+    return focus if effects.sum() > tol / 2 else None
 
 
-def _influences(objective: Objective, now: Assessment, points: Tensor) -> Tensor:
+def beyond_reach(samples: Samples, shares: Tensor) -> Stop | None:
+    """A reason to doubt a risk whose `shares` lie at the last scores that samples can have."""
+    if samples.whole:
+        return None
+    outermost = torch.from_numpy(np.abs(samples.normals).max(1) > _EDGE)
+    if (share := float(shares.abs()[outermost].sum() / shares.abs().sum())) <= _SHARE_AT_EDGE:
+        return None
+    return Stop(
+        f"has no result, as {share:.0%} of the risk comes from runs more than {_EDGE:g} standard "
+        "deviations out, where the samples end, so the risk may be infinite",
+        "take a less averse risk, or bound the parameters",
+    )
+
+
+def _tolerant(influences_at: Influences, points: Tensor) -> Tensor:
     """Zero where the model fails, as it may so far out."""
     try:
-        rows = objective.run(objective.outputs(now.at.control), points)
+        return influences_at(points).nan_to_num(nan=0).clamp(max=_ENORMOUS)
     except ModelError:
         if len(points) == 1:
             return points.new_zeros(1)
-        return torch.cat(
-            [_influences(objective, now, part) for part in points.tensor_split(min(8, len(points)))]
-        )
-    return (
-        now.influences(rows[:, 0], rows[:, 1 : 1 + len(now.at.control)])
-        .nan_to_num(nan=0)
-        .clamp(max=_ENORMOUS)
-    )
+        parts = points.tensor_split(min(8, len(points)))
+        return torch.cat([_tolerant(influences_at, part) for part in parts])

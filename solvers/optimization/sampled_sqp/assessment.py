@@ -16,6 +16,7 @@ REACH = 4.0  # Of a step, in the controls' sizes.
 _CERTAIN, _FLOOR = 1e-5, 1e-4
 _LEAST_CURVATURE = 1e-7  # Beside the gradient. With less, a step would have too few digits.
 _ROUNDING = 1e-14  # Of the objective, relative.
+# The share of what the constraints' own tolerance costs the objective that need not be sought.
 _BESIDE_SLACK = 0.2
 _MARGIN = 0.02  # Of `tol`: how far inside the steps aim, so that an atom lies within its bound.
 _SURE = 3.0  # Standard errors of a multiplier. With fewer, its constraint may not be active.
@@ -32,6 +33,7 @@ class Assessment:
         scales: what the first two kinds were divided by.
         proposal: the step and its multipliers, or None if the rows contradict each other.
         parts: the optimality along the constraints, and that of each constraint.
+        reference: the gain of the objective that counts as an optimality of 1, if there is a step.
     """
 
     def __init__(
@@ -79,6 +81,15 @@ class Assessment:
         pairs = zip(self.point.working, self.multipliers, strict=False)
         return [k for k, multiplier in pairs if multiplier > 0]
 
+    @property
+    def tangents(self) -> Tensor:
+        """An orthonormal basis of the steps that keep the active rows."""
+        assert self.proposal is not None
+        rows = self.rows
+        return _null_space(
+            rows.matrix[(self.proposal.multipliers != 0) | (rows.lower == rows.upper)]
+        )
+
     def _of_terms(self) -> list[Estimate]:
         """A slack counts only for an active term, and an error only as far as it reaches."""
         point, active, found = self.point, self.active, []
@@ -116,11 +127,11 @@ class Assessment:
         # What the margins cost that the uncertainty makes necessary.
         working = [self.point.terms[k] for k in self.point.working]
         margins = of_terms.new_tensor([max(t.value - t.mean, t.deviation) for t in working])
-        # Their own tolerance costs the objective to first order, so far less need not be sought.
         margins += _BESIDE_SLACK * self._units / self._tol
         curvature = float(step @ self.hessian @ step) / (float(step @ step) or 1.0)
         floor = _FLOOR**2 * curvature + _ROUNDING * abs(self.point.objective) / self._tol**2
         reference = max(min(scatter, effects) + float(of_terms @ margins) + floor, 2 * gain, 1e-300)
+        self.reference = reference
         error = float((deviations @ whitening).norm()) / math.sqrt(reference)
         left = float((self.hessian @ step).norm()) - 4 * float(deviations.norm())
         size = float(terms.norm()) + _FLOOR * curvature or 1.0
@@ -134,8 +145,7 @@ class Assessment:
         active = (multipliers != 0) | equal
         errors = (deviations @ torch.linalg.pinv(rows.matrix[active], rtol=1e-10)).norm(dim=0)
         sure = rows.matrix[active][(multipliers[active].abs() > _SURE * errors) | equal[active]]
-        values, vectors = torch.linalg.eigh(sure.T @ sure)
-        free = vectors[:, values < 1e-12]
+        free = _null_space(sure)
         # Where the objective is flat, noise can move a control no further than to its bounds.
         widths = (self.box.upper - self.box.lower).clamp(min=1e-300)
         curvature = (
@@ -144,3 +154,9 @@ class Assessment:
         root = torch.linalg.cholesky(free.T @ curvature @ free)
         whitening: Tensor = torch.linalg.solve_triangular(root, free.T, upper=False).T
         return whitening
+
+
+def _null_space(rows: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(rows.T @ rows)
+    basis: Tensor = vectors[:, values < 1e-12]
+    return basis

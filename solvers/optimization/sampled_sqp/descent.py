@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from torchlr import RiskControl, Status
+from torchlr import ModelError, RiskControl, Status
 from torchlr.solvers.optimization.controls import moved
 from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
@@ -26,6 +27,11 @@ _RESTORING_DAMPING, _RESTORING_WEIGHT = 1e-3, 1e-5
 _NEWTON_STEPS = 6  # That bring a trial back onto the constraints on the control.
 _OUTGROWN = 100.0  # After a control has grown by this factor, the first curvature is far too high.
 _BOUNDLESS = 1e30  # The growth of a control that no choice of units explains.
+# Sizes follow a control that has fallen far below its start, since the tolerance has floors that
+# depend on them. One that tends to zero is followed by this factor only.
+_MOST_SHRINKING = 1e-14
+_KRYLOV_STEPS, _DIFFERENCE = 8, 1e-2  # Of the search for a negative curvature.
+_SADDLE_PROBES = (0.1, -0.1)  # Shares of the controls' sizes.
 
 
 class Descent:
@@ -48,7 +54,10 @@ class Descent:
     def start(self, control: Tensor, samples: Samples, needed: Sequence[int] = ()) -> None:
         """On new samples."""
         runs = run(self._objective, control, samples)
-        self.now = self.assessed(self._point(control, samples, runs, needed))
+        point = self._point(control, samples, runs, needed)
+        scales = point.scales.maximum(_MOST_SHRINKING * self._first_sizes)
+        self._sizes = self._sizes.where(self._sizes <= 10 * _OUTGROWN * scales, _OUTGROWN * scales)
+        self.now = self.assessed(point)
 
     def assessed(self, point: Point) -> Assessment:
         if self._hessian is None:
@@ -85,6 +94,30 @@ class Descent:
         """The curvature that was learnt has led nowhere."""
         self._hessian = None
         self.now = self.assessed(self.now.point)
+
+    def leave_saddle(self, few: Samples) -> bool:
+        """True if it has moved to a lower point, along a direction of negative curvature that
+        `few` samples show."""
+        now, objective = self.now, self._objective
+        point, multipliers = now.point, now.multipliers.tolist()
+        with suppress(ModelError):
+            if now.proposal is None or (direction := self._downhill(now, few)) is None:
+                return False
+            for share in _SADDLE_PROBES:
+                trial = moved(objective.model, point.control, share * direction * now.sizes)
+                if (control := self._admissible.nearest(trial, now.sizes, _NEWTON_STEPS)) is None:
+                    continue
+                runs = run(objective, control, point.samples)
+                rise = point.risk.at(runs[0]) + objective.control_cost(control) - point.objective
+                for k, multiplier in zip(point.working, multipliers, strict=False):
+                    term = point.terms[k]
+                    rise += multiplier * (term.at(term.output.values(*runs)) - term.value)
+                linear = abs(float(share * direction @ now.hessian @ now.proposal.step))
+                if rise < -(objective.options.tol**2) * now.reference - 2 * linear:
+                    self._hessian = None
+                    self.now = self.assessed(self._point(control, point.samples, runs, now.active))
+                    return True
+        return False
 
     def _improving(self, now: Assessment, step: Tensor) -> Point:
         keys = [*now.point.working, *range(-1, len(now.point.working) - len(now.scales) - 1, -1)]
@@ -142,15 +175,8 @@ class Descent:
 
     def _learn(self, now: Assessment, new: Point) -> None:
         """From the change of the Lagrangian's gradient."""
-        old, sizes, count = now.point, now.sizes, len(now.point.working)
-        step, multipliers = (new.control - old.control) / sizes, now.multipliers
-        change = (new.gradients[0] - old.gradients[0]) * sizes
-        for k in now.active:
-            before = old.working.index(k)
-            moved_by = new.gradients[1 + new.working.index(k)] - old.gradients[1 + before]
-            change += multipliers[before] * moved_by * sizes
-        certain = now.constraints.matrix[count:] * now.scales[count:, None]
-        change += multipliers[count:] @ (self._admissible.rows(new.control, sizes).matrix - certain)
+        sizes = now.sizes
+        step, change = (new.control - now.point.control) / sizes, self._change(now, now.point, new)
         image = now.hessian @ step
         expected, seen = float(step @ image), float(step @ change)
         if not expected > 0:
@@ -165,6 +191,41 @@ class Descent:
         values, vectors = torch.linalg.eigh(updated / scales / scales[:, None])
         vectors = vectors * (scales / sizes)[:, None]
         self._hessian = vectors * values.clamp(min=_LEAST_CURVATURE) @ vectors.T
+
+    def _change(self, now: Assessment, old: Point, new: Point) -> Tensor:
+        """Of the Lagrangian's gradient, from a point at the present control."""
+        sizes, multipliers, count = now.sizes, now.multipliers, len(now.point.working)
+        change = (new.gradients[0] - old.gradients[0]) * sizes
+        for k in now.active:
+            after, before = (p.gradients[1 + p.working.index(k)] for p in (new, old))
+            change += multipliers[now.point.working.index(k)] * (after - before) * sizes
+        certain = now.constraints.matrix[count:] * now.scales[count:, None]
+        matrix = self._admissible.rows(new.control, sizes).matrix
+        return change + multipliers[count:] @ (matrix - certain)
+
+    def _downhill(self, now: Assessment, samples: Samples) -> Tensor | None:
+        """A direction along the constraints in which the Lagrangian bends down on these samples,
+        from a few steps of Lanczos's method."""
+        objective, tangents = self._objective, now.tangents
+
+        def at(step: Tensor) -> Point:
+            control = moved(objective.model, now.point.control, step * now.sizes)
+            return self._point(control, samples, run(objective, control, samples), now.active)
+
+        vector = torch.arange(1, tangents.shape[1] + 1).square().cos().to(tangents)
+        if not len(vector):
+            return None
+        here, basis, images = at(0 * now.sizes), vector.new_zeros(len(vector), 0), []
+        for _ in range(min(len(vector), _KRYLOV_STEPS)):
+            basis = torch.column_stack(
+                [basis, torch.linalg.qr(torch.column_stack([basis, vector])).Q[:, -1]]
+            )
+            vector = self._change(now, here, at(_DIFFERENCE * tangents @ basis[:, -1])) @ tangents
+            images.append(vector)
+        projected = torch.stack(images) @ basis
+        values, vectors = torch.linalg.eigh((projected + projected.T).nan_to_num(0, 0, 0))
+        direction: Tensor = tangents @ basis @ vectors[:, 0]
+        return direction / direction.abs().max() if values[0] < 0 else None
 
     def _point(
         self, control: Tensor, samples: Samples, runs: tuple[Tensor, Tensor], needed: Sequence[int]

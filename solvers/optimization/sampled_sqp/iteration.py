@@ -13,12 +13,13 @@ from torchlr.solvers.optimization.sampled_newton.cost import cost_tensor
 from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.sizes import first_sizes
+from torchlr.solvers.optimization.sampled_newton.tails import beyond_reach, missed_tail
 from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
 from torchlr.solvers.optimization.sampled_sqp.assessment import Assessment
 from torchlr.solvers.optimization.sampled_sqp.descent import Descent
 from torchlr.solvers.optimization.sampled_sqp.mixture import Mixture
 from torchlr.solvers.optimization.sampled_sqp.point import Point, run
-from torchlr.toolkit import ControlConstraint, Estimate, Iterate, Samples, Stall, Stop
+from torchlr.toolkit import ControlConstraint, Estimate, Focus, Iterate, Samples, Stall, Stop
 
 _FIRST_RUNS, _RUNS_FOR_SIZES = 256, 16
 _MOST_ENTRIES = 2**26  # Of the states and the gradients at one control.
@@ -40,7 +41,7 @@ class Iteration:
         self, problem: RiskControl, objective: Objective, control: Tensor, *, given: bool
     ) -> None:
         self._problem, self._objective, self._options = problem, objective, objective.options
-        self._focus: Mixture | None = None
+        self._focus: Mixture | Focus | None = None
         self._stream, self._failures, self._stall = 0, 0, Stall(4)
         admissible = Admissible(problem)
         sizes = self._sizes(control, admissible)
@@ -202,7 +203,16 @@ class Iteration:
         owners = [owners[k] for k in point.working]
         for k, given in enumerate(self._problem.constraints):
             owners += [k] * len(given.lower) if isinstance(given, ControlConstraint) else []
-        worst = owners[int(now.constraints.violations.argmax())]
+        row = int(now.constraints.violations.argmax())
+        worst = owners[row]
+        if row < len(point.working) and not point.gradients[1 + row].any():
+            return Stop(
+                f"as the state of constraints[{worst}] does not change with the control here",
+                "if it is clipped or an indicator, return the signed margin instead",
+                Status.INFEASIBLE
+                if point.terms[point.working[row]].value > 0
+                else Status.STAGNATED,
+            )
         return Stop(
             f"as no control nearby meets constraints[{worst}] with the others, so the problem "
             "seems to be infeasible",
@@ -210,16 +220,29 @@ class Iteration:
             Status.INFEASIBLE,
         )
 
+    def _confirm(self) -> bool:
+        """Rule out what the optimality cannot show, or else go on from what was found."""
+        descent, objective = self._descent, self._objective
+        now, point = descent.now, descent.now.point
+        focus = missed_tail(
+            objective,
+            point.samples,
+            point.influences(point.runs),
+            lambda points: point.influences(run(objective, point.control, points)),
+        )
+        if focus is None:
+            return not descent.leave_saddle(self._drawn(_FIRST_RUNS))
+        self._focus = focus
+        descent.start(point.control, self._drawn(len(point.samples.weights)), now.active)
+        return False
+
     def _iterate(self) -> Iterate:
         now = self._descent.now
         point, (optimality, error) = now.point, now.worst
         sharp = self._descent.accuracy <= self._options.tol
+        small = math.hypot(optimality, 2 * error) <= self._options.tol
         # The driver would take the lowest objective for the best, however infeasible it is.
-        met = (
-            sharp
-            and self._is_final(point)
-            and math.hypot(optimality, 2 * error) <= self._options.tol
-        )
+        met = sharp and self._is_final(point) and small and self._confirm()
         return Iterate(
             x=point.control,
             optimality=optimality,
@@ -254,6 +277,9 @@ class Iteration:
                 f"the largest probability of a violation is {value:.3e} ± {error:.1e} on fresh runs"
             )
             found |= {"violation": value, "note": note}
+        for term in point.risks if objective.continuous else ():
+            if stop := beyond_reach(point.samples, term.shares):
+                found["stop"] = stop
         warning = self._coarseness(point) if met and not objective.continuous else None
         return found | {
             "constraints": tuple(reports),

@@ -15,9 +15,10 @@ _NEGLIGIBLE = 1e-7  # Of the largest share of a run in a gradient.
 _SPARE_TERMS = 8  # Beside twice as many as there are controls. Each takes an adjoint solve.
 
 
-def run(objective: Objective, control: Tensor, samples: Samples) -> tuple[Tensor, Tensor]:
-    """The costs and the states."""
-    rows = objective.run(partial(_results, objective.model, control), samples.points)
+def run(objective: Objective, control: Tensor, at: Samples | Tensor) -> tuple[Tensor, Tensor]:
+    """The costs and the states, at samples or at points."""
+    points = at.points if isinstance(at, Samples) else at
+    rows = objective.run(partial(_results, objective.model, control), points)
     return rows[:, 0], rows[:, 1:]
 
 
@@ -66,6 +67,23 @@ class Point:
         self.of_runs = found.reshape(len(found), len(outputs), len(control))
         self.gradients = torch.einsum("nk,nkm->km", self.shares, self.of_runs)
         self.gradients[0] += objective.control_gradient(control)
+
+    @property
+    def scales(self) -> Tensor:
+        """For each control: its own size or, if that is larger, the least change of it that moves
+        a term by its deviation. It is infinite if the control moves no uncertain term."""
+        slopes = torch.einsum("nk,nkm->km", self.shares.abs(), self.of_runs.abs())
+        changes = slopes.new_tensor([term.deviation for term in self._used])[:, None] / slopes
+        return changes.where(changes > 0, torch.inf).amin(0).maximum(self.control.abs())
+
+    @property
+    def risks(self) -> list[Risk]:
+        """That of the cost, and those among the working terms."""
+        return [term for term in self._used if isinstance(term, Risk)]
+
+    def influences(self, runs: tuple[Tensor, Tensor]) -> Tensor:
+        """The largest that each of these runs has on any of the `risks`."""
+        return torch.stack([t.influences(t.output.values(*runs)) for t in self.risks]).amax(0)
 
     def deviations(self, multipliers: Tensor) -> Tensor:
         """Rows whose outer products add up to the covariance of the Lagrangian's gradient, for

@@ -23,6 +23,7 @@ _PROBABILITY_SLACK = 6.0
 # Beyond the runs, a quantile rises by the tail's scale for each factor e. It has to stay within its
 # bound at this many times that rate, or the runs have to reach it.
 _HEAVY_TAIL = 4.0
+_OUTLIER = 30.0  # Times the mean influence. Such runs need importance sampling, if they matter.
 _RARE = 0.25  # A likelier event needs no importance sampling.
 _ROUNDING = 1e-12  # An entry of the state that varies by less, relative, is certain.
 
@@ -130,10 +131,10 @@ class Risk(Term):
         threshold = self.envelope.threshold
         found = corrected_mean(threshold, self.envelope.value(self.values) - threshold, samples)
         self.value, self.error, self.unit = float(found.value), float(found.error), self.deviation
-        self._shares = samples.weights * self.envelope.slope(self.values)
+        self.shares = samples.weights * self.envelope.slope(self.values)
         # A mixture's thinnest tail has to be seen too.
         top = samples.weights[self._largest(LEAST_IN_TAIL) > 0].sum()
-        seen = effective_count(self._shares) >= LEAST_IN_TAIL and top <= risk.tail_probability
+        seen = effective_count(self.shares) >= LEAST_IN_TAIL and top <= risk.tail_probability
         self.final = samples.whole or not self.deviation or bool(seen)
 
     def at(self, values: Tensor) -> float:
@@ -153,9 +154,19 @@ class Risk(Term):
     def tails(self) -> list[Tensor]:
         if not self.final:
             return [self._largest(LEAST_IN_TAIL)]
-        slopes = self._shares / self.samples.weights
+        slopes = self.shares / self.samples.weights
         shares = (self.samples.weights * slopes * (slopes - 1).relu()).nan_to_num(0)
-        return [shares / shares.sum()] if shares.sum() > 2 else []
+        if shares.sum() > 2:
+            return [shares / shares.sum()]
+        sizes, weights = self.influences(self.values), self.samples.weights
+        outliers = weights * sizes * (sizes > _OUTLIER * (weights @ sizes))
+        return [outliers / outliers.sum()] if outliers.sum() > weights @ sizes / 10 else []
+
+    def influences(self, values: Tensor) -> Tensor:
+        """How far runs with these values would move the risk, in deviations and for each unit of
+        their probability."""
+        changes = (self.envelope.value(values) - self.value).abs()
+        return changes / max(self.deviation, _ROUNDING * abs(self.value), 1e-300)
 
     @property
     def reported(self) -> Estimate:
