@@ -7,8 +7,13 @@ INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 demo: .venv/installed
 	$(BIN)/torchlr run disk-control --set parameters=22 --out results/disk-control
 
+# Each core has a worker already. glibc keeps the memory that is freed, which saves page faults.
+FOR_TESTS := OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
+
+# Many tests start a process, and each would compile the source again where Python keeps no cache.
 test: lint types
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2  # Each core has a worker already.
+	$(BIN)/python -m compileall -q torchlr formats solvers problems
+	$(FOR_TESTS) $(BIN)/python -m pytest -n 2
 
 bench: .venv/installed-bench
 	$(BIN)/python -m pytest benchmarks --benchmark-quiet

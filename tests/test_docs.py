@@ -61,6 +61,9 @@ def test_the_commands_run_on_small_instances(page):
 @pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.name)
 def test_a_tutorial_runs_and_is_listed(script):
     assert f"docs/examples/{script.name}" in (ROOT / "README.md").read_text("utf-8")
+    if not re.search("register_|__main__", script.read_text("utf-8")):
+        runpy.run_path(script)  # It changes no registry and starts no workers.
+        return
     command = [sys.executable, script]
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     result = subprocess.run(command, env=environment, capture_output=True, text=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchlr as lr
@@ -89,6 +89,7 @@ def test_any_permutation_and_contraction(shape, format, seed, data):
 
 
 @given(st.sampled_from(FORMATS[1:]), tolerances, seeds)
+@settings(max_examples=10)  # Each forms 14 arrays of 40⁴ entries.
 def test_sketched_sums_and_products_meet_the_tolerance(format, rtol, seed):
     terms = [0.1**k * decaying((40,) * 4, 4, format, seed + k) for k in range(12)]
     x, y = (decaying((40,) * 4, 7, format, seed + k) for k in range(2))
