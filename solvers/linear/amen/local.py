@@ -64,7 +64,7 @@ class LocalSystem:
         return self._precondition.of_mode(directions)
 
     def _apply(self, core: Tensor) -> Tensor:
-        return self._site.image(self._bond, self._behind, core).times(self._ahead.operator)
+        return self._site.apply(self._bond, self._behind, self._ahead, core)
 
     def _weigh(self, residual: Tensor) -> Tensor:
         return self._precondition(residual) if self._preconditioned else residual

@@ -44,6 +44,12 @@ class Site(ABC):
         """Multiply the axis of a bond by a matrix."""
         self.store(bond, self.facing(bond) @ weights.T)
 
+    def apply(
+        self, bond: int, behind: Sequence[Interface], ahead: Interface, core: Tensor
+    ) -> Tensor:
+        """The local system times a core."""
+        return self.image(bond, behind, core).times(ahead.operator)
+
     @abstractmethod
     def facing(self, bond: int) -> Tensor: ...
 
@@ -87,6 +93,16 @@ class Core(Site):
     def absorb(self, bond: int, weights: Tensor) -> None:
         (onward,) = self.behind(bond)  # So the core lies in memory as the sweep will read it.
         self.store(onward, unfold_core(weights, self.facing(onward)))
+
+    def apply(
+        self, bond: int, behind: Sequence[Interface], ahead: Interface, core: Tensor
+    ) -> Tensor:
+        stage = self._stages[bond]
+        if not (stage.large_and_sparse and stage.targets < stage.sources):
+            return super().apply(bond, behind, ahead, core)
+        # From the side of fewer channels, each sparse factor touches only its own rows.
+        (back,) = self.behind(bond)
+        return super().apply(back, [ahead], behind[0], core.permute(2, 1, 0)).permute(2, 1, 0)
 
     def image(self, bond: int, behind: Sequence[Interface], core: Tensor) -> Unfolding:
         return unfold_operator(self._stages[bond], behind[0].operator, core)

@@ -12,6 +12,7 @@ from torchlr.toolkit.linalg import roundoff, tightened
 from torchlr.toolkit.trees import Tree
 
 _MOST_TUCKER_MODES = 6
+_UNSOLVED = 4.0  # Local residuals that are within this factor of another error explain it.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,11 +64,13 @@ class AMEn(LinearSolver):
             if estimate > max(goal.rtol, 2 * rtol) and not local_stall(before):
                 yield sweeper.iterate(), estimate
                 continue
-            sweeper.sweep(rtol, enrich=False)
+            left = sweeper.sweep(rtol, enrich=False)
             x = sweeper.iterate()
             residual = system.residual(x)
             yield x, residual
             if stall(residual) or (sweeper.capped and estimate > goal.rtol):
                 return
+            if _UNSOLVED * left > residual and left > _UNSOLVED * rtol:
+                continue  # The sweeps have ended too soon, and finer cuts would only add rank.
             shortfall = goal.rtol / (residual or 1.0)
             rtol = max(tightened(rtol, shortfall), roundoff(x.dtype))

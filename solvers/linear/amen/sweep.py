@@ -72,7 +72,7 @@ class Sweeper:
             weights = triangle[:, :rank] @ weights
         self._pass_on(site, bond, basis, weights)
         growing = rank == before and not self.capped
-        width = max(self._enrichment, rank // 2 if growing else 0)
+        width = max(self._enrichment, rank // (2 if growing else 6))
         self._advance(site, bond, self._residual(site, bond, self._on_z, core), width)
 
     def _pass_on(self, site: Site, bond: int, basis: Tensor, weights: Tensor) -> None:
