@@ -15,7 +15,7 @@ from torchlr.toolkit.linalg import Stage, gmres, to_numpy, unfold_operator
 Groups = Sequence[tuple[list[int], bool]]
 
 # Up to this many unknowns the whole system is factorised: dearer, and exact in one step.
-_LARGEST_WHOLE = 3000
+_LARGEST_WHOLE = 1000
 # Of GMRES. Each cycle takes the blocks' scales anew, and the next sweep goes on from the last.
 _STEPS, _CYCLES = 20, 3
 
