@@ -82,11 +82,12 @@ def _stratified(parameters: Parameters) -> tuple[Array, Array]:
             few = plain[:, : _SAMPLES_OF_VALUE // REPLICATES]
             below, above = law.cdf(value) - mass, law.sf(value)
             sign = 1 if below < above else -1  # Probabilities have their digits near zero.
-            inside = max(min(below, above), 0) + mass * scipy.special.ndtr(few[..., k, None])
+            start = max(min(below, above), 0)
+            inside = start + mass * scipy.special.ndtr(few[..., k, None])
             change = sign * scipy.special.ndtri(inside) - few[..., k, None]
             parts.append(few + change * (parameters.root @ parameters.root)[k])
             masses.append(mass)
-            rare.append((k, sign, max(min(below, above), 0), mass))
+            rare.append((k, sign, start, mass))
     scores = np.concatenate(parts, axis=1)
     weights = np.concatenate(
         [np.full(p.shape[:2], m / p.shape[1]) for p, m in zip(parts, masses, strict=True)], axis=1

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
 import torch
 
-from torchlr import CrossSolver, LinearSolver, LowRankTensor, Obstacle, Optimizer
+from torchlr import LinearSolver, LowRankTensor, Obstacle
 from torchlr.solvers.optimization.interior_point import barrier, by_fibres
 from torchlr.solvers.optimization.interior_point.bounds import Bounds, rms
 from torchlr.solvers.optimization.interior_point.exact import ExactSolves
-from torchlr.solvers.optimization.options import cross_solver_of, linear_solver_of
+from torchlr.solvers.optimization.options import CrossOptimizer, cross_solver_of, linear_solver_of
 from torchlr.toolkit import (
     Iterate,
     ModelOnGrid,
@@ -32,25 +31,15 @@ _VALIDATION_SOLVES = 128  # For each iterate. Fewer leave a wider margin that th
 
 
 @dataclass(frozen=True, kw_only=True)
-class _ObstacleOptimizer(Optimizer):
-    """The options that both methods share, and the check of their iterates."""
+class _ObstacleOptimizer(CrossOptimizer):
+    """The check of the iterates, which both methods share."""
 
     statement: ClassVar[type] = Obstacle
     measure: ClassVar[str] = "error"
 
-    tol: float = 1e-3
-    max_rank: int | None = None
-    max_evaluations: int = 10**5
-    seed: int = 0
-    executor: Executor | None = field(default=None, repr=False)
-    cross_solver: str | CrossSolver = "pca-cross"
-
     def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.executor(self.executor)
-        cross_solver_of(self.cross_solver)
-        Truncation(checks.number("tol", self.tol), self.max_rank, self.seed)
         checks.integer("max_evaluations", self.max_evaluations, minimum=4 * _VALIDATION_SOLVES)
+        super().__post_init__()
 
     def _newton_solver(self, fibrewise: bool) -> LinearSolver | None:
         """That of the barrier method's steps, or None for the cross of exact solves."""
