@@ -56,7 +56,7 @@ class MarginalGrid(ParameterGrid):
 
     def _sampled(self, y: LowRankTensor) -> tuple[Tensor, Tensor, Tensor]:
         """A basis, `REPLICATES` × N coordinates in it, and their weights."""
-        sampler, order = self._sampler(y, _SAMPLES, 0), self._in_leaf_order(y)[2]
+        sampler, order = super()._sampler(y, _SAMPLES, 0), self._in_leaf_order(y)[2]
         scores, weights = _stratified(self._parameters)
         coordinates = sampler.at_scores(scores.reshape(-1, len(order))[:, order])
         shares = torch.from_numpy(weights).to(coordinates)[..., None]

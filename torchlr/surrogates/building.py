@@ -64,12 +64,8 @@ class Builder:
         layout: Layout,
     ) -> None:
         self.layout = layout
-        self._judge, self._variables, self._solver, self._goal = (
-            judge,
-            judge.sampler.variables,
-            solver,
-            goal,
-        )
+        self._judge, self._solver, self._goal = judge, solver, goal
+        self._variables = judge.sampler.variables
         self._star: Star | None = None
         self._star_tried = self.spent = False
 
@@ -100,10 +96,8 @@ class Builder:
 
     def _enumerated(self) -> bool:
         """If the parameters take only a few values in all, each is run, and the result is exact."""
-        judge, rules = (
-            self._judge,
-            [Rule.gauss(v, 2 * _FEW_RUNS) for v in self._variables if v.discrete],
-        )
+        judge = self._judge
+        rules = [Rule.gauss(v, 2 * _FEW_RUNS) for v in self._variables if v.discrete]
         shape = [len(rule.weights) for rule in rules]
         whole = len(rules) == len(self._variables) and all(rule.complete for rule in rules)
         if not whole or math.prod(shape) > min(_FEW_VALUES, judge.left):
@@ -130,12 +124,9 @@ class Builder:
             )
         else:
             judge.keep(given)
-        while max(
-            judge.runs.count, len(judge.model.failed)
-        ) < _CONSTANT_RUNS and not _can_be_fitted(judge.runs):
-            if (
-                count := min(max(judge.runs.count, judge.model.used), judge.left - judge.checks)
-            ) <= 0:
+        while max(judge.runs.count, len(judge.model.failed)) < _CONSTANT_RUNS:
+            count = min(max(judge.runs.count, judge.model.used), judge.left - judge.checks)
+            if _can_be_fitted(judge.runs) or count <= 0:
                 break
             judge.draw(count)
         means, deviations = Scales.of(judge.runs)

@@ -10,7 +10,7 @@ from torchlr.toolkit.linalg import Factor, choose_rank, left_singular
 
 # A Gram matrix is several times faster than an SVD, but loses half the digits.
 GRAM_RTOL = 1e-6
-_FEW = 40
+_FEW = 40  # The first columns that are tried as a frame for all.
 
 
 class Components(NamedTuple):
