@@ -61,9 +61,24 @@ def reciprocal(
     >>> round(float(lr.reciprocal(lr.from_dense([[1.0, 2.0], [4.0, 5.0]]))[1, 1]), 9)
     0.2
     """
-    checks.choice("method", method, _METHODS)
+    checks.choice("method", method, RECIPROCAL_METHODS)
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
-    exact = checks.tensor("x", x).detach().to(torch.float64)
+    best, error = best_reciprocal(checks.tensor("x", x), method, truncation)
+    if error > rtol:
+        cap = "" if max_rank is None else f"raise max_rank={max_rank}, "
+        message = (
+            f"the reciprocal has an error of {error:.2e}, above rtol={rtol:.2e}: {cap}loosen "
+            "rtol, or try another method"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return best
+
+
+def best_reciprocal(
+    x: LowRankTensor, method: str, truncation: Truncation
+) -> tuple[LowRankTensor, float]:
+    """The best tensor that the method finds, and its error."""
+    exact, seed = x.detach().to(torch.float64), truncation.seed
     low, high = smallest(exact, seed=seed), largest(exact, seed=seed)
     noise = 100 * torch.finfo(torch.float64).eps * max(-low.value, high.value)
     if low.value <= noise and high.value >= -noise:
@@ -75,19 +90,12 @@ def reciprocal(
     system = LinearSystem(A, ones_like(exact), truncation, Preconditioner({}, A.shape))
     near, far = (_Entry(*e[:2]) for e in ((low, high) if low.value > 0 else (high, low)))
     best, error, stall = ones_like(exact) / far.value, math.inf, Stall()
-    for found in _METHODS[method](system, exact, near, far):
+    for found in RECIPROCAL_METHODS[method](system, exact, near, far):
         residual = system.exact_residual(found.to(x.dtype).to(torch.float64))
         best, error = (found, residual) if residual < error else (best, error)
-        if error <= rtol or stall(residual):
+        if error <= truncation.rtol or stall(residual):
             break
-    if error > rtol:
-        cap = "" if max_rank is None else f"raise max_rank={max_rank}, "
-        message = (
-            f"the reciprocal has an error of {error:.2e}, above rtol={rtol:.2e}: {cap}loosen "
-            "rtol, or try another method"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return best.to(x.dtype)
+    return best.to(x.dtype), error
 
 
 def _by_solve(
@@ -126,7 +134,7 @@ def _by_newton_schulz(
             yield found
 
 
-_METHODS: dict[str, Method] = {
+RECIPROCAL_METHODS: dict[str, Method] = {
     "solve": _by_solve,
     "cross": _by_cross,
     "newton-schulz": _by_newton_schulz,

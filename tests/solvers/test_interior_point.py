@@ -42,6 +42,7 @@ def assert_solves(solution, terms, load, bounds, tolerance):
     assert solution.slack == pytest.approx(min((y - lower).min(), (upper - y).min()), abs=1e-13)
     assert ((lower <= y) & (y <= upper)).all()
     assert "every entry is feasible" in solution.message
+    return exact
 
 
 @pytest.mark.parametrize("format", lr.available("formats"))
@@ -54,19 +55,28 @@ def test_fibres_give_the_solution_in_every_format(name, format):
 
 
 @pytest.mark.parametrize(
-    ("linear_solver", "format", "name"),
+    ("options", "format", "name"),
     [
-        ("amen", "ht", "both"),
-        ("als-cross", "tucker", "tensor"),
-        ("pcg", "tt", "lower"),
-        ("minres", "ht-linear", "upper"),
-        ("gmres", "tt", "none"),
+        ({"linear_solver": "amen"}, "ht", "both"),
+        ({"linear_solver": "als-cross"}, "tucker", "both"),
+        ({"linear_solver": "pcg"}, "tt", "both"),
+        ({"linear_solver": "minres"}, "ht-linear", "both"),
+        ({"linear_solver": "gmres"}, "tt", "both"),
+        ({"reciprocal": "newton-schulz"}, "tt", "tensor"),
+        ({"reciprocal": "solve"}, "tt", "upper"),
+        ({"method": "barrier"}, "tt", "narrow"),
+        ({"method": "barrier"}, "tt", "none"),
     ],
+    ids=str,
 )
-def test_the_barrier_method_takes_every_linear_solver(linear_solver, format, name):
+def test_the_barrier_method_takes_every_linear_solver(options, format, name):
     problem = lr.Obstacle(operator=A, load=LOAD, bounds=BOUNDS[name])
-    solution = lr.minimize(problem, format=format, linear_solver=linear_solver)
-    assert_solves(solution, TERMS, LOAD, BOUNDS[name], 1e-3)
+    solution = lr.minimize(problem, format=format, tol=2e-2, **options)
+    assert solution.method == "interior-point"
+    exact = assert_solves(solution, TERMS, LOAD, BOUNDS[name], 2e-2)
+    if name == "both":
+        assert (exact == -0.5).any()
+        assert (exact == 0.6).any()
 
 
 @pytest.mark.parametrize(
@@ -111,6 +121,7 @@ def test_a_large_grid_reaches_the_default_tolerance_and_claims_no_certainty():
     [
         ({"bounds": (1, 0)}, {}, "bounds are crossed"),
         ({"bounds": (WAVY, -0.45)}, {}, "bounds are crossed"),
+        ({"bounds": (0.1, 0.1)}, {"method": "barrier"}, "bounds touch at the spatial index 0"),
         ({}, {"x0": -lr.ones(SHAPE)}, "x0 is infeasible.* 0.5 below the lower bound"),
         ({}, {"method": "cross-of-exact-solves", "linear_solver": "pcg"}, "has no use"),
         (

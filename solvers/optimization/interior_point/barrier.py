@@ -1,7 +1,9 @@
 """Newton's method on the logarithmic barrier, in tensor arithmetic."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,108 +16,244 @@ from torchlr import (
     MeanPreconditioner,
     Obstacle,
     Operator,
+    Solution,
     largest,
+    multiply,
 )
 from torchlr.solvers.optimization.interior_point.bounds import Bounds, rms, spatial
 from torchlr.solvers.optimization.interior_point.iterate import Candidate
 from torchlr.solvers.optimization.outputs import Cross
+from torchlr.solvers.reciprocal import best_reciprocal
 from torchlr.toolkit import (
     LazySum,
     LinearRun,
     LinearSystem,
+    SobolPoints,
+    Stall,
+    Stop,
     Summand,
     Truncation,
+    fibres,
+    max_rank,
     mode_products,
     rounded,
 )
 from torchlr.toolkit.linalg import lumped
 
-# Of the barrier, once an iterate is near the central path. A stronger one takes fewer reductions,
-# and more steps after each.
-_REDUCTION = 0.3
-# The share of the way to the bounds that a step may go. Nearer to 1 takes fewer steps, and makes
-# the reciprocals of the slacks harder to approximate.
-_FRACTION_TO_BOUNDARY = 0.9
-# Of the Newton system: its matrix, its solve and the step's length. The step only has to point
-# the right way, and tighter solves cost rank.
-_STEP_RTOL = 1e-3
+# Of the barrier, in each step near the central path. A stronger one needs more accurate steps.
+_REDUCTION = 0.5
+# The share of its least slack that each spatial index keeps in a step, which is 1 − η in the paper.
+_KEPT_SLACK = 0.2
+# Of the Newton step. Its largest errors are about a hundred times their root mean square, and have
+# to stay below the slack, which the step halves. A tighter solve costs rank.
+_STEP_RTOL, _NEAR = 4e-3, 10
+# For the same reason, rounding errors must stay this far below the least slack.
+_ROOM = 50
 # What one approximation may take of the error that it adds to. A smaller share costs rank.
 _SHARE = 0.1
-# Rounding errors gather at a few entries, so their root mean square must stay this far below the
-# least slack. With less room, the repair undoes much of each step.
-_ROOM = 200
+# The reciprocals have steep fronts, and may have this many times the iterate's rank, and a few
+# more.
+_RANK_FACTOR, _SPARE_RANKS = 3, 16
+_CROSS_ITERATIONS, _CROSS_CHECKS = 3, 32  # A cross that falls short only makes the step inexact.
+_HALVINGS, _SAMPLED_FIBRES = 4, 64  # Of the line search.
+_ADVICE = "loosen tol or raise max_rank, or try another linear_solver"
 
 
-def iterates(
-    problem: Obstacle,
-    bounds: Bounds,
-    load: LowRankTensor,
-    start: LowRankTensor | None,
-    solver: LinearSolver,
-    cross_solver: CrossSolver,
-    goal: Truncation,
-    resumed: float | None,
-) -> Iterator[Candidate]:
-    """Algorithm 2 of Garreis and Ulbrich, with two changes.
+class Methods(NamedTuple):
+    """`reciprocal` names a method of `lr.reciprocal`, or is None for crosses."""
 
-    The first step after each reduction of the barrier keeps the old one in the Hessian. That makes
-    it the tangent of the central path, which the plain step overshoots by the factor of the
-    reduction. And what rounding pushes outside the bounds is repaired. `resumed` is the barrier of
-    a `start` that is an earlier iterate.
+    linear: LinearSolver
+    cross: CrossSolver
+    reciprocal: str | None
+
+
+class _Newton(NamedTuple):
+    """The negative gradient of the barrier function, and the step."""
+
+    descent: LowRankTensor
+    step: LowRankTensor
+    solved: bool
+
+
+class BarrierMethod:
+    """Minimises energy − barrier · Σ mass · log(slack) for ever smaller barriers.
+
+    `InteriorPoint` lists the departures from the paper. With `certify`, each iterate comes with a
+    bound on its error.
     """
-    A, masses = problem.operator, lumped(problem.mass)
-    unconstrained = MeanPreconditioner(A)(load)
-    size = rms(unconstrained) or max((rms(side.values) for side in bounds.sides), default=0) or 1.0
-    y = bounds.repaired(0 * load if start is None else start, size / 10).round(rtol=0)
-    weights = [masses * side.finite for side in bounds.sides]
-    total = sum(float(w.sum()) for w in weights) * y.numel() / len(masses)
-    barrier = previous = float(A.bilinear(y, y) + unconstrained.dot(load)) / (total or 1.0) / 10
-    if resumed and start is not None:
-        y, barrier, previous = start, resumed, resumed
-    stiffness = _least_stiffness(A, spatial(y, masses), masses)
 
-    def crossed(
-        f: Callable[..., Tensor], tensors: Sequence[LowRankTensor], rtol: float
-    ) -> LowRankTensor:
-        return Cross(cross_solver, goal.at(max(rtol, 1e-14))).of_entries(f, tensors)
+    def __init__(
+        self,
+        problem: Obstacle,
+        bounds: Bounds,
+        load: LowRankTensor,
+        methods: Methods,
+        goal: Truncation,
+        *,
+        certify: bool,
+    ) -> None:
+        self._A, self._bounds, self._load = problem.operator, bounds, load
+        self._methods, self._goal, self._certify = methods, goal, certify
+        masses = lumped(problem.mass)
+        self._stiffness = _least_stiffness(self._A, spatial(load, masses), masses)
+        self._weights = [masses * side.finite for side in bounds.sides]
+        # The duality gap on the central path is this times the barrier.
+        self._total = sum(float(w.sum()) for w in self._weights) * load.numel() / len(masses)
+        self._unconstrained = MeanPreconditioner(self._A)(load)
+        of_bounds = max((rms(side.values) for side in bounds.sides), default=0)
+        self._size = rms(self._unconstrained) or of_bounds or 1.0
+        if bounds.gaps.min() <= 1e-13 * of_bounds:
+            raise ValueError(
+                f"bounds touch at the spatial index {int(bounds.gaps.argmin())}, and the barrier "
+                "method needs room between them: eliminate that unknown, or use "
+                '"cross-of-exact-solves"'
+            )
 
-    while True:
-        slacks = [side.slack(y) for side in bounds.sides]
-        least, energy = min(bounds.least(y)[0], size), float(A.bilinear(y, y))
-        # An error in the curvature must stay below the operator's own least one.
-        accuracy = min(_STEP_RTOL, _SHARE * stiffness * least**2 / previous if previous else 1.0)
-        hessian, forces = A, []
-        for side, slack, weight in zip(bounds.sides, slacks, weights, strict=True):
-            curvature = crossed(lambda s: s**-2, [slack], accuracy)
-            hessian += ElementwiseOperator(mode_products(curvature, {0: previous * weight}))
-            force = crossed(torch.reciprocal, [slack], min(_SHARE * goal.rtol, accuracy**0.5))
-            forces.append(Summand(side.sign * barrier, mode_products(force, {0: weight})))
-        terms = [Summand(1.0, load), Summand(-1.0, y, A), *forces]
-        descent = LazySum(terms).round(Truncation(_SHARE * _STEP_RTOL, seed=goal.seed))
-        newton = LinearSystem(hessian, descent, goal.at(_STEP_RTOL), MeanPreconditioner(hessian))
-        found = LinearRun(solver, newton).solution()
-        step = found.x
+    def iterates(self, start: LowRankTensor | None, resumed: float | None) -> Iterator[Candidate]:
+        """`resumed` is the barrier of a `start` that is an earlier iterate."""
+        y, barrier = (start, resumed) if resumed and start is not None else self._start(start)
+        previous = barrier
+        while True:
+            if not self._certify:
+                yield Candidate(y, previous)
+            least = self._bounds.slacks(y)[0]
+            newton = self._newton(y, least, barrier, previous)
+            if self._certify:
+                yield Candidate(y, previous, self._error_bound(y, newton, barrier, previous))
+            # Near the central path, the square of Newton's decrement is below the duality gap.
+            centred = float(newton.descent.dot(newton.step)) <= self._total * barrier
+            if (moved := self._line_search(y, least, newton, barrier)) is not None:
+                y, length = moved
+                centred &= length == 1
+            elif not centred or previous > barrier:
+                raise Stop("as its Newton step no longer descends", _ADVICE)
+            previous, barrier = barrier, barrier * (_REDUCTION if centred else 1)
 
-        advances = [mode_products(-s.sign * step, {0: s.finite.double()}) for s in bounds.sides]
-        ratios = [
-            crossed(torch.div, pair, _STEP_RTOL) for pair in zip(advances, slacks, strict=True)
-        ]
-        reach = max((largest(ratio, seed=goal.seed).value for ratio in ratios), default=0.0)
-        retreat = max((largest(-ratio, seed=goal.seed).value for ratio in ratios), default=0.0)
-        # The step implies multipliers. If none is negative, their duality gap bounds the error.
-        bound = math.inf
-        if found.converged and energy and previous * retreat <= barrier:
-            gap = total * (barrier + previous * max(reach, 0))
-            bound = math.sqrt((2 * gap + float(A.bilinear(step, step))) / energy)
-        yield Candidate(y, barrier, bound)
+    def _start(self, given: LowRankTensor | None) -> tuple[LowRankTensor, float]:
+        """Well inside the bounds, with a duality gap of a tenth of the energies."""
+        y = 0 * self._load if given is None else given
+        y = self._bounds.repaired(y, self._size / 10).round(rtol=0)
+        energies = float(self._A.bilinear(y, y) + self._unconstrained.dot(self._load))
+        return y, energies / (self._total or 1.0) / 10
 
-        length = _FRACTION_TO_BOUNDARY / max(reach, _FRACTION_TO_BOUNDARY)
-        rounding = goal.at(min(_SHARE * goal.rtol, least / (rms(y) or size) / _ROOM))
-        y = bounds.repaired(
-            rounded(y + length * step, rounding), least * (1 - _FRACTION_TO_BOUNDARY) / 2
+    def _newton(
+        self, y: LowRankTensor, least: list[Tensor], barrier: float, previous: float
+    ) -> _Newton:
+        """The Hessian has the `previous` barrier. After a reduction, that makes the step the
+        tangent of the central path, which the plain step overshoots."""
+        cap = min(self._goal.max_rank or math.inf, _RANK_FACTOR * max_rank(y) + _SPARE_RANKS)
+        nearest = min(_least_of(least), self._size)
+        # An error in the force must stay below the barrier's, and one in the curvature below the
+        # operator's own least curvature.
+        accuracy, of_curvature = (
+            Truncation(min(_STEP_RTOL, max(rtol, 1e-14)), int(cap), self._goal.seed)
+            for rtol in (
+                nearest / max(self._size, rms(y)),
+                _SHARE * self._stiffness * nearest**2 / (previous or math.inf),
+            )
         )
-        centred = length == 1 and previous == barrier and retreat < 0.5
-        previous, barrier = barrier, barrier * (_REDUCTION if centred else 1)
+        curvature_rank = 0
+        hessian, terms = self._A, [Summand(1.0, self._load), Summand(-1.0, y, self._A)]
+        for side, weight in zip(self._bounds.sides, self._weights, strict=True):
+            first, second = self._reciprocals(side.slack(y), nearest, accuracy, of_curvature)
+            terms.append(Summand(side.sign * barrier, mode_products(first, {0: weight})))
+            hessian += ElementwiseOperator(mode_products(second, {0: previous * weight}))
+            curvature_rank = max(curvature_rank, max_rank(second))
+        rtol = min(_STEP_RTOL, _SHARE * self._goal.rtol) if self._certify else _STEP_RTOL
+        descent = LazySum(terms).round(Truncation(min(rtol, accuracy.rtol) / 3, seed=accuracy.seed))
+        norm = "frobenius" if self._certify else "preconditioned"
+        system = LinearSystem(
+            hessian, descent, accuracy.at(rtol), MeanPreconditioner(hessian), norm
+        )
+        try:
+            solution = _solved_roughly(self._methods.linear, system)
+        except ValueError as error:
+            if curvature_rank < cap:
+                raise
+            raise Stop(f"as the curvature of rank {cap} is too coarse ({error})", _ADVICE) from None
+        return _Newton(descent, solution.x, solution.converged)
+
+    def _reciprocals(
+        self, slack: LowRankTensor, least: float, of_first: Truncation, of_second: Truncation
+    ) -> tuple[LowRankTensor, LowRankTensor]:
+        """1 / slack and its square."""
+        if self._methods.reciprocal is not None:
+            first = best_reciprocal(slack, self._methods.reciprocal, of_first)[0]
+            rtol, cap, seed = of_second.rtol, of_second.max_rank, of_second.seed
+            return first, multiply(first, first, rtol=rtol, max_rank=cap, seed=seed)
+        floor = _KEPT_SLACK * max(least, 1e-16 * self._size)  # The search may miss an entry.
+        return (
+            self._crossed(lambda s: 1 / s.clamp(min=floor), [slack], of_first),
+            self._crossed(lambda s: s.clamp(min=floor) ** -2, [slack], of_second),
+        )
+
+    def _crossed(
+        self, f: Callable[..., Tensor], tensors: list[LowRankTensor], accuracy: Truncation
+    ) -> LowRankTensor:
+        solver = self._methods.cross
+        if not self._certify:
+            solver = replace(solver, max_iterations=_CROSS_ITERATIONS, checks=_CROSS_CHECKS)
+        return Cross(solver, accuracy).of_entries(f, tensors)
+
+    def _line_search(
+        self, y: LowRankTensor, least: list[Tensor], newton: _Newton, barrier: float
+    ) -> tuple[LowRankTensor, float] | None:
+        """The next iterate and its step length, if one lowers the barrier function."""
+        margins = [_KEPT_SLACK * slack.nan_to_num(posinf=0) for slack in least]
+        for halvings in range(_HALVINGS + 1):
+            length = 0.5**halvings
+            trial = y + length * newton.step
+            room = _REDUCTION * _least_of(least) / (rms(trial) or self._size) / _ROOM
+            trial = rounded(trial, self._goal.at(min(_SHARE * self._goal.rtol, max(room, 0))))
+            trial = self._bounds.repaired(trial, margins)
+            if self._change(y, trial, newton.descent, barrier) < 0:
+                return trial, length
+        return None
+
+    def _change(
+        self, y: LowRankTensor, trial: LowRankTensor, descent: LowRankTensor, barrier: float
+    ) -> float:
+        """Of the barrier function. Only the logarithm's remainder beyond its tangent is sampled."""
+        move = rounded(trial - y, Truncation(_STEP_RTOL / 10))
+        change = float(self._A.bilinear(move, move) / 2 - descent.dot(move))
+        uniforms = SobolPoints(y.ndim, self._goal.seed, 0).draw(_SAMPLED_FIBRES)
+        indices = (uniforms * y.shape).astype(int)[:, 1:]
+        for side, weight in zip(self._bounds.sides, self._weights, strict=True):
+            ratios = fibres(side.slack(trial), indices) / fibres(side.slack(y), indices)
+            remainders = (ratios - 1 - ratios.log()).nan_to_num(nan=math.inf).mean(0)
+            change += barrier * float(remainders @ weight) * y.numel() / len(weight)
+        return change
+
+    def _error_bound(
+        self, y: LowRankTensor, newton: _Newton, barrier: float, previous: float
+    ) -> float:
+        """On the relative error in the energy norm. The step implies multipliers, and if none of
+        them is negative, their duality gap gives the bound."""
+        seed, reach, retreat = self._goal.seed, 0.0, 0.0
+        for side in self._bounds.sides:
+            advance = mode_products(-side.sign * newton.step, {0: side.finite.double()})
+            ratio = self._crossed(torch.div, [advance, side.slack(y)], self._goal.at(_STEP_RTOL))
+            reach = max(reach, largest(ratio, seed=seed).value)
+            retreat = max(retreat, largest(-ratio, seed=seed).value)
+        energy = float(self._A.bilinear(y, y))
+        if not (newton.solved and energy and previous * retreat <= barrier):
+            return math.inf
+        gap = self._total * (barrier + previous * reach)
+        return math.sqrt((2 * gap + float(self._A.bilinear(newton.step, newton.step))) / energy)
+
+
+def _solved_roughly(solver: LinearSolver, system: LinearSystem) -> Solution:
+    """A solve that stalls near its tolerance ends there, since the next step corrects the rest."""
+    run, stall = LinearRun(solver, system), Stall(patience=2)
+    steps: Any = iter(run)
+    for step in steps:
+        if step.residual <= _NEAR * system.truncation.rtol and stall(step.residual):
+            steps.close()
+    return run.solution()
+
+
+def _least_of(slacks: list[Tensor]) -> float:
+    return min((float(slack.min()) for slack in slacks), default=math.inf)
 
 
 def _least_stiffness(A: Operator, load: LowRankTensor, masses: Tensor) -> float:

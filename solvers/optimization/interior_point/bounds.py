@@ -1,6 +1,7 @@
 """The bounds as tensors, the search for violations, and their repair."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -69,23 +70,29 @@ class Bounds:
         slacks, exact = self.slacks(y)
         return min((float(slack.min()) for slack in slacks), default=math.inf), exact
 
-    def repaired(self, y: LowRankTensor, margin: float) -> LowRankTensor:
-        """y, changed at each spatial index by as little as leaves every slack at least `margin`.
+    def repaired(self, y: LowRankTensor, margin: float | Sequence[Tensor]) -> LowRankTensor:
+        """y, changed at each spatial index by as little as leaves every slack at least `margin`,
+        which may be given for each side and spatial index.
 
         The slack z becomes mean + shift + (1 − share) (z − mean), as in the limiter of Zhang and
         Shu. Violations lie many deviations from the mean, so shrinking the deviations costs far
         less than a shift alone would. Where y touches both bounds, it shrinks to their middle.
         """
         slacks, exact = self.slacks(y)
-        needs = [(margin - s).clamp(min=0) * (1 if exact else _SAFETY) for s in slacks]
+        margins = (
+            margin if isinstance(margin, Sequence) else [torch.full_like(s, margin) for s in slacks]
+        )
+        safety = 1 if exact else _SAFETY
+        needs = [(m - s).clamp(min=0) * safety for m, s in zip(margins, slacks, strict=True)]
         if not any(need.any() for need in needs):
             return y
         tight = torch.zeros(len(self.gaps), dtype=torch.bool)
         if len(needs) == 2:
-            for need, other in zip(needs, reversed(slacks), strict=True):
-                tight |= (need > 0) & (other - need < margin)
+            for need, other, its_margin in zip(needs, slacks[::-1], margins[::-1], strict=True):
+                tight |= (need > 0) & (other - need < its_margin)
         worst = torch.stack(needs).amax(0)
-        shares = worst / (self.gaps / 2 + worst - margin).clamp(min=worst)
+        widest = torch.stack(list(margins)).amax(0)
+        shares = worst / (self.gaps / 2 + worst - widest).clamp(min=worst)
         middle = shares.where(tight & (worst > 0), 0)
         uniform = [torch.full((n,), 1 / n, dtype=torch.float64) for n in y.shape[1:]]
         kept, shift, towards_bounds = 1 - middle, torch.zeros_like(worst), []

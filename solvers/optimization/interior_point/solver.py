@@ -13,6 +13,7 @@ from torchlr.solvers.optimization.interior_point import barrier, by_fibres
 from torchlr.solvers.optimization.interior_point.bounds import Bounds, rms
 from torchlr.solvers.optimization.interior_point.exact import ExactSolves
 from torchlr.solvers.optimization.options import CrossOptimizer, cross_solver_of, linear_solver_of
+from torchlr.solvers.reciprocal import RECIPROCAL_METHODS
 from torchlr.toolkit import (
     Iterate,
     ModelOnGrid,
@@ -41,8 +42,8 @@ class _ObstacleOptimizer(CrossOptimizer):
         checks.integer("max_evaluations", self.max_evaluations, minimum=4 * _VALIDATION_SOLVES)
         super().__post_init__()
 
-    def _newton_solver(self, fibrewise: bool) -> LinearSolver | None:
-        """That of the barrier method's steps, or None for the cross of exact solves."""
+    def _barrier_methods(self, fibrewise: bool) -> barrier.Methods | None:
+        """None stands for the cross of exact solves."""
         return None
 
     @torch.no_grad()
@@ -57,22 +58,22 @@ class _ObstacleOptimizer(CrossOptimizer):
             Truncation(self.tol, self.max_rank, self.seed),
         )
         exact, noise = self._exact(problem), 100 * torch.finfo(problem.load.dtype).eps
-        cross_solver = cross_solver_of(self.cross_solver)
-        solver = self._newton_solver(exact is not None)
-        if solver is None:
+        methods = self._barrier_methods(exact is not None)
+        if methods is None:
             if exact is None:
                 raise ValueError(
                     "cross-of-exact-solves needs an operator with parameters, which is diagonal in "
                     'each of them: use solver="interior-point" with method="barrier"'
                 )
             ran = {"method": _CROSS, "computed_in": "tt"}
+            cross_solver = cross_solver_of(self.cross_solver)
             candidates = by_fibres.iterates(exact, cross_solver, bounds, load, start, goal, noise)
         else:
-            ran = {"method": "interior-point", "computed_in": solver.format or format}
+            ran = {"method": "interior-point", "computed_in": methods.linear.format or format}
             resumed = x0.state["barrier"] if isinstance(x0, Restart) else None
-            candidates = barrier.iterates(
-                problem, bounds, load, start, solver, cross_solver, goal, resumed
-            )
+            candidates = barrier.BarrierMethod(
+                problem, bounds, load, methods, goal, certify=exact is None
+            ).iterates(start, resumed)
         for count, candidate in enumerate(candidates, start=1):
             y, slack, certain = _feasible(candidate.y, bounds, noise)
             error, spread = (
@@ -124,36 +125,51 @@ class CrossOfExactSolves(_ObstacleOptimizer):
 class InteriorPoint(_ObstacleOptimizer):
     """Solves `Obstacle` by a barrier method on the tensor, or by `CrossOfExactSolves`.
 
-    The barrier method is that of Garreis and Ulbrich, "Constrained optimization with low-rank
-    tensors and applications to parametric problems with PDEs". Its ranks and condition numbers grow
-    as the barrier falls, so it suits small problems or loose tolerances. The result's `method` and
-    its message say which ran.
+    The result's `method` and its message say which ran. Where single problems can be solved
+    exactly, `tol` and the other options are as for `CrossOfExactSolves`. Elsewhere `tol` bounds the
+    relative error in the energy norm, by the duality gap. The ranks grow as the barrier falls, so
+    on a large problem the barrier method reaches errors of about 1e-3, and not far less.
 
-    Where single problems can be solved exactly, `tol` and the other options are as for
-    `CrossOfExactSolves`. Elsewhere `tol` bounds the relative error in the energy norm, by the
-    duality gap.
+    It is Algorithm 2 of Garreis and Ulbrich, "Constrained optimization with low-rank tensors and
+    applications to parametric problems with PDEs", with these departures:
+
+    - The reciprocal of the slack and its square come from crosses, unless `reciprocal` is given.
+    - After a reduction of the barrier, the Hessian keeps the old one. The step is then the tangent
+      of the central path, and the barrier can be halved in each step. The paper's factor is 0.65.
+    - The paper shortens the whole step to 0.8 of the way to the bound. Here only the spatial
+      indices that would go further are held back, and a line search checks that the step descends.
+    - The start and the first barrier follow from the problem's scale. The ranks follow from
+      tolerances, where the paper fixes them, and the run ends by a check of the error.
+    - There may be two bounds.
 
     Attributes:
         method: "barrier" or "cross-of-exact-solves". "auto" takes the cross, unless the operator
-            couples the parameters or a `linear_solver` is named.
+            couples the parameters, or `linear_solver` or `reciprocal` is given.
         linear_solver: that of the barrier method's Newton steps, by default AMEn.
+        reciprocal: a method of `lr.reciprocal`. The paper has "newton-schulz", and "solve" where
+            that fails. Their errors are checked without sampling, which is slow at high ranks.
     """
 
     method: str = "auto"
     linear_solver: str | LinearSolver | None = None
+    reciprocal: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("method", self.method, ("auto", "barrier", _CROSS))
         linear_solver_of(self.linear_solver or "amen", self.executor)
-        if self.method == _CROSS and self.linear_solver is not None:
-            raise ValueError(f'linear_solver has no use in method="{_CROSS}": leave one out')
+        if self.reciprocal is not None:
+            checks.choice("reciprocal", self.reciprocal, RECIPROCAL_METHODS)
+        for name in ("linear_solver", "reciprocal"):
+            if self.method == _CROSS and getattr(self, name) is not None:
+                raise ValueError(f'{name} has no use in method="{_CROSS}": leave one out')
 
-    def _newton_solver(self, fibrewise: bool) -> LinearSolver | None:
-        unasked = self.method == "auto" and fibrewise and self.linear_solver is None
-        if unasked or self.method == _CROSS:
+    def _barrier_methods(self, fibrewise: bool) -> barrier.Methods | None:
+        asked = self.method == "barrier" or self.linear_solver or self.reciprocal
+        if self.method == _CROSS or (fibrewise and not asked):
             return None
-        return linear_solver_of(self.linear_solver or "amen", self.executor)
+        linear = linear_solver_of(self.linear_solver or "amen", self.executor)
+        return barrier.Methods(linear, cross_solver_of(self.cross_solver), self.reciprocal)
 
 
 def _start(x0: Any, problem: Obstacle, bounds: Bounds, format: str) -> LowRankTensor | None:
