@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: demo test bench lint types
+.PHONY: demo test test-oldest stress bench lint types
 
 demo: .venv/installed
 	$(BIN)/torchlr run disk-control --set parameters=22 --out results/disk-control
@@ -14,6 +14,20 @@ FOR_TESTS := OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRES
 test: lint types
 	$(BIN)/python -m compileall -q torchlr formats solvers problems
 	$(FOR_TESTS) $(BIN)/python -m pytest -n 2
+
+# The quick tests, with each library but torch at the lowest version that setup.cfg allows.
+OLDEST := build/oldest
+QUICK := tests/core tests/formats tests/problems tests/surrogates tests/test_public_api.py
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	sed -n 's/^ *\([a-z-]*\)>=\([0-9a-z.]*\)$$/\1==\2/p' setup.cfg | grep -v '^torch=' > $(OLDEST)/pins.txt
+	grep '^torch=' constraints.txt >> $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet -c $(OLDEST)/pins.txt -e '.[test]'
+	$(FOR_TESTS) $(OLDEST)/bin/python -m pytest -n 2 $(QUICK)
+
+stress: .venv/installed-test
+	$(BIN)/python -m tests.stress cases
+	$(BIN)/python -m tests.stress readers
 
 bench: .venv/installed-bench
 	$(BIN)/python -m pytest benchmarks --benchmark-quiet

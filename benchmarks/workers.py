@@ -5,7 +5,7 @@ import time
 import scipy.stats
 
 import torchlr as lr
-from torchlr.workers import local_processes
+from torchlr.processes import local_processes
 
 
 def model(points):

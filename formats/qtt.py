@@ -222,9 +222,9 @@ def _split_exactly(core: Tensor, digits: Sequence[int]) -> list[Tensor]:
     middle, left, right = len(digits) // 2, len(core), core.shape[2]
     before, after = [], []
     for base in digits[:middle]:
-        before.append(torch.eye(left * base).to(core).reshape(left, base, -1))
+        before.append(torch.eye(left * base, device="cpu").to(core).reshape(left, base, -1))
         left *= base
     for base in reversed(digits[middle + 1 :]):
-        after.append(torch.eye(base * right).to(core).reshape(-1, base, right))
+        after.append(torch.eye(base * right, device="cpu").to(core).reshape(-1, base, right))
         right *= base
     return [*before, core.reshape(left, digits[middle], right), *reversed(after)]

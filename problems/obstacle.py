@@ -39,18 +39,20 @@ class DiskObstacle(lr.Problem):
     """
 
     small: ClassVar[dict[str, Any]] = {"parameters": 3, "refinements": 3, "nodes": 3, "checks": 20}
-    headline: ClassVar[tuple[str, ...]] = ("error_max", "min_slack")
+    headline: ClassVar[tuple[str, ...]] = ("solve_seconds", "error_max", "min_slack")
 
-    parameters: int = lr.setting(5, "subdomains, each with a random coefficient", least=2)
+    parameters: int = lr.setting(5, "subdomains, each with a random coefficient", least=2, most=200)
     refinements: int = lr.setting(6, "refinements of the mesh", least=1, below=10)
-    nodes: int = lr.setting(17, "Gauss nodes for each parameter", least=1)
+    nodes: int = lr.setting(17, "Gauss nodes for each parameter", least=1, most=1000)
     coefficient: float = lr.setting(8.0, "mean coefficient", above=0)
     variation: float = lr.setting(0.15, "relative variation of a coefficient", least=0, below=1)
     radius: float = lr.setting(0.5, "radius of the inner subdomain", above=0, below=1)
     obstacle: float = lr.setting(-0.1, "height of the obstacle", below=0)
     tol: float = lr.setting(1e-3, "relative error to reach", above=0)
     max_rank: int = lr.setting(300, "cap on the ranks", least=1)
-    checks: int = lr.setting(200, "exact solves that the tensor is compared with", least=1)
+    checks: int = lr.setting(
+        200, "exact solves that the tensor is compared with", least=1, most=10**5
+    )
     max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
 

@@ -36,9 +36,9 @@ class ObstacleControl(lr.Problem):
     small: ClassVar[dict[str, Any]] = {"cells": 12, "parameters": 3, "nodes": 3}
     headline: ClassVar[tuple[str, ...]] = ("objective", "control_norm", "evaluations")
 
-    cells: int = lr.setting(32, "cells along each side", least=3)
-    parameters: int = lr.setting(10, "terms of the random load", least=1)
-    nodes: int = lr.setting(5, "Gauss nodes for each parameter", least=1)
+    cells: int = lr.setting(32, "cells along each side", least=3, most=1024)
+    parameters: int = lr.setting(10, "terms of the random load", least=1, most=1000)
+    nodes: int = lr.setting(5, "Gauss nodes for each parameter", least=1, most=200)
     smoothing: float = lr.setting(1e-6, "ε, the softness of the obstacle", above=0)
     regularization: float = lr.setting(1.0, "weight of the control's cost", above=0)
     tol: float = lr.setting(1e-4, "optimality to reach", above=0)

@@ -19,9 +19,9 @@ import torchlr as lr
 ROOT = Path(__file__).parent.parent
 LAYERS = ["torchlr", "formats", "solvers", "problems"]
 # The parts of the core, each of which may import only those before it.
-CORE = """checks errors registry watching workers linalg tensors operators parameters models
-statements storage drivers surrogates files toolkit plots running comparing cli testing
-__main__""".split()  # noqa: SIM905
+CORE = """limits checks errors registry watching writing processes workers linalg tensors operators
+parameters models statements storage drivers surrogates files toolkit plots running comparing cli
+testing __main__""".split()  # noqa: SIM905
 SOURCES = sorted(p.relative_to(ROOT) for layer in LAYERS for p in (ROOT / layer).rglob("*.py"))
 
 
@@ -112,3 +112,31 @@ def test_docstring_examples(name, tmp_path):
     result = doctest.testmod(importlib.import_module(name), extraglobs=names)
     assert result.attempted > 0
     assert result.failed == 0
+
+
+def test_no_array_is_made_on_the_default_device_of_torch():
+    makers = "arange as_tensor empty eye full linspace ones rand randint randn tensor zeros".split()  # noqa: SIM905
+    wrong = [
+        (str(path), node.lineno)
+        for path in SOURCES
+        for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call) and "testing" not in path.parts
+        if ast.unparse(node.func) in [f"torch.{name}" for name in makers]
+        if not {"device", None} & {keyword.arg for keyword in node.keywords}
+    ]
+    assert wrong == []
+
+
+@pytest.mark.parametrize("format", lr.available("formats"))
+def test_calls_work_under_another_default_device(format):
+    with torch.device("meta"):
+        grid = lr.ParameterGrid([scipy.stats.uniform()] * 2, nodes=4)
+        x = lr.randn((2, 4, 4), 2, format=format)
+        A = grid.operator([[2.0, 0.0], [0.0, 2.0]], [[[1.0, 0.0], [0.0, 1.0]]] * 2)
+        assert (lr.solve(A, A @ x).x - x).norm() < 1e-6 * x.norm()
+        assert grid.mean(x).device.type == "cpu"
+        found = lr.surrogate(lambda p: p.sum(1), grid.distributions, format=format)
+        assert float(found.mean()) == pytest.approx(1)
+        model = lr.Model(lambda u, p: ((u - p) ** 2).sum(1), grid, start=[0.0, 0.0])
+        best = lr.minimize(lr.RiskControl(model=model, risk=lr.Expectation()), format=format)
+        assert best.x.tolist() == pytest.approx([0.5, 0.5], abs=1e-3)

@@ -6,6 +6,8 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from torchlr import limits
+
 
 class Default(float):
     """The default of an option, which a solver can tell from the same number given by the
@@ -16,8 +18,8 @@ class DefaultName(str):
     """As `Default`, for a name."""
 
 
-def integer(name: str, value: Any, *, minimum: int | None = 1) -> int:
-    """Return `value` as an int of at least `minimum`."""
+def integer(name: str, value: Any, *, minimum: int | None = 1, maximum: int | None = None) -> int:
+    """Return `value` as an int from `minimum` to `maximum`."""
     if isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     try:
@@ -26,6 +28,8 @@ def integer(name: str, value: Any, *, minimum: int | None = 1) -> int:
         raise TypeError(f"{name} must be an integer, got {value!r}") from None
     if minimum is not None and result < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {result}")
+    if maximum is not None and result > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, got {result:,}")
     return result
 
 
@@ -47,13 +51,15 @@ def fraction(name: str, value: Any) -> float:
     return number(name, value)
 
 
-def shape(name: str, value: Any) -> tuple[int, ...]:
+def shape(name: str, value: Any, largest: int | None = None) -> tuple[int, ...]:
     """Return `value` as the mode sizes of a tensor."""
     if isinstance(value, str) or not isinstance(value, Iterable):
         raise TypeError(f"{name} must be a sequence of mode sizes, such as (4, 5), got {value!r}")
-    sizes = tuple(integer(f"{name}[{k}]", size) for k, size in enumerate(value))
+    sizes = tuple(integer(f"{name}[{k}]", size, maximum=largest) for k, size in enumerate(value))
     if not sizes:
         raise ValueError(f"{name} must have at least one mode")
+    if len(sizes) > limits.MODES:
+        raise ValueError(f"{name} must have at most {limits.MODES:,} modes, got {len(sizes):,}")
     return sizes
 
 

@@ -1,5 +1,8 @@
 """Warnings and exceptions."""
 
+import inspect
+import warnings
+
 
 class ConvergenceWarning(RuntimeWarning):
     """A solver stopped short of its tolerance, and returned its best iterate."""
@@ -24,3 +27,11 @@ class ServerError(ConnectionError):
     """The server of a model is down. That is no failure of a run, and is never skipped."""
 
     runs: object = None
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """At the caller's line that led here, however many calls of torchlr and torch lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchlr", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -4,7 +4,15 @@ import os
 from typing import Any
 
 from torchlr.registry import FORMATS
-from torchlr.storage import CHECKPOINT, SURROGATE, as_path, read_parts, rebuild, write_parts
+from torchlr.storage import (
+    CHECKPOINT,
+    COMPARISON,
+    SURROGATE,
+    as_path,
+    read_parts,
+    rebuild,
+    write_parts,
+)
 from torchlr.surrogates.files import packed, unpacked
 from torchlr.surrogates.surrogate import Surrogate
 from torchlr.tensors.blocks import BlockTensor
@@ -38,6 +46,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(
             f"{file} is a checkpoint: pass it to minimize, as a Checkpoint with resume=True"
         )
+    if name == COMPARISON:
+        raise ValueError(f"{file} holds the runs of a comparison: give its folder to compare")
     if name != SURROGATE:
         return rebuild(file, name, parts, structure)
     try:

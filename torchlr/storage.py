@@ -2,11 +2,8 @@
 
 import json
 import os
-import secrets
-import tempfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,32 +14,11 @@ from torch import Tensor
 
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.writing import atomic_write
 
 VERSION = 1
-CHECKPOINT, SURROGATE = (
-    "torchlr checkpoint",
-    "torchlr surrogate",
-)  # In the place of a format's name.
-
-
-@contextmanager
-def atomic_write(path: Path) -> Iterator[Path]:
-    """Yield a temporary file that takes the place of `path` only if the block completes."""
-    target = path.resolve()
-    temporary = target.with_name(f".torchlr-{secrets.token_hex(8)}{target.suffix}")
-    try:
-        temporary.touch(exist_ok=False)
-        try:
-            yield temporary
-            with temporary.open("r+b") as file:
-                os.fsync(file.fileno())
-            if target.is_file():
-                temporary.chmod(target.stat().st_mode)
-            temporary.replace(target)
-        finally:
-            temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise type(error)(f"cannot write {path}: {error.strerror or error}") from error
+# These stand in the place of a format's name.
+CHECKPOINT, SURROGATE, COMPARISON = "torchlr checkpoint", "torchlr surrogate", "torchlr comparison"
 
 
 def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure: Any) -> None:
@@ -57,11 +33,14 @@ def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure:
         "structure": json.dumps(structure),
     }
     metadata["checksum"] = _checksum(copies, metadata["structure"])
+    metadata["header_checksum"] = _header_checksum(copies, format)
     with atomic_write(file) as temporary:
         temporary.write_bytes(safetensors.torch.save(copies, metadata))
 
 
 def read_parts(file: Path) -> tuple[str, dict[str, Tensor], Any]:
+    if file.exists() and not (file.is_file() or file.is_dir()):
+        raise OSError(f"cannot read {file}: it is a pipe or a device, and a file is needed")
     file.open("rb").close()  # For Python's own errors on a missing file or a folder.
     try:
         with safetensors.safe_open(file, framework="pt") as source:
@@ -71,7 +50,10 @@ def read_parts(file: Path) -> tuple[str, dict[str, Tensor], Any]:
             parts = {name: source.get_tensor(name).clone() for name in source.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
         raise ValueError(f"{file} is truncated, or is not a torchlr file ({error})") from None
-    if metadata.get("checksum") != _checksum(parts, metadata.get("structure", "")):
+    # Files of release 0.1 have no checksum of the header.
+    header = _header_checksum(parts, metadata.get("format", ""))
+    whole = metadata.get("checksum") == _checksum(parts, metadata.get("structure", ""))
+    if not whole or metadata.get("header_checksum", header) != header:
         raise ValueError(f"{file} is damaged: its checksum does not match its contents")
     return metadata.get("format", ""), parts, json.loads(metadata.get("structure", "null"))
 
@@ -85,7 +67,7 @@ def rebuild(file: Path, name: str, parts: dict[str, Tensor], structure: Any) -> 
     cls: type[LowRankTensor] = FORMATS.get(name)
     try:
         return cls._from_parts(parts, structure)
-    except (KeyError, TypeError, ValueError) as error:
+    except (IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{file} does not hold a valid {name} tensor: {error}") from error
 
 
@@ -112,16 +94,6 @@ def unpack(entry: Any, name: str, parts: Mapping[str, Tensor], file: Path) -> An
     return entry["value"]
 
 
-def check_writable(path: Path) -> None:
-    """So that a bad name is known before any work is done."""
-    try:
-        if path.is_dir():
-            raise IsADirectoryError("it is a folder")
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
-    except OSError as error:
-        raise type(error)(f"cannot write {path}: {error.strerror or error}") from None
-
-
 def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, got {type(path).__name__}; it comes first")
@@ -144,3 +116,8 @@ def _checksum(parts: Mapping[str, Tensor], structure: str) -> str:
     for name in sorted(parts):
         value = zlib.crc32(parts[name].flatten().view(torch.uint8).numpy().data, value)
     return f"{value:08x}"
+
+
+def _header_checksum(parts: Mapping[str, Tensor], format: str) -> str:
+    layout = [(name, str(parts[name].dtype), list(parts[name].shape)) for name in sorted(parts)]
+    return f"{zlib.crc32(json.dumps([format, layout]).encode()):08x}"

@@ -1,13 +1,13 @@
 """Tasks on any `concurrent.futures.Executor`, whose common function travels only once."""
 
-import multiprocessing
 import os
 import socket
 import uuid
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures.process import BrokenProcessPool
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ CHUNKS = 16
 """The tasks that a batch is cut into. It ignores the number of workers, so results do too."""
 
 _KEPT = 8
+_NAMED_TASKS = 3  # In the message about a worker that has died.
+_IMPORTED_IN = os.getpid()
 _received: OrderedDict[str, Callable[..., Any]] = OrderedDict()
 _local: "weakref.WeakValueDictionary[str, Shared]" = weakref.WeakValueDictionary()
 
@@ -57,6 +59,7 @@ class Shared:
             future = executor.submit(_call, self._token, payload, tasks[k], uuid.uuid4().hex)
             running[future] = k, worker
 
+        unfinished = dict(enumerate(tasks))
         try:
             for k in range(len(tasks)):
                 submit(k)
@@ -68,6 +71,7 @@ class Shared:
                     k, served = running.pop(future)
                     result = future.result()
                     if not isinstance(result, _Missing):
+                        del unfinished[k]
                         yield k, result
                     elif any(result.worker == worker for _, worker in running.values()):
                         waiting.append(k)
@@ -75,6 +79,8 @@ class Shared:
                         submit(k, result.worker)
                     while served and waiting:
                         submit(waiting.pop())
+        except BrokenProcessPool as error:
+            raise BrokenProcessPool(_dead_worker(list(unfinished.values()))) from error
         finally:
             for future in running:
                 future.cancel()
@@ -89,7 +95,24 @@ class Shared:
             ) from error
 
 
+def _dead_worker(unfinished: Sequence[Any]) -> str:
+    """A task is a batch of points, or a tuple that starts with one."""
+    batches = [task[0] if isinstance(task, tuple) else task for task in unfinished]
+    batches = [batch for batch in batches if batch is not None and len(batch)]
+    firsts = ", ".join(str(tuple(batch[0].tolist())) for batch in batches[:_NAMED_TASKS])
+    where = (
+        f", with {sum(map(len, batches))} points unfinished. The first of their batches start at "
+        f"the points {firsts}"
+    )
+    return (
+        f"a worker process died{where if batches else ''}. It was killed, ran out of memory, or "
+        "crashed in the model: run without workers to see which"
+    )
+
+
 def _call(token: str, payload: bytes | None, task: Any, attempt: str) -> Any:
+    if os.getpid() != _IMPORTED_IN:
+        torch.set_num_threads(1)  # A fork would wait for ever on the threads of its parent.
     if (shared := _local.get(token)) is not None:
         return shared._function(task)
     if (function := _received.get(token)) is None:
@@ -108,9 +131,3 @@ def check_executor(executor: object) -> None:
         raise TypeError(
             f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}{hint}"
         )
-
-
-def local_processes(workers: int) -> Executor:
-    """Fresh processes with one thread each. A fork of a process that has used torch can hang."""
-    context = multiprocessing.get_context("spawn")
-    return ProcessPoolExecutor(workers, context, initializer=torch.set_num_threads, initargs=(1,))

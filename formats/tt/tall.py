@@ -27,7 +27,7 @@ def round_tall(tall: Tensor, small: Tensor, truncation: Truncation) -> list[Tens
         # The digits would be lost from the summands, so their sum is formed first.
         sizes = rows.norm(dim=0) * triangle.norm(dim=0)
         noise = roundoff(tall.dtype) * float(sizes.norm()) * _STRIDE**0.5
-        tall, triangle = tall @ triangle.T, torch.eye(len(triangle)).to(triangle)
+        tall, triangle = tall @ triangle.T, torch.eye(len(triangle), device="cpu").to(triangle)
     inner = _gram(tall, triangle, truncation.rtol)
     if inner is None or not noise < truncation.rtol * float(inner.trace()) ** 0.5 / _MARGIN:
         return None

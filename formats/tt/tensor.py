@@ -94,10 +94,10 @@ class TT(LowRankTensor):
         ranks = [
             min(rank, math.prod(shape[:k]), math.prod(shape[k:])) for k in range(len(shape) + 1)
         ]
-        cores = []
-        for sizes in zip(ranks, shape, ranks[1:], strict=False):
-            _check_core(sizes, like, "choose a lower rank")
-            core = torch.randn(sizes, generator=generator, dtype=torch.float64)
+        shapes, cores = list(zip(ranks, shape, ranks[1:], strict=False)), []
+        _check_core(max(shapes, key=math.prod), like, "choose a lower rank")
+        for sizes in shapes:
+            core = torch.randn(sizes, generator=generator, dtype=torch.float64, device="cpu")
             cores.append((core / math.sqrt(sizes[2])).to(like))
         return cls._of(cores)
 

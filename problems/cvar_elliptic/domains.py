@@ -24,7 +24,7 @@ class Line:
         if cells % 4 or parameters > cells:
             raise ValueError(f"cells must be a multiple of 4, and at least parameters; got {cells}")
         self._cells, self._mean = cells, mean
-        self.points = (torch.arange(cells, dtype=torch.float64) + 0.5) / cells
+        self.points = (torch.arange(cells, dtype=torch.float64, device="cpu") + 0.5) / cells
         self.law = scipy.stats.uniform(-(3**0.5), 2 * 3**0.5)
         self._grid = lr.ParameterGrid([self.law] * parameters, nodes=nodes)
         self._field = lr.KarhunenLoeve(

@@ -23,9 +23,11 @@ class CVaRElliptic(lr.Problem):
     headline: ClassVar[tuple[str, ...]] = ("cvar", "cvar_corrected", "control_norm", "evaluations")
 
     dimension: int = lr.setting(1, "of the domain", least=1, below=3)
-    cells: int = lr.setting(128, "cells along each side", least=4, by_dimension={2: 42})
-    parameters: int = lr.setting(10, "terms of the random coefficient", least=1)
-    nodes: int = lr.setting(9, "Gauss nodes for each parameter", least=2)
+    cells: int = lr.setting(
+        128, "cells along each side", least=4, by_dimension={2: 42}, most={1: 16384, 2: 1024}
+    )
+    parameters: int = lr.setting(10, "terms of the random coefficient", least=1, most=500)
+    nodes: int = lr.setting(9, "Gauss nodes for each parameter", least=2, most=200)
     level: float = lr.setting(0.5, "level of the CVaR", above=0, below=1, by_dimension={2: 0.8})
     smoothing: float = lr.setting(3e-3, "width over which its kink is rounded", above=0)
     regularization: float = lr.setting(2e-6, "weight of the control's cost", above=0)

@@ -1,7 +1,6 @@
 """The settings of the disk problem, its statement and its figures."""
 
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,11 +41,11 @@ class DiskControl(lr.Problem):
     """
 
     small: ClassVar[dict[str, Any]] = {"parameters": 4, "cells": 16, "nodes": 3, "checks": 16}
-    headline: ClassVar[tuple[str, ...]] = ("objective", "optimality")
+    headline: ClassVar[tuple[str, ...]] = ("solve_seconds", "objective", "optimality")
 
-    parameters: int = lr.setting(10, "random parameters, two for each disk", least=2)
-    cells: int = lr.setting(100, "squares along each side of the mesh", least=2)
-    nodes: int = lr.setting(9, "Gauss nodes for each parameter", least=1)
+    parameters: int = lr.setting(10, "random parameters, two for each disk", least=2, most=200)
+    cells: int = lr.setting(100, "squares along each side of the mesh", least=2, most=2048)
+    nodes: int = lr.setting(9, "Gauss nodes for each parameter", least=1, most=200)
     regularization: float = lr.setting(5e-3, "weight of the control's cost", above=0)
     lower: float = lr.setting(-2.0, "lower bound of the control", infinite=True)
     upper: float = lr.setting(2.0, "upper bound of the control", infinite=True)
@@ -63,7 +62,9 @@ class DiskControl(lr.Problem):
     rtol: float = lr.setting(1e-4, "accuracy wanted of state and adjoint", above=0)
     rank_budget: int = lr.setting(180, "rank at which rtol is no longer pursued", least=1)
     max_iterations: int = lr.setting(50, "most Newton steps", least=0)
-    checks: int = lr.setting(100, "direct solves that the tensors are compared with", least=1)
+    checks: int = lr.setting(
+        100, "direct solves that the tensors are compared with", least=1, most=10**5
+    )
     seed: int = lr.setting(0, "seed of all samples", least=0)
 
     def __post_init__(self) -> None:
@@ -109,8 +110,8 @@ class DiskControl(lr.Problem):
         assert solution.adjoint is not None
         space = self._space
         # The method starts from the deterministic optimum, unless it resumes.
-        with warnings.catch_warnings(action="ignore", category=lr.ConvergenceWarning):
-            first = starts[0] if starts else lr.minimize(statement, tol=self.tol, max_iterations=0)
+        unmoved = lr.solvers.SemismoothNewton(tol=self.tol, max_iterations=0)
+        first = starts[0] if starts else unmoved.minimize(statement, format="tt", x0=None)
         control, deterministic = solution.x.numpy(), first.x.numpy()
         distance = np.sqrt(np.sum(space.lumped_mass * (control - deterministic) ** 2))
         size = np.sqrt(np.sum(space.lumped_mass * deterministic**2))

@@ -30,7 +30,7 @@ class Epidemic(lr.Problem):
     data: str = lr.setting("", "folder of the population; empty for the made-up one")
     parameters: int = lr.setting(20, "how many of the 20 parameters are random", least=1, below=21)
     sigma: float = lr.setting(0.01, "their range, as a share of their spread", above=0, below=1)
-    nodes: int = lr.setting(3, "Gauss nodes for each parameter", least=2)
+    nodes: int = lr.setting(3, "Gauss nodes for each parameter", least=2, most=200)
     regularization: float = lr.setting(100.0, "weight of the control's cost", above=0)
     tol: float = lr.setting(5e-2, "optimality to reach", above=0)
     max_iterations: int = lr.setting(100, "most steps", least=0)

@@ -21,8 +21,6 @@ class Population(NamedTuple):
 
 def read_population(folder: Path) -> Population:
     sizes = read_table(folder, "pop", 5, 1)
-    if not sizes.all():
-        raise ValueError(f"the population in {folder} has an age band of size 0")
     contacts = [read_table(folder, f"Contact_{place}", 5, 5) for place in PLACES]
     return Population(sizes, np.array(contacts))
 

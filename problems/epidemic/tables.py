@@ -1,58 +1,85 @@
-"""Small tables of numbers, as people and spreadsheets save them."""
+"""Small tables of numbers for age bands, as people, spreadsheets, pandas and R save them.
 
-import csv
+Each dialect is tried. A line is left out only if it cannot be a row of the table, and readings that
+differ are refused, so that no guess is silent.
+"""
+
+import itertools
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
-# Separators, where None is any space, each with whether a comma is the decimal mark.
-_DIALECTS = [
-    (None, False),
-    ("\t", False),
-    (";", True),
-    ("\t", True),
-    (";", False),
-    (",", False),
-    (None, True),
-]
+from torchlr.problems.epidemic.cells import Dialect, Row, decode, rows_of
+
+Table = NDArray[np.float64]
+
+_LARGEST_FILE = 100_000  # Bytes. A table takes a few hundred.
+# A file that has a table under one of the first separators is not tried with the others.
+_SEPARATORS = ("\t;|", ", ")
+_ORDER = "the age bands must go from the youngest upwards"
+_OLDEST, _YEARS = 150, range(1900, 2101)
+_TOTAL = re.compile(r"\W*(grand |column )?(totals?|sum|summe|all|overall|gesamt|insgesamt)\b", re.I)
+_BAND = re.compile(r"[\[(<>]?\s*(\d{1,3})\s*([-–,+]|to\b|and\b|or\b|$)")
+# A note that starts with a digit is a damaged number, unless it is a date or names the band.
+_NEARLY_NUMBER = re.compile(
+    r"\W?(?!(19|20)\d\d[-/ ]|\d\d?[./]\d\d?[./]\d{4}$|\d\d? ?([-–+]|to|and|or))\d"
+)
 
 
-class _Row(NamedTuple):
-    line: int
-    labels: list[str]
-    """The cells up to the last that is no number."""
-    numbers: list[float]
-
-
-def read_table(folder: Path, name: str, rows: int, columns: int) -> NDArray[np.float64]:
+def read_table(folder: Path, name: str, rows: int, columns: int) -> Table:
     """The non-negative table in the file `name` of any case, ending in .txt, .csv or .tsv.
 
-    Lines of text before the numbers and labels before each row are skipped. A single column may be
-    a row.
+    Titles, headers, labels, notes and a row of totals are skipped. A single column may be a row. It
+    is taken to count people, so it may have marks between its thousands.
     """
     path = _find(folder, name)
-    lines = _decode(path.read_bytes()).splitlines()
-    tables = []
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{path} has over {_LARGEST_FILE:,} bytes, too many for its table")
+    text = decode(path.read_bytes())
     faults: list[tuple[tuple[int, int], str]] = []
-    for separator, comma in _DIALECTS:
-        parsed = (_Row(k, *_cells(line, separator, comma)) for k, line in enumerate(lines, start=1))
-        found = [row for row in parsed if row.labels or row.numbers]
-        try:
-            tables.append(_table(found, rows, columns))
-        except ValueError as error:
+    commas_separate = True  # Unless something else separates most rows.
+    for separators in _SEPARATORS:
+        readings: dict[Dialect, Table] = {}
+        for separator, decimal_mark in itertools.product(separators, ".,"):
+            dialect = Dialect(separator, decimal_mark, grouped=columns == 1)
+            found = rows_of(text, dialect)
             widths = [len(row.numbers) for row in found]
-            faults.append(((widths.count(columns), sum(widths)), str(error)))
-    if not tables:
-        # The dialect that reads the most full rows, and then the most numbers, is the likeliest.
-        _, message = max(faults, key=lambda fault: fault[0])
-        raise ValueError(f"{path}, {message}")
-    if any(not np.array_equal(table, tables[0]) for table in tables):
-        raise ValueError(f"{path}: its commas may be separators or decimal marks; use points")
+            split = sum(bool(row.numbers and row.cells[1:]) for row in found)
+            if separators == _SEPARATORS[0]:
+                commas_separate &= 2 * split < rows
+            if (not split and separators == _SEPARATORS[0]) or (
+                separator == "," and not commas_separate
+            ):
+                continue
+            try:
+                readings[dialect] = _table(found, rows, columns)
+            except ValueError as error:
+                faults.append(((sum(w >= columns for w in widths), sum(widths)), str(error)))
+        if readings:
+            return _unambiguous(path, readings)
+    # The dialect that reads the most full rows, and then the most numbers, is the likeliest.
+    raise ValueError(f"{path}, {max(faults, key=lambda fault: fault[0])[1]}")
+
+
+def _unambiguous(path: Path, readings: dict[Dialect, Table]) -> Table:
+    """Of several counts, those win that are whole, with the decimal mark that suits the
+    separator."""
+    tables = list(readings.values())
+    if tables[0].ndim == 1:
+        usual = [t for d, t in readings.items() if (d.decimal_mark == ",") == (d.separator == ";")]
+        tables = [table for table in usual if not (table % 1).any()] or tables
+    for other in tables:
+        if differing := np.flatnonzero(other != tables[0])[:1].tolist():
+            first, second = (table.flat[differing[0]] for table in (tables[0], other))
+            raise ValueError(
+                f"{path} is ambiguous: a number may be {first:.10g} or {second:.10g}, as its "
+                "commas or points may be separators or decimal marks. Save it with a decimal "
+                "point, and with no mark between thousands"
+            )
     return tables[0]
 
 
@@ -60,68 +87,130 @@ def _find(folder: Path, name: str) -> Path:
     if not folder.is_dir():
         raise FileNotFoundError(f"data must be a folder, and {folder} is none")
     wanted = [f"{name.lower()}.{ending}" for ending in ("txt", "csv", "tsv")]
-    files = sorted(path for path in folder.iterdir() if path.name.lower() in wanted)
+    files = sorted(p for p in folder.iterdir() if p.name.lower() in wanted and p.is_file())
     if len(files) != 1:
         problem = f"both {files[0].name} and {files[1].name}" if files else f"no file {name}.txt"
         raise FileNotFoundError(f"{folder} has {problem}")
     return files[0]
 
 
-def _decode(data: bytes) -> str:
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    return data.decode("utf-8-sig", "replace")  # Another code page can differ only in labels.
-
-
-def _cells(line: str, separator: str | None, comma: bool) -> tuple[list[str], list[float]]:
-    """The labels and the numbers of a line."""
-    line = line.partition("#")[0]
-    line = line.replace("\N{MINUS SIGN}", "-").replace("\0", "").replace("\x1a", "")
-    split = line.split() if separator is None else next(csv.reader([line], delimiter=separator), [])
-    cells = [cell.strip().strip('"').strip() for cell in split]
-    while cells and not cells[-1]:
-        cells.pop()
-    numbers: list[float] = []
-    while cells and _NUMBER.fullmatch(text := cells[-1].replace(",", ".") if comma else cells[-1]):
-        numbers.insert(0, float(text))
-        cells.pop()
-    return cells, numbers
-
-
-def _counts(values: list[float]) -> bool:
-    """Whether these only number the rows or the columns."""
-    return values in (list(range(len(values))), list(range(1, len(values) + 1)))
-
-
-def _is_heading(row: _Row, last: _Row, columns: int) -> bool:
-    """Titles and headers are whatever comes before the rows and does not look like one."""
-    labelled_alone = bool(row.labels) and not last.labels
-    return len(row.numbers) < columns or _counts(row.numbers) or labelled_alone
-
-
-def _table(found: list[_Row], rows: int, columns: int) -> NDArray[np.float64]:
-    ends_in_column = columns == 1 and found and len(found[-1].numbers) == rows
-    if ends_in_column and all(len(row.numbers) < 2 or _counts(row.numbers) for row in found[:-1]):
+def _table(found: list[Row], rows: int, columns: int) -> Table:
+    counts = columns == 1
+    widths = [len(row.numbers) for row in found if row.numbers]
+    if counts and len(widths) < rows <= max(widths, default=0):
         rows, columns = 1, rows
-    while len(found) > rows and _is_heading(found[0], found[-1], columns):
-        found = found[1:]
-    one_too_wide = all(len(row.numbers) == columns + 1 for row in found)
-    if one_too_wide and _counts([row.numbers[0] for row in found]):
-        found = [_Row(line, labels, numbers[1:]) for line, labels, numbers in found]
-    for line, labels, numbers in found:
-        if len(numbers) != columns:
-            after = f" after {labels[-1]!r}" if labels else ""
-            raise ValueError(
-                f"line {line}: {len(numbers)} numbers{after}, where {columns} are needed"
-            )
-        if any(map(_NUMBER.fullmatch, labels[1:])):
-            raise ValueError(f"line {line}: {labels[-1]!r} is not a number")
-        for value in numbers:
-            if not 0 <= value < math.inf:
-                raise ValueError(f"line {line}: {value:g} is negative or not finite")
-    if len(found) != rows:
-        line = found[min(rows, len(found) - 1)].line if found else 1
-        raise ValueError(f"line {line}: {len(found)} rows of numbers, where {rows} are needed")
-    return np.array([row.numbers for row in found]).squeeze()
+    body = _without_margins(found, rows, columns)
+    for header in found[: found.index(body[0])] if body and columns > 1 else []:
+        bands = [cell for cell in header.cells if _BAND.match(cell)]
+        if len(bands) == columns and _disorder(bands) is not None:
+            raise ValueError(f"line {header.line}: {_ORDER}")
+    for row in body:
+        _check_count(row, body, columns)
+    table = np.array([_values(row, body, columns) for row in body])
+    if len(body) == rows + 1 > 2 and _is_total(body[-1], table):
+        if not np.allclose(table[-1], table[:-1].sum(0), rtol=1e-2):
+            raise ValueError(f"line {body[-1].line}: the total is not the sum of the rows above")
+        body, table = body[:-1], table[:-1]
+    if len(body) != rows:
+        line = body[min(rows, len(body) - 1)].line if body else 1
+        raise ValueError(f"line {line}: {len(body)} rows of numbers, where {rows} are needed")
+    if rows > 2:
+        _check_bands(body, table)
+    if counts and (table < 1).any():
+        line = body[int(np.argmax((table < 1).any(1)))].line
+        raise ValueError(f"line {line}: {table.min():g} is less than one person")
+    return table.squeeze()
+
+
+def _without_margins(found: list[Row], rows: int, columns: int) -> list[Row]:
+    """Without the titles and headers above the table, and the remarks below."""
+    full = [row for row in found if len(row.numbers) >= columns]
+    if not full:
+        return found[-1:]
+    model = full[len(full) // 2 if rows > 1 else -1]
+
+    def is_margin(row: Row) -> bool:
+        numbers = list(row.numbers.values())
+        band = (
+            _BAND.match(row.cells[0]) and _BAND.match(model.cells[0]) and not row.cells[0].isdigit()
+        )
+        if row is model or (band and len(row.cells) <= len(model.cells) and rows > 1):
+            return False
+        if columns > 1:
+            return 2 * len(numbers) < columns or _are_indices(numbers)
+        small = all(number in (0, 1) or number in _YEARS for number in numbers)
+        alike = (
+            bool(model.label) == bool(row.label) and max(model.numbers.values()) < 100 * _YEARS[-1]
+        )
+        return not numbers or numbers == [0] or (small and not alike)
+
+    body = list(itertools.dropwhile(is_margin, found))
+    while len(body) > rows and is_margin(body[-1]):
+        body.pop()
+    return body
+
+
+def _check_count(row: Row, body: list[Row], columns: int) -> None:
+    """Any numbers before the row's last ones must number the rows, or be their ages."""
+    for place in list(row.numbers)[:-columns]:
+        extra = [r.numbers[place] for r in body if place in list(r.numbers)[:-columns]]
+        # The last band's age, such as "80+", and the label of the totals are no numbers.
+        if not _are_indices(extra) or len(extra) < max(len(body) - 2, min(2, len(body))):
+            break
+    else:
+        if len(row.numbers) >= columns:
+            return
+    texts = [cell for place, cell in enumerate(row.cells) if cell and place not in row.numbers]
+    after = f" after {texts[-1].split()[-1][-40:]!r}" if texts else ""
+    raise ValueError(
+        f"line {row.line}: {len(row.numbers)} numbers{after}, where {columns} are needed"
+    )
+
+
+def _values(row: Row, body: list[Row], columns: int) -> list[float]:
+    """The row's last numbers."""
+    places = list(row.numbers)[-columns:]
+    usual = sorted(list(other.numbers)[-columns:] for other in body)[len(body) // 2]
+    if (places != usual or places[-1] - places[0] >= columns) and not _TOTAL.match(row.label):
+        raise ValueError(f"line {row.line}: its numbers are not in the columns of the others")
+    if re.search(r"\d[,;]\d{4}|[,;]\d+[,;]", row.label):
+        raise ValueError(f"line {row.line}: {row.label!r} is neither a label nor a number")
+    note = next(filter(None, row.cells[places[-1] + 1 :]), "")
+    numbered = columns == 1 and _are_indices(max(other.numbers.values()) for other in body)
+    if _NEARLY_NUMBER.match(note) or (note and numbered):
+        raise ValueError(f"line {row.line}: {note!r} is not a number")
+    for place in places:
+        if not 0 <= row.numbers[place] < math.inf:
+            raise ValueError(f"line {row.line}: {row.numbers[place]:g} is negative or not finite")
+    return [row.numbers[place] for place in places]
+
+
+def _check_bands(body: list[Row], table: Table) -> None:
+    """That the rows are the age bands in order, and no total has taken the place of a lost one."""
+    last_is_largest = table.shape[1] == 1 and len(body) > 3 and table[-1] >= table[:-1].sum()
+    if _is_total(body[-1], table) or last_is_largest:
+        raise ValueError(
+            f"line {body[-1].line} seems to be a total, and only {len(body) - 1} rows stand above "
+            "it"
+        )
+    labels = [row.label or row.cells[-1] * (len(row.cells) - 1 not in row.numbers) for row in body]
+    if all(map(_BAND.match, labels)) and (place := _disorder(labels)) is not None:
+        raise ValueError(f"line {body[place].line}: {_ORDER}")
+
+
+def _disorder(labels: list[str]) -> int | None:
+    """The place of the first age band that is not older than the one before."""
+    ages = [(k, int(band[1])) for k, label in enumerate(labels) if (band := _BAND.match(label))]
+    return next((k for (_, before), (k, age) in itertools.pairwise(ages) if age <= before), None)
+
+
+def _is_total(row: Row, table: Table) -> bool:
+    sums = table[:-1].sum(0)
+    return bool(_TOTAL.match(row.label) or (sums.any() and np.allclose(table[-1], sums, 1e-6, 0)))
+
+
+def _are_indices(values: Iterable[float]) -> bool:
+    """Whether these may number rows or columns, or be the ages at which bands start."""
+    listed = list(values)
+    whole = all(0 <= value <= _OLDEST and value % 1 == 0 for value in listed)
+    return whole and all(a < b for a, b in itertools.pairwise(listed))

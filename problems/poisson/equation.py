@@ -17,9 +17,11 @@ import torchlr as lr
 
 class Poisson:
     def __init__(self, dimension: int, cells: int, nodes: int) -> None:
-        line = torch.arange(1, cells, dtype=torch.float64) / cells
+        line = torch.arange(1, cells, dtype=torch.float64, device="cpu") / cells
         self.points = torch.cartesian_prod(*[line] * dimension).reshape(-1, dimension)
-        self.masses = torch.full((len(self.points),), cells**-dimension, dtype=torch.float64)
+        self.masses = torch.full(
+            (len(self.points),), cells**-dimension, dtype=torch.float64, device="cpu"
+        )
         x, y = self.points[:, 0], self.points[:, -1]
         self.target = -(50 / np.pi * x).sin()
         if dimension == 1:
@@ -29,7 +31,7 @@ class Poisson:
             corners = [(1 - x) * (1 - y), (1 - x) * y, x * y, x * (1 - y)]
         self.lifts = -torch.stack(corners) / 1000
         """What each parameter of the boundary adds to `lift`."""
-        self.lift = torch.tensor([1000.0, 2.0] * dimension).double() @ self.lifts
+        self.lift = torch.tensor([1000.0, 2.0] * dimension, device="cpu").double() @ self.lifts
         self.grid = lr.ParameterGrid([scipy.stats.uniform(-1, 2)] * (2 + len(corners)), nodes=nodes)
         second = cells**2 * scipy.sparse.diags_array(
             [-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(cells - 1,) * 2

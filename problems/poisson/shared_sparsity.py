@@ -36,8 +36,10 @@ class SparsePoisson(lr.Problem):
     headline: ClassVar[tuple[str, ...]] = ("objective", "misfit", "sparsity")
 
     dimension: int = lr.setting(1, "of the domain", least=1, below=3)
-    cells: int = lr.setting(1024, "cells along each side", least=2, by_dimension={2: 64})
-    nodes: int = lr.setting(17, "Gauss nodes for each parameter", least=1)
+    cells: int = lr.setting(
+        1024, "cells along each side", least=2, by_dimension={2: 64}, most={1: 16384, 2: 2048}
+    )
+    nodes: int = lr.setting(17, "Gauss nodes for each parameter", least=1, most=1000)
     sparsity_weight: float = lr.setting(0.1, "weight of the shared sparsity", least=0)
     smoothing: float = lr.setting(1e-5, "size below which the control counts as zero", above=0)
     regularization: float = lr.setting(1e-2, "weight of the control's cost", above=0)

@@ -26,8 +26,10 @@ class BoundedPoisson(lr.Problem):
     headline: ClassVar[tuple[str, ...]] = ("objective", "penalized", "violation")
 
     dimension: int = lr.setting(1, "of the domain", least=1, below=3)
-    cells: int = lr.setting(64, "cells along each side", least=2)
-    nodes: int = lr.setting(33, "Gauss nodes for each parameter", least=1, by_dimension={2: 17})
+    cells: int = lr.setting(64, "cells along each side", least=2, most={1: 16384, 2: 2048})
+    nodes: int = lr.setting(
+        33, "Gauss nodes for each parameter", least=1, by_dimension={2: 17}, most=1000
+    )
     penalty: float = lr.setting(1000.0, "weight of the violation", above=0, by_dimension={2: 100.0})
     regularization: float = lr.setting(1e-2, "weight of the control's cost", above=0)
     lower: float = lr.setting(-0.75, "lower bound of the control", infinite=True)
@@ -36,7 +38,7 @@ class BoundedPoisson(lr.Problem):
     gradients: str = lr.setting("model", "model or surrogate")
     tol: float = lr.setting(1e-4, "optimality to reach", above=0, by_dimension={2: 1e-3})
     checks: int = lr.setting(
-        16384, "fresh samples for the violation", least=32, by_dimension={2: 4096}
+        16384, "fresh samples for the violation", least=32, by_dimension={2: 4096}, most=10**7
     )
     max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
@@ -112,7 +114,9 @@ class BoundedPoisson(lr.Problem):
         """In 2D, along the middle line."""
         points = self.equation.points
         generator = torch.Generator().manual_seed(self.seed)
-        uniforms = torch.rand(1000, len(self.equation.grid.shape), generator=generator).double()
+        uniforms = torch.rand(
+            1000, len(self.equation.grid.shape), generator=generator, device="cpu"
+        ).double()
         states = self.equation.state(control, 2 * uniforms - 1)
         line = (points[:, 1:] == points[len(points) // 2, 1:]).all(1)
         return lr.plots.band(points[line, 0], states[:, line], title="state", bound=self.bound)

@@ -97,10 +97,10 @@ class HeatControl(EllipticControl):
     small: ClassVar[dict[str, Any]] = {"cells": 6, "parameters": 2, "degree": 2, "steps": 8}
     _published: ClassVar[dict[str, float]] = {"iterations": 8, "seconds": 372.2}
 
-    parameters: int = lr.setting(5, "terms of the random coefficient", least=1)
+    parameters: int = lr.setting(5, "terms of the random coefficient", least=1, most=500)
     regularization: float = lr.setting(1e-5, "weight of the control's cost", above=0)
     tol: float = lr.setting(1e-3, "relative residual, in the preconditioner's norm", above=0)
-    steps: int = lr.setting(256, "time steps", least=1)
+    steps: int = lr.setting(256, "time steps", least=1, most=2**20)
     duration: float = lr.setting(1.0, "length of the time interval", above=0)
 
     def _time(self) -> dict[str, Any]:

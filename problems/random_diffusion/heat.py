@@ -22,9 +22,9 @@ class RandomHeat(RandomDiffusion):
     resumable: ClassVar[bool] = False
     headline: ClassVar[tuple[str, ...]] = ("residual",)
 
-    cells: int = lr.setting(79, "squares along each side of the mesh", least=2)
+    cells: int = lr.setting(79, "squares along each side of the mesh", least=2, most=2048)
     sigma: float = lr.setting(0.01, "size of the coefficient's variation", least=0)
-    steps: int = lr.setting(16, "time steps", least=1)
+    steps: int = lr.setting(16, "time steps", least=1, most=10**6)
     duration: float = lr.setting(1.0, "length of the time interval", above=0)
     preconditioner: str = lr.setting("mean", "mean or ullmann")
     tol: float = lr.setting(1e-4, "relative residual of each step", above=0)

@@ -23,9 +23,9 @@ class RandomDiffusion(lr.Problem):
     eigenpairs of exp(−|x₁ − y₁| / ℓ − |x₂ − y₂| / ℓ). They are products of functions of one
     coordinate, so each matrix is a sum of Kronecker products of matrices on a line."""
 
-    cells: int = lr.setting(46, "squares along each side of the mesh", least=2)
-    parameters: int = lr.setting(6, "terms of the random coefficient", least=1)
-    degree: int = lr.setting(3, "total degree of the chaos", least=0)
+    cells: int = lr.setting(46, "squares along each side of the mesh", least=2, most=2048)
+    parameters: int = lr.setting(6, "terms of the random coefficient", least=1, most=500)
+    degree: int = lr.setting(3, "total degree of the chaos", least=0, most=100)
     sigma: float = lr.setting(0.1, "size of the coefficient's variation", least=0)
     length: float = lr.setting(1.0, "its correlation length", above=0)
     spatial: str = lr.setting("auto", "spatial solves: direct, multigrid or auto")

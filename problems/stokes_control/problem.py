@@ -28,10 +28,12 @@ class StokesControl(lr.Problem):
     headline: ClassVar[tuple[str, ...]] = ("inner_iterations", "misfit", "std", "compression")
 
     dimension: int = lr.setting(2, "2 or 3", least=2, below=4)
-    cells: int = lr.setting(64, "cells across the channel", least=2, by_dimension={3: 16})
-    steps: int = lr.setting(1024, "time steps", least=1)
+    cells: int = lr.setting(
+        64, "cells across the channel", least=2, by_dimension={3: 16}, most={2: 1024, 3: 64}
+    )
+    steps: int = lr.setting(1024, "time steps", least=1, most=2**20)
     duration: float = lr.setting(1.0, "length of the time interval", above=0)
-    degree: int = lr.setting(15, "degree of the chaos", least=0)
+    degree: int = lr.setting(15, "degree of the chaos", least=0, most=200)
     viscosity: float = lr.setting(1.0, "mean viscosity", above=0)
     variation: float = lr.setting(
         0.1, "relative variation of the viscosity", least=0, by_dimension={3: 0.01}

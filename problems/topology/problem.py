@@ -33,9 +33,11 @@ class Topology(lr.Problem):
         "design_variation",
     )
 
-    cells: int = lr.setting(25, "cells across the beam, which is 4 times as long", least=2)
-    parameters: int = lr.setting(8, "terms of the random modulus", least=1)
-    nodes: int = lr.setting(3, "Gauss nodes for each parameter", least=1)
+    cells: int = lr.setting(
+        25, "cells across the beam, which is 4 times as long", least=2, most=500
+    )
+    parameters: int = lr.setting(8, "terms of the random modulus", least=1, most=500)
+    nodes: int = lr.setting(3, "Gauss nodes for each parameter", least=1, most=200)
     sigma: float = lr.setting(0.02, "size of the modulus's variation", above=0)
     poisson_ratio: float = lr.setting(0.3, "of the material", least=0, below=0.5)
     filter: float = lr.setting(0.1, "δ, the square of the filter's radius in cells", least=0)

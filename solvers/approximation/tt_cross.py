@@ -59,7 +59,7 @@ class TTCross(CrossSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.integer("enrichment", self.enrichment)
+        checks.integer("enrichment", self.enrichment, maximum=checks.MOST_ENRICHMENT)
 
     def iterate(
         self, function: GridFunction, x0: LowRankTensor | None, requests: Iterator[CrossRequest]
@@ -93,7 +93,7 @@ class _Sweeper:
         self._function, self._enrichment = function, enrichment
         self._random = np.random.default_rng([seed, 1])
         # With a largest weight of 1, products over many modes stay within range.
-        self.roots = [torch.ones(function.outputs, dtype=torch.float64)]
+        self.roots = [torch.ones(function.outputs, dtype=torch.float64, device="cpu")]
         self.roots += [root / root.max() for root in function.measure.roots]
         self._shape = [len(root) for root in self.roots]
         first = self._draw(1)
@@ -157,7 +157,7 @@ class _Sweeper:
         return block if self._rightwards else block.permute(2, 1, 0)
 
     def _weights(self, indices: Indices, first_mode: int) -> Tensor:
-        found = torch.ones(len(indices), dtype=torch.float64)
+        found = torch.ones(len(indices), dtype=torch.float64, device="cpu")
         for root, column in zip(self.roots[first_mode:], indices.T, strict=False):
             found = found * root[column]
         return found

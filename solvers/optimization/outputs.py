@@ -102,7 +102,9 @@ def cross_outputs(
     )
     pivots = rare if rare_pivots else None
     if previous is not None:
-        means = torch.cat([torch.full((g.size,), g.centred) for g in groups]) * grid.mean(previous)
+        means = torch.cat(
+            [torch.full((g.size,), g.centred, device="cpu") for g in groups]
+        ) * grid.mean(previous)
         previous = mode_products(previous - as_tensor(means, offset.shape), {0: scales})
         previous = rounded_on(grid, previous, Truncation(cross.truncation.rtol / 10))
         if pivots is not None:

@@ -1,5 +1,8 @@
 """Blocks of sparse solves, against single ones and against direct solves."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,8 +13,9 @@ from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import relative
-from torchlr.linalg.factorization import factorize, without_pivoting
+from torchlr.linalg.factorization import Refactorization, factorize, without_pivoting
 from torchlr.linalg.fronts import FrontSolves
+from torchlr.linalg.inverses import approximate_inverse
 from torchlr.operators.fibres import FibreSystems
 
 SIDE = 36
@@ -136,3 +140,49 @@ def test_three_dimensions_take_fronts_and_an_indefinite_matrix_does_not():
     assert isinstance(factors.blocked, FrontSolves)
     assert np.allclose(A @ factors.solve(b), b, atol=1e-11)
     assert without_pivoting(A - scipy.sparse.eye_array(len(b))) is None
+
+
+def test_a_refactorisation_reports_a_singular_matrix():
+    matrix = scipy.sparse.csr_array([[2.0, 1.0], [1.0, 2.0]])
+    solver, b = Refactorization(matrix), np.array([1.0, 0.0])
+    assert solver.solve("A", matrix.data, b) == pytest.approx([2 / 3, -1 / 3])
+    with pytest.raises(ValueError, match="A is singular"):
+        solver.solve("A", np.ones(4), b)
+    assert solver.solve("A", 2 * matrix.data, b) == pytest.approx([1 / 3, -1 / 6])
+
+
+def seven_point(n, kind):
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    K = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line).tocsr()
+    outer = (np.indices((n,) * 3).reshape(3, -1) % (n - 1) == 0).any(0)
+    rows = scipy.sparse.diags_array(1.0 * ~outer) @ K + scipy.sparse.diags_array(1.0 * outer)
+    wind = scipy.sparse.diags_array([-0.3, 0.3], offsets=[-1, 0], shape=K.shape)
+    return {"plain": K, "identity rows": rows, "convection": K + wind, "negative": -K}[kind]
+
+
+@pytest.mark.parametrize("kind", ["plain", "identity rows", "convection", "negative"])
+def test_multigrid_takes_any_wide_seven_point_matrix(kind, monkeypatch):
+    monkeypatch.setattr("torchlr.linalg.inverses._WIDEST_CUT", 50)
+    monkeypatch.delattr("torchlr.linalg.inverses.factorize")
+    K = seven_point(12, kind)
+    inverse, x = approximate_inverse("K", K, "auto"), np.random.default_rng(0).random(12**3)
+    assert relative(inverse.solve(K @ x), x) < 0.3
+    assert relative(inverse.solve(K.T @ x, transpose=True), x) < 0.3
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lr.MeanPreconditioner,
+        lambda A: lr.MeanPreconditioner(A, spatial="multigrid"),
+        lr.UllmannPreconditioner,
+        lr.RichardsonPreconditioner,
+    ],
+)
+@pytest.mark.parametrize("kind", ["plain", "convection"])
+def test_a_preconditioner_can_be_copied_and_pickled(make, kind):
+    A = lr.KroneckerOperator([{0: seven_point(11, kind), 1: np.arange(1.0, 9)}], (11**3, 8))
+    original, x = make(A), lr.randn(A.shape, 8)
+    image = original(x)
+    for other in (copy.deepcopy(original), pickle.loads(pickle.dumps(original))):
+        assert relative(other(x), image) < 1e-7

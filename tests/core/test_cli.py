@@ -70,3 +70,10 @@ def test_bad_input_gets_one_line_before_any_work(arguments, message, capsys):
     assert printed.out == ""
     assert printed.err.count("\n") == 1
     assert message in printed.err
+
+
+def test_an_option_that_is_no_setting_reaches_the_solver(capsys):
+    assert main(["run", "cvar-elliptic", "--small", "--option", "time_limit=0.5e-9"]) in (1, 2)
+    assert "time_limit=5e-10" in capsys.readouterr().err
+    assert main([*SMALL, "--option", "tol=1e-3"]) == 2
+    assert "tol is a setting of disk-control: give it with --set" in capsys.readouterr().err

@@ -7,7 +7,6 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,9 +14,9 @@ import scipy.stats
 import torch
 
 import torchlr as lr
-from tests.dense import diffusion, relative
+from tests.dense import diffusion
 from torchlr.cli.main import main
-from torchlr.workers import local_processes
+from torchlr.processes import local_processes
 
 GRID = lr.ParameterGrid([scipy.stats.uniform(0, 1)] * 4, nodes=4)
 
@@ -140,20 +139,13 @@ def test_evaluations_before_a_fault_stay_on_file(tmp_path):
     )
 
 
-def test_a_file_of_version_1_opens_whole(tmp_path):
-    stored = Path(__file__).parent.parent / "data" / "version-1-evaluations.db"
-    (tmp_path / "runs.db").write_bytes(stored.read_bytes())
-    solution = lr.cross(lambda index: 1 / 0, (3, 4), cache=tmp_path / "runs.db")
-    assert relative(solution.x, np.indices((3, 4))) < 1e-13
-
-
 def test_other_files_are_refused_and_left_as_they_are(tmp_path):
     file = tmp_path / "runs.db"
     lr.surrogate(make_model(), GRID, cache=file)
     with pytest.raises(ValueError, match=r"model of 4 parameters, and this has shape \(4, 4\)"):
         lr.cross(make_model(), (4, 4), cache=file)
     with closing(sqlite3.connect(file)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     with pytest.raises(ValueError, match="upgrade torchlr"):
         lr.surrogate(make_model(), GRID, cache=file)
     file.write_text("my notes")

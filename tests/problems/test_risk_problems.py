@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ from torchlr.problems.cvar_elliptic import CVaRElliptic
 from torchlr.problems.epidemic import EpidemicCVaR
 from torchlr.problems.epidemic.dynamics import MEANS
 from torchlr.problems.epidemic.model import UPPER
-from torchlr.problems.epidemic.tables import read_table
 
 LINE = CVaRElliptic(**CVaRElliptic.small).domain
 MODEL = LINE.black_box()
@@ -90,50 +88,3 @@ def test_the_england_data_give_the_reference_values():
     found += [free.reproduction()[0], free.reproduction(before=True)[0]]
     exact = [42203.988, 158215.963, 0.932655, 66849960.2, 1.494307, 2.119327]
     assert np.ravel(found) == pytest.approx(exact, rel=1e-6)
-
-
-FORMS = {
-    "spaces": "0.5 2  3e-1\n4 5.25 6\n7 8 9",
-    "blank lines": "\r\n0.5\t2\t0.3\r\n\r\n4\t5.25\t6\r\n7\t8\t9\r\n\t\t\r\n",
-    "labels": "Contacts, 2020\nage,0-19,20-39,40+\n0-19,0.5,2,0.3\n20-39,4,5.25,6\n40+,7,8,9",
-    "decimal commas": "Âge;a;b;c\nun an;0,5;2;0,3\ndeux;4;5,25;6\ntrois;7;8;9;",
-    "numbered": ",0,1,2\n0,0.5,2,0.3\n1,4,5.25,6\n2,7,8,9",
-    "quoted": '"0.5","2","0.3"\n"4","5.25","6"\n"7","8","9"',
-}
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-@pytest.mark.parametrize("form", FORMS)
-def test_tables_are_read_as_people_save_them(form, encoding, tmp_path):
-    (tmp_path / "CONTACT_Home.TXT").write_bytes(FORMS[form].encode(encoding))
-    assert read_table(tmp_path, "Contact_home", 3, 3).tolist() == [
-        [0.5, 2, 0.3],
-        [4, 5.25, 6],
-        [7, 8, 9],
-    ]
-
-
-@pytest.mark.parametrize(
-    "text", ["15\n2.5e1\n30", "15 25 30", "size\n15,0\n25,0\n30,0", "a;15\nb;25\nc;30"]
-)
-def test_a_column_may_be_a_row(text, tmp_path):
-    (tmp_path / "pop.csv").write_text(text)
-    assert read_table(tmp_path, "pop", 3, 1).tolist() == [15, 25, 30]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("5 2\n\n3 -4", r"t\.txt, line 3: -4 is negative"),
-        ("5 2\n3 4 6", r"t\.txt, line 2: 3 numbers, where 2"),
-        ("5 2\n3 4\n7 6", r"t\.txt, line 3: 3 rows"),
-        ("5 2\n3 x", r"t\.txt, line 2: 0 numbers after 'x'"),
-        ("", r"t\.txt, line 1: 0 rows"),
-        (None, r"has no file t\.txt"),
-    ],
-)
-def test_a_bad_table_is_named_with_its_line(text, message, tmp_path):
-    if text is not None:
-        (tmp_path / "t.txt").write_text(text)
-    with pytest.raises((ValueError, FileNotFoundError), match=message):
-        read_table(Path(tmp_path), "t", 2, 2)

@@ -11,6 +11,8 @@ from torchlr.running.summary import to_json
 
 
 def main(options: argparse.Namespace) -> int:
+    if options.resume and options.out is None:
+        raise ValueError("--resume needs the --out of the earlier run")
     vary = {}
     for assignment in options.vary:
         key, text = split_assignment("--vary", assignment)
@@ -27,6 +29,7 @@ def main(options: argparse.Namespace) -> int:
         time_limit=checks.number("--time-limit", options.time_limit),
         memory_limit=_limit("--memory-limit", options.memory_limit),
         out=options.out,
+        resume=options.resume,
         progress=True,
     )
     print(to_json(comparison.rows) if options.json else comparison)

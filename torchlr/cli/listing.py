@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 
 from torchlr.registry import KINDS, PROBLEMS, Registry
+from torchlr.running.problem import describe_range
 from torchlr.running.tables import format_table
 
 
@@ -30,7 +31,13 @@ def _print_settings(name: str) -> None:
     cls = PROBLEMS.get(name)
     print(inspect.cleandoc(cls.__doc__ or ""), end="\n\n")
     rows = [
-        (f.name, str(f.default), str(cls.small.get(f.name, "")), f.metadata.get("help", ""))
+        (
+            f.name,
+            str(f.default),
+            str(cls.small.get(f.name, "")),
+            describe_range(f),
+            f.metadata.get("help", ""),
+        )
         for f in dataclasses.fields(cls)
     ]
-    print(format_table(("setting", "default", "--small", "meaning"), rows, text=4))
+    print(format_table(("setting", "default", "--small", "range", "meaning"), rows, text=5))

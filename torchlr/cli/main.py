@@ -4,13 +4,15 @@ import argparse
 import io
 import os
 import sys
+import traceback
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 from importlib import import_module
 from pathlib import Path
 
 from torchlr import __version__
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT, FAULT, INTERRUPTED = 2, 3, 130
 # What the library raises for bad input. Anything else is a fault, and keeps its traceback.
 _INPUT_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError, OverflowError)
 
@@ -32,6 +34,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("torchlr: interrupted", file=sys.stderr)
         return INTERRUPTED
+    except BrokenExecutor as error:
+        print(f"torchlr: error: {error}", file=sys.stderr)
+        return FAULT
+    except Exception:
+        traceback.print_exc()  # Python itself would exit with the status of "not converged".
+        return FAULT
     return status
 
 
@@ -39,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="torchlr",
         description="Low-rank tensor solvers for models with many uncertain parameters.",
-        epilog="Exit status: 0 if converged, 1 if not, 2 for bad input.",
+        epilog="Exit status: 0 if converged, 1 if not, 2 for bad input, 3 for a crash.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"torchlr {__version__}")
@@ -56,7 +64,14 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--linear-solver", metavar="S", help="the solver of its linear systems")
     run.add_argument("--cross-solver", metavar="S", help="the method of its crosses")
     run.add_argument("--workers", type=int, metavar="N", help="run the samples in N processes")
-    run.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
+    run.add_argument(
+        "--option",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="KEY=VALUE",
+        help="options of the solver that are no settings, such as max_evaluations=200000",
+    )
     run.set_defaults(module="run")
 
     compare = commands.add_parser("compare", help="compare methods", allow_abbrev=False)
@@ -88,6 +103,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="change settings; `torchlr list PROBLEM` shows them",
     )
+    parser.add_argument("--resume", action="store_true", help="go on from the files in --out")
     parser.add_argument("--small", action="store_true", help="an instance of a few seconds")
     parser.add_argument("--out", type=Path, metavar="DIR", help="write results and plots here")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")

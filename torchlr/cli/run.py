@@ -7,20 +7,25 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.drivers.checkpoint import Checkpoint
+from torchlr.processes import local_processes
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.running.output import prepare_folder, write_results
-from torchlr.running.settings import make_problem, parse_settings
+from torchlr.running.settings import make_problem, parse_options, parse_settings
 from torchlr.running.summary import execute, to_json
 from torchlr.running.tables import format_table, show
-from torchlr.workers import local_processes
+
+_HOW_TO_FOLLOW = (
+    "Change the settings that `torchlr list {}` shows with --set, and other options of the solver "
+    "with --option. In the place of x0, use --out and --resume."
+)
 
 
 def main(options: argparse.Namespace) -> int:
     settings = parse_settings(options.problem, options.set)
     problem = make_problem(options.problem, settings, small=options.small)
-    choices: dict[str, Any] = {"progress": True}
+    choices: dict[str, Any] = {"progress": True, **parse_options(options.problem, options.option)}
     for key in ("format", "solver", "linear_solver", "cross_solver"):
         if (name := getattr(options, key)) is not None:
             (FORMATS if key == "format" else SOLVERS).get(name)
@@ -29,10 +34,9 @@ def main(options: argparse.Namespace) -> int:
         raise ValueError(f"--resume is for optimisers, and {options.problem} has none")
     if options.resume and options.out is None:
         raise ValueError("--resume needs the --out of the earlier run")
-    if options.out is not None:
-        prepare_folder("--out", options.out)
-    if options.out is not None and problem.resumable:
-        file = options.out / "checkpoint.safetensors"
+    folder = None if options.out is None else prepare_folder("--out", options.out)
+    if folder is not None and problem.resumable:
+        file = folder / "checkpoint.safetensors"
         named = {"name": options.problem, **dataclasses.asdict(problem)}
         choices["checkpoint"] = Checkpoint(file, resume=options.resume, settings=named)
         if options.resume and not file.exists():
@@ -40,18 +44,22 @@ def main(options: argparse.Namespace) -> int:
 
     with contextlib.ExitStack() as stack:
         if options.workers is not None:
-            pool = local_processes(checks.integer("--workers", options.workers))
+            pool = local_processes(
+                checks.integer("--workers", options.workers, maximum=limits.WORKERS)
+            )
             choices["executor"] = stack.enter_context(pool)
         summary, report = execute(options.problem, problem, choices)
     print(report.solution.message, file=sys.stderr)
+    if not report.solution.converged:
+        print(_HOW_TO_FOLLOW.format(options.problem), file=sys.stderr)
     try:
         if options.json:
             print(to_json(summary))
         else:
             _print_results(summary, report.published)
     finally:
-        if options.out is not None:
-            write_results(options.out, summary, report)
+        if folder is not None:
+            write_results(folder, summary, report)
             print(f"Results and plots are in {options.out}", file=sys.stderr)
     return 0 if report.solution.converged else 1
 

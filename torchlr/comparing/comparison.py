@@ -1,12 +1,10 @@
 """`compare`, and the table that it returns."""
 
-import csv
-import io
 import itertools
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,13 +12,13 @@ from typing import Any
 import psutil
 
 from torchlr import checks
+from torchlr.comparing.files import FinishedRuns, write_table
 from torchlr.comparing.isolation import Failure, isolated
 from torchlr.comparing.trials import as_subject
 from torchlr.drivers.base import Solver
 from torchlr.linalg.arrays import as_list
 from torchlr.registry import FORMATS, SOLVERS, Registry
-from torchlr.running.output import prepare_folder, write_figure, write_text
-from torchlr.running.summary import to_json
+from torchlr.running.output import prepare_folder, write_figure
 from torchlr.running.tables import format_table, show
 from torchlr.tensors.layout import takes_trees
 
@@ -70,13 +68,7 @@ class Comparison:
     def _write(self, folder: Path) -> None:
         from torchlr import plots  # Slow to import.
 
-        text = io.StringIO()
-        names = list(dict.fromkeys(name for row in self.rows for name in row))
-        writer = csv.DictWriter(text, names, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self.rows)
-        write_text(folder / "comparison.csv", text.getvalue())
-        write_text(folder / "comparison.json", to_json(self.rows) + "\n")
+        write_table(folder, self.rows)
         points = [(self._label(r), r["seconds"], r["error"]) for r in self.rows if r["seconds"]]
         write_figure(folder / "comparison.png", plots._error_against_time(points))
 
@@ -93,6 +85,7 @@ def compare(
     time_limit: float = 600.0,
     memory_limit: float | None = None,
     out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
     progress: bool = False,
     **settings: Any,
 ) -> Comparison:
@@ -115,6 +108,9 @@ def compare(
             three quarters of the memory that is free.
         out: a folder for comparison.csv, .json and .png, which are brought up to date after each
             run.
+        resume: whether to keep the runs that an earlier call has finished in `out`. It is refused
+            if the problem or the settings differ. A change inside a function cannot be told.
+        progress: whether to print a line after each run.
         **settings: options of the call that solves, or settings of the `Problem`, for all runs.
 
     >>> A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
@@ -139,25 +135,40 @@ def compare(
     varied = {key: as_list(f"vary[{key!r}]", v, "values") for key, v in (vary or {}).items()}
     for values in _combinations(varied):
         subject.check(settings | values)
-    if out is not None:
-        prepare_folder("out", Path(out))
+    if resume and out is None:
+        raise ValueError("resume needs the out of the earlier comparison")
+    folder = None if out is None else prepare_folder("out", Path(out))
+    finished = folder and FinishedRuns(folder, {"problem": problem, **settings}, resume=resume)
 
     comparison = Comparison([], [*methods, *varied], subject.headline)
     for choices, values in itertools.product(_methods(methods), _combinations(varied)):
-        trial = partial(subject.run, choices, settings | values)
-        found = isolated(trial, seconds=seconds, memory=memory)
+        found = finished.get(choices | values) if finished and resume else None
+        if found is None:
+            trial = partial(subject.run, choices, settings | values)
+            found = isolated(trial, seconds=seconds, memory=memory)
+            if finished and not isinstance(found, Failure):
+                finished.add(choices | values, found)
         if isinstance(found, Failure):
             found = {**found._asdict(), "converged": False}
-        names = {key: c if isinstance(c, str) else repr(c) for key, c in choices.items()}
+        names = {key: _name_of(choice) for key, choice in choices.items()}
         # The varied values stand second, and win over any figure of the same name.
         row = {**names, **values, **dict.fromkeys(_MEASURES), **found, **values}
         comparison.rows.append(row)
         if progress:
             took = show("seconds", row["seconds"])
             print(f"{comparison._label(row)}: {row['status']} {took}", file=sys.stderr)
-        if out is not None:
-            comparison._write(Path(out))
+        if folder is not None:
+            comparison._write(folder)
     return comparison
+
+
+def _name_of(choice: Any) -> str:
+    """A solver shows only the options that are not at their defaults."""
+    if not isinstance(choice, Solver):
+        return choice if isinstance(choice, str) else repr(choice)
+    options = ((f, getattr(choice, f.name)) for f in fields(choice) if f.repr)
+    given = [f"{f.name}={value!r}" for f, value in options if repr(value) != repr(f.default)]
+    return f"{type(choice).__name__}({', '.join(given)})"
 
 
 def _choices(name: str, values: Any, registry: Registry) -> list[Any]:

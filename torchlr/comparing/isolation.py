@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import psutil
 
+from torchlr.processes import end_with_parent, family, kill_family
 from torchlr.registry import KINDS
 
 _POLL_SECONDS = 0.02
@@ -37,7 +39,7 @@ def isolated(function: Callable[[], Any], *, seconds: float, memory: float) -> A
         with (folder / "log").open("wb") as log:
             process = subprocess.Popen(
                 [sys.executable, "-m", __name__, name],
-                stdin=subprocess.DEVNULL,
+                stdin=subprocess.PIPE,  # It closes when this process ends, in whatever way.
                 stdout=log,
                 stderr=log,
                 env=os.environ | {"PYTHONPATH": module_path},
@@ -45,10 +47,9 @@ def isolated(function: Callable[[], Any], *, seconds: float, memory: float) -> A
         try:
             failure = _watch(process, folder / "started", seconds, memory)
         finally:
-            for member in _family(process):
-                with contextlib.suppress(psutil.Error):
-                    member.kill()
-            process.wait()
+            if process.poll() is None:
+                kill_family(process.pid)
+            process.communicate()
         if failure is None and process.returncode == 0 and (folder / "result").exists():
             return cloudpickle.loads((folder / "result").read_bytes())
         last = (folder / "log").read_text(errors="replace").strip().rpartition("\n")[2]
@@ -59,7 +60,7 @@ def _watch(
     process: "subprocess.Popen[bytes]", started: Path, seconds: float, memory: float
 ) -> Failure | None:
     deadline = None
-    family = []
+    members = []
     polls = 0
     while process.poll() is None:
         if deadline is None and started.exists():
@@ -67,10 +68,10 @@ def _watch(
         if deadline is not None and time.monotonic() > deadline:
             return Failure("time_limit", f"stopped at the time limit of {seconds:g} s")
         if polls % 25 == 0:  # Looking for children is slow, and would disturb the timing.
-            family = _family(process)
+            members = family(process.pid)
         polls += 1
         held = 0
-        for member in family:
+        for member in members:
             with contextlib.suppress(psutil.Error):
                 held += member.memory_info().rss
         if held > memory:
@@ -79,19 +80,17 @@ def _watch(
     return None
 
 
-def _family(process: "subprocess.Popen[bytes]") -> list[psutil.Process]:
-    if process.poll() is not None:
-        return []
-    try:
-        root = psutil.Process(process.pid)
-        return [root, *root.children(recursive=True)]
-    except psutil.Error:
-        return []
-
-
 def _serve(folder: Path) -> None:
     from torchlr.comparing import isolation  # Under its own name, for the class of the result.
 
+    pipe = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # A model that reads its input must not wait.
+
+    def wait_for_parent() -> None:
+        os.read(pipe, 1)
+        shutil.rmtree(folder, ignore_errors=True)
+
+    end_with_parent(wait_for_parent)
     try:
         function, registered = cloudpickle.loads((folder / "task").read_bytes())
         for kind, classes in registered.items():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.drivers.base import CrossSolver, choose_solver
 from torchlr.drivers.cross_run import approximate
 from torchlr.drivers.solution import Solution
@@ -71,7 +71,7 @@ def cross(
     >>> solution.converged, max(solution.x.ranks), solution.evaluations < 5000
     (True, 2, True)
     """
-    sizes = checks.shape("shape", shape)
+    sizes = checks.shape("shape", shape, limits.MODE_SIZE)
     method, goal = checked_solver(solver, options, format, x0), checked_goal(rtol, max_rank, seed)
     given, layout = checked_pivots(pivots, sizes), Layout.checked(format, tree, len(sizes))
     function = ModelOnGrid(

@@ -12,7 +12,16 @@ from torch import Tensor
 
 from torchlr.drivers.fingerprints import agree
 from torchlr.drivers.solution import Restart, Step
-from torchlr.storage import CHECKPOINT, SURROGATE, as_path, pack, read_parts, unpack, write_parts
+from torchlr.storage import (
+    CHECKPOINT,
+    COMPARISON,
+    SURROGATE,
+    as_path,
+    pack,
+    read_parts,
+    unpack,
+    write_parts,
+)
 from torchlr.tensors.blocks import BlockTensor
 
 
@@ -35,7 +44,7 @@ class Checkpoint:
     ) -> None:
         if not isinstance(settings, Mapping | None):
             raise TypeError(f"settings must map names to values, got {type(settings).__name__}")
-        self.path = as_path(path)
+        self.path = as_path(path).absolute()  # A model may change the working directory.
         self.resume = bool(resume)
         self.settings = dict(settings or {})
 
@@ -48,7 +57,7 @@ def write(path: Path, settings: Mapping[str, Any], history: Sequence[Step], star
         (s.residual, s.max_rank, s.seconds, math.nan if s.objective is None else s.objective)
         for s in history
     ]
-    parts = {"history": torch.tensor(rows, dtype=torch.float64)}
+    parts = {"history": torch.tensor(rows, dtype=torch.float64, device="cpu")}
     structure = {"settings": settings, "start": _packed(start, "start", parts)}
     write_parts(path, CHECKPOINT, parts, structure)
 
@@ -57,18 +66,21 @@ def read(path: Path, settings: Mapping[str, Any]) -> tuple[list[Step], Any]:
     """The history, and the start from which its last step is made again."""
     kind, parts, structure = read_parts(path)
     if kind != CHECKPOINT:
-        held = "a surrogate" if kind == SURROGATE else "a tensor"
+        held = {SURROGATE: "a surrogate", COMPARISON: "a comparison"}.get(kind, "a tensor")
         raise ValueError(f"{path} holds {held}, and is no checkpoint")
-    _check_settings(path, structure["settings"], json.loads(json.dumps(settings)))
-    history = [
-        Step(k, residual, int(rank), seconds, None if math.isnan(objective) else objective)
-        for k, (residual, rank, seconds, objective) in enumerate(parts["history"].tolist())
-    ]
-    return history, _unpacked(structure["start"], "start", parts, path)
+    check_settings(path, structure["settings"], settings)
+    try:
+        history = [
+            Step(k, residual, int(rank), seconds, None if math.isnan(objective) else objective)
+            for k, (residual, rank, seconds, objective) in enumerate(parts["history"].tolist())
+        ]
+        return history, _unpacked(structure["start"], "start", parts, path)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks its part {error}") from None
 
 
-def _check_settings(path: Path, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-    for name, value in given.items():
+def check_settings(path: Path, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    for name, value in json.loads(json.dumps(given)).items():
         if name not in stored or agree(stored[name], value):
             continue
         change = f"was {stored[name]!r}, and now is {value!r}"

@@ -19,10 +19,15 @@ from torchlr.tensors.interface import LowRankTensor
 _FREE = ("callback", "progress", "executor", "time_limit")
 
 
-def describe(name: str, value: Any, depth: int = 3) -> Iterator[tuple[str, Any]]:
-    """Names with plain values. An array is a list: its shape, and a weighted sum of its entries."""
+def describe(
+    name: str, value: Any, depth: int = 3, *, limits: bool = False
+) -> Iterator[tuple[str, Any]]:
+    """Names with plain values. An array is a list: its shape, and a weighted sum of its entries.
+
+    The options that only limit a run are left out, unless `limits` is set.
+    """
     last = name.rpartition(".")[2]
-    if last in _FREE or last.startswith("max_"):
+    if last in _FREE or (last.startswith("max_") and not limits):
         return
     if value is None or isinstance(value, str | int | float | np.number):
         yield name, value.item() if isinstance(value, np.number) else value
@@ -37,12 +42,14 @@ def describe(name: str, value: Any, depth: int = 3) -> Iterator[tuple[str, Any]]
         yield from describe(f"{name}.correlation", value.distributions.root)
     elif isinstance(value, list | tuple):
         for k, item in enumerate(value):
-            yield from describe(f"{name}[{k}]", item, depth)
+            yield from describe(f"{name}[{k}]", item, depth, limits=limits)
     elif depth and hasattr(value, "__dict__") and not callable(value):
         if name:
             yield name, type(value).__name__
         for key, item in vars(value).items():
-            yield from describe(f"{name}.{key.lstrip('_')}".lstrip("."), item, depth - 1)
+            yield from describe(
+                f"{name}.{key.lstrip('_')}".lstrip("."), item, depth - 1, limits=limits
+            )
 
 
 def agree(a: Any, b: Any) -> bool:
@@ -61,12 +68,12 @@ def weighted_sum(value: Tensor | Array | Matrix | LowRankTensor | Operator) -> f
     if isinstance(value, Operator):
         probe = _probe(value.shape)
         return float(probe._bilinear(value, probe).detach())
-    flat = torch.as_tensor(value).detach().to("cpu", torch.float64).flatten()
+    flat = torch.as_tensor(value, device="cpu").detach().to("cpu", torch.float64).flatten()
     return float(flat.nan_to_num(nan=0, posinf=1, neginf=-1) @ _weights(len(flat)))
 
 
 def _weights(size: int) -> Tensor:
-    found = 2 + torch.arange(size, dtype=torch.float64).square().cos()
+    found = 2 + torch.arange(size, dtype=torch.float64, device="cpu").square().cos()
     return found / (float(found.norm()) or 1.0)
 
 

@@ -1,6 +1,5 @@
 """Gradients through the solution of A x = b, by one solve of the transposed system."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor
 from torchlr.drivers.base import LinearSolver
 from torchlr.drivers.linear_run import LinearRun
 from torchlr.drivers.system import LinearSystem, Tally
-from torchlr.errors import ConvergenceWarning
+from torchlr.errors import warn
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor
 
@@ -64,14 +63,14 @@ class _Adjoint:
         by_block = [trace.gradient(_take(gradients, trace)) for _, trace in self.traces]
         found, whole = zip(*by_block, strict=True)
         if not all(whole):
-            warnings.warn(_TOO_HIGH, ConvergenceWarning, stacklevel=2)
+            warn(_TOO_HIGH)
         plain = detached(self._system)
         force = self._x._adopt(self.joined(found))
         inverse = plain.preconditioner._transposed()
         transposed = replace(plain, A=plain.A.T, b=force, preconditioner=inverse, tally=Tally())
         p = LinearRun(self._solver, transposed).solution()
         if not p.converged:
-            warnings.warn(f"For the gradient, {p.message}", ConvergenceWarning, stacklevel=2)
+            warn(f"For the gradient, {p.message}")
         with torch.enable_grad():
             copies = [array.detach().requires_grad_() for array in inputs]
             rest = iter(copies)

@@ -16,7 +16,7 @@ from torchlr.drivers.verdict import warn_if_short, with_caveats
 from torchlr.models.model import Model
 from torchlr.models.probe import probe
 from torchlr.registry import FORMATS, SOLVERS
-from torchlr.storage import check_writable
+from torchlr.writing import check_writable
 
 _IGNORED_STATE = (
     "the model returns a state, and nothing constrains it: give RiskControl a ChanceConstraint or "
@@ -58,6 +58,8 @@ def minimize(
             f"problem must be a {optimizer.statement.__name__} for {type(optimizer).__name__}, "
             f"got {type(problem).__name__}"
         )
+    if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+        checkpoint = Checkpoint(checkpoint)
     caveats = []
     if type(model := getattr(problem, "model", None)) is Model:
         states = probe(model, getattr(optimizer, "executor", None))
@@ -66,8 +68,7 @@ def minimize(
         x0 = optimizer.start_from(x0)
     monitor = Monitor(optimizer, optimizer.measure)
     if checkpoint is not None:
-        kept = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-        monitor, x0 = _with_checkpoint(kept, optimizer, problem, format, x0)
+        monitor, x0 = _with_checkpoint(checkpoint, optimizer, problem, format, x0)
     if type(optimizer).minimize is Optimizer.minimize:
         found = drive(optimizer, problem, format, x0, monitor)
     elif checkpoint is None:

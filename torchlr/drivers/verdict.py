@@ -1,13 +1,12 @@
 """Why a run ended, and the words for it."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.solution import Deferred, Solution, Status
-from torchlr.errors import ConvergenceWarning
+from torchlr.errors import warn
 
 S = TypeVar("S", bound=Solution)
 
@@ -95,5 +94,5 @@ def with_caveats(solution: S, caveats: Sequence[str], **stats: object) -> S:
 def warn_if_short(solution: S) -> S:
     """Warn, at the line that called `solve` or `minimize`, if the result needs a caveat."""
     if not solution.converged or solution.stats.get("warnings"):
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+        warn(solution.message)
     return solution

@@ -142,7 +142,9 @@ def to_numpy(tensor: Tensor) -> Array:
 
 def gaussian(sizes: Sequence[int], generator: torch.Generator, like: Tensor) -> Tensor:
     """Standard normal entries that are the same on every device and in both precisions."""
-    return torch.randn(tuple(sizes), generator=generator, dtype=torch.float32).to(like)
+    return torch.randn(tuple(sizes), generator=generator, dtype=torch.float32, device="cpu").to(
+        like
+    )
 
 
 def _as_tensor(name: str, value: Any) -> Tensor:

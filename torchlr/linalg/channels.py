@@ -88,7 +88,7 @@ class Stage:
     @cached_property
     def traces(self) -> Tensor:
         """The mean of the diagonal from each source to each target."""
-        traces = torch.zeros(self.sources, self.targets, dtype=torch.float64)
+        traces = torch.zeros(self.sources, self.targets, dtype=torch.float64, device="cpu")
         for source, target, factor in self.edges:
             traces[source, target] += factor.diagonal.mean() if factor else 1.0
         for block in self.blocks:
@@ -107,7 +107,9 @@ class Stage:
     def passing(self) -> tuple[Tensor, Tensor]:
         """The sources and the targets of the edges that carry the identity."""
         pairs = [edge[:2] for edge in self.edges if edge.factor is None]
-        sources, targets = torch.tensor(pairs, dtype=torch.int64).reshape(-1, 2).T.contiguous()
+        sources, targets = (
+            torch.tensor(pairs, dtype=torch.int64, device="cpu").reshape(-1, 2).T.contiguous()
+        )
         return sources, targets
 
     @cached_property

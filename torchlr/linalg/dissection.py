@@ -62,7 +62,7 @@ def dissect(matrix: Any) -> list[Part]:
 
 
 def _largest_piece(matrix: Any) -> tuple[Any, Any]:
-    pattern = abs(matrix)
+    pattern = abs(matrix) + abs(matrix).T  # No search could leave the row of a boundary value.
     pattern.eliminate_zeros()
     labels = csgraph.connected_components(pattern, directed=False)[1]
     return pattern, labels == np.bincount(labels).argmax()

@@ -1,6 +1,6 @@
 """The sparse direct solver: `factorize` chooses the library for a matrix of no special form."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from torchlr.linalg.threads import map_threads
 ASSEMBLY_ERROR = 64 * np.finfo(float).eps  # Relative to a matrix's largest entry.
 # With fewer vectors or unknowns, the calls of a block's products take longer than single solves.
 LEAST_BLOCK, _LEAST_BLOCKED = 6, 1000
+_BACKWARD_ERROR = 1e-10  # Of each row, above which a refactorisation is done again from the start.
 
 
 def is_symmetric(matrix: Any) -> bool:
@@ -58,15 +59,25 @@ def common_pattern(
 class Factorization:
     """Solves with a square sparse matrix. Threads may share one.
 
-    One that is `reused` solves many vectors together, which takes a set-up of its own.
+    One that is `reused` solves many vectors together, which takes a set-up of its own. The
+    libraries' objects cannot be pickled, so a copy comes from `remake`, a function that can.
     """
 
     def __init__(
-        self, solver: Any, size: int, *, positive_definite: bool, reused: bool = False
+        self,
+        solver: Any,
+        size: int,
+        remake: Callable[[], "Factorization"],
+        *,
+        positive_definite: bool,
+        reused: bool = False,
     ) -> None:
-        self._solver, self._reused = solver, reused
+        self._solver, self._remake, self._reused = solver, remake, reused
         self.size = size
         self.positive_definite = positive_definite
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._remake, ()
 
     @cached_property
     def blocked(self) -> BlockSolves | None:
@@ -118,7 +129,7 @@ class Refactorization:
     def __init__(self, matrix: Any) -> None:
         """`matrix` is a CSR array with sorted indices. `solve` takes values for its `data`."""
         self.rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        self.columns = matrix.indices
+        self.columns, self._starts = matrix.indices, matrix.indptr[:-1]
         self._lower = np.flatnonzero(self.columns <= self.rows)
         pointers = np.searchsorted(self.rows[self._lower], np.arange(matrix.shape[0] + 1))
         self._pattern = (self.columns[self._lower], pointers)
@@ -127,12 +138,19 @@ class Refactorization:
     def solve(self, name: str, values: Array, rhs: Array) -> Array:
         """The solution for the matrix of these values, which errors call `name`."""
         upper = scipy.sparse.csc_array((values[self._lower], *self._pattern), (len(rhs),) * 2)
+        if self._solver is not None and rhs.any():
+            # An update reports no zero pivot, so its solution has to prove it.
+            self._solver.update(upper, upper=True)
+            found = self.again(rhs)
+            terms = values * found[self.columns]
+            residuals = np.add.reduceat(terms, self._starts) - rhs
+            sizes = np.add.reduceat(np.abs(terms), self._starts) + np.abs(rhs)
+            if (np.abs(residuals) <= _BACKWARD_ERROR * sizes).all():
+                return found
         try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(upper, upper=True)
-            else:
-                self._solver.update(upper, upper=True)
+            self._solver = qdldl.Solver(upper, upper=True)
         except (ValueError, RuntimeError):
+            self._solver = None
             raise SingularMatrixError(f"{name} is singular") from None
         return self.again(rhs)
 
@@ -158,20 +176,28 @@ def without_pivoting(matrix: Any) -> Any:
     return solver if (np.sign(pivots) == np.sign(diagonal[order])).all() else None
 
 
+def symmetric_factorization(matrix: Any, *, reused: bool = False) -> Factorization | None:
+    """That of `without_pivoting`, or None."""
+    if (solver := without_pivoting(matrix)) is None:
+        return None
+    remake: Any = partial(symmetric_factorization, matrix, reused=reused)
+    return Factorization(solver, matrix.shape[0], remake, positive_definite=True, reused=reused)
+
+
 def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
     """LDLᵀ of a symmetric positive definite matrix, and pivoted LU (SuperLU) of any other.
 
     Say that it is `reused` if it will solve hundreds of vectors.
     """
     matrix = scipy.sparse.csc_array(matrix, dtype=np.float64)
-    size = matrix.shape[0]
+    remake = partial(factorize, name, matrix, reused=reused)
     if (matrix.diagonal() > 0).all() and is_symmetric(matrix):
-        solver = without_pivoting(matrix)
-        if solver is not None:
-            return Factorization(solver, size, positive_definite=True, reused=reused)
+        found = symmetric_factorization(matrix, reused=reused)
+        if found is not None:
+            return found
     try:
         solver = scipy.sparse.linalg.splu(matrix) if matrix.diagonal().all() else _Balanced(matrix)
-        return Factorization(solver, size, positive_definite=False)
+        return Factorization(solver, matrix.shape[0], remake, positive_definite=False)
     except RuntimeError:
         raise SingularMatrixError(
             f"{name} is singular; check that boundary conditions are applied"

@@ -318,7 +318,7 @@ def _as_sparse(name: str, value: Any) -> Sparse:
     try:
         checked = as_real(name, values)
     except ValueError:
-        values = torch.as_tensor(values)
+        values = torch.as_tensor(values, device="cpu")
         first = int((~values.isfinite()).nonzero()[0])
         where = tuple(indices[:, first].tolist())
         raise ValueError(describe_nonfinite(name, values[first].item(), where)) from None

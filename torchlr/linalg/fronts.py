@@ -181,12 +181,12 @@ def _factorized(upper: Any, fronts: list[_Front], signs: Any) -> list[_Group]:
                 root.T, whole[size:, :size], upper=True, left=False
             )
             update = torch.addmm(update, side, side.T, alpha=-group.sign)
-            identity = torch.eye(size, dtype=torch.float64)
+            identity = torch.eye(size, dtype=torch.float64, device="cpu")
             group.inverses[slot, :size, :size] = torch.linalg.solve_triangular(
                 root, identity, upper=False
             )
             group.sides[slot, :border, :size] = group.sign * side
-            group.own[slot, :size] = torch.arange(front.start, front.end)
+            group.own[slot, :size] = torch.arange(front.start, front.end, device="cpu")
             group.boundary[slot, :border] = torch.from_numpy(front.boundary)
         updates[number] = update.numpy().ravel()
     return groups
@@ -208,9 +208,12 @@ def _empty_groups(
     for (_, sign, *_), numbers in sorted(members.items()):
         size = max(fronts[k].end - fronts[k].start for k in numbers)
         border = max(len(fronts[k].boundary) for k in numbers)
-        own, boundary = (torch.zeros(len(numbers), n, dtype=torch.int64) for n in (size, border))
+        own, boundary = (
+            torch.zeros(len(numbers), n, dtype=torch.int64, device="cpu") for n in (size, border)
+        )
         inverses, sides = (
-            torch.zeros(len(numbers), n, size, dtype=torch.float64) for n in (size, border)
+            torch.zeros(len(numbers), n, size, dtype=torch.float64, device="cpu")
+            for n in (size, border)
         )
         groups.append(_Group(own, boundary, inverses, sides, sign))
         places.update({number: (groups[-1], slot) for slot, number in enumerate(numbers)})

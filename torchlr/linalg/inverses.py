@@ -1,5 +1,6 @@
 """Inverses of a spatial matrix that may be approximate, as factors."""
 
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ METHODS = ("auto", "direct", "multigrid")
 # A factorisation costs about the cube of the widest cut through the mesh. This is that of a square
 # of a million nodes, or of a cube of some 50,000.
 _WIDEST_CUT = 1000
+_DOMINANCE = 1.01  # Leaves room for the errors of assembly and quadrature.
 
 
 def spatial_inverse(name: str, matrix: Any, method: str, *, reused: bool = True) -> Factor:
@@ -30,12 +32,25 @@ def approximate_inverse(
     """A factorisation, or one V-cycle of algebraic multigrid. Both keep a matrix's symmetry."""
     checks.choice("spatial solver", method, METHODS)
     matrix = scipy.sparse.csr_array(matrix)
-    suits = method != "direct" and bool((matrix.diagonal() > 0).all()) and is_symmetric(matrix)
-    if method == "multigrid" and not suits:
-        raise ValueError(f"multigrid needs {name} to be symmetric and positive definite")
-    if suits and (method == "multigrid" or is_large(matrix)):
-        return Factorization(_VCycle(matrix), matrix.shape[0], positive_definite=True)
+    if method == "multigrid" or (method == "auto" and is_large(matrix)):
+        diagonal, symmetric = matrix.diagonal(), is_symmetric(matrix)
+        one_sign = (diagonal > 0).all() or (diagonal < 0).all()
+        if one_sign and (symmetric or _is_like_diffusion(matrix)):
+            remake = partial(approximate_inverse, name, matrix, "multigrid")
+            definite = symmetric and diagonal[0] > 0
+            return Factorization(_VCycle(matrix), len(diagonal), remake, positive_definite=definite)
+        if method == "multigrid":
+            raise ValueError(
+                f"multigrid needs {name} to be symmetric and definite, or diagonally dominant"
+            )
     return factorize(name, matrix, reused=reused)
+
+
+def _is_like_diffusion(matrix: Any) -> bool:
+    """Whether it is diagonally dominant, or symmetric but for the rows of boundary values."""
+    diagonal, sums = np.abs(matrix.diagonal()), abs(matrix).sum(1)
+    inner = np.flatnonzero(sums > diagonal)
+    return bool((sums <= 2 * _DOMINANCE * diagonal).all()) or is_symmetric(matrix[inner][:, inner])
 
 
 def is_large(matrix: Any) -> bool:
@@ -47,14 +62,21 @@ class _VCycle:
     def __init__(self, matrix: Any) -> None:
         import pyamg  # Slow to import.
 
+        self._matrix, self._sign = matrix, np.sign(matrix.diagonal()[0])
         # Classical coarsening, since smoothed aggregation draws from numpy's global generator.
         indices = (matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
-        given = scipy.sparse.csr_array((matrix.data, *indices), matrix.shape)
+        given = scipy.sparse.csr_array((self._sign * matrix.data, *indices), matrix.shape)
         self._cycle = pyamg.ruge_stuben_solver(given).aspreconditioner()
         self.solve(np.ones(matrix.shape[0]))  # It sets up its coarsest level on first use.
 
-    def solve(self, rhs: Array) -> Array:
-        return np.asarray(self._cycle @ rhs)
+    @cached_property
+    def _transposed(self) -> "_VCycle":
+        return _VCycle(self._matrix.T.tocsr())
+
+    def solve(self, rhs: Array, transposition: str = "N") -> Array:
+        if transposition == "T":
+            return self._transposed.solve(rhs)
+        return np.asarray(self._sign * (self._cycle @ rhs))
 
 
 class Chebyshev(Factor):

@@ -7,7 +7,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factorization import Factorization, factorize, is_symmetric, without_pivoting
+from torchlr.linalg.factorization import (
+    factorize,
+    is_symmetric,
+    symmetric_factorization,
+)
 from torchlr.linalg.factors import Factor, Inverse, as_matrix
 from torchlr.linalg.inverses import is_large, spatial_inverse
 from torchlr.linalg.krylov import gmres
@@ -28,10 +32,8 @@ def saddle_inverse(stiffness: Any, mass: Any, shift: float, constraint: Any, met
     # ordering then eliminates bubbles first, as static condensation would.
     corner = scipy.sparse.diags_array(-_REGULARIZATION * (constraint**2 @ (1 / A.diagonal())))
     matrix = scipy.sparse.block_array([[A, constraint.T], [constraint, corner]], format="csc")
-    solver = without_pivoting(matrix) if is_symmetric(A) else None
-    if solver is None:
-        return Inverse(factorize("the constrained state operator", matrix))
-    return Inverse(Factorization(solver, matrix.shape[0], positive_definite=True))
+    found = symmetric_factorization(matrix) if is_symmetric(A) else None
+    return Inverse(found or factorize("the constrained state operator", matrix))
 
 
 class _Commutator(Factor):

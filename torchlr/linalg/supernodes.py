@@ -122,11 +122,21 @@ class LevelSolves(BlockSolves):
 def csr_tensor(pointers: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     """With short indices, since MKL would convert those of 64 bits in every product."""
     kind = torch.int32 if max(*shape, len(columns)) < 2**31 else torch.int64
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
-        return torch.sparse_csr_tensor(
-            pointers.to(kind), columns.to(kind), values, shape, check_invariants=False
-        )
+    return torch.sparse_csr_tensor(
+        pointers.to(kind),
+        columns.to(kind),
+        values,
+        shape,
+        device=values.device,
+        check_invariants=False,
+    )
+
+
+# torch says once in a process that this layout is in beta. The filters of warnings are global, and
+# threads that change them leave them wrong, so that notice is spent here, under the import's lock.
+with warnings.catch_warnings(action="ignore", category=UserWarning):
+    _one = torch.from_numpy(np.arange(2))
+    csr_tensor(_one, _one[:1], _one[1:].double(), (1, 1))
 
 
 def as_csr(matrix: Any, dtype: torch.dtype) -> Tensor:
@@ -167,7 +177,7 @@ def _partitioned(L: Any, starts: Indices, wanted: Any, places: Indices) -> tuple
         panels = np.zeros((len(firsts), width, width + height))  # The transposed columns.
         panels[:, stored] = L.data[L.indptr[firsts, None] + np.arange(stored.sum())]
         triangles, sides = torch.from_numpy(panels).split([width, height], dim=2)
-        identity = torch.eye(width, dtype=torch.float64)
+        identity = torch.eye(width, dtype=torch.float64, device="cpu")
         inverses = torch.linalg.solve_triangular(
             triangles, identity, upper=True, unitriangular=True
         )

@@ -55,7 +55,7 @@ def call_model(
         return _joined(_one_by_one(model, points), skip)
     try:
         with torch.no_grad():
-            returned = model(torch.tensor(points))
+            returned = model(torch.tensor(points, device="cpu"))
     except Exception as error:
         if count == 1 or isinstance(error, ServerError):
             return _raised(model, error)
@@ -166,7 +166,7 @@ def model_error(
     if fault.kind == "server":
         return ServerError(f"{fault.text}{note}")
     error = ModelError(f"at the {kind} {tuple(point.tolist())}, {name} {fault.text}{note}")
-    error.point = torch.tensor(point)
+    error.point = torch.tensor(point, device="cpu")
     if fault.trace:
         error.add_note(fault.trace)
     return error

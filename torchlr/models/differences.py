@@ -29,7 +29,7 @@ def vjp(
     kept: dict[int, Tensor] = {}
 
     def slopes(k: int) -> Tensor:
-        step = steps * (torch.arange(len(steps)) == k)
+        step = steps * (torch.arange(len(steps), device="cpu") == k)
         above, below = clamp(controls + step), clamp(controls - step)
         change = torch.column_stack(forward(above, points)) - torch.column_stack(
             forward(below, points)

@@ -58,7 +58,7 @@ class Elementwise(GridFunction):
 
     @cached_property
     def _trains(self) -> list[list[Tensor]]:
-        first = [] if self._fibres else [torch.ones(1, 1, 1, dtype=torch.float64)]
+        first = [] if self._fibres else [torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")]
         return [[*first, *x._to_cores(Truncation())] for x in self._tensors]
 
     @property

@@ -92,8 +92,8 @@ class Evaluator:
             inputs = f"{self._order} parameters"
             if self._takes_indices and not isinstance(shape, int):
                 inputs = f"shape {tuple(shape)}"
-            self._journal = Journal(Path(cache), inputs)
-            for points, values in self._journal.read():
+            self._journal = Journal(Path(cache), inputs, self._order)
+            for points, values in self._journal.open():
                 indices, on_grid = self._locate(points)
                 self._stored.update(zip(self._keys(indices[on_grid]), values[on_grid], strict=True))
 

@@ -1,71 +1,207 @@
 """The file of evaluations: an SQLite database, whose layout docs/surrogates.md describes."""
 
+import itertools
 import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+import tempfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-VERSION = 1
+from torchlr.errors import warn
+from torchlr.writing import atomic_write, check_replaceable
+
+VERSION = 2
 _APPLICATION = 0x746C7265  # "tlre", in the header of the file.
+_SIGNATURE, _APPLICATION_PLACE = b"SQLite format 3\0", slice(68, 72)
+_LAST_GAP = 10_000  # After so many unreadable rows in a row, a damaged file has no more.
+# SQLite's codes for faults of the file system. All others are taken for faults of the contents.
+_ACCESS_ERRORS = ("BUSY", "CANTOPEN", "FULL", "IOERR", "LOCKED", "PERM", "READONLY")
+
+Batch = tuple[NDArray[np.float64], NDArray[Any]]
+
+
+class _Damaged(Exception):
+    """The file is no whole database of evaluations."""
 
 
 class Journal:
     """Batches of points and their values. A batch is on disk, whole or not at all, once added.
 
-    `inputs` says what a point is, such as "3 parameters". A file of other inputs is refused.
+    `inputs` says what a point of `order` numbers is, such as "3 parameters". A file of other inputs
+    is refused.
     """
 
-    def __init__(self, path: Path, inputs: str) -> None:
-        self._path = path
-        with self._transaction() as database:
-            (application,) = database.execute("PRAGMA application_id").fetchone()
-            (version,) = database.execute("PRAGMA user_version").fetchone()
-            (tables,) = database.execute("SELECT count(*) FROM sqlite_master").fetchone()
-            if not (application or tables):
-                database.execute(f"PRAGMA application_id = {_APPLICATION}")
-                database.execute("CREATE TABLE model (inputs TEXT)")
-                database.execute("CREATE TABLE batches (shape TEXT, dtype TEXT, points, outputs)")
-                database.execute("INSERT INTO model VALUES (?)", [inputs])
-            elif application != _APPLICATION:
-                raise ValueError(f"cache {path} is a database, but torchlr did not write it")
-            elif version > VERSION:
-                raise ValueError(
-                    f"cache {path} has format version {version}, and this torchlr reads up to "
-                    f"{VERSION}: upgrade torchlr"
-                )
-            (stored,) = database.execute("SELECT inputs FROM model").fetchone()
-            if stored != inputs:
-                raise ValueError(f"cache {path} is of a model of {stored}, and this has {inputs}")
-            # Always a write, so that a file which takes none is known before the first run.
-            database.execute(f"PRAGMA user_version = {VERSION}")
+    def __init__(self, path: Path, inputs: str, order: int) -> None:
+        self._path = path.absolute()  # A model may change the working directory.
+        self._inputs, self._order = inputs, order
 
-    def read(self) -> Iterator[tuple[NDArray[np.float64], NDArray[Any]]]:
-        with self._transaction() as database:
-            for shape, dtype, points, outputs in database.execute("SELECT * FROM batches"):
-                values = np.frombuffer(outputs, dtype).reshape([int(n) for n in shape.split()])
-                yield np.frombuffer(points, "<f8").reshape(len(values), -1), values
+    def open(self) -> list[Batch]:
+        """The stored batches. The file is made, brought to this version or repaired, as needed."""
+        try:
+            check_replaceable(self._path)
+        except OSError as error:
+            raise type(error)(f"cache {self._path} cannot be written: {error}") from None
+        try:
+            with self._transaction(self._path) as database:
+                return self._read(database)
+        except _Damaged as error:
+            return self._repair(str(error))
 
     def add(self, points: NDArray[Any], values: NDArray[Any]) -> None:
-        dtype = values.dtype.newbyteorder("<")
-        shape = " ".join(map(str, values.shape))
-        row = shape, dtype.str, points.astype("<f8").tobytes(), values.astype(dtype).tobytes()
-        with self._transaction() as database:
-            database.execute("INSERT INTO batches VALUES (?, ?, ?, ?)", row)
+        try:
+            with self._transaction(self._path) as database:
+                _insert(database, points, values)
+        except _Damaged as error:
+            raise OSError(f"cache {self._path} was damaged during the run ({error})") from None
+
+    def _read(self, database: sqlite3.Connection) -> list[Batch]:
+        (tables,) = database.execute("SELECT count(*) FROM sqlite_master").fetchone()
+        if not (tables or _pragma(database, "application_id")):
+            self._create(database)
+            return []
+        self._check_header(database)
+        pages = _pragma(database, "page_count") * _pragma(database, "page_size")
+        if self._path.stat().st_size < pages:
+            raise _Damaged("its end is missing")
+        if _pragma(database, "quick_check") != b"ok":
+            raise _Damaged("its pages do not fit together")
+        self._check_inputs(database)
+        rows = database.execute("SELECT rowid, * FROM batches").fetchall()
+        batches = [batch for _, *row in rows if (batch := self._decoded(row))]
+        if len(batches) < len(rows):
+            raise _Damaged("a batch does not match its checksum")
+        if len(database.execute("PRAGMA table_info(batches)").fetchall()) == 4:  # Version 1.
+            database.execute("ALTER TABLE batches ADD COLUMN checksum INTEGER")
+            sums = [(_checksum(row), number) for number, *row in rows]
+            database.executemany("UPDATE batches SET checksum = ? WHERE rowid = ?", sums)
+        # Always a write, so that a file which takes none is known before the first run.
+        database.execute(f"PRAGMA user_version = {VERSION}")
+        return batches
+
+    def _create(self, database: sqlite3.Connection) -> None:
+        database.execute(f"PRAGMA application_id = {_APPLICATION}")
+        database.execute(f"PRAGMA user_version = {VERSION}")
+        database.execute("CREATE TABLE model (inputs TEXT)")
+        database.execute(
+            "CREATE TABLE batches (shape TEXT, dtype TEXT, points, outputs, checksum INTEGER)"
+        )
+        database.execute("INSERT INTO model VALUES (?)", [self._inputs])
+
+    def _check_header(self, database: sqlite3.Connection) -> None:
+        if _pragma(database, "application_id") != _APPLICATION:
+            raise ValueError(f"cache {self._path} is a database, but torchlr did not write it")
+        if (version := _pragma(database, "user_version")) > VERSION:
+            raise ValueError(
+                f"cache {self._path} has format version {version}, and this torchlr reads up to "
+                f"{VERSION}: upgrade torchlr"
+            )
+
+    def _check_inputs(self, database: sqlite3.Connection) -> None:
+        match database.execute("SELECT inputs FROM model").fetchone():
+            case (bytes(text),) if (stored := text.decode(errors="replace")) != self._inputs:
+                raise ValueError(
+                    f"cache {self._path} is of a model of {stored}, and this has {self._inputs}"
+                )
+            case (bytes(),):
+                return
+        raise _Damaged("it does not say what its inputs are")
+
+    def _decoded(self, row: Sequence[Any]) -> Batch | None:
+        """None if the row is damaged. One of version 1 has only its sizes and NaN to show that."""
+        try:
+            shape, dtype, points, outputs, *checksum = row
+            if dtype not in (b"<f4", b"<f8") or checksum not in ([], [_checksum(row[:4])]):
+                return None
+            values = np.frombuffer(outputs, dtype.decode()).reshape([int(n) for n in shape.split()])
+            batch = np.frombuffer(points, "<f8").reshape(len(values), self._order), values
+        except (TypeError, ValueError):
+            return None
+        return batch if all(np.isfinite(array).all() for array in batch) else None
+
+    def _repair(self, cause: str) -> list[Batch]:
+        """Write the whole batches to a new file, and keep the old one beside it."""
+        data = self._path.read_bytes()
+        found = None
+        if data.startswith(_SIGNATURE) and data[_APPLICATION_PLACE] == _APPLICATION.to_bytes(4):
+            # What does not depend on the bytes that stand in for a missing end is whole.
+            first, second = (self._salvaged(data, filling) for filling in (b"\0", b"\1"))
+            if first is not None and second is not None:
+                found = [self._decoded(row) for k, row in first.items() if second.get(k) == row]
+        if found is None:
+            raise ValueError(
+                f"cache {self._path} is damaged, or is not a file of evaluations ({cause})"
+            )
+        batches = [batch for batch in found if batch]
+        names = (f"{self._path.name}.damaged-{k}" for k in itertools.count(1))
+        copy = next(path for path in map(self._path.with_name, names) if not path.exists())
+        with atomic_write(copy) as temporary:
+            temporary.write_bytes(data)
+        with atomic_write(self._path) as temporary, self._transaction(temporary) as database:
+            self._create(database)
+            for batch in batches:
+                _insert(database, *batch)
+        warn(
+            f"cache {self._path} was damaged: {cause}. Its {len(batches)} whole batches, of "
+            f"{sum(len(points) for points, _ in batches)} points, are kept, and the model is run "
+            f"again at all others. The damaged file is now {copy.name}",
+            RuntimeWarning,
+        )
+        return batches
+
+    def _salvaged(self, data: bytes, filling: bytes) -> dict[int, Any] | None:
+        """The readable rows by their numbers, or None if the tables themselves are unreadable."""
+        page = max(512, int.from_bytes(data[16:18]))
+        # A count of zero pages in the header makes SQLite go by the size of the file.
+        padded = data[:28] + bytes(4) + data[32:] + filling * (-len(data) % page)
+        rows: dict[int, Any] = {}
+        with tempfile.TemporaryDirectory(prefix="torchlr-") as folder:
+            (file := Path(folder) / "cache").write_bytes(padded)
+            try:
+                with self._transaction(file, commit=False) as database:
+                    self._check_header(database)
+                    self._check_inputs(database)
+                    number = last = 0
+                    while (number := number + 1) <= last + _LAST_GAP:
+                        with suppress(sqlite3.DatabaseError, MemoryError):
+                            query = "SELECT * FROM batches WHERE rowid = ?"
+                            if row := database.execute(query, [number]).fetchone():
+                                rows[number], last = row, number
+            except _Damaged:
+                return None
+        return rows
 
     @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
+    def _transaction(self, file: Path, *, commit: bool = True) -> Iterator[sqlite3.Connection]:
         try:
-            with closing(sqlite3.connect(self._path, timeout=60, isolation_level=None)) as database:
+            with closing(sqlite3.connect(file, timeout=60, isolation_level=None)) as database:
+                database.text_factory = bytes
                 database.execute("BEGIN IMMEDIATE")
                 yield database
-                database.execute("COMMIT")
-        except sqlite3.OperationalError as error:
-            raise OSError(f"cache {self._path} cannot be written: {error}") from None
-        except sqlite3.DatabaseError as error:
-            raise ValueError(
-                f"cache {self._path} is damaged, or is not a file of evaluations ({error})"
-            ) from None
+                if commit:
+                    database.execute("COMMIT")
+        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+            code = getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_")
+            if code.startswith(_ACCESS_ERRORS):
+                raise OSError(f"cache {self._path} cannot be written: {error}") from None
+            raise _Damaged(str(error)) from None
+
+
+def _pragma(database: sqlite3.Connection, name: str) -> Any:
+    return database.execute(f"PRAGMA {name}").fetchone()[0]
+
+
+def _insert(database: sqlite3.Connection, points: NDArray[Any], values: NDArray[Any]) -> None:
+    dtype = values.dtype.newbyteorder("<")
+    texts = " ".join(map(str, values.shape)), dtype.str
+    arrays = points.astype("<f8").tobytes(), values.astype(dtype).tobytes()
+    checksum = _checksum([*map(str.encode, texts), *arrays])
+    database.execute("INSERT INTO batches VALUES (?, ?, ?, ?, ?)", [*texts, *arrays, checksum])
+
+
+def _checksum(cells: Sequence[bytes]) -> int:
+    return zlib.crc32(b"".join(cells))

@@ -110,7 +110,7 @@ class Model:
         """The caller's step of finite differences, for each control."""
         if self._step is None:
             return None
-        return torch.as_tensor(self._step, dtype=torch.float64).expand_as(self.start)
+        return torch.as_tensor(self._step, dtype=torch.float64, device="cpu").expand_as(self.start)
 
     def clamp(self, control: Tensor) -> Tensor:
         """The nearest control within the bounds."""
@@ -157,7 +157,7 @@ class Model:
             return given
         key = control.numpy().tobytes()
         if (found := self._calibrated.get(key)) is None:
-            point = self.grid.points(torch.tensor([self.grid.shape]) // 2)
+            point = self.grid.points(torch.tensor([self.grid.shape], device="cpu") // 2)
             found = differences.calibrated(self.run_forward, control, self.lower, self.upper, point)
             self._calibrated = {key: found}
         return found
@@ -224,7 +224,7 @@ def _by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
 
 def _checked(result: Any, count: int) -> tuple[Tensor, Tensor]:
     if not (isinstance(result, tuple) and len(result) == 2):
-        result = (result, torch.zeros(count, 0))
+        result = (result, torch.zeros(count, 0, device="cpu"))
     costs, states = as_numbers("its cost", result[0]), as_numbers("its state", result[1])
     if costs.shape not in ((count,), (count, 1)):
         raise ValueError(

@@ -1,13 +1,12 @@
 """A few runs that show faults of a model which would lead to a false optimum."""
 
-import warnings
 from concurrent.futures import Executor
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchlr.errors import ConvergenceWarning, ServerError
+from torchlr.errors import ConvergenceWarning, ServerError, warn
 from torchlr.models.model import Model
 from torchlr.workers import Shared
 
@@ -22,7 +21,7 @@ def probe(model: Model, executor: Executor | None) -> int:
     """Returns the size of the model's state, or 0 if it fails."""
     ((_, (fault, states)),) = Shared(partial(_fault, model)).map(executor, [None])
     if isinstance(fault, ConvergenceWarning):
-        warnings.warn(fault, stacklevel=3)
+        warn(str(fault))
     elif fault is not None:
         raise fault
     return int(states)
@@ -33,9 +32,11 @@ def _fault(model: Model, _: None) -> tuple[Exception | None, int]:
     """A warning where the user may know better, and the size of the state."""
     start, grid = model.start, model.grid
     inward = torch.where(model.upper - start >= start - model.lower, 1.0, -1.0)
-    sizes = start.abs().where(start != 0, 1.0) * torch.linspace(1, 2, len(start)).to(start)
+    sizes = start.abs().where(start != 0, 1.0) * torch.linspace(1, 2, len(start), device="cpu").to(
+        start
+    )
     nudge = inward * torch.minimum(_NUDGE * sizes, (model.upper - model.lower) / 8)
-    middle = torch.tensor([grid.shape]) // 2
+    middle = torch.tensor([grid.shape], device="cpu") // 2
     here, there = grid.points(middle), grid.points((middle - 1).clamp(min=0))
     states = 0
     try:

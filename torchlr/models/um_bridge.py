@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.errors import ServerError
 from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.models.simulator import Simulator
@@ -56,7 +56,7 @@ class UMBridge(Simulator):
             raise ValueError(f'url must be an address such as "http://localhost:4242", got {url!r}')
         self.url, self.name, self.config = url.rstrip("/"), name, dict(config or {})
         self.workers, self.timeout = (
-            checks.integer("workers", workers),
+            checks.integer("workers", workers, maximum=limits.WORKERS),
             checks.number("timeout", timeout),
         )
         self._info = partial(umbridge.supported_models, self.url)

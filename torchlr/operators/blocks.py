@@ -114,8 +114,8 @@ class BlockOperator(Operator):
         terms, tensor_terms = [], []
         for i, j in itertools.product(range(len(self.sizes)), repeat=2):
             entry = self.entries[i][j]
-            corner = torch.tensor([[starts[i]], [starts[j]]])
-            identity = Diagonal(torch.ones(self.sizes[i], dtype=torch.float64))
+            corner = torch.tensor([[starts[i]], [starts[j]]], device="cpu")
+            identity = Diagonal(torch.ones(self.sizes[i], dtype=torch.float64, device="cpu"))
             for term in entry._terms if isinstance(entry, Operator) else entry or []:
                 indices, values = term.get(0, identity)._nonzeros()
                 first: Matrix = Sparse(indices + corner.to(indices.device), values, (size, size))

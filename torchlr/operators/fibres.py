@@ -58,7 +58,7 @@ class FibreSystems:
         for term in (term for term in operator._tensor_terms if term.exact is None):
             first, *cores = (core.detach().to("cpu", torch.float64) for core in term.cores)
             matrices += [term.patterns[0].matrix(column).to_scipy() for column in first[0].T]
-            selector = torch.eye(first.shape[2], dtype=torch.float64)[None]
+            selector = torch.eye(first.shape[2], dtype=torch.float64, device="cpu")[None]
             self._trains.append(FORMATS.get("tt")._from_cores([selector, *cores], Truncation()))
         # Each entry of an exact field's matrix is a coefficient of its own.
         self._exact = [term.exact for term in operator._tensor_terms if term.exact]

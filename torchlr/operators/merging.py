@@ -52,11 +52,16 @@ def merged_operator(A: Operator, count: int) -> Operator:
     sizes, size = A.shape[:count], math.prod(A.shape[:count])
     terms, parts = [], []
     for term in A._terms:
-        factors = [term.get(k) or Diagonal(torch.ones(n).double()) for k, n in enumerate(sizes)]
+        factors = [
+            term.get(k) or Diagonal(torch.ones(n, device="cpu").double())
+            for k, n in enumerate(sizes)
+        ]
         nonzeros = [factor._nonzeros() for factor in factors]
         indices = _places([places for places, _ in nonzeros], sizes)
         entries = (values.cpu() for _, values in nonzeros)
-        values = functools.reduce(torch.kron, entries, torch.ones(1, dtype=torch.float64))
+        values = functools.reduce(
+            torch.kron, entries, torch.ones(1, dtype=torch.float64, device="cpu")
+        )
         others = {mode - count + 1: factor for mode, factor in term.items() if mode >= count}
         terms.append({0: Sparse(indices, values, (size, size)), **others})
     for part in A._tensor_terms:
@@ -89,7 +94,7 @@ def reordered_operator(A: Operator, order: Sequence[int]) -> Operator:
 
 def _places(indices: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:
     """The rows and columns of a Kronecker product's entries, from those of its factors."""
-    found = torch.zeros(2, 1, dtype=torch.int64)
+    found = torch.zeros(2, 1, dtype=torch.int64, device="cpu")
     for own, size in zip(indices, sizes, strict=True):
         found = (found[:, :, None] * size + own.cpu()[:, None]).flatten(1)
     return found

@@ -72,5 +72,5 @@ class OperatorOnTree:
 
 
 def _alone(unfolding: Tensor, ranks: Sequence[int]) -> Formed:
-    leaves = [torch.empty(0, rank, dtype=unfolding.dtype) for rank in ranks]
+    leaves = [torch.empty(0, rank, dtype=unfolding.dtype, device="cpu") for rank in ranks]
     return Formed(topology.star(len(ranks)), [*leaves, unfolding])

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.linalg.arrays import as_list, gaussian
 from torchlr.linalg.channels import Junctions, Stage, build_junctions, build_stages, stack
 from torchlr.linalg.factors import Diagonal, Matrix, as_square
@@ -78,7 +78,7 @@ class Operator:
 
     def __mul__(self, scalar: Any) -> "Operator":
         value = as_scalar("the factor of an operator (apply it to a tensor with @)", scalar)
-        identity = Diagonal(torch.ones(self.shape[0], dtype=torch.float64))
+        identity = Diagonal(torch.ones(self.shape[0], dtype=torch.float64, device="cpu"))
         terms = []
         for term in self._terms:
             mode = min(term, default=0)
@@ -168,12 +168,12 @@ class Operator:
         # Terms can be each other's transposes. Compare ⟨u, A v⟩ and ⟨v, A u⟩ for random rank-one
         # u and v that are close, so that the products over many modes stay near 1.
         generator = Truncation().generator()
-        like = torch.empty(0, dtype=torch.float64)
+        like = torch.empty(0, dtype=torch.float64, device="cpu")
         u = [gaussian((n,), generator, like) for n in self.shape]
         v = [vector * (1 + gaussian(vector.shape, generator, like) / len(u) / 4) for vector in u]
         pairs = [[_form(term, u, v), _form(term, v, u)] for term in self._terms]
         pairs += [[term.form(u, v), term.form(v, u)] for term in self._tensor_terms]
-        forms = torch.tensor(pairs, dtype=torch.float64)
+        forms = torch.tensor(pairs, dtype=torch.float64, device="cpu")
         return bool((forms[:, 0] - forms[:, 1]).sum().abs() <= 1e-14 * forms.abs().sum())
 
     @cached_property
@@ -186,7 +186,8 @@ class Operator:
 
     def _spatial_entries(self, factors: Sequence[float]) -> list[tuple[Tensor, Tensor]]:
         """The indices and the values on mode 0 of each Kronecker term, times its factor."""
-        identity = Diagonal(torch.ones(self.shape[0], dtype=torch.float64))
+        checks.integer("the size of mode 0", self.shape[0], maximum=limits.MODE_SIZE)
+        identity = Diagonal(torch.ones(self.shape[0], dtype=torch.float64, device="cpu"))
         nonzeros = (term.get(0, identity)._nonzeros() for term in self._terms)
         return [
             (indices.cpu(), factor * values.detach().to("cpu", torch.float64))
@@ -207,7 +208,9 @@ class Operator:
         """
         size = self.shape[0]
         if weights is None:
-            weights = [torch.full((n,), 1 / n, dtype=torch.float64) for n in self.shape[1:]]
+            weights = [
+                torch.full((n,), 1 / n, dtype=torch.float64, device="cpu") for n in self.shape[1:]
+            ]
         means = [
             math.prod(float(f.diagonal @ weights[mode - 1]) for mode, f in term.items() if mode)
             for term in self._terms

@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.linalg.factorization import factorize
 from torchlr.linalg.factors import Factor, Inverse, as_matrix
 from torchlr.linalg.inverses import Chebyshev, spatial_inverse
@@ -136,7 +137,9 @@ class ChebyshevPreconditioner(Preconditioner):
 
     def __init__(self, operator: Operator, *, steps: int = 10) -> None:
         mean = as_matrix("operator", check_operator("operator", operator).mean_matrix())
-        factor = Chebyshev("the operator's mean", mean, checks.integer("steps", steps))
+        factor = Chebyshev(
+            "the operator's mean", mean, checks.integer("steps", steps, maximum=limits.INNER_STEPS)
+        )
         super().__init__({0: factor}, operator.shape)
 
 
@@ -188,10 +191,10 @@ class RichardsonPreconditioner(FunctionPreconditioner):
         seed: int = 0,
     ) -> None:
         self._operator = check_operator("operator", operator)
-        self._steps = checks.integer("steps", steps)
+        self._steps = checks.integer("steps", steps, maximum=limits.INNER_STEPS)
         self._inner = as_preconditioner(inner, operator)
         self._truncation = Truncation(rtol, max_rank, seed)
-        super().__init__(lambda x: self.apply(x, self._truncation), operator.shape)
+        super().__init__(partial(self.apply, truncation=self._truncation), operator.shape)
 
     def apply(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
         caps = [cap for cap in (truncation.max_rank, self._truncation.max_rank) if cap]

@@ -28,15 +28,15 @@ class Pattern:
 
     @classmethod
     def of_diagonal(cls, size: int) -> "Pattern":
-        return cls(size, torch.arange(size).expand(2, -1))
+        return cls(size, torch.arange(size, device="cpu").expand(2, -1))
 
     @classmethod
     def of_all(cls, size: int) -> "Pattern":
-        return cls(size, torch.cartesian_prod(*[torch.arange(size)] * 2).T)
+        return cls(size, torch.cartesian_prod(*[torch.arange(size, device="cpu")] * 2).T)
 
     @cached_property
     def diagonal(self) -> bool:
-        return torch.equal(self.indices, torch.arange(self.size).expand(2, -1))
+        return torch.equal(self.indices, torch.arange(self.size, device="cpu").expand(2, -1))
 
     @property
     def T(self) -> "Pattern":
@@ -96,7 +96,9 @@ class TensorTerm:
         return TensorTerm(self.entries, [pattern.T for pattern in self.patterns], self.exact)
 
     def scaled(self, scalar: Tensor | float) -> "TensorTerm":
-        exact = self.exact and self.exact.times(torch.as_tensor(scalar, dtype=torch.float64))
+        exact = self.exact and self.exact.times(
+            torch.as_tensor(scalar, dtype=torch.float64, device="cpu")
+        )
         return TensorTerm(self.entries * scalar, self.patterns, exact)
 
     def with_scaled_entries(self, factors: Tensor) -> "TensorTerm":
@@ -145,7 +147,7 @@ class TensorTerm:
 
     def _summed(self, vectors: Sequence[Tensor]) -> Tensor:
         """The last cores, contracted with one vector each."""
-        right = torch.ones(1, dtype=torch.float64)
+        right = torch.ones(1, dtype=torch.float64, device="cpu")
         for core, vector in zip(self.cores[::-1], vectors[::-1], strict=False):
             right = core.detach().cpu().double() @ right @ vector
         return right

@@ -78,8 +78,10 @@ class _TorchView:
 
     def support(self) -> tuple[float, float]:
         support = getattr(self._law.support, "base_constraint", self._law.support)
-        lower = torch.as_tensor(getattr(support, "lower_bound", -np.inf)).min()
-        return float(lower), float(torch.as_tensor(getattr(support, "upper_bound", np.inf)).max())
+        lower = torch.as_tensor(getattr(support, "lower_bound", -np.inf), device="cpu").min()
+        return float(lower), float(
+            torch.as_tensor(getattr(support, "upper_bound", np.inf), device="cpu").max()
+        )
 
     def pdf(self, x: Array) -> Array:
         return np.exp(self._at(self._law.log_prob, x))
@@ -98,9 +100,9 @@ class _TorchView:
 
     @torch.no_grad()
     def _at(self, function: Callable[[Any], Any], x: Array) -> Array:
-        return to_numpy(function(torch.tensor(np.ravel(x), dtype=torch.float64))).reshape(
-            np.shape(x)
-        )
+        return to_numpy(
+            function(torch.tensor(np.ravel(x), dtype=torch.float64, device="cpu"))
+        ).reshape(np.shape(x))
 
 
 class _Adapted(scipy.stats.rv_continuous):  # type: ignore[misc]

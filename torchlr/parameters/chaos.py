@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.linalg.arrays import as_real, check_allocation, to_numpy
 from torchlr.linalg.truncation import compress_rows
 from torchlr.operators.operator import KroneckerOperator
@@ -46,13 +47,14 @@ class PolynomialChaos:
     def __init__(self, distributions: Any, *, degree: int = 3) -> None:
         self._parameters = listed = as_parameters("distributions", distributions)
         self._offsets, self._mixing = listed.affine("a polynomial chaos")
-        self.degree = checks.integer("degree", degree, minimum=0)
+        self.degree = checks.integer("degree", degree, minimum=0, maximum=limits.DEGREE)
         count = len(listed)
         self.size = math.comb(count + degree, degree)
         if self.size > _MOST_POLYNOMIALS or self.size * count > 100 * _MOST_POLYNOMIALS:
             raise MemoryError(
-                f"degree={degree} in {count} parameters gives {self.size:,} polynomials, too many "
-                "to hold: lower the degree, or use a ParameterGrid, which has no such limit"
+                f"degree={degree} in {count} parameters gives {Decimal(self.size):.3g} "
+                "polynomials, too many to hold: lower the degree, or use a ParameterGrid, which "
+                "has no such limit"
             )
         self._rules = [
             Rule.gauss(rule.variable, degree + 2) if rule.variable.discrete else rule
@@ -79,7 +81,7 @@ class PolynomialChaos:
     @property
     def indices(self) -> Tensor:
         """The degree in each parameter of each polynomial: `size` × d."""
-        return torch.tensor(self._degrees)
+        return torch.tensor(self._degrees, device="cpu")
 
     def matrix(self, parameter: int | str) -> Any:
         """The sparse Galerkin matrix E[ξ ψ_i ψ_j] of one parameter ξ, by its number or name."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation, to_numpy
 from torchlr.operators.operator import KroneckerOperator
 from torchlr.parameters import resolution, statistics
@@ -59,11 +59,13 @@ class ParameterGrid:
         checks.choice("rules", rules, ("gauss", "mapped"))
         if isinstance(nodes, Mapping):
             given = {listed.number("nodes", key): count for key, count in nodes.items()}
-            counts = checks.shape("nodes", [given.get(k, _NODES) for k in range(len(listed))])
+            counts = checks.shape(
+                "nodes", [given.get(k, _NODES) for k in range(len(listed))], limits.NODES
+            )
         elif isinstance(nodes, Iterable):
-            counts = checks.shape("nodes", nodes)
+            counts = checks.shape("nodes", nodes, limits.NODES)
         else:
-            counts = (checks.integer("nodes", nodes),) * len(listed)
+            counts = (checks.integer("nodes", nodes, maximum=limits.NODES),) * len(listed)
         if len(counts) != len(listed):
             raise ValueError(f"nodes has {len(counts)} counts for {len(listed)} distributions")
         self._rules = make_rules(listed.latent, counts, mapped=rules == "mapped")
@@ -102,12 +104,12 @@ class ParameterGrid:
                 "the grid's parameters are correlated, so none has nodes of its own: use "
                 "grid.points, grid.operator, or lr.surrogate on the grid"
             )
-        return tuple(torch.tensor(rule.nodes) for rule in self._rules)
+        return tuple(torch.tensor(rule.nodes, device="cpu") for rule in self._rules)
 
     @property
     def weights(self) -> tuple[Tensor, ...]:
         """The probabilities of the nodes of each parameter."""
-        return tuple(torch.tensor(rule.weights) for rule in self._rules)
+        return tuple(torch.tensor(rule.weights, device="cpu") for rule in self._rules)
 
     def operator(self, constant: Any, factors: Sequence[Any]) -> KroneckerOperator:
         """The matrix `constant` + Σ_k ξ_k `factors[k]` at each point ξ. `constant` may be None.
@@ -256,7 +258,8 @@ class ParameterGrid:
         return f"ParameterGrid(shape={self.shape})"
 
     def _sampler(self, y: LowRankTensor, samples: int, seed: int) -> Sampler:
-        count, seed = checks.integer("samples", samples), checks.integer("seed", seed, minimum=0)
+        count = checks.integer("samples", samples, maximum=limits.SAMPLES)
+        seed = checks.integer("seed", seed, minimum=0)
         grid, y, _ = self._in_leaf_order(y)
         cores = grid._cores(y)
         return Sampler(cores, grid._rules, count, seed, cores[0].new_zeros(cores[0].shape[1]))

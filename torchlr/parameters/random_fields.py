@@ -11,8 +11,9 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.linalg import arrays
+from torchlr.linalg.arrays import check_allocation
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.exact_fibres import EXACT, ExactFibres
 from torchlr.parameters.exponential import exponential
@@ -76,6 +77,7 @@ class KarhunenLoeve:
         w = _as_weights(weights, len(x))
         scale = checks.number("std", std)
         size = min(len(x), checks.integer("landmarks", landmarks))
+        checks.integer("landmarks", size, maximum=limits.LANDMARKS)
         if (terms is None) == (variance_share is None):
             raise ValueError("give either terms or variance_share")
         if terms is not None and checks.integer("terms", terms) > size:
@@ -96,6 +98,7 @@ class KarhunenLoeve:
                 )
             values, vectors = values[:kept], vectors[:, :kept]
         if size < len(x):
+            check_allocation("the modes", (len(x), len(values)), x.dtype, "take fewer terms")
             extended = _product(kernel, x, centres, vectors * masses[:, None])
             vectors = torch.linalg.qr(extended * w.sqrt()[:, None]).Q / w.sqrt()[:, None]
         # A sign that does not depend on the eigensolver: the first large entry is positive.
@@ -123,7 +126,7 @@ class KarhunenLoeve:
             core = values.new_zeros(rank + 1, len(values), rank)
             core[0, :, 0] = 1
             core[1, :, 0] = values
-            core[2:, :, 1:] = torch.eye(rank - 1, dtype=values.dtype)[:, None]
+            core[2:, :, 1:] = torch.eye(rank - 1, dtype=values.dtype, device="cpu")[:, None]
             cores.append(core)
         return cls._from_cores(cores, Truncation())
 
@@ -186,7 +189,7 @@ def _as_points(points: Any) -> Tensor:
 
 def _as_weights(weights: Any, count: int) -> Tensor:
     if weights is None:
-        return torch.full((count,), 1 / count, dtype=torch.float64)
+        return torch.full((count,), 1 / count, dtype=torch.float64, device="cpu")
     if scipy.sparse.issparse(weights) or np.shape(weights) == (count, count):
         weights = np.asarray(weights.sum(1))
     vector = arrays.as_vector("weights", weights, count).detach().to("cpu", torch.float64)

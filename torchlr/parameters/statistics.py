@@ -146,7 +146,7 @@ class Anova:
 
     def _lefts(self) -> Iterator[Tensor]:
         """For each parameter, the product of the means of the cores before it."""
-        identity = torch.eye(self._basis.shape[1]).to(self._basis)
+        identity = torch.eye(self._basis.shape[1], device="cpu").to(self._basis)
         return itertools.accumulate(self._means[:-1], torch.matmul, initial=identity)
 
     def _centred(self, k: int) -> Tensor:

@@ -10,14 +10,15 @@ import numpy as np
 from torchlr.files import save
 from torchlr.running.report import Report
 from torchlr.running.summary import to_json
-from torchlr.storage import atomic_write
+from torchlr.writing import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def prepare_folder(name: str, folder: Path) -> None:
-    """Make the folder and try it, so that a bad one is known before any work is done."""
+def prepare_folder(name: str, folder: Path) -> Path:
+    """Make the folder and try it, so that a bad one is known before any work is done. Returns its
+    absolute path, since a model may change the working directory."""
     try:
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError("it is a file, and a folder is needed")
@@ -26,6 +27,7 @@ def prepare_folder(name: str, folder: Path) -> None:
             file.write(b"torchlr")
     except OSError as error:
         raise type(error)(f"{name} {folder} cannot be written: {error.strerror or error}") from None
+    return folder.absolute()
 
 
 def write_text(path: Path, text: str) -> None:

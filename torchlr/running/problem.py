@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
 from torchlr import checks
+from torchlr.limits import MAGNITUDE
 from torchlr.running.report import Report
 
 Value = TypeVar("Value", int, float, str, bool)
@@ -20,14 +21,20 @@ def setting(
     least: float | None = None,
     above: float | None = None,
     below: float | None = None,
+    most: float | Mapping[int, float] | None = None,
     infinite: bool = False,
     by_dimension: Mapping[int, Value] | None = None,
 ) -> Value:
     """A field of a `Problem`, of the type of `default`, with its description and its range.
 
-    `by_dimension` gives a number other defaults, by the value of the setting `dimension`.
+    Args:
+        least, most: the smallest and the largest value. `most` may map each value of the setting
+            `dimension` to a limit of its own.
+        above, below: limits that are not allowed themselves.
+        infinite: whether a number may be infinite.
+        by_dimension: other defaults, by the value of the setting `dimension`.
     """
-    limits = {"least": least, "above": above, "below": below, "infinite": infinite}
+    limits = {"least": least, "above": above, "below": below, "most": most, "infinite": infinite}
     given: Any = default
     if by_dimension:
         given = _UnsetInt(default) if isinstance(default, int) else _UnsetFloat(default)
@@ -68,7 +75,7 @@ class Problem(ABC):
                 other = entry.metadata["by_dimension"].get(vars(self)["dimension"], value)
                 object.__setattr__(self, entry.name, other)
             if isinstance(entry.default, int | float) and not isinstance(entry.default, bool):
-                _check_setting(entry, getattr(self, entry.name))
+                _check_setting(entry, getattr(self, entry.name), vars(self).get("dimension"))
 
     @abstractmethod
     def run(self, **choices: Any) -> Report:
@@ -76,17 +83,40 @@ class Problem(ABC):
         `linear_solver`, `cross_solver`, `executor` and `checkpoint` the user has chosen."""
 
 
-def _check_setting(entry: dataclasses.Field[Any], value: Any) -> None:
+def _check_setting(entry: dataclasses.Field[Any], value: Any, dimension: Any) -> None:
     name, limits = entry.name, entry.metadata
     if isinstance(entry.default, int):
         checks.integer(name, value, minimum=None)
     elif isinstance(value, bool) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    if math.isnan(value) or (math.isinf(value) and not limits.get("infinite")):
+    elif math.isnan(value) or (math.isinf(value) and not limits.get("infinite")):
         raise ValueError(f"{name} must be a finite number, got {value}")
+    elif not (name.endswith("tol") or limits.get("infinite") or _has_usual_size(value)):
+        sizes = f"from {1 / MAGNITUDE:g} to {MAGNITUDE:g}"
+        raise ValueError(f"{name} must be of a size {sizes}, got {value:g}")
     if limits.get("least") is not None and value < limits["least"]:
         raise ValueError(f"{name} must be at least {limits['least']}, got {value}")
     if limits.get("above") is not None and value <= limits["above"]:
         raise ValueError(f"{name} must be above {limits['above']}, got {value}")
     if limits.get("below") is not None and value >= limits["below"]:
         raise ValueError(f"{name} must be below {limits['below']}, got {value}")
+    most, where = limits.get("most"), ""
+    if isinstance(most, Mapping):
+        most, where = most.get(dimension), f" in {dimension}D"
+    if most is not None and value > most:
+        raise ValueError(f"{name} must be at most {most:,}{where}, got {value:,}")
+
+
+def _has_usual_size(value: float) -> bool:
+    return value == 0 or 1 / MAGNITUDE <= abs(value) <= MAGNITUDE
+
+
+def describe_range(entry: dataclasses.Field[Any]) -> str:
+    """The limits of a setting, such as "≥ 2, ≤ 1,000"."""
+    parts = []
+    for key, sign in {"least": "≥", "above": ">", "most": "≤", "below": "<"}.items():
+        if isinstance(limit := entry.metadata.get(key), Mapping):
+            parts += [f"{sign} {value:,} in {k}D" for k, value in limit.items()]
+        elif limit is not None:
+            parts.append(f"{sign} {limit:,}")
+    return ", ".join(parts)

@@ -1,5 +1,6 @@
 """A problem from its name and from settings given as text."""
 
+import ast
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,13 +25,30 @@ def parse_settings(name: str, assignments: Sequence[str]) -> dict[str, Any]:
     return {key: parse_value(name, key, text) for key, text in pairs}
 
 
+def parse_options(name: str, assignments: Sequence[str]) -> dict[str, Any]:
+    """The values of `--option`: numbers, None, truths, or else the text as it is."""
+    found: dict[str, Any] = {}
+    for key, text in (split_assignment("--option", text) for text in assignments):
+        if key in [entry.name for entry in dataclasses.fields(PROBLEMS.get(name))]:
+            raise ValueError(f"{key} is a setting of {name}: give it with --set")
+        try:
+            value = ast.literal_eval(text.capitalize() if text.isalpha() else text)
+        except (ValueError, SyntaxError, MemoryError, RecursionError):
+            value = text
+        whole = isinstance(value, float) and "e" in text.lower() and value.is_integer()
+        found[key] = int(value) if whole else value
+    return found
+
+
 def parse_value(name: str, key: str, text: str) -> Any:
     default = _default(name, key)
     try:
         if isinstance(default, bool):
             return _TRUTHS[text.lower()]
         if isinstance(default, int):
-            return int(float(text)) if "e" in text and float(text).is_integer() else int(text)
+            return (
+                int(float(text)) if "e" in text.lower() and float(text).is_integer() else int(text)
+            )
         return float(text) if isinstance(default, float) else text
     except (KeyError, ValueError):
         kinds = {bool: "true or false", int: "an integer", float: "a number"}

@@ -61,16 +61,17 @@ def peak_bytes() -> int | None:
 
 def to_json(value: Any) -> str:
     """Strict JSON, which has no word for these: NaN becomes null, and infinity "inf"."""
-    return json.dumps(_plain(value), indent=2, allow_nan=False)
+    return json.dumps(plain(value, strict=True), indent=2, allow_nan=False)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any, *, strict: bool) -> Any:
+    """As dicts, lists, numbers and text. Any other object becomes its `repr`."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item, strict=strict) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item, strict=strict) for item in value]
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    if isinstance(value, float) and not math.isfinite(value):
+        return plain(value.tolist(), strict=strict)
+    if strict and isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
-    return value
+    return value if isinstance(value, str | int | float | None) else repr(value)

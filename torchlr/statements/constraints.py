@@ -1,7 +1,6 @@
 """Constraints on the control, and on the probability or the risk of a model's state."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
@@ -207,7 +206,7 @@ class _NoScalars(Tensor):
 
 def _is_in_torch(function: Callable[[Any], Any], start: Tensor) -> bool:
     try:
-        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+        with torch.enable_grad():
             return _vector("it", function(start.clone().requires_grad_())).requires_grad
     except Exception:  # If it is no function of numpy either, its next call says why.
         return False

@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.linalg.arrays import as_vector
 from torchlr.linalg.factors import Diagonal, Matrix, as_matrix
 from torchlr.linalg.truncation import Truncation
@@ -74,7 +74,9 @@ class GalerkinControl:
         )
         self.regularization = checks.number("regularization", regularization)
         self.std_weight = checks.number("std_weight", std_weight, allow_zero=True)
-        self.steps = None if steps is None else checks.integer("steps", steps)
+        self.steps = (
+            None if steps is None else checks.integer("steps", steps, maximum=limits.TIME_STEPS)
+        )
         self.duration = checks.number("duration", duration)
         self.shape = (size, chaos.size) if steps is None else (size, steps, chaos.size)
         if initial is not None and steps is None:
@@ -111,7 +113,7 @@ class GalerkinControl:
         x = x.to("cpu", torch.float64)
         if x.ndim < len(self.shape):
             first, last = x._to_cores(Truncation())
-            identity = torch.eye(len(last), dtype=last.dtype)
+            identity = torch.eye(len(last), dtype=last.dtype, device="cpu")
             constant = identity[:, None].expand(-1, self.shape[1], -1).contiguous()
             x = FORMATS.get("tt")._from_cores([first, constant, last], Truncation())
         return fields.as_tensor(x, self.shape, format)
@@ -122,7 +124,7 @@ class GalerkinControl:
         if self._initial is None:
             return load
         start = self.mass @ self._initial.to("cpu", torch.float64)[:, None] / self.time_step
-        units = [torch.eye(n, 1).double() for n in self.shape[1:]]
+        units = [torch.eye(n, 1, device="cpu").double() for n in self.shape[1:]]
         return load + load._factors_like([start, *units])
 
     @property
@@ -143,11 +145,11 @@ class GalerkinControl:
 
     def cost_weights(self, std_weight: float = 0.0) -> dict[int, Matrix]:
         """The diagonal matrices that weigh the steps and the coefficients in the cost, by mode."""
-        chaos = torch.full((self.chaos.size,), 1 + std_weight, dtype=torch.float64)
+        chaos = torch.full((self.chaos.size,), 1 + std_weight, dtype=torch.float64, device="cpu")
         chaos[0] = 1
         if self.steps is None:
             return {1: Diagonal(chaos)}
-        time = torch.full((self.steps,), self.time_step, dtype=torch.float64)
+        time = torch.full((self.steps,), self.time_step, dtype=torch.float64, device="cpu")
         if self.steps > 1:
             time[[0, -1]] /= 2
         return {1: Diagonal(time), 2: Diagonal(chaos)}
@@ -159,7 +161,7 @@ class GalerkinControl:
             x = x.to("cpu", torch.float64)._round(Truncation())  # Resolves what cancels.
             return float(x._dot(x._map({0: mass, **self.cost_weights()})))
 
-        without_mean = Diagonal((torch.arange(self.chaos.size) > 0).double())
+        without_mean = Diagonal((torch.arange(self.chaos.size, device="cpu") > 0).double())
         deviation = state._map({state.ndim - 1: without_mean})
         found = {
             "tracking": square(state.to("cpu") - self.as_tensor(self.target, "tt"), self.mass),

@@ -315,7 +315,9 @@ def check_risk(risk: object) -> RiskMeasure:
         return risk
     if kind.value is RiskMeasure.value:
         raise TypeError(f"risk must implement value(costs, weights), and {kind.__name__} does not")
-    costs, weights = torch.tensor([[-1.0, 0.0, 2.0], [0.5, 0.25, 0.25]], dtype=torch.float64)
+    costs, weights = torch.tensor(
+        [[-1.0, 0.0, 2.0], [0.5, 0.25, 0.25]], dtype=torch.float64, device="cpu"
+    )
     with torch.enable_grad():
         found = risk.value(costs.requires_grad_(), weights.requires_grad_())
         if not (isinstance(found, Tensor) and found.requires_grad and found.numel() == 1):

@@ -191,7 +191,7 @@ def _shifted(cores: Sequence[Tensor], constants: Tensor) -> list[Tensor]:
     """A train of coefficients, with a constant added to each output."""
     if not constants.any():
         return list(cores)
-    units = [torch.eye(core.shape[1], 1).to(core)[None] for core in cores[1:]]
+    units = [torch.eye(core.shape[1], 1, device="cpu").to(core)[None] for core in cores[1:]]
     return (from_cores(cores) + from_cores([constants[None, :, None], *units]))._to_cores(
         Truncation()
     )

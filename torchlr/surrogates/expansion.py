@@ -53,7 +53,8 @@ class Expansion:
             shapes = [(rank, factor.shape[1], rank) for factor in factors]
             shapes[-1] = (*shapes[-1][:2], 1)
             guide = [
-                torch.randn(shape, generator=generator, dtype=torch.float64) for shape in shapes
+                torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+                for shape in shapes
             ]
             # The second pass is a step of the power method, which a sketch of many modes needs.
             guide = _projected(factors, guide)

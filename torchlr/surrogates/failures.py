@@ -32,7 +32,7 @@ class Failures(NamedTuple):
 
     @classmethod
     def none(cls, order: int) -> "Failures":
-        return cls(torch.zeros(0, order, dtype=torch.float64))
+        return cls(torch.zeros(0, order, dtype=torch.float64, device="cpu"))
 
 
 class FailedRun(Exception):

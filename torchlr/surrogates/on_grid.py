@@ -30,7 +30,9 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
     _, train, order = grid._in_leaf_order(found.x.to(torch.float64))
     train = train._train()
     train = _with_exact_constants(train, scales) if vector else train
-    train = restored(train if vector else as_tensor(torch.ones(1), (1,))._outer(train), order)
+    train = restored(
+        train if vector else as_tensor(torch.ones(1, device="cpu"), (1,))._outer(train), order
+    )
     between, size = grid._between_nodes(train)
     variances = grid.variance(train / (size or 1.0))
     notes, total = [], math.hypot(*between)

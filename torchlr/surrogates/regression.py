@@ -79,12 +79,14 @@ class Regression:
         else:
             weights, units = (
                 self._terms.coefficients,
-                torch.eye(self._features.shape[2] + 1).double(),
+                torch.eye(self._features.shape[2] + 1, device="cpu").double(),
             )
             factors = [units[column] for column in self._terms.degrees.T]
         # A degree without a trace in any term would only cost time.
         sizes = [weights.norm(dim=1) @ factor.abs() > 1e-3 * error for factor in factors]
-        counts = [max(2, 1 + int((size * torch.arange(len(size))).max())) for size in sizes]
+        counts = [
+            max(2, 1 + int((size * torch.arange(len(size), device="cpu")).max())) for size in sizes
+        ]
         rules = [Rule.gauss(r.variable, n) for r, n in zip(self._rules, counts, strict=True)]
         pairs = zip(factors, rules, strict=True)
         factors = [weights, *(factor[:, : len(rule.weights)] for factor, rule in pairs)]

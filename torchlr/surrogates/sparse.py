@@ -97,7 +97,7 @@ def ridge(
     features: Tensor, values: Tensor, roots: Tensor, degrees: Indices, penalties: Tensor
 ) -> Terms:
     """On all of these terms, with a penalty on the square of each coefficient."""
-    chunks = torch.arange(len(values)).split(max(256, 2**22 // len(degrees)))
+    chunks = torch.arange(len(values), device="cpu").split(max(256, 2**22 // len(degrees)))
 
     def rows(chunk: Tensor) -> Tensor:
         return roots[chunk, None] * design_matrix(features[:, chunk], degrees)

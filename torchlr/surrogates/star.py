@@ -148,7 +148,7 @@ class Star:
             starts = np.sinh(np.linspace(-6, 6, 241))[:, None]
             start = min(starts, key=lambda kappa: float(np.square(misfits(kappa)).sum()))
             (kappa,) = scipy.optimize.least_squares(misfits, start, xtol=1e-15, gtol=1e-15).x
-        cores = [torch.tensor([[[1.0, level]]], dtype=torch.float64)]
+        cores = [torch.tensor([[[1.0, level]]], dtype=torch.float64, device="cpu")]
         for fibre in self.fibres:
             change = torch.from_numpy(fibre.values[:, 0] - level)
             rows = [[1 + kappa * change, change], [0 * change, 1 + 0 * change]]

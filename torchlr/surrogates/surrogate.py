@@ -1,6 +1,5 @@
 """The result of `surrogate` and `fit`."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.drivers.solution import Solution
-from torchlr.errors import ConvergenceWarning
+from torchlr.errors import warn
 from torchlr.linalg.arrays import check_allocation, to_numpy
 from torchlr.linalg.truncation import Truncation
 from torchlr.parameters import resolution
@@ -207,23 +206,19 @@ class Surrogate(Solution):
         beyond = ((levels < lowest) | (levels > highest)) & (lowest < highest)
         if beyond.any():
             k = int(beyond.int().argmax())
-            warnings.warn(
+            warn(
                 f"{f'output {k}' if self._has_outputs else 'the output'} lay between "
                 f"{lowest[k]:.6g} and {highest[k]:.6g} in all runs, and this result is about "
                 f"{levels[k]:.6g}. Its error cannot include that of the extrapolation: check it by "
-                "runs of the model there",
-                ConvergenceWarning,
-                stacklevel=3,
+                "runs of the model there"
             )
         failures = self.failures
         if failures.reasons and mass < _BESIDE_FAILURES * (failures.probability + failures.error):
             beyond = torch.ones_like(beyond)
-            warnings.warn(
+            warn(
                 f"the model fails with a probability of {failures.probability:.1e}, and this "
                 f"result is about an event of {mass:.1e}, much of which may lie where nothing has "
-                "checked the surrogate",
-                ConvergenceWarning,
-                stacklevel=3,
+                "checked the surrogate"
             )
         found = self._shaped(values).clone()
         vars(found).update(error=self._shaped(errors), extrapolated=self._shaped(beyond).bool())

@@ -77,7 +77,9 @@ def ones(
     True
     """
     cls: type[LowRankTensor] = FORMATS.get(format)
-    like = torch.empty(0, dtype=arrays.check_dtype(dtype), device=device)
+    like = torch.empty(
+        0, dtype=arrays.check_dtype(dtype), device="cpu" if device is None else device
+    )
     return cls._ones_of(checks.shape("shape", shape), like)
 
 
@@ -110,7 +112,9 @@ def randn(
     """
     cls: type[LowRankTensor] = FORMATS.get(format)
     truncation = Truncation(max_rank=checks.integer("rank", rank), seed=seed)
-    like = torch.empty(0, dtype=arrays.check_dtype(dtype), device=device)
+    like = torch.empty(
+        0, dtype=arrays.check_dtype(dtype), device="cpu" if device is None else device
+    )
     return cls._random(checks.shape("shape", shape), rank, truncation.generator(), like)
 
 

@@ -38,7 +38,7 @@ def parse(key: Any, shape: Sequence[int]) -> tuple[dict[int, Tensor], list[int]]
         if not rows:
             raise IndexError(f"the index of mode {mode} selects nothing")
         if len(rows) != size or rows != list(range(size)):
-            chosen[mode] = torch.tensor(rows)
+            chosen[mode] = torch.tensor(rows, device="cpu")
     if lists > 1:
         raise IndexError("only one mode can be indexed by a list; entries() takes many indices")
     return chosen, dropped

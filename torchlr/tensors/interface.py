@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import Diagonal, Factor, as_matrix
 from torchlr.linalg.trees.networks import Formed
@@ -106,6 +106,7 @@ class LowRankTensor(ABC):
     @classmethod
     def _ones_of(cls, shape: Sequence[int], like: Tensor) -> Self:
         """In the dtype and on the device of `like`."""
+        checks.shape("shape", shape, limits.MODE_SIZE)
         return cls._from_factors([like.new_ones(size, 1) for size in shape])
 
     def _factors_like(self, factors: Sequence[Tensor]) -> Self:
@@ -129,7 +130,7 @@ class LowRankTensor(ABC):
 
     def _slice_at(self, mode: int, index: int) -> Self:
         """With only this index of one mode, which is left with size 1."""
-        return self._map_mode(mode, indexing.selector(torch.tensor([index])))
+        return self._map_mode(mode, indexing.selector(torch.tensor([index], device="cpu")))
 
     def _converted_like(self, other: "LowRankTensor", truncation: Truncation) -> Self:
         """`other`, rounded, in the format, the tree and the blocks of this tensor."""

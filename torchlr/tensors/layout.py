@@ -54,7 +54,7 @@ class Layout:
     def ones(self, shape: tuple[int, ...]) -> LowRankTensor:
         """A tensor in this layout. Outputs that the tree does not name hang from its root."""
         cls: type[LowRankTensor] = FORMATS.get(self.format)
-        one, tree = torch.ones(1, dtype=torch.float64), self.tree
+        one, tree = torch.ones(1, dtype=torch.float64, device="cpu"), self.tree
         if tree is None and self.preset not in (None, "auto"):
             tree = as_tree("tree", self.preset, len(shape))
         if tree is None:

@@ -49,7 +49,10 @@ class LazySum(Generic[T]):
 
     def _coefficients(self) -> Tensor:
         like = self.summands[0].tensor._any_part()
-        values = [torch.as_tensor(s.coefficient, dtype=like.dtype) for s in self.summands]
+        values = [
+            torch.as_tensor(s.coefficient, dtype=like.dtype, device=like.device)
+            for s in self.summands
+        ]
         return torch.stack([value.to(like.device) for value in values])
 
     def _requires_grad(self) -> bool:

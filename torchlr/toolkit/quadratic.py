@@ -59,7 +59,9 @@ def box_qp(
 def _dense(matrix: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     diagonal = matrix.diagonal()
     scales = diagonal.where(diagonal > 0, 1e-12 * float(diagonal.max()) or 1.0).sqrt()
-    scaled = matrix / scales / scales[:, None] + 1e-12 * torch.eye(len(matrix)).to(matrix)
+    scaled = matrix / scales / scales[:, None] + 1e-12 * torch.eye(len(matrix), device="cpu").to(
+        matrix
+    )
     arguments = scaled, gradient / scales, lower * scales, upper * scales
     found = _by_active_set(*arguments)
     found = _by_least_squares(*arguments) if found is None else found
@@ -109,7 +111,9 @@ def _low_rank(
     value, v = dual(z)
     for _ in range(_DUAL_STEPS):
         free, residual = (lower < v) & (v < upper), rows @ v - z
-        jacobian = rows[:, free] / diagonal[free] @ rows[:, free].T + torch.eye(len(z)).to(z)
+        jacobian = rows[:, free] / diagonal[free] @ rows[:, free].T + torch.eye(
+            len(z), device="cpu"
+        ).to(z)
         step = torch.linalg.solve(jacobian, residual)
         if (gain := float(residual @ step)) <= 1e-10 * abs(value):
             break

@@ -33,7 +33,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of_nothing(cls) -> "Basis":
-        one = torch.ones(1, dtype=torch.float64)
+        one = torch.ones(1, dtype=torch.float64, device="cpu")
         return cls((), np.zeros((1, 0), np.int64), one[None], one)
 
     def fit(self) -> Tensor:

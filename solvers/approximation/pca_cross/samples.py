@@ -109,7 +109,10 @@ class Samples:
                 generator = Truncation(seed=self._seed + len(outside)).generator()
                 shape = (width, block.shape[1])
                 block = (
-                    torch.randn(shape, generator=generator, dtype=torch.float32).double() @ block
+                    torch.randn(
+                        shape, generator=generator, dtype=torch.float32, device="cpu"
+                    ).double()
+                    @ block
                 )
             parts.append(transformed(block, fits))
         return torch.cat(parts)

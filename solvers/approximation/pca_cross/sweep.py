@@ -92,7 +92,7 @@ class Sweeper:
             bases.append(self._joined(children, array))
         first, exponent = rows @ array, -sum(child.exponent for child in children)
         if tree.binary:
-            root = torch.eye(array.shape[1], dtype=array.dtype).reshape(-1, 1)
+            root = torch.eye(array.shape[1], dtype=array.dtype, device="cpu").reshape(-1, 1)
             return from_nodes(Tree(1, ()).joined(tree), [first, *arrays, root], exponent)
         star = Tree(tree.order + 1, (tuple(range(tree.order + 1)),))
         return from_nodes(star, [first, *arrays[:-1], array.T.reshape(-1, 1)], exponent)
@@ -105,7 +105,7 @@ class Sweeper:
             if saving * array.shape[1] <= size:
                 return array, self._joined([nodes], array)
         self._whole_leaves.add(mode)
-        return torch.eye(size, dtype=torch.float64), nodes
+        return torch.eye(size, dtype=torch.float64, device="cpu"), nodes
 
     def _is_too_large(self, leaves: Sequence[Basis]) -> bool:
         """Whether a Tucker core would take far more runs than a binary tree over its leaves."""

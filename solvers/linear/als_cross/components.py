@@ -95,5 +95,7 @@ def _root(gram: Tensor) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(gram, upper=True)
     if failed:
         shift = len(gram) * torch.finfo(gram.dtype).eps * gram.trace()
-        root = torch.linalg.cholesky(gram + shift * torch.eye(len(gram)).to(gram), upper=True)
+        root = torch.linalg.cholesky(
+            gram + shift * torch.eye(len(gram), device="cpu").to(gram), upper=True
+        )
     return root

@@ -38,7 +38,7 @@ class RightSamples:
         self._indices = np.zeros((0, len(self.load) - 1), dtype=np.int64)
         self._interfaces: list[Right] = []
         measure, sizes = system.measure, system.A.shape[1:]
-        self.roots = [torch.full((n,), n**-0.5, dtype=torch.float64) for n in sizes]
+        self.roots = [torch.full((n,), n**-0.5, dtype=torch.float64, device="cpu") for n in sizes]
         self.roots = measure.roots if measure else self.roots
         self.b = self.plain(system.b)
         self._plain_load = [core.cpu() for core in to_cores(self.b)]
@@ -56,7 +56,7 @@ class RightSamples:
 
     def scales(self, indices: Indices) -> Tensor:
         """The root of the weight of each row of a complete grid, up to a common factor."""
-        found = torch.ones(len(indices), dtype=torch.float64)
+        found = torch.ones(len(indices), dtype=torch.float64, device="cpu")
         for roots, column in zip(self.roots[::-1], indices.T[::-1], strict=False):
             found = found * (roots / roots.max())[column]
         return found
@@ -82,7 +82,10 @@ class RightSamples:
 
     def _sweep(self, indices: Indices, load: list[Tensor]) -> list[Right]:
         """Entry k is the product of the last k modes."""
-        ones, rows = torch.ones(len(indices), 1, dtype=torch.float64), torch.arange(len(indices))
+        ones, rows = (
+            torch.ones(len(indices), 1, dtype=torch.float64, device="cpu"),
+            torch.arange(len(indices), device="cpu"),
+        )
         rights = [Right(ones, ones)]
         columns = torch.from_numpy(indices).T.flip(0)
         for index, stage, core in zip(

@@ -50,7 +50,7 @@ class Snapshots:
         self._fibres = system.fibres
         in_energy = self._fibres.definite and system.norm != "error"
         self._metric = as_matrix("A", self._fibres.mean) if in_energy else None
-        self._columns = torch.zeros(self._fibres.size, 0, dtype=torch.float64)
+        self._columns = torch.zeros(self._fibres.size, 0, dtype=torch.float64, device="cpu")
         self._gram = self._columns[:0]  # Of the first few columns.
         self._rtol, self._complete = math.inf, False
 

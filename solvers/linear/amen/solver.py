@@ -44,7 +44,7 @@ class AMEn(LinearSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.integer("enrichment", self.enrichment)
+        checks.integer("enrichment", self.enrichment, maximum=checks.MOST_ENRICHMENT)
 
     def computes_on(self, tree: Tree) -> bool:
         return tree.order > 1 and (tree.binary or tree.order <= _MOST_TUCKER_MODES)

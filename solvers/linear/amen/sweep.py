@@ -111,7 +111,9 @@ class Sweeper:
         if known > width:
             columns = left_singular(columns)[0][:, :width]
         sizes = (p * n, max(0, width - known))
-        fresh = torch.randn(sizes, generator=self._generator, dtype=torch.float32).to(columns)
+        fresh = torch.randn(sizes, generator=self._generator, dtype=torch.float32, device="cpu").to(
+            columns
+        )
         z = torch.linalg.qr(torch.cat([columns, fresh], dim=1)).Q.reshape(p, n, -1)
         mapped = self._system.test_map if site.mode == 0 else None
         for sides, basis in ((self._on_x, core), (self._on_z, z)):

@@ -48,7 +48,9 @@ def solve_core(
         step = inverse(rhs - apply(guess))
         pairs = zip(guess.split(sizes), step.split(sizes), strict=True)
         norms = [max(float(a.norm()), float(b.norm())) or 1.0 for a, b in pairs]
-        scale = guess.new_tensor(norms).repeat_interleave(torch.tensor(sizes))[:, None, None]
+        scale = guess.new_tensor(norms).repeat_interleave(torch.tensor(sizes, device="cpu"))[
+            :, None, None
+        ]
         step, missed = gmres(partial(scaled, scale), step / scale, error=rtol, steps=_STEPS)
         guess = guess + step * scale
         if missed <= rtol:
@@ -64,7 +66,7 @@ def _jacobi(
     That leaves a sparse system in the block index and this mode for each pair of eigenvectors. It
     is exact where the spatial matrices are combinations of two, such as mass and stiffness.
     """
-    turn, spin = (torch.eye(m.shape[1], dtype=m.dtype) for m in (lefts, rights))
+    turn, spin = (torch.eye(m.shape[1], dtype=m.dtype, device="cpu") for m in (lefts, rights))
     if not whole:
         ends = itertools.accumulate(sizes, initial=0)
         ranges = [slice(*pair) for pair in itertools.pairwise(ends)]
@@ -116,7 +118,10 @@ def _left_basis(lefts: Tensor, groups: Groups, ranges: Sequence[slice]) -> tuple
     Multipliers and the directions that they constrain all have the label −1.
     """
     held = [ranges[k] for blocks, multipliers in groups if multipliers for k in blocks]
-    turn, labels = torch.eye(lefts.shape[1], dtype=lefts.dtype), torch.full(lefts.shape[1:2], -1)
+    turn, labels = (
+        torch.eye(lefts.shape[1], dtype=lefts.dtype, device="cpu"),
+        torch.full(lefts.shape[1:2], -1, device="cpu"),
+    )
     for number, (blocks, multipliers) in enumerate(groups):
         own = [ranges[k] for k in blocks]
         definite = [] if multipliers else sorted(_definite(lefts, own), key=lambda pair: pair[0])
@@ -124,7 +129,7 @@ def _left_basis(lefts: Tensor, groups: Groups, ranges: Sequence[slice]) -> tuple
             continue
         root = torch.linalg.inv(torch.linalg.cholesky(definite[0][1])).T
         couplings = [lefts[:, rows, columns].flatten(0, 1) for rows in held for columns in own]
-        count, rotation = 0, torch.eye(len(root), dtype=root.dtype)
+        count, rotation = 0, torch.eye(len(root), dtype=root.dtype, device="cpu")
         if couplings and torch.cat(couplings).any():
             _, values, rotation = torch.linalg.svd(torch.cat(couplings) @ root)
             count = int((values > 1e-8 * values[0]).sum())
@@ -134,7 +139,9 @@ def _left_basis(lefts: Tensor, groups: Groups, ranges: Sequence[slice]) -> tuple
         basis = torch.cat([constrained, free @ modes], dim=1)
         for columns in own:
             turn[columns, columns] = basis
-            labels[columns][count:] = torch.arange(free.shape[1]) * len(groups) + number
+            labels[columns][count:] = (
+                torch.arange(free.shape[1], device="cpu") * len(groups) + number
+            )
     return turn, labels
 
 

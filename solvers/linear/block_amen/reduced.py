@@ -86,6 +86,8 @@ def sweep(
 def _basis(parts: Sequence[Tensor], goal: Truncation, may_be_empty: bool) -> Tensor:
     nonzero = [part / part.norm() for part in parts if part.any()]
     if not nonzero:
-        return torch.eye(len(parts[0]), 0 if may_be_empty else 1, dtype=parts[0].dtype)
+        return torch.eye(
+            len(parts[0]), 0 if may_be_empty else 1, dtype=parts[0].dtype, device="cpu"
+        )
     vectors, values = left_singular(torch.cat(nonzero, dim=1))
     return vectors[:, : choose_rank(values, goal.rtol, goal.max_rank)]

@@ -63,7 +63,7 @@ class BlockAMEn(LinearSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.integer("enrichment", self.enrichment)
+        checks.integer("enrichment", self.enrichment, maximum=checks.MOST_ENRICHMENT)
         checks.integer("max_inner", self.max_inner)
 
     def check(self, system: LinearSystem) -> None:
@@ -137,7 +137,7 @@ class BlockAMEn(LinearSolver):
         while (left := limit - system.tally.count) > 1:
             # The scales follow the solution, which the first step may have had far too large.
             sizes = first.new_tensor(system.row_sizes(_blocks(A, first, frames)))
-            scales = sizes.repeat_interleave(torch.tensor(A.sizes))[:, None]
+            scales = sizes.repeat_interleave(torch.tensor(A.sizes, device="cpu"))[:, None]
             residual = (rhs - apply(first)) / scales
             if residual.norm() <= 1.5 * rtol:
                 break
@@ -172,5 +172,8 @@ def _frames(
     """Frames that hold the trains to the tolerance, and the extra ones whole."""
     if any(all(core.any() for core in cores) for cores in trains):
         frames = trains[0][1:] if whole else spanning(trains, truncation)
-        extra = [[torch.eye(len(frames[0]), dtype=frames[0].dtype)[None], *frames], *extra]
+        extra = [
+            [torch.eye(len(frames[0]), dtype=frames[0].dtype, device="cpu")[None], *frames],
+            *extra,
+        ]
     return spanning(extra, Truncation(1e-6, truncation.max_rank))

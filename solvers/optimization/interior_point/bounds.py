@@ -41,12 +41,12 @@ class Bounds:
         shape, self._seed = problem.operator.shape, seed
         self.sides = []
         for sign, bound in ((1.0, problem.lower), (-1.0, problem.upper)):
-            finite = torch.ones(shape[0], dtype=torch.bool)
+            finite = torch.ones(shape[0], dtype=torch.bool, device="cpu")
             if isinstance(bound, Tensor):
                 finite, bound = bound.isfinite(), bound.nan_to_num(posinf=0, neginf=0)
             if finite.any():
                 self.sides.append(Side(sign, finite, as_tensor(bound, shape, format)))
-        self.gaps = torch.full(shape[:1], math.inf, dtype=torch.float64)
+        self.gaps = torch.full(shape[:1], math.inf, dtype=torch.float64, device="cpu")
         """The least distance between the bounds at each spatial index."""
         if len(self.sides) == 2:
             lower, upper = self.sides
@@ -86,7 +86,7 @@ class Bounds:
         needs = [(m - s).clamp(min=0) * safety for m, s in zip(margins, slacks, strict=True)]
         if not any(need.any() for need in needs):
             return y
-        tight = torch.zeros(len(self.gaps), dtype=torch.bool)
+        tight = torch.zeros(len(self.gaps), dtype=torch.bool, device="cpu")
         if len(needs) == 2:
             for need, other, its_margin in zip(needs, slacks[::-1], margins[::-1], strict=True):
                 tight |= (need > 0) & (other - need < its_margin)
@@ -94,7 +94,7 @@ class Bounds:
         widest = torch.stack(list(margins)).amax(0)
         shares = worst / (self.gaps / 2 + worst - widest).clamp(min=worst)
         middle = shares.where(tight & (worst > 0), 0)
-        uniform = [torch.full((n,), 1 / n, dtype=torch.float64) for n in y.shape[1:]]
+        uniform = [torch.full((n,), 1 / n, dtype=torch.float64, device="cpu") for n in y.shape[1:]]
         kept, shift, towards_bounds = 1 - middle, torch.zeros_like(worst), []
         for side, slack, need in zip(self.sides, slacks, needs, strict=True):
             z, active = side.sign * (y - side.values), (need > 0) & ~tight

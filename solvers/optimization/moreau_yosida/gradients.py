@@ -32,7 +32,7 @@ class FromSurrogate(FromModel):
         fine = Cross(replace(cross.solver, max_iterations=3), wanted.at(wanted.rtol / 100))
         self._surrogate = cross_outputs(runs, groups, model.grid, fine, self._surrogate).x
         first, *cores = to_cores(self._surrogate)
-        identity = torch.eye(first.shape[2]).to(first)
+        identity = torch.eye(first.shape[2], device="cpu").to(first)
         coordinates = from_cores([identity[None], *cores])
         cost, of_cost, state, jacobian = first[0].split([1, m, q, q * m])
 
@@ -53,7 +53,7 @@ class FromSurrogate(FromModel):
 
 def _with_jacobian(model: Model, control: Tensor, points: Tensor) -> Tensor:
     costs, states, vjp = model.run_adjoint(control, points)
-    units = torch.eye(states.shape[1]).to(states)
+    units = torch.eye(states.shape[1], device="cpu").to(states)
     rows = [vjp(0 * costs, unit.expand_as(states)) for unit in units]
     gradients = vjp(torch.ones_like(costs), 0 * states)
     return torch.cat([costs[:, None], gradients, states, *rows], dim=1)

@@ -46,7 +46,7 @@ class PenalizedObjective(Objective):
         super().__init__(options, problem, Expectation())
         model, self._checks, self._first_weight = self.model, checks, weight
         self.cost_column, self.crossed = self.crossed, self.crossed + 1
-        point = model.grid.points(torch.tensor([model.grid.shape]) // 2)
+        point = model.grid.points(torch.tensor([model.grid.shape], device="cpu") // 2)
         size = self.run(partial(_values, model, model.start), point).shape[1] - 1
         self._last = Penalty.of(problem, size)
         self._changed_at: Tensor | None = None
@@ -197,7 +197,7 @@ class PenalizedObjective(Objective):
     def _relax(self, weight: float) -> None:
         """The smoothing widens with it, until it alone would cost as much as the cost can gain."""
         last = self._last
-        if math.sqrt(GROWTH) * weight >= last.weight:
+        if not 0 < math.sqrt(GROWTH) * weight < last.weight:
             self.penalty = last
             return
         widest = math.sqrt(self._scale / (weight * float(last.masses.sum())))

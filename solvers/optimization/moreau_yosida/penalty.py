@@ -23,7 +23,7 @@ class Penalty:
     def of(cls, problem: StateConstraints, size: int) -> "Penalty":
         """For a state of this size. What is to be chosen automatically is 1."""
         pairs = ((-1.0, problem.lower), (1.0, problem.upper))
-        masses = torch.ones(size) if problem.mass is None else problem.mass
+        masses = torch.ones(size, device="cpu") if problem.mass is None else problem.mass
         if not size and any(bound.isfinite().any() for _, bound in pairs):
             raise ValueError(
                 "model must return a pair under bounds: its costs, and the values to bound"

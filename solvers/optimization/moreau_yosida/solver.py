@@ -43,7 +43,7 @@ class MoreauYosida(SampledNewton):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.integer("checks", self.checks, minimum=32)
+        checks.integer("checks", self.checks, minimum=32, maximum=checks.MOST_SAMPLES)
         checks.choice("gradients", self.gradients, _GRADIENTS)
         if self.gradients == "surrogate" and self.tensors == "never":
             raise ValueError('gradients="surrogate" needs tensors, but tensors is "never"')

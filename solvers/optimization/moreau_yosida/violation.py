@@ -66,7 +66,13 @@ def unavoidable(penalty: Penalty, control: Tensor, points: Tensor) -> tuple[bool
     # Each entry of the state and of the control counts in units of its own.
     sizes = torch.stack(penalty.excesses(states)).amax(0).nan_to_num(neginf=0).abs().amax(0)
     scales = (1 / sizes).nan_to_num(posinf=0)
-    signs = torch.linspace(1, 2, states.numel()).double().mul(1e3).cos().reshape(states.shape)
+    signs = (
+        torch.linspace(1, 2, states.numel(), device="cpu")
+        .double()
+        .mul(1e3)
+        .cos()
+        .reshape(states.shape)
+    )
     steepness = vjp(0 * points[:, 0], signs * scales).norm(dim=0)
     units = (1 / steepness).nan_to_num(posinf=0).where(steepness > 0, 1.0)
     if len(units) > _SEPARATE:
@@ -74,7 +80,7 @@ def unavoidable(penalty: Penalty, control: Tensor, points: Tensor) -> tuple[bool
 
     def squares(v: Array) -> tuple[float, Array]:
         costs, states, vjp = model.run_adjoint(
-            model.clamp(control + units * torch.tensor(v)), points
+            model.clamp(control + units * torch.tensor(v, device="cpu")), points
         )
         excesses = [excess.relu() * scales for excess in penalty.excesses(states)]
         sides = zip(penalty.sides, excesses, strict=True)

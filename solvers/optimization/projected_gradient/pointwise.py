@@ -62,7 +62,7 @@ class Pointwise:
 
         free = model.free(at.controls, at.gradients) | (self._problem.volume_fraction is not None)
         if len(ranges) <= _SEPARATE:
-            units = torch.eye(len(ranges)).to(ranges)
+            units = torch.eye(len(ranges), device="cpu").to(ranges)
             hessians = torch.stack([product(unit.expand_as(free)) for unit in units], dim=1)
             diagonal = (hessians.diagonal(dim1=1, dim2=2).abs() * free).amax(0).maximum(least)
             diagonal = diagonal.where(
@@ -73,7 +73,9 @@ class Pointwise:
         else:
             diagonal = model.lumped_mass / ranges**2
             directions, largest = at.gradients * free / diagonal, (least.sum() / diagonal.sum())
-            directions = directions + directions * torch.arange(len(ranges)).square().cos()
+            directions = (
+                directions + directions * torch.arange(len(ranges), device="cpu").square().cos()
+            )
             for _ in range(_POWER_STEPS):
                 images = product(directions) * free / diagonal
                 ratios = (images**2 @ diagonal / (directions**2 @ diagonal)).nan_to_num(0).sqrt()

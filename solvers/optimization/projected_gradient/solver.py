@@ -65,8 +65,8 @@ class ProjectedGradient(Optimizer):
         Truncation(self.rtol, self.max_rank, self.seed)
         for name in ("tol", "step_size", "rtol"):
             checks.number(name, getattr(self, name))
-        for name in ("window", "enrichment"):
-            checks.integer(name, getattr(self, name))
+        checks.integer("window", self.window)
+        checks.integer("enrichment", self.enrichment, maximum=checks.MOST_ENRICHMENT)
         checks.integer("max_rank", self.max_rank or 2, minimum=2)
 
     @torch.no_grad()

@@ -138,7 +138,9 @@ class GradientStep:
             return slope(predicted).clamp(-self._steepest, self._steepest)
 
         def excess(factors: Array, which: Array) -> Array:
-            return factors - to_numpy(expected(torch.tensor(factors), rows[which.astype(int)]))
+            return factors - to_numpy(
+                expected(torch.tensor(factors, device="cpu"), rows[which.astype(int)])
+            )
 
         # `expected` falls as the factor grows, so a factor and its image enclose the root.
         first = slope(rows[:, 0])

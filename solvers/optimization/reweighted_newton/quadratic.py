@@ -85,7 +85,9 @@ class QuadraticProblems:
         def gradient(rows: Tensor, share: float = 0.0) -> Tensor:
             return rows + torch.from_numpy(roots * (self._B.T @ solved(rows.numpy().T, share)[1])).T
 
-        rhs = -gradient(torch.zeros(loads.shape[1], len(roots), dtype=torch.float64), 1.0)
+        rhs = -gradient(
+            torch.zeros(loads.shape[1], len(roots), dtype=torch.float64, device="cpu"), 1.0
+        )
         error, steps = _REDUCED_RTOL * float(rhs.norm()), 1000 + 10 * len(roots)
         found, done = conjugate_gradients(gradient, rhs, None, error=error, steps=steps)
         if not done:

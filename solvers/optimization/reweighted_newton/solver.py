@@ -177,7 +177,7 @@ def _start(problem: SparseControl, x0: Any) -> Tensor:
     """Infinite sizes give the control without the penalty."""
     areas = problem.sparsity.areas
     if isinstance(x0, Restart):
-        return torch.as_tensor(x0.x)
+        return torch.as_tensor(x0.x, device="cpu")
     if x0 is None:
         return torch.full_like(areas, math.inf)
     control = checks.tensor("x0", x0, (len(areas), *problem.grid.shape))

@@ -56,7 +56,7 @@ def corrected_cvar(
         raise TypeError(f"model must be a Model, got {type(model).__name__}")
     function, grid = partial(model.with_gradients, model.as_control("control", control)), model.grid
     tail = 1 - toolkit.checks.fraction("level", level)
-    count = toolkit.checks.integer("checks", checks, minimum=2)
+    count = toolkit.checks.integer("checks", checks, minimum=2, maximum=toolkit.checks.MOST_SAMPLES)
     solver = cross_solver_of(cross_solver, checks=64, max_iterations=2)
     cross = Cross(solver, Truncation(toolkit.checks.number("rtol", rtol), max_rank, seed))
     runs = ModelOnGrid(function, grid, executor=executor)

@@ -151,7 +151,10 @@ class _FullSpace:
         ahead = at.population.moved(now.proposal.step)
         envelope = now.known.soft.envelope(ahead.losses, ahead.samples.weights)
         rows = ahead.curvature(envelope)
-        hessian = self._objective.control_gradient(torch.eye(len(guess)).to(guess)) + rows.T @ rows
+        hessian = (
+            self._objective.control_gradient(torch.eye(len(guess), device="cpu").to(guess))
+            + rows.T @ rows
+        )
         slopes = now.gradient.risk.envelope.slope(at.population.losses)
         coupling = Coupling(
             free, hessian[free][:, free], self._roots, self._tilted(ahead.samples, slopes)

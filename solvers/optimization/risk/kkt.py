@@ -55,7 +55,9 @@ class MeanSystem:
         )
         self.matrix = jacobian.mean_matrix(model.grid.weights)
         self.inverse = spatial_inverse("the mean Jacobian", self.matrix, "direct")
-        self.actuators = model.control_matrix @ torch.eye(len(model.start), dtype=torch.float64)
+        self.actuators = model.control_matrix @ torch.eye(
+            len(model.start), dtype=torch.float64, device="cpu"
+        )
         self.responses = self.inverse @ self.actuators
         self.hessian = self.responses.T @ (model.mass @ self.responses)
 

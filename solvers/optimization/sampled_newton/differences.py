@@ -59,7 +59,7 @@ class Columns(Differences):
         steps = (moved.diagonal() - control)[:, None]
         matrix = ((gradients[1:] - gradients[0]) / steps).nan_to_num(0, 0, 0)
         self._matrix, self._widths = (matrix + matrix.T) / 2, widths
-        self._own = objective.control_gradient(torch.eye(len(control)).to(control))
+        self._own = objective.control_gradient(torch.eye(len(control), device="cpu").to(control))
 
     def along(self, step: Tensor) -> float:
         return float(step @ self._matrix @ step)

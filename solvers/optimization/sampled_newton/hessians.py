@@ -135,7 +135,9 @@ def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     scales = unit_scales(matrix.diagonal())
     scaled, ridge = matrix / scales / scales[:, None], _RIDGE
     while True:  # Rounding errors of updates can leave it slightly indefinite.
-        root, failed = torch.linalg.cholesky_ex(scaled + ridge * torch.eye(len(scaled)).to(scaled))
+        root, failed = torch.linalg.cholesky_ex(
+            scaled + ridge * torch.eye(len(scaled), device="cpu").to(scaled)
+        )
         if not failed or ridge > len(scaled):
             return root, scales
         ridge *= 100

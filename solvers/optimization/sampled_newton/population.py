@@ -55,7 +55,7 @@ def representatives(shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
     if int(shares.count_nonzero()) <= count:
         chosen = shares.nonzero()[:, 0]
         return chosen, shares[chosen]
-    levels = (torch.arange(count).to(shares) + 0.5) / count * shares.sum()
+    levels = (torch.arange(count, device="cpu").to(shares) + 0.5) / count * shares.sum()
     chosen, repeats = torch.searchsorted(shares.cumsum(0), levels).unique(return_counts=True)
     return chosen, repeats * shares.sum() / count
 

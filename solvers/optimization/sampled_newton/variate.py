@@ -44,7 +44,7 @@ class Variate:
         first, *self._cores = to_cores(tensor)
         self._first = first[0]
         self._coordinates_alone = from_cores(
-            [torch.eye(first.shape[2]).to(first)[None], *self._cores]
+            [torch.eye(first.shape[2], device="cpu").to(first)[None], *self._cores]
         )
         if samples is not None:
             found = samples.coordinates(self._cores)

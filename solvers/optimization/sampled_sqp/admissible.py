@@ -18,11 +18,11 @@ class Admissible:
     def __init__(self, problem: RiskControl) -> None:
         self._model = problem.model
         self._constraints = [c for c in problem.constraints if isinstance(c, ControlConstraint)]
-        none = [torch.zeros(0, dtype=torch.float64)]
+        none = [torch.zeros(0, dtype=torch.float64, device="cpu")]
         self._lower = torch.cat(none + [c.lower for c in self._constraints])
         self._upper = torch.cat(none + [c.upper for c in self._constraints])
         kinds = [c.matrix is not None for c in self._constraints for _ in c.lower]
-        self.linear = torch.tensor(kinds, dtype=torch.bool)
+        self.linear = torch.tensor(kinds, dtype=torch.bool, device="cpu")
 
     def violations(self, control: Tensor) -> Tensor:
         values = self._values(control)
@@ -39,7 +39,9 @@ class Admissible:
         """Those of the bounds, and of a largest step."""
         lower, upper = ((end - control) / sizes for end in (self._model.lower, self._model.upper))
         return Rows(
-            torch.eye(len(sizes)).to(sizes), lower.clamp(min=-reach), upper.clamp(max=reach)
+            torch.eye(len(sizes), device="cpu").to(sizes),
+            lower.clamp(min=-reach),
+            upper.clamp(max=reach),
         )
 
     def nearest(self, control: Tensor, sizes: Tensor, steps: int) -> Tensor | None:

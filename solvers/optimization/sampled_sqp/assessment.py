@@ -107,7 +107,9 @@ class Assessment:
         if self.proposal is None:
             return Estimate(1.0)
         count, rows = len(self.point.working), self.rows
-        held = (self.proposal.multipliers > 0) & (torch.arange(len(rows.upper)) < count)
+        held = (self.proposal.multipliers > 0) & (
+            torch.arange(len(rows.upper), device="cpu") < count
+        )
         met = Rows(rows.matrix, rows.lower.clamp(max=0), rows.upper.clamp(min=0).where(~held, 0.0))
         step, multipliers = minimizer(self.hessian, self.gradient, met) or self.proposal
         gain = max(0.0, -float(step @ (self.gradient + self.hessian @ step / 2)))

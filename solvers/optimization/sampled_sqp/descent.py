@@ -132,7 +132,10 @@ class Descent:
 
     def _restoring(self, now: Assessment) -> Point:
         linear = torch.cat(
-            [torch.zeros(len(now.point.working), dtype=torch.bool), self._admissible.linear]
+            [
+                torch.zeros(len(now.point.working), dtype=torch.bool, device="cpu"),
+                self._admissible.linear,
+            ]
         )
         soft, hard = (Rows(*(part[rows] for part in now.constraints)) for rows in (~linear, linear))
         weight = _RESTORING_WEIGHT / (float(now.gradient.abs().max()) or 1.0)
@@ -212,7 +215,7 @@ class Descent:
             control = moved(objective.model, now.point.control, step * now.sizes)
             return self._point(control, samples, run(objective, control, samples), now.active)
 
-        vector = torch.arange(1, tangents.shape[1] + 1).square().cos().to(tangents)
+        vector = torch.arange(1, tangents.shape[1] + 1, device="cpu").square().cos().to(tangents)
         if not len(vector):
             return None
         here, basis, images = at(0 * now.sizes), vector.new_zeros(len(vector), 0), []

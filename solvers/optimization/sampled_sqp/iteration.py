@@ -46,7 +46,7 @@ class Iteration:
         admissible = Admissible(problem)
         sizes = self._sizes(control, admissible)
         if not given:
-            signs = torch.arange(1, len(sizes) + 1).square().cos()
+            signs = torch.arange(1, len(sizes) + 1, device="cpu").square().cos()
             control = objective.model.clamp(control + _JITTER * signs * sizes)
         control = admissible.on_linear(control, sizes)
         nearest = admissible.nearest(control, sizes, _STEPS)
@@ -264,7 +264,9 @@ class Iteration:
                 continue
             shown = terms[-1:] if isinstance(given, ChanceConstraint) and given.joint else terms
             reports.append(
-                Estimate(*torch.tensor([t.reported for t in shown], dtype=torch.float64).T)
+                Estimate(
+                    *torch.tensor([t.reported for t in shown], dtype=torch.float64, device="cpu").T
+                )
             )
             chances += (
                 [term.reported for term in shown] if isinstance(given, ChanceConstraint) else []

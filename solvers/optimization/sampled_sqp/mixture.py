@@ -1,7 +1,6 @@
 """Importance sampling towards several tails at once, in the parameters' normal scores."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ _GAIN = 1.4  # In variance, that a mixture of more parts has to promise.
 _POINTS_OF_SHIFT = 2  # With fewer in the tails, a shift would fit one point.
 _CLUSTERED = 512  # The points that stand for the tails.
 _FARTHEST, _BEYOND = 7.5, 2.5  # Scores. A model may fail far out, so few go beyond the shifts.
+_LLOYD_STEPS = 10  # Of k-means.
 
 
 class Mixture(NamedTuple):
@@ -93,8 +93,11 @@ def _clusters(normals: Array, points: Array, count: int, seed: int) -> Indices:
     for _ in range(count - 1):
         squares = np.square(points[:, None] - np.array(centres)).sum(2).min(1) + 1e-300
         centres.append(points[random.choice(len(points), p=squares / squares.sum())])
-    with warnings.catch_warnings(action="ignore"):  # A cluster may stay empty.
-        found = scipy.cluster.vq.kmeans2(points, np.array(centres), minit="matrix")[0]
+    found = np.array(centres)
+    for _ in range(_LLOYD_STEPS):  # scipy's kmeans2 would warn of a cluster that stays empty.
+        labels = scipy.cluster.vq.vq(points, found)[0]
+        for label in np.unique(labels):
+            found[label] = points[labels == label].mean(0)
     return np.asarray(scipy.cluster.vq.vq(normals, found)[0])
 
 

@@ -55,7 +55,7 @@ def minimizer(hessian: Tensor, gradient: Tensor, rows: Rows) -> Step | None:
     normals = torch.cat([directions / lengths, -directions / lengths], dim=1)[:, used]
     matrix, target = (
         torch.cat([normals, gaps[None, used] / scale]),
-        torch.zeros(len(free) + 1).double(),
+        torch.zeros(len(free) + 1, device="cpu").double(),
     )
     target[-1] = 1
     try:
@@ -82,7 +82,9 @@ def least_violation(damping: float, gradient: Tensor, soft: Rows, hard: Rows) ->
     size, count = len(gradient), len(soft.lower)
     diagonal = torch.cat([torch.full_like(gradient, damping), torch.ones_like(soft.lower)])
     rows = Rows.joined(
-        soft._replace(matrix=torch.cat([soft.matrix, torch.eye(count).to(gradient)], dim=1)),
+        soft._replace(
+            matrix=torch.cat([soft.matrix, torch.eye(count, device="cpu").to(gradient)], dim=1)
+        ),
         hard._replace(matrix=torch.nn.functional.pad(hard.matrix, (0, count))),
     )
     found = minimizer(diagonal.diag(), torch.nn.functional.pad(gradient, (0, count)), rows)

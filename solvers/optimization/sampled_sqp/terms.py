@@ -33,8 +33,8 @@ class Output(NamedTuple):
     those entries of the state over their bounds, in multiples of their `scales`."""
 
     entries: Tensor | None = None
-    lower: Tensor = torch.empty(0)
-    upper: Tensor = torch.empty(0)
+    lower: Tensor = torch.empty(0, device="cpu")
+    upper: Tensor = torch.empty(0, device="cpu")
     scales: Tensor | float = 1.0
 
     def values(self, costs: Tensor, states: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ class Output(NamedTuple):
             return states.new_ones(len(states)), found
         worst, count = self.sides(states), len(self.entries)
         factors = (1 / (self.scales + 0 * self.entries))[worst % count].double()
-        rows = torch.arange(len(states))
+        rows = torch.arange(len(states), device="cpu")
         found[rows, self.entries[worst % count]] = torch.where(worst < count, factors, -factors)
         return states.new_zeros(len(states)), found
 

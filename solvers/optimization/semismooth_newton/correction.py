@@ -73,7 +73,9 @@ class Differences:
         errors, predictions = self._rows[:, 1:].chunk(2, dim=1)
         if self._forward.has_exact_field:  # The mean is then that of another operator.
             return errors
-        shares = [self._share(torch.arange(len(errors)) != k) for k in range(len(errors))]
+        shares = [
+            self._share(torch.arange(len(errors), device="cpu") != k) for k in range(len(errors))
+        ]
         return errors - errors.new_tensor(shares)[:, None] * (predictions - self.predicted)
 
     def extend(self, rtol: float) -> None:
@@ -86,7 +88,9 @@ class Differences:
             return
         self.solved = blocks * size
         indices = self._measure.quantiles(self._points.draw(self.solved))
-        shares = torch.eye(blocks, dtype=torch.float64).repeat_interleave(size, 0) / size
+        shares = (
+            torch.eye(blocks, dtype=torch.float64, device="cpu").repeat_interleave(size, 0) / size
+        )
         self._rows = torch.cat([self._rows, self._means(indices, shares, rtol)])
         if len(self._rows) == 2 * _LEAST_BLOCKS:
             self._rows = self._rows.reshape(_LEAST_BLOCKS, 2, -1).mean(1)

@@ -60,7 +60,7 @@ class RelativeMeasure(AbsoluteMeasure):
             torch.Generator().manual_seed(seed),
         )
         basis = torch.linalg.qr(
-            products(torch.randn(shape, generator=generator, dtype=roots.dtype))
+            products(torch.randn(shape, generator=generator, dtype=roots.dtype, device="cpu"))
         ).Q
         images = products(basis)
         values, vectors = torch.linalg.eigh(basis.T @ images)

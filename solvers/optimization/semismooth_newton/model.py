@@ -119,7 +119,7 @@ class NominalModel:
 
     def _dense(self, inverses: Iterable[tuple[float, Factor]]) -> Tensor:
         """The Hessian in the Euclidean inner product, as a weighted mean over these operators."""
-        problem, identity = self.problem, torch.eye(len(self.lumped)).to(self.lumped)
+        problem, identity = self.problem, torch.eye(len(self.lumped), device="cpu").to(self.lumped)
         sources, found = problem.control_matrix @ identity, problem.control_mass @ identity
         for weight, inverse in inverses:
             states = inverse @ sources

@@ -266,6 +266,8 @@ def random_nodes(
         rows = [arrays[child].shape[1] for child in below] or [shape[node]]
         columns = min(rank, inside[node], total // inside[node])
         nodes.check_node([*rows, columns], like)
-        array = torch.randn(math.prod(rows), columns, generator=generator, dtype=torch.float64)
+        array = torch.randn(
+            math.prod(rows), columns, generator=generator, dtype=torch.float64, device="cpu"
+        )
         arrays.append((array / math.sqrt(len(array)) if below else array).to(like))
     return Formed(tree, arrays)
