@@ -26,8 +26,9 @@ test-oldest:
 	$(FOR_TESTS) $(OLDEST)/bin/python -m pytest -n 2 $(QUICK)
 
 stress: .venv/installed-test
-	$(BIN)/python -m tests.stress cases
-	$(BIN)/python -m tests.stress readers
+	$(BIN)/python -m tests.stress cases 10000
+	$(BIN)/python -m tests.stress readers 10000
+	$(BIN)/python -m tests.stress signals 24
 
 bench: .venv/installed-bench
 	$(BIN)/python -m pytest benchmarks --benchmark-quiet

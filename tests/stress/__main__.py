@@ -1,4 +1,4 @@
-"""python -m tests.stress {cases,readers} [COUNT [FIRST]]. It fails if any answer is wrong."""
+"""python -m tests.stress {cases,readers,signals} COUNT [FIRST]. It fails if an answer is wrong."""
 
 import sys
 import tempfile
@@ -8,30 +8,34 @@ from pathlib import Path
 
 import torch
 
-from tests.stress import cases, readers
+from tests.stress import cases, readers, signals
+
+SUITES = {
+    "cases": lambda number, _: cases.run(number),
+    "readers": readers.run,
+    "signals": signals.run,
+}
 
 
 def outcome(suite, number):
     try:
-        if suite == "cases":
-            return cases.run(number)
         with tempfile.TemporaryDirectory() as folder:
-            return readers.run(number, Path(folder))
+            return SUITES[suite](number, Path(folder))
     except Exception:
         return cases.Outcome(suite, traceback.format_exc(limit=-2), "crashed")
 
 
-def main(suite, count="10000", first="0"):
+def main(suite, count, first="0"):
     torch.set_num_threads(1)
     tally = Counter()
     for number in range(int(first), int(first) + int(count)):
         found = outcome(suite, number)
         status = "WRONG" if found.wrong else found.status
-        tally[found.kind, "read" if (suite, status) == ("readers", "converged") else status] += 1
+        tally[found.kind, status] += 1
         if status in ("WRONG", "crashed") or (suite, status) == ("cases", "refused"):
             print(number, status, f"{found.excess:.3g}", found.settings, flush=True)
     for (kind, status), total in sorted(tally.items()):
-        print(f"{kind:10} {status:16} {total}")
+        print(f"{kind:24} {status:16} {total}")
     return any(status in ("WRONG", "crashed") for _, status in tally)
 
 

@@ -14,9 +14,7 @@ import torchlr as lr
 from tests.dense import array, matrix_of
 
 FORMATS = lr.available("formats")
-# A measure may be off by this factor, as the manual says: a residual by half a percent, and an
-# error on samples by its sampling error.
-RESIDUAL_SLACK, SAMPLING_SLACK = 1.01, 1.5
+RESIDUAL_SLACK = 1.01  # A residual is measured to half a percent.
 
 
 class Outcome(NamedTuple):
@@ -29,7 +27,7 @@ class Outcome(NamedTuple):
 
     @property
     def wrong(self):
-        return self.status == "converged" and not self.excess <= 1
+        return self.status in ("converged", "right") and not self.excess <= 1
 
 
 def pick(random, items):
@@ -126,7 +124,7 @@ def cross(random):
         table = torch.from_numpy(scale * exact)
         found = lr.cross(lambda index: table[*index.T], shape, format=format, **options)
         error = norm(array(found.x) / scale - exact)
-        return found.status, error / (SAMPLING_SLACK * rtol * norm(exact))
+        return found.status, error / (rtol * norm(exact))
 
     return settings, judged
 

@@ -169,7 +169,7 @@ def run(number, folder):
     how, right = make(np.random.default_rng(number), folder)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         try:
-            return Outcome(make.__name__, how, "converged", 0.0 if right() else np.inf)
+            return Outcome(make.__name__, how, "right", 0.0 if right() else np.inf)
         except (ValueError, OSError) as error:
             if not any(word in str(error) for word in (str(folder), how.split("=")[0], "--set")):
                 raise

@@ -10,6 +10,11 @@ def test_no_random_problem_is_wrongly_converged(first):
     assert sum(found.status == "converged" for found in outcomes) >= 20
 
 
+def test_a_cross_that_has_seen_most_of_a_kink_checks_the_rest():
+    found = cases.run(685)
+    assert (found.status, found.wrong) == ("converged", False)
+
+
 def test_no_damaged_file_is_misread(tmp_path):
     for number in range(150):
         (folder := tmp_path / str(number)).mkdir()

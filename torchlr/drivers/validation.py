@@ -45,10 +45,7 @@ def validate(
     measure = function.measure
     order, x = len(function.shape), x.to("cpu", torch.float64)
     if math.prod(function.shape) <= count:
-        indices, weights = measure.enumerate(order)
-        errors, sizes = _squares(function, x, indices, weights)
-        error = _relative(errors.mean(), sizes.mean())
-        return Validation(error, error, indices[np.argsort(-errors)], False)
+        return _on_all_entries(function, x)
 
     laws = measure.laws(x)
     points = SobolPoints(order + 1, *keys)
@@ -86,6 +83,10 @@ def validate(
         hidden = _relative(misses.sum(), sizes @ shares)
         error, bound = math.hypot(error, hidden), math.hypot(bound, hidden)
         worst = near[np.argsort(-misses)] if hidden > error / 2 else worst
+    unseen = math.prod(function.shape) - function._used
+    few_left = unseen <= min(function._used // 2, function.remaining)
+    if dense and bound <= rtol and few_left and not only_zeros:
+        return _on_all_entries(function, x)  # Any error lies in the few that are left.
     if dense and bound <= rtol:
         known = function._known()
         misses, _ = _squares(function, x, known, measure.probability(known))
@@ -93,6 +94,13 @@ def validate(
             error, bound, worst = least, least, known[np.argsort(-misses)]
     spiky = bool(np.sort(sampled)[-_FEW_SAMPLES:].sum() > _MOST_OF_IT * sampled.sum())
     return Validation(error, bound, worst, only_zeros, needed, spiky)
+
+
+def _on_all_entries(function: GridFunction, x: LowRankTensor) -> Validation:
+    indices, weights = function.measure.enumerate(len(function.shape))
+    errors, sizes = _squares(function, x, indices, weights)
+    error = _relative(errors.mean(), sizes.mean())
+    return Validation(error, error, indices[np.argsort(-errors)], False)
 
 
 def _searched(
