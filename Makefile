@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: demo test test-oldest stress bench lint types
+.PHONY: demo test test-all test-oldest stress bench lint types
 
 demo: .venv/installed
 	$(BIN)/torchlr run disk-control --set parameters=22 --out results/disk-control
@@ -11,9 +11,10 @@ demo: .venv/installed
 FOR_TESTS := OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
 
 # Many tests start a process, and each would compile the source again where Python keeps no cache.
-test: lint types
+test: SELECTION := -m 'not slow'
+test test-all: lint types
 	$(BIN)/python -m compileall -q torchlr formats solvers problems
-	$(FOR_TESTS) $(BIN)/python -m pytest -n 2
+	$(FOR_TESTS) $(BIN)/python -m pytest -n 2 --dist worksteal $(SELECTION)
 
 # The quick tests, with each library but torch at the lowest version that setup.cfg allows.
 OLDEST := build/oldest
@@ -23,7 +24,7 @@ test-oldest:
 	sed -n 's/^ *\([a-z-]*\)>=\([0-9a-z.]*\)$$/\1==\2/p' setup.cfg | grep -v '^torch=' > $(OLDEST)/pins.txt
 	grep '^torch=' constraints.txt >> $(OLDEST)/pins.txt
 	$(OLDEST)/bin/python -m pip install --quiet -c $(OLDEST)/pins.txt -e '.[test]'
-	$(FOR_TESTS) $(OLDEST)/bin/python -m pytest -n 2 $(QUICK)
+	$(FOR_TESTS) $(OLDEST)/bin/python -m pytest -n 2 -m 'not slow' $(QUICK)
 
 stress: .venv/installed-test
 	$(BIN)/python -m tests.stress cases 10000

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 
 import pytest
 import torch
@@ -15,6 +16,30 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+# Slow cases of behaviour that other tests cover too. `make test-all` runs them, and CI does not.
+SLOW = re.compile(
+    r"""test_a_killed_command_goes_on_with_resume
+    |test_the_beam_keeps_its_volume
+    |test_solutions_match_a_dense_solve.*gmres-(qtt|tntorch|tucker|ht-linear)
+    |TestGMRES::test_it_solves_its_systems_in_every_format\[(?!tt)
+    |test_a_users_preconditioner_saves_iterations\[gmres-operator
+    |test_a_tutorial_runs_and_is_listed\[(compare_methods|simulator_on_dask)
+    |test_compare_keeps_a_tree
+    |test_the_bound_brings_englands
+    |test_noise_ends_within_the_budget.*1000000
+    |test_the_reported_error_is_the_true_one.*kink-1e-06
+    |test_the_gauntlet\[(water-filling|lasso)-other
+    |test_an_interrupted_run_ends_where.*obstacle-options2
+    """,
+    re.VERBOSE,
+)
+
+
+def pytest_itemcollected(item):
+    if SLOW.search(item.nodeid):
+        item.add_marker("slow")
 
 
 def pytest_collection_finish():

@@ -33,7 +33,7 @@ def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure:
         "structure": json.dumps(structure),
     }
     metadata["checksum"] = _checksum(copies, metadata["structure"])
-    metadata["header_checksum"] = _header_checksum(copies, format)
+    metadata["header_checksum"] = _header_checksum(copies)
     with atomic_write(file) as temporary:
         temporary.write_bytes(safetensors.torch.save(copies, metadata))
 
@@ -51,7 +51,7 @@ def read_parts(file: Path) -> tuple[str, dict[str, Tensor], Any]:
     except safetensors.SafetensorError as error:
         raise ValueError(f"{file} is truncated, or is not a torchlr file ({error})") from None
     # Files of release 0.1 have no checksum of the header.
-    header = _header_checksum(parts, metadata.get("format", ""))
+    header = _header_checksum(parts)
     whole = metadata.get("checksum") == _checksum(parts, metadata.get("structure", ""))
     if not whole or metadata.get("header_checksum", header) != header:
         raise ValueError(f"{file} is damaged: its checksum does not match its contents")
@@ -118,6 +118,6 @@ def _checksum(parts: Mapping[str, Tensor], structure: str) -> str:
     return f"{value:08x}"
 
 
-def _header_checksum(parts: Mapping[str, Tensor], format: str) -> str:
+def _header_checksum(parts: Mapping[str, Tensor]) -> str:
     layout = [(name, str(parts[name].dtype), list(parts[name].shape)) for name in sorted(parts)]
-    return f"{zlib.crc32(json.dumps([format, layout]).encode()):08x}"
+    return f"{zlib.crc32(json.dumps(layout).encode()):08x}"

@@ -44,7 +44,6 @@ def test_a_refusal_names_the_setting_and_its_limit(name, settings, message):
     [
         ("nodes", lambda: lr.ParameterGrid([LAW], nodes=HUGE)),
         ("degree", lambda: lr.PolynomialChaos([LAW], degree=HUGE)),
-        ("shape", lambda: lr.ones((HUGE, HUGE), format="ht")),
         ("shape", lambda: lr.ones((2,) * 10**6)),
         ("shape", lambda: lr.cross(sum, (HUGE, HUGE))),
         ("mode 0", lambda: lr.KroneckerOperator([{1: [1.0]}], (HUGE, 1)).mean_matrix()),
@@ -59,3 +58,9 @@ def test_a_refusal_names_the_setting_and_its_limit(name, settings, message):
 def test_an_oversized_argument_is_named(name, call):
     with pytest.raises(ValueError, match=f"{name}.* at most"):
         call()
+
+
+@pytest.mark.parametrize("format", ["tt", "ht", "tucker"])
+def test_a_mode_that_no_array_could_hold_is_refused(format):
+    with pytest.raises(MemoryError, match=r"a mode of shape .* limit of 4 GiB"):
+        lr.ones((HUGE, HUGE), format=format)

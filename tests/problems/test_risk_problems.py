@@ -88,3 +88,4 @@ def test_the_england_data_give_the_reference_values():
     found += [free.reproduction()[0], free.reproduction(before=True)[0]]
     exact = [42203.988, 158215.963, 0.932655, 66849960.2, 1.494307, 2.119327]
     assert np.ravel(found) == pytest.approx(exact, rel=1e-6)
+    assert EpidemicCVaR(data=problem.data, **EpidemicCVaR.small).run().solution.converged

@@ -10,8 +10,9 @@ def test_no_random_problem_is_wrongly_converged(first):
     assert sum(found.status == "converged" for found in outcomes) >= 20
 
 
-def test_a_cross_that_has_seen_most_of_a_kink_checks_the_rest():
-    found = cases.run(685)
+@pytest.mark.parametrize("number", [685, 9346, 9922])
+def test_a_cross_that_has_seen_most_of_a_kink_checks_the_rest(number):
+    found = cases.run(number)
     assert (found.status, found.wrong) == ("converged", False)
 
 

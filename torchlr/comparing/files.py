@@ -45,7 +45,7 @@ class FinishedRuns:
 def write_table(folder: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     names = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [names, *([row.get(name) for name in names] for row in rows)]
+    lines: list[list[Any]] = [names, *([row.get(name) for name in names] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(_as_text, line) for line in lines)
     write_text(folder / "comparison.csv", text.getvalue())
     write_text(folder / "comparison.json", to_json(rows) + "\n")

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -52,7 +51,7 @@ class PolynomialChaos:
         self.size = math.comb(count + degree, degree)
         if self.size > _MOST_POLYNOMIALS or self.size * count > 100 * _MOST_POLYNOMIALS:
             raise MemoryError(
-                f"degree={degree} in {count} parameters gives {Decimal(self.size):.3g} "
+                f"degree={degree} in {count} parameters gives {self.size:,} "
                 "polynomials, too many to hold: lower the degree, or use a ParameterGrid, which "
                 "has no such limit"
             )

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchlr import checks, limits
+from torchlr import checks
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import Diagonal, Factor, as_matrix
 from torchlr.linalg.trees.networks import Formed
@@ -106,7 +106,7 @@ class LowRankTensor(ABC):
     @classmethod
     def _ones_of(cls, shape: Sequence[int], like: Tensor) -> Self:
         """In the dtype and on the device of `like`."""
-        checks.shape("shape", shape, limits.MODE_SIZE)
+        arrays.check_allocation("a mode of shape", [max(shape)], like.dtype, 'use format="qtt"')
         return cls._from_factors([like.new_ones(size, 1) for size in shape])
 
     def _factors_like(self, factors: Sequence[Tensor]) -> Self:
