@@ -80,9 +80,14 @@ def markdown(value):
         else:
             parts += filter(None, part.strip("\n").split("\n\n"))
     for k, part in enumerate(parts):
-        if re.match(r"(Args|Attributes):\n", part):
-            items = re.split(r"\n(?=\S)", textwrap.dedent(part.partition("\n")[2]))
-            parts[k] = "\n".join(re.sub(r"^(.*?):", r"- `\1`:", " ".join(i.split())) for i in items)
+        title, _, body = part.partition(":\n")
+        items = [" ".join(item.split()) for item in re.split(r"\n(?=\S)", textwrap.dedent(body))]
+        if title in ("Args", "Attributes"):
+            parts[k] = "\n".join(re.sub(r"^(.*?):", r"- `\1`:", item) for item in items)
+        elif title == "Raises":
+            parts[k] = "\n".join(re.sub(r"^(.*?):", r"Raises `\1`", item) for item in items)
+        elif title == "Returns":
+            parts[k] = f"Returns: {' '.join(items)}"
     return [*parts, *([f"```pycon\n{''.join(examples)}```"] if examples else [])]
 
 

@@ -69,10 +69,21 @@ class HT(TreeTensor):
     def with_tree(
         self, tree: Any, *, rtol: float = 1e-12, max_rank: int | None = None, seed: int = 0
     ) -> "HT":
-        """The tensor on another tree, within `rtol`, without a dense step.
+        """Move the tensor to another dimension tree, without forming a dense array.
 
-        "auto" looks for a tree of low ranks among sampled entries, and keeps the present one unless
-        the tensor is smaller on that.
+        Args:
+            tree: "balanced", "linear", nested pairs of modes such as `((0, 2), (1, 3))`, or "auto".
+                That looks for a tree of low ranks among sampled entries, and keeps the present one
+                unless the tensor is smaller on the new one.
+            rtol: the error that is allowed, relative to the Frobenius norm of the result.
+            max_rank: a cap on the ranks, which wins over the tolerance.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            An `HT` with the same modes in the same order.
+
+        Raises:
+            ValueError: if the tree does not hold each mode exactly once.
         """
         truncation = Truncation(rtol, max_rank, seed)
         if not (isinstance(tree, str) and tree == "auto"):

@@ -118,7 +118,14 @@ class _Guard(TorchFunctionMode):
 
 
 def from_tntorch(tensor: Any, *, format: str = "tt") -> LowRankTensor:
-    """A `tntorch.Tensor`, with any mix of TT cores, CP factors and Tucker factors, exactly.
+    """Import a tensor of the library tntorch.
+
+    Args:
+        tensor: a `tntorch.Tensor`, with any mix of TT cores, CP factors and Tucker factors.
+        format: the name of the result's format.
+
+    Returns:
+        A `LowRankTensor` of the same entries.
 
     >>> lr.from_tntorch(lr.to_tntorch(lr.ones((3, 4))), format="tucker").ranks
     (1, 1)
@@ -146,5 +153,12 @@ def from_tntorch(tensor: Any, *, format: str = "tt") -> LowRankTensor:
 
 
 def to_tntorch(x: LowRankTensor) -> Any:
-    """Any tensor as a `tntorch.Tensor` of TT cores, which it does not share with `x`."""
+    """Export a tensor to the library tntorch.
+
+    Args:
+        x: a tensor in any format.
+
+    Returns:
+        A `tntorch.Tensor` of TT cores, which it does not share with x.
+    """
     return tntorch.Tensor([core.clone() for core in check_tensor("x", x)._to_cores(Truncation())])

@@ -22,6 +22,13 @@ class Tucker(TreeTensor):
 
     The core has rᵈ entries, so the format suits a few large modes. A core above 4 GiB is refused.
 
+    Args:
+        core: an array of shape r₁ × ⋯ × r_d.
+        factors: d matrices, of shapes n_k × r_k.
+
+    Raises:
+        ValueError: if the factors do not fit the core.
+
     >>> x = lr.Tucker(torch.ones(2, 3), [torch.ones(4, 2), torch.ones(5, 3)])
     >>> x.shape, x.ranks, float(x[3, 4])
     ((4, 5), (2, 3), 6.0)

@@ -51,12 +51,22 @@ def reciprocal(
     max_rank: int | None = None,
     seed: int = 0,
 ) -> LowRankTensor:
-    """A tensor r with ‖x ⊙ r − 1‖ ≤ rtol ‖1‖: its entries have a relative error of `rtol`, in the
-    root mean square.
+    """Compute 1 / x, entry by entry.
 
-    `method` is "solve" (AMEn), "cross" or "newton-schulz". The error is checked without sampling.
-    If it is too large, the best tensor comes with a `ConvergenceWarning` that gives it. A tensor in
-    which a search finds a zero or both signs is refused. The result has no gradient.
+    Args:
+        x: a tensor whose entries all have one sign.
+        method: "solve" (by AMEn), "cross" or "newton-schulz".
+        rtol: the relative error of the entries, in the root mean square: ‖x ⊙ r − 1‖ ≤ rtol ‖1‖. It
+            is checked without sampling.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        seed: fixes the random numbers. No global generator is used.
+
+    Returns:
+        The tensor r, without a gradient. If it misses the tolerance, a `ConvergenceWarning` gives
+        its error.
+
+    Raises:
+        ValueError: if a search finds a zero, or entries of both signs.
 
     >>> round(float(lr.reciprocal(lr.from_dense([[1.0, 2.0], [4.0, 5.0]]))[1, 1]), 9)
     0.2

@@ -16,11 +16,24 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = sorted((ROOT / "docs" / "examples").glob("*.py"))
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+# These differ between machines: errors, ranks and the work.
+VARYING = re.compile(r"\d\.\d+e[-+]\d+|(?<=ranks up to )\d+|^  (work|runs) .*", re.MULTILINE)
+
+
+def assert_same_output(printed, shown):
+    """The words are the same, and each number is within 1% or one unit of its last digit."""
+    printed, shown = VARYING.sub("", printed), VARYING.sub("", shown)
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+    for found, wanted in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        unit = 10.0 ** -len(wanted.partition(".")[2])
+        assert float(found) == pytest.approx(float(wanted), rel=0.01, abs=1.01 * unit)
 
 
 def blocks(page, language):
     found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    assert {kind for kind, _ in found} <= {"python", "sh", "pycon"}
+    assert {kind for kind, _ in found} <= {"python", "sh", "pycon", "text"}
     return [code for kind, code in found if kind == language]
 
 
@@ -35,10 +48,11 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @every_page
-def test_the_code_runs_and_the_links_lead_somewhere(page):
+def test_the_code_prints_what_is_shown_and_the_links_lead_somewhere(page, capsys):
     names = {}
-    for block in blocks(page, "python"):
-        exec(block, names)
+    for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
+        exec(code, names)
+        assert_same_output(capsys.readouterr().out, shown)
     for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
         assert target.exists()

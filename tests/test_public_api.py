@@ -108,6 +108,22 @@ def test_every_pinned_line_still_holds():
     assert [old for old in PINNED if not any(still_holds(old, new) for new in lines)] == []
 
 
+def test_every_argument_and_result_is_documented():
+    missing = []
+    for name, value in (reference["public"]() | reference["toolkit"]()).items():
+        members = reference["members"](value) if inspect.isclass(value) else {}
+        for label, item in [(name, value), *((f"{name}.{k}", m) for k, m in members.items())]:
+            owners = item.__mro__ if dataclasses.is_dataclass(item) else [item]
+            text = "\n".join(inspect.getdoc(owner) or "" for owner in owners)
+            listed = re.findall(r"\w+", " ".join(re.findall(r"^ +([\w*, ]+):", text, re.MULTILINE)))
+            signature = reference["signature"](item)
+            wanted = set(signature.parameters if signature else ()) - set(listed)
+            if inspect.isfunction(item) and item.__annotations__["return"] is not None:
+                wanted |= {"Returns:"} - set(text.split())
+            missing += [f"{label} {part}" for part in (wanted if text else ["docstring"])]
+    assert missing == []
+
+
 def test_everything_public_is_pinned():
     assert [line for line in surface() if line not in PINNED] == []
 

@@ -19,7 +19,19 @@ class DefaultName(str):
 
 
 def integer(name: str, value: Any, *, minimum: int | None = 1, maximum: int | None = None) -> int:
-    """Return `value` as an int from `minimum` to `maximum`."""
+    """Check an integer.
+
+    Args:
+        name: that of the argument, for errors.
+        value: what the caller gave.
+        minimum, maximum: its limits, each of which may be None.
+
+    Returns:
+        The int.
+
+    Raises:
+        TypeError, ValueError: if it is no integer, or is out of that range.
+    """
     if isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     try:
@@ -34,7 +46,19 @@ def integer(name: str, value: Any, *, minimum: int | None = 1, maximum: int | No
 
 
 def number(name: str, value: Any, *, allow_zero: bool = False) -> float:
-    """Return `value` as a finite, positive float."""
+    """Check a finite, positive number.
+
+    Args:
+        name: that of the argument, for errors.
+        value: what the caller gave.
+        allow_zero: whether it may be zero.
+
+    Returns:
+        The float.
+
+    Raises:
+        TypeError, ValueError: if it is no number, or is out of that range.
+    """
     if isinstance(value, bool | complex) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a real number, got {value!r}")
     result = float(value)
@@ -45,7 +69,18 @@ def number(name: str, value: Any, *, allow_zero: bool = False) -> float:
 
 
 def fraction(name: str, value: Any) -> float:
-    """Return `value` as a float strictly between 0 and 1."""
+    """Check a number that must lie strictly between 0 and 1.
+
+    Args:
+        name: that of the argument, for errors.
+        value: what the caller gave.
+
+    Returns:
+        The float.
+
+    Raises:
+        TypeError, ValueError: if it is no number, or is out of that range.
+    """
     if hasattr(value, "__float__") and not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
     return number(name, value)
@@ -93,7 +128,16 @@ def grid_shape(of_operator: tuple[int, ...], of_grid: tuple[int, ...]) -> None:
 
 
 def choice(name: str, value: object, known: Iterable[str | None]) -> None:
-    """Check that `value` is one of the `known` names."""
+    """Check a name.
+
+    Args:
+        name: that of the argument, for errors.
+        value: what the caller gave.
+        known: the names that are allowed.
+
+    Raises:
+        ValueError: for any other, with the nearest known one.
+    """
     if value not in (names := list(known)):
         raise ValueError(unknown(name, value, filter(None, names)))
 

@@ -20,8 +20,15 @@ from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 
 def save(path: str | os.PathLike[str], x: LowRankTensor | Surrogate) -> None:
-    """Write a tensor of any registered format, or a `Surrogate` with its parameters and its runs.
-    If the write fails, an earlier file stays whole.
+    """Write a tensor or a surrogate to a file. If the write fails, an earlier file stays whole.
+
+    Args:
+        path: the name of the file, which by custom ends in .safetensors.
+        x: a tensor of any registered format, or a `Surrogate` with its parameters and its runs.
+
+    Raises:
+        OSError: if the file cannot be written, is read-only, or is a pipe.
+        TypeError: for a `BlockTensor`, whose blocks have to be saved one by one.
 
     >>> lr.save(folder / "x.safetensors", lr.ones((3, 4)))
     >>> lr.load(folder / "x.safetensors").shape
@@ -38,8 +45,18 @@ def save(path: str | os.PathLike[str], x: LowRankTensor | Surrogate) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read the tensor or the `Surrogate` that `save` wrote, onto the CPU. The file holds no code,
-    and none is run."""
+    """Read a file that `save` wrote. The file holds no code, and none is run.
+
+    Args:
+        path: the name of the file.
+
+    Returns:
+        The tensor or the `Surrogate`, on the CPU.
+
+    Raises:
+        OSError: if the file cannot be read.
+        ValueError: if it is damaged, of a later version, or of a format that is not installed.
+    """
     file = as_path(path)
     name, parts, structure = read_parts(file)
     if name == CHECKPOINT:

@@ -16,7 +16,16 @@ __all__ = ["band", "convergence", "distributions", "field", "sobol_indices"]
 
 
 def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -> Figure:
-    """Values at N points of a line or of the plane. Values of both signs get a white zero.
+    """Plot a field on a line or in the plane. If it has both signs, zero is white.
+
+    Args:
+        points: N coordinates, or N × 2.
+        values: the N values there.
+        triangles: M × 3 indices of points, or None.
+        title: the title of the figure.
+
+    Returns:
+        A matplotlib `Figure`.
 
     >>> figure = lr.plots.field([[0, 0], [1, 0], [0, 1]], [0.0, 1.0, -1.0], title="control")
     >>> figure.savefig(folder / "control.png")
@@ -48,7 +57,15 @@ def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -
 
 
 def distributions(samples: Mapping[str, Any], *, label: str = "") -> Figure:
-    """Histograms of samples, by name, with a logarithmic density so that tails show."""
+    """Plot histograms, with a logarithmic density so that tails show.
+
+    Args:
+        samples: maps names to vectors of samples.
+        label: that of the abscissa.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     figure = _figure()
     axes = figure.add_subplot(xlabel=label, ylabel="density", yscale="log")
     for name, values in samples.items():
@@ -61,7 +78,18 @@ def distributions(samples: Mapping[str, Any], *, label: str = "") -> Figure:
 def band(
     points: Any, samples: Any, *, label: str = "x", title: str = "", bound: float | None = None
 ) -> Figure:
-    """The mean of curves, one in each row of `samples`, within the band that holds 95% of them."""
+    """Plot the mean of curves, within the band that holds 95% of them.
+
+    Args:
+        points: the N abscissae.
+        samples: a row of N values for each curve.
+        label: that of the abscissa.
+        title: the title of the figure.
+        bound: a value to mark by a line, or None.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     curves = to_numpy(as_real("samples", samples))
     x = to_numpy(as_vector("points", points, curves.shape[-1]))
     figure = _figure()
@@ -75,8 +103,14 @@ def band(
 
 
 def sobol_indices(indices: SobolIndices, *, names: Sequence[str] | None = None) -> Figure:
-    """Bars of the first-order and total indices of one output or, for several, lines of the total
-    ones. `names` are those of the parameters or groups, by default their own.
+    """Plot Sobol indices: as bars for one output, and as lines of the total ones for several.
+
+    Args:
+        indices: the result of `sobol_indices`.
+        names: those of the parameters or groups. By default their own.
+
+    Returns:
+        A matplotlib `Figure`.
 
     >>> s = lr.surrogate(lambda p: p[:, 0] + p[:, 0] * p[:, 1], [scipy.stats.norm()] * 2)
     >>> lr.plots.sobol_indices(s.sobol_indices(), names=["load", "gain"]).savefig(folder / "s.png")
@@ -104,7 +138,16 @@ def sobol_indices(indices: SobolIndices, *, names: Sequence[str] | None = None) 
 def convergence(
     solution: Solution, *, measure: str = "residual", tol: float | None = None
 ) -> Figure:
-    """The residual of each iterate, which `measure` names, above its largest rank."""
+    """Plot the residual of each iterate, above its largest rank.
+
+    Args:
+        solution: any `Solution`.
+        measure: the name of the residual, for the axis.
+        tol: a tolerance to mark by a line, or None.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     steps = solution.history
     iterations = [step.iteration for step in steps]
     figure = _figure()

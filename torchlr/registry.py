@@ -103,7 +103,13 @@ KINDS = {"formats": FORMATS, "solvers": SOLVERS, "problems": PROBLEMS}
 
 
 def available(kind: str) -> list[str]:
-    """The names of all "formats", "solvers" or "problems". Nothing is imported.
+    """List the registered plugins, without importing any.
+
+    Args:
+        kind: "formats", "solvers" or "problems".
+
+    Returns:
+        Their names.
 
     >>> "tt" in lr.available("formats")
     True
@@ -113,10 +119,20 @@ def available(kind: str) -> list[str]:
 
 
 def register_format(name: str, cls: type[Any]) -> None:
-    """Make a subclass of `LowRankTensor` available as `format=name` in this process."""
+    """Make a format available in this process.
+
+    Args:
+        name: what callers give as `format`.
+        cls: a subclass of `LowRankTensor`.
+    """
     FORMATS.register(name, cls)
 
 
 def register_solver(name: str, cls: type[Any]) -> None:
-    """Make a subclass of `LinearSolver`, `CrossSolver` or `Optimizer` available by name."""
+    """Make a solver available in this process.
+
+    Args:
+        name: what callers give as `solver`.
+        cls: a subclass of `LinearSolver`, `CrossSolver` or `Optimizer`.
+    """
     SOLVERS.register(name, cls)

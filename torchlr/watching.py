@@ -84,9 +84,12 @@ def limited(limit: Limit) -> Iterator[bool]:
 
 
 def heartbeat(rank: int = 1) -> None:
-    """A point inside an iteration at which a `time_limit` may end it, with the rank there.
+    """Mark a point inside an iteration at which a `time_limit` may end it.
 
     Truncations, sparse solves and runs of a model call it, so few solvers need to.
+
+    Args:
+        rank: the present rank, for the reports of a long run.
     """
     if (watch := _WATCH.get()) is not None and rank > watch.rank:
         watch.rank = rank

@@ -125,7 +125,14 @@ def _call(token: str, payload: bytes | None, task: Any, attempt: str) -> Any:
 
 
 def check_executor(executor: object) -> None:
-    """That it is None or a `concurrent.futures.Executor`."""
+    """Check an executor.
+
+    Args:
+        executor: what the caller gave.
+
+    Raises:
+        TypeError: unless it is None or a `concurrent.futures.Executor`.
+    """
     if executor is not None and not isinstance(executor, Executor):
         hint = "; pass client.get_executor()" if hasattr(executor, "get_executor") else ""
         raise TypeError(

@@ -26,6 +26,12 @@ class TT(LowRankTensor):
     Core k has shape r_k × n_k × r_{k+1}, and the first and last rank are 1. Storage is O(d n r²),
     and inner products and rounding cost O(d n r³). Cores are copied, unless they require gradients.
 
+    Args:
+        cores: d arrays, of which the last size of each is the first size of the next.
+
+    Raises:
+        ValueError: if the shapes of the cores do not fit together.
+
     >>> x = lr.TT([torch.ones(1, 4, 2), torch.ones(2, 5, 1)])
     >>> x.shape, x.ranks, float(x[3, 4])
     ((4, 5), (2,), 2.0)

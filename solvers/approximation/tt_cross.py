@@ -48,6 +48,11 @@ class TTCross(CrossSolver):
     sweeps go on, with the points of the largest errors among the further fibres.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+        checks: the least number of fresh entries that confirm convergence.
         enrichment: the least number of random fibres that a core sees beyond its rank, by which
             that rank can grow in one sweep.
 

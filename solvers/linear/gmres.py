@@ -22,6 +22,10 @@ class GMRES(LinearSolver):
     method restarts from it if rounding has made the recurrence drift.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
         restart: the most steps between restarts. It doubles after a cycle that does not halve the
             residual, since short cycles can stall for good.
 

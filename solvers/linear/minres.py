@@ -20,6 +20,12 @@ class MINRES(LinearSolver):
     The true residual is checked after each factor of 10, and the method restarts from it if
     rounding has made the recurrence drift.
 
+    Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+
     >>> A = lr.KroneckerOperator([{0: [1.0, -2.0, 3.0]}, {1: [0.5, 0.25]}], (3, 2))
     >>> lr.solve(A, lr.ones((3, 2)), solver="minres").converged
     True

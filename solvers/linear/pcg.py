@@ -20,6 +20,12 @@ class PCG(LinearSolver):
     A step costs one rounded product with the operator. Parametric PDEs need
     `preconditioner="mean"`.
 
+    Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+
     >>> A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
     >>> lr.solve(A, lr.ones((3, 2)), solver="pcg").converged
     True

@@ -20,6 +20,7 @@ from torchlr.linalg.arrays import as_list
 from torchlr.registry import FORMATS, SOLVERS, Registry
 from torchlr.running.output import prepare_folder, write_figure
 from torchlr.running.tables import format_table, show
+from torchlr.summaries import Summarized, Summary
 from torchlr.tensors.layout import takes_trees
 
 _MEASURES = (
@@ -35,7 +36,7 @@ _MEASURES = (
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Summarized):
     """The results of `compare`. Printing it gives a table.
 
     Attributes:
@@ -49,12 +50,16 @@ class Comparison:
     _headline: Sequence[str]
 
     def __repr__(self) -> str:
+        _, (names, *cells), notes = self._summary()
+        return "\n".join([format_table(names, cells, text=len(self._keys) + 2), *notes])
+
+    def _summary(self) -> Summary:
         names = [*self._keys, *_MEASURES, *self._headline]
         cells = [[self._cell(row, name) for name in names] for row in self.rows]
         notes = [
             f"{self._label(row)}: {row['message']}" for row in self.rows if not row["converged"]
         ]
-        return "\n".join([format_table(names, cells, text=len(self._keys) + 2), *notes])
+        return Summary("Comparison", [names, *cells], notes)
 
     def _cell(self, row: Mapping[str, Any], name: str) -> str:
         return str(row.get(name, "")) if name in self._keys else show(name, row.get(name))
@@ -104,14 +109,20 @@ def compare(
             "auto". By default, or with None, a right-hand side that is in HT keeps its own.
         linear_solvers, cross_solvers: likewise, for those that an optimiser calls.
         vary: the values to try for some settings, such as `{"rtol": [1e-4, 1e-8]}`.
-        time_limit, memory_limit: for each run, in seconds and GB. By default a run may take
-            three quarters of the memory that is free.
+        time_limit, memory_limit: for each run, in seconds and GB. By default a run may take three
+            quarters of the memory that is free.
         out: a folder for comparison.csv, .json and .png, which are brought up to date after each
             run.
         resume: whether to keep the runs that an earlier call has finished in `out`. It is refused
             if the problem or the settings differ. A change inside a function cannot be told.
         progress: whether to print a line after each run.
         **settings: options of the call that solves, or settings of the `Problem`, for all runs.
+
+    Returns:
+        A `Comparison`, with a row for each run.
+
+    Raises:
+        ValueError: for an unknown name or a setting that no run could take, before any run starts.
 
     >>> A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
     >>> found = lr.compare((A, lr.ones((3, 2))), formats=["ht"], solvers=["pcg"], rtol=1e-6)

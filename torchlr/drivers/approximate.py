@@ -42,30 +42,42 @@ def cross(
     cache: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Solution:
-    """Approximate a tensor from few of its entries, with ranks that adapt to `rtol`.
+    """Approximate a tensor from few of its entries, with ranks that adapt to a tolerance.
 
-    It takes about 2 d n r² entries, each computed once. `solution.error` is the relative Frobenius
-    error on fresh entries, and the cross has converged only if that, with twice its standard
-    error, is within `rtol`. No sample can rule out a feature on a tiny part of the grid: name an
-    index of each such feature in `pivots`.
+    This is called a cross approximation. It takes about 2 d n r² entries, and computes each only
+    once. No sample can rule out a feature on a tiny part of the grid: name an index of each such
+    feature in `pivots`.
 
     Args:
         f: maps an N × d int64 tensor of indices to N values, or to N × q. The result then has the
             shape (q, *shape). It is float32 if the values are.
-        solver: the name of a cross solver, or an instance.
+        shape: the size of each of the d modes.
+        solver: the name of a cross solver, or an instance. The default, `solvers.PCACross`, is
+            Nouy's higher-order principal component analysis.
+        rtol: the error that is allowed, relative to the Frobenius norm of the result.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        seed: fixes the random numbers. No global generator is used.
+        format: the name of the result's format.
         tree: for "ht", which is then the default format: "balanced", "linear", nested pairs of
             modes, or "auto", which spends 2 d² entries on finding one. Modes keep their order.
         pivots: N × d indices that the cross must see.
-        x0: a start, which is returned if it passes the check, and else guides the first pass.
+        x0: a start. It is returned if it passes the check, and else guides the first sweep.
         executor: runs the calls of `f`. The result does not depend on its workers.
         max_evaluations: the most entries to compute.
         batch_size: the most points for one call. By default a request is cut into 16 calls if there
             is an executor or a cache, and else is not.
         cache: a file that keeps every value as it arrives. A later run of the same `f` reads it.
-        **options: options of the solver, such as `max_iterations`, `callback`, `progress`, and
-            `checks`, the least number of fresh entries that confirm convergence (256).
+        **options: options of the solver: `max_iterations`, `time_limit`, `callback`, `progress`,
+            and `checks`, the least number of fresh entries that confirm convergence (256).
+            "tt-cross" also has `enrichment`.
 
-    A fault of `f` raises `ModelError`, which names the index.
+    Returns:
+        A `Solution` with the tensor as `x`. Its `error` is the relative Frobenius error on fresh
+        entries. It has converged only if that, with twice its standard error, is within `rtol`, and
+        else a `ConvergenceWarning` gives the cause.
+
+    Raises:
+        ModelError: if f raises, or returns NaN or a wrong shape. It names the index.
 
     >>> solution = lr.cross(lambda index: index.sum(1), (10,) * 30)
     >>> solution.converged, max(solution.x.ranks), solution.evaluations < 5000
@@ -99,11 +111,26 @@ def apply(
     max_evaluations: int = 10**7,
     **options: Any,
 ) -> LowRankTensor:
-    """An elementwise function of tensors of one shape, by `cross`, in the first one's format.
+    """Apply a function to each entry of some tensors, by a `cross`.
 
-    `f` gets one float64 vector of entries for each tensor. `weights` sets the norm of the error as
-    in `round`. If the tolerance is not met, the best tensor comes with a `ConvergenceWarning` that
-    gives its error. The result has no gradient.
+    Args:
+        f: gets one float64 vector of entries for each tensor, and returns a vector.
+        *tensors: one or more, all of one shape.
+        solver: the name of a cross solver, or an instance.
+        rtol: the error that is allowed, relative to the Frobenius norm of the result.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        seed: fixes the random numbers. No global generator is used.
+        weights: the norm of the error, as in `LowRankTensor.round`.
+        pivots, x0, max_evaluations: as in `cross`.
+        **options: options of the solver: `max_iterations`, `time_limit`, `callback`, `progress` and
+            `checks`.
+
+    Returns:
+        A tensor in the first one's format, without a gradient. If it misses the tolerance, a
+        `ConvergenceWarning` gives its error.
+
+    Raises:
+        ModelError: if f returns NaN, infinity or a wrong shape. It names the index.
 
     >>> x = lr.from_dense([[1.0, 4.0], [9.0, 16.0]])
     >>> round(float(lr.apply(torch.sqrt, x).sum()), 6)

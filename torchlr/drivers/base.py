@@ -60,21 +60,41 @@ class LinearSolver(Solver, ABC):
     takes_blocks: ClassVar[bool] = False
 
     def computes_on(self, tree: Tree) -> bool:
-        """Whether a method with a `format` takes tensors on this tree as they are. If not, it gets
-        them converted, with the modes after the first in the order of the tree's leaves."""
+        """Tell whether a method with a `format` takes tensors on a tree as they are.
+
+        Args:
+            tree: the `toolkit.trees.Tree` of the right-hand side.
+
+        Returns:
+            If False, the method gets them converted, with the modes after the first in the order of
+            the tree's leaves.
+        """
         return False
 
     def check(self, system: LinearSystem) -> None:
-        """Raise ValueError if the method does not apply to this system."""
+        """Refuse a system that the method does not apply to.
+
+        Args:
+            system: a `toolkit.LinearSystem`.
+
+        Raises:
+            ValueError: with the reason, and with what to use instead.
+        """
 
     @abstractmethod
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None
     ) -> Iterator[tuple[LowRankTensor, float]]:
-        """Yield each new iterate with an estimate of its relative residual.
+        """Yield each new iterate, and return when no more progress can be made.
 
-        The caller stops asking once it has confirmed an estimate below the tolerance. Return
-        when no more progress can be made.
+        The caller stops asking once it has confirmed an estimate below the tolerance.
+
+        Args:
+            system: the `toolkit.LinearSystem` to solve.
+            x0: None, or a start.
+
+        Returns:
+            An iterator of pairs: an iterate, and an estimate of its relative residual.
         """
 
 
@@ -114,18 +134,33 @@ class CrossSolver(Solver, ABC):
         checks.integer("checks", self.checks, minimum=8)
 
     def computes_on(self, tree: Tree) -> bool:
-        """Whether the method can build its iterates on this tree. If not, it gets the function
-        with its indices in the order of the tree's leaves."""
+        """Tell whether the method can build its iterates on a tree.
+
+        Args:
+            tree: the `toolkit.trees.Tree` of the caller's format.
+
+        Returns:
+            If False, the method gets the function with its indices in the order of the tree's
+            leaves, and builds trains.
+        """
         return False
 
     @abstractmethod
     def iterate(
         self, function: GridFunction, x0: LowRankTensor | None, requests: Iterator[CrossRequest]
     ) -> Iterator[LowRankTensor]:
-        """Yield a tensor for each request. Return when no more progress can be made.
+        """Yield a tensor for each request, and return when no more progress can be made.
 
-        Those tensors and `x0` have the shape (function.outputs, *function.shape), in float64. They
-        are trains, unless the method `computes_on` the caller's tree: see `function.tree`.
+        Args:
+            function: the `toolkit.GridFunction` to approximate.
+            x0: None, or a start.
+            requests: an iterator of `toolkit.CrossRequest`, each of which says how accurate the
+                next tensor should be.
+
+        Returns:
+            An iterator of float64 tensors of the shape (function.outputs, *function.shape), which
+            `x0` has too. They are trains, unless the method `computes_on` the caller's tree: see
+            `function.tree`.
         """
 
 
@@ -135,10 +170,17 @@ S = TypeVar("S", bound=Solver)
 def choose_solver(
     name: str, solver: object, kind: type[S], also: Sequence[str] = (), /, **options: Any
 ) -> S:
-    """The solver of this `kind` that the argument `name` stands for, with `options` set.
+    """Turn a caller's choice of a solver into an instance.
 
-    `solver` is a registered name, a class or an instance. The error for a misspelt option suggests
-    the solver's own, and the names `also`.
+    Args:
+        name: that of the argument, for errors.
+        solver: a registered name, a class or an instance.
+        kind: `LinearSolver`, `CrossSolver` or `Optimizer`.
+        also: more names to suggest for a misspelt option.
+        **options: options to set.
+
+    Returns:
+        The instance.
     """
     if isinstance(solver, str):
         solver = SOLVERS.get(solver)

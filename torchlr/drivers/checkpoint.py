@@ -29,6 +29,7 @@ class Checkpoint:
     """A file that `minimize` rewrites after every iteration, whole or not at all.
 
     Args:
+        path: the name of the file. A relative one refers to the present working directory.
         resume: whether to go on from the file, if it exists. It is refused if the statement, the
             format, the solver or its options differ, but for limits such as `max_iterations`.
         settings: more names and values that must be the same, such as those of a model's function,

@@ -47,9 +47,17 @@ def approximate(
     x0: LowRankTensor | None = None,
     pivots: Indices | None = None,
 ) -> Solution:
-    """`cross` for use inside another solver: it takes a `GridFunction`, and does not warn.
+    """Run a cross inside another solver. Unlike `cross`, it does not warn.
 
-    The result has the format `like`: that of a name, or of a tensor with its tree.
+    Args:
+        function: a `GridFunction`.
+        solver: an instance of a `CrossSolver`.
+        truncation: the tolerance, the cap on the ranks and the seed.
+        like: the result's format: a name, or a tensor with its tree.
+        x0, pivots: as in `cross`.
+
+    Returns:
+        The `Solution`.
     """
     monitor, stall = Monitor(solver, "error"), Stall()
     run = _Run(

@@ -4,15 +4,34 @@ from typing import Any, NamedTuple
 
 
 class Estimate(NamedTuple):
-    """A number or a torch tensor, and the standard error of each entry."""
+    """A sampled quantity.
+
+    Attributes:
+        value: a number or a torch array.
+        error: the standard error of each entry.
+    """
 
     value: Any
     error: Any = 0.0
 
     def part(self, key: Any) -> "Estimate":
-        """The entries `key` of the value, with their errors."""
+        """Select entries.
+
+        Args:
+            key: an index or a slice.
+
+        Returns:
+            The `Estimate` of those.
+        """
         return Estimate(self.value[key], self.error[key])
 
     def plus(self, exact: Any) -> "Estimate":
-        """The sum with something that has no error."""
+        """Add something that has no error.
+
+        Args:
+            exact: a number or an array.
+
+        Returns:
+            The `Estimate` of the sum.
+        """
         return Estimate(self.value + exact, self.error)

@@ -39,7 +39,7 @@ def describe(
         yield from describe(name, torch.cat([*mapped.independent.nodes, *mapped.weights]))
         yield from describe(f"{name}.rules", torch.cat([*value.independent.nodes, *value.weights]))
         yield from describe(f"{name}.corner", value.points(np.zeros((1, len(value.shape)), int)))
-        yield from describe(f"{name}.correlation", value.distributions.root)
+        yield from describe(f"{name}.correlation", value.distributions._root)
     elif isinstance(value, list | tuple):
         for k, item in enumerate(value):
             yield from describe(f"{name}[{k}]", item, depth, limits=limits)

@@ -22,6 +22,11 @@ class LinearRun:
 
     `solution()` runs it. Iterating over it first gives the `Step` of each iterate, whose residual
     has been checked if it is within the tolerance, and may else be the solver's estimate.
+
+    Args:
+        solver: an instance of a `LinearSolver`.
+        system: the `LinearSystem`.
+        x0: a start, or None for zero.
     """
 
     def __init__(
@@ -39,7 +44,11 @@ class LinearRun:
 
     @torch.no_grad()
     def solution(self) -> Solution:
-        """Run to the end, and return the iterate of the least checked residual."""
+        """Run to the end.
+
+        Returns:
+            The `Solution` with the iterate of the least checked residual.
+        """
         for _ in self._steps:
             pass
         monitor, rtol = self._monitor, self._given.truncation.rtol

@@ -36,15 +36,24 @@ def minimize(
     """Solve an optimisation problem under uncertainty.
 
     Args:
-        problem: a problem statement, such as `LinearControl`.
+        problem: a statement: `LinearControl`, `Obstacle`, `GalerkinControl`, `SparseControl`,
+            `RiskControl`, `StateConstraints` or `RandomDesign`.
         solver: the name of an optimiser, or an instance. Each statement has a default.
         format: the format of the tensors.
         x0: a start, or an earlier `Solution`. By default the optimiser finds its own.
         checkpoint: a `Checkpoint`, or the name of a file for a new one.
-        **options: options of the optimiser, such as `tol`, `linear_solver`, `cross_solver`,
-            `max_rank`, `seed`, `callback` and `progress`. They replace an instance's own.
+        **options: options of the optimiser, which replace an instance's own. All built-in ones have
+            `tol`, `max_rank`, `seed`, `max_iterations`, `time_limit`, `callback` and `progress`.
+            Those that run a model also have `max_evaluations`, `executor` and `cross_solver`. The
+            classes in `lr.solvers` list the rest.
 
-    An optimiser that stops short returns its best iterate and warns with `ConvergenceWarning`.
+    Returns:
+        A `Solution` with the optimal control as `x`. If the optimiser stops short, it holds the
+        best iterate, and a `ConvergenceWarning` gives the cause.
+
+    Raises:
+        ModelError: if the model raises, or returns NaN or a wrong shape.
+        ValueError: if a checkpoint is damaged, or is that of another problem.
     """
     FORMATS.get(format)
     chosen = solver if solver is not None else getattr(problem, "default_solver", None)

@@ -100,24 +100,52 @@ class Optimizer(Solver):
     advice: ClassVar[str] = "loosen tol"
 
     def iterate(self, problem: Any, *, format: str, x0: Any) -> Iterator[Iterate]:
-        """Yield a `toolkit.Iterate` for the start and after each step, for as long as is asked.
+        """Yield the start and the iterate after each step, for as long as is asked.
 
-        `x0` is None, the caller's start, or what a checkpoint kept. `format` is the one that the
-        caller wants, to which the result is converted. Return, or raise `toolkit.Stop`, if no more
-        progress can be made.
+        Args:
+            problem: an instance of the class `statement`.
+            format: the format that the caller wants. The result is converted to it.
+            x0: None, the caller's start, or what a checkpoint kept.
+
+        Returns:
+            An iterator of `toolkit.Iterate`. It ends if no more progress can be made.
+
+        Raises:
+            toolkit.Stop: to end the run with a cause and a remedy.
         """
         raise TypeError(f"{type(self).__name__} does not implement iterate or minimize")
 
     def minimize(self, problem: Any, *, format: str, x0: Any) -> Solution:
-        """Solve the problem with tensors of this format, from `x0` or from a start of its own."""
+        """Solve a problem. By default this runs `iterate`, and judges its iterates.
+
+        Args:
+            problem, format, x0: as in `iterate`.
+
+        Returns:
+            The `Solution`. No warning is issued.
+        """
         return drive(self, problem, format, x0, Monitor(self, self.measure))
 
     def for_problem(self, problem: Any) -> Self:
-        """The optimiser with those defaults filled in that depend on the problem."""
+        """Fill in the defaults that depend on the problem.
+
+        Args:
+            problem: the statement that is to be solved.
+
+        Returns:
+            An optimiser of the same class.
+        """
         return self
 
     def start_from(self, earlier: Solution) -> Any:
-        """The `x0` that an earlier solution stands for."""
+        """Turn an earlier solution into a start.
+
+        Args:
+            earlier: the `Solution` that the caller gave as `x0`.
+
+        Returns:
+            The `x0` for `iterate`, which by default is `earlier.x`.
+        """
         return earlier.x
 
 

@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from torch import Tensor
+
 from torchlr.drivers.estimate import Estimate
+from torchlr.summaries import Summarized, Summary, entries
 from torchlr.tensors.interface import LowRankTensor
 
 
@@ -30,11 +33,15 @@ class Status(StrEnum):
 
 @dataclass(frozen=True)
 class Step:
-    """One iterate. Iteration 0 is the start.
+    """One iterate of a solver.
 
-    `residual` is what the solver drives below its tolerance: the relative residual of a linear
-    solver, or the optimality measure of an optimiser. `x` is given to callbacks, and is None in
-    a solution's history.
+    Attributes:
+        iteration: its number. Iteration 0 is the start.
+        residual: what the solver drives below its tolerance: the relative residual of a linear
+            solver, the error of a cross, or the optimality measure of an optimiser.
+        max_rank, seconds: its largest rank, and the time since the start.
+        objective: that of an optimiser, and else None.
+        x: the iterate itself. A callback gets it, and in a solution's history it is None.
     """
 
     iteration: int
@@ -49,7 +56,11 @@ class Step:
 class Restart(NamedTuple):
     """What an optimiser needs to make an iterate again, if the iterate alone will not do.
 
-    A checkpoint keeps it, and hands it back as `x0`. `state` holds tensors and plain data.
+    A checkpoint keeps it, and hands it back as `x0`.
+
+    Attributes:
+        x: the iterate.
+        state: tensors and plain data, by name.
     """
 
     x: Any
@@ -58,13 +69,17 @@ class Restart(NamedTuple):
 
 class Deferred(NamedTuple):
     """The value of a field of a `Solution` that is costly, and is computed when it is first
-    read."""
+    read.
+
+    Attributes:
+        compute: a function without arguments that returns the value.
+    """
 
     compute: Callable[[], Any]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Solution:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Solution(Summarized):
     """The best iterate of a solver, and what is known about its accuracy.
 
     Attributes:
@@ -100,29 +115,42 @@ class Solution:
     message: str
     residual: float
     iterations: int
-    history: tuple[Step, ...] = field(repr=False)
+    history: tuple[Step, ...]
     objective: float | None = None
-    state: LowRankTensor | None = field(default=None, repr=False)
-    adjoint: LowRankTensor | None = field(default=None, repr=False)
-    multiplier: LowRankTensor | None = field(default=None, repr=False)
+    state: LowRankTensor | None = None
+    adjoint: LowRankTensor | None = None
+    multiplier: LowRankTensor | None = None
     error: float | None = None
     evaluations: int | None = None
-    cost: LowRankTensor | None = field(default=None, repr=False)
-    risk: float | None = field(default=None, repr=False)
-    value_at_risk: float | None = field(default=None, repr=False)
-    penalized: float | None = field(default=None, repr=False)
-    violation: float | None = field(default=None, repr=False)
-    slack: float | None = field(default=None, repr=False)
-    barrier: float | None = field(default=None, repr=False)
+    cost: LowRankTensor | None = None
+    risk: float | None = None
+    value_at_risk: float | None = None
+    penalized: float | None = None
+    violation: float | None = None
+    slack: float | None = None
+    barrier: float | None = None
     method: str | None = None
     computed_in: str | None = None
-    stats: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    constraints: tuple[Estimate, ...] = field(default=(), repr=False)
+    stats: Mapping[str, Any] = field(default_factory=dict)
+    constraints: tuple[Estimate, ...] = ()
 
     @property
     def converged(self) -> bool:
         """Whether a check of the returned result met the tolerance."""
         return self.status == Status.CONVERGED
+
+    def _summary(self) -> Summary:
+        """It reads no field whose value is deferred."""
+        rows = [("x", _described(self.x))]
+        for name in ("objective", "risk", "violation"):
+            if isinstance(value := vars(self)[name], float):
+                rows.append((name, f"{value:.6g}"))
+        work = [f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}"]
+        work += [f"{self.evaluations:,} evaluations"] if self.evaluations else []
+        work += [f"{self.history[-1].seconds:.2f} s"] if self.history else []
+        return Summary(
+            f"Solution: {self.status}", [*rows, ("work", ", ".join(work))], [self.message]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in vars(self)}
@@ -134,3 +162,9 @@ class Solution:
             if isinstance(value, Deferred):
                 value = vars(self)[name] = value.compute()
             return value
+
+
+def _described(x: Any) -> str:
+    if isinstance(x, LowRankTensor):
+        return f"{type(x).__name__} of shape {x.shape}, with ranks up to {x._max_rank()}"
+    return entries(x) if isinstance(x, Tensor) else repr(x)

@@ -42,32 +42,39 @@ def solve(
     seed: int = 0,
     **options: Any,
 ) -> Solution:
-    """Solve A x = b to the relative residual `rtol`, with ranks that adapt to it.
+    """Solve A x = b, with ranks that adapt to a tolerance.
+
+    Gradients by `b` and by the arrays of `A` come from one solve with Aᵀ and the same options. If
+    they are required, the solution has at least 16 more ranks. Those add next to nothing to its
+    entries, and let autograd see how a loss changes beyond the solution's own ranks.
 
     Args:
         A, b: the system. The solution has the format, dtype and device of `b`.
-        grid: for a parametric problem, the `ParameterGrid` of the last modes. `rtol` then
-            bounds the error of x, in the root mean square under the grid's weights and against
-            exact solves, and is 1e-3 by default. The solver and the preconditioner are chosen to
-            suit, and the result warns if the nodes are too few for `rtol`.
+        grid: for a parametric problem, the `ParameterGrid` of the last modes. `rtol` then bounds
+            the error of x, in the root mean square under the grid's weights and against exact
+            solves, and is 1e-3 by default. The solver and the preconditioner are chosen to suit,
+            and the result warns if the nodes are too few for `rtol`.
         solver: the name of a linear solver, or an instance.
+        rtol: the relative residual to reach, or with `grid` the relative error.
         max_rank: a cap on the ranks, which wins over `rtol`.
         x0: a start. One that already meets the tolerance is returned after no iteration.
         preconditioner: an approximate inverse P of A: "mean", "ullmann", a preconditioner, an
             `Operator`, or a linear function of tensors. The sweeping solvers build their own, and
             use this one only for the norm.
-        norm: "frobenius" measures ‖b − A x‖ / ‖b‖. "preconditioned" measures
-            ‖P(b − A x)‖ / ‖P b‖, which is close to the error of x, and "energy" uses
-            √⟨r, P r⟩, which MINRES minimises. For both, P defaults to "mean". "blocks" takes the
-            largest relative residual of any row of a `BlockOperator`.
-        **options: options of the solver, such as `max_iterations`, `time_limit`, `callback` and
-            `progress`.
+        norm: "frobenius" measures ‖b − A x‖ / ‖b‖. "preconditioned" measures ‖P(b − A x)‖ / ‖P b‖,
+            which is close to the error of x, and "energy" uses √⟨r, P r⟩, which MINRES minimises.
+            For both, P defaults to "mean". "blocks" takes the largest relative residual of any row
+            of a `BlockOperator`.
+        seed: fixes the random numbers. No global generator is used.
+        **options: options of the solver. All have `max_iterations`, `time_limit`, `callback` and
+            `progress`, and the classes in `lr.solvers` list the rest.
 
-    Gradients by `b` and by the arrays of `A` come from one solve with Aᵀ and the same options. If
-    they are required, the solution has at least 16 more ranks, which hold next to nothing and catch
-    the gradient.
+    Returns:
+        A `Solution`, whose `residual` is that of its `x`. If the solver stops short, it holds the
+        best iterate, and a `ConvergenceWarning` gives the cause.
 
-    A solver that stops short returns its best iterate and warns with `ConvergenceWarning`.
+    Raises:
+        ValueError: if the shapes differ, or the solver does not apply to A.
 
     >>> K = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(16, 16))
     >>> A = lr.KroneckerOperator([{k: K} for k in range(8)], (16,) * 8)

@@ -7,8 +7,14 @@ _GAIN = 0.9
 
 
 class Stall:
-    """Call it with each new residual. It returns True when `patience` of them in a row have not
-    come a tenth below the best one, and then starts to count again.
+    """A test of whether an iteration has stopped making progress.
+
+    Call it with each new residual. It returns True once the iteration has stalled, and then starts
+    to count again.
+
+    Args:
+        patience: it has stalled when so many residuals in a row have not come a tenth below the
+            best one.
 
     >>> stalled = lr.toolkit.Stall()
     >>> [stalled(residual) for residual in (1.0, 0.5, 0.49, 0.48, 0.47, 0.46)]

@@ -49,14 +49,16 @@ class LinearSystem:
     """A x = b, to be solved to the relative residual `truncation.rtol`.
 
     Attributes:
+        A, b: the operator and the right-hand side.
+        truncation: the tolerance, the cap on the ranks and the seed.
         preconditioner: a `Preconditioner`. `Preconditioner({}, A.shape)` is none.
         norm: that of the residual, as `solve` explains, or "error" for the mean square error under
             `measure`, against exact solves.
+        tally: a solver may add its units of work to `tally.count`, for `Solution.evaluations`.
         measure: the `ProductMeasure` of a parameter grid, or None. With one, `b` and the solution
             are multiplied by the roots of its weights.
         row_scales: a diagonal on mode 0. A residual that meets the tolerance is measured again
             after it, and then that one counts.
-        tally: a solver may add its units of work to `tally.count`, for `Solution.evaluations`.
     """
 
     A: Operator
@@ -79,7 +81,14 @@ class LinearSystem:
         return self.norm in ("frobenius", "preconditioned")
 
     def residual_sum(self, x: LowRankTensor) -> LazySum[LowRankTensor]:
-        """b − A x, not yet formed."""
+        """State the residual b − A x, without forming it.
+
+        Args:
+            x: a tensor.
+
+        Returns:
+            A `LazySum`.
+        """
         return LazySum([Summand(1.0, self.b), Summand(-1.0, x, self.A)])
 
     @cached_property
@@ -96,7 +105,15 @@ class LinearSystem:
         return norm
 
     def residual(self, x: LowRankTensor) -> float:
-        """The relative residual of x: to half a percent, or by fresh samples to about 20%."""
+        """Measure the relative residual.
+
+        Args:
+            x: a tensor.
+
+        Returns:
+            Its value, to half a percent or, where that is too costly, by fresh samples to about
+            20%.
+        """
         if x not in self._measured:
             if self.norm == "error":
                 self._measured[x] = self._error(x)
@@ -109,7 +126,14 @@ class LinearSystem:
         return self._measured[x]
 
     def exact_residual(self, x: LowRankTensor) -> float:
-        """The relative residual of x to half a percent, whatever that costs."""
+        """Measure the relative residual without sampling, whatever that costs.
+
+        Args:
+            x: a tensor.
+
+        Returns:
+            Its value, to half a percent.
+        """
         truncation = Truncation(_RESIDUAL_RTOL, seed=self.truncation.seed)
         residual = self.residual_sum(x)
         if self.norm == "blocks":
@@ -122,10 +146,14 @@ class LinearSystem:
         return float(self.weight.apply_to_sum(residual, truncation).norm()) / self.b_norm
 
     def row_sizes(self, x: LowRankTensor) -> list[float]:
-        """What the residual of each block row is relative to.
+        """Find what the residual of each block row is relative to.
 
-        That is its right-hand side or, where that is zero, its terms at x under random weights, so
-        that they do not cancel.
+        Args:
+            x: a tensor.
+
+        Returns:
+            For each row the norm of its right-hand side. Where that is zero, it is the norm of the
+            row's terms at x, under random weights so that they do not cancel.
         """
         sizes = [float(block.norm()) for block in self._blocks(self.b)]
         if not all(sizes):
@@ -145,7 +173,15 @@ class LinearSystem:
         return self.A.split(x).blocks
 
     def rounded_residual(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
-        """`weight` times b − A x. One that is accurate enough also serves as the measure of x."""
+        """Form the residual. One that is accurate enough is remembered as the measure of x.
+
+        Args:
+            x: a tensor.
+            truncation: the tolerance, the cap on the ranks and the seed.
+
+        Returns:
+            The rounded tensor `weight` (b − A x).
+        """
         found = self.weight.apply_to_sum(self.residual_sum(x), truncation)
         whole = found._max_rank() < (truncation.max_rank or math.inf)
         if whole and truncation.rtol <= _RESIDUAL_RTOL and self.plain:

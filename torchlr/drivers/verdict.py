@@ -12,8 +12,11 @@ S = TypeVar("S", bound=Solution)
 
 
 class Stop(Exception):
-    """Raised inside an optimiser that cannot go on. `minimize` then returns the best iterate, with
-    this status and a message that ends in "`cause`: `remedy`".
+    """Raised inside an optimiser that cannot go on. `minimize` then returns the best iterate.
+
+    Args:
+        cause, remedy: the message ends in "`cause`: `remedy`".
+        status: that of the solution.
     """
 
     def __init__(self, cause: str, remedy: str, status: Status = Status.STAGNATED) -> None:

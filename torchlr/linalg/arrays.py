@@ -21,7 +21,16 @@ DENSE_LIMIT = 2**32
 
 
 def check_allocation(what: str, sizes: Iterable[int], dtype: torch.dtype, remedy: str) -> None:
-    """Raise MemoryError if an array of these sizes would pass `DENSE_LIMIT`."""
+    """Refuse an array that is too large, before it is allocated.
+
+    Args:
+        what: the name of the array, for the error.
+        sizes, dtype: its shape and its torch dtype.
+        remedy: what the caller can do.
+
+    Raises:
+        MemoryError: if it would take more than 4 GiB.
+    """
     entries = math.prod(sizes)
     if entries * dtype.itemsize > DENSE_LIMIT:
         # Decimal, because the count may be beyond the range of a float.
@@ -61,7 +70,20 @@ def describe_nonfinite(name: str, value: float, index: tuple[int, ...]) -> str:
 
 
 def as_vector(name: str, value: Any, size: int, *, allow_infinite: bool = False) -> Tensor:
-    """Return `value` as a vector of this size. A single row or column is one too."""
+    """Check a vector. A single row or column is one too.
+
+    Args:
+        name: that of the argument, for errors.
+        value: what the caller gave.
+        size: the length that it must have.
+        allow_infinite: whether entries may be infinite.
+
+    Returns:
+        A torch vector.
+
+    Raises:
+        TypeError, ValueError: if it holds no numbers, holds NaN, or has another size.
+    """
     tensor = as_real(name, value, allow_infinite=allow_infinite)
     if tensor.shape not in ((size,), (size, 1), (1, size)):
         raise ValueError(f"{name} must be a vector of size {size}, got shape {tuple(tensor.shape)}")
@@ -136,7 +158,14 @@ def check_dtype(dtype: object) -> torch.dtype:
 
 
 def to_numpy(tensor: Tensor) -> Array:
-    """In float64, on the CPU and without a gradient. It may share the tensor's memory."""
+    """Convert an array for numpy.
+
+    Args:
+        tensor: a torch array.
+
+    Returns:
+        Its entries in float64. They may share its memory.
+    """
     return tensor.detach().to("cpu", torch.float64).numpy()
 
 

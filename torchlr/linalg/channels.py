@@ -60,7 +60,16 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """The edges at one mode of size `size`, from `sources` channels to `targets` channels."""
+    """The part of an operator at one mode, as a sweep meets it.
+
+    The operator's terms travel from mode to mode in channels. An edge leads from one channel to
+    another, and multiplies by a matrix on the way.
+
+    Attributes:
+        size: that of the mode.
+        sources, targets: the numbers of channels before and after it.
+        edges, blocks: the single edges, and dense blocks of them from terms that are tensors.
+    """
 
     size: int
     sources: int
@@ -123,7 +132,14 @@ class Stage:
         return self.size > _LARGE_MODE and any(isinstance(f, Sparse) for *_, f in self.acting)
 
     def mix(self, blocks: Tensor) -> Tensor:
-        """Pass one p × n × q block for each source channel along the edges."""
+        """Pass arrays along the edges.
+
+        Args:
+            blocks: one p × n × q array for each source channel.
+
+        Returns:
+            The same for each target channel.
+        """
         result = blocks.new_zeros(self.targets, *blocks.shape[1:])
         sources, targets = self.passing
         result.index_add_(0, targets.to(blocks.device), blocks[sources])

@@ -13,12 +13,26 @@ _CHUNK_ENTRIES = 2**19  # The vectors of one chunk of points stay in cache.
 
 
 def flip(cores: Sequence[Tensor]) -> list[Tensor]:
-    """The cores of the tensor with its modes in reverse order."""
+    """Reverse the order of a train's modes.
+
+    Args:
+        cores: TT cores, each of shape r × n × r'.
+
+    Returns:
+        The cores of that tensor.
+    """
     return [core.permute(2, 1, 0) for core in reversed(cores)]
 
 
 def orthogonalize(cores: Sequence[Tensor]) -> list[Tensor]:
-    """Cores of the same tensor, of which all but the last are orthonormal from the left."""
+    """Orthogonalise a train from the left.
+
+    Args:
+        cores: TT cores, each of shape r × n × r'.
+
+    Returns:
+        Cores of the same tensor, of which all but the last are orthonormal.
+    """
     found, left, exponent = [], cores[0].new_ones(1, 1), 0
     for core in cores[:-1]:
         basis, triangle = torch.linalg.qr(unfold_core(left, core).flatten(0, 1))
@@ -43,7 +57,15 @@ def interface(cores: Sequence[Tensor], indices: Tensor, like: Tensor) -> Tensor:
 
 
 def advance(vectors: Tensor, core: Tensor, index: Tensor) -> Tensor:
-    """Row s of the result is `vectors[s] @ core[:, index[s], :]`."""
+    """Carry row vectors through one core of a train.
+
+    Args:
+        vectors, index: N × r vectors, and an index of the core's mode for each.
+        core: r × n × r'.
+
+    Returns:
+        The matrix whose row s is `vectors[s] @ core[:, index[s], :]`.
+    """
     products, order = advance_sorted(vectors, core, index)
     return products if order is None else torch.empty_like(products).index_copy(0, order, products)
 

@@ -124,6 +124,9 @@ class Refactorization:
     """Solves with one symmetric positive definite matrix after another, for one thread.
 
     All have one pattern, whose ordering is found once.
+
+    Args:
+        matrix: a CSR array of that pattern, with sorted indices.
     """
 
     def __init__(self, matrix: Any) -> None:
@@ -136,7 +139,19 @@ class Refactorization:
         self._solver: Any = None
 
     def solve(self, name: str, values: Array, rhs: Array) -> Array:
-        """The solution for the matrix of these values, which errors call `name`."""
+        """Factorise a new matrix, and solve with it.
+
+        Args:
+            name: that of the matrix, for errors.
+            values: its entries, in the order of the pattern's `data`.
+            rhs: a numpy vector.
+
+        Returns:
+            The solution.
+
+        Raises:
+            ValueError: if the matrix is singular.
+        """
         upper = scipy.sparse.csc_array((values[self._lower], *self._pattern), (len(rhs),) * 2)
         if self._solver is not None and rhs.any():
             # An update reports no zero pivot, so its solution has to prove it.
@@ -155,7 +170,14 @@ class Refactorization:
         return self.again(rhs)
 
     def again(self, rhs: Array) -> Array:
-        """The solution for the last matrix."""
+        """Solve with the last matrix.
+
+        Args:
+            rhs: a numpy vector.
+
+        Returns:
+            The solution.
+        """
         return np.asarray(self._solver.solve(rhs))
 
 
@@ -185,9 +207,19 @@ def symmetric_factorization(matrix: Any, *, reused: bool = False) -> Factorizati
 
 
 def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
-    """LDLᵀ of a symmetric positive definite matrix, and pivoted LU (SuperLU) of any other.
+    """Factorise a sparse matrix: by LDLᵀ if it is symmetric and positive definite, and else by
+    pivoted LU.
 
-    Say that it is `reused` if it will solve hundreds of vectors.
+    Args:
+        name: that of the matrix, for errors.
+        matrix: a square scipy matrix.
+        reused: whether it will solve hundreds of vectors, for which a further set-up pays.
+
+    Returns:
+        An object whose `solve` takes a numpy vector, or a matrix of columns.
+
+    Raises:
+        ValueError: if the matrix is singular.
     """
     matrix = scipy.sparse.csc_array(matrix, dtype=np.float64)
     remake = partial(factorize, name, matrix, reused=reused)

@@ -33,7 +33,14 @@ class Factor(ABC):
         """The transpose."""
 
     def times(self, vector: Tensor) -> Tensor:
-        """The product with one vector."""
+        """Multiply one vector.
+
+        Args:
+            vector: a torch vector.
+
+        Returns:
+            The product.
+        """
         return (self @ vector[:, None])[:, 0]
 
     def _on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
@@ -41,7 +48,14 @@ class Factor(ABC):
         return slice(None), self @ matrix
 
     def along(self, array: Tensor, axis: int) -> Tensor:
-        """The product with one axis of an array."""
+        """Multiply one axis of an array.
+
+        Args:
+            array, axis: a torch array, and the number of that axis.
+
+        Returns:
+            The product, with its axes in the same order.
+        """
         return map_axis(self.__matmul__, array, axis)
 
 
@@ -65,12 +79,23 @@ class Matrix(Factor):
     def _with_values(self, values: Tensor) -> "Matrix": ...
 
     def scaled(self, scalar: Tensor | float) -> "Matrix":
-        """The matrix times a number."""
+        """Multiply the matrix by a number.
+
+        Args:
+            scalar: the number.
+
+        Returns:
+            A `Matrix`.
+        """
         return self._with_values(self.values * scalar)
 
     @abstractmethod
     def to_scipy(self) -> Any:
-        """The matrix as a float64 CSR array."""
+        """Convert the matrix for scipy.
+
+        Returns:
+            A float64 CSR array.
+        """
 
     @abstractmethod
     def _nonzeros(self) -> tuple[Tensor, Tensor]:
@@ -123,7 +148,11 @@ class Dense(Matrix):
 
 
 class Diagonal(Matrix):
-    """The diagonal matrix of a torch vector."""
+    """A diagonal matrix.
+
+    Args:
+        values: its diagonal, as a torch vector.
+    """
 
     symmetric = True
 
@@ -269,7 +298,18 @@ class _Solve(torch.autograd.Function):
 
 
 def as_matrix(name: str, value: Any) -> Matrix:
-    """Check a user's matrix. A 1-D array, or a matrix with only a diagonal, becomes `Diagonal`."""
+    """Check a user's matrix.
+
+    Args:
+        name: that of the argument, for errors.
+        value: what the caller gave.
+
+    Returns:
+        A `Matrix`. A 1-D array, or a matrix with only a diagonal, becomes `Diagonal`.
+
+    Raises:
+        TypeError, ValueError: if it is no matrix of finite, real numbers.
+    """
     if isinstance(value, Matrix):
         return value
     torch_sparse = isinstance(value, Tensor) and value.layout != torch.strided

@@ -22,7 +22,20 @@ _DOMINANCE = 1.01  # Leaves room for the errors of assembly and quadrature.
 
 
 def spatial_inverse(name: str, matrix: Any, method: str, *, reused: bool = True) -> Factor:
-    """By "direct", "multigrid" or "auto". One that is `reused` is set up for blocks of vectors."""
+    """Invert a spatial matrix, exactly or by one V-cycle of multigrid.
+
+    Args:
+        name: that of the matrix, for errors.
+        matrix: a square scipy matrix.
+        method: "direct", "multigrid", or "auto", which chooses by its size.
+        reused: whether to set it up for blocks of vectors.
+
+    Returns:
+        A `Factor`.
+
+    Raises:
+        ValueError: if the matrix is singular, or does not suit multigrid.
+    """
     return Inverse(approximate_inverse(name, matrix, method, reused=reused))
 
 

@@ -19,9 +19,15 @@ Map = Callable[[Tensor], Tensor]
 def conjugate_gradients(
     apply: Map, rhs: Tensor, guess: Tensor | None, *, error: float, steps: int
 ) -> tuple[Tensor, bool]:
-    """Solve independent positive definite systems, whose vectors lie along the last axis.
+    """Solve independent positive definite systems together.
 
-    Also tells whether the norm of all residuals together came down to `error` within `steps`.
+    Args:
+        apply: multiplies an array whose vectors lie along the last axis.
+        rhs, guess: such arrays.
+        error, steps: the norm that all residuals together should come down to, and the most steps.
+
+    Returns:
+        The solutions, and whether they have reached `error`.
     """
     x = torch.zeros_like(rhs) if guess is None else guess.clone()
     residual = rhs.clone() if guess is None else rhs - apply(x)
@@ -46,9 +52,16 @@ def conjugate_gradients(
 def gmres(
     apply: Map, rhs: Tensor, *, error: float, steps: int, precondition: Map | None = None
 ) -> tuple[Tensor, float]:
-    """The array of least residual within `steps` Krylov steps, and the norm of that residual.
+    """Solve a dense linear system by GMRES, without restarts.
 
-    `precondition` is applied from the right, and need not be linear.
+    Args:
+        apply: multiplies an array of the shape of `rhs`.
+        rhs: a torch array.
+        error, steps: the norm of the residual to reach, and the most steps.
+        precondition: a function that is applied from the right, and need not be linear.
+
+    Returns:
+        The array of the least residual, and the norm of that residual.
     """
     size = float(rhs.norm())
     if size <= error:

@@ -22,7 +22,16 @@ _INNER_STEPS = 50
 
 
 def saddle_inverse(stiffness: Any, mass: Any, shift: float, constraint: Any, method: str) -> Factor:
-    """By a factorisation, or by an inner iteration with multigrid. `constraint` may be None."""
+    """Invert the saddle-point matrix [[stiffness + shift · mass, Cᵀ], [C, 0]].
+
+    Args:
+        stiffness, mass, shift: two scipy matrices, and a number.
+        constraint: the matrix C, or None for the first block alone.
+        method: "direct", "multigrid" for an inner iteration, or "auto".
+
+    Returns:
+        A `Factor`.
+    """
     A = scipy.sparse.csr_array(stiffness + shift * mass)
     if constraint is None:
         return spatial_inverse("the state operator", A, method)

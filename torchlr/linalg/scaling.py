@@ -20,10 +20,16 @@ def rescale(array: Tensor, exponent: int) -> Tensor:
 
 
 def normalize(array: Tensor, *, strict: bool = False) -> tuple[Tensor, int]:
-    """Split `array` into entries of moderate size and an exponent: the inverse of `rescale`.
+    """Split a power of two off an array, so that products neither overflow nor underflow.
 
-    An array whose largest entry is within 2**±10 is left as it is, which saves a pass over it.
-    Arrays of which many are multiplied in one step need to be `strict`: between ½ and 1.
+    Args:
+        array: a torch array.
+        strict: whether its largest entry must end between ½ and 1, as is needed where many arrays
+            are multiplied in one step. If not, one within 2**±10 is left as it is, which saves a
+            pass over it.
+
+    Returns:
+        The scaled array, and the exponent.
     """
     least, most = map(float, torch.aminmax(_as_stored(array.detach())))
     if not math.isfinite(least) or not math.isfinite(most):

@@ -15,13 +15,25 @@ REPLICATES = 16
 
 
 class SobolPoints:
-    """A scrambled Sobol sequence in the unit cube. Different `keys` give independent ones."""
+    """A scrambled Sobol sequence in the unit cube.
+
+    Args:
+        dimension: that of the cube.
+        *keys: integers. Sequences with different keys are independent.
+    """
 
     def __init__(self, dimension: int, *keys: int) -> None:
         self._engine = qmc.Sobol(dimension, rng=np.random.default_rng(keys))
 
     def draw(self, count: int) -> Array:
-        """The next `count` points, as the rows of a numpy array."""
+        """Continue the sequence.
+
+        Args:
+            count: the number of points.
+
+        Returns:
+            A numpy array with a row for each.
+        """
         if not self._engine.num_generated and count > 1:
             # scipy warns of a first draw that is no power of two, though more may follow.
             return np.vstack([self._engine.random(1), self._engine.random(count - 1)])

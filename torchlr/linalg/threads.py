@@ -17,7 +17,15 @@ _SMALLEST_TASK = 2000  # Unknowns. Below it, threads only queue for the interpre
 def map_threads(
     function: Callable[[Item], Result], items: Sequence[Item], *, unknowns: int
 ) -> list[Result]:
-    """`function` of each item, in order. `unknowns` is the size of the system that each solves."""
+    """Run independent sparse solves on torch's threads.
+
+    Args:
+        function, items: the function is called with each item.
+        unknowns: the size of the system that each call solves. Small ones stay on one thread.
+
+    Returns:
+        The results, in order.
+    """
     workers = min(torch.get_num_threads(), len(items))
     if workers < 2 or unknowns < _SMALLEST_TASK:
         return _collected(map(function, items))

@@ -16,7 +16,13 @@ from torchlr.watching import heartbeat
 
 @dataclass(frozen=True)
 class Truncation:
-    """The options of a call that truncates: `rtol` is relative, and `max_rank` wins over it."""
+    """The options of a call that truncates.
+
+    Attributes:
+        rtol: the error that is allowed, relative to the Frobenius norm of the result.
+        max_rank: a cap on the ranks, which wins over `rtol`.
+        seed: fixes the random numbers.
+    """
 
     rtol: float = 0.0
     max_rank: int | None = None
@@ -29,16 +35,34 @@ class Truncation:
             object.__setattr__(self, "max_rank", checks.integer("max_rank", self.max_rank))
 
     def at(self, rtol: float) -> "Truncation":
-        """The same, with this tolerance."""
+        """Change the tolerance.
+
+        Args:
+            rtol: the new one.
+
+        Returns:
+            A `Truncation` with the same cap and seed.
+        """
         return replace(self, rtol=rtol)
 
     def generator(self) -> torch.Generator:
-        """A private generator of random numbers, from the seed."""
+        """Make a private source of random numbers.
+
+        Returns:
+            A `torch.Generator` that starts from the seed.
+        """
         return torch.Generator().manual_seed(self.seed % 2**64)
 
 
 def roundoff(dtype: torch.dtype) -> float:
-    """The relative size below which a singular value is rounding noise."""
+    """Give the relative size below which a singular value is rounding noise.
+
+    Args:
+        dtype: torch.float32 or torch.float64.
+
+    Returns:
+        That size.
+    """
     return 4 * torch.finfo(dtype).eps
 
 
@@ -50,7 +74,16 @@ def tails(singular_values: Tensor | Array) -> Array:
 
 
 def choose_rank(singular_values: Tensor, error: float, max_rank: int | None) -> int:
-    """The least rank, from 1 to `max_rank`, that discards no more than `error`."""
+    """Decide where to cut a singular value decomposition.
+
+    Args:
+        singular_values: in descending order.
+        error: the largest norm that the discarded ones may have.
+        max_rank: a cap on the ranks, or None.
+
+    Returns:
+        The least such rank, from 1 to `max_rank`.
+    """
     rank = max(1, int(np.count_nonzero(tails(singular_values) > error)))
     rank = min(rank, max_rank or rank)
     heartbeat(rank)
@@ -83,7 +116,14 @@ class ErrorBudget:
 
 
 def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The left singular vectors and the singular values of a matrix, without gradient."""
+    """Compute half of a singular value decomposition, without a gradient.
+
+    Args:
+        matrix: a torch matrix.
+
+    Returns:
+        The left singular vectors, and the singular values.
+    """
     matrix = matrix.detach()
     if matrix.shape[1] > 2 * matrix.shape[0]:
         matrix = torch.linalg.qr(matrix.T, mode="r").R.T
@@ -164,9 +204,14 @@ def compress_rows(matrix: Tensor) -> Tensor:
 
 
 def tightened(rtol: float, shortfall: float) -> float:
-    """The next tolerance of a truncation, after a result met only the share `shortfall` of its own.
+    """Choose the next tolerance of a truncation, after a result has missed its own.
 
-    It falls at least by half, so that each attempt gains, and at most tenfold, since the error may
-    have another cause and ranks would then grow for nothing.
+    Args:
+        rtol: the last tolerance.
+        shortfall: the result's goal, divided by its error.
+
+    Returns:
+        A tolerance that is at most half the last, so that each attempt gains. It is at least a
+        tenth of it, since the error may have another cause and ranks would then grow for nothing.
     """
     return rtol * max(0.1, min(0.5, shortfall))

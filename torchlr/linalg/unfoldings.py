@@ -18,29 +18,65 @@ from torchlr.linalg.scaling import normalize
 
 
 class Unfolding:
-    """A p × n × R array, of which sweeps need only products with thin matrices."""
+    """A p × n × R array, of which sweeps need only products with thin matrices.
+
+    Args:
+        array: the array. Subclasses never form it.
+    """
 
     def __init__(self, array: Tensor) -> None:
         self._array = array
 
     def dense(self) -> Tensor:
-        """The array itself."""
+        """Form the array.
+
+        Returns:
+            Its p × n × R entries.
+        """
         return self._array
 
     def times(self, right: Tensor) -> Tensor:
-        """Contract R with the rows of a q × R matrix: p × n × q."""
+        """Contract the last axis.
+
+        Args:
+            right: a q × R matrix.
+
+        Returns:
+            A p × n × q array.
+        """
         return self.dense() @ right.T
 
     def project(self, basis: Tensor) -> Tensor:
-        """Contract p and n with a p × n × q array: q × R."""
+        """Contract the first two axes.
+
+        Args:
+            basis: a p × n × q array.
+
+        Returns:
+            A q × R matrix.
+        """
         return basis.flatten(0, 1).T @ self.dense().flatten(0, 1)
 
     def paired(self, vectors: Tensor) -> Tensor:
-        """Contract n with a p × n matrix, row by row: p × R."""
+        """Contract the middle axis, with another vector for each index of the first.
+
+        Args:
+            vectors: a p × n matrix.
+
+        Returns:
+            A p × R matrix.
+        """
         return torch.bmm(vectors[:, None], self.dense())[:, 0]
 
     def magnitude(self, right: Tensor) -> float:
-        """The norm that `times(right)` would have if nothing cancelled: the scale of its noise."""
+        """Find the scale of the rounding errors in `times`.
+
+        Args:
+            right: a q × R matrix.
+
+        Returns:
+            The norm that `times(right)` would have if nothing cancelled.
+        """
 
         def weighted(array: Tensor, right: Tensor) -> float:
             columns = torch.linalg.vector_norm(array, dim=(0, 1), dtype=torch.float64)
@@ -164,7 +200,14 @@ class _EdgeByEdge(_Implicit):
 
 
 def unfold_core(left: Tensor, core: Tensor) -> Tensor:
-    """A p × r matrix times an r × n × r' core."""
+    """Multiply a core from the left.
+
+    Args:
+        left, core: a p × r matrix, and an r × n × r' core.
+
+    Returns:
+        The p × n × r' product.
+    """
     if len(core) == len(left) == 1:
         return left * core
     if not core.is_contiguous() and (stored := core.permute(2, 1, 0)).is_contiguous():
@@ -175,7 +218,15 @@ def unfold_core(left: Tensor, core: Tensor) -> Tensor:
 
 
 def unfold_operator(stage: Stage, left: Tensor, core: Tensor) -> Unfolding:
-    """One mode of an operator times a core. `left` is p × (channels · r), and so is R."""
+    """Multiply a core by one mode of an operator, without forming the product.
+
+    Args:
+        stage: the operator's `Stage` at that mode.
+        left, core: a p × (channels · r) matrix, and an r × n × r' core.
+
+    Returns:
+        An `Unfolding`, whose last axis runs over the next channels and r'.
+    """
     r, n, _ = core.shape
     by_channel = left.reshape(-1, stage.sources, r).transpose(0, 1).flatten(0, 1)
     blocks = unfold_core(by_channel, core).reshape(stage.sources, len(left), n, -1)

@@ -149,7 +149,19 @@ def _failure(text: str, trace: str = "", kind: str = "run") -> Outcome:
 def run_at(
     model: Callable[[torch.Tensor], Any], points: Any, executor: Executor | None = None
 ) -> torch.Tensor:
-    """The values of a batched function at N × d points, with a `ModelError` for any fault."""
+    """Run a batched function.
+
+    Args:
+        model: maps N × d points to N values, or to N × q.
+        points: N × d values of the parameters.
+        executor: a `concurrent.futures.Executor` for the calls, or None.
+
+    Returns:
+        Its values, as a torch array.
+
+    Raises:
+        ModelError: if it raises, or returns NaN or a wrong shape.
+    """
     points = np.asarray(points)
     count = CHUNKS if executor else 1 + len(points) // 1024
     batches = np.array_split(points, min(len(points), count))

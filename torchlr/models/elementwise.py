@@ -26,7 +26,11 @@ _LARGE_MODE = 200
 
 
 class Elementwise(GridFunction):
-    """A function of the entries of tensors of one shape, with the arguments of `apply`."""
+    """A function of the entries of some tensors, as a cross solver sees it.
+
+    Args:
+        f, tensors, weights, max_evaluations: as in `apply`.
+    """
 
     _name, _remembers = "f", False  # The entries cost too little to be worth keeping.
 

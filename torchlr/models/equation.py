@@ -31,8 +31,16 @@ class EquationModel(Model):
     the operator is interpolated.
 
     Args:
+        operator: on tensors of shape (n, *grid.shape), and diagonal in the parameters.
+        grid: the `ParameterGrid` of the parameters.
+        control_matrix: n × m, from the control to the load.
+        mass: the n × n mass matrix of the state, which gives the norm of the misfit.
+        control_mass: the m × m mass matrix of the control, symmetric and positive definite.
+        target: the desired state: a vector of size n or, if it depends on the parameters, a tensor.
+        bounds: (lower, upper) for the control. Each is a number, a vector of size m, or None.
+        load: a further load, given like `target`. By default none.
         nonlinearity: None, or a torch function that works entry by entry.
-        start: the first control. By default zero. The rest are as in `LinearControl`.
+        start: the first control. By default zero.
     """
 
     def __init__(
@@ -75,7 +83,14 @@ class EquationModel(Model):
         )
 
     def linearized(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The nonlinearity and its derivative, at each entry of y."""
+        """Evaluate the nonlinearity.
+
+        Args:
+            y: an array of states.
+
+        Returns:
+            The nonlinearity and its derivative, at each entry of y.
+        """
         assert self.nonlinearity is not None
         with torch.enable_grad():
             y = y.detach().requires_grad_()

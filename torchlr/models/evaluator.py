@@ -27,7 +27,11 @@ _CHUNKS_OF_SINGLE_RUNS = 256  # Nothing is gained by batches then, but fewer wri
 
 
 class OutOfBudget(Exception):
-    """More points were asked for than may be evaluated."""
+    """More points were asked for than may be evaluated.
+
+    Args:
+        budget: the number that may.
+    """
 
     def __init__(self, budget: int) -> None:
         super().__init__(budget)

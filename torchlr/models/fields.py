@@ -81,7 +81,15 @@ def bounds(given: Any, size: int) -> tuple[Tensor, Tensor]:
 
 
 def lumped(mass: Matrix) -> Tensor:
-    """The row sums, or the diagonal if some vanish, as they can for elements of higher order."""
+    """Lump a mass matrix.
+
+    Args:
+        mass: a `Matrix`.
+
+    Returns:
+        Its row sums, or its diagonal if some of those vanish, as they can for elements of higher
+        order.
+    """
     row_sums = (mass @ torch.ones_like(mass.diagonal)[:, None])[:, 0]
     return row_sums if (row_sums > 0.1 * mass.diagonal).all() else mass.diagonal
 
@@ -89,7 +97,16 @@ def lumped(mass: Matrix) -> Tensor:
 def as_tensor(
     value: Tensor | LowRankTensor, shape: tuple[int, ...], format: str = "tt"
 ) -> LowRankTensor:
-    """A tensor, or a vector that is the same at all parameters, as a float64 tensor on the CPU."""
+    """Bring a field into the form that solvers compute with.
+
+    Args:
+        value: a tensor, or a spatial vector that is the same at all parameters.
+        shape: that of the result.
+        format: the name of the result's format.
+
+    Returns:
+        A float64 tensor on the CPU.
+    """
     cls: type[LowRankTensor] = FORMATS.get(format)
     if isinstance(value, LowRankTensor):
         return cls._converted(value.to("cpu", torch.float64), Truncation())

@@ -59,15 +59,35 @@ class GridFunction(ABC):
         return self._budget - self._used
 
     def at(self, indices: Indices) -> Tensor:
-        """The N × q values at N × d indices."""
+        """Evaluate the function.
+
+        Args:
+            indices: N × d.
+
+        Returns:
+            The N × q values.
+
+        Raises:
+            OutOfBudget: if that would take more points than remain.
+        """
         values = self._at(indices)
         self._outputs = values.shape[1]
         return values
 
     @abstractmethod
     def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
-        """The m × q × n × J values between m left and J right indices, at n nodes of the mode
-        between them. `lefts` has a column for each earlier mode, and `rights` for each later one.
+        """Evaluate the function on the fibres along one mode.
+
+        Args:
+            lefts, rights: m and J rows of indices, with a column for each earlier mode and for each
+                later one.
+            nodes: n indices of the mode between them.
+
+        Returns:
+            The m × q × n × J values.
+
+        Raises:
+            OutOfBudget: if that would take more points than remain.
         """
 
     @abstractmethod
@@ -95,9 +115,11 @@ class ModelOnGrid(GridFunction):
     """A batched function, which is run at most once at each point.
 
     Args:
+        function: maps N × d points or indices to N values, or to N × q.
         grid: a `ParameterGrid`, whose nodes the function gets and whose weights are the measure. Or
             a shape: the function then gets indices, which all weigh the same.
-        name: of the function, in messages. The other arguments are those of `cross`.
+        name: that of the function, in messages.
+        executor, max_evaluations, batch_size, cache: as in `cross`.
     """
 
     _remembers = smooth = True
@@ -145,7 +167,16 @@ class ModelOnGrid(GridFunction):
         measure: ProductMeasure | None = None,
         smooth: bool = True,
     ) -> Self:
-        """A function of the N × q values, row by row. It shares this one's runs and budget."""
+        """Derive a function that shares this one's runs and budget.
+
+        Args:
+            function: maps the N × q values to new ones, row by row.
+            measure: its `ProductMeasure`. By default the same.
+            smooth: whether a few fibres may be trusted to show how all depend on a mode.
+
+        Returns:
+            A `ModelOnGrid`.
+        """
         found = copy.copy(self)
         found._maps, found._outputs = (*self._maps, function), None
         found.measure, found.smooth = measure or self.measure, smooth

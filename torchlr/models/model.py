@@ -113,35 +113,81 @@ class Model:
         return torch.as_tensor(self._step, dtype=torch.float64, device="cpu").expand_as(self.start)
 
     def clamp(self, control: Tensor) -> Tensor:
-        """The nearest control within the bounds."""
+        """Project a control onto the bounds.
+
+        Args:
+            control: a vector of size m.
+
+        Returns:
+            The nearest control within the bounds.
+        """
         return control.clamp(self.lower, self.upper)
 
     def as_control(self, name: str, value: Any) -> Tensor:
-        """The argument `name` as a checked float64 control. None stands for `start`."""
+        """Check a control that a caller has given.
+
+        Args:
+            name: that of the argument, for the error.
+            value: a vector of size m, or None for `start`.
+
+        Returns:
+            A float64 vector.
+        """
         if value is None:
             return self.start
         return as_vector(name, value, len(self.start)).detach().to(self.start)
 
     def free(self, control: Tensor, gradient: Tensor) -> Tensor:
-        """Where no bound holds the control against this gradient."""
+        """Find the entries of a control that may move against a gradient.
+
+        Args:
+            control, gradient: vectors of size m. There may be a row of gradients for each of
+                several points.
+
+        Returns:
+            True for each entry that no bound holds.
+        """
         held_below = (control <= self.lower) & (gradient > 0)
         held_above = (control >= self.upper) & (gradient < 0)
         return ~(held_below | held_above)
 
     def with_gradients(self, controls: Tensor, points: Tensor) -> Tensor:
-        """N × (1 + m): at each of N points the cost, and then its gradient by the control."""
+        """Run the model and its derivative.
+
+        Args:
+            controls: one control, or one for each point.
+            points: N × d values of the parameters.
+
+        Returns:
+            N × (1 + m): at each point the cost, and then its gradient by the control.
+        """
         costs, states, vjp = self.run_adjoint(controls, points)
         gradients = vjp(torch.ones_like(costs), torch.zeros_like(states))
         return torch.cat([costs[:, None], gradients], dim=1)
 
     def run_forward(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The N costs and the N × q states, for one control or N of them, at N × d points."""
+        """Run the model.
+
+        Args:
+            controls: one control, or one for each point.
+            points: N × d values of the parameters.
+
+        Returns:
+            The N costs and the N × q states.
+        """
         controls = controls.expand(len(points), -1).clone()
         return _checked(self.function(controls, points), len(points))
 
     def run_adjoint(self, controls: Tensor, points: Tensor) -> Run:
-        """The same `costs` and `states`, and a function `vjp` that maps weights of both to the
-        N × m gradient of their weighted sum."""
+        """Run the model, and keep what its derivatives need.
+
+        Args:
+            controls, points: as in `run_forward`.
+
+        Returns:
+            The same `costs` and `states`, and a function `vjp` that maps weights of both to the N ×
+            m gradient of their weighted sum.
+        """
         controls = controls.expand(len(points), -1).clone()
         if callable(self._adjoint):
             return _by_adjoint(self._adjoint, controls, points)

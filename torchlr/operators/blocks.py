@@ -27,13 +27,19 @@ Entry = Operator | list[Term] | None
 class BlockOperator(Operator):
     """A square matrix of operators, which acts on a `BlockTensor`.
 
-    An entry is None for zero, or an `Operator`. Between blocks of different sizes it is a list of
-    terms as `KroneckerOperator` takes them, each with a rectangular matrix on mode 0. Multiples
-    keep the blocks, and so do sums of operators with the same blocks.
+    Multiples keep the blocks, and so do sums of operators with the same blocks.
+
+    Args:
+        rows: a list of rows. An entry is None for zero, or an `Operator`. Between blocks of
+            different sizes it is a list of terms as `KroneckerOperator` takes them, each with a
+            rectangular matrix on mode 0.
 
     Attributes:
         sizes: the size of each block in mode 0.
         entries: the rows, with None for each zero.
+
+    Raises:
+        ValueError: if the sizes of the entries do not fit together.
 
     >>> K = lr.KroneckerOperator([{0: [2.0, 4.0]}], (2, 3))
     >>> A = lr.BlockOperator([[K, [{0: [[1.0], [1.0]]}]], [[{0: [[1.0, 1.0]]}], None]])
@@ -128,7 +134,14 @@ class BlockOperator(Operator):
         return terms, tensor_terms
 
     def split(self, x: LowRankTensor) -> BlockTensor:
-        """x as a `BlockTensor`, in the blocks of this operator."""
+        """Cut a tensor into the blocks of this operator.
+
+        Args:
+            x: a tensor of the operator's shape.
+
+        Returns:
+            A `BlockTensor` with the same entries.
+        """
         if isinstance(x, BlockTensor) and x._sizes == self.sizes:
             return x
         whole = x._merged() if isinstance(x, BlockTensor) else x
@@ -149,9 +162,12 @@ class BlockOperator(Operator):
 
 
 class BlockPreconditioner(Preconditioner):
-    """A preconditioner for each block of a `BlockOperator`: anything that `solve` takes as one.
+    """A block-diagonal preconditioner.
 
-    A name such as "mean" refers to the operator's diagonal block.
+    Args:
+        operator: a `BlockOperator`.
+        preconditioners: one for each block, as `solve` takes them. A name such as "mean" refers to
+            the operator's diagonal block.
     """
 
     def __init__(self, operator: BlockOperator, preconditioners: Sequence[Any]) -> None:

@@ -37,6 +37,10 @@ class FibreSystems:
     They are those of an operator that is diagonal in these modes. Arrays are numpy's. A field
     that is accurate only under the weights of a grid counts with its exact values.
 
+    Args:
+        operator: the `Operator`.
+        weights: the probabilities of the nodes of each parameter, or None.
+
     Attributes:
         size: that of mode 0.
         mean: the sparse mean of the matrices, under the `weights` of the nodes or under equal ones.
@@ -104,7 +108,14 @@ class FibreSystems:
         return self.symmetric and mean is not None and mean.positive_definite
 
     def coefficients(self, indices: Indices) -> Array:
-        """c_t(i), with a row for each row i of `indices`."""
+        """Evaluate the coefficients c_t(i).
+
+        Args:
+            indices: a row i for each system.
+
+        Returns:
+            A row of coefficients for each.
+        """
         result = np.ones((len(indices), len(self._diagonals)))
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
@@ -128,12 +139,26 @@ class FibreSystems:
         return np.hstack([result, *map(evaluate, self._trains), *fields])
 
     def matrix(self, coefficients: Array) -> Any:
-        """The scipy CSR array of one row of `coefficients`. All have the same pattern."""
+        """Assemble one system.
+
+        Args:
+            coefficients: one row of `coefficients`.
+
+        Returns:
+            A scipy CSR array. All have the same pattern.
+        """
         values = self._values.T @ coefficients
         return scipy.sparse.csr_array((values, self._columns, self._pointers), (self.size,) * 2)
 
     def apply(self, indices: Indices, vectors: Array) -> Array:
-        """Row s is A(indices[s]) @ vectors[s]."""
+        """Multiply by many systems at once.
+
+        Args:
+            indices, vectors: a row for each system.
+
+        Returns:
+            The matrix whose row s is A(indices[s]) @ vectors[s].
+        """
         coefficients = self.coefficients(indices)
         if len(indices) >= LEAST_BLOCK and self._block_solver is not None:
             return self._block_solver.apply(coefficients, vectors)
@@ -151,11 +176,18 @@ class FibreSystems:
         rtol: float,
         executor: Executor | None = None,
     ) -> Array:
-        """Row s solves A(indices[s]) x = rhs[s], to about `rtol` in the energy norm or better.
+        """Solve many systems at once.
 
         Conjugate gradients, preconditioned by the mean, gain from a guess and a loose tolerance,
-        and cost about linearly in the size. Many samples go through them together.
-        Where they fail or are slow, A(i) is factorised.
+        and cost about linearly in the size. Where they fail or are slow, A(i) is factorised.
+
+        Args:
+            indices, rhs, guesses: a row for each system. `guesses` may be None.
+            rtol: the relative error that is allowed, in the energy norm.
+            executor: a `concurrent.futures.Executor` for the calls, or None.
+
+        Returns:
+            The matrix whose row s solves A(indices[s]) x = rhs[s].
         """
 
         def part(rows: Indices) -> tuple[Indices, Array, Array | None, float]:
@@ -235,7 +267,16 @@ def _solve_directly(matrix: Any, rhs: Array, index: Indices) -> Array:
 
 
 def check_decoupled(name: str, operator: Operator, remedy: str = "") -> None:
-    """That the operator is diagonal in every mode but the first."""
+    """Check that an operator is diagonal in every mode but the first.
+
+    Args:
+        name: that of the argument, for errors.
+        operator: the `Operator`.
+        remedy: what the caller can do.
+
+    Raises:
+        ValueError: if it is not.
+    """
     if (mode := operator.coupled_mode) is not None:
         raise ValueError(
             f"{name} must be diagonal in every mode but the first, and mode {mode} has a factor "
@@ -249,7 +290,14 @@ _CACHE: "weakref.WeakKeyDictionary[Operator, dict[bytes, FibreSystems]]" = (
 
 
 def fibre_systems(operator: Operator, weights: Sequence[Array] | None = None) -> FibreSystems:
-    """The operator's systems, set up once for as long as it lives and cannot change."""
+    """Get an operator's systems, which are set up only once while it lives and cannot change.
+
+    Args:
+        operator, weights: as in `FibreSystems`.
+
+    Returns:
+        The `FibreSystems`.
+    """
     if operator._requires_grad():
         return FibreSystems(operator, weights)
     known, key = _CACHE.setdefault(operator, {}), b"".join(w.tobytes() for w in weights or ())

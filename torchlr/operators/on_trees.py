@@ -18,6 +18,10 @@ class OperatorOnTree:
     The matrices that stand for one side of an edge have a column for each channel and, within
     that, for each column of the tensor.
 
+    Args:
+        operator: the `Operator`.
+        like: a tensor on the tree.
+
     Attributes:
         end: the row that adds up the root's channels.
     """
@@ -32,16 +36,29 @@ class OperatorOnTree:
         self._facing: dict[tuple[int, int], tuple[list[Formed], Junctions | None]] = {}
 
     def leaf(self, mode: int) -> Stage:
-        """From one channel to those of the leaf's edge."""
+        """Give the operator's part at a leaf.
+
+        Args:
+            mode: that of the leaf.
+
+        Returns:
+            The `linalg.Stage` from one channel to those of the leaf's edge.
+        """
         stages = [leaves[mode] for _, leaves in self._terms]
         stages += [self._junctions.leaves[mode]] if self._junctions else []
         return stack([(stage, stage.flipped) for stage in stages])[0]
 
     def contract(self, node: int, axis: int, unfolding: Tensor, others: Sequence[Tensor]) -> Tensor:
-        """The operator times an inner node, whose `unfolding` has `axis` as its columns.
+        """Multiply an inner node by the operator.
 
-        Each other axis, in their order, meets one of `others`. The result has a row for each
-        combination of their rows, and the columns of that axis's edge.
+        Args:
+            node, axis: the number of the node, and the axis that is left open.
+            unfolding: the node's matrix, with that axis as its columns.
+            others: a matrix for each other axis, in their order.
+
+        Returns:
+            A matrix with a row for each combination of their rows, and the columns of the open
+            axis's edge.
         """
         entries, junctions = self._toward(node, axis)
         channels = [x.ranks for x in entries] + ([junctions.channels] if junctions else [])

@@ -60,12 +60,31 @@ class Operator:
         return x._apply(self)
 
     def apply(self, x: X, *, rtol: float = 1e-8, max_rank: int | None = None, seed: int = 0) -> X:
-        """The product, rounded to `rtol` without being formed, at a cost linear in the terms."""
+        """Multiply a tensor and round the product, which is never formed.
+
+        The cost is linear in the number of terms. `A @ x` is the exact product.
+
+        Args:
+            x: a tensor of the operator's shape.
+            rtol: the error that is allowed, relative to the Frobenius norm of the result.
+            max_rank: a cap on the ranks, which wins over the tolerance.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            The rounded product, in the format of x.
+        """
         check_tensor("x", x, self.shape)
         return LazySum([Summand(1.0, x, self)]).round(Truncation(rtol, max_rank, seed))
 
     def bilinear(self, x: LowRankTensor, y: LowRankTensor) -> Tensor:
-        """The inner product ⟨x, A y⟩, without forming A y."""
+        """Compute ⟨x, A y⟩, without forming A y.
+
+        Args:
+            x, y: tensors of the operator's shape.
+
+        Returns:
+            A torch scalar.
+        """
         left, right = align([check_tensor("x", x, self.shape), y], ["x", "y"])
         return left._bilinear(self, right)
 
@@ -202,9 +221,14 @@ class Operator:
         return Diagonal(usual / sizes.clamp(min=usual)) if sizes.max() > 1e4 * usual > 0 else None
 
     def mean_matrix(self, weights: Sequence[Tensor] | None = None) -> Any:
-        """The sparse matrix on mode 0, with each other factor replaced by its diagonal's mean.
+        """Average the operator over all modes but the first.
 
-        `weights` has a vector of probabilities for each of those modes. They default to equal ones.
+        Args:
+            weights: a vector of probabilities for each of those modes. By default they are equal.
+
+        Returns:
+            The scipy sparse matrix on mode 0, with each other factor replaced by the mean of its
+            diagonal.
         """
         size = self.shape[0]
         if weights is None:
@@ -223,10 +247,16 @@ class Operator:
 
 
 class KroneckerOperator(Operator):
-    """The operator Σ_t F_t0 ⊗ F_t1 ⊗ ⋯.
+    """A sum of Kronecker products, Σ_t F_t0 ⊗ F_t1 ⊗ ⋯.
 
-    Each term maps modes to matrices, dense or sparse. A vector is a diagonal matrix, and a mode
-    that is left out is the identity. Sparse matrices stay sparse.
+    Args:
+        terms: a list of dicts, each of which maps modes to square matrices, dense or sparse. A
+            vector is a diagonal matrix, and a mode that is left out is the identity. Sparse
+            matrices stay sparse.
+        shape: that of the tensors on which it acts.
+
+    Raises:
+        ValueError: if a matrix does not fit its mode, or holds NaN or infinity.
 
     >>> K = torch.tensor([[2.0, -1.0], [-1.0, 2.0]])
     >>> A = lr.KroneckerOperator([{k: K} for k in range(100)], (2,) * 100)

@@ -31,10 +31,14 @@ class Grid(Protocol):
 
 
 class Preconditioner:
-    """An approximate inverse P, which is called with a tensor of this `shape`.
+    """An approximate inverse P, which is called with a tensor.
 
-    This class multiplies some modes by one of `factors` each, which leaves ranks as they are.
-    Subclasses may apply any linear function.
+    This class multiplies some modes by one matrix each, which leaves ranks as they are. Subclasses
+    may apply any linear function.
+
+    Args:
+        factors: maps modes to those matrices, each a `linalg.Factor`.
+        shape: that of the tensors.
     """
 
     def __init__(self, factors: Mapping[int, Factor], shape: tuple[int, ...]) -> None:
@@ -44,17 +48,41 @@ class Preconditioner:
         return check_tensor("x", x, self.shape)._map(self.factors)
 
     def apply_to_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
-        """The preconditioner applied to a sum, with the tolerance relative to the result."""
+        """Apply the preconditioner to a sum.
+
+        Args:
+            total: a `LazySum`.
+            truncation: the tolerance, the cap on the ranks and the seed.
+
+        Returns:
+            The result, rounded relative to its own norm.
+        """
         return LazySum(total.summands, self.factors).round(truncation)
 
     def apply(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
-        """The preconditioner applied to a tensor, and rounded if that may have raised the ranks."""
+        """Apply the preconditioner to a tensor.
+
+        Args:
+            x: a tensor.
+            truncation: the tolerance, the cap on the ranks and the seed.
+
+        Returns:
+            P x, rounded if P may have raised the ranks.
+        """
         return self(x)
 
     def paired(
         self, x: LowRankTensor, truncation: Truncation
     ) -> tuple[LowRankTensor, LowRankTensor]:
-        """x, which may be rounded further in the norm √⟨x, P x⟩, and P x."""
+        """Apply the preconditioner, for a method that works in the norm √⟨x, P x⟩.
+
+        Args:
+            x: a tensor.
+            truncation: the tolerance, the cap on the ranks and the seed.
+
+        Returns:
+            x, which may be rounded further in that norm, and P x.
+        """
         return x, self.apply(x, truncation)
 
     def _transposed(self) -> "Preconditioner":
@@ -64,21 +92,40 @@ class Preconditioner:
         return found
 
     def projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor] | None:
-        """P as a function of the first core of a train whose other cores are `frames`, or None."""
+        """Restrict the preconditioner to the first core of a train.
+
+        Args:
+            frames: the other cores.
+
+        Returns:
+            A function of that core, or None if there is no cheap one.
+        """
         return self.factors[0].__matmul__ if set(self.factors) == {0} else None
 
     def spatial_factors(self) -> Mapping[int, Factor] | None:
-        """The factors, if the preconditioner acts on each fibre of mode 0 alike, or None."""
+        """Tell whether the preconditioner acts on each fibre along mode 0 alike.
+
+        Returns:
+            Its factors if it does, and else None.
+        """
         return self.factors if set(self.factors) <= {0} else None
 
 
 class MeanPreconditioner(Preconditioner):
     """The inverse of an operator's mean over the parameters, applied to mode 0.
 
-    Each factor of the other modes is replaced by the mean of its diagonal: under the weights of
-    `grid`, or else with equal weights. That leaves one sparse matrix. `spatial` says how it is
-    inverted: "direct", by one V-cycle of "multigrid", or "auto", which chooses by its size.
-    `preconditioner="mean"` is short for `MeanPreconditioner(A)`.
+    Each factor of the other modes is replaced by the mean of its diagonal, which leaves one sparse
+    matrix. `preconditioner="mean"` is short for `MeanPreconditioner(A)`.
+
+    Args:
+        operator: the `Operator` whose inverse is approximated.
+        grid: a `ParameterGrid`, under whose weights the mean is taken. By default all nodes weigh
+            the same.
+        spatial: how the spatial matrix is inverted: "direct", by one V-cycle of "multigrid", or
+            "auto", which chooses by its size.
+
+    Raises:
+        ValueError: if the mean is singular.
 
     >>> A = lr.KroneckerOperator([{0: [2.0, 4.0]}, {0: [1.0, 1.0], 1: [-1.0, 1.0]}], (2, 2))
     >>> lr.MeanPreconditioner(A)(lr.ones((2, 2))).to_dense().tolist()
@@ -104,6 +151,14 @@ class UllmannPreconditioner(MeanPreconditioner):
     After Ullmann, "A Kronecker product preconditioner for stochastic Galerkin finite element
     discretizations". With more than two modes, each gets its G with the others at their means.
     `preconditioner="ullmann"` is short for it.
+
+    Args:
+        operator: a `KroneckerOperator`.
+        spatial: how the spatial matrix is inverted: "direct", by one V-cycle of "multigrid", or
+            "auto", which chooses by its size.
+
+    Raises:
+        ValueError: if the operator is of another kind, or its mean is singular.
     """
 
     def __init__(self, operator: Operator, *, spatial: str = "auto") -> None:
@@ -130,9 +185,16 @@ class UllmannPreconditioner(MeanPreconditioner):
 
 
 class ChebyshevPreconditioner(Preconditioner):
-    """`steps` of Chebyshev semi-iteration for the operator's mean, if that is a mass matrix.
+    """Chebyshev semi-iteration for an operator whose mean is a mass matrix.
 
-    It needs no factorisation. For bilinear elements each step halves the error.
+    It needs no factorisation.
+
+    Args:
+        operator: the `Operator` whose inverse is approximated.
+        steps: the number of steps. For bilinear elements each halves the error.
+
+    Raises:
+        ValueError: if the operator's mean is not symmetric and positive definite.
     """
 
     def __init__(self, operator: Operator, *, steps: int = 10) -> None:
@@ -174,10 +236,17 @@ class FunctionPreconditioner(Preconditioner):
 
 
 class RichardsonPreconditioner(FunctionPreconditioner):
-    """`steps` of x ← x + inner(b − A x) from zero, with iterates rounded to `rtol` or as the solver
-    allows. `inner` is any preconditioner.
+    """A few steps of Richardson's iteration x ← x + inner(b − A x), from zero.
 
-    It is symmetric if both are, and positive definite if the iteration converges.
+    It is symmetric if A and `inner` are, and positive definite if the iteration converges.
+
+    Args:
+        operator: the `Operator` whose inverse is approximated.
+        inner: any preconditioner that `solve` takes.
+        steps: the number of steps.
+        rtol, max_rank: how the iterates are rounded. Inside a solver, that solver's tolerance takes
+            the place of `rtol`.
+        seed: fixes the random numbers. No global generator is used.
     """
 
     def __init__(

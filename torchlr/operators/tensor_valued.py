@@ -22,6 +22,9 @@ from torchlr.tensors.interface import LowRankTensor, check_tensor
 class ElementwiseOperator(Operator):
     """Multiplication by a tensor, entry by entry.
 
+    Args:
+        tensor: the factor, whose shape the operator takes.
+
     >>> d = lr.from_dense([[1.0, 2.0], [4.0, 5.0]])
     >>> x = lr.solve(lr.ElementwiseOperator(d), lr.ones((2, 2))).x
     >>> round(float(x[1, 1]), 9)
@@ -36,6 +39,12 @@ class ElementwiseOperator(Operator):
 
 class TTMatrix(Operator):
     """The operator A[i, j] = G₁[:, i₁, j₁, :] ⋯ G_d[:, i_d, j_d, :], of r × n × n × r' cores.
+
+    Args:
+        cores: d arrays with four axes each. The first and the last rank are 1.
+
+    Raises:
+        ValueError: if the shapes of the cores do not fit together.
 
     >>> A = lr.TTMatrix([torch.ones(1, 3, 3, 2), torch.ones(2, 4, 4, 1)])
     >>> float((A @ lr.ones((3, 4)))[0, 0])

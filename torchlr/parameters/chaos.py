@@ -25,16 +25,25 @@ _MOST_POLYNOMIALS = 10**6
 
 
 class PolynomialChaos:
-    """The products of orthonormal polynomials in the parameters, up to a total `degree`.
+    """The products of orthonormal polynomials in the parameters, as a basis for stochastic
+    Galerkin.
 
-    A uniform distribution gives Legendre polynomials and a normal one Hermite's; any other with
-    light tails works too, as do discrete ones, constants, and correlated normal ones. A tensor in
-    this basis has its physical modes first, and last one mode of coefficients, of which the first
-    is the mean.
+    A tensor in this basis has its physical modes first, and last one mode of coefficients, of which
+    the first is the mean.
+
+    Args:
+        distributions: a list or a dict of laws. A uniform one gives Legendre polynomials and a
+            normal one Hermite's. Any other with light tails works too, as do discrete ones,
+            constants, and correlated normal ones.
+        degree: the largest total degree.
 
     Attributes:
         size: the number of polynomials.
         indices: `size` × d: the degree of each polynomial in each parameter.
+
+    Raises:
+        MemoryError: for more than a million polynomials.
+        ValueError: for a law whose tail is too heavy.
 
     >>> chaos = lr.PolynomialChaos([scipy.stats.uniform(-1, 2)], degree=8)
     >>> A = chaos.operator([[2.0]], [[[1.0]]])
@@ -45,7 +54,7 @@ class PolynomialChaos:
 
     def __init__(self, distributions: Any, *, degree: int = 3) -> None:
         self._parameters = listed = as_parameters("distributions", distributions)
-        self._offsets, self._mixing = listed.affine("a polynomial chaos")
+        self._offsets, self._mixing = listed._affine("a polynomial chaos")
         self.degree = checks.integer("degree", degree, minimum=0, maximum=limits.DEGREE)
         count = len(listed)
         self.size = math.comb(count + degree, degree)
@@ -57,13 +66,13 @@ class PolynomialChaos:
             )
         self._rules = [
             Rule.gauss(rule.variable, degree + 2) if rule.variable.discrete else rule
-            for rule in make_rules(listed.latent, [degree + 2] * count)
+            for rule in make_rules(listed._latent, [degree + 2] * count)
         ]
         for k, rule in enumerate(self._rules):
             if rule.variable.kind != "value":
                 raise ValueError(
-                    f"distributions[{listed.label(k)}] has too heavy a tail for its polynomials to "
-                    "converge: it must be uniform, normal, beta or gamma, or another with light "
+                    f"distributions[{listed._label(k)}] has too heavy a tail for its polynomials "
+                    "to converge: it must be uniform, normal, beta or gamma, or another with light "
                     "tails"
                 )
         # A polynomial is named by its parameters, each as often as its degree.
@@ -83,8 +92,15 @@ class PolynomialChaos:
         return torch.tensor(self._degrees, device="cpu")
 
     def matrix(self, parameter: int | str) -> Any:
-        """The sparse Galerkin matrix E[ξ ψ_i ψ_j] of one parameter ξ, by its number or name."""
-        k = self._parameters.number("parameter", parameter)
+        """Build the Galerkin matrix E[ξ ψ_i ψ_j] of one parameter ξ.
+
+        Args:
+            parameter: its number or its name.
+
+        Returns:
+            A scipy sparse matrix of order `size`.
+        """
+        k = self._parameters._number("parameter", parameter)
         found = sum(
             self._mixing[k, j] * self._of_latent(j) for j in self._mixing[k].nonzero()[0].tolist()
         )
@@ -95,34 +111,72 @@ class PolynomialChaos:
         )
 
     def operator(self, constant: Any, factors: Sequence[Any]) -> KroneckerOperator:
-        """The Galerkin operator of the matrix `constant` + Σ_k ξ_k `factors[k]`."""
+        """Build the Galerkin operator of the matrix `constant` + Σ_k ξ_k `factors[k]`.
+
+        Args:
+            constant: an n × n matrix.
+            factors: an n × n matrix for each parameter.
+
+        Returns:
+            An operator of shape (n, size).
+        """
         first, matrices = checked_matrices(constant, factors, len(self._rules))
         terms: list[dict[int, Any]] = [] if first is None else [{0: first}]
         terms += [{0: matrix, 1: self.matrix(k)} for k, matrix in enumerate(matrices)]
         return KroneckerOperator(terms, (matrices[0].shape[0], self.size))
 
     def constant(self, vector: Any, *, format: str = "tt") -> LowRankTensor:
-        """The tensor of a spatial vector that does not depend on the parameters."""
+        """Build the tensor of a spatial vector that does not depend on the parameters.
+
+        Args:
+            vector: one of size n, such as a load.
+            format: the name of the result's format.
+
+        Returns:
+            A tensor of rank 1, with the spatial mode first.
+        """
         column = as_real("vector", vector).reshape(-1, 1).clone()
         unit = torch.eye(self.size, 1, dtype=column.dtype, device=column.device)
         found: LowRankTensor = FORMATS.get(format)._from_factors([column, unit])
         return found
 
     def mean(self, y: LowRankTensor) -> Tensor:
-        """E[y], as a dense array over the physical modes."""
+        """Compute E[y].
+
+        Args:
+            y: a tensor whose last mode holds the coefficients.
+
+        Returns:
+            A torch array over its other modes.
+        """
         mean = self._checked(y)[..., 0]
         return mean if isinstance(mean, Tensor) else mean.to_dense()
 
     def variance(self, y: LowRankTensor) -> Tensor:
-        """E[(y − E[y])²], as a dense array over the physical modes."""
+        """Compute E[(y − E[y])²].
+
+        Args:
+            y: a tensor whose last mode holds the coefficients.
+
+        Returns:
+            A torch array over its other modes.
+        """
         basis, last = as_cores(self._checked(y), y.ndim - 1)
         root = compress_rows(last[:, 1:, 0].T)
         return (basis[0] @ root.T).square().sum(1).reshape(y.shape[:-1])
 
     def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
-        """The expansion at N × d values of the parameters: N × the physical shape."""
+        """Evaluate an expansion.
+
+        Args:
+            y: a tensor whose last mode holds the coefficients.
+            points: N × d values of the parameters.
+
+        Returns:
+            A torch array of N times the shape of the other modes.
+        """
         basis, last = as_cores(self._checked(y), y.ndim - 1)
-        values = self._parameters.to_latent(to_numpy(self._parameters.points(points)))
+        values = self._parameters._to_latent(to_numpy(self._parameters._points(points)))
         sizes = (len(values), max(self.size, basis.shape[1]))
         check_allocation("the values", sizes, y.dtype, "take fewer points")
         products = np.ones((len(values), self.size))

@@ -58,7 +58,7 @@ class ParameterGrid:
         self._parameters = listed = as_parameters("distributions", distributions)
         checks.choice("rules", rules, ("gauss", "mapped"))
         if isinstance(nodes, Mapping):
-            given = {listed.number("nodes", key): count for key, count in nodes.items()}
+            given = {listed._number("nodes", key): count for key, count in nodes.items()}
             counts = checks.shape(
                 "nodes", [given.get(k, _NODES) for k in range(len(listed))], limits.NODES
             )
@@ -68,7 +68,7 @@ class ParameterGrid:
             counts = (checks.integer("nodes", nodes, maximum=limits.NODES),) * len(listed)
         if len(counts) != len(listed):
             raise ValueError(f"nodes has {len(counts)} counts for {len(listed)} distributions")
-        self._rules = make_rules(listed.latent, counts, mapped=rules == "mapped")
+        self._rules = make_rules(listed._latent, counts, mapped=rules == "mapped")
 
     @classmethod
     def _of_rules(cls, rules: Sequence[Rule], parameters: Parameters) -> Self:
@@ -94,7 +94,7 @@ class ParameterGrid:
     @property
     def independent(self) -> "ParameterGrid":
         """The grid of the independent variables that correlated parameters are computed from."""
-        return self._of_rules(self._rules, self._parameters.latent) if self._mixes else self
+        return self._of_rules(self._rules, self._parameters._latent) if self._mixes else self
 
     @property
     def nodes(self) -> tuple[Tensor, ...]:
@@ -112,7 +112,15 @@ class ParameterGrid:
         return tuple(torch.tensor(rule.weights, device="cpu") for rule in self._rules)
 
     def operator(self, constant: Any, factors: Sequence[Any]) -> KroneckerOperator:
-        """The matrix `constant` + Σ_k ξ_k `factors[k]` at each point ξ. `constant` may be None.
+        """Build the operator of a matrix that is affine in the parameters ξ.
+
+        Args:
+            constant: an n × n matrix, or None for zero.
+            factors: an n × n matrix for each parameter.
+
+        Returns:
+            The operator that is `constant` + Σ_k ξ_k `factors[k]` at each point of the grid. Its
+            shape is (n, *grid.shape).
 
         >>> grid = lr.ParameterGrid([scipy.stats.uniform(-1, 2)], nodes=9)
         >>> y = lr.solve(grid.operator([[2.0]], [[[1.0]]]), grid.constant([1.0]), grid=grid).x
@@ -121,7 +129,7 @@ class ParameterGrid:
         """
         first, matrices = checked_matrices(constant, factors, len(self.shape))
         terms: list[dict[int, Any]] = [] if first is None else [{0: first}]
-        offsets, mixing = self._parameters.affine("grid.operator")
+        offsets, mixing = self._parameters._affine("grid.operator")
         for matrix, offset, row in zip(matrices, offsets, mixing, strict=True):
             terms += [{0: matrix.scaled(float(offset))}] if offset else []
             terms += [
@@ -130,23 +138,46 @@ class ParameterGrid:
         return KroneckerOperator(terms, (matrices[0].shape[0], *self.shape))
 
     def constant(self, vector: Any, *, format: str = "tt") -> LowRankTensor:
-        """The tensor of a spatial vector that does not depend on the parameters."""
+        """Build the tensor of a spatial vector that does not depend on the parameters.
+
+        Args:
+            vector: one of size n, such as a load.
+            format: the name of the result's format.
+
+        Returns:
+            A tensor of rank 1, with the spatial mode first.
+        """
         column = as_real("vector", vector).reshape(-1, 1).clone()
         ones = [column.new_ones(n, 1) for n in self.shape]
         found: LowRankTensor = FORMATS.get(format)._from_factors([column, *ones])
         return found
 
     def mean(self, y: LowRankTensor) -> Tensor:
-        """E[y], as a dense array over the physical modes."""
+        """Compute E[y] by the grid's quadrature.
+
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+
+        Returns:
+            A torch array of the physical shape.
+        """
         first = self._physical_order(y)
         mean = y.contract(dict(enumerate(self.weights, start=first)))
         return mean if isinstance(mean, Tensor) else mean.to_dense()
 
     def variance(self, y: LowRankTensor) -> Tensor:
-        """E[(y − E[y])²], as a dense array over the physical modes.
+        """Compute E[(y − E[y])²] by the grid's quadrature.
 
-        It stays accurate where the deviation is far smaller than the mean, and costs about as
-        much as an inner product.
+        It stays accurate where the deviation is far smaller than the mean, and costs about as much
+        as an inner product.
+
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+
+        Returns:
+            A torch array of the physical shape.
         """
         order = self._physical_order(y)
         physical = y.shape[:order]
@@ -154,11 +185,31 @@ class ParameterGrid:
         return y._variance(self._weights_like(y))
 
     def mean_square(self, y: LowRankTensor) -> Tensor:
-        """E[y²], as a dense array over the physical modes."""
+        """Compute E[y²] by the grid's quadrature.
+
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+
+        Returns:
+            A torch array of the physical shape.
+        """
         return self.mean(y) ** 2 + self.variance(y)
 
     def covariance(self, y: LowRankTensor, z: LowRankTensor | None = None) -> Tensor:
-        """Between each physical entry of y and each of z, which defaults to y."""
+        """Compute the covariance between the physical entries of two tensors.
+
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+            z: another such tensor. By default y.
+
+        Returns:
+            A torch array with the physical modes of y, and then those of z.
+
+        Raises:
+            MemoryError: if that would take more than 4 GiB.
+        """
         z = y if z is None else z
         shape = (*y.shape[: self._physical_order(y)], *z.shape[: self._physical_order(z, "z")])
         check_allocation("the covariance", shape, y.dtype, "slice the physical modes first")
@@ -169,11 +220,20 @@ class ParameterGrid:
     def sobol_indices(
         self, y: LowRankTensor, groups: Sequence[Sequence[int | str]] | None = None
     ) -> SobolIndices:
-        """The first-order and the total Sobol index of each parameter, without sampling.
+        """Compute the first-order and the total Sobol indices, exactly and without sampling.
 
-        With `groups`, which are lists of the parameters' numbers or names, each group counts as one
-        parameter. So its first-order index includes the interactions within it. Correlated
-        parameters have `shapley_effects` instead.
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+            groups: lists of the parameters' numbers or names. Each group then counts as one
+                parameter, so its first-order index includes the interactions within it.
+
+        Returns:
+            The pair `first`, `total`. The last axis of each runs over the parameters or groups. If
+            the parameters have names, `indices["load"]` is the pair of that one.
+
+        Raises:
+            ValueError: for correlated parameters, which have `shapley_effects` instead.
 
         >>> grid = lr.ParameterGrid([scipy.stats.norm()] * 2, nodes=3)
         >>> y = lr.surrogate(lambda p: p[:, 0] + p[:, 0] * p[:, 1], grid).x
@@ -189,35 +249,69 @@ class ParameterGrid:
             members = self._groups(groups)
             found = list(anova.of_groups([[places[k] for k in group] for group in members]))
             names = names and tuple(" + ".join(names[k] for k in group) for group in members)
-        return SobolIndices(*(grid._shaped(index, y) for index in found)).named(names)
+        return SobolIndices(*(grid._shaped(index, y) for index in found))._named(names)
 
     def shapley_effects(self, y: LowRankTensor, *, samples: int = 65536, seed: int = 0) -> Tensor:
-        """The share of the variance that is due to each parameter, also if they are correlated.
+        """Estimate the share of the variance that is due to each parameter, also if they are
+        correlated.
 
-        The shares sum to 1, and do not depend on the order of the parameters. They come from
-        d + 1 times `samples` values of the interpolant, with their standard errors as the attribute
-        `error`. A discrete parameter that is correlated counts by its normal score.
+        The shares sum to 1, and do not depend on the order of the parameters. A discrete parameter
+        that is correlated counts by its normal score.
+
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+            samples: the polynomial is evaluated at d + 1 times so many points. The model is not
+                run.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A torch array whose last axis runs over the parameters. Its attribute `error` has the
+            standard errors.
         """
         grid, ordered, order = self._in_leaf_order(y)
         sampler, parameters = grid._sampler(ordered, samples, seed), grid._parameters
-        unmixing = np.linalg.inv(parameters.root) if self._mixes else np.eye(len(order))
-        found = shapley_effects(sampler, parameters.root @ parameters.root, unmixing.astype(float))
+        unmixing = np.linalg.inv(parameters._root) if self._mixes else np.eye(len(order))
+        found = shapley_effects(
+            sampler, parameters._root @ parameters._root, unmixing.astype(float)
+        )
         return self._with_error(y, *(part[:, np.argsort(order)] for part in found))
 
     def pair_indices(self, y: LowRankTensor) -> Tensor:
-        """The second-order Sobol indices: the physical shape, and then a symmetric d × d matrix.
+        """Compute the second-order Sobol indices.
 
-        Entry (i, j) is the share of the variance that the two cause only together.
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+
+        Returns:
+            A torch array that ends in a symmetric d × d matrix. Entry (i, j) is the share of the
+            variance that the two parameters cause only together.
+
+        Raises:
+            ValueError: for correlated parameters.
         """
         grid, y, order = self._in_leaf_order(y)
         places = np.argsort(order).tolist()
         return grid._shaped(grid._anova(y).of_pairs()[:, places][:, :, places], y)
 
     def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
-        """The interpolant of y at N × d values of the parameters: N × the physical shape."""
+        """Interpolate a tensor between the nodes.
+
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+            points: N × d values of the parameters, or a dict of columns by name.
+
+        Returns:
+            A torch array of N times the physical shape.
+
+        Raises:
+            ValueError: if a point is outside the support of the law.
+        """
         grid, ordered, order = self._in_leaf_order(y)
         cores = grid._cores(ordered)
-        values = self._latent(to_numpy(self._parameters.points(points)))
+        values = self._latent(to_numpy(self._parameters._points(points)))
         physical = y.shape[: self._physical_order(y)]
         check_allocation("the values", (len(values), *physical), y.dtype, "take fewer points")
 
@@ -230,11 +324,21 @@ class ParameterGrid:
     def quantile(
         self, y: LowRankTensor, level: float, *, samples: int = 65536, seed: int = 0
     ) -> Tensor:
-        """The value that y stays below with the probability `level`.
+        """Estimate the value that y stays below with a given probability.
 
-        Like `cvar` and `exceedance`, it comes from samples of the interpolant under the continuous
-        law, which are drawn from the tail if the event is rare. The result is a tensor with its
-        standard error as the attribute `error`, which leaves out that of the interpolation.
+        Like `cvar` and `exceedance`, it samples the interpolant of y under the continuous law, and
+        draws from the tail if the event is rare.
+
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+            level: a probability, strictly between 0 and 1.
+            samples: the number of samples of the interpolant.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A torch array of the physical shape. Its attribute `error` is the standard error of the
+            samples, and leaves out the error of the interpolation.
         """
         share = checks.fraction("level", level)
         return self._with_error(y, *self._sampler(y, samples, seed).quantile(share))
@@ -242,14 +346,36 @@ class ParameterGrid:
     def cvar(
         self, y: LowRankTensor, level: float, *, samples: int = 65536, seed: int = 0
     ) -> Tensor:
-        """The mean of y above its quantile of this `level`. See `quantile`."""
+        """Estimate the mean of y above one of its quantiles.
+
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+            level: a probability, strictly between 0 and 1.
+            samples: the number of samples of the interpolant.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A torch array with the attribute `error`, as from `quantile`.
+        """
         share = checks.fraction("level", level)
         return self._with_error(y, *self._sampler(y, samples, seed).cvar(share))
 
     def exceedance(
         self, y: LowRankTensor, threshold: float, *, samples: int = 65536, seed: int = 0
     ) -> Tensor:
-        """The probability that y is above `threshold`. See `quantile`."""
+        """Estimate the probability that y is above a threshold.
+
+        Args:
+            y: a tensor whose last modes are the parameters. Those before them are its physical
+                modes.
+            threshold: a number.
+            samples: the number of samples of the interpolant.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A torch array with the attribute `error`, as from `quantile`.
+        """
         sampler = self._sampler(y, samples, seed)
         thresholds = torch.zeros_like(sampler.noise) + as_scalar("threshold", threshold)
         return self._with_error(y, *sampler.exceedance(thresholds))
@@ -270,10 +396,10 @@ class ParameterGrid:
         return estimate
 
     def _anova(self, y: LowRankTensor) -> statistics.Anova:
-        if dependent := self._parameters.dependent:
+        if dependent := self._parameters._dependent:
             raise ValueError(
                 f"Sobol indices need independent parameters, and parameter "
-                f"{self._parameters.label(dependent[0])} is correlated: the variance then has no "
+                f"{self._parameters._label(dependent[0])} is correlated: the variance then has no "
                 "split that is free of their order. Use shapley_effects()"
             )
         cores, weights = self._cores(y), self._weights_like(y)
@@ -287,25 +413,32 @@ class ParameterGrid:
         for k, group in enumerate(as_list("groups", groups, "lists of parameters")):
             name = f"groups[{k}]"
             if isinstance(group, list | tuple):
-                group = [self._parameters.number(name, member) for member in group]
+                group = [self._parameters._number(name, member) for member in group]
             found.append(checks.modes(name, group, len(self.shape)))
         return found
 
     def points(self, indices: Any) -> Tensor:
-        """The N × d values of the parameters at N × d indices of nodes."""
+        """Look up the values of the parameters at nodes.
+
+        Args:
+            indices: N × d indices of nodes.
+
+        Returns:
+            A torch array of N × d values.
+        """
         pairs = zip(self._rules, np.asarray(indices).T, strict=True)
         return torch.from_numpy(self._physical(np.stack([r.nodes[i] for r, i in pairs], axis=1)))
 
     @property
     def _mixes(self) -> bool:
         """Whether some modes are those of latent variables."""
-        return bool(self._parameters.dependent)
+        return bool(self._parameters._dependent)
 
     def _physical(self, latent: Array) -> Array:
-        return self._parameters.from_latent(latent) if self._mixes else latent
+        return self._parameters._from_latent(latent) if self._mixes else latent
 
     def _latent(self, points: Array) -> Array:
-        return self._parameters.to_latent(points) if self._mixes else points
+        return self._parameters._to_latent(points) if self._mixes else points
 
     def _quantiles(self, uniforms: Array) -> Array:
         """Points of the unit cube as values of the parameters, under the continuous law."""
@@ -320,7 +453,7 @@ class ParameterGrid:
     def _in_leaf_order(self, y: LowRankTensor) -> tuple["ParameterGrid", LowRankTensor, list[int]]:
         """The grid and y with the parameters in an order that suits a train, and that order."""
         order = leaf_order(y, self._physical_order(y))
-        grid = self._of_rules([self._rules[k] for k in order], self._parameters.in_order(order))
+        grid = self._of_rules([self._rules[k] for k in order], self._parameters._in_order(order))
         return grid, reordered(y, order), order
 
     def _between_nodes(self, y: LowRankTensor) -> tuple[list[float], float]:
@@ -351,7 +484,7 @@ def check_grid(grid: object, shape: tuple[int, ...] | None = None) -> ParameterG
     """Check that `grid` describes all modes but the first of an operator of this shape."""
     if not isinstance(grid, ParameterGrid):
         raise TypeError(f"grid must be a ParameterGrid, got {type(grid).__name__}")
-    if grid.distributions.dependent and not grid._mixes:
+    if grid.distributions._dependent and not grid._mixes:
         raise ValueError(
             "grid is that of a surrogate of correlated parameters, whose weights are those of the "
             "marginals: use lr.ParameterGrid(grid.distributions)"

@@ -34,86 +34,88 @@ class Parameters(tuple[Any, ...]):
     correlation: Array | None = None
 
     @classmethod
-    def of(cls, laws: Iterable[Any], names: Any = None, correlation: Any = None) -> Self:
+    def _of(cls, laws: Iterable[Any], names: Any = None, correlation: Any = None) -> Self:
         found = tuple.__new__(cls, laws)
         found.names = None if names is None else tuple(names)
         found.correlation = None if correlation is None else np.array(correlation, float)
         return found
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.of, (tuple(self), self.names, self.correlation)
+        return self._of, (tuple(self), self.names, self.correlation)
 
-    def label(self, k: int) -> str:
+    def _label(self, k: int) -> str:
         """Parameter k, for a message."""
         return str(k) if self.names is None else repr(self.names[k])
 
-    def number(self, name: str, given: Any) -> int:
+    def _number(self, name: str, given: Any) -> int:
         """Of a parameter that the argument `name` gives by its name or its number."""
         if not isinstance(given, str):
             return checks.mode(name, given, len(self))
         checks.choice("parameter", given, self.names or ())
         return (self.names or ()).index(given)
 
-    def in_order(self, order: Iterable[int]) -> "Parameters":
+    def _in_order(self, order: Iterable[int]) -> "Parameters":
         order = list(order)
-        return Parameters.of(
+        return Parameters._of(
             [self[k] for k in order],
             self.names and [self.names[k] for k in order],
             None if self.correlation is None else self.correlation[np.ix_(order, order)],
         )
 
     @cached_property
-    def dependent(self) -> list[int]:
+    def _dependent(self) -> list[int]:
         """The parameters that are correlated with any other."""
         if self.correlation is None:
             return []
         return np.flatnonzero(np.count_nonzero(self.correlation, axis=0) > 1).tolist()
 
     @cached_property
-    def root(self) -> Array:
+    def _root(self) -> Array:
         """Of the correlation. The symmetric one does not depend on the order of the parameters."""
-        found, block = np.eye(len(self)), np.ix_(self.dependent, self.dependent)
+        found, block = np.eye(len(self)), np.ix_(self._dependent, self._dependent)
         if self.correlation is not None:
             values, vectors = np.linalg.eigh(self.correlation[block])
             found[block] = vectors * np.sqrt(values) @ vectors.T
         return found
 
-    def mixed(self, scores: Array) -> Array:
+    def _mixed(self, scores: Array) -> Array:
         """The normal scores of the parameters, from those of the latent variables."""
-        return scores @ self.root if self.dependent else scores
+        return scores @ self._root if self._dependent else scores
 
     @cached_property
-    def latent(self) -> "Parameters":
-        laws = [_NORMAL if k in self.dependent else law for k, law in enumerate(self)]
-        return Parameters.of(laws, self.names)
+    def _latent(self) -> "Parameters":
+        laws = [_NORMAL if k in self._dependent else law for k, law in enumerate(self)]
+        return Parameters._of(laws, self.names)
 
-    def from_latent(self, points: Array) -> Array:
-        found, scores = points.copy(), self.mixed(points)
-        for k in self.dependent:
+    def _from_latent(self, points: Array) -> Array:
+        found, scores = points.copy(), self._mixed(points)
+        for k in self._dependent:
             found[:, k] = self._variables[k].quantiles(scores[:, k])
         return found
 
-    def to_latent(self, points: Array) -> Array:
-        found, dependent = points.copy(), self.dependent
+    def _to_latent(self, points: Array) -> Array:
+        found, dependent = points.copy(), self._dependent
         if dependent:
             scores = np.array([self._variables[k].scores(points[:, k]) for k in dependent])
-            found[:, dependent] = np.linalg.solve(self.root[np.ix_(dependent, dependent)], scores).T
+            found[:, dependent] = np.linalg.solve(
+                self._root[np.ix_(dependent, dependent)], scores
+            ).T
         return found
 
-    def affine(self, user: str) -> tuple[Array, Array]:
+    def _affine(self, user: str) -> tuple[Array, Array]:
         """The offset and the matrix that give the parameters from the latent variables."""
-        offset, matrix = np.zeros(len(self)), self.root.copy()
-        for k in self.dependent:
+        offset, matrix = np.zeros(len(self)), self._root.copy()
+        for k in self._dependent:
             if family_name(self[k]) != "norm":
                 raise ValueError(
                     f"{user} needs correlated parameters to be normal, and parameter "
-                    f"{self.label(k)} is not: build the coefficient by lr.surrogate on a grid"
+                    f"{self._label(k)} is not: build the coefficient by lr.surrogate on a grid"
                 )
             _, offset[k], scale = arguments(self[k])
             matrix[k] *= scale
         return offset, matrix
 
-    def points(self, given: Any) -> Tensor:
+    def _points(self, given: Any) -> Tensor:
         """The checked N × d values, from those or from a table of columns by name."""
         if isinstance(given, np.ndarray) and given.dtype.names:
             given = {name: given[name].copy() for name in given.dtype.names}
@@ -128,7 +130,7 @@ class Parameters(tuple[Any, ...]):
         if (outside := (values < lower - slack) | (values > upper + slack)).any():
             row, k = np.argwhere(outside)[0]
             raise ValueError(
-                f"points[{row}, {self.label(k)}] is {values[row, k]:g}, outside the support "
+                f"points[{row}, {self._label(k)}] is {values[row, k]:g}, outside the support "
                 f"[{lower[k]:g}, {upper[k]:g}] of that parameter"
             )
         return found
@@ -189,10 +191,10 @@ class Correlated(Parameters):
         laws = as_parameters("marginals", marginals)
         if laws.correlation is not None:
             raise ValueError("marginals are correlated already")
-        return cls.of(laws, laws.names, _checked_correlation(laws, correlation))
+        return cls._of(laws, laws.names, _checked_correlation(laws, correlation))
 
     def __repr__(self) -> str:
-        return f"Correlated({len(self)} parameters, {len(self.dependent)} of them dependent)"
+        return f"Correlated({len(self)} parameters, {len(self._dependent)} of them dependent)"
 
 
 def as_parameters(name: str, given: Any) -> Parameters:
@@ -211,7 +213,7 @@ def as_parameters(name: str, given: Any) -> Parameters:
     for key, law in zip(names or range(len(listed)), listed, strict=True):
         if id(law) not in checked:
             checked[id(law)] = check_law(f"{name}[{key!r}]", law)
-    return Parameters.of([checked[id(law)] for law in listed], names)
+    return Parameters._of([checked[id(law)] for law in listed], names)
 
 
 def _normal(name: str, mean: Array, covariance: Array) -> Parameters:
@@ -231,7 +233,7 @@ def _checked_correlation(laws: Parameters, given: Any) -> Array:
         for pair, value in given.items():
             if not isinstance(pair, tuple) or len(pair) != 2:
                 raise TypeError(f"correlation must have pairs of parameters as keys, got {pair!r}")
-            i, j = (laws.number("correlation", key) for key in pair)
+            i, j = (laws._number("correlation", key) for key in pair)
             matrix[i, j] = matrix[j, i] = float(as_real(f"correlation[{pair}]", value))
     elif isinstance(given, numbers.Real):
         matrix[block] += float(as_real("correlation", given)) * (1 - matrix[block])
@@ -257,7 +259,7 @@ def _check_matrix(laws: Parameters, matrix: Array) -> None:
     for fault, excess in faults.items():
         if np.abs(excess).max() > _SLACK:
             i, j = divmod(int(np.abs(excess).argmax()), len(matrix))
-            entry = f"[{laws.label(i)}, {laws.label(j)}]"
+            entry = f"[{laws._label(i)}, {laws._label(j)}]"
             raise ValueError(f"correlation {fault}, and has {matrix[i, j]:g} at {entry}")
     least = np.linalg.eigvalsh(matrix)[0]
     if least < -_SLACK:

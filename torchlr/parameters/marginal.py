@@ -51,7 +51,7 @@ class MarginalGrid(ParameterGrid):
     def _sampler(self, y: LowRankTensor, samples: int, seed: int) -> Sampler:
         grid, _, order = self._in_leaf_order(y)
         # The points are the same for every tensor, whatever the order of its leaves.
-        mixed = lambda scores: grid._parameters.mixed(scores[:, order])  # noqa: E731
+        mixed = lambda scores: grid._parameters._mixed(scores[:, order])  # noqa: E731
         return replace(super()._sampler(y, samples, seed), mixed=mixed)
 
     def _sampled(self, y: LowRankTensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -72,7 +72,7 @@ def _stratified(parameters: Parameters) -> tuple[Array, Array]:
     """The parameters' normal scores in each replicate, and their weights. Each rare value of a
     switch has samples of its own, from the law under the condition of that value."""
     uniforms = replicated(len(parameters), _SAMPLES, 0).reshape(REPLICATES, -1, len(parameters))
-    plain = parameters.mixed(scipy.special.ndtri(uniforms))
+    plain = parameters._mixed(scipy.special.ndtri(uniforms))
     parts, masses, rare = [plain], [1.0], []
     for k in switches(parameters):
         law = parameters[k]
@@ -85,7 +85,7 @@ def _stratified(parameters: Parameters) -> tuple[Array, Array]:
             start = max(min(below, above), 0)
             inside = start + mass * scipy.special.ndtr(few[..., k, None])
             change = sign * scipy.special.ndtri(inside) - few[..., k, None]
-            parts.append(few + change * (parameters.root @ parameters.root)[k])
+            parts.append(few + change * (parameters._root @ parameters._root)[k])
             masses.append(mass)
             rare.append((k, sign, start, mass))
     scores = np.concatenate(parts, axis=1)

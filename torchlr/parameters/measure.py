@@ -40,42 +40,97 @@ class ProductMeasure:
         self._law = [(1 - share) * w + share / len(w) for w in self.weights]
 
     def draw(self, points: Array) -> Indices:
-        """The samples that N × d points of the unit cube stand for."""
+        """Draw samples that need the weights of `importance`.
+
+        Args:
+            points: N × d points of the unit cube.
+
+        Returns:
+            The N × d indices that they stand for.
+        """
         return grid_points(self._law, points)
 
     def quantiles(self, points: Array) -> Indices:
-        """The same under the measure itself, for samples that need no weights."""
+        """Draw samples from the measure itself, which need no weights.
+
+        Args:
+            points: N × d points of the unit cube.
+
+        Returns:
+            The N × d indices that they stand for.
+        """
         return grid_points(self.weights, points)
 
     def importance(self, indices: Indices) -> Array:
-        """The weight of a sample of the first few modes."""
+        """Weigh the samples of `draw`.
+
+        Args:
+            indices: rows of indices of the first few modes.
+
+        Returns:
+            The weight of each row.
+        """
         return np.exp(_log(self.weights, indices) - _log(self._law, indices))
 
     def probability(self, indices: Indices) -> Array:
-        """Of each row of indices."""
+        """Evaluate the measure.
+
+        Args:
+            indices: N × d.
+
+        Returns:
+            The probability of each row.
+        """
         return np.exp(_log(self.weights, indices))
 
     def enumerate(self, modes: int) -> tuple[Indices, Array]:
-        """All indices of the first few modes, with weights whose mean is 1."""
+        """List all indices of the first few modes.
+
+        Args:
+            modes: the number of those modes.
+
+        Returns:
+            The indices, and weights whose mean is 1.
+        """
         count = math.prod(self.shape[:modes])
         indices = np.indices(self.shape[:modes]).reshape(modes, count).T.copy()
         return indices, count * self.probability(indices)
 
     def weighted(self, x: LowRankTensor) -> LowRankTensor:
-        """With its last modes times the roots of the weights: its norm is then the mean square."""
+        """Multiply the last modes of a tensor by the roots of the weights.
+
+        Args:
+            x: a tensor.
+
+        Returns:
+            A tensor whose Frobenius norm is the root mean square of x.
+        """
         return x._map(dict(enumerate(map(Diagonal, self.roots), start=x.ndim - len(self.shape))))
 
     def unweighted(self, x: LowRankTensor) -> LowRankTensor:
-        """The inverse of `weighted`."""
+        """Undo `weighted`.
+
+        Args:
+            x: a tensor.
+
+        Returns:
+            The tensor, divided by the roots of the weights.
+        """
         inverses = (Diagonal(1 / root) for root in self.roots)
         return x._map(dict(enumerate(inverses, start=x.ndim - len(self.shape))))
 
     def laws(self, x: LowRankTensor, *, detail: bool = True) -> list[SquareLaw]:
-        """Laws that draw indices at the peaks of x and, with `detail`, of its finest detail.
+        """Make laws that draw indices where an approximation is likely to be wrong.
 
         What a low-rank tensor misses is largest where its last singular vectors are, which is often
-        a part of the grid too small for plain samples to meet. x may have one more mode in front.
-        Each law's `draw` is like that of the measure.
+        a part of the grid too small for plain samples to meet.
+
+        Args:
+            x: the approximation. It may have one more mode in front.
+            detail: whether to add a law for those singular vectors to that for the peaks of x.
+
+        Returns:
+            The laws, each with a `draw` like that of the measure.
         """
         physical = x.ndim - len(self.shape)
         x, order = (
@@ -92,12 +147,23 @@ class ProductMeasure:
         return [SquareLaw(cores, order) for cores in trains if all(core.any() for core in cores)]
 
     def flattened(self) -> "ProductMeasure":
-        """With equal weights in each mode where they differ only mildly. A few samples that are to
-        span a function then meet the outer nodes too, and whatever shows only there."""
+        """Make the weights equal in each mode where they differ only mildly.
+
+        Returns:
+            A measure under which a few samples meet the outer nodes too, and whatever shows only
+            there.
+        """
         return ProductMeasure([w if len(w) * w.min() < _MILD else 1 + 0 * w for w in self.weights])
 
     def of_modes(self, modes: Sequence[int]) -> "ProductMeasure":
-        """The measure of these modes alone, whose samples are columns of this one's."""
+        """Restrict the measure.
+
+        Args:
+            modes: those to keep.
+
+        Returns:
+            Their measure, whose samples are columns of this one's.
+        """
         found = copy.copy(self)
         found.weights, found.roots = (
             [self.weights[k] for k in modes],
@@ -109,9 +175,15 @@ class ProductMeasure:
     def around(
         self, laws: Sequence[SquareLaw], points: SobolPoints, count: int
     ) -> tuple[Indices, Array]:
-        """Samples and their weights, in equal shares from this measure and from the `laws`.
+        """Sample in equal shares from this measure and from other laws.
 
-        `points` has one dimension more than the measure has modes.
+        Args:
+            laws: as from `laws`.
+            points: `SobolPoints` of one dimension more than the measure has modes.
+            count: the number of samples.
+
+        Returns:
+            Their indices and their weights.
         """
         uniforms = points.draw(count)
         indices = self.draw(uniforms[:, 1:])

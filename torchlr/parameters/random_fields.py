@@ -34,24 +34,29 @@ _WEIGHTED_RTOL = 3e-4  # Well within the default tolerance of `solve` on a grid.
 class KarhunenLoeve:
     """A random field as Σ_k modes[:, k] ξ_k, with uncorrelated ξ_k of mean 0 and variance 1.
 
-    Up to `landmarks` points, the eigenproblem is solved as it is. Beyond, it is solved on that many
-    clusters of points and extended to all by Nyström's formula, at a cost of N × `landmarks`.
-
     Args:
         points: N coordinates, or N × dimension.
         covariance: "exponential" is exp(−r), "gaussian" exp(−r²), and "matern" has the given
             `smoothness` ν and the argument √(2ν) r. Here r is the Euclidean distance in units of
             `length`, which may differ by axis. A function maps m × dimension and n × dimension
-            tensors of points to the m × n covariances, and takes no `length`. Each is multiplied
-            by `std`².
+            tensors of points to the m × n covariances, and takes no `length`. Each is multiplied by
+            `std`².
+        length: the correlation length, or one for each axis.
+        std: the standard deviation of the field.
+        smoothness: the ν of the Matérn covariance.
         weights: the area that each point stands for, or a mass matrix. By default each has 1/N.
         terms, variance_share: keep this many terms, or the fewest that hold this share.
+        landmarks: up to so many points, the eigenproblem is solved as it is. Beyond, it is solved
+            on that many clusters of points and extended to all by Nyström's formula.
 
     Attributes:
         eigenvalues: in descending order.
         modes: N × terms: the eigenfunctions, orthonormal under the weights, times √eigenvalues.
         variance_share: the share of the field's variance that the terms hold.
         error: the largest relative residual of an eigenpair, measured at up to 256 points.
+
+    Raises:
+        ValueError: unless exactly one of `terms` and `variance_share` is given.
 
     >>> field = lr.KarhunenLoeve(torch.linspace(0, 1, 200), "exponential", variance_share=0.95)
     >>> grid = lr.ParameterGrid([scipy.stats.norm()] * field.terms, nodes=5)
@@ -116,7 +121,16 @@ class KarhunenLoeve:
         return len(self.eigenvalues)
 
     def affine(self, grid: ParameterGrid, *, mean: Any = 0.0, format: str = "tt") -> LowRankTensor:
-        """The tensor mean + Σ_k modes[:, k] ξ_k, with the grid's nodes as the values of ξ."""
+        """Build the field mean + Σ_k modes[:, k] ξ_k as a tensor.
+
+        Args:
+            grid: a `ParameterGrid` with one parameter for each term. Its nodes are the values of ξ.
+            mean: a number, or a vector over the points.
+            format: the name of the result's format.
+
+        Returns:
+            A tensor of shape (N, *grid.shape).
+        """
         cls: type[LowRankTensor] = FORMATS.get(format)
         center, nodes = self._checked(grid, mean)
         cores = [torch.cat([center[:, None], self.modes], dim=1)[None]]
@@ -141,12 +155,21 @@ class KarhunenLoeve:
         seed: int = 0,
         weighted: bool = False,
     ) -> LowRankTensor:
-        """The exponential of `affine`, within `rtol`.
+        """Build the exponential of the field as a tensor.
 
-        Far nodes count as much as near ones, so that the tensor is positive at all of them. If
-        `weighted`, `rtol` holds in the root mean square under the grid's weights instead, which
-        takes far lower ranks, and is 3e-4 by default. An operator of that very tensor still uses
-        the exact field at single points, so `solve` with `grid` checks its result against that.
+        Args:
+            grid, mean: as in `affine`.
+            format: the name of the result's format.
+            rtol: the relative error. By default 1e-6, or 3e-4 if `weighted`.
+            max_rank: a cap on the ranks, which wins over the tolerance.
+            seed: fixes the random numbers. No global generator is used.
+            weighted: if False, far nodes count as much as near ones, so that the tensor is positive
+                at all of them. If True, `rtol` holds in the root mean square under the grid's
+                weights, which takes far lower ranks. An operator of that very tensor still uses the
+                exact field at single points, so `solve` with `grid` checks its result against that.
+
+        Returns:
+            A tensor of shape (N, *grid.shape).
         """
         cls: type[LowRankTensor] = FORMATS.get(format)
         center, nodes = self._checked(grid, mean)

@@ -95,5 +95,5 @@ def too_coarse(errors: Sequence[float], shape: Sequence[int], parameters: Parame
     k = int(np.argmax(errors))
     return (
         f"the grid is too coarse: between its nodes the error is about {math.hypot(*errors):.0e}, "
-        f"most of it from the {shape[k]} nodes of parameter {parameters.label(k)}. Take more"
+        f"most of it from the {shape[k]} nodes of parameter {parameters._label(k)}. Take more"
     )

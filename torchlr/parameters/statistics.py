@@ -10,9 +10,11 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg.arrays import Array, check_allocation
 from torchlr.linalg.truncation import Truncation, compress_rows
+from torchlr.summaries import Summarized, Summary
 from torchlr.tensors.interface import LowRankTensor
 
 CHUNK_ENTRIES = 2**22
+_SHOWN_PARAMETERS = 12
 
 
 class Shares(NamedTuple):
@@ -20,7 +22,7 @@ class Shares(NamedTuple):
     total: Tensor
 
 
-class SobolIndices(Shares):
+class SobolIndices(Summarized, Shares):
     """The shares of the variance that each parameter causes alone, `first`, and with all its
     interactions, `total`.
 
@@ -29,17 +31,40 @@ class SobolIndices(Shares):
     """
 
     names: tuple[str, ...] | None = None
+    _of_one_parameter = False
 
-    def named(self, names: Sequence[str] | None) -> "SobolIndices":
+    def _named(self, names: Sequence[str] | None) -> "SobolIndices":
         found = SobolIndices(*self)
         found.names = None if names is None else tuple(names)
         return found
+
+    def _summary(self) -> Summary:
+        """The most important parameters first. Of several outputs, the range of each index."""
+        first, total = (torch.atleast_1d(shares.detach()) for shares in self)
+        if self._of_one_parameter:
+            first, total = first[..., None], total[..., None]
+        first, total = (shares.reshape(-1, shares.shape[-1]) for shares in (first, total))
+        order = total.amax(0).argsort(descending=True, stable=True).tolist()
+
+        def span(values: Tensor) -> str:
+            return " to ".join(dict.fromkeys(f"{end:.3f}" for end in values.abs().aminmax()))
+
+        rows = [
+            (self.names[k] if self.names else str(k), span(first[:, k]), span(total[:, k]))
+            for k in order[:_SHOWN_PARAMETERS]
+        ]
+        rest = len(order) - len(rows)
+        title = "Sobol indices" + (f" of {len(total):,} outputs" if len(total) > 1 else "")
+        remarks = [f"The other {rest} have smaller total indices."] if rest else []
+        return Summary(title, [("parameter", "first", "total"), *rows], remarks)
 
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, str):
             return super().__getitem__(key)
         checks.choice("parameter", key, self.names or ())
-        return SobolIndices(*(shares[..., (self.names or ()).index(key)] for shares in self))
+        found = SobolIndices(*(shares[..., (self.names or ()).index(key)] for shares in self))
+        found.names, found._of_one_parameter = (key,), True
+        return found
 
 
 class Moments(NamedTuple):

@@ -25,14 +25,19 @@ def setting(
     infinite: bool = False,
     by_dimension: Mapping[int, Value] | None = None,
 ) -> Value:
-    """A field of a `Problem`, of the type of `default`, with its description and its range.
+    """Declare a setting of a `Problem`.
 
     Args:
+        default: its value, whose type the setting takes.
+        help: what `torchlr list` says about it.
         least, most: the smallest and the largest value. `most` may map each value of the setting
             `dimension` to a limit of its own.
         above, below: limits that are not allowed themselves.
         infinite: whether a number may be infinite.
         by_dimension: other defaults, by the value of the setting `dimension`.
+
+    Returns:
+        A field of the dataclass.
     """
     limits = {"least": least, "above": above, "below": below, "most": most, "infinite": infinite}
     given: Any = default
@@ -79,8 +84,16 @@ class Problem(ABC):
 
     @abstractmethod
     def run(self, **choices: Any) -> Report:
-        """Solve the problem. `choices` holds `progress`, and whichever of `format`, `solver`,
-        `linear_solver`, `cross_solver`, `executor` and `checkpoint` the user has chosen."""
+        """Solve the problem.
+
+        Args:
+            **choices: `progress`, and whichever of `format`, `solver`, `linear_solver`,
+                `cross_solver`, `executor`, `checkpoint` and other options of the solver the user
+                has given.
+
+        Returns:
+            A `Report`.
+        """
 
 
 def _check_setting(entry: dataclasses.Field[Any], value: Any, dimension: Any) -> None:

@@ -13,6 +13,7 @@ class Report:
     """The results of a problem.
 
     Attributes:
+        solution: the `Solution`, which gives the verdict.
         figures: the problem's own numbers, by name.
         error: the figure that best shows the true error, which `compare` plots. By default that is
             the solution's residual.

@@ -76,6 +76,11 @@ class RiskConstraint:
 class ControlConstraint:
     """`lower` ≤ g(u) ≤ `upper`, as `RiskControl` keeps one of scipy's constraints.
 
+    Args:
+        name: that of the argument, for errors.
+        given: a `LinearConstraint`, a `NonlinearConstraint` or a dict of scipy's.
+        start: a control, at which g is tried.
+
     Attributes:
         matrix: that of a linear g, or None.
     """
@@ -101,14 +106,30 @@ class ControlConstraint:
             raise ValueError(f"in {name}, {error}") from None
 
     def values(self, control: Tensor) -> Tensor:
-        """g(u)."""
+        """Evaluate the constraint's function.
+
+        Args:
+            control: the vector u.
+
+        Returns:
+            The vector g(u).
+        """
         if self.matrix is not None:
             return self.matrix @ control
         found = self._function(control.clone() if self._in_torch else to_numpy(control).copy())
         return _vector(self._name, found)
 
     def jacobian(self, control: Tensor, sizes: Tensor) -> Tensor:
-        """Of g. Outside torch, it may take differences, for controls of these sizes."""
+        """Differentiate the constraint's function.
+
+        Args:
+            control: the vector u.
+            sizes: the typical size of each control, for finite differences if g is not written in
+                torch.
+
+        Returns:
+            A matrix with a row for each entry of g.
+        """
         if self.matrix is not None:
             return self.matrix
         if self._traced:

@@ -32,10 +32,17 @@ class GalerkinControl:
 
     Args:
         operator: on tensors of shape (n, chaos.size), as from `chaos.operator`.
-        control_matrix: n × m. `mass` and `control_mass` are symmetric and positive definite.
+        chaos: the `PolynomialChaos` of the parameters.
+        control_matrix: n × m, from the control to the load.
+        mass, control_mass: n × n and m × m, both symmetric and positive definite.
         target, load: a vector of size n, or a tensor in the chaos basis, with or without time.
+        regularization: the weight of the control's cost.
+        std_weight: the weight of the state's variance.
         constraint: a pair (C, d), for C y = d at all times and parameters, as in incompressible
             flow. The equation then gains Cᵀ p, and the solution gives p as its `multiplier`.
+        steps: the number of time steps, or None for a steady problem.
+        duration, initial: the length of the time interval, and the state at its start, which is
+            zero by default.
     """
 
     default_solver = "all-at-once"
@@ -108,7 +115,15 @@ class GalerkinControl:
         return fields.field(name, value, self.operator.shape if steady else self.shape)
 
     def as_tensor(self, value: Tensor | LowRankTensor, format: str) -> LowRankTensor:
-        """A spatial vector or a steady tensor, as a float64 tensor over time and the chaos."""
+        """Extend a value over time and the chaos.
+
+        Args:
+            value: a spatial vector, or a tensor with or without time.
+            format: the name of the result's format.
+
+        Returns:
+            A float64 tensor of the state's shape.
+        """
         x = value if isinstance(value, LowRankTensor) else self.chaos.constant(value)
         x = x.to("cpu", torch.float64)
         if x.ndim < len(self.shape):
@@ -119,7 +134,14 @@ class GalerkinControl:
         return fields.as_tensor(x, self.shape, format)
 
     def source(self, format: str) -> LowRankTensor:
-        """The load, with the initial state in the first step."""
+        """Build the right-hand side of the state equation, without the control.
+
+        Args:
+            format: the name of the result's format.
+
+        Returns:
+            The load, with the initial state in the first step.
+        """
         load = self.as_tensor(self.load, format)
         if self._initial is None:
             return load
@@ -133,7 +155,11 @@ class GalerkinControl:
         return self.duration / (self.steps or 1)
 
     def equation(self) -> Operator:
-        """The operator of the state equation, on all steps at once."""
+        """Build the operator of the state equation.
+
+        Returns:
+            An `Operator` on all time steps at once.
+        """
         if self.steps is None:
             return self.operator
         terms = [
@@ -144,7 +170,14 @@ class GalerkinControl:
         return KroneckerOperator(terms, self.shape)
 
     def cost_weights(self, std_weight: float = 0.0) -> dict[int, Matrix]:
-        """The diagonal matrices that weigh the steps and the coefficients in the cost, by mode."""
+        """Give the weights of the time steps and of the chaos coefficients in the cost.
+
+        Args:
+            std_weight: the extra weight of all coefficients but the mean.
+
+        Returns:
+            A diagonal matrix for each of those modes.
+        """
         chaos = torch.full((self.chaos.size,), 1 + std_weight, dtype=torch.float64, device="cpu")
         chaos[0] = 1
         if self.steps is None:
@@ -155,7 +188,15 @@ class GalerkinControl:
         return {1: Diagonal(time), 2: Diagonal(chaos)}
 
     def costs(self, state: LowRankTensor, control: LowRankTensor) -> dict[str, float]:
-        """`tracking` E‖y − target‖², `variance` ‖std(y)‖², `control` E‖u‖², and the `objective`."""
+        """Evaluate the objective and its parts.
+
+        Args:
+            state, control: tensors in the chaos basis.
+
+        Returns:
+            A dict of `tracking` E‖y − target‖², `variance` ‖std(y)‖², `control` E‖u‖², and the
+            `objective`.
+        """
 
         def square(x: LowRankTensor, mass: Matrix) -> float:
             x = x.to("cpu", torch.float64)._round(Truncation())  # Resolves what cancels.

@@ -20,12 +20,18 @@ class LinearControl:
 
     Args:
         operator: on tensors of shape (n, *grid.shape), and diagonal in the parameters.
-        control_matrix: n × m. `mass` is n × n, symmetric and positive semidefinite.
-            `control_mass` is m × m, symmetric and positive definite. Each may be dense, sparse
-            or a 1-D diagonal.
+        grid: the `ParameterGrid` of the parameters.
+        control_matrix: n × m. Like the two mass matrices, it may be dense, sparse or a 1-D
+            diagonal.
+        mass: n × n, symmetric and positive semidefinite.
+        control_mass: the m × m mass matrix of the control, symmetric and positive definite.
         target, load: a vector of size n or, if it depends on the parameters, a tensor.
+        regularization: the weight of the control's cost.
         bounds: (lower, upper). Each is a number, a vector of size m, or None; entries may be
             infinite.
+
+    Raises:
+        ValueError: if the shapes do not fit, or the bounds are crossed.
     """
 
     default_solver = "semismooth-newton"

@@ -13,12 +13,14 @@ _FEW_CONTROLS = 200  # With more, dense quadratic programmes are slow.
 
 
 class RiskControl:
-    """Minimise risk(model(u, ξ)) + ½ regularization · uᵀ control_mass u, within the bounds.
-
-    For a model of distributions, the risk is that under their law. For a model on a grid, it is
-    that of the nodes under their weights, unless `interpolate` asks for the continuous law.
+    """Minimise risk(model(u, ξ)) + ½ regularization · uᵀ control_mass u, within the model's bounds.
 
     Args:
+        model: the `Model` that gives the cost. If it has distributions, the risk is that under
+            their law. If it has a grid, it is that of the nodes under their weights.
+        risk: a `RiskMeasure`, such as `CVaR(0.9)`.
+        regularization: the weight of the control's cost.
+        interpolate: whether a model on a grid aims at the continuous law too.
         constraints: a list of `ChanceConstraint`, `RiskConstraint`, and scipy's `LinearConstraint`
             and `NonlinearConstraint` on the control, whose function gets a torch vector.
             Constraints on the state always hold under the law, and the risk is then under it too.

@@ -60,12 +60,28 @@ class RiskMeasure:
         return False
 
     def value(self, costs: Tensor, weights: Tensor) -> Tensor:
-        """The risk of N costs that have these probabilities, differentiable in both."""
+        """Compute the risk. It must be differentiable by torch in both arguments.
+
+        Args:
+            costs, weights: N costs, and their probabilities.
+
+        Returns:
+            A torch scalar.
+        """
         return weights @ self.envelope(costs.detach(), weights.detach()).value(costs)
 
     def envelope(self, costs: Tensor, weights: Tensor) -> Envelope:
-        """The `Envelope` of the risk of these costs. By default it is the influence function of
-        `value`: its derivative by the probability of one more cost."""
+        """Linearise the risk in the law of the costs.
+
+        By default this is the influence function of `value`: its derivative by the probability of
+        one more cost.
+
+        Args:
+            costs, weights: as in `value`.
+
+        Returns:
+            A `toolkit.Envelope`.
+        """
         mean = float(weights @ costs)
         centred = costs - mean
         with torch.enable_grad():
@@ -108,7 +124,14 @@ class RiskMeasure:
         )
 
     def smoothed(self, width: float) -> "RiskMeasure":
-        """The measure with its kink, if it has one, rounded over at least this width."""
+        """Round the measure's kink, if it has one.
+
+        Args:
+            width: the least width of the rounding, in the units of the cost.
+
+        Returns:
+            A `RiskMeasure`.
+        """
         return self
 
 
@@ -122,7 +145,11 @@ class Expectation(RiskMeasure):
 
 @dataclass(frozen=True)
 class MeanStd(RiskMeasure):
-    """The mean of the cost, plus `std_weight` times its standard deviation."""
+    """The mean of the cost, plus a multiple of its standard deviation.
+
+    Attributes:
+        std_weight: that multiple, which must not be negative.
+    """
 
     std_weight: float = 1.0
 
@@ -163,13 +190,17 @@ class _SmoothedMeanStd(MeanStd):
 
 @dataclass(frozen=True)
 class CVaR(RiskMeasure):
-    """The mean of the cost above its quantile of this `level`, smoothed:
+    """The conditional value at risk: the mean of the cost above one of its quantiles.
+
+    With a smoothing ε, it is
 
         min over t of  t + E[ε log(1 + exp((cost − t) / ε))] / (1 − level).
 
-    ε is `smoothing`, in the units of the cost. It adds at most ε log 2 / (1 − level). Without
-    one, the measure is the CVaR itself: the optimiser smooths it by less than its tolerance can
-    see, and reports the value without smoothing.
+    Attributes:
+        level: that of the quantile, such as 0.9 for the worst tenth of the cases.
+        smoothing: ε, in the units of the cost. It adds at most ε log 2 / (1 − level). Without one,
+            the measure is the CVaR itself: the optimiser smooths it by less than its tolerance can
+            see, and reports the value without smoothing.
     """
 
     level: float
@@ -220,9 +251,10 @@ class CVaR(RiskMeasure):
 
 @dataclass(frozen=True)
 class CVaRMixture(RiskMeasure):
-    """A weighted mean of the CVaRs at several `levels`, where the level 0 is the mean cost.
+    """A weighted mean of the CVaRs at several levels.
 
     Args:
+        levels: probabilities below 1. The level 0 stands for the mean cost.
         weights: one for each level, summing to 1. By default they are equal.
         smoothing: as in `CVaR`.
     """
@@ -269,7 +301,11 @@ class CVaRMixture(RiskMeasure):
 
 @dataclass(frozen=True)
 class Entropic(RiskMeasure):
-    """log E[exp(`aversion` · cost)] / `aversion`, which is in the inverse units of the cost."""
+    """The entropic risk, log E[exp(aversion · cost)] / aversion.
+
+    Attributes:
+        aversion: a positive number, in the inverse units of the cost.
+    """
 
     aversion: float = 1.0
 
@@ -285,9 +321,10 @@ class Entropic(RiskMeasure):
 
 @dataclass(frozen=True)
 class MeanSemideviation(RiskMeasure):
-    """The mean of the cost, plus `weight` times the root mean square of its excess over the mean.
+    """The mean of the cost, plus a multiple of the root mean square of its excess over the mean.
 
-    It is coherent for a weight of up to 1.
+    Attributes:
+        weight: that multiple. The measure is coherent for a weight of up to 1.
     """
 
     weight: float = 1.0

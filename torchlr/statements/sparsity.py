@@ -23,6 +23,11 @@ class SharedSparsity:
     It drives u_i to zero at all values of the parameters together. The derivatives are in the inner
     product E[u · v].
 
+    Args:
+        grid: the `ParameterGrid` of the parameters.
+        areas: the area that each spatial index stands for.
+        smoothing: the size below which an entry counts as zero.
+
     >>> grid = lr.ParameterGrid([scipy.stats.norm()], nodes=3)
     >>> u = lr.from_factors([[2.0, 0.0], grid.nodes[0]])
     >>> round(float(lr.SharedSparsity(grid, areas=[1, 1], smoothing=1e-3).value(u)), 6)
@@ -37,17 +42,38 @@ class SharedSparsity:
             raise ValueError(f"areas must not be negative, got {self.areas.min():g}")
 
     def value(self, u: LowRankTensor) -> Tensor:
-        """The penalty at u."""
+        """Evaluate the penalty.
+
+        Args:
+            u: a tensor of shape (m, *grid.shape).
+
+        Returns:
+            Its value.
+        """
         sizes = self.sizes(u)
         return self.areas.to(sizes) @ sizes
 
     def gradient(self, u: LowRankTensor) -> LowRankTensor:
-        """The first derivative at u."""
+        """Differentiate the penalty.
+
+        Args:
+            u: a tensor of shape (m, *grid.shape).
+
+        Returns:
+            The gradient, as a tensor of that shape.
+        """
         sizes = self.sizes(u)
         return u._map({0: Diagonal(self.areas.to(sizes) / sizes)})
 
     def hessian(self, u: LowRankTensor, v: LowRankTensor) -> LowRankTensor:
-        """The second derivative at u, applied to v."""
+        """Apply the second derivative of the penalty.
+
+        Args:
+            u, v: the point and the direction, both of shape (m, *grid.shape).
+
+        Returns:
+            A tensor of that shape.
+        """
         sizes = self.sizes(u)
         # E[u v] by polarisation, with v scaled to the size of u so that neither drowns the other.
         ratio = float(u.norm() / (check_tensor("v", v, u.shape).norm() or 1)) or 1.0
@@ -58,7 +84,14 @@ class SharedSparsity:
         return across._map({0: Diagonal(self.areas.to(sizes) / sizes)})
 
     def sizes(self, u: LowRankTensor) -> Tensor:
-        """√(E[u_i²] + smoothing²), for each spatial index i."""
+        """Measure the size of a control at each spatial index.
+
+        Args:
+            u: a tensor of shape (m, *grid.shape).
+
+        Returns:
+            The vector of the √(E[u_i²] + smoothing²).
+        """
         check_tensor("u", u, (len(self.areas), *self.grid.shape))
         return (self.grid.mean_square(u) + self.smoothing**2).sqrt()
 
@@ -70,8 +103,18 @@ class SparseControl:
                     + sparsity_weight · SharedSparsity(u)
         subject to  operator y = control_matrix u + load.
 
-    The arguments are those of `LinearControl`. `control_mass` is lumped, and gives the penalty's
-    areas. Entries of u below `smoothing` count as zero.
+    Args:
+        operator: on tensors of shape (n, *grid.shape), and diagonal in the parameters.
+        grid: the `ParameterGrid` of the parameters.
+        control_matrix: n × m, from the control to the load.
+        mass: the n × n mass matrix of the state, which gives the norm of the misfit.
+        control_mass: the m × m mass matrix of the control. It is lumped, and gives the penalty's
+            areas.
+        target: the desired state: a vector of size n or, if it depends on the parameters, a tensor.
+        regularization: the weight of the control's cost.
+        sparsity_weight: the weight of the penalty.
+        smoothing: entries of u below this count as zero.
+        load: a further load, given like `target`. By default none.
     """
 
     default_solver = "reweighted-newton"
@@ -125,8 +168,13 @@ class RandomDesign:
 
         minimise  risk(model(u(ξ), ξ)) + sparsity_weight · SharedSparsity(u).
 
-    With a `volume_fraction`, each u(ξ) fills that share of the room between the bounds, in the
-    lumped `control_mass` of the model. `risk` defaults to `Expectation()`.
+    Args:
+        model: the `Model` that gives the cost.
+        risk: a `RiskMeasure`. By default `Expectation()`.
+        volume_fraction: if it is given, each u(ξ) fills that share of the room between the bounds,
+            in the lumped `control_mass` of the model.
+        sparsity_weight, smoothing: the weight of the penalty, and the size below which an entry
+            counts as zero in it.
     """
 
     default_solver = "projected-gradient"

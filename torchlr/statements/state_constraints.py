@@ -26,9 +26,10 @@ class StateConstraints:
         penalty: a number, in the units of the cost over those of y squared. Or "auto", for the
             penalty at which any bound is violated with a probability of about 0.001. Each entry of
             y then counts in units of its standard deviation.
-        mass: the matrix of the norm of y, which is lumped. By default the identity.
         smoothing: ε, in the units of y. By default 0.5 / √penalty, and under "auto" 0.03 of that
             deviation.
+        mass: the matrix of the norm of y, which is lumped. By default the identity.
+        regularization: the weight of the control's cost.
 
     >>> laws = [scipy.stats.uniform(1, 1)]
     >>> model = lr.Model(lambda u, p: ((u[:, 0] - 1) ** 2, u * p), laws, start=[0.0])

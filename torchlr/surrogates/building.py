@@ -208,7 +208,7 @@ class Builder:
         self._star = star = Star(model, centre, first_rules(guess, goal), guess, goal)
         star.refine()
         if star.kink is not None:
-            judge.give_up(_kink(judge.sampler.parameters.label(star.kink)), 2 * star.error)
+            judge.give_up(_kink(judge.sampler.parameters._label(star.kink)), 2 * star.error)
         drawn = judge.runs.part(judge.runs.weights > 0)
         if drawn.values.shape[1] == 1:
             product = star.product(drawn)
@@ -251,7 +251,7 @@ class Builder:
                 return
             self.spent = True
         if crossing.kink is not None:
-            judge.give_up(_kink(judge.sampler.parameters.label(crossing.kink)), 0.0)
+            judge.give_up(_kink(judge.sampler.parameters._label(crossing.kink)), 0.0)
         raise Finished
 
     def _order(self, star: Star, cost: float) -> list[int]:

@@ -204,13 +204,13 @@ def _checked_runs(
     named = hasattr(points, "keys") or getattr(getattr(points, "dtype", None), "names", None)
     if len(parameters) == 1 and not named and as_real("points", points).ndim == 1:
         points = as_real("points", points)[:, None]
-    inside = to_numpy(parameters.points(points))
+    inside = to_numpy(parameters._points(points))
     for k, law in enumerate(parameters):
         if isinstance(law, Discrete):
             off = ~np.isclose(inside[:, k], law.nearest(inside[:, k]), 1e-6, 1e-6 * law.std())
             if off.any():
                 raise ValueError(
-                    f"points[{off.argmax()}, {parameters.label(k)}] is "
+                    f"points[{off.argmax()}, {parameters._label(k)}] is "
                     f"{inside[off.argmax(), k]:g}, a value that this discrete parameter does not "
                     "take"
                 )

@@ -88,7 +88,7 @@ def described(failures: Failures, good: Array, parameters: Parameters) -> str:
     chance = 2 * len(parameters) / math.comb(len(bad) + len(good), len(bad))
     regions = []
     for k, (failed, passed) in enumerate(zip(bad.T, good.T, strict=True)):
-        name = f"parameter {parameters.label(k)}"
+        name = f"parameter {parameters._label(k)}"
         if failed.min() > passed.max() and chance < _CHANCE:
             regions.append(f", all with {name} above {passed.max():.6g}")
         if failed.max() < passed.min() and chance < _CHANCE:

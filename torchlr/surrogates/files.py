@@ -58,9 +58,9 @@ def unpacked(file: Path, parts: Mapping[str, Tensor], structure: Mapping[str, An
 
     laws, rules = [restored(data) for data in structure["laws"]], []
     chosen = [laws[law] for law, _ in structure["parameters"]]
-    parameters = Parameters.of(chosen, structure.get("names"), structure.get("correlation"))
-    marginal = parameters.dependent and not structure["latent"]
-    of_modes = parameters if marginal else parameters.latent
+    parameters = Parameters._of(chosen, structure.get("names"), structure.get("correlation"))
+    marginal = parameters._dependent and not structure["latent"]
+    of_modes = parameters if marginal else parameters._latent
     for k, (_, kind) in enumerate(structure["parameters"]):
         if kind not in KINDS:
             raise ValueError(f"parameter {k} has the unknown variable {kind!r}")

@@ -114,7 +114,7 @@ class Sampler:
         return points[new], own[new] / -np.expm1(count * np.log1p(-drawn[new]))
 
     def points(self, scores: Array) -> Array:
-        pairs = zip(self.variables, self.parameters.mixed(scores).T, strict=True)
+        pairs = zip(self.variables, self.parameters._mixed(scores).T, strict=True)
         return np.column_stack([variable.quantiles(column) for variable, column in pairs])
 
     def nudged(self, points: Array, others: Array) -> Array:

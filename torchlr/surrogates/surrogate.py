@@ -20,6 +20,7 @@ from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.statistics import CHUNK_ENTRIES, SobolIndices
 from torchlr.parameters.tails import Sampler
+from torchlr.summaries import Summary, entries
 from torchlr.surrogates.failures import Failures
 from torchlr.tensors.interface import LowRankTensor, as_scalar
 
@@ -60,6 +61,7 @@ class Surrogate(Solution):
         error: under a law, the root mean square error on runs that it was not fitted to, relative
             to the output's standard deviation. Of several outputs it is the largest, and
             `stats["errors"]` has each. On a `ParameterGrid` it is that of `cross`.
+        grid: the `ParameterGrid` on which `x` lies.
         points, values: under a law, the N × d points and the N or N × q values of all runs.
         failures: the `points` and `reasons` of runs that were skipped, and the `probability` of a
             failure with its standard `error`.
@@ -80,7 +82,7 @@ class Surrogate(Solution):
 
         If the parameters have names, `points` may be a dict of columns.
         """
-        given, rules = self.grid.distributions.points(points), self.grid._rules
+        given, rules = self.grid.distributions._points(points), self.grid._rules
         if self.grid._mixes:
             if given.requires_grad:
                 raise ValueError(
@@ -109,37 +111,86 @@ class Surrogate(Solution):
         return self.grid.names
 
     def mean(self) -> Tensor:
-        """E[y], exactly for the surrogate. For correlated parameters it comes from samples of the
-        surrogate, as the variance does, and has their standard error as the attribute `error`."""
+        """Compute the mean of the surrogate.
+
+        Returns:
+            A torch scalar, or a vector over the outputs. It is exact, unless the parameters are
+            correlated. It then comes from samples, and has their standard error as the attribute
+            `error`.
+        """
         return self._scaled(self.grid.mean(self._form.train), self._form.units, self._form.means)
 
     def variance(self) -> Tensor:
-        """E[(y − E[y])²], exactly for the surrogate."""
+        """Compute the variance of the surrogate.
+
+        Returns:
+            A torch scalar, or a vector over the outputs, as from `mean`.
+        """
         return self._scaled(self.grid.variance(self._form.train), self._form.units**2)
 
     def sobol_indices(self, groups: Sequence[Sequence[int | str]] | None = None) -> SobolIndices:
-        """The `first`-order and the `total` index of each parameter, or of each of these lists of
-        the parameters' numbers or names. Correlated parameters have `shapley_effects` instead."""
+        """Compute the first-order and the total Sobol indices, exactly and without sampling.
+
+        Args:
+            groups: lists of the parameters' numbers or names. Each group then counts as one
+                parameter, so its first-order index includes the interactions within it.
+
+        Returns:
+            The pair `first`, `total`. The last axis of each runs over the parameters or groups. If
+            the parameters have names, `indices["load"]` is the pair of that one.
+
+        Raises:
+            ValueError: for correlated parameters, which have `shapley_effects` instead.
+        """
         found = self.grid.sobol_indices(self._form.train, groups)
-        return SobolIndices(*map(self._shaped, found)).named(found.names)
+        return SobolIndices(*map(self._shaped, found))._named(found.names)
 
     def shapley_effects(self, *, samples: int = 65536, seed: int = 0) -> Tensor:
-        """The share of the variance that is due to each parameter, also if they are correlated.
-        The shares sum to 1, and have their standard errors as the attribute `error`."""
+        """Estimate the share of the variance that is due to each parameter, also if they are
+        correlated.
+
+        The shares sum to 1, and do not depend on the order of the parameters. A discrete parameter
+        that is correlated counts by its normal score.
+
+        Args:
+            samples: the polynomial is evaluated at d + 1 times so many points. The model is not
+                run.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A torch array whose last axis runs over the parameters. Its attribute `error` has the
+            standard errors.
+        """
         return self._scaled(self.grid.shapley_effects(self._form.train, samples=samples, seed=seed))
 
     def pair_indices(self) -> Tensor:
-        """d × d: the share of the variance that each two parameters cause only together."""
+        """Compute the second-order Sobol indices.
+
+        Returns:
+            A torch array that ends in a symmetric d × d matrix. Entry (i, j) is the share of the
+            variance that the two parameters cause only together.
+
+        Raises:
+            ValueError: for correlated parameters.
+        """
         return self._shaped(self.grid.pair_indices(self._form.train))
 
     def quantile(self, level: float, *, samples: int = 65536, seed: int = 0) -> Tensor:
-        """The value that the output stays below with the probability `level`.
+        """Estimate the value that the output stays below with a given probability.
 
-        Like `cvar` and `exceedance`, it comes from samples of the surrogate, which are drawn from
-        the tail if the event is rare. The result has the attribute `error`: that of the samples,
-        with the effect of the surrogate's own error if all of that lay in the event. If the event
-        lies beyond every run, nothing has tested the surrogate there: the attribute `extrapolated`
-        is then true, and a `ConvergenceWarning` says so.
+        Like `cvar` and `exceedance`, it samples the surrogate, and draws from the tail if the event
+        is rare.
+
+        Args:
+            level: a probability, strictly between 0 and 1.
+            samples: the number of samples of the surrogate. The model is not run.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A torch scalar, or a vector over the outputs. Its attribute `error` is that of the
+            samples, together with the effect that the surrogate's own error would have if all of it
+            lay in the event. If the event lies beyond every run, nothing has tested the surrogate
+            there: the attribute `extrapolated` is then true, and a `ConvergenceWarning` says so.
         """
         share = checks.fraction("level", level)
         values, errors = self._sampler(samples, seed).quantile(share)
@@ -147,24 +198,44 @@ class Surrogate(Solution):
         return self._estimate(values, self._form.units * errors, values, min(share, 1 - share))
 
     def cvar(self, level: float, *, samples: int = 65536, seed: int = 0) -> Tensor:
-        """The mean of the output above its quantile of this `level`. See `quantile`."""
+        """Estimate the mean of the output above one of its quantiles.
+
+        Args:
+            level: a probability, strictly between 0 and 1.
+            samples: the number of samples of the surrogate. The model is not run.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            The value with the attributes `error` and `extrapolated`, as from `quantile`.
+        """
         share = checks.fraction("level", level)
         values, errors = self._sampler(samples, seed).cvar(share)
         values = self._form.means + self._form.units * values
         return self._estimate(values, self._form.units * errors, values, 1 - share)
 
     def exceedance(self, threshold: float, *, samples: int = 65536, seed: int = 0) -> Tensor:
-        """The probability that the output is above `threshold`. See `quantile`."""
+        """Estimate the probability that the output is above a threshold.
+
+        Args:
+            threshold: a number, in the units of the output.
+            samples: the number of samples of the surrogate. The model is not run.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            The probability with the attributes `error` and `extrapolated`, as from `quantile`.
+        """
         bounds = torch.full_like(self._form.means, float(as_scalar("threshold", threshold)))
         standard = (bounds - self._form.means) / self._form.units + self._ties(bounds)
         values, errors = self._sampler(samples, seed).exceedance(standard)
         return self._estimate(values, errors, bounds, float(values.minimum(1 - values).min()))
 
-    def __repr__(self) -> str:
-        return (
-            f"Surrogate({self.status}, error {self.error:.2e}, {self.evaluations} runs, "
-            f"by {self.method} on a grid of shape {self.grid.shape})"
-        )
+    def _summary(self) -> Summary:
+        rows = [
+            ("mean", entries(self.mean())),
+            ("deviation", entries(self.variance().sqrt())),
+            ("runs", f"{self.evaluations if self.points is None else len(self.points):,}"),
+        ]
+        return Summary(f"Surrogate: {self.status}", rows, [self.message])
 
     @property
     def _has_outputs(self) -> bool:

@@ -135,7 +135,7 @@ def fitted(
     wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=None, advice="")
     measured = _measured(best, "runs that were left out")
     if unseen:
-        cause = f"as no point has those values that parameter {parameters.label(k)} takes with a "
+        cause = f"as no point has those values that parameter {parameters._label(k)} takes with a "
         stop = Stop(f"{cause}probability of {mass:.2g}", "add runs there")
     elif reach > _COVERED:
         cause = (
@@ -209,7 +209,7 @@ def _surrogate(
     first, *cores = expansion.at_nodes()
     train = restored(from_cores([first * (deviations > 0)[:, None], *cores]), expansion.order)
     errors, values = torch.from_numpy(check.errors), torch.from_numpy(runs.values)
-    kind = MarginalGrid if parameters.dependent else ParameterGrid
+    kind = MarginalGrid if parameters._dependent else ParameterGrid
     grid = kind._of_rules(_rules(expansion), parameters)
     absolute = errors * grid.variance(train).clamp(min=errors.clamp(max=1) ** 2).sqrt()
     units = deviations.where(deviations > 0, 1.0)

@@ -20,9 +20,22 @@ def combine(
     max_rank: int | None = None,
     seed: int = 0,
 ) -> LowRankTensor:
-    """Σ coefficients[i] · tensors[i], rounded to `rtol` relative to the sum itself.
+    """Form a linear combination of tensors, and round it.
 
     The cost is linear in the number of tensors, where adding and then rounding is cubic.
+
+    Args:
+        coefficients: a number for each tensor.
+        tensors: a list of tensors of one shape.
+        rtol: the error that is allowed, relative to the Frobenius norm of the result.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        seed: fixes the random numbers. No global generator is used.
+
+    Returns:
+        Σ coefficients[i] · tensors[i], in the first one's format.
+
+    Raises:
+        ValueError: if the shapes or the two lengths differ.
 
     >>> x = lr.randn((4, 5, 6), 2)
     >>> lr.combine([1.0, 2.0, -0.5], [x, x, x]).ranks
@@ -49,7 +62,21 @@ def multiply(
     max_rank: int | None = None,
     seed: int = 0,
 ) -> LowRankTensor:
-    """The elementwise product, rounded to `rtol` without cores of the product of the ranks.
+    """Multiply two tensors entry by entry, and round the product.
+
+    Unlike `x * y`, it never forms cores whose ranks are the products of theirs.
+
+    Args:
+        x, y: tensors of one shape.
+        rtol: the error that is allowed, relative to the Frobenius norm of the result.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        seed: fixes the random numbers. No global generator is used.
+
+    Returns:
+        The rounded product, in the format of x.
+
+    Raises:
+        ValueError: if the shapes differ.
 
     >>> x = lr.from_dense([[1.0, 2.0], [3.0, 4.0]])
     >>> round(float(lr.multiply(x, x).sum()))
@@ -61,7 +88,13 @@ def multiply(
 
 
 def outer(x: LowRankTensor, y: LowRankTensor) -> LowRankTensor:
-    """The exact outer product: the modes of x, and then those of y.
+    """Form the exact outer product.
+
+    Args:
+        x, y: tensors of any shapes.
+
+    Returns:
+        A tensor in the format of x, with the modes of x and then those of y.
 
     >>> lr.outer(lr.ones((2, 3)), lr.ones((4,))).shape
     (2, 3, 4)
@@ -79,10 +112,23 @@ def tensordot(
     max_rank: int | None = None,
     seed: int = 0,
 ) -> LowRankTensor | Tensor:
-    """Sum the product over the modes `modes[0]` of x, paired in order with `modes[1]` of y.
+    """Sum the product of two tensors over pairs of modes.
 
-    The result has the other modes of x and then those of y, and is rounded to `rtol`. With no mode
-    left it is a scalar. It is cheapest where the summed modes are neighbours, in the same order.
+    It is cheapest where the summed modes are neighbours, in the same order.
+
+    Args:
+        x, y: the tensors.
+        modes: two lists. The modes `modes[0]` of x are paired in order with the modes `modes[1]` of
+            y.
+        rtol: the error that is allowed, relative to the Frobenius norm of the result.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        seed: fixes the random numbers. No global generator is used.
+
+    Returns:
+        A tensor with the other modes of x and then those of y, or a torch scalar if none is left.
+
+    Raises:
+        ValueError: if two paired modes differ in size.
 
     >>> x = lr.ones((2, 3, 4))
     >>> round(float(lr.tensordot(x, x, ([1, 2], [1, 2]))[0, 1]))

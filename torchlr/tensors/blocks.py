@@ -23,6 +23,12 @@ class BlockTensor(LowRankTensor):
     Each block has its own ranks, and is rounded relative to its own norm, however small that is
     beside the others. All take the first one's format. To save them, save `blocks`.
 
+    Args:
+        blocks: tensors that agree in all modes but the first.
+
+    Raises:
+        ValueError: if they differ in another mode.
+
     >>> x = lr.BlockTensor([lr.ones((2, 5)), 1e-20 * lr.randn((3, 5), 2)])
     >>> x.shape, [block.ranks for block in x.round().blocks]
     ((5, 5), [(1,), (2,)])

@@ -24,7 +24,20 @@ def from_dense(
     max_rank: int | None = None,
     seed: int = 0,
 ) -> LowRankTensor:
-    """Compress an array to the relative error `rtol`, by a sequence of SVDs.
+    """Compress a dense array, by a sequence of SVDs.
+
+    Args:
+        array: a torch or numpy array, nested lists, or a scipy sparse matrix.
+        format: the name of the result's format.
+        rtol: the error that is allowed, relative to the Frobenius norm of the result.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        seed: fixes the random numbers. No global generator is used.
+
+    Returns:
+        A tensor of the same shape. It is float32 if the array is, and else float64.
+
+    Raises:
+        ValueError: if the array holds NaN or infinity.
 
     >>> lr.from_dense(torch.arange(24).reshape(2, 3, 4))
     TT(shape=(2, 3, 4), ranks=(2, 2), dtype=torch.float64)
@@ -37,9 +50,17 @@ def from_dense(
 
 
 def from_factors(factors: Sequence[Any], *, format: str = "tt") -> LowRankTensor:
-    """The exact sum of R rank-one terms, Σ_r U₁[:, r] ⊗ ⋯ ⊗ U_d[:, r].
+    """Build the sum of R rank-one terms, Σ_r U₁[:, r] ⊗ ⋯ ⊗ U_d[:, r].
 
-    Each factor is an n × R matrix, or a vector if R is 1.
+    Args:
+        factors: an n × R matrix for each mode, or a vector if R is 1.
+        format: the name of the result's format.
+
+    Returns:
+        The exact tensor.
+
+    Raises:
+        ValueError: if the factors differ in their number of columns.
 
     >>> lr.from_factors([[1.0, 2.0], [1.0, 10.0]]).to_dense().tolist()
     [[1.0, 10.0], [2.0, 20.0]]
@@ -71,7 +92,15 @@ def ones(
     dtype: torch.dtype = torch.float64,
     device: Device = None,
 ) -> LowRankTensor:
-    """The tensor of ones, of rank 1.
+    """Make the tensor of ones.
+
+    Args:
+        shape: the size of each mode.
+        format: the name of the result's format.
+        dtype, device: torch.float64 or torch.float32, and by default the CPU.
+
+    Returns:
+        A tensor of rank 1.
 
     >>> lr.ones((10,) * 30).numel() == 10**30
     True
@@ -90,7 +119,16 @@ def zeros(
     dtype: torch.dtype = torch.float64,
     device: Device = None,
 ) -> LowRankTensor:
-    """The tensor of zeros, of rank 1."""
+    """Make the tensor of zeros.
+
+    Args:
+        shape: the size of each mode.
+        format: the name of the result's format.
+        dtype, device: torch.float64 or torch.float32, and by default the CPU.
+
+    Returns:
+        A tensor of rank 1.
+    """
     return ones(shape, format=format, dtype=dtype, device=device) * 0.0
 
 
@@ -103,9 +141,20 @@ def randn(
     dtype: torch.dtype = torch.float64,
     device: Device = None,
 ) -> LowRankTensor:
-    """A random tensor whose entries have variance about 1.
+    """Make a random tensor whose entries have a variance of about 1.
 
-    Its ranks are `rank`, or less where the mode sizes allow no more.
+    Args:
+        shape: the size of each mode.
+        rank: each of its ranks, or less where the mode sizes allow no more.
+        format: the name of the result's format.
+        seed: fixes the random numbers. No global generator is used.
+        dtype, device: torch.float64 or torch.float32, and by default the CPU.
+
+    Returns:
+        The tensor.
+
+    Raises:
+        MemoryError: if a core would take more than 4 GiB.
 
     >>> lr.randn((3, 8, 8, 8), 5).ranks
     (3, 5, 5)
@@ -119,6 +168,14 @@ def randn(
 
 
 def from_cores(cores: Sequence[Tensor], exponent: int = 0) -> LowRankTensor:
-    """The TT of these cores, times `2**exponent`. They are not copied."""
+    """Make a train, without checking or copying its cores.
+
+    Args:
+        cores: TT cores, each of shape r × n × r'.
+        exponent: the tensor is multiplied by 2 to this power.
+
+    Returns:
+        A `TT`.
+    """
     train: type[LowRankTensor] = FORMATS.get("tt")
     return train._from_cores(spread(cores, exponent), Truncation())

@@ -32,10 +32,17 @@ class Extreme(NamedTuple):
 
 
 def smallest(x: LowRankTensor, *, seed: int = 0) -> Extreme:
-    """The smallest entry: exactly for up to 2²⁴ entries or for rank 1, and else by a search.
+    """Find the smallest entry: exactly for up to 2²⁴ entries or for rank 1, and else by a search.
 
-    The search improves one index at a time. It starts from random entries, and from those where
-    the tensor's distance from its mean has the most weight.
+    The search improves one index at a time. It starts from random entries, and from those where the
+    tensor is far from its mean.
+
+    Args:
+        x: a tensor in any format.
+        seed: fixes the random numbers. No global generator is used.
+
+    Returns:
+        Its `value`, its `index`, and whether that is `exact` or only the best that a search found.
 
     >>> lr.smallest(lr.from_factors([[1.0, -2.0], [3.0, 4.0, 0.5]]))
     Extreme(value=-8.0, index=(1, 1), exact=True)
@@ -53,13 +60,30 @@ def smallest(x: LowRankTensor, *, seed: int = 0) -> Extreme:
 
 
 def largest(x: LowRankTensor, *, seed: int = 0) -> Extreme:
-    """The largest entry. See `smallest`."""
+    """Find the largest entry, in the way that `smallest` finds the smallest.
+
+    Args:
+        x: a tensor in any format.
+        seed: fixes the random numbers. No global generator is used.
+
+    Returns:
+        Its `value`, its `index`, and whether that is `exact` or only the best that a search found.
+    """
     found = smallest(-check_tensor("x", x), seed=seed)
     return found._replace(value=-found.value)
 
 
 def smallest_by_row(x: LowRankTensor, seed: int) -> tuple[Tensor, bool]:
-    """The least entry found for each index of mode 0, and whether all were looked at."""
+    """Find the least entry for each index of mode 0.
+
+    Args:
+        x: a tensor.
+        seed: fixes the random numbers.
+
+    Returns:
+        The vector of those, and whether all entries were looked at. If not, they come from a
+        search.
+    """
     train = x.detach().to("cpu", torch.float64)._train()
     first, *cores = train._to_cores(Truncation())
     if x.numel() <= ENUMERATED:

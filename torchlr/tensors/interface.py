@@ -220,22 +220,47 @@ class LowRankTensor(ABC):
         return sum(part.numel() * part.element_size() for part in self._parts()[0].values())
 
     def numel(self) -> int:
-        """The number of entries, exactly."""
+        """Count the entries.
+
+        Returns:
+            A Python integer, which is exact at any size.
+        """
         return math.prod(self.shape)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """The tensor in another dtype or on another device, with the arguments of `Tensor.to`."""
+        """Change the dtype or the device.
+
+        Args:
+            *args, **kwargs: those of `torch.Tensor.to`.
+
+        Returns:
+            A tensor of the same format.
+
+        Raises:
+            TypeError: if the dtype is neither float32 nor float64.
+        """
         target = self._any_part().new_empty(0).to(*args, **kwargs)
         if (arrays.check_dtype(target.dtype), target.device) == (self.dtype, self.device):
             return self
         return self._map_parts(lambda part: part.to(target))
 
     def detach(self) -> Self:
-        """The same tensor, cut from the graph of gradients."""
+        """Cut the tensor from the graph of gradients.
+
+        Returns:
+            A tensor of the same entries.
+        """
         return self._map_parts(Tensor.detach) if self._requires_grad() else self
 
     def to_dense(self) -> Tensor:
-        """All entries as one array. Above 4 GiB this raises MemoryError."""
+        """Compute all entries.
+
+        Returns:
+            A torch array of the tensor's shape.
+
+        Raises:
+            MemoryError: if it would take more than 4 GiB.
+        """
         remedy = "take entries or slices, or contract some modes first"
         arrays.check_allocation("the dense array", self.shape, self.dtype, remedy)
         return self._to_dense()
@@ -243,7 +268,20 @@ class LowRankTensor(ABC):
     def convert(
         self, format: str, *, rtol: float = 1e-12, max_rank: int | None = None, seed: int = 0
     ) -> "LowRankTensor":
-        """The tensor in another format, within `rtol`, without a dense step."""
+        """Change the format, without forming a dense array.
+
+        Args:
+            format: the name of the result's format.
+            rtol: the error that is allowed, relative to the Frobenius norm of the result.
+            max_rank: a cap on the ranks, which wins over the tolerance.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            The tensor in that format.
+
+        Raises:
+            ValueError: if the format is unknown.
+        """
         truncation = Truncation(rtol, max_rank, seed)
         cls: type[LowRankTensor] = FORMATS.get(format)
         return cls._converted(self, truncation)
@@ -256,10 +294,19 @@ class LowRankTensor(ABC):
         weights: Mapping[int, Any] | None = None,
         seed: int = 0,
     ) -> Self:
-        """A tensor y of low ranks with ‖y − x‖ ≤ rtol ‖x‖, unless `max_rank` forbids it.
+        """Lower the ranks as far as a tolerance allows.
 
-        `weights` maps modes to positive vectors w, and makes the norm √(Σ w x²). The gradient is
-        that of the projection onto the tensors of the new ranks: exact if nothing was discarded.
+        The gradient is that of the projection onto the tensors of the new ranks. It is exact if
+        nothing was discarded.
+
+        Args:
+            rtol: the error that is allowed, relative to the Frobenius norm of the result.
+            max_rank: a cap on the ranks, which wins over the tolerance.
+            weights: maps modes to positive vectors w, and makes the norm √(Σ w x²).
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A tensor y of the same format with ‖y − x‖ ≤ rtol ‖x‖, unless `max_rank` forbids it.
         """
         truncation = Truncation(rtol, max_rank, seed)
         # Equal weights change nothing, and a map of a mode may raise a format's ranks.
@@ -268,20 +315,49 @@ class LowRankTensor(ABC):
         return scaled._round(truncation)._map({m: Diagonal(w.rsqrt()) for m, w in vectors.items()})
 
     def dot(self, other: "LowRankTensor") -> Tensor:
-        """The sum of the elementwise product."""
+        """Compute the inner product.
+
+        Args:
+            other: a tensor of the same shape, in any format.
+
+        Returns:
+            The sum of the elementwise product, as a torch scalar.
+
+        Raises:
+            ValueError: if the shapes differ.
+        """
         left, right = align([self, other])
         return left._dot(right)
 
     def norm(self) -> Tensor:
-        """The Frobenius norm, accurate also for a small difference of large tensors."""
+        """Compute the Frobenius norm.
+
+        Returns:
+            A torch scalar, which is accurate also for a small difference of large tensors.
+        """
         return self._norm()
 
     def sum(self) -> Tensor:
-        """The sum of all entries."""
+        """Add up all entries.
+
+        Returns:
+            A torch scalar.
+        """
         return self._dot(self._ones())
 
     def mode_product(self, matrix: Any, mode: int) -> Self:
-        """Multiply the fibres of one mode by an m × n matrix: dense, sparse, or a 1-D diagonal."""
+        """Multiply each fibre along one mode by a matrix.
+
+        Args:
+            matrix: m × n, dense or sparse, or a vector for a diagonal matrix.
+            mode: a mode of size n.
+
+        Returns:
+            The exact product, in which that mode has size m.
+
+        Raises:
+            ValueError: if the matrix does not fit the mode.
+        """
         mode = checks.mode("mode", mode, self.ndim)
         factor = as_matrix("matrix", matrix)
         if factor.shape[1] != self.shape[mode]:
@@ -292,7 +368,14 @@ class LowRankTensor(ABC):
         return self._map({mode: factor})
 
     def contract(self, vectors: Mapping[int, Any]) -> Self | Tensor:
-        """Sum over modes against one vector each. With no mode left, the result is a scalar."""
+        """Sum over some modes, with a vector of weights for each.
+
+        Args:
+            vectors: maps modes to vectors of their sizes.
+
+        Returns:
+            A tensor of the other modes, or a torch scalar if none is left.
+        """
         rows = {m: v[None].__matmul__ for m, v in self._vectors("vectors", vectors).items()}
         return self._reduce(rows, dropped=sorted(rows))
 
@@ -304,9 +387,17 @@ class LowRankTensor(ABC):
         max_rank: int | None = None,
         seed: int = 0,
     ) -> Self:
-        """The tensor whose mode k is this one's mode `modes[k]`, within `rtol`.
+        """Reorder the modes.
 
-        TT ranks depend on the order of the modes, and can grow much. HT and Tucker ranks do not.
+        Args:
+            modes: mode k of the result is mode `modes[k]` of this tensor.
+            rtol: the error that is allowed, relative to the Frobenius norm of the result.
+            max_rank: a cap on the ranks, which wins over the tolerance.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A tensor of the same format. TT ranks depend on the order of the modes, and can grow
+            much. HT and Tucker ranks do not.
         """
         truncation = Truncation(rtol, max_rank, seed)
         order = checks.modes("modes", modes, self.ndim)
@@ -315,7 +406,17 @@ class LowRankTensor(ABC):
         return self._permute(order, truncation)
 
     def entries(self, indices: Any) -> Tensor:
-        """The entries at the rows of an N × d array of indices."""
+        """Read many entries at once.
+
+        Args:
+            indices: an N × d array of integers.
+
+        Returns:
+            A torch vector of the N entries.
+
+        Raises:
+            IndexError: if an index is out of range.
+        """
         return self._entries(arrays.as_indices("indices", indices, self.shape).to(self.device))
 
     def __getitem__(self, key: Any) -> Self | Tensor:
@@ -468,7 +569,19 @@ def as_scalar(name: str, value: Any) -> Tensor | float:
 
 
 def check_tensor(name: str, value: object, shape: Sequence[int] | None = None) -> LowRankTensor:
-    """A `LowRankTensor`, of this shape if one is given."""
+    """Check a low-rank tensor.
+
+    Args:
+        name: that of the argument, for errors.
+        value: what the caller gave.
+        shape: the shape that it must have, or None.
+
+    Returns:
+        The tensor.
+
+    Raises:
+        TypeError, ValueError: if it is no `LowRankTensor`, or has another shape.
+    """
     if not isinstance(value, LowRankTensor):
         held = isinstance(getattr(value, "x", None), LowRankTensor)
         remedy = "pass its .x" if held else "make one with from_dense or from_factors"

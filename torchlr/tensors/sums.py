@@ -26,7 +26,13 @@ def exact_sum(tensors: Iterable[T]) -> T:
 
 @dataclass(frozen=True)
 class Summand(Generic[T]):
-    """`coefficient * (operator @ tensor)`, where no operator means the identity."""
+    """The term `coefficient * (operator @ tensor)` of a `LazySum`.
+
+    Attributes:
+        coefficient: a number.
+        tensor: a `LowRankTensor`.
+        operator: an `Operator`, or None for the identity.
+    """
 
     coefficient: Tensor | float
     tensor: T
@@ -35,16 +41,26 @@ class Summand(Generic[T]):
 
 @dataclass(frozen=True)
 class LazySum(Generic[T]):
-    """The sum of `summands`, multiplied in some modes by the matrices `outer`.
+    """A sum that is formed only as it is rounded.
 
-    A preconditioner goes in `outer`, so that the tolerance applies to the preconditioned sum.
+    Attributes:
+        summands: its terms, each a `Summand`.
+        outer: maps modes to matrices that multiply the sum. A preconditioner goes here, so that the
+            tolerance applies to the preconditioned sum.
     """
 
     summands: Sequence[Summand[T]]
     outer: Mapping[int, Factor] = field(default_factory=dict)
 
     def round(self, truncation: Truncation) -> T:
-        """The sum, within `truncation.rtol` of its own norm."""
+        """Form the sum.
+
+        Args:
+            truncation: the tolerance, the cap on the ranks and the seed.
+
+        Returns:
+            A tensor within `truncation.rtol` of the sum, relative to the sum's own norm.
+        """
         return self.summands[0].tensor._round_sum(self, truncation)
 
     def _coefficients(self) -> Tensor:

@@ -39,6 +39,8 @@ def line_search(
         evaluate: maps a length to a pair: anything that describes the trial, and the `Estimate` of
             the objective there.
         start, slope: the `Estimate` of the objective at length 0, and its derivative by the length.
+        length: that of the first trial.
+        decrease: the share of the promised decrease that a step has to reach.
         slope_at: gives that derivative for a trial. A step that had to be shortened is then made
             long enough for the slope to have risen (Wolfe's rule), so that it shows any kink.
 
@@ -89,15 +91,19 @@ def line_search(
 
 
 def optimality(model: Model, control: Tensor, gradient: Estimate, terms: Tensor) -> Estimate:
-    """A measure of a projected gradient that depends on no units, as an `Estimate`.
+    """Measure a projected gradient in a way that depends on no units.
 
-    It is the root mean square, over the entries that no bound holds, of each entry of the gradient
-    relative to its `terms`. It errs on the safe side: if the terms of an entry vanish together, as
-    where all samples share a minimiser, it stays large until they are zero.
+    The measure is the root mean square, over the entries that no bound holds, of each entry of the
+    gradient relative to its `terms`. It errs on the safe side: if the terms of an entry vanish
+    together, as where all samples share a minimiser, it stays large until they are zero.
 
     Args:
+        model, control: the `Model` with its bounds, and the present control.
         gradient: the `Estimate` of the objective's gradient at `control`.
         terms: the gradients at some samples, as the rows of a matrix.
+
+    Returns:
+        The `Estimate` of the measure.
     """
     free, sizes = model.free(control, gradient.value), terms.square().mean(0).sqrt()
     scales = (free / sizes).nan_to_num(nan=0.0, posinf=0.0) / math.sqrt(int(free.sum()) or 1)

@@ -54,7 +54,14 @@ class Focus(NamedTuple):
         return cls(mean, axes * scales @ axes.T @ rotation)
 
     def move(self, uniforms: Array) -> tuple[Array, Array]:
-        """The points of the unit cube that these stand for, and their likelihood ratios."""
+        """Turn uniform points into importance samples.
+
+        Args:
+            uniforms: rows of points in the unit cube.
+
+        Returns:
+            The points of the unit cube that they stand for, and their likelihood ratios.
+        """
         if self.defensive:
             uniforms = uniforms[: (len(uniforms) + 1) // 2].repeat(2, axis=0)[: len(uniforms)]
         normals = scipy.special.ndtri(uniforms)

@@ -27,16 +27,23 @@ def box_qp(
     tol: float = 0.0,
     max_steps: int = 1000,
 ) -> Tensor:
-    """The v between `lower` and `upper` that minimises ½ vᵀ H v + gradient · v.
+    """Minimise ½ vᵀ H v + gradient · v within bounds.
 
     A dense H, symmetric and positive semidefinite, is solved exactly and in any units: by the
-    primal-dual active set method or, if that cycles, by bounded least squares. So is a pair of a
-    positive vector d and a matrix U of few rows, for H = diag(d) + Uᵀ U.
+    primal-dual active set method or, if that cycles, by bounded least squares. So is a diagonal
+    plus a matrix of low rank. A function is solved by the primal-dual active set method with
+    conjugate gradients, with L-BFGS-B to fall back on.
 
-    H may also be a function that multiplies a vector, and should then be scaled so that its least
-    eigenvalues are about 1. The primal-dual active set method with conjugate gradients then brings
-    ‖v − clamp(v − H v − gradient)‖ to `tol`, with L-BFGS-B to fall back on. `max_steps` bounds each
-    run of the last two.
+    Args:
+        hessian: H. It is a dense matrix; or a pair of a positive vector d and a matrix U of few
+            rows, for diag(d) + Uᵀ U; or a function that multiplies a vector, scaled so that its
+            least eigenvalues are about 1.
+        gradient, lower, upper: vectors. The bounds may be infinite.
+        tol: for a function, the ‖v − clamp(v − H v − gradient)‖ to reach.
+        max_steps: bounds each run of conjugate gradients or L-BFGS-B.
+
+    Returns:
+        The minimiser v.
 
     >>> H, bound = torch.tensor([[2.0, 0.0], [0.0, 1.0]]).double(), torch.ones(2).double()
     >>> lr.toolkit.box_qp(H, torch.tensor([-1.0, 3.0]).double(), -bound, bound).round(decimals=9)

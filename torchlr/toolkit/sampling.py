@@ -30,6 +30,8 @@ class Samples:
     If the grid has no more points than that, they are all of it, and means over them are exact.
 
     Args:
+        grid: the `ParameterGrid` of the parameters.
+        count: the number of points.
         seed, stream: samples that differ in either are independent, also of a cross's own.
         continuous: whether to draw from the distributions themselves instead.
         focus: a `Focus`, for importance sampling.
@@ -79,8 +81,14 @@ class Samples:
         return np.asarray(scipy.special.ndtri(self._uniforms))
 
     def centre(self, shares: Tensor) -> Tensor:
-        """The mean of the points under these shares, or the nearest values that discrete
-        parameters take."""
+        """Average the points.
+
+        Args:
+            shares: a weight for each point.
+
+        Returns:
+            Their mean, with the nearest value that it takes for each discrete parameter.
+        """
         found = shares @ self.points / shares.sum()
         for k, law in enumerate(self.grid.distributions):
             if isinstance(law, Discrete):
@@ -88,21 +96,42 @@ class Samples:
         return found
 
     def deviations(self, rows: Tensor) -> Tensor:
-        """A few rows whose outer products add up to the covariance of the mean of these."""
+        """Measure the sampling error of a mean.
+
+        Args:
+            rows: a row of values for each point.
+
+        Returns:
+            A few rows whose outer products add up to the covariance of their mean.
+        """
         if self.whole:
             return torch.zeros_like(rows[:1])
         shares = self.weights.reshape(-1, *[1] * (rows.ndim - 1))
         return deviations(len(rows) * shares * (rows - (shares * rows).sum(0)))
 
     def values(self, x: LowRankTensor) -> Tensor:
-        """A tensor at the points: N values, or N × q if it has a physical mode of size q."""
+        """Evaluate a tensor at the points.
+
+        Args:
+            x: a tensor on the grid.
+
+        Returns:
+            N values, or N × q if it has a physical mode of size q.
+        """
         cores = x._to_cores(Truncation())
         if x.ndim == len(self.grid.shape):
             return self.coordinates(cores)[:, 0]
         return self.coordinates(cores[1:]) @ cores[0][0].T
 
     def coordinates(self, cores: Sequence[Tensor]) -> Tensor:
-        """N × r: the product of the TT cores of the parameters, whose first rank is r."""
+        """Evaluate a part of a train at the points.
+
+        Args:
+            cores: the TT cores of the parameters, whose first rank is r.
+
+        Returns:
+            Their products, N × r.
+        """
         if self._continuous:
 
             def lagrange(k: int, rows: slice) -> Array:
@@ -126,6 +155,9 @@ def corrected_mean(
         differences: exact minus approximate values, a row for each of some fresh points.
         samples: those points. Without them, the rows are taken to be at consecutive Sobol points.
         basis: an m × r matrix, if the rows are coordinates in its columns. That saves their memory.
+
+    Returns:
+        The `Estimate` of the mean.
 
     >>> grid = lr.ParameterGrid([scipy.stats.uniform(0, 1)] * 8, nodes=3)
     >>> f = lambda points: points.sum(1).square()

@@ -21,13 +21,27 @@ __all__ = ["OperatorOnTree", "Tree", "balanced", "from_nodes", "products", "to_n
 
 
 def tree_of(x: LowRankTensor) -> Tree | None:
-    """None if the format has no tree."""
+    """Find the tree of a tensor.
+
+    Args:
+        x: a tensor.
+
+    Returns:
+        Its `Tree`, or None if its format has none.
+    """
     formed = x._on_tree()
     return None if formed is None else formed.tree
 
 
 def to_nodes(x: LowRankTensor) -> list[Tensor]:
-    """The matrices of a tensor on a tree. They are its own, and must not be written to."""
+    """Read a tensor on a tree.
+
+    Args:
+        x: a tensor.
+
+    Returns:
+        The matrix of each node. They are the tensor's own, and must not be written to.
+    """
     formed = x._on_tree()
     assert formed is not None
     return list(formed.arrays)
@@ -36,13 +50,29 @@ def to_nodes(x: LowRankTensor) -> list[Tensor]:
 def from_nodes(
     tree: Tree, arrays: Sequence[Tensor], exponent: int = 0, like: LowRankTensor | None = None
 ) -> LowRankTensor:
-    """The tensor of these matrices, times `2**exponent`: in the format of `like`, or in HT if the
-    tree is binary and else in Tucker."""
+    """Make a tensor from the matrices of its nodes.
+
+    Args:
+        tree, arrays: the `Tree`, and a matrix for each of its nodes.
+        exponent: the tensor is multiplied by 2 to this power.
+        like: a tensor whose format the result takes, or None.
+
+    Returns:
+        The tensor. By default it is in HT if the tree is binary, and else in Tucker.
+    """
     cls: Any = FORMATS.get("ht" if tree.binary else "tucker") if like is None else type(like)
     found: LowRankTensor = cls._of(Formed(tree, spread(arrays, exponent)))
     return found
 
 
 def products(array: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """The Kronecker product of the matrices times a node's matrix, without forming that product."""
+    """Multiply a node's matrix by a Kronecker product, without forming that.
+
+    Args:
+        array: the node's matrix.
+        matrices: the factors, one for each child.
+
+    Returns:
+        The product.
+    """
     return contract(array, matrices, paired=False)

@@ -24,6 +24,13 @@ class PCACross(CrossSolver):
     needs few outside indices, since each gives a row for every output. A leaf finds the functions
     of its mode, which is then run at only as many nodes. A Tucker core that would take far more
     runs than a binary tree is computed on one, and `computed_in` then says "ht".
+
+    Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+        checks: the least number of fresh entries that confirm convergence.
     """
 
     def computes_on(self, tree: Tree) -> bool:

@@ -31,8 +31,12 @@ class ALSCross(LinearSolver):
     come first, so that there is an iterate to return.
 
     Attributes:
-        oversampling: the number of samples for each unit of rank. The error is about
-            √(oversampling / (oversampling − 1)) times that of infinitely many.
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+        oversampling: the number of samples for each unit of rank. The error is about √(oversampling
+            / (oversampling − 1)) times that of infinitely many.
         executor: runs the sparse solves. By default they run on the threads of torch.
 
     >>> A = lr.KroneckerOperator([{0: [2.0, 3.0]}, {1: [0.0, 1.0]}, {2: [0.0, 1.0]}], (2, 2, 2))

@@ -30,8 +30,12 @@ class AMEn(LinearSolver):
     solved for in TT, since enrichment would make its core far larger than the result.
 
     Attributes:
-        enrichment: the least number of directions that a sweep adds at each bond. A bond from
-            which nothing was cut gets more, so that high ranks are reached in few sweeps.
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+        enrichment: the least number of directions that a sweep adds at each bond. A bond from which
+            nothing was cut gets more, so that high ranks are reached in few sweeps.
 
     >>> A = lr.KroneckerOperator([{k: [[2.0, 1.0], [0.0, 3.0]]} for k in range(6)], (2,) * 6)
     >>> lr.solve(A, lr.ones(A.shape), solver=lr.solvers.AMEn(enrichment=8)).converged

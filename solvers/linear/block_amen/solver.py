@@ -50,6 +50,10 @@ class BlockAMEn(LinearSolver):
     others. `solution.evaluations` counts the products of that GMRES.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
         enrichment: the least number of directions that each block of the residual adds.
         max_inner: the most GMRES steps for one spatial core.
     """

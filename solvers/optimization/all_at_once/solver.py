@@ -49,11 +49,18 @@ class AllAtOnce(Optimizer):
     of any block row. A start `x0` is the whole `Solution` of a problem of the same shape.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
         linear_solver: by default "minres", and "block-amen" under a constraint, which needs it.
         preconditioner: for a Krylov solver, how P inverts the shifted state operator: "mean",
             "ullmann", or "richardson", whose steps cost more and stay few under a large variance.
             For "block-amen", "block-triangular" (also in place of those) or "block-diagonal".
         spatial: "direct", "multigrid", or "auto", which chooses by size.
+        tol: the relative residual to reach, as described above.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        seed: fixes the random numbers. No global generator is used.
     """
 
     statement: ClassVar[type] = GalerkinControl

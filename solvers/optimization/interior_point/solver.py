@@ -115,8 +115,15 @@ class CrossOfExactSolves(_ObstacleOptimizer):
     solves measure it, with twice their standard error.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+        tol: the relative error to reach, as described above.
+        max_rank: a cap on the ranks, which wins over the tolerance.
         max_evaluations: the most exact solves.
-        executor: runs them.
+        seed: fixes the random numbers. No global generator is used.
+        executor: runs the exact solves.
         cross_solver: the name of the method of the crosses, or an instance.
     """
 
@@ -143,6 +150,16 @@ class InteriorPoint(_ObstacleOptimizer):
     - There may be two bounds.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+        tol: the relative error to reach, as described above.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        max_evaluations: the most exact solves.
+        seed: fixes the random numbers. No global generator is used.
+        executor: runs the exact solves.
+        cross_solver: the name of the method of the crosses, or an instance.
         method: "barrier" or "cross-of-exact-solves". "auto" takes the cross, unless the operator
             couples the parameters, or `linear_solver` or `reciprocal` is given.
         linear_solver: that of the barrier method's Newton steps, by default AMEn.

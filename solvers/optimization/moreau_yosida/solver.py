@@ -30,7 +30,13 @@ class MoreauYosida(SampledNewton):
     line search tests the penalised cost, which the paper's does not.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
         tol, tensors, max_evaluations, executor, cross_solver: as in `ReducedNewton`.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        seed: fixes the random numbers. No global generator is used.
         gradients: "model" crosses the penalised gradient itself. "surrogate" crosses the state and
             its Jacobian at each step, and the gradient from those.
         checks: the fresh runs that give `solution.violation`.

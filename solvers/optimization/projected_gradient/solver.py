@@ -34,11 +34,18 @@ class ProjectedGradient(Optimizer):
     model of distributions is refined until nothing is left to gain between its nodes.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+        tol, window: the relative change of the objective that is allowed, and the number of steps
+            over which it is measured.
+        max_rank: the run ends if the design needs it.
         step_size: times the gradient, in the inner product of the lumped mass. By default each
             control gets its own, from the cost's curvature. It is halved after a window in which
             the design only swings.
         rtol, enrichment: the design gets the ranks that this tolerance needs, and so many more.
-        max_rank: the run ends if the design needs it.
+        seed: fixes the random numbers. No global generator is used.
         executor: runs the model.
         cross_solver: the name of the method of the crosses, or an instance.
     """

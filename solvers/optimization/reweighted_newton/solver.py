@@ -60,12 +60,20 @@ class ReweightedNewton(CrossOptimizer):
     that of the misfit's gradient. It includes the error of the cross on held-out solves.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+        tol: the optimality to reach.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        max_evaluations: the most solves for one cross. `executor` runs them.
+        seed: fixes the random numbers. No global generator is used.
+        executor: a `concurrent.futures.Executor` for the runs of the model.
+        cross_solver: the name of the method of the crosses, or an instance.
         method: "plain" is the paper's Algorithm 1, which takes the weights from the last control.
             "newton" finds them with the exact Hessian's action, in far fewer iterations.
         space: "full" factorises each KKT system. "reduced" factorises only the operator, and
             iterates on the control.
-        max_evaluations: the most solves for one cross. `executor` runs them.
-        cross_solver: the name of the method of the crosses, or an instance.
     """
 
     statement: ClassVar[type] = SparseControl

@@ -41,11 +41,27 @@ def corrected_cvar(
     executor: Executor | None = None,
     cross_solver: str | CrossSolver = "pca-cross",
 ) -> CorrectedCVaR:
-    """The unsmoothed CVaR of a model's cost under the continuous law, and its gradient.
+    """Estimate the CVaR of a control under the continuous law, without smoothing, and its gradient.
 
-    A cross at `rtol` is the control variate: its CVaR comes from many cheap samples, and `checks`
-    runs of the model at Sobol points remove its bias. The result has `value` and `gradient`, their
-    standard errors `error` and `gradient_error`, `value_at_risk` and `evaluations`.
+    A cross of the model is the control variate. Its CVaR comes from many cheap samples, and runs of
+    the model at Sobol points remove its bias.
+
+    Args:
+        model: the `Model` that gives the cost.
+        control: a vector of size m.
+        level: a probability, strictly between 0 and 1.
+        rtol, max_rank: the accuracy of the cross.
+        checks: the number of those runs.
+        seed: fixes the random numbers. No global generator is used.
+        executor: a `concurrent.futures.Executor` for the runs of the model.
+        cross_solver: the name of the method of the crosses, or an instance.
+
+    Returns:
+        A record of `value` and `gradient`, their standard errors `error` and `gradient_error`,
+        `value_at_risk` and `evaluations`.
+
+    Raises:
+        ModelError: if a run of the model fails.
 
     >>> grid = lr.ParameterGrid([scipy.stats.uniform(0, 1)], nodes=2)
     >>> model = lr.Model(lambda u, p: u[:, 0] * p[:, 0], grid, start=[1.0])

@@ -70,6 +70,17 @@ class FullSpace(RiskOptimizer):
     curvature enters through the control's block, from samples.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
+        tol, tensors, samples: as in `ReducedNewton`.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        max_evaluations: the most runs of the model.
+        seed: fixes the random numbers. No global generator is used.
+        executor: a `concurrent.futures.Executor` for the runs of the model.
+        cross_solver: the name of the method of the crosses, or an instance.
+        linear_solver: that of the KKT systems: a name, or an instance.
         preconditioner: "control" takes the mean problem's Schur complement in the control, exactly.
             "matching" is the paper's approximation (39) of that in the adjoint, with the mean
             Jacobian in each factor.

@@ -28,18 +28,25 @@ class ReducedNewton(RiskOptimizer):
     tests the objective, which the paper's does not.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
         tol: bounds the Newton decrement, relative to that of single runs, with twice its standard
             error. By default 0.001 on a grid, and 0.01 under a continuous law.
+        max_rank: a cap on the ranks, which wins over the tolerance.
+        max_evaluations: the most runs of the model for one cross or one sample. `executor` runs
+            them.
+        seed: fixes the random numbers. No global generator is used.
+        executor: a `concurrent.futures.Executor` for the runs of the model.
+        cross_solver: the name of the method of the crosses, or an instance.
         tensors: "auto" makes one once that is cheaper than more runs. Or "always", or "never".
+        samples: of a tensor, not of the model, for the means of functions of the cost. They grow up
+            to 16 times if `tol` needs it.
         method: where the cost's Hessian comes from. "newton" takes differences of the gradient at
             fixed values of the parameters, and BFGS updates in between. "quasi-newton" takes
             differences only at the start and for the verdict. "gradient" steps with a diagonal.
         anchors: the least number of points that differences average over.
-        samples: of a tensor, not of the model, for the means of functions of the cost. They grow
-            up to 16 times if `tol` needs it.
-        max_evaluations: the most runs of the model for one cross or one sample. `executor` runs
-            them.
-        cross_solver: the name of the method of the crosses, or an instance.
     """
 
     method: str = "newton"

@@ -25,11 +25,19 @@ class SampledSQP(CrossOptimizer):
     A chance constraint is a bound on a quantile. It uses no tensor, but for `solution.cost`.
 
     Attributes:
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
         tol: bounds each of three measures, with twice its standard error, on fresh runs. Along the
             constraints, it is the relative Newton decrement. For a risk, it is the distance from
             its bound in standard deviations of that entry. For a probability, it is a sixth of the
             relative distance. By default 0.001 on a grid, and 0.01 under a law.
+        max_rank: a cap on the ranks, which wins over the tolerance.
         max_evaluations: the most runs of the model for one sample. `executor` runs them.
+        seed: fixes the random numbers. No global generator is used.
+        executor: a `concurrent.futures.Executor` for the runs of the model.
+        cross_solver: the name of the method of the crosses, or an instance.
     """
 
     statement: ClassVar[type] = RiskControl

@@ -33,16 +33,21 @@ class SemismoothNewton(Optimizer):
     converged only if it is at most `tol` with twice that error.
 
     Attributes:
-        tol: by default it bounds the control's relative error instead, in any units.
+        max_iterations: the most steps to take.
+        time_limit: the seconds after which the run ends with its best iterate.
+        callback: a function that is called with the `Step` of each iterate.
+        progress: whether to print a line for each iterate on stderr.
         linear_solver: the name of the solver for state and adjoint, or an instance.
+        tol: by default it bounds the control's relative error instead, in any units.
         rtol: the relative accuracy wanted of the returned state and adjoint, as a preconditioned
-            residual under the grid's weights. The method goes further if `tol` needs that.
-            If it is not given, and no executor runs the solves, they are brought to 1e-4 only when
-            they are first read. Whoever wants the control alone then does not pay for them.
-        rank_budget: the rank at which it stops pursuing `rtol`, and leaves the rest to the
-            samples. The budget is raised if that would take too many.
+            residual under the grid's weights. The method goes further if `tol` needs that. If it is
+            not given, and no executor runs the solves, they are brought to 1e-4 only when they are
+            first read. Whoever wants the control alone then does not pay for them.
+        rank_budget: the rank at which it stops pursuing `rtol`, and leaves the rest to the samples.
+            The budget is raised if that would take too many.
         max_rank: a cap on the ranks that is never raised.
         max_evaluations: the most exact solves to spend on one gradient.
+        seed: fixes the random numbers. No global generator is used.
         executor: runs the exact solves, and those of a linear solver that takes one.
     """
 

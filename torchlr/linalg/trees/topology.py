@@ -12,9 +12,12 @@ Source = TypeVar("Source")
 
 @dataclass(frozen=True)
 class Tree:
-    """A dimension tree. Nodes 0 to `order` − 1 are the leaves, one for each mode.
+    """A dimension tree. The leaves come first, and the other nodes follow in postorder, so the root
+    is the last.
 
-    The others follow in postorder, so the root is the last. `inner` lists their children.
+    Attributes:
+        order: the number of modes. Nodes 0 to `order` − 1 are their leaves.
+        inner: the children of each other node.
     """
 
     order: int
@@ -51,7 +54,11 @@ class Tree:
         return all(len(below) == 2 for below in self.inner)
 
     def walk(self) -> Iterator[tuple[int, bool]]:
-        """Depth first: each node with True as it is entered, and with False as it is left."""
+        """Walk the tree depth first.
+
+        Returns:
+            Each node with True as it is entered, and with False as it is left.
+        """
         stack = [(self.root, True)]
         while stack:
             node, entering = stack.pop()
@@ -61,30 +68,62 @@ class Tree:
                 stack += [(child, True) for child in reversed(self.children[node])]
 
     def path(self, node: int) -> list[int]:
-        """From the root down to `node`."""
+        """Find the way to a node.
+
+        Args:
+            node: its number.
+
+        Returns:
+            The nodes from the root down to it.
+        """
         nodes = [node]
         while nodes[-1] != self.root:
             nodes.append(self.parents[nodes[-1]])
         return nodes[::-1]
 
     def other_modes(self, modes: Sequence[int]) -> list[int]:
-        """All but these, in ascending order."""
+        """Complement a set of modes.
+
+        Args:
+            modes: those to leave out.
+
+        Returns:
+            All others, in ascending order.
+        """
         return sorted(set(range(self.order)) - set(modes))
 
     def nested(self) -> Any:
-        """As nested tuples of modes."""
+        """Write the tree as users give it.
+
+        Returns:
+            Nested tuples of modes.
+        """
         found: list[Any] = list(range(self.order))
         for below in self.inner:
             found.append(tuple(found[child] for child in below))
         return found[-1]
 
     def renumbered(self, modes: Sequence[int]) -> "Tree":
-        """The tree whose leaf k is this one's leaf `modes[k]`."""
+        """Renumber the leaves.
+
+        Args:
+            modes: the old number of each.
+
+        Returns:
+            The tree whose leaf k is this one's leaf `modes[k]`.
+        """
         new = {old: k for k, old in enumerate(modes)}
         return Tree(self.order, tuple(tuple(new.get(c, c) for c in below) for below in self.inner))
 
     def restricted(self, modes: Sequence[int]) -> "Tree":
-        """The tree of `modes`, numbered as they are listed, as it hangs from the other modes."""
+        """Keep only some modes.
+
+        Args:
+            modes: those to keep.
+
+        Returns:
+            Their tree as it hangs from the other modes, numbered as they are listed.
+        """
         numbers = {mode: k for k, mode in enumerate(modes)}
         start = next((mode for mode in range(self.order) if mode not in numbers), self.root)
 
@@ -97,7 +136,14 @@ class Tree:
         return grow(first, onward, lambda step: numbers.get(step[0]))[0]
 
     def joined(self, other: "Tree") -> "Tree":
-        """The tree whose root has the two as its children. The other's modes come last."""
+        """Join two trees under a new root.
+
+        Args:
+            other: the second, whose modes come last.
+
+        Returns:
+            The joint `Tree`.
+        """
         order = self.order + other.order
 
         def mine(node: int) -> int:
@@ -143,7 +189,14 @@ def grow(
 
 
 def balanced(order: int) -> Tree:
-    """The binary tree that halves the modes again and again."""
+    """Make the binary tree that halves the modes again and again.
+
+    Args:
+        order: the number of modes.
+
+    Returns:
+        The `Tree`.
+    """
 
     def halves(modes: range) -> list[range]:
         middle = (len(modes) + 1) // 2
