@@ -17,7 +17,8 @@ from torchlr.linalg.trees import search, topology
 from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import Truncation, roundoff
 
-# Sampled blocks show ranks better than slices do, and take 500 times the entries.
+# Up to this order, the search for a tree estimates ranks from sampled blocks of the unfoldings.
+# They show ranks better than slices do, but take 500 times as many entries.
 _MOST_SAMPLED_MODES = 32
 
 
@@ -137,7 +138,7 @@ class HT(TreeTensor):
         return self._of(contraction.join(self._formed, other._formed, self._formed.end))
 
     def _settled(self, formed: Formed, truncation: Truncation) -> Self:
-        """Rounded, on the tree that came about."""
+        """Round the exact result of an operation, on the tree that the operation produced."""
         return self._of(formed)._round(truncation)
 
 

@@ -17,7 +17,8 @@ import torchlr as lr
 from torchlr import LowRankTensor
 from torchlr.toolkit import Truncation, checks, from_cores, rounded, to_cores
 
-_NOISE = 32  # Times the precision: the rounding errors of a mode that was expanded and mapped.
+# The rounding error of a mode that was expanded and mapped, in units of the machine precision.
+_NOISE = 32
 
 
 class QTT(LowRankTensor):
@@ -57,7 +58,7 @@ class QTT(LowRankTensor):
         return cls._of(from_cores([core for cores in modes for core in cores]), shape)
 
     def _modes(self) -> list[list[Tensor]]:
-        """The cores of each."""
+        """The cores of the digits, grouped by mode."""
         cores = iter(to_cores(self._digits))
         return [list(itertools.islice(cores, len(_digits(size)))) for size in self._shape]
 
@@ -166,7 +167,7 @@ class QTT(LowRankTensor):
 
 @cache
 def _digits(size: int) -> tuple[int, ...]:
-    """Its prime factors, or 1."""
+    """The prime factors of `size` in ascending order, or (1,) if it is 1."""
     found, factor = [], 2
     while factor * factor <= size:
         if size % factor:
@@ -202,7 +203,10 @@ def _expanded(cores: Sequence[Tensor]) -> Tensor:
 
 
 def _quantised(core: Tensor) -> list[Tensor]:
-    """The cores of its digits, up to rounding errors in each of its fibres' rows and columns."""
+    """Split a mode's core into one core for each digit, up to rounding errors.
+
+    The core is equilibrated along both rank indices first, so that small fibres stay accurate.
+    """
     digits = _digits(core.shape[1])
     if len(digits) == 1:
         return [core]
@@ -218,7 +222,10 @@ def _quantised(core: Tensor) -> list[Tensor]:
 
 
 def _split_exactly(core: Tensor, digits: Sequence[int]) -> list[Tensor]:
-    """The middle digit holds all entries. A truncation would lose the gradient of what it cuts."""
+    """Split a core without truncation, which would lose the gradient of what it cuts.
+
+    The middle digit's core holds all entries, and the others are reshaped identities.
+    """
     middle, left, right = len(digits) // 2, len(core), core.shape[2]
     before, after = [], []
     for base in digits[:middle]:

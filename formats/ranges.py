@@ -21,14 +21,17 @@ from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.linalg.unfoldings import Unfolding
 
 OVERSAMPLING = 10
-_ERROR_SHARE = 0.06  # Of the tolerance, which the sketches aim to use.
+_ERROR_SHARE = 0.06  # The share of the tolerance that the errors of the sketches aim to use.
 # Each sketch is charged this many times its error, which the test sketch only estimates. Errors add
 # in squares, so the SVDs keep at least 95% of the tolerance.
 _MARGIN = 5
 
 
 def check_rank(order: int) -> int:
-    """The variance of a random train's estimate grows like exp(2 · order / rank)."""
+    """The rank of the random train or tree that estimates the error of a sketch.
+
+    It grows with the order, since the estimate's variance grows like exp(2 · order / rank).
+    """
     return max(16, order)
 
 
@@ -37,10 +40,11 @@ def normalize_rows(matrix: Tensor) -> Tensor:
 
 
 class Sketches(ABC):
-    """For each edge, matrices with a row for each random tensor that the rest was summed with."""
+    """For each edge, the rest of the network contracted with random tensors, one in each row."""
 
     tests: dict[int, Tensor]
-    least_draw = 1  # Where the calls of a draw cost more than its rows, it takes more at once.
+    # The fewest sketches drawn at once. A subclass raises it if a draw has a large overhead.
+    least_draw = 1
 
     def __init__(self) -> None:
         self._drawn: dict[int, Tensor] = {}
@@ -50,7 +54,7 @@ class Sketches(ABC):
         """New rank-one sketches, for this edge and all that come after it."""
 
     def first(self, edge: int, size: int) -> Tensor:
-        """`size` rank-one sketches, which grow on demand."""
+        """The first `size` rank-one sketches of an edge. More are drawn on demand."""
         known = len(self._drawn.get(edge, ()))
         if size > known:
             for other, rows in self.draw(
@@ -67,7 +71,7 @@ class RangeFinder:
         self._sketches = sketches
         self._truncation = truncation
         self._rtol = _ERROR_SHARE * truncation.rtol / math.sqrt(edges)
-        self._share = _ERROR_SHARE**2 / edges  # Of the squared tolerance, for one edge.
+        self._share = _ERROR_SHARE**2 / edges  # One edge's share of the squared tolerance.
         self._spent = 0.0
         cap = truncation.max_rank
         self._most = math.inf if cap is None else cap + cap // 4 + OVERSAMPLING
@@ -97,7 +101,8 @@ class RangeFinder:
             captured = basis.T @ test
             missed = float((test - basis @ captured).norm())
             if missed <= allowed:
-                # The first j columns of a QR span the first j of the sketch: keep as few as do.
+                # The first j columns of Q span the first j of the sketch, so keep the fewest that
+                # meet the tolerance.
                 errors = captured.square().sum(1).flip(0).cumsum(0) + missed**2
                 rank = max(1, int((errors > allowed**2).sum()))
                 lost = float(errors[-rank - 1]) if rank < len(errors) else missed**2

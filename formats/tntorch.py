@@ -101,7 +101,10 @@ class TNTorch(LowRankTensor):
 
 
 class _Guard(TorchFunctionMode):
-    """In this thread alone: new arrays are like `like`, and SVDs leave out unused vectors."""
+    """Make new arrays in the dtype and on the device of `like`, and make SVDs thin.
+
+    It affects only the current thread.
+    """
 
     def __init__(self, like: Tensor) -> None:
         super().__init__()

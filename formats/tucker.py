@@ -67,7 +67,8 @@ class Tucker(TreeTensor):
 
     def _squeeze(self, modes: Sequence[int]) -> Self:
         found = restructuring.squeeze(self._formed, modes)
-        if found.tree.order == 1:  # The core has gone into the last factor.
+        # `squeeze` has merged the core into the only factor that is left.
+        if found.tree.order == 1:
             found = Formed(topology.star(1), [*found.arrays, found.end])
         return self._of(found)
 

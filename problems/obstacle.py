@@ -106,7 +106,8 @@ class DiskObstacle(lr.Problem):
         squares, sizes = ((v.T * (self._mass @ v.T)).sum(0) for v in (found - exact, exact))
         errors = np.sqrt(squares / sizes)
         assert solution.slack is not None
-        contact = (exact == self.obstacle).mean(0)  # The tensor itself stays just above it.
+        # Contact is read from the exact solutions, since the tensor stays just above the obstacle.
+        contact = (exact == self.obstacle).mean(0)
         fields = {
             "mean": self._grid.mean(y),
             "std": self._grid.variance(y).sqrt(),

@@ -20,7 +20,7 @@ import torchlr as lr
 Array = NDArray[np.float64]
 
 _NEWTON_STEPS, _NEWTON_RTOL = 100, 1e-12
-# Table 1 of the paper: the solves, by parameters and nodes.
+# Table 1 of the paper: the number of solves, keyed by the numbers of parameters and nodes.
 _PUBLISHED = {(10, 5): 44584, (20, 3): 18153, (20, 5): 76243}
 
 
@@ -73,7 +73,8 @@ class ObstacleControl(lr.Problem):
         )
         seconds = time.perf_counter() - start
         shared = {k: choices[k] for k in ("format", "executor") if k in choices}
-        # The deviations are tiny, so the tolerance is relative to them.
+        # The state varies very little, so approximate its deviation from the nominal state. The
+        # tolerance is then relative to that deviation.
         centre = self.states(solution.x, np.zeros((1, self.parameters)))[0]
         deviation = lr.surrogate(
             lambda p: self.states(solution.x, p) - centre, self.grid, rtol=5e-2, checks=64, **shared
@@ -112,8 +113,10 @@ class ObstacleControl(lr.Problem):
         return costs / squares, lambda weights: weights.numpy()[:, None] * gradients / squares
 
     def _solved(self, load: Array, y: Array) -> tuple[Array, Array]:
-        """With the Jacobian's Cholesky factor. The equation is convex, with an M-matrix, so
-        Newton's method converges from any start."""
+        """The state for one load, from the start `y`, and the Cholesky factor of the Jacobian.
+
+        The equation is convex, with an M-matrix, so Newton's method converges from any start.
+        """
         for _ in range(_NEWTON_STEPS):
             scaled = y / self.smoothing
             bands = self._bands.copy(order="F")

@@ -60,7 +60,7 @@ def _gather(x: Formed, modes: Sequence[int], shared: Tree) -> tuple[Formed | Non
 
 
 def contract_stars(x: Formed, y: Formed, modes: Sequence[int], others: Sequence[int]) -> Formed:
-    """The same for Tucker tensors, whose cores are contracted."""
+    """The exact contraction of two Tucker tensors, by contracting their cores."""
     x_free, y_free = x.tree.other_modes(modes), y.tree.other_modes(others)
     leaves = [*(x.arrays[mode] for mode in x_free), *(y.arrays[mode] for mode in y_free)]
     nodes.check_node([*(leaf.shape[1] for leaf in leaves), 1], x.end)

@@ -40,7 +40,7 @@ def fibres(x: Formed, indices: Tensor) -> Tensor:
 
 
 class _Rows:
-    """The row of each node at each of N indices, but for the nodes `skipped`."""
+    """The row of each node's basis at each of N multi-indices, except for the nodes `skipped`."""
 
     def __init__(self, x: Formed, indices: Tensor, skipped: Sequence[int]) -> None:
         self._x, self._indices = x, indices
@@ -55,7 +55,10 @@ class _Rows:
         return self._rows.pop(node)
 
     def contract(self, node: int, free: int, above: Tensor | None) -> Tensor:
-        """At each index, the vector on the axis `free`. `above` has those on the node's own."""
+        """For each multi-index, contract all axes of a node but `free`, which leaves a vector.
+
+        `above` holds the vectors for the axis towards the parent, unless that is the free one.
+        """
         x = self._x
         sizes, unfolding = x.sizes(node), x.unfold(node, free)
         children = [child for k, child in enumerate(x.tree.children[node]) if k != free]
@@ -106,7 +109,8 @@ def variance(x: Formed, weights: Sequence[Tensor]) -> Tensor:
     for mode, weight in enumerate(weights, start=physical):
         mean = (weight @ x.arrays[mode])[None]
         lefts[mode] = _moments(torch.cat([mean, (x.arrays[mode] - mean) * weight.sqrt()[:, None]]))
-    counts = [int(mode < physical) for mode in range(tree.order)]  # Of the physical modes below.
+    # The number of physical modes below each node.
+    counts = [int(mode < physical) for mode in range(tree.order)]
     for node, below in enumerate(tree.inner, start=tree.order):
         counts.append(sum(counts[child] for child in below))
         if not counts[node]:
@@ -127,7 +131,7 @@ def variance(x: Formed, weights: Sequence[Tensor]) -> Tensor:
 def _variance_below(
     x: Formed, top: int, outside: Tensor, lefts: dict[int, Tensor], counts: Sequence[int]
 ) -> Tensor:
-    """Expand the least subtree that holds all physical modes, which are more than one."""
+    """The variance for several physical modes, by expanding the least subtree that holds them."""
     tree = x.tree
     physical = counts[top]
     # The axes of each node's rows: a physical mode, or `physical` for an axis of moments.

@@ -40,7 +40,7 @@ def to_cores(x: Formed, truncation: Truncation) -> list[Tensor]:
 
 
 def renumber(x: Formed, modes: Sequence[int]) -> Formed:
-    """The tensor whose mode k is this one's mode `modes[k]`. The tree goes along."""
+    """The tensor whose mode k is x's mode `modes[k]`. The tree's leaves are renumbered too."""
     leaves = [x.arrays[mode] for mode in modes]
     return Formed(x.tree.renumbered(modes), [*leaves, *x.arrays[x.tree.order :]])
 
@@ -50,7 +50,8 @@ def squeeze(x: Formed, modes: Sequence[int]) -> Formed:
     numbers = {old: k for k, old in enumerate(x.tree.other_modes(modes))}
     tree, sources = topology.grow(x.tree.root, x.tree.children.__getitem__, numbers.get)
     kept = {*numbers, *sources}
-    pending = {mode: x.arrays[mode] for mode in modes}  # Removed nodes, which go into a parent.
+    # The matrices of removed nodes, which their parents have yet to absorb.
+    pending = {mode: x.arrays[mode] for mode in modes}
     arrays = []
     for node, below in enumerate(x.tree.children):
         array, sizes = x.arrays[node], x.sizes(node)
@@ -79,7 +80,8 @@ def restructure(x: Formed, tree: Tree, truncation: Truncation) -> Formed:
     if order > 2 and x.tree.binary and tree.binary:
         arrays = _Graph(orthogonal, half.rtol).rewired(tree)
     else:
-        # One of the two holds the core, which is as large as the product of the leaves' ranks.
+        # One of the trees is a star, so the Tucker core is formed. Its size is the product of the
+        # leaves' ranks.
         like = leaves[0]
         nodes.check_node([*ranks, 1], like)
         identities = [torch.eye(r, dtype=like.dtype, device=like.device) for r in ranks]
@@ -105,7 +107,8 @@ class _Graph:
         self._links = [
             [*(below or [-1]), tree.parents.get(k, -1)] for k, below in enumerate(tree.children)
         ]
-        # The root's children become neighbours. The one that absorbs it is the center.
+        # Remove the root, so that its children become neighbours. The one that absorbs its matrix
+        # is the centre of orthogonality.
         other, center = sorted(tree.children[-1])
         self._links[other][-1], self._links[center][-1] = center, other
         root = self._arrays[-1][:, :, 0]
@@ -115,7 +118,7 @@ class _Graph:
         self._norm = float(root.detach().norm())
 
     def rewired(self, tree: Tree) -> list[Tensor]:
-        """Join the children of each node of `tree` in turn. Returns its arrays."""
+        """Rearrange the graph into `tree`, one pair of siblings at a time. Return its arrays."""
         order = tree.order
         tops = list(range(order))  # For each node of `tree` that is done, its place in the graph.
         counts = [1] * order  # The number of modes below it.
@@ -136,7 +139,7 @@ class _Graph:
         return [*arrays, identity.reshape(-1, 1)]
 
     def _pass(self, mover: int, here: int, there: int, beyond: int) -> None:
-        """Move a subtree from the node `here` to its neighbour, whose other subtree moves back."""
+        """Swap the subtree `mover` at `here` with the subtree at `there` other than `beyond`."""
         self._move_center(here)
         (stays,) = set(self._links[here]) - {mover, there}
         (returns,) = set(self._links[there]) - {here, beyond}

@@ -28,7 +28,7 @@ from torchlr.linalg.truncation import (
     split,
 )
 
-# The operations that the calls of a sketch cost at each node, whatever its size.
+# The fixed overhead of sketching one node, as an equivalent number of arithmetic operations.
 _SKETCH_OVERHEAD = 2_000_000
 
 
@@ -69,7 +69,7 @@ def orthogonalize(network: Network, finder: RangeFinder | None = None) -> Orthog
 
 
 def truncate(orthogonal: Orthogonal, truncation: Truncation) -> Orthogonal:
-    """Cut each node by an SVD, as a depth-first walk leaves it."""
+    """Truncate each node by an SVD, at the moment that a depth-first walk leaves it."""
     tree = orthogonal.formed.tree
     arrays = list(orthogonal.formed.arrays)
     budget = ErrorBudget(truncation, float(arrays[-1].norm()), _edges(tree), orthogonal.noise)
@@ -170,14 +170,17 @@ def decompose(array: Tensor, shape: list[int], tree: Tree, truncation: Truncatio
 
 
 def _edges(tree: Tree) -> int:
-    """The two edges at a binary root count once: what is cut at the first is gone at the second."""
+    """The number of edges that share the error of a truncation.
+
+    The two edges at a binary root count as one, since they have the same singular values.
+    """
     return tree.root - 1 if len(tree.children[-1]) == 2 else tree.root
 
 
 def _closed(
     network: Network, arrays: list[Tensor], lefts: dict[int, Tensor], exponent: int
 ) -> Orthogonal:
-    """The tree of these nodes, and of the root that they leave."""
+    """Complete these orthogonal nodes with the root, which is the network projected onto them."""
     closing, last = network.close(lefts)
     root, shift = normalize(closing.times(last).reshape(-1, 1))
     noise = roundoff(root.dtype) * math.ldexp(closing.magnitude(last), -shift)
@@ -186,7 +189,7 @@ def _closed(
 
 def _sketch_pays(network: Network) -> bool:
     def work(widths: list[int]) -> int:
-        """Of the QR of each node, or of its products with sketches of these widths."""
+        """Estimate the operations for a QR of each node, or for sketches of these widths."""
         ranks: list[int] = []
         total = 0
         for node, below in enumerate(network.tree.children):

@@ -25,8 +25,8 @@ class TreeSketches(Sketches):
             rank = check_rank(tree.order)
             self.tests = self._outside(rank, lambda rows: normalize(rows)[0], paired=False)
         else:
-            # A random tree would need a random core. Rank-one tests will do if there are enough
-            # for their heavy tails, and their weights must then be left as they are.
+            # A random tree on a star would need a full random core, so the tests have rank one.
+            # Their heavy tails call for many of them, and their rows must not be rescaled.
             batches = math.ceil(min(64, 1.3**tree.order / 3))
             found = [self._outside(_BATCH, lambda rows: rows, paired=True) for _ in range(batches)]
             self.tests = {node: torch.cat([f[node] for f in found]) for node in found[0]}
@@ -37,7 +37,8 @@ class TreeSketches(Sketches):
     def _outside(
         self, count: int, scale: Callable[[Tensor], Tensor], *, paired: bool
     ) -> dict[int, Tensor]:
-        """`count` rank-one sketches if `paired`, and else one random tree of that rank."""
+        """Sketch the outside of each node, with `count` rank-one tensors if `paired`, and else with
+        one random tree of rank `count`."""
         network, tree = self._network, self._network.tree
 
         def random(*sizes: int) -> Tensor:

@@ -68,7 +68,7 @@ class TreeTensor(LowRankTensor):
 
     @classmethod
     def _moved(cls, other: LowRankTensor, tree: Tree, truncation: Truncation) -> Self:
-        """Any tensor on this tree, rounded."""
+        """Convert a tensor of any format to this tree, and round it."""
         share = Truncation(truncation.rtol / 8)
         moved = cls._on(_as_formed(other, share), tree, share)
         return moved._round(truncation.at(0.7 * truncation.rtol))
@@ -164,7 +164,7 @@ class TreeTensor(LowRankTensor):
         return self._rounded(network, truncation, total._requires_grad())
 
     def _images(self, operator: LinearMap | None) -> list[Network]:
-        """Networks that add up to the product."""
+        """Networks that add up to `operator @ self`. None stands for the identity."""
         x, tree = self._formed, self._formed.tree
         if operator is None:
             return [x]

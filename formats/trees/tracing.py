@@ -21,13 +21,16 @@ from torchlr.linalg.truncation import Truncation, compress_rows, roundoff
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum, Summand
 
-_LEAST_RANK = 32  # Of the probe.
-_EXTRA_RANK = 16  # What the probe has beyond the tensor's largest rank.
+_LEAST_RANK = 32  # The least rank of the random probe.
+_EXTRA_RANK = 16  # The probe's rank exceeds the tensor's largest rank by at least this much.
 _SPARE = 4  # A sketch with this many negligible singular values has seen the whole gradient.
 
 
 class Trace:
-    """`tensor(arrays)` is the tensor with its probe. `gradient` takes the gradients by `arrays`."""
+    """A tensor with a random probe added, from which the full gradient of a loss is recovered.
+
+    `tensor` builds it from `arrays`, and `gradient` takes autograd's gradients by those arrays.
+    """
 
     def __init__(
         self,
@@ -58,7 +61,10 @@ class Trace:
         return own._add(probe * self._share)
 
     def gradient(self, gradients: Sequence[Tensor]) -> tuple[LowRankTensor, bool]:
-        """With whether it is whole. If not, it is projected onto the directions of the ranks."""
+        """The gradient by all entries, and whether it was recovered in full.
+
+        If not, it is the projection onto the tangent space at the tensor's present ranks.
+        """
         own, sketches = self._split([rescale(g, -self._exponent) for g in gradients])
         if (found := self._recovered([g / self._share for g in sketches])) is not None:
             return self._wrap(found)._round(self._truncation), True
@@ -91,7 +97,7 @@ class Trace:
         return Formed(probe.tree, [*arrays, rows])
 
     def _tangents(self, gradients: Sequence[Tensor]) -> list[Formed]:
-        """One tensor for each node, in which that alone varies. They are orthogonal."""
+        """The projected gradient as orthogonal summands, in each of which only one node varies."""
         x, tree = self._own, self._own.tree
         found = [Formed(tree, [*x.arrays[:-1], gradients[-1]])]
         outside = {tree.root: x.end}

@@ -15,7 +15,7 @@ _SAFE = 1e-30
 
 
 def fibres(cores: Sequence[Tensor], indices: Tensor) -> Tensor:
-    # Stored as columns, which is how blocks of sparse products and solves take them.
+    # The fibres are stored as columns, the layout that sparse block products and solves take.
     return (cores[0][0] @ interface(flip(cores[1:]), indices.flip(1), cores[0]).T).T
 
 
@@ -48,7 +48,7 @@ def dot(cores: Sequence[Tensor], train: Train) -> Tensor:
         unfolding = train.unfold(mode, left)
         left = unfolding.project(core)
         if not _SAFE < float(left.detach().abs().max()) < 1 / _SAFE:
-            # Two extreme cores can leave the range in one step.
+            # A product of two very large or very small arrays can overflow or underflow.
             core, shift = normalize(core)
             left = unfolding.project(core)
             exponent += shift

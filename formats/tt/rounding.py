@@ -26,10 +26,15 @@ from torchlr.linalg.truncation import (
 )
 from torchlr.linalg.unfoldings import unfold_core
 
-# The rank that is tried first, if nothing hints at one. A pass over cores that do not fit in the
-# cache costs as much as 30 columns do, so a high rank starts from a share of itself.
-_FIRST_GUESS, _GUESSED_SHARE, _LARGEST_GUESS = 22, 1 / 5, 60
-_LEAST_TALL = 20_000  # Entries. For fewer, the calls take longer than the arithmetic.
+# The rank that a sketch tries first, if the operands give no hint of the rounded rank.
+_FIRST_GUESS = 22
+# A pass over cores that do not fit in the cache costs as much as 30 columns of a sketch. So for a
+# high rank, the first guess is raised to this share of it.
+_GUESSED_SHARE = 1 / 5
+_LARGEST_GUESS = 60  # The most that the first guess is raised to.
+# A first core needs more entries than this to be rounded by its Gram matrix. With fewer, the
+# overhead of the calls outweighs the arithmetic.
+_LEAST_TALL = 20_000
 
 
 class Orthogonal(NamedTuple):
@@ -56,7 +61,8 @@ def orthogonalize(train: Train, finder: RangeFinder | None = None) -> Orthogonal
             full = min(rank * size, train.ranks[mode + 1])
             hint = train.operand_ranks[mode + 1]
             if hint == train.ranks[mode + 1]:
-                # Nothing hints at the rank. Start low, and give up while little is lost.
+                # The operands give no hint of the rank. Start low, and fall back on a QR at half
+                # the full rank, before much work is wasted.
                 full = min(full, hint // 2)
                 guess = min(max(_FIRST_GUESS, int(_GUESSED_SHARE * hint)), _LARGEST_GUESS)
                 hint = _FIRST_GUESS if found else guess
@@ -68,7 +74,7 @@ def orthogonalize(train: Train, finder: RangeFinder | None = None) -> Orthogonal
         cores.append(basis.reshape(rank, size, -1))
         left, shift = normalize(left)
         exponent += shift
-    # Summands meet, and cancel, in this product.
+    # The terms of a sum are added, and may cancel, in this product. So it sets the noise level.
     closing = train.flipped().unfold(0, train.end)
     last, shift = normalize(closing.times(left).permute(2, 1, 0))
     noise = roundoff(last.dtype) * math.ldexp(closing.magnitude(left), -shift)
@@ -124,9 +130,10 @@ def round_train(train: Train, truncation: Truncation, *, differentiable: bool) -
 
 
 def _suits_flipping(train: Train) -> bool:
-    """Whether one large mode meets so few columns that it is cheapest formed, last and once.
+    """Whether the train is a tall, thin matrix that is cheapest to round exactly, in reverse.
 
-    A solve on that mode costs more than all else, and sketches need fewer of those.
+    Its large mode is then formed last, and only once. But a solve on that mode costs more than all
+    else, and with many columns, sketches need fewer solves.
     """
     columns = min(train.ranks[1], math.prod(train.shape[1:]))
     operand = train.operand_ranks[1]

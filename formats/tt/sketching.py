@@ -33,7 +33,7 @@ class TrainSketches(Sketches):
         return sketches
 
     def _step(self, step: int, sketch: Tensor, vectors: Tensor) -> Tensor:
-        """Row s of the result takes row s of both through one core."""
+        """Contract one more core, pairing row s of `sketch` with row s of `vectors`."""
         if step == 0:
             return self._flipped.unfold(0, sketch[:1]).project(vectors.T[None])
         size = max(1, _CHUNK_ENTRIES // (vectors.shape[1] * self._flipped.ranks[step + 1]))

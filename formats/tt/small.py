@@ -17,7 +17,8 @@ _LARGEST_CORE = 8192
 
 
 def round_small(cores: Sequence[Tensor], truncation: Truncation) -> list[Tensor] | None:
-    """`orthogonalize` and `truncate` in one, or None for a train that needs their care."""
+    """`orthogonalize` and `truncate` in one. None if the train is unsuitable: too large, not on the
+    CPU, in need of gradients, or of extreme scale."""
     small = all(c.is_cpu and not c.requires_grad and c.numel() <= _LARGEST_CORE for c in cores)
     if len(cores) < 2 or not small:
         return None

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchlr.linalg.truncation import ErrorBudget, Truncation, roundoff
 
-_MARGIN = 20  # Between the tolerance and what rounding errors hide.
+_MARGIN = 20  # The tolerance must exceed the rounding errors by this factor.
 _LARGEST_SQUARE = 1e100
-_STRIDE = 17  # Of the rows that show beforehand how much cancels.
+_STRIDE = 17  # One row in this many is sampled beforehand, to estimate the cancellation in U Vᵀ.
 
 
 def suits_gram(truncation: Truncation, like: Tensor) -> bool:
@@ -20,11 +20,11 @@ def suits_gram(truncation: Truncation, like: Tensor) -> bool:
 
 
 def round_tall(tall: Tensor, small: Tensor, truncation: Truncation) -> list[Tensor] | None:
-    """The cores of `tall @ small.T`, or None if its sizes need more care."""
+    """The rounded cores of `tall @ small.T`, or None if its Gram matrix is too inaccurate."""
     frame, triangle = torch.linalg.qr(small)
     rows, noise = tall[::_STRIDE], 0.0
     if _gram(rows, triangle, truncation.rtol) is None:
-        # The digits would be lost from the summands, so their sum is formed first.
+        # The columns cancel too much for their Gram matrix, so the product is formed first.
         sizes = rows.norm(dim=0) * triangle.norm(dim=0)
         noise = roundoff(tall.dtype) * float(sizes.norm()) * _STRIDE**0.5
         tall, triangle = tall @ triangle.T, torch.eye(len(triangle), device="cpu").to(triangle)
@@ -42,7 +42,7 @@ def round_tall(tall: Tensor, small: Tensor, truncation: Truncation) -> list[Tens
 
 
 def _gram(tall: Tensor, triangle: Tensor, rtol: float) -> Tensor | None:
-    """Of `tall @ triangle.T`, or None if its rounding errors matter at this tolerance."""
+    """The Gram matrix of `tall @ triangle.T`, or None if its rounding errors matter at `rtol`."""
     gram = tall.T @ tall
     squares, weights = gram.diagonal(), triangle.square().sum(0)
     sizes = (squares.max(), weights.max(), squares @ weights)

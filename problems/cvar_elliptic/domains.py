@@ -51,8 +51,8 @@ class Line:
         return torch.nn.functional.pad(controls, (self._cells // 4,) * 2)
 
     def _misfit(self, controls: Tensor, points: Tensor) -> Tensor:
-        """A line needs no solver: each cell's flux is the first one's less the load before it, and
-        the first is such that the slopes sum to zero."""
+        """The misfit, without a linear solve. In 1D, each cell's flux is the first cell's minus the
+        load before it, and the first flux is such that the slopes sum to zero."""
         source = self.source(controls)
         resistance = 1 / (self._mean + points @ self._field.modes.T)
         spent = (source.cumsum(1) - source / 2) / self._cells
@@ -80,7 +80,8 @@ class Square:
             centroids, "gaussian", length=length, std=sigma, terms=parameters, landmarks=1024
         )
         coefficient = field.lognormal(grid, mean=np.log(mean), rtol=1e-4)
-        # The roots of the weights spend less rank on far nodes, and still keep those positive.
+        # Weighting by the square roots of the quadrature weights spends less rank on unlikely
+        # nodes, and still keeps the coefficient positive there.
         weights = {k: w.sqrt() for k, w in enumerate(grid.weights, start=1)}
         coefficient = coefficient.round(rtol=3e-4, weights=weights)
         sources = mass.assemble(basis).tocsc()[:, self._disk]
@@ -104,7 +105,7 @@ def _equation(
     sources: Any,
     control_mass: Any,
 ) -> lr.EquationModel:
-    """The boundary's rows are those of the identity."""
+    """The diffusion equation on all nodes, with rows of the identity for the boundary nodes."""
     form = skfem.BilinearForm(lambda u, v, w: w.coefficient * laplace.form(u, v, w))
     boundary = np.isin(np.arange(basis.N), basis.get_dofs().all()).astype(float)
     inner = scipy.sparse.diags_array(1 - boundary)

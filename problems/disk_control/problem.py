@@ -159,7 +159,8 @@ class DiskControl(lr.Problem):
 
     @cached_property
     def _terms(self) -> list[dict[int, Any]]:
-        """The background, and for each disk and radius: its matrix ⊗ that node ⊗ the contrast."""
+        """The operator's Kronecker terms: the background, and for each disk and radius the term
+        stiffness matrix ⊗ indicator of that radius's node ⊗ contrast of the coefficient."""
         alpha = self._grid.nodes[0].numpy()
         disks = self.parameters // 2
         # A single disk has no neighbour to keep clear of.
@@ -176,7 +177,7 @@ class DiskControl(lr.Problem):
         return terms
 
     def _factorized(self, index: list[int]) -> Any:
-        """The operator at one grid point."""
+        """The LU factorisation of the operator at one grid point."""
         weights = [np.prod([term[k][index[k - 1]] for k in term if k]) for term in self._terms]
         matrix = sum(w * term[0] for w, term in zip(weights, self._terms, strict=True) if w)
         return scipy.sparse.linalg.splu(

@@ -34,7 +34,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     numbers: dict[int, float]
-    """By the place of their cell."""
+    """The numbers in the row, keyed by the index of their cell."""
 
     @property
     def label(self) -> str:
@@ -55,7 +55,7 @@ def decode(data: bytes) -> str:
 
 
 def rows_of(text: str, dialect: Dialect) -> list[Row]:
-    """Those that are not empty, without comments."""
+    """Parse the text into rows, leaving out comments and empty rows."""
     text = text.translate(_WIDE).rstrip("\0\x1a\r\n").replace("\N{MINUS SIGN}", "-")
     text = re.sub("[\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}]", "", text)
     found = []
@@ -65,7 +65,8 @@ def rows_of(text: str, dialect: Dialect) -> list[Row]:
             cells.pop()
         numbers = {k: x for k, cell in enumerate(cells) if (x := dialect.number(cell)) is not None}
         if dialect.separator == " ":
-            # Labels fall apart into words, such as "0 to 19". So only the last numbers count.
+            # White space also splits labels, such as "0 to 19". So only the numbers at the end of a
+            # row count as data.
             quoted_note = len(cells) - 1 not in numbers and split and split[-1].endswith('"')
             end = len(cells) - bool(quoted_note)
             start = 1 + max((k for k in range(end) if k not in numbers), default=-1)
@@ -77,7 +78,7 @@ def rows_of(text: str, dialect: Dialect) -> list[Row]:
 
 
 def _records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each with the number of its line. A cell in quotes may go on over several."""
+    """Yield each record's line number and cells. A quoted cell may span several lines."""
     start = 0
     while start < len(lines):
         record, end = lines[start], start + 1

@@ -11,15 +11,17 @@ from torchlr.problems.epidemic.population import Array, Population
 MEANS, SPREADS = np.array(
     [
         (0.13, 0.03),  # χ
-        *[(1.57, 0.42), (2.12, 0.80), (1.54, 0.40), (12.08, 1.51), (5.54, 2.19)],  # Days.
+        # Durations in days.
+        *[(1.57, 0.42), (2.12, 0.80), (1.54, 0.40), (12.08, 1.51), (5.54, 2.19)],
         *[(0.06, 0.03), (0.05, 0.03), (0.08, 0.04), (0.54, 0.22), (0.79, 0.14)],  # ρ
         *[(0.26, 0.23), (0.28, 0.25), (0.33, 0.27), (0.26, 0.11), (0.80, 0.13)],  # ρ′
         (276, 133),  # The first cases.
         *[(0.63, 0.21), (0.57, 0.23), (0.71, 0.23)],  # Compliances.
     ]
 ).T
-"""The days are those as exposed, before the clinic, until recovery at home and in the clinic, and
-until death. ρ is the share of each band that goes to the clinic, and ρ′ that which dies there."""
+"""The durations are the days spent exposed, before the clinic, until recovery at home, until
+recovery in the clinic, and until death. ρ is the share of each age band that goes to the clinic,
+and ρ′ the share that dies there."""
 
 STEP, STEPS, LOCKDOWN = 0.1, 900, 170
 DAYS = STEP * np.arange(STEPS + 1)
@@ -30,8 +32,10 @@ _LAGRANGE = scipy.interpolate.BarycentricInterpolator(CONTROL_DAYS, np.eye(7), r
 
 
 class Outbreak:
-    """The course for one control, of 3 places × 7 days, and N × 20 parameters. A `frozen` control
-    keeps the value of its last day."""
+    """The course of the epidemic for one control (3 places × 7 days) and N × 20 parameters.
+
+    A `frozen` control is constant after the last of its 7 days.
+    """
 
     def __init__(
         self, population: Population, control: Array, points: Array, *, frozen: bool
@@ -45,7 +49,7 @@ class Outbreak:
         self._dying = 1 / p[5]
         split = np.stack([p[6:11], 1 - p[6:11]])
         severe = np.stack([p[11:16], 1 - p[11:16]])
-        # Each implicit step multiplies a compartment by what it keeps, after its inflow.
+        # An implicit step adds a compartment's inflow, and multiplies it by the share that stays.
         self._keeps_infected = 1 / (1 + np.stack([clinical, recovery])[:, None])
         self._keeps_clinical = 1 / (1 + np.stack([dying, ward])[:, None])
         self._to_infected = self._keeps_infected * latent * split
@@ -67,7 +71,7 @@ class Outbreak:
         self._clinic = population.sizes @ clinics
 
     def _contacts(self, home: Array, control: Array) -> Array:
-        """5 × 5 × times × N, where time 0 stands for all before the lockdown."""
+        """The contact matrices, 5 × 5 × times × N. Time 0 stands for all before the lockdown."""
         closed = np.tensordot(self._shapes @ control.reshape(3, 7).T, self._places[:, :3], axes=1)
         away = self._places.sum(0) - np.pad(closed, ((0, 0), (0, 2), (0, 0)))
         contacts = np.empty((5, 5, 1 + len(away), len(self._chi)))
@@ -97,7 +101,7 @@ class Outbreak:
 
     @property
     def beds(self) -> Array:
-        """For each of `DAYS`."""
+        """The number of occupied beds at each of `DAYS`."""
         return np.asarray(self._clinic.sum(1))
 
     def reproduction(self, *, before: bool = False) -> tuple[Array, Array]:
@@ -113,7 +117,7 @@ class Outbreak:
         return np.abs(values).max(1), gradients.reshape(-1, 21)
 
     def gradient(self, by_deaths: Array, by_beds: Array) -> Array:
-        """Of by_deaths · deaths + Σ by_beds · beds, by the control: N × 21."""
+        """The gradient of by_deaths · deaths + Σ by_beds · beds by the control, as N × 21."""
         loads = np.stack([by_beds + np.outer(TRAPEZOID, by_deaths * self._dying), by_beds], axis=1)
         loads = loads[:, :, None] * self._sizes
         ratio = self._diagonal / self._passing
@@ -133,7 +137,10 @@ class Outbreak:
 
 
 def _inverted(matrices: Array) -> Array:
-    """In place, along the first two axes. Infections are few in a step, so pivots are near 1."""
+    """Invert the matrices on the first two axes in place, by Gauss–Jordan elimination.
+
+    It needs no pivoting: few are infected in one step, so the pivots are near 1.
+    """
     for k, row in enumerate(matrices):
         if row[k].min() < 0.5:
             raise ValueError(f"the contacts are too many for a step of {STEP} days")

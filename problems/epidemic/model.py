@@ -22,7 +22,7 @@ from torchlr.problems.epidemic.population import (
 )
 
 UPPER = np.repeat([0.69, 0.9, 0.59], 7)
-_BATCH = 96  # Larger ones leave the cache.
+_BATCH = 96  # The points that are simulated together. Larger batches do not fit in the cache.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +48,7 @@ class Epidemic(lr.Problem):
         return Outbreak(self.population, np.asarray(control), complete, frozen=frozen)
 
     def model(self) -> lr.Model:
-        _ = self.population  # A bad file is named before any work.
+        _ = self.population  # Read the data now, so that a bad file is reported before any work.
         halves = self.sigma * SPREADS[: self.parameters]
         laws = [
             scipy.stats.uniform(mean - half, 2 * half)
@@ -69,7 +69,7 @@ class Epidemic(lr.Problem):
     def _outbreaks(
         self, controls: Tensor, points: Tensor, *, frozen: bool = False
     ) -> Iterator[tuple[Any, Outbreak]]:
-        """Rows that share their control, with their course."""
+        """Yield batches of rows that share a control, each with its simulated outbreak."""
         distinct, which = np.unique(controls.numpy(), axis=0, return_inverse=True)
         for k, control in enumerate(distinct):
             members = np.flatnonzero(which == k)

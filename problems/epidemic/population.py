@@ -26,8 +26,8 @@ def read_population(folder: Path) -> Population:
 
 
 def made_up_population() -> Population:
-    """Of no real country. Contacts are a_i a_j exp(−|i − j| / 2) N_j / N̄, with an activity a for
-    each place and band."""
+    """A population of no real country. Contacts are a_i a_j exp(−|i − j| / 2) N_j / N̄, with an
+    activity a for each place and band."""
     sizes = 1e6 * np.array([13.0, 15.0, 15.0, 10.0, 3.0])
     bands = np.arange(5)
     activities = np.array(

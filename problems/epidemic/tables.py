@@ -18,7 +18,7 @@ from torchlr.problems.epidemic.cells import Dialect, Row, decode, rows_of
 Table = NDArray[np.float64]
 
 _LARGEST_FILE = 100_000  # Bytes. A table takes a few hundred.
-# A file that has a table under one of the first separators is not tried with the others.
+# Two groups of separators. Comma and space are tried only if the first group gives no table.
 _SEPARATORS = ("\t;|", ", ")
 _ORDER = "the age bands must go from the youngest upwards"
 _OLDEST, _YEARS = 150, range(1900, 2101)
@@ -66,8 +66,8 @@ def read_table(folder: Path, name: str, rows: int, columns: int) -> Table:
 
 
 def _unambiguous(path: Path, readings: dict[Dialect, Table]) -> Table:
-    """Of several counts, those win that are whole, with the decimal mark that suits the
-    separator."""
+    """The table on which all readings agree. For a column of counts, readings are preferred that
+    give whole numbers and use the decimal mark that is usual with their separator."""
     tables = list(readings.values())
     if tables[0].ndim == 1:
         usual = [t for d, t in readings.items() if (d.decimal_mark == ",") == (d.separator == ";")]
@@ -151,7 +151,7 @@ def _without_margins(found: list[Row], rows: int, columns: int) -> list[Row]:
 
 
 def _check_count(row: Row, body: list[Row], columns: int) -> None:
-    """Any numbers before the row's last ones must number the rows, or be their ages."""
+    """Check that a row has `columns` numbers, apart from leading row numbers or ages."""
     for place in list(row.numbers)[:-columns]:
         extra = [r.numbers[place] for r in body if place in list(r.numbers)[:-columns]]
         # The last band's age, such as "80+", and the label of the totals are no numbers.
@@ -186,7 +186,7 @@ def _values(row: Row, body: list[Row], columns: int) -> list[float]:
 
 
 def _check_bands(body: list[Row], table: Table) -> None:
-    """That the rows are the age bands in order, and no total has taken the place of a lost one."""
+    """Check that the rows are the age bands in order, and that no total replaces a missing one."""
     last_is_largest = table.shape[1] == 1 and len(body) > 3 and table[-1] >= table[:-1].sum()
     if _is_total(body[-1], table) or last_is_largest:
         raise ValueError(

@@ -111,7 +111,7 @@ class BoundedPoisson(lr.Problem):
         return (y - self.equation.target).square() @ self.equation.masses / 2, y
 
     def _band(self, control: Tensor) -> Any:
-        """In 2D, along the middle line."""
+        """Plot the spread of the state over random parameters; in 2D, along the middle line."""
         points = self.equation.points
         generator = torch.Generator().manual_seed(self.seed)
         uniforms = torch.rand(

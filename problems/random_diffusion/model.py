@@ -42,7 +42,7 @@ class RandomDiffusion(lr.Problem):
 
     @cached_property
     def stiffnesses(self) -> list[Any]:
-        """That of the mean, and the one that each parameter multiplies."""
+        """The stiffness matrix of the mean coefficient, followed by one for each parameter."""
         modes = [_mode(k, self.length) for k in range(self.parameters)]
         pairs = sorted(itertools.product(modes, repeat=2), key=lambda p: -p[0][0] * p[1][0])
         functions = [(f, g) for (_, f), (_, g) in pairs[: self.parameters]]
@@ -71,7 +71,7 @@ class RandomDiffusion(lr.Problem):
         return {"points": mesh.p.T, "triangles": mesh.t.T, "fields": fields}
 
     def _stiffness(self, f: Any, g: Any) -> Any:
-        """For the coefficient f(x₁) g(x₂)."""
+        """The stiffness matrix for the coefficient f(x₁) g(x₂)."""
         (mx, kx), (my, ky) = self._on_line(f), self._on_line(g)
         return scipy.sparse.kron(kx, my, "csr") + scipy.sparse.kron(mx, ky, "csr")
 
@@ -86,7 +86,7 @@ class RandomDiffusion(lr.Problem):
 
 
 def _mode(k: int, length: float) -> tuple[float, Any]:
-    """Eigenvalue k of exp(−|x − y| / length) on (−1, 1), and its eigenfunction times its root."""
+    """Eigenvalue λ_k of the kernel exp(−|x − y| / length) on (−1, 1), and the function √λ_k φ_k."""
     c = 1 / length
     omega = scipy.optimize.brentq(
         lambda w: w - np.arctan2(c, w) - k * np.pi / 2, 0, (k + 1) * np.pi / 2

@@ -13,7 +13,8 @@ from torchlr.toolkit.linalg import saddle_inverse
 
 Array = NDArray[np.float64]
 
-_REFINEMENTS = 3  # The inverse is that of a slightly regularised system.
+# Steps of iterative refinement, since the factorised system is slightly regularised.
+_REFINEMENTS = 3
 
 
 class Channel:
@@ -73,7 +74,7 @@ class Channel:
         return result[:, : self.mesh.nvertices].T
 
     def _restricted(self, matrix: Any) -> tuple[Any, Array]:
-        """A scalar form for all components, and the load that the inflow gives through it."""
+        """A scalar form's matrix on the free unknowns of all components, and the inflow's load."""
         rows = scipy.sparse.csr_array(matrix)[self._free]
         load = np.pad(-rows @ self._inflow, (0, (self.mesh.dim() - 1) * len(self._free)))
         return scipy.sparse.block_diag([rows[:, self._free]] * self.mesh.dim(), format="csr"), load

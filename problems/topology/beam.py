@@ -19,8 +19,9 @@ Array = NDArray[np.float64]
 
 _VOID = 1e-9  # The modulus of an empty cell, which keeps the stiffness matrix regular.
 _ASPECT = 4
-# Of conjugate gradients, in the energy norm. More steps would take longer than a factorisation.
-_RTOL, _MOST_STEPS = 1e-6, 8
+_RTOL = 1e-6  # The tolerance of conjugate gradients, in the energy norm.
+# More steps of conjugate gradients than this would take longer than a factorisation.
+_MOST_STEPS = 8
 
 
 class Beam:
@@ -43,7 +44,7 @@ class Beam:
         self._load = np.zeros(basis.N)
         self._load[down[(x == 0) & (y == y.max())]] = -1
 
-        # From the moduli of the cells to the lower band, in LAPACK's layout.
+        # Build the map from the cells' moduli to the stiffness's lower band, in LAPACK's layout.
         rows, columns = np.broadcast_arrays(self._dofs[:, :, None], self._dofs[:, None])
         kept = (rows >= columns) & ~np.isin(rows, self._fixed) & ~np.isin(columns, self._fixed)
         self._width = int((rows - columns).max()) + 1
@@ -73,7 +74,10 @@ class Beam:
     def compliances(
         self, designs: Tensor, points: Tensor
     ) -> tuple[Array, Callable[[Tensor], Array]]:
-        """As the adjoint of a `Model`. The problem is its own adjoint, so one solve gives both."""
+        """The compliances and their gradients, in the form that `Model` takes as `adjoint`.
+
+        The problem is self-adjoint, so one solve gives both.
+        """
         densities = self.filtered(designs.numpy()).clip(0)
         solids = 1 - _VOID + points.numpy() @ self.modes.T
         displacements = self._displacements(_VOID + densities**3 * solids)
@@ -88,7 +92,10 @@ class Beam:
         return values, gradients
 
     def _displacements(self, moduli: Array) -> Array:
-        """For each row. They differ little, so the factor of the first preconditions the others."""
+        """The displacements for each row of moduli.
+
+        The rows differ little, so the Cholesky factor of the first preconditions the others.
+        """
         factor = self._factor(moduli[0])
         first = _backward(factor, _forward(factor, self._load[None]))
         if len(moduli) == 1:
@@ -113,7 +120,7 @@ class Beam:
         return np.vstack([first, *(self._displacements(row[None]) for row in moduli[1:])])
 
     def _factor(self, moduli: Array) -> Array:
-        """Cholesky's L, as LAPACK stores a band."""
+        """The lower Cholesky factor of the stiffness matrix, in LAPACK's banded storage."""
         band = np.zeros((len(self._load), self._width))
         band.ravel()[self._places] = self._assembly @ moduli
         band[self._fixed, 0] = 1

@@ -97,7 +97,8 @@ class Topology(lr.Problem):
         assert solution.cost is not None
         assert solution.error is not None
         mean = float(grid.mean(solution.cost))
-        # A design can level the compliance at the cross's points better than between them.
+        # The design may make the compliance vary less at the cross's points than between them, so
+        # the error of the cross is added to its standard deviation.
         deviation = math.hypot(grid.variance(solution.cost).sqrt(), solution.error * mean)
         return lr.Report(
             solution=solution,

@@ -8,7 +8,8 @@ from torch import Tensor
 # A row is swapped in if that raises the volume by this factor. Nearer to 1 takes more swaps, for
 # a slightly better conditioned interpolation.
 _LEAST_GAIN = 1.1
-# How much larger a row that is already evaluated counts. More saves runs, and keeps worse pivots.
+# Rows that are already evaluated are scaled up by this factor, so that they are preferred. A larger
+# factor saves runs of the model, but keeps worse pivots.
 _REUSE_WEIGHT = 3.0
 
 

@@ -74,7 +74,7 @@ class TTCross(CrossSolver):
             sweeper = sweeper or _Sweeper(function, self.enrichment, truncation.seed, x0)
             points, stall = np.vstack([pivots, worst[: self.enrichment]]), Stall()
             x = sweeper.sweep(truncation, points)
-            # What a sweep must leave of the budget is for the check of its result.
+            # Sweep again only if that leaves enough of the budget to check the result.
             while function.remaining > sweeper.cost() + self.checks:
                 previous, x = x, sweeper.sweep(truncation, points)
                 change = float((x - previous).norm()) / (float(x.norm()) or 1.0)
@@ -129,14 +129,14 @@ class _Sweeper:
         return from_cores(cores if rightwards else flip(cores))
 
     def cost(self) -> int:
-        """About the most points that the next sweep takes."""
+        """An estimate of the most points that the next sweep evaluates."""
         ranks = [len(rows) + self._further(len(rows)) for rows in self._sets]
         return sum(
             r * n * q for r, n, q in zip(ranks[1:], self._shape[1:], ranks[2:], strict=False)
         )
 
     def _enriched(self, bond: int, points: Indices) -> Indices:
-        """The set of a bond that the sweep has yet to reach, with more indices."""
+        """The index set of a bond ahead of the sweep, with `points` and random indices added."""
         rows = self._sets[bond]
         outputs = self._random.integers(self._shape[0], size=(len(points), 1))
         added = np.vstack([np.hstack([outputs, points]), self._draw(self._further(len(rows)))])
@@ -144,7 +144,10 @@ class _Sweeper:
         return np.unique(np.vstack([rows, added]), axis=0)
 
     def _further(self, rank: int) -> int:
-        """Growth in proportion to the rank keeps the number of sweeps logarithmic in it."""
+        """The number of random indices to add to a set.
+
+        It is proportional to the rank, so that the number of sweeps is logarithmic in the rank.
+        """
         return max(self._enrichment, rank // 2)
 
     def _fibres(self, mode: int, behind: Indices, ahead: Indices) -> Tensor:
@@ -174,7 +177,7 @@ class _Sweeper:
         return np.hstack(parts if rightwards else parts[::-1])
 
     def _follow(self, x0: LowRankTensor) -> None:
-        """Take the left sets from a start, by maxvol on its orthogonal cores."""
+        """Take the left index sets from the initial guess, by maxvol on its orthogonal cores."""
         cores = orthogonalize(to_cores(mode_products(x0, dict(enumerate(self.roots)))))
         left = cores[0].new_ones(1, 1)
         for mode, core in enumerate(cores[:-1]):

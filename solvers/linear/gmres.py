@@ -81,11 +81,12 @@ class _Basis:
     def __init__(self) -> None:
         self.vectors: list[LowRankTensor] = []
         self._gram: Array = np.zeros((0, 0))
-        self._coordinates: Array = np.zeros((0, 0))  # Of each tensor that was added, as a column.
+        # Each column holds the coordinates of one tensor that was passed to `extend`.
+        self._coordinates: Array = np.zeros((0, 0))
         self.complete = False
 
     def extend(self, x: LowRankTensor, cycle: Cycle) -> float:
-        """Add what is new in x. Returns the norm of that."""
+        """Orthogonalise x against the basis and append it. Return its norm before normalising."""
         known = np.linalg.solve(self._gram, self._overlaps(x))
         rest = LazySum([Summand(1.0, x), *map(Summand, (-known).tolist(), self.vectors)])
         new = rest.round(cycle.truncation) if self.vectors else x

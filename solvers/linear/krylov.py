@@ -17,19 +17,27 @@ from torchlr.toolkit import (
 )
 from torchlr.toolkit.linalg import roundoff
 
-# The share of a step that rounding may take: larger ones keep ranks low, and cost iterations. It is
-# the first far from the tolerance, and the last at the last step. Where steps gain more than the
-# first allows, it falls as far as the least.
-_FIRST_SHARE, _LAST_SHARE, _LEAST_SHARE = 0.02, 0.3, 0.002
-_TIGHTEST = 1e-3  # The most by which stalls scale those shares, at the price of higher ranks.
-# A true residual costs as much as a step. Rarer ones notice later that the recurrence has drifted.
+# Rounding may change a step by a share of its size. Larger shares keep ranks low, but cost
+# iterations. This is the share while the residual is far from the tolerance.
+_FIRST_SHARE = 0.02
+_LAST_SHARE = 0.3  # The share rises to this as the residual reaches the tolerance.
+# The share falls as low as this when steps reduce the residual so fast that `_FIRST_SHARE` would
+# hold them back.
+_LEAST_SHARE = 0.002
+# Stalls scale the shares down by at most this factor, at the price of higher ranks.
+_TIGHTEST = 1e-3
+# The most steps between two true residuals, each of which costs as much as a step. Rarer checks
+# notice later that the recurrence has drifted.
 _STEPS_BETWEEN_CHECKS = 50
-_TIGHTENING = 4  # Of those shares, at a stall. A larger factor needs fewer stalls, and overshoots.
-# A direction's rank beyond that of x. Residuals have slowly decaying spectra, so more buys little.
+# Each stall divides the shares by this. A larger factor needs fewer stalls, but overshoots.
+_TIGHTENING = 4
+# A search direction's rank may exceed that of x by this much. The singular values of residuals
+# decay slowly, so more gains little.
 _SPARE_RANK = 16
-_GAIN_BETWEEN_CHECKS = 0.1  # The recurrence is also checked whenever it has gained this factor.
-# The gap between a true residual and the recurrence's that counts as drift. The recurrence may
-# measure in another norm, so a narrower one would restart cycles that are sound.
+# The true residual is also computed whenever that of the recurrence has fallen by this factor.
+_GAIN_BETWEEN_CHECKS = 0.1
+# The recurrence has drifted if the true residual exceeds its prediction by this factor. The two may
+# be in different norms, so a smaller factor would restart cycles that are sound.
 _DRIFT = 5
 
 
@@ -68,7 +76,10 @@ class KrylovState:
         return found
 
     def search(self, residual: LowRankTensor) -> LowRankTensor:
-        """P (b − A x), from what `measure` returned. Its size now allows a coarser rounding."""
+        """The search direction P (b − A x), from the residual that `measure` returned.
+
+        Now that the residual's norm is known, it may be rounded more coarsely.
+        """
         system, truncation = self._system, self.for_direction()
         if truncation.rtol > 2 * self._measured_to:
             residual = rounded(residual, truncation)
@@ -93,7 +104,7 @@ class KrylovState:
         self._tightening = max(self._tightening / _TIGHTENING, _TIGHTEST)
 
     def share(self, least: float | None = None) -> float:
-        """What rounding may take from a step. It rises as the residual nears its tolerance."""
+        """The relative error allowed in rounding a step. It rises near the tolerance."""
         remaining = self._goal.rtol / max(self.residual, self._goal.rtol)
         if least is None:
             least = min(max(_LAST_SHARE * self._gain, _LEAST_SHARE), _FIRST_SHARE)
@@ -121,7 +132,10 @@ class Cycle:
         return Truncation(min(self._state.share(0.0) / 3, _FIRST_SHARE), cap, goal.seed)
 
     def follow(self, value: float, *, last: bool) -> None:
-        """Take the recurrence's residual, relative to its first, as the estimate, or check it."""
+        """Update the estimate of the residual from `value`, the recurrence's relative residual.
+
+        When a check is due, compute the true residual, and end the cycle on drift or stagnation.
+        """
         state, predicted = self._state, value / self._checked_value
         state.residual, self._steps = self._scale * value, self._steps + 1
         due = last or predicted <= _GAIN_BETWEEN_CHECKS or self._steps >= _STEPS_BETWEEN_CHECKS

@@ -197,7 +197,10 @@ def _as_tensor(name: str, value: Any) -> Tensor:
 
 
 def contiguous(matrix: Tensor) -> Tensor:
-    """The same in rows. In two dimensions torch would transpose on one thread."""
+    """A row-major version of the matrix.
+
+    The copy goes through three dimensions, since in two torch would transpose on one thread.
+    """
     if matrix.is_contiguous() or matrix.requires_grad:
         return matrix.contiguous()
     return matrix.new_empty(1, *matrix.shape).copy_(matrix[None])[0]

@@ -86,7 +86,7 @@ class Stage:
 
     @cached_property
     def all_edges(self) -> list[Edge]:
-        """With the blocks taken apart."""
+        """All edges, with each block expanded into single edges."""
         edges = list(self.edges)
         for source, target, core in self.blocks:
             kind = Diagonal if core.ndim == 3 else Dense
@@ -169,7 +169,7 @@ def build_stages(terms: Sequence[Mapping[int, Matrix]], shape: Sequence[int]) ->
 
 
 def _link(channel: int, tail: Tail, mode: int) -> tuple[Head, Tail]:
-    """A term past one more mode. Its head is its channel, and the key of its factor there."""
+    """Advance a term past one mode. Its head is its channel and the key of its factor there."""
     if tail and tail[0][0] == mode:
         return (channel, tail[0][1]), tail[1:]
     return (channel, None), tail
@@ -209,9 +209,12 @@ class Junctions(NamedTuple):
 def build_junctions(
     terms: Sequence[Mapping[int, Matrix]], shape: Sequence[int], inner: Sequence[Sequence[int]]
 ) -> Junctions:
-    """The same on a tree, whose leaves are the modes and whose other nodes have these children."""
+    """The network of a sum of terms on a tree, with few channels.
+
+    The leaves are the modes, and `inner` lists the children of the other nodes.
+    """
     factors: dict[Hashable, Matrix] = {f.key: f for term in terms for f in term.values()}
-    # A term maps each node that is done to its channel, unless that is the identity's.
+    # Each term maps the finished nodes to its channel there. Identity channels are left out.
     pending: list[dict[int, Any]] = [{mode: f.key for mode, f in t.items()} for t in terms]
     found = Junctions([], [], [])
     identities: dict[int, Any] = {}  # The channel of each node that carries only the identity.

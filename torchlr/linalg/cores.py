@@ -71,7 +71,10 @@ def advance(vectors: Tensor, core: Tensor, index: Tensor) -> Tensor:
 
 
 def advance_sorted(vectors: Tensor, core: Tensor, index: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The rows `order` of the same. Putting them back after each core would double the traffic."""
+    """As `advance`, but with the rows permuted by the returned `order`, unless that is None.
+
+    Restoring their order after each core would double the memory traffic.
+    """
     r, n, q = core.shape
     if r * q * len(index) < 4096 * n:
         return (vectors[:, None] @ core.transpose(0, 1)[index])[:, 0], None

@@ -12,7 +12,8 @@ from scipy.sparse import csgraph
 from torchlr.linalg.arrays import Indices
 
 _LANDMARKS = 14  # As many as a box has corners and faces.
-_LEAF = 48  # Smaller parts take fewer operations, and more calls.
+# Parts of up to this many nodes are not cut. Smaller ones save arithmetic, but take more calls.
+_LEAF = 48
 
 
 class Part(NamedTuple):
@@ -35,7 +36,7 @@ def widest_cut(matrix: Any) -> int:
 
 
 def first_cut(matrix: Any) -> int:
-    """The nodes of the separator that a dissection of that piece starts with, or all of them."""
+    """The size of the first separator of the largest piece, or of that piece if it has none."""
     pattern, piece = _largest_piece(matrix)
     cut = _best_cut(_coordinates(pattern)[piece])
     return int(np.sum(piece if cut is None else cut == 0))
@@ -47,7 +48,8 @@ def dissect(matrix: Any) -> list[Part]:
 
     def divide(nodes: Indices, coordinates: Indices) -> None:
         cut = _best_cut(coordinates) if len(nodes) > _LEAF else None
-        if cut is None and len(nodes) > 4 * _LEAF:  # The landmarks are too far away to tell.
+        # The landmarks are too far away to separate these nodes, so choose new ones among them.
+        if cut is None and len(nodes) > 4 * _LEAF:
             coordinates = _coordinates(pattern[nodes][:, nodes])
             cut = _best_cut(coordinates)
         if cut is None:
@@ -62,7 +64,8 @@ def dissect(matrix: Any) -> list[Part]:
 
 
 def _largest_piece(matrix: Any) -> tuple[Any, Any]:
-    pattern = abs(matrix) + abs(matrix).T  # No search could leave the row of a boundary value.
+    # Symmetrise, since a search could not otherwise leave the row of a boundary value.
+    pattern = abs(matrix) + abs(matrix).T
     pattern.eliminate_zeros()
     labels = csgraph.connected_components(pattern, directed=False)[1]
     return pattern, labels == np.bincount(labels).argmax()
@@ -84,7 +87,7 @@ def _coordinates(pattern: Any) -> Indices:
 
 
 def _best_cut(coordinates: Indices) -> Indices | None:
-    """Each node's signed distance from the cut that is smallest for the sides that it leaves."""
+    """Each node's signed distance from the cut that is smallest relative to its two sides."""
     size, count = coordinates.shape
     levels = coordinates - coordinates.min(0)
     depth = int(levels.max()) + 1

@@ -16,9 +16,12 @@ from torchlr.linalg.supernodes import BlockSolves, LevelSolves
 from torchlr.linalg.threads import map_threads
 
 ASSEMBLY_ERROR = 64 * np.finfo(float).eps  # Relative to a matrix's largest entry.
-# With fewer vectors or unknowns, the calls of a block's products take longer than single solves.
-LEAST_BLOCK, _LEAST_BLOCKED = 6, 1000
-_BACKWARD_ERROR = 1e-10  # Of each row, above which a refactorisation is done again from the start.
+# With fewer vectors than this, the overhead of a block solve makes single solves faster.
+LEAST_BLOCK = 6
+_LEAST_BLOCKED = 1000  # Single solves are also faster for a matrix with fewer unknowns than this.
+# If a row of a solution has a larger backward error after an update of the factors, the matrix is
+# factorised from scratch.
+_BACKWARD_ERROR = 1e-10
 
 
 def is_symmetric(matrix: Any) -> bool:
@@ -27,7 +30,7 @@ def is_symmetric(matrix: Any) -> bool:
 
 
 def pivot_sizes(matrix: Any) -> Array:
-    """About those of an elimination: the diagonal, or the Schur complement's where that is zero."""
+    """Estimate the sizes of the pivots: the diagonal, or the Schur complement's where that is 0."""
     sizes = abs(scipy.sparse.csr_array(matrix))
     diagonal = sizes.diagonal()
     if diagonal.all():
@@ -81,7 +84,7 @@ class Factorization:
 
     @cached_property
     def blocked(self) -> BlockSolves | None:
-        """For blocks of vectors, if those pay."""
+        """The solver for blocks of vectors, or None if it would be no faster than single solves."""
         if isinstance(self._solver, FrontSolves):
             return self._solver
         if (
@@ -154,7 +157,7 @@ class Refactorization:
         """
         upper = scipy.sparse.csc_array((values[self._lower], *self._pattern), (len(rhs),) * 2)
         if self._solver is not None and rhs.any():
-            # An update reports no zero pivot, so its solution has to prove it.
+            # An update does not report a zero pivot, so check the solution's backward error.
             self._solver.update(upper, upper=True)
             found = self.again(rhs)
             terms = values * found[self.columns]
@@ -199,7 +202,7 @@ def without_pivoting(matrix: Any) -> Any:
 
 
 def symmetric_factorization(matrix: Any, *, reused: bool = False) -> Factorization | None:
-    """That of `without_pivoting`, or None."""
+    """`without_pivoting` as a `Factorization`, or None if it fails."""
     if (solver := without_pivoting(matrix)) is None:
         return None
     remake: Any = partial(symmetric_factorization, matrix, reused=reused)

@@ -19,13 +19,18 @@ from torchlr.linalg.dissection import Part, dissect, first_cut, widest_cut
 from torchlr.linalg.supernodes import BlockSolves, as_csr
 from torchlr.watching import heartbeat
 
-# The cube of the first separator for each unknown, above which dense fronts beat a factorisation
-# column by column. That is a cube of 17³ nodes, and no square of less than 2000².
+# Dense fronts beat a factorisation column by column if the first separator's size, cubed, exceeds
+# this many times the unknowns. That holds for a cubic mesh from 17³ nodes, and for no square one
+# below 2000².
 _LEAST_WORK = 2000
-_LEAST_SIZE = 10_000  # Below it, the calls of a solve take longer than its arithmetic.
-_WIDEST_SHARE = 1 / 4  # A graph with a wider cut is no mesh, and a dissection would not suit it.
-# Fronts whose sizes, plus the second number, are within the first factor are solved with together.
-_PADDING, _LEAST_PADDED = 1.3, 32
+# With fewer unknowns, the overhead of a solve's calls outweighs its arithmetic.
+_LEAST_SIZE = 10_000
+# A graph whose separator holds a larger share of its nodes is no mesh, and suits no dissection.
+_WIDEST_SHARE = 1 / 4
+# Fronts whose sizes are within this factor are padded to one size, and solved together.
+_PADDING = 1.3
+# This is added to the sizes before they are compared, so that small fronts form few groups.
+_LEAST_PADDED = 32
 
 
 def suits_fronts(matrix: Any) -> bool:
@@ -39,7 +44,11 @@ def suits_fronts(matrix: Any) -> bool:
 
 @dataclass
 class _Front:
-    """The unknowns from `start` to `end`, the later ones that they touch, and the fronts before."""
+    """A front eliminates the unknowns from `start` to `end`.
+
+    `boundary` lists the later unknowns that they couple to, and `children` the fronts whose updates
+    it takes.
+    """
 
     start: int
     end: int
@@ -49,8 +58,11 @@ class _Front:
 
 
 class _Group(NamedTuple):
-    """Independent fronts of one sign. With the pivots sign · L Lᵀ, these are L⁻¹ and
-    sign · (boundary × own) L⁻ᵀ, padded with zeros."""
+    """Independent fronts whose pivots have one sign, padded with zeros to one size.
+
+    For a pivot block sign · L Lᵀ, `inverses` holds L⁻¹, and `sides` holds sign · A[boundary, own]
+    L⁻ᵀ.
+    """
 
     own: Tensor
     boundary: Tensor
@@ -195,7 +207,7 @@ def _factorized(upper: Any, fronts: list[_Front], signs: Any) -> list[_Group]:
 def _empty_groups(
     fronts: list[_Front], signs: Any
 ) -> tuple[list[_Group], dict[int, tuple[_Group, int]]]:
-    """In the order of elimination, and each front's group with its slot in it."""
+    """Zeroed groups in the order of elimination, and each front's group and slot in it."""
     members = defaultdict(list)
     for number, front in enumerate(fronts):
         if size := front.end - front.start:

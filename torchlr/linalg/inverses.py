@@ -15,8 +15,8 @@ from torchlr.linalg.factorization import Factorization, factorize, is_symmetric
 from torchlr.linalg.factors import Diagonal, Factor, Inverse, Matrix
 
 METHODS = ("auto", "direct", "multigrid")
-# A factorisation costs about the cube of the widest cut through the mesh. This is that of a square
-# of a million nodes, or of a cube of some 50,000.
+# A factorisation costs about the cube of the widest cut through the mesh, so "auto" takes multigrid
+# above this width. It is that of a square of a million nodes, or a cube of some 50,000.
 _WIDEST_CUT = 1000
 _DOMINANCE = 1.01  # Leaves room for the errors of assembly and quadrature.
 
@@ -80,7 +80,7 @@ class _VCycle:
         indices = (matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
         given = scipy.sparse.csr_array((self._sign * matrix.data, *indices), matrix.shape)
         self._cycle = pyamg.ruge_stuben_solver(given).aspreconditioner()
-        self.solve(np.ones(matrix.shape[0]))  # It sets up its coarsest level on first use.
+        self.solve(np.ones(matrix.shape[0]))  # pyamg sets up its coarsest level on first use.
 
     @cached_property
     def _transposed(self) -> "_VCycle":
@@ -108,8 +108,8 @@ class Chebyshev(Factor):
         self._jacobi = Diagonal(1 / matrix.diagonal)
         roots = matrix.diagonal.rsqrt().numpy()
         sparse = matrix.to_scipy()
-        # Gershgorin's bound is safe. The lower end need not be: below it the polynomial stays
-        # positive, and only gains less.
+        # The upper end of the spectrum is Gershgorin's bound, which is safe. The lower end may be
+        # an estimate: below it the polynomial stays positive, and only converges more slowly.
         self._upper = float((abs(sparse) @ roots * roots).max())
         least = _least_ritz_value(sparse, roots, self._upper)
         self._lower = min(least, 0.99 * self._upper)
@@ -133,7 +133,10 @@ class Chebyshev(Factor):
 
 
 def _least_ritz_value(matrix: Any, roots: Array, upper: float) -> float:
-    """Of the matrix scaled by `roots` on both sides, whose eigenvalues are at most `upper`."""
+    """Estimate the least eigenvalue of diag(roots) A diag(roots), on a small Krylov space.
+
+    `upper` bounds its eigenvalues from above.
+    """
     start = np.cos(np.arange(len(roots), dtype=float) ** 2)
     basis = [start / np.linalg.norm(start)]
     for _ in range(min(20, len(roots) - 1)):

@@ -25,7 +25,7 @@ class Progress:
         self.restart()
 
     def restart(self) -> None:
-        """For new residuals, which may have another scale."""
+        """Resume the paused systems from new residuals, which may have another scale."""
         self.running, self._paused = self._paused, np.zeros_like(self.met)
         self._first, self._squares, self._gains = np.ones((3, len(self.met)))
         self._start = self.steps
@@ -35,7 +35,7 @@ class Progress:
         return np.divide(squares, self._squares, out=np.zeros_like(squares), where=self.running)
 
     def lengths(self, squares: Array, curvatures: Array) -> Array:
-        """Of the steps. A system that is not definite ends here."""
+        """The step lengths. A system that turns out not to be definite stops here."""
         self.running &= ((curvatures > 0) & (squares > 0)) | (squares == 0)
         moving = self.running & (squares > 0)
         lengths = np.divide(squares, curvatures, out=np.zeros_like(squares), where=moving)
@@ -48,7 +48,7 @@ class Progress:
         return lengths
 
     def judge(self, energies: Array) -> None:
-        """After a step, given ⟨x, b⟩. A system also ends if its rate so far is too slow."""
+        """Stop the systems that have converged, or are too slow to. `energies` holds ⟨x, b⟩."""
         goals, squares = self._rtol**2 * np.abs(energies), self._squares * self._gains
         self.met |= self.running & (self._longest * squares <= goals)
         self.running &= ~self.met & (self.steps < self._most_steps)

@@ -50,7 +50,7 @@ def spread(arrays: Sequence[Tensor], exponent: int) -> list[Tensor]:
 
 
 def _as_stored(array: Tensor) -> Tensor:
-    """With its axes in the order of its memory. A reduction would first copy any other."""
+    """The array with its axes in memory order, so that a reduction need not copy it first."""
     if array.is_contiguous():
         return array
     return array.permute(sorted(range(array.ndim), key=array.stride, reverse=True))

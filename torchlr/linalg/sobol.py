@@ -11,7 +11,8 @@ from torch import Tensor
 from torchlr.linalg.arrays import Array, Indices
 
 REPLICATES = 16
-"""More would give a surer standard error, and shorter sequences, whose means are less accurate."""
+"""The number of independent Sobol sequences. More would give a more reliable standard error, but
+shorter sequences, whose means are less accurate."""
 
 
 class SobolPoints:
@@ -44,7 +45,8 @@ def replicated(dimension: int, count: int, *keys: int) -> Array:
     """`count` points inside the unit cube: `REPLICATES` independent Sobol sequences in a row."""
     lengths = map(len, np.array_split(np.arange(count), min(REPLICATES, count)))
     streams = [SobolPoints(dimension, *keys, k).draw(length) for k, length in enumerate(lengths)]
-    return np.vstack(streams) + 2.0**-31  # The middle of their cells, so that none is 0.
+    # Shift to the middle of their cells, so that no coordinate is 0.
+    return np.vstack(streams) + 2.0**-31
 
 
 def deviations(values: Tensor) -> Tensor:
@@ -64,7 +66,8 @@ def deviations(values: Tensor) -> Tensor:
 
 
 def standard_error(values: Tensor, basis: Tensor | None = None) -> Tensor:
-    """Of the mean of the rows. With a `basis`, they are coordinates in its columns."""
+    """The standard error of the mean of the rows. With a `basis`, the rows are coordinates in its
+    columns, and the error is that of the expanded vector."""
     rows = deviations(values)
     return (rows if basis is None else rows @ basis.T).square().sum(0).sqrt()
 

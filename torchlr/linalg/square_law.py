@@ -51,7 +51,7 @@ class SquareLaw:
         return indices[:, self._places]
 
     def logs(self, indices: Indices) -> Array:
-        """The logarithms of their probabilities."""
+        """The logarithm of the probability of each row of `indices`."""
         vectors = self._cores[0].new_ones(len(indices), 1)
         logs = np.zeros(len(indices))
         for core, index in zip(self._cores[:0:-1], indices.T[self._order[::-1]], strict=True):
@@ -74,7 +74,7 @@ class SquareLaw:
         return indices[:, self._places]
 
     def _options(self, k: int, vectors: Tensor) -> tuple[Tensor, Array]:
-        """Each vector times each slice of a core, and the mass of the indices that go on so."""
+        """Each vector times each slice of core k + 1, and the unnormalised probability of each."""
         core = self._cores[k + 1]
         rank, size, _ = core.shape
         options = (vectors @ core.permute(2, 1, 0).flatten(1)).reshape(len(vectors), size, rank)

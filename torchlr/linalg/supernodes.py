@@ -18,9 +18,10 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Array, Indices, contiguous
 
-_BLOCK_ENTRIES = 2**20  # A larger block would leave the cache.
-_DENSE_SHARE = 3  # The dense matrix has up to this many times the entries of L.
-_ENTRIES_OF_CALL = 300  # A call takes about as long as so many entries of L do.
+# The entries of one block of vectors. A larger block would not fit in the cache.
+_BLOCK_ENTRIES = 2**20
+_DENSE_SHARE = 3  # The dense block near the root has up to this many times the entries of L.
+_ENTRIES_OF_CALL = 300  # The overhead of one call equals the work on about this many entries of L.
 
 
 class BlockSolves(ABC):
@@ -41,7 +42,7 @@ class BlockSolves(ABC):
 
     @abstractmethod
     def solve(self, block: Tensor) -> Tensor:
-        """For the columns of a contiguous matrix, in its dtype. It is overwritten."""
+        """Solve for the columns of a contiguous block, in its dtype, and overwrite it."""
 
     def solved(self, columns: Array) -> Array:
         """A⁻¹ times a matrix, in float64."""
@@ -54,7 +55,7 @@ class BlockSolves(ABC):
         return (found[0] if len(found) == 1 else torch.cat(found, dim=1)).numpy()
 
     def blocks(self, count: int) -> list[slice]:
-        """Equal parts of `count` vectors."""
+        """Split `count` vectors into blocks of nearly equal size."""
         size = -(-count // -(-count // self.block_size))
         return [slice(start, start + size) for start in range(0, count, size)]
 
@@ -76,7 +77,7 @@ class LevelSolves(BlockSolves):
 
     @classmethod
     def of(cls, L: Any, pivots: Array, permutation: Indices) -> "LevelSolves | None":
-        """None if the tree is too high, as that of a mesh in one dimension is."""
+        """Build the solver, or return None if the elimination tree is too high, as in 1D."""
         L = scipy.sparse.csc_array(L, copy=True)
         L.sort_indices()
         starts, heights = _supernodes(L)
@@ -120,7 +121,7 @@ class LevelSolves(BlockSolves):
 
 
 def csr_tensor(pointers: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """With short indices, since MKL would convert those of 64 bits in every product."""
+    """A CSR tensor with 32-bit indices if they fit. MKL converts longer ones in every product."""
     kind = torch.int32 if max(*shape, len(columns)) < 2**31 else torch.int64
     return torch.sparse_csr_tensor(
         pointers.to(kind),
@@ -132,8 +133,8 @@ def csr_tensor(pointers: Tensor, columns: Tensor, values: Tensor, shape: tuple[i
     )
 
 
-# torch says once in a process that this layout is in beta. The filters of warnings are global, and
-# threads that change them leave them wrong, so that notice is spent here, under the import's lock.
+# torch warns once in each process that CSR tensors are in beta. Warning filters are global, and
+# threads that change them corrupt them. So trigger the warning here, under the import lock.
 with warnings.catch_warnings(action="ignore", category=UserWarning):
     _one = torch.from_numpy(np.arange(2))
     csr_tensor(_one, _one[:1], _one[1:].double(), (1, 1))
@@ -145,12 +146,13 @@ def as_csr(matrix: Any, dtype: torch.dtype) -> Tensor:
 
 
 def product(matrix: Tensor, block: Tensor) -> Tensor:
-    """`matrix @ block`, without the passes in which that clears and copies its result."""
+    """`matrix @ block`, without the extra passes in which torch clears and copies the result."""
     return block.new_empty(matrix.shape[0], block.shape[1]).addmm_(matrix, block, beta=0)
 
 
 def _supernodes(L: Any) -> tuple[Indices, Indices]:
-    """The first column of each and the end of the last, and the height of each in their tree."""
+    """The first column of each supernode, followed by the size of L, and each supernode's height in
+    the elimination tree."""
     size, counts = L.shape[0], np.diff(L.indptr)
     parents = np.full(size, size)
     parents[counts > 0] = L.indices[L.indptr[:-1][counts > 0]]
@@ -164,8 +166,10 @@ def _supernodes(L: Any) -> tuple[Indices, Indices]:
 
 
 def _partitioned(L: Any, starts: Indices, wanted: Any, places: Indices) -> tuple[Any, Any]:
-    """W − I and B⁻¹ for the `wanted` supernodes, with each row and column in its place. Those of
-    one shape are computed together."""
+    """W − I and B⁻¹ for the `wanted` supernodes, with rows and columns permuted to `places`.
+
+    Supernodes of one shape are computed together.
+    """
     counts, size = np.diff(L.indptr), L.shape[0]
     shapes = np.diff(starts) * size + counts[starts[1:] - 1]
     below, blocks = [], []

@@ -11,7 +11,8 @@ from torchlr.watching import heartbeat
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SMALLEST_TASK = 2000  # Unknowns. Below it, threads only queue for the interpreter's lock.
+# With fewer unknowns in a task, threads only queue for the interpreter's lock.
+_SMALLEST_TASK = 2000
 
 
 def map_threads(

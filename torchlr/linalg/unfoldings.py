@@ -85,7 +85,7 @@ class Unfolding:
         parts = self.dense().detach(), right.detach()
         if 0 < (found := weighted(*parts)) < math.inf:
             return found
-        # The squares may have left the range.
+        # The squares may have overflowed or underflowed.
         arrays, exponents = zip(*map(normalize, parts), strict=True)
         return math.ldexp(weighted(*arrays), sum(exponents))
 
@@ -117,8 +117,10 @@ class Stacked(Unfolding):
 
 
 class _Implicit(Unfolding):
-    """An unfolding that is not held. Its magnitude is asked for after a product that is too dear
-    to repeat, so `times` notes it."""
+    """An unfolding that is never formed.
+
+    `magnitude` needs the norm of a product that is too costly to repeat, so `times` records it.
+    """
 
     _noted_right: Tensor | None = None
     _noted_norm: float
@@ -211,7 +213,7 @@ def unfold_core(left: Tensor, core: Tensor) -> Tensor:
     if len(core) == len(left) == 1:
         return left * core
     if not core.is_contiguous() and (stored := core.permute(2, 1, 0)).is_contiguous():
-        # A core of a flipped train is read where it lies.
+        # The core belongs to a flipped train. Multiply it in its stored layout, without a copy.
         product = left @ stored.flatten(0, 1).T
         return product.reshape(len(left), *stored.shape[:2]).transpose(1, 2)
     return (left @ core.flatten(1)).reshape(len(left), *core.shape[1:])

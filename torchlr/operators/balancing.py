@@ -13,7 +13,7 @@ from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
 from torchlr.operators.blocks import BlockOperator, Entry
 from torchlr.operators.operator import Operator, Term
 
-# Unknowns that are smaller beside the others, in a system of even pivots, are rounding errors.
+# Once the pivots are balanced, unknowns below this share of the others are rounding errors.
 NEGLIGIBLE = 1e-9
 
 
@@ -25,28 +25,29 @@ def multipliers(A: Operator) -> NDArray[np.bool_]:
 
 
 def unknowns(A: Operator) -> Indices:
-    """A number for each kind: each block is one, and so are the multipliers of a plain operator."""
+    """Label each unknown by its block or, for a plain operator, by whether it is a multiplier."""
     if isinstance(A, BlockOperator):
         return np.repeat(np.arange(len(A.sizes)), A.sizes)
     return multipliers(A).astype(np.int64)
 
 
 def even_scales(A: Operator, kinds: Indices) -> Array:
-    """For each kind, the factor on its rows and columns that gives it the first one's pivots."""
+    """For each kind, the scale of its rows and columns that matches its pivots to kind 0's."""
     pivots = pivot_sizes(A._entry_sizes)
     usual = np.array([np.median(pivots[kinds == k]) for k in range(kinds.max() + 1)])
     return np.asarray(np.sqrt(usual[0] / usual))
 
 
 def constraint_deficit(A: Operator) -> float:
-    """The factor that raises a saddle point's constraints to its other rows. It may be 1."""
+    """The factor that scales a saddle point's constraints up to its other rows, or 1 if it would be
+    at most 2."""
     kinds = multipliers(A).astype(np.int64)
     factor = float(even_scales(A, kinds)[1]) if kinds.any() else 1.0
     return factor if factor > 2 else 1.0
 
 
 def scaled(A: Operator, rows: Tensor, columns: Tensor) -> Operator:
-    """With its rows and columns on mode 0 multiplied by these vectors. Blocks stay blocks."""
+    """A with its rows and columns on mode 0 multiplied by these vectors. Blocks stay blocks."""
     if not isinstance(A, BlockOperator):
         parts = []
         for part in A._tensor_terms:

@@ -21,12 +21,13 @@ Solve = Callable[[Tensor, bool], Tensor]
 # Up to this half-width, LAPACK's banded solver beats a sparse one, whose set-up costs more than a
 # small solve does. That takes in any small matrix, and fine grids in one dimension.
 _WIDEST_BAND = 64
-_BATCH_ENTRIES = 2**20  # Of the factors of one batch. More would leave the cache.
-_SPARSE_BATCH = 8  # Sparse factors in memory at once, which threads share out.
+_BATCH_ENTRIES = 2**20  # The entries in the factors of one batch. More would not fit in the cache.
+# The number of sparse factorisations in memory at once, shared among the threads.
+_SPARSE_BATCH = 8
 
 
 class MatrixBatch(ABC):
-    """The matrices of some rows of coefficients."""
+    """A batch of spatial matrices, one for each row of `coefficients`."""
 
     def __init__(self, systems: FibreSystems, coefficients: Array) -> None:
         self._systems, self._coefficients = systems, coefficients
@@ -34,13 +35,16 @@ class MatrixBatch(ABC):
         self._rows = np.repeat(np.arange(systems.size), np.diff(systems._pointers))
 
     def times(self, vectors: Tensor) -> Tensor:
-        """Each matrix times its own row."""
+        """Multiply each matrix by the corresponding row of `vectors`."""
         products = torch.from_numpy(self._values * to_numpy(vectors)[:, self._systems._columns])
         return torch.zeros_like(vectors).index_add_(1, torch.from_numpy(self._rows), products)
 
     @abstractmethod
     def factorized(self, name: str, diagonals: Tensor | None = None) -> Solve:
-        """With a row of `diagonals` added to each matrix. `name` names one that is singular."""
+        """Factorise the matrices, each with its row of `diagonals` added to its diagonal.
+
+        `name` is used in the error for a singular matrix.
+        """
 
 
 class _Sparse(MatrixBatch):
@@ -83,7 +87,7 @@ class _Banded(_Sparse):
         if singular or not (sizes.min(1) > 1e-12 * sizes.max(1)).all():
             return super().factorized(
                 name, diagonals
-            )  # That tells if one is singular, and words it.
+            )  # The sparse solver raises the error, if one is singular.
 
         def solve(rhs: Tensor, transpose: bool) -> Tensor:
             flat = to_numpy(rhs).reshape(-1)
@@ -96,7 +100,7 @@ class _Banded(_Sparse):
 
 
 def batches(systems: FibreSystems, coefficients: Array) -> Iterator[tuple[slice, MatrixBatch]]:
-    """The rows of `coefficients` in parts, each with its matrices."""
+    """Split the rows of `coefficients` into batches, and yield each slice with its matrices."""
     width = _half_width(systems)
     kind, size = _Sparse, _SPARSE_BATCH
     if width <= _WIDEST_BAND:

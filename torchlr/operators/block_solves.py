@@ -20,9 +20,10 @@ from torchlr.watching import heartbeat
 _MOST_STEPS = 150  # By then a factorisation for each sample would have been cheaper.
 # Terms are multiplied one by one unless they hold this many times the entries of their sum.
 _MOST_OVERLAP = 6
-# float32 is used if it solves with the mean to this error. One correction then gains at most the
-# second factor, and stays the third above that error.
-_SINGLE_ERROR, _SINGLE_GAIN, _MARGIN = 1e-3, 1e-4, 10.0
+# float32 is used if a solve with the mean matrix in it has at most this relative error.
+_SINGLE_ERROR = 1e-3
+_SINGLE_GAIN = 1e-4  # One correction in float32 reduces the residual by at most this factor.
+_MARGIN = 10.0  # A correction also stops this many times above the measured error of float32.
 
 
 class _Products:
@@ -60,7 +61,7 @@ class BlockSolver:
         self._scales = torch.from_numpy(inverse.scales)[:, None]
         rows, columns = (places[indices] for indices in pattern)
         scaled = values @ scipy.sparse.diags_array(inverse.scales[rows] * inverse.scales[columns])
-        # Each term is brought to size 1, so that no unit of a coefficient leaves float32.
+        # Each term is scaled to size 1, so that coefficients in any unit fit the range of float32.
         self._units = abs(scaled).max(1).toarray().ravel().clip(1e-300)
         matrices = _matrices(scaled, self._units, rows, columns, constant, len(places))
         self._double = self._inner = _Products(matrices, torch.float64)
@@ -70,7 +71,7 @@ class BlockSolver:
             self._gain = max(_SINGLE_GAIN, _MARGIN * error)
 
     def apply(self, coefficients: Array, vectors: Array) -> Array:
-        """Each matrix times its own row."""
+        """Multiply each sample's matrix by the corresponding row of `vectors`."""
         found, inverse = np.empty(vectors.shape, order="F"), self._inverse
         for rows in inverse.blocks(len(vectors)):
             weights = self._double.weights(coefficients[rows] * self._units)
@@ -103,7 +104,7 @@ class BlockSolver:
     def _refined(
         self, coefficients: Array, b: Tensor, load: Tensor, guess: Tensor | None, rtol: float
     ) -> tuple[Tensor, NDArray[np.bool_]]:
-        """One correction after another, for as long as float32 is what ends them."""
+        """Iterative refinement: add corrections until each column has converged or failed."""
         x, residual = torch.zeros_like(b) if guess is None else guess, b
         progress = Progress(b.shape[1], rtol, _MOST_STEPS, self._gain)
         weights = self._inner.weights(coefficients)
@@ -131,9 +132,9 @@ class BlockSolver:
         energies: Array,
         progress: Progress,
     ) -> Tensor:
-        """Each column stops by the rule of a single solve, whatever the others do.
+        """One correction by conjugate gradients, in which each column stops independently.
 
-        No `load` means that it is the residual.
+        A `load` of None means that the load is the residual.
         """
         x, direction = torch.zeros_like(residual), torch.zeros_like(residual)
         preconditioned, start = torch.empty_like(residual), energies
@@ -166,8 +167,11 @@ def _matrices(
     constant: NDArray[np.bool_],
     size: int,
 ) -> list[Any]:
-    """Those of `_Products`. The gathered lines are the rows of each term, with its coefficient as
-    their weight. Where terms overlap much they are the entries, with their values as weights."""
+    """The four sparse matrices of `_Products`.
+
+    `gather` holds the rows of each term, which are weighted by its coefficient. If the terms
+    overlap much, it picks the entries of the pattern instead, which are weighted by their values.
+    """
 
     def sparse(entries: Any, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Any:
         return scipy.sparse.csr_array(
@@ -196,9 +200,10 @@ def _dots(a: Tensor, b: Tensor) -> Array:
 
 
 def _error_in_single(inverse: BlockSolves, mean: Any) -> float:
-    """Of a product with the mean and a solve, in the energy norm, for a smooth and a rough vector.
+    """The relative error in float32 of a product with the mean matrix followed by a solve.
 
-    It is large at a high contrast.
+    It is measured in the energy norm, for a smooth and a rough vector, and is large if the
+    coefficient has a high contrast.
     """
     scaling = scipy.sparse.diags_array(inverse.scales)
     matrix = scaling @ mean[inverse.order][:, inverse.order] @ scaling

@@ -114,7 +114,7 @@ class BlockOperator(Operator):
         return BlockOperator([list(map(mapped, row)) for row in self.entries])
 
     def _embedded(self) -> tuple[list[Term], list[TensorTerm]]:
-        """The same operator on the stacked mode, for all that knows nothing of blocks."""
+        """The operator's terms on the stacked mode 0, for code that knows nothing of blocks."""
         starts = list(itertools.accumulate(self.sizes, initial=0))
         size = starts[-1]
         terms, tensor_terms = [], []
@@ -209,8 +209,8 @@ class BlockPreconditioner(Preconditioner):
     def paired(
         self, x: LowRankTensor, truncation: Truncation
     ) -> tuple[LowRankTensor, LowRankTensor]:
-        # A block in which all has cancelled holds only errors, of full rank. Its weight in
-        # ⟨x, P x⟩ shows that, and it is cut to what matters there.
+        # A block that has cancelled completely holds only rounding errors, of full rank. Its share
+        # of ⟨x, P x⟩ is then small, so it is rounded relative to that whole product.
         xs = list(self._split(x).blocks)
         zs = list(self._split(self.apply(x, truncation)).blocks)
         squares = [abs(float(a._dot(z))) for a, z in zip(xs, zs, strict=True)]

@@ -18,9 +18,11 @@ from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.operator import KroneckerOperator, Operator
 from torchlr.tensors.interface import LowRankTensor
 
-_HUGE = 1e4  # A penalty is at least this many times the usual diagonal entry, and its row's rest.
-_EXACT = 1e14  # With this many, the rest of the row has no digits left.
-_HIDING = 100.0  # A load whose huge rows are so much larger than its others hides those.
+_HUGE = 1e4  # A diagonal entry above this many times the median one may be a penalty.
+# A penalty of this many times the median leaves the rest of its row no digits, so the row is fixed.
+_EXACT = 1e14
+# If scaling the huge rows down shrinks the load's norm by this factor, they hide the other rows.
+_HIDING = 100.0
 
 
 class Reduced(NamedTuple):
@@ -33,7 +35,7 @@ class Reduced(NamedTuple):
 
 
 def without_boundary_values(A: Operator, b: LowRankTensor) -> Reduced | None:
-    """The system for what the solution differs by from its boundary values, if it has such rows.
+    """The system for the solution minus its boundary values, or None if there are no such rows.
 
     Fixed rows and their columns become a multiple of the identity, so that a symmetric problem is
     symmetric again. Those of a moderate penalty are scaled down. No huge row then hides the others
@@ -63,7 +65,8 @@ def hides_rows(A: Operator, b: LowRankTensor) -> bool:
 
 
 def _boundary(A: Operator) -> tuple[NDArray[np.bool_], Array, float] | None:
-    """Its rows, the factor for each row and column, and the usual diagonal entry."""
+    """A mask of the boundary rows, the scale of each row and column, and the median diagonal entry.
+    None if no row needs treatment."""
     sizes, kinds = A._entry_sizes, unknowns(A)
     diagonal = sizes.diagonal()
     others = sizes - scipy.sparse.diags_array(diagonal)
@@ -90,7 +93,10 @@ def _boundary(A: Operator) -> tuple[NDArray[np.bool_], Array, float] | None:
 def _values(
     A: Operator, b: LowRankTensor, rows: NDArray[np.bool_], shrinking: Array
 ) -> LowRankTensor | None:
-    """Those that these rows ask for. None if they are not zero, and the rows vary."""
+    """The boundary values that these rows prescribe.
+
+    None if they are not zero, and the rows are singular or vary with the parameters.
+    """
     mask = torch.from_numpy(rows).double()
     given = b._scale_rows(mask)
     if _vanishes(given):
@@ -103,23 +109,24 @@ def _values(
         return None
     values = _compressed(given._map({0: inverse}))
     left = (scaled(A, mask, mask) @ values)._map({0: inverse}) - values
-    # What a moderate penalty's rows keep of the operator may vary: the load takes that up.
+    # Rows with a moderate penalty still hold some of the operator, which may vary with the
+    # parameters. The reduced load accounts for that.
     share = 100 * torch.finfo(b.dtype).eps + 10 * shrinking[rows].min() ** 2
     return values if left.norm() <= share * values.norm() else None
 
 
 def _vanishes(x: LowRankTensor) -> bool:
-    """Values that are zero may still need their gradient."""
+    """Whether x is zero and needs no gradient. A zero that needs one must be kept."""
     return not x._requires_grad() and not x.norm()
 
 
 def _compressed(x: LowRankTensor) -> LowRankTensor:
-    """A rounding would lose the gradient along the directions that it cuts."""
+    """Round x, unless it needs a gradient, which rounding would lose along the cut directions."""
     return x if x._requires_grad() else x._round(Truncation(1e-15))
 
 
 def _diagonal(A: Operator, diagonal: Tensor) -> Operator:
-    """In the blocks of A, if it has any."""
+    """The operator with this diagonal on mode 0, in the blocks of A if it has any."""
     if not isinstance(A, BlockOperator):
         return KroneckerOperator([{0: diagonal}], A.shape)
     parts = diagonal.split(list(A.sizes))

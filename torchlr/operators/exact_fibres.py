@@ -26,12 +26,13 @@ class ExactFibres:
         return self.at(np.stack([n[i] for n, i in zip(self.nodes, indices.T, strict=True)], axis=1))
 
     def mapped(self, function: Callable[[Array], Array]) -> Self:
-        """With a function of each fibre in its place."""
+        """The same, with `function` applied to each fibre."""
         return replace(self, at=lambda points: np.array(list(map(function, self.at(points)))))
 
     def times(self, factors: Tensor) -> Self:
         return self.mapped(to_numpy(factors).__mul__)
 
 
-# Beside the tensors, since whatever is computed from one must not inherit its entry.
+# The exact fibres are kept here and not on the tensors, so that derived tensors cannot inherit
+# them.
 EXACT: "weakref.WeakKeyDictionary[LowRankTensor, ExactFibres]" = weakref.WeakKeyDictionary()

@@ -126,8 +126,8 @@ class FibreSystems:
     def _interpolated(
         self, lagrange: Sequence[Array], evaluate: Callable[[LowRankTensor], torch.Tensor]
     ) -> Array:
-        """The same between the nodes, from each mode's Lagrange polynomials at the points, and the
-        function that interpolates a tensor there."""
+        """The coefficients between the nodes. `lagrange` holds each mode's Lagrange polynomials at
+        the points, and `evaluate` interpolates a tensor there."""
         result = np.ones((len(lagrange[0]), len(self._diagonals)))
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
@@ -236,7 +236,7 @@ class FibreSystems:
         x = np.zeros(self.size) if guess is None else guess.copy()
         residual = rhs - matrix @ x
         direction = np.zeros(self.size)
-        # A penalty's load is no part of the energy.
+        # Scale down the load in penalised rows, which would otherwise dominate the energy.
         load = rhs if self._row_scales is None else self._row_scales * rhs
         progress = Progress(1, rtol, _MOST_STEPS)
         while progress.running[0]:
@@ -261,7 +261,7 @@ def _solve_directly(matrix: Any, rhs: Array, index: Indices) -> Array:
         try:
             return np.linalg.solve(matrix.toarray(), rhs)
         except np.linalg.LinAlgError:
-            pass  # `factorize` words the error.
+            pass  # `factorize` raises a clearer error below.
     name = f"the operator at the parameter index {tuple(index.tolist())}"
     return factorize(name, matrix).solve(rhs)
 

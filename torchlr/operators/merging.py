@@ -48,7 +48,7 @@ def split_tensor(x: LowRankTensor, sizes: Sequence[int]) -> LowRankTensor:
 
 
 def merged_operator(A: Operator, count: int) -> Operator:
-    """The operator on such trains."""
+    """The operator with its first `count` modes merged, as `merged_tensor` merges them."""
     sizes, size = A.shape[:count], math.prod(A.shape[:count])
     terms, parts = [], []
     for term in A._terms:
@@ -72,7 +72,7 @@ def merged_operator(A: Operator, count: int) -> Operator:
 
 
 def reordered_operator(A: Operator, order: Sequence[int]) -> Operator:
-    """With the modes after the first in this order. Blocks stay blocks."""
+    """The operator with the modes after the first in this order. Blocks stay blocks."""
     modes = [0, *(1 + k for k in order)]
 
     def term(old: Term) -> Term:

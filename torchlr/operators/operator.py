@@ -124,7 +124,7 @@ class Operator:
         return KroneckerOperator(terms, self.shape)
 
     def _map_values(self, function: Callable[[Tensor], Tensor]) -> "Operator":
-        """With the function of each stored array in its place."""
+        """The operator with `function` applied to each stored array."""
         entries = [
             TensorTerm(t.entries._map_parts(function), t.patterns, t.exact)
             for t in self._tensor_terms
@@ -154,13 +154,13 @@ class Operator:
         return any(term.entries._requires_grad() for term in self._tensor_terms)
 
     def _images(self, x: X) -> Iterator[X]:
-        """Tensors that add up to the product, for a format that has only the primitives."""
+        """Tensors that add up to `self @ x`, computed with only the primitives of x's format."""
         yield from (x._map(term) for term in self._terms)
         if self._tensor_terms:
             yield x._adopt(x._train()._apply(self._with([], self._tensor_terms)))
 
     def _block_rows(self, blocks: Sequence[LowRankTensor]) -> list[BlockRow] | None:
-        """If the operator has these blocks: the summands of each block of the product."""
+        """The summands of each block of the product, or None if the operator lacks these blocks."""
         return None
 
     @property
@@ -197,7 +197,7 @@ class Operator:
 
     @cached_property
     def _entry_sizes(self) -> Any:
-        """A sparse matrix of about the size of each entry on mode 0, whatever the parameters."""
+        """A sparse matrix with the typical size of each entry on mode 0, over all parameters."""
         sizes = [math.prod(f._largest for mode, f in term.items() if mode) for term in self._terms]
         parts = [(indices, values.abs()) for indices, values in self._spatial_entries(sizes)]
         parts += [(part.patterns[0].indices, part.sizes) for part in self._tensor_terms]
@@ -215,7 +215,7 @@ class Operator:
 
     @cached_property
     def _row_scales(self) -> Diagonal | None:
-        """What shrinks the rows on mode 0 to their median size, if some are huge."""
+        """The scaling that shrinks large rows on mode 0 to the median, or None if none is huge."""
         sizes = torch.from_numpy(self._entry_sizes.sum(1))
         usual = sizes.median()
         return Diagonal(usual / sizes.clamp(min=usual)) if sizes.max() > 1e4 * usual > 0 else None
@@ -284,7 +284,7 @@ class KroneckerOperator(Operator):
 
 
 def map_values(terms: Sequence[Term], function: Callable[[Tensor], Tensor]) -> list[Term]:
-    """A factor that stands in many terms is mapped once."""
+    """Apply `function` to the values of each factor, only once for a factor that terms share."""
     mapped = {id(f): f for term in terms for f in term.values()}
     for key, factor in mapped.items():
         if (values := function(factor.values)) is not factor.values:

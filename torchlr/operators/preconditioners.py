@@ -86,7 +86,7 @@ class Preconditioner:
         return x, self.apply(x, truncation)
 
     def _transposed(self) -> "Preconditioner":
-        """For the transposed operator. A function has to serve as it is."""
+        """The preconditioner for the transposed operator. A user's function is left as it is."""
         found = copy.copy(self)
         found.factors = {mode: factor.T for mode, factor in self.factors.items()}
         return found
@@ -172,7 +172,8 @@ class UllmannPreconditioner(MeanPreconditioner):
             [t[k].to_scipy() if k in t else eye for k, eye in enumerate(identities)]
             for t in operator._terms
         ]
-        # A row for each term: its share of the mean matrix, and the mean diagonals of its others.
+        # A row for each term: the projection of its spatial factor onto the mean matrix, and the
+        # mean of the diagonal of each other factor.
         shares = []
         for first, *others in terms:
             share = (first * mean).sum() / (mean * mean).sum()
@@ -208,7 +209,8 @@ class ChebyshevPreconditioner(Preconditioner):
 class FunctionPreconditioner(Preconditioner):
     """Any linear function of tensors."""
 
-    # What is cut from the function's argument may be amplified by its condition number.
+    # The argument is rounded more tightly by this factor, since the function may amplify the
+    # rounding error by its condition number.
     _MARGIN = 1e-4
 
     def __init__(self, function: Callable[[LowRankTensor], Any], shape: tuple[int, ...]) -> None:

@@ -38,7 +38,8 @@ class FibreSampler:
         return FibreStream(self, SobolPoints(len(self._sizes) + 1, self._seed, self._streams))
 
     def _place(self, points: Array) -> tuple[Indices, Array]:
-        # The first coordinate chooses the law: b's at its low end, and a rare term's above ¾.
+        # The first coordinate chooses the law: that of b for low values, that of a rare term above
+        # ¾, and the uniform one between.
         source, points = points[:, 0], points[:, 1:]
         indices = (points * self._sizes).astype(np.int64)
         which = np.floor((source - 0.75) * 4 * len(self._rare))

@@ -102,14 +102,14 @@ class TensorTerm:
         return TensorTerm(self.entries * scalar, self.patterns, exact)
 
     def with_scaled_entries(self, factors: Tensor) -> "TensorTerm":
-        """With one factor for each entry of the pattern on mode 0."""
+        """The term with each entry of the pattern on mode 0 multiplied by its own factor."""
         exact = self.exact and self.exact.times(factors)
         return TensorTerm(self.entries._scale_rows(factors), self.patterns, exact)
 
     @cached_property
     def sizes(self) -> Tensor:
-        """For each entry on mode 0, its root mean square over the other modes, or its size at the
-        middle nodes if the far ones are not accurate."""
+        """For each entry on mode 0, its root mean square over the other modes. With `exact`, the
+        tensor is inaccurate at unlikely nodes, so it is the size at the middle nodes."""
         if self.exact is not None:
             middle = np.array([[len(nodes) // 2 for nodes in self.exact.nodes]])
             return torch.from_numpy(self.exact.at_nodes(middle)[0]).abs()

@@ -88,7 +88,7 @@ class StiffnessOperator(Operator):
         first, *cores = check_tensor("coefficient", coefficient).detach()._to_cores(Truncation())
         columns = arrays.to_numpy(first[0]).T
         matrices = [_assembled(assemble, column) for column in columns]
-        # Weights that give each column the same say.
+        # Test linearity on a combination in which all columns have about the same size.
         sizes = np.abs(columns).max(1).clip(np.finfo(float).tiny)
         weights = np.linspace(2, 3, len(columns)) / sizes
         mixed = _assembled(assemble, weights @ columns)

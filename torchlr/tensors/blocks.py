@@ -185,7 +185,7 @@ class BlockTensor(LowRankTensor):
         return zip(self._blocks, other._blocks, strict=True)
 
     def _merged(self) -> LowRankTensor:
-        """One tensor of the blocks' format."""
+        """The blocks stacked into one tensor of their format."""
         padded = []
         before, after = 0, sum(self._sizes)
         for block in self._blocks:

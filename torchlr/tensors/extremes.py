@@ -16,7 +16,7 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 ENUMERATED = 2**24
-"""Up to this many entries, all are looked at."""
+"""A tensor with up to this many entries is searched exhaustively."""
 
 # More starts and sweeps make a search slower, and less likely to miss the extreme.
 _STARTS, _SAMPLES, _SWEEPS = 128, 512, 8
@@ -91,10 +91,12 @@ def smallest_by_row(x: LowRankTensor, seed: int) -> tuple[Tensor, bool]:
     if not cores:
         return first[0, :, 0], True
     points = SobolPoints(len(cores), seed, 0).draw(_SAMPLES)
-    points[::2] = points[::2].round().clip(max=0.999999)  # Extremes like corners.
+    # Move half the samples to corners of the grid, where extremes often lie.
+    points[::2] = points[::2].round().clip(max=0.999999)
     samples = torch.from_numpy((points * x.shape[1:]).astype(np.int64))
     least = first.new_full(x.shape[:1], math.inf)
-    for _ in range(2):  # What is worst for one row is a good start for its neighbours.
+    # Search twice, since the minimiser of one row is a good start for its neighbours.
+    for _ in range(2):
         right = interface(flip(cores), samples.flip(1), first)
         chunks = first[0].split(_CHUNK_ENTRIES // len(samples))
         count = min(2, len(right))
@@ -153,7 +155,10 @@ def _descend(lefts: Tensor, cores: Sequence[Tensor], indices: Tensor) -> tuple[T
 
 
 def _of_rank_one(cores: Sequence[Tensor]) -> Indices:
-    """The least product comes from the least or the greatest product of the earlier factors."""
+    """The index of the least entry of a rank-one train.
+
+    The least product extends either the least or the greatest product of the earlier factors.
+    """
     ends: list[tuple[float, list[int]]] = [(1.0, [])]
     for core in cores:
         factor, scale = core.flatten(), max(abs(value) for value, _ in ends) or 1.0

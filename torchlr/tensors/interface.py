@@ -105,7 +105,7 @@ class LowRankTensor(ABC):
 
     @classmethod
     def _ones_of(cls, shape: Sequence[int], like: Tensor) -> Self:
-        """In the dtype and on the device of `like`."""
+        """The tensor of ones, in the dtype and on the device of `like`."""
         arrays.check_allocation("a mode of shape", [max(shape)], like.dtype, 'use format="qtt"')
         return cls._from_factors([like.new_ones(size, 1) for size in shape])
 
@@ -118,7 +118,10 @@ class LowRankTensor(ABC):
         return other if type(other) is type(self) else self._from_train(other)
 
     def _scaled(self, function: Callable[[Tensor], Tensor]) -> Self:
-        """`function` multiplies any array by one number. The smallest mode is the cheapest."""
+        """Scale the tensor by `function`, which multiplies any array by one number.
+
+        It is applied to the smallest mode, which is the cheapest.
+        """
         return self._map_mode(self.shape.index(min(self.shape)), function)
 
     def _hadamard(self, other: Self) -> Self:
@@ -129,7 +132,7 @@ class LowRankTensor(ABC):
         return self._from_train(self._train()._squeeze(modes))
 
     def _slice_at(self, mode: int, index: int) -> Self:
-        """With only this index of one mode, which is left with size 1."""
+        """The slice at one index of a mode. The mode is kept, with size 1."""
         return self._map_mode(mode, indexing.selector(torch.tensor([index], device="cpu")))
 
     def _converted_like(self, other: "LowRankTensor", truncation: Truncation) -> Self:
@@ -194,7 +197,7 @@ class LowRankTensor(ABC):
         return torch.stack([self._dot(image) for image in operator._images(other)]).sum()
 
     def _trace(self, truncation: Truncation) -> Any:
-        """What finds a loss's gradient by this tensor: see formats/trees/tracing.py."""
+        """The `Trace` that finds a loss's gradient by this tensor: see formats/trees/tracing.py."""
         return FORMATS.get("ht-linear")._from_train(self)._trace(truncation)
 
     # The public methods.
@@ -489,7 +492,7 @@ class LowRankTensor(ABC):
         return result
 
     def _scale_rows(self, scales: Tensor) -> Self:
-        """With each slice of mode 0 times its own number."""
+        """The tensor with each slice of mode 0 multiplied by its entry of `scales`."""
         return self._map({0: Diagonal(scales)})
 
     def _ones(self) -> Self:

@@ -27,7 +27,7 @@ class Layout:
 
     @classmethod
     def checked(cls, format: str, tree: Any, order: int) -> "Layout":
-        """For a function of `order` indices. A tree makes "ht" the default format."""
+        """Check `format` and `tree` for `order` indices. A tree makes "ht" the default format."""
         FORMATS.get(format)
         if tree is None:
             return cls(format)
@@ -52,7 +52,7 @@ class Layout:
         return isinstance(self.format, checks.DefaultName)
 
     def ones(self, shape: tuple[int, ...]) -> LowRankTensor:
-        """A tensor in this layout. Outputs that the tree does not name hang from its root."""
+        """The tensor of ones in this layout. An output mode not in the tree joins its root."""
         cls: type[LowRankTensor] = FORMATS.get(self.format)
         one, tree = torch.ones(1, dtype=torch.float64, device="cpu"), self.tree
         if tree is None and self.preset not in (None, "auto"):

@@ -21,7 +21,7 @@ def is_sorted(order: Sequence[int]) -> bool:
 
 
 def reordered(x: LowRankTensor, order: Sequence[int]) -> LowRankTensor:
-    """With its last modes in this order, exactly."""
+    """The tensor with its last modes in this order, without truncation."""
     first = x.ndim - len(order)
     return x if is_sorted(order) else x._renumbered([*range(first), *(first + k for k in order)])
 

@@ -37,7 +37,8 @@ class Basis(NamedTuple):
         return cls((), np.zeros((1, 0), np.int64), one[None], one)
 
     def fit(self) -> Tensor:
-        """From values at the indices to coefficients: a matrix from the right, or a diagonal."""
+        """The map from values at `indices` to coefficients, as a matrix that multiplies from the
+        right, or as the vector of its diagonal."""
         if self.values is None:
             return self.weights
         found: Tensor = torch.linalg.inv(self.values * self.weights[:, None]).T
@@ -49,20 +50,20 @@ class Basis(NamedTuple):
 
 
 def combinations(children: Sequence[Basis]) -> Indices:
-    """Of the children's indices, the last one's running fastest."""
+    """All combinations of the children's indices, with the last child's running fastest."""
     choices = np.indices([len(child.indices) for child in children]).reshape(len(children), -1)
     return np.hstack([child.indices[rows] for child, rows in zip(children, choices, strict=True)])
 
 
 def keys(indices: Indices) -> list[bytes]:
-    """One for each row."""
+    """A hashable key for each row."""
     rows = np.ascontiguousarray(indices)
     found: list[bytes] = rows.view(f"V{rows.itemsize * rows.shape[1]}")[:, 0].tolist()
     return found
 
 
 def transformed(array: Tensor, maps: Sequence[Tensor]) -> Tensor:
-    """The last axis runs over combinations. Each child's part meets its matrix or its diagonal."""
+    """Multiply the last axis by the Kronecker product of `maps`, each a matrix or a diagonal."""
     shape, after = array.shape, 1
     for matrix in reversed(maps):
         array = array.reshape(-1, len(matrix), after)
@@ -75,8 +76,11 @@ def transformed(array: Tensor, maps: Sequence[Tensor]) -> Tensor:
 
 
 def joined(children: Sequence[Basis], array: Tensor, paid: Collection[bytes] = ()) -> Basis:
-    """The basis of a node with this matrix. Its pivots are combinations of its children's, and
-    those that are `paid` for are preferred."""
+    """The basis of a node whose coefficients in its children's bases are `array`.
+
+    Its pivots are combinations of the children's. Those in `paid` are already evaluated, and are
+    preferred.
+    """
     values = transformed(array.T, [child.evaluation() for child in children]).T
     weights = functools.reduce(torch.kron, (child.weights for child in children))
     indices = combinations(children)

@@ -12,16 +12,18 @@ from torchlr.toolkit import GridFunction, SobolPoints, Truncation
 from torchlr.toolkit.linalg import Array, Indices, choose_rank, left_singular, normalize
 
 _BLOCK_ENTRIES = 2**23  # Bounds the memory of the fibres that are asked for at once.
-# Outside indices suffice once held-out ones are spanned to this many times the tolerance. A smaller
-# slack costs runs, and a larger one failed checks.
+# A node has enough samples once the others span the held-out ones to this many times the tolerance.
+# A smaller slack costs runs of the model, and a larger one leads to failed checks.
 _VALIDATION_SLACK = 3.0
-# One in so many outside indices is held out, and more are added if the others do not span those. A
-# larger share makes that test surer, and overshoots the number that is needed.
+# One sample in this many is held out, and more are added if the others do not span those. A larger
+# held-out share makes that test more reliable, but overshoots the number needed.
 _HELD_OUT = 6
-# Of up to so many nodes of equal weight, each comes once before any comes again. A held-out index
-# that repeats the node of the one mode which matters would pass the test in vain.
+# A mode with at most this many nodes, all of equal weight, is sampled so that every node comes once
+# before any repeats. Otherwise a held-out sample could repeat the node of the only mode that
+# matters, and pass the test without showing anything.
 _FEW_NODES = 16
-_SAMPLES_PER_RANK = 3  # At the rank cap, more outside indices than this improve a node too little.
+# More samples than this for each unit of the rank cap improve a node too little.
+_SAMPLES_PER_RANK = 3
 
 
 class Samples:
@@ -98,7 +100,8 @@ class Samples:
         children: Sequence[Basis],
         fits: Sequence[Tensor],
     ) -> Tensor:
-        """The coefficients at m outside indices: m × q × combinations, or fewer than q."""
+        """The coefficients in the children's bases at m outside indices, as m × outputs ×
+        combinations. Many outputs are compressed to fewer random combinations."""
         function, sizes = self._function, [len(fit) for fit in fits]
         size = max(1, _BLOCK_ENTRIES // (max(function.outputs, 8) * math.prod(sizes)))
         parts = []
@@ -147,7 +150,7 @@ def _distinct(indices: Indices) -> Indices:
 
 
 def _has_new(lefts: Indices, held: int) -> bool:
-    """Whether the last few are not all repeats, which lie in any span of the others."""
+    """Whether any of the last `held` rows is new. Repeated rows are spanned trivially."""
     return not (lefts[-held:, None] == lefts[:-held]).all(2).any(1).all()
 
 
@@ -161,7 +164,10 @@ def _spans(known: Tensor, held: Tensor, rtol: float, cap: int) -> bool:
 
 
 def _levelled(pivots: Tensor, samples: Tensor) -> Tensor:
-    """Pivots stand for no share of the grid, so a large one must not drown the samples."""
+    """Scale the fibres at pivots down to at most the size of the sampled ones.
+
+    Pivots carry no probability weight, so a large one must not dominate the samples.
+    """
     typical = samples.abs().max()
     sizes = pivots.abs().amax((1, 2), keepdim=True)
     return pivots * (typical / sizes.clamp(min=typical)) if typical > 0 else pivots

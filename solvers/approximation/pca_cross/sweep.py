@@ -21,16 +21,25 @@ from torchlr.toolkit.linalg import (
 )
 from torchlr.toolkit.trees import Tree, balanced, from_nodes
 
-# A leaf has to save this factor. In a train, a mode gets one if it has this many nodes, and in so
-# many sweeps. Smaller savings would not pay for its fibres and the risk of a failed check.
-_MANY_NODES, _LEAST_SAVING, _TRUSTING_SWEEPS = 8, 1.5, 3
-_SAVING_IN_TREES = 1.25  # There two leaves may meet, and their fibres are run in any case.
-_LEAF_SHARE = 1 / 2  # Of the fibres of a core, which a single output may spend on its leaf.
-_SMALL_CORE = 20_000  # A Tucker core of up to so many entries is always run as it is.
+# In a train, a mode may be compressed to a smaller basis, its leaf, only if it has this many nodes,
+# or twice as many for a single output.
+_MANY_NODES = 8
+# A leaf must shrink its mode by this factor. A smaller saving would not pay for its fibres and for
+# the risk of a failed check.
+_LEAST_SAVING = 1.5
+# A train uses leaves only in this many sweeps. A cross that keeps failing goes on without them.
+_TRUSTING_SWEEPS = 3
+# In a binary tree a smaller saving pays: two leaves may meet in one node, and their fibres are
+# evaluated in any case.
+_SAVING_IN_TREES = 1.25
+# With a single output, finding a leaf may cost this share of the fibres of its core.
+_LEAF_SHARE = 1 / 2
+# A Tucker core of up to this many entries is evaluated in full, if the budget allows.
+_SMALL_CORE = 20_000
 
 
 class Sweeper:
-    """The outputs hang from the root, so each node has them outside."""
+    """Builds the tensor node by node. The outputs attach to the root, outside every node."""
 
     def __init__(
         self, function: GridFunction, seed: int, pivots: Indices, x0: LowRankTensor | None
@@ -45,13 +54,16 @@ class Sweeper:
             self._follow(x0)
 
     def add_pivots(self, worst: Indices) -> None:
-        """Half as many as there are outside indices, so that a sweep's cost stays of one order."""
+        """Add the points with the largest errors as pivots.
+
+        They are about half as many as a node's samples, so that a sweep's cost keeps its order.
+        """
         samples = self._samples
         count = 1 + max(samples.counts.values(), default=self._expected_count) // 2
         samples.pivots = np.vstack([samples.pivots, worst[:count]])
 
     def sweep(self, rtol: float, cap: int) -> LowRankTensor:
-        """The errors of the nodes add in squares."""
+        """Build the tensor once. The nodes share the tolerance, and their errors add in squares."""
         function, tree = self._function, self._function.tree
         share = rtol / math.sqrt(len(function.shape) if tree is None else tree.root + 1)
         weighted = self._train(share, cap) if tree is None else self._tree(tree, share, cap)
@@ -98,7 +110,11 @@ class Sweeper:
         return from_nodes(star, [first, *arrays[:-1], array.T.reshape(-1, 1)], exponent)
 
     def _leaf(self, mode: int, rtol: float, cap: int, saving: float) -> tuple[Tensor, Basis]:
-        """One that does not save this factor keeps all its nodes, and so adds no error."""
+        """The matrix and the basis of a leaf.
+
+        If compression does not shrink the mode by the factor `saving`, the leaf keeps all its
+        nodes, and so adds no error.
+        """
         nodes, size = self._nodes[mode], self._function.shape[mode]
         if mode not in self._whole_leaves and size > 2 * saving:
             array, _ = self._node([nodes], rtol, cap)
@@ -116,7 +132,7 @@ class Sweeper:
         return math.prod(ranks) > affordable
 
     def _node(self, children: Sequence[Basis], rtol: float, cap: int) -> tuple[Tensor, Tensor]:
-        """Its matrix, and the rows that it spans."""
+        """A node's matrix of principal components, and the sampled rows that they come from."""
         rows = self._samples.spanning(children, rtol, cap)
         assert rows is not None
         return components(rows, rtol, cap)[0], rows
@@ -129,15 +145,14 @@ class Sweeper:
         return found
 
     def _follow(self, x0: LowRankTensor) -> None:
-        """Take the pivots of a train from a start."""
+        """Take the first pivots of a train from the initial guess."""
         cores = flip(orthogonalize(flip(to_cores(self._function.measure.weighted(x0)))))[1:]
         right = Basis.of_nothing()
         for mode in reversed(range(1, len(cores))):
             right = self._joined([self._nodes[mode], right], cores[mode].flatten(1).T)
 
     def _leaf_of_train(self, mode: int, right: Basis, rtol: float, cap: int) -> Tensor | None:
-        """The functions of this mode, if a few fibres show that they are few. A cross that keeps
-        failing stops trusting that."""
+        """A smaller basis for this mode, if a few fibres show that one exists, and else None."""
         function, size = self._function, self._function.shape[mode]
         if not function.smooth or self._sweeps >= _TRUSTING_SWEEPS or size < _MANY_NODES:
             return None
@@ -153,7 +168,7 @@ class Sweeper:
         return leaf if leaf is not None and _LEAST_SAVING * leaf.shape[1] <= size else None
 
     def _leaf_from_outputs(self, mode: int, right: Basis, rtol: float) -> Tensor | None:
-        """The many outputs of two fibres stand in for many fibres."""
+        """Find a leaf from only two fibres, whose many outputs serve as the samples."""
         nodes = self._nodes[mode]
         probes = zip(
             self._samples.points(2)[:, None, :mode], right.indices[[0, -1], None], strict=True

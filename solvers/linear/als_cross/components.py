@@ -10,7 +10,7 @@ from torchlr.toolkit.linalg import Factor, choose_rank, left_singular
 
 # A Gram matrix is several times faster than an SVD, but loses half the digits.
 GRAM_RTOL = 1e-6
-_FEW = 40  # The first columns that are tried as a frame for all.
+_FEW = 40  # The number of leading columns that are first tried as a basis for all columns.
 
 
 class Components(NamedTuple):
@@ -26,8 +26,7 @@ class Components(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """The leading singular vectors of one side, their values, and the relative error that they
-    leave."""
+    """The leading left or right singular vectors, their values, and the relative error left."""
 
     vectors: Tensor
     values: Tensor
@@ -45,13 +44,13 @@ class Spectrum(NamedTuple):
         return cls(vectors[:, :rank], values[:rank], float(values[rank:].norm()) / (size or 1.0))
 
     def components(self, columns: Tensor) -> Components:
-        """Of the columns whose Gram matrix this is of."""
+        """The principal components of `columns`, if this is the spectrum of their Gram matrix."""
         basis = columns @ (self.vectors / self.values)
         return Components(basis, (self.vectors * self.values).T, self.error)
 
 
 def leading_components(columns: Tensor, rtol: float) -> Components:
-    """Principal components where few suffice: within the first columns, if those span the rest."""
+    """Principal components, found cheaply within the first columns if those span the rest."""
     count, size = _FEW, float(columns.norm())
     while 3 * count < min(columns.shape):
         frame = torch.linalg.qr(columns[:, :count]).Q

@@ -11,8 +11,11 @@ from torchlr.toolkit.linalg import Stage, conjugate_gradients
 
 _CHUNK_ENTRIES = 2**20  # The matrices of one chunk of samples stay in cache through the iteration.
 _SMALLEST_ITERATIVE = 12  # Below this rank, factorisations are faster than conjugate gradients.
-_MOST_STEPS = 40  # Of conjugate gradients. By then a factorisation would have been cheaper.
-_MOST_UNASSEMBLED = 4  # With more `own` matrices, the steps would cost more than a factorisation.
+# The most steps of conjugate gradients. By then a factorisation would have been cheaper.
+_MOST_STEPS = 40
+# With more matrices than this in `LocalSystems._own`, conjugate gradients would cost more than a
+# factorisation.
+_MOST_UNASSEMBLED = 4
 
 
 class LocalSystems:
@@ -39,14 +42,17 @@ class LocalSystems:
         self._iterative = definite and left.shape[1] >= _SMALLEST_ITERATIVE
 
     def solve(self, right: Right, guess: Tensor | None, roots: Tensor, rtol: float) -> Tensor:
-        """The n × samples × r solutions. `guess` has a row for each of the first few samples, which
-        `roots` spreads over the nodes."""
+        """The solutions, as n × samples × r.
+
+        `guess` has a row for each of the first few samples. Times `roots`, it is the initial guess
+        at each node.
+        """
         rhs = right.load.to(self._loads) @ self._loads.mT
         _, count, r = rhs.shape
         start = torch.zeros_like(rhs)
         if guess is not None:
             start[:, : len(guess)] = roots[:, None, None] * guess[:count]
-        error = rtol * float(rhs.norm()) / count**0.5  # For each sample.
+        error = rtol * float(rhs.norm()) / count**0.5  # The error allowed for each sample.
         size = max(1, _CHUNK_ENTRIES // r**2)
         chunks = zip(
             right.operator.to(rhs).split(size),

@@ -14,7 +14,10 @@ from torchlr.toolkit.linalg import Indices, advance, flip
 
 
 class Right(NamedTuple):
-    """Row s holds the scalar that each operator channel and each rank of b ends in at sample s."""
+    """The operator and b, contracted over the modes to the right of a core.
+
+    Row s holds the value of each operator channel, and of each rank index of b, at sample s.
+    """
 
     operator: Tensor
     load: Tensor
@@ -51,7 +54,7 @@ class RightSamples:
             self._draw = lambda count: stream.draw(count)[0]
 
     def plain(self, x: LowRankTensor) -> LowRankTensor:
-        """Without the roots of a measure's weights."""
+        """Remove from x the scaling by the square roots of the measure's weights, if any."""
         return x if self._system.measure is None else self._system.measure.unweighted(x)
 
     def scales(self, indices: Indices) -> Tensor:
@@ -62,7 +65,7 @@ class RightSamples:
         return found
 
     def indices(self, mode: int, count: int) -> tuple[Indices, bool]:
-        """`count` points of the modes after `mode`, or all of them, and which of the two it is."""
+        """`count` points of the modes after `mode`, or all their points, and whether it is all."""
         sizes = self._system.A.shape[mode + 1 :]
         if self._draw is None or math.prod(sizes) <= count:
             return np.indices(sizes).reshape(len(sizes), math.prod(sizes)).T.copy(), True

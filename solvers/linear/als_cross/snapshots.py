@@ -20,13 +20,15 @@ from torchlr.solvers.linear.als_cross.sweep import Accuracy
 from torchlr.toolkit import LinearSystem, fibres
 from torchlr.toolkit.linalg import Indices, as_matrix, to_numpy
 
-# The number and the accuracy of the snapshots that the first tolerance is guessed from. They are
-# used again, so more cost time only where the rank turns out low.
-_FIRST_COUNT, _FIRST_LEVEL = 32, 1e-3
-# What sampling and Galerkin projection lose against the best approximation, with a margin that
-# mostly saves a second pass.
+# The number of snapshots from which the first tolerance is estimated. They are used again, so more
+# cost time only if the rank turns out low.
+_FIRST_COUNT = 32
+_FIRST_LEVEL = 1e-3  # The accuracy to which those snapshots are solved.
+# The factor by which sampling and Galerkin projection exceed the error of the best approximation,
+# with a margin that usually saves a second pass.
 _LOSS = 2.7
-_LOSS_IN_MEAN_SQUARE = 1.4  # Further, since Galerkin projection is not optimal in that norm.
+# A further factor for the mean square error, in which Galerkin projection is not optimal.
+_LOSS_IN_MEAN_SQUARE = 1.4
 
 
 class Snapshots:
@@ -51,7 +53,7 @@ class Snapshots:
         in_energy = self._fibres.definite and system.norm != "error"
         self._metric = as_matrix("A", self._fibres.mean) if in_energy else None
         self._columns = torch.zeros(self._fibres.size, 0, dtype=torch.float64, device="cpu")
-        self._gram = self._columns[:0]  # Of the first few columns.
+        self._gram = self._columns[:0]  # The Gram matrix of the first few columns.
         self._rtol, self._complete = math.inf, False
 
     def first_tolerance(self) -> float:
@@ -91,7 +93,7 @@ class Snapshots:
     def _decomposed(
         self, columns: Tensor, accuracy: Accuracy
     ) -> tuple[int, float, Callable[[], Components]]:
-        """The rank and its error. Only the last round needs the basis itself."""
+        """The rank, its error, and a function that forms the basis, needed only in the end."""
         if accuracy.rtol < GRAM_RTOL or self._complete or not columns.any():
             found = principal_components(columns, accuracy.rtol, accuracy.max_rank, self._metric)
             return found.rank, found.error, lambda: found

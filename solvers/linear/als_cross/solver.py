@@ -63,7 +63,8 @@ class ALSCross(LinearSolver):
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None
     ) -> Iterator[tuple[LowRankTensor, float]]:
-        # An error that tighter passes do not lower has another cause, and ranks would run away.
+        # If a tighter pass does not lower the error, truncation is not its cause, and further
+        # passes would only inflate the ranks.
         goal, stall = system.truncation, Stall(1) if system.norm == "error" else Stall()
         samples = RightSamples(system)
         snapshots = Snapshots(system, samples, x0, self.executor)

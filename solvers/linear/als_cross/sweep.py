@@ -19,10 +19,12 @@ from torchlr.toolkit import LinearSystem
 from torchlr.toolkit.linalg import roundoff, unfold_core, unfold_operator
 
 _SPARE_SAMPLES = 16  # At low ranks, `oversampling` alone would give too few to show the rank.
-# Of the samples, from one round or pass to the next. Faster growth saves rounds, and wastes solves.
+# The factor by which the number of samples grows from one round or pass to the next. Faster growth
+# saves rounds, but wastes solves.
 _GROWTH = 1.25
-_LEAST_SINGLE, _SINGLE_RTOL = 48, 5e-6  # The least rank and tolerance of a core in float32.
-_MARGIN = 0.7  # A further pass aims this far below the tolerance, so that a third one is rare.
+_LEAST_SINGLE = 48  # The least spatial rank at which the parameter cores are computed in float32.
+_SINGLE_RTOL = 5e-6  # The tightest tolerance of a core that float32 is used for.
+_MARGIN = 0.7  # A further pass aims at this share of the tolerance, so that a third one is rare.
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,10 @@ class Accuracy:
         return int(self.oversampling * rank) + _SPARE_SAMPLES
 
     def suffice(self, count: int, rank: int) -> bool:
-        """With some slack, so that a rank that rose a little does not start another round."""
+        """Whether `count` samples are enough for this rank.
+
+        There is some slack, so that a rank that rose a little does not start another round.
+        """
         return count >= self.samples(rank) - (self.oversampling - 1) * (_GROWTH - 1) * rank
 
     def grown(self, count: int, rank: int) -> int:
@@ -49,12 +54,13 @@ class Accuracy:
         return max(self.samples(expected), count + 1)
 
     def tightened(self, shortfall: float) -> "Accuracy":
-        """For another pass, after one that met the share `shortfall` of the tolerance."""
+        """The accuracy of the next pass. `shortfall` is the tolerance over the last residual."""
         rtol = self.rtol * min(0.5, max(_MARGIN * shortfall, 1e-4))
         return replace(self, rtol=rtol, oversampling=_GROWTH * self.oversampling)
 
     def shares(self, spatial: Components, cores: int) -> list["Accuracy"]:
-        """For the parameter cores, which together may lose as much as the spatial one may, or has.
+        """The accuracy of each parameter core. Together they may lose as much as the spatial core's
+        tolerance, or as its actual error if that is larger.
 
         Ranks fall from left to right, so the first cores cost most and get the largest shares.
         """

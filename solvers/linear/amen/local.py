@@ -10,17 +10,21 @@ from torchlr.solvers.linear.dense import solve_dense
 from torchlr.toolkit import LinearSystem
 from torchlr.toolkit.linalg import gmres
 
-_STEPS = 40  # Of GMRES, each of which keeps a copy of the core. The next sweep goes on from there.
-# The other cores are about to change, so a local solve stops once it has gained this factor.
+# The most GMRES steps of a local solve, each of which keeps a copy of the core. The next sweep
+# continues from the result.
+_STEPS = 40
+# The other cores are about to change, so a local solve stops once its residual has fallen by this
+# factor.
 _GAIN = 1e-2
-_LARGEST_DIRECT = 1500  # Unknowns of a core that GMRES failed on. A dense solve costs their cube.
+# If GMRES fails on a core of up to this many unknowns, a dense solve of cubic cost takes over.
+_LARGEST_DIRECT = 1500
 
 
 class LocalSystem:
-    """That of a site which faces `bond`, given the interface at each bond.
+    """The Galerkin system of a site that faces `bond`, given the interface at each bond.
 
-    Residuals are relative, and go through the local preconditioner if the global ones go through
-    a global one, as a saddle point's test functions make them.
+    Residuals are relative. They are measured after the local preconditioner if the global ones are
+    preconditioned, which the test functions of a saddle point also amount to.
     """
 
     def __init__(

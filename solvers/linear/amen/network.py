@@ -37,7 +37,7 @@ def network_of(A: Operator, b: LowRankTensor, x: LowRankTensor) -> Network:
 
 
 def _chain(A: Operator, b: LowRankTensor, x: LowRankTensor) -> Network:
-    """Bond k lies before core k. Sweeps go to and fro."""
+    """The network of a train. Bond k lies before core k, and sweeps alternate in direction."""
     parts = enumerate(zip(A.stages, to_cores(x), to_cores(b), strict=True))
     sites: list[Site] = [Core(k, stage, (k, k + 1), *arrays) for k, (stage, *arrays) in parts]
     forward, backward = [(s, s.bonds[1]) for s in sites], [(s, s.bonds[0]) for s in sites[::-1]]
@@ -52,7 +52,10 @@ def _chain(A: Operator, b: LowRankTensor, x: LowRankTensor) -> Network:
 
 
 def _tree(A: Operator, b: LowRankTensor, x: LowRankTensor, tree: Tree) -> Network:
-    """A bond has the number of the node below it. A sweep goes once around, from leaf 0."""
+    """The network of a tree, where a bond has the number of the node below it.
+
+    A sweep goes once around the tree, from leaf 0.
+    """
     operator, arrays, loads = OperatorOnTree(A, b), to_nodes(x), to_nodes(b)
 
     def shaped(matrices: list[Tensor], node: int) -> Tensor:

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchlr.toolkit.linalg import Diagonal, Factor, Stage, spatial_inverse, to_numpy
 from torchlr.toolkit.trees import products
 
-_MOST_GROUPS = 12  # Each costs a factorisation, and brings its blocks closer to being exact.
+# The most groups of blocks. Each costs a factorisation, and more groups are more accurate.
+_MOST_GROUPS = 12
 
 
 class BlockJacobi:

@@ -63,15 +63,15 @@ class Site(ABC):
 
     @abstractmethod
     def load(self, bond: int, behind: Sequence[Interface]) -> Tensor:
-        """b, likewise."""
+        """The right-hand side b, projected on all other bonds."""
 
     @abstractmethod
     def inverse(self, bond: int, behind: Sequence[Interface], ahead: Interface) -> Inverse:
-        """An approximate one of the local system."""
+        """An approximate inverse of the local system."""
 
     @abstractmethod
     def matrix(self, bond: int, behind: Sequence[Interface], ahead: Interface) -> Tensor | None:
-        """The local system itself, unless it is better left sparse."""
+        """The dense matrix of the local system, or None if it is better left sparse."""
 
 
 class Core(Site):
@@ -91,7 +91,8 @@ class Core(Site):
         self.array = self._turned(bond, core)
 
     def absorb(self, bond: int, weights: Tensor) -> None:
-        (onward,) = self.behind(bond)  # So the core lies in memory as the sweep will read it.
+        # Storing the core towards its other bond lays it out in memory as the sweep will read it.
+        (onward,) = self.behind(bond)
         self.store(onward, unfold_core(weights, self.facing(onward)))
 
     def apply(
@@ -100,7 +101,8 @@ class Core(Site):
         stage = self._stages[bond]
         if not (stage.large_and_sparse and stage.targets < stage.sources):
             return super().apply(bond, behind, ahead, core)
-        # From the side of fewer channels, each sparse factor touches only its own rows.
+        # Start from the side with fewer channels, so that each sparse factor touches only its own
+        # rows.
         (back,) = self.behind(bond)
         return super().apply(back, [ahead], behind[0], core.permute(2, 1, 0)).permute(2, 1, 0)
 
@@ -134,7 +136,7 @@ class Core(Site):
 
 
 class Node(Site):
-    """An inner node of a tree, which has bonds alone. All those behind it count as its mode."""
+    """An inner node of a tree. It has no mode, so the bonds behind it together act as one."""
 
     def __init__(
         self, node: int, operator: OperatorOnTree, bonds: Sequence[int], array: Tensor, load: Tensor

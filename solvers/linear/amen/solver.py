@@ -12,7 +12,9 @@ from torchlr.toolkit.linalg import roundoff, tightened
 from torchlr.toolkit.trees import Tree
 
 _MOST_TUCKER_MODES = 6
-_UNSOLVED = 4.0  # Local residuals that are within this factor of another error explain it.
+# If the local residuals are within this factor of the true residual, and exceed their own tolerance
+# by it, AMEn sweeps on without tightening the truncation.
+_UNSOLVED = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)

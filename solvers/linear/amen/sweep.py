@@ -13,9 +13,10 @@ from torchlr.solvers.linear.amen.sites import Interface, Site
 from torchlr.toolkit import LinearSystem, heartbeat
 from torchlr.toolkit.linalg import left_singular
 
-# Enrichment multiplies the size of a site once for each bond. So one with more than this many, the
-# core of a Tucker tensor, gets few directions at a time.
-_MANY_BONDS, _FEW_DIRECTIONS = 5, 2
+# Enrichment multiplies the size of a site once for each bond. So a site with more bonds than this,
+# the core of a Tucker tensor, is enriched slowly.
+_MANY_BONDS = 5
+_FEW_DIRECTIONS = 2  # The number of directions that each bond of such a site gains at a time.
 
 
 class Sweeper:
@@ -103,7 +104,11 @@ class Sweeper:
         return site.load(bond, behind) @ ahead.load.T - image
 
     def _advance(self, site: Site, bond: int, residual: Tensor, width: int) -> None:
-        """Move both interfaces past the site. That of z spans `residual`, in `width` columns."""
+        """Move the interfaces of x and z past the site.
+
+        The new basis of z has `width` columns: the leading directions of `residual`, filled up with
+        random ones.
+        """
         if any(len(other.bonds) > _MANY_BONDS for other in self._at[bond]):
             width = _FEW_DIRECTIONS
         p, n, known = residual.shape

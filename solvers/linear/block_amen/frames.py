@@ -11,8 +11,10 @@ from torchlr.toolkit.linalg import Stage, flip, orthogonalize, unfold_core, unfo
 
 
 def spanning(trains: Sequence[Sequence[Tensor]], truncation: Truncation) -> list[Tensor]:
-    """Cores, orthogonal from the right, that hold the rows of each train relative to its own
-    norm."""
+    """Right-orthogonal cores for the modes after the first, shared by all the trains.
+
+    They represent each train to the tolerance, relative to its own norm.
+    """
     parts = []
     for first, *cores in trains:
         part = from_cores([torch.linalg.qr(first[0], mode="r").R[None], *cores])
@@ -31,7 +33,7 @@ def from_right(cores: Sequence[Tensor], frames: Sequence[Tensor]) -> list[Tensor
 
 
 def operator_from_right(stages: Sequence[Stage], frames: Sequence[Tensor]) -> list[Tensor]:
-    """The same for an operator times the frames."""
+    """Entry k is the operator's part after mode k, projected onto the frames on both sides."""
     found = [frames[0].new_ones(1, 1)]
     for stage, frame in zip(reversed(stages), flip(frames), strict=False):
         found.append(unfold_operator(stage.flipped, found[-1], frame).project(frame))

@@ -14,10 +14,12 @@ from torchlr.toolkit.linalg import Stage, gmres, to_numpy, unfold_operator
 
 Groups = Sequence[tuple[list[int], bool]]
 
-# Up to this many unknowns the whole system is factorised: dearer, and exact in one step.
+# Up to this many unknowns the whole system is factorised. That costs more than the Jacobi
+# preconditioner, but is exact in one step.
 _LARGEST_WHOLE = 1000
-# Of GMRES. Each cycle takes the blocks' scales anew, and the next sweep goes on from the last.
-_STEPS, _CYCLES = 20, 3
+_STEPS = 20  # The most steps in one cycle of GMRES.
+# The most cycles, each of which rescales the blocks. The next sweep continues from the result.
+_CYCLES = 3
 
 
 def solve_core(
@@ -30,7 +32,10 @@ def solve_core(
     sizes: list[int],
     rtol: float,
 ) -> Tensor:
-    """The left index runs over the blocks, of these `sizes`. Each is solved relative to itself."""
+    """Solve for one core by GMRES, to a tolerance relative to each block's own norm.
+
+    The core's left index runs over the blocks, which have these `sizes`.
+    """
     lefts, rights = (m.reshape(len(m), -1, len(m)).transpose(0, 1) for m in (left, right))
     whole = guess.numel() <= _LARGEST_WHOLE
     try:
@@ -146,7 +151,8 @@ def _left_basis(lefts: Tensor, groups: Groups, ranges: Sequence[slice]) -> tuple
 
 
 def _definite(lefts: Tensor, ranges: Sequence[slice]) -> Iterator[tuple[float, Tensor]]:
-    """The blocks whose symmetric part is definite, as that part with trace 1, and its condition."""
+    """Yield the condition number and the symmetric part, scaled to trace 1, of each block whose
+    symmetric part is definite."""
     for rows, columns in itertools.product(ranges, repeat=2):
         for block in lefts[:, rows, columns]:
             if block.trace():
@@ -157,7 +163,10 @@ def _definite(lefts: Tensor, ranges: Sequence[slice]) -> Iterator[tuple[float, T
 
 
 def _right_basis(stage: Stage, lefts: Tensor, rights: Tensor, ranges: Sequence[slice]) -> Tensor:
-    """Of the sum of the logarithms of all blocks' means, which the most varying one leads."""
+    """The eigenvectors of the sum of the matrix logarithms of all blocks' means.
+
+    The block that varies most dominates that sum.
+    """
     total = torch.zeros_like(rights[0])
     for rows, columns in itertools.product(ranges, repeat=2):
         traces = lefts[:, rows, columns].diagonal(dim1=1, dim2=2).sum(1)

@@ -31,7 +31,7 @@ def groups_of(A: BlockOperator) -> list[Group]:
 
 
 def _is_empty(entry: Any) -> bool:
-    """But for a few rows, such as that of a pinned pressure."""
+    """Whether a block is zero, except in a few rows such as that of a pinned pressure."""
     return entry is None or (abs(entry.mean_matrix()).sum(1) > 0).mean() < _PINNED
 
 

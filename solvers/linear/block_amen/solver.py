@@ -26,16 +26,24 @@ from torchlr.toolkit import (
 )
 from torchlr.toolkit.linalg import gmres, roundoff, unfold_operator
 
-_RESTART = 40  # Of GMRES. Longer cycles converge sooner, and keep two spatial cores for each step.
-# The share of the tolerance at which the frames are first truncated, and the factor by which that
-# falls after a sweep that gains little. Tighter frames cost rank, and looser ones sweeps.
-_FRAME_SHARE, _TIGHTENING = 1 / 30, 4
-# The spatial solve gains this factor in a sweep, down to this share of the tolerance. More is lost
+# The restart length of GMRES. Longer cycles converge sooner, but store two spatial cores a step.
+_RESTART = 40
+# The share of the tolerance at which the frames are first truncated. Tighter frames cost rank, and
+# looser ones cost sweeps.
+_FRAME_SHARE = 1 / 30
+# The frames' tolerance is divided by this after a sweep that does not halve the residual.
+_TIGHTENING = 4
+# In each sweep, the spatial solve reduces the residual by this factor. Further accuracy is lost
 # when the frames change, and less costs sweeps.
-_INNER_GAIN, _INNER_SHARE = 1e-2, 0.2
-_CYCLE_GAIN = 1e-4  # Of one cycle of GMRES. Beyond it, the scales of the rows may be out of date.
-_GROWTH = 1 / 8  # Of the rank in one sweep. Faster growth saves sweeps, and overshoots the rank.
-# A block row of the residual that is smaller, beside the largest, adds no rank.
+_INNER_GAIN = 1e-2
+_INNER_SHARE = 0.2  # The spatial solve never aims below this share of the tolerance.
+# A cycle of GMRES ends once it has reduced the residual by this factor, since the scales of the
+# rows may then be out of date.
+_CYCLE_GAIN = 1e-4
+# The share by which enrichment raises the rank in one sweep. Faster growth saves sweeps, but
+# overshoots the rank.
+_GROWTH = 1 / 8
+# A block row of the residual below this share of the largest is not used for enrichment.
 _LEAST_ROW = 1 / 30
 
 
@@ -173,7 +181,7 @@ def _frames(
     *,
     whole: bool = False,
 ) -> list[Tensor]:
-    """Frames that hold the trains to the tolerance, and the extra ones whole."""
+    """Frames that represent `trains` to the tolerance, and the `extra` trains almost exactly."""
     if any(all(core.any() for core in cores) for cores in trains):
         frames = trains[0][1:] if whole else spanning(trains, truncation)
         extra = [

@@ -47,7 +47,8 @@ class Network(ABC):
     def down(
         self, node: int, above: Tensor, lefts: Mapping[int, Tensor], *, paired: bool = False
     ) -> Tensor:
-        """All that is outside a node, from the same for its parent and its siblings' `lefts`."""
+        """Contract all that is outside a node, from `above`, which is that contraction for its
+        parent, and from its siblings' `lefts`."""
         parent = self.tree.parents[node]
         siblings = self.tree.children[parent]
         matrices = [*(lefts[other] for other in siblings if other != node), above]
@@ -56,7 +57,7 @@ class Network(ABC):
         return self.contract(parent, siblings.index(node), matrices, paired=paired)
 
     def close(self, lefts: Mapping[int, Tensor]) -> tuple[Unfolding, Tensor]:
-        """Two factors, for `times`, of the root's single column. Summands cancel between them."""
+        """The root's single column as two factors for `times`, in whose product summands cancel."""
         root = self.tree.root
         if root < self.tree.order:
             return self.leaf(root), self.end
@@ -169,7 +170,8 @@ class Product(_Derived):
         sizes = [size for axis, size in enumerate(self._x.sizes(node)) if axis != free]
         cubes = [m.reshape(len(m), size, -1) for m, size in zip(matrices, sizes, strict=True)]
         half = (len(cubes) + 1) // 2
-        # Both get the axes: y's in the first half, x's in the second, and their own free one.
+        # Both results get the same axes: y's for the first half of the matrices, x's for the second
+        # half, and then their own free axis.
         left = _exchange(x, 1, cubes[:half], paired)
         before = math.prod(cube.shape[2] for cube in cubes[:half])
         right = _exchange(y, before, [cube.mT for cube in cubes[half:]], paired)
@@ -195,7 +197,10 @@ class AppliedEntries(Product):
 
 
 def _exchange(array: Tensor, before: int, cubes: Sequence[Tensor], paired: bool) -> Tensor:
-    """Turn consecutive axes of size a, after `before` entries, into size b by k × a × b cubes."""
+    """Multiply consecutive axes by k × a × b cubes, each of which turns a size a into b.
+
+    The axes before the first of them have `before` entries in all.
+    """
     array = array.reshape(1, -1)
     for cube in cubes:
         k, a, b = cube.shape

@@ -52,12 +52,16 @@ def absorb(array: Tensor, matrix: Tensor, *, paired: bool) -> Tensor:
 
 
 def finish(array: Tensor, rank: int, *, paired: bool) -> Tensor:
-    """What `absorb` has left of an unfolding with `rank` columns, again as such a matrix."""
+    """Reshape the result of `absorb` into a matrix with `rank` columns."""
     return array if paired else array.reshape(rank, -1).T
 
 
 def contract(unfolding: Tensor, matrices: Sequence[Tensor], *, paired: bool) -> Tensor:
-    """The rows are those of the matrices if `paired`, and else all their combinations."""
+    """Multiply each row axis of an unfolding by its matrix.
+
+    If `paired`, row s of the result uses row s of every matrix. Otherwise the result has a row for
+    each combination of their rows.
+    """
     array = unfolding.reshape(1, -1)
     for matrix in matrices:
         array = absorb(array, matrix, paired=paired)

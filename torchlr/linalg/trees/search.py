@@ -16,12 +16,12 @@ Rank = Callable[[frozenset[int]], float]
 """An estimate of the rank between some modes and the others."""
 
 _GAIN = 0.9  # A found tree replaces a known one if it is expected to cost less than this share.
-_OUTPUTS = 3  # More outputs count through so many random combinations.
-_SIDE = 32  # Of a sampled block of an unfolding, and so the largest rank that it can show.
+_OUTPUTS = 3  # A function with more outputs is reduced to this many random combinations of them.
+_SIDE = 32  # The side of a sampled block of an unfolding, and so the largest rank that it can show.
 
 
 class _Group(NamedTuple):
-    """A subtree as nested pairs, the same from right to left, and its leaves."""
+    """A subtree as nested pairs, its mirror image, and its leaves from left to right."""
 
     nested: Any
     mirrored: Any
@@ -45,7 +45,7 @@ def best_tree(rank: Rank, known: Tree, *, for_trains: bool = True) -> Tree:
     groups = {frozenset([mode]): _Group(mode, mode, (mode,)) for mode in range(known.order)}
 
     def priority(pair: tuple[frozenset[int], frozenset[int]]) -> tuple[float, int, int]:
-        """Among equal ranks a chain is the cheapest, and the caller's order the likeliest."""
+        """Order by rank. Ties favour a chain, which is cheapest, and then the caller's order."""
         a, b = pair
         return round(rank(a | b), 2), -len(a | b), min(b) - min(a)
 
@@ -66,7 +66,7 @@ def best_tree(rank: Rank, known: Tree, *, for_trains: bool = True) -> Tree:
 
 
 def _size(tree: Tree, rank: Rank) -> float:
-    """About the entries of its inner nodes."""
+    """Estimate the number of entries in the tree's inner nodes."""
     modes, total = [frozenset([mode]) for mode in range(tree.order)], 0.0
     for below in tree.inner:
         modes.append(frozenset().union(*(modes[child] for child in below)))
@@ -75,15 +75,17 @@ def _size(tree: Tree, rank: Rank) -> float:
 
 
 def slice_runs(order: int) -> int:
-    """The values that `ranks_from_slices` takes."""
+    """The number of function values that `ranks_from_slices` needs."""
     return 2 * order**2 + 1
 
 
 def ranks_from_slices(
     function: Callable[[Any], Array], centre: Any, ends: Any, rtol: float
 ) -> Rank:
-    """From the 3 × 3 slice of each two modes through the `centre`. `ends` is 2 × d: two more values
-    of each mode. `function` maps N × d of such values to N × q.
+    """Estimate ranks from the 3 × 3 slice through `centre` of each pair of modes.
+
+    `ends` is 2 × d, and holds two more values of each mode. `function` maps N × d such values to N
+    × q.
 
     The points at which at most one mode on each side leaves the centre are a block of the
     unfolding between those sides, whose rank is at least the block's.
@@ -111,7 +113,7 @@ def ranks_from_slices(
 def ranks_from_samples(
     entries: Callable[[Indices], Array], shape: Sequence[int], rtol: float, seed: int
 ) -> Rank:
-    """From a random block of each unfolding, where entries cost next to nothing."""
+    """Estimate ranks from a random block of each unfolding. This suits very cheap entries."""
     rows, columns = np.random.default_rng(seed).integers(shape, size=(2, _SIDE, len(shape)))
 
     def rank(group: frozenset[int]) -> float:
@@ -129,7 +131,8 @@ def _few_outputs(values: Array) -> Array:
 
 
 def _graded_rank(block: Array, rtol: float) -> float:
-    """Each singular value counts by the share of the wanted digits that it takes part in."""
+    """A fractional rank, in which a singular value counts from 0 to 1 as it rises from `rtol` times
+    the largest to the largest, on a logarithmic scale."""
     values = np.linalg.svd(block / (np.abs(block).max() or 1.0), compute_uv=False)
     level = min(max(rtol, 1e-13), 1e-2)
     return float(np.log1p((values / (level * values[0] or 1.0)) ** 2).sum() / np.log1p(level**-2))
