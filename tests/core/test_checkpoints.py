@@ -163,3 +163,17 @@ def test_a_tensor_and_a_checkpoint_are_not_taken_for_each_other(tmp_path):
         lr.minimize(SPARSE.statement(), checkpoint=lr.Checkpoint(tmp_path / "x", resume=True))
     with pytest.raises(ValueError, match="checkpoint"):
         lr.load(STORED)
+
+
+def test_a_checkpoint_knows_each_parameter_and_the_tolerance_that_was_used(tmp_path):
+    def run(mean, **options):
+        laws = {"E": scipy.stats.norm(2e11, 8e9), "L": scipy.stats.norm(mean, 0.1)}
+        model = lr.Model(lambda u, p: (u[:, 0] - p[:, 1]) ** 2, laws, start=[5.0])
+        checkpoint = lr.Checkpoint(tmp_path / "run", resume=True)
+        statement = lr.RiskControl(model=model, risk=lr.Expectation())
+        return lr.minimize(statement, checkpoint=checkpoint, **options)
+
+    assert run(1).converged
+    assert run(1, tol=0.01).converged
+    with pytest.raises(ValueError, match=r"grid\['L'\] differs"):
+        run(2)

@@ -107,3 +107,13 @@ def test_text_in_a_table_is_no_formula(tmp_path):
     write_table(tmp_path, [{"data": "=1+1", "message": "@a", "lower": -2.0, "format": "tt"}])
     with (tmp_path / "comparison.csv").open() as file:
         assert list(csv.reader(file))[1] == ["'=1+1", "'@a", "-2.0", "tt"]
+
+
+def test_named_parameters_in_another_order_are_not_mixed_up(tmp_path):
+    law, file = scipy.stats.uniform(1, 1), tmp_path / "runs.db"
+    first = lr.surrogate(lambda p: p[:, 0] ** 2 + p[:, 1], {"a": law, "b": law}, cache=file)
+    swapped = lambda p: p[:, 1] ** 2 + p[:, 0], {"b": law, "a": law}
+    with pytest.raises(ValueError, match=r'parameters \["a", "b"\], and these are \["b", "a"\]'):
+        lr.surrogate(*swapped, cache=file)
+    again = lr.surrogate(*swapped, x0=first)
+    assert float(again({"a": 2.0, "b": 1.0})) == pytest.approx(5, rel=1e-3)

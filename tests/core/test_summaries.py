@@ -22,10 +22,11 @@ def test_a_surrogate_and_its_indices_show_their_figures():
     assert "a&lt;b</td>" in indices._repr_html_()
 
 
-def test_the_indices_of_several_outputs_show_their_range():
-    indices = lr.surrogate(lambda p: p, LAWS).sobol_indices()
-    assert str(indices).splitlines()[0] == "Sobol indices of 2 outputs"
-    assert str(indices["wind"]).splitlines()[-1].split()[:4] == ["wind", "0.000", "to", "1.000"]
+def test_the_indices_of_few_outputs_are_listed_and_those_of_many_show_their_range():
+    few, many = (lr.surrogate(lambda p, n=n: p.repeat(1, n), LAWS).sobol_indices() for n in (1, 9))
+    assert str(few).splitlines()[0] == "Sobol indices of 2 outputs"
+    assert str(few["wind"]).splitlines()[-1].split()[:3] == ["wind", "0.000,", "1.000"]
+    assert str(many["wind"]).splitlines()[-1].split()[:4] == ["wind", "0.000", "to", "1.000"]
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 import scipy.stats as st
 import torch
 
@@ -167,3 +168,16 @@ def test_a_server_that_stops_answering_loses_no_run(signal, message, tmp_path):
 
     resumed = lr.surrogate(local, UNIFORM, **options)
     assert resumed.evaluations == len(resumed.points) - len(raised.value.runs[0])
+
+
+def test_each_output_may_have_its_own_threshold():
+    s = lr.surrogate(lambda p: p * torch.tensor([1.0, 1e6]), [scipy.stats.uniform()] * 2)
+    assert s.exceedance([0.5, 7.5e5]).tolist() == pytest.approx([0.5, 0.25], abs=1e-3)
+
+
+def test_every_kind_of_failure_is_told_with_the_names_of_the_parameters():
+    def model(point):
+        raise (RuntimeError("diverged") if point[0] > 0.2 else NameError("typo"))
+
+    with pytest.raises(lr.ModelError, match=r"\{'load': 0\.\d+\}.*diverged.*NameError: typo"):
+        lr.surrogate(lr.Simulator(model, False), {"load": scipy.stats.uniform()}, on_failure="skip")

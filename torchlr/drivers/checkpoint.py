@@ -63,13 +63,21 @@ def write(path: Path, settings: Mapping[str, Any], history: Sequence[Step], star
     write_parts(path, CHECKPOINT, parts, structure)
 
 
-def read(path: Path, settings: Mapping[str, Any]) -> tuple[list[Step], Any]:
-    """The history, and the start from which its last step is made again."""
+def read(
+    path: Path, settings: Mapping[str, Any], unresolved: Mapping[str, Any] | None = None
+) -> tuple[list[Step], Any]:
+    """The history, and the start from which its last step is made again.
+
+    Release 0.1 stored a solver's options before the defaults that depend on the problem were
+    filled in. So a stored value may also be the `unresolved` one.
+    """
     kind, parts, structure = read_parts(path)
     if kind != CHECKPOINT:
         held = {SURROGATE: "a surrogate", COMPARISON: "a comparison"}.get(kind, "a tensor")
         raise ValueError(f"{path} holds {held}, and is no checkpoint")
-    check_settings(path, structure["settings"], settings)
+    stored = structure["settings"]
+    kept = {k: v for k, v in (unresolved or {}).items() if k in stored and agree(stored[k], v)}
+    check_settings(path, stored, {**settings, **kept})
     try:
         history = [
             Step(k, residual, int(rank), seconds, None if math.isnan(objective) else objective)

@@ -34,6 +34,9 @@ def describe(
     elif isinstance(value, Tensor | np.ndarray | Matrix | LowRankTensor | Operator):
         yield name, [*value.shape, weighted_sum(value)]
     elif isinstance(value, ParameterGrid):
+        # Each by itself, since one that is large would hide the others in a sum.
+        for k, nodes in enumerate(value.independent.nodes):
+            yield from describe(f"{name}[{value.distributions._label(k)}]", nodes)
         # The first release knew a grid by its mapped rules, and its checkpoints still resume.
         mapped = ParameterGrid(value.distributions, nodes=value.shape, rules="mapped")
         yield from describe(name, torch.cat([*mapped.independent.nodes, *mapped.weights]))

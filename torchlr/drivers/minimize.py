@@ -94,14 +94,14 @@ def _with_checkpoint(
     named = [
         *checkpoint.settings.items(),
         ("format", format),
-        ("solver", optimizer),
+        ("solver", optimizer.for_problem(problem)),
         ("problem", problem),
     ]
     settings = dict(pair for name, value in named for pair in describe(name, value))
     check_writable(checkpoint.path)
     history: list[Step] = []
     if checkpoint.resume and checkpoint.path.exists():
-        history, start = files.read(checkpoint.path, settings)
+        history, start = files.read(checkpoint.path, settings, dict(describe("solver", optimizer)))
         x0 = x0 if start is None else start
     save = partial(files.write, checkpoint.path, settings)
     # The last step of the file is made again.

@@ -241,7 +241,8 @@ def _judged(best: Iterate, goal: Goal, monitor: Monitor, stop: Stop | None) -> d
         "evaluations": evaluations,
         "method": SOLVERS.label(type(monitor.solver)),
     }
-    stats = monitor.stats | ({"objective_error": best.objective_error} if best.error else {})
+    sampled = best.error is not None
+    stats = monitor.stats | ({"objective_error": best.objective_error} if sampled else {})
     return {
         **fields,
         **details,

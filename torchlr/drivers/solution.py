@@ -101,9 +101,11 @@ class Solution(Summarized):
             chance constraints, `violation` is the largest of their probabilities.
         constraints: for each constraint of a `RiskControl`, its `value` and the standard `error` of
             that, on fresh runs. Both are vectors, of the rows of a constraint on the control, or of
-            the probabilities or risks of the state's entries. A joint probability is one entry.
-        evaluations: the number of points at which the model was run or solved exactly. For
-            "block-amen", the products of its inner iteration.
+            the probabilities or risks of the state's bounded entries. A joint probability is one
+            entry.
+        evaluations: the number of points at which the model was run or solved exactly. The
+            further runs of finite differences at a point do not count. For "block-amen", it is the
+            number of products in its inner iteration.
         method: the name of the method that ran, which is usually the solver's.
         computed_in: the name of the format that it computed in. The result may be in another.
         stats: further figures by name: `seconds` and `max_rank`, which are those of the whole run,
@@ -145,6 +147,7 @@ class Solution(Summarized):
         for name in ("objective", "risk", "violation"):
             if isinstance(value := vars(self)[name], float):
                 rows.append((name, f"{value:.6g}"))
+        rows += [(f"constraints[{k}]", entries(c.value)) for k, c in enumerate(self.constraints)]
         work = [f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}"]
         work += [f"{self.evaluations:,} evaluations"] if self.evaluations else []
         work += [f"{self.history[-1].seconds:.2f} s"] if self.history else []

@@ -78,7 +78,7 @@ class _VCycle:
         self._matrix, self._sign = matrix, np.sign(matrix.diagonal()[0])
         # Classical coarsening, since smoothed aggregation draws from numpy's global generator.
         indices = (matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
-        given = scipy.sparse.csr_array((self._sign * matrix.data, *indices), matrix.shape)
+        given = scipy.sparse.csr_matrix((self._sign * matrix.data, *indices), matrix.shape)
         self._cycle = pyamg.ruge_stuben_solver(given).aspreconditioner()
         self.solve(np.ones(matrix.shape[0]))  # pyamg sets up its coarsest level on first use.
 

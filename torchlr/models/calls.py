@@ -1,7 +1,8 @@
 """One call of a model, which turns whatever goes wrong into a fault at one point."""
 
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, NamedTuple
@@ -172,12 +173,31 @@ def run_at(
     return torch.from_numpy(np.concatenate([outcomes[k].values for k in range(len(batches))]))
 
 
+def counted(reasons: Iterable[str]) -> str:
+    """The commonest kinds of fault, each with an example. A rare kind may be a slip in the
+    model."""
+    examples: dict[str, str] = {}
+    kinds = Counter[str]()
+    for reason in reasons:
+        kind = reason.partition(":")[0]
+        examples.setdefault(kind, reason)
+        kinds[kind] += 1
+    common = kinds.most_common(3)
+    return "; and ".join(f"{examples[kind]} ({count} of the runs)" for kind, count in common)
+
+
 def model_error(
-    name: str, fault: Fault, kind: str, point: NDArray[Any], note: str = ""
+    name: str,
+    fault: Fault,
+    kind: str,
+    point: NDArray[Any],
+    note: str = "",
+    names: Sequence[str] | None = None,
 ) -> ModelError | ServerError:
     if fault.kind == "server":
         return ServerError(f"{fault.text}{note}")
-    error = ModelError(f"at the {kind} {tuple(point.tolist())}, {name} {fault.text}{note}")
+    place = dict(zip(names, point.tolist(), strict=True)) if names else tuple(point.tolist())
+    error = ModelError(f"at the {kind} {place}, {name} {fault.text}{note}")
     error.point = torch.tensor(point, device="cpu")
     if fault.trace:
         error.add_note(fault.trace)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import DENSE_LIMIT, Array, Indices
-from torchlr.models.calls import Fault, call_model, model_error
+from torchlr.models.calls import Fault, call_model, counted, model_error
 from torchlr.models.journal import Journal
 from torchlr.models.simulator import Simulator
 from torchlr.parameters.grid import ParameterGrid
@@ -56,6 +56,7 @@ class Evaluator:
         shape: Sequence[int] | int,
         *,
         grid: ParameterGrid | None = None,
+        names: Sequence[str] | None = None,
         skip: bool = False,
         executor: Executor | None = None,
         max_evaluations: int = 10**6,
@@ -67,7 +68,7 @@ class Evaluator:
         if not isinstance(cache, str | os.PathLike | None):
             raise TypeError(f"cache must be a file name, got {type(cache).__name__}")
         check_executor(executor)
-        self.name = name
+        self.name, self._names = name, names if grid is None else grid.names
         self._order = shape if isinstance(shape, int) else len(shape)
         self._grid, self._takes_indices = grid, grid is None and not isinstance(shape, int)
         if isinstance(model, Simulator):
@@ -96,7 +97,7 @@ class Evaluator:
             inputs = f"{self._order} parameters"
             if self._takes_indices and not isinstance(shape, int):
                 inputs = f"shape {tuple(shape)}"
-            self._journal = Journal(Path(cache), inputs, self._order)
+            self._journal = Journal(Path(cache), inputs, self._order, self._names)
             for points, values in self._journal.open():
                 indices, on_grid = self._locate(points)
                 self._stored.update(zip(self._keys(indices[on_grid]), values[on_grid], strict=True))
@@ -161,6 +162,7 @@ class Evaluator:
                 text = (
                     f"returned shape {outcome.values.shape}, where its other values need {needed}"
                 )
+                text += " (a cache holds those of an earlier run)" if self._journal else ""
                 fault = Fault(0, text)
             elif len(outcome.rows):
                 self.calls += len(outcome.rows)
@@ -183,7 +185,8 @@ class Evaluator:
     def first_failure(self) -> Exception:
         """For when too many runs have failed to go on."""
         row, fault = min(self.failed.items())
-        text = f"{fault.text}. So did {len(self.failed)} of {self.used} runs, too many to skip"
+        reasons = counted(failed.text for failed in self.failed.values())
+        text = f"{reasons}. In all {len(self.failed)} of {self.used} runs failed, too many to skip"
         return self._error(fault._replace(text=text), self._points(self.known())[row], set())
 
     def _keep(self, rows: Indices, values: NDArray[Any]) -> None:
@@ -199,7 +202,7 @@ class Evaluator:
     def _error(self, fault: Fault, point: NDArray[Any], unfinished: set[int]) -> Exception:
         note = ". The evaluations so far are in the cache" if self._journal else ""
         error = model_error(
-            self.name, fault, "index" if self._takes_indices else "point", point, note
+            self.name, fault, "index" if self._takes_indices else "point", point, note, self._names
         )
         if not self._takes_indices and self.outputs is not None:
             rows = np.setdiff1d(np.arange(self.used), [*unfinished, *self.failed]).astype(int)

@@ -1,6 +1,7 @@
 """The file of evaluations: an SQLite database, whose layout docs/surrogates.md describes."""
 
 import itertools
+import json
 import sqlite3
 import tempfile
 import zlib
@@ -33,12 +34,14 @@ class Journal:
     """Batches of points and their values. A batch is on disk, whole or not at all, once added.
 
     `inputs` says what a point of `order` numbers is, such as "3 parameters". A file of other inputs
-    is refused.
+    is refused, and so is one in which the parameters have other `names`.
     """
 
-    def __init__(self, path: Path, inputs: str, order: int) -> None:
+    def __init__(
+        self, path: Path, inputs: str, order: int, names: Sequence[str] | None = None
+    ) -> None:
         self._path = path.absolute()  # A model may change the working directory.
-        self._inputs, self._order = inputs, order
+        self._inputs, self._order, self._names = inputs, order, names
 
     def open(self) -> list[Batch]:
         """The stored batches. The file is made, brought to this version or repaired, as needed."""
@@ -71,6 +74,7 @@ class Journal:
         if _pragma(database, "quick_check") != b"ok":
             raise _Damaged("its pages do not fit together")
         self._check_inputs(database)
+        self._check_names(database)
         rows = database.execute("SELECT rowid, * FROM batches").fetchall()
         batches = [batch for _, *row in rows if (batch := self._decoded(row))]
         if len(batches) < len(rows):
@@ -91,6 +95,7 @@ class Journal:
             "CREATE TABLE batches (shape TEXT, dtype TEXT, points, outputs, checksum INTEGER)"
         )
         database.execute("INSERT INTO model VALUES (?)", [self._inputs])
+        self._check_names(database)
 
     def _check_header(self, database: sqlite3.Connection) -> None:
         if _pragma(database, "application_id") != _APPLICATION:
@@ -110,6 +115,20 @@ class Journal:
             case (bytes(),):
                 return
         raise _Damaged("it does not say what its inputs are")
+
+    def _check_names(self, database: sqlite3.Connection) -> None:
+        """A file that has none yet takes these."""
+        if self._names is None:
+            return
+        names = json.dumps(self._names)
+        stored = database.execute("SELECT inputs FROM model WHERE rowid = 2").fetchone()
+        if stored is None:
+            database.execute("INSERT INTO model VALUES (?)", [names])
+        elif stored[0] != names.encode():
+            raise ValueError(
+                f"cache {self._path} is of the parameters {bytes(stored[0]).decode()}, and these "
+                f"are {names}: restore their names and their order, or use a new file"
+            )
 
     def _decoded(self, row: Sequence[Any]) -> Batch | None:
         """None if the row is damaged. One of version 1 has only its sizes and NaN to show that."""
@@ -165,6 +184,7 @@ class Journal:
                 with self._transaction(file, commit=False) as database:
                     self._check_header(database)
                     self._check_inputs(database)
+                    self._check_names(database)
                     number = last = 0
                     while (number := number + 1) <= last + _LAST_GAP:
                         with suppress(sqlite3.DatabaseError, MemoryError):

@@ -269,6 +269,11 @@ def _by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
 
 
 def _checked(result: Any, count: int) -> tuple[Tensor, Tensor]:
+    if isinstance(result, tuple) and len(result) > 2 and len(result) != count:
+        raise ValueError(
+            f"it returned a tuple of {len(result)}: return the costs, and one N × q array of all "
+            "values that are bounded"
+        )
     if not (isinstance(result, tuple) and len(result) == 2):
         result = (result, torch.zeros(count, 0, device="cpu"))
     costs, states = as_numbers("its cost", result[0]), as_numbers("its state", result[1])

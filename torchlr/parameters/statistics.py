@@ -15,6 +15,7 @@ from torchlr.tensors.interface import LowRankTensor
 
 CHUNK_ENTRIES = 2**22
 _SHOWN_PARAMETERS = 12
+_SHOWN_OUTPUTS = 6
 
 
 class Shares(NamedTuple):
@@ -39,7 +40,7 @@ class SobolIndices(Summarized, Shares):
         return found
 
     def _summary(self) -> Summary:
-        """The most important parameters first. Of several outputs, the range of each index."""
+        """The most important parameters first. Of many outputs, the range of each index."""
         first, total = (torch.atleast_1d(shares.detach()) for shares in self)
         if self._of_one_parameter:
             first, total = first[..., None], total[..., None]
@@ -47,6 +48,8 @@ class SobolIndices(Summarized, Shares):
         order = total.amax(0).argsort(descending=True, stable=True).tolist()
 
         def span(values: Tensor) -> str:
+            if len(values) <= _SHOWN_OUTPUTS:
+                return ", ".join(f"{value:.3f}" for value in values.abs())
             return " to ".join(dict.fromkeys(f"{end:.3f}" for end in values.abs().aminmax()))
 
         rows = [

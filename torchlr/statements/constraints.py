@@ -26,7 +26,7 @@ class ChanceConstraint:
     Args:
         bounds: (lower, upper). Each is None, a number, or a vector with an entry for each of the
             state's, which may be infinite.
-        probability: of a violation.
+        probability: that of a violation, such as 0.01 for a reliability of 99%.
         joint: whether that is of a violation anywhere in the state. Otherwise each entry has it to
             itself.
 

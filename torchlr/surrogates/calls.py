@@ -131,7 +131,9 @@ def surrogate(
     checks.integer("max_rank", max_rank or 2, minimum=2)  # The mean takes one.
     runs = None if x0 is None else _given(x0, parameters, skip)
     checks.integer("max_evaluations", max_evaluations, minimum=_FEWEST_RUNS * (1 if runs else 2))
-    evaluator = Evaluator("model", model, len(parameters), skip=skip, **running)
+    evaluator = Evaluator(
+        "model", model, len(parameters), names=parameters.names, skip=skip, **running
+    )
     return warn_if_short(build(evaluator, parameters, method, goal, layout, runs))
 
 
@@ -193,7 +195,10 @@ def _given(x0: Any, parameters: Parameters, skip: bool) -> Runs:
             "with distributions, x0 must be a pair (points, values), or a Surrogate that was made "
             f"under a law; got {type(x0).__name__}"
         )
-    runs, _ = _checked_runs(pair[0], pair[1], parameters, skip)
+    points = pair[0]
+    if isinstance(x0, Surrogate) and x0.names and parameters.names:
+        points = dict(zip(x0.names, points.T, strict=True))  # They may be in another order now.
+    runs, _ = _checked_runs(points, pair[1], parameters, skip)
     return runs._replace(weights=0 * runs.weights).succeeded()
 
 

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array
+from torchlr.models.calls import counted
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.variables import Variable
 
 _FARTHEST = 2.5  # Of the mean score of the failed runs. The first tend to lie deep in a region.
 _CHANCE = 1e-2  # The most probability with which runs that fail at random would be called a region.
+_FEW_FAILURES = 8
 
 
 class Failures(NamedTuple):
@@ -33,6 +35,10 @@ class Failures(NamedTuple):
     @classmethod
     def none(cls, order: int) -> "Failures":
         return cls(torch.zeros(0, order, dtype=torch.float64, device="cpu"))
+
+    def __repr__(self) -> str:
+        likely = f"a probability of {self.probability:.1e} ± {self.error:.0e}"
+        return f"Failures({len(self.points)} runs, {likely})"
 
 
 class FailedRun(Exception):
@@ -55,10 +61,14 @@ class Draws:
         """With its standard error. If no run of any weight has failed, that is the share of one."""
         shares = self._weights / (self._weights.sum() or 1.0)
         found = float(shares @ self.failed)
+        one_run = 1 / max(1, int(np.count_nonzero(shares)))
         if not found:
-            return 0.0, 1 / max(1, int(np.count_nonzero(shares)))
+            return 0.0, one_run
+        failures = int((shares[self.failed] > 0).sum())
         error = math.sqrt(np.square(shares * (self.failed - found)).sum())
-        return found, max(error, found * math.sqrt((1 - found) / (shares[self.failed] > 0).sum()))
+        error = max(error, found * math.sqrt((1 - found) / failures))
+        # A few failures may all be of little weight, and then say nothing of the likelier ones.
+        return found, math.hypot(error, 2 * one_run) if failures < _FEW_FAILURES else error
 
     def likely_to_succeed(self, points: Array) -> Array:
         """Whether the nearest run did."""
@@ -97,5 +107,5 @@ def described(failures: Failures, good: Array, parameters: Parameters) -> str:
         f"{len(bad)} runs failed and were left out{''.join(regions[:1])}: a probability of "
         f"{failures.probability:.1e} ± {failures.error:.0e}. Where the model fails, the surrogate "
         "is an extrapolation that nothing has checked, and its statistics include that part. See "
-        f"its failures; at the first, the model {failures.reasons[0]}"
+        f"its failures; the model {counted(failures.reasons)}"
     )

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.drivers.solution import Solution
 from torchlr.errors import warn
-from torchlr.linalg.arrays import check_allocation, to_numpy
+from torchlr.linalg.arrays import as_real, as_vector, check_allocation, to_numpy
 from torchlr.linalg.truncation import Truncation
 from torchlr.parameters import resolution
 from torchlr.parameters.discrete import Discrete
@@ -22,7 +22,7 @@ from torchlr.parameters.statistics import CHUNK_ENTRIES, SobolIndices
 from torchlr.parameters.tails import Sampler
 from torchlr.summaries import Summary, entries
 from torchlr.surrogates.failures import Failures
-from torchlr.tensors.interface import LowRankTensor, as_scalar
+from torchlr.tensors.interface import LowRankTensor
 
 _BESIDE_FAILURES = 3.0  # An event has to be this many times as likely as a failure of the model.
 # An output with an atom at a threshold is taken to be at it within so many errors, and within this
@@ -217,23 +217,27 @@ class Surrogate(Solution):
         """Estimate the probability that the output is above a threshold.
 
         Args:
-            threshold: a number, in the units of the output.
+            threshold: a number in the units of the output, or a vector with one for each output.
             samples: the number of samples of the surrogate. The model is not run.
             seed: fixes the random numbers. No global generator is used.
 
         Returns:
             The probability with the attributes `error` and `extrapolated`, as from `quantile`.
         """
-        bounds = torch.full_like(self._form.means, float(as_scalar("threshold", threshold)))
+        given, means = as_real("threshold", threshold), self._form.means
+        given = given if given.ndim == 0 else as_vector("threshold", given, len(means))
+        bounds = given.detach().to(means).expand_as(means)
         standard = (bounds - self._form.means) / self._form.units + self._ties(bounds)
         values, errors = self._sampler(samples, seed).exceedance(standard)
         return self._estimate(values, errors, bounds, float(values.minimum(1 - values).min()))
 
     def _summary(self) -> Summary:
+        runs = self.evaluations if self.points is None else len(self.points)
+        failed = len(self.failures.points)
         rows = [
             ("mean", entries(self.mean())),
             ("deviation", entries(self.variance().sqrt())),
-            ("runs", f"{self.evaluations if self.points is None else len(self.points):,}"),
+            ("runs", f"{runs:,}" + (f", and {failed} that failed" if failed else "")),
         ]
         return Summary(f"Surrogate: {self.status}", rows, [self.message])
 

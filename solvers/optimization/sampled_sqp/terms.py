@@ -270,7 +270,8 @@ class Chance(Term):
         return Estimate(float(found.value), max(float(found.error), unseen))
 
     def violation(self, unit: float) -> Estimate:
-        found, scale = self.reported, _PROBABILITY_SLACK * self._probability
+        found = self.reported
+        scale = _PROBABILITY_SLACK * min(self._probability, 1 - self._probability)
         excess = found.value - self._probability
         # Where the excess has an atom at its quantile, the probability does not show the slack.
         value = excess / scale if excess > 0 and self.final else self.value / unit
