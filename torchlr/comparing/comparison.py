@@ -162,7 +162,8 @@ def compare(
         if isinstance(found, Failure):
             found = {**found._asdict(), "converged": False}
         names = {key: _name_of(choice) for key, choice in choices.items()}
-        # The varied values stand second, and win over any figure of the same name.
+        # `values` comes twice: first to place its columns after the names, and last to override any
+        # figure of the same name.
         row = {**names, **values, **dict.fromkeys(_MEASURES), **found, **values}
         comparison.rows.append(row)
         if progress:
@@ -174,7 +175,7 @@ def compare(
 
 
 def _name_of(choice: Any) -> str:
-    """A solver shows only the options that are not at their defaults."""
+    """Label a choice. A solver's label shows only the options that are not at their defaults."""
     if not isinstance(choice, Solver):
         return choice if isinstance(choice, str) else repr(choice)
     options = ((f, getattr(choice, f.name)) for f in fields(choice) if f.repr)
@@ -194,7 +195,7 @@ def _choices(name: str, values: Any, registry: Registry) -> list[Any]:
 
 
 def _methods(methods: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    """Their combinations. A format without trees runs once, whatever trees are tried."""
+    """List the combinations of methods. A format without trees runs only once."""
     found: list[dict[str, Any]] = []
     for choices in _combinations(methods):
         if "tree" in choices and not takes_trees(choices.get("format", "ht")):

@@ -33,7 +33,10 @@ class FinishedRuns:
             self._runs = structure["runs"]
 
     def get(self, choices: Mapping[str, Any]) -> Any:
-        """None also if a choice, such as a function, has nothing by which to know it."""
+        """Return the stored run of these choices, or None if there is none.
+
+        It is also None if a choice, such as a function, has no fingerprint.
+        """
         known = all(_described({name: value}) for name, value in choices.items())
         return self._runs.get(json.dumps(_described(choices))) if known else None
 

@@ -39,7 +39,8 @@ def isolated(function: Callable[[], Any], *, seconds: float, memory: float) -> A
         with (folder / "log").open("wb") as log:
             process = subprocess.Popen(
                 [sys.executable, "-m", __name__, name],
-                stdin=subprocess.PIPE,  # It closes when this process ends, in whatever way.
+                # The pipe closes however this process ends, which tells the child to stop.
+                stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
                 env=os.environ | {"PYTHONPATH": module_path},

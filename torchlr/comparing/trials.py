@@ -29,7 +29,8 @@ from torchlr.surrogates.calls import surrogate
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.layout import Layout, takes_trees
 
-_EXACT = 1e-14  # Of a conversion, whose rounding errors would else count as rank.
+# The tolerance of a conversion, whose rounding errors would otherwise count as rank.
+_EXACT = 1e-14
 _JUDGED_POINTS = 1024  # Fresh runs for the error of a cross. More would make it less uncertain.
 
 
@@ -100,7 +101,7 @@ class System(Subject):
         self.order = self._b.ndim
 
     def _in_layout(self, format: str | None, tree: Any) -> LowRankTensor:
-        """A right-hand side that is in the format already keeps its tree."""
+        """Convert b to this format and tree. If no tree is given, a b in that format is kept."""
         b, exact = self._b, Truncation(_EXACT)
         if tree is not None:
             layout = Layout.checked(format or "ht", tree, b.ndim)
@@ -125,8 +126,9 @@ class System(Subject):
             solution = solve(self._A, b, **options)
         row = _measure(solution, start)
         if options.get("grid") is not None:
-            return row  # Its error is measured at the same points for all.
-        # One judge for all, without sampling. Another format might not hold this solution.
+            return row  # On a grid, every method's error is measured at the same points already.
+        # Measure every method's residual in the same way, without sampling. It stays in this
+        # format, since another might not hold the solution.
         norm = options.get("norm", "frobenius")
         weighted = norm in ("preconditioned", "energy")
         preconditioner = (options.get("preconditioner") or "mean") if weighted else None
@@ -156,7 +158,7 @@ class Function(Subject):
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             solution = approximate(self._function, self._grid, **options)
         row = _measure(solution, start) | {"evaluations": solution.evaluations}
-        # One judge for all, on points that had no say in when a method stopped.
+        # Measure every method's error on the same fresh points, which no stopping test has seen.
         fresh = ModelOnGrid(self._function, self._grid, executor=options.get("executor"))
         return row | {"error": validate(fresh, solution.x, math.inf, _JUDGED_POINTS, 0).error}
 

@@ -13,12 +13,16 @@ SOLVER_SHARE = ROUNDING_SHARE = 0.3
 # growth, saves iterations on smooth functions and wastes runs on noisy ones.
 _FIRST_CAP, _CAP_GROWTH = 16, 1.6
 _SPIKY_CHECKS = 4
-_SPARE_RANKS = 2  # Above the caller's cap, so that the rounding has something to choose from.
+# The solver may exceed `max_rank` by this, so that the final rounding has a choice.
+_SPARE_RANKS = 2
 
 
 class CrossBudget:
-    """`start_rank` is that of the caller's start, if there is one. Without one, the first iterate
-    takes at most about `first_runs`."""
+    """The tolerance, the rank cap and the size of the check for each iterate of a cross.
+
+    `start_rank` is the rank of the caller's start, if there is one. Without one, the first iterate
+    takes at most about `first_runs` runs.
+    """
 
     def __init__(
         self,
@@ -38,7 +42,7 @@ class CrossBudget:
 
     @property
     def is_spiky(self) -> bool:
-        """Whether the errors of this function have so often been that a small check is luck."""
+        """Whether a few samples have so often dominated the error that small checks mislead."""
         return self._spiky_checks >= _SPIKY_CHECKS
 
     def next_truncation(self) -> Truncation:
@@ -64,7 +68,11 @@ class CrossBudget:
             self._rtol = tightened(self._rtol, shortfall)
 
     def check_size(self, least: int, last: Validation | None) -> int:
-        """A tenth of the points so far: at least `least`, and at most an eighth of the budget."""
+        """Return the number of samples for the next check.
+
+        It is about a tenth of the points so far and at least `least`, but at most an eighth of the
+        budget.
+        """
         self._checks_needed = max(self._checks_needed, last.needed if last else 0)
         self._spiky_checks += last is not None and last.spiky
         if self.is_spiky:
@@ -76,6 +84,6 @@ class CrossBudget:
         """A rank of up to `cap` at which an iterate takes at most this share of the budget."""
         function = self._function
         square = share * function._budget / (2 * sum(function.shape))
-        # Many outputs take the place of left indices.
+        # With many outputs, few left indices are needed, so the cost is only linear in the rank.
         rank = max(math.sqrt(square), min(square / 2, function.outputs))
         return max(1, min(cap, int(rank) - 1))

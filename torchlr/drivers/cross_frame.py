@@ -15,8 +15,11 @@ from torchlr.tensors import ordering
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.layout import Layout
 
-_CENTRES = 4  # The slices go through the largest of so many values, as a product may vanish.
-_SEARCH_SHARE = 0.5  # Of the runs that are left. A search that needs more is not made.
+# The slices of the tree search go through the largest of this many values, since a product may
+# vanish at some points.
+_CENTRES = 4
+# The tree search is skipped if it needs more than this share of the remaining runs.
+_SEARCH_SHARE = 0.5
 
 
 class CrossFrame:
@@ -51,7 +54,7 @@ class CrossFrame:
         return given[:, self._order]
 
     def enter(self, x: LowRankTensor) -> LowRankTensor:
-        """With the outputs as mode 0."""
+        """Convert a caller's tensor to the solver's layout, with the outputs as mode 0."""
         x = x.detach().to("cpu", torch.float64)
         if self.function is not self._given:
             x = ordering.reordered(self._like._adopt(x), self._order)
@@ -59,7 +62,7 @@ class CrossFrame:
         return x if self._given.vector else x._ones_of((1,), x._any_part())._outer(x)
 
     def leave(self, iterate: LowRankTensor, rtol: float) -> LowRankTensor:
-        """As the caller gets it, rounded to `rtol` in the measure."""
+        """Convert an iterate to the caller's layout, rounded to `rtol` under the measure."""
         function, like, goal = self._given, self._like, self._goal.at(rtol)
         plain = iterate if function.vector else iterate._squeeze([0])
         plain = ordering.restored(plain, self._order)
@@ -77,13 +80,13 @@ class CrossFrame:
 
     def computed_in(self, iterate: LowRankTensor) -> str:
         own, wanted = iterate._on_tree(), self._like._on_tree()
-        # Of up to two indices, a star is a binary tree too.
+        # With up to two indices, a Tucker tree is a binary tree too.
         alike = own and wanted and (own.tree.binary == wanted.tree.binary or iterate.ndim <= 3)
         return FORMATS.label(type(self._like if alike else iterate))
 
 
 def found_tree(function: GridFunction, goal: Truncation) -> topology.Tree:
-    """Of the function's indices. It is their chain, unless slices show a better one."""
+    """Return a dimension tree for the function: the chain, unless slices show a better one."""
     order, measure = len(function.shape), function.measure
     chain = topology.linear(order)
     if order < 4 or search.slice_runs(order) > _SEARCH_SHARE * function.remaining:

@@ -24,8 +24,8 @@ from torchlr.registry import SOLVERS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.layout import Layout
 
-_LUCK = 10.0  # The factor by which an error that a few samples make up may be too low.
-_ROUNDING = 1000.0  # Times the precision: errors below this are no features.
+_LUCK = 10.0  # An error estimate that a few samples dominate may be too low by this factor.
+_ROUNDING = 1000.0  # Errors below this multiple of the roundoff are not taken for missed features.
 
 
 class _Checked(NamedTuple):
@@ -69,7 +69,8 @@ def approximate(
             for now in run.iterates(x0):
                 found = now.validation
                 monitor.record(now.x, found.error, now.x._max_rank())
-                # Of two errors that are as uncertain, the lower may only be the luckier.
+                # If the best error so far is unreliable, it may be low by luck, so a later iterate
+                # is preferred.
                 slack = _LUCK if best is not None and best.validation.spiky else 1.0
                 if (
                     best is None
@@ -136,10 +137,12 @@ class _Run:
         budget = CrossBudget(self._function, self._goal, None if x0 is None else start._max_rank())
         now = self._checked(start, 0.0, budget.check_size(self._solver.checks, None))
         if len(self._pivots):
-            # The start may agree with every sample, and yet know nothing of the pivots.
+            # The start may match every sample and still be wrong at the pivots, so it must not
+            # pass.
             now = now._replace(validation=now.validation._replace(bound=math.inf))
         yield now
-        # The errors of a constant show nothing special, unless the function is mostly zero.
+        # The worst points of a constant start make no better pivots than others, unless the
+        # function is mostly zero.
         informative = x0 is not None or now.validation.error >= 1
 
         def requests() -> Iterator[CrossRequest]:
@@ -159,7 +162,8 @@ class _Run:
             # A noisy model drives the ranks up to any cap, so reaching the cap is no sign of
             # progress. Ranks that rise below it show features that are still being found.
             rising = now.x._max_rank() > 1.05 * before + 1 or now.validation.needed > 0
-            # So do errors at a few points, as long as they are far above rounding errors.
+            # So does an error that is concentrated at a few points, if it is far above rounding
+            # errors.
             rising |= now.validation.spiky and now.validation.error > _ROUNDING * roundoff(
                 self._function._dtype
             )
@@ -167,7 +171,10 @@ class _Run:
             budget.adapt(x._max_rank(), now.validation)
 
     def checked_again(self, found: _Checked) -> _Checked:
-        """An error that was chosen for being low is too low. A second check has no such bias."""
+        """Check an iterate again on fresh samples.
+
+        An error that was selected for being low is biased, and a second check is not.
+        """
         function, self._checks = self._function, self._checks + 1
         count = min(max(self._solver.checks, function._used // 2), function.remaining - 64)
         if count < self._solver.checks:
@@ -178,13 +185,13 @@ class _Run:
         )
 
     def _mean(self, count: int) -> torch.Tensor:
-        """Of a few values. They also show the number of outputs."""
+        """Return the mean of the function at `count` random points, one entry for each output."""
         function = self._function
         uniforms = np.random.default_rng(self._goal.seed).random((3, len(function.shape)))
         return function.at(function.measure.draw(uniforms)[:count]).mean(0)
 
     def _checked(self, iterate: LowRankTensor, rtol: float, count: int) -> _Checked:
-        """Rounded to `rtol` in the measure, converted, and checked on `count` fresh entries."""
+        """Round an iterate to `rtol`, convert it, and check it on `count` fresh entries."""
         function, goal, x = self._function, self._goal, self._frame.leave(iterate, rtol)
         self._checks += 1
         found = validate(function, x, goal.rtol, count, goal.seed, self._checks)

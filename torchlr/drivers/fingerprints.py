@@ -1,4 +1,4 @@
-"""Short descriptions of a run's inputs, by which a checkpoint knows its own."""
+"""Short descriptions of a run's inputs, which tell whether a checkpoint belongs to it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,9 @@ _FREE = ("callback", "progress", "executor", "time_limit")
 def describe(
     name: str, value: Any, depth: int = 3, *, limits: bool = False
 ) -> Iterator[tuple[str, Any]]:
-    """Names with plain values. An array is a list: its shape, and a weighted sum of its entries.
+    """Yield pairs of a name and a plain value that describe `value`.
+
+    An array is described by a list of its shape and a weighted sum of its entries.
 
     The options that only limit a run are left out, unless `limits` is set.
     """
@@ -37,7 +39,7 @@ def describe(
         # Each by itself, since one that is large would hide the others in a sum.
         for k, nodes in enumerate(value.independent.nodes):
             yield from describe(f"{name}[{value.distributions._label(k)}]", nodes)
-        # The first release knew a grid by its mapped rules, and its checkpoints still resume.
+        # Older checkpoints identify a grid by its mapped rules, and must still resume.
         mapped = ParameterGrid(value.distributions, nodes=value.shape, rules="mapped")
         yield from describe(name, torch.cat([*mapped.independent.nodes, *mapped.weights]))
         yield from describe(f"{name}.rules", torch.cat([*value.independent.nodes, *value.weights]))
@@ -56,7 +58,7 @@ def describe(
 
 
 def agree(a: Any, b: Any) -> bool:
-    """Sums may differ by rounding errors, as they do between machines."""
+    """Compare two descriptions, allowing for rounding errors that differ between machines."""
     if isinstance(a, list) and isinstance(b, list):
         return a[:-1] == b[:-1] and math.isclose(a[-1], b[-1], rel_tol=1e-8)
     return bool(a == b)

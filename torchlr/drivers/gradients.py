@@ -41,7 +41,7 @@ def detached(system: LinearSystem) -> LinearSystem:
 
 
 def attach(system: LinearSystem, x: LowRankTensor, solver: LinearSolver) -> LowRankTensor:
-    """The solution x, in the graph of gradients."""
+    """Return the solution x, attached to the autograd graph of A and b."""
     adjoint = _Adjoint(system, x, solver)
     arrays = iter(_Solved.apply(adjoint, *trainable(system)))  # type: ignore[no-untyped-call]
     blocks = [trace.tensor(_take(arrays, trace), block) for block, trace in adjoint.traces]

@@ -78,7 +78,7 @@ class LinearRun:
 
     @torch.no_grad()
     def _run(self, x0: LowRankTensor | None) -> Iterator[Step]:
-        """Until a check of an iterate, as it would be returned, meets the tolerance."""
+        """Yield steps until an iterate, in the form that the caller gets, meets the tolerance."""
         monitor, rtol = self._monitor, self._given.truncation.rtol
         self._solver.check(self._given)
         self._frame = frame = _Frame(self._solver, self._given)
@@ -173,7 +173,7 @@ class _Frame:
         return (self._capped(x) * self._scale).to(self._like.dtype)
 
     def leave(self, x: LowRankTensor | None) -> tuple[LowRankTensor, float]:
-        """The iterate as the caller gets it, and the residual of just that. None is zero."""
+        """Return the iterate as the caller gets it, and that tensor's residual. None means zero."""
         if x is None:
             return self._like._ones() * 0.0, 0.0 if self.trivial else 1.0
         result = self.export(x)

@@ -13,13 +13,15 @@ from torchlr.parameters.measure import ProductMeasure
 from torchlr.tensors.interface import LowRankTensor
 
 _FIRST_SOLVES, _MOST_SOLVES = 32, 512
-_STANDARD_ERROR = 0.3  # Relative, of the square. More solves follow if the verdict hangs on it.
-_SOLVE_SHARE = 0.02  # Of the tolerance, for each exact solve.
-_STREAM = 7919  # Apart from the streams of the solvers.
+# More solves follow if the squared error's relative standard error exceeds this, and the verdict
+# depends on it.
+_STANDARD_ERROR = 0.3
+_SOLVE_SHARE = 0.02  # Each exact solve is accurate to this share of the tolerance.
+_STREAM = 7919  # A stream of Sobol points that no solver uses.
 
 
 class MeanSquareError:
-    """Relative, in the root mean square under the measure: the largest for any kind of unknown.
+    """The relative root mean square error under the measure, for the worst kind of unknown.
 
     `b` and the iterates are multiplied by the roots of the measure's weights. No solver sees these
     points, and all iterates of a run share their solves.
@@ -73,7 +75,7 @@ class MeanSquareError:
         self._weights = np.append(self._weights, weights)
 
     def _squares(self, rows: Array) -> Array:
-        """A column for each kind of unknown."""
+        """Return each row's weighted sums of squares, with a column for each kind of unknown."""
         squares = np.square(rows.clip(-1e100, 1e100)) @ self._kinds
         return np.asarray(self._weights[:, None] * squares)
 

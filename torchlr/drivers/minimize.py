@@ -104,7 +104,7 @@ def _with_checkpoint(
         history, start = files.read(checkpoint.path, settings, dict(describe("solver", optimizer)))
         x0 = x0 if start is None else start
     save = partial(files.write, checkpoint.path, settings)
-    # The last step of the file is made again.
+    # The last step in the file is repeated, so it is left out of the history.
     return Monitor(optimizer, optimizer.measure, history[:-1], save), x0
 
 
@@ -113,7 +113,7 @@ def _recorded(
 ) -> Solution:
     """Run an optimiser that has a loop of its own. Its steps reach the monitor by its callback."""
     resumed_at = len(monitor.history)
-    monitor.solver = replace(optimizer, progress=False)  # It prints its own lines.
+    monitor.solver = replace(optimizer, progress=False)  # The optimiser prints its own progress.
 
     def record(step: Step) -> None:
         monitor.record(step.x, step.residual, step.max_rank, step.objective, step._restart)
@@ -130,7 +130,7 @@ def _recorded(
 
 
 def _described(found: Solution, optimizer: Optimizer, format: str) -> Solution:
-    """With the fields of every solution that an optimiser with its own loop may have left out."""
+    """Fill in the standard fields that an optimiser with its own loop may have left out."""
     stats = {
         "seconds": found.history[-1].seconds if found.history else 0.0,
         "max_rank": max((step.max_rank for step in found.history), default=1),

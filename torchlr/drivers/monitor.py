@@ -47,12 +47,12 @@ class Monitor:
         return self.iterations >= self.solver.max_iterations or self.is_late()
 
     def is_late(self) -> bool:
-        """Whether the time is over. It never is before there is an iterate to return."""
+        """Whether the time limit has passed. It is False until there is an iterate to return."""
         return time.perf_counter() > self._deadline and len(self.history) > self._earlier
 
     @contextmanager
     def running(self, tolerance: float, advice: str = SHORTCUTS) -> Iterator[None]:
-        """The solver's own work, which is reported if it is long, and left if it is late."""
+        """Wrap the solver's work, to report on it if it is slow and stop it at the time limit."""
         name = type(self.solver).__name__
         with watched(name, advice) as watch, limited(self.is_late) as outermost:
             if outermost:
@@ -81,7 +81,7 @@ class Monitor:
 
     @property
     def stats(self) -> dict[str, Any]:
-        """The figures of every run."""
+        """The entries of `Solution.stats` that every run has."""
         rank = max((step.max_rank for step in self.history), default=1)
         return {"seconds": time.perf_counter() - self._start, "max_rank": rank}
 

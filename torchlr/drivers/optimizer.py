@@ -23,7 +23,7 @@ from torchlr.tensors.interface import LowRankTensor
 # Iterates without progress before a run is given up. An optimiser may spend several on better
 # tensors or more samples before its measure falls again.
 _PATIENCE = 10
-_ROUNDING = 1e-14  # Objectives that differ by less, relative, are equal.
+_ROUNDING = 1e-14  # Objectives with a smaller relative difference count as equal.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -206,7 +206,7 @@ def _check(optimizer: Optimizer, iterate: object) -> None:
 
 
 def _gain(new: Iterate, best: Iterate | None) -> float:
-    """How much lower the new objective is. It is zero unless their errors allow to tell."""
+    """Return how much lower the new objective is, or zero if that is within their errors."""
     if best is None or new.objective is None or best.objective is None:
         return 0.0
     noise = 2 * math.hypot(new.objective_error, best.objective_error)
@@ -256,7 +256,7 @@ def _judged(best: Iterate, goal: Goal, monitor: Monitor, stop: Stop | None) -> d
 
 
 def _exported(fields: dict[str, Any], problem: Any, format: str) -> dict[str, Any]:
-    """With the arrays in the caller's format, and in the dtype and on the device of the problem."""
+    """Convert the arrays to the caller's format, and to the problem's dtype and device."""
     like, cls = getattr(problem, "_like", None), FORMATS.get(format)
 
     def export(value: Any) -> Any:

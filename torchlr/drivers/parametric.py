@@ -23,12 +23,15 @@ from torchlr.parameters import resolution
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.parameters.measure import ProductMeasure
 
-_DETERMINANTS = 12  # Each takes a factorisation, and only a result with a fault needs them.
-_FIELD_GAIN = 10.0  # A field's error may well cause one of this many times its size.
+# The number of points in the test for a resonance. Each takes a factorisation, but only a result
+# with a fault is tested.
+_DETERMINANTS = 12
+# An error in a coefficient field may cause this many times that in the solution.
+_FIELD_GAIN = 10.0
 
 
 def check(A: Operator, grid: ParameterGrid, norm: str) -> None:
-    """That A is a family of systems, one for each point of the grid."""
+    """Check that A is a family of independent systems, one for each point of the grid."""
     physical = len(A.shape) - len(check_grid(grid).shape)
     if A.shape[physical:] != grid.shape:
         check_grid(grid, A.shape)
@@ -55,13 +58,13 @@ def under_weights(
 
 
 def mean_inverse(system: LinearSystem) -> Preconditioner:
-    """Under the weights, or none if that mean is singular."""
+    """Precondition by the inverse of A's weighted mean, or by nothing if that is singular."""
     mean = system.fibres.mean_inverse
     return Preconditioner({} if mean is None else {0: mean}, system.A.shape)
 
 
 def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solution:
-    """With what the error at the nodes does not tell."""
+    """Add warnings of what the error at the nodes hides: a coarse grid or field, or a resonance."""
     x, rtol = found.x.detach().to("cpu", torch.float64), system.truncation.rtol
     x = x if x.ndim == 1 + len(grid.shape) else merged_tensor(x, x.ndim - len(grid.shape))
     kinds, errors = unknowns(system.A), []
@@ -84,12 +87,13 @@ def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solu
 
 
 def _is_resonant(system: LinearSystem) -> bool:
-    """At the two far corners of the grid, and at a few other points."""
+    """Tell whether det A changes sign among two opposite corners and a few sampled points."""
     measure = system.measure
     assert measure is not None
     systems, last = system.fibres, np.array(measure.shape) - 1
     drawn = measure.draw(SobolPoints(len(last), system.truncation.seed).draw(_DETERMINANTS - 2))
-    if systems.definite and systems.size > 30_000:  # Its factors may be out of reach.
+    # Factorising so large a matrix may be too costly.
+    if systems.definite and systems.size > 30_000:
         return False
     rows = systems.coefficients(np.vstack([0 * last, last, drawn]))
     return len({_sign_of_determinant(systems.matrix(row)) for row in rows}) > 1

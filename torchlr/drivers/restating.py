@@ -69,8 +69,10 @@ class Restated:
         return self._substituted(A, enter(self.b), enter, leave)._with_inverse(self, enter, leave)
 
     def in_leaf_order(self, solver: LinearSolver) -> Self:
-        """For a solver that converts a tree to a train. An operator that holds a train of its own
-        decides the order itself."""
+        """Put the modes in the tree's leaf order, for a solver that converts a tree to a train.
+
+        If the operator holds a train of its own, the order is kept.
+        """
         b = self.b.blocks[0] if isinstance(self.b, BlockTensor) else self.b
         formed, order = b._on_tree(), leaf_order(b, 1)
         if formed is None or solver.format is None or solver.computes_on(formed.tree):
@@ -95,7 +97,7 @@ class Restated:
         return found._with_inverse(self, enter, leave)
 
     def in_moderate_units(self) -> Self:
-        """Divided by a power of two, if the squares of its entries might overflow."""
+        """Divide the system by a power of two, if the squares of A's entries might overflow."""
         exponent = math.frexp(self.A._entry_sizes.max())[1]
         if abs(exponent) <= _MODERATE_EXPONENT:
             return self
@@ -111,7 +113,7 @@ class Restated:
         return lifted._scaled(reduced.A, reduced.b, reduced.scales)
 
     def with_visible_constraints(self) -> Self:
-        """A saddle point's constraints, raised to the other rows if they are smaller."""
+        """Scale up a saddle point system's constraint rows, if they are smaller than the others."""
         if self._has_own_inverse or (factor := balancing.constraint_deficit(self.A)) == 1:
             return self
         scales = torch.from_numpy(np.where(balancing.multipliers(self.A), factor, 1.0))
@@ -130,23 +132,26 @@ class Restated:
         even = solved / factors[kinds]
         if (unit := np.abs(even).max()) > 0:
             sizes = np.sqrt(np.bincount(kinds, np.square(even / unit).sum(0)))
-            # Scaled up, unknowns that vanish would be rounding errors of the size of the others.
+            # Negligible unknowns are not scaled up, or their rounding errors would be as large as
+            # the other unknowns.
             factors *= np.where(sizes > balancing.NEGLIGIBLE * sizes.max(), sizes / sizes.max(), 1)
         return self._balanced(torch.from_numpy(factors[kinds]))
 
     def weighted(self, measure: ProductMeasure) -> Self:
-        """Times the roots of the weights, which commute with A. Any solver's own norm is then the
-        mean square, and it spends no rank on unlikely nodes."""
+        """Multiply x and b by the square roots of the weights, which commute with A.
+
+        Any solver's own norm is then the mean square, and it spends no rank on unlikely nodes.
+        """
         b = measure.weighted(self.b)
         return self._substituted(self.A, b, measure.weighted, measure.unweighted)
 
     @property
     def _has_own_inverse(self) -> bool:
-        """Whether the caller's preconditioner is one for just this operator."""
+        """Whether the caller gave a preconditioner built for this operator, and not just a name."""
         return not isinstance(self.preconditioner, str | None)
 
     def _lifted(self, values: LowRankTensor) -> Self:
-        """With these values taken off the unknown. The caller gives the A and b that go with it."""
+        """Substitute y = x − `values`. The caller must then set the matching A and b."""
         found = self._substituted(
             self.A, self.b, lambda x: x - values.detach(), lambda y: y + values
         )
@@ -173,7 +178,7 @@ class Restated:
         )
 
     def _with_inverse(self, old: Self, after: Map, before: Map) -> Self:
-        """With the preconditioner of the `old` system between these maps."""
+        """Carry over the `old` system's preconditioner P, as x ↦ after(P(before(x)))."""
         if not old._has_own_inverse:
             return self
         inverse = as_preconditioner(old.preconditioner, old.A)

@@ -142,7 +142,7 @@ class Solution(Summarized):
         return self.status == Status.CONVERGED
 
     def _summary(self) -> Summary:
-        """It reads no field whose value is deferred."""
+        """Summarise the solution, without computing any deferred field."""
         rows = [("x", _described(self.x))]
         for name in ("objective", "risk", "violation"):
             if isinstance(value := vars(self)[name], float):
@@ -158,7 +158,7 @@ class Solution(Summarized):
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in vars(self)}
 
-    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
+    if not TYPE_CHECKING:  # A type checker that saw this method would accept any attribute name.
 
         def __getattribute__(self, name):
             value = super().__getattribute__(name)

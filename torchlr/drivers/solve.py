@@ -123,7 +123,7 @@ def _shortcuts(A: Operator, grid: ParameterGrid | None) -> str:
 def _as_given(
     restated: Restated, truncation: Truncation, norm: str
 ) -> tuple[Restated, LinearSystem]:
-    """In the caller's norm, from which no rows may hide."""
+    """Build the system in the caller's norm, scaled so that large rows do not hide small ones."""
     if norm == "frobenius":
         restated = restated.with_visible_constraints()
         if restated.row_scales is None and hides_rows(restated.A, restated.b):
@@ -137,7 +137,7 @@ def _as_given(
 def _solved(
     restated: Restated, given: LinearSystem, solver: LinearSolver, x0: LowRankTensor | None
 ) -> Solution:
-    """In the caller's variables, and in the graph of gradients."""
+    """Solve, and return the solution in the caller's variables and attached to autograd."""
     if (cap := given.truncation.max_rank) is not None and restated.added_rank:
         lower = replace(given.truncation, max_rank=max(1, cap - restated.added_rank))
         given = replace(given, truncation=lower)

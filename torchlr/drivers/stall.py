@@ -2,7 +2,8 @@
 
 import math
 
-# A smaller gain would let slow iterations go on for longer, and end hopeless ones later.
+# Progress means a residual below this share of the best so far. A value nearer 1 would let slow
+# iterations go on for longer, but end hopeless ones later.
 _GAIN = 0.9
 
 

@@ -32,7 +32,8 @@ _RESIDUAL_RTOL = 0.1
 _EXACT_COST = 1e8
 _SAMPLES = 64
 _MOST_SAMPLES = 4096
-_STANDARD_ERROR = 0.07  # Relative, of a sampled norm: three of them make 20%.
+# The relative standard error allowed in a sampled norm. Three of them make 20%.
+_STANDARD_ERROR = 0.07
 
 NORMS = ("frobenius", "preconditioned", "energy", "blocks")
 
@@ -141,7 +142,7 @@ class LinearSystem:
             pairs = zip(rows, self.row_sizes(x), strict=True)
             return max(float(row.norm()) / size for row, size in pairs)
         if self.norm == "energy":
-            # What rounding drops can weigh more in this norm than in its own.
+            # What rounding drops can weigh more in the energy norm than in the Frobenius norm.
             return self._energy(residual.round(truncation.at(_RESIDUAL_RTOL**2))) / self.b_norm
         return float(self.weight.apply_to_sum(residual, truncation).norm()) / self.b_norm
 
@@ -190,21 +191,22 @@ class LinearSystem:
 
     @property
     def fibres(self) -> FibreSystems:
-        """The independent systems that an operator which is diagonal in the parameters is."""
+        """The independent system at each point, for an A that is diagonal in the parameters."""
         return fibre_systems(self.A, None if self.measure is None else self.measure.weights)
 
     @cached_property
     def test_map(self) -> Factor | None:
-        """For an indefinite system, what turns a spatial basis into test functions. Else None.
+        """The map from a spatial basis to test functions, or None if the system needs none.
 
-        Projected onto a basis of solutions, it may be singular, and a saddle point's multipliers
-        drop out. The transposed inverse of the mean keeps it near the identity.
+        The Galerkin projection of an indefinite system may be singular, and a saddle point's
+        multipliers drop out of it. Testing with the transposed inverse of the mean keeps the
+        projected system near the identity.
         """
         if self.norm == "error":
             suits = multipliers(self.A).any() or (
                 self.fibres.symmetric and not self.fibres.definite
             )
-        else:  # Multipliers that dwarf the other unknowns would drown those in that projection.
+        else:  # Multipliers far larger than the other unknowns would swamp them in the projection.
             suits = multipliers(self.A).any() and constraint_deficit(self.A) == 1
         if not suits:
             return None

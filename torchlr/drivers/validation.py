@@ -14,19 +14,21 @@ from torchlr.tensors.interface import LowRankTensor
 # If an iterate is wrong at only a few entries, later checks take enough samples to meet this many
 # of them. Fewer would save runs, and let a cross that is still wrong there pass by luck.
 _WRONG_ENTRIES = 100
-# A cross that has needed this share of the grid has met fine detail, of which it may have missed a
-# few entries. All that it has computed then check it too, which costs time but no runs.
+# A cross that has evaluated this share of the grid has met fine detail, and may have missed a few
+# entries of it. It is then also checked on all known entries, which costs time but no runs.
 _DENSE_SHARE = 1 / 16
-# If the heaviest entry alone would break the tolerance by being this far off, relative, a check
-# that passes also looks around the peaks and the worst samples, so far along each mode.
-_ENTRY_ERROR, _STARTS, _REACH = 0.01, 4, 6
+# If this relative error in the heaviest entry alone would break the tolerance, a check that passes
+# also searches around the peaks and the worst samples.
+_ENTRY_ERROR = 0.01
+_STARTS = 4  # That search starts from the highest peaks and this many of the worst samples.
+_REACH = 6  # It looks this many indices to either side along each mode.
 _MOST_SEARCHED, _ROUNDS = 2**14, 16
 _FEW_SAMPLES, _MOST_OF_IT = 4, 0.8
 
 
 class Validation(NamedTuple):
     error: float
-    """Relative, in the norm of the measure."""
+    """The relative error, in the norm of the measure."""
     bound: float
     """The error with two standard errors added to its square."""
     worst: Indices
@@ -41,7 +43,7 @@ class Validation(NamedTuple):
 def validate(
     function: GridFunction, x: LowRankTensor, rtol: float, count: int, *keys: int
 ) -> Validation:
-    """On `count` samples that no choice of x has seen, or on a few if they show a clear failure."""
+    """Measure the error on `count` fresh samples, or on fewer if they show a clear failure."""
     measure = function.measure
     order, x = len(function.shape), x.to("cpu", torch.float64)
     if math.prod(function.shape) <= count:
@@ -50,7 +52,8 @@ def validate(
     laws = measure.laws(x)
     points = SobolPoints(order + 1, *keys)
     samples, weights = measure.around(laws, points, min(count, max(32, min(count // 4, 256))))
-    # The highest peaks are not left to chance. Each counts for itself, and no sample counts for it.
+    # The highest peaks are always checked. Each has its exact probability as its weight, and
+    # samples that hit a peak get none.
     found = [law.likeliest(1 + min(count // 32, 15)) for law in laws]
     peaks = np.unique(np.vstack([samples[:1], *found]), axis=0)
     indices, (errors, sizes) = peaks, _squares(function, x, peaks, measure.probability(peaks))
@@ -86,7 +89,7 @@ def validate(
     unseen = math.prod(function.shape) - function._used
     few_left = unseen <= min(function._used // 2, function.remaining)
     if dense and bound <= rtol and few_left and not only_zeros:
-        return _on_all_entries(function, x)  # Any error lies in the few that are left.
+        return _on_all_entries(function, x)  # Any error lies in the few unseen entries.
     if dense and bound <= rtol:
         known = function._known()
         misses, _ = _squares(function, x, known, measure.probability(known))
@@ -106,11 +109,15 @@ def _on_all_entries(function: GridFunction, x: LowRankTensor) -> Validation:
 def _searched(
     function: GridFunction, x: LowRankTensor, starts: Indices, count: int
 ) -> tuple[Indices, Array]:
-    """About `count` entries that differ in one index from a start, or from the worst so far, and
-    what each adds to the squared error. A sample would miss the few that are far off."""
+    """Search for large errors along the modes, from the starts and the worst entries so far.
+
+    Return about `count` entries, and what each adds to the squared error. Sampling would miss a few
+    entries that are far off.
+    """
     order, count = len(function.shape), min(count, function.remaining // 2, _MOST_SEARCHED)
     steps = np.kron(np.eye(order, dtype=np.int64), np.arange(-_REACH, _REACH + 1)[:, None])
-    width = max(1, count // (_ROUNDS * len(steps)))  # Of starts, and of the worst, in one round.
+    # Each round searches from this many starts, and from as many of the worst entries.
+    width = max(1, count // (_ROUNDS * len(steps)))
     found, misses, seen = starts[:0], np.zeros(0), set[bytes]()
     for first in range(0, len(starts), width):
         centres = np.vstack([starts[first : first + width], found[np.argsort(-misses)[:width]]])
@@ -128,7 +135,7 @@ def _searched(
 def _squares(
     function: GridFunction, x: LowRankTensor, indices: Indices, weights: Array
 ) -> tuple[Array, Array]:
-    """The weighted squares of the errors and of the values, in the widest range of exponents."""
+    """Return the weighted squared errors and values, as long doubles so that none overflows."""
     at, exact = torch.from_numpy(indices), to_numpy(function.at(indices))
     found = to_numpy(x._fibres(at) if function.vector else x._entries(at)[:, None])
     both = np.stack([found - exact, exact]) * np.sqrt(weights)[:, None]

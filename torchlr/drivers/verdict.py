@@ -48,7 +48,7 @@ class Goal:
     def missed(
         self, monitor: Monitor, measured: str, stop: Stop | None = None
     ) -> tuple[Status, str]:
-        """`stop` is the solver's own reason, if it gave one."""
+        """Word the verdict of a run that fell short. `stop` is the solver's own reason, if any."""
         if stop is None or stop.status is Status.STAGNATED:
             stop = self._limit(monitor) or stop or Stop("making no more progress", self.advice)
         name, article = (
@@ -83,7 +83,7 @@ class Goal:
 
 
 def with_caveats(solution: S, caveats: Sequence[str], **stats: object) -> S:
-    """With these warnings in its message and its `stats`, and with further figures there."""
+    """Add these warnings to the solution's message and `stats`, and further figures to `stats`."""
     earlier = solution.stats.get("warnings", ())
     deferred = {name: v for name, v in vars(solution).items() if isinstance(v, Deferred)}
     return replace(

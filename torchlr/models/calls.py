@@ -47,7 +47,9 @@ class Outcome(NamedTuple):
 def call_model(
     model: Callable[[torch.Tensor], Any], points: NDArray[Any], *, skip: bool = False
 ) -> Outcome:
-    """A batch that raises is halved until the point is found, or with `skip` until all such are.
+    """Run a batch, and halve it if it raises until the failing point is found.
+
+    With `skip`, all failing points are found.
 
     Values found on the way are kept.
     """
@@ -77,7 +79,7 @@ def _one_by_one(model: Simulator, points: NDArray[Any]) -> Iterator[tuple[int, O
 
 
 def _checked(model: Any, returned: Any, count: int | None) -> Outcome:
-    """Of `count` points, or of a single one that has no axis of points."""
+    """Check a result for `count` points or, if that is None, for one point without a batch axis."""
     try:
         values = as_numbers("its result", returned).detach().cpu().numpy()
     except TypeError as error:
@@ -106,7 +108,10 @@ def _checked(model: Any, returned: Any, count: int | None) -> Outcome:
 
 
 def _joined(parts: Iterable[tuple[int, Outcome]], skip: bool) -> Outcome:
-    """Each part comes with its first row. None is asked for after a fatal fault."""
+    """Join the outcomes of a batch's parts, each given with its first row.
+
+    No further part is computed after a fatal fault.
+    """
     rows: list[NDArray[np.intp]] = []
     values: list[NDArray[Any]] = []
     faults: list[Fault] = []
@@ -135,7 +140,7 @@ def _raised(model: Any, error: Exception) -> Outcome:
 
 
 def _hint(model: Any) -> str:
-    """For a function of the caller's, or a method of a `Model` that has one."""
+    """Return advice on batching for a caller's function, or for a `Model` method that calls one."""
     if isinstance(model, partial):
         model = getattr(getattr(model.func, "__self__", None), "function", None)
     if isinstance(model, Simulator):

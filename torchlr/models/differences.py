@@ -8,13 +8,14 @@ from torch import Tensor
 Forward = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _EPSILON = torch.finfo(torch.float64).eps
-_FIRST_SHARE = _EPSILON ** (1 / 3)  # Of a control's size. That is best for a model of size 1.
-# A step changes by this factor at a time, at most so often. Each time takes three runs.
-_FACTOR, _ROUNDS = 30.0, 8
+# The first step, as a share of the control's size. It is optimal for a model whose scale is 1.
+_FIRST_SHARE = _EPSILON ** (1 / 3)
+_FACTOR = 30.0  # Each round of the search changes a step by this factor.
+_ROUNDS = 8  # The most rounds. Each takes three runs for each control.
 # A step is good if it errs by less than this share of the change that it measures.
 _ACCURACY = 1e-8
 _KEPT_ENTRIES = 2**24
-_NOISE = 100 * _EPSILON  # Of a model's results, relative.
+_NOISE = 100 * _EPSILON  # The relative rounding error that is assumed of a model's results.
 
 
 def vjp(
@@ -24,8 +25,10 @@ def vjp(
     controls: Tensor,
     points: Tensor,
 ) -> Callable[[Tensor, Tensor], Tensor]:
-    """From weights of costs and states, the gradient of their weighted sum. No run leaves the
-    bounds, and further weights take no more runs if the differences fit in memory."""
+    """Return the function that maps weights of costs and states to their weighted gradient.
+
+    No run leaves the bounds. Further calls take no more runs if the differences fit in memory.
+    """
     kept: dict[int, Tensor] = {}
 
     def slopes(k: int) -> Tensor:
@@ -91,7 +94,8 @@ def _errors(
     changes = (values - base).unflatten(0, (3, -1))
     third = (changes[2] - 3 * changes[1] + 3 * changes[0]).abs()
     rise, noise = changes.abs().amax(0), _NOISE * base.abs()
-    # Each result counts in its own units. One that does not change has no say, unless none does.
+    # Errors are relative to each output's own change. Outputs that do not change are ignored, and
+    # if none changes the error is 1.
     moved = rise > 0
     truncation, rounding = ((part / rise).where(moved, 0.0).amax(1) for part in (third, noise))
     failed = ~changes.isfinite().all(2).all(0)

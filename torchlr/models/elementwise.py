@@ -21,7 +21,8 @@ from torchlr.parameters.measure import ProductMeasure
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.ordering import is_sorted, leaf_order
 
-# A larger mode 0 is taken whole, as the outputs, since a few samples would miss local features.
+# If mode 0 is larger than this, it is evaluated whole, as the outputs, since a few samples would
+# miss local features.
 _LARGE_MODE = 200
 
 
@@ -104,7 +105,7 @@ class Elementwise(GridFunction):
         for first, *cores in self._trains:
             middle = cores[mode][:, nodes] @ _right(cores[mode + 1 :], rights, first).T
             if self._fibres:
-                # Leftwards, so that the large mode is multiplied once.
+                # Contract from right to left, so that the large mode is multiplied only once.
                 product = middle.flatten(1).expand(len(lefts), -1, -1)
                 for core, index in zip(cores[:mode][::-1], lefts.T[::-1], strict=True):
                     product = core.transpose(0, 1)[index.copy()] @ product

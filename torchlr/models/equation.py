@@ -122,7 +122,10 @@ class EquationModel(Model):
         return field.to(points).expand(len(points), -1)
 
     def _states(self, matrices: MatrixBatch, sources: Tensor) -> tuple[Tensor, Solve]:
-        """The states and their Jacobians. A Newton step is halved until the next one is shorter."""
+        """Solve for the states by damped Newton steps, and return the factorised Jacobians too.
+
+        A step is halved until the Newton correction after it is shorter than the full step.
+        """
         if self.nonlinearity is None:
             jacobians = matrices.factorized("the operator")
             return jacobians(sources, False), jacobians

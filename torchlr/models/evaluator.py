@@ -23,7 +23,9 @@ from torchlr.watching import OutOfTime
 from torchlr.workers import CHUNKS, Shared, check_executor
 
 _BATCH_ENTRIES = 2**22
-_CHUNKS_OF_SINGLE_RUNS = 256  # Nothing is gained by batches then, but fewer writes to the cache.
+# A request to an unbatched model is split into this many chunks. Larger chunks would gain nothing
+# but fewer writes to the cache.
+_CHUNKS_OF_SINGLE_RUNS = 256
 
 
 class OutOfBudget(Exception):
@@ -75,7 +77,7 @@ class Evaluator:
             model._check_sizes(0, self._order)
         single = isinstance(model, Simulator) and not model.batched
         self._chunks, self._skip = _CHUNKS_OF_SINGLE_RUNS if single else CHUNKS, skip
-        # Requests that are open at once are worth more than an early write to the cache.
+        # Keeping a server's workers busy matters more than writing to the cache early.
         self._least_batch = 4 * getattr(model, "workers", 0) if single else 0
         self.failed: dict[int, Fault] = {}
         self._executor = executor
@@ -121,7 +123,7 @@ class Evaluator:
         return self._values[: self.used]
 
     def known(self) -> NDArray[Any]:
-        """The indices of those points."""
+        """The indices of all points that were used."""
         flat = np.frombuffer(b"".join(self._rows), self.index_type).reshape(-1, self._order)
         return flat.astype(float if flat.dtype == float else np.int64)
 
@@ -141,14 +143,15 @@ class Evaluator:
             try:
                 self._run(fresh, self._find(new) if stored else np.arange(known, self.used))
             except OutOfTime:
-                while self.used > known:  # The run goes on to its verdict, without these.
+                # Forget the unfinished points, since the run still goes on to its verdict.
+                while self.used > known:
                     self.failed.pop(self._rows.popitem()[1], None)
                 raise
         rows = slice(known, self.used) if self.used - known == len(keys) else self._find(keys)
         return torch.from_numpy(self._values[rows].astype(np.float64))
 
     def _run(self, indices: NDArray[Any], rows: Indices) -> None:
-        entries = self._order + self._values.shape[1]  # Of one point and its value.
+        entries = self._order + self._values.shape[1]  # The numbers in one point and its value.
         size = self._batch_size or max(1, _BATCH_ENTRIES // entries)
         if self._batch_size is None and (self._executor or self._journal):
             size = min(size, max(math.ceil(len(indices) / self._chunks), self._least_batch))
@@ -183,7 +186,7 @@ class Evaluator:
             )
 
     def first_failure(self) -> Exception:
-        """For when too many runs have failed to go on."""
+        """Return the error of the first failed run, for when too many have failed to go on."""
         row, fault = min(self.failed.items())
         reasons = counted(failed.text for failed in self.failed.values())
         text = f"{reasons}. In all {len(self.failed)} of {self.used} runs failed, too many to skip"
@@ -232,7 +235,7 @@ class Evaluator:
             return self._points(points), np.ones(len(points), bool)
         pairs = zip(grid._rules, grid._latent(points).T, strict=True)
         indices = np.stack([np.abs(p[:, None] - r.nodes).argmin(1) for r, p in pairs], axis=1)
-        # The middle nodes give a scale also to a point at zero.
+        # The middle nodes set the scale of the tolerance, which would vanish for a point at zero.
         middle = np.minimum(np.array(grid.shape) // 2 + [[0], [1]], np.array(grid.shape) - 1)
         slack = 1e-13 * (np.abs(points) + np.abs(self._points(middle)).max(0))
         return indices, (np.abs(self._points(indices) - points) <= slack).all(1)

@@ -94,7 +94,7 @@ class GridFunction(ABC):
     def _at(self, indices: Indices) -> Tensor: ...
 
     def _known(self) -> Indices:
-        """The points that it remembers."""
+        """The indices of the points whose values are remembered."""
         return np.zeros((0, len(self.shape)), np.int64)
 
     @property

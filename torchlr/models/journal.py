@@ -19,7 +19,7 @@ from torchlr.writing import atomic_write, check_replaceable
 VERSION = 2
 _APPLICATION = 0x746C7265  # "tlre", in the header of the file.
 _SIGNATURE, _APPLICATION_PLACE = b"SQLite format 3\0", slice(68, 72)
-_LAST_GAP = 10_000  # After so many unreadable rows in a row, a damaged file has no more.
+_LAST_GAP = 10_000  # Salvaging a damaged file stops after this many consecutive unreadable rows.
 # SQLite's codes for faults of the file system. All others are taken for faults of the contents.
 _ACCESS_ERRORS = ("BUSY", "CANTOPEN", "FULL", "IOERR", "LOCKED", "PERM", "READONLY")
 
@@ -27,7 +27,7 @@ Batch = tuple[NDArray[np.float64], NDArray[Any]]
 
 
 class _Damaged(Exception):
-    """The file is no whole database of evaluations."""
+    """The file is not an intact database of evaluations."""
 
 
 class Journal:
@@ -83,7 +83,7 @@ class Journal:
             database.execute("ALTER TABLE batches ADD COLUMN checksum INTEGER")
             sums = [(_checksum(row), number) for number, *row in rows]
             database.executemany("UPDATE batches SET checksum = ? WHERE rowid = ?", sums)
-        # Always a write, so that a file which takes none is known before the first run.
+        # Always write, so that a read-only file is noticed before the first run of the model.
         database.execute(f"PRAGMA user_version = {VERSION}")
         return batches
 
@@ -131,7 +131,11 @@ class Journal:
             )
 
     def _decoded(self, row: Sequence[Any]) -> Batch | None:
-        """None if the row is damaged. One of version 1 has only its sizes and NaN to show that."""
+        """Decode a row, or return None if it is damaged.
+
+        Rows of version 1 have no checksum, so only wrong sizes and values that are not finite
+        reveal damage.
+        """
         try:
             shape, dtype, points, outputs, *checksum = row
             if dtype not in (b"<f4", b"<f8") or checksum not in ([], [_checksum(row[:4])]):
@@ -143,11 +147,11 @@ class Journal:
         return batch if all(np.isfinite(array).all() for array in batch) else None
 
     def _repair(self, cause: str) -> list[Batch]:
-        """Write the whole batches to a new file, and keep the old one beside it."""
+        """Write the intact batches to a new file, and keep the old one beside it."""
         data = self._path.read_bytes()
         found = None
         if data.startswith(_SIGNATURE) and data[_APPLICATION_PLACE] == _APPLICATION.to_bytes(4):
-            # What does not depend on the bytes that stand in for a missing end is whole.
+            # Pad a truncated file in two ways. The rows that read the same in both are intact.
             first, second = (self._salvaged(data, filling) for filling in (b"\0", b"\1"))
             if first is not None and second is not None:
                 found = [self._decoded(row) for k, row in first.items() if second.get(k) == row]

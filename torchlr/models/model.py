@@ -24,7 +24,7 @@ class Run(NamedTuple):
     costs: Tensor
     states: Tensor
     vjp: Callable[[Tensor, Tensor], Tensor]
-    """From weights of both, the N × m gradient of their weighted sum by the controls."""
+    """Maps weights of the costs and states to the N × m gradient of their weighted sum."""
 
 
 class Model:
@@ -198,7 +198,7 @@ class Model:
         return _by_autograd(self.function, controls, points)
 
     def _steps(self, control: Tensor) -> Tensor:
-        """Of finite differences. They depend on the control alone, and not on its batch."""
+        """Return the finite-difference steps. They depend on the control, but not on its batch."""
         if (given := self.difference_step) is not None:
             return given
         key = control.numpy().tobytes()

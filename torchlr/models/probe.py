@@ -10,15 +10,15 @@ from torchlr.errors import ConvergenceWarning, ServerError, warn
 from torchlr.models.model import Model
 from torchlr.workers import Shared
 
-_NUDGE = 1e-2  # Of the control's size.
-# The error that a gradient may have without a warning, as an adjoint of the continuous equation
-# has.
+_NUDGE = 1e-2  # The probe moves the control by about this share of its size.
+# A gradient may have this relative error without a warning, since an adjoint of the continuous
+# equation is not exact for the discrete one.
 _GRADIENT_SLACK = 0.05
 _SINGLE_PRECISION = 1e-6  # A model may compute in float32, whose noise is no fault of its gradient.
 
 
 def probe(model: Model, executor: Executor | None) -> int:
-    """Returns the size of the model's state, or 0 if it fails."""
+    """Warn of or raise a model's faults, and return the size of its state, or 0 if it fails."""
     ((_, (fault, states)),) = Shared(partial(_fault, model)).map(executor, [None])
     if isinstance(fault, ConvergenceWarning):
         warn(str(fault))
@@ -29,7 +29,10 @@ def probe(model: Model, executor: Executor | None) -> int:
 
 @torch.no_grad()
 def _fault(model: Model, _: None) -> tuple[Exception | None, int]:
-    """A warning where the user may know better, and the size of the state."""
+    """Return the fault found, if any, and the size of the state.
+
+    The fault is only a warning where the user may know better.
+    """
     start, grid = model.start, model.grid
     inward = torch.where(model.upper - start >= start - model.lower, 1.0, -1.0)
     sizes = start.abs().where(start != 0, 1.0) * torch.linspace(1, 2, len(start), device="cpu").to(
@@ -53,7 +56,7 @@ def _fault(model: Model, _: None) -> tuple[Exception | None, int]:
         return _wrong_gradient(model, start + nudge, nudge / 10, there), states
     except ServerError as error:
         return error, states
-    except Exception:  # The optimiser's own runs report it, with the point.
+    except Exception:  # The optimiser's own runs will report the failure, with its point.
         return None, states
 
 

@@ -53,10 +53,10 @@ class Simulator:
         )
 
     def _check_sizes(self, controls: int, parameters: int) -> None:
-        """If it knows its own."""
+        """Check the numbers of controls and parameters, if a subclass knows its input sizes."""
 
     def _adjoint(self) -> Callable[[Tensor, Tensor], Any] | None:
-        """Its own, as `Model` takes one."""
+        """Return the simulator's own adjoint in the form that `Model` takes, or None."""
         return None
 
     def _each(self, *arguments: Any) -> Iterator[tuple[int, Any]]:
@@ -69,7 +69,7 @@ class Simulator:
 
 
 def _copies(arguments: tuple[Any, ...]) -> list[Any]:
-    """The function may write to them."""
+    """Copy the arguments to numpy arrays, since the function may write to them."""
     return [np.array(to_numpy(a) if isinstance(a, Tensor) else a) for a in arguments]
 
 

@@ -115,7 +115,7 @@ class UMBridge(Simulator):
         return self(controls, points), vjp
 
     def _gradient(self, control: Array, point: Array, weights: Array) -> Array:
-        """One request for each output that has weight, and each input that has a control."""
+        """Sum one request for each pair of an output with non-zero weights and a control input."""
         vectors, found = self._vectors(control, point), np.zeros(sum(self._inputs))
         starts = np.cumsum([0, *self._inputs])
         for output, sensitivities in enumerate(_split(weights, self._outputs)):
@@ -138,7 +138,9 @@ class UMBridge(Simulator):
     def _parallel(
         self, requests: Sequence[Callable[[], Any]], *, patient: bool = True
     ) -> Iterator[tuple[int, Any]]:
-        """As `_each`. The client has no timeout, so its calls are on threads that can be left.
+        """Yield each request's number with its result or exception, in any order.
+
+        The client has no timeout, so its calls run on threads that can be abandoned.
 
         After a lost connection, the requests that are open are still waited for.
         """
@@ -184,7 +186,11 @@ def _send(row: int | None, request: Callable[[], Any], answers: Any) -> None:
 
 
 def _is_lost(result: Any) -> bool:
-    """A model that raises makes the server answer with a page that is no JSON, a `ValueError`."""
+    """Tell whether the connection was lost.
+
+    If the model raises instead, the server's answer is not JSON, which gives an `OSError` that is
+    also a `ValueError`.
+    """
     return isinstance(result, OSError) and not isinstance(result, ValueError)
 
 

@@ -10,7 +10,8 @@ import torch
 from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.parameters.discrete import Discrete
 
-# Each has its own Gauss rule, or exact quantiles in its tails. The names are torch's attributes.
+# These torch families are mapped to scipy's, which have their own Gauss rules or exact quantiles in
+# the tails. The strings name the attributes of torch's object.
 _FAMILIES: dict[str, tuple[str, Callable[..., Any]]] = {
     "Normal": ("loc scale", scipy.stats.norm),
     "Uniform": ("low high", lambda a, b: scipy.stats.uniform(a, b - a)),
@@ -32,7 +33,7 @@ _FAMILIES: dict[str, tuple[str, Callable[..., Any]]] = {
 
 
 def adapted(name: str, law: Any) -> Any:
-    """Any other object is returned as it is."""
+    """Convert a law of torch or of scipy's newer interface. Return any other object as it is."""
     if isinstance(law, torch.distributions.Distribution):
         return _from_torch(name, law)
     if not all(hasattr(law, method) for method in ("icdf", "ccdf", "support")):
@@ -71,7 +72,10 @@ def _from_torch(name: str, law: Any) -> Any:
 
 
 class _TorchView:
-    """With the methods of scipy's newer objects. Those that torch lacks raise its own error."""
+    """A torch distribution with the methods of scipy's newer ones.
+
+    A method that torch lacks raises torch's own error.
+    """
 
     def __init__(self, law: Any) -> None:
         self._law = law
@@ -106,7 +110,7 @@ class _TorchView:
 
 
 class _Adapted(scipy.stats.rv_continuous):  # type: ignore[misc]
-    """What the object cannot do is left to scipy's general methods."""
+    """A scipy.stats family that wraps a law. scipy's generic methods fill in what the law lacks."""
 
     def __init__(self, law: Any, **options: Any) -> None:
         self._law = law

@@ -7,7 +7,7 @@ from torchlr.linalg.factors import Matrix, as_square
 
 
 def checked_matrices(constant: Any, factors: Any, count: int) -> tuple[Matrix | None, list[Matrix]]:
-    """The constant, which may be None, and one matrix for each of so many parameters."""
+    """Check the constant matrix, which may be None, and the matrices of `count` parameters."""
     given = as_list("factors", factors, "matrices")
     if len(given) != count:
         raise ValueError(f"factors has {len(given)} matrices for {count} parameters")

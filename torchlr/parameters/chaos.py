@@ -191,7 +191,7 @@ class PolynomialChaos:
 
     def _of_latent(self, k: int) -> Any:
         means, couplings = self._rules[k].recurrence
-        # It keeps them sparse.
+        # Set rounding errors to zero, which keeps the matrix sparse.
         means = np.where(np.abs(means) > 1e-13 * couplings[:1].sum(), means, 0)
         degrees = self._degrees[:, k]
         raised = np.array(

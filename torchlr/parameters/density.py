@@ -9,14 +9,19 @@ import scipy.special
 from torchlr.linalg.arrays import Array
 
 _VANISHED = -690.0  # The logarithm of a density that is about to underflow.
-_GROWTH = 1.3  # Of the panels, away from the median.
+_GROWTH = 1.3  # The factor by which the panels grow with their distance from the median.
 # A panel is halved until a rule on the whole and one on the halves agree to this share of its mass.
 # The halves are then far more accurate.
-_RTOL, _ORDER = 1e-12, 12
-_TABLE_PARTS = 32  # Of a panel. Interpolation between them gives about seven digits.
-_MOST_HALVINGS, _MOST_PANELS = 60, 4096  # For poles, and for a density that is noisy.
-# A tail is heavy if the density's logarithm needs this many times the distance to fall four times
-# as far. The normal law needs 2 and the exponential 4. Beyond 16, moments determine no law.
+_RTOL = 1e-12
+_ORDER = 12  # The number of nodes of those rules.
+# `table` splits each panel into this many parts. Interpolation between them gives about seven
+# digits.
+_TABLE_PARTS = 32
+_MOST_HALVINGS = 60  # This ends the refinement at a pole.
+_MOST_PANELS = 4096  # This ends it for a noisy density.
+# A tail is heavy if the log density needs over this many times the distance to fall four times as
+# far. The normal law needs 2 and the exponential 4. Beyond 16, the moments no longer determine the
+# law.
 _HEAVY = 8.0
 
 
@@ -37,7 +42,8 @@ class Density:
             if np.isinf(end):
                 side = side[: self._reach(side, distances) + 1]
             edges += [side, [end] if np.isfinite(end) else []]
-        # These panels would step over a narrow component of a mixture.
+        # Add the edges of each component of a mixture, since the panels above could miss a narrow
+        # one.
         for part in map(Density, getattr(distribution.dist, "components", ())):
             self.heavy_tailed |= part.heavy_tailed
             edges.append(part._edges)
@@ -48,7 +54,7 @@ class Density:
         edges = np.union1d(self.edges, extra_edges)
         nodes, weights = _legendre(count + _ORDER)
         points, masses = self._weighted(edges[:-1], edges[1:], nodes, weights)
-        # No rule is right on the last, tiny panel at a pole.
+        # Quadrature fails on the tiny end panel at a pole, so its mass is taken from the CDF.
         for k in (0, -1):
             ends = edges[:2] if k == 0 else edges[-2:]
             if np.ptp(ends) < 1e-9 * np.ptp(edges) and masses[k].sum() > 1e-14:
@@ -57,7 +63,7 @@ class Density:
         return points[masses > 0], masses[masses > 0]
 
     def table(self, reach: float = 12.0) -> tuple[Array, Array]:
-        """Rising values and their normal scores, up to this size."""
+        """Return ascending values and their normal scores, for scores within ±`reach`."""
         count, parts = len(self.edges), _TABLE_PARTS
         values = np.interp(np.arange(parts * (count - 1) + 1) / parts, np.arange(count), self.edges)
         masses = self._weighted(values[:-1], values[1:], *_legendre(4))[1].sum(1)
@@ -89,7 +95,7 @@ class Density:
         return np.unique(np.concatenate(edges))
 
     def _reach(self, side: Array, distances: Array) -> int:
-        """The number of these points at which the density has not yet vanished."""
+        """Count the points of `side` before the density vanishes, and note if the tail is heavy."""
         with np.errstate(all="ignore"):
             logs = np.nan_to_num(self._law.logpdf(side), nan=-1e4, neginf=-1e4)
         falls = logs.max() - np.maximum.accumulate(logs[::-1])[::-1]
@@ -116,7 +122,10 @@ def _legendre(count: int) -> tuple[Array, Array]:
 
 @cache
 def _lobatto(count: int) -> tuple[Array, Array]:
-    """It sees a jump next to an edge, which Gauss rules would miss. Its ends are just inside."""
+    """Return a Lobatto rule on [0, 1], with its end nodes moved just inside.
+
+    It detects a jump next to an edge, which Gauss rules would miss.
+    """
     nodes = np.r_[-1, scipy.special.roots_jacobi(count - 2, 1, 1)[0], 1]
     weights = 1 / scipy.special.eval_legendre(count - 1, nodes) ** 2
     return ((nodes + 1) / 2).clip(1e-13, 1 - 1e-13), weights / weights.sum()

@@ -12,11 +12,11 @@ import scipy.special
 from torchlr.linalg.arrays import Array, Indices
 from torchlr.parameters.polynomials import Recurrence
 
-_LEAST_MASS = 1e-17  # Of a value that is kept.
+_LEAST_MASS = 1e-17  # Values with a lower probability are dropped.
 _MOST_VALUES = 2**20
-# The recurrence of the polynomials is unstable beyond so many of them, unless their number is below
-# the second figure times the root of the number of values.
-_STABLE_NODES, _STABLE_FACTOR = 32, 3
+_STABLE_NODES = 32  # The polynomials' recurrence is stable up to this many nodes.
+# It is also stable up to this multiple of the square root of the number of values.
+_STABLE_FACTOR = 3
 _FEW_CASES = 8  # With more values, a model is taken to vary smoothly from one to the next.
 
 
@@ -38,7 +38,7 @@ class Discrete:
 
     @classmethod
     def on_lattice(cls, name: str, pmf: Any, inside: float, ends: Any) -> "Discrete":
-        """The law of this mass function, on whole steps from a likely value `inside` its ends."""
+        """Tabulate a mass function within `ends`, in unit steps from a likely value `inside`."""
         reach = 64
         while reach <= _MOST_VALUES:
             values = inside + np.arange(-reach, reach + 1)
@@ -97,20 +97,22 @@ class Discrete:
         return min(count, max(_STABLE_NODES, _STABLE_FACTOR * math.isqrt(count)))
 
     def gauss(self, count: int) -> tuple[Array, Array]:
-        """Its nodes lie between the values, unless it takes all of them."""
+        """Return the Gauss rule. Its nodes lie between the values, unless it has one for each."""
         if count >= len(self.values):
             return self.values, self.masses
         return Recurrence.of(self.values, self.masses, count).gauss()
 
     def sites(self, nodes: Array) -> Array:
-        """Distinct values, near these rising nodes."""
+        """Return a distinct value of the law near each of these ascending nodes."""
         steps = np.arange(len(nodes))
         first = np.maximum.accumulate(self._nearest(nodes) - steps)
         return np.asarray(self.values[steps + first.clip(max=len(self.values) - len(nodes))])
 
     def rule(self, count: int) -> tuple[Array, Array]:
-        """Up to `count` of the values, with positive weights that keep the moments below
-        `count`."""
+        """Return a rule whose nodes are up to `count` of the values.
+
+        Its weights are positive, and it is exact for the moments of order below `count`.
+        """
         if count >= len(self.values):
             return self.values, self.masses
         count = min(count, self.most_nodes)

@@ -10,7 +10,8 @@ from torchlr.linalg.scaling import normalize, spread
 from torchlr.linalg.truncation import ErrorBudget, Truncation, left_singular, roundoff
 from torchlr.parameters.measure import ProductMeasure
 
-# A Gram matrix is several times faster than an SVD, but loses half the digits.
+# From this tolerance up, a Gram matrix replaces the SVD. That is several times faster, but loses
+# half the digits.
 _GRAM_RTOL = 1e-5
 
 
@@ -32,14 +33,16 @@ def exponential(
     lengths = [(2 * log).logsumexp(1) / 2 for log in logs]
     norms, exponent = normalize(arrays.as_real("the field", (center + sum(lengths)).exp())[:, None])
     rows = norms
-    if measure is not None:  # A coefficient matters as much where it is small.
+    # A PDE's coefficient needs the same relative accuracy where it is small.
+    if measure is not None:
         rows = norms.clamp(min=norms.square().mean().sqrt())
     scales, size = (norms / rows).nan_to_num(1.0), float(norms.norm())
     budget = ErrorBudget(truncation, size, len(logs), roundoff(rows.dtype) * size)
     cores = []
     for log, length in zip(logs[::-1], lengths[::-1], strict=True):
         factors = (log - length[:, None]).exp()
-        # Most terms are small, and a few functions of the node then hold their factors.
+        # Most terms of the field are small, so their factors are spanned by a few functions of the
+        # node.
         functions, values = left_singular((factors * rows.norm(dim=1, keepdim=True)).T)
         functions = functions[:, values >= min(truncation.rtol / len(logs), 1) * values[0] / 10]
         rows = ((factors @ functions)[:, :, None] * rows[:, None]).flatten(1)

@@ -83,12 +83,12 @@ class ParameterGrid:
 
     @property
     def distributions(self) -> Parameters:
-        """Those of the parameters, as a tuple that keeps their names and their correlation."""
+        """The laws of the parameters, as a tuple that keeps their names and their correlation."""
         return self._parameters
 
     @property
     def names(self) -> tuple[str, ...] | None:
-        """Those of the parameters, if they were given in a dict."""
+        """The names of the parameters, if they were given in a dict."""
         return self._parameters.names
 
     @property
@@ -405,7 +405,7 @@ class ParameterGrid:
         cores, weights = self._cores(y), self._weights_like(y)
         if isinstance(y, FORMATS.get("tt")):
             return statistics.Anova(cores, weights)
-        # Making the cores has spread rounding errors over the physical entries.
+        # Conversion to a train has spread rounding errors across the physical entries.
         return statistics.Anova(cores, weights, self.mean_square(y).detach().max().sqrt())
 
     def _groups(self, groups: Any) -> list[list[int]]:

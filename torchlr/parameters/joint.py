@@ -16,7 +16,9 @@ from torchlr.parameters.laws import arguments, check_law, family_name
 from torchlr.parameters.variables import Variable
 
 _NORMAL = scipy.stats.norm()
-_SLACK = 1e-6  # Of a correlation, and of a point beside its support. Either may be of float32.
+# The tolerance in checking a correlation matrix, or that a point is in its support. Either may have
+# been computed in float32.
+_SLACK = 1e-6
 
 
 class Parameters(tuple[Any, ...]):
@@ -48,7 +50,7 @@ class Parameters(tuple[Any, ...]):
         return str(k) if self.names is None else repr(self.names[k])
 
     def _number(self, name: str, given: Any) -> int:
-        """Of a parameter that the argument `name` gives by its name or its number."""
+        """Return the number of a parameter, given by name or number in the argument `name`."""
         if not isinstance(given, str):
             return checks.mode(name, given, len(self))
         checks.choice("parameter", given, self.names or ())
@@ -71,7 +73,7 @@ class Parameters(tuple[Any, ...]):
 
     @cached_property
     def _root(self) -> Array:
-        """Of the correlation. The symmetric one does not depend on the order of the parameters."""
+        """The symmetric square root of the correlation, which is independent of the order."""
         found, block = np.eye(len(self)), np.ix_(self._dependent, self._dependent)
         if self.correlation is not None:
             values, vectors = np.linalg.eigh(self.correlation[block])
@@ -116,7 +118,7 @@ class Parameters(tuple[Any, ...]):
         return offset, matrix
 
     def _points(self, given: Any) -> Tensor:
-        """The checked N × d values, from those or from a table of columns by name."""
+        """Return checked N × d points, from an array or from a table of named columns."""
         if isinstance(given, np.ndarray) and given.dtype.names:
             given = {name: given[name].copy() for name in given.dtype.names}
         if hasattr(given, "keys") and self.names and not isinstance(given, Tensor):
@@ -136,7 +138,7 @@ class Parameters(tuple[Any, ...]):
         return found
 
     def _from_columns(self, table: Any) -> Tensor:
-        """Constants may be left out."""
+        """Stack a table's named columns. Those of constant parameters may be missing."""
         columns = []
         for name, lower, upper in zip(self.names or (), *self._limits[:2], strict=True):
             if name not in table and lower != upper:
@@ -198,7 +200,7 @@ class Correlated(Parameters):
 
 
 def as_parameters(name: str, given: Any) -> Parameters:
-    """From a list or a dict of laws and constants, or from a multivariate normal law."""
+    """Make `Parameters` from a list or dict of laws and constants, or a multivariate normal law."""
     if isinstance(given, Parameters):
         return given
     if isinstance(given, torch.distributions.MultivariateNormal) and not given.batch_shape:

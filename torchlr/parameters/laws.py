@@ -15,7 +15,7 @@ from torchlr.parameters.discrete import Discrete
 
 
 def check_law(name: str, given: Any) -> Any:
-    """A `Discrete`, or a frozen continuous distribution of scipy.stats."""
+    """Check a law, and return a `Discrete` or a frozen continuous scipy.stats distribution."""
     if isinstance(given, Discrete):
         return given
     if isinstance(given, numbers.Real) or getattr(given, "shape", None) == ():
@@ -63,13 +63,13 @@ def _discrete(name: str, law: Any) -> Discrete:
             f"{name} must be one distribution of finite variance, got {law.dist.name} with "
             f"{law.args or law.kwds}"
         )
-    if hasattr(law.dist, "xk"):  # A table, which may have been shifted.
+    if hasattr(law.dist, "xk"):  # The law is a table of values, which `loc` may have shifted.
         return Discrete(law.dist.xk + (ends[0] - law.dist.xk[0]), law.dist.pk)
     return Discrete.on_lattice(name, law.pmf, float(law.median()), ends)
 
 
 def family_name(law: Any) -> str | None:
-    """If scipy.stats has the continuous family under that name."""
+    """Return the name of the law's family if it is a continuous one of scipy.stats, else None."""
     if isinstance(law, Discrete):
         return None
     name: str = law.dist.name
@@ -85,7 +85,7 @@ def arguments(law: Any) -> tuple[list[float], float, float]:
 
 
 def with_quick_quantiles(law: Any) -> Any:
-    """scipy finds each quantile by a search, unless a family has a formula."""
+    """Tabulate a law that has no formula for its quantiles, since scipy would search for each."""
     if isinstance(law, Discrete):
         return law
     searches = type(law.dist)._ppf is scipy.stats.rv_continuous._ppf or law.dist.name == "adapted"

@@ -20,7 +20,8 @@ from torchlr.parameters.tails import Sampler
 from torchlr.tensors.interface import LowRankTensor
 
 _SAMPLES = 2**17  # They give a smooth function's mean to about 1e-5 of its deviation.
-_RARE, _SAMPLES_OF_VALUE = 1e-2, 2**12  # A less likely value gets so many of its own.
+_RARE = 1e-2  # A switch's value with a lower probability than this is sampled separately.
+_SAMPLES_OF_VALUE = 2**12  # The number of samples for each such value.
 
 
 class MarginalGrid(ParameterGrid):
@@ -55,7 +56,7 @@ class MarginalGrid(ParameterGrid):
         return replace(super()._sampler(y, samples, seed), mixed=mixed)
 
     def _sampled(self, y: LowRankTensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A basis, `REPLICATES` × N coordinates in it, and their weights."""
+        """Return y's physical basis, `REPLICATES` × N coordinates in it, and their weights."""
         sampler, order = super()._sampler(y, _SAMPLES, 0), self._in_leaf_order(y)[2]
         scores, weights = _stratified(self._parameters)
         coordinates = sampler.at_scores(scores.reshape(-1, len(order))[:, order])
@@ -63,7 +64,7 @@ class MarginalGrid(ParameterGrid):
         return sampler.cores[0][0], coordinates.unflatten(0, weights.shape), shares
 
     def _centred(self, y: LowRankTensor) -> tuple[Tensor, Tensor]:
-        """The coordinates less their mean, and times the roots of their weights."""
+        """Return the basis, and the centred coordinates times the square roots of their weights."""
         basis, coordinates, weights = self._sampled(y)
         return basis, weights.sqrt() * (coordinates - (weights * coordinates).sum(1).mean(0))
 
@@ -81,7 +82,8 @@ def _stratified(parameters: Parameters) -> tuple[Array, Array]:
                 continue
             few = plain[:, : _SAMPLES_OF_VALUE // REPLICATES]
             below, above = law.cdf(value) - mass, law.sf(value)
-            sign = 1 if below < above else -1  # Probabilities have their digits near zero.
+            # Work from the nearer tail, since probabilities near 1 lose digits.
+            sign = 1 if below < above else -1
             start = max(min(below, above), 0)
             inside = start + mass * scipy.special.ndtr(few[..., k, None])
             change = sign * scipy.special.ndtri(inside) - few[..., k, None]

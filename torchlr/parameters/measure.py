@@ -16,10 +16,13 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.tensors import ordering
 from torchlr.tensors.interface import LowRankTensor
 
-# Cores are divided by the roots of the weights, which must not raise rounding errors too far.
+# Weights are raised to this share of the largest. Cores are divided by their square roots, which
+# must not amplify rounding errors too much.
 _LEAST_WEIGHT = 1e-14
-_MILD = 0.3  # Times the mean weight: the least of Gauss-Legendre rules of up to 11 nodes.
-_GUIDE_RTOL = 1e-3  # Of a tree's conversion to a train that only guides samples.
+# A mode's weights count as nearly equal if the least is at least this share of their mean, as for
+# Gauss-Legendre rules of up to 11 nodes.
+_MILD = 0.3
+_GUIDE_RTOL = 1e-3  # The tolerance for converting a tree to a train that only guides the sampling.
 
 
 class ProductMeasure:

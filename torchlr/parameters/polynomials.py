@@ -30,7 +30,7 @@ class Recurrence(NamedTuple):
         return cls(centre + means, couplings[1:])
 
     def at(self, x: Array) -> Array:
-        """A row for each x, and a column for each degree."""
+        """Evaluate the polynomials, with a row for each x and a column for each degree."""
         found = np.ones((len(self.means), len(x)))
         for p, coupling in enumerate(self.couplings):
             below = self.couplings[p - 1] * found[p - 1] if p else 0

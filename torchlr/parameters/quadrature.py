@@ -16,7 +16,7 @@ from torchlr.parameters.variables import CLASSICAL, Variable
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """`abscissae` of a parameter's variable, and weights that sum to 1."""
+    """A quadrature rule: `abscissae` in a parameter's variable, and weights that sum to 1."""
 
     variable: Variable
     abscissae: Array
@@ -36,13 +36,12 @@ class Rule:
 
     @cached_property
     def sites(self) -> Array:
-        """Where a model is run for the nodes. A discrete parameter has to take one of its
-        values."""
+        """The points at which a model is run: the nodes, or nearby values of a discrete law."""
         return self.distribution.sites(self.nodes) if self.variable.discrete else self.nodes
 
     @cached_property
     def from_sites(self) -> Array:
-        """It maps the values there to those at the nodes."""
+        """The matrix that interpolates from the values at `sites` to those at the nodes."""
         return (
             replace(self, abscissae=self.variable.of(self.sites))._lagrange(self.abscissae)
             if self.variable.discrete
@@ -56,12 +55,12 @@ class Rule:
 
     @cached_property
     def recurrence(self) -> Recurrence:
-        """Of as many orthonormal polynomials in the variable as there are nodes."""
+        """The recurrence of the variable's orthonormal polynomials, as many as there are nodes."""
         return Recurrence.of(self.abscissae, self.weights, len(self.weights))
 
     @cached_property
     def vandermonde(self) -> Array:
-        """It maps the coefficients of those polynomials to values at the nodes."""
+        """The matrix that maps coefficients of the orthonormal polynomials to nodal values."""
         return self.recurrence.at(self.abscissae)
 
     @property
@@ -70,7 +69,7 @@ class Rule:
         return self.vandermonde.T * self.weights
 
     def polynomials(self, values: Array) -> Array:
-        """The orthonormal ones, with a row for each value of the parameter."""
+        """The orthonormal polynomials, with a row for each value of the parameter."""
         return self.recurrence.at(self.variable.of(values))
 
     def at_values(self, values: Array) -> Array:
@@ -78,11 +77,11 @@ class Rule:
         return self._lagrange(self.variable.of(values))
 
     def at_probabilities(self, uniforms: Array) -> Array:
-        """The same at the quantiles of these probabilities."""
+        """The Lagrange polynomials at the quantiles of these probabilities."""
         return self._lagrange(self.variable.at_probabilities(uniforms))
 
     def at_scores(self, scores: Array) -> Array:
-        """The same at these normal scores."""
+        """The Lagrange polynomials at these normal scores."""
         return self._lagrange(self.variable.at_scores(scores))
 
     def _lagrange(self, points: Array) -> Array:
@@ -123,7 +122,7 @@ def _rule(law: Any, count: int, mapped: bool) -> Rule:
 
 
 def _mapped_rule(law: Any, count: int) -> Rule:
-    """A normal variable suits tails. With a bounded support a uniform one may be better."""
+    """Map a normal variable's rule, or on a bounded support a uniform one's if that is better."""
     kinds = ("normal", "uniform") if np.isfinite(law.support()).all() else ("normal",)
     mean, variance = law.mean(), law.var()
 
@@ -136,7 +135,10 @@ def _mapped_rule(law: Any, count: int) -> Rule:
 
 
 def _with_exact_variance(rule: Rule) -> Rule:
-    """By the least relative change of the weights, unless that makes one negative."""
+    """Make the rule's mean and variance exact, by the least relative change of its weights.
+
+    The rule is left as it is if a weight would become negative.
+    """
     law = rule.distribution
     powers = ((rule.nodes - law.mean()) / law.std()) ** np.arange(3)[:, None]
     if len(rule.weights) < 3 or not np.isfinite(powers**2).all():

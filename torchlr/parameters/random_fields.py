@@ -266,7 +266,8 @@ def _matern(nu: float, t: Tensor) -> Tensor:
     s = t.numpy()
     with np.errstate(all="ignore"):
         logs = nu * np.log(s / 2) - s + np.log(2 * scipy.special.kve(nu, s)) - math.lgamma(nu)
-    # The Bessel function overflows only for s far below ν, where two terms of the logarithm do.
+    # The Bessel function overflows only for s far below ν. There, two terms of the series of the
+    # kernel's logarithm suffice.
     square = np.minimum(s, nu) ** 2 / (4 * max(nu - 1, 1))
     near = np.exp(square**2 / (2 * max(nu - 2, 1)) - square)
     return torch.from_numpy(np.where(np.isfinite(logs), np.exp(np.minimum(logs, 0)), near))
@@ -301,7 +302,7 @@ def _eigenpairs(matrix: Tensor, masses: Tensor, count: int | None) -> tuple[Tens
     largest = None if count is None else (size - count, size - 1)
     found = scipy.linalg.eigh((roots * matrix * roots.T).numpy(), subset_by_index=largest)
     values, vectors = (torch.from_numpy(part).flip(-1) for part in found)
-    # Eigenvalues that were not computed show in the trace.
+    # The trace gives the sum of the eigenvalues that were not computed, which must not be negative.
     least = min(float(values[-1]), float(matrix.diagonal() @ masses - values.sum()))
     if values[0] <= 0 or least < -1e-5 * values[0]:
         raise ValueError("covariance is not positive definite on these points")

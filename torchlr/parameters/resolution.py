@@ -15,8 +15,12 @@ from torchlr.linalg.truncation import compress_rows
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.quadrature import Rule
 
-_SLOWEST_DECAY = 0.9  # From one window of degrees to the next. It stands for none.
-_ENDED = 1e-4  # A coefficient this far below the two before it shows a polynomial that has ended.
+# The cap on the ratio of coefficients in successive windows of degrees. It stands in where they do
+# not decay at all.
+_SLOWEST_DECAY = 0.9
+# If the last coefficient is below this share of the two before it, the function is taken to be a
+# polynomial of lower degree.
+_ENDED = 1e-4
 
 
 class Resolution(NamedTuple):
@@ -29,7 +33,7 @@ class Resolution(NamedTuple):
 
     @classmethod
     def of(cls, energies: Array) -> "Resolution":
-        """From the sum of the squared coefficients of each degree. Two nodes show nothing."""
+        """Estimate it from each degree's sum of squared coefficients. That takes three nodes."""
         count, sizes = len(energies), np.sqrt(energies) + 1e-300
         if count < 3:
             return cls(count, 0.0, 1.0)
@@ -37,7 +41,7 @@ class Resolution(NamedTuple):
         width = 1 if count < 5 else max(2, count // 8 * 2)
         before, last = (math.hypot(*sizes[count - k * width :][:width]) for k in (2, 1))
         ratio = max(min(last / before, _SLOWEST_DECAY), 1e-16)
-        # Interpolation folds the missing degrees back, which doubles their energy.
+        # The missing degrees are aliased onto lower ones, which doubles their squared error.
         error = last * ratio * math.sqrt(2 / (1 - ratio**2))
         error = min(error, 3 * math.sqrt(width) * math.hypot(*sizes[-2:]))
         if count > 3 and sizes[-1] < _ENDED * sizes[-3:-1].min():
@@ -45,18 +49,18 @@ class Resolution(NamedTuple):
         return cls(count, error, -math.log(ratio) / width)
 
     def needed(self, error: float) -> float:
-        """The nodes for this error, if the rate lasts. At a kink, more are needed."""
+        """Estimate the nodes needed for this error at the current rate. A kink needs more."""
         return self.nodes + math.log(max(self.error / error, 1.0)) / self.rate
 
 
 def coefficients(cores: Sequence[Tensor], rules: Sequence[Rule]) -> list[Tensor]:
-    """Of the orthonormal polynomials, for a train of values whose first core is physical."""
+    """Convert a train of nodal values, whose first core is physical, to polynomial coefficients."""
     pairs = zip(rules, cores[1:], strict=True)
     return [cores[0], *(torch.from_numpy(rule.projection).to(core) @ core for rule, core in pairs)]
 
 
 def grams(cores: Sequence[Tensor]) -> list[Array]:
-    """For each parameter, the inner products of such a train's parts of each two degrees."""
+    """For each parameter, return the Gram matrix of a coefficient train's slices by degree."""
     rights = [cores[0].new_ones(1, 1)]
     for core in reversed(cores[2:]):
         rights.append(compress_rows((core @ rights[-1].T).flatten(1).T))
@@ -82,7 +86,10 @@ def between_nodes(cores: Sequence[Tensor], rules: Sequence[Rule]) -> tuple[list[
 
 
 def _error(energies: Array) -> float:
-    """Coefficients that fall steadily have no gaps to bridge, and the last ones show their rate."""
+    """Estimate the interpolation error, more sharply if the last coefficients fall steadily.
+
+    No window is then needed to bridge zeros, and those coefficients give the rate directly.
+    """
     error, last = Resolution.of(energies).error, np.sqrt(energies[-4:])
     if len(energies) < 5 or (np.diff(last) >= 0).any():
         return error
@@ -91,7 +98,7 @@ def _error(energies: Array) -> float:
 
 
 def too_coarse(errors: Sequence[float], shape: Sequence[int], parameters: Parameters) -> str:
-    """The words for those errors."""
+    """Word the warning about the errors that `between_nodes` found."""
     k = int(np.argmax(errors))
     return (
         f"the grid is too coarse: between its nodes the error is about {math.hypot(*errors):.0e}, "

@@ -71,7 +71,7 @@ class SobolIndices(Summarized, Shares):
 
 
 class Moments(NamedTuple):
-    """Of a random vector: its mean, and a matrix R whose Rᵀ R is its covariance."""
+    """A random vector's mean, and a matrix R such that Rᵀ R is its covariance."""
 
     mean: Tensor
     root: Tensor
@@ -105,7 +105,7 @@ def moments(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Moments]
 
 
 def covariance(a: Sequence[Tensor], b: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
-    """Between all physical entries of one train and all of another."""
+    """Return the covariance between all physical entries of one train and all of another."""
     joined = []
     for p, q in zip(a[1:], b[1:], strict=True):
         upper = torch.nn.functional.pad(p, (0, q.shape[2]))
@@ -137,7 +137,7 @@ class Anova:
         for k, left in enumerate(self._lefts()):
             centred, (after, root) = self._centred(k), self._rights[k + 1]
             first.append(self._squares((left @ (centred @ after)).T))
-            # The mean square over all others of what is left without this parameter's mean.
+            # The total effect is the mean square of y minus its mean over this parameter.
             rows = (centred @ torch.cat([after[None], root]).T).flatten(1).T
             for j in reversed(range(k)):
                 scaled = self._cores[j] * self._weights[j].sqrt()[:, None]
@@ -164,7 +164,7 @@ class Anova:
         return found + found.mT
 
     def _explained(self, group: set[int]) -> Tensor:
-        """The variance of the mean over all other parameters."""
+        """Return Var E[y | the parameters in `group`]."""
         kept = [
             (core, weight) if k in group else (self._means[k][:, None], weight.new_ones(1))
             for k, (core, weight) in enumerate(zip(self._cores, self._weights, strict=True))
@@ -190,7 +190,7 @@ class Anova:
 def interpolate(
     cores: Sequence[Tensor], lagrange: Callable[[int, slice], Array], count: int
 ) -> Tensor:
-    """N × r: what the physical core is multiplied by at each point."""
+    """Return the N × r values, at `count` points, of all cores but the physical one."""
     size = max(1, CHUNK_ENTRIES // 8 // max(core[:, :, 0].numel() for core in cores[1:]))
     chunks = []
     for start in range(0, max(count, 1), size):

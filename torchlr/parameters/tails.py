@@ -19,20 +19,25 @@ from torchlr.linalg.sobol import REPLICATES, replicated, standard_error
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.statistics import CHUNK_ENTRIES, interpolate
 
-_LEAST_IN_TAIL = 50  # Of the Sobol points. With fewer, subset simulation is the more accurate.
-# Each level keeps one sample in so many, and grows a Markov chain of this length from it.
+# If fewer Sobol points than this fall in the tail, subset simulation is the more accurate.
+_LEAST_IN_TAIL = 50
+# Each level keeps the top 1 / _CHAIN of its samples, and grows a Markov chain of this length from
+# each.
 _CHAIN = 8
-_LEAST_SAMPLES = 4096  # Of a level. The estimate's bias is inversely proportional to their number.
-_MOST_LEVELS = 12  # They reach a probability of 1e-11, and their samples 1e-15.
-# Each entry needs its own simulation. A field's probabilities are often zero in most entries, which
-# would take the longest, so they keep the error of Sobol points.
-_MOST_PROBABILITIES, _MOST_QUANTILES = 16, 1024
+# The fewest samples of a level. The bias is inversely proportional to their number.
+_LEAST_SAMPLES = 4096
+# These levels reach a probability of 1e-11, and the samples of the last one 1e-15.
+_MOST_LEVELS = 12
+# Each entry needs its own simulation. With more rare entries than this, probabilities come from
+# Sobol points alone: a field's are often zero in most entries, and those would take the longest.
+_MOST_PROBABILITIES = 16
+_MOST_QUANTILES = 1024  # Extreme quantiles of more entries than this are refused.
 _ACCEPTANCE = 0.44  # The share of accepted moves at which a chain mixes best.
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """`noise` is, for each physical entry, the root mean square error of the interpolant.
+    """Samples a train's interpolant. `noise` is its root mean square error in each physical entry.
 
     All of that error may lie in an event of probability p, and then moves its values by noise / √p.
     The errors include the effect of such a shift.
@@ -75,7 +80,7 @@ class Sampler:
         return values, errors
 
     def _above(self, probability: float, *, mean: bool) -> tuple[Tensor, Tensor]:
-        """The value above which this probability lies, or the mean there."""
+        """Return the upper quantile of this tail probability or, with `mean`, the mean above it."""
         entries, levels = self.cores[0].shape[1], 0
         if probability * self.count < _LEAST_IN_TAIL:
             levels = max(0, math.floor(-math.log(probability, _CHAIN)) - 1)
@@ -98,7 +103,7 @@ class Sampler:
         return values, errors
 
     def coordinates(self) -> Tensor:
-        """What the physical core is multiplied by, at `REPLICATES` Sobol sequences in a row."""
+        """Evaluate all cores but the physical one, at `REPLICATES` concatenated Sobol sequences."""
         uniforms = self._uniforms(self.count)
         if self.mixed is not None:
             return self.at_scores(self.mixed(scipy.special.ndtri(uniforms)))
@@ -109,7 +114,7 @@ class Sampler:
         return interpolate(self.cores, lagrange, len(uniforms))
 
     def at_scores(self, scores: Array) -> Tensor:
-        """The same at N × d normal scores of the parameters."""
+        """Evaluate all cores but the physical one, at N × d normal scores of the parameters."""
 
         def lagrange(k: int, rows: slice) -> Array:
             return self.rules[k].at_scores(scores[rows, k])
@@ -117,7 +122,7 @@ class Sampler:
         return interpolate(self.cores, lagrange, len(scores))
 
     def _drawn(self) -> Iterator[Tensor]:
-        """A few entries at a time: entries × `REPLICATES` independent Sobol sequences × samples."""
+        """Yield sampled values of a few entries at a time, as entries × `REPLICATES` × samples."""
         right = self.coordinates()
         for basis in self.cores[0][0].split(max(1, CHUNK_ENTRIES // len(right))):
             yield (basis @ right.T).reshape(len(basis), REPLICATES, -1)
@@ -129,7 +134,10 @@ class Sampler:
         return self._at(row, scores)[None]
 
     def _levels(self, row: int, sharing: int) -> Iterator[tuple[Array, Array]]:
-        """Normal scores and their values, in independent replicates, from an ever thinner tail."""
+        """Yield the normal scores and values of each level of a subset simulation of one entry.
+
+        The replicates are independent, and `sharing` entries divide the samples among them.
+        """
         count = max(_LEAST_SAMPLES, self.count // sharing) // (_CHAIN * REPLICATES)
         uniforms = self._uniforms(count * _CHAIN * REPLICATES)
         scores = scipy.special.ndtri(uniforms).reshape(REPLICATES, -1, len(self.rules))
@@ -142,7 +150,8 @@ class Sampler:
             here = np.take_along_axis(scores, order[:, :count, None], 1)
             chain = [(here, np.take_along_axis(values, order[:, :count], 1))]
             for _ in range(_CHAIN - 1):
-                # This move keeps the normal law, so it is accepted wherever it stays in the tail.
+                # This move preserves the normal law, so it is accepted whenever it stays in the
+                # tail.
                 here, old = chain[-1]
                 moved = math.sqrt(1 - step**2) * here + step * random.standard_normal(here.shape)
                 new = to_numpy(self._at(row, moved))
@@ -163,14 +172,18 @@ class Sampler:
 def _probability(
     drawn: Tensor, mass: float, thresholds: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """From entries × replicates × samples that stand for the top `mass` of the law."""
+    """Estimate the probabilities above the thresholds, and their errors.
+
+    `drawn` is entries × replicates × samples, from the upper tail of probability `mass`.
+    """
     excess, least = drawn - thresholds[:, None, None], mass / drawn[0].numel()
 
     def above(shifts: Tensor) -> Tensor:
         return mass * (excess > shifts[:, None, None]).to(drawn.dtype).mean(2)
 
     shares = above(0 * noise)
-    found, errors = shares.mean(1), standard_error(shares.T).clamp(min=least)  # It may not be seen.
+    # The error is at least one sample's share, since the event may have been missed.
+    found, errors = shares.mean(1), standard_error(shares.T).clamp(min=least)
     if not noise.any():
         return found, errors
     shifts = noise / found.minimum(1 - found).clamp(min=least).sqrt()
@@ -184,7 +197,7 @@ def _probability(
 
 
 def _quantile(samples: Tensor, level: float) -> Tensor:
-    """Along the last axis, between the midpoints of the samples' shares."""
+    """Return the quantile along the last axis, with sample k of n placed at level (k + ½) / n."""
     count = samples.shape[-1]
     position = min(max(level * count - 0.5, 0.0), count - 1.0)
     below = min(int(position), count - 2)

@@ -32,8 +32,11 @@ _AT_BOUND = 9.0  # The normal score that stands for an end of the support.
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """Of the `kind` "value" for the parameter itself, "log" for its logarithm, and "normal" or
-    "uniform" for the variable of that law which has the same cumulative probability."""
+    """The function of a parameter in which polynomials are taken.
+
+    `kind` is "value" for the parameter itself, "log" for its logarithm, and "normal" or "uniform"
+    for the variable of that law which has the same cumulative probability.
+    """
 
     distribution: Any
     kind: str
@@ -57,11 +60,11 @@ class Variable:
 
     @property
     def most_nodes(self) -> float:
-        """Of a rule. A discrete law has only so many polynomials."""
+        """The most nodes that a rule may have. A discrete law has finitely many polynomials."""
         return self.distribution.most_nodes if self.discrete else math.inf
 
     def of(self, values: Array) -> Array:
-        """At these values of the parameter."""
+        """The variable at these values of the parameter."""
         law = self._law
         if self.kind == "value":
             return values
@@ -127,7 +130,7 @@ class Variable:
         return self.of(self.quantiles(scores))
 
     def at_far_scores(self, scores: Array) -> Array:
-        """The same to a few digits, also where scipy's quantiles fail."""
+        """Like `at_scores`, to a few digits, but also far out where scipy's quantiles fail."""
         closed = self._is_log_normal or family_name(self.distribution) in ("norm", "uniform")
         if closed or self.kind == "normal" or self.discrete:
             return self.at_scores(scores)
@@ -141,8 +144,10 @@ class Variable:
         return uniforms if self.kind == "uniform" else self.of(self._law.ppf(uniforms))
 
     def gauss(self, count: int) -> tuple[Array, Array]:
-        """The nodes of the variable's Gauss rule, of which there are two or more, and weights that
-        sum to 1. A discrete law may have fewer."""
+        """Return the nodes of the variable's Gauss rule, and weights that sum to 1.
+
+        `count` must be at least 2. A discrete law may give fewer nodes.
+        """
         count = int(min(count, self.most_nodes))
         if count not in self._rules:
             self._rules[count] = self._closed_form(count) or self._computed(count)
@@ -168,7 +173,7 @@ class Variable:
 
     @cached_property
     def _density(self) -> Density:
-        """A logarithm apart, of the law without its location and scale, which would cost digits."""
+        """The density. Unless `kind` is "log", it omits location and scale to keep digits."""
         law = self.distribution
         return Density(law if self.kind == "log" else law.dist(*arguments(law)[0]))
 

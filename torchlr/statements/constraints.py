@@ -16,7 +16,7 @@ from torchlr.models import fields
 from torchlr.models.model import Model
 from torchlr.statements.risk_measures import RiskMeasure, check_risk
 
-_STEP = 6e-6  # Of central differences, relative: the cube root of the rounding error.
+_STEP = 6e-6  # The relative step of central differences: the cube root of the machine epsilon.
 _LEAST_PROBABILITY = 1e-10  # Samples reach no further into a tail.
 
 
@@ -185,7 +185,10 @@ def _checked(name: str, given: Any, start: Tensor) -> Constraint:
 
 
 def _check_linear(constraints: tuple[Constraint, ...], model: Model) -> None:
-    """That some control meets them. The error names the first that makes it impossible."""
+    """Check that some control within the bounds meets the linear constraints.
+
+    The error names the first constraint that makes this impossible.
+    """
     rows: list[Tensor] = []
     for k, given in enumerate(constraints):
         if not isinstance(given, ControlConstraint) or given.matrix is None:
@@ -217,7 +220,7 @@ def _check_linear(constraints: tuple[Constraint, ...], model: Model) -> None:
 
 
 class _NoScalars(Tensor):
-    """It refuses to become a Python number, as in `math.exp`, which would lose its gradient."""
+    """A tensor that refuses to become a Python number, as in `math.exp`, and lose its gradient."""
 
     def __float__(self) -> NoReturn:
         raise TypeError
@@ -229,7 +232,7 @@ def _is_in_torch(function: Callable[[Any], Any], start: Tensor) -> bool:
     try:
         with torch.enable_grad():
             return _vector("it", function(start.clone().requires_grad_())).requires_grad
-    except Exception:  # If it is no function of numpy either, its next call says why.
+    except Exception:  # If the function fails on numpy arrays too, its next call reports why.
         return False
 
 

@@ -42,7 +42,8 @@ class Obstacle:
         mass = np.ones(size) if mass is None else mass
         self.mass = fields.mass_matrix("mass", mass, size, definite=True)
         given = fields.pair(bounds)
-        # Crossed tensors show only in a search, which the solver makes before it starts.
+        # Whether bounds that are tensors cross takes a search, which the solver makes before it
+        # starts.
         vectors = fields.bounds([None if isinstance(b, LowRankTensor) else b for b in given], size)
         self.lower, self.upper = (
             fields.field(f"bounds[{k}]", b, shape) if isinstance(b, LowRankTensor) else vectors[k]

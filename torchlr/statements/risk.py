@@ -9,7 +9,7 @@ from torchlr.models.model import Model, check_model
 from torchlr.statements.constraints import ControlConstraint, checked_constraints
 from torchlr.statements.risk_measures import RiskMeasure, check_risk
 
-_FEW_CONTROLS = 200  # With more, dense quadratic programmes are slow.
+_FEW_CONTROLS = 200  # With more controls, the dense quadratic programmes of SQP are slow.
 
 
 class RiskControl:
@@ -50,7 +50,8 @@ class RiskControl:
         self.interpolate = bool(interpolate)
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
         self.constraints = checked_constraints(constraints, model)
-        # Newton's method on a few runs would take a formula's tail for all of it.
+        # For a risk that defines only `value`, Newton's method would mistake the tail of its few
+        # runs for the whole tail.
         by_formula = type(risk).envelope is RiskMeasure.envelope
         if self.constraints or (by_formula and len(model.start) <= _FEW_CONTROLS):
             self.default_solver = "sampled-sqp"

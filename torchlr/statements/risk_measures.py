@@ -15,7 +15,8 @@ from torchlr.linalg.arrays import as_real, as_vector
 Elementwise = Callable[[Tensor], Tensor]
 
 _VANISHING = 1e-60  # A probability that changes no risk. Zero would have no logarithm.
-_LEAST_SQUARE = 1e-200  # Its root has three finite derivatives.
+# This is added under a square root, so that its first three derivatives stay finite.
+_LEAST_SQUARE = 1e-200
 
 
 class Envelope(NamedTuple):
@@ -51,7 +52,7 @@ class RiskMeasure:
 
     @property
     def tail_probability(self) -> float:
-        """Of the largest costs, if a part of the measure depends on those alone."""
+        """The probability of the upper tail on which a part of the measure depends, or else 1."""
         return 1.0
 
     @property
@@ -89,7 +90,8 @@ class RiskMeasure:
             (shares,) = torch.autograd.grad(value, varied)
         risk = mean + float(value.detach())
         if not (math.isfinite(risk) and shares.isfinite().all()):
-            if costs.min() == costs.max():  # A deviation has a kink here, and no slope.
+            # A standard deviation is not differentiable at constant costs.
+            if costs.min() == costs.max():
                 return Expectation().envelope(costs, weights)
             fault = "has no finite derivative" if math.isfinite(risk) else f"is {risk}"
             raise ValueError(
@@ -112,7 +114,8 @@ class RiskMeasure:
             return found.detach().reshape(cost.shape)
 
         def slope(cost: Tensor) -> Tensor:
-            # A cost that is itself a quantile has a share which one more cost would not have.
+            # At the sampled costs themselves, use their own derivatives. For a cost that is exactly
+            # a quantile, these differ from the influence of an added cost.
             own = cost.equal(costs) and bool((weights > 0).all())
             return shares / weights if own else influence(1, cost)
 
@@ -167,7 +170,7 @@ class MeanStd(RiskMeasure):
         mean = float(weights @ costs)
         variance = max(
             float(weights @ (costs - mean) ** 2), 0.0
-        )  # A correction has weights below 0.
+        )  # Control variates can give negative weights.
         std = max(math.hypot(math.sqrt(variance), width), _resolution(mean))
         weight = self.std_weight
         return Envelope(
@@ -180,7 +183,7 @@ class MeanStd(RiskMeasure):
 
 @dataclass(frozen=True)
 class _SmoothedMeanStd(MeanStd):
-    """With √(variance + width²) as the deviation, which has a kink where the variance is zero."""
+    """`MeanStd` with the deviation √(variance + width²), which has no kink at zero variance."""
 
     width: float = 0.0
 
@@ -314,7 +317,8 @@ class Entropic(RiskMeasure):
 
     def value(self, costs: Tensor, weights: Tensor) -> Tensor:
         largest = costs.detach().max()
-        if self.aversion * largest.abs() < 1:  # A slight aversion would else have few digits.
+        # expm1 and log1p keep the digits if the aversion is slight.
+        if self.aversion * largest.abs() < 1:
             return (weights @ (self.aversion * costs).expm1()).log1p() / self.aversion
         return largest + (weights @ (self.aversion * (costs - largest)).exp()).log() / self.aversion
 

@@ -28,21 +28,32 @@ from torchlr.tensors.layout import Layout
 from torchlr.tensors.ordering import is_sorted
 
 _FIRST_RUNS, _LEAST_BATCH = 16, 8
-# A batch is between these shares of the runs so far. Smaller ones take more fits, and larger ones
-# overshoot the runs that are needed.
-_LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.6
+# A batch has at least this share of the runs so far. Smaller batches take more fits.
+_LEAST_GROWTH = 0.15
+# The largest share, which rises with the runs. Larger batches overshoot the runs that are needed.
+_MOST_GROWTH = 0.6
 _MANY_RUNS = 400  # From here on fits are slow, so batches grow faster and the cross comes sooner.
-_CONSTANT_RUNS = 256  # Before a model is taken to be constant.
-_FEW_RUNS = 60  # With so few, no check is large enough to tell the error of a spent budget.
-_FEW_VALUES = 128  # A regression with its checks would run most of so few points too.
+_CONSTANT_RUNS = 256  # A model is taken to be constant only after this many equal values.
+# If the budget ends with fewer runs than this, the last check is too small to tell the error, and
+# cross-validation is used instead.
+_FEW_RUNS = 60
+# Discrete parameters with at most this many combinations are enumerated, since a regression and its
+# checks would run most of them anyway.
+_FEW_VALUES = 128
 _SLOW = 3.0  # A cross is considered once regression is expected to need this many times its runs.
-_USELESS = 0.2  # An error.
-_STAR_SHARE = 1 / 3  # Of the runs that are left.
-# Too few nodes would waste a whole cross. So it spends this share on up to so many more stars.
-_STARS_OF_CROSS, _MOST_STARS = 0.1, 3
-_SEARCH_SHARE = 0.1  # Of a cross's runs: what it may spend unasked on the order of the parameters.
-_CHECK_OF_CROSS, _LARGEST_CHECK = 1 / 32, 1024  # The first is a share of the runs.
-_NOISE_RUNS, _ABOVE_NOISE = 5, 3.0  # Every check includes the noise, so this times it is the goal.
+_USELESS = 0.2  # A regression with a larger relative error than this is of no use.
+_STAR_SHARE = 1 / 3  # The share of the remaining runs that the first `Star` may use.
+# Too few nodes would waste a whole cross, so this share of its expected runs goes to further stars,
+# which check the numbers of nodes.
+_STARS_OF_CROSS = 0.1
+_MOST_STARS = 3  # The largest number of those stars.
+# The order of the parameters is searched for by default if that costs at most this share of the
+# cross's expected runs.
+_SEARCH_SHARE = 0.1
+_CHECK_OF_CROSS = 1 / 32  # The check of a cross's iterate takes this share of the runs so far.
+_LARGEST_CHECK = 1024  # The cap on that number of runs.
+_NOISE_RUNS = 5  # The number of runs that are repeated to measure the model's noise.
+_ABOVE_NOISE = 3.0  # Every check includes the noise, so the goal is raised to this multiple of it.
 
 History = list[tuple[int, float]]
 """The runs and the error of each regression."""
@@ -70,7 +81,7 @@ class Builder:
         self._star_tried = self.spent = False
 
     def run(self, given: Runs | None) -> None:
-        """The result is the judge's best candidate."""
+        """Build and check candidates until the run ends. The result is `judge.best`."""
         judge, regression = self._judge, None
         history: History = []
         if self._enumerated():
@@ -137,7 +148,7 @@ class Builder:
             judge.give_up(Stop(cause, "loosen rtol"), rounding, soon=False)
 
     def _batch(self, history: History) -> int:
-        """Somewhat more than half of the runs that seem to be missing."""
+        """Return the size of the next batch: somewhat over half of the runs still needed."""
         runs, left, checks = history[-1][0], self._judge.left, self._judge.checks
         most = min(_MOST_GROWTH * (1 + runs / (2 * _MANY_RUNS)), 2) * runs
         count = int(
@@ -145,11 +156,15 @@ class Builder:
         )
         if left - count >= checks:
             return count
-        # The last batch is the one that tells the error.
+        # Keep enough runs for a full last batch, since it measures the final error.
         return left - checks if left >= checks + _LEAST_BATCH else left
 
     def _needed(self, history: History, goal: float | None = None) -> float:
-        """The runs for half this error or the goal, at the rate since there were a third."""
+        """Estimate the total runs needed to reach half of `goal`, by default the judge's.
+
+        The rate of convergence is fitted to the regressions with at least a third of the current
+        runs.
+        """
         runs, error = history[-1]
         recent = np.log(np.array([pair for pair in history if pair[0] >= runs / 3]) + 1e-300)
         slope = -np.polyfit(recent[:, 0], recent[:, 1], 1)[0] if np.ptp(recent[:, 0]) > 0.3 else 2.0
@@ -180,7 +195,7 @@ class Builder:
         useless = self._needed(history, _USELESS) > runs + judge.left
         sweeps = judge.left / node_count(self._star.rules())
         affordable = cost < judge.left or judge.left > 12 * _MANY_RUNS or (useless and sweeps > 16)
-        # The error of a young regression soon falls faster than it has so far.
+        # Give the regression enough runs first, since its early rate of convergence is pessimistic.
         tried = runs >= min(cost / 2, 10 * max(10, len(self._variables)))
         cheaper = min(cost, judge.left) < self._needed(history) - runs or runs > 3 * _MANY_RUNS
         if affordable and tried and cheaper:
@@ -188,7 +203,10 @@ class Builder:
             self._cross(star, guess.rounded(error), min(cost, judge.left))
 
     def _look_along_parameters(self, guess: Expansion, error: float) -> None:
-        """For noise, for the nodes and kinks, and for a product of functions of one parameter."""
+        """Measure the noise, and run a `Star` to find the numbers of nodes and any kink.
+
+        Then try a product of functions of one parameter as a candidate.
+        """
         judge, scales = self._judge, guess.scales
         first = judge.runs.part(np.arange(min(_LEAST_BATCH, judge.runs.count)))
         noise = self._noise(scales, first)
@@ -200,7 +218,8 @@ class Builder:
             if error <= judge.goal:
                 raise Finished
         model = judge.standard(scales, int(_STAR_SHARE * judge.left) + judge.checks)
-        # Through a run of a large value, since a product may vanish along other fibres.
+        # Centre the star on a run with a large value, since a product may vanish along other
+        # fibres.
         sizes = scales.standard(first.values).square().sum(1).numpy()
         centre = first.points[(first.shares * sizes).argmax()]
         # Each fibre's share of the tolerance has to lie above the noise.
@@ -216,7 +235,7 @@ class Builder:
                 judge(product.rounded(judge.goal / 100), "rank-one cross", judge.checks // 2)
 
     def _noise(self, scales: Scales, runs: Runs) -> float:
-        """From runs that are moved by a billionth of the way to another."""
+        """Estimate the noise by repeating runs, each moved a billionth of the way to another."""
         count = min(_NOISE_RUNS, runs.count - 1)
         points = self._judge.sampler.nudged(runs.points[:count], runs.points[1 : count + 1])
         changes = self._judge.standard(scales, count)(points) - scales.standard(runs.values[:count])
@@ -224,7 +243,10 @@ class Builder:
         return noise if noise > 1e-7 else 0.0
 
     def _cross(self, star: Star, guess: Expansion, cost: float) -> None:
-        """It ends the run, unless its runs run out before it has beaten the regression."""
+        """Run a cross and raise `Finished`.
+
+        It returns instead if the budget ends before the cross has beaten the regression.
+        """
         judge = self._judge
         stars = min(_MOST_STARS, int(_STARS_OF_CROSS * cost / node_count(star.rules())))
         with suppress(OutOfBudget):
@@ -255,7 +277,11 @@ class Builder:
         raise Finished
 
     def _order(self, star: Star, cost: float) -> list[int]:
-        """The leaves of the caller's tree, or of a better one than the chain. Else nothing."""
+        """Return the order of the parameters for a cross, or [] to keep their own.
+
+        It is the leaf order of the caller's tree, or of a tree that was found to be better than the
+        chain.
+        """
         layout, count, judge = self.layout, len(self._variables), self._judge
         runs = search.slice_runs(count)
         pays = layout.free and runs <= _SEARCH_SHARE * cost
@@ -269,7 +295,11 @@ class Builder:
         return [] if is_sorted(order) else order
 
     def _use_every_run(self, last: Regression | None) -> None:
-        """The last check stands for a regression that includes its runs, unless it was small."""
+        """Refit the regression to all runs, including those of its last check.
+
+        That check still gives the error, unless the runs are so few that cross-validation is
+        needed.
+        """
         judge = self._judge
         if judge.best is None or judge.best.method != "regression":
             return

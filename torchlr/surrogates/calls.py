@@ -128,7 +128,7 @@ def surrogate(
         defaults: dict[str, Any] = {"checks": _CHECKS, "max_iterations": _MAX_ITERATIONS}
         method = replace(method, **{k: v for k, v in defaults.items() if k not in options})
     goal = checked_goal(_RTOL if isinstance(rtol, Default) else rtol, max_rank, seed)
-    checks.integer("max_rank", max_rank or 2, minimum=2)  # The mean takes one.
+    checks.integer("max_rank", max_rank or 2, minimum=2)  # The mean takes up one rank.
     runs = None if x0 is None else _given(x0, parameters, skip)
     checks.integer("max_evaluations", max_evaluations, minimum=_FEWEST_RUNS * (1 if runs else 2))
     evaluator = Evaluator(
@@ -205,7 +205,7 @@ def _given(x0: Any, parameters: Parameters, skip: bool) -> Runs:
 def _checked_runs(
     points: Any, values: Any, parameters: Parameters, skip: bool
 ) -> tuple[Runs, bool]:
-    """Copies of them, and whether the values have an axis for the outputs."""
+    """Return checked copies of the runs, and whether the values have an axis for the outputs."""
     named = hasattr(points, "keys") or getattr(getattr(points, "dtype", None), "names", None)
     if len(parameters) == 1 and not named and as_real("points", points).ndim == 1:
         points = as_real("points", points)[:, None]

@@ -35,7 +35,7 @@ class Check(NamedTuple):
 
     @classmethod
     def of_squares(cls, squares: Array, held_out: Runs) -> "Check":
-        """From the N × q squared relative errors at these runs."""
+        """Summarise the N × q squared relative errors at the runs `held_out`."""
         shares = held_out.shares
         means = shares @ squares
         terms = shares[:, None] * squares
@@ -47,7 +47,11 @@ class Check(NamedTuple):
 
 
 def checked(expansion: Expansion, held_out: Runs, others: Runs, pool: Pool) -> Check:
-    """`others` help to find the standard deviations, and the pool too."""
+    """Measure the error on `held_out`, relative to each output's standard deviation.
+
+    That is estimated from these runs and `others`, or from an accurate expansion's values on the
+    pool.
+    """
     scales, everything = expansion.scales, others.joined(held_out)
     squares = (expansion.at(held_out.points) - scales.standard(held_out.values)).numpy() ** 2
     of_runs = _variances(scales.standard(everything.values).numpy(), everything.shares)

@@ -23,16 +23,20 @@ from torchlr.surrogates.star import NODES_SHARE, Star, inner_nodes, next_count
 from torchlr.tensors.creation import from_cores
 from torchlr.tensors.interface import LowRankTensor
 
-# A mean of more deviations than this is subtracted. A smaller one stays, since a product without
-# its mean has a higher rank.
+# An output's mean is subtracted only if it exceeds this many standard deviations, since subtracting
+# it raises the rank of a product.
 _LARGEST_MEAN = 30.0
-_FIRST_RUNS = 16_000  # About the most for the first iterate, so that high ranks show early.
-_LEAST_GAIN = 1.5  # Of an iterate that adds no rank. With less, the nodes are to blame.
-_NEAR_MISS = 3.0  # Times the goal. Better pivots alone may mend that, at the same tolerance.
+# The first iterate takes at most about this many runs, so that high ranks show early.
+_FIRST_RUNS = 16_000
+# If an iterate adds no rank and lowers the error by less than this factor, the nodes are too few.
+_LEAST_GAIN = 1.5
+# If the first iterate's error is within this multiple of the goal, the tolerance is not tightened,
+# since better pivots alone may close the gap.
+_NEAR_MISS = 3.0
 
 
 class _OnNodes(GridFunction):
-    """The standard values plus `offsets`, on those nodes of the rules that are run."""
+    """The standardised outputs plus `offsets`, on the nodes at which the model is run."""
 
     _name, _remembers, smooth = "the model", True, True
 
@@ -164,7 +168,10 @@ class Crossing:
         )
 
     def _finer(self, found: Expansion, error: float, *, stalled: bool) -> list[Rule] | None:
-        """More nodes, if the error is theirs. The runs so far are then lost, so it has to be."""
+        """Return rules with more nodes if interpolation causes the error, and else None.
+
+        New nodes make the runs so far useless, so the evidence has to be clear.
+        """
         pairs, goal = zip(found.rules, found.energies, strict=True), self._goal.rtol
         estimates = [Resolution.of(energies[: 0 if r.complete else None]) for r, energies in pairs]
         total = math.hypot(*(estimate.error for estimate in estimates))
@@ -188,7 +195,7 @@ class Crossing:
 
 
 def _shifted(cores: Sequence[Tensor], constants: Tensor) -> list[Tensor]:
-    """A train of coefficients, with a constant added to each output."""
+    """Add a constant to each output of a train of coefficients."""
     if not constants.any():
         return list(cores)
     units = [torch.eye(core.shape[1], 1, device="cpu").to(core)[None] for core in cores[1:]]
@@ -198,7 +205,10 @@ def _shifted(cores: Sequence[Tensor], constants: Tensor) -> list[Tensor]:
 
 
 def cost_of_cross(guess: Expansion, error: float, goal: float, rules: Sequence[Rule]) -> float:
-    """In runs, from the ranks of a guess that has this error. Ranks grow with the digits."""
+    """Estimate the runs of a cross from the ranks of `guess`, which has this `error`.
+
+    The ranks are assumed to grow linearly with the number of correct digits.
+    """
     growth = max(1.0, math.log(goal) / math.log(min(max(error, 1e-16), 0.3)))
     ranks = [1 + (len(core) - 1) * growth for core in guess.rounded(max(error, goal)).cores[1:]]
     outputs, cost, before = guess.cores[0].shape[1], 0.0, 1.0

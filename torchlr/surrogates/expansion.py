@@ -18,14 +18,15 @@ from torchlr.parameters.statistics import interpolate
 from torchlr.surrogates.runs import Scales
 from torchlr.tensors.creation import from_cores
 
-# The first rank of the sketch of a sum, and the largest. Runs that would support more are better
-# spent on a cross.
-_FIRST_SKETCH, _LARGEST_SKETCH, _SPARE_RANKS = 16, 128, 4
+_FIRST_SKETCH = 16  # The first rank of the random sketch that compresses a sum of terms.
+# The largest rank of that sketch. Runs that would support a higher one are better spent on a cross.
+_LARGEST_SKETCH = 128
+_SPARE_RANKS = 4  # The sketch is large enough once it has this many more ranks than the result.
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """The standard form of q outputs, in the orthonormal polynomials of the rules.
+    """The q standardised outputs, expanded in the orthonormal polynomials of the rules.
 
     The first of the TT `cores` has the outputs, and each other the degrees of one parameter. So the
     Frobenius norm is the root mean square under the law. Rules and cores are in the `order` of the
@@ -47,7 +48,7 @@ class Expansion:
     def of_terms(
         cls, rules: Sequence[Rule], factors: Sequence[Tensor], scales: Scales, error: float
     ) -> "Expansion":
-        """Of the sum over i of the outer product of the factors' rows i, to about this error."""
+        """Compress Σ_i ⊗_k factors[k][i] to about this error, by a random sketch."""
         rank, generator = _FIRST_SKETCH, Truncation().generator()
         while True:
             shapes = [(rank, factor.shape[1], rank) for factor in factors]
@@ -69,7 +70,7 @@ class Expansion:
 
     @cached_property
     def grams(self) -> list[Array]:
-        """See `resolution.grams`. They are those of one output, on average."""
+        """The matrices of `resolution.grams`, averaged over the outputs."""
         return [found / self.cores[0].shape[1] for found in resolution.grams(self.cores)]
 
     @property
@@ -78,11 +79,11 @@ class Expansion:
         return [gram.diagonal() for gram in self.grams]
 
     def at(self, points: Array) -> Tensor:
-        """N × q."""
+        """Return the N × q standardised values at the points."""
         return self.coordinates(points) @ self.cores[0][0].T
 
     def coordinates(self, points: Array) -> Tensor:
-        """N × r: what the core of the outputs is multiplied by."""
+        """Return the N × r values at the points of all cores but that of the outputs."""
 
         points = self.columns(points)
 
@@ -92,16 +93,16 @@ class Expansion:
         return interpolate(self.cores, polynomials, len(points))
 
     def columns(self, points: Array) -> Array:
-        """With the parameters in the order of the rules."""
+        """Put the columns of `points` in the order of the rules."""
         return points[:, self.order] if self.order else points
 
     def at_nodes(self) -> list[Tensor]:
-        """The cores of the values."""
+        """Return the TT cores of the values at the nodes."""
         pairs = zip(self.rules, self.cores[1:], strict=True)
         return [self.cores[0], *(torch.from_numpy(rule.vandermonde) @ core for rule, core in pairs)]
 
     def rounded(self, error: float, max_rank: int | None = None) -> "Expansion":
-        """To this error of an output, on average, and without the degrees that it does not need."""
+        """Truncate ranks and degrees, to this root mean square error per output."""
         train, outputs = from_cores(self.cores), self.cores[0].shape[1]
         rtol = error * math.sqrt(outputs) / (float(train.norm()) or 1.0)
         cores = train._round(Truncation(min(rtol / 2, 0.5), max_rank))._to_cores(Truncation())
@@ -111,7 +112,7 @@ class Expansion:
         return found.on([Rule.gauss(rule.variable, max(2, int(n))) for rule, n in pairs])
 
     def on(self, rules: Sequence[Rule]) -> "Expansion":
-        """With as many degrees as these rules of the same variables have."""
+        """Pad or cut the degrees to fit other rules of the same variables."""
         cores = [
             torch.nn.functional.pad(core, (0, 0, 0, len(rule.weights) - core.shape[1]))
             for rule, core in zip(rules, self.cores[1:], strict=True)
@@ -120,7 +121,7 @@ class Expansion:
 
 
 def _projected(factors: Sequence[Tensor], guide: Sequence[Tensor]) -> list[Tensor]:
-    """Orthonormal cores that span the sum's products with the right parts of the guide."""
+    """Return the sum of terms as a left-orthogonal train, sketched from the right by `guide`."""
     count = len(factors[0])
     rights = [factors[0].new_ones(count, 1)]
     for factor, core in zip(factors[:0:-1], guide[:0:-1], strict=True):

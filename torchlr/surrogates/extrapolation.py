@@ -13,16 +13,19 @@ from torchlr.surrogates.expansion import Expansion
 _STEP = 0.05
 SCORES: Array = np.arange(-600.0, 601.0) * _STEP
 _ROOTS = np.exp(-(SCORES**2) / 4) * np.sqrt(_STEP / np.sqrt(2 * np.pi))
-# A model's mean square falls off in a tail. That of a polynomial that no run holds down does not:
-# it has more than this share of what lies beyond the runs still this far further out.
-_FAR, _FAR_SHARE = 2.5, 0.1
-_WINDOW, _FALL = 10, 0.8  # Over so many steps that mean square should fall to this share.
+# A model's mean square decays in a tail, but that of a polynomial which no run constrains does not.
+# Its swings count as spurious if much of their mean square lies this many normal scores beyond
+# their start.
+_FAR = 2.5
+_FAR_SHARE = 0.1  # The share of the mean square that has to lie so far out.
+_WINDOW = 10  # The number of steps over which the decay in a tail is measured.
+_FALL = 0.8  # Over one window, the mean square should fall to this share.
 
 
 def tamed(expansion: Expansion, limits: Array, error: float) -> Expansion:
-    """Beyond these d × 2 normal scores, from where it would swing by more than this error, it
-    goes on in a straight line, as well as its degrees allow.
+    """Replace swings in the tails by straight lines, as far as the degrees allow.
 
+    This applies beyond the d × 2 normal scores `limits`, to swings that matter beside `error`.
     Those swings lie where no check can see them, and would spoil the variance.
     """
     cores = list(expansion.cores)

@@ -14,8 +14,10 @@ from torchlr.models.calls import counted
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.variables import Variable
 
-_FARTHEST = 2.5  # Of the mean score of the failed runs. The first tend to lie deep in a region.
-_CHANCE = 1e-2  # The most probability with which runs that fail at random would be called a region.
+# The cap on the norm of the failed runs' mean normal score. The first failures tend to lie deep
+# inside the failing region.
+_FARTHEST = 2.5
+_CHANCE = 1e-2  # The significance level for telling a failing region from runs that fail at random.
 _FEW_FAILURES = 8
 
 
@@ -58,7 +60,10 @@ class Draws:
         self.failed = np.r_[self.failed, failed]
 
     def probability(self) -> tuple[float, float]:
-        """With its standard error. If no run of any weight has failed, that is the share of one."""
+        """Return the probability of a failure and its standard error.
+
+        If no run with a positive weight has failed, the error is the share of one run.
+        """
         shares = self._weights / (self._weights.sum() or 1.0)
         found = float(shares @ self.failed)
         one_run = 1 / max(1, int(np.count_nonzero(shares)))
@@ -71,12 +76,12 @@ class Draws:
         return found, math.hypot(error, 2 * one_run) if failures < _FEW_FAILURES else error
 
     def likely_to_succeed(self, points: Array) -> Array:
-        """Whether the nearest run did."""
+        """Tell for each point whether the nearest run succeeded."""
         nearest = scipy.spatial.KDTree(self._scores(self._points)).query(self._scores(points))[1]
         return np.asarray(~self.failed[nearest])
 
     def towards_failure(self, points: Array) -> Array:
-        """A density, relative to the law's, whose scores have the mean of the failed runs."""
+        """Return the density ratio of the law shifted to the failed runs' mean normal score."""
         scores = self._scores(self._points[self.failed])
         centre = scores.mean(0)
         centre *= len(scores) * centre**2 > scipy.special.chdtri(1, _CHANCE / len(centre))
@@ -84,7 +89,7 @@ class Draws:
         return np.asarray(np.exp(self._scores(points) @ centre - centre @ centre / 2))
 
     def typical_density(self) -> float:
-        """Of `towards_failure`, at the failed runs."""
+        """Return the median of `towards_failure` over the failed runs."""
         return float(np.median(self.towards_failure(self._points[self.failed])))
 
     def _scores(self, points: Array) -> Array:
@@ -93,7 +98,7 @@ class Draws:
 
 
 def described(failures: Failures, good: Array, parameters: Parameters) -> str:
-    """`good` are the points of the other runs."""
+    """Word the warning about failed runs. `good` holds the points of the successful ones."""
     bad = failures.points.numpy()
     chance = 2 * len(parameters) / math.comb(len(bad) + len(good), len(bad))
     regions = []

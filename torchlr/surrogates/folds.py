@@ -14,16 +14,25 @@ from torchlr.surrogates.regression import Regression
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.sampling import POOL, Sampler
 
-# A fold holds this share of the points. A larger one would overstate the error of all runs, and a
-# smaller one take more folds for the points that are to be held out in all.
-_FOLD, _HELD_OUT, _LARGEST_FOLD = 1 / 8, 96, 4096
-_LEAST_TRUST = 0.25  # The few runs that are left out cannot show that a regression knows nothing.
-_PRIOR_RUNS = 1000  # More than a growing design takes, since this one is fitted only a few times.
+# A fold holds this share of the points. Larger folds would overstate the error of the fit to all
+# runs, and smaller ones would take more fits.
+_FOLD = 1 / 8
+_HELD_OUT = 96  # Folds are fitted until this many points have been held out in all.
+_LARGEST_FOLD = 4096
+# The least factor by which predictions are shrunk towards the mean. A few held-out runs cannot
+# prove that a regression is worthless.
+_LEAST_TRUST = 0.25
+# The prior is fitted to up to this many runs. That is more than for a growing design, since it is
+# fitted only a few times here.
+_PRIOR_RUNS = 1000
 
 
 class Validated(NamedTuple):
-    """`reach` is how much larger the error is expected to be under the law than among the runs.
-    The check includes that factor."""
+    """A regression with its cross-validated error.
+
+    `reach` is the expected ratio of the error under the law to that among the runs. The check
+    includes this factor.
+    """
 
     expansion: Expansion
     check: Check
@@ -51,8 +60,8 @@ def cross_validated(parameters: Parameters, runs: Runs, seed: int) -> Validated:
     expected = np.concatenate(at_runs)
     found, exact = np.vstack(guesses), scales.standard(held_out.values).numpy()
     trust = _trust(found, exact, held_out.shares)
-    # Each error tells by how much the expected one is off. Weights halfway between those that
-    # trust the expectation wholly and not at all keep a few lonely runs from deciding.
+    # Each error is divided by its predicted size. The weights are the geometric mean of those for
+    # trusting that prediction fully and not at all, so that a few isolated runs do not dominate.
     reach, expected = 1 / float(held_out.shares @ expected), expected ** (trust**2)
     weighted = held_out._replace(weights=held_out.shares * np.sqrt(expected))
     check = Check.of_squares((trust * found - exact) ** 2 / expected[:, None], weighted)
@@ -63,7 +72,7 @@ def cross_validated(parameters: Parameters, runs: Runs, seed: int) -> Validated:
 
 
 def _trust(found: Array, exact: Array, shares: Array) -> float:
-    """The factor for the deviations from the mean. It is 1 unless they predict next to nothing."""
+    """Return the factor that shrinks predictions towards the mean. It is 1 unless they are poor."""
     if shares @ np.square(found - exact).sum(1) <= shares @ np.square(exact).sum(1) / 2:
         return 1.0
     best = shares @ (found * exact).sum(1) / (shares @ np.square(found).sum(1) or 1.0)

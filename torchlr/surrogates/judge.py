@@ -18,13 +18,19 @@ from torchlr.surrogates.sampling import BY_THE_LAW, POOL, Pool, Sampler, likely_
 
 Uncertainty = Callable[[Array], Array]
 
-_LEAST_EFFECTIVE, _MOST_DOUBLINGS = 6.0, 2  # A check that few errors dominate is made larger.
+# A check is enlarged if fewer than this many runs, in effect, make up its error.
+_LEAST_EFFECTIVE = 6.0
+_MOST_DOUBLINGS = 2  # How often a check may be doubled for that reason.
 _ROUNDS_FOR_FAILURES = 4
-_LUCK = 1.5  # Among errors that are this close, the least would only be the luckiest.
-_AFTER_GIVING_UP = 4  # Times the runs so far: the budget once the goal is out of reach.
-# The run ends if the goal would take more runs than any budget has, at the rate since there were so
-# many times fewer. A rate among fewer runs than the last figure says little.
-_BEYOND_ANY_BUDGET, _PATIENCE, _TELLING_RUNS = 1e8, 5.0, 200
+# A new candidate replaces the best unless its error is this many times as large. Among closer
+# errors, the least would only be the luckiest.
+_LUCK = 1.5
+# Once the goal is out of reach, the budget is cut to this multiple of the runs so far.
+_AFTER_GIVING_UP = 4
+# The run ends if the goal would take more runs than this at the current rate of convergence.
+_BEYOND_ANY_BUDGET = 1e8
+_PATIENCE = 5.0  # That rate is measured from the time when there were this many times fewer runs.
+_TELLING_RUNS = 200  # Errors from fewer runs than this say little about the rate.
 
 
 class Candidate(NamedTuple):
@@ -36,7 +42,7 @@ class Candidate(NamedTuple):
 
 
 class Finished(Exception):
-    """The best candidate is the result."""
+    """Raised to end the run, with the best candidate as its result."""
 
 
 class Judge:
@@ -84,15 +90,19 @@ class Judge:
         self._runs = runs if self._runs is None else self._runs.joined(runs)
 
     def draw(self, count: int) -> None:
-        """Sobol points that check nothing."""
-        if self._runs is None and self.left >= 4 * count:  # A small budget cannot spare them.
+        """Run the model at `count` Sobol points, which are for fitting and not for a check."""
+        # Only a large enough budget can spare runs far out in the tails.
+        if self._runs is None and self.left >= 4 * count:
             self.keep(self._run(*self.sampler.first(count), density=0.0))
         else:
             self.keep(self._run(self.sampler.plain(count), np.ones(count)))
 
     def standard(self, scales: Scales, allowed: int) -> Callable[[Array], Tensor]:
-        """The model in its standard form. It raises `OutOfBudget` after so many more runs, and
-        `FailedRun` if a run fails that a hair's breadth away fails too."""
+        """Return the model with standardised outputs.
+
+        It raises `OutOfBudget` after `allowed` more runs, and `FailedRun` if a run fails both at
+        its point and at one very close to it.
+        """
         limit = self.model.used + min(self.left - 1, allowed)
 
         def model(points: Array) -> Tensor:
@@ -107,7 +117,7 @@ class Judge:
         return model
 
     def measure_failures(self) -> None:
-        """More runs, where the model has failed, until the probability of that is roughly known."""
+        """Sample near the failed runs until the probability of a failure is roughly known."""
         for _ in range(_ROUNDS_FOR_FAILURES):
             if not self.draws.failed.any() or self.left <= 0:
                 return
@@ -120,7 +130,10 @@ class Judge:
                 return
 
     def give_up(self, stop: Stop, reachable: float, *, soon: bool = True) -> None:
-        """The run goes on towards the error that is within reach, for a while or to the end."""
+        """Relax the goal to the `reachable` error, for the reason `stop`.
+
+        `soon` cuts the budget too.
+        """
         self.stop, self.goal = self.stop or stop, max(self.goal, reachable)
         if soon:
             self._limit = min(self._limit, _AFTER_GIVING_UP * self.model.used)
@@ -149,13 +162,16 @@ class Judge:
         return check
 
     def forget_rate(self) -> None:
-        """Another method takes over."""
+        """Reset the history of errors, when another method takes over."""
         self._errors = []
 
     def _checked(
         self, expansion: Expansion, count: int, uncertainty: Uncertainty | None
     ) -> tuple[Check, bool]:
-        """More runs follow for as long as it may pass. Also tells whether they were enough."""
+        """Check on fresh runs, and add more while the expansion may still pass.
+
+        Also return whether there were enough runs for a verdict.
+        """
         pool = self.sampler.pool(max(POOL, 1 << (4 * count).bit_length()))
         squares = uncertainty(pool.points) if uncertainty else likely_errors(expansion, pool)
         if self.draws.failed.any():  # A regression is least sure where no run will ever succeed.
@@ -180,14 +196,15 @@ class Judge:
                 held_out = held_out.joined(rare)
                 check = checked(expansion, held_out, self.runs, pool)
         self.keep(held_out)
-        if uncertainty is None:  # It was hardly fitted to the earlier runs either.
+        # A cross was hardly fitted to the earlier runs, so they can check it too.
+        if uncertainty is None:
             drawn = self.runs.part(self.runs.weights > 0)
             check = max(check, checked(expansion, drawn, drawn, pool), key=lambda c: c.error)
-        # A point that is drawn twice is run once.
+        # Allow for a few missing runs, since a point that is drawn twice is run only once.
         return check, held_out.count >= 0.8 * self.checks
 
     def _drawn(self, pool: Pool, squares: Array, count: int) -> Runs:
-        """Others are drawn for those that fail."""
+        """Draw and run `count` points from the pool, and replace those that fail."""
 
         def some(count: int) -> Runs:
             drawn = self.sampler.chosen(pool, squares, max(1, min(count, self.left)))
@@ -203,8 +220,11 @@ class Judge:
         return found
 
     def _run(self, points: Array, weights: Array, *, density: float = 1.0) -> Runs:
-        """Those that succeed. In the probability of a failure, the points count by about the
-        `density` with which they were drawn where the model fails, relative to the law's."""
+        """Run the model and return the successful runs.
+
+        `density` is roughly the sampling density where the model fails, relative to the law. It
+        weights these points in the estimate of the probability of a failure.
+        """
         values = self.model(points).numpy()
         if self._runs is not None and (outputs := self._runs.values.shape[1]) != values.shape[1]:
             raise ValueError(f"x0 has {outputs} outputs, and the model {values.shape[1]}")

@@ -18,12 +18,16 @@ from torchlr.surrogates.surrogate import Form, Surrogate
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.ordering import restored
 
-_COARSE = 4.0  # Times `rtol`. The estimate of the error between the nodes is no surer than that.
-_HIDDEN = 0.1  # An error of this share of the deviation hides the variation, if `rtol` is far less.
+# A grid is reported as too coarse if the error between its nodes exceeds this multiple of `rtol`.
+# The estimate of that error is only accurate to such a factor.
+_COARSE = 4.0
+# An error above this share of the standard deviation, and far above `rtol`, is reported: the mean
+# then hides the variation.
+_HIDDEN = 0.1
 
 
 def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) -> Surrogate:
-    """From a cross that has seen these N × q values."""
+    """Make a `Surrogate` from the result of a cross, which has seen these N × q values."""
     vector, error = found.x.ndim > len(grid.shape), found.error or 0.0
     scales = Scales.of(Runs(values[:, :0], values, np.ones(len(values))))
     x = _with_exact_constants(found.x, scales) if vector else found.x
@@ -46,7 +50,8 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
             "and the error is large beside the standard deviation. Subtract the mean, or give the "
             "distributions in the place of the grid"
         )
-    # How the error is shared among the outputs is not known. Each gets that of its variance.
+    # The error of each output is unknown, so the squared error is split in proportion to their
+    # variances.
     shares = (variances / variances.sum()).nan_to_num(1.0).sqrt()
     errors = math.hypot(error, total) * size * shares
     extremes = torch.from_numpy(np.stack([values.min(0), values.max(0)]))
@@ -59,7 +64,10 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
 
 
 def _with_exact_constants(x: LowRankTensor, scales: Scales) -> LowRankTensor:
-    """Truncation makes an output vary that never did, and it would then have Sobol indices."""
+    """Make constant outputs exactly constant again.
+
+    Truncation makes them vary slightly, which would give them spurious Sobol indices.
+    """
     varying = torch.from_numpy(scales.deviations > 0)
     if varying.all() or not varying.any():
         return x

@@ -15,12 +15,16 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Array
 
-_JITTER = 2e-15  # Times √N and the kernel's diagonal. It is what Cholesky's method needs.
-_LARGEST_LOG = 12.0  # Of a λ. A larger one would hide the constant from the kernel's digits.
-# A logarithm's distance from its start costs the likelihood this much for each unit, once it is
-# more than the width. The cost is linear, so that few runs suffice to switch a parameter off.
-# A slower decay costs more, or high degrees would stand in for noise.
-_WIDTH, _COST_OF_TREND, _COST_OF_DEGREE, _COST_OF_ROUGHNESS = 2.0, 0.15, 1.0, 2.0
+_JITTER = 2e-15  # Cholesky's method needs a jitter of this times √N times the kernel's diagonal.
+# The cap on log λ. With a larger λ, the kernel's constant term would be lost to rounding.
+_LARGEST_LOG = 12.0
+# The offsets of log λ are penalised quadratically up to this size and linearly beyond, so that a
+# few runs suffice to switch a parameter off.
+_WIDTH = 2.0
+_COST_OF_TREND = 0.15  # The slope of the penalty for a trend over all degrees.
+_COST_OF_DEGREE = 1.0  # The slope for the offset of a single degree.
+# The slope for a slower decay. It is higher, or high degrees would be fitted to noise.
+_COST_OF_ROUGHNESS = 2.0
 _FIRST_NOISE = -8.0
 
 
@@ -49,7 +53,7 @@ class Prior:
 
     @cached_property
     def variances(self) -> Tensor:
-        """d × P."""
+        """The d × P prior variances λ."""
         return torch.from_numpy(np.exp(np.maximum(self.logs, -200)))
 
     @property
@@ -58,7 +62,7 @@ class Prior:
         return math.expm1(float(self.variances.sum(1).log1p().sum()))
 
     def kernel(self, left: Tensor, right: Tensor) -> Tensor:
-        """Between two sets of points, given by the d × N × P values of their polynomials."""
+        """Evaluate the kernel between two sets of points, given as d × N × P polynomial values."""
         found = left.new_ones(left.shape[1], right.shape[1])
         for variances, f, g in zip(self.variances, left, right, strict=True):
             found.addcmul_(found, f * variances @ g.T)
@@ -68,21 +72,24 @@ class Prior:
         return (1 + (features**2 @ self.variances[:, :, None])[..., 0]).prod(0)
 
     def noise(self, diagonal: Tensor) -> Tensor:
-        """Its variance at points where the kernel has this diagonal."""
+        """Return the variance of the noise at points where the kernel has this diagonal."""
         even, growing = np.exp(self.noises)
         jitter = _JITTER * math.sqrt(len(diagonal)) * diagonal
         return float(even) * self.signal + float(growing) * (diagonal - 1) + jitter
 
     def loosened(self) -> "Prior":
-        """A start for more runs. A λ that has fallen far below the noise has no gradient, and could
-        not come back when those runs show that it matters."""
+        """Return a start for a fit to more runs, with the smallest λ raised.
+
+        A λ far below the noise has no gradient, and could not recover if the new runs show that it
+        matters.
+        """
         offsets, floor = self.offsets.copy(), self.noises.max() + math.log(self.signal) - 2
         offsets[:, 0] += np.maximum(floor - self.logs.max(1), 0)
         return Prior(offsets, np.maximum(self.noises, self.noises.max() - 3))
 
 
 def likeliest(start: Prior, features: Tensor, values: Tensor, steps: int) -> tuple[Prior, float]:
-    """For N × q values of one common scale. Also gives minus the logarithm of its posterior."""
+    """Fit the prior to N × q values of one common scale. Also return its negative log posterior."""
 
     def unpacked(theta: Array) -> Prior:
         return Prior(theta[:-2].reshape(start.offsets.shape), theta[-2:])
@@ -99,7 +106,10 @@ def likeliest(start: Prior, features: Tensor, values: Tensor, steps: int) -> tup
 
 
 def _objective(prior: Prior, features: Tensor, values: Tensor) -> tuple[float, Array]:
-    """With its gradient. The scale of the process takes its best value, which has a closed form."""
+    """Return the negative log posterior and its gradient.
+
+    The scale of the process is set to its optimum, which has a closed form.
+    """
     count, variances = len(values), prior.variances
     factors = torch.baddbmm(values.new_ones(()), features * variances[:, None], features.mT)
     kernel = factors.prod(0)
@@ -112,7 +122,8 @@ def _objective(prior: Prior, features: Tensor, values: Tensor) -> tuple[float, A
     misfit = float((solved * values).sum()) or 1e-300
     value = count / 2 * math.log(misfit) + float(root.diagonal().log().sum())
 
-    slope = inverse.addmm_(solved, solved.T, alpha=-count / misfit) / 2  # By the whole matrix.
+    # The derivative with respect to the kernel matrix, noise included.
+    slope = inverse.addmm_(solved, solved.T, alpha=-count / misfit) / 2
     (even, growing), signal = np.exp(prior.noises), prior.signal
     trace = float(slope.trace())
     by_noises = [even * signal * trace, growing * float(slope.diagonal() @ (diagonal - 1))]
@@ -132,7 +143,10 @@ def _objective(prior: Prior, features: Tensor, values: Tensor) -> tuple[float, A
 
 @cache
 def _trends(degree: int) -> Array:
-    """What log λ is a sum of: a level, a geometric and an algebraic decay, a difference between odd
-    and even degrees, and a term for each degree."""
+    """Return the basis for log λ as a function of the degree.
+
+    Its rows are a level, a geometric and an algebraic decay, a difference between odd and even
+    degrees, and a term for each degree.
+    """
     p = np.arange(degree)
     return np.vstack([np.ones(degree), p / 3, np.log1p(p), (-1.0) ** p, np.eye(degree)])

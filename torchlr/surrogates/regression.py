@@ -19,16 +19,23 @@ from torchlr.surrogates.extrapolation import tamed
 from torchlr.surrogates.prior import Prior, likeliest
 from torchlr.surrogates.runs import Runs, Scales
 
-_DEGREE, _DEGREES_IN_ALL = 20, 96  # Of each parameter, or of all if that is more.
-# The runs that the prior is fitted to, and the kernel. The time of each grows with their cube.
-PRIOR_RUNS, _KERNEL_RUNS = 512, 3000
-_COLD_STEPS, _WARM_STEPS = 80, 30  # Of the search for the prior. More hardly lower the error.
-_COLD_RUNS, _PRIOR_ENTRIES = 384, 2**23  # For a first search; of the d × N × N factors of a kernel.
-_CANDIDATES, _MOST_CHOSEN, _MOST_TERMS = 1000, 200, 3000  # Of a pursuit, and of a ridge regression.
-# A pursuit flatters its own errors, so it has to beat the kernel's by this factor.
+_DEGREE = 20  # The highest degree of each parameter.
+_DEGREES_IN_ALL = 96  # A few parameters share this many degrees instead, if that gives each more.
+PRIOR_RUNS = 512  # The most runs that the prior is fitted to. The time grows with their cube.
+_KERNEL_RUNS = 3000  # The most runs in the kernel matrix, for the same reason.
+_COLD_STEPS = 80  # Evaluations in a search for the prior from scratch. More hardly lower the error.
+_WARM_STEPS = 30  # The same for a search that starts from an earlier prior.
+_COLD_RUNS = 384  # The most runs in a search from scratch.
+_PRIOR_ENTRIES = 2**23  # The most entries in the d × N × N factors of the kernel during a search.
+_CANDIDATES = 1000  # The length of each list of candidate terms for the greedy pursuit.
+_MOST_CHOSEN = 200  # The pursuit chooses at most this many terms, plus one for each parameter.
+_MOST_TERMS = 3000  # The most terms of a ridge regression.
+# The greedy pursuit underestimates its own error, so it has to beat the kernel's by this factor.
 _PURSUIT_MARGIN = 2.0
-_MOST_COMPONENTS = 128  # Of many outputs.
-_ROUNDING_SHARE = 0.1  # Of the estimated error, which may be several times too small.
+_MOST_COMPONENTS = 128  # The most principal components of the outputs that are fitted.
+# The expansion is rounded to this share of the estimated error. That estimate may itself be several
+# times too small.
+_ROUNDING_SHARE = 0.1
 
 
 class Regression:
@@ -82,7 +89,7 @@ class Regression:
                 torch.eye(self._features.shape[2] + 1, device="cpu").double(),
             )
             factors = [units[column] for column in self._terms.degrees.T]
-        # A degree without a trace in any term would only cost time.
+        # Drop the degrees that are negligible in every term, since they would only cost time.
         sizes = [weights.norm(dim=1) @ factor.abs() > 1e-3 * error for factor in factors]
         counts = [
             max(2, 1 + int((size * torch.arange(len(size), device="cpu")).max())) for size in sizes
@@ -106,8 +113,11 @@ class Regression:
         return to_numpy((diagonal - known).relu() + self._prior.noise(diagonal))
 
     def _likeliest(self, earlier: "Regression | None") -> Prior:
-        """From the earlier prior, and anew each time the runs have doubled: few runs may have led
-        to a local optimum that more would not leave."""
+        """Fit the prior, starting from the earlier one.
+
+        Each time the runs have doubled, it is also fitted from scratch, since few runs may have led
+        to a poor local optimum.
+        """
         order, _, degree = self._features.shape
         first, count = Prior.first(order, degree), self._prior_count
 
@@ -128,7 +138,11 @@ class Regression:
         return min(found, key=lambda pair: pair[1])[0]
 
     def _solved(self) -> tuple[Tensor, float]:
-        """The weight of each run's kernel. What seemed noise to fewer runs may not be so to all."""
+        """Return the kernel weights of the runs, and the leave-one-out error.
+
+        If the prior was fitted to only some runs, lower noise levels are tried too, since all runs
+        may resolve what seemed noise.
+        """
         self._rows = rows = self._order[:_KERNEL_RUNS].sort().values
         features, values, prior = self._features[:, rows], self._values[rows], self._prior
         kernel, best = prior.kernel(features, features), None
@@ -162,7 +176,7 @@ class Regression:
         return terms if error < self.left_out else None
 
     def _pursued(self, roots: Tensor) -> sparse.Terms:
-        """Among the likeliest terms and the simplest, and then beside those that were chosen."""
+        """Choose terms greedily among the likeliest and simplest, then among their neighbours."""
         order, count, degree = self._features.shape
         simple = np.tile(-1 - np.sqrt(np.arange(1, degree + 1)), (order, 1))
         lists = [sparse.likeliest_degrees(logs, _CANDIDATES) for logs in (self._prior.logs, simple)]
@@ -178,12 +192,15 @@ class Regression:
             lists = [lists[0], terms.degrees, near]
 
     def _size(self, errors: Tensor, rows: Tensor | slice = slice(None)) -> float:
-        """Of one output, in the root mean square."""
+        """Return the root mean square of the errors, over the runs and the outputs."""
         shares = torch.from_numpy(self.runs.shares)[rows] + 1e-300
         return math.sqrt(float(shares @ errors.square().sum(1) / shares.sum()) / len(self._outputs))
 
     def _polynomials(self, points: Array) -> Tensor:
-        """d × N × P, without the constant. Those that a discrete law lacks are zero."""
+        """Return the d × N × P values of the polynomials of degree 1 to P.
+
+        The degrees that a discrete law lacks are zero.
+        """
         found = np.zeros((len(self._rules), len(points), self._degree))
         for rule, x, columns in zip(self._rules, points.T, found, strict=True):
             columns[:, : len(rule.weights) - 1] = rule.polynomials(x)[:, 1:]
@@ -199,7 +216,7 @@ def _components(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _cholesky(kernel: Tensor, noise: Tensor) -> Tensor:
-    """With more noise, if rounding errors have made the matrix indefinite."""
+    """Factorise kernel + noise, with more noise if rounding errors have made it indefinite."""
     for extra in (0, *10.0 ** np.arange(-13, 1)):
         root: Tensor
         root, failed = torch.linalg.cholesky_ex(kernel + (noise + extra * kernel.diagonal()).diag())

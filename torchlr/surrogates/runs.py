@@ -34,16 +34,16 @@ class Runs(NamedTuple):
 
     @property
     def shares(self) -> Array:
-        """Probabilities, which are equal if no run was drawn."""
+        """The weights, normalised to sum to 1. If all are zero, the shares are equal."""
         weights = self.weights if self.weights.any() else np.ones(self.count)
         return np.asarray(weights / weights.sum())
 
     def succeeded(self) -> "Runs":
-        """Those whose values are finite."""
+        """Keep the runs whose values are finite."""
         return self.part(np.flatnonzero(np.isfinite(self.values).all(1)))
 
     def distinct(self) -> "Runs":
-        """With the mean of the values at a point that was run more than once."""
+        """Merge the runs at each repeated point into one, with the mean of their values."""
         points, which, counts = np.unique(
             self.points, axis=0, return_inverse=True, return_counts=True
         )
@@ -69,14 +69,14 @@ class Scales(NamedTuple):
         changes = runs.values - runs.values[0]
         ranges = np.abs(changes).max(0)
         varying = ranges > _ROUNDING * np.abs(runs.values[0])
-        # A small share for every run, in case only those without weight differ.
+        # Give every run a small share, in case only runs of zero weight have different values.
         shares, units = runs.shares + 1e-6 / runs.count, np.where(varying, ranges, 1.0)
         means = shares @ changes / shares.sum()
         deviations = units * np.sqrt(shares @ ((changes - means) / units) ** 2)
         return cls(runs.values[0] + means * varying, deviations * varying)
 
     def standard(self, values: Array) -> Tensor:
-        """A constant output that has changed after all counts as wholly unknown."""
+        """Standardise values. If an output that seemed constant has changed, its value is 1."""
         changes, constant = values - self.means, self.deviations == 0
         changed = np.abs(changes) > _ROUNDING * np.abs(self.means)
         scaled = changes / np.where(constant, 1.0, self.deviations)

@@ -16,16 +16,19 @@ from torchlr.parameters.variables import CLASSICAL, Variable
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.extrapolation import SCORES, variance_by_score
 
-# In a candidate, one or two parameters have normal scores of this deviation. Polynomials err most
-# in the tails, which the law itself would seldom visit.
+# In each candidate point, one or two parameters have normal scores with this standard deviation.
+# Polynomials err most in the tails, which the law itself would seldom visit.
 _WIDE = 2.2
 POOL = 2048
-_CELLS = 512  # Of a score's range. The density of the candidates is constant on each.
-_LEAST_LIMIT, _LARGEST_LIMIT = 3.7, 7.5  # Of a score. A model may fail far out in a tail.
+# A score's range has this many cells, and the candidates' density is constant on each.
+_CELLS = 512
+_LEAST_LIMIT = 3.7  # Normal scores are sampled at least this far out.
+_LARGEST_LIMIT = 7.5  # They never go beyond this, since a model may fail far out in a tail.
 _WEIGHT_IN_TAIL = 0.02
-# About so many take all their values equally often, in a search for combinations.
+# In the search for unseen combinations, about this many switches of each point are drawn uniformly
+# instead of by their law.
 _EVEN_SWITCHES = 6
-BY_THE_LAW = 0.3  # The share of the runs that do not follow the guess of the error.
+BY_THE_LAW = 0.3  # The share of the runs that are drawn by the law, not by the guessed error.
 
 
 class Pool(NamedTuple):
@@ -62,8 +65,10 @@ class Sampler:
         return self.points(scores)
 
     def first(self, count: int) -> tuple[Array, Array]:
-        """The same with their weights, but each parameter goes far into both of its tails once. A
-        threshold there would else escape the few runs that a simple model needs."""
+        """Return Sobol points and weights, with each parameter far out in each tail once.
+
+        A threshold there would otherwise escape the few runs that a simple model needs.
+        """
         scores, weights = scipy.special.ndtri(self._sobol.draw(count) + 2.0**-31), np.ones(count)
         for column, variable in zip(scores.T, self.variables, strict=True):
             ends = np.array([column.argmin(), column.argmax()])
@@ -110,7 +115,7 @@ class Sampler:
             own, drawn = own * law.masses[cases], drawn * mixed[cases]
         first = np.unique(np.r_[seen, points][:, columns], axis=0, return_index=True)[1]
         new = first[first >= len(seen)] - len(seen)
-        # Over the chance of being drawn at all, as Horvitz and Thompson weigh them.
+        # Divide by the probability of being drawn at all (the Horvitz–Thompson weights).
         return points[new], own[new] / -np.expm1(count * np.log1p(-drawn[new]))
 
     def points(self, scores: Array) -> Array:
@@ -118,12 +123,15 @@ class Sampler:
         return np.column_stack([variable.quantiles(column) for variable, column in pairs])
 
     def nudged(self, points: Array, others: Array) -> Array:
-        """Moved by a billionth of the way to the others, but for discrete parameters."""
+        """Move points a billionth of the way to `others`, except in discrete parameters."""
         return points + 1e-9 * (others - points) * [not v.discrete for v in self.variables]
 
     def widen(self, expansion: Expansion) -> bool:
-        """Move the limits out, if this accurate expansion has much of its variance beyond them, as
-        an output has that grows fast in a tail. True if they moved."""
+        """Widen the limits of the scores if much of the variance lies beyond them.
+
+        That happens if an output grows fast in a tail. The expansion must be accurate. Return
+        whether the limits moved.
+        """
         before, allowed = self.limits.copy(), min(0.03, 3 * self._rtol)
         for k, limits in enumerate(self.limits):
             masses = variance_by_score(expansion, k)
@@ -136,8 +144,10 @@ class Sampler:
 
 
 def variables_of(laws: Sequence[Any]) -> list[Variable]:
-    """A parameter that spans orders of magnitude counts by its logarithm, if that is far more
-    evenly spread."""
+    """Choose the variable of each parameter's polynomials.
+
+    It is the logarithm if the parameter spans orders of magnitude and its logarithm is less skewed.
+    """
     found: dict[int, Variable] = {}
     for law in laws:
         if id(law) not in found:
@@ -155,8 +165,11 @@ def _skewness(variable: Variable) -> float:
 
 
 def likely_errors(expansion: Expansion, pool: Pool) -> Array:
-    """A guess of the squared error, up to a factor: where the expansion is largest, where its last
-    ranks are, and where the first degrees are that it lacks."""
+    """Guess the squared error at the pool's points, up to a factor.
+
+    The guess is large where the expansion deviates most from its mean, where its last ranks
+    contribute, and where the polynomials of its highest degrees are large.
+    """
     values = expansion.coordinates(pool.points)
     coarse = expansion.rounded(0.0, max(1, expansion.rank - 1 - expansion.rank // 8))
     outputs = torch.linalg.qr(torch.cat([expansion.cores[0][0], -coarse.cores[0][0]], 1), "r").R

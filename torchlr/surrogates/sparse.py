@@ -12,7 +12,9 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Array, Indices
 
-_INDEPENDENT = 1e-10  # The share of a candidate's square that has to lie outside those chosen.
+# A candidate term is usable only if this share of its squared norm lies outside the span of the
+# chosen terms.
+_INDEPENDENT = 1e-10
 
 
 class Terms(NamedTuple):
@@ -24,7 +26,7 @@ class Terms(NamedTuple):
 
 
 def likeliest_degrees(logs: Array, count: int) -> Indices:
-    """Those of the largest prior variance, from the d × P logarithms of its factors."""
+    """Return the degrees of the `count` terms of largest prior variance, from the d × P log λ."""
     totals, choices = np.zeros(1), []
     for row in logs:
         sums = (totals[:, None] + np.r_[0, row]).ravel()
@@ -39,14 +41,14 @@ def likeliest_degrees(logs: Array, count: int) -> Indices:
 
 
 def with_neighbours(degrees: Indices, largest: int) -> Indices:
-    """Also those that differ by up to 2 in one parameter."""
+    """Return the rows of `degrees`, and all that differ from one by up to 2 in one parameter."""
     steps = np.vstack([k * np.eye(degrees.shape[1], dtype=int) for k in (-2, -1, 0, 1, 2)])
     found = (degrees[:, None] + steps).reshape(-1, degrees.shape[1])
     return np.unique(found.clip(0, largest), axis=0)
 
 
 def design_matrix(features: Tensor, degrees: Indices) -> Tensor:
-    """N × M, from the d × N × P values of the polynomials of degree 1 and more."""
+    """Return the N × M values of the terms, from the d × N × P polynomials of degree 1 to P."""
     found = features.new_ones(len(degrees), features.shape[1])
     for polynomials, column in zip(features.mT.contiguous(), degrees.T, strict=True):
         rows = torch.from_numpy(np.flatnonzero(column))
@@ -57,7 +59,7 @@ def design_matrix(features: Tensor, degrees: Indices) -> Tensor:
 def pursuit(
     features: Tensor, values: Tensor, roots: Tensor, candidates: Indices, most: int
 ) -> Terms:
-    """By orthogonal least squares, with each run weighted by the square of its entry of `roots`.
+    """Choose terms greedily by orthogonal least squares, with the runs weighted by `roots`².
 
     It keeps as many terms as give the least error of leaving one run out.
     """
@@ -80,10 +82,12 @@ def pursuit(
         along, shares = basis[k] @ residual, basis[k] @ matrix
         residual, leverages = residual - np.outer(basis[k], along), leverages + basis[k] ** 2
         outside, overlaps = outside - shares**2, overlaps - np.outer(shares, along)
-        if k % 8 == 7:  # The updates lose the digits of a small residual.
+        # Recompute now and then, since the updates lose the digits of a small residual.
+        if k % 8 == 7:
             overlaps = matrix.T @ residual
-        # Each term was chosen for its fit to these very runs, which flatters their errors. The
-        # best of M useless terms takes about 2 log M times its share.
+        # Each term was chosen for its fit to these very runs, so their errors are too optimistic.
+        # The best of M useless terms lowers the squared residual about 2 log M times as much as an
+        # average one.
         flattery = (1 - (k + 1) / count) ** np.log(len(candidates))
         errors = residual / np.maximum(1 - leverages, 1e-8)[:, None] / flattery
         if (error := np.square(errors).sum()) < least:
@@ -96,7 +100,7 @@ def pursuit(
 def ridge(
     features: Tensor, values: Tensor, roots: Tensor, degrees: Indices, penalties: Tensor
 ) -> Terms:
-    """On all of these terms, with a penalty on the square of each coefficient."""
+    """Fit all of these terms by least squares, with a penalty on each squared coefficient."""
     chunks = torch.arange(len(values), device="cpu").split(max(256, 2**22 // len(degrees)))
 
     def rows(chunk: Tensor) -> Tensor:
@@ -113,7 +117,8 @@ def ridge(
     errors = []
     for chunk in chunks:
         matrix, leverages = rows(chunk), values.new_tensor(len(degrees) / len(values))
-        if len(values) < 8 * len(degrees):  # Else they are all small.
+        # With more runs, all leverages are small and their mean will do.
+        if len(values) < 8 * len(degrees):
             leverages = torch.linalg.solve_triangular(root, matrix.T, upper=False).square().sum(0)
         residual = values[chunk] - matrix @ coefficients / roots[chunk, None]
         errors.append(residual / (1 - leverages).clamp(min=1e-8).reshape(-1, 1))

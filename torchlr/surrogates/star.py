@@ -19,16 +19,18 @@ from torchlr.parameters.variables import Variable
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.runs import Runs
 
-# A parameter that needs more nodes than the first has a kink, or as good as one. Its rate of
-# convergence is believed from the second on.
-MOST_NODES, _TELLING_NODES = 129, 64
+MOST_NODES = 129  # A parameter that needs more nodes than this is treated as having a kink.
+_TELLING_NODES = 64  # From this many nodes on, the estimated rate of convergence is trusted.
 _FIRST_NODES = 5
-# Normal scores that test each fibre, and the factor by which they have to contradict it.
-_BETWEEN, _SURPRISE = np.array([-0.83, 0.37]), 5.0
-_ENDS = np.array([-1.5, 1.5])  # The normal scores of a slice.
-_LEAST_WEIGHT = 1e-12  # No growth of the values leads further into a tail. It may be a pole's.
+# The normal scores at which each fibre's interpolant is tested against the model.
+_BETWEEN = np.array([-0.83, 0.37])
+_SURPRISE = 5.0  # The error there replaces the estimated one if it is this many times as large.
+_ENDS = np.array([-1.5, 1.5])  # The normal scores at the two ends of a slice in `best_tree`.
+# Growing values do not extend a fibre to nodes of less weight than this, since the growth may come
+# from a pole.
+_LEAST_WEIGHT = 1e-12
 _UNRESOLVED = 0.1  # A larger error may be an oscillation, which more nodes resolve all at once.
-NODES_SHARE = 0.45  # Of the tolerance, for the error between the nodes of all parameters.
+NODES_SHARE = 0.45  # The share of the tolerance for the interpolation error of all parameters.
 
 
 class Fibre(NamedTuple):
@@ -74,16 +76,19 @@ class Star:
 
     @property
     def tolerance(self) -> float:
-        """For each parameter."""
+        """The interpolation error that is allowed for each parameter."""
         return NODES_SHARE * self.goal / math.sqrt(len(self._centre))
 
     @property
     def error(self) -> float:
-        """Between the nodes of all fibres."""
+        """The estimated interpolation error of all fibres together."""
         return math.hypot(*(fibre.resolution.error for fibre in self.fibres))
 
     def refine(self) -> None:
-        """The worst parameter first, so that a kink spares the others."""
+        """Add nodes until the goal is met, to the worst parameter first.
+
+        A kink then relaxes the goal before runs are spent on the other parameters.
+        """
         while self.error > NODES_SHARE * self.goal:
             errors = [fibre.resolution.error for fibre in self.fibres]
             k = int(np.argmax(errors))
@@ -99,23 +104,23 @@ class Star:
                 self.goal = max(self.goal, errors[k] * math.sqrt(len(errors)) / NODES_SHARE)
 
     def rules(self) -> list[Rule]:
-        """With no more nodes than the goal needs."""
+        """Return Gauss rules with no more nodes than the goal needs."""
         return [Rule.gauss(fibre.rule.variable, self._needed(fibre)) for fibre in self.fibres]
 
     def in_order(self, order: Sequence[int]) -> "Star":
-        """Its findings, for the parameters in this order. It is not to be run again."""
+        """Return a copy with the fibres in this order. The copy must not run the model."""
         found = copy.copy(self)
         found.fibres = [self.fibres[k] for k in order]
         return found
 
     def best_tree(self, model: Callable[[Array], Tensor]) -> Tree:
-        """For the parameters, from slices of the `model` through the centre."""
+        """Find a dimension tree for the parameters, from slices of `model` through the centre."""
         ends = np.array([fibre.rule.variable.quantiles(_ENDS) for fibre in self.fibres]).T
         rank = search.ranks_from_slices(lambda at: model(at).numpy(), self._centre, ends, self.goal)
         return search.best_tree(rank, topology.linear(len(self.fibres)))
 
     def compare(self, centre: Array, guess: Expansion) -> None:
-        """Keep the fibres through this other point, where they need more nodes."""
+        """Run a star through another centre, and keep those of its fibres that need more nodes."""
         rules = [fibre.rule for fibre in self.fibres]
         other = Star(self._model, centre, rules, guess, self.goal)
         other._tried_other = set(range(len(rules)))
@@ -124,7 +129,7 @@ class Star:
         self.fibres = [max(pair, key=self._needed) for pair in pairs]
 
     def product(self, runs: Runs) -> Expansion:
-        """The cross of rank one through the centre, after the constant that suits these runs best.
+        """Return a rank-one cross through the centre, plus a constant fitted to these runs.
 
         With the changes δ along the fibres, that is (Π (1 + κ δ) − 1) / κ for some κ. It is exact
         for a product of functions of one parameter, and at κ = 0 for their sum.
@@ -157,12 +162,15 @@ class Star:
         return Expansion.of_values([fibre.rule for fibre in self.fibres], cores, self.scales)
 
     def _needed(self, fibre: Fibre) -> int:
-        """With one node to spare, since other fibres may be rougher."""
+        """Return the nodes that a fibre needs, plus one since other fibres may be rougher."""
         tails = 2 * np.cumsum(fibre.energies[::-1]) + fibre.resolution.error**2
         return max(2, int(np.count_nonzero(tails > self.tolerance**2))) + 1
 
     def _changed_variable(self, k: int) -> bool:
-        """A root or a pole at an end of the support is smooth in the normal score."""
+        """Switch parameter k to its normal score if that halves the error, and tell whether it did.
+
+        A root or a pole at an end of the support is smooth in the normal score.
+        """
         old = self.fibres[k]
         variable = old.rule.variable
         fixed = variable.discrete or variable.kind == "normal" or np.isinf(variable.support).all()
@@ -177,7 +185,11 @@ class Star:
         return True
 
     def _fibre(self, k: int, variable: Variable, count: int) -> Fibre:
-        """Outwards, for as long as the values change enough to matter at the nodes' weights."""
+        """Run the model along parameter k, at up to `count` nodes.
+
+        The fibre extends into the tails for as long as its values change enough to matter at the
+        nodes' weights.
+        """
         rule, allowed = Rule.gauss(variable, count), (self.tolerance / 3) ** 2
         count, floors, inner = len(rule.weights), np.full(2, allowed), None
         while inner is None or (inner != inner_nodes(rule, floors)).any():
@@ -194,7 +206,8 @@ class Star:
         values = rule.from_sites @ values
         energies = np.square(rule.projection @ values).mean(1)
         variance = energies[1:].sum()
-        # This fibre may vary much less than others do, or more than any parameter can cause.
+        # Rescale to the variance that this parameter is thought to cause. One fibre may vary much
+        # less than others do, or more than the whole output.
         scale = min(max(self._effects[k], variance), 1.0) / max(
             variance, self._effects[k] / 100, 1e-300
         )
@@ -211,7 +224,7 @@ class Star:
 
 
 def first_rules(guess: Expansion, goal: float) -> list[Rule]:
-    """Two more nodes than the degrees that the guess has at the goal, up to a few."""
+    """Return the first rules of a star: two more nodes than the guess needs, within limits."""
     rules = guess.rounded(goal).rules
     counts = np.clip([len(rule.weights) + 2 for rule in rules], _FIRST_NODES, 2 * _FIRST_NODES - 1)
     return [Rule.gauss(rule.variable, int(n)) for rule, n in zip(rules, counts, strict=True)]
@@ -222,7 +235,7 @@ def node_count(rules: Sequence[Rule]) -> int:
 
 
 def next_count(variable: Variable, found: Resolution, tolerance: float, goal: float) -> int | None:
-    """The nodes to try for this tolerance. None if not even the goal is within reach."""
+    """Return the next number of nodes to try for `tolerance`, or None if `goal` is out of reach."""
     hopeless = found.needed(goal / 2) > MOST_NODES and found.error < _UNRESOLVED
     if found.nodes >= min(MOST_NODES, variable.most_nodes) or (
         found.nodes >= _TELLING_NODES and hopeless
@@ -233,7 +246,11 @@ def next_count(variable: Variable, found: Resolution, tolerance: float, goal: fl
 
 
 def inner_nodes(rule: Rule, floors: Array) -> np.ndarray:
-    """For each node, the nearest one that is run. Those are two or more, if there are."""
+    """Map each node to the nearest one at which the model is run.
+
+    Outer nodes with weights below `floors` are not run, but at least two nodes are if the rule has
+    two.
+    """
     if (count := len(rule.weights)) == 1:
         return np.zeros(1, int)
     first = min(int(np.argmax(rule.weights >= min(floors[0], rule.weights.max()))), count - 2)

@@ -24,10 +24,12 @@ from torchlr.summaries import Summary, entries
 from torchlr.surrogates.failures import Failures
 from torchlr.tensors.interface import LowRankTensor
 
-_BESIDE_FAILURES = 3.0  # An event has to be this many times as likely as a failure of the model.
-# An output with an atom at a threshold is taken to be at it within so many errors, and within this
-# share of its deviation.
-_TIE, _ROUNDING = 4.0, 1e-7
+# A statistic warns unless its event is this many times as likely as a failure of the model.
+_BESIDE_FAILURES = 3.0
+# If some run gave exactly the threshold, values up to this many errors above it count as ties.
+_TIE = 4.0
+# With discrete parameters, so do values within this share of the standard deviation.
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,7 @@ class Surrogate(Solution):
 
     @property
     def names(self) -> tuple[str, ...] | None:
-        """Those of the parameters, if they were given in a dict."""
+        """The names of the parameters, if they were given in a dict."""
         return self.grid.names
 
     def mean(self) -> Tensor:
@@ -247,12 +249,12 @@ class Surrogate(Solution):
 
     @cached_property
     def _coefficients(self) -> tuple[list[Tensor], list[int]]:
-        """The cores, and the parameter of each after the first."""
+        """The TT cores of the coefficients, and the parameter of each core after the first."""
         grid, train, order = self.grid._in_leaf_order(self._form.train)
         return resolution.coefficients(train._to_cores(Truncation()), grid._rules), order
 
     def _ties(self, bounds: Tensor) -> Tensor:
-        """How far the train may lie above these values, where the model takes them exactly."""
+        """Return the margin above each threshold within which the train counts as equal to it."""
         (lowest, highest), errors = self._form.extremes, self._form.errors
         found = torch.zeros_like(bounds)
         if self.values is not None:
@@ -265,7 +267,7 @@ class Surrogate(Solution):
         return (values if self._has_outputs else values[0]).to(self.x.dtype)
 
     def _scaled(self, values: Tensor, factors: Any = 1.0, offsets: Any = 0.0) -> Tensor:
-        """A statistic of the train, with its `error` if it has one."""
+        """Scale and shift a statistic of the train, and scale its `error` if it has one."""
         found = self._shaped(offsets + factors * values)
         if "error" in vars(values):
             vars(found)["error"] = self._shaped(factors * vars(values)["error"])
@@ -275,8 +277,11 @@ class Surrogate(Solution):
         return replace(self.grid._sampler(self._form.train, samples, seed), noise=self._form.errors)
 
     def _estimate(self, values: Tensor, errors: Tensor, levels: Tensor, mass: float) -> Tensor:
-        """`levels` are the values of the outputs at which the event begins, and `mass` is its
-        probability."""
+        """Attach the errors to a tail statistic, and warn if it is an extrapolation.
+
+        `levels` are the values of the outputs at which the event begins, and `mass` is its
+        probability.
+        """
         lowest, highest = self._form.extremes
         beyond = ((levels < lowest) | (levels > highest)) & (lowest < highest)
         if beyond.any():

@@ -32,16 +32,16 @@ from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.layout import Layout
 from torchlr.tensors.ordering import reordered, restored
 
-_CONVERSION_SHARE = 0.01  # Of the error: what the conversion to another format may add.
-# Runs cover the law if the error under it is expected to be at most this times theirs. A larger
-# factor is a guess, which may be off by as much again.
+_CONVERSION_SHARE = 0.01  # Conversion to another format may add this share of the error.
+# Runs cover the law if the error under it is expected to be at most this multiple of the error
+# among them. A larger factor is only a guess, so the verdict applies it twice.
 _COVERED = 3.0
-_MOST_FAILING = 0.1  # Of the law, under a result that has converged.
+_MOST_FAILING = 0.1  # No result is converged if the model fails with a higher probability.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Regression(Solver):
-    """The options of the loop, under the name that its messages give."""
+    """The options of the regression loop. Messages use this class's name."""
 
 
 def build(
@@ -63,7 +63,8 @@ def build(
     def record(found: Candidate) -> bool:
         monitor.solver = solver if found.method == label else loop
         x = _tensor(found.expansion, None, 0.0, bool(model.outputs)) if solver.callback else None
-        monitor.record(x, found.check.error, found.expansion.rank + 1)  # With its mean.
+        # The mean takes up one more rank.
+        monitor.record(x, found.check.error, found.expansion.rank + 1)
         return not monitor.exhausted
 
     def capped(expansion: Expansion) -> Expansion:
@@ -114,7 +115,7 @@ def build(
 def fitted(
     parameters: Parameters, given: Runs, goal: Truncation, format: str, *, vector: bool
 ) -> Surrogate:
-    """Runs with a value that is not finite have failed."""
+    """Fit a surrogate to given runs. Those with a value that is not finite count as failed."""
     failed = ~np.isfinite(given.values).all(1)
     runs, share = given.succeeded(), float(failed.mean())
     failures = Failures(
@@ -126,7 +127,8 @@ def fitted(
     monitor = Monitor(Regression(), "error")
     expansion, check, reach = cross_validated(parameters, runs, goal.seed)
     mass, k = _uncovered(parameters, runs)
-    if unseen := mass > check.error**2:  # The output there is taken to be a deviation off.
+    # At values that no run has, the error is assumed to be one standard deviation.
+    if unseen := mass > check.error**2:
         check = check._replace(
             errors=np.hypot(check.errors, mass**0.5), bound=float(np.hypot(check.bound, mass**0.5))
         )
@@ -156,7 +158,7 @@ def fitted(
 
 
 def _uncovered(parameters: Parameters, runs: Runs) -> tuple[float, int]:
-    """The largest probability of the values of a switch that no run has, and that switch."""
+    """Return the largest probability of a switch's unseen values, and that switch's number."""
     found = [(0.0, 0)]
     for k in switches(parameters):
         law = parameters[k]
@@ -176,7 +178,7 @@ def _too_many(failures: Failures) -> Stop | None:
 
 
 def _capped(expansion: Expansion, layout: Layout, max_rank: int | None, vector: bool) -> Expansion:
-    """As it will be in that layout, where its mean takes one more rank."""
+    """Truncate the expansion to meet `max_rank` in `layout`, with one rank left for its mean."""
     if max_rank is None:
         return expansion
     x = _standard(expansion, layout, 1e-14, vector)
@@ -235,14 +237,14 @@ def _surrogate(
 
 
 def _rules(expansion: Expansion) -> Sequence[Rule]:
-    """In the caller's order."""
+    """Return the expansion's rules in the caller's order of the parameters."""
     return [expansion.rules[k] for k in np.argsort(expansion.order)] or expansion.rules
 
 
 def _standard(
     expansion: Expansion, layout: Layout | None, rtol: float, vector: bool
 ) -> LowRankTensor:
-    """The coefficients, in this layout or as they are."""
+    """Return the tensor of coefficients in this layout, or as a train if there is none."""
     train = from_cores(expansion.cores)
     x = restored(train if vector else train._squeeze([0]), expansion.order)
     if layout is None or type(x) is FORMATS.get(layout.format) is FORMATS.get("tt"):
@@ -254,7 +256,10 @@ def _standard(
 def _tensor(
     expansion: Expansion, layout: Layout | None, rtol: float, vector: bool
 ) -> LowRankTensor:
-    """The values at the nodes. It is converted in its standard form, where all entries count."""
+    """Return the tensor of the values at the nodes.
+
+    The format is converted on the standardised coefficients, where all entries matter equally.
+    """
     means, deviations = map(torch.from_numpy, expansion.scales)
     x, rules = _standard(expansion, layout, rtol, vector), _rules(expansion)
     x = x._map(

@@ -13,10 +13,14 @@ from torchlr.models.model import Model
 
 Trial = TypeVar("Trial")
 
-_TRIALS = 30  # Each may cost a cross. Fewer would give up on a step that is only badly scaled.
-_BISECTIONS = 6  # For the condition on the slope. More land closer behind a kink, for more runs.
-_FLATTENING = 0.9  # The usual constant of that condition for quasi-Newton methods.
-_ROUNDING = 1e-14  # Of an objective, relative.
+# The most trial steps, each of which may cost a cross. Fewer would give up on a step that is only
+# badly scaled.
+_TRIALS = 30
+# The most bisections to meet the curvature condition. More would land closer behind a kink, but
+# take more runs.
+_BISECTIONS = 6
+_FLATTENING = 0.9  # The usual constant of Wolfe's curvature condition for quasi-Newton methods.
+_ROUNDING = 1e-14  # The relative rounding error of an objective.
 
 
 def line_search(
@@ -76,7 +80,7 @@ def line_search(
         elif math.isnan(change):
             length /= 4
         else:
-            # The minimum of the parabola through what is known.
+            # Go to the minimum of the parabola that fits the start, its slope and this trial.
             length *= min(0.5, max(0.1, -slope * length / (change - slope * length or 1.0) / 2))
             if -slope * length <= noise:
                 break

@@ -8,7 +8,8 @@ import scipy.special
 
 from torchlr.linalg.arrays import Array
 
-_FARTHEST = 7.5  # Standard deviations. The probabilities beyond round to 1.
+# Normal variables are clipped to this size, since probabilities beyond it round to 1.
+_FARTHEST = 7.5
 
 
 class Proposal(Protocol):
@@ -37,17 +38,17 @@ class Focus(NamedTuple):
 
     @classmethod
     def fit(cls, normals: Array, shares: Array) -> "Focus":
-        """With the mean and the covariance of these N × d points, as far as so many can show them.
+        """Fit the mean and covariance of N × d weighted points, shrunk to allow for sampling noise.
 
         It is nowhere narrower than the standard normal law, which keeps the weights' variance low.
         """
         shares, size = shares / shares.sum(), normals.shape[1]
         noise = size * float(shares @ shares)  # The expected square of the mean's error.
         mean = shares @ normals
-        mean *= max(0.0, 1 - noise / (float(mean @ mean) or 1.0))  # As James and Stein shrink it.
+        mean *= max(0.0, 1 - noise / (float(mean @ mean) or 1.0))  # James–Stein shrinkage.
         centred = normals - mean
         values, axes = np.linalg.eigh(centred.T * shares @ centred)
-        # Up to this edge of the law of Marchenko and Pastur, eigenvalues are those of noise.
+        # Eigenvalues below the Marchenko–Pastur edge are sampling noise.
         scales = np.sqrt(np.where(values > (1 + math.sqrt(noise)) ** 2, values, 1.0))
         # The first coordinate of Sobol points is the most even, so it goes along the mean.
         rotation = np.linalg.qr(np.column_stack([mean, np.eye(size)]))[0]

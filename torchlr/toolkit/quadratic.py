@@ -11,10 +11,15 @@ from torchlr.linalg.krylov import conjugate_gradients
 
 Product = Callable[[Tensor], Tensor]
 
-_ACTIVE_SET_STEPS = 40  # It takes a few, or else it cycles.
-_PATIENCE = 4  # Steps without a new least residual that show a cycle, where products are dear.
-_DUAL_STEPS = 200  # With their line search they cannot cycle, and a few are the rule.
-# Of each active set step. Tighter solves are wasted on an active set that is still to change.
+_ACTIVE_SET_STEPS = 40  # The active set method converges in a few steps, or else it cycles.
+# The matrix-free method, whose products are costly, takes this many steps without a new least
+# residual for a cycle.
+_PATIENCE = 4
+# The most Newton steps on the dual. With their line search they cannot cycle, and a few usually
+# suffice.
+_DUAL_STEPS = 200
+# The tolerance of CG in each active set step. Tighter solves are wasted on an active set that is
+# still to change.
 _CG_RTOL = 1e-2
 
 
@@ -107,7 +112,10 @@ def _by_least_squares(matrix: Tensor, gradient: Tensor, lower: Tensor, upper: Te
 def _low_rank(
     diagonal: Tensor, rows: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor
 ) -> Tensor:
-    """Newton's method for z = U v. Given z, the entries of v do not depend on each other."""
+    """Minimise for H = diag(`diagonal`) + Uᵀ U, with U = `rows`, by Newton's method for z = U v.
+
+    Given z, the entries of v do not depend on each other.
+    """
 
     def dual(z: Tensor) -> tuple[float, Tensor]:
         slopes = gradient + z @ rows
@@ -141,7 +149,7 @@ class _MatrixFree:
         self._tol, self._max_steps = tol, max_steps
 
     def active_set(self, v: Tensor, gradient: Tensor) -> tuple[Tensor, bool]:
-        """From v, where the function has this gradient. Also tells whether it met the tolerance."""
+        """Run the active set method from v, given the gradient there. Also tell if it converged."""
         tol = max(self._tol, 1e-14 * float(gradient.norm()))
         residuals: list[float] = []
         for _ in range(_ACTIVE_SET_STEPS):
@@ -152,7 +160,8 @@ class _MatrixFree:
                 return v, True
             if min(residuals[-_PATIENCE:]) > min(residuals):
                 break
-            # The step is known where a bound is active. The rest is symmetric and definite.
+            # The step is known where a bound is active. For the free entries, it solves a symmetric
+            # positive definite system.
             free = projected == trial
             step = torch.where(free, 0.0, projected - v)
             rhs = -(gradient + self._product(step) if step.any() else gradient) * free
@@ -169,7 +178,7 @@ class _MatrixFree:
         return v, False
 
     def descend(self, gradient: Tensor) -> Tensor:
-        """By L-BFGS-B, from zero, where the function has this gradient."""
+        """Minimise by L-BFGS-B, starting from zero, where the function has this gradient."""
 
         def quadratic(x: Array) -> tuple[float, Array]:
             v = torch.from_numpy(x)

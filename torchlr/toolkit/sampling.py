@@ -60,7 +60,7 @@ class Samples:
             self.indices, _ = measure.enumerate(len(grid.shape))
             shares = functools.reduce(torch.kron, grid.weights).numpy()
         else:
-            # In the middle of their cells, so that none is 0.
+            # Shift the points by half of their resolution, so that none is 0.
             uniforms = SobolPoints(len(grid.shape), seed, stream, 2).draw(count) + 2.0**-31
             self._uniforms, shares = focus.move(uniforms) if focus else (uniforms, np.ones(count))
             self.indices = grid_points(measure.weights, self._uniforms)
