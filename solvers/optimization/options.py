@@ -51,6 +51,6 @@ class CrossOptimizer(Optimizer):
 def model_runs(
     options: CrossOptimizer, function: Callable[[Tensor], Tensor], grid: ParameterGrid
 ) -> ModelOnGrid:
-    """The runs for one cross."""
+    """The model on the grid, with the executor and the budget of runs for one cross."""
     budget = options.max_evaluations
     return ModelOnGrid(function, grid, executor=options.executor, max_evaluations=budget)

@@ -26,11 +26,12 @@ from torchlr.toolkit import (
 )
 from torchlr.toolkit.linalg import Indices
 
-_PILOT_RUNS = 8  # They show the size of each group of outputs, which need not be known well.
-# A cost that hardly varies is taken to vary by this share, so that its noise is not chased.
+_PILOT_RUNS = 8  # The runs that estimate the size of each group of outputs. A rough size is enough.
+# The least variation assumed of a cost, relative to its size, so that the cross does not fit the
+# noise of a nearly constant cost.
 _LEAST_VARIATION = 1e-9
-# What the gradient's entries at active bounds may weigh, beside the free ones. More spends rank on
-# entries of which only the sign matters.
+# The largest weighted norm of the gradient's entries at active bounds, relative to that of the free
+# entries. A larger one spends rank on entries of which only the sign matters.
 _ACTIVE_SHARE = 0.1
 
 
@@ -88,8 +89,11 @@ def cross_outputs(
     previous: LowRankTensor | None,
     rare: Indices | None = None,
 ) -> Solution:
-    """Each group gets the same weight. The cross starts from the `previous` result. It visits the
-    points of `rare` events, and as many at that result's peaks and at its finest detail."""
+    """Approximate all outputs by one cross, in which each group has the same weight.
+
+    The cross starts from the `previous` result. Its pivots include points of `rare` events, and as
+    many points at the peaks and at the finest detail of the previous result.
+    """
     rare_pivots = 0 if rare is None else len(rare)
     measure, seed = ProductMeasure(grid.weights), cross.truncation.seed
     pilot = measure.quantiles(SobolPoints(len(grid.shape), seed, 4).draw(_PILOT_RUNS))
@@ -132,13 +136,13 @@ def rows_of(x: LowRankTensor, start: int, end: int | None = None) -> LowRankTens
 
 
 def rounded_on(grid: ParameterGrid, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
-    """In the root mean square under the grid's weights."""
+    """Round x, with the error measured in the root mean square under the grid's weights."""
     weights = ProductMeasure(grid.weights).weights
     return rounded(x, truncation, dict(enumerate(weights, start=x.ndim - len(grid.shape))))
 
 
 def relative_error(samples: Samples, guesses: Tensor, values: Tensor) -> float:
-    """Of one number for each point, in the root mean square."""
+    """The relative root mean square error of `guesses`, which has one number for each sample."""
     squares = float(samples.weights @ (guesses - values) ** 2)
     return math.sqrt(squares / (float(samples.weights @ values**2) or 1.0))
 

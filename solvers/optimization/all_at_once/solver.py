@@ -138,7 +138,8 @@ def _start(problem: GalerkinControl, b: BlockTensor, x0: Any) -> BlockTensor | N
         raise TypeError(
             f"x0 must be a whole Solution, with state and adjoint, got {type(x0).__name__}"
         )
-    multipliers = [0 * block for block in b.blocks[3:]]  # One step restores them.
+    # The multipliers start at zero, since one step of the solver recovers them.
+    multipliers = [0 * block for block in b.blocks[3:]]
     start = BlockTensor([x0.state, x0.x, x0.adjoint, *multipliers])
     if start.shape != b.shape:
         raise ValueError(f"x0 has a state of shape {x0.state.shape}, but {problem.shape} is needed")

@@ -13,7 +13,8 @@ from torchlr.solvers.optimization.all_at_once.system import matching
 from torchlr.toolkit import Preconditioner
 from torchlr.toolkit.linalg import Factor, Matrix, as_matrix, saddle_inverse, spatial_inverse
 
-# Between the shifts that get a factorisation. A larger ratio needs fewer, and more iterations.
+# The ratio between successive shifts that are factorised. A larger ratio needs fewer factorisations
+# and more iterations.
 _SHIFT_RATIO = 4.0
 
 
@@ -74,7 +75,8 @@ class SpatialPreconditioner(Preconditioner):
     def _block_triangular(
         self, core: Tensor, solve: Callable[[Tensor, bool], Tensor], state: Tensor, control: float
     ) -> Tensor:
-        """With the control eliminated and f = −s g, the rows are η M y + Kᵀ g and −K y + η M g."""
+        """Apply the block-triangular preconditioner. With the control eliminated and the adjoint
+        written as f = −s g, the two block rows are η M y + Kᵀ g and −K y + η M g."""
         B, n = self._problem.control_matrix, self._matching.shape[0]
         tracked, control_row, equation, free, held = self._rows(core)
         s, alone = (state * control).sqrt(), self._control @ control_row / control

@@ -23,11 +23,13 @@ from torchlr.toolkit import LazySum, Preconditioner, Truncation, mode_products, 
 from torchlr.toolkit.linalg import Diagonal, Factor, Matrix, lumped
 
 PRECONDITIONERS = ("mean", "ullmann", "richardson")
-_CHEBYSHEV_STEPS = 5  # For a mass matrix. Each costs a product with it, and halves the error.
+# The Chebyshev steps that invert a mass matrix. Each costs one product and halves the error.
+_CHEBYSHEV_STEPS = 5
 
 
 def kkt_system(problem: GalerkinControl, format: str) -> tuple[BlockOperator, BlockTensor]:
-    """For the state y, the control u and the adjoint f, where M_α weighs deviations by 1 + α:
+    """The KKT system for the state y, the control u and the adjoint f, in which M_α weighs
+    deviations from the mean by 1 + α:
 
     M_α y − Kᵀ f = M target,    β M_u u + Bᵀ f = 0,    −K y + B u = −load.
 
@@ -91,7 +93,7 @@ def block_diagonal(
 
 
 class _Sandwich(Preconditioner):
-    """backward · middle · forward, of which the outer two round their results."""
+    """The product backward · middle · forward, whose outer two factors round their results."""
 
     def __init__(
         self, forward: Preconditioner, middle: dict[int, Factor], backward: Preconditioner

@@ -40,27 +40,36 @@ from torchlr.toolkit import (
 )
 from torchlr.toolkit.linalg import lumped
 
-# Of the barrier, in each step near the central path. A stronger one needs more accurate steps.
+# The factor on the barrier parameter after each step near the central path. A stronger reduction
+# needs more accurate steps.
 _REDUCTION = 0.5
-# The share of its least slack that each spatial index keeps in a step, which is 1 − η in the paper.
+# At each spatial index, a step keeps at least this fraction of the smallest slack. It is 1 − η in
+# the paper.
 _KEPT_SLACK = 0.2
-# Of the Newton step. Its largest errors are about a hundred times their root mean square, and have
-# to stay below the slack, which the step halves. A tighter solve costs rank.
-_STEP_RTOL, _NEAR = 4e-3, 10
-# For the same reason, rounding errors must stay this far below the least slack.
+# The relative tolerance of the Newton step. Its largest errors are about a hundred times their root
+# mean square, and must stay below the slack, which the step halves. A tighter solve costs rank.
+_STEP_RTOL = 4e-3
+_NEAR = 10  # A linear solve that stalls within this factor of its tolerance is stopped.
+# Rounding errors must stay this many times below the smallest slack, since their largest entries
+# also far exceed their root mean square.
 _ROOM = 50
-# What one approximation may take of the error that it adds to. A smaller share costs rank.
+# The fraction of an error budget that one approximation may use. A smaller one costs rank.
 _SHARE = 0.1
-# The reciprocals have steep fronts, and may have this many times the iterate's rank, and a few
-# more.
+# The reciprocals of the slack have steep fronts, so their rank may reach _RANK_FACTOR times the
+# iterate's rank plus _SPARE_RANKS.
 _RANK_FACTOR, _SPARE_RANKS = 3, 16
-_CROSS_ITERATIONS, _CROSS_CHECKS = 3, 32  # A cross that falls short only makes the step inexact.
-_HALVINGS, _SAMPLED_FIBRES = 4, 64  # Of the line search.
+# The iterations and validation points of a cross, unless an error bound is needed. They can be few,
+# because an inaccurate cross only makes the Newton step inexact.
+_CROSS_ITERATIONS, _CROSS_CHECKS = 3, 32
+_HALVINGS = 4  # The most times that the line search halves the step.
+# The fibres on which the line search estimates the change of the barrier term.
+_SAMPLED_FIBRES = 64
 _ADVICE = "loosen tol or raise max_rank, or try another linear_solver"
 
 
 class Methods(NamedTuple):
-    """`reciprocal` names a method of `lr.reciprocal`, or is None for crosses."""
+    """The solvers of the subproblems. `reciprocal` names a method of `lr.reciprocal`, or is None to
+    compute reciprocals by cross approximation."""
 
     linear: LinearSolver
     cross: CrossSolver
@@ -110,7 +119,8 @@ class BarrierMethod:
             )
 
     def iterates(self, start: LowRankTensor | None, resumed: float | None) -> Iterator[Candidate]:
-        """`resumed` is the barrier of a `start` that is an earlier iterate."""
+        """Yield the iterates. If `start` is an earlier iterate, `resumed` is its barrier
+        parameter."""
         y, barrier = (start, resumed) if resumed and start is not None else self._start(start)
         previous = barrier
         while True:
@@ -130,7 +140,8 @@ class BarrierMethod:
             previous, barrier = barrier, barrier * (_REDUCTION if centred else 1)
 
     def _start(self, given: LowRankTensor | None) -> tuple[LowRankTensor, float]:
-        """Well inside the bounds, with a duality gap of a tenth of the energies."""
+        """A start well inside the bounds, and the barrier parameter at which the duality gap is a
+        tenth of the summed energies of that start and of the unconstrained solution."""
         y = 0 * self._load if given is None else given
         y = self._bounds.repaired(y, self._size / 10).round(rtol=0)
         energies = float(self._A.bilinear(y, y) + self._unconstrained.dot(self._load))
@@ -139,12 +150,13 @@ class BarrierMethod:
     def _newton(
         self, y: LowRankTensor, least: list[Tensor], barrier: float, previous: float
     ) -> _Newton:
-        """The Hessian has the `previous` barrier. After a reduction, that makes the step the
-        tangent of the central path, which the plain step overshoots."""
+        """Compute the Newton step, with the `previous` barrier parameter in the Hessian. After a
+        reduction, the step is then the tangent of the central path, which the plain step
+        overshoots."""
         cap = min(self._goal.max_rank or math.inf, _RANK_FACTOR * max_rank(y) + _SPARE_RANKS)
         nearest = min(_least_of(least), self._size)
-        # An error in the force must stay below the barrier's, and one in the curvature below the
-        # operator's own least curvature.
+        # The error of 1 / slack must stay below the barrier's force. The error of 1 / slack² must
+        # add less curvature than the operator's smallest.
         accuracy, of_curvature = (
             Truncation(min(_STEP_RTOL, max(rtol, 1e-14)), int(cap), self._goal.seed)
             for rtol in (
@@ -213,7 +225,8 @@ class BarrierMethod:
     def _change(
         self, y: LowRankTensor, trial: LowRankTensor, descent: LowRankTensor, barrier: float
     ) -> float:
-        """Of the barrier function. Only the logarithm's remainder beyond its tangent is sampled."""
+        """Estimate the change of the barrier function from `y` to `trial`. Only the logarithm's
+        remainder beyond its linearisation is sampled."""
         move = rounded(trial - y, Truncation(_STEP_RTOL / 10))
         change = float(self._A.bilinear(move, move) / 2 - descent.dot(move))
         uniforms = SobolPoints(y.ndim, self._goal.seed, 0).draw(_SAMPLED_FIBRES)
@@ -227,8 +240,8 @@ class BarrierMethod:
     def _error_bound(
         self, y: LowRankTensor, newton: _Newton, barrier: float, previous: float
     ) -> float:
-        """On the relative error in the energy norm. The step implies multipliers, and if none of
-        them is negative, their duality gap gives the bound."""
+        """Bound the relative error in the energy norm. The Newton step implies multipliers, and if
+        none of them is negative, their duality gap gives the bound. Otherwise it is infinite."""
         seed, reach, retreat = self._goal.seed, 0.0, 0.0
         for side in self._bounds.sides:
             advance = mode_products(-side.sign * newton.step, {0: side.finite.double()})

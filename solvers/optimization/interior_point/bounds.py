@@ -19,7 +19,8 @@ from torchlr.toolkit import (
 )
 from torchlr.toolkit.linalg import flip, orthogonalize
 
-# A search may miss the worst entry, and so a repair goes further than what it found.
+# A search may miss the worst violation, so a repair moves this many times as far as it needs to for
+# the one found.
 _SAFETY = 1.2
 
 
@@ -31,7 +32,7 @@ class Side(NamedTuple):
     values: LowRankTensor
 
     def slack(self, y: LowRankTensor) -> LowRankTensor:
-        """Where there is no bound, it is 1."""
+        """The signed distance of y from the bound, and 1 where there is no bound."""
         held = mode_products(self.sign * (y - self.values), {0: self.finite.double()})
         return held if self.finite.all() else held + spatial(y, ~self.finite)
 
@@ -60,7 +61,8 @@ class Bounds:
             self.gaps = self.gaps.clamp(min=0)
 
     def slacks(self, y: LowRankTensor) -> tuple[list[Tensor], bool]:
-        """The least found for each side and spatial index, and whether all entries were seen."""
+        """The smallest slack found for each side and spatial index, and whether the search saw all
+        entries."""
         self._seed += 1
         found = [smallest_by_row(side.sign * (y - side.values), self._seed) for side in self.sides]
         pairs = zip(self.sides, found, strict=True)
@@ -110,7 +112,7 @@ class Bounds:
 
 
 def _variance(x: LowRankTensor, mean: Tensor) -> Tensor:
-    """Of the entries at each spatial index, whose mean is given."""
+    """The variance over the parameters at each spatial index, given the mean there."""
     count = x.numel() // len(mean)
     deviations = flip(orthogonalize(flip(to_cores(x - spatial(x, mean)))))[0][0]
     return deviations.square().sum(1) / float(count)

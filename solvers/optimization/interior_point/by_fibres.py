@@ -8,10 +8,13 @@ from torchlr.solvers.optimization.interior_point.bounds import Bounds, rms
 from torchlr.solvers.optimization.interior_point.iterate import Candidate
 from torchlr.toolkit import ModelOnGrid, Truncation, approximate
 
-# The first cross's share of the tolerance. The repair covers the worst error at each spatial index,
-# and so adds to the mean one. A larger share saves rank, and more often needs a second cross.
+# The first cross's tolerance, as a fraction of `tol`. The repair covers the worst error at each
+# spatial index, and so adds to the mean error. A larger fraction saves rank, but more often needs a
+# second cross.
 _FIRST_SHARE = 0.45
-_TIGHTENING = 1.7  # From cross to cross. Their solves are used again, so small steps waste little.
+# Each further cross divides the tolerance by this. It reuses the earlier solves, so a small factor
+# wastes little.
+_TIGHTENING = 1.7
 
 
 def iterates(
@@ -23,7 +26,7 @@ def iterates(
     goal: Truncation,
     margin: float,
 ) -> Iterator[Candidate]:
-    """Each is more accurate than the last, and uses its solves again."""
+    """Yield ever more accurate crosses, each of which reuses the solves of the earlier ones."""
     solver = replace(cross_solver, checks=64, max_iterations=2)
     cap = goal.max_rank and max(1, goal.max_rank - 1)  # The repair adds a rank.
     truncation = Truncation(_FIRST_SHARE * goal.rtol, cap, goal.seed)

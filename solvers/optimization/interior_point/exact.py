@@ -21,16 +21,21 @@ from torchlr.toolkit.linalg import (
 
 Contacts = NDArray[np.int8]  # −1 at the lower bound, 1 at the upper, and 0 between.
 
-_ACTIVE_SET_STEPS = 40  # By then, the interior point method would have been faster.
-# Conjugate gradients gain this factor in each of those steps, or give way to a factorisation.
+# The most active set steps. Beyond this, the interior point method is faster.
+_ACTIVE_SET_STEPS = 40
+# In each active set step, conjugate gradients must reduce the preconditioned residual by this
+# factor within this many iterations. Otherwise the matrix is factorised anew.
 _CORRECTION_GAIN, _CORRECTION_STEPS = 0.2, 8
 _INTERIOR_STEPS = 100  # Ends a run that rounding errors keep from its tolerance.
-# The problems that one thread solves in turn. In a longer chain, each finds a nearer start.
+# About this many problems are solved in turn by one thread. In a longer chain, each finds a nearer
+# solved problem to start from.
 _CHAIN = 68
 _NAME = "the operator"
-# The share of the way to the bounds that an interior step may go, and the most by which it aims to
-# cut the gap. Bolder values save steps, until the iterates lose the central path.
-_FRACTION_TO_BOUNDARY, _LEAST_CENTERING = 0.99, 0.02
+# An interior point step goes at most this fraction of the way to the bounds.
+_FRACTION_TO_BOUNDARY = 0.99
+# The smallest centring parameter. Bolder values of either constant save steps, until the iterates
+# lose the central path.
+_LEAST_CENTERING = 0.02
 
 
 class ExactSolves:
@@ -101,10 +106,11 @@ def _active_set(
     rtol: float = 1e-12,
     y: Array | None = None,
 ) -> tuple[Array, Contacts] | None:
-    """The primal-dual active set method of Hintermüller, Ito and Kunisch. None if it is slow.
+    """The primal-dual active set method of Hintermüller, Ito and Kunisch. Returns None if it does
+    not converge within `_ACTIVE_SET_STEPS`.
 
-    A step moves only the edge of the contact set, so one factorisation preconditions many. Given a
-    start `y`, the first is that which the solver has.
+    A step moves only the edge of the contact set, so one factorisation preconditions many steps.
+    Given a start `y`, the method begins with the factorisation that `solver` already holds.
     """
     diagonal, accurate = A.diagonal(), True
     for _ in range(_ACTIVE_SET_STEPS):
@@ -125,8 +131,11 @@ def _active_set(
 def _corrected(
     solver: Refactorization, A: Any, b: Array, y: Array, free: NDArray[np.bool_], rtol: float
 ) -> tuple[Array | None, bool]:
-    """Conjugate gradients on the free entries, until they have gained enough for a step or have
-    met `rtol`, which is told. None if a new factorisation would be faster."""
+    """Improve the free entries of y by conjugate gradients, enough for one active set step.
+
+    Returns the new y and whether it meets `rtol`. The new y is None if a new factorisation would be
+    faster.
+    """
     residual, direction, previous = free * (b - A @ y), np.zeros_like(y), 1.0
     allowed, enough = rtol * np.abs(y).max(), None
     for _ in range(_CORRECTION_STEPS):

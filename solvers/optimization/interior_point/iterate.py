@@ -10,4 +10,4 @@ class Candidate(NamedTuple):
     y: LowRankTensor
     barrier: float
     bound: float = math.inf
-    """On the relative error in the energy norm, from the duality gap."""
+    """A bound on the relative error in the energy norm, from the duality gap."""

@@ -28,7 +28,9 @@ from torchlr.toolkit import (
 )
 
 _CROSS = "cross-of-exact-solves"
-_VALIDATION_SOLVES = 128  # For each iterate. Fewer leave a wider margin that the error must meet.
+# The exact solves that validate each iterate. With fewer, the standard error is larger, and the
+# error must lie further below `tol`.
+_VALIDATION_SOLVES = 128
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +45,7 @@ class _ObstacleOptimizer(CrossOptimizer):
         super().__post_init__()
 
     def _barrier_methods(self, fibrewise: bool) -> barrier.Methods | None:
-        """None stands for the cross of exact solves."""
+        """The solvers for the barrier method, or None to run the cross of exact solves instead."""
         return None
 
     @torch.no_grad()
@@ -207,9 +209,9 @@ def _start(x0: Any, problem: Obstacle, bounds: Bounds, format: str) -> LowRankTe
 
 
 def _feasible(y: LowRankTensor, bounds: Bounds, noise: float) -> tuple[LowRankTensor, float, bool]:
-    """y, repaired until a search finds no violation, which can find more than the repair's own.
+    """Repair y until a new search finds no violation. It may find some that the repair missed.
 
-    With it come the least slack, and whether that is of all entries and not just of a search.
+    Returns y, its smallest slack, and whether the search saw all entries.
     """
     slack, certain = bounds.least(y)
     while slack < -noise * rms(y):

@@ -15,15 +15,24 @@ from torchlr.solvers.optimization.sampled_newton.objective import SampledNewton
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.toolkit import Stop
 
-_PROBABILITY = 1e-3  # That any bound is violated. The result is within a factor of two.
-_SMOOTHING = 0.03  # Of a deviation. It is about what a state of bounded range stays inside.
-_CERTAIN = 1e-3  # An entry that does not vary counts as if it did by this share of its size.
-_HEAVIEST = 1e9  # Times the cost's scale. A bound that is still violated then cannot be met.
+# The target probability that any bound is violated. The result is within a factor of two of it.
+_PROBABILITY = 1e-3
+# The smoothing width, in standard deviations of each entry. A state of bounded range stays about
+# this far inside its bounds.
+_SMOOTHING = 0.03
+# An entry that does not vary is given this fraction of its size as its standard deviation.
+_CERTAIN = 1e-3
+# The largest total penalty weight, relative to the cost's scale. A bound that is still violated at
+# this weight is taken to be infeasible.
+_HEAVIEST = 1e9
 
 
 class AutomaticPenalty(PenalizedObjective):
-    """Each entry of the state counts in units of its standard deviation. The probability of a
-    violation is about inversely proportional to the weight, which gives the next one."""
+    """A penalty whose weight is adapted until a violation has the probability `_PROBABILITY`.
+
+    Each entry of the state is measured in its own standard deviations. The probability of a
+    violation is about inversely proportional to the weight, which predicts the next weight.
+    """
 
     least_samples = round(2.048 / _PROBABILITY)
 
@@ -54,7 +63,8 @@ class AutomaticPenalty(PenalizedObjective):
             return False
         excess = torch.stack(self.penalty.excesses(self.states(at))).amax(0)
         factor, deviations = self._factor(at, excess, decisive), self._measured(at)
-        # Those of the entries near their bounds. Their penalty is to stay about as it was.
+        # How the deviations of the entries near their bounds have changed. The weight is rescaled
+        # so that their penalty stays about the same.
         changes = (deviations / self._deviations)[(excess > -self._deviations).any(0)]
         if factor == 1 and not (len(changes) and changes.log().abs().max() > math.log(3)):
             return False
@@ -65,7 +75,8 @@ class AutomaticPenalty(PenalizedObjective):
         return True
 
     def _factor(self, at: Outcomes, excess: Tensor, decisive: bool) -> float:
-        """For the weight. It stays between those that have proved wrong, so the search ends."""
+        """The factor by which to change the weight. The new weight lies between those that have
+        proved too light and too heavy, so the search ends."""
         weight, weights = self.penalty.weight, at.samples.weights
         ratio = float(weights[(excess > 0).any(1)].sum()) / _PROBABILITY
         if ratio > (1.5 if decisive else 2) and weight * self._total < _HEAVIEST * self._scale:

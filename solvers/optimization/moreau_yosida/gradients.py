@@ -16,8 +16,9 @@ from torchlr.toolkit import ModelOnGrid, fibres, from_cores, to_cores
 
 
 class FromSurrogate(FromModel):
-    """As §5 of the paper. State and Jacobian are smooth, and so need far fewer runs than the
-    penalty does. But each run takes an adjoint for every entry of the state."""
+    """Crosses the penalised gradient from a surrogate of the state and its Jacobian, as in §5 of
+    the paper. Those are smooth, and so need far fewer runs than the penalty does. But each run
+    takes an adjoint solve for every entry of the state."""
 
     _objective: PenalizedObjective
     _surrogate: LowRankTensor | None = None

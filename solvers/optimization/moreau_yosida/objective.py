@@ -22,12 +22,18 @@ from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.population import effective_count, representatives
 from torchlr.toolkit import Samples, Stop
 
-GROWTH = 10.0  # Of the penalty, at each stage. A larger one takes fewer stages, and each is harder.
-_LEAST_EVENTS = 6  # Fewer violations are those that any fit to the samples leaves.
-_SETTLED = 0.2  # Of the penalty. A stage with less left to gain has done its work.
-# Fewer anchors would not show how the samples differ. There is then one, and up to so many samples
-# calibrate it. Fewer of those give a noisier Hessian, and so more steps.
-_SEVERAL_ANCHORS, _MOST_RESPONSES = 32, 128
+# The factor on the penalty weight at each stage. A larger one gives fewer but harder stages.
+GROWTH = 10.0
+# The weight rises early only if this many samples contribute to the penalty. Any fit to the samples
+# leaves a few violations.
+_LEAST_EVENTS = 6
+# A stage may end once the predicted decrease is below this fraction of the mean penalty.
+_SETTLED = 0.2
+# Fewer anchor points for the Hessian would not show how the samples differ, so below this number a
+# single calibrated anchor is used.
+_SEVERAL_ANCHORS = 32
+# The most samples that calibrate a single anchor. Fewer give a noisier Hessian, and so more steps.
+_MOST_RESPONSES = 128
 _BATCH = 256  # Rows of states at a time. More would not stay in the cache.
 _USUALLY = 0.5  # A design that breaks a bound with this probability gets a warning.
 
@@ -68,7 +74,7 @@ class PenalizedObjective(Objective):
         return {"weight": self.penalty.weight}
 
     def begin(self, at: Outcomes, scale: float) -> bool:
-        """With a weight at which a typical distance from the bounds costs that `scale`."""
+        """Start with the weight at which a typical distance from the bounds costs `scale`."""
         if not self._last.sides:
             return False
         size = float(self._distances(at) ** 2 @ self._last.masses)
@@ -122,8 +128,8 @@ class PenalizedObjective(Objective):
     def _calibrated(
         self, at: Outcomes, shares: Tensor, bending: Tensor, anchor: Tensor, probe: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The weight of the cost and the curvature of the state at which one anchor responds to the
-        probe as the samples do."""
+        """Calibrate a single anchor: return the weight of the cost and the penalty's curvature in
+        the state with which it responds to the step `probe` as the samples do."""
         mixed, size = shares / shares.sum() + bending / bending.sum(), self.states(at).shape[1]
         chosen, weights = representatives(mixed, min(_MOST_RESPONSES, 2 * size + 6))
         weights, points = (
@@ -142,7 +148,7 @@ class PenalizedObjective(Objective):
         )
 
     def details(self, at: Outcomes, value: float, threshold: float) -> dict[str, Any]:
-        """With the violation that is left, on fresh runs."""
+        """The solution's fields, including the remaining violation as measured on fresh runs."""
         own = self.control_cost(at.control)
         details = {
             "objective": float(at.mean(self.cost_column).value) + own,
@@ -181,8 +187,8 @@ class PenalizedObjective(Objective):
         return {"warnings": (f"{left}, {advice}",)}
 
     def _is_settled(self, at: Outcomes, gain: float) -> bool:
-        """Whether the control balances the penalty, and enough samples have a part in that. With
-        fewer, a larger weight would only make walls of them."""
+        """Whether the control is nearly optimal for this weight, and enough samples contribute to
+        the penalty. With too few, a larger weight would only turn them into hard constraints."""
         shares = at.samples.weights * self.penalty.derivatives(self.states(at))[0]
         if at.control is self._changed_at or not shares.any() or gain > _SETTLED * shares.sum():
             return False
@@ -190,12 +196,14 @@ class PenalizedObjective(Objective):
         return at.samples.whole or count >= min(_LEAST_EVENTS, 0.75 * len(shares))
 
     def _distances(self, at: Outcomes) -> Tensor:
-        """Of each entry of the state from its nearer bound, in the root mean square."""
+        """The root mean square distance of each entry of the state from its nearer bound."""
         excess = torch.stack(self._last.excesses(self.states(at))).amax(0).nan_to_num(neginf=0)
         return (at.samples.weights @ excess**2).sqrt()
 
     def _relax(self, weight: float) -> None:
-        """The smoothing widens with it, until it alone would cost as much as the cost can gain."""
+        """Set an intermediate weight, or the final one if that is near. A smaller weight gets a
+        wider smoothing, up to the width at which the smoothing alone costs as much as the cost can
+        fall."""
         last = self._last
         if not 0 < math.sqrt(GROWTH) * weight < last.weight:
             self.penalty = last

@@ -21,7 +21,7 @@ class Penalty:
 
     @classmethod
     def of(cls, problem: StateConstraints, size: int) -> "Penalty":
-        """For a state of this size. What is to be chosen automatically is 1."""
+        """The penalty for a state of this size. An automatic weight or smoothing is set to 1."""
         pairs = ((-1.0, problem.lower), (1.0, problem.upper))
         masses = torch.ones(size, device="cpu") if problem.mass is None else problem.mass
         if not size and any(bound.isfinite().any() for _, bound in pairs):
@@ -69,7 +69,8 @@ class Penalty:
         return torch.column_stack([costs + values, vjp(torch.ones_like(values), slopes), costs])
 
     def _softplus(self, excess: Tensor) -> tuple[Tensor, Tensor]:
-        """g and g′. From 40 on, g is linear to rounding errors."""
+        """The smoothed positive part g and its derivative. Beyond 40 smoothing widths, g is linear
+        to rounding error."""
         scaled = excess / self.smoothing
         return torch.nn.functional.softplus(scaled, threshold=40).mul_(
             self.smoothing

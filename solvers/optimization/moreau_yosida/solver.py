@@ -18,7 +18,8 @@ from torchlr.solvers.optimization.sampled_newton.sampler import Sampler
 from torchlr.toolkit import Iterate, Restart, checks
 
 _GRADIENTS = {"model": FromModel, "surrogate": FromSurrogate}
-_RARE_PIVOTS = 8  # Violations are rare, so each cross looks where they were. More pivots cost runs.
+# Violations are rare, so each cross gets this many pivots where they occurred. More cost runs.
+_RARE_PIVOTS = 8
 
 
 @dataclass(frozen=True, kw_only=True)

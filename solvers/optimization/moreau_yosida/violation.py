@@ -12,16 +12,24 @@ from torchlr.solvers.optimization.moreau_yosida.penalty import Penalty
 from torchlr.toolkit import Estimate, Samples, corrected_mean
 from torchlr.toolkit.linalg import Array
 
-# The search for a feasible control takes so many of the worst points, and of the others, for at
-# most so many steps. More cost runs, and would name more problems as infeasible.
-_WORST, _MOST_STEPS = 16, 100
-_SEPARATE = 16  # Up to so many controls each have their own units. More are taken to be a field.
-_MENDED = 1e-8  # The share of the squared excess that counts as none.
+# The search for a feasible control uses this many of the worst points, and as many others.
+_WORST = 16
+# The most evaluations in that search. Larger values of either constant cost runs, and would
+# identify more problems as infeasible.
+_MOST_STEPS = 100
+# Up to this many controls are scaled one by one. More are taken to be a field, with one scale.
+_SEPARATE = 16
+# The bounds count as met once the squared excess has fallen to this fraction of its first value.
+_MENDED = 1e-8
 
 
 class Violation(NamedTuple):
-    """The probability that an entry is out of bounds, in the mean over those that have one, and
-    that any is. `points` has those of the `largest` excess, and some others."""
+    """How often a control violates the bounds.
+
+    `of_entry` is the probability of a violation, averaged over the bounded entries, and `of_any`
+    the probability that any entry is out of bounds. `largest` is the largest excess. `points` holds
+    the samples with the largest excesses, and some others.
+    """
 
     of_entry: Estimate
     of_any: Estimate
@@ -59,8 +67,11 @@ def _measured(penalty: Penalty, control: Tensor, points: Tensor) -> Tensor:
 
 
 def unavoidable(penalty: Penalty, control: Tensor, points: Tensor) -> tuple[bool, int]:
-    """Whether the squared excess at a few points, with no regard to the cost, has a positive
-    minimum, and the runs that took. That is a proof only if the state is linear in the control."""
+    """Minimise the squared excess over the bounds at a few points, ignoring the cost.
+
+    Returns whether the minimum is positive, and the number of runs. A positive minimum proves
+    infeasibility only if the state is linear in the control.
+    """
     model = penalty.model
     _, states, vjp = model.run_adjoint(control, points)
     # Each entry of the state and of the control counts in units of its own.
@@ -89,7 +100,8 @@ def unavoidable(penalty: Penalty, control: Tensor, points: Tensor) -> tuple[bool
         return float(torch.stack(excesses).square().sum()), gradient.numpy()
 
     first, slope = squares(0 * control.numpy())
-    length = first / (float((slope**2).sum()) ** 0.5 or 1.0)  # Of a step that would mend it all.
+    # The length of the step that would remove all the excess, to first order.
+    length = first / (float((slope**2).sum()) ** 0.5 or 1.0)
 
     def scaled(v: Array) -> tuple[float, Array]:
         value, gradient = squares(length * v)

@@ -34,20 +34,30 @@ from torchlr.toolkit import (
 if TYPE_CHECKING:
     from torchlr.solvers.optimization.projected_gradient.solver import ProjectedGradient
 
-# The samples of the cost's tensor that a risk is taken over, and the runs that correct it after
-# each window. More of either make the objective more accurate, and each step or window dearer.
-_SAMPLES, _HELD_OUT = 1024, 32
-# The change below which the risk takes over from the mean. Far from rest, it would draw the costs
-# together and then hold them there.
+# The samples of the cost's tensor over which the risk is taken. More make the objective more
+# accurate, and each step dearer.
+_SAMPLES = 1024
+# The model runs that correct the risk after each window. More make the objective more accurate, and
+# each window dearer.
+_HELD_OUT = 32
+# The steps minimise the mean cost until the relative change falls below this, and then the risk.
+# Far from convergence, the risk would draw the samples' costs together and hold them there.
 _SETTLED = 1e-2
-# The curvature is measured after so many steps, at so many points. That takes a few steps' runs.
-_STEPS_PER_SIZE, _CURVATURE_POINTS = 20, 8
-# A design at rest may leave this many times `tol` to gain, by so many steps at single points. Its
-# own truncation leaves some, and a step that suits all points is slow to take the rest.
-_SLACK, _POINTWISE_STEPS = 5.0, 40
-_UNDER_LAW = 512  # Points between the nodes. Fewer would miss where a bound starts to hold.
-_LEAST_SCALE = 0.1  # Of the effects. No grid could bring an objective of zero to its own digits.
-_SPOILT = 1e-3  # A gain between the nodes, beside the objective's scale, that is worth a warning.
+_STEPS_PER_SIZE = 20  # Automatic step sizes are measured anew after this many steps.
+# The held-out points at which the curvature is measured. That takes the runs of a few steps.
+_CURVATURE_POINTS = 8
+# A converged design may leave this many times `tol` to gain at single points. Its truncation leaves
+# some of that, and a step size that suits all points is slow to gain the rest.
+_SLACK = 5.0
+_POINTWISE_STEPS = 40  # The steps at single points that measure what is left to gain.
+# The samples of the continuous law that check the design between the grid's nodes. Fewer would miss
+# where a bound becomes active.
+_UNDER_LAW = 512
+# The least scale of the objective in that check, as a fraction of `_State.effects`. No grid could
+# reach a relative accuracy in an objective of zero.
+_LEAST_SCALE = 0.1
+# Warn of a coarse grid if this fraction of the objective's scale can be gained between nodes.
+_SPOILT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -55,23 +65,25 @@ class _State:
     """What a step inherits from the earlier ones, which a checkpoint keeps under these names."""
 
     size: float
-    """The caller's step size, or the share of the `sizes` that is taken."""
+    """The caller's step size or, for automatic steps, the factor on `sizes`."""
     spread: float
     """The standard deviation of the last cost."""
     floor: float
-    """Below this size, an objective that goes to zero counts as having arrived."""
+    """The least scale for relative changes, so that an objective that tends to zero can
+    converge."""
     runs: int
     count: int = 0
     recent: Sequence[float] = ()
     """The objectives of the last window."""
     checked: float | None = None
-    """The last one that held-out runs have corrected."""
+    """The last objective that was corrected by held-out runs."""
     neutral: bool = True
     """Whether the steps are still those for the mean cost."""
     sizes: Tensor | None = None
     """The steps that the cost's curvature allows."""
     effects: float = math.inf
-    """By how much the parameters and the controls move the objective. No constant enters it."""
+    """How much the parameters and the controls change the objective. An added constant leaves it
+    unchanged."""
 
 
 class _Check(NamedTuple):
@@ -82,7 +94,7 @@ class _Check(NamedTuple):
 
 
 class Descent:
-    """The descent on one grid. It returns False if that proves too coarse."""
+    """The descent on one grid. Its generator returns False if the grid proves too coarse."""
 
     def __init__(
         self,
@@ -117,7 +129,7 @@ class Descent:
 
     @property
     def _sizes(self) -> Tensor:
-        """Of the next step."""
+        """The step size of each control for the next step."""
         state = self._state
         assert state.sizes is not None
         return state.size * (state.sizes if self._automatic else torch.ones_like(state.sizes))
@@ -176,12 +188,13 @@ class Descent:
             self.design = step.following
 
     def _measure(self) -> Runs:
-        """The step sizes and the effects, at the held-out points."""
+        """Measure the step sizes and `_State.effects` at the held-out points."""
         held_out, masses = self._held_out, self._problem.model.lumped_mass
         at = self._pointwise.run(fibres(self.design, held_out.indices), held_out.points)
         sizes = self._pointwise.step_sizes(self.design, held_out.indices[:_CURVATURE_POINTS])
         slopes = float(held_out.weights @ (at.gradients * at.controls).abs().sum(1))
-        # What it is worth that the design follows the parameters, and has its first digits right.
+        # The second term of the effects is the cost of replacing the design by its mean, or of
+        # changing it by the relative error `rtol`.
         squares = self._grid.variance(self.design) + self._options.rtol**2 * self._grid.mean_square(
             self.design
         )
@@ -192,7 +205,8 @@ class Descent:
     def _checked(
         self, step: GradientStep, change: float, penalty: float, scale: float, *, early: bool
     ) -> _Check:
-        """By held-out runs. Only a design at rest is worth the dearer checks."""
+        """Check the step on held-out runs. The dearer checks follow only if the design has
+        settled."""
         state, held_out, tol = self._state, self._held_out, self._options.tol
         exact = runs_of(self._problem, self.design, self._options.executor).at(held_out.indices)
         self._pointwise.runs += len(exact)
@@ -262,8 +276,9 @@ class Descent:
 
 
 def _swings(objectives: list[float], promise: float, least: float) -> bool:
-    """Whether they gain nothing from their first half to their second, though they go up and down
-    or the steps `promise` a gain. A design can swing between two of the same objective."""
+    """Whether the descent oscillates: the second half of the objectives improves on the first by
+    less than `least`, although they vary by more or the steps `promise` more. The promise reveals a
+    design that alternates between two of the same objective."""
     half = len(objectives) // 2
     early, late = objectives[: half + 1], objectives[half:]
     return max(max(late) - min(late), promise) > least > min(early) - min(late)

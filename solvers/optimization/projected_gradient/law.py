@@ -13,13 +13,15 @@ from torchlr.solvers.optimization.projected_gradient.step import GradientStep
 from torchlr.toolkit import Estimate, Samples, corrected_mean, mode_products
 from torchlr.toolkit.linalg import as_matrix
 
-MOST_NODES = 65  # Beyond, the polynomials of an unbounded law overflow between its outer nodes.
+# With more nodes, the interpolating polynomials of an unbounded law overflow between the outer
+# ones.
+MOST_NODES = 65
 
 
 class UnderLaw(NamedTuple):
     risk: Estimate
     gain: float
-    """What is left to gain there, with twice its standard error."""
+    """The decrease still possible under the continuous law, plus twice its standard error."""
 
 
 def under_law(
@@ -51,7 +53,7 @@ def with_nodes(problem: RandomDesign, nodes: tuple[int, ...]) -> RandomDesign:
 
 
 def regridded(design: LowRankTensor, old: ParameterGrid, new: ParameterGrid) -> LowRankTensor:
-    """By straight lines, which keep its bounds."""
+    """Move a design to the new grid by piecewise linear interpolation, which keeps its bounds."""
     matrices = (
         torch.from_numpy(
             np.column_stack([np.interp(fine, coarse, unit) for unit in np.eye(len(coarse))])

@@ -14,10 +14,13 @@ from torchlr import LowRankTensor, Model, ModelError, RandomDesign
 from torchlr.solvers.optimization.projected_gradient.projection import project
 from torchlr.toolkit import Envelope, fibres, run_at
 
-_SEPARATE = 32  # Up to so many controls each get a difference. More are taken to be a field.
-_POWER_STEPS = 4  # For the largest curvature. A step is stable up to twice its inverse.
-_WIDTH = 1e-3  # Of a difference, beside the control's range.
-_FIRST_MOVE = 0.3  # Of that range: the most that a step takes where the cost is linear.
+# Up to this many controls get one finite difference each. More are taken to be a field.
+_SEPARATE = 32
+# The power iterations for the largest curvature. A step size is stable up to twice its inverse.
+_POWER_STEPS = 4
+_WIDTH = 1e-3  # The width of a finite difference, relative to the control's range.
+# Where the cost is linear, a step moves a control by at most this fraction of its range.
+_FIRST_MOVE = 0.3
 
 
 class Runs(NamedTuple):
@@ -27,13 +30,14 @@ class Runs(NamedTuple):
 
 
 class Pointwise:
-    """`runs` counts those of the model."""
+    """Runs and optimises the model at single points. `runs` counts the runs of the model."""
 
     def __init__(self, problem: RandomDesign, executor: Executor | None) -> None:
         self._problem, self._model, self._executor, self.runs = problem, problem.model, executor, 0
 
     def run(self, controls: Tensor, points: Tensor) -> Runs:
-        """A tensor keeps bounds only to its accuracy, so each control is projected first."""
+        """Run the model. A tensor keeps bounds only to its accuracy, so each control is projected
+        first."""
         model = self._model
         return self._at(project(self._problem, controls, model.lower, model.upper), points)
 
@@ -91,8 +95,9 @@ class Pointwise:
         sizes: Tensor,
         steps: int,
     ) -> Tensor:
-        """At each point, what so many spectral projected gradient steps gain. The envelope and the
-        `shrinkage` bound the risk and the sparsity from above, so the design can gain as much."""
+        """The decrease at each point from `steps` spectral projected gradient steps. The envelope
+        and the `shrinkage` bound the risk and the sparsity from above, so the design can gain as
+        much."""
         masses = self._model.lumped_mass
 
         def expand(runs: Runs) -> tuple[Tensor, Tensor]:
@@ -126,8 +131,8 @@ class Pointwise:
         return first - best
 
     def _ranges(self, at: Runs) -> Tensor:
-        """Between the bounds or, without them, the control's size or what would undo the cost's
-        spread."""
+        """A scale for each control: the distance between its bounds, or else its size, or else the
+        change that would move the cost by one standard deviation."""
         ranges = self._model.upper - self._model.lower
         guesses = (ranges, at.controls.abs().amax(0), at.costs.std() / at.gradients.abs().amax(0))
         found = torch.ones_like(ranges)

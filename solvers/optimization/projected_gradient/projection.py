@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchlr import RandomDesign
 
-_MOST_STEPS = 100  # Bisection alone reaches rounding errors in fewer.
+# The most steps of the search for the shift. Even bisection reaches rounding error in fewer.
+_MOST_STEPS = 100
 
 
 def project(

@@ -24,9 +24,12 @@ from torchlr.toolkit import (
 )
 from torchlr.toolkit.linalg import Array, to_numpy
 
-# Of an entry in one step, as a share of its range. Larger moves are faster, and less stable.
+# The most that an entry moves in one step, as a fraction of its range. Larger moves are faster, and
+# less stable.
 _LARGEST_MOVE = 0.1
-_RTOL = 1e-2  # The coarsest of a core, relative to the step and the deviations.
+# The loosest tolerance for each core of the cross, relative to the step and to the design's
+# deviations from its mean.
+_RTOL = 1e-2
 
 
 def runs_of(problem: RandomDesign, design: LowRankTensor, executor: Executor | None) -> ModelOnGrid:
@@ -45,12 +48,13 @@ def _runs_at(problem: RandomDesign, design: LowRankTensor, indices: Tensor) -> T
 
 
 class GradientStep:
-    """The `cost` of a design, its `risk`, and the `following` design.
+    """One gradient step, which gives the `cost` of a design, its `risk` and the `following` design.
 
-    What is crossed is the distance from the mean design, whose deviations are far below any
-    tolerance when they start to grow. They have no volume, and nor has any combination of them. A
-    `neutral` step is that for the mean cost. `spread` is about the cost's standard deviation, and
-    `scale` what its changes are relative to. Each control has its own step `size`.
+    The cross approximates the deviations from the mean design, since they are far below any
+    tolerance when they start to grow. They have zero volume, and so has any combination of them. A
+    `neutral` step minimises the mean cost in place of the risk. `spread` is about the cost's
+    standard deviation, and `scale` is what its changes are relative to. Each control has its own
+    step `size`.
     """
 
     def __init__(
@@ -73,8 +77,9 @@ class GradientStep:
         self._centre = grid.mean(design)
         self.shrinkage = problem.sparsity_weight / problem.sparsity.sizes(design)
         first = self.runs.at(np.array([grid.shape]) // 2)[0]
-        # Cost and design count by their relative changes. But they share one tolerance and the
-        # ranks, so a cost that varies much must not drown the design's deviations, nor their start.
+        # Cost and design are weighted by their relative changes. But they share one tolerance and
+        # the ranks, so a cost that varies much must not swamp the design's deviations, even when
+        # those are only starting to grow.
         self._level = float(first[0])
         weight = float((masses @ first[1 : 1 + len(masses)] ** 2).sqrt()) or 1.0
         deviation = float((masses @ grid.variance(design)).sqrt())
@@ -100,11 +105,11 @@ class GradientStep:
         self.following = rows_of(found, 1)
 
     def exact(self, rows: Tensor) -> Tensor:
-        """The step at these runs, if no tensor had to hold it."""
+        """The step at these runs, without the error of the tensor approximation."""
         return self._move(rows) - self._parts(rows)[1]
 
     def gain(self, steps: Tensor, weights: Tensor) -> float:
-        """What such steps promise, to first order, in the mean under the weights."""
+        """The weighted mean decrease that these steps predict, to first order."""
         metric = self._problem.model.lumped_mass * (1 / self._size + self.shrinkage)
         return float(weights @ steps**2 @ metric)
 
@@ -128,8 +133,8 @@ class GradientStep:
         return rows.tensor_split([1, 1 + len(self._centre)], 1)
 
     def _implicit(self, slope: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-        """With the risk's slope at the cost that the step will give, to first order. A cost below
-        the others may be pushed up, and an explicit step would push it far past them."""
+        """The next controls, with the risk's slope taken at the linearised cost after the step. A
+        cost below the others may be pushed up, and an explicit step would push it far past them."""
 
         def expected(factors: Tensor, part: Tensor) -> Tensor:
             costs, controls, gradients = self._parts(part)

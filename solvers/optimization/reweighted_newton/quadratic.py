@@ -13,12 +13,15 @@ from torchlr import SparseControl
 from torchlr.toolkit import as_tensor, fibres
 from torchlr.toolkit.linalg import Array, conjugate_gradients, factorize, fibre_systems, to_numpy
 
-_KEPT_FACTORIZATIONS = 64  # More take memory, and save time where many points share a matrix.
-_REDUCED_RTOL = 1e-11  # The cross would take a larger error of the solves for noise.
+# The size of the cache of factorisations. A larger one takes memory, and saves time where many
+# points share a matrix.
+_KEPT_FACTORIZATIONS = 64
+# The tolerance of the reduced solves. The cross would take a larger error for noise.
+_REDUCED_RTOL = 1e-11
 
 
 class QuadraticProblems:
-    """Those in which the control u costs ½ Σ areas · u² / `compliances`.
+    """Solves the quadratic problems in which the control u costs ½ Σ areas · u² / `compliances`.
 
     The unknowns are the state y and the force on the control, v = −Bᵀ A⁻ᵀ M (y − target) / areas,
     with u = compliances · v. Unlike u, v is nowhere tiny, so a cross finds all its entries alike.
@@ -71,11 +74,11 @@ class QuadraticProblems:
             yield which == k, self._factors[key]
 
     def _by_state_and_adjoint(self, kkt: Any, targets: Array, loads: Array) -> list[Array]:
-        """The full space of §2.4."""
+        """Solve for the state and the adjoint in the full space, as in §2.4 of the paper."""
         return np.split(kkt.solve(np.vstack([self._M @ targets, -loads])), 2)
 
     def _by_control(self, A: Any, targets: Array, loads: Array) -> list[Array]:
-        """The reduced space of §2.5, by conjugate gradients."""
+        """Solve in the reduced space by conjugate gradients, as in §2.5 of the paper."""
         roots = np.sqrt(self._compliances / self._areas)
 
         def solved(scaled: Array, share: float) -> list[Array]:

@@ -26,10 +26,12 @@ from torchlr.toolkit import (
     mode_products,
 )
 
-# The first damping, and its factors after a step that failed and one that did not. Less damping
-# gives longer steps, of which more fail.
-_FIRST_DAMPING, _AFTER_FAILURE, _AFTER_SUCCESS = 0.1, 8, 1 / 4
-_CROSS_SHARE = 1 / 4  # Of the tolerance. Its error counts twice, and the rest is left to the step.
+_FIRST_DAMPING = 0.1  # Less damping gives longer Newton steps, of which more fail.
+_AFTER_FAILURE = 8  # The factor on the damping after a step that raised the majorant.
+_AFTER_SUCCESS = 1 / 4  # The factor on the damping after any other step.
+# The cross's tolerance, as a fraction of `tol`. Its error counts twice in the stopping test, and
+# the rest of `tol` is left to the step.
+_CROSS_SHARE = 1 / 4
 _LEAST_CONTRAST = 20  # A control must be this much larger than the smoothing to come out sparse.
 
 
@@ -112,8 +114,8 @@ class ReweightedNewton(CrossOptimizer):
                 restart=restart,
                 details=partial(self._details, problem, now),
             )
-            # The plain step cannot raise the majorant, and so follows a step that did. The damping
-            # changes as in the method of Levenberg and Marquardt.
+            # The plain step cannot raise the majorant, so it is taken after any step that did. The
+            # damping changes as in the method of Levenberg and Marquardt.
             rose = now.majorant > ceiling + now.error * abs(now.majorant)
             damping = min(1.0, damping * (_AFTER_FAILURE if rose else _AFTER_SUCCESS))
             ceiling, sizes = now.majorant, now.found
@@ -121,7 +123,8 @@ class ReweightedNewton(CrossOptimizer):
                 sizes = newton_sizes(problem, quadratic, now.forces, now.sizes, damping, self.seed)
 
     def _details(self, problem: SparseControl, now: _Solved) -> dict[str, Any]:
-        """The tensors, without the ranks of each other that they have from their common cross."""
+        """The control and the state, rounded separately to shed the ranks that each has only
+        because they come from one cross."""
         fine = Truncation(self.tol / 1000)
         forces, state = (rounded_on(problem.grid, x, fine) for x in (now.forces, now.state))
         return {"x": mode_products(forces, {0: _compliances(problem, now.sizes)}), "state": state}

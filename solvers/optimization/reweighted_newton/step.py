@@ -17,10 +17,12 @@ from torchlr.solvers.optimization.reweighted_newton.quadratic import QuadraticPr
 from torchlr.toolkit import Samples
 from torchlr.toolkit.linalg import conjugate_gradients
 
-# A product with the Hessian costs a solve for each sample. More samples, more steps of conjugate
-# gradients and a tighter tolerance for them give a better Newton step, at that cost.
-_SAMPLES, _STEPS, _RTOL = 32, 30, 3e-2
-# The most that a size shrinks in one step. One that overshoots takes many steps to recover.
+_SAMPLES = 32  # The samples that estimate the Hessian. A product with it costs one solve for each.
+_STEPS = 30  # The most steps of conjugate gradients, each of which takes one such product.
+# Their tolerance. A tighter one, like more samples or steps, buys a better Newton step.
+_RTOL = 3e-2
+# A size keeps at least this fraction of its value in one step. One that shrinks too far takes many
+# steps to recover.
 _LEAST_SHARE = 0.03
 
 

@@ -12,9 +12,9 @@ from torchlr.solvers.optimization.options import cross_solver_of
 from torchlr.solvers.optimization.outputs import COST, Cross, Group, cross_outputs
 from torchlr.toolkit import ModelOnGrid, Samples, Truncation, corrected_mean, run_at, to_cores
 
-_TENSOR_SAMPLES = (
-    2**17
-)  # Their error is then far below that of the runs, for a fraction of a second.
+# The samples of the tensor. They take a fraction of a second, and their error is far below that of
+# the model's runs.
+_TENSOR_SAMPLES = 2**17
 
 
 class CorrectedCVaR(NamedTuple):

@@ -51,8 +51,8 @@ from torchlr.toolkit import (
     to_cores,
 )
 
-# Of the tolerance, for the residual of the KKT system. Below it, ranks would grow without end where
-# the gradient's error has another cause.
+# The smallest tolerance for the KKT residual, as a fraction of the tensors' tolerance. Without this
+# floor, the ranks would grow without end where the gradient's error has another cause.
 _LEAST_SHARE = 1e-3
 
 
@@ -128,13 +128,14 @@ class _FullSpace:
         self._roots = self._measure.roots
         self._target, self._load = (self._field(value) for value in (model.target, model.load))
         self._x = BlockTensor([0 * self._load] * 2)  # State and adjoint, scaled.
-        self._control: Tensor | None = None  # That of a step, which `_x` belongs to.
-        self._share = 1 / 2  # Of the tolerance, for the residual.
+        # The control of the last step, if `_x` was solved for it.
+        self._control: Tensor | None = None
+        self._share = 1 / 2  # The residual's tolerance, as a fraction of the tensors'.
         self._residual = 0.0
 
     def tensor(self, now: Assessment, cross: Cross) -> Solution:
-        """Of the cost and its gradient, from the last step's solve if all of that step was
-        taken."""
+        """The tensor of the cost and its gradient. It reuses the last step's solve if that step was
+        taken in full."""
         control, self._cross = now.at.control, cross
         accuracy = self._accuracy(1.0)
         if self._control is None or not self._control.equal(control):
@@ -193,7 +194,8 @@ class _FullSpace:
         return step
 
     def _accuracy(self, optimality: float) -> Truncation:
-        """For a step, which is expected to gain up to a factor of 30."""
+        """The accuracy for a step, which is expected to cut the optimality by up to a factor of
+        30."""
         wanted = self._cross.truncation
         rtol = min(wanted.rtol, max(2 * self._options.tol, optimality / 30))
         return replace(wanted, rtol=rtol, max_rank=self._options.max_rank)
@@ -208,7 +210,8 @@ class _FullSpace:
         guess: Tensor,
         accuracy: Truncation,
     ) -> BlockTensor:
-        """`guess` is near the control that will come out."""
+        """Solve the KKT system for the state and the adjoint. `guess` approximates the resulting
+        control, and sets the scale of each block row's residual."""
         model, M = self._model, {0: self._model.mass}
         b = BlockTensor(
             [-mode_products(self._target, M), load + self._field(mean.actuators @ offset)]
@@ -269,8 +272,8 @@ class _FullSpace:
         return tensor
 
     def _tilted(self, samples: Samples, slopes: Tensor) -> list[Tensor]:
-        """The marginals of the weights that the risk gives to the parameters, whose product stands
-        for those weights in the Hessian."""
+        """The marginals of the weights that the risk gives to the parameters. Their product
+        approximates those weights in the Hessian."""
         shares = (samples.weights * slopes.clamp(min=0)).numpy()
         columns = zip(samples.indices.T, self._roots, strict=True)
         return [

@@ -142,8 +142,8 @@ PRECONDITIONERS: dict[str, Callable[[EquationModel, MeanSystem, Coupling], Preco
 
 @dataclass(frozen=True, eq=False)
 class KKTSystem(LinearSystem):
-    """The terms of a right-hand side can cancel, so each row is relative to a given size, in
-    units of the norm of b."""
+    """A system that measures each block row's residual against a given size, since the terms of a
+    right-hand side can cancel. `sizes` are in units of the norm of b."""
 
     sizes: Sequence[float] = field(default=())
 

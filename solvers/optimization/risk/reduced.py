@@ -74,7 +74,8 @@ class ReducedNewton(RiskOptimizer):
 
 
 def _gradient_direction(now: Assessment, descent: Descent) -> Tensor:
-    """With the multiple of a diagonal that fits the last step, after Barzilai and Borwein."""
+    """A gradient step with a diagonal Hessian, scaled to fit the last step as by Barzilai and
+    Borwein."""
     diagonal = now.known.hessian.diagonal + descent.damping * now.metric
     diagonal = diagonal.where(diagonal > 0, 1.0)
     if descent.secant is not None:

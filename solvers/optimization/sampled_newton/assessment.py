@@ -14,13 +14,16 @@ from torchlr.solvers.optimization.sampled_newton.population import effective_cou
 from torchlr.solvers.optimization.sampled_newton.step import LocalModel, Proposal, newton_step
 from torchlr.toolkit import Estimate, RiskMeasure
 
-_DIGITS = 1e-7  # A step of this share of a control is as good as none.
-_LEAST_DAMPING = 1e-12  # It keeps a step finite where the loss is linear.
-# Each entry of the gradient may be this many times `tol`, beside its terms. The test only has to
-# catch a Hessian that is far too large in some direction.
+_DIGITS = 1e-7  # A step below this fraction of a control's value is negligible.
+_LEAST_DAMPING = 1e-12  # The least damping, which keeps a step finite where the loss is linear.
+# Each entry of the gradient may be this many times `tol`, relative to the terms that it sums. The
+# test only has to catch a Hessian that is far too large in some direction.
 _SLACK = 3.0
-_STEPS_ON_KINK = 8  # And one for each control. What they have gained is taken to be left.
-# A reference of so many times the controls' effects shows a Hessian that is too small.
+# On a kink, the remaining decrease is estimated by that of the most recent steps: this many, plus
+# one for each control.
+_STEPS_ON_KINK = 8
+# The Hessian lacks curvature if the reference decrement exceeds this many times the effect of the
+# controls and parameters on the objective.
 _FLAT = 100.0
 
 
@@ -96,7 +99,7 @@ class Assessment:
         hessian = known.hessian.plus(self.risk_rows).plus_diagonal(_LEAST_DAMPING * self.metric)
         self._newton = None if len(self.risk_rows) else known.newton
         self.gain = (self._newton or newton_step(hessian, total, gradient.room)).gain
-        if known.kinked:  # There BFGS converges, but in fits and starts.
+        if known.kinked:  # On a kink BFGS converges, but irregularly.
             self.gain = max(self.gain, sum(known.gains[-len(total) - _STEPS_ON_KINK :]))
         # Where the loss is flat, noise can move a control no further than to its bounds.
         widths = (gradient.room[1] - gradient.room[0]).clamp(min=1e-300)
@@ -114,7 +117,8 @@ class Assessment:
 
     @property
     def value_scale(self) -> float:
-        """By how much the parameters and the controls move the objective. No constant enters it."""
+        """How much the parameters and the controls change the objective. An added constant has next
+        to no effect on it."""
         effects = float(self.gradient.terms @ self.at.control.abs())
         return self.at.deviation + effects + 1e-9 * abs(float(self.gradient.objective.value)) or 1.0
 
@@ -129,7 +133,7 @@ class Assessment:
         return model.best_step()
 
     def norms(self, rows: Tensor) -> Tensor:
-        """Of gradients, in the units of the optimality."""
+        """The norm of each row of gradients, in the units of the optimality."""
         squares = self.hessian.inverse_squares(self.gradient.free, rows)
         return (squares / max(self.reference, 2 * self.gain, 1e-300)).sqrt()
 
@@ -144,14 +148,15 @@ class Assessment:
         shares = gradient.risk.shares.abs()
         squares = self.hessian.inverse_squares(free, torch.cat([at.gradients, gradient.own[None]]))
         terms = gradient.terms * free
-        # Neither a few huge gradients nor a direction without curvature may inflate it.
+        # Neither a few huge gradients nor a direction without curvature may inflate the reference.
         typical = float((shares @ squares[:-1].sqrt()) ** 2 + terms @ at.control.abs())
         effects = float(terms @ self.known.sizes) + 4 * at.deviation
         self.flat = typical > _FLAT * effects
         return min(float(shares @ squares[:-1]), typical, effects) + float(squares[-1])
 
     def _negligible(self) -> float:
-        """A gain that the digits of the control or of the objective do not resolve."""
+        """The decrease that is too small for the digits of the control or of the objective to
+        resolve."""
         gradient, known = self.gradient, self.known
         digits = min(_DIGITS, self.tol / 10)
         slopes, size = gradient.total.abs() * gradient.free, abs(float(gradient.objective.value))
@@ -159,7 +164,7 @@ class Assessment:
         if known.kinked:
             slopes, rounding = gradient.terms * gradient.free, 1e-13 * size
             digits = min(_DIGITS, self.tol**2)
-        # A control that tends to zero has no digits. Its earlier size stands in.
+        # A control that tends to zero has no relative accuracy, so its earlier size is used.
         at_zero = min(
             digits * float(slopes @ known.sizes) / 100, _DIGITS * max(known.gains, default=0)
         )

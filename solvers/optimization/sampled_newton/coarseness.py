@@ -12,15 +12,18 @@ from torchlr.solvers.optimization.sampled_newton.smoothing import softened
 from torchlr.solvers.optimization.sampled_newton.variate import Variate
 from torchlr.toolkit import Focus, Samples, as_tensor, mode_products
 
-# An optimality under the law, or an error of the objective beside its scale, that spoils
-# a result. A smaller one would take more runs to show than the optimisation did.
+# The grid is too coarse if, under the continuous law, the optimality or the objective's relative
+# error exceeds this. A smaller limit would take more runs to test than the optimisation did.
 _SPOILT = 0.03
-_FIRST_RUNS, _LEAST_BUDGET = 16, 1024
-_TENSOR_SAMPLES = 8192  # Their error is well below `_SPOILT`.
+# The runs of the first test, and the fewest effective runs in the tail that can decide it.
+_FIRST_RUNS = 16
+_LEAST_BUDGET = 1024  # The least limit on the runs of one test.
+_TENSOR_SAMPLES = 8192  # The samples of the control variate. Their error is well below `_SPOILT`.
 
 
 def coarseness(objective: Objective, now: Assessment, focus: Focus | None) -> str | None:
-    """A warning, if runs under the law contradict the grid. They grow until they can tell."""
+    """A warning if runs under the continuous law contradict the grid. Their number grows until they
+    decide the question or exceed the budget."""
     limit, count = max(_SPOILT, now.tol), _FIRST_RUNS
     budget = min(max(_LEAST_BUDGET, objective.runs // 8), objective.options.max_evaluations)
     while count <= budget:
@@ -45,7 +48,8 @@ def coarseness(objective: Objective, now: Assessment, focus: Focus | None) -> st
 
 
 def _under_law(objective: Objective, now: Assessment, count: int, focus: Focus | None) -> Outcomes:
-    """With the interpolant of the grid's values as control variate, if that helps."""
+    """Run the model under the continuous law, with the interpolant of the grid's values as control
+    variate if that lowers the error."""
     grid, seed, on_grid = objective.model.grid, objective.options.seed, now.at
     samples = Samples(grid, count, seed, 9 + count, continuous=True, focus=focus)
     rows = objective.run(objective.outputs(on_grid.control), samples.points)
@@ -65,7 +69,7 @@ def _under_law(objective: Objective, now: Assessment, count: int, focus: Focus |
 
 
 def whole_tensor(at: Outcomes, columns: slice) -> lr.LowRankTensor:
-    """Some outputs, from runs at all points of the grid."""
+    """The tensor of these output columns, from runs at all points of the grid."""
     rows = at.rows[:, columns]
     means = at.samples.weights @ rows
     scales = (rows - means).abs().amax(0).clamp(min=1e-300)
@@ -75,7 +79,8 @@ def whole_tensor(at: Outcomes, columns: slice) -> lr.LowRankTensor:
 
 
 def _optimality(law: Gradient, now: Assessment) -> tuple[float, float]:
-    """Of the change in the gradient, since on a kink the gradient itself need not vanish."""
+    """The optimality under the law, and its error. It is measured on the difference from the grid's
+    gradient, since on a kink the gradient itself need not vanish."""
     law.total = law.total - now.gradient.total * now.gradient.free
     known = replace(now.known, soft=softened(law, 1.0), newton=None)
     if known.kinked and isinstance(known.hessian, Dense):

@@ -15,13 +15,13 @@ from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.toolkit import Deferred, ModelOnGrid, OutOfBudget, Truncation, approximate, run_at
 
-_SHARE = 4  # The cross is made at once if the run has taken this many times what it may need.
-_LEAST_RUNS = 256  # With fewer, hardly any cross ends.
+_SHARE = 4  # The cost is crossed at once if that needs at most 1 / _SHARE of the runs taken so far.
+_LEAST_RUNS = 256  # Hardly any cross converges in fewer runs, so a smaller budget defers it.
 
 
 def cost_tensor(objective: Objective, at: Outcomes) -> LowRankTensor | Deferred:
-    """From what is known if that is within `tol`, and else by a cross: now if that is cheap, or
-    when it is read."""
+    """The tensor of the cost, from existing results if they are within `tol`. Otherwise it takes a
+    cross, which runs now if it is cheap, and else when the tensor is first read."""
     options, column = objective.options, objective.cost_column
     columns, costs, start = slice(column, column + 1), at.rows[:, column], None
     if at.samples.whole:

@@ -20,16 +20,26 @@ from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.step import Proposal
 
-# Up to so many controls, one run for each costs less than an iteration would. More are worth it if
-# no mass matrix tells how their units compare, or if a risk measure's step takes many products.
-_DENSE, _DENSE_IF_NEEDED = 256, 1024
-_MOST_ANCHORS = 64  # More would make the Hessian more exact than Newton's method needs it.
-_WIDTH = 1e-4  # Of a difference, relative. A narrower one would drown in the noise of float32.
-_NEAR = 0.1  # The share by which a control or a curvature may change before it is out of date.
-# Differences that show less than this share of the curvature along a step have missed kinks. A few
-# anchors may miss that factor twice, by not being typical.
-_MISSED, _FEW_ANCHORS = 0.1, 16
-_REMEMBERED = 12  # Recent steps that mend new differences. Each costs an update, and no run.
+# Up to this many controls the Hessian is dense: one run for each costs less than an iterative solve
+# would.
+_DENSE = 256
+# The limit if no mass matrix tells how the controls' units compare, or if the step for a risk
+# measure takes many Hessian products.
+_DENSE_IF_NEEDED = 1024
+# The most points that the differences average over. More would make the Hessian more exact than
+# Newton's method needs.
+_MOST_ANCHORS = 64
+# The relative width of a finite difference. A narrower one would drown in the noise of float32.
+_WIDTH = 1e-4
+# The Hessian is out of date once a control or the curvature has changed by this fraction.
+_NEAR = 0.1
+# Differences that show less than this fraction of the curvature along a step have missed kinks.
+_MISSED = 0.1
+# With fewer anchors, the differences are rescaled to fit the last step. Untypical anchors may
+# underestimate the curvature by the square of `_MISSED`.
+_FEW_ANCHORS = 16
+# The recent steps that are kept to correct new differences. Each costs a BFGS update, and no run.
+_REMEMBERED = 12
 
 
 class Curvature:
@@ -54,16 +64,17 @@ class Curvature:
 
     @property
     def smooth(self) -> bool:
-        """False once differences have proved blind to the curvature, as kinks make them."""
+        """False once finite differences have twice failed or missed the curvature, as at kinks."""
         return self._misses < 2
 
     def start_blind(self, gradient: Gradient) -> None:
-        """By BFGS alone. It soon raises a curvature that is too low, and seldom lowers one."""
+        """Restart from a small diagonal Hessian, and rely on BFGS alone. BFGS soon raises a
+        curvature that is too low, and seldom lowers one."""
         self._misses, self._outdated = 2, False
         self.hessian = self._diagonal(_NEAR * gradient.terms / self.sizes)
 
     def forget(self) -> None:
-        """The loss has changed."""
+        """Mark the Hessian as out of date and drop the recorded steps, as the loss has changed."""
         self._misses, self._outdated, self._secants = 0, True, []
 
     def is_due(self, at: Outcomes) -> bool:
@@ -72,7 +83,8 @@ class Curvature:
         return self._outdated or (self.smooth and self._dense and affordable and not self.fits)
 
     def is_needed(self, at: Outcomes) -> bool:
-        """Whether no step can be made without new differences. Products serve only one gradient."""
+        """Whether a step needs new differences. Matrix-free ones serve only the gradient that they
+        were taken for."""
         return self.hessian is None or (self.smooth and not self._dense and at is not self._at)
 
     def newton(self, at: Outcomes) -> Proposal | None:
@@ -85,17 +97,18 @@ class Curvature:
 
     @property
     def least_runs(self) -> int:
-        """Fewer samples would save little beside the differences that each step needs."""
+        """The number of samples below which little is saved, given the cost of the differences that
+        each step needs."""
         return 0 if self._dense else self._price // 4
 
     def is_stale(self, at: Outcomes) -> bool:
-        """Whether the last differences are from too far away to support a verdict."""
+        """Whether the last differences were taken too far away to support a test of convergence."""
         assert self._at is not None
         far = ((at.control - self._at.control).abs() > _NEAR * self._recent_sizes(at)).any()
         return self.smooth and bool(far)
 
     def update(self, step: Tensor, change: Tensor) -> None:
-        """With the change of the gradient along a step."""
+        """Apply the BFGS update for a step and the change of the gradient along it."""
         assert self.hessian is not None
         error = change - self.hessian.times(step)
         scales = unit_scales(self.hessian.diagonal)
@@ -106,7 +119,7 @@ class Curvature:
         self.hessian, self._unscaled = self.hessian.updated(step, change), False
 
     def refresh(self, gradient: Gradient) -> None:
-        """By differences."""
+        """Recompute the Hessian by finite differences."""
         at, before = gradient.at, self._objective.runs
         products = len(self.sizes) if self._dense else _DENSE
         count = max(self._anchors, min(len(at.rows) // (products + 1), _MOST_ANCHORS))
@@ -155,7 +168,8 @@ class Curvature:
         return self._secants[-1] if self._secants else (0 * self.sizes, 0 * self.sizes)
 
     def _mended(self, hessian: Hessian) -> Hessian:
-        """By the recent steps that began nearby. They have seen all samples."""
+        """Apply the BFGS updates of the recent steps that began nearby. Unlike the differences,
+        they reflect all samples."""
         nearby, way = [], 0 * self.sizes
         for step, change in reversed(self._secants):
             if ((way := way + step) / self.sizes).square().mean() > _NEAR**2:
@@ -166,7 +180,8 @@ class Curvature:
         return hessian
 
     def _scaled(self, differences: Differences) -> Hessian:
-        """To have the curvature that all samples had along the last step."""
+        """The Hessian of the differences, scaled to the curvature that all samples showed along the
+        last step."""
         step, change = self._secant
         wanted = float(step @ (change - self._objective.control_gradient(step)))
         if wanted > 0 and (found := differences.along(step)) > 0:
@@ -174,12 +189,13 @@ class Curvature:
         return differences.hessian(self._scale)
 
     def _recent_sizes(self, at: Outcomes) -> Tensor:
-        """A start far away says little of the size of a control near its optimum."""
+        """The controls' present sizes, but at least a hundredth of their largest. A distant start
+        says little of the size of a control near its optimum."""
         return at.control.abs().maximum(self.sizes / 100)
 
     def _widths(self, gradient: Gradient) -> Tensor:
-        """They are wider for gradients that are differences themselves, and so have fewer
-        digits."""
+        """The widths of the finite differences. They are larger if the gradients are differences
+        themselves, and so have fewer digits."""
         sizes = (
             self._recent_sizes(gradient.at)
             if self._dense

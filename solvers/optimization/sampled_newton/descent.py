@@ -14,13 +14,17 @@ from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.toolkit import Estimate, Stop, line_search
 
-# A first step moves a control by at most ten times its size. Each full step divides the damping by
-# the factor: a larger one would soon give steps that have to be shortened again.
-_FIRST_DAMPING, _RELAXATION = 0.1, 8.0
-# An objective is unbounded if it has fallen by this many times its first scale, or if a control has
-# grown by a fifth in this many steps. No choice of units explains that.
+# With this damping, the first step moves a control by at most ten times its size.
+_FIRST_DAMPING = 0.1
+# Each full step divides the damping by this. A larger factor would soon give steps that have to be
+# shortened again.
+_RELAXATION = 8.0
+# The objective is unbounded if it has fallen by _BOUNDLESS_FALL times its first scale, or if a
+# control has grown by a fifth in each of _BOUNDLESS_STEPS steps in a row. No choice of units
+# explains either.
 _BOUNDLESS_FALL, _BOUNDLESS_STEPS = 1e30, 60
-_SADDLE_PROBES = (0.1, -0.1, 0.01, -0.01)  # Shares of the controls' sizes.
+# The trial steps along a direction of negative curvature, relative to the controls' sizes.
+_SADDLE_PROBES = (0.1, -0.1, 0.01, -0.01)
 
 
 class Descent:
@@ -42,10 +46,11 @@ class Descent:
         self.secant: tuple[Tensor, Tensor] | None = None
 
     def step(self, now: Assessment, step: Tensor) -> Outcomes:
-        """Raises `Stop` if no lower objective is found. The Hessian learns from that too."""
+        """Search along `step`. Raises `Stop` if no lower objective is found, but updates the
+        Hessian even then."""
         gradient, at = now.gradient, now.at
         slope = float(gradient.total @ step)
-        # The samples' own objective is tilted to have the best known slope.
+        # A linear term is added to the sampled objective, so that it has the best known slope.
         tilt = float((gradient.risk.gradient - gradient.risk.sampled) @ step)
         self._first_scale = self._first_scale or now.value_scale + abs(slope)
         blocked: list[Outcomes] = []
@@ -99,12 +104,14 @@ class Descent:
         return None
 
     def start_blind(self, now: Assessment) -> None:
-        """On a kink, where differences have spoilt the Hessian. The steps so far prove nothing."""
+        """Restart the Hessian on a kink, where differences have spoilt it. A large gain is
+        recorded, since the small steps so far do not show convergence."""
         self._curvature.start_blind(now.gradient)
         self.gains.append(max(now.reference, now.gain))
 
     def check_bounded(self, *, trusted: bool) -> None:
-        """Growth counts only if the samples are `trusted` to show the objective."""
+        """Raise `Stop` if the problem seems unbounded. A growing control counts only if the samples
+        are `trusted` to represent the objective."""
         fallen = sum(self.gains) > _BOUNDLESS_FALL * self._first_scale
         if fallen or (trusted and self.growth >= _BOUNDLESS_STEPS):
             raise Stop(
@@ -128,7 +135,8 @@ class Descent:
         self._curvature.update(step, change)
 
     def _adapt(self, now: Assessment, step: Tensor, slope: float) -> None:
-        """So that the next step is about as long as the search found this one should be."""
+        """Adapt the damping, so that the next step is about as long as the one that the line search
+        accepted."""
         if self.length == 1:
             self.damping /= _RELAXATION
             return

@@ -16,11 +16,14 @@ from torchlr.solvers.optimization.sampled_newton.objective import Anchored, Obje
 from torchlr.solvers.optimization.sampled_newton.step import Proposal
 from torchlr.toolkit import box_qp
 
-# Of the iteration for a step. The anchors' Hessian is not exact, so a tighter one would be wasted.
+# The tolerance and the most steps of the iterative solve for a Newton step. The anchors' Hessian is
+# not exact, so a tighter tolerance would be wasted.
 _RTOL, _MOST_STEPS = 3e-2, 300
-# Its first directions, which are the stiffest. More would slow every use of the Hessian.
+# The Hessian keeps this many of the solve's first directions, which are the stiffest. More would
+# slow every use of it.
 _KEPT = 24
-_NEGATIVE = 1e-3  # An eigenvalue that is no noise, beside entries of up to 1.
+# An eigenvalue below minus this is not noise, in a matrix scaled to entries of at most 1.
+_NEGATIVE = 1e-3
 
 
 class Differences(ABC):
@@ -34,15 +37,16 @@ class Differences(ABC):
 
     @abstractmethod
     def along(self, step: Tensor) -> float:
-        """The curvature of the loss."""
+        """The curvature of the loss along the step, stepᵀ H step."""
 
     @abstractmethod
     def hessian(self, scale: float) -> Hessian:
-        """Of this multiple of the loss, with the regularization. Negative curvature is turned
-        over."""
+        """The Hessian of `scale` times the loss, plus the regularization. Negative eigenvalues are
+        replaced by their absolute values."""
 
     def downhill(self, free: Tensor, rows: Tensor) -> Tensor | None:
-        """A direction of negative curvature, if one is left after these rows of the risk's."""
+        """A direction of negative curvature, if one remains once the risk measure's curvature,
+        rowsᵀ rows, is added."""
         return None
 
 
@@ -113,7 +117,8 @@ class Products(Differences):
             )
             return scale * image + self._own * direction
 
-        # In these units the inner product is the mass's, and the gradient's curvature is 1.
+        # In these units the mass inner product is Euclidean. The problem is then scaled to have a
+        # curvature of 1 along the gradient.
         steepest = gradient.total * gradient.free / roots
         steepest = steepest if steepest.any() else roots
         curvature = abs(float(steepest @ product(steepest) / (steepest @ steepest)))
@@ -153,7 +158,8 @@ class Products(Differences):
 
 
 def _spectrum(matrix: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """After scaling to entries of up to 1, which works even if the diagonal is zero."""
+    """The eigenvalues and eigenvectors of the matrix scaled to entries of at most 1, and the
+    scales. The scaling works even if the diagonal is zero."""
     scales = unit_scales((matrix.abs() * sizes).amax(1) / sizes)
     values, vectors = torch.linalg.eigh(matrix / scales / scales[:, None])
     return values, vectors, scales

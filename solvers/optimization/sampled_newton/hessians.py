@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchlr.toolkit import box_qp
 
-_RIDGE = 1e-12  # Of the diagonal. It bounds the condition number, in any units.
+_RIDGE = 1e-12  # The ridge, relative to the diagonal. It bounds the condition number, in any units.
 # The least share of its curvature that a direction keeps in one BFGS update, after Powell. His 0.2
 # would take too long to forget a kink that only a few samples had.
 _LEAST_SHARE = 0.1
-# Of the part of low rank, beside the diagonal. More rows would cost time, and save few steps.
-_NEGLIGIBLE, _MOST_RANK = 1e-2, 128
+_NEGLIGIBLE = 1e-2  # The low-rank part drops eigenvalues below this fraction of the diagonal part.
+_MOST_RANK = 128  # The cap on its rank. More rows would cost time, and save few steps.
 
 
 class Hessian(ABC):
@@ -36,10 +36,10 @@ class Hessian(ABC):
 
     @abstractmethod
     def minimizer(self, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-        """Of ½ vᵀ H v + gradient · v, between the bounds."""
+        """The minimiser of ½ vᵀ H v + gradient · v between the bounds."""
 
     def updated(self, step: Tensor, change: Tensor) -> "Hessian":
-        """By BFGS, so that it maps the step to this change of the gradient."""
+        """The damped BFGS update, which maps the step to this change of the gradient."""
         image = self.times(step)
         before, after = float(step @ image), float(step @ change)
         if before <= 0:
@@ -101,7 +101,8 @@ class LowRank(Hessian):
         return self._base * vector + self._rows @ vector @ self._rows
 
     def plus(self, rows: Tensor, signs: Tensor | None = None) -> Hessian:
-        """A curvature below the base's lowers that, as the least that has been seen."""
+        """If the sum has a curvature below the diagonal part, that part is scaled down to it, as
+        the least curvature seen so far."""
         rows = torch.cat([self._rows, rows])
         if signs is None:
             return LowRank(self._base, rows, self._least)
@@ -131,7 +132,7 @@ class LowRank(Hessian):
 
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The factor of the matrix with a unit diagonal, and the scales that give it one."""
+    """The Cholesky factor of the matrix scaled to a unit diagonal, and the scales."""
     scales = unit_scales(matrix.diagonal())
     scaled, ridge = matrix / scales / scales[:, None], _RIDGE
     while True:  # Rounding errors of updates can leave it slightly indefinite.

@@ -26,20 +26,30 @@ from torchlr.toolkit import Focus, Iterate, Restart, Stall, Stop, max_rank
 
 Direction = Callable[[Assessment, Descent], Tensor]
 
-# An iteration is one step, or up to ten that take fewer runs than this or that follow a kink.
+# A reported iteration is one step. If the steps take fewer than _RUNS_OF_ITERATION runs in all, or
+# follow a kink, it is up to _STEPS_OF_ITERATION steps.
 _RUNS_OF_ITERATION, _STEPS_OF_ITERATION = 64, 10
-# Of `tol`. The optimality on fresh points holds the errors of two samples, and twice one is added.
-# With the largest, it takes luck or samples that stay.
-_WANTED_ERROR, _LARGEST_ERROR = 1 / 2.6, 1 / 2.1
-# The objective's standard error, beside its scale and as a share of `tol`, that is worth a few more
-# runs. It is no part of the verdict.
+# The target standard error, as a fraction of `tol`. The optimality on fresh points contains the
+# errors of two samples, and the stopping test adds twice the standard error.
+_WANTED_ERROR = 1 / 2.6
+# The fraction accepted if the error cannot be reduced. Convergence then needs luck, or samples that
+# do not change.
+_LARGEST_ERROR = 1 / 2.1
+# The target for the objective's relative standard error is _VALUE_ERROR · tol, but not below the
+# smaller of `tol` and _LEAST_VALUE_ERROR. It is worth a few more runs, but is no part of the
+# stopping test.
 _LEAST_VALUE_ERROR, _VALUE_ERROR = 1e-4, 0.1
-_LEAST_IN_TAIL = 15  # With fewer runs, a standard error is itself too uncertain.
-# Fewer runs may have kinks, or a way downhill without end, that the objective has not.
+# The fewest effective runs in the risk's tail. With fewer, a standard error is itself too
+# uncertain.
+_LEAST_IN_TAIL = 15
+# With fewer runs, the sampled objective may have kinks or be unbounded where the true one is not.
 _TRUSTED_RUNS = 256
-_CRAWL = 1e-2  # Steps below this share of the controls' sizes, to no avail, show a kink.
-_QUADRATIC = 0.1  # The optimality up to which a proven Hessian needs no line search.
-_RETREATS = 8  # Halvings of the way from the start, if the model fails at fresh points.
+# Steps below this fraction of the controls' sizes that do not lower the optimality indicate a kink.
+_CRAWL = 1e-2
+# Below this optimality, a Hessian that predicted the last step needs no line search.
+_QUADRATIC = 0.1
+# If the model fails at fresh points, the control retreats towards the start up to this many times.
+_RETREATS = 8
 
 
 def newton_direction(now: Assessment, descent: Descent) -> Tensor:
@@ -111,7 +121,7 @@ class Iteration:
                 return
 
     def _work(self) -> bool:
-        """Do the next thing. True if that was a step."""
+        """Take one action: step, resample, change the stage or confirm. Returns True for a step."""
         now, sampler, tol = self._now, self._sampler, self._tol
         if sampler.count < self._curvature.least_runs and sampler.can_grow and now.error > tol:
             self._redraw(4 * sampler.count)
@@ -139,8 +149,8 @@ class Iteration:
         return False
 
     def _is_predictable(self) -> bool:
-        """Whether the next step may go straight to the next samples, once for each number of
-        them."""
+        """Whether the next step may skip the line search and be evaluated on fresh samples at once.
+        That is allowed once for each sample size."""
         now, sampler = self._now, self._sampler
         proven = self._curvature.fits and self._curvature.smooth and self._descent.length == 1
         fixed = (
@@ -150,7 +160,8 @@ class Iteration:
         return proven and near and self._fresh and not fixed and self._blind_count < sampler.count
 
     def _draw_next(self) -> None:
-        """Fresh samples, and more of them or a better tensor if their error needs it."""
+        """Draw fresh samples. If the sampling error is too large, draw more or improve the
+        tensor."""
         now, sampler = self._now, self._sampler
         excess = now.error / (self._wanted_error)
         if now.gradient.tail_count < _LEAST_IN_TAIL and sampler.count >= sampler.least:
@@ -172,7 +183,7 @@ class Iteration:
             return ahead <= tol or now.optimality <= now.error / 4
         if now.flat and self._fresh and self._sampler.count >= self._sampler.least:
             return False  # Only a step can show the curvature that kinks add up to.
-        # Before the first step on them, the gradient is to stand out from their noise.
+        # Before the first step on new samples, the gradient must stand out from their noise.
         noise = now.error * ((4.0 if self._cautious else 1.5) if self._fresh else 0.5)
         return now.optimality <= max(noise, tol / 3)
 
@@ -186,7 +197,8 @@ class Iteration:
         return self._may_judge() and self._now.bound <= self._tol
 
     def _confirm(self) -> None:
-        """Rule out what the optimality cannot show, or else go on from what was found."""
+        """Check for what the optimality cannot show, such as a stale Hessian, a saddle point or a
+        missed tail. Confirm convergence if there is none, and else continue from what was found."""
         now, sampler = self._now, self._sampler
         wanted = max(_VALUE_ERROR * self._tol, min(self._tol, _LEAST_VALUE_ERROR)) * now.value_scale
         excess = now.gradient.objective.error / wanted if sampler.count < _TRUSTED_RUNS else 0.0
@@ -217,7 +229,8 @@ class Iteration:
         )
 
     def _conclude(self) -> None:
-        """The run ends short, and its last iterate is to have true figures."""
+        """Before an early end, assess the last iterate on the final problem and on fresh samples,
+        so that its reported figures are true."""
         self._smoothing.width = 0.0
         changed, now = self._objective.finish(), self._now
         if changed:
@@ -276,7 +289,8 @@ class Iteration:
         self._resample()
 
     def _resample(self, control: Tensor | None = None) -> None:
-        """At fresh points, some of which may lie where the model fails at this control."""
+        """Assess the control at fresh points. If the model fails at any, retreat towards the
+        start."""
         control = self._now.at.control if control is None else control
         self._fresh, self._stall, self._smoothing.softness = True, Stall(), 1.0
         for left in reversed(range(_RETREATS + 1)):

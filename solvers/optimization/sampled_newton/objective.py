@@ -15,8 +15,8 @@ from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.population import representatives
 from torchlr.toolkit import Default, RiskMeasure, checks, run_at
 
-# Under a continuous law no tensor is exact, and the sampling error sets the price. The objective's
-# error is of the order of the square.
+# The default `tol` under a continuous law, where no tensor is exact and the sampling error sets the
+# cost. The objective's error is of the order of the square of `tol`.
 _TOL_UNDER_LAW = 1e-2
 
 
@@ -83,8 +83,11 @@ class Objective(ABC):
         """The statement's own fields of the solution, from the risk and its threshold."""
 
     def anchored(self, at: Outcomes, shares: Tensor, count: int, probe: Tensor) -> Anchored:
-        """At `count` points that stand for the samples, which have these shares of the risk.
-        `probe` is a short step like those that are to come, or zero."""
+        """A stand-in for the mean gradient, from `count` points that represent the samples.
+
+        `shares` are the samples' shares of the risk. `probe` is a short step like those that are to
+        come, or zero.
+        """
         points, weights = anchors(at, shares, count)
         function = partial(_gradients, self.model)
         return self._averaged(function, points, weights)
@@ -96,7 +99,7 @@ class Objective(ABC):
 
     @property
     def state(self) -> dict[str, Any]:
-        """Of the continuation, for a checkpoint."""
+        """The state of the continuation, for a checkpoint."""
         return {}
 
     def begin(self, at: Outcomes, scale: float) -> bool:
@@ -105,8 +108,9 @@ class Objective(ABC):
         return False
 
     def advance(self, at: Outcomes, gain: float, *, decisive: bool) -> bool:
-        """Go to the next stage, if there is one and this has little `gain` left. `decisive` tells
-        that it is solved to the tolerance. True if the loss changed."""
+        """Go to the next stage, if there is one and the present one has little `gain` left.
+        `decisive` means that the present stage is solved to the tolerance. True if the loss
+        changed."""
         return False
 
     def finish(self) -> bool:
@@ -118,7 +122,7 @@ class Objective(ABC):
         return run_at(function, points, self.options.executor)
 
     def control_gradient(self, control: Tensor) -> Tensor:
-        """Of the regularization. For K × m controls, a row for each."""
+        """The gradient of the regularization. For K × m controls, it has a row for each."""
         if control.ndim == 1:
             return self.regularization * self.model.control_mass.times(control)
         return self.regularization * (self.model.control_mass @ control.T).T
@@ -129,7 +133,8 @@ class Objective(ABC):
     def _averaged(
         self, function: Callable[[Tensor], Tensor], points: Tensor, weights: Tensor
     ) -> Anchored:
-        """`function` gets rows of a control and a point."""
+        """The weighted mean of `function` over the points. Each row of its argument holds a control
+        and then a point."""
 
         def gradients(controls: Tensor) -> Tensor:
             pairs = controls.repeat_interleave(len(points), 0), points.repeat(len(controls), 1)

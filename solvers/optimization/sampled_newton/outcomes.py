@@ -49,7 +49,8 @@ class Outcomes:
 
     @cached_property
     def population(self) -> Population:
-        """The most points at which the loss and its gradient are known, if only from the tensor."""
+        """The largest set of points at which the loss and its gradient are known: the tensor's
+        samples if it has any, and else the runs."""
         if self._fit is None or self._fit.population is None:
             return Population(self.samples, self.losses, self.gradients, None)
         return self._fit.population
@@ -62,7 +63,7 @@ class Outcomes:
         return float(samples.weights @ (centred - samples.weights @ centred).abs())
 
     def mean(self, column: int) -> Estimate:
-        """Of one of the outputs that a tensor holds."""
+        """Estimate the mean of an output column, which must be one that the tensor holds."""
         values = self.rows[:, column]
         if self._fit is None:
             return corrected_mean(values[0], values - values[0], self.samples)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchlr.toolkit import Envelope, Samples
 
-# The curvature of a risk measure is taken from so many points, if there are more coordinates. More
-# would cost the cube of their number, for a Hessian that need not be exact.
+# With more coordinates than this, a risk measure's curvature is taken from this many points. The
+# cost is cubic in their number, and the Hessian need not be exact.
 _MOST_ROWS = 256
 
 
 class Population(NamedTuple):
-    """The gradients are `coordinates` in the columns of `basis` or, without one, those
-    themselves."""
+    """Losses and gradients at the `samples`. The gradients are given by their `coordinates` in the
+    columns of `basis`. Without a basis, the coordinates are the gradients."""
 
     samples: Samples
     losses: Tensor
@@ -22,7 +22,7 @@ class Population(NamedTuple):
     basis: Tensor | None
 
     def gradient(self, coordinates: Tensor) -> Tensor:
-        """For a vector of coordinates, or for each row."""
+        """The gradient for a vector of coordinates, or for each row of a matrix of them."""
         return coordinates if self.basis is None else coordinates @ self.basis.T
 
     def moved(self, step: Tensor) -> "Population":
@@ -61,7 +61,7 @@ def representatives(shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def effective_count(shares: Tensor) -> float:
-    """The number of equal shares that would be as evenly spread as these."""
+    """The effective sample size (Σ |share|)² / Σ share²."""
     largest = float(shares.abs().max()) if len(shares) else 0.0
     scaled = shares.abs() / (largest or 1.0)
     return float(scaled.sum() ** 2 / scaled.square().sum()) if largest else 0.0

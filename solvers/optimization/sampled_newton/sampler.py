@@ -19,14 +19,21 @@ TensorSource = Callable[[Assessment, Cross], Solution]
 """Gives the tensor of the outputs at an assessed control. Its `evaluations` are runs of the
 model."""
 
-_FIRST_RUNS = 4  # The fewest that show their own noise. They are enough while the optimum is far.
-# The fewest for a verdict. A law has tails that a grid has not, and a tensor leaves rarer errors.
-_LEAST_ON_GRID, _LEAST_WITH_TENSOR, _LEAST_UNDER_LAW = 16, 128, 256
-_MOST_ENTRIES = 2**25  # Of the runs at one control, which are held in memory several times.
-_FIBRES = 12  # A first cross takes about so many times the sum of the grid's sizes.
-_COARSEST_RTOL, _FIRST_RANK = 2e-2, 10  # Of a first cross. Later ones are finer, as needed.
-_RANK_OF_FUNCTIONS = 16  # Of the loss. The samples correct what it leaves out.
-_MOST_REFINEMENTS = 2  # Each doubles that rank, and takes four times the samples and their memory.
+# The fewest runs that reveal their own sampling error. They suffice far from the optimum.
+_FIRST_RUNS = 4
+_LEAST_ON_GRID = 16  # The fewest runs for a test of convergence on a grid.
+# The fewest with a tensor as control variate, whose remaining errors are rarer events.
+_LEAST_WITH_TENSOR = 128
+_LEAST_UNDER_LAW = 256  # The fewest under a continuous law, which has tails that a grid lacks.
+# The most entries in the outputs of the runs at one control. Several copies are held in memory.
+_MOST_ENTRIES = 2**25
+_FIBRES = 12  # A first cross takes about this many runs, times the sum of the grid's sizes.
+# The loosest tolerance and the rank cap of the first cross. Later ones are finer, as needed.
+_COARSEST_RTOL, _FIRST_RANK = 2e-2, 10
+# The rank cap for crosses of functions of the loss. The samples correct what it leaves out.
+_RANK_OF_FUNCTIONS = 16
+# Each refinement doubles that rank, and quadruples the tensor's samples and their memory.
+_MOST_REFINEMENTS = 2
 # Importance sampling starts when the runs' influences have a mean square of this many times their
 # squared mean. Below that, it would spoil more of the evenness of Sobol points than it gains.
 _CONCENTRATION = 4.0
@@ -80,14 +87,14 @@ class Sampler:
         return not self.samples.whole and self.count < self._most
 
     def at(self, control: Tensor) -> Outcomes:
-        """At the present points."""
+        """Run the model for this control at the present points."""
         rows = self._objective.run(self._objective.outputs(control), self.samples.points)
         fitting = 2 ** int(math.log2(max(_LEAST_UNDER_LAW, _MOST_ENTRIES / rows.shape[1])))
         self._most = min(self._most, fitting)
         return Outcomes(control, self.samples, rows, self._variate)
 
     def redraw(self, count: int) -> None:
-        """Fresh points."""
+        """Draw `count` fresh points, or take the whole grid if it has at most twice as many."""
         count = min(count, self._most)
         if self.grid_size <= min(2 * count, self._most):
             count = max(count, int(self.grid_size))
@@ -100,8 +107,8 @@ class Sampler:
         self._attach()
 
     def improve(self, now: Assessment, excess: float) -> bool:
-        """Fresh points, with an error that is nearer to 1 / `excess` times the present one. False
-        if nothing is left to try."""
+        """Draw fresh points, and try to divide the sampling error by `excess` with more samples or
+        a better tensor. Returns False if nothing is left to try."""
         risk, count = now.gradient.risk, self.count
         self._aim(now)
         of_runs, of_tensor = (
@@ -126,9 +133,9 @@ class Sampler:
     def with_new_tensor(self, now: Assessment) -> Outcomes:
         """The same runs, with a tensor at their control."""
         at, options = now.at, self._options
-        # The samples judge the tensors, so one iterate with a small check is enough.
+        # The samples measure the tensor's error, so one iteration with a small check is enough.
         solver = cross_solver_of(options.cross_solver, checks=32, max_iterations=1)
-        # The next step is expected to gain up to a factor of 30.
+        # The next step is expected to cut the optimality by up to a factor of 30.
         rtol = min(_COARSEST_RTOL, max(self._rtol, now.optimality / 30 * self.always))
         rank = min(self._rank, options.max_rank or self._rank)
         self._last = found = self._source(now, Cross(solver, Truncation(rtol, rank, options.seed)))
@@ -139,7 +146,8 @@ class Sampler:
         return Outcomes(at.control, at.samples, at.rows, self._variate)
 
     def _cross_again(self, now: Assessment, noise: float, excess: float) -> bool:
-        """Finer than the last, unless that has only gone out of date. True if it helps."""
+        """Make a new tensor, more accurate than the last unless that was merely out of date.
+        Returns True if it lowers the sampling error enough."""
         stale = (
             self.tensor is not None and noise * math.sqrt(self.count) > 2 * self._noise_after_cross
         )
@@ -166,7 +174,7 @@ class Sampler:
         return True
 
     def _aim(self, now: Assessment) -> None:
-        """At the runs that have the most influence, if they are few."""
+        """Aim the importance sampling at the most influential runs, if a few of them dominate."""
         at = now.at
         influences, weights = now.influences(at.losses, at.gradients), at.samples.weights
         if weights @ influences**2 > _CONCENTRATION * (weights @ influences) ** 2:

@@ -7,16 +7,20 @@ from torchlr import ModelError
 from torchlr.solvers.optimization.sampled_newton.objective import Anchored, Objective
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 
-_NEGLIGIBLE = 1e-6  # A control's effect on the loss, beside the others', that tells nothing of it.
-_SEPARATE = 16  # Up to so many such controls are probed one by one. More are taken to be a field.
-_FACTOR, _ROUNDS = 1e3, 5  # Of the search for the length of a probe.
+# If a control's effect on the loss is below this fraction of the largest, its starting value says
+# nothing about its size.
+_NEGLIGIBLE = 1e-6
+# Up to this many controls of unknown size are probed one by one. More are taken to be a field.
+_SEPARATE = 16
+# The search for a probe's length scales it by _FACTOR in each of at most _ROUNDS rounds.
+_FACTOR, _ROUNDS = 1e3, 5
 # The relative change of the gradient that a probe should see: above noise, and still linear.
 _LEAST_CHANGE, _MOST_CHANGE = 1e-6, 0.3
 
 
 def first_sizes(objective: Objective, at: Outcomes) -> Tensor:
-    """The start itself or, where that is zero, the distance over which the gradient changes by its
-    own size."""
+    """The size of each control: its absolute value at the start or, where that is negligible, the
+    distance over which the gradient changes by its own size."""
     model, control = objective.model, at.control
     terms = at.samples.weights @ at.gradients.abs()
     effects, room = terms * control.abs(), model.upper - model.lower
@@ -43,7 +47,8 @@ def first_sizes(objective: Objective, at: Outcomes) -> Tensor:
 def _length(
     anchored: Anchored, control: Tensor, direction: Tensor, terms: Tensor, most: float
 ) -> float | None:
-    """In units of `direction`, and at most `most`. None if the gradient is constant, or jumps."""
+    """The distance over which the gradient changes by its own size, in units of `direction` and at
+    most `most`. None if the gradient is constant, or jumps."""
     probe, factor, base = 1 / _FACTOR, 1.0, None
     for _ in range(_ROUNDS):
         try:

@@ -6,11 +6,11 @@ from torchlr.solvers.optimization.sampled_newton.assessment import Gradient
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.toolkit import RiskMeasure
 
-# Of `tol` times the loss's deviation. The error is of the order of its square for a continuous
-# loss, but of the width itself where the loss has an atom.
+# The final smoothing of a kink, as a fraction of `tol` times the loss's deviation. Its error is of
+# the order of the squared width for a continuous loss, but of the width where the loss has an atom.
 _OWN_WIDTH = 1 / 30
-# The width is this share of the gain that is left, and falls by at most this factor in a step. A
-# smaller one takes fewer steps, and each is harder.
+# The smoothing width is this fraction of the remaining decrease, and falls by at most this factor
+# in a step. A smaller value gives fewer but harder steps.
 _SHARE = 0.1
 
 
@@ -49,7 +49,7 @@ class Smoothing:
 
 
 def softened(gradient: Gradient, softness: float) -> RiskMeasure:
-    """The measure, so smooth that the root of the number of samples in its tail show its
+    """The risk measure, smoothed so that about √n of the n samples in its tail contribute to its
     curvature."""
     at, measure = gradient.at, gradient.measure
     samples, losses = at.population[:2]

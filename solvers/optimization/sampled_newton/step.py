@@ -10,10 +10,15 @@ from torchlr.solvers.optimization.sampled_newton.hessians import Hessian
 from torchlr.solvers.optimization.sampled_newton.population import Population, effective_count
 from torchlr.toolkit import Envelope, Estimate, RiskMeasure, Stop, line_search
 
-_MOST_STEPS = 30  # On the model. They run no simulation, and each is one pass over the samples.
-_RTOL = 1e-4  # Of the gain. The model is seldom as exact.
-# Of the smoothing, between two rounds. A smaller factor takes fewer rounds, and each is harder.
-_SHARPENING, _MOST_ROUNDS = 0.1, 12
+# The most Newton steps on the local model. Each is one pass over the samples, and runs no
+# simulation.
+_MOST_STEPS = 30
+# Those steps end once their slope is this fraction of the first. The local model is seldom as
+# exact.
+_RTOL = 1e-4
+# The factor on the smoothing between rounds. A smaller one gives fewer but harder rounds.
+_SHARPENING = 0.1
+_MOST_ROUNDS = 12
 
 
 class Proposal(NamedTuple):
@@ -23,7 +28,7 @@ class Proposal(NamedTuple):
 
 
 def newton_step(hessian: Hessian, gradient: Tensor, room: tuple[Tensor, Tensor]) -> Proposal:
-    """`room` has the least and the largest step."""
+    """The Newton step within `room`, which holds the lower and upper bounds on the step."""
     step = hessian.minimizer(gradient, *room)
     return Proposal(step, max(0.0, -float(step @ (gradient + hessian.times(step) / 2))))
 
@@ -62,9 +67,9 @@ class LocalModel:
         self._tilt = gradient - self._slope(self._start)
 
     def best_step(self) -> Proposal:
-        """By Newton's method. If the measure bends at only a few samples, or all losses are equal,
-        its curvature holds for no step of any use. Then it is first smoothed, less in each
-        round."""
+        """Minimise the local model by Newton's method. If the measure bends at only a few samples,
+        or all losses are equal, its curvature is valid only for uselessly short steps. The measure
+        is then smoothed first, and less in each round."""
         population, start = self._population, self._start
         plain = newton_step(self._hessian, self._gradient, self._room)
         weights = population.samples.weights

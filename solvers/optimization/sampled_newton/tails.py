@@ -13,10 +13,16 @@ from torchlr.toolkit import Focus, Samples, Stop
 # Probes are spread this many times as wide as the law. An event of probability 0.0002 then meets
 # one in twelve. Wider ones would more often leave the model's domain.
 _SPREAD = 2.5
+# The limits on the number of probes, which is otherwise half that of the samples.
 _LEAST_PROBES, _MOST_PROBES = 16, 256
-_ENORMOUS = 1e100  # If no sample differs from the others, one that does is infinitely far off.
-_OUTLIER = 3.0  # Times the largest influence among the samples. Less is part of their error.
-_EDGE, _SHARE_AT_EDGE = 7.0, 0.01  # A normal score near the last that a probability resolves.
+# The cap on an influence, which is infinite for a differing probe if all samples are alike.
+_ENORMOUS = 1e100
+# A probe is an outlier if its influence is this many times the samples' largest. A smaller one is
+# covered by their sampling error.
+_OUTLIER = 3.0
+_EDGE = 7.0  # A normal score near the largest that a floating-point probability resolves.
+# If more than this share of the risk lies beyond that score, the risk may be infinite.
+_SHARE_AT_EDGE = 0.01
 
 
 Influences = Callable[[Tensor], Tensor]
@@ -26,8 +32,8 @@ Influences = Callable[[Tensor], Tensor]
 def missed_tail(
     objective: Objective, samples: Samples, known: Tensor, influences_at: Influences
 ) -> Focus | None:
-    """Where to look, if outliers there would move the optimality by more than half of `tol`.
-    `known` are the influences of the `samples`."""
+    """A focus for importance sampling, if outliers that the samples missed would move the
+    optimality by more than half of `tol`. `known` are the influences of the `samples`."""
     size, tol, stream = len(objective.model.grid.shape), objective.options.tol, objective.runs
     if samples.whole:
         return None
@@ -51,7 +57,7 @@ def missed_tail(
             return None
         effects = probes.weights * influences * outliers
         # The weights of wide probes are too uneven to tell how likely the outliers are. A second
-        # round does, from the direction that they share.
+        # round, centred on the direction that they share, estimates that.
         shares = (effects if round_ else outliers / probes.weights.log().abs().square()).numpy()
         centre = shares @ probes.normals / shares.sum()
         focus = Focus(centre, np.eye(size), defensive=bool(round_))
@@ -61,7 +67,8 @@ def missed_tail(
 
 
 def beyond_reach(samples: Samples, shares: Tensor) -> Stop | None:
-    """A reason to doubt a risk whose `shares` lie at the last scores that samples can have."""
+    """A `Stop` if too much of the risk comes from the outermost normal scores that samples can
+    have, so that the risk may be infinite."""
     if samples.whole:
         return None
     outermost = torch.from_numpy(np.abs(samples.normals).max(1) > _EDGE)
@@ -75,7 +82,8 @@ def beyond_reach(samples: Samples, shares: Tensor) -> Stop | None:
 
 
 def _tolerant(influences_at: Influences, points: Tensor) -> Tensor:
-    """Zero where the model fails, as it may so far out."""
+    """The influences at these points, with zero where the model fails, as it may far out in a
+    tail."""
     try:
         return influences_at(points).nan_to_num(nan=0).clamp(max=_ENORMOUS)
     except ModelError:

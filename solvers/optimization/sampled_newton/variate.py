@@ -19,7 +19,7 @@ class Fit(NamedTuple):
     means: Tensor
     population: Population | None
     loss: Tensor
-    """Its coordinates in the tensor's cores, and then a constant."""
+    """The loss as coefficients of the tensor's coordinates, followed by a constant term."""
 
 
 class Variate:
@@ -52,7 +52,8 @@ class Variate:
         self._slope: LowRankTensor | None = None
 
     def at(self, control: Tensor, runs: Samples, exact: Tensor) -> Fit:
-        """Shifted to have the mean of these runs, which keeps both on one side of any kink."""
+        """The tensor's prediction at this control, shifted to have the mean of the `exact` runs.
+        The shift keeps prediction and runs on the same side of any kink."""
         first, gradient = self._first.clone(), slice(1, 1 + len(control))
         first[0] += (control - self.control) @ first[gradient]
         rows, means = (
@@ -83,7 +84,7 @@ class Variate:
         return population.gradient(known), population.gradient(sampled), population.gradient(rows)
 
     def _crossed(self, loss: Tensor, samples: Samples, envelope: Envelope) -> LowRankTensor:
-        """The slope of the envelope on the whole grid, from that at the last control."""
+        """Cross the envelope's slope on the whole grid, starting from that at the last control."""
         assert self._functions is not None
         row, shift = loss[:-1], loss[-1]
         losses = from_cores([torch.tensordot(row, self._cores[0], dims=1)[None], *self._cores[1:]])

@@ -8,12 +8,14 @@ from torchlr.solvers.optimization.controls import moved
 from torchlr.solvers.optimization.sampled_sqp.subproblem import Rows, minimizer
 from torchlr.toolkit import ControlConstraint
 
-_ROUNDING = 1e-12  # A violation, relative to the change that the controls' sizes would cause.
+# A violation counts as rounding error below this fraction of the change that a step of the
+# controls' sizes would cause.
+_ROUNDING = 1e-12
 _HALVINGS = 12
 
 
 class Admissible:
-    """Steps are in units of the controls' `sizes`."""
+    """The bounds and constraints on the control. Steps are in units of the controls' `sizes`."""
 
     def __init__(self, problem: RiskControl) -> None:
         self._model = problem.model
@@ -30,13 +32,13 @@ class Admissible:
         return found.where(values.isfinite(), torch.inf)
 
     def rows(self, control: Tensor, sizes: Tensor) -> Rows:
-        """Those of the constraints, to first order."""
+        """The linearised constraints, as rows for the step."""
         jacobians = [c.jacobian(control, sizes).nan_to_num(0, 0, 0) for c in self._constraints]
         matrix, values = torch.cat([sizes[None][:0], *jacobians]) * sizes, self._values(control)
         return Rows(matrix, self._lower - values, self._upper - values)
 
     def box(self, control: Tensor, sizes: Tensor, reach: float = torch.inf) -> Rows:
-        """Those of the bounds, and of a largest step."""
+        """The rows that keep a step within the control's bounds, and its entries within `reach`."""
         lower, upper = ((end - control) / sizes for end in (self._model.lower, self._model.upper))
         return Rows(
             torch.eye(len(sizes), device="cpu").to(sizes),

@@ -10,18 +10,24 @@ from torchlr.solvers.optimization.sampled_sqp.point import Point
 from torchlr.solvers.optimization.sampled_sqp.subproblem import Rows, minimizer
 from torchlr.toolkit import Estimate
 
-REACH = 4.0  # Of a step, in the controls' sizes.
-# A constraint that is certain counts as missed by 1 if it is off by this share of what the
-# controls' sizes would change. The objective's floor is that of a step of this share.
-_CERTAIN, _FLOOR = 1e-5, 1e-4
-_LEAST_CURVATURE = 1e-7  # Beside the gradient. With less, a step would have too few digits.
-_ROUNDING = 1e-14  # Of the objective, relative.
-# The share of what the constraints' own tolerance costs the objective that need not be sought.
+REACH = 4.0  # The largest step, in units of the controls' sizes.
+# A deterministic constraint has an optimality of 1 if it is missed by this fraction of the change
+# that a step of the controls' sizes would cause.
+_CERTAIN = 1e-5
+# The reference decrease of the objective is at least that of a step of this relative size.
+_FLOOR = 1e-4
+# The damping of the Hessian, relative to the gradient. With less, a step would have too few digits.
+_LEAST_CURVATURE = 1e-7
+_ROUNDING = 1e-14  # The relative rounding error of the objective.
+# The constraints' own tolerance leaves the objective uncertain. A decrease below this fraction of
+# that uncertainty need not be sought.
 _BESIDE_SLACK = 0.2
-_MARGIN = 0.02  # Of `tol`: how far inside the steps aim, so that an atom lies within its bound.
-_SURE = 3.0  # Standard errors of a multiplier. With fewer, its constraint may not be active.
-# The gradient along the constraints may be this many times `tol`, beside its terms. The test only
-# has to catch a Hessian that is far too large in some direction.
+# Steps aim this fraction of `tol` inside each constraint, so that an atom of the distribution lies
+# within its bound.
+_MARGIN = 0.02
+_SURE = 3.0  # A constraint is surely active if its multiplier exceeds this many standard errors.
+# The gradient along the constraints may be this many times `tol`, relative to the terms that it
+# sums. The test only has to catch a Hessian that is far too large in some direction.
 _SLACK = 3.0
 
 
@@ -70,14 +76,14 @@ class Assessment:
 
     @property
     def multipliers(self) -> Tensor:
-        """Of the working terms and of the constraints on the control, in their own units."""
+        """The multipliers of the working terms and of the constraints on the control, unscaled."""
         if self.proposal is None:
             return torch.zeros_like(self.scales)
         return self.proposal.multipliers[: len(self.scales)] / self.scales
 
     @property
     def active(self) -> list[int]:
-        """The numbers of the terms that hold the step back."""
+        """The indices of the terms with a positive multiplier."""
         pairs = zip(self.point.working, self.multipliers, strict=False)
         return [k for k, multiplier in pairs if multiplier > 0]
 
@@ -91,7 +97,8 @@ class Assessment:
         )
 
     def _of_terms(self) -> list[Estimate]:
-        """A slack counts only for an active term, and an error only as far as it reaches."""
+        """The optimality of each term's constraint. Slack counts only if the term is active. For an
+        inactive one, the standard error counts only as far as twice it reaches past the bound."""
         point, active, found = self.point, self.active, []
         units = dict(zip(point.working, self._units.tolist(), strict=True))
         for k, term in enumerate(point.terms):
@@ -102,8 +109,8 @@ class Assessment:
         return found
 
     def _along(self) -> Estimate:
-        """The root of the gain that is left along the constraints, as a share of what knowing the
-        parameters would gain."""
+        """The optimality along the constraints: the square root of the remaining decrease, relative
+        to the decrease that knowing the parameters would allow."""
         if self.proposal is None:
             return Estimate(1.0)
         count, rows = len(self.point.working), self.rows
@@ -126,7 +133,7 @@ class Assessment:
         effects = (
             float(terms @ (self.point.control / self.sizes).abs()) + 4 * self.point.risk.deviation
         )
-        # What the margins cost that the uncertainty makes necessary.
+        # The reference includes the cost of the safety margins that the uncertainty requires.
         working = [self.point.terms[k] for k in self.point.working]
         margins = of_terms.new_tensor([max(t.value - t.mean, t.deviation) for t in working])
         margins += _BESIDE_SLACK * self._units / self._tol

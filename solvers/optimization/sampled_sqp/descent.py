@@ -16,22 +16,33 @@ from torchlr.solvers.optimization.sampled_sqp.point import Point, run
 from torchlr.solvers.optimization.sampled_sqp.subproblem import Rows, least_violation
 from torchlr.toolkit import Estimate, Samples, Stop, line_search
 
-# Of the gradient over the controls' sizes. BFGS soon raises a curvature that is too low, and seldom
-# lowers one.
-_FIRST_CURVATURE, _LEAST_CURVATURE = 0.05, 1e-9
-_DAMPING = 0.2  # Powell's: the most by which one step lowers a curvature.
-_PENALTY = 1.5  # Of a violation, as a multiple of its multiplier.
-# While the constraints contradict each other to first order, steps lower their violation. They are
-# damped by the first figure, and the objective has the second as its weight, to leave a symmetry.
-_RESTORING_DAMPING, _RESTORING_WEIGHT = 1e-3, 1e-5
-_NEWTON_STEPS = 6  # That bring a trial back onto the constraints on the control.
+# The first curvature, relative to the gradient divided by the controls' sizes. It is small, since
+# BFGS soon raises a curvature that is too low, and seldom lowers one.
+_FIRST_CURVATURE = 0.05
+# The least eigenvalue of the Hessian, once that is scaled to a unit diagonal.
+_LEAST_CURVATURE = 1e-9
+# Powell's damping: a BFGS update keeps at least this fraction of the curvature along the step.
+_DAMPING = 0.2
+# The least weight of a violation in the merit function, as a multiple of its multiplier.
+_PENALTY = 1.5
+# While the linearised constraints are inconsistent, the steps lower their violation, with this
+# damping.
+_RESTORING_DAMPING = 1e-3
+# The weight of the objective in those steps, which lets them leave a point of symmetry.
+_RESTORING_WEIGHT = 1e-5
+# The most Newton steps that bring a trial point back onto the constraints on the control.
+_NEWTON_STEPS = 6
 _OUTGROWN = 100.0  # After a control has grown by this factor, the first curvature is far too high.
-_BOUNDLESS = 1e30  # The growth of a control that no choice of units explains.
-# Sizes follow a control that has fallen far below its start, since the tolerance has floors that
-# depend on them. One that tends to zero is followed by this factor only.
+# A control that has grown by this factor shows an unbounded problem, whatever its units.
+_BOUNDLESS = 1e30
+# The sizes shrink with a control that has fallen far below its start, since the tolerance has
+# floors that depend on them. This factor limits the shrinking for a control that tends to zero.
 _MOST_SHRINKING = 1e-14
-_KRYLOV_STEPS, _DIFFERENCE = 8, 1e-2  # Of the search for a negative curvature.
-_SADDLE_PROBES = (0.1, -0.1)  # Shares of the controls' sizes.
+_KRYLOV_STEPS = 8  # The most Lanczos steps in the search for negative curvature.
+# The width of the finite differences in that search, relative to the controls' sizes.
+_DIFFERENCE = 1e-2
+# The trial steps along a direction of negative curvature, relative to the controls' sizes.
+_SADDLE_PROBES = (0.1, -0.1)
 
 
 class Descent:
@@ -52,7 +63,7 @@ class Descent:
         self.accuracy = 1.0
 
     def start(self, control: Tensor, samples: Samples, needed: Sequence[int] = ()) -> None:
-        """On new samples."""
+        """Run and assess the control on new samples."""
         runs = run(self._objective, control, samples)
         point = self._point(control, samples, runs, needed)
         scales = point.scales.maximum(_MOST_SHRINKING * self._first_sizes)
@@ -91,7 +102,7 @@ class Descent:
         self.now = self.assessed(point)
 
     def forget(self) -> None:
-        """The curvature that was learnt has led nowhere."""
+        """Discard the BFGS Hessian, and assess the present point without it."""
         self._hessian = None
         self.now = self.assessed(self.now.point)
 
@@ -151,7 +162,8 @@ class Descent:
     def _searched(
         self, now: Assessment, step: Tensor, slope: float, merit: Callable[[float, Tensor], float]
     ) -> Point:
-        """`merit` gets the rise of the objective, and the violation of each row."""
+        """The point that a line search along `step` finds. `merit` takes the rise of the objective
+        and the violation of each row."""
         point, objective, admissible = now.point, self._objective, self._admissible
         working = [point.terms[k] for k in point.working]
         inside = admissible.nearest(point.control, now.sizes, 0) is not None
@@ -177,7 +189,7 @@ class Descent:
         return self._point(control, point.samples, runs, now.active)
 
     def _learn(self, now: Assessment, new: Point) -> None:
-        """From the change of the Lagrangian's gradient."""
+        """Update the Hessian by damped BFGS, from the change of the Lagrangian's gradient."""
         sizes = now.sizes
         step, change = (new.control - now.point.control) / sizes, self._change(now, now.point, new)
         image = now.hessian @ step
@@ -189,14 +201,16 @@ class Descent:
         updated = (
             now.hessian - image.outer(image) / expected + change.outer(change) / (step @ change)
         )
-        # In the units of its own diagonal, so that a badly sized control keeps its curvature.
+        # Clamp the eigenvalues after scaling to a unit diagonal, so that a control whose size was
+        # misjudged keeps its curvature.
         scales = updated.diagonal().clamp(min=1e-300).sqrt()
         values, vectors = torch.linalg.eigh(updated / scales / scales[:, None])
         vectors = vectors * (scales / sizes)[:, None]
         self._hessian = vectors * values.clamp(min=_LEAST_CURVATURE) @ vectors.T
 
     def _change(self, now: Assessment, old: Point, new: Point) -> Tensor:
-        """Of the Lagrangian's gradient, from a point at the present control."""
+        """The change of the Lagrangian's gradient from `old`, which is at the present control, to
+        `new`."""
         sizes, multipliers, count = now.sizes, now.multipliers, len(now.point.working)
         change = (new.gradients[0] - old.gradients[0]) * sizes
         for k in now.active:

@@ -1,4 +1,4 @@
-"""The loop: fit the control to some samples, and judge it on fresh ones, which are more."""
+"""The loop: fit the control to some samples, and judge it on a fresh and usually larger set."""
 
 import math
 from collections.abc import Iterator
@@ -21,17 +21,27 @@ from torchlr.solvers.optimization.sampled_sqp.mixture import Mixture
 from torchlr.solvers.optimization.sampled_sqp.point import Point, run
 from torchlr.toolkit import ControlConstraint, Estimate, Focus, Iterate, Samples, Stall, Stop
 
-_FIRST_RUNS, _RUNS_FOR_SIZES = 256, 16
-_MOST_ENTRIES = 2**26  # Of the states and the gradients at one control.
-# Of `tol`. The optimality on fresh points holds the errors of two samples, and twice one is added.
+_FIRST_RUNS = 256  # The size of the first sample.
+_RUNS_FOR_SIZES = 16  # The runs that estimate the controls' sizes.
+# The most entries in the states and gradients at one control, which limits the sample size.
+_MOST_ENTRIES = 2**26
+# The target standard error, as a fraction of `tol`. The optimality on fresh points contains the
+# errors of two samples, and the stopping test adds twice the standard error.
 _WANTED_ERROR = 1 / 2.6
-_FAR = 3.0  # Times that error. The last samples will be about its square times as many.
-_FIRST_ACCURACY, _SHARPENING = 0.2, 4.0  # Of the smoothing, and its gain from sample to sample.
-_STEPS, _STEPS_OF_CONTROL = 30, 3  # On one sample.
-_JITTER = 1e-3  # Of the start, in the controls' sizes. A symmetric one may be a saddle point.
+# A sample counts as early if its error is this many times the target. The final sample is then
+# larger by about the square of this factor.
+_FAR = 3.0
+_FIRST_ACCURACY = 0.2  # The accuracy for which the first smoothing is chosen.
+_SHARPENING = 4.0  # The most by which that accuracy tightens from one sample to the next.
+# One sample gets at most _STEPS steps, plus _STEPS_OF_CONTROL for each control.
+_STEPS, _STEPS_OF_CONTROL = 30, 3
+# The perturbation of a default start, relative to the controls' sizes. A symmetric start may be a
+# saddle point.
+_JITTER = 1e-3
 _NEAR = 0.5  # A constraint that is within this optimality of its bound gets samples in its tail.
-_FAILURES = 3  # Samples in a row on which the steps come to nothing.
-_SPOILT, _RUNS_UNDER_LAW = 0.03, 2048  # An optimality under the law that spoils a grid's result.
+_FAILURES = 3  # The run ends once the steps have failed on this many samples in a row.
+_SPOILT = 0.03  # The grid is too coarse if the optimality under the continuous law exceeds this.
+_RUNS_UNDER_LAW = 2048  # The runs that test for that.
 
 
 class Iteration:
@@ -65,7 +75,8 @@ class Iteration:
             count, exhausted = self._next_count(now)
             if stop is None or stop.status is not Status.UNBOUNDED:
                 self._aim(now)
-                if not self._is_final(now.point):  # Its curvature is that of a few runs.
+                # The Hessian rests on only a few runs in the tail.
+                if not self._is_final(now.point):
                     descent.forget()
                 needed = 0.0 if now.point.samples.whole else now.error / 2
                 descent.accuracy = max(
@@ -78,8 +89,8 @@ class Iteration:
                 raise stop
 
     def _fit(self) -> Stop | None:
-        """Until a further step on these samples would be wasted. Returns a reason to end the
-        run."""
+        """Take steps until a further one on these samples would be wasted. Returns the reason to
+        end the run, if there is one."""
         descent, stop = self._descent, None
         restoring, forgotten = Stall(), False
         for _ in range(_STEPS + _STEPS_OF_CONTROL * len(descent.now.sizes)):
@@ -113,7 +124,8 @@ class Iteration:
             return False
         if not self._is_final(now.point):
             return all(p.value <= max(p.error, _FIRST_ACCURACY) for p in now.parts)
-        # Steps on far fewer samples than the last are cheap, and show the curvature to those.
+        # Steps on an early, small sample are cheap, and teach the Hessian the curvature for the
+        # larger ones. So such a sample is fitted more closely.
         early = now.error > _FAR * _WANTED_ERROR * self._options.tol
         (along, *others), goal = now.parts, self._descent.accuracy / 4
         wanted = (
@@ -145,7 +157,8 @@ class Iteration:
         return min(factor * count, most), stop
 
     def _aim(self, now: Assessment) -> None:
-        """At the tails of the cost, and of the constraints that are near their bounds."""
+        """Aim the importance sampling at the tails of the cost and of the nearly active
+        constraints."""
         point, active = now.point, now.active
         if point.samples.whole:
             return
@@ -171,8 +184,8 @@ class Iteration:
         return Samples(grid, count, seed, stream, continuous=continuous, focus=self._focus)
 
     def _sizes(self, control: Tensor, admissible: Admissible) -> Tensor:
-        """A control that neither its start, its bounds nor the cost gives a size takes that of the
-        change which would bring a constraint to its bound."""
+        """The size of each control. Where neither the start, the bounds nor the cost gives one, it
+        is the change that would bring a constraint to its bound."""
         objective, model = self._objective, self._objective.model
         samples = self._drawn(_RUNS_FOR_SIZES)
         rows = objective.run(objective.outputs(control), samples.points)
@@ -221,7 +234,8 @@ class Iteration:
         )
 
     def _confirm(self) -> bool:
-        """Rule out what the optimality cannot show, or else go on from what was found."""
+        """Whether the point has neither a missed tail nor a saddle, which the optimality cannot
+        show. If one is found, the descent continues from it."""
         descent, objective = self._descent, self._objective
         now, point = descent.now, descent.now.point
         focus = missed_tail(

@@ -10,17 +10,18 @@ import scipy.special
 from torchlr.toolkit import Samples
 from torchlr.toolkit.linalg import Array, Indices
 
-_SHIFTS = (
-    2,
-    6,
-    14,
-    30,
-)  # With the two other parts, a power of 2, so that each gets whole Sobol sequences.
-_GAIN = 1.4  # In variance, that a mixture of more parts has to promise.
-_POINTS_OF_SHIFT = 2  # With fewer in the tails, a shift would fit one point.
-_CLUSTERED = 512  # The points that stand for the tails.
-_FARTHEST, _BEYOND = 7.5, 2.5  # Scores. A model may fail far out, so few go beyond the shifts.
-_LLOYD_STEPS = 10  # Of k-means.
+# The numbers of shifted components to try. With the two other components, each total is a power of
+# 2, so that every component gets a balanced set of Sobol points.
+_SHIFTS = (2, 6, 14, 30)
+# A mixture with more components is chosen only if it divides the predicted variance by this.
+_GAIN = 1.4
+# The fewest effective tail points for each shift. With fewer, a shift would fit one point.
+_POINTS_OF_SHIFT = 2
+_CLUSTERED = 512  # The number of points that represent the tails in the clustering.
+_FARTHEST = 7.5  # A model may fail far out, so normal scores are clipped at this value.
+# They are also clipped this far beyond the longest shift, but not below twice this value.
+_BEYOND = 2.5
+_LLOYD_STEPS = 10  # The iterations of k-means.
 
 
 class Mixture(NamedTuple):
@@ -32,8 +33,8 @@ class Mixture(NamedTuple):
 
     @classmethod
     def fit(cls, samples: Samples, tails: Array, seed: int) -> "Mixture | None":
-        """For the columns of `tails`, which are shares of the samples. None if nothing is
-        gained."""
+        """Fit a mixture to `tails`, in which each column holds the samples' shares of one tail.
+        Returns None if no mixture lowers the variance enough."""
         normals, weights = samples.normals, samples.weights.numpy()
         pooled = tails.mean(1)
         levels = (np.arange(_CLUSTERED) + 0.5) / _CLUSTERED * pooled.sum()
@@ -78,7 +79,7 @@ class Mixture(NamedTuple):
         return math.sqrt(1 + self._reach**2 / self.shifts.shape[1])
 
     def ratios(self, normals: Array) -> Array:
-        """Of the law's density to the mixture's."""
+        """The ratio of the law's density to the mixture's, at these normal scores."""
         squares, spread = np.square(normals).sum(1), self._spread
         wide = squares * (1 - spread**-2) / 2 - normals.shape[1] * math.log(spread)
         shifted = normals @ self.shifts.T - np.square(self.shifts).sum(1) / 2
@@ -87,7 +88,7 @@ class Mixture(NamedTuple):
 
 
 def _clusters(normals: Array, points: Array, count: int, seed: int) -> Indices:
-    """The nearest of the k-means of the `points`, for each of the normals."""
+    """Cluster the `points` by k-means, and return the nearest centre's index for each normal."""
     random = np.random.default_rng(seed)
     centres = [points[random.integers(len(points))]]
     for _ in range(count - 1):
@@ -102,7 +103,8 @@ def _clusters(normals: Array, points: Array, count: int, seed: int) -> Indices:
 
 
 def _centre(normals: Array, shares: Array) -> Array:
-    """The mean, without the coordinates that so few points cannot tell from zero."""
+    """The weighted mean, with the coordinates that are within sampling noise of zero shrunk to
+    it."""
     shares = shares / shares.sum()
     mean, noise = shares @ normals, float(shares @ shares)
     return np.asarray(mean * (1 - noise * math.log(len(mean)) / (mean**2 + 1e-300)).clip(0))

@@ -11,8 +11,11 @@ from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term, terms_of
 from torchlr.toolkit import ControlConstraint, Samples
 
-_NEGLIGIBLE = 1e-7  # Of the largest share of a run in a gradient.
-_SPARE_TERMS = 8  # Beside twice as many as there are controls. Each takes an adjoint solve.
+# A run gets no adjoint solve if its share of every gradient is below this fraction of the largest.
+_NEGLIGIBLE = 1e-7
+# The working set holds twice as many terms as there are controls, plus this many. Each term takes
+# an adjoint solve.
+_SPARE_TERMS = 8
 
 
 def run(objective: Objective, control: Tensor, at: Samples | Tensor) -> tuple[Tensor, Tensor]:
@@ -78,11 +81,11 @@ class Point:
 
     @property
     def risks(self) -> list[Risk]:
-        """That of the cost, and those among the working terms."""
+        """The risk of the cost, and the working terms that are risks."""
         return [term for term in self._used if isinstance(term, Risk)]
 
     def influences(self, runs: tuple[Tensor, Tensor]) -> Tensor:
-        """The largest that each of these runs has on any of the `risks`."""
+        """The largest influence that each of these runs has on any of the `risks`."""
         return torch.stack([t.influences(t.output.values(*runs)) for t in self.risks]).amax(0)
 
     def deviations(self, multipliers: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchlr.solvers.optimization.sampled_sqp.iteration import Iteration
 from torchlr.toolkit import ControlConstraint, Default, Iterate
 
 _TOL_UNDER_LAW = 1e-2
-_MOST_CONTROLS = 2000  # Each step takes the cube of their number.
+_MOST_CONTROLS = 2000  # The cost of a step is cubic in the number of controls.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +59,8 @@ class SampledSQP(CrossOptimizer):
 
     @torch.no_grad()
     def iterate(self, problem: RiskControl, *, format: str, x0: Any) -> Iterator[Iterate]:
-        """One for each set of samples, to which the control was not fitted."""
+        """Yield one iterate for each set of samples, assessed before the control is fitted to
+        it."""
         own = {field.name: getattr(self, field.name) for field in fields(CrossOptimizer)}
         objective, model = (
             RiskObjective(RiskOptimizer(**own, tensors="never"), problem),

@@ -6,7 +6,8 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-# Of the least distance problem. A smaller residual stands for a solution that is too far to be one.
+# The rows count as inconsistent if the dual least squares problem has a smaller residual than this.
+# The step would then be too long to be a true solution.
 _INCONSISTENT = 1e-7
 
 
@@ -23,7 +24,7 @@ class Rows(NamedTuple):
 
     @property
     def violations(self) -> Tensor:
-        """Without a step."""
+        """The violation of each row by a step of zero."""
         return torch.maximum(self.lower, -self.upper).clamp(min=0)
 
 
@@ -35,7 +36,7 @@ class Step(NamedTuple):
 
 
 def minimizer(hessian: Tensor, gradient: Tensor, rows: Rows) -> Step | None:
-    """None if no step meets the rows.
+    """Minimise the quadratic subject to the rows, or return None if no step meets them.
 
     It is a least distance problem in the Hessian's norm, whose dual is one of nonnegative least
     squares (Lawson and Hanson, "Solving least squares problems", chapter 23).
@@ -78,7 +79,8 @@ def minimizer(hessian: Tensor, gradient: Tensor, rows: Rows) -> Step | None:
 
 
 def least_violation(damping: float, gradient: Tensor, soft: Rows, hard: Rows) -> Tensor | None:
-    """The step for half the sum of the squared violations of the `soft` rows, plus these terms."""
+    """The step that minimises half the squared violations of the `soft` rows, plus gradient · step
+    + ½ damping ‖step‖², subject to the `hard` rows."""
     size, count = len(gradient), len(soft.lower)
     diagonal = torch.cat([torch.full_like(gradient, damping), torch.ones_like(soft.lower)])
     rows = Rows.joined(

@@ -17,15 +17,19 @@ from torchlr import ChanceConstraint, RiskConstraint, RiskMeasure
 from torchlr.solvers.optimization.sampled_newton.population import effective_count
 from torchlr.toolkit import Estimate, Samples, corrected_mean
 
-LEAST_IN_TAIL = 12  # Fewer runs show no quantile.
+LEAST_IN_TAIL = 12  # The fewest runs in a tail from which a quantile can be estimated.
 # A probability that is off by this many times `tol`, relative, counts as an optimality of `tol`.
 _PROBABILITY_SLACK = 6.0
-# Beyond the runs, a quantile rises by the tail's scale for each factor e. It has to stay within its
-# bound at this many times that rate, or the runs have to reach it.
+# Beyond the runs, a quantile is extrapolated: it rises by the tail's scale whenever the probability
+# falls by a factor e. That is accepted only if the bound would hold at this many times the rate.
+# Otherwise the runs have to reach the quantile.
 _HEAVY_TAIL = 4.0
-_OUTLIER = 30.0  # Times the mean influence. Such runs need importance sampling, if they matter.
-_RARE = 0.25  # A likelier event needs no importance sampling.
-_ROUNDING = 1e-12  # An entry of the state that varies by less, relative, is certain.
+# A run is an outlier at this many times the mean influence. Outliers get importance sampling if
+# together they matter.
+_OUTLIER = 30.0
+_RARE = 0.25  # An event with a larger probability needs no importance sampling.
+# An entry of the state with a smaller relative variation counts as deterministic.
+_ROUNDING = 1e-12
 
 
 class Output(NamedTuple):
@@ -41,7 +45,7 @@ class Output(NamedTuple):
         return costs if self.entries is None else self._excesses(states).amax(1)
 
     def weights(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """Its derivatives by the cost and by the state."""
+        """The output's derivatives with respect to the cost and to the state."""
         found = torch.zeros_like(states)
         if self.entries is None:
             return states.new_ones(len(states)), found
@@ -52,7 +56,7 @@ class Output(NamedTuple):
         return states.new_zeros(len(states)), found
 
     def sides(self, states: Tensor) -> Tensor:
-        """For each run, the number of the bound that decides: first the upper ones."""
+        """For each run, the index of the bound with the largest excess. Upper bounds come first."""
         return self._excesses(states).argmax(1)
 
     def _excesses(self, states: Tensor) -> Tensor:
@@ -87,16 +91,16 @@ class Term(ABC):
     @property
     @abstractmethod
     def slopes(self) -> Tensor:
-        """The value's derivative by that of each run, over the run's weight."""
+        """The derivative of the value with respect to each run's output, divided by its weight."""
 
     @property
     @abstractmethod
     def bending(self) -> Tensor:
-        """The shares of the runs in the gradient of the point at which the term bends."""
+        """The share of each run in the gradient of the term's threshold or quantile."""
 
     @abstractmethod
     def tails(self) -> list[Tensor]:
-        """If few runs decide it: their shares, for each way in which they do."""
+        """The runs' shares in each tail that decides the term. Empty unless few runs decide it."""
 
     @property
     @abstractmethod
@@ -105,7 +109,7 @@ class Term(ABC):
 
     @abstractmethod
     def violation(self, unit: float) -> Estimate:
-        """As an optimality, which is negative where the constraint holds."""
+        """The violation in units of the optimality. It is negative where the constraint holds."""
 
     def _largest(self, count: int) -> Tensor:
         shares = torch.zeros_like(self.values)
@@ -114,8 +118,8 @@ class Term(ABC):
 
 
 class Risk(Term):
-    """A risk measure. One with a kink is smoothed by as much as adds `accuracy`² of the deviation,
-    times 3."""
+    """A risk measure. One with a kink is smoothed by a width that adds about 3 · `accuracy`²
+    standard deviations to its value."""
 
     def __init__(
         self,
@@ -132,7 +136,7 @@ class Risk(Term):
         found = corrected_mean(threshold, self.envelope.value(self.values) - threshold, samples)
         self.value, self.error, self.unit = float(found.value), float(found.error), self.deviation
         self.shares = samples.weights * self.envelope.slope(self.values)
-        # A mixture's thinnest tail has to be seen too.
+        # The runs must reach the thinnest tail of a mixture of risk measures too.
         top = samples.weights[self._largest(LEAST_IN_TAIL) > 0].sum()
         seen = effective_count(self.shares) >= LEAST_IN_TAIL and top <= risk.tail_probability
         self.final = samples.whole or not self.deviation or bool(seen)
@@ -181,7 +185,7 @@ class Risk(Term):
         if not (self._risk.has_kink and self.deviation):
             return self._risk, 0.0
         width, allowed = self._accuracy * self.deviation, 3 * self._accuracy**2 * self.deviation
-        # It adds about the square of the width, but the width itself where the output has an atom.
+        # Smoothing adds about the squared width, but the width itself where the output has an atom.
         while (added := self._value(self._risk.smoothed(width), self.values) - self.value) > (
             2 * allowed + _ROUNDING * abs(self.value)
         ):
@@ -286,7 +290,8 @@ def terms_of(
     runs: tuple[Tensor, Tensor],
     accuracy: float,
 ) -> list[Term]:
-    """One for each entry that has a bound. A joint constraint implies those, and adds its own."""
+    """One term for each bounded entry. A joint constraint implies those, and adds one for
+    itself."""
     states, size = runs[1], len(constraint.upper)
     if not states.shape[1]:
         raise ValueError(f"{name} is on the model's state: return a pair, the costs and the state")

@@ -12,10 +12,11 @@ from torchlr.solvers.optimization.semismooth_newton.tensors import Fields, relat
 from torchlr.toolkit import ProductMeasure, Samples, SobolPoints, fibres, to_cores
 from torchlr.toolkit.linalg import Indices, fibre_systems, flip, unfold_operator
 
-# The first gradient takes this many blocks of points, of this size. Fewer would save solves, and
+# The first gradient takes _LEAST_BLOCKS blocks of _FIRST_BLOCK points. Fewer would save solves, but
 # leave its standard error too uncertain to steer by.
 _LEAST_BLOCKS, _FIRST_BLOCK = 6, 8
-_EXACT = 1e-12  # For the solves of a whole grid, whose errors no scatter would show.
+# The tolerance when the whole grid is solved, where no sampling scatter would reveal errors.
+_EXACT = 1e-12
 _BATCH = 64  # Solves whose fields are in memory at once.
 
 
@@ -50,7 +51,7 @@ class Differences:
         self._forward, self._backward = (fibre_systems(B, self._measure.weights) for B in (A, A.T))
         self._block_size, self._most, self.solved = _FIRST_BLOCK, most, 0
         self.relative_error = math.inf
-        # A row has the misfit's error, the gradient's, and the prediction of that.
+        # A row holds the misfit's error, the gradient's error, and the prediction of the latter.
         self._rows = model.lumped.new_zeros(0, 1 + 2 * len(model.lumped))
         rhs, target, state, _ = map(grid.mean, fields)
         of_state = rhs - _mean_image(A, fields.state, self._measure)
@@ -68,10 +69,11 @@ class Differences:
         return self._rows[:, 0]
 
     def gradients(self) -> Tensor:
-        """The same for the gradient, less the scatter that the prediction explains. Each block
-        takes its coefficient from the others, so that the scatter that is left is a true one."""
+        """The error of the gradient in each block, less the scatter that the prediction explains.
+        Each block's coefficient is fitted on the others, so that the remaining scatter is not
+        understated."""
         errors, predictions = self._rows[:, 1:].chunk(2, dim=1)
-        if self._forward.has_exact_field:  # The mean is then that of another operator.
+        if self._forward.has_exact_field:  # `predicted` then belongs to another operator.
             return errors
         shares = [
             self._share(torch.arange(len(errors), device="cpu") != k) for k in range(len(errors))
@@ -110,7 +112,8 @@ class Differences:
         return self._means(every.indices, every.weights[:, None], _EXACT)
 
     def _means(self, indices: Indices, shares: Tensor, rtol: float) -> Tensor:
-        """A row for each column of `shares`, which weighs the points."""
+        """One row of weighted means for each column of `shares`, which holds the points'
+        weights."""
         batches = (slice(start, start + _BATCH) for start in range(0, len(indices), _BATCH))
         sums = sum(self._at(indices[rows], shares[rows], rtol) for rows in batches)
         assert isinstance(sums, Tensor)
@@ -119,7 +122,8 @@ class Differences:
         return torch.cat([misfits, gradients, self._prediction(of_state, of_adjoint)]).T
 
     def _at(self, indices: Indices, shares: Tensor, rtol: float) -> Tensor:
-        """The errors of the misfit and of the adjoint and the two residuals, one below another."""
+        """Weighted sums of the misfit's error, the adjoint's error and the residuals of state and
+        adjoint, stacked in that order."""
         mass = self._model.problem.mass
         rhs, target, state, adjoint = (fibres(x, indices).T for x in self._fields)
         load = mass @ (target - state)
@@ -138,7 +142,7 @@ class Differences:
         return torch.cat([part @ shares for part in parts])
 
     def _prediction(self, of_state: Tensor, of_adjoint: Tensor) -> Tensor:
-        """Of the gradient's error, from columns of the two residuals."""
+        """Predict the gradient's error by the mean operator, from columns of the two residuals."""
         inverse = self._forward.mean_inverse
         assert inverse is not None
         lost = self._model.problem.mass @ (inverse @ of_state)

@@ -15,19 +15,23 @@ from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 from torchlr.solvers.optimization.semismooth_newton.tensors import Fields, StateAndAdjoint
 from torchlr.toolkit import Deferred, SobolPoints, Truncation, corrected_mean, max_rank
 
-# A step gains a factor of about 100. A gradient far from the optimum may be much coarser than
-# that, since a further small step costs only a few solves.
-_GAIN, _FORCING = 0.01, 0.15
+_GAIN = 0.01  # The factor by which a step is expected to cut the optimality.
+# The standard error allowed of a gradient, relative to the optimality. It may be much larger than
+# _GAIN, since a further small step costs only a few solves.
+_FORCING = 0.15
 # The last gradient's standard error, as a share of the tolerance. Twice this, added in squares,
 # leaves a third of the tolerance to the error of the step.
 _FINAL_ERROR = math.sqrt(1 - (1 / 3) ** 2) / 2
-# The solves' errors do not average out. They may leave this share of the tensors' error, and of the
-# standard error that is wanted.
+# The solves' errors do not average out, so they must stay below _SOLVE_RTOL times the tensors'
+# error, and below _SOLVE_SHARE times the target standard error.
 _SOLVE_RTOL, _SOLVE_SHARE = 0.03, 0.2
-_PLANNED_SAMPLES = 128  # For each gradient. More samples allow coarser tensors.
-# Better tensors take about as long as this many samples for each unit of the present rank. Their
-# parameter cores add one sample for so many times the nodes, the rank's cube and 1 / the unknowns.
-_SAMPLES_PER_RANK, _CORES_PER_SAMPLE = 8, 30
+# The tensors' tolerance is chosen so that a gradient needs about this many samples. More samples
+# allow coarser tensors.
+_PLANNED_SAMPLES = 128
+# Better tensors take about as long as this many samples for each unit of the present rank.
+_SAMPLES_PER_RANK = 8
+# Their parameter cores add the time of Σ nodes · rank³ / (unknowns · _CORES_PER_SAMPLE) samples.
+_CORES_PER_SAMPLE = 30
 _LEAST_RTOL = 1e-13  # Rounding errors allow no better tensors.
 # A step that raises the error by no more than this factor is no reason to sample anew.
 _HARMLESS_GROWTH = 1.03
@@ -60,7 +64,7 @@ class Estimator:
         # The tolerance that the next gradient's tensors need, and the last one that was asked for.
         self._rtol = self._solved_rtol = math.inf
         self._deferred = deferred
-        # Tensors of this tolerance are meant to be the last.
+        # Tensors that are solved to this tolerance are not expected to be refined again.
         self._final_rtol = 0.0 if deferred else limits.rtol
         self._last: Assessment | None = None
         self._seed, self.evaluations, self.out_of_samples = limits.seed, 0, False
@@ -104,7 +108,8 @@ class Estimator:
         """Sample the tensors' error until it is known well enough. None asks for better tensors."""
         model, tensors = self._model, self._tensors
         biased = model.gradient(control, model.problem.grid.mean(tensors.fields.adjoint))
-        final = self._solved_rtol <= self._final_rtol  # Sampled once, for the next gradient too.
+        # If these tensors are the last, sample accurately enough for the next gradient too.
+        final = self._solved_rtol <= self._final_rtol
         for differences, estimate in self._sample(control, biased, tensors.fields):
             if self._solved_rtol == math.inf:
                 tensors.observe(differences.relative_error)
@@ -158,7 +163,7 @@ class Estimator:
         )
 
     def _awaits_tensors(self, estimate: Assessment) -> bool:
-        """Whether the control would do as the result, while the tensors would not."""
+        """Whether the control meets `tol` while the tensors are still too coarse to be returned."""
         return estimate.optimality <= self._tol and not (self._deferred or self._accurate())
 
     def _sample(
@@ -200,7 +205,7 @@ class Estimator:
             self._rtol = min(self._rtol, self._limits.rtol)
 
     def _cost_of_tensors(self) -> float:
-        """Of better ones, in samples."""
+        """The time that more accurate tensors would take, as a number of samples."""
         adjoint = self._tensors.fields.adjoint
         rank, (unknowns, *nodes) = max_rank(adjoint), adjoint.shape
         cores = sum(nodes) * rank**3 / unknowns / _CORES_PER_SAMPLE

@@ -8,13 +8,15 @@ from torch import Tensor
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 from torchlr.solvers.optimization.semismooth_newton.tensors import Fields
 
-# A step on the nominal model cuts the optimality by this factor, down to this share of the
-# tolerance. Such steps are cheap, and looser ones would cost further gradients.
+# A step on the nominal model reduces that model's optimality by the factor _MODEL_GAIN, but not
+# below _MODEL_SHARE · tol. Such steps are cheap, and looser ones would cost further gradients.
 _MODEL_GAIN, _MODEL_SHARE = 1e-3, 1e-2
 # A change of the gradient must be this many standard errors to update the Hessian. Noise spoils it.
 _SIGNIFICANT = 10
-_MISLED = 2.0  # Times the predicted curvature. Such a step has raised the objective.
-_NEARLY_FULL = 0.9  # Such a step is taken whole, so that it ends on the bounds that it reaches.
+_MISLED = 2.0  # A step with this many times the predicted curvature has raised the objective.
+# If the best point lies beyond this fraction of a step, the step is taken whole, so that it ends on
+# the bounds that it reaches.
+_NEARLY_FULL = 0.9
 
 
 @dataclass(frozen=True)

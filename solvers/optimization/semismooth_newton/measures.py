@@ -9,11 +9,14 @@ from torchlr import LowRankTensor
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 from torchlr.toolkit import Estimate, Samples, corrected_mean, fibres
 
-# In a direction of the curvature λ, the residual is λ times the control's error. It counts up to
-# this factor, which is the margin for a nominal Hessian that is not the true one.
+# In a direction of curvature λ, the residual is λ times the control's error. The measure caps λ at
+# this value, which is the margin for a nominal Hessian that differs from the true one.
 _MARGIN = 30.0
-_STIFF_DIRECTIONS = 48  # Each takes four solves. Further ones count in full, on the safe side.
-# An optimum at zero has no size of its own. This share of a step for one sample stands in.
+# The stiffest directions that are capped. Each takes four solves. The others count in full, which
+# errs on the safe side.
+_STIFF_DIRECTIONS = 48
+# An optimum at zero has no size of its own. So the unit is at least _FLOOR times the longest
+# steepest descent step for any one of _FLOOR_SAMPLES samples.
 _FLOOR, _FLOOR_SAMPLES = 1e-3, 8
 
 
@@ -30,10 +33,11 @@ class AbsoluteMeasure:
         self._model = model
 
     def prepare(self, control: Tensor, adjoint: LowRankTensor) -> None:
-        """For the gradients at this control."""
+        """Set `unit` for the gradients at this control. The absolute measure keeps it at 1."""
 
     def __call__(self, control: Tensor, gradient: Tensor, blocks: Tensor) -> Estimate:
-        """The rows of `blocks` scatter as samples do whose mean has the gradient's error."""
+        """The optimality and its standard error. The rows of `blocks` are samples whose mean has
+        the same error as the gradient."""
         errors = corrected_mean(0.0, blocks).error
         model = self._model
         return Estimate(
@@ -94,6 +98,7 @@ class RelativeMeasure(AbsoluteMeasure):
         return Estimate(value / self.unit, error / self.unit)
 
     def _damped(self, rows: Tensor) -> Tensor:
-        """In coordinates whose norm is the Euclidean one."""
+        """The rows with their stiff components scaled down, in coordinates whose norm is
+        Euclidean."""
         rows = rows * self._roots
         return rows.sub(rows @ self._stiff * self._excess @ self._stiff.T)

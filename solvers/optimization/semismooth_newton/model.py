@@ -9,10 +9,13 @@ from torchlr import LinearControl, LowRankTensor, ParameterGrid
 from torchlr.toolkit import ProductMeasure, Samples, box_qp
 from torchlr.toolkit.linalg import Factor, fibre_systems, lumped, spatial_inverse
 
-# The Hessian is a dense matrix up to so many controls, and so many entries of their responses. Its
-# steps are then exact however small the regularization is. Beyond, they take less time without.
+# The Hessian is a dense matrix up to this many controls and this many entries in their state
+# responses. Its steps are then exact however small the regularization is. Beyond either limit,
+# matrix-free steps are faster.
 _DENSE_CONTROLS, _DENSE_RESPONSES = 512, 2**19
-_HESSIAN_SAMPLES = 64  # Each takes a factorisation. Fewer would miss the softest materials.
+# The samples for a mean Hessian. Each takes a factorisation. Fewer would miss the parameters at
+# which the operator is softest.
+_HESSIAN_SAMPLES = 64
 
 
 class NominalModel:
@@ -109,7 +112,7 @@ class NominalModel:
             return 0
         samples, self._sampled = Samples(self.problem.grid, _HESSIAN_SAMPLES, seed, 4), True
         weights = ProductMeasure(self.problem.grid.weights).weights
-        systems = fibre_systems(self.problem.operator, weights)  # The gradient's, set up already.
+        systems = fibre_systems(self.problem.operator, weights)  # Reuses the gradient's setup.
         matrices = map(systems.matrix, systems.coefficients(samples.indices))
         inverses = (
             spatial_inverse("the operator", matrix, "direct", reused=False) for matrix in matrices
@@ -130,7 +133,7 @@ class NominalModel:
         """The optimal control of the deterministic problem."""
         start = self.clamp(torch.zeros_like(self.lumped))
         gradient = self.gradient(start, self.solution(start)[1])
-        if relative and gradient.any():  # To the length of a step of steepest descent.
+        if relative and gradient.any():  # Scale `tol` by the length of a steepest descent step.
             curvature = self.inner(gradient, self.hessian(gradient)) / self.norm(gradient) ** 2
             tol *= min(self.norm(gradient) / abs(curvature), self.optimality(start, gradient))
         return self.minimize(start, gradient, tol)

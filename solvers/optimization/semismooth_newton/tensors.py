@@ -48,7 +48,8 @@ class StateAndAdjoint:
         self._format = format
         problem, A = model.problem, model.problem.operator
         self._measure = ProductMeasure(problem.grid.weights)
-        # The samples' own factorisation. If there is none, the preconditioner words the error.
+        # Reuse the factorisation of the sampled solves. If there is none, MeanPreconditioner raises
+        # the error that explains why.
         mean = fibre_systems(A, self._measure.weights).mean_inverse
         mean = mean or MeanPreconditioner(A, grid=problem.grid).factors[0]
         self._preconditioner, self._transposed = (
@@ -60,7 +61,8 @@ class StateAndAdjoint:
         self.residual = 1.0
         """The larger preconditioned residual of the two, at the last solve."""
         self.status = Status.CONVERGED
-        """How the last solves ended, if either did not converge."""
+        """The status of the first of the last two solves that did not converge, or else
+        CONVERGED."""
         self.spread = 1.0
         """The relative error of the nominal solution, and so of a move."""
         self.drift = 0.0
@@ -96,7 +98,7 @@ class StateAndAdjoint:
         self._record([state, adjoint])
 
     def deferred(self, fields: Fields, goal: Truncation) -> tuple[Deferred, Deferred]:
-        """The same from these fields, for when state or adjoint is asked for."""
+        """Like `solve`, but from these fields, and only when the state or the adjoint is read."""
         state = cache(torch.no_grad()(lambda: self._state(fields, goal).x))
         adjoint = torch.no_grad()(lambda: self._adjoint(fields, state(), goal).x)
         return Deferred(state), Deferred(adjoint)
@@ -122,7 +124,7 @@ class StateAndAdjoint:
         system = LinearSystem(
             A, measure.weighted(b), goal, inverse, "preconditioned", measure=measure
         )
-        # To check the nominal solution would take longer than it saves as a start.
+        # A start of such low rank is the nominal solution, which costs more to check than it saves.
         start = measure.weighted(x0) if max_rank(x0) > 2 else None
         found = LinearRun(self._solver, system, start).solution()
         return replace(found, x=measure.unweighted(found.x))
