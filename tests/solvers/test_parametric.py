@@ -203,3 +203,17 @@ def test_bad_input_names_its_cause():
         lr.solve(A + lr.KroneckerOperator([{1: np.ones((3, 3))}], A.shape), b, grid=grid)
     with pytest.raises(ValueError, match="3 matrices for 4 parameters"):
         grid.operator(None, PARTS[1:])
+
+
+def test_an_offset_that_hides_the_variation_is_told():
+    grid = lr.ParameterGrid([scipy.stats.uniform(0.5, 1)] * 3, nodes=7)
+    D = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(30, 31)).tocsr()
+    parts, wall = [D[k : k + 10].T @ D[k : k + 10] for k in (0, 10)], np.eye(31)[0]
+    A = grid.operator(wall, [*parts, None])
+    A = A + lr.KroneckerOperator([{0: D[20:].T @ D[20:], 3: grid.nodes[2]}], A.shape)
+    b = grid.constant(293 * wall + 1e-3)
+    with pytest.warns(lr.ConvergenceWarning, match="the mean hides the variation"):
+        lr.solve(A, b, grid=grid)
+    variances = [grid.variance(lr.solve(A, b, grid=grid, rtol=1e-7).x)]
+    variances.append(grid.variance(lr.solve(A, grid.constant(np.full(31, 1e-3)), grid=grid).x))
+    assert relative(*variances) < 1e-2

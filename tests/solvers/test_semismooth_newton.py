@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 import pytest
+import scipy.sparse
+import scipy.stats
 import torch
 
 import torchlr as lr
@@ -150,3 +152,31 @@ def test_state_and_adjoint_are_made_accurate_only_when_they_are_read():
         adjoint = np.linalg.solve(matrix.T, MASS @ (given["target"] - state))
         assert relative(solution.adjoint[:, *index], adjoint) < 1e-3
         assert relative(solution.state[:, *index], state) < 1e-3
+
+
+def test_a_boundary_penalty_of_any_size_leaves_a_parametric_load_whole():
+    grid = lr.ParameterGrid([scipy.stats.uniform(0.5, 1)] * 2, nodes=5)
+    D = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(20, 21)).tocsr()
+    parts, wall, mass = (
+        [20 * D[k : k + 10].T @ D[k : k + 10] for k in (0, 10)],
+        np.eye(21)[0],
+        np.full(21, 0.05),
+    )
+
+    def solved(penalty):
+        load = grid.constant(penalty * 293 * wall) + lr.from_factors([mass, grid.nodes[0], [1] * 5])
+        matrices = dict.fromkeys(["control_matrix", "mass", "control_mass"], mass)
+        problem = lr.LinearControl(
+            operator=grid.operator(penalty * wall, parts),
+            grid=grid,
+            load=load,
+            target=np.full(21, 296.0),
+            regularization=1e-2,
+            bounds=(0, 20),
+            **matrices,
+        )
+        return lr.minimize(problem)
+
+    for found in map(solved, (1e8, 1e16, 1e30)):
+        # By direct solves at all nodes.
+        assert (found.objective, float(found.x[10])) == pytest.approx((1.19614, 5.996), rel=1e-3)

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchlr.drivers.checkpoint import check_settings
 from torchlr.drivers.fingerprints import describe
 from torchlr.running.output import write_text
@@ -42,7 +44,9 @@ class FinishedRuns:
 
     def add(self, choices: Mapping[str, Any], measured: Mapping[str, Any]) -> None:
         self._runs[json.dumps(_described(choices))] = plain(measured, strict=False)
-        write_parts(self._file, COMPARISON, {}, {"settings": self._settings, "runs": self._runs})
+        # Old versions of safetensors cannot read a file without any array.
+        parts = {"runs": torch.tensor([len(self._runs)], device="cpu")}
+        write_parts(self._file, COMPARISON, parts, {"settings": self._settings, "runs": self._runs})
 
 
 def write_table(folder: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -28,6 +28,7 @@ from torchlr.parameters.measure import ProductMeasure
 _DETERMINANTS = 12
 # An error in a coefficient field may cause this many times that in the solution.
 _FIELD_GAIN = 10.0
+_EXACT = 1e-12  # A smaller error is rounding noise, and hides nothing.
 
 
 def check(A: Operator, grid: ParameterGrid, norm: str) -> None:
@@ -75,6 +76,15 @@ def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solu
     notes, total = [], math.hypot(*between)
     if found.converged and total > rtol:
         notes.append(resolution.too_coarse(between, grid.shape, grid.distributions))
+    size = math.sqrt(float(grid.mean_square(x / (float(x.norm()) or 1.0)).sum())) * float(x.norm())
+    deviation = math.sqrt(float(grid.variance(x / (size or 1.0)).sum()))
+    inexact = found.converged and found.residual > _EXACT
+    if inexact and resolution.hides_variation(found.residual, deviation, rtol):
+        notes.append(
+            "the mean hides the variation: rtol is relative to the whole solution, and the error "
+            "is large beside its standard deviation. Subtract a large offset from the unknowns, or "
+            f"tighten rtol to {max(rtol * deviation, rtol**2):.0e}"
+        )
     field_rtol = max((t.exact.rtol for t in system.A._tensor_terms if t.exact), default=0.0)
     if found.status is Status.STAGNATED and field_rtol > found.residual / _FIELD_GAIN:
         notes.append(f"the field in A is accurate only to rtol={field_rtol:g}: tighten that")

@@ -150,7 +150,7 @@ class Solution(Summarized):
         rows += [(f"constraints[{k}]", entries(c.value)) for k, c in enumerate(self.constraints)]
         work = [f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}"]
         work += [f"{self.evaluations:,} evaluations"] if self.evaluations else []
-        work += [f"{self.history[-1].seconds:.2f} s"] if self.history else []
+        work += [f"{self.stats['seconds']:.2f} s"] if "seconds" in self.stats else []
         return Summary(
             f"Solution: {self.status}", [*rows, ("work", ", ".join(work))], [self.message]
         )

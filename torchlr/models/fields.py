@@ -13,6 +13,8 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
+_HUGE_ROW = 1e4  # A row is huge if it is this many times the median one.
+
 
 def control_matrix(value: Any, size: int) -> Matrix:
     matrix = as_matrix("control_matrix", value)
@@ -109,9 +111,25 @@ def as_tensor(
     """
     cls: type[LowRankTensor] = FORMATS.get(format)
     if isinstance(value, LowRankTensor):
-        return cls._converted(value.to("cpu", torch.float64), Truncation())
+        value = value.to("cpu", torch.float64)
+        if (scales := _evening_scales(value)) is None:
+            return cls._converted(value, Truncation())
+        return cls._converted(value._scale_rows(scales), Truncation())._scale_rows(1 / scales)
     column = value.to("cpu", torch.float64)[:, None]
     return cls._from_factors([column, *(column.new_ones(n, 1) for n in shape[1:])])
+
+
+def _evening_scales(x: LowRankTensor) -> Tensor | None:
+    """Factors that shrink huge rows on mode 0, such as the load of a boundary penalty, or None.
+
+    Even an exact conversion would take all other rows for rounding errors.
+    """
+    if x.ndim < 2 or x._max_rank() == 1:
+        return None
+    last = torch.tensor(x.shape[1:], device="cpu") - 1
+    sizes = x.detach()._fibres(torch.stack([0 * last, last // 2, last])).abs().amax(0)
+    usual = sizes[sizes > 0].median()
+    return usual / sizes.clamp(min=usual) if sizes.max() > _HUGE_ROW * usual else None
 
 
 def sample_of(value: Tensor | LowRankTensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from torchlr.linalg.arrays import as_list
 from torchlr.linalg.factors import Matrix, as_square
 
@@ -12,8 +14,13 @@ def checked_matrices(constant: Any, factors: Any, count: int) -> tuple[Matrix | 
     if len(given) != count:
         raise ValueError(f"factors has {len(given)} matrices for {count} parameters")
     first = None if constant is None else as_square("constant", constant)
-    found = [as_square(f"factors[{k}]", factor) for k, factor in enumerate(given)]
-    name, shape = ("factors[0]", found[0].shape) if first is None else ("constant", first.shape)
+    present = {k: as_square(f"factors[{k}]", f) for k, f in enumerate(given) if f is not None}
+    named = [("constant", first), *((f"factors[{k}]", matrix) for k, matrix in present.items())]
+    name, shape = next(((n, m.shape) for n, m in named if m is not None), ("", None))
+    if shape is None:
+        raise ValueError("constant and all factors are None, so there is no matrix")
+    zero = as_square("zero", np.zeros(shape[0]))
+    found = [present.get(k, zero) for k in range(count)]
     for k, matrix in enumerate(found):
         if matrix.shape != shape:
             raise ValueError(f"factors[{k}] has shape {matrix.shape}, but {name} {shape}")

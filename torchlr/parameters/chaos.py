@@ -114,8 +114,9 @@ class PolynomialChaos:
         """Build the Galerkin operator of the matrix `constant` + Σ_k ξ_k `factors[k]`.
 
         Args:
-            constant: an n × n matrix.
-            factors: an n × n matrix for each parameter.
+            constant: an n × n matrix, or None for zero.
+            factors: an n × n matrix for each parameter, or None if the matrix does not depend on
+                it.
 
         Returns:
             An operator of shape (n, size).

@@ -116,7 +116,8 @@ class ParameterGrid:
 
         Args:
             constant: an n × n matrix, or None for zero.
-            factors: an n × n matrix for each parameter.
+            factors: an n × n matrix for each parameter, or None if the matrix does not depend on
+                it.
 
         Returns:
             The operator that is `constant` + Σ_k ξ_k `factors[k]` at each point of the grid. Its

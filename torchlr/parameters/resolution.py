@@ -21,6 +21,7 @@ _SLOWEST_DECAY = 0.9
 # If the last coefficient is below this share of the two before it, the function is taken to be a
 # polynomial of lower degree.
 _ENDED = 1e-4
+_HIDDEN = 0.1  # The share of the standard deviation above which an error spoils the statistics.
 
 
 class Resolution(NamedTuple):
@@ -104,3 +105,11 @@ def too_coarse(errors: Sequence[float], shape: Sequence[int], parameters: Parame
         f"the grid is too coarse: between its nodes the error is about {math.hypot(*errors):.0e}, "
         f"most of it from the {shape[k]} nodes of parameter {parameters._label(k)}. Take more"
     )
+
+
+def hides_variation(error: float, deviation: float, rtol: float) -> bool:
+    """Whether an error is large beside the standard deviation, and only because of a large mean.
+
+    The error and the deviation are both relative to the root mean square.
+    """
+    return error > max(_HIDDEN, 10 * rtol) * deviation

@@ -19,6 +19,9 @@ from torchlr.parameters.variables import Variable
 _FARTHEST = 2.5
 _CHANCE = 1e-2  # The significance level for telling a failing region from runs that fail at random.
 _FEW_FAILURES = 8
+# A tilt that was fitted to a few failed runs overrates its density at them. Without a cap, the runs
+# drawn under it would outweigh all later ones.
+_MOST_DENSITY = 20.0
 
 
 class Failures(NamedTuple):
@@ -82,15 +85,18 @@ class Draws:
 
     def towards_failure(self, points: Array) -> Array:
         """Return the density ratio of the law shifted to the failed runs' mean normal score."""
-        scores = self._scores(self._points[self.failed])
-        centre = scores.mean(0)
-        centre *= len(scores) * centre**2 > scipy.special.chdtri(1, _CHANCE / len(centre))
+        # Under their weights, so that an earlier tilt in a wrong direction does not confirm itself.
+        shares = self._weights[self.failed]
+        shares = shares / shares.sum() if shares.any() else np.full(len(shares), 1 / len(shares))
+        centre = shares @ self._scores(self._points[self.failed])
+        centre *= centre**2 > scipy.special.chdtri(1, _CHANCE / len(centre)) * (shares @ shares)
         centre *= min(1.0, _FARTHEST / (float(np.linalg.norm(centre)) or 1.0))
         return np.asarray(np.exp(self._scores(points) @ centre - centre @ centre / 2))
 
     def typical_density(self) -> float:
         """Return the median of `towards_failure` over the failed runs."""
-        return float(np.median(self.towards_failure(self._points[self.failed])))
+        found = float(np.median(self.towards_failure(self._points[self.failed])))
+        return min(found, _MOST_DENSITY)
 
     def _scores(self, points: Array) -> Array:
         pairs = zip(self._variables, points.T, strict=True)

@@ -21,9 +21,6 @@ from torchlr.tensors.ordering import restored
 # A grid is reported as too coarse if the error between its nodes exceeds this multiple of `rtol`.
 # The estimate of that error is only accurate to such a factor.
 _COARSE = 4.0
-# An error above this share of the standard deviation, and far above `rtol`, is reported: the mean
-# then hides the variation.
-_HIDDEN = 0.1
 
 
 def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) -> Surrogate:
@@ -44,7 +41,7 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
         coarse = resolution.too_coarse(between, grid.shape, grid.distributions)
         notes.append(f"{coarse}, or give the distributions in the place of the grid")
     deviation = math.sqrt(float(variances.sum()))
-    if scales.deviations.any() and error > max(_HIDDEN, 10 * rtol) * deviation:
+    if scales.deviations.any() and resolution.hides_variation(error, deviation, rtol):
         notes.append(
             "the mean hides the variation: on a grid, rtol is relative to the root mean square, "
             "and the error is large beside the standard deviation. Subtract the mean, or give the "

@@ -587,7 +587,11 @@ def check_tensor(name: str, value: object, shape: Sequence[int] | None = None) -
     """
     if not isinstance(value, LowRankTensor):
         held = isinstance(getattr(value, "x", None), LowRankTensor)
-        remedy = "pass its .x" if held else "make one with from_dense or from_factors"
+        remedy = (
+            "pass its .x"
+            if held
+            else "make one with from_dense or from_factors, or with grid.constant"
+        )
         raise TypeError(f"{name} must be a low-rank tensor, got {type(value).__name__}; {remedy}")
     if shape is not None and value.shape != tuple(shape):
         swapped = sorted(value.shape) == sorted(shape)

@@ -82,12 +82,20 @@ class StateAndAdjoint:
         change = Fields(*map(self._as_tensor, (source, 0 * source, *response)))
         old = self.fields
         self.fields = Fields(
-            rhs=rounded(old.rhs + change.rhs, Truncation()),
+            rhs=self._right_hand_side(control),
             target=old.target,
             state=self._capped(old.state + change.state),
             adjoint=self._capped(old.adjoint + change.adjoint),
         )
         return change
+
+    def _right_hand_side(self, control: Tensor) -> LowRankTensor:
+        """The sum is not rounded: the huge load of a boundary penalty would swallow the rest."""
+        problem = self._model.problem
+        source = problem.control_matrix.times(control)
+        if isinstance(problem.load, Tensor):
+            return self._as_tensor(problem.load.to(source) + source)
+        return self._as_tensor(problem.load) + self._as_tensor(source)
 
     def solve(self, goal: Truncation) -> None:
         """Solve both equations to `goal` under the grid's weights, from the present tensors."""
