@@ -12,7 +12,7 @@ from torchlr.formats.trees.tracing import Trace
 from torchlr.linalg.trees import networks
 from torchlr.linalg.trees.networks import Formed, Network
 from torchlr.linalg.trees.topology import Tree
-from torchlr.linalg.truncation import Truncation
+from torchlr.linalg.truncation import CONVERTING, ROUNDING, Truncation
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.maps import LinearMap
 from torchlr.tensors.sums import LazySum
@@ -69,9 +69,9 @@ class TreeTensor(LowRankTensor):
     @classmethod
     def _moved(cls, other: LowRankTensor, tree: Tree, truncation: Truncation) -> Self:
         """Convert a tensor of any format to this tree, and round it."""
-        share = Truncation(truncation.rtol / 8)
+        share = Truncation(CONVERTING / 2 * truncation.rtol)
         moved = cls._on(_as_formed(other, share), tree, share)
-        return moved._round(truncation.at(0.7 * truncation.rtol))
+        return moved._round(truncation.at(ROUNDING * truncation.rtol))
 
     def _converted_like(self, other: LowRankTensor, truncation: Truncation) -> Self:
         return self._moved(other, self._formed.tree, truncation)

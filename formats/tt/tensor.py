@@ -14,7 +14,7 @@ from torchlr.linalg import arrays
 from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.factors import map_axis
 from torchlr.linalg.trees.networks import Formed
-from torchlr.linalg.truncation import Truncation
+from torchlr.linalg.truncation import CONVERTING, ROUNDING, Truncation
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.maps import LinearMap
 from torchlr.tensors.sums import LazySum
@@ -174,8 +174,8 @@ class TT(LowRankTensor):
         return restructuring.from_cores(self._cores)
 
     def _from_tree(self, tree: Formed, truncation: Truncation) -> Self:
-        cores = restructuring.to_cores(tree, Truncation(truncation.rtol / 4))
-        return self._of(cores)._round(truncation.at(0.7 * truncation.rtol))
+        cores = restructuring.to_cores(tree, Truncation(CONVERTING * truncation.rtol))
+        return self._of(cores)._round(truncation.at(ROUNDING * truncation.rtol))
 
     def _dot(self, other: Self) -> Tensor:
         return evaluation.dot(self._cores, trains.Plain(other._cores))

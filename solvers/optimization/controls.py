@@ -1,9 +1,10 @@
-"""Steps of a control between its bounds."""
+"""What the optimisers of a `Model` do with its control."""
 
 import torch
 from torch import Tensor
 
-from torchlr import Model
+from torchlr import Model, Status
+from torchlr.toolkit import Stop
 
 
 def moved(model: Model, control: Tensor, step: Tensor) -> Tensor:
@@ -11,3 +12,17 @@ def moved(model: Model, control: Tensor, step: Tensor) -> Tensor:
     found, slack = control + step, 1e-12 * (control.abs() + step.abs())
     capped = torch.where(found >= model.upper - slack, model.upper, found)
     return torch.where(found <= model.lower + slack, model.lower, capped)
+
+
+def costs_and_states(model: Model, control: Tensor, points: Tensor) -> Tensor:
+    """A row for each point: the cost, and then the state."""
+    return torch.column_stack(model.run_forward(control, points))
+
+
+def unbounded() -> Stop:
+    return Stop(
+        "as the objective keeps falling while the control runs away, so the problem seems to be "
+        "unbounded",
+        "give the model bounds, or the problem a regularization",
+        Status.UNBOUNDED,
+    )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 _STEP = 100  # 2**±100 is a normal number in float32 too.
 _MODERATE = 10
+HUGE_ROW = 1e4  # A row that is this many times the median one may hold a boundary penalty.
 
 
 def rescale(array: Tensor, exponent: int) -> Tensor:
@@ -54,3 +55,8 @@ def _as_stored(array: Tensor) -> Tensor:
     if array.is_contiguous():
         return array
     return array.permute(sorted(range(array.ndim), key=array.stride, reverse=True))
+
+
+def shrinking_huge_rows(sizes: Tensor, usual: Tensor) -> Tensor | None:
+    """The factors that bring large rows down to the `usual` size, or None if no row is huge."""
+    return usual / sizes.clamp(min=usual) if sizes.max() > HUGE_ROW * usual > 0 else None

@@ -45,8 +45,12 @@ def replicated(dimension: int, count: int, *keys: int) -> Array:
     """`count` points inside the unit cube: `REPLICATES` independent Sobol sequences in a row."""
     lengths = map(len, np.array_split(np.arange(count), min(REPLICATES, count)))
     streams = [SobolPoints(dimension, *keys, k).draw(length) for k, length in enumerate(lengths)]
-    # Shift to the middle of their cells, so that no coordinate is 0.
-    return np.vstack(streams) + 2.0**-31
+    return centred(np.vstack(streams))
+
+
+def centred(points: Array) -> Array:
+    """Move Sobol points to the middle of their cells, so that no coordinate is 0."""
+    return points + 2.0**-31
 
 
 def deviations(values: Tensor) -> Tensor:

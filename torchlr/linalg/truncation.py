@@ -13,6 +13,9 @@ from torchlr import checks
 from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.watching import heartbeat
 
+# A result that is converted and then rounded spends these shares of the tolerance on the two.
+CONVERTING, ROUNDING = 0.25, 0.7
+
 
 @dataclass(frozen=True)
 class Truncation:

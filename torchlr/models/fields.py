@@ -9,11 +9,10 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import Matrix, as_matrix, as_square
+from torchlr.linalg.scaling import shrinking_huge_rows
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
-
-_HUGE_ROW = 1e4  # A row is huge if it is this many times the median one.
 
 
 def control_matrix(value: Any, size: int) -> Matrix:
@@ -128,8 +127,7 @@ def _evening_scales(x: LowRankTensor) -> Tensor | None:
         return None
     last = torch.tensor(x.shape[1:], device="cpu") - 1
     sizes = x.detach()._fibres(torch.stack([0 * last, last // 2, last])).abs().amax(0)
-    usual = sizes[sizes > 0].median()
-    return usual / sizes.clamp(min=usual) if sizes.max() > _HUGE_ROW * usual else None
+    return shrinking_huge_rows(sizes, sizes[sizes > 0].median())
 
 
 def sample_of(value: Tensor | LowRankTensor) -> Tensor:

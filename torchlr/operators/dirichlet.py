@@ -12,13 +12,13 @@ from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.factorization import factorize
 from torchlr.linalg.factors import Inverse
+from torchlr.linalg.scaling import HUGE_ROW
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import scaled, unknowns
 from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.operator import KroneckerOperator, Operator
 from torchlr.tensors.interface import LowRankTensor
 
-_HUGE = 1e4  # A diagonal entry above this many times the median one may be a penalty.
 # A penalty of this many times the median leaves the rest of its row no digits, so the row is fixed.
 _EXACT = 1e14
 # If scaling the huge rows down shrinks the load's norm by this factor, they hide the other rows.
@@ -77,11 +77,11 @@ def _boundary(A: Operator) -> tuple[NDArray[np.bool_], Array, float] | None:
     for kind in np.unique(kinds[inner]):
         usual[kinds == kind] = np.median(diagonal[inner & (kinds == kind)])
     usual = np.where(usual > 0, usual, usual.max())
-    huge = diagonal > _HUGE * usual
+    huge = diagonal > HUGE_ROW * usual
     # A stiff inclusion has huge rows too, but they sum to nearly nothing.
     if huge.any():
         huge &= (10 * np.abs(A.mean_matrix() @ huge) > diagonal)[huge].all()
-    uneven = alone & ((others.sum(0) > 0) | (_HUGE * diagonal < usual))
+    uneven = alone & ((others.sum(0) > 0) | (HUGE_ROW * diagonal < usual))
     if not (huge | uneven).any():
         return None
     rows = huge | alone

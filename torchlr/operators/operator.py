@@ -13,6 +13,7 @@ from torchlr import checks, limits
 from torchlr.linalg.arrays import as_list, gaussian
 from torchlr.linalg.channels import Junctions, Stage, build_junctions, build_stages, stack
 from torchlr.linalg.factors import Diagonal, Matrix, as_square
+from torchlr.linalg.scaling import shrinking_huge_rows
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.tensor_terms import TensorTerm
 from torchlr.tensors.interface import LowRankTensor, align, as_scalar, by_mode, check_tensor
@@ -217,8 +218,8 @@ class Operator:
     def _row_scales(self) -> Diagonal | None:
         """The scaling that shrinks large rows on mode 0 to the median, or None if none is huge."""
         sizes = torch.from_numpy(self._entry_sizes.sum(1))
-        usual = sizes.median()
-        return Diagonal(usual / sizes.clamp(min=usual)) if sizes.max() > 1e4 * usual > 0 else None
+        scales = shrinking_huge_rows(sizes, sizes.median())
+        return None if scales is None else Diagonal(scales)
 
     def mean_matrix(self, weights: Sequence[Tensor] | None = None) -> Any:
         """Average the operator over all modes but the first.

@@ -16,7 +16,7 @@ from torchlr.parameters.joint import Parameters, as_parameters
 from torchlr.parameters.quadrature import Rule, make_rules
 from torchlr.parameters.shapley import shapley_effects
 from torchlr.parameters.statistics import SobolIndices
-from torchlr.parameters.tails import Sampler
+from torchlr.parameters.tails import TailSampler
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 from torchlr.tensors.ordering import leaf_order, reordered
@@ -384,12 +384,12 @@ class ParameterGrid:
     def __repr__(self) -> str:
         return f"ParameterGrid(shape={self.shape})"
 
-    def _sampler(self, y: LowRankTensor, samples: int, seed: int) -> Sampler:
+    def _sampler(self, y: LowRankTensor, samples: int, seed: int) -> TailSampler:
         count = checks.integer("samples", samples, maximum=limits.SAMPLES)
         seed = checks.integer("seed", seed, minimum=0)
         grid, y, _ = self._in_leaf_order(y)
         cores = grid._cores(y)
-        return Sampler(cores, grid._rules, count, seed, cores[0].new_zeros(cores[0].shape[1]))
+        return TailSampler(cores, grid._rules, count, seed, cores[0].new_zeros(cores[0].shape[1]))
 
     def _with_error(self, y: LowRankTensor, values: Tensor, errors: Tensor) -> Tensor:
         estimate = self._shaped(values, y)

@@ -16,7 +16,7 @@ from torchlr.linalg.sobol import REPLICATES, replicated, standard_error
 from torchlr.parameters.discrete import switches
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
-from torchlr.parameters.tails import Sampler
+from torchlr.parameters.tails import TailSampler
 from torchlr.tensors.interface import LowRankTensor
 
 _SAMPLES = 2**17  # They give a smooth function's mean to about 1e-5 of its deviation.
@@ -49,7 +49,7 @@ class MarginalGrid(ParameterGrid):
     def _mixes(self) -> bool:
         return False
 
-    def _sampler(self, y: LowRankTensor, samples: int, seed: int) -> Sampler:
+    def _sampler(self, y: LowRankTensor, samples: int, seed: int) -> TailSampler:
         grid, _, order = self._in_leaf_order(y)
         # The points are the same for every tensor, whatever the order of its leaves.
         mixed = lambda scores: grid._parameters._mixed(scores[:, order])  # noqa: E731

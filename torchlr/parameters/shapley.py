@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.sobol import SobolPoints, standard_error
-from torchlr.parameters.tails import Sampler
+from torchlr.linalg.sobol import SobolPoints, centred, standard_error
+from torchlr.parameters.tails import TailSampler
 
 _POINTS = 256  # For each order. With fewer, Sobol points would gain little on random ones.
 _LEAST_ORDERS = 32
 
 
 @torch.no_grad()
-def shapley_effects(sampler: Sampler, correlation: Array, unmixing: Array) -> tuple[Tensor, Tensor]:
+def shapley_effects(
+    sampler: TailSampler, correlation: Array, unmixing: Array
+) -> tuple[Tensor, Tensor]:
     """P × d shares, and their standard errors. `unmixing` turns the parameters' normal scores into
     those of the sampler's rules."""
     size, random = len(correlation), np.random.default_rng(sampler.seed)
@@ -28,7 +30,7 @@ def shapley_effects(sampler: Sampler, correlation: Array, unmixing: Array) -> tu
     for k in range(2 * size * -(-max(_LEAST_ORDERS, sampler.count // _POINTS) // (2 * size))):
         order = random.permutation(size) if k % (2 * size) == 0 else order[::-1]
         order = np.roll(order, 1 - k % 2)
-        own, other = np.split(scipy.special.ndtri(points.draw(_POINTS) + 2.0**-31), 2, axis=1)
+        own, other = np.split(scipy.special.ndtri(centred(points.draw(_POINTS))), 2, axis=1)
         # Stage j keeps the first j parameters, and draws the others again given those.
         stages = np.where(np.tri(size + 1, size, -1, bool)[:, None], own, other)
         root = np.linalg.cholesky(correlation[np.ix_(order, order)])[np.argsort(order)]

@@ -36,7 +36,7 @@ _ACCEPTANCE = 0.44  # The share of accepted moves at which a chain mixes best.
 
 
 @dataclass(frozen=True)
-class Sampler:
+class TailSampler:
     """Samples a train's interpolant. `noise` is its root mean square error in each physical entry.
 
     All of that error may lie in an event of probability p, and then moves its values by noise / √p.

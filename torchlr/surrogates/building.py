@@ -19,7 +19,7 @@ from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.failures import FailedRun
 from torchlr.surrogates.folds import cross_validated
 from torchlr.surrogates.judge import Candidate, Finished, Judge
-from torchlr.surrogates.regression import Regression
+from torchlr.surrogates.regression import Regressor
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.sampling import POOL, Pool
 from torchlr.surrogates.star import MOST_NODES, Star, first_rules, node_count
@@ -89,7 +89,7 @@ class Builder:
         self._start(given)
         with suppress(Finished):
             while judge.left > 0:
-                regression = Regression(self._variables, judge.runs, regression)
+                regression = Regressor(self._variables, judge.runs, regression)
                 runs, left_out = regression.runs.count, regression.left_out
                 count = self._batch([*history, (runs, left_out)])
                 error = judge(
@@ -108,7 +108,7 @@ class Builder:
     def _enumerated(self) -> bool:
         """If the parameters take only a few values in all, each is run, and the result is exact."""
         judge = self._judge
-        rules = [Rule.gauss(v, 2 * _FEW_RUNS) for v in self._variables if v.discrete]
+        rules = [Rule.gauss(v, _FEW_VALUES) for v in self._variables if v.discrete]
         shape = [len(rule.weights) for rule in rules]
         whole = len(rules) == len(self._variables) and all(rule.complete for rule in rules)
         if not whole or math.prod(shape) > min(_FEW_VALUES, judge.left):
@@ -294,7 +294,7 @@ class Builder:
         order = layout.tree.restricted(range(layout.tree.order - count, layout.tree.order)).leaves
         return [] if is_sorted(order) else order
 
-    def _use_every_run(self, last: Regression | None) -> None:
+    def _use_every_run(self, last: Regressor | None) -> None:
         """Refit the regression to all runs, including those of its last check.
 
         That check still gives the error, unless the runs are so few that cross-validation is
@@ -306,7 +306,7 @@ class Builder:
         if judge.runs.count < _FEW_RUNS:
             found, check, _ = cross_validated(judge.sampler.parameters, judge.runs, self._goal.seed)
         else:
-            found, check = Regression(self._variables, judge.runs, last).expansion, judge.best.check
+            found, check = Regressor(self._variables, judge.runs, last).expansion, judge.best.check
         if judge.capped(found) is found:
             judge.best = Candidate(found, check, "regression")
             judge.record(judge.best)

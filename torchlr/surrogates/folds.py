@@ -10,9 +10,9 @@ from torchlr.linalg.arrays import Array
 from torchlr.parameters.joint import Parameters
 from torchlr.surrogates.checks import Check
 from torchlr.surrogates.expansion import Expansion
-from torchlr.surrogates.regression import Regression
+from torchlr.surrogates.regression import Regressor
 from torchlr.surrogates.runs import Runs, Scales
-from torchlr.surrogates.sampling import POOL, Sampler
+from torchlr.surrogates.sampling import POOL, RunSampler
 
 # A fold holds this share of the points. Larger folds would overstate the error of the fit to all
 # runs, and smaller ones would take more fits.
@@ -44,12 +44,12 @@ def cross_validated(parameters: Parameters, runs: Runs, seed: int) -> Validated:
     groups = np.unique(runs.points, axis=0, return_inverse=True)[1].ravel()
     drawn = np.random.default_rng(seed).permutation(np.unique(groups[runs.shares > 0]))
     size = min(math.ceil(_FOLD * len(drawn)), _LARGEST_FOLD)
-    sampler = Sampler(parameters, 0.1, seed)
+    sampler = RunSampler(parameters, 0.1, seed)
     pool, variables = sampler.pool(POOL), sampler.variables
     scales, guesses, rows, at_runs = Scales.of(runs), [], [], []
     for start in range(0, min(len(drawn), _HELD_OUT), size):
         held = np.isin(groups, drawn[start : start + size])
-        fold = Regression(variables, runs.part(~held), prior_runs=_PRIOR_RUNS)
+        fold = Regressor(variables, runs.part(~held), prior_runs=_PRIOR_RUNS)
         own = fold.expansion.scales
         values = own.means + own.deviations * fold.expansion.at(runs.points[held]).numpy()
         guesses.append(scales.standard(values).numpy())
@@ -66,7 +66,7 @@ def cross_validated(parameters: Parameters, runs: Runs, seed: int) -> Validated:
     weighted = held_out._replace(weights=held_out.shares * np.sqrt(expected))
     check = Check.of_squares((trust * found - exact) ** 2 / expected[:, None], weighted)
     earlier = fold if len(drawn) > _PRIOR_RUNS // 2 else None
-    whole = Regression(variables, runs, earlier, _PRIOR_RUNS).expansion
+    whole = Regressor(variables, runs, earlier, _PRIOR_RUNS).expansion
     shrunk = replace(whole, cores=[trust * whole.cores[0], *whole.cores[1:]])
     return Validated(shrunk, check, math.sqrt(reach))
 

@@ -14,7 +14,7 @@ from torchlr.surrogates.checks import Check, checked
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.failures import Draws, FailedRun
 from torchlr.surrogates.runs import Runs, Scales
-from torchlr.surrogates.sampling import BY_THE_LAW, POOL, Pool, Sampler, likely_errors
+from torchlr.surrogates.sampling import BY_THE_LAW, POOL, Pool, RunSampler, likely_errors
 
 Uncertainty = Callable[[Array], Array]
 
@@ -61,7 +61,7 @@ class Judge:
     def __init__(
         self,
         model: Evaluator,
-        sampler: Sampler,
+        sampler: RunSampler,
         rtol: float,
         checks: int,
         record: Callable[[Candidate], bool],

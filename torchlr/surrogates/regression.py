@@ -38,7 +38,7 @@ _MOST_COMPONENTS = 128  # The most principal components of the outputs that are 
 _ROUNDING_SHARE = 0.1
 
 
-class Regression:
+class Regressor:
     """A Gaussian process whose kernel is fitted to the runs, or a sparse polynomial if that is
     clearly better.
 
@@ -55,7 +55,7 @@ class Regression:
         self,
         variables: Sequence[Variable],
         runs: Runs,
-        earlier: "Regression | None" = None,
+        earlier: "Regressor | None" = None,
         prior_runs: int = PRIOR_RUNS,
     ) -> None:
         degree = max(_DEGREE, _DEGREES_IN_ALL // len(variables))
@@ -112,7 +112,7 @@ class Regression:
         diagonal = self._prior.diagonal(features)
         return to_numpy((diagonal - known).relu() + self._prior.noise(diagonal))
 
-    def _likeliest(self, earlier: "Regression | None") -> Prior:
+    def _likeliest(self, earlier: "Regressor | None") -> Prior:
         """Fit the prior, starting from the earlier one.
 
         Each time the runs have doubled, it is also fitted from scratch, since few runs may have led

@@ -8,7 +8,7 @@ import scipy.special
 import torch
 
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.sobol import SobolPoints
+from torchlr.linalg.sobol import SobolPoints, centred
 from torchlr.parameters.discrete import switches
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.laws import family_name
@@ -38,7 +38,7 @@ class Pool(NamedTuple):
     weights: Array
 
 
-class Sampler:
+class RunSampler:
     """Seeded points of the parameters.
 
     Attributes:
@@ -61,7 +61,7 @@ class Sampler:
 
     def plain(self, count: int) -> Array:
         """Sobol points of the law."""
-        scores = scipy.special.ndtri(self._sobol.draw(count) + 2.0**-31).clip(*self.limits.T)
+        scores = scipy.special.ndtri(centred(self._sobol.draw(count))).clip(*self.limits.T)
         return self.points(scores)
 
     def first(self, count: int) -> tuple[Array, Array]:
@@ -69,7 +69,7 @@ class Sampler:
 
         A threshold there would otherwise escape the few runs that a simple model needs.
         """
-        scores, weights = scipy.special.ndtri(self._sobol.draw(count) + 2.0**-31), np.ones(count)
+        scores, weights = scipy.special.ndtri(centred(self._sobol.draw(count))), np.ones(count)
         for column, variable in zip(scores.T, self.variables, strict=True):
             ends = np.array([column.argmin(), column.argmax()])
             column[ends] = -_LEAST_LIMIT, _LEAST_LIMIT

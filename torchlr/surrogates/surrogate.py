@@ -19,7 +19,7 @@ from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.statistics import CHUNK_ENTRIES, SobolIndices
-from torchlr.parameters.tails import Sampler
+from torchlr.parameters.tails import TailSampler
 from torchlr.summaries import Summary, entries
 from torchlr.surrogates.failures import Failures
 from torchlr.tensors.interface import LowRankTensor
@@ -273,7 +273,7 @@ class Surrogate(Solution):
             vars(found)["error"] = self._shaped(factors * vars(values)["error"])
         return found
 
-    def _sampler(self, samples: int, seed: int) -> Sampler:
+    def _sampler(self, samples: int, seed: int) -> TailSampler:
         return replace(self.grid._sampler(self._form.train, samples, seed), noise=self._form.errors)
 
     def _estimate(self, values: Tensor, errors: Tensor, levels: Tensor, mass: float) -> Tensor:

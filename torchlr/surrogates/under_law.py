@@ -25,7 +25,7 @@ from torchlr.surrogates.failures import Failures, described
 from torchlr.surrogates.folds import cross_validated
 from torchlr.surrogates.judge import Candidate, Judge
 from torchlr.surrogates.runs import Runs
-from torchlr.surrogates.sampling import Sampler
+from torchlr.surrogates.sampling import RunSampler
 from torchlr.surrogates.surrogate import Form, Surrogate
 from torchlr.tensors.creation import from_cores
 from torchlr.tensors.interface import LowRankTensor
@@ -71,7 +71,12 @@ def build(
         return _capped(expansion, builder.layout, goal.max_rank, bool(model.outputs))
 
     judge = Judge(
-        model, Sampler(parameters, goal.rtol, goal.seed), goal.rtol, solver.checks, record, capped
+        model,
+        RunSampler(parameters, goal.rtol, goal.seed),
+        goal.rtol,
+        solver.checks,
+        record,
+        capped,
     )
     builder = Builder(judge, solver, goal, layout)
     with monitor.running(goal.rtol, "loosen rtol, or give max_evaluations or time_limit"):

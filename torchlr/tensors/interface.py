@@ -13,7 +13,7 @@ from torchlr import checks
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import Diagonal, Factor, as_matrix
 from torchlr.linalg.trees.networks import Formed
-from torchlr.linalg.truncation import Truncation
+from torchlr.linalg.truncation import CONVERTING, ROUNDING, Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors import indexing
 from torchlr.tensors.maps import LinearMap
@@ -137,7 +137,9 @@ class LowRankTensor(ABC):
 
     def _converted_like(self, other: "LowRankTensor", truncation: Truncation) -> Self:
         """`other`, rounded, in the format, the tree and the blocks of this tensor."""
-        return self._adopt(other._round(Truncation(truncation.rtol / 4)))._round(truncation)
+        return self._adopt(other._round(Truncation(CONVERTING * truncation.rtol)))._round(
+            truncation
+        )
 
     def _on_tree(self) -> Formed | None:
         """The tree and its arrays, if the format is a tree network."""
@@ -148,16 +150,16 @@ class LowRankTensor(ABC):
         return self._permute(modes, Truncation())
 
     def _permute(self, modes: Sequence[int], truncation: Truncation) -> Self:
-        train = self._train()._permute(modes, Truncation(truncation.rtol / 4))
-        return self._converted(train, truncation.at(0.7 * truncation.rtol))
+        train = self._train()._permute(modes, Truncation(CONVERTING * truncation.rtol))
+        return self._converted(train, truncation.at(ROUNDING * truncation.rtol))
 
     def _tensordot(
         self, other: Self, modes: Sequence[int], others: Sequence[int], truncation: Truncation
     ) -> Self:
         """The rounded contraction. The operands differ in shape, and some mode is left."""
-        share = Truncation(truncation.rtol / 4)
+        share = Truncation(CONVERTING * truncation.rtol)
         train = self._train()._tensordot(other._train(), modes, others, share)
-        return self._converted(train, truncation.at(0.7 * truncation.rtol))
+        return self._converted(train, truncation.at(ROUNDING * truncation.rtol))
 
     def _outer(self, other: Self) -> Self:
         """The exact outer product. The operands differ in shape."""

@@ -14,7 +14,7 @@ from torchlr import checks
 from torchlr.drivers.estimate import Estimate
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.cores import flip, interface
-from torchlr.linalg.sobol import SobolPoints, deviations, grid_points
+from torchlr.linalg.sobol import SobolPoints, centred, deviations, grid_points
 from torchlr.linalg.truncation import Truncation
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid, check_grid
@@ -60,8 +60,7 @@ class Samples:
             self.indices, _ = measure.enumerate(len(grid.shape))
             shares = functools.reduce(torch.kron, grid.weights).numpy()
         else:
-            # Shift the points by half of their resolution, so that none is 0.
-            uniforms = SobolPoints(len(grid.shape), seed, stream, 2).draw(count) + 2.0**-31
+            uniforms = centred(SobolPoints(len(grid.shape), seed, stream, 2).draw(count))
             self._uniforms, shares = focus.move(uniforms) if focus else (uniforms, np.ones(count))
             self.indices = grid_points(measure.weights, self._uniforms)
         exact = focus is not None and not focus.defensive and not self.whole

@@ -26,7 +26,7 @@ _FEW_NODES = 16
 _SAMPLES_PER_RANK = 3
 
 
-class Samples:
+class NodeSamples:
     """One growing list of points, of which a node uses the first few, and the `pivots`.
 
     Attributes:

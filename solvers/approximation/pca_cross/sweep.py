@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr import LowRankTensor
 from torchlr.solvers.approximation.pca_cross.bases import Basis, joined, keys
-from torchlr.solvers.approximation.pca_cross.samples import Samples, components
+from torchlr.solvers.approximation.pca_cross.samples import NodeSamples, components
 from torchlr.toolkit import GridFunction, from_cores, max_rank, to_cores
 from torchlr.toolkit.linalg import (
     Indices,
@@ -44,7 +44,7 @@ class Sweeper:
     def __init__(
         self, function: GridFunction, seed: int, pivots: Indices, x0: LowRankTensor | None
     ) -> None:
-        self._function, self._samples = function, Samples(function, seed, pivots)
+        self._function, self._samples = function, NodeSamples(function, seed, pivots)
         self._nodes = [Basis.of_nodes(*pair) for pair in enumerate(function.measure.roots)]
         self._expected_count = 0 if function.vector else (1 if x0 is None else max_rank(x0)) + 2
         self._paid: dict[tuple[int, ...], set[bytes]] = {}

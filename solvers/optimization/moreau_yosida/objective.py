@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlr import Expectation, Model, StateConstraints, Status
+from torchlr.solvers.optimization.controls import costs_and_states
 from torchlr.solvers.optimization.moreau_yosida.penalty import Penalty
 from torchlr.solvers.optimization.moreau_yosida.violation import Violation, unavoidable, violation
 from torchlr.solvers.optimization.sampled_newton.objective import (
@@ -53,7 +54,7 @@ class PenalizedObjective(Objective):
         model, self._checks, self._first_weight = self.model, checks, weight
         self.cost_column, self.crossed = self.crossed, self.crossed + 1
         point = model.grid.points(torch.tensor([model.grid.shape], device="cpu") // 2)
-        size = self.run(partial(_values, model, model.start), point).shape[1] - 1
+        size = self.run(partial(costs_and_states, model, model.start), point).shape[1] - 1
         self._last = Penalty.of(problem, size)
         self._changed_at: Tensor | None = None
         # The first runs show the cost alone, and from it `begin` chooses a weight.
@@ -119,7 +120,7 @@ class PenalizedObjective(Objective):
             points, weights = anchors(at, bending, 1)[0], slopes.new_ones(1, 2)
             if probe.any():
                 weights[0, 0], curvature = self._calibrated(at, shares, bending, points, probe)
-        base = self.run(partial(_values, self.model, at.control), points)[:, 1:]
+        base = self.run(partial(costs_and_states, self.model, at.control), points)[:, 1:]
         function = partial(_linearized, self.model, slopes, curvature)
         return self._averaged(
             function, torch.cat([points, weights, base], 1), torch.ones_like(base[:, 0])
@@ -211,10 +212,6 @@ class PenalizedObjective(Objective):
         widest = math.sqrt(self._scale / (weight * float(last.masses.sum())))
         smoothing = (last.smoothing * math.sqrt(last.weight / weight)).clamp(max=widest)
         self.penalty = replace(last, weight=weight, smoothing=smoothing.maximum(last.smoothing))
-
-
-def _values(model: Model, control: Tensor, points: Tensor) -> Tensor:
-    return torch.column_stack(model.run_forward(control, points))
 
 
 def _unpenalized(model: Model, control: Tensor, points: Tensor) -> Tensor:

@@ -10,21 +10,21 @@ from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.smoothing import softened
 from torchlr.solvers.optimization.sampled_newton.variate import Variate
-from torchlr.toolkit import Focus, Samples, as_tensor, mode_products
+from torchlr.toolkit import Estimate, Focus, Samples, as_tensor, mode_products
 
 # The grid is too coarse if, under the continuous law, the optimality or the objective's relative
 # error exceeds this. A smaller limit would take more runs to test than the optimisation did.
-_SPOILT = 0.03
+SPOILT = 0.03
 # The runs of the first test, and the fewest effective runs in the tail that can decide it.
 _FIRST_RUNS = 16
 _LEAST_BUDGET = 1024  # The least limit on the runs of one test.
-_TENSOR_SAMPLES = 8192  # The samples of the control variate. Their error is well below `_SPOILT`.
+_TENSOR_SAMPLES = 8192  # The samples of the control variate. Their error is well below `SPOILT`.
 
 
 def coarseness(objective: Objective, now: Assessment, focus: Focus | None) -> str | None:
     """A warning if runs under the continuous law contradict the grid. Their number grows until they
     decide the question or exceed the budget."""
-    limit, count = max(_SPOILT, now.tol), _FIRST_RUNS
+    limit, count = max(SPOILT, now.tol), _FIRST_RUNS
     budget = min(max(_LEAST_BUDGET, objective.runs // 8), objective.options.max_evaluations)
     while count <= budget:
         try:
@@ -35,16 +35,20 @@ def coarseness(objective: Objective, now: Assessment, focus: Focus | None) -> st
         shifts = _optimality(law, now), _bias(law, now)
         if law.tail_count >= _FIRST_RUNS - 1e-6:
             if any(value - 3 * error > limit for value, error in shifts):
-                return (
-                    f"the grid is too coarse: under the distributions themselves, the objective is "
-                    f"{law.objective.value:.6g} (standard error {law.objective.error:.1e}) and the "
-                    f"optimality {shifts[0][0]:.1e}. Give the model the distributions, or more "
-                    "nodes"
-                )
+                return too_coarse(law.objective, shifts[0][0])
             if all(value + error <= limit or 4 * error <= value for value, error in shifts):
                 return None
         count *= 4
     return None
+
+
+def too_coarse(objective: Estimate, optimality: float) -> str:
+    """The warning, with what the runs under the continuous law have shown."""
+    return (
+        f"the grid is too coarse: under the distributions themselves, the objective is "
+        f"{objective.value:.6g} (standard error {objective.error:.1e}) and the optimality "
+        f"{optimality:.1e}. Give the model the distributions, or more nodes"
+    )
 
 
 def _under_law(objective: Objective, now: Assessment, count: int, focus: Focus | None) -> Outcomes:

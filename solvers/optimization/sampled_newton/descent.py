@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlr import ModelError, Status
-from torchlr.solvers.optimization.controls import moved
+from torchlr import ModelError
+from torchlr.solvers.optimization.controls import moved, unbounded
 from torchlr.solvers.optimization.sampled_newton.assessment import Assessment
 from torchlr.solvers.optimization.sampled_newton.curvature import Curvature
 from torchlr.solvers.optimization.sampled_newton.objective import Objective
@@ -114,12 +114,7 @@ class Descent:
         are `trusted` to represent the objective."""
         fallen = sum(self.gains) > _BOUNDLESS_FALL * self._first_scale
         if fallen or (trusted and self.growth >= _BOUNDLESS_STEPS):
-            raise Stop(
-                "as the objective keeps falling while the control runs away, so the problem seems "
-                "to be unbounded",
-                "give the model bounds, or the problem a regularization",
-                Status.UNBOUNDED,
-            )
+            raise unbounded()
 
     def _value(self, now: Assessment, at: Outcomes) -> float:
         risk = float(at.value(now.gradient.measure).value)

@@ -31,7 +31,7 @@ Direction = Callable[[Assessment, Descent], Tensor]
 _RUNS_OF_ITERATION, _STEPS_OF_ITERATION = 64, 10
 # The target standard error, as a fraction of `tol`. The optimality on fresh points contains the
 # errors of two samples, and the stopping test adds twice the standard error.
-_WANTED_ERROR = 1 / 2.6
+WANTED_ERROR = 1 / 2.6
 # The fraction accepted if the error cannot be reduced. Convergence then needs luck, or samples that
 # do not change.
 _LARGEST_ERROR = 1 / 2.1
@@ -81,7 +81,7 @@ class Iteration:
         self._smoothing = Smoothing(objective.risk, self._tol)
         self._fresh, self._confirmed, self._kinked, self._cautious = True, False, False, given
         self._stall, self._failures, self._blind_count = Stall(), 0, 0
-        self._wanted_error = _WANTED_ERROR * self._tol
+        self._wanted_error = WANTED_ERROR * self._tol
         at = sampler.at(control)
         self._curvature = Curvature(objective, first_sizes(objective, at), anchors)
         self._descent = Descent(objective, self._curvature, sampler.at)

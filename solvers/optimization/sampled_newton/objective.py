@@ -17,7 +17,7 @@ from torchlr.toolkit import Default, RiskMeasure, checks, run_at
 
 # The default `tol` under a continuous law, where no tensor is exact and the sampling error sets the
 # cost. The objective's error is of the order of the square of `tol`.
-_TOL_UNDER_LAW = 1e-2
+TOL_UNDER_LAW = 1e-2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +34,7 @@ class SampledNewton(CrossOptimizer):
     def for_problem(self, problem: RiskControl | StateConstraints) -> Self:
         """Under a continuous law, the default `tol` is 0.01."""
         if isinstance(self.tol, Default) and is_continuous(problem):
-            return replace(self, tol=_TOL_UNDER_LAW)
+            return replace(self, tol=TOL_UNDER_LAW)
         return self
 
 

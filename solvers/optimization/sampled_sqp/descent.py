@@ -7,8 +7,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torchlr import ModelError, RiskControl, Status
-from torchlr.solvers.optimization.controls import moved
+from torchlr import ModelError, RiskControl
+from torchlr.solvers.optimization.controls import moved, unbounded
 from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
 from torchlr.solvers.optimization.sampled_sqp.assessment import Assessment
@@ -93,12 +93,7 @@ class Descent:
         if (self._sizes > _OUTGROWN * self._sizes_of_hessian).any():
             self._hessian = None
         if (self._sizes > _BOUNDLESS * self._first_sizes).any():
-            raise Stop(
-                "as the objective keeps falling while the control runs away, so the problem seems "
-                "to be unbounded",
-                "give the model bounds, or the problem a regularization",
-                Status.UNBOUNDED,
-            )
+            raise unbounded()
         self.now = self.assessed(point)
 
     def forget(self) -> None:

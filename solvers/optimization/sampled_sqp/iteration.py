@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchlr import ChanceConstraint, ModelError, RiskControl, Status
+from torchlr.solvers.optimization.sampled_newton.coarseness import SPOILT, too_coarse
 from torchlr.solvers.optimization.sampled_newton.cost import cost_tensor
+from torchlr.solvers.optimization.sampled_newton.iteration import WANTED_ERROR
 from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.sizes import first_sizes
@@ -25,9 +27,6 @@ _FIRST_RUNS = 256  # The size of the first sample.
 _RUNS_FOR_SIZES = 16  # The runs that estimate the controls' sizes.
 # The most entries in the states and gradients at one control, which limits the sample size.
 _MOST_ENTRIES = 2**26
-# The target standard error, as a fraction of `tol`. The optimality on fresh points contains the
-# errors of two samples, and the stopping test adds twice the standard error.
-_WANTED_ERROR = 1 / 2.6
 # A sample counts as early if its error is this many times the target. The final sample is then
 # larger by about the square of this factor.
 _FAR = 3.0
@@ -40,8 +39,7 @@ _STEPS, _STEPS_OF_CONTROL = 30, 3
 _JITTER = 1e-3
 _NEAR = 0.5  # A constraint that is within this optimality of its bound gets samples in its tail.
 _FAILURES = 3  # The run ends once the steps have failed on this many samples in a row.
-_SPOILT = 0.03  # The grid is too coarse if the optimality under the continuous law exceeds this.
-_RUNS_UNDER_LAW = 2048  # The runs that test for that.
+_RUNS_UNDER_LAW = 2048  # The runs that test whether the grid is too coarse.
 
 
 class Iteration:
@@ -126,7 +124,7 @@ class Iteration:
             return all(p.value <= max(p.error, _FIRST_ACCURACY) for p in now.parts)
         # Steps on an early, small sample are cheap, and teach the Hessian the curvature for the
         # larger ones. So such a sample is fitted more closely.
-        early = now.error > _FAR * _WANTED_ERROR * self._options.tol
+        early = now.error > _FAR * WANTED_ERROR * self._options.tol
         (along, *others), goal = now.parts, self._descent.accuracy / 4
         wanted = (
             max(along.error / 8, self._options.tol / 4) if early else max(along.error / 2, goal)
@@ -142,7 +140,7 @@ class Iteration:
         )
         most = min(self._options.max_evaluations, max(_FIRST_RUNS, _MOST_ENTRIES // entries))
         most = 2 ** int(math.log2(most))
-        excess = now.error / (_WANTED_ERROR * tol)
+        excess = now.error / (WANTED_ERROR * tol)
         factor = 4 if excess > 2 else 2 if excess > 0.5 or not self._is_final(point) else 1
         # While the samples move out into a tail, more of them would be wasted.
         if now.proposal is None or (
@@ -310,18 +308,13 @@ class Iteration:
         samples, control = self._drawn(_RUNS_UNDER_LAW, continuous=True), on_grid.control
         try:
             runs = run(self._objective, control, samples)
-            point = Point(self._problem, self._objective, control, samples, runs, _SPOILT)
+            point = Point(self._problem, self._objective, control, samples, runs, SPOILT)
         except ModelError:
             return None  # The model may be defined at the nodes alone.
         optimality, error = self._descent.assessed(point).worst
         bias = abs(point.objective - on_grid.objective) - 3 * point.risk.error
-        if (
-            optimality - 3 * error <= _SPOILT
-            and bias <= _SPOILT * point.risk.deviation + 1e-12 * abs(point.objective)
+        if optimality - 3 * error <= SPOILT and bias <= SPOILT * point.risk.deviation + 1e-12 * abs(
+            point.objective
         ):
             return None
-        return (
-            f"the grid is too coarse: under the distributions themselves, the objective is "
-            f"{point.objective:.6g} (standard error {point.risk.error:.1e}) and the optimality "
-            f"{optimality:.1e}. Give the model the distributions, or more nodes"
-        )
+        return too_coarse(Estimate(point.objective, point.risk.error), optimality)

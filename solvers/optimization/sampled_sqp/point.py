@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr import Model, RiskControl
+from torchlr.solvers.optimization.controls import costs_and_states
 from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term, terms_of
 from torchlr.toolkit import ControlConstraint, Samples
@@ -21,7 +22,7 @@ _SPARE_TERMS = 8
 def run(objective: Objective, control: Tensor, at: Samples | Tensor) -> tuple[Tensor, Tensor]:
     """The costs and the states, at samples or at points."""
     points = at.points if isinstance(at, Samples) else at
-    rows = objective.run(partial(_results, objective.model, control), points)
+    rows = objective.run(partial(costs_and_states, objective.model, control), points)
     return rows[:, 0], rows[:, 1:]
 
 
@@ -98,10 +99,6 @@ class Point:
         terms = self.of_runs.new_zeros(len(self._rows), len(self.control))
         terms[self._rows] = torch.einsum("nk,nkm->nm", slopes, self.of_runs) - slopes @ centres
         return self.samples.deviations(terms)
-
-
-def _results(model: Model, control: Tensor, points: Tensor) -> Tensor:
-    return torch.column_stack(model.run_forward(control, points))
 
 
 def _gradients(model: Model, control: Tensor, outputs: Sequence[Output], points: Tensor) -> Tensor:

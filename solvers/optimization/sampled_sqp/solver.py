@@ -9,11 +9,10 @@ import torch
 from torchlr import RiskControl
 from torchlr.solvers.optimization.options import CrossOptimizer
 from torchlr.solvers.optimization.risk.objective import RiskObjective, RiskOptimizer
-from torchlr.solvers.optimization.sampled_newton.objective import is_continuous
+from torchlr.solvers.optimization.sampled_newton.objective import TOL_UNDER_LAW, is_continuous
 from torchlr.solvers.optimization.sampled_sqp.iteration import Iteration
 from torchlr.toolkit import ControlConstraint, Default, Iterate
 
-_TOL_UNDER_LAW = 1e-2
 _MOST_CONTROLS = 2000  # The cost of a step is cubic in the number of controls.
 
 
@@ -54,7 +53,7 @@ class SampledSQP(CrossOptimizer):
                 "the control in fewer basis functions"
             )
         if isinstance(self.tol, Default) and _is_under_law(problem):
-            return replace(self, tol=_TOL_UNDER_LAW)
+            return replace(self, tol=TOL_UNDER_LAW)
         return self
 
     @torch.no_grad()

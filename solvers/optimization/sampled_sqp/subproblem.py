@@ -28,14 +28,14 @@ class Rows(NamedTuple):
         return torch.maximum(self.lower, -self.upper).clamp(min=0)
 
 
-class Step(NamedTuple):
+class Direction(NamedTuple):
     """A multiplier is positive at an upper bound, and negative at a lower one."""
 
     step: Tensor
     multipliers: Tensor
 
 
-def minimizer(hessian: Tensor, gradient: Tensor, rows: Rows) -> Step | None:
+def minimizer(hessian: Tensor, gradient: Tensor, rows: Rows) -> Direction | None:
     """Minimise the quadratic subject to the rows, or return None if no step meets them.
 
     It is a least distance problem in the Hessian's norm, whose dual is one of nonnegative least
@@ -52,7 +52,7 @@ def minimizer(hessian: Tensor, gradient: Tensor, rows: Rows) -> Step | None:
     used, scale = gaps.isfinite(), float(gaps.max())
     weights = torch.zeros_like(gaps)
     if scale <= 0:
-        return Step(free, weights[: len(lengths)])
+        return Direction(free, weights[: len(lengths)])
     normals = torch.cat([directions / lengths, -directions / lengths], dim=1)[:, used]
     matrix, target = (
         torch.cat([normals, gaps[None, used] / scale]),
@@ -75,7 +75,7 @@ def minimizer(hessian: Tensor, gradient: Tensor, rows: Rows) -> Step | None:
     if (active := multipliers != 0).any():
         misses = torch.where(multipliers > 0, rows.upper, rows.lower) - rows.matrix @ step
         step = step + torch.linalg.pinv(rows.matrix[active], rtol=1e-10) @ misses[active]
-    return Step(step, multipliers)
+    return Direction(step, multipliers)
 
 
 def least_violation(damping: float, gradient: Tensor, soft: Rows, hard: Rows) -> Tensor | None:
