@@ -13,7 +13,7 @@ parts = {f"K{k}": D[10 * k : 10 * k + 10].T @ D[10 * k : 10 * k + 10] for k in r
 scipy.io.savemat("rod.mat", parts | {"f": np.full((39, 1), 1 / 40)})
 scipy.io.mmwrite("mass.mtx", scipy.sparse.eye_array(39) / 40)
 
-data, M = scipy.io.loadmat("rod.mat"), scipy.io.mmread("mass.mtx")
+data, M = scipy.io.loadmat("rod.mat", spmatrix=False), scipy.io.mmread("mass.mtx", spmatrix=False)
 grid = lr.ParameterGrid([scipy.stats.uniform(0.5, 1)] * 4, nodes=5)  # The four conductivities.
 
 # A(a) = Σ a_k K_k. Mode 0 is space, and mode k + 1 holds the nodes of a_k.

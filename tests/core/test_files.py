@@ -117,3 +117,11 @@ def test_named_parameters_in_another_order_are_not_mixed_up(tmp_path):
         lr.surrogate(*swapped, cache=file)
     again = lr.surrogate(*swapped, x0=first)
     assert float(again({"a": 2.0, "b": 1.0})) == pytest.approx(5, rel=1e-3)
+
+
+def test_a_stored_comparison_resumes_without_a_run(tmp_path, monkeypatch):
+    shutil.copy(DATA / "version-1-comparison.safetensors", tmp_path / "runs.safetensors")
+    monkeypatch.delattr("torchlr.comparing.comparison.isolated")
+    A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
+    found = lr.compare((A, lr.ones((3, 2))), solvers=["pcg"], rtol=1e-6, out=tmp_path, resume=True)
+    assert [(row["method"], row["converged"]) for row in found.rows] == [("pcg", True)]

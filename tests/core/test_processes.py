@@ -20,6 +20,7 @@ import scipy.stats
 import torch
 
 import torchlr as lr
+from tests.stress.signals import heed_ctrl_c
 from torchlr.cli.main import main
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="it needs signals and fork")
@@ -43,7 +44,7 @@ def ended(process):
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_workers_end_with_their_command(number):
     command = [*COMMAND, "run", "cvar-elliptic", "--workers", "1"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL, preexec_fn=heed_ctrl_c) as process:
         parent = psutil.Process(process.pid)
         until(lambda: len(parent.children()) == 2)  # The worker, and the tracker of semaphores.
         children = parent.children(recursive=True)

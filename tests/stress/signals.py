@@ -21,6 +21,11 @@ SIGNALS = [signal.SIGTERM, signal.SIGKILL, signal.SIGINT]
 LATEST, PATIENCE = 14.0, 20.0  # Seconds: of the signal, and for the children to end.
 
 
+def heed_ctrl_c():
+    """A shell starts a job in the background with Ctrl-C ignored, and its children inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def members(session):
     found = []
     for process in psutil.process_iter():
@@ -35,7 +40,9 @@ def run(number, folder):
     command = [sys.executable, "-m", "torchlr", *arguments, "--json", "--out", folder]
     moment = np.random.default_rng(number).uniform(0.3, LATEST)
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(command, start_new_session=True, **quiet) as process:
+    with subprocess.Popen(
+        command, start_new_session=True, preexec_fn=heed_ctrl_c, **quiet
+    ) as process:
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(moment)
         if running := process.poll() is None:

@@ -56,15 +56,20 @@ def fragile(point):
     return math.exp(point[0] * point[1]) + point[2]
 
 
-def scattered(points):
-    values = (points[:, 0] * points[:, 1]).exp() + points[:, 2]
-    return values.where((1e6 * points.sum(1)).frac() > 0.01, torch.nan)
+class Scattered:
+    """Every hundredth run fails, wherever it lies."""
+
+    runs = 0
+
+    def __call__(self, points):
+        numbers, self.runs = self.runs + torch.arange(len(points)), self.runs + len(points)
+        values = (points[:, 0] * points[:, 1]).exp() + points[:, 2]
+        return values.where(numbers % 100 != 20, torch.nan)
 
 
-@pytest.mark.parametrize(
-    "model", [lr.Simulator(fragile, batched=False), scattered], ids=["region", "nan"]
-)
-def test_a_model_that_fails_on_a_hundredth_gives_its_mean(model):
+@pytest.mark.parametrize("kind", ["region", "nan"])
+def test_a_model_that_fails_on_a_hundredth_gives_its_mean(kind):
+    model = lr.Simulator(fragile, batched=False) if kind == "region" else Scattered()
     laws = dict(zip("abc", UNIFORM, strict=True))
     with pytest.warns(lr.ConvergenceWarning, match="runs failed and were left out"):
         s = lr.surrogate(model, laws, rtol=1e-7, on_failure="skip")
@@ -72,7 +77,7 @@ def test_a_model_that_fails_on_a_hundredth_gives_its_mean(model):
     assert float(s.mean()) == pytest.approx(1.3179021514544 + 0.5, abs=1e-6)
     assert abs(s.failures.probability - 0.01) < 3 * s.failures.error < 0.05
     assert s.evaluations == len(s.points) + len(s.failures.points)
-    assert ("with parameter 'a' above 0.9" in s.message) == (model is not scattered)
+    assert ("with parameter 'a' above 0.9" in s.message) == (kind == "region")
     with pytest.warns(lr.ConvergenceWarning, match="nothing has checked"):
         assert s.quantile(0.99).extrapolated
 
