@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from skfem.models import laplace, mass
 
 import torchlr as lr
+from torchlr.problems.sizes import check_mesh
 
 Array = NDArray[np.float64]
 
@@ -55,6 +56,10 @@ class DiskObstacle(lr.Problem):
     )
     max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_mesh("refinements", self.refinements, 2 * 4**self.refinements, self.parameters)
 
     def statement(self) -> lr.Obstacle:
         """The problem, as `lr.minimize` takes it."""

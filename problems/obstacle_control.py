@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import torchlr as lr
+from torchlr.problems.sizes import check_mesh
 
 Array = NDArray[np.float64]
 
@@ -44,6 +45,10 @@ class ObstacleControl(lr.Problem):
     tol: float = lr.setting(1e-4, "optimality to reach", above=0)
     max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_mesh("cells", self.cells, self.cells**2, self.parameters)
 
     @cached_property
     def grid(self) -> lr.ParameterGrid:

@@ -9,6 +9,7 @@ import torch
 
 import torchlr as lr
 from torchlr.problems.cvar_elliptic.domains import Line, Square
+from torchlr.problems.sizes import check_mesh
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,10 @@ class CVaRElliptic(lr.Problem):
     tol: float = lr.setting(1e-3, "optimality to reach", above=0, by_dimension={2: 3e-3})
     max_iterations: int = lr.setting(100, "most steps", least=0)
     seed: int = lr.setting(0, "seed of all samples", least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_mesh("cells", self.cells, self.cells**self.dimension, self.parameters)
 
     @cached_property
     def domain(self) -> Line | Square:

@@ -13,6 +13,7 @@ import torch
 
 import torchlr as lr
 from torchlr.problems.disk_control.discretization import Array, Discretization
+from torchlr.problems.sizes import check_mesh
 from torchlr.toolkit import fibres
 
 # Tables 1 and 2 of the paper, for 10, 14, 18 and 22 parameters.
@@ -69,6 +70,7 @@ class DiskControl(lr.Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_mesh("cells", self.cells, self.cells**2, self.parameters)
         if self.parameters % 2:
             raise ValueError(
                 f"parameters must be even, a radius and a coefficient for each disk; "

@@ -7,7 +7,7 @@ differ are refused, so that no guess is silent.
 import itertools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +18,6 @@ from torchlr.problems.epidemic.cells import Dialect, Row, decode, rows_of
 Table = NDArray[np.float64]
 
 _LARGEST_FILE = 100_000  # Bytes. A table takes a few hundred.
-# Two groups of separators. Comma and space are tried only if the first group gives no table.
-_SEPARATORS = ("\t;|", ", ")
 _ORDER = "the age bands must go from the youngest upwards"
 _OLDEST, _YEARS = 150, range(1900, 2101)
 _TOTAL = re.compile(r"\W*(grand |column )?(totals?|sum|summe|all|overall|gesamt|insgesamt)\b", re.I)
@@ -41,20 +39,10 @@ def read_table(folder: Path, name: str, rows: int, columns: int) -> Table:
         raise ValueError(f"{path} has over {_LARGEST_FILE:,} bytes, too many for its table")
     text = decode(path.read_bytes())
     faults: list[tuple[tuple[int, int], str]] = []
-    commas_separate = True  # Unless something else separates most rows.
-    for separators in _SEPARATORS:
+    for candidates in _candidates(text, rows, grouped=columns == 1):
         readings: dict[Dialect, Table] = {}
-        for separator, decimal_mark in itertools.product(separators, ".,"):
-            dialect = Dialect(separator, decimal_mark, grouped=columns == 1)
-            found = rows_of(text, dialect)
+        for dialect, found in candidates.items():
             widths = [len(row.numbers) for row in found]
-            split = sum(bool(row.numbers and row.cells[1:]) for row in found)
-            if separators == _SEPARATORS[0]:
-                commas_separate &= 2 * split < rows
-            if (not split and separators == _SEPARATORS[0]) or (
-                separator == "," and not commas_separate
-            ):
-                continue
             try:
                 readings[dialect] = _table(found, rows, columns)
             except ValueError as error:
@@ -63,6 +51,23 @@ def read_table(folder: Path, name: str, rows: int, columns: int) -> Table:
             return _unambiguous(path, readings)
     # The dialect that reads the most full rows, and then the most numbers, is the likeliest.
     raise ValueError(f"{path}, {max(faults, key=lambda fault: fault[0])[1]}")
+
+
+def _candidates(text: str, rows: int, *, grouped: bool) -> Iterator[dict[Dialect, list[Row]]]:
+    """The rows under each plausible dialect: first with separators that mean nothing else, and
+    then with commas and spaces, which may also stand inside a number or a label."""
+
+    def split_by(separators: str) -> dict[Dialect, list[Row]]:
+        dialects = (Dialect(*marks, grouped) for marks in itertools.product(separators, ".,"))
+        return {dialect: rows_of(text, dialect) for dialect in dialects}
+
+    def separated(found: list[Row]) -> int:
+        return sum(bool(row.numbers and row.cells[1:]) for row in found)
+
+    plain = {dialect: found for dialect, found in split_by("\t;|").items() if separated(found)}
+    yield plain
+    # Where one of those separates most rows, a comma can only be part of a number.
+    yield split_by(" " if any(2 * separated(found) >= rows for found in plain.values()) else ", ")
 
 
 def _unambiguous(path: Path, readings: dict[Dialect, Table]) -> Table:

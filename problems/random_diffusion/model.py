@@ -13,6 +13,7 @@ import skfem
 from numpy.typing import NDArray
 
 import torchlr as lr
+from torchlr.problems.sizes import check_mesh
 
 Array = NDArray[np.float64]
 
@@ -29,6 +30,10 @@ class RandomDiffusion(lr.Problem):
     sigma: float = lr.setting(0.1, "size of the coefficient's variation", least=0)
     length: float = lr.setting(1.0, "its correlation length", above=0)
     spatial: str = lr.setting("auto", "spatial solves: direct, multigrid or auto")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_mesh("cells", self.cells, self.cells**2, self.parameters)
 
     @cached_property
     def chaos(self) -> lr.PolynomialChaos:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.stats
 
 import torchlr as lr
+from torchlr.problems.sizes import check_mesh
 from torchlr.problems.topology.beam import Beam
 
 _SAMPLES = 256
@@ -52,6 +53,10 @@ class Topology(lr.Problem):
     max_iterations: int = lr.setting(5000, "most steps", least=0)
     max_rank: int = lr.setting(40, "rank at which the run ends", least=2)
     seed: int = lr.setting(0, "seed of all samples", least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_mesh("cells", self.cells, 4 * self.cells**2, self.parameters)
 
     @cached_property
     def beam(self) -> Beam:

@@ -30,6 +30,7 @@ def test_every_size_and_number_of_a_problem_has_a_limit(name):
     [
         ("disk-control", {"nodes": 100_000}, "nodes must be at most 200, got 100,000"),
         ("disk-control", {"parameters": 10_000}, "parameters must be at most 200"),
+        ("disk-control", {"cells": 2000, "parameters": 200}, "too large together.* 50,000,000"),
         ("cvar-elliptic", {"cells": 100_000}, "cells must be at most 16,384 in 1D"),
         ("cvar-elliptic", {"cells": 10_000, "dimension": 2}, "cells must be at most 1,024 in 2D"),
     ],
@@ -46,6 +47,7 @@ def test_a_refusal_names_the_setting_and_its_limit(name, settings, message):
         ("degree", lambda: lr.PolynomialChaos([LAW], degree=HUGE)),
         ("shape", lambda: lr.ones((2,) * 10**6)),
         ("shape", lambda: lr.cross(sum, (HUGE, HUGE))),
+        ("parameters", lambda: lr.surrogate(sum, [LAW] * 30_000)),
         ("mode 0", lambda: lr.KroneckerOperator([{1: [1.0]}], (HUGE, 1)).mean_matrix()),
         ("enrichment", lambda: lr.solve(A, lr.ones((2, 3)), enrichment=HUGE)),
         ("enrichment", lambda: lr.solvers.TTCross(enrichment=HUGE)),

@@ -37,7 +37,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenExecutor as error:
         print(f"torchlr: error: {error}", file=sys.stderr)
         return FAULT
-    except Exception:
+    except Exception as error:
+        if "can't allocate memory" in str(error):  # torch raises no MemoryError.
+            print("torchlr: error: out of memory: choose smaller settings", file=sys.stderr)
+            return BAD_INPUT
         traceback.print_exc()  # Python itself would exit with the status of "not converged".
         return FAULT
     return status

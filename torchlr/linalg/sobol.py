@@ -24,6 +24,11 @@ class SobolPoints:
     """
 
     def __init__(self, dimension: int, *keys: int) -> None:
+        if dimension > qmc.Sobol.MAXDIM:
+            raise ValueError(
+                f"there are too many parameters or modes to sample: Sobol points have at most "
+                f"{qmc.Sobol.MAXDIM:,} dimensions, and {dimension:,} are needed"
+            )
         self._engine = qmc.Sobol(dimension, rng=np.random.default_rng(keys))
 
     def draw(self, count: int) -> Array:

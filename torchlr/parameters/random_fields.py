@@ -90,6 +90,7 @@ class KarhunenLoeve:
         if variance_share is not None and checks.number("variance_share", variance_share) > 1:
             raise ValueError(f"variance_share must be at most 1, got {variance_share}")
 
+        check_allocation("the modes", (len(x), terms or 1), x.dtype, "take fewer terms")
         centres, masses = _clusters(x, w, size) if size < len(x) else (x, w)
         values, vectors = _eigenpairs(kernel(centres, centres), masses, terms)
         chunks = zip(x.split(64), w.split(64), strict=True)
