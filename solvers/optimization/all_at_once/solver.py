@@ -48,6 +48,10 @@ class AllAtOnce(Optimizer):
     of the block-diagonal preconditioner P. For "block-amen" it bounds the largest relative residual
     of any block row. A start `x0` is the whole `Solution` of a problem of the same shape.
 
+    It departs from the thesis in two ways. MINRES restarts if rounding has made its recurrence
+    drift. And the block-triangular preconditioner is factored, so that it takes two spatial solves
+    in the place of three.
+
     Attributes:
         max_iterations: the most steps to take.
         time_limit: the seconds after which the run ends with its best iterate.

@@ -30,6 +30,9 @@ class MoreauYosida(SampledNewton):
     tensor train approach", which crosses the gradient at each step, as `tensors="always"` does. The
     line search tests the penalised cost, which the paper's does not.
 
+    It also departs from the paper in that runs of the model correct the tensor, that the default
+    cross is "pca-cross", and that the run ends by a check on fresh points.
+
     Attributes:
         max_iterations: the most steps to take.
         time_limit: the seconds after which the run ends with its best iterate.

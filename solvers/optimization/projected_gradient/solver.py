@@ -33,6 +33,9 @@ class ProjectedGradient(Optimizer):
     volume exactly, and its bounds to about `rtol`. It lies on `solution.stats["grid"]`, which for a
     model of distributions is refined until nothing is left to gain between its nodes.
 
+    The paper takes a fixed step, a TT-cross and a fixed number of iterations. `step_size` and
+    `cross_solver="tt-cross"` come nearest to that.
+
     Attributes:
         max_iterations: the most steps to take.
         time_limit: the seconds after which the run ends with its best iterate.

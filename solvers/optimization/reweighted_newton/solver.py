@@ -61,6 +61,9 @@ class ReweightedNewton(CrossOptimizer):
     shared sparsity penalty". The optimality is the root mean square of the gradient, relative to
     that of the misfit's gradient. It includes the error of the cross on held-out solves.
 
+    With either `method`, the cross is `cross_solver` in the place of the paper's block TT-cross,
+    and the run ends by that optimality.
+
     Attributes:
         max_iterations: the most steps to take.
         time_limit: the seconds after which the run ends with its best iterate.

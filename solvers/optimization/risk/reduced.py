@@ -27,6 +27,9 @@ class ReducedNewton(RiskOptimizer):
     optimization", which crosses the model at each step, as `tensors="always"` does. The line search
     tests the objective, which the paper's does not.
 
+    It also departs from the paper in that runs of the model correct the tensor, that the default
+    cross is "pca-cross", and that the run ends by a check on fresh points.
+
     Attributes:
         max_iterations: the most steps to take.
         time_limit: the seconds after which the run ends with its best iterate.

@@ -32,6 +32,11 @@ class SemismoothNewton(Optimizer):
     The reported measure includes their standard error, added in squares, and the method has
     converged only if it is at most `tol` with twice that error.
 
+    It departs from the paper's Algorithm 1 in four ways. State and adjoint come from ALS-cross,
+    unless `linear_solver="amen"`. Exact solves correct the gradient. Each step minimises, within
+    the bounds, a model with the Hessian at the mean parameters and BFGS updates. And the ranks
+    follow from the accuracy that the gradient needs.
+
     Attributes:
         max_iterations: the most steps to take.
         time_limit: the seconds after which the run ends with its best iterate.
