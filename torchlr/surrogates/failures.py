@@ -62,6 +62,10 @@ class Draws:
         self._points, self._weights = np.r_[self._points, points], np.r_[self._weights, weights]
         self.failed = np.r_[self.failed, failed]
 
+    def weigh_last(self, count: int, factor: float) -> None:
+        """Multiply the weights of the last `count` runs."""
+        self._weights[-count:] *= factor
+
     def probability(self) -> tuple[float, float]:
         """Return the probability of a failure and its standard error.
 

@@ -31,6 +31,7 @@ _AFTER_GIVING_UP = 4
 _BEYOND_ANY_BUDGET = 1e8
 _PATIENCE = 5.0  # That rate is measured from the time when there were this many times fewer runs.
 _TELLING_RUNS = 200  # Errors from fewer runs than this say little about the rate.
+_CONFIRMING_FAILURES = 4
 
 
 class Candidate(NamedTuple):
@@ -124,7 +125,11 @@ class Judge:
             pool = self.sampler.pool(4 * POOL)
             squares = self.draws.towards_failure(pool.points)
             drawn = self.sampler.chosen(pool, squares, min(2 * self.checks, self.left))
-            self._run(*drawn, density=self.draws.typical_density())
+            density, before = self.draws.typical_density(), len(self.model.failed)
+            self._run(*drawn)
+            # A tilt that has not met further failures was a wrong guess, and earns no more weight.
+            if len(self.model.failed) - before >= _CONFIRMING_FAILURES:
+                self.draws.weigh_last(len(drawn[0]), density)
             probability, error = self.draws.probability()
             if error < probability / 3:
                 return
