@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse.linalg
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import array, diffusion, laplacian, matrix_of, relative, stencil
+from torchlr.solvers.linear.amen.ranks import least_rank
 
 UNSYMMETRIC = ["gmres", "amen"]
 GENERAL = ["pcg", "minres", *UNSYMMETRIC]
@@ -225,3 +227,17 @@ def test_an_extreme_scale_of_the_system_leaves_its_solution(solver, scale):
     for preconditioner in (None, "mean", lr.MeanPreconditioner(A)):
         found = lr.solve(A, scale * lr.ones(A.shape), solver=solver, preconditioner=preconditioner)
         assert relative(found.x.to_dense(), exact) < 1e-7
+
+
+@pytest.mark.parametrize(("full", "floor"), [(20, 0.0), (200, 0.0), (200, 6e-5), (200, 1.0)])
+def test_amen_cuts_a_core_to_nearly_its_least_rank_in_few_evaluations(full, floor):
+    values, tried = torch.logspace(0, -8, full, dtype=torch.float64), []
+
+    def residual(rank):
+        tried.append(rank)
+        return floor + 30 * float(values[rank:].norm())
+
+    rank, evaluations = least_rank(residual, values, 1e-4), len(tried)
+    least = next((r for r in range(1, full) if residual(r) <= 1e-4), full)
+    assert least <= rank <= 1.1 * least
+    assert evaluations <= 5

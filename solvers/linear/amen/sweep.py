@@ -1,6 +1,5 @@
 """One sweep of AMEn, over a train or a tree."""
 
-import bisect
 import itertools
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torchlr import LowRankTensor
 from torchlr.solvers.linear.amen.local import LocalSystem
 from torchlr.solvers.linear.amen.network import network_of
+from torchlr.solvers.linear.amen.ranks import least_rank
 from torchlr.solvers.linear.amen.sites import Interface, Site
 from torchlr.toolkit import LinearSystem, heartbeat
 from torchlr.toolkit.linalg import left_singular
@@ -84,13 +84,13 @@ class Sweeper:
 
     def _truncate(self, core: Tensor, local: LocalSystem, rtol: float) -> tuple[Tensor, Tensor]:
         """The SVD of the core, cut to the least rank whose local residual is within `rtol`."""
-        basis, _ = left_singular(core.flatten(0, 1))
+        basis, values = left_singular(core.flatten(0, 1))
         weights = basis.T @ core.flatten(0, 1)
 
-        def suffices(rank: int) -> bool:
-            return local.residual((basis[:, :rank] @ weights[:rank]).reshape(core.shape)) <= rtol
+        def residual(rank: int) -> float:
+            return local.residual((basis[:, :rank] @ weights[:rank]).reshape(core.shape))
 
-        rank = bisect.bisect_left(range(len(weights)), True, lo=1, key=suffices)
+        rank = least_rank(residual, values[: len(weights)], rtol)
         cap = self._system.truncation.max_rank
         if cap is not None and rank > cap:
             rank, self.capped = cap, True

@@ -137,7 +137,7 @@ class InteriorPoint(_ObstacleOptimizer):
     The result's `method` and its message say which ran. Where single problems can be solved
     exactly, `tol` and the other options are as for `CrossOfExactSolves`. Elsewhere `tol` bounds the
     relative error in the energy norm, by the duality gap. The ranks grow as the barrier falls, so
-    on a large problem the barrier method reaches errors of about 1e-3, and not far less.
+    on a large problem the barrier method reaches errors of a few thousandths, and no less.
 
     It is Algorithm 2 of Garreis and Ulbrich, "Constrained optimization with low-rank tensors and
     applications to parametric problems with PDEs", with these departures:
