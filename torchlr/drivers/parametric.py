@@ -68,15 +68,16 @@ def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solu
     """Add warnings of what the error at the nodes hides: a coarse grid or field, or a resonance."""
     x, rtol = found.x.detach().to("cpu", torch.float64), system.truncation.rtol
     x = x if x.ndim == 1 + len(grid.shape) else merged_tensor(x, x.ndim - len(grid.shape))
-    kinds, errors = unknowns(system.A), []
+    kinds, errors, size = unknowns(system.A), [], 0.0
     for kind in range(kinds.max() + 1):
         part = x._scale_rows(torch.from_numpy(kinds == kind).double())
-        errors.append(grid._between_nodes(part)[0])
+        error, its_size = grid._between_nodes(part)
+        errors.append(error)
+        size = math.hypot(size, its_size)
     between = max(errors, key=lambda found: math.hypot(*found))
     notes, total = [], math.hypot(*between)
     if found.converged and total > rtol:
         notes.append(resolution.too_coarse(between, grid.shape, grid.distributions))
-    size = math.sqrt(float(grid.mean_square(x / (float(x.norm()) or 1.0)).sum())) * float(x.norm())
     deviation = math.sqrt(float(grid.variance(x / (size or 1.0)).sum()))
     inexact = found.converged and found.residual > _EXACT
     if inexact and resolution.hides_variation(found.residual, deviation, rtol):

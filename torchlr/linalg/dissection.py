@@ -65,7 +65,8 @@ def dissect(matrix: Any) -> list[Part]:
 
 def _largest_piece(matrix: Any) -> tuple[Any, Any]:
     # Symmetrise, since a search could not otherwise leave the row of a boundary value.
-    pattern = abs(matrix) + abs(matrix).T
+    sizes = abs(matrix)
+    pattern = sizes + sizes.T
     pattern.eliminate_zeros()
     labels = csgraph.connected_components(pattern, directed=False)[1]
     return pattern, labels == np.bincount(labels).argmax()

@@ -20,7 +20,7 @@ from torchlr import (
     largest,
     multiply,
 )
-from torchlr.solvers.optimization.interior_point.bounds import Bounds, rms, spatial
+from torchlr.solvers.optimization.interior_point.bounds import Bounds, least_of, rms, spatial
 from torchlr.solvers.optimization.interior_point.iterate import Candidate
 from torchlr.solvers.optimization.outputs import Cross
 from torchlr.solvers.reciprocal import best_reciprocal
@@ -103,12 +103,12 @@ class BarrierMethod:
     ) -> None:
         self._A, self._bounds, self._load = problem.operator, bounds, load
         self._methods, self._goal, self._certify = methods, goal, certify
-        masses = lumped(problem.mass)
-        self._stiffness = _least_stiffness(self._A, spatial(load, masses), masses)
+        masses, inverse = lumped(problem.mass), MeanPreconditioner(self._A)
+        self._stiffness = _least_stiffness(self._A, inverse(spatial(load, masses)), masses)
         self._weights = [masses * side.finite for side in bounds.sides]
         # The duality gap on the central path is this times the barrier.
         self._total = sum(float(w.sum()) for w in self._weights) * load.numel() / len(masses)
-        self._unconstrained = MeanPreconditioner(self._A)(load)
+        self._unconstrained = inverse(load)
         of_bounds = max((rms(side.values) for side in bounds.sides), default=0)
         self._size = rms(self._unconstrained) or of_bounds or 1.0
         if bounds.gaps.min() <= 1e-13 * of_bounds:
@@ -154,7 +154,7 @@ class BarrierMethod:
         reduction, the step is then the tangent of the central path, which the plain step
         overshoots."""
         cap = min(self._goal.max_rank or math.inf, _RANK_FACTOR * max_rank(y) + _SPARE_RANKS)
-        nearest = min(_least_of(least), self._size)
+        nearest = min(least_of(least), self._size)
         # The error of 1 / slack must stay below the barrier's force. The error of 1 / slack² must
         # add less curvature than the operator's smallest.
         accuracy, of_curvature = (
@@ -215,7 +215,7 @@ class BarrierMethod:
         for halvings in range(_HALVINGS + 1):
             length = 0.5**halvings
             trial = y + length * newton.step
-            room = _REDUCTION * _least_of(least) / (rms(trial) or self._size) / _ROOM
+            room = _REDUCTION * least_of(least) / (rms(trial) or self._size) / _ROOM
             trial = rounded(trial, self._goal.at(min(_SHARE * self._goal.rtol, max(room, 0))))
             trial = self._bounds.repaired(trial, margins)
             if self._change(y, trial, newton.descent, barrier) < 0:
@@ -265,13 +265,8 @@ def _solved_roughly(solver: LinearSolver, system: LinearSystem) -> Solution:
     return run.solution()
 
 
-def _least_of(slacks: list[Tensor]) -> float:
-    return min((float(slack.min()) for slack in slacks), default=math.inf)
-
-
-def _least_stiffness(A: Operator, load: LowRankTensor, masses: Tensor) -> float:
+def _least_stiffness(A: Operator, smooth: LowRankTensor, masses: Tensor) -> float:
     """The Rayleigh quotient of the response to a smooth load."""
-    smooth = MeanPreconditioner(A)(load)
     found = float(A.bilinear(smooth, smooth) / smooth.dot(mode_products(smooth, {0: masses})))
     if found <= 0:
         raise ValueError(

@@ -70,7 +70,7 @@ class Bounds:
 
     def least(self, y: LowRankTensor) -> tuple[float, bool]:
         slacks, exact = self.slacks(y)
-        return min((float(slack.min()) for slack in slacks), default=math.inf), exact
+        return least_of(slacks), exact
 
     def repaired(self, y: LowRankTensor, margin: float | Sequence[Tensor]) -> LowRankTensor:
         """y, changed at each spatial index by as little as leaves every slack at least `margin`,
@@ -109,6 +109,11 @@ class Bounds:
             towards_bounds.append(mode_products(side.values, {0: share + middle / 2}))
         rest = rounded(sum(towards_bounds, spatial(y, shift)), Truncation())
         return mode_products(y, {0: kept}) + rest
+
+
+def least_of(slacks: Sequence[Tensor]) -> float:
+    """The smallest slack of any side, which is infinite if there is no bound."""
+    return min((float(slack.min()) for slack in slacks), default=math.inf)
 
 
 def _variance(x: LowRankTensor, mean: Tensor) -> Tensor:
