@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,7 +9,6 @@ import numpy as np
 import torch
 
 from torchlr import (
-    ConvergenceWarning,
     ElementwiseOperator,
     LowRankTensor,
     largest,
@@ -30,6 +28,7 @@ from torchlr.toolkit import (
     checks,
     ones_like,
     rounded,
+    warn,
 )
 
 
@@ -76,11 +75,10 @@ def reciprocal(
     best, error = best_reciprocal(checks.tensor("x", x), method, truncation)
     if error > rtol:
         cap = "" if max_rank is None else f"raise max_rank={max_rank}, "
-        message = (
+        warn(
             f"the reciprocal has an error of {error:.2e}, above rtol={rtol:.2e}: {cap}loosen "
             "rtol, or try another method"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return best
 
 

@@ -30,7 +30,12 @@ class ServerError(ConnectionError):
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
-    """At the caller's line that led here, however many calls of torchlr and torch lie between."""
+    """Issue a warning at the user's line, however many calls of torchlr and torch lie between.
+
+    Args:
+        message: the cause, and what the user can do.
+        category: the class of the warning.
+    """
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchlr", "torch"):
         frame, level = frame.f_back, level + 1

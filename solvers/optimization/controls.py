@@ -19,6 +19,12 @@ def costs_and_states(model: Model, control: Tensor, points: Tensor) -> Tensor:
     return torch.column_stack(model.run_forward(control, points))
 
 
+def costs_and_gradients(model: Model, rows: Tensor) -> Tensor:
+    """For each row of a control and a point: the cost, and then its gradient."""
+    controls, points = rows.tensor_split([len(model.start)], 1)
+    return model.with_gradients(controls, points.contiguous())
+
+
 def unbounded() -> Stop:
     return Stop(
         "as the objective keeps falling while the control runs away, so the problem seems to be "

@@ -11,8 +11,6 @@ from torchlr.running.summary import to_json
 
 
 def main(options: argparse.Namespace) -> int:
-    if options.resume and options.out is None:
-        raise ValueError("--resume needs the --out of the earlier run")
     vary = {}
     for assignment in options.vary:
         key, text = split_assignment("--vary", assignment)

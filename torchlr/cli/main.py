@@ -22,6 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # Descriptions hold symbols of formulas.
     options = _parser().parse_args(arguments)
     try:
+        if getattr(options, "resume", False) and options.out is None:
+            raise ValueError("--resume needs the --out of the earlier run")
         status: int = import_module(f"torchlr.cli.{options.module}").main(options)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -32,8 +32,6 @@ def main(options: argparse.Namespace) -> int:
             choices[key] = name
     if options.resume and not problem.resumable:
         raise ValueError(f"--resume is for optimisers, and {options.problem} has none")
-    if options.resume and options.out is None:
-        raise ValueError("--resume needs the --out of the earlier run")
     folder = None if options.out is None else prepare_folder("--out", options.out)
     if folder is not None and problem.resumable:
         file = folder / "checkpoint.safetensors"

@@ -68,10 +68,8 @@ class MeanSquareError:
             weights = self._measure.importance(indices)
         loads, guesses = _fibres(self._b, indices), _fibres(x, indices)
         exact = self._systems.solve(indices, loads, guesses, _SOLVE_SHARE * self._rtol)
-        self._indices, self._exact = (
-            np.vstack([self._indices, indices]),
-            np.vstack([self._exact, exact]),
-        )
+        self._indices = np.vstack([self._indices, indices])
+        self._exact = np.vstack([self._exact, exact])
         self._weights = np.append(self._weights, weights)
 
     def _squares(self, rows: Array) -> Array:

@@ -51,10 +51,8 @@ class Goal:
         """Word the verdict of a run that fell short. `stop` is the solver's own reason, if any."""
         if stop is None or stop.status is Status.STAGNATED:
             stop = self._limit(monitor) or stop or Stop("making no more progress", self.advice)
-        name, article = (
-            type(monitor.solver).__name__,
-            "an" if monitor.measure[0] in "aeiou" else "a",
-        )
+        name = type(monitor.solver).__name__
+        article = "an" if monitor.measure[0] in "aeiou" else "a"
         return stop.status, (
             f"{name} stopped at {article} {monitor.measure} of {measured}, short of "
             f"{self.option}={self.tolerance:.2e}, {stop}"

@@ -214,10 +214,8 @@ class Sparse(Matrix):
             products = self.values.to(matrix)[:, None] * matrix[columns]
             zeros = matrix.new_zeros(self.shape[0], matrix.shape[1])
             return slice(None), zeros.index_add(0, rows, products)
-        packed, full = (
-            self._packed.to(matrix.device, matrix.dtype),
-            len(self._rows) == self.shape[0],
-        )
+        packed = self._packed.to(matrix.device, matrix.dtype)
+        full = len(self._rows) == self.shape[0]
         found = (
             packed @ matrix.contiguous()
             if matrix.requires_grad

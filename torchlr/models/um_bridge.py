@@ -55,10 +55,8 @@ class UMBridge(Simulator):
         if not isinstance(url, str) or not url.startswith(("http://", "https://")):
             raise ValueError(f'url must be an address such as "http://localhost:4242", got {url!r}')
         self.url, self.name, self.config = url.rstrip("/"), name, dict(config or {})
-        self.workers, self.timeout = (
-            checks.integer("workers", workers, maximum=limits.WORKERS),
-            checks.number("timeout", timeout),
-        )
+        self.workers = checks.integer("workers", workers, maximum=limits.WORKERS)
+        self.timeout = checks.number("timeout", timeout)
         self._info = partial(umbridge.supported_models, self.url)
         checks.choice(f"model of {self.url}", name, self._ask(self._info))
         self._client = client = self._ask(partial(umbridge.HTTPModel, self.url, name))

@@ -112,11 +112,9 @@ class BlockSolver:
             if guess is not None or progress.steps:
                 residual = self._double.times(self._double.weights(coefficients), x).neg_().add_(b)
             units = torch.linalg.vector_norm(residual, dim=0).clamp(min=1e-140)
-            start, loads, energies = (
-                (residual / units).to(self._inner.dtype),
-                None,
-                np.zeros(len(units)),
-            )
+            start = (residual / units).to(self._inner.dtype)
+            loads = None
+            energies = np.zeros(len(units))
             if residual is not load:
                 loads = (load / units).to(self._inner.dtype)
                 energies = _dots(x, load) / units.numpy() ** 2

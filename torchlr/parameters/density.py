@@ -7,6 +7,7 @@ import numpy as np
 import scipy.special
 
 from torchlr.linalg.arrays import Array
+from torchlr.parameters.scores import normal_scores
 
 _VANISHED = -690.0  # The logarithm of a density that is about to underflow.
 _GROWTH = 1.3  # The factor by which the panels grow with their distance from the median.
@@ -68,7 +69,7 @@ class Density:
         values = np.interp(np.arange(parts * (count - 1) + 1) / parts, np.arange(count), self.edges)
         masses = self._weighted(values[:-1], values[1:], *_legendre(4))[1].sum(1)
         below, above = np.r_[0, masses.cumsum()], np.r_[masses[::-1].cumsum()[::-1], 0]
-        scores = np.sign(above - below) * scipy.special.ndtri(np.minimum(below, above) / below[-1])
+        scores = normal_scores(below / below[-1], above / below[-1])
         scores, first = np.unique(scores.clip(-reach, reach).round(9), return_index=True)
         first[0] = max(first[1] - 1, 0)
         return values[first], scores

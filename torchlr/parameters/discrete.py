@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
-import scipy.special
 
 from torchlr.linalg.arrays import Array, Indices
 from torchlr.parameters.polynomials import Recurrence
+from torchlr.parameters.scores import normal_scores
 
 _LEAST_MASS = 1e-17  # Values with a lower probability are dropped.
 _MOST_VALUES = 2**20
@@ -86,7 +86,7 @@ class Discrete:
         """The normal score in the middle of the probability of the nearest value."""
         k = self._nearest(values)
         below, above = self._below[k] + self.masses[k] / 2, self._above[k] - self.masses[k] / 2
-        return np.asarray(np.sign(above - below) * scipy.special.ndtri(np.minimum(below, above)))
+        return normal_scores(below, above)
 
     def nearest(self, values: Array) -> Array:
         return self.values[self._nearest(values)]

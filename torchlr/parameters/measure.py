@@ -136,10 +136,8 @@ class ProductMeasure:
             The laws, each with a `draw` like that of the measure.
         """
         physical = x.ndim - len(self.shape)
-        x, order = (
-            self.weighted(x if x._on_tree() else x._train()),
-            ordering.leaf_order(x, physical),
-        )
+        order = ordering.leaf_order(x, physical)
+        x = self.weighted(x if x._on_tree() else x._train())
         found = [x]
         if detail and (rank := x._max_rank()) > 1:
             coarse = x._round(Truncation(max_rank=rank - 1 - rank // 8))
@@ -168,10 +166,8 @@ class ProductMeasure:
             Their measure, whose samples are columns of this one's.
         """
         found = copy.copy(self)
-        found.weights, found.roots = (
-            [self.weights[k] for k in modes],
-            [self.roots[k] for k in modes],
-        )
+        found.weights = [self.weights[k] for k in modes]
+        found.roots = [self.roots[k] for k in modes]
         found.shape, found._law = tuple(self.shape[k] for k in modes), [self._law[k] for k in modes]
         return found
 

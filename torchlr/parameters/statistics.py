@@ -188,7 +188,7 @@ class Anova:
 
 
 def interpolate(
-    cores: Sequence[Tensor], lagrange: Callable[[int, slice], Array], count: int
+    cores: Sequence[Tensor], lagrange: Callable[[int, slice], Array | Tensor], count: int
 ) -> Tensor:
     """Return the N × r values, at `count` points, of all cores but the physical one."""
     size = max(1, CHUNK_ENTRIES // 8 // max(core[:, :, 0].numel() for core in cores[1:]))
@@ -196,7 +196,9 @@ def interpolate(
     for start in range(0, max(count, 1), size):
         vectors = cores[0].new_ones(min(size, count - start), 1)
         for k in reversed(range(len(cores) - 1)):
-            values = torch.from_numpy(lagrange(k, slice(start, start + size))).to(vectors)
+            values = torch.as_tensor(lagrange(k, slice(start, start + size)), device="cpu").to(
+                vectors
+            )
             options = torch.tensordot(vectors, cores[k + 1].permute(2, 1, 0), dims=1)
             vectors = torch.bmm(values[:, None], options)[:, 0]
         chunks.append(vectors)

@@ -15,6 +15,7 @@ from torchlr.parameters.density import Density
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.laws import arguments, family_name, with_quick_quantiles
 from torchlr.parameters.polynomials import Recurrence
+from torchlr.parameters.scores import normal_scores
 
 # Each rule takes the node count and the distribution's shape parameters. Its nodes need to be
 # right only up to a shift and a scale.
@@ -84,8 +85,7 @@ class Variable:
         """The normal scores of these values of the parameter, each from its nearer tail."""
         if isinstance(self.distribution, Discrete):
             return self.distribution.scores(values)
-        below, above = self._law.cdf(values), self._law.sf(values)
-        scores = np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
+        scores = normal_scores(self._law.cdf(values), self._law.sf(values))
         return np.asarray(np.nan_to_num(scores, posinf=_AT_BOUND, neginf=-_AT_BOUND))
 
     def slopes(self, values: Array) -> Array:

@@ -106,14 +106,10 @@ def surrogate(
                 "cannot leave out a node"
             )
         start: Any = x0.x if isinstance(x0, Surrogate) else x0
-        method, goal = (
-            checked_solver(solver, options, format, start),
-            checked_goal(rtol, max_rank, seed),
-        )
-        given, layout = (
-            checked_pivots(pivots, grid.shape),
-            Layout.checked(format, tree, len(grid.shape)),
-        )
+        method = checked_solver(solver, options, format, start)
+        goal = checked_goal(rtol, max_rank, seed)
+        given = checked_pivots(pivots, grid.shape)
+        layout = Layout.checked(format, tree, len(grid.shape))
         function = ModelOnGrid(model, grid, name="model", **running)
         found = approximate(function, method, goal, like=layout, x0=start, pivots=given)
         return warn_if_short(

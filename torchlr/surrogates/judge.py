@@ -181,10 +181,8 @@ class Judge:
         squares = uncertainty(pool.points) if uncertainty else likely_errors(expansion, pool)
         if self.draws.failed.any():  # A regression is least sure where no run will ever succeed.
             squares = squares * self.draws.likely_to_succeed(pool.points)
-        held_out, most = (
-            self._drawn(pool, squares, count),
-            max(count, self.checks) << _MOST_DOUBLINGS,
-        )
+        held_out = self._drawn(pool, squares, count)
+        most = max(count, self.checks) << _MOST_DOUBLINGS
         while True:
             check = checked(expansion, held_out, self.runs, pool)
             unsure = check.effective < _LEAST_EFFECTIVE and check.bound > self.goal / 10

@@ -84,10 +84,8 @@ class Regressor:
                 for f, variances in zip(features, self._prior.variances, strict=True)
             ]
         else:
-            weights, units = (
-                self._terms.coefficients,
-                torch.eye(self._features.shape[2] + 1, device="cpu").double(),
-            )
+            weights = self._terms.coefficients
+            units = torch.eye(self._features.shape[2] + 1, device="cpu").double()
             factors = [units[column] for column in self._terms.degrees.T]
         # Drop the degrees that are negligible in every term, since they would only cost time.
         sizes = [weights.norm(dim=1) @ factor.abs() > 1e-3 * error for factor in factors]

@@ -53,10 +53,8 @@ class RunSampler:
         limit = np.clip(-scipy.special.ndtri(min(10 * rtol**2, 0.1)), _LEAST_LIMIT, 5.6)
         self.limits = np.tile([-limit, limit], (len(variables), 1))
         self.variables, self._rtol = variables, rtol
-        self._sobol, self._random = (
-            SobolPoints(len(variables), seed, 0),
-            np.random.default_rng(seed),
-        )
+        self._sobol = SobolPoints(len(variables), seed, 0)
+        self._random = np.random.default_rng(seed)
         self._candidates = SobolPoints(len(variables), seed, 1)
 
     def plain(self, count: int) -> Array:

@@ -18,7 +18,7 @@ from torchlr.parameters import resolution
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.quadrature import Rule
-from torchlr.parameters.statistics import CHUNK_ENTRIES, SobolIndices
+from torchlr.parameters.statistics import SobolIndices, interpolate
 from torchlr.parameters.tails import TailSampler
 from torchlr.summaries import Summary, entries
 from torchlr.surrogates.failures import Failures
@@ -96,15 +96,13 @@ class Surrogate(Solution):
         check_allocation(
             "the values", (len(given), first.shape[1]), first.dtype, "take fewer points"
         )
-        size = max(1, CHUNK_ENTRIES // 8 // max(core[:, :, 0].numel() for core in cores))
-        parts = []
-        for chunk in given.to("cpu", torch.float64).split(size):
-            vectors = chunk.new_ones(len(chunk), 1)
-            for core, k in reversed(list(zip(cores, order, strict=True))):
-                options = torch.tensordot(vectors, core.permute(2, 1, 0), dims=1)
-                vectors = torch.bmm(_polynomials(rules[k], chunk[:, k])[:, None], options)[:, 0]
-            parts.append(vectors @ first[0].T)
-        found = self._form.means + self._form.units * torch.cat(parts)
+        columns = given.to("cpu", torch.float64)
+
+        def polynomials(mode: int, rows: slice) -> Tensor:
+            return _polynomials(rules[order[mode]], columns[rows, order[mode]])
+
+        coordinates = interpolate([first, *cores], polynomials, len(given))
+        found = self._form.means + self._form.units * (coordinates @ first[0].T)
         return (found if self._has_outputs else found[:, 0]).to(given.device, self.x.dtype)
 
     @property

@@ -110,10 +110,8 @@ def smallest_by_row(x: LowRankTensor, seed: int) -> tuple[Tensor, bool]:
 
 
 def _search(train: LowRankTensor, seed: int) -> Indices:
-    cores, one = (
-        train._to_cores(Truncation()),
-        torch.ones(1, 1, 1, dtype=torch.float64, device="cpu"),
-    )
+    cores = train._to_cores(Truncation())
+    one = torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")
     mean = train.contract({k: np.full(n, 1 / n) for k, n in enumerate(train.shape)})
     law = SquareLaw([one, *(train - mean)._round(Truncation(1e-3))._to_cores(Truncation())])
     points = SobolPoints(train.ndim, seed, 0).draw(_STARTS)
@@ -131,11 +129,9 @@ def _descend(lefts: Tensor, cores: Sequence[Tensor], indices: Tensor) -> tuple[T
         chunks = zip(lefts.split(size), indices.split(size), strict=True)
         values, found = zip(*(_descend(a, cores, i) for a, i in chunks), strict=True)
         return torch.cat(values), torch.cat(found)
-    indices, least, moving = (
-        indices.clone(),
-        lefts.new_zeros(len(lefts)),
-        torch.arange(len(lefts), device="cpu"),
-    )
+    indices = indices.clone()
+    least = lefts.new_zeros(len(lefts))
+    moving = torch.arange(len(lefts), device="cpu")
     for _ in range(_SWEEPS):
         current, left, rights = indices[moving], lefts[moving], [lefts.new_ones(len(moving), 1)]
         for k in range(len(cores) - 1, 0, -1):

@@ -10,6 +10,7 @@ from torchlr.drivers.solution import Deferred, Restart
 from torchlr.drivers.stall import Stall
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import Stop
+from torchlr.errors import warn
 from torchlr.linalg.sobol import SobolPoints
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.calls import run_at
@@ -87,4 +88,5 @@ __all__ = [
     "smallest_by_row",
     "to_cores",
     "trees",
+    "warn",
 ]

@@ -111,12 +111,8 @@ class NodeSamples:
                 # Random combinations of many outputs keep their span and, nearly, their norm.
                 generator = Truncation(seed=self._seed + len(outside)).generator()
                 shape = (width, block.shape[1])
-                block = (
-                    torch.randn(
-                        shape, generator=generator, dtype=torch.float32, device="cpu"
-                    ).double()
-                    @ block
-                )
+                mixing = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+                block = mixing.double() @ block
             parts.append(transformed(block, fits))
         return torch.cat(parts)
 

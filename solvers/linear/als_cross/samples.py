@@ -85,10 +85,8 @@ class RightSamples:
 
     def _sweep(self, indices: Indices, load: list[Tensor]) -> list[Right]:
         """Entry k is the product of the last k modes."""
-        ones, rows = (
-            torch.ones(len(indices), 1, dtype=torch.float64, device="cpu"),
-            torch.arange(len(indices), device="cpu"),
-        )
+        ones = torch.ones(len(indices), 1, dtype=torch.float64, device="cpu")
+        rows = torch.arange(len(indices), device="cpu")
         rights = [Right(ones, ones)]
         columns = torch.from_numpy(indices).T.flip(0)
         for index, stage, core in zip(

@@ -113,11 +113,9 @@ def parameter_cores(
     for mode, share in enumerate(shares, start=1):
         loads = unfold_core(load, samples.load[mode].to(load)).transpose(0, 1)  # n × r × rank of b
         local = LocalSystems(stages[mode], operator, loads, definite=system.fibres.definite)
-        count, guess, roots = (
-            share.samples(found.rank),
-            found.coordinates.T.to(load),
-            samples.roots[mode - 1].to(load),
-        )
+        count = share.samples(found.rank)
+        guess = found.coordinates.T.to(load)
+        roots = samples.roots[mode - 1].to(load)
         while True:
             right = samples.right_of(mode, count)
             solutions = local.solve(right, None if right.complete else guess, roots, share.rtol)
@@ -157,9 +155,7 @@ def _compress(solutions: Tensor, roots: Tensor, accuracy: Accuracy) -> tuple[Cor
     if size > allowed:
         thin = leading_components(deviations, allowed / size)
         varying = thin.basis.reshape(n, r, -1)
-        varying, stacked = (
-            varying - along * (along * varying).sum(0),
-            torch.cat([stacked, thin.coordinates]),
-        )
+        varying = varying - along * (along * varying).sum(0)
+        stacked = torch.cat([stacked, thin.coordinates])
     found = principal_components(stacked, accuracy.rtol, accuracy.max_rank)
     return Core(roots, found.basis[:r], varying, found.basis[r:]), found

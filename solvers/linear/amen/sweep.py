@@ -116,16 +116,13 @@ class Sweeper:
         if known > width:
             columns = left_singular(columns)[0][:, :width]
         sizes = (p * n, max(0, width - known))
-        fresh = torch.randn(sizes, generator=self._generator, dtype=torch.float32, device="cpu").to(
-            columns
-        )
+        fresh = torch.randn(sizes, generator=self._generator, dtype=torch.float32, device="cpu")
+        fresh = fresh.to(columns)
         z = torch.linalg.qr(torch.cat([columns, fresh], dim=1)).Q.reshape(p, n, -1)
         mapped = self._system.test_map if site.mode == 0 else None
         for sides, basis in ((self._on_x, core), (self._on_z, z)):
-            test, behind = (
-                mapped.along(basis, 1) if mapped else basis,
-                self._behind(site, bond, sides),
-            )
+            test = mapped.along(basis, 1) if mapped else basis
+            behind = self._behind(site, bond, sides)
             load = test.flatten(0, 1).T @ site.load(bond, behind).flatten(0, 1)
             sides[bond] = Interface(site.image(bond, behind, core).project(test), load)
 

@@ -123,10 +123,8 @@ def _left_basis(lefts: Tensor, groups: Groups, ranges: Sequence[slice]) -> tuple
     Multipliers and the directions that they constrain all have the label −1.
     """
     held = [ranges[k] for blocks, multipliers in groups if multipliers for k in blocks]
-    turn, labels = (
-        torch.eye(lefts.shape[1], dtype=lefts.dtype, device="cpu"),
-        torch.full(lefts.shape[1:2], -1, device="cpu"),
-    )
+    turn = torch.eye(lefts.shape[1], dtype=lefts.dtype, device="cpu")
+    labels = torch.full(lefts.shape[1:2], -1, device="cpu")
     for number, (blocks, multipliers) in enumerate(groups):
         own = [ranges[k] for k in blocks]
         definite = [] if multipliers else sorted(_definite(lefts, own), key=lambda pair: pair[0])

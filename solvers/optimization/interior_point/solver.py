@@ -51,14 +51,10 @@ class _ObstacleOptimizer(CrossOptimizer):
     @torch.no_grad()
     def iterate(self, problem: Obstacle, *, format: str, x0: Any) -> Iterator[Iterate]:
         """Feasible tensors, each with its error on fresh solves or by the duality gap."""
-        bounds, load = (
-            Bounds(problem, format, self.seed),
-            as_tensor(problem.load, problem.operator.shape, format),
-        )
-        start, goal = (
-            _start(x0, problem, bounds, format),
-            Truncation(self.tol, self.max_rank, self.seed),
-        )
+        bounds = Bounds(problem, format, self.seed)
+        load = as_tensor(problem.load, problem.operator.shape, format)
+        start = _start(x0, problem, bounds, format)
+        goal = Truncation(self.tol, self.max_rank, self.seed)
         exact, noise = self._exact(problem), 100 * torch.finfo(problem.load.dtype).eps
         methods = self._barrier_methods(exact is not None)
         if methods is None:

@@ -112,10 +112,8 @@ class PenalizedObjective(Objective):
             (points, of_cost), (others, of_state) = (
                 anchors(at, s, count // 2) for s in (shares, bending)
             )
-            points, weights = (
-                torch.cat([points, others]),
-                torch.block_diag(of_cost[:, None], of_state[:, None]),
-            )
+            points = torch.cat([points, others])
+            weights = torch.block_diag(of_cost[:, None], of_state[:, None])
         else:
             points, weights = anchors(at, bending, 1)[0], slopes.new_ones(1, 2)
             if probe.any():
@@ -133,10 +131,8 @@ class PenalizedObjective(Objective):
         the state with which it responds to the step `probe` as the samples do."""
         mixed, size = shares / shares.sum() + bending / bending.sum(), self.states(at).shape[1]
         chosen, weights = representatives(mixed, min(_MOST_RESPONSES, 2 * size + 6))
-        weights, points = (
-            weights * (shares / mixed)[chosen],
-            torch.cat([at.samples.points[chosen], anchor]),
-        )
+        weights = weights * (shares / mixed)[chosen]
+        points = torch.cat([at.samples.points[chosen], anchor])
         before, after = (
             self.run(partial(_unpenalized, self.model, control), points)
             for control in (at.control, at.control + probe)

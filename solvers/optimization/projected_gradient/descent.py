@@ -116,10 +116,8 @@ class Descent:
             self._state = _State(options.step_size, 0.0, 0.0, runs)
         if self._state.sizes is None:
             at = self._measure()
-            spread, size = (
-                float(at.costs.std(correction=0)),
-                1.0 if self._automatic else self._state.size,
-            )
+            spread = float(at.costs.std(correction=0))
+            size = 1.0 if self._automatic else self._state.size
             floor = options.tol * self._state.effects
             self._state = replace(self._state, size=size, spread=spread, floor=floor)
 

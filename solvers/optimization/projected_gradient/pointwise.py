@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr import LowRankTensor, Model, ModelError, RandomDesign
+from torchlr import LowRankTensor, ModelError, RandomDesign
+from torchlr.solvers.optimization.controls import costs_and_gradients
 from torchlr.solvers.optimization.projected_gradient.projection import project
 from torchlr.toolkit import Envelope, fibres, run_at
 
@@ -123,10 +124,8 @@ class Pointwise:
             lengths = torch.where(
                 taken, spectral.where(spectral > 0, 4 * lengths).clamp(max=1e8), lengths / 4
             )
-            controls, slopes = (
-                trial.where(taken[:, None], controls),
-                new.where(taken[:, None], slopes),
-            )
+            controls = trial.where(taken[:, None], controls)
+            slopes = new.where(taken[:, None], slopes)
             best = best.minimum(values)
         return first - best
 
@@ -141,12 +140,7 @@ class Pointwise:
         return found
 
     def _at(self, controls: Tensor, points: Tensor) -> Runs:
-        function: Callable[[Tensor], Tensor] = partial(_with_gradients, self._model)
+        function: Callable[[Tensor], Tensor] = partial(costs_and_gradients, self._model)
         self.runs += len(points)
         found = run_at(function, torch.cat([controls, points], dim=1), self._executor)
         return Runs(controls, found[:, 0], found[:, 1:])
-
-
-def _with_gradients(model: Model, rows: Tensor) -> Tensor:
-    controls, points = rows.tensor_split([len(model.start)], 1)
-    return model.with_gradients(controls, points.contiguous())

@@ -1,7 +1,6 @@
 """The iteration over the weights."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr import ConvergenceWarning, LowRankTensor, SparseControl
+from torchlr import LowRankTensor, SparseControl
 from torchlr.solvers.optimization.options import CrossOptimizer, cross_solver_of
 from torchlr.solvers.optimization.outputs import Cross, Group, cross_outputs, rounded_on, rows_of
 from torchlr.solvers.optimization.reweighted_newton.quadratic import QuadraticProblems
@@ -24,6 +23,7 @@ from torchlr.toolkit import (
     checks,
     max_rank,
     mode_products,
+    warn,
 )
 
 _FIRST_DAMPING = 0.1  # Less damping gives longer Newton steps, of which more fail.
@@ -175,11 +175,9 @@ class ReweightedNewton(CrossOptimizer):
 def _check_smoothing(problem: SparseControl, unpenalized: LowRankTensor) -> None:
     size = float(problem.grid.mean_square(unpenalized).max().sqrt())
     if problem.sparsity_weight and 0 < size < _LEAST_CONTRAST * problem.sparsity.smoothing:
-        warnings.warn(
+        warn(
             f"smoothing={problem.sparsity.smoothing:g} is not small beside the control, which is "
-            f"at most {size:.1e}, so the result will not be sparse: lower it",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"at most {size:.1e}, so the result will not be sparse: lower it"
         )
 
 

@@ -111,10 +111,8 @@ class Products(Differences):
             length = width / float((direction / roots).abs().max())
             moved = anchored.gradients((control + length * direction / roots)[None])[0]
             image = (moved - base) / length / roots
-            directions[_KEPT:], images[_KEPT:] = (
-                [direction / direction.norm()],
-                [image / direction.norm()],
-            )
+            directions[_KEPT:] = [direction / direction.norm()]
+            images[_KEPT:] = [image / direction.norm()]
             return scale * image + self._own * direction
 
         # In these units the mass inner product is Euclidean. The problem is then scaled to have a
@@ -137,10 +135,8 @@ class Products(Differences):
         self._least = abs(float(directions[-1] @ images[-1])) or 1e-300
         left, sizes, right = torch.linalg.svd(torch.stack(directions), full_matrices=False)
         independent = sizes > _RTOL * sizes[0]
-        self._basis, mapped = (
-            right[independent],
-            (left / sizes).T[independent] @ torch.stack(images),
-        )
+        self._basis = right[independent]
+        mapped = (left / sizes).T[independent] @ torch.stack(images)
         values, vectors = torch.linalg.eigh((self._basis @ mapped.T + mapped @ self._basis.T) / 2)
         values = values.abs().clamp(min=1e-8 * float(values.abs().max()) + 1e-300)
         self._rows = (vectors / values.sqrt()).T @ mapped

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torchlr.solvers.optimization.bfgs import damped_bfgs
 from torchlr.toolkit import box_qp
 
 _RIDGE = 1e-12  # The ridge, relative to the diagonal. It bounds the condition number, in any units.
@@ -44,10 +45,7 @@ class Hessian(ABC):
         before, after = float(step @ image), float(step @ change)
         if before <= 0:
             return self.plus(change[None] / after**0.5) if after > 0 else self
-        if after < _LEAST_SHARE * before:
-            share = (1 - _LEAST_SHARE) * before / (before - after)
-            change, after = share * change + (1 - share) * image, _LEAST_SHARE * before
-        rows = torch.stack([change / after**0.5, image / before**0.5])
+        rows = torch.stack(damped_bfgs(step, change, image, _LEAST_SHARE))
         return self.plus(rows, rows.new_tensor([1.0, -1.0]))
 
 
@@ -87,10 +85,8 @@ class LowRank(Hessian):
     def __init__(
         self, base: Tensor, rows: Tensor | None = None, least: Tensor | None = None
     ) -> None:
-        self._base, self._least = (
-            base,
-            _RIDGE * base if least is None else least.maximum(_RIDGE * base),
-        )
+        self._base = base
+        self._least = _RIDGE * base if least is None else least.maximum(_RIDGE * base)
         self._rows = base[None][:0] if rows is None else rows
 
     @property

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlr import Model, RiskControl, StateConstraints
+from torchlr.solvers.optimization.controls import costs_and_gradients
 from torchlr.solvers.optimization.options import CrossOptimizer
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.population import representatives
@@ -154,5 +155,4 @@ def anchors(at: Outcomes, shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def _gradients(model: Model, rows: Tensor) -> Tensor:
-    size = len(model.start)
-    return model.with_gradients(rows[:, :size], rows[:, size:].contiguous())[:, 1:]
+    return costs_and_gradients(model, rows)[:, 1:]

@@ -56,10 +56,8 @@ class Variate:
         The shift keeps prediction and runs on the same side of any kink."""
         first, gradient = self._first.clone(), slice(1, 1 + len(control))
         first[0] += (control - self.control) @ first[gradient]
-        rows, means = (
-            runs.coordinates(self._cores) @ first.T,
-            runs.grid.mean(self._coordinates_alone),
-        )
+        rows = runs.coordinates(self._cores) @ first.T
+        means = runs.grid.mean(self._coordinates_alone)
         shifts = runs.weights @ (exact[:, : len(first)] - rows)
         basis, population = torch.cat([first, shifts[:, None]], dim=1), None
         if self.samples is not None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr import ModelError, RiskControl
+from torchlr.solvers.optimization.bfgs import damped_bfgs
 from torchlr.solvers.optimization.controls import moved, unbounded
 from torchlr.solvers.optimization.sampled_newton.objective import Objective
 from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
@@ -188,14 +189,10 @@ class Descent:
         sizes = now.sizes
         step, change = (new.control - now.point.control) / sizes, self._change(now, now.point, new)
         image = now.hessian @ step
-        expected, seen = float(step @ image), float(step @ change)
-        if not expected > 0:
+        if not step @ image > 0:
             return
-        if seen < _DAMPING * expected:
-            change = torch.lerp(image, change, (1 - _DAMPING) * expected / (expected - seen))
-        updated = (
-            now.hessian - image.outer(image) / expected + change.outer(change) / (step @ change)
-        )
+        added, removed = damped_bfgs(step, change, image, _DAMPING)
+        updated = now.hessian + added.outer(added) - removed.outer(removed)
         # Clamp the eigenvalues after scaling to a unit diagonal, so that a control whose size was
         # misjudged keeps its curvature.
         scales = updated.diagonal().clamp(min=1e-300).sqrt()

@@ -134,10 +134,8 @@ class Iteration:
     def _next_count(self, now: Assessment) -> tuple[int, Stop | None]:
         """The next number of runs, and a reason to end if it cannot grow as it has to."""
         point, tol = now.point, self._options.tol
-        count, entries = (
-            len(point.samples.weights),
-            point.runs[1].shape[1] + point.of_runs[0].numel(),
-        )
+        count = len(point.samples.weights)
+        entries = point.runs[1].shape[1] + point.of_runs[0].numel()
         most = min(self._options.max_evaluations, max(_FIRST_RUNS, _MOST_ENTRIES // entries))
         most = 2 ** int(math.log2(most))
         excess = now.error / (WANTED_ERROR * tol)

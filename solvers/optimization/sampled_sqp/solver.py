@@ -61,10 +61,8 @@ class SampledSQP(CrossOptimizer):
         """Yield one iterate for each set of samples, assessed before the control is fitted to
         it."""
         own = {field.name: getattr(self, field.name) for field in fields(CrossOptimizer)}
-        objective, model = (
-            RiskObjective(RiskOptimizer(**own, tensors="never"), problem),
-            problem.model,
-        )
+        objective = RiskObjective(RiskOptimizer(**own, tensors="never"), problem)
+        model = problem.model
         objective.continuous = _is_under_law(problem)
         start = model.clamp(model.as_control("x0", x0))
         yield from Iteration(problem, objective, start, given=x0 is not None)

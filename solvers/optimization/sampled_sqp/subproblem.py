@@ -54,10 +54,8 @@ def minimizer(hessian: Tensor, gradient: Tensor, rows: Rows) -> Direction | None
     if scale <= 0:
         return Direction(free, weights[: len(lengths)])
     normals = torch.cat([directions / lengths, -directions / lengths], dim=1)[:, used]
-    matrix, target = (
-        torch.cat([normals, gaps[None, used] / scale]),
-        torch.zeros(len(free) + 1, device="cpu").double(),
-    )
+    matrix = torch.cat([normals, gaps[None, used] / scale])
+    target = torch.zeros(len(free) + 1, device="cpu").double()
     target[-1] = 1
     try:
         found, residual = scipy.optimize.nnls(

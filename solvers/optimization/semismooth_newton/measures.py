@@ -59,10 +59,8 @@ class RelativeMeasure(AbsoluteMeasure):
             return roots[:, None] * model.gradient_terms(adjoints)
 
         # Nyström's approximation, which never exceeds the Hessian.
-        shape, generator = (
-            (len(roots), min(len(roots), _STIFF_DIRECTIONS)),
-            torch.Generator().manual_seed(seed),
-        )
+        shape = (len(roots), min(len(roots), _STIFF_DIRECTIONS))
+        generator = torch.Generator().manual_seed(seed)
         basis = torch.linalg.qr(
             products(torch.randn(shape, generator=generator, dtype=roots.dtype, device="cpu"))
         ).Q
