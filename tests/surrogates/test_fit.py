@@ -5,6 +5,7 @@ import torch
 
 import torchlr as lr
 from tests.surrogates.models import BEAM, beam, drawn, true_error
+from torchlr.surrogates.prior import Prior
 
 SQUARE = [st.uniform(-1, 2)] * 3
 
@@ -21,6 +22,19 @@ def test_its_error_is_that_of_fresh_points():
 
 
 def test_a_sparse_polynomial_gets_all_its_digits():
+    laws = [st.norm()] * 10
+    points = drawn(laws, 80)
+    s = lr.fit(points, points[:, 0] * points[:, 7] + points[:, 3] ** 3, laws)
+    assert float(s.variance()) == pytest.approx(16, rel=1e-11)
+
+
+def test_a_sparse_polynomial_is_found_under_a_misleading_prior(monkeypatch):
+    def misleading(start, *_):
+        offsets = np.zeros_like(start.offsets)
+        offsets[[1, 2, 4, 5, 6], 0] = 6  # Only parameters that have no effect seem to matter.
+        return Prior(offsets, np.array([-40.0, -30.0])), 0.0
+
+    monkeypatch.setattr("torchlr.surrogates.regression.likeliest", misleading)
     laws = [st.norm()] * 10
     points = drawn(laws, 80)
     s = lr.fit(points, points[:, 0] * points[:, 7] + points[:, 3] ** 3, laws)

@@ -156,22 +156,31 @@ class Regressor:
         return best
 
     def _sparse(self) -> sparse.Terms | None:
-        order, count, _ = self._features.shape
+        order, count, degree = self._features.shape
         if not self._values.any():
             return None
-        noise = self._prior.noise(self._prior.diagonal(self._features))
-        roots, found = (noise.median() / noise).sqrt(), []
+        roots, noise = self._weighting(self._prior)
+        found = []
         if count > PRIOR_RUNS:
             degrees = sparse.likeliest_degrees(self._prior.logs, min(_MOST_TERMS, count // 2))
             logs = np.c_[np.zeros(order), self._prior.logs][np.arange(order), degrees].sum(1)
-            penalties = noise.median() * torch.from_numpy(np.exp(np.minimum(-logs, 200)))
+            penalties = noise * torch.from_numpy(np.exp(np.minimum(-logs, 200)))
             terms = sparse.ridge(self._features, self._values, roots, degrees, penalties)
             found.append((self._size(terms.left_out), terms))
         if count <= _KERNEL_RUNS:
-            terms = self._pursued(roots)
-            found.append((_PURSUIT_MARGIN * self._size(terms.left_out), terms))
+            weightings = [roots]
+            # A kernel that predicts worse than the mean is no guide to the runs' weights either.
+            if self.left_out > 1:
+                weightings.append(self._weighting(Prior.first(order, degree))[0])
+            for terms in map(self._pursued, weightings):
+                found.append((_PURSUIT_MARGIN * self._size(terms.left_out), terms))
         error, terms = min(found, key=lambda pair: pair[0])
         return terms if error < self.left_out else None
+
+    def _weighting(self, prior: Prior) -> tuple[Tensor, Tensor]:
+        """Return the roots of the runs' least-squares weights, and the noise at a weight of 1."""
+        noise = prior.noise(prior.diagonal(self._features))
+        return (noise.median() / noise).sqrt(), noise.median()
 
     def _pursued(self, roots: Tensor) -> sparse.Terms:
         """Choose terms greedily among the likeliest and simplest, then among their neighbours."""
