@@ -180,7 +180,8 @@ class Regressor:
     def _weighting(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """Return the roots of the runs' least-squares weights, and the noise at a weight of 1."""
         noise = prior.noise(prior.diagonal(self._features))
-        return (noise.median() / noise).sqrt(), noise.median()
+        typical = noise.median()
+        return (typical / noise).sqrt(), typical
 
     def _pursued(self, roots: Tensor) -> sparse.Terms:
         """Choose terms greedily among the likeliest and simplest, then among their neighbours."""

@@ -92,17 +92,18 @@ class Surrogate(Solution):
                     "build it from the distributions"
                 )
             given = torch.from_numpy(self.grid._latent(to_numpy(given))).to(given)
-        (first, *cores), order = self._coefficients
+        cores, order = self._coefficients
+        outputs = cores[0][0]
         check_allocation(
-            "the values", (len(given), first.shape[1]), first.dtype, "take fewer points"
+            "the values", (len(given), len(outputs)), outputs.dtype, "take fewer points"
         )
         columns = given.to("cpu", torch.float64)
 
         def polynomials(mode: int, rows: slice) -> Tensor:
             return _polynomials(rules[order[mode]], columns[rows, order[mode]])
 
-        coordinates = interpolate([first, *cores], polynomials, len(given))
-        found = self._form.means + self._form.units * (coordinates @ first[0].T)
+        coordinates = interpolate(cores, polynomials, len(given))
+        found = self._form.means + self._form.units * (coordinates @ outputs.T)
         return (found if self._has_outputs else found[:, 0]).to(given.device, self.x.dtype)
 
     @property
