@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 import torchlr as lr
-from torchlr.linalg.sobol import SobolPoints, grid_points
+from torchlr.linalg.streams import SobolPoints, grid_points
 from torchlr.operators.fibres import FibreSystems
 from torchlr.problems.disk_control import DiskControl
 from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment, newton

@@ -1,6 +1,7 @@
 """The built-in solvers. Pass an instance in place of a name to set its options."""
 
 from torchlr.solvers.approximation.pca_cross import PCACross
+from torchlr.solvers.approximation.regression import Regression
 from torchlr.solvers.approximation.tt_cross import TTCross
 from torchlr.solvers.linear.als_cross import ALSCross
 from torchlr.solvers.linear.amen import AMEn
@@ -32,6 +33,7 @@ __all__ = [
     "PCACross",
     "ProjectedGradient",
     "ReducedNewton",
+    "Regression",
     "ReweightedNewton",
     "SampledSQP",
     "SemismoothNewton",

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from torchlr import plots, solvers, toolkit
     from torchlr.comparing.comparison import Comparison, compare
     from torchlr.drivers.approximate import apply, cross
-    from torchlr.drivers.base import CrossSolver, LinearSolver
+    from torchlr.drivers.base import CrossSolver, LinearSolver, RegressionSolver
     from torchlr.drivers.checkpoint import Checkpoint
     from torchlr.drivers.minimize import minimize
     from torchlr.drivers.optimizer import Optimizer
@@ -77,7 +77,7 @@ _SUBMODULES = ("plots", "solvers", "toolkit")
 _EXPORTS = {
     "comparing.comparison": ("Comparison", "compare"),
     "drivers.approximate": ("apply", "cross"),
-    "drivers.base": ("CrossSolver", "LinearSolver"),
+    "drivers.base": ("CrossSolver", "LinearSolver", "RegressionSolver"),
     "drivers.checkpoint": ("Checkpoint",),
     "drivers.minimize": ("minimize",),
     "drivers.optimizer": ("Optimizer",),
@@ -175,6 +175,7 @@ __all__ = [
     "PolynomialChaos",
     "Problem",
     "RandomDesign",
+    "RegressionSolver",
     "Report",
     "RichardsonPreconditioner",
     "RiskConstraint",

@@ -14,6 +14,7 @@ from torchlr.toolkit import (
     CrossRequest,
     GridFunction,
     Stall,
+    Stream,
     Truncation,
     checks,
     from_cores,
@@ -96,7 +97,7 @@ class _Sweeper:
         self, function: GridFunction, enrichment: int, seed: int, x0: LowRankTensor | None
     ) -> None:
         self._function, self._enrichment = function, enrichment
-        self._random = np.random.default_rng([seed, 1])
+        self._random = Stream(seed, "enrichment").generator()
         # With a largest weight of 1, products over many modes stay within range.
         self.roots = [torch.ones(function.outputs, dtype=torch.float64, device="cpu")]
         self.roots += [root / root.max() for root in function.measure.roots]

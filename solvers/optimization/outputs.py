@@ -96,7 +96,7 @@ def cross_outputs(
     """
     rare_pivots = 0 if rare is None else len(rare)
     measure, seed = ProductMeasure(grid.weights), cross.truncation.seed
-    pilot = measure.quantiles(SobolPoints(len(grid.shape), seed, 4).draw(_PILOT_RUNS))
+    pilot = measure.quantiles(SobolPoints(len(grid.shape), seed, "pilot").draw(_PILOT_RUNS))
     parts = list(zip(groups, runs.at(pilot).split([g.size for g in groups], 1), strict=True))
     shifts = torch.cat([part.mean(0) * group.centred for group, part in parts])
     scales = torch.cat([_scales(group, part) for group, part in parts])
@@ -112,7 +112,7 @@ def cross_outputs(
         previous = mode_products(previous - as_tensor(means, offset.shape), {0: scales})
         previous = rounded_on(grid, previous, Truncation(cross.truncation.rtol / 10))
         if pivots is not None:
-            uniforms = SobolPoints(len(grid.shape), seed, 8).draw(rare_pivots)
+            uniforms = SobolPoints(len(grid.shape), seed, "pivots").draw(rare_pivots)
             pivots = np.vstack(
                 [
                     pivots[: rare_pivots // 2],

@@ -5,8 +5,9 @@ import torch
 
 import torchlr as lr
 from tests.surrogates.models import BEAM, beam, drawn, true_error
-from torchlr.surrogates.prior import Prior
+from torchlr.solvers.approximation.regression.prior import Prior
 
+REGRESSION = "torchlr.solvers.approximation.regression"
 SQUARE = [st.uniform(-1, 2)] * 3
 
 
@@ -34,7 +35,7 @@ def test_a_sparse_polynomial_is_found_under_a_misleading_prior(monkeypatch):
         offsets[[1, 2, 4, 5, 6], 0] = 6  # Only parameters that have no effect seem to matter.
         return Prior(offsets, np.array([-40.0, -30.0])), 0.0
 
-    monkeypatch.setattr("torchlr.surrogates.regression.likeliest", misleading)
+    monkeypatch.setattr(f"{REGRESSION}.process.likeliest", misleading)
     laws = [st.norm()] * 10
     points = drawn(laws, 80)
     s = lr.fit(points, points[:, 0] * points[:, 7] + points[:, 3] ** 3, laws)
@@ -50,9 +51,10 @@ def test_noise_is_averaged_out_and_repeats_do_not_flatter_the_error():
 
 
 def test_many_runs_need_no_matrix_of_their_square(monkeypatch):
-    monkeypatch.setattr("torchlr.surrogates.folds._PRIOR_RUNS", 100)  # It only saves time.
-    monkeypatch.setattr("torchlr.surrogates.regression._KERNEL_RUNS", 200)
-    monkeypatch.setattr("torchlr.surrogates.regression._MOST_TERMS", 300)
+    monkeypatch.setattr(f"{REGRESSION}.process.PRIOR_RUNS", 50)  # It only saves time.
+    for module in ("process", "solver"):
+        monkeypatch.setattr(f"{REGRESSION}.{module}.KERNEL_RUNS", 200)
+    monkeypatch.setattr(f"{REGRESSION}.solver._MOST_TERMS", 300)
     points = drawn(SQUARE, 100_000)
     s = lr.fit(points, smooth(points), SQUARE)
     assert true_error(s, smooth, SQUARE) < 3 * s.error < 3e-3

@@ -16,6 +16,7 @@ from torchlr.drivers.solve import solve
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.validation import validate
 from torchlr.errors import ConvergenceWarning
+from torchlr.linalg.streams import Stream
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.operators.operator import check_operator
@@ -160,7 +161,11 @@ class Function(Subject):
         row = _measure(solution, start) | {"evaluations": solution.evaluations}
         # Measure every method's error on the same fresh points, which no stopping test has seen.
         fresh = ModelOnGrid(self._function, self._grid, executor=options.get("executor"))
-        return row | {"error": validate(fresh, solution.x, math.inf, _JUDGED_POINTS, 0).error}
+        return row | {
+            "error": validate(
+                fresh, solution.x, math.inf, _JUDGED_POINTS, Stream("comparison")
+            ).error
+        }
 
 
 def as_subject(problem: Any) -> Subject:

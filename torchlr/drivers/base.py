@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+from torch import Tensor
+
 from torchlr import checks
 from torchlr.drivers.solution import Step
 from torchlr.drivers.system import LinearSystem
@@ -35,12 +37,29 @@ class Solver:
     callback: Callable[[Step], object] | None = field(default=None, repr=False)
     progress: bool = field(default=False, repr=False)
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__eq__" not in vars(cls):  # `dataclass` would write one that compares values alone.
+            cls.__eq__ = _have_same_options  # type: ignore[assignment, method-assign]
+
     def __post_init__(self) -> None:
         checks.integer("max_iterations", self.max_iterations, minimum=0)
         if self.time_limit is not None:
             checks.number("time_limit", self.time_limit)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function, got {self.callback!r}")
+
+
+def _have_same_options(solver: Solver, other: Any) -> bool:
+    """A default that depends on the problem differs from the same number given by the caller."""
+    if type(other) is not type(solver):
+        return NotImplemented  # type: ignore[no-any-return]
+
+    def options(of: Solver) -> list[tuple[Any, bool]]:
+        values = (getattr(of, option.name) for option in dataclasses.fields(of) if option.compare)
+        return [(value, isinstance(value, checks.Default)) for value in values]
+
+    return options(solver) == options(other)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,6 +183,62 @@ class CrossSolver(Solver, ABC):
         """
 
 
+class PolynomialFit(NamedTuple):
+    """A sum of R products of polynomials, for k outputs.
+
+    Attributes:
+        factors: the R × k coefficients of the products. Then, for each parameter, the R × (P + 1)
+            coefficients of each product's factor in its polynomials of degree 0 to P.
+        error: a guess of the root mean square norm of the error. It only steers the runs.
+        uncertainty: maps the `features` of other points to a guess of the squared error at each, up
+            to a factor. Checks look more often where that is large.
+        state: anything that the next fit may start from.
+    """
+
+    factors: Sequence[Tensor]
+    error: float
+    uncertainty: Callable[[Tensor], Tensor] | None = None
+    state: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionSolver(Solver, ABC):
+    """A method that fits polynomials to runs of a model, wherever those lie.
+
+    `surrogate` chooses the runs and `fit` is given them. Both check the result on other runs, and
+    word the verdict.
+
+    Attributes:
+        max_iterations, time_limit, callback, progress: as for a `LinearSolver`.
+        checks: the least number of fresh runs that confirm convergence.
+    """
+
+    _kind: ClassVar[str] = "a regression solver"
+
+    checks: int = 32
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("checks", self.checks, minimum=8)
+
+    @abstractmethod
+    def fit(
+        self, features: Tensor, values: Tensor, shares: Tensor, earlier: PolynomialFit | None
+    ) -> PolynomialFit:
+        """Fit the values of N runs.
+
+        Args:
+            features: the d × N × P values there of each parameter's orthonormal polynomials of
+                degree 1 to P. The degrees that a discrete law lacks are zero.
+            values: N × k, each with a mean near 0 and a deviation of about 1 or less.
+            shares: the N probabilities that the runs stand for. Some may be zero.
+            earlier: None, or this solver's fit to some of these runs.
+
+        Returns:
+            A `toolkit.PolynomialFit`.
+        """
+
+
 S = TypeVar("S", bound=Solver)
 
 
@@ -175,7 +250,7 @@ def choose_solver(
     Args:
         name: that of the argument, for errors.
         solver: a registered name, a class or an instance.
-        kind: `LinearSolver`, `CrossSolver` or `Optimizer`.
+        kind: `LinearSolver`, `CrossSolver`, `RegressionSolver` or `Optimizer`.
         also: more names to suggest for a misspelt option.
         **options: options to set.
 

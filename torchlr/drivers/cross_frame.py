@@ -7,6 +7,7 @@ import torch
 
 from torchlr.drivers.base import CrossSolver
 from torchlr.linalg.arrays import Indices
+from torchlr.linalg.streams import Stream
 from torchlr.linalg.trees import search, topology
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.models.grid_functions import GridFunction, Rearranged
@@ -91,7 +92,7 @@ def found_tree(function: GridFunction, goal: Truncation) -> topology.Tree:
     chain = topology.linear(order)
     if order < 4 or search.slice_runs(order) > _SEARCH_SHARE * function.remaining:
         return chain
-    middles = np.random.default_rng([goal.seed, 2]).uniform(0.3, 0.7, (_CENTRES, order))
+    middles = Stream(goal.seed, "centres").generator().uniform(0.3, 0.7, (_CENTRES, order))
     centres = measure.quantiles(middles)
     centre = centres[int(function.at(centres).abs().amax(1).argmax())]
     low, high = measure.quantiles(np.outer([0.05, 0.95], np.ones(order)))

@@ -16,6 +16,7 @@ from torchlr.drivers.stall import Stall
 from torchlr.drivers.validation import Validation, validate
 from torchlr.drivers.verdict import Goal
 from torchlr.linalg.arrays import Indices
+from torchlr.linalg.streams import Stream
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.models.evaluator import OutOfBudget
 from torchlr.models.fields import as_tensor
@@ -122,7 +123,7 @@ class _Run:
     ) -> None:
         self._function, self._solver, self._goal, self._like = function, solver, goal, like
         self._pivots = np.zeros((0, len(function.shape)), np.int64) if pivots is None else pivots
-        self._checks = 0
+        self._checks = Stream(goal.seed, "checks")
 
     def iterates(self, x0: LowRankTensor | None) -> Iterator[_Checked]:
         """The start, and then each iterate of the solver."""
@@ -175,11 +176,11 @@ class _Run:
 
         An error that was selected for being low is biased, and a second check is not.
         """
-        function, self._checks = self._function, self._checks + 1
+        function = self._function
         count = min(max(self._solver.checks, function._used // 2), function.remaining - 64)
         if count < self._solver.checks:
             return found
-        again = validate(function, found.x, math.inf, count, self._goal.seed, self._checks)
+        again = validate(function, found.x, math.inf, count, self._checks.spawn())
         return found._replace(
             validation=again._replace(bound=max(again.bound, found.validation.bound))
         )
@@ -187,14 +188,13 @@ class _Run:
     def _mean(self, count: int) -> torch.Tensor:
         """Return the mean of the function at `count` random points, one entry for each output."""
         function = self._function
-        uniforms = np.random.default_rng(self._goal.seed).random((3, len(function.shape)))
+        uniforms = Stream(self._goal.seed, "mean").generator().random((3, len(function.shape)))
         return function.at(function.measure.draw(uniforms)[:count]).mean(0)
 
     def _checked(self, iterate: LowRankTensor, rtol: float, count: int) -> _Checked:
         """Round an iterate to `rtol`, convert it, and check it on `count` fresh entries."""
         function, goal, x = self._function, self._goal, self._frame.leave(iterate, rtol)
-        self._checks += 1
-        found = validate(function, x, goal.rtol, count, goal.seed, self._checks)
+        found = validate(function, x, goal.rtol, count, self._checks.spawn())
         return _Checked(x, found, self._frame.computed_in(iterate))
 
 

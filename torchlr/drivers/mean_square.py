@@ -1,30 +1,31 @@
 """The error of a parametric system's iterate, from exact solves at sampled parameters."""
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
 
 from torchlr.linalg.arrays import Array, Indices, to_numpy
-from torchlr.linalg.sobol import SobolPoints, standard_error
+from torchlr.linalg.streams import Stream
 from torchlr.operators.balancing import NEGLIGIBLE
 from torchlr.operators.fibres import FibreSystems
-from torchlr.parameters.measure import ProductMeasure
+from torchlr.sampling.check import Check, sequential_check
+from torchlr.sampling.grids import GridSampler, IndexLaw, ProductLaw, ProductMeasure
 from torchlr.tensors.interface import LowRankTensor
 
 _FIRST_SOLVES, _MOST_SOLVES = 32, 512
-# More solves follow if the squared error's relative standard error exceeds this, and the verdict
-# depends on it.
-_STANDARD_ERROR = 0.3
+_SOLVES_WITH_RARE_NODES = 128  # The fewest that can pass, as they are spread over several laws.
 _SOLVE_SHARE = 0.02  # Each exact solve is accurate to this share of the tolerance.
-_STREAM = 7919  # A stream of Sobol points that no solver uses.
 
 
 class MeanSquareError:
     """The relative root mean square error under the measure, for the worst kind of unknown.
 
     `b` and the iterates are multiplied by the roots of the measure's weights. No solver sees these
-    points, and all iterates of a run share their solves.
+    points, and all iterates of a run share their solves. A rare case may dominate the mean square.
+    So if the grid has rare nodes, points are also drawn where the iterate is largest, where its
+    finest detail is, where several nodes meet that each make it large, and evenly.
     """
 
     def __init__(
@@ -38,34 +39,46 @@ class MeanSquareError:
     ) -> None:
         self._systems, self._measure, self._rtol = systems, measure, rtol
         self._b, self._kinds = self._plain(b), np.eye(kinds.max() + 1)[kinds]
-        self._points = SobolPoints(len(measure.shape), seed, _STREAM)
+        self._streams = Stream(seed, "exact solves")
         self._indices: Indices = np.zeros((0, len(measure.shape)), np.int64)
         self._weights: Array = np.zeros(0)
         self._exact: Array = np.zeros((0, systems.size))
         self._whole = math.prod(measure.shape) <= 2 * _FIRST_SOLVES
 
-    def __call__(self, scaled: LowRankTensor) -> float:
+    def __call__(self, scaled: LowRankTensor) -> Check:
         x = self._plain(scaled)
-        if not len(self._indices):
-            self._add(x)
-        while True:
-            unit = np.abs(self._exact).max() or 1.0
-            errors = self._squares((_fibres(x, self._indices) - self._exact) / unit)
-            sizes = self._squares(self._exact / unit).mean(0)
-            ratios = errors / (sizes.clip(NEGLIGIBLE**2 * sizes.max()) if sizes.any() else 1.0)
-            worst = ratios[:, ratios.mean(0).argmax()]
-            square, spread = worst.mean(), float(standard_error(torch.from_numpy(worst)))
-            close = abs(square - self._rtol**2) < 3 * spread and spread > _STANDARD_ERROR * square
-            if self._whole or not close or len(worst) >= _MOST_SOLVES:
-                return math.sqrt(square)
-            self._add(x)
-
-    def _add(self, x: LowRankTensor) -> None:
         if self._whole:
-            indices, weights = self._measure.enumerate(len(self._measure.shape))
-        else:
-            indices = self._measure.draw(self._points.draw(len(self._indices) or _FIRST_SOLVES))
-            weights = self._measure.importance(indices)
+            if not len(self._indices):
+                self._add(x, *self._measure.enumerate(len(self._measure.shape)))
+            return self._check(x)
+        sampler = cache(lambda: self._sampler(x))
+
+        def sample(count: int) -> Check:
+            if count > len(self._indices):
+                self._add(x, *sampler().draw(count - len(self._indices)))
+            return self._check(x)
+
+        first = max(len(self._indices), _FIRST_SOLVES)
+        least = _SOLVES_WITH_RARE_NODES if self._measure.has_rare_nodes else first
+        return sequential_check(sample, self._rtol, first=first, least=least, most=_MOST_SOLVES)
+
+    def _sampler(self, x: LowRankTensor) -> GridSampler:
+        measure, laws = self._measure, list[IndexLaw]()
+        if measure.has_rare_nodes:
+            even = ProductLaw([np.full(size, 1 / size) for size in measure.shape])
+            laws = [*measure.laws(x), ProductLaw(measure.tilted(x).weights), even]
+        return GridSampler(measure, laws, self._streams.spawn())
+
+    def _check(self, x: LowRankTensor) -> Check:
+        unit = np.abs(self._exact).max() or 1.0
+        errors = self._squares((_fibres(x, self._indices) - self._exact) / unit)
+        sizes = self._squares(self._exact / unit)
+        sizes = (
+            sizes.clip(NEGLIGIBLE**2 * sizes.max(1, keepdims=True)) if sizes.any() else 1 + sizes
+        )
+        return Check.of(errors, sizes, certain=len(errors) if self._whole else 0)
+
+    def _add(self, x: LowRankTensor, indices: Indices, weights: Array) -> None:
         loads, guesses = _fibres(self._b, indices), _fibres(x, indices)
         exact = self._systems.solve(indices, loads, guesses, _SOLVE_SHARE * self._rtol)
         self._indices = np.vstack([self._indices, indices])

@@ -1,5 +1,6 @@
 """`minimize`: the entry point of all optimisers."""
 
+import copy
 import os
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,8 @@ from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
 from torchlr.drivers.solution import Solution, Step
 from torchlr.drivers.verdict import warn_if_short, with_caveats
 from torchlr.models.model import Model
-from torchlr.models.probe import probe
+from torchlr.models.noise import Noise
+from torchlr.models.probe import Findings, probe
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.writing import check_writable
 
@@ -69,15 +71,19 @@ def minimize(
         )
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
-    caveats = []
+    findings = Findings()
     if type(model := getattr(problem, "model", None)) is Model:
-        states = probe(model, getattr(optimizer, "executor", None))
-        caveats = [_IGNORED_STATE] if states and getattr(problem, "_ignores_state", False) else []
+        findings = probe(model, getattr(optimizer, "executor", None))
+    caveats = [_IGNORED_STATE] * bool(findings.states and getattr(problem, "_ignores_state", False))
     if isinstance(x0, Solution):
         x0 = optimizer.start_from(x0)
     monitor = Monitor(optimizer, optimizer.measure)
     if checkpoint is not None:
         monitor, x0 = _with_checkpoint(checkpoint, optimizer, problem, format, x0)
+    if findings.noise is not None:  # After the checkpoint, which describes the caller's model.
+        problem = copy.copy(problem)
+        vars(problem)["model"] = problem.model._with_noise(findings.noise)
+        caveats.append(_smoothed(findings.noise))
     if type(optimizer).minimize is Optimizer.minimize:
         found = drive(optimizer, problem, format, x0, monitor)
     elif checkpoint is None:
@@ -85,6 +91,15 @@ def minimize(
     else:
         found = _described(_recorded(optimizer, problem, format, x0, monitor), optimizer, format)
     return warn_if_short(with_caveats(found, caveats) if caveats else found)
+
+
+def _smoothed(noise: Noise) -> str:
+    where = f"of about {noise.size:.0e} in its cost" if noise.size else "in its state"
+    return (
+        f"the model has a noise or ripple {where}, so its finite differences are up to "
+        f"{float(noise.steps.max()):.2g} wide, and the result is the optimum of its trend, only as "
+        "accurate as that noise allows. To choose the width yourself, give Model a difference_step"
+    )
 
 
 def _with_checkpoint(

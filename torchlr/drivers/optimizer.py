@@ -10,13 +10,17 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.drivers.base import Solver
-from torchlr.drivers.estimate import Estimate
+from torchlr.drivers.decay import between_nodes
+from torchlr.drivers.deferred import Deferred
 from torchlr.drivers.monitor import Monitor
-from torchlr.drivers.solution import Deferred, Restart, Solution, Status
+from torchlr.drivers.solution import Restart, Solution, Status
 from torchlr.drivers.stall import Stall
 from torchlr.drivers.verdict import Goal, Stop
 from torchlr.models.evaluator import OutOfBudget
+from torchlr.parameters.grid import ParameterGrid
 from torchlr.registry import FORMATS, SOLVERS
+from torchlr.sampling.coarseness import SPOILT
+from torchlr.sampling.estimates import Estimate
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor
 
@@ -46,7 +50,8 @@ class Iterate:
         details: a function that returns more fields of the `Solution` by name, such as `state` or
             `stats`. It is called only for the iterate that is returned. Its `evaluations` are
             added to the others, and a `note` to the message. So are its `warnings`, which are also
-            issued. A `stop` overrules the verdict.
+            issued. A `stop` overrules the verdict. If the problem has a `grid`, the `state` shows
+            whether that is too coarse; a `rough_state` stands in for one that is `Deferred`.
     """
 
     x: Any
@@ -76,7 +81,7 @@ class Iterate:
     @property
     def bound(self) -> float:
         """The optimality with twice its error, which has to be within `tol`."""
-        return math.hypot(self.optimality, 2 * (self.error or 0.0))
+        return Estimate(self.optimality, self.error or 0.0).bound
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,7 +184,7 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
         reason = "" if stop is None else f", {stop}"
         raise ValueError(f"{type(optimizer).__name__} stopped before its first iterate{reason}")
     best = replace(best or last, evaluations=last.evaluations)
-    return Solution(**_exported(_judged(best, goal, monitor, stop), problem, format))
+    return Solution(**_exported(_judged(best, problem, goal, monitor, stop), problem, format))
 
 
 def with_steps_left(optimizer: Optimizer, monitor: Monitor) -> Optimizer:
@@ -215,11 +220,13 @@ def _gain(new: Iterate, best: Iterate | None) -> float:
 
 
 @torch.no_grad()
-def _judged(best: Iterate, goal: Goal, monitor: Monitor, stop: Stop | None) -> dict[str, Any]:
+def _judged(
+    best: Iterate, problem: Any, goal: Goal, monitor: Monitor, stop: Stop | None
+) -> dict[str, Any]:
     """The fields of the solution."""
     details = dict(best.details())
     note, overruled = details.pop("note", None), details.pop("stop", None)
-    caveats = details.pop("warnings", ())
+    caveats, state = details.pop("warnings", ()), details.pop("rough_state", details.get("state"))
     measured = f"{best.residual:.2e}"
     if best.error is not None:
         measured += f" (standard error {best.error:.1e})"
@@ -227,6 +234,7 @@ def _judged(best: Iterate, goal: Goal, monitor: Monitor, stop: Stop | None) -> d
         status, message = overruled.status, f"{type(monitor.solver).__name__} {overruled}"
     elif best.bound <= goal.tolerance and not best.provisional:
         status, message = goal.converged(monitor, measured)
+        caveats = (*caveats, *_coarse_grid(problem, state, goal.tolerance))
     else:
         if 2 * (best.error or 0.0) > goal.tolerance:
             goal = replace(goal, advice=f"{goal.advice}; the standard error alone is too large")
@@ -255,6 +263,14 @@ def _judged(best: Iterate, goal: Goal, monitor: Monitor, stop: Stop | None) -> d
     }
 
 
+def _coarse_grid(problem: Any, state: Any, tol: float) -> list[str]:
+    """Test the grid by the decay of the state, if the problem has both."""
+    grid = getattr(problem, "grid", None)
+    if not (isinstance(grid, ParameterGrid) and _is_plain(state) and state.shape[1:] == grid.shape):
+        return []
+    return between_nodes(grid, [state], max(SPOILT, tol)).warnings
+
+
 def _exported(fields: dict[str, Any], problem: Any, format: str) -> dict[str, Any]:
     """Convert the arrays to the caller's format, and to the problem's dtype and device."""
     like, cls = getattr(problem, "_like", None), FORMATS.get(format)
@@ -262,6 +278,8 @@ def _exported(fields: dict[str, Any], problem: Any, format: str) -> dict[str, An
     def export(value: Any) -> Any:
         if isinstance(value, Deferred):
             return Deferred(lambda: export(value.compute()))
+        if isinstance(value, Solution):
+            return replace(value, x=export(value.x))
         if _is_plain(value) and type(value) is not cls:
             value = cls._from_train(value)
         is_array = isinstance(value, Tensor | LowRankTensor)

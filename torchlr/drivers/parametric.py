@@ -9,11 +9,12 @@ import scipy.sparse.linalg
 import torch
 
 from torchlr.drivers import gradients
+from torchlr.drivers.decay import between_nodes
 from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import with_caveats
-from torchlr.linalg.sobol import SobolPoints
+from torchlr.linalg.streams import SobolPoints
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import unknowns
 from torchlr.operators.merging import merged_tensor
@@ -21,7 +22,7 @@ from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner
 from torchlr.parameters import resolution
 from torchlr.parameters.grid import ParameterGrid, check_grid
-from torchlr.parameters.measure import ProductMeasure
+from torchlr.sampling.grids import ProductMeasure
 
 # The number of points in the test for a resonance. Each takes a factorisation, but only a result
 # with a fault is tested.
@@ -68,16 +69,9 @@ def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solu
     """Add warnings of what the error at the nodes hides: a coarse grid or field, or a resonance."""
     x, rtol = found.x.detach().to("cpu", torch.float64), system.truncation.rtol
     x = x if x.ndim == 1 + len(grid.shape) else merged_tensor(x, x.ndim - len(grid.shape))
-    kinds, errors, size = unknowns(system.A), [], 0.0
-    for kind in range(kinds.max() + 1):
-        part = x._scale_rows(torch.from_numpy(kinds == kind).double())
-        error, its_size = grid._between_nodes(part)
-        errors.append(error)
-        size = math.hypot(size, its_size)
-    between = max(errors, key=lambda found: math.hypot(*found))
-    notes, total = [], math.hypot(*between)
-    if found.converged and total > rtol:
-        notes.append(resolution.too_coarse(between, grid.shape, grid.distributions))
+    kinds = unknowns(system.A)
+    parts = [x._scale_rows(torch.from_numpy(kinds == k).double()) for k in range(kinds.max() + 1)]
+    total, size, notes = between_nodes(grid, parts, rtol if found.converged else math.inf)
     deviation = math.sqrt(float(grid.variance(x / (size or 1.0)).sum()))
     inexact = found.converged and found.residual > _EXACT
     if inexact and resolution.hides_variation(found.residual, deviation, rtol):
@@ -102,7 +96,8 @@ def _is_resonant(system: LinearSystem) -> bool:
     measure = system.measure
     assert measure is not None
     systems, last = system.fibres, np.array(measure.shape) - 1
-    drawn = measure.draw(SobolPoints(len(last), system.truncation.seed).draw(_DETERMINANTS - 2))
+    points = SobolPoints(len(last), system.truncation.seed, "resonance")
+    drawn = measure.draw(points.draw(_DETERMINANTS - 2))
     # Factorising so large a matrix may be too costly.
     if systems.definite and systems.size > 30_000:
         return False

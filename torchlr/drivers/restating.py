@@ -12,13 +12,13 @@ from torch import Tensor
 from torchlr.drivers.base import LinearSolver
 from torchlr.linalg.arrays import to_numpy
 from torchlr.linalg.factors import Diagonal
-from torchlr.linalg.sobol import SobolPoints
+from torchlr.linalg.streams import SobolPoints
 from torchlr.operators import balancing, merging
 from torchlr.operators.dirichlet import without_boundary_values
 from torchlr.operators.fibres import fibre_systems
 from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
-from torchlr.parameters.measure import ProductMeasure
+from torchlr.sampling.grids import ProductMeasure
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.ordering import is_sorted, leaf_order, reordered
@@ -126,7 +126,8 @@ class Restated:
         if self._has_own_inverse or not kinds.any():
             return self
         factors = balancing.even_scales(self.A, kinds)
-        indices = measure.quantiles(SobolPoints(len(measure.shape), seed, 2).draw(_SIZING_SOLVES))
+        points = SobolPoints(len(measure.shape), seed, "sizes of the unknowns")
+        indices = measure.quantiles(points.draw(_SIZING_SOLVES))
         loads = to_numpy(self.b._fibres(torch.from_numpy(indices).to(self.b.device)))
         solved = fibre_systems(self.A, measure.weights).solve(indices, loads, None, 1e-6)
         even = solved / factors[kinds]

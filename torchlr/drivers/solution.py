@@ -1,13 +1,15 @@
 """What every solver returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
-from torchlr.drivers.estimate import Estimate
+from torchlr.drivers.deferred import Deferred
+from torchlr.errors import warn
+from torchlr.sampling.estimates import Estimate
 from torchlr.summaries import Summarized, Summary, entries
 from torchlr.tensors.interface import LowRankTensor
 
@@ -67,17 +69,6 @@ class Restart(NamedTuple):
     state: dict[str, Any]
 
 
-class Deferred(NamedTuple):
-    """The value of a field of a `Solution` that is costly, and is computed when it is first
-    read.
-
-    Attributes:
-        compute: a function without arguments that returns the value.
-    """
-
-    compute: Callable[[], Any]
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(Summarized):
     """The best iterate of a solver, and what is known about its accuracy.
@@ -109,7 +100,8 @@ class Solution(Summarized):
         method: the name of the method that ran, which is usually the solver's.
         computed_in: the name of the format that it computed in. The result may be in another.
         stats: further figures by name: `seconds` and `max_rank`, which are those of the whole run,
-            and the solver's own.
+            and the solver's own. A field that is computed when it is first read then adds its
+            relative error, as in `cost_error`, and a warning if that misses its tolerance.
     """
 
     x: Any
@@ -155,16 +147,25 @@ class Solution(Summarized):
             f"Solution: {self.status}", [*rows, ("work", ", ".join(work))], [self.message]
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in vars(self)}
+    def _computed(self, name: str, deferred: Deferred) -> Any:
+        """Compute and keep a deferred field, and take over its verdict if it has one."""
+        value = deferred.compute()
+        if not isinstance(value, Solution):
+            vars(self)[name] = value
+            return value
+        vars(self).update({name: value.x, "stats": {**self.stats, f"{name}_error": value.residual}})
+        if not value.converged:
+            caveat = f"solution.{name} is not as accurate as was asked: {value.message}"
+            stats = {**self.stats, "warnings": (*self.stats.get("warnings", ()), caveat)}
+            vars(self).update(stats=stats, message=f"{self.message}. But {caveat}")
+            warn(caveat)
+        return value.x
 
     if not TYPE_CHECKING:  # A type checker that saw this method would accept any attribute name.
 
         def __getattribute__(self, name):
             value = super().__getattribute__(name)
-            if isinstance(value, Deferred):
-                value = vars(self)[name] = value.compute()
-            return value
+            return self._computed(name, value) if isinstance(value, Deferred) else value
 
 
 def _described(x: Any) -> str:

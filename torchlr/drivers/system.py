@@ -10,19 +10,20 @@ import numpy as np
 import torch
 
 from torchlr.drivers.mean_square import MeanSquareError
+from torchlr.drivers.residuals import fibre_sampler, sampled_residual
 from torchlr.errors import SingularMatrixError
-from torchlr.linalg.arrays import to_numpy
+from torchlr.linalg.arrays import Array, Indices, to_numpy
 from torchlr.linalg.factors import Diagonal, Factor
 from torchlr.linalg.inverses import spatial_inverse
-from torchlr.linalg.sobol import standard_error
+from torchlr.linalg.streams import Stream
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import constraint_deficit, multipliers, unknowns
 from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.fibres import FibreSystems, fibre_systems
 from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner
-from torchlr.operators.sampling import FibreSampler
-from torchlr.parameters.measure import ProductMeasure
+from torchlr.sampling.check import Check
+from torchlr.sampling.grids import GridSampler, ProductMeasure
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum, Summand
 
@@ -30,10 +31,6 @@ from torchlr.tensors.sums import LazySum, Summand
 _RESIDUAL_RTOL = 0.1
 # The operation count of an exact residual above which fibres are sampled instead.
 _EXACT_COST = 1e8
-_SAMPLES = 64
-_MOST_SAMPLES = 4096
-# The relative standard error allowed in a sampled norm. Three of them make 20%.
-_STANDARD_ERROR = 0.07
 
 NORMS = ("frobenius", "preconditioned", "energy", "blocks")
 
@@ -112,14 +109,14 @@ class LinearSystem:
             x: a tensor.
 
         Returns:
-            Its value, to half a percent or, where that is too costly, by fresh samples to about
-            20%.
+            Its value, to half a percent or, where that is too costly, by fresh samples. If those
+            put it within the tolerance but cannot be sure of that, it is their upper bound.
         """
         if x not in self._measured:
             if self.norm == "error":
-                self._measured[x] = self._error(x)
+                self._measured[x] = self._judged(self._error(x))
             elif self._sampling_pays(x):
-                self._measured[x] = self._sampled_norm(x) / self.b_norm
+                self._measured[x] = self._judged(self._sampled(x))
             else:
                 self._measured[x] = self.exact_residual(x)
         if self.row_scales is not None and self._measured[x] <= self.truncation.rtol:
@@ -219,9 +216,9 @@ class LinearSystem:
             return None
 
     @cached_property
-    def sampler(self) -> FibreSampler:
+    def sampler(self) -> GridSampler:
         """`sampler.stream().draw(count)` gives indices of fibres that matter, and weights."""
-        return FibreSampler(self.A, self._weighted_b, self.truncation.seed)
+        return fibre_sampler(self.A, self._weighted_b, Stream(self.truncation.seed, "fibres"))
 
     @cached_property
     def _error(self) -> MeanSquareError:
@@ -260,19 +257,18 @@ class LinearSystem:
         rank = max(rank, len(self.A._terms) * x._max_rank())
         return rank * found * (x.shape[0] + found * sum(x.shape[1:])) > _EXACT_COST
 
-    def _sampled_norm(self, x: LowRankTensor) -> float:
-        stream = self.sampler.stream()
-        squares = np.zeros(0)
-        while len(squares) < _MOST_SAMPLES:
-            indices, weights = stream.draw(min(max(len(squares), _SAMPLES), 256))
+    def _judged(self, check: Check) -> float:
+        """A figure that meets the tolerance only if the check has passed."""
+        return check.bound if check.value <= self.truncation.rtol < check.bound else check.value
+
+    def _sampled(self, x: LowRankTensor) -> Check:
+        def squares(indices: Indices) -> Array:
             at = torch.from_numpy(indices).to(x.device)
-            loads = to_numpy(self.b._fibres(at))
             images = self.fibres.apply(indices, to_numpy(x._fibres(at)))
-            columns = torch.from_numpy(loads - images).T
+            columns = torch.from_numpy(to_numpy(self.b._fibres(at)) - images).T
             for factor in (self.weight.spatial_factors() or {}).values():
                 columns = factor @ columns
-            squares = np.append(squares, weights * to_numpy(columns.square().sum(0)))
-            # The relative error of a root is half that of its square.
-            if standard_error(torch.from_numpy(squares)) <= 2 * _STANDARD_ERROR * squares.mean():
-                break
-        return math.sqrt(squares.mean()) * math.prod(math.sqrt(n) for n in x.shape[1:])
+            return to_numpy((columns / unit).square().sum(0))
+
+        unit = self.b_norm / math.prod(math.sqrt(n) for n in x.shape[1:])
+        return sampled_residual(squares, self.sampler.stream(), self.truncation.rtol)

@@ -1,14 +1,16 @@
 """The error of a tensor, measured on fresh entries."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchlr.linalg.arrays import Array, Indices, to_numpy
-from torchlr.linalg.sobol import SobolPoints, standard_error
+from torchlr.linalg.streams import Stream
 from torchlr.models.grid_functions import GridFunction
+from torchlr.sampling.check import Check, sequential_check
+from torchlr.sampling.grids import GridSampler
 from torchlr.tensors.interface import LowRankTensor
 
 # If an iterate is wrong at only a few entries, later checks take enough samples to meet this many
@@ -23,7 +25,9 @@ _ENTRY_ERROR = 0.01
 _STARTS = 4  # That search starts from the highest peaks and this many of the worst samples.
 _REACH = 6  # It looks this many indices to either side along each mode.
 _MOST_SEARCHED, _ROUNDS = 2**14, 16
+# An error is spiky if this many samples make up this share of its square.
 _FEW_SAMPLES, _MOST_OF_IT = 4, 0.8
+_BATCH = 4096  # The most entries that are evaluated at once.
 
 
 class Validation(NamedTuple):
@@ -41,69 +45,87 @@ class Validation(NamedTuple):
 
 
 def validate(
-    function: GridFunction, x: LowRankTensor, rtol: float, count: int, *keys: int
+    function: GridFunction, x: LowRankTensor, rtol: float, count: int, stream: Stream
 ) -> Validation:
-    """Measure the error on `count` fresh samples, or on fewer if they show a clear failure."""
-    measure = function.measure
-    order, x = len(function.shape), x.to("cpu", torch.float64)
+    """Measure the error on `count` fresh samples: on fewer if it fails, on more if it is close."""
+    x = x.to("cpu", torch.float64)
     if math.prod(function.shape) <= count:
         return _on_all_entries(function, x)
-
-    laws = measure.laws(x)
-    points = SobolPoints(order + 1, *keys)
-    samples, weights = measure.around(laws, points, min(count, max(32, min(count // 4, 256))))
-    # The highest peaks are always checked. Each has its exact probability as its weight, and
-    # samples that hit a peak get none.
-    found = [law.likeliest(1 + min(count // 32, 15)) for law in laws]
-    peaks = np.unique(np.vstack([samples[:1], *found]), axis=0)
-    indices, (errors, sizes) = peaks, _squares(function, x, peaks, measure.probability(peaks))
-    while True:
-        weights[(samples[:, None] == peaks).all(2).any(1)] = 0
-        indices = np.vstack([indices, samples])
-        added = _squares(function, x, samples, weights)
-        errors, sizes = np.append(errors, added[0]), np.append(sizes, added[1])
-        size = len(indices) - len(peaks)
-        shares = np.where(np.arange(len(indices)) < len(peaks), 1, 1 / size)
-        error = _relative(errors @ shares, sizes @ shares)
-        if error > 2 * rtol or size >= count:
-            break
-        samples, weights = measure.around(laws, points, min(count - size, 4096))
-    sampled = errors[len(peaks) :]
-    largest = sampled.max() or 1.0
-    spread = largest * float(standard_error(torch.from_numpy((sampled / largest).astype(float))))
-    bound = _relative(errors @ shares + 2 * spread, sizes @ shares)
+    entries = _Entries(function, x, stream, peaks=1 + min(count // 32, 15))
+    first, most = max(32, min(count // 4, 256)), min(2 * count, function.remaining // 2)
+    check = sequential_check(entries, rtol, first=first, least=count, most=max(count, most))
+    sampled = check.terms[len(entries.peaks) :]
     wrong = int((sampled > 1e-12 * sampled.max()).sum())
-    needed = _WRONG_ENTRIES * size // wrong if error > rtol and 0 < wrong < size / 4 else 0
-    only_zeros = not (sizes.any() or errors.any())
-    worst = indices[np.argsort(-errors * shares)]
+    needed = _WRONG_ENTRIES * len(sampled) // wrong if 0 < wrong < len(sampled) / 4 else 0
+    found = Validation(
+        check.value,
+        check.bound,
+        entries.indices[np.argsort(-check.terms)],
+        only_zeros=not (entries.size or check.value),
+        needed=needed if check.value > rtol else 0,
+        spiky=bool(np.sort(sampled)[-_FEW_SAMPLES:].sum() > _MOST_OF_IT * sampled.sum()),
+    )
+    if found.only_zeros:
+        return found
     dense = function._remembers and function._used / math.prod(function.shape) > _DENSE_SHARE
-    heaviest = sizes[: len(peaks)].max() / (sizes @ shares or 1.0)
-    if bound <= rtol < _ENTRY_ERROR * math.sqrt(heaviest):
-        starts = np.vstack([*(points[:1] for points in found), worst[:_STARTS], *found, worst])
-        near, misses = _searched(
-            function, x, starts, max(count, function._used // (2 if dense else 8))
-        )
-        hidden = _relative(misses.sum(), sizes @ shares)
-        error, bound = math.hypot(error, hidden), math.hypot(bound, hidden)
-        worst = near[np.argsort(-misses)] if hidden > error / 2 else worst
-    unseen = math.prod(function.shape) - function._used
-    few_left = unseen <= min(function._used // 2, function.remaining)
-    if dense and bound <= rtol and few_left and not only_zeros:
+    if found.bound <= rtol < _ENTRY_ERROR * math.sqrt(entries.heaviest):
+        highest = (points[:1] for points in entries.likeliest)
+        starts = np.vstack([*highest, found.worst[:_STARTS], *entries.likeliest, found.worst])
+        allowed = max(count, function._used // (2 if dense else 8))
+        near, misses = _searched(function, x, starts, allowed)
+        hidden = math.sqrt(misses.sum() / entries.size)
+        error, bound = math.hypot(found.error, hidden), math.hypot(found.bound, hidden)
+        worst = near[np.argsort(-misses)] if hidden > error / 2 else found.worst
+        found = found._replace(error=error, bound=bound, worst=worst)
+    if not dense or found.bound > rtol:
+        return found
+    if math.prod(function.shape) - function._used <= min(function._used // 2, function.remaining):
         return _on_all_entries(function, x)  # Any error lies in the few unseen entries.
-    if dense and bound <= rtol:
-        known = function._known()
-        misses, _ = _squares(function, x, known, measure.probability(known))
-        if (least := _relative(misses.sum(), sizes @ shares)) > rtol:
-            error, bound, worst = least, least, known[np.argsort(-misses)]
-    spiky = bool(np.sort(sampled)[-_FEW_SAMPLES:].sum() > _MOST_OF_IT * sampled.sum())
-    return Validation(error, bound, worst, only_zeros, needed, spiky)
+    known = function._known()
+    misses, _ = _squares(function, x, known, function.measure.probability(known))
+    if (least := math.sqrt(misses.sum() / entries.size)) > rtol:
+        return found._replace(error=least, bound=least, worst=known[np.argsort(-misses)])
+    return found
+
+
+class _Entries:
+    """Fresh entries, drawn where x is largest and where its finest detail is.
+
+    The highest peaks are always among them. Each has its exact probability as its weight, and
+    samples that hit a peak get none.
+
+    Attributes:
+        likeliest: the peaks of x and of its detail.
+        size, heaviest: the function's mean square, and the largest share of it that a peak has.
+    """
+
+    def __init__(
+        self, function: GridFunction, x: LowRankTensor, stream: Stream, peaks: int
+    ) -> None:
+        measure, laws = function.measure, function.measure.laws(x)
+        self._function, self._x, self._sampler = function, x, GridSampler(measure, laws, stream)
+        self.likeliest = [law.likeliest(peaks) for law in laws]
+        anywhere = self._sampler.stream().draw(1)[0]  # A tensor of zeros has no peak.
+        self.indices = self.peaks = np.unique(np.vstack([anywhere, *self.likeliest]), axis=0)
+        self._squares = np.stack(_squares(function, x, self.peaks, measure.probability(self.peaks)))
+
+    def __call__(self, count: int) -> Check:
+        certain = len(self.peaks)
+        while missing := certain + count - len(self.indices):
+            indices, weights = self._sampler.draw(min(missing, _BATCH))
+            weights[(indices[:, None] == self.peaks).all(2).any(1)] = 0
+            added = _squares(self._function, self._x, indices, weights)
+            self.indices = np.vstack([self.indices, indices])
+            self._squares = np.hstack([self._squares, added])
+        errors, sizes = self._squares / np.repeat([1, count], [certain, count])
+        self.size, self.heaviest = sizes.sum(), sizes[:certain].max() / (sizes.sum() or 1.0)
+        return Check.of(errors, sizes, certain)
 
 
 def _on_all_entries(function: GridFunction, x: LowRankTensor) -> Validation:
     indices, weights = function.measure.enumerate(len(function.shape))
-    errors, sizes = _squares(function, x, indices, weights)
-    error = _relative(errors.mean(), sizes.mean())
-    return Validation(error, error, indices[np.argsort(-errors)], False)
+    check = Check.of(*_squares(function, x, indices, weights), certain=len(indices))
+    return Validation(check.value, check.bound, indices[np.argsort(-check.terms)], False)
 
 
 def _searched(
@@ -142,7 +164,3 @@ def _squares(
     scale = np.abs(both).max() or 1.0
     errors, sizes = np.square(both / scale).sum(2) * np.longdouble(scale) ** 2
     return errors, sizes
-
-
-def _relative(error: Any, size: Any) -> float:
-    return math.sqrt(error / size) if size else math.inf if error else 0.0

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from torchlr.drivers.deferred import Deferred
 from torchlr.drivers.monitor import Monitor
-from torchlr.drivers.solution import Deferred, Solution, Status
+from torchlr.drivers.solution import Solution, Status
 from torchlr.errors import warn
 
 S = TypeVar("S", bound=Solution)

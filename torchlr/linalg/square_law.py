@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlr.linalg.arrays import Array, Indices, to_numpy
 from torchlr.linalg.cores import advance
 from torchlr.linalg.scaling import normalize
-from torchlr.linalg.sobol import choose
+from torchlr.linalg.streams import choose
 
 _TINY = 1e-300
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchlr.errors import ServerError
+
 Forward = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _EPSILON = torch.finfo(torch.float64).eps
@@ -82,15 +84,23 @@ def calibrated(
     return best
 
 
+def results(forward: Forward, controls: Tensor, point: Tensor) -> Tensor:
+    """The cost and the state for each control at one point. If the model raises, as it may outside
+    its domain, they are a column of NaN."""
+    try:
+        return torch.column_stack(forward(controls, point.repeat(len(controls), 1)))
+    except ServerError:
+        raise
+    except Exception:
+        return controls.new_full((len(controls), 1), torch.nan)
+
+
 def _errors(
     forward: Forward, control: Tensor, moves: Tensor, point: Tensor, base: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The relative error of a difference along each move, and whether truncation dominates it."""
     line = torch.cat([control + k * moves for k in (1, 2, 3)])
-    try:
-        values = torch.column_stack(forward(line, point.repeat(len(line), 1)))
-    except Exception:  # These steps leave the model's domain.
-        values = base.new_full((len(line), len(base)), torch.nan)
+    values = results(forward, line, point)
     changes = (values - base).unflatten(0, (3, -1))
     third = (changes[2] - 3 * changes[1] + 3 * changes[0]).abs()
     rise, noise = changes.abs().amax(0), _NOISE * base.abs()

@@ -17,7 +17,7 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.linalg.unfoldings import unfold_core
 from torchlr.models.evaluator import OutOfBudget
 from torchlr.models.grid_functions import GridFunction, block_of
-from torchlr.parameters.measure import ProductMeasure
+from torchlr.sampling.grids import ProductMeasure
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.ordering import is_sorted, leaf_order
 

@@ -15,7 +15,7 @@ from torchlr.linalg.arrays import Indices
 from torchlr.linalg.trees.topology import Tree
 from torchlr.models.evaluator import Evaluator
 from torchlr.parameters.grid import ParameterGrid, check_grid
-from torchlr.parameters.measure import ProductMeasure
+from torchlr.sampling.grids import ProductMeasure
 
 
 class GridFunction(ABC):

@@ -1,5 +1,6 @@
 """A nonlinear model of a control and of uncertain parameters."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg.arrays import as_numbers, as_real, as_vector
 from torchlr.models import differences, fields
+from torchlr.models.noise import Noise
 from torchlr.models.simulator import Simulator
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.parameters.joint import as_parameters
@@ -46,11 +48,13 @@ class Model:
             and a function `vjp`, as `torch.func.vjp` does: given weights in the form of the result,
             `vjp` returns the N × m gradient of the weighted sum by the controls.
         difference_step: of finite differences, in the units of the control: a number or a vector.
-            By default each control gets its own, which needs results of about ten digits.
+            By default each control gets its own. If `minimize` finds noise or ripple in the
+            results, it widens them to suit that, and says so.
 
     Attributes:
         continuous, grid: whether distributions were given, and the grid that tensors are on.
         by_differences: whether gradients are finite differences.
+        noise: for an optimiser, the size of any noise or ripple that was found in the cost.
         start, lower, upper: float64 vectors. An absent bound is infinite.
         control_mass, lumped_mass: that matrix as a `toolkit.linalg.Matrix`, and its row sums.
 
@@ -92,6 +96,7 @@ class Model:
             function._check_sizes(size, len(self.grid.shape))
         self._like = given.new_empty(0)
         self._step = _checked_step(difference_step, size)
+        self.noise = 0.0
         self._calibrated: dict[bytes, Tensor] = {}
         self.lower, self.upper = fields.bounds(bounds, size)
         self.start = self.clamp(given.reshape(size).to("cpu", torch.float64))
@@ -196,6 +201,12 @@ class Model:
             vjp = differences.vjp(self.run_forward, self.clamp, steps, controls, points)
             return Run(*self.run_forward(controls, points), vjp)
         return _by_autograd(self.function, controls, points)
+
+    def _with_noise(self, noise: Noise) -> "Model":
+        """A copy whose finite differences suit this noise."""
+        found = copy.copy(self)
+        found.noise, found._step = noise
+        return found
 
     def _steps(self, control: Tensor) -> Tensor:
         """Return the finite-difference steps. They depend on the control, but not on its batch."""

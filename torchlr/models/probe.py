@@ -2,12 +2,14 @@
 
 from concurrent.futures import Executor
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlr.errors import ConvergenceWarning, ServerError, warn
 from torchlr.models.model import Model
+from torchlr.models.noise import Noise, measured
 from torchlr.workers import Shared
 
 _NUDGE = 1e-2  # The probe moves the control by about this share of its size.
@@ -17,22 +19,27 @@ _GRADIENT_SLACK = 0.05
 _SINGLE_PRECISION = 1e-6  # A model may compute in float32, whose noise is no fault of its gradient.
 
 
-def probe(model: Model, executor: Executor | None) -> int:
-    """Warn of or raise a model's faults, and return the size of its state, or 0 if it fails."""
-    ((_, (fault, states)),) = Shared(partial(_fault, model)).map(executor, [None])
-    if isinstance(fault, ConvergenceWarning):
-        warn(str(fault))
-    elif fault is not None:
-        raise fault
-    return int(states)
+class Findings(NamedTuple):
+    """The size of the model's state, or 0 if it fails; any noise that spoils its finite
+    differences; and any fault, which is only a warning where the user may know better."""
+
+    states: int = 0
+    noise: Noise | None = None
+    fault: Exception | None = None
+
+
+def probe(model: Model, executor: Executor | None) -> Findings:
+    """Warn of or raise a model's fault, and return what else was found."""
+    ((_, found),) = Shared(partial(_examined, model)).map(executor, [None])
+    if isinstance(found.fault, ConvergenceWarning):
+        warn(str(found.fault))
+    elif found.fault is not None:
+        raise found.fault
+    return Findings(*found)
 
 
 @torch.no_grad()
-def _fault(model: Model, _: None) -> tuple[Exception | None, int]:
-    """Return the fault found, if any, and the size of the state.
-
-    The fault is only a warning where the user may know better.
-    """
+def _examined(model: Model, _: None) -> Findings:
     start, grid = model.start, model.grid
     inward = torch.where(model.upper - start >= start - model.lower, 1.0, -1.0)
     sizes = start.abs().where(start != 0, 1.0) * torch.linspace(1, 2, len(start), device="cpu").to(
@@ -46,18 +53,25 @@ def _fault(model: Model, _: None) -> tuple[Exception | None, int]:
         alone = _results(model, [start, start], torch.cat([here, here]))[0]
         beside = _results(model, [start, start + nudge], torch.cat([here, there]))[0]
         states = len(alone) - 1
+        if model.by_differences and model.difference_step is None:
+            steps = model._steps(start)
+            if found := measured(model.run_forward, start, model.lower, model.upper, here, steps):
+                return Findings(states, found)
+        fault: Exception | None
         if (change := (alone - beside).norm() / (alone.norm() + beside.norm())) > 1e-8:
-            return ConvergenceWarning(
+            fault = ConvergenceWarning(
                 f"a result of the model changed with another row of its batch, by a relative "
                 f"{change:.0e}: it is noisy, or it mixes the rows, as a sum without a dim does"
-            ), states
-        if model.by_differences:
-            return _too_coarse(model, start + nudge, inward * nudge.ne(0), here, alone), states
-        return _wrong_gradient(model, start + nudge, nudge / 10, there), states
+            )
+        elif model.by_differences:
+            fault = _too_coarse(model, start + nudge, inward * nudge.ne(0), here, alone)
+        else:
+            fault = _wrong_gradient(model, start + nudge, nudge / 10, there)
+        return Findings(states, fault=fault)
     except ServerError as error:
-        return error, states
+        return Findings(states, fault=error)
     except Exception:  # The optimiser's own runs will report the failure, with its point.
-        return None, states
+        return Findings(states)
 
 
 def _too_coarse(

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlr.linalg import arrays
 from torchlr.linalg.scaling import normalize, spread
 from torchlr.linalg.truncation import ErrorBudget, Truncation, left_singular, roundoff
-from torchlr.parameters.measure import ProductMeasure
+from torchlr.sampling.grids import ProductMeasure
 
 # From this tolerance up, a Gram matrix replaces the SVD. That is several times faster, but loses
 # half the digits.

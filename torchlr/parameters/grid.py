@@ -12,19 +12,21 @@ from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation, to_
 from torchlr.operators.operator import KroneckerOperator
 from torchlr.parameters import resolution, statistics
 from torchlr.parameters.affine import checked_matrices
+from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.joint import Parameters, as_parameters
 from torchlr.parameters.quadrature import Rule, make_rules
 from torchlr.parameters.shapley import shapley_effects
 from torchlr.parameters.statistics import SobolIndices
 from torchlr.parameters.tails import TailSampler
 from torchlr.registry import FORMATS
+from torchlr.sampling.laws import Law
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 from torchlr.tensors.ordering import leaf_order, reordered
 
 _NODES = 9
 
 
-class ParameterGrid:
+class ParameterGrid(Law):
     """Parameters, each with a quadrature rule of its distribution.
 
     A tensor on the grid has its physical modes first, if any, and then one mode for each parameter.
@@ -445,6 +447,18 @@ class ParameterGrid:
         """Points of the unit cube as values of the parameters, under the continuous law."""
         pairs = zip(self._rules, uniforms.T, strict=True)
         return self._physical(np.stack([r.variable.ppf(column) for r, column in pairs], axis=1))
+
+    def _interpolated(self, cores: Sequence[Tensor], uniforms: Array) -> Tensor:
+        def lagrange(k: int, rows: slice) -> Array:
+            return self._rules[k].at_probabilities(uniforms[rows, k])
+
+        # `interpolate` skips a first, physical core.
+        return statistics.interpolate([cores[0], *cores], lagrange, len(uniforms))
+
+    def _nearest(self, point: Tensor) -> Tensor:
+        pairs = zip(self.distributions, point.numpy(), strict=True)
+        values = [float(law.nearest(x) if isinstance(law, Discrete) else x) for law, x in pairs]
+        return point.new_tensor(values)
 
     def _lagrange(self, points: Array) -> list[Array]:
         """For each mode, the N × n values of its Lagrange polynomials at the points."""

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array, check_allocation
-from torchlr.linalg.sobol import REPLICATES, replicated, standard_error
+from torchlr.linalg.streams import Stream
 from torchlr.parameters.discrete import switches
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.tails import TailSampler
+from torchlr.sampling.estimates import REPLICATES, replicated, standard_error
 from torchlr.tensors.interface import LowRankTensor
 
 _SAMPLES = 2**17  # They give a smooth function's mean to about 1e-5 of its deviation.
@@ -72,7 +73,8 @@ class MarginalGrid(ParameterGrid):
 def _stratified(parameters: Parameters) -> tuple[Array, Array]:
     """The parameters' normal scores in each replicate, and their weights. Each rare value of a
     switch has samples of its own, from the law under the condition of that value."""
-    uniforms = replicated(len(parameters), _SAMPLES, 0).reshape(REPLICATES, -1, len(parameters))
+    uniforms = replicated(len(parameters), _SAMPLES, Stream("moments"))
+    uniforms = uniforms.reshape(REPLICATES, -1, len(parameters))
     plain = parameters._mixed(scipy.special.ndtri(uniforms))
     parts, masses, rare = [plain], [1.0], []
     for k in switches(parameters):

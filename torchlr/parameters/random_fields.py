@@ -18,8 +18,8 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.operators.exact_fibres import EXACT, ExactFibres
 from torchlr.parameters.exponential import exponential
 from torchlr.parameters.grid import ParameterGrid, check_grid
-from torchlr.parameters.measure import ProductMeasure
 from torchlr.registry import FORMATS
+from torchlr.sampling.grids import ProductMeasure
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.watching import watched
 

@@ -12,7 +12,6 @@ from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.linalg.cores import orthogonalize
 from torchlr.linalg.scaling import normalize
 from torchlr.linalg.truncation import compress_rows
-from torchlr.parameters.joint import Parameters
 from torchlr.parameters.quadrature import Rule
 
 # The cap on the ratio of coefficients in successive windows of degrees. It stands in where they do
@@ -96,15 +95,6 @@ def _error(energies: Array) -> float:
         return error
     ratio = math.sqrt(last[-1] / last[-3])
     return min(error, float(last[-1]) * ratio * math.sqrt(2 / (1 - ratio**2)))
-
-
-def too_coarse(errors: Sequence[float], shape: Sequence[int], parameters: Parameters) -> str:
-    """Word the warning about the errors that `between_nodes` found."""
-    k = int(np.argmax(errors))
-    return (
-        f"the grid is too coarse: between its nodes the error is about {math.hypot(*errors):.0e}, "
-        f"most of it from the {shape[k]} nodes of parameter {parameters._label(k)}. Take more"
-    )
 
 
 def hides_variation(error: float, deviation: float, rtol: float) -> bool:

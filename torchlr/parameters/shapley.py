@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.sobol import SobolPoints, centred, standard_error
+from torchlr.linalg.streams import SobolPoints, Stream, centred
 from torchlr.parameters.tails import TailSampler
+from torchlr.sampling.estimates import standard_error
 
 _POINTS = 256  # For each order. With fewer, Sobol points would gain little on random ones.
 _LEAST_ORDERS = 32
@@ -23,8 +24,8 @@ def shapley_effects(
 ) -> tuple[Tensor, Tensor]:
     """P × d shares, and their standard errors. `unmixing` turns the parameters' normal scores into
     those of the sampler's rules."""
-    size, random = len(correlation), np.random.default_rng(sampler.seed)
-    points, basis, rows = SobolPoints(2 * size, sampler.seed), sampler.cores[0][0], []
+    size, random = len(correlation), Stream(sampler.seed, "orders").generator()
+    points, basis, rows = SobolPoints(2 * size, sampler.seed, "Shapley"), sampler.cores[0][0], []
     # Each parameter comes first equally often, and each order is followed by its reverse.
     order = np.arange(size)
     for k in range(2 * size * -(-max(_LEAST_ORDERS, sampler.count // _POINTS) // (2 * size))):

@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array, to_numpy
-from torchlr.linalg.sobol import REPLICATES, replicated, standard_error
+from torchlr.linalg.streams import Stream
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.statistics import CHUNK_ENTRIES, interpolate
+from torchlr.sampling.estimates import MARGIN, REPLICATES, replicated, standard_error
 
 # If fewer Sobol points than this fall in the tail, subset simulation is the more accurate.
 _LEAST_IN_TAIL = 50
@@ -90,16 +91,11 @@ class TailSampler:
                 f"entries: select at most {_MOST_QUANTILES} of them, or raise samples"
             )
         share = probability * _CHAIN**levels
-
-        def statistic(values: Tensor) -> Tensor:
-            least = _quantile(values, 1 - share)
-            return least + (values - least[..., None]).relu().mean(-1) / share if mean else least
-
         parts = (
             (self._conditional(row, levels) for row in range(entries)) if levels else self._drawn()
         )
-        found = [(statistic(p.flatten(1)), standard_error(statistic(p.detach()).T)) for p in parts]
-        values, errors = map(torch.cat, zip(*found, strict=True))
+        statistic = _tail_mean if mean else _upper_quantile
+        values, errors = map(torch.cat, zip(*(statistic(p, share) for p in parts), strict=True))
         return values, errors
 
     def coordinates(self) -> Tensor:
@@ -142,7 +138,7 @@ class TailSampler:
         uniforms = self._uniforms(count * _CHAIN * REPLICATES)
         scores = scipy.special.ndtri(uniforms).reshape(REPLICATES, -1, len(self.rules))
         values, step = to_numpy(self._at(row, scores)), 0.6
-        random = np.random.default_rng([self.seed, row])
+        random = Stream(self.seed, "chains", row).generator()
         while True:
             yield scores, values
             order = np.argsort(-values, axis=1)
@@ -166,7 +162,8 @@ class TailSampler:
         return (right @ self.cores[0][0, row]).reshape(scores.shape[:-1])
 
     def _uniforms(self, count: int) -> Array:
-        return replicated(len(self.rules), REPLICATES * max(2, -(-count // REPLICATES)), self.seed)
+        count = REPLICATES * max(2, -(-count // REPLICATES))
+        return replicated(len(self.rules), count, Stream(self.seed, "tails"))
 
 
 def _probability(
@@ -194,6 +191,30 @@ def _probability(
     unseen = (noise / excess.abs().amin((1, 2))) ** 2
     moved = beyond.minimum(unseen + least).where((found == 0) | (found == 1), beyond)
     return found, errors.hypot(moved.nan_to_num(0)).clamp(max=1)
+
+
+def _upper_quantile(drawn: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """The value above which lies this share of entries × replicates × samples, and its error.
+
+    The error is that of the share above it, mapped through the quantiles (Woodruff's interval). The
+    replicates' own quantiles rest on too few samples each, and their scatter would be too small.
+    """
+    pooled = drawn.flatten(1)
+    quantiles = _quantile(pooled, 1 - share)
+    shares = (drawn > quantiles[:, None, None]).to(drawn.dtype).mean(2)
+    # The replicates may agree by chance, so the margin includes one sample.
+    margins = MARGIN * standard_error(shares.T) + 1 / pooled.shape[1]
+    margin = float(margins.max())
+    below, above = (_quantile(pooled.detach(), 1 - share + m) for m in (-margin, margin))
+    widths = torch.maximum(above - quantiles.detach(), quantiles.detach() - below)
+    return quantiles, widths * margins / margin / MARGIN
+
+
+def _tail_mean(drawn: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """The mean of the upper `share` of entries × replicates × samples, and its error."""
+    least = _quantile(drawn.flatten(1), 1 - share)
+    excesses = (drawn - least[:, None, None]).relu().mean(2) / share
+    return least + excesses.mean(1), standard_error(excesses.detach().T)
 
 
 def _quantile(samples: Tensor, level: float) -> Tensor:

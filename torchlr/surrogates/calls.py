@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.checks import Default
 from torchlr.drivers.approximate import TT, checked_goal, checked_pivots, checked_solver
-from torchlr.drivers.base import CrossSolver
+from torchlr.drivers.base import CrossSolver, RegressionSolver, Solver, choose_solver
 from torchlr.drivers.cross_run import approximate
 from torchlr.drivers.verdict import warn_if_short
 from torchlr.linalg.arrays import as_numbers, as_real, to_numpy
@@ -26,12 +26,11 @@ from torchlr.registry import FORMATS
 from torchlr.surrogates.on_grid import on_grid
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.surrogate import Surrogate
-from torchlr.surrogates.under_law import build, fitted
+from torchlr.surrogates.under_law import REGRESSION, build, fitted
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.layout import Layout
 
-# The defaults under a law, where each run counts and a step is one batch of them.
-_RTOL, _CHECKS, _MAX_ITERATIONS = 1e-3, 32, 100
+_RTOL = 1e-3  # The default under a law, where each run counts.
 _FEWEST_RUNS = 4  # With fewer, none can be spared to measure the error.
 
 
@@ -40,7 +39,7 @@ def surrogate(
     model: Callable[[Tensor], Any],
     grid: Any,
     *,
-    solver: str | CrossSolver = "pca-cross",
+    solver: str | CrossSolver | RegressionSolver = "pca-cross",
     rtol: float = Default(1e-6),
     max_rank: int | None = None,
     seed: int = 0,
@@ -78,7 +77,9 @@ def surrogate(
         on_failure: "skip" leaves out the runs that raise or return NaN, and reports them as
             `failures`. It needs distributions. If more than a tenth of the law fails, the result
             does not converge.
-        solver, max_rank, seed, format, executor, batch_size, cache, **options: as in `cross`. With
+        solver: the method of the cross. With distributions it may be a regression instead, such as
+            "regression", and no cross then follows.
+        max_rank, seed, format, executor, batch_size, cache, **options: as in `cross`. With
             distributions, `checks` is 32 by default.
 
     Returns:
@@ -118,11 +119,8 @@ def surrogate(
     parameters = as_parameters("grid", grid)
     if pivots is not None:
         raise ValueError("pivots are indices of nodes: give a ParameterGrid, or runs as x0")
-    method = checked_solver(solver, options, format, None)
+    chosen = _under_law(solver, options, format)
     layout = Layout.checked(format, tree, len(parameters))
-    if isinstance(solver, str):
-        defaults: dict[str, Any] = {"checks": _CHECKS, "max_iterations": _MAX_ITERATIONS}
-        method = replace(method, **{k: v for k, v in defaults.items() if k not in options})
     goal = checked_goal(_RTOL if isinstance(rtol, Default) else rtol, max_rank, seed)
     checks.integer("max_rank", max_rank or 2, minimum=2)  # The mean takes up one rank.
     runs = None if x0 is None else _given(x0, parameters, skip)
@@ -130,7 +128,7 @@ def surrogate(
     evaluator = Evaluator(
         "model", model, len(parameters), names=parameters.names, skip=skip, **running
     )
-    return warn_if_short(build(evaluator, parameters, method, goal, layout, runs))
+    return warn_if_short(build(evaluator, parameters, chosen, goal, layout, runs))
 
 
 @torch.no_grad()
@@ -143,6 +141,7 @@ def fit(
     seed: int = 0,
     format: str = "tt",
     on_failure: str = "raise",
+    solver: str | RegressionSolver = REGRESSION,
 ) -> Surrogate:
     """A surrogate from runs that exist, by regression. They may be noisy, and of any design.
 
@@ -159,6 +158,7 @@ def fit(
         seed: chooses the runs that are left out.
         format: that of the tensor `x`.
         on_failure: "skip" leaves out the runs whose values are not finite, as in `surrogate`.
+        solver: the name of a regression solver, or an instance.
 
     Returns:
         A `Surrogate`. If it has not converged, a `ConvergenceWarning` gives the cause.
@@ -176,7 +176,19 @@ def fit(
     laws = parameters.distributions if isinstance(parameters, ParameterGrid) else parameters
     laws, goal = as_parameters("parameters", laws), checked_goal(rtol, None, seed)
     runs, vector = _checked_runs(points, values, laws, _skips(on_failure))
-    return warn_if_short(fitted(laws, runs, goal, format, vector=vector))
+    method = choose_solver("solver", solver, RegressionSolver)
+    return warn_if_short(fitted(method, laws, runs, goal, format, vector=vector))
+
+
+def _under_law(solver: Any, options: dict[str, Any], format: str) -> CrossSolver | RegressionSolver:
+    """The caller's solver. A cross that is given by name gets the defaults of a regression."""
+    if isinstance(choose_solver("solver", solver, Solver), RegressionSolver):
+        return choose_solver("solver", solver, RegressionSolver, **options)
+    cross = checked_solver(solver, options, format, None)
+    if not isinstance(solver, str):
+        return cross
+    defaults = (name for name in ("checks", "max_iterations") if name not in options)
+    return replace(cross, **{name: getattr(RegressionSolver, name) for name in defaults})
 
 
 def _skips(on_failure: str) -> bool:

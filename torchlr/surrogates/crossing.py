@@ -14,12 +14,12 @@ from torchlr.drivers.validation import Validation
 from torchlr.linalg.arrays import Array, Indices
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.grid_functions import GridFunction, block_of
-from torchlr.parameters.measure import ProductMeasure
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.resolution import Resolution
-from torchlr.surrogates.checks import Check
+from torchlr.sampling.grids import ProductMeasure
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.star import NODES_SHARE, Star, inner_nodes, next_count
+from torchlr.surrogates.validator import Candidate
 from torchlr.tensors.creation import from_cores
 from torchlr.tensors.interface import LowRankTensor
 
@@ -82,7 +82,7 @@ class _OnNodes(GridFunction):
 
 
 class Crossing:
-    """Yields an expansion for each iterate of the solver. The caller sets its `check` in between.
+    """Yields an expansion for each iterate of the solver. The caller sets `last` in between.
 
     Args:
         model, left: give the standard values at N × d points, and the runs that may still be made.
@@ -111,7 +111,7 @@ class Crossing:
         means, deviations = star.scales
         offsets = np.divide(means, deviations, out=0 * means, where=deviations > 0)
         self._offsets = torch.from_numpy(offsets * (np.abs(offsets) <= _LARGEST_MEAN))
-        self.check: Check | None = None
+        self.last: Candidate | None = None
         self.kink: int | None = None
 
     def __iter__(self) -> Iterator[Expansion]:
@@ -121,8 +121,8 @@ class Crossing:
             rank, before, stall = 0, math.inf, Stall()
             for found in iterates:
                 yield found
-                assert self.check is not None
-                error = self.check.error
+                assert self.last is not None
+                error = self.last.check.value
                 stalled = found.rank <= rank and error > before / _LEAST_GAIN
                 self._guess, self._rank, rank, before = found, found.rank, found.rank, error
                 rules = self._finer(found, error, stalled=stalled)
@@ -150,9 +150,9 @@ class Crossing:
             found = Expansion.of_values(rules, [first, *cores], self._star.scales)
             found = Expansion(rules, _shifted(found.cores, -offsets), found.scales, self._order)
             yield found
-            assert self.check is not None
-            worst = function.nearest(found.columns(self.check.worst))
-            bound = self.check.bound / self._goal.rtol
+            assert self.last is not None
+            worst = function.nearest(found.columns(self.last.worst))
+            bound = self.last.check.bound / self._goal.rtol
             if k or bound > _NEAR_MISS or budget.is_capped(x._max_rank()):
                 budget.adapt(x._max_rank(), Validation(0.0, bound * goal.rtol, worst, False))
 

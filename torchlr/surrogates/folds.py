@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
+from torchlr.drivers.base import RegressionSolver
 from torchlr.linalg.arrays import Array
+from torchlr.linalg.streams import Stream
 from torchlr.parameters.joint import Parameters
-from torchlr.surrogates.checks import Check
-from torchlr.surrogates.expansion import Expansion
+from torchlr.registry import SOLVERS
+from torchlr.sampling.check import Check
 from torchlr.surrogates.regression import Regressor
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.sampling import POOL, RunSampler
+from torchlr.surrogates.validator import Candidate
 
 # A fold holds this share of the points. Larger folds would overstate the error of the fit to all
 # runs, and smaller ones would take more fits.
@@ -22,34 +24,26 @@ _LARGEST_FOLD = 4096
 # The least factor by which predictions are shrunk towards the mean. A few held-out runs cannot
 # prove that a regression is worthless.
 _LEAST_TRUST = 0.25
-# The prior is fitted to up to this many runs. That is more than for a growing design, since it is
-# fitted only a few times here.
-_PRIOR_RUNS = 1000
+_WARM_RUNS = 500  # With more runs, the fit to all of them starts from that of a fold.
 
 
-class Validated(NamedTuple):
-    """A regression with its cross-validated error.
+def cross_validated(
+    solver: RegressionSolver, parameters: Parameters, runs: Runs, seed: int
+) -> tuple[Candidate, float]:
+    """A regression with its cross-validated error, and the expected ratio of the error under the
+    law to that among the runs. The check includes that factor.
 
-    `reach` is the expected ratio of the error under the law to that among the runs. The check
-    includes this factor.
+    Each fold is fitted from scratch, and a point that was run twice is in one fold both times.
     """
-
-    expansion: Expansion
-    check: Check
-    reach: float
-
-
-def cross_validated(parameters: Parameters, runs: Runs, seed: int) -> Validated:
-    """Each fold finds its own prior, and a point that was run twice is in one fold both times."""
     groups = np.unique(runs.points, axis=0, return_inverse=True)[1].ravel()
-    drawn = np.random.default_rng(seed).permutation(np.unique(groups[runs.shares > 0]))
+    drawn = Stream(seed, "folds").generator().permutation(np.unique(groups[runs.shares > 0]))
     size = min(math.ceil(_FOLD * len(drawn)), _LARGEST_FOLD)
     sampler = RunSampler(parameters, 0.1, seed)
     pool, variables = sampler.pool(POOL), sampler.variables
     scales, guesses, rows, at_runs = Scales.of(runs), [], [], []
     for start in range(0, min(len(drawn), _HELD_OUT), size):
         held = np.isin(groups, drawn[start : start + size])
-        fold = Regressor(variables, runs.part(~held), prior_runs=_PRIOR_RUNS)
+        fold = Regressor(solver, variables, runs.part(~held))
         own = fold.expansion.scales
         values = own.means + own.deviations * fold.expansion.at(runs.points[held]).numpy()
         guesses.append(scales.standard(values).numpy())
@@ -63,12 +57,12 @@ def cross_validated(parameters: Parameters, runs: Runs, seed: int) -> Validated:
     # Each error is divided by its predicted size. The weights are the geometric mean of those for
     # trusting that prediction fully and not at all, so that a few isolated runs do not dominate.
     reach, expected = 1 / float(held_out.shares @ expected), expected ** (trust**2)
-    weighted = held_out._replace(weights=held_out.shares * np.sqrt(expected))
-    check = Check.of_squares((trust * found - exact) ** 2 / expected[:, None], weighted)
-    earlier = fold if len(drawn) > _PRIOR_RUNS // 2 else None
-    whole = Regressor(variables, runs, earlier, _PRIOR_RUNS).expansion
+    weights = (held_out.shares * np.sqrt(expected))[:, None]
+    check = Check.of(weights * (trust * found - exact) ** 2 / expected[:, None], weights)
+    earlier = fold if len(drawn) > _WARM_RUNS else None
+    whole = Regressor(solver, variables, runs, earlier).expansion
     shrunk = replace(whole, cores=[trust * whole.cores[0], *whole.cores[1:]])
-    return Validated(shrunk, check, math.sqrt(reach))
+    return Candidate(shrunk, SOLVERS.label(type(solver)), check, held_out.points), math.sqrt(reach)
 
 
 def _trust(found: Array, exact: Array, shares: Array) -> float:

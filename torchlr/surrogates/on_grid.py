@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 import numpy as np
 import torch
 
+from torchlr.drivers.decay import between_nodes
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.verdict import with_caveats
 from torchlr.linalg.arrays import Array
@@ -17,10 +18,6 @@ from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.surrogate import Form, Surrogate
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.ordering import restored
-
-# A grid is reported as too coarse if the error between its nodes exceeds this multiple of `rtol`.
-# The estimate of that error is only accurate to such a factor.
-_COARSE = 4.0
 
 
 def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) -> Surrogate:
@@ -34,12 +31,9 @@ def on_grid(found: Solution, grid: ParameterGrid, values: Array, rtol: float) ->
     train = restored(
         train if vector else as_tensor(torch.ones(1, device="cpu"), (1,))._outer(train), order
     )
-    between, size = grid._between_nodes(train)
+    total, size, notes = between_nodes(grid, [train], max(rtol, error))
+    notes = [f"{note}, or give the distributions in the place of the grid" for note in notes]
     variances = grid.variance(train / (size or 1.0))
-    notes, total = [], math.hypot(*between)
-    if total > _COARSE * max(rtol, error):
-        coarse = resolution.too_coarse(between, grid.shape, grid.distributions)
-        notes.append(f"{coarse}, or give the distributions in the place of the grid")
     deviation = math.sqrt(float(variances.sum()))
     if scales.deviations.any() and resolution.hides_variation(error, deviation, rtol):
         notes.append(

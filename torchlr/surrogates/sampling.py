@@ -8,11 +8,14 @@ import scipy.special
 import torch
 
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.sobol import SobolPoints, centred
+from torchlr.linalg.streams import SobolPoints, Stream, centred
 from torchlr.parameters.discrete import switches
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.laws import family_name
 from torchlr.parameters.variables import CLASSICAL, Variable
+from torchlr.sampling.estimates import resampled
+from torchlr.sampling.grids import ProductMeasure
+from torchlr.sampling.scores import FARTHEST
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.extrapolation import SCORES, variance_by_score
 
@@ -20,10 +23,9 @@ from torchlr.surrogates.extrapolation import SCORES, variance_by_score
 # Polynomials err most in the tails, which the law itself would seldom visit.
 _WIDE = 2.2
 POOL = 2048
-# A score's range has this many cells, and the candidates' density is constant on each.
+# A score's range has this many cells, equally likely under that wider law.
 _CELLS = 512
 _LEAST_LIMIT = 3.7  # Normal scores are sampled at least this far out.
-_LARGEST_LIMIT = 7.5  # They never go beyond this, since a model may fail far out in a tail.
 _WEIGHT_IN_TAIL = 0.02
 # In the search for unseen combinations, about this many switches of each point are drawn uniformly
 # instead of by their law.
@@ -53,9 +55,9 @@ class RunSampler:
         limit = np.clip(-scipy.special.ndtri(min(10 * rtol**2, 0.1)), _LEAST_LIMIT, 5.6)
         self.limits = np.tile([-limit, limit], (len(variables), 1))
         self.variables, self._rtol = variables, rtol
-        self._sobol = SobolPoints(len(variables), seed, 0)
-        self._random = np.random.default_rng(seed)
-        self._candidates = SobolPoints(len(variables), seed, 1)
+        self._sobol = SobolPoints(len(variables), seed, "plain")
+        self._random = Stream(seed, "choices").generator()
+        self._candidates = SobolPoints(len(variables), seed, "pool")
 
     def plain(self, count: int) -> Array:
         """Sobol points of the law."""
@@ -75,16 +77,14 @@ class RunSampler:
         return self.points(scores), weights
 
     def pool(self, count: int) -> Pool:
-        share = min(0.5, 1.5 / len(self.variables))
-        uniforms, weights = self._candidates.draw(count), np.ones(count)
-        scores = np.empty_like(uniforms)
-        for k, limits in enumerate(self.limits):
-            edges = np.linspace(limits[0], limits[1], _CELLS + 1)
-            own, wide = (np.diff(scipy.special.ndtr(edges / spread)) for spread in (1, _WIDE))
-            mixed = (1 - share) * own / own.sum() + share * wide / wide.sum()
-            cumulative = np.r_[0, mixed.cumsum()]
-            scores[:, k] = np.interp(uniforms[:, k], cumulative, edges)
-            weights *= (own / mixed)[np.searchsorted(cumulative[1:-1], uniforms[:, k])]
+        """Candidates from a grid of cells of the scores, which widens a few of them in each."""
+        least, most = scipy.special.ndtr(self.limits.T / _WIDE)
+        edges = _WIDE * scipy.special.ndtri(np.linspace(least, most, _CELLS + 1, axis=1))
+        measure = ProductMeasure(list(np.diff(scipy.special.ndtr(edges))))
+        cells = measure.draw(self._candidates.draw(count))
+        lower, upper = (np.take_along_axis(edges.T, cells + k, 0) for k in (0, 1))
+        scores = lower + (upper - lower) * self._random.random(cells.shape)
+        weights = measure.importance(cells)
         return Pool(self.points(scores), weights / weights.sum())
 
     def chosen(self, pool: Pool, squares: Array, count: int) -> tuple[Array, Array]:
@@ -92,10 +92,11 @@ class RunSampler:
         poor the guess, the weights leave a mean over them without bias."""
         ratios = BY_THE_LAW + (1 - BY_THE_LAW) * _normalized(squares, pool)
         order = np.argsort(ratios)
-        cumulative = (pool.weights * ratios)[order].cumsum()
-        levels = (np.arange(count) + self._random.random(count)) / count * cumulative[-1]
-        rows, repeats = np.unique(order[np.searchsorted(cumulative, levels)], return_counts=True)
-        return pool.points[rows], repeats / ratios[rows]
+        chosen, shares = resampled(
+            (pool.weights * ratios)[order], count, self._random.random(count)
+        )
+        rows = order[chosen]
+        return pool.points[rows], count * shares / ratios[rows]
 
     def combinations(self, count: int, seen: Array) -> tuple[Array, Array]:
         """Points with combinations of the switches that the points `seen` lack, and their
@@ -137,7 +138,7 @@ class RunSampler:
                 beyond = masses[::-sign].cumsum()[::-sign]
                 if beyond[np.abs(SCORES - limits[side]).argmin()] > allowed:
                     reach = np.abs(SCORES[(beyond > allowed / 3) & (sign * SCORES > 0)]).max()
-                    limits[side] = sign * min(reach, abs(limits[side]) + 1, _LARGEST_LIMIT)
+                    limits[side] = sign * min(reach, abs(limits[side]) + 1, FARTHEST)
         return bool((np.abs(self.limits) > np.abs(before) + 0.01).any())
 
 

@@ -1,12 +1,13 @@
 """A `Surrogate` under a continuous law, and its verdict."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import fields, replace
 
 import numpy as np
 import torch
 
-from torchlr.drivers.base import CrossSolver, Solver
+from torchlr.drivers.base import CrossSolver, RegressionSolver, Solver, choose_solver
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.solution import Status
 from torchlr.drivers.verdict import Goal, Stop, with_caveats
@@ -19,18 +20,23 @@ from torchlr.parameters.joint import Parameters
 from torchlr.parameters.marginal import MarginalGrid
 from torchlr.parameters.quadrature import Rule
 from torchlr.registry import FORMATS, SOLVERS
-from torchlr.surrogates.building import Builder
+from torchlr.surrogates.design import Design
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.failures import Failures, described
 from torchlr.surrogates.folds import cross_validated
-from torchlr.surrogates.judge import Candidate, Judge
+from torchlr.surrogates.refinement import Refinement
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.sampling import RunSampler
+from torchlr.surrogates.strategy import Strategy
 from torchlr.surrogates.surrogate import Form, Surrogate
+from torchlr.surrogates.validator import Candidate
 from torchlr.tensors.creation import from_cores
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.layout import Layout
 from torchlr.tensors.ordering import reordered, restored
+
+REGRESSION = "regression"
+"""The name of the default regression solver."""
 
 _CONVERSION_SHARE = 0.01  # Conversion to another format may add this share of the error.
 # Runs cover the law if the error under it is expected to be at most this multiple of the error
@@ -39,65 +45,55 @@ _COVERED = 3.0
 _MOST_FAILING = 0.1  # No result is converged if the model fails with a higher probability.
 
 
-@dataclass(frozen=True, kw_only=True)
-class Regression(Solver):
-    """The options of the regression loop. Messages use this class's name."""
-
-
 def build(
     model: Evaluator,
     parameters: Parameters,
-    solver: CrossSolver,
+    solver: CrossSolver | RegressionSolver,
     goal: Truncation,
     layout: Layout,
     given: Runs | None,
 ) -> Surrogate:
-    loop = Regression(
-        max_iterations=solver.max_iterations,
-        time_limit=solver.time_limit,
-        callback=solver.callback,
-        progress=solver.progress,
-    )
-    monitor, label = Monitor(loop, "error"), SOLVERS.label(type(solver))
+    """A cross as `solver` takes over from the default regression once it is cheaper."""
+    if isinstance(solver, RegressionSolver):
+        regression, cross = solver, None
+    else:
+        shared = {option.name: getattr(solver, option.name) for option in fields(Solver)}
+        regression = choose_solver("solver", REGRESSION, RegressionSolver, **shared)
+        cross = solver
+    monitor, label = Monitor(regression, "error"), SOLVERS.label(type(solver))
+    design = Design(model, RunSampler(parameters, goal.rtol, goal.seed), goal.rtol, solver.checks)
+    strategy = Strategy(design, regression, cross, goal, layout)
+
+    def answer(expansion: Expansion) -> Expansion:
+        return _capped(expansion, strategy.layout, goal.max_rank, bool(model.outputs))
 
     def record(found: Candidate) -> bool:
-        monitor.solver = solver if found.method == label else loop
+        monitor.solver = solver if found.method == label else regression
         x = _tensor(found.expansion, None, 0.0, bool(model.outputs)) if solver.callback else None
         # The mean takes up one more rank.
-        monitor.record(x, found.check.error, found.expansion.rank + 1)
+        monitor.record(x, found.check.value, found.expansion.rank + 1)
         return not monitor.exhausted
 
-    def capped(expansion: Expansion) -> Expansion:
-        return _capped(expansion, builder.layout, goal.max_rank, bool(model.outputs))
-
-    judge = Judge(
-        model,
-        RunSampler(parameters, goal.rtol, goal.seed),
-        goal.rtol,
-        solver.checks,
-        record,
-        capped,
-    )
-    builder = Builder(judge, solver, goal, layout)
+    refinement = Refinement(design, strategy, answer, record)
     with monitor.running(goal.rtol, "loosen rtol, or give max_evaluations or time_limit"):
-        builder.run(given)
-        judge.measure_failures()
-    best, stop = judge.best, judge.stop
+        refinement.run(given)
+        design.measure_failures()
+    best, stop = refinement.best, design.stop
     assert best is not None
-    monitor.solver = solver if best.method == label else loop
+    monitor.solver = solver if best.method == label else regression
     advice = "loosen rtol; the model may have a kink that no single parameter shows, or a high rank"
     wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=goal.max_rank, advice=advice)
     measured = _measured(best, "all points" if best.method == "enumeration" else "fresh runs")
     points, failed = model.known(), sorted(model.failed)
     reasons = tuple(model.failed[row].text for row in failed)
-    estimate = judge.draws.probability() if failed else (0.0, 0.0)
+    estimate = design.draws.probability() if failed else (0.0, 0.0)
     failures = Failures(torch.from_numpy(points[failed]), reasons, *estimate)
     if (blind := _too_many(failures)) is not None:
         stop = blind
-    if judge.converged and blind is None:
+    if refinement.converged and blind is None:
         status, message = wanted.converged(monitor, measured)
     else:
-        if stop is None and builder.spent:
+        if stop is None and design.left <= 0 and not monitor.exhausted:
             stop = Stop(
                 f"within max_evaluations={model.budget}", "raise it", Status.MAX_EVALUATIONS
             )
@@ -110,7 +106,7 @@ def build(
             f"all {runs.count} runs gave the same value, so a rare event may have escaped them"
         )
     # A tree that was found for a cross would not suit a regression.
-    layout = builder.layout if best.expansion.order else layout
+    layout = strategy.layout if best.expansion.order else layout
     found = _surrogate(
         best, runs, parameters, monitor, layout, bool(model.outputs), status, message
     )
@@ -118,7 +114,13 @@ def build(
 
 
 def fitted(
-    parameters: Parameters, given: Runs, goal: Truncation, format: str, *, vector: bool
+    solver: RegressionSolver,
+    parameters: Parameters,
+    given: Runs,
+    goal: Truncation,
+    format: str,
+    *,
+    vector: bool,
 ) -> Surrogate:
     """Fit a surrogate to given runs. Those with a value that is not finite count as failed."""
     failed = ~np.isfinite(given.values).all(1)
@@ -129,16 +131,16 @@ def fitted(
         share,
         (share * (1 - share) / given.count) ** 0.5,
     )
-    monitor = Monitor(Regression(), "error")
-    expansion, check, reach = cross_validated(parameters, runs, goal.seed)
+    monitor = Monitor(solver, "error")
+    best, reach = cross_validated(solver, parameters, runs, goal.seed)
+    check = best.check
     mass, k = _uncovered(parameters, runs)
     # At values that no run has, the error is assumed to be one standard deviation.
-    if unseen := mass > check.error**2:
-        check = check._replace(
-            errors=np.hypot(check.errors, mass**0.5), bound=float(np.hypot(check.bound, mass**0.5))
-        )
-    best = Candidate(expansion, check, "regression")
-    monitor.record(None, check.error, expansion.rank)
+    if unseen := mass > check.value**2:
+        values, bound = np.hypot(check.values, mass**0.5), math.hypot(check.bound, mass**0.5)
+        check = check._replace(values=values, value=float(values.max()), bound=bound)
+        best = best._replace(check=check)
+    monitor.record(None, check.value, best.expansion.rank)
     wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=None, advice="")
     measured = _measured(best, "runs that were left out")
     if unseen:
@@ -196,9 +198,9 @@ def _capped(expansion: Expansion, layout: Layout, max_rank: int | None, vector: 
 
 
 def _measured(found: Candidate, where: str) -> str:
-    errors = found.check.errors
+    errors = found.check.values
     which = f" for output {errors.argmax()}, the worst" if len(errors) > 1 else ""
-    return f"{found.check.error:.2e} of the standard deviation{which}, on {where}"
+    return f"{found.check.value:.2e} of the standard deviation{which}, on {where}"
 
 
 def _surrogate(
@@ -215,17 +217,17 @@ def _surrogate(
     means, deviations = map(torch.from_numpy, expansion.scales)
     first, *cores = expansion.at_nodes()
     train = restored(from_cores([first * (deviations > 0)[:, None], *cores]), expansion.order)
-    errors, values = torch.from_numpy(check.errors), torch.from_numpy(runs.values)
+    errors, values = torch.from_numpy(check.values), torch.from_numpy(runs.values)
     kind = MarginalGrid if parameters._dependent else ParameterGrid
     grid = kind._of_rules(_rules(expansion), parameters)
     absolute = errors * grid.variance(train).clamp(min=errors.clamp(max=1) ** 2).sqrt()
     units = deviations.where(deviations > 0, 1.0)
     found = Surrogate(
-        x=_tensor(expansion, layout, max(_CONVERSION_SHARE * min(check.error, 1), 1e-14), vector),
+        x=_tensor(expansion, layout, max(_CONVERSION_SHARE * min(check.value, 1), 1e-14), vector),
         status=status,
         message=message,
-        residual=check.error,
-        error=check.error,
+        residual=check.value,
+        error=check.value,
         iterations=monitor.iterations,
         history=tuple(monitor.history),
         evaluations=runs.count,

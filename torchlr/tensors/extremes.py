@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Indices
 from torchlr.linalg.cores import advance, flip, interface
-from torchlr.linalg.sobol import SobolPoints
 from torchlr.linalg.square_law import SquareLaw
+from torchlr.linalg.streams import SobolPoints
 from torchlr.linalg.truncation import Truncation
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
@@ -90,7 +90,7 @@ def smallest_by_row(x: LowRankTensor, seed: int) -> tuple[Tensor, bool]:
         return train._to_dense().reshape(x.shape[0], -1).amin(1), True
     if not cores:
         return first[0, :, 0], True
-    points = SobolPoints(len(cores), seed, 0).draw(_SAMPLES)
+    points = SobolPoints(len(cores), seed, "rows").draw(_SAMPLES)
     # Move half the samples to corners of the grid, where extremes often lie.
     points[::2] = points[::2].round().clip(max=0.999999)
     samples = torch.from_numpy((points * x.shape[1:]).astype(np.int64))
@@ -114,7 +114,7 @@ def _search(train: LowRankTensor, seed: int) -> Indices:
     one = torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")
     mean = train.contract({k: np.full(n, 1 / n) for k, n in enumerate(train.shape)})
     law = SquareLaw([one, *(train - mean)._round(Truncation(1e-3))._to_cores(Truncation())])
-    points = SobolPoints(train.ndim, seed, 0).draw(_STARTS)
+    points = SobolPoints(train.ndim, seed, "starts").draw(_STARTS)
     anywhere = (points * train.shape).astype(np.int64)
     starts = np.vstack([law.likeliest(_STARTS), law.draw(points), anywhere])
     values, indices = _descend(one[0].expand(len(starts), 1), cores, torch.from_numpy(starts))

@@ -1,17 +1,17 @@
 """What solvers are made of. The built-in ones use nothing else, and docs/plugins.md shows how."""
 
 from torchlr.checks import Default
-from torchlr.drivers.base import CrossRequest, choose_solver
+from torchlr.drivers.base import CrossRequest, PolynomialFit, choose_solver
 from torchlr.drivers.cross_run import approximate
-from torchlr.drivers.estimate import Estimate
+from torchlr.drivers.deferred import Deferred
 from torchlr.drivers.linear_run import LinearRun
 from torchlr.drivers.optimizer import Iterate
-from torchlr.drivers.solution import Deferred, Restart
+from torchlr.drivers.solution import Restart
 from torchlr.drivers.stall import Stall
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import Stop
 from torchlr.errors import warn
-from torchlr.linalg.sobol import SobolPoints
+from torchlr.linalg.streams import SobolPoints, Stream
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.calls import run_at
 from torchlr.models.elementwise import Elementwise
@@ -19,7 +19,12 @@ from torchlr.models.evaluator import OutOfBudget
 from torchlr.models.fields import as_tensor
 from torchlr.models.grid_functions import GridFunction, ModelOnGrid
 from torchlr.operators.preconditioners import Preconditioner
-from torchlr.parameters.measure import ProductMeasure
+from torchlr.sampling.check import Check, sequential_check
+from torchlr.sampling.coarseness import coarse_grid_warning
+from torchlr.sampling.estimates import Estimate, effective_count, resampled
+from torchlr.sampling.grids import ProductMeasure
+from torchlr.sampling.samples import Samples, corrected_mean
+from torchlr.sampling.scores import Focus, Mixture
 from torchlr.statements.constraints import ControlConstraint
 from torchlr.statements.risk_measures import Envelope, RiskMeasure
 from torchlr.tensors.creation import from_cores
@@ -27,9 +32,7 @@ from torchlr.tensors.extremes import smallest_by_row
 from torchlr.tensors.sums import LazySum, Summand
 from torchlr.toolkit import checks, linalg, trees
 from torchlr.toolkit.descent import line_search, optimality
-from torchlr.toolkit.importance import Focus
 from torchlr.toolkit.quadratic import box_qp
-from torchlr.toolkit.sampling import Samples, corrected_mean
 from torchlr.toolkit.tensors import (
     converted,
     fibres,
@@ -42,6 +45,7 @@ from torchlr.toolkit.tensors import (
 from torchlr.watching import heartbeat
 
 __all__ = [
+    "Check",
     "ControlConstraint",
     "CrossRequest",
     "Default",
@@ -55,8 +59,10 @@ __all__ = [
     "LazySum",
     "LinearRun",
     "LinearSystem",
+    "Mixture",
     "ModelOnGrid",
     "OutOfBudget",
+    "PolynomialFit",
     "Preconditioner",
     "ProductMeasure",
     "Restart",
@@ -65,6 +71,7 @@ __all__ = [
     "SobolPoints",
     "Stall",
     "Stop",
+    "Stream",
     "Summand",
     "Truncation",
     "approximate",
@@ -72,8 +79,10 @@ __all__ = [
     "box_qp",
     "checks",
     "choose_solver",
+    "coarse_grid_warning",
     "converted",
     "corrected_mean",
+    "effective_count",
     "fibres",
     "from_cores",
     "heartbeat",
@@ -83,8 +92,10 @@ __all__ = [
     "mode_products",
     "ones_like",
     "optimality",
+    "resampled",
     "rounded",
     "run_at",
+    "sequential_check",
     "smallest_by_row",
     "to_cores",
     "trees",

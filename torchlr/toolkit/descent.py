@@ -6,10 +6,10 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from torchlr.drivers.estimate import Estimate
 from torchlr.drivers.verdict import Stop
 from torchlr.errors import ModelError
 from torchlr.models.model import Model
+from torchlr.sampling.estimates import Estimate
 
 Trial = TypeVar("Trial")
 

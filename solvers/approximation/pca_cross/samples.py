@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.solvers.approximation.pca_cross.bases import Basis, combinations, keys, transformed
-from torchlr.toolkit import GridFunction, SobolPoints, Truncation
+from torchlr.toolkit import GridFunction, SobolPoints, Stream, Truncation
 from torchlr.toolkit.linalg import Array, Indices, choose_rank, left_singular, normalize
 
 _BLOCK_ENTRIES = 2**23  # Bounds the memory of the fibres that are asked for at once.
@@ -38,7 +38,7 @@ class NodeSamples:
         self._measure = function.measure.flattened()
         weights = enumerate(self._measure.weights)
         self._latin = [k for k, w in weights if 2 < len(w) <= _FEW_NODES and not np.ptp(w)]
-        self._sobol = SobolPoints(len(function.shape), seed, 0)
+        self._sobol = SobolPoints(len(function.shape), seed, "outside")
         self._points = np.zeros((0, len(function.shape)), np.int64)
         self.counts: dict[tuple[int, ...], int] = {}
 
@@ -48,8 +48,10 @@ class NodeSamples:
             self._points = np.vstack([self._points, added])
             for mode in self._latin:
                 size, count_now = self._function.shape[mode], len(self._points)
-                rounds = np.random.default_rng([self._seed, mode]).random(
-                    (count_now // size + 1, size)
+                rounds = (
+                    Stream(self._seed, "nodes", mode)
+                    .generator()
+                    .random((count_now // size + 1, size))
                 )
                 self._points[:, mode] = rounds.argsort(1).ravel()[:count_now]
         return self._points[:count]

@@ -29,13 +29,15 @@ class RightSamples:
     """One growing list of grid points. A core uses the first few, cut to the modes right of it.
 
     Under a measure they are drawn from about that, and so count without the roots of their weights.
+    With an earlier iterate as `guide`, they favour the nodes that carry its mean square, and are
+    scaled to make up for that.
 
     Attributes:
         load, b: the cores of the system's right-hand side, and that side without those roots.
         roots: for each parameter, the unit vector along which a constant lies.
     """
 
-    def __init__(self, system: LinearSystem) -> None:
+    def __init__(self, system: LinearSystem, guide: LowRankTensor | None = None) -> None:
         self._system = system
         self.load = [core.cpu() for core in to_cores(system.b)]
         self._indices = np.zeros((0, len(self.load) - 1), dtype=np.int64)
@@ -46,8 +48,15 @@ class RightSamples:
         self.b = self.plain(system.b)
         self._plain_load = [core.cpu() for core in to_cores(self.b)]
         self._draw: Callable[[int], Indices] | None = None
+        self._factors = [torch.ones_like(roots) for roots in self.roots]
         if measure is not None:
-            points, law = SobolPoints(len(sizes), system.truncation.seed, 1), measure.flattened()
+            points, law = (
+                SobolPoints(len(sizes), system.truncation.seed, "right"),
+                measure.flattened(),
+            )
+            if guide is not None:
+                law = measure.tilted(self.plain(guide))
+                self._factors = [p / q for p, q in zip(measure.roots, law.roots, strict=True)]
             self._draw = lambda count: law.quantiles(points.draw(count))
         elif sizes:
             stream = system.sampler.stream()
@@ -57,11 +66,12 @@ class RightSamples:
         """Remove from x the scaling by the square roots of the measure's weights, if any."""
         return x if self._system.measure is None else self._system.measure.unweighted(x)
 
-    def scales(self, indices: Indices) -> Tensor:
-        """The root of the weight of each row of a complete grid, up to a common factor."""
+    def scales(self, indices: Indices, *, complete: bool) -> Tensor:
+        """The root of the weight of each row, up to a common factor."""
+        factors = [roots / roots.max() for roots in self.roots] if complete else self._factors
         found = torch.ones(len(indices), dtype=torch.float64, device="cpu")
-        for roots, column in zip(self.roots[::-1], indices.T[::-1], strict=False):
-            found = found * (roots / roots.max())[column]
+        for factor, column in zip(factors[::-1], indices.T[::-1], strict=False):
+            found = found * factor[column]
         return found
 
     def indices(self, mode: int, count: int) -> tuple[Indices, bool]:
@@ -81,7 +91,10 @@ class RightSamples:
             return Right(right.operator, right.load, complete=True)
         self._interfaces = self._interfaces or self._sweep(self._indices, self._plain_load)
         right = self._interfaces[len(self.load) - 1 - mode]
-        return Right(right.operator[:count], right.load[:count])
+        return Right(
+            right.operator[:count],
+            right.load[:count] * self.scales(indices, complete=False)[:, None],
+        )
 
     def _sweep(self, indices: Indices, load: list[Tensor]) -> list[Right]:
         """Entry k is the product of the last k modes."""

@@ -118,7 +118,7 @@ class Snapshots:
             added = self._solve_at(indices[known:], guesses, rtol)
             self._columns = torch.cat([self._columns, added], dim=1)
         self._rtol = rtol
-        return self._columns * self._samples.scales(indices) if complete else self._columns
+        return self._columns * self._samples.scales(indices, complete=complete)
 
     def _solve_at(self, indices: Indices, guesses: Tensor | None, rtol: float) -> Tensor:
         loads = to_numpy(fibres(self._samples.b, indices))

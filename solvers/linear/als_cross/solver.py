@@ -14,6 +14,9 @@ from torchlr.toolkit import LinearSystem, Stall, checks, from_cores
 from torchlr.toolkit.linalg import roundoff
 
 _FIRST_RANK = 8
+# If a pass stalls or misses the tolerance by _MISSED on a grid with rare nodes, its samples have
+# probably missed a case that matters. Up to _RETRIES times, they are drawn anew and multiplied.
+_MISSED, _RETRIES, _MORE_SAMPLES = 10.0, 4, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +73,7 @@ class ALSCross(LinearSolver):
         snapshots = Snapshots(system, samples, x0, self.executor)
         accuracy = Accuracy(snapshots.first_tolerance(), goal.max_rank, self.oversampling)
         rank = None if self.time_limit is None else _FIRST_RANK
+        retries = _RETRIES if system.measure and system.measure.has_rare_nodes else 0
         while True:
             rank = rank if rank and rank < (goal.max_rank or math.inf) else None
             now = replace(accuracy, max_rank=rank or goal.max_rank)
@@ -80,6 +84,13 @@ class ALSCross(LinearSolver):
             if capped and rank:
                 rank *= 2
                 continue
-            if capped or stall(residual) or accuracy.rtol <= roundoff(x.dtype):
+            stalled = stall(residual)
+            if capped or accuracy.rtol <= roundoff(x.dtype) or (stalled and not retries):
                 return
-            accuracy = accuracy.tightened(goal.rtol / max(residual, goal.rtol))
+            if not stalled:
+                accuracy = accuracy.tightened(goal.rtol / max(residual, goal.rtol))
+            if retries and (stalled or residual > _MISSED * goal.rtol):
+                retries -= 1
+                samples = RightSamples(system, guide=x)
+                snapshots = Snapshots(system, samples, x, self.executor)
+                accuracy = replace(accuracy, oversampling=_MORE_SAMPLES * accuracy.oversampling)

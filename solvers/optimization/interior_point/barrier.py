@@ -229,7 +229,7 @@ class BarrierMethod:
         remainder beyond its linearisation is sampled."""
         move = rounded(trial - y, Truncation(_STEP_RTOL / 10))
         change = float(self._A.bilinear(move, move) / 2 - descent.dot(move))
-        uniforms = SobolPoints(y.ndim, self._goal.seed, 0).draw(_SAMPLED_FIBRES)
+        uniforms = SobolPoints(y.ndim, self._goal.seed, "fibres").draw(_SAMPLED_FIBRES)
         indices = (uniforms * y.shape).astype(int)[:, 1:]
         for side, weight in zip(self._bounds.sides, self._weights, strict=True):
             ratios = fibres(side.slack(trial), indices) / fibres(side.slack(y), indices)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 
 from torchlr import LinearSolver, LowRankTensor, Obstacle
@@ -15,22 +16,23 @@ from torchlr.solvers.optimization.interior_point.exact import ExactSolves
 from torchlr.solvers.optimization.options import CrossOptimizer, cross_solver_of, linear_solver_of
 from torchlr.solvers.reciprocal import RECIPROCAL_METHODS
 from torchlr.toolkit import (
+    Check,
+    Estimate,
     Iterate,
     ModelOnGrid,
     Restart,
     SobolPoints,
+    Stream,
     Truncation,
     as_tensor,
     checks,
-    corrected_mean,
     fibres,
     max_rank,
+    sequential_check,
 )
 
 _CROSS = "cross-of-exact-solves"
-# The exact solves that validate each iterate. With fewer, the standard error is larger, and the
-# error must lie further below `tol`.
-_VALIDATION_SOLVES = 128
+_LEAST_SOLVES = 128  # The fewest exact solves that check an iterate.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +43,7 @@ class _ObstacleOptimizer(CrossOptimizer):
     measure: ClassVar[str] = "error"
 
     def __post_init__(self) -> None:
-        checks.integer("max_evaluations", self.max_evaluations, minimum=4 * _VALIDATION_SOLVES)
+        checks.integer("max_evaluations", self.max_evaluations, minimum=4 * _LEAST_SOLVES)
         super().__post_init__()
 
     def _barrier_methods(self, fibrewise: bool) -> barrier.Methods | None:
@@ -72,10 +74,13 @@ class _ObstacleOptimizer(CrossOptimizer):
             candidates = barrier.BarrierMethod(
                 problem, bounds, load, methods, goal, certify=exact is None
             ).iterates(start, resumed)
-        for count, candidate in enumerate(candidates, start=1):
+        streams = Stream(self.seed, "checks")
+        for candidate in candidates:
             y, slack, certain = _feasible(candidate.y, bounds, noise)
             error, spread = (
-                _error(problem, exact, y, self.seed, count) if exact else (candidate.bound, None)
+                _error(problem, exact, y, self.tol, streams.spawn())
+                if exact
+                else (candidate.bound, None)
             )
             yield Iterate(
                 x=y,
@@ -217,21 +222,28 @@ def _feasible(y: LowRankTensor, bounds: Bounds, noise: float) -> tuple[LowRankTe
 
 
 def _error(
-    problem: Obstacle, exact: ModelOnGrid, y: LowRankTensor, seed: int, count: int
-) -> tuple[float, float]:
-    """The relative error on fresh solves, and a standard error such that twice that, added in
-    squares, covers two standard errors of the mean square."""
-    whole = math.prod(exact.shape) <= _VALIDATION_SOLVES
-    if whole:
-        indices, _ = exact.measure.enumerate(len(exact.shape))
-    else:
-        uniforms = SobolPoints(len(exact.shape), seed, count, 1).draw(_VALIDATION_SOLVES)
-        indices = exact.measure.quantiles(uniforms)
-    solutions = exact.at(indices).T
-    differences = fibres(y, indices).T - solutions
-    errors, sizes = ((v * (problem.mass @ v)).sum(0) for v in (differences, solutions))
-    square = corrected_mean(0.0, errors / (float(sizes.mean()) or 1.0))
-    return math.sqrt(square.value), 0.0 if whole else math.sqrt(square.error / 2)
+    problem: Obstacle, exact: ModelOnGrid, y: LowRankTensor, tol: float, stream: Stream
+) -> Estimate:
+    """The relative error on fresh solves."""
+    whole, points = math.prod(exact.shape) <= _LEAST_SOLVES, SobolPoints(len(exact.shape), stream)
+    indices = np.zeros((0, len(exact.shape)), np.int64)
+
+    def sample(count: int) -> Check:
+        nonlocal indices
+        if whole:
+            indices, _ = exact.measure.enumerate(len(exact.shape))
+        else:
+            added = exact.measure.quantiles(points.draw(count - len(indices)))
+            indices = np.vstack([indices, added])
+        solutions = exact.at(indices).T
+        differences = fibres(y, indices).T - solutions
+        errors, sizes = ((v * (problem.mass @ v)).sum(0).numpy() for v in (differences, solutions))
+        return Check.of(errors, sizes if sizes.any() else 1 + sizes, len(errors) * whole)
+
+    most = max(_LEAST_SOLVES, min(4 * _LEAST_SOLVES, exact.remaining // 2))
+    return sequential_check(
+        sample, tol, first=_LEAST_SOLVES, least=_LEAST_SOLVES, most=most
+    ).estimate
 
 
 def _details(

@@ -10,7 +10,7 @@ from torchlr import LowRankTensor, Model, Solution
 from torchlr.solvers.optimization.moreau_yosida.objective import PenalizedObjective
 from torchlr.solvers.optimization.options import model_runs
 from torchlr.solvers.optimization.outputs import COST, Cross, Group, cross_outputs
-from torchlr.solvers.optimization.sampled_newton.assessment import Assessment
+from torchlr.solvers.optimization.sampled_newton.assessment import Decrement
 from torchlr.solvers.optimization.sampled_newton.crosses import FromModel
 from torchlr.toolkit import ModelOnGrid, fibres, from_cores, to_cores
 
@@ -23,8 +23,12 @@ class FromSurrogate(FromModel):
     _objective: PenalizedObjective
     _surrogate: LowRankTensor | None = None
 
-    def __call__(self, now: Assessment, cross: Cross) -> Solution:
-        penalty, options, control = self._objective.penalty, self._objective.options, now.at.control
+    def __call__(self, point: Decrement, cross: Cross) -> Solution:
+        penalty, options, control = (
+            self._objective.penalty,
+            self._objective.options,
+            point.at.control,
+        )
         model, q, m = penalty.model, len(penalty.masses), len(control)
         runs = model_runs(options, partial(_with_jacobian, model, control), model.grid)
         groups = [COST, *(Group(size) for size in (m, q, q * m) if size)]
@@ -48,7 +52,7 @@ class FromSurrogate(FromModel):
             return penalty.of_run(rows @ cost[0], rows @ state.T, vjp)
 
         cheap = ModelOnGrid(outputs, model.grid.shape, name="the surrogate", batch_size=1024)
-        found = self._crossed(cheap, now, Cross(fine.solver, wanted.at(wanted.rtol / 3)))
+        found = self._crossed(cheap, point, Cross(fine.solver, wanted.at(wanted.rtol / 3)))
         return replace(found, evaluations=runs.evaluations)
 
 

@@ -15,13 +15,13 @@ from torchlr.solvers.optimization.moreau_yosida.penalty import Penalty
 from torchlr.solvers.optimization.moreau_yosida.violation import Violation, unavoidable, violation
 from torchlr.solvers.optimization.sampled_newton.objective import (
     Anchored,
-    Objective,
+    NewtonObjective,
     SampledNewton,
     anchors,
 )
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
-from torchlr.solvers.optimization.sampled_newton.population import effective_count, representatives
-from torchlr.toolkit import Samples, Stop
+from torchlr.solvers.optimization.sampled_newton.population import representatives
+from torchlr.toolkit import Samples, Stop, effective_count
 
 # The factor on the penalty weight at each stage. A larger one gives fewer but harder stages.
 GROWTH = 10.0
@@ -39,7 +39,7 @@ _BATCH = 256  # Rows of states at a time. More would not stay in the cache.
 _USUALLY = 0.5  # A design that breaks a bound with this probability gets a warning.
 
 
-class PenalizedObjective(Objective):
+class PenalizedObjective(NewtonObjective):
     """Its outputs are the penalised cost, the gradient of that, the cost, and the state.
 
     Args:
@@ -144,18 +144,20 @@ class PenalizedObjective(Objective):
             self.states(at)[chosen]
         )
 
-    def details(self, at: Outcomes, value: float, threshold: float) -> dict[str, Any]:
+    def details(self, at: Outcomes) -> dict[str, Any]:
         """The solution's fields, including the remaining violation as measured on fresh runs."""
         own = self.control_cost(at.control)
         details = {
             "objective": float(at.mean(self.cost_column).value) + own,
-            "penalized": value + own,
+            "penalized": float(at.value(self.risk).value) + own,
             "violation": 0.0,
         }
         if not self.penalty.sides:
             return details
         before = self.runs
-        fresh = Samples(self.model.grid, self._checks, self.options.seed, 7, continuous=True)
+        fresh = Samples(
+            self.model.grid, self._checks, self.options.seed, "violation", continuous=True
+        )
         left = violation(self.penalty, at.control, fresh, self.run)
         details |= self._verdict(left, at.control)
         stats = {

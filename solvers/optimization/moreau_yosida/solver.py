@@ -11,10 +11,11 @@ from torchlr import StateConstraints
 from torchlr.solvers.optimization.moreau_yosida.automatic import AutomaticPenalty
 from torchlr.solvers.optimization.moreau_yosida.gradients import FromSurrogate
 from torchlr.solvers.optimization.moreau_yosida.objective import PenalizedObjective
+from torchlr.solvers.optimization.sampled.loop import Loop
 from torchlr.solvers.optimization.sampled_newton.crosses import FromModel
-from torchlr.solvers.optimization.sampled_newton.iteration import Iteration
+from torchlr.solvers.optimization.sampled_newton.method import Newton
 from torchlr.solvers.optimization.sampled_newton.objective import SampledNewton
-from torchlr.solvers.optimization.sampled_newton.sampler import Sampler
+from torchlr.solvers.optimization.sampled_newton.tensors import Tensors
 from torchlr.toolkit import Iterate, Restart, checks
 
 _GRADIENTS = {"model": FromModel, "surrogate": FromSurrogate}
@@ -69,5 +70,5 @@ class MoreauYosida(SampledNewton):
         objective = kind(self, problem, self.checks, weight)
         source = _GRADIENTS[self.gradients](objective, _RARE_PIVOTS * bool(objective.penalty.sides))
         always = self.tensors == "always" or self.gradients == "surrogate"
-        sampler = Sampler(objective, source, 0, always)
-        yield from Iteration(objective, sampler, control, given=x0 is not None)
+        tensors = Tensors(objective, source, 0, always)
+        yield from Loop(Newton(objective, tensors), control)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr import LowRankTensor, ModelError, RandomDesign, Status
+from torchlr import LowRankTensor, RandomDesign, Status
 from torchlr.solvers.optimization.options import cross_solver_of
 from torchlr.solvers.optimization.outputs import Cross, relative_error, rounded_on
-from torchlr.solvers.optimization.projected_gradient.law import under_law
+from torchlr.solvers.optimization.projected_gradient.law import UnderLaw, under_law
 from torchlr.solvers.optimization.projected_gradient.pointwise import Pointwise, Runs
 from torchlr.solvers.optimization.projected_gradient.projection import project
 from torchlr.solvers.optimization.projected_gradient.step import GradientStep, runs_of
@@ -25,6 +25,7 @@ from torchlr.toolkit import (
     Truncation,
     as_tensor,
     checks,
+    coarse_grid_warning,
     corrected_mean,
     fibres,
     max_rank,
@@ -56,8 +57,6 @@ _UNDER_LAW = 512
 # The least scale of the objective in that check, as a fraction of `_State.effects`. No grid could
 # reach a relative accuracy in an objective of zero.
 _LEAST_SCALE = 0.1
-# Warn of a coarse grid if this fraction of the objective's scale can be gained between nodes.
-_SPOILT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -106,8 +105,8 @@ class Descent:
     ) -> None:
         self._options, self._problem, self.steps_left = options, problem, steps
         self._grid = grid = problem.model.grid
-        self._samples = Samples(grid, _SAMPLES, options.seed, 2)
-        self._held_out = Samples(grid, _HELD_OUT, options.seed, 5)
+        self._samples = Samples(grid, _SAMPLES, options.seed, "risk")
+        self._held_out = Samples(grid, _HELD_OUT, options.seed, "held out")
         self._automatic = isinstance(options.step_size, Default)
         self._pointwise, self.design = Pointwise(problem, options.executor), _start(problem, x0)
         if isinstance(x0, Restart):
@@ -231,30 +230,30 @@ class Descent:
         gain = float(held_out.weights @ gains) / scale
         if gain > _SLACK * tol:
             return _Check(risk, gain / _SLACK, details)
-        continuous = self._problem.model.continuous
-        between = Samples(
-            self._grid,
-            _UNDER_LAW if continuous else _HELD_OUT,
-            self._options.seed,
-            7,
-            continuous=True,
-        )
-        try:
-            law = under_law(self._pointwise, self.design, step, between, state.sizes, steps)
-        except ModelError:
-            if continuous:
-                raise
-            return _Check(risk, change, details)  # The model may be defined at the nodes alone.
-        scale = max(scale, _LEAST_SCALE * state.effects)
-        if continuous:
-            change = max(change, law.gain / scale / _SLACK)
+        sizes, scale = state.sizes, max(scale, _LEAST_SCALE * state.effects)
+
+        def gains_at(at: Runs, points: Tensor) -> Tensor:
+            gain = self._pointwise.gain(at, points, step.envelope, step.shrinkage, sizes, steps)
+            return gain / scale
+
+        def between_nodes(count: int) -> UnderLaw:
+            grid, seed = self._grid, self._options.seed
+            return under_law(grid, self._pointwise, self.design, step, gains_at, count, seed)
+
+        if self._problem.model.continuous:
+            law = between_nodes(_UNDER_LAW)
+            change = max(change, law.optimality.bound**2 / _SLACK)
             return _Check(law.risk, change, details | {"risk": float(law.risk.value)}, change > tol)
-        if law.gain / scale > max(_SPOILT, 2 * _SLACK * tol):
-            details["warnings"] = (
-                f"the grid is too coarse: between its nodes, the design could gain {law.gain:.2g}. "
-                "Give the model the distributions, or more nodes",
-            )
-        return _Check(risk, change, details)
+
+        def shifts(count: int) -> tuple[Estimate, Estimate, Estimate]:
+            law = between_nodes(count)
+            error = math.hypot(law.risk.error, risk.error)
+            bias = Estimate(abs(float(law.risk.value - risk.value)) / scale, error / scale)
+            return law.risk.plus(penalty), Estimate(*law.optimality[:2]), bias
+
+        # At the nodes themselves, the design may have this much left to gain.
+        warning = coarse_grid_warning(shifts, 2 * _SLACK * tol, _UNDER_LAW)
+        return _Check(risk, change, details | ({"warnings": (warning,)} if warning else {}))
 
     def _step(self, rank: int) -> GradientStep:
         options, state = self._options, self._state

@@ -1,6 +1,7 @@
 """A design between the nodes of its grid, and finer grids."""
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,40 +9,45 @@ import torch
 from torch import Tensor
 
 from torchlr import LowRankTensor, ParameterGrid, RandomDesign, SharedSparsity
-from torchlr.solvers.optimization.projected_gradient.pointwise import Pointwise
+from torchlr.solvers.optimization.projected_gradient.pointwise import Pointwise, Runs
 from torchlr.solvers.optimization.projected_gradient.step import GradientStep
-from torchlr.toolkit import Estimate, Samples, corrected_mean, mode_products
+from torchlr.toolkit import Check, Estimate, Samples, corrected_mean, mode_products
 from torchlr.toolkit.linalg import as_matrix
 
 # With more nodes, the interpolating polynomials of an unbounded law overflow between the outer
 # ones.
 MOST_NODES = 65
+_TENSOR_SAMPLES = 16384  # The samples of the cost's tensor, which the runs correct.
 
 
 class UnderLaw(NamedTuple):
+    """The risk of an interpolated design, and the root of the gain that is left at single points,
+    relative to the objective's scale."""
+
     risk: Estimate
-    gain: float
-    """The decrease still possible under the continuous law, plus twice its standard error."""
+    optimality: Check
 
 
 def under_law(
+    grid: ParameterGrid,
     pointwise: Pointwise,
     design: LowRankTensor,
     step: GradientStep,
-    samples: Samples,
-    sizes: Tensor,
-    steps: int,
+    gains_at: Callable[[Runs, Tensor], Tensor],
+    count: int,
+    seed: int,
 ) -> UnderLaw:
-    """The interpolated design at samples of the continuous law."""
+    """Run the design at `count` samples of the continuous law. `gains_at` gives the relative gains
+    for runs and their points."""
+    samples = Samples(grid, count, seed, "between the nodes", continuous=True)
     at = pointwise.run(samples.values(design), samples.points)
-    gains = pointwise.gain(at, samples.points, step.envelope, step.shrinkage, sizes, steps)
-    gain, error = corrected_mean(0.0, gains, samples)
-    many = Samples(samples.grid, 32 * len(gains), 0, 6, continuous=True)
+    gains = gains_at(at, samples.points).clamp(min=0).numpy()
+    many = Samples(grid, _TENSOR_SAMPLES, seed, "cost between the nodes", continuous=True)
     costs = many.values(step.cost)
     value = step.measure.envelope(costs, many.weights).value
     known = corrected_mean(0.0, value(costs), many)
     risk = corrected_mean(known, value(at.costs) - value(samples.values(step.cost)), samples)
-    return UnderLaw(risk, float(gain + 2 * error))
+    return UnderLaw(risk, Check.of(gains, np.ones(count)))
 
 
 def with_nodes(problem: RandomDesign, nodes: tuple[int, ...]) -> RandomDesign:

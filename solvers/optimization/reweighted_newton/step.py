@@ -39,7 +39,7 @@ def newton_sizes(
     beta = problem.sparsity_weight
     epsilon = problem.sparsity.smoothing
     areas = problem.sparsity.areas
-    samples = Samples(problem.grid, _SAMPLES, seed, 6)
+    samples = Samples(problem.grid, _SAMPLES, seed, "Hessian")
     squares = problem.grid.mean_square(forces)
     a, rows = squares / (alpha * sizes + beta) ** 2, samples.values(forces)
     ratios = rows * (a / (samples.weights @ rows**2).clamp(min=1e-300)).sqrt()

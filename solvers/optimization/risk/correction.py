@@ -80,7 +80,7 @@ def corrected_cvar(
     tensor = cross_outputs(runs, groups, grid, cross, None).x
 
     first, *cores = to_cores(tensor)
-    many = Samples(grid, _TENSOR_SAMPLES, seed, 2, continuous=True)
+    many = Samples(grid, _TENSOR_SAMPLES, seed, "tensor", continuous=True)
     coordinates = many.coordinates(cores)
     costs = coordinates @ first[0, 0]
     t = float(costs.quantile(level))
@@ -90,7 +90,7 @@ def corrected_cvar(
 
     basis = torch.block_diag(first.new_ones(1, 1), first[0, 1:])
     of_tensor = corrected_mean(0.0, terms(costs, coordinates), many, basis=basis)
-    fresh = Samples(grid, count, seed, 3, continuous=True)
+    fresh = Samples(grid, count, seed, "runs", continuous=True)
     exact, guess = run_at(function, fresh.points, executor), fresh.values(tensor)
     differences = terms(exact[:, 0], exact[:, 1:]) - terms(guess[:, 0], guess[:, 1:])
     mean, errors = corrected_mean(of_tensor, differences, fresh)

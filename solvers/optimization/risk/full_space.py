@@ -32,10 +32,11 @@ from torchlr.solvers.optimization.risk.kkt import (
     kkt_operator,
 )
 from torchlr.solvers.optimization.risk.objective import RiskObjective, RiskOptimizer
-from torchlr.solvers.optimization.sampled_newton.assessment import Assessment
+from torchlr.solvers.optimization.sampled.loop import Loop
+from torchlr.solvers.optimization.sampled_newton.assessment import Decrement
 from torchlr.solvers.optimization.sampled_newton.descent import Descent
-from torchlr.solvers.optimization.sampled_newton.iteration import Iteration
-from torchlr.solvers.optimization.sampled_newton.sampler import Sampler
+from torchlr.solvers.optimization.sampled_newton.method import Newton
+from torchlr.solvers.optimization.sampled_newton.tensors import Tensors
 from torchlr.toolkit import (
     Iterate,
     LinearRun,
@@ -61,7 +62,7 @@ class FullSpace(RiskOptimizer):
     """Solves `RiskControl` for an `EquationModel`, with one KKT system of tensors for each step.
 
     After §4 of Antil, Dolgov and Onwunta, "TTRISK: Tensor train decomposition algorithm for risk
-    averse optimization". Continuation, line search and optimality are those of `ReducedNewton`, and
+    averse optimization". Sampling, line search and optimality are those of `ReducedNewton`, and
     so is the step wherever that of the KKT system would gain less than half as much. The model is
     run only to check the tensors and the steps. The regularization must be positive.
 
@@ -101,7 +102,7 @@ class FullSpace(RiskOptimizer):
 
     @torch.no_grad()
     def iterate(self, problem: RiskControl, *, format: str, x0: Any) -> Iterator[Iterate]:
-        """Gauss–Newton steps, while the smoothing falls to that of the problem."""
+        """Gauss–Newton steps, each with new tensors."""
         if not isinstance(problem.model, EquationModel):
             raise TypeError(
                 'the full-space method needs an EquationModel: else use solver="reduced-newton"'
@@ -111,13 +112,9 @@ class FullSpace(RiskOptimizer):
         objective, model = RiskObjective(self, problem), problem.model
         system = _FullSpace(self, objective, model)
         x0 = x0.x if isinstance(x0, Restart) else x0
-        yield from Iteration(
-            objective,
-            Sampler(objective, system.tensor, self.samples, always=True),
-            model.clamp(model.as_control("x0", x0)),
-            given=x0 is not None,
-            direction=system.direction,
-        )
+        tensors = Tensors(objective, system.tensor, self.samples, always=True)
+        method = Newton(objective, tensors, direction=system.direction)
+        yield from Loop(method, model.clamp(model.as_control("x0", x0)))
 
 
 class _FullSpace:
@@ -133,10 +130,10 @@ class _FullSpace:
         self._share = 1 / 2  # The residual's tolerance, as a fraction of the tensors'.
         self._residual = 0.0
 
-    def tensor(self, now: Assessment, cross: Cross) -> Solution:
+    def tensor(self, point: Decrement, cross: Cross) -> Solution:
         """The tensor of the cost and its gradient. It reuses the last step's solve if that step was
         taken in full."""
-        control, self._cross = now.at.control, cross
+        control, self._cross = point.at.control, cross
         accuracy = self._accuracy(1.0)
         if self._control is None or not self._control.equal(control):
             none_free = torch.zeros_like(control, dtype=torch.bool)
@@ -145,29 +142,29 @@ class _FullSpace:
             mean = MeanSystem(self._model, jacobian)
             self._x = self._solve(jacobian, mean, fixed, load, control, control, accuracy)
         self._control = None
-        found = self._outputs(now, accuracy)
+        found = self._outputs(point, accuracy)
         return Solution(
             x=found, status=Status.CONVERGED, message="", residual=0.0, iterations=0, history=()
         )
 
-    def direction(self, now: Assessment, descent: Descent) -> Tensor:
-        at, gradient, old = now.at, now.gradient.total, self._x
-        model, accuracy = self._model, self._accuracy(now.optimality)
+    def direction(self, point: Decrement, descent: Descent) -> Tensor:
+        at, gradient, old = point.at, point.gradient.total, self._x
+        model, accuracy = self._model, self._accuracy(point.optimality.value)
         jacobian, load = self._linearized(accuracy)
         mean = MeanSystem(model, jacobian)
         # The reduced step tells which bounds will hold.
-        guess = moved(model, at.control, now.proposal.step)
+        guess = moved(model, at.control, point.proposal.step)
         free = (model.lower < guess) & (guess < model.upper)
         # The risk's curvature is taken where the step ends. Where the cost hardly varies, as at a
         # control of zero, it is so large that it would allow no step.
-        ahead = at.population.moved(now.proposal.step)
-        envelope = now.known.soft.envelope(ahead.losses, ahead.samples.weights)
+        ahead = at.population.moved(point.proposal.step)
+        envelope = point.soft.envelope(ahead.losses, ahead.samples.weights)
         rows = ahead.curvature(envelope)
         hessian = (
             self._objective.control_gradient(torch.eye(len(guess), device="cpu").to(guess))
             + rows.T @ rows
         )
-        slopes = now.gradient.risk.envelope.slope(at.population.losses)
+        slopes = point.gradient.risk.envelope.slope(at.population.losses)
         coupling = Coupling(
             free, hessian[free][:, free], self._roots, self._tilted(ahead.samples, slopes)
         )
@@ -187,9 +184,9 @@ class _FullSpace:
             model, at.control, offset - control_response(mean_force(self._x)) - at.control
         )
         step = self._control - at.control
-        curvature = step @ now.known.hessian.times(step) + (rows @ step).square().sum()
-        if -(gradient @ step + curvature / 2) < now.proposal.gain / 2:
-            return now.proposal.step  # The solve was too coarse for so short a step.
+        curvature = step @ point.history.hessian.times(step) + (rows @ step).square().sum()
+        if -(gradient @ step + curvature / 2) < point.proposal.gain / 2:
+            return point.proposal.step  # The solve was too coarse for so short a step.
         self._control = moved(model, at.control, step)
         return step
 
@@ -258,13 +255,13 @@ class _FullSpace:
         total = square.mode_product(rows.new_ones(1, len(rows)), 0)
         return self._scaled(rounded(total, truncation), -1)
 
-    def _outputs(self, now: Assessment, accuracy: Truncation) -> LowRankTensor:
+    def _outputs(self, point: Decrement, accuracy: Truncation) -> LowRankTensor:
         model, fine = self._model, Truncation(self._share * accuracy.rtol / 3, seed=accuracy.seed)
         gradients = mode_products(self._scaled(self._x.blocks[1], -1), {0: model.control_matrix.T})
         stacked = BlockTensor([self._cost(fine), rounded_on(model.grid, gradients, fine)])
         tensor = from_cores(to_cores(stacked))
-        exact, units = now.at.gradients, 1 / model.lumped_mass
-        errors = ((now.at.samples.values(tensor)[:, 1:] - exact) ** 2 @ units).sum()
+        exact, units = point.at.gradients, 1 / model.lumped_mass
+        errors = ((point.at.samples.values(tensor)[:, 1:] - exact) ** 2 @ units).sum()
         sizes = (exact**2 @ units).sum()
         # A gradient is a difference of larger terms, so its error exceeds the residual.
         if (error := float((errors / sizes).sqrt())) > accuracy.rtol / 2:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 from torch import Tensor
 
 from torchlr import CVaR, RiskControl, StateConstraints
-from torchlr.solvers.optimization.sampled_newton.objective import Objective, SampledNewton
+from torchlr.solvers.optimization.sampled_newton.objective import NewtonObjective, SampledNewton
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.toolkit import checks
 
@@ -33,12 +33,13 @@ class RiskOptimizer(SampledNewton):
         return super().for_problem(problem)
 
 
-class RiskObjective(Objective):
+class RiskObjective(NewtonObjective):
     def __init__(self, options: RiskOptimizer, problem: RiskControl) -> None:
         super().__init__(options, problem, problem.risk)
 
     def outputs(self, control: Tensor) -> Callable[[Tensor], Tensor]:
         return partial(self.model.with_gradients, control)
 
-    def details(self, at: Outcomes, value: float, threshold: float) -> dict[str, Any]:
-        return {"risk": value, "value_at_risk": threshold if isinstance(self.risk, CVaR) else None}
+    def details(self, at: Outcomes) -> dict[str, Any]:
+        threshold = at.envelope(self.risk).threshold if isinstance(self.risk, CVaR) else None
+        return {"risk": float(at.value(self.risk).value), "value_at_risk": threshold}

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchlr import RiskControl
 from torchlr.solvers.optimization.risk.objective import RiskObjective, RiskOptimizer
-from torchlr.solvers.optimization.sampled_newton.assessment import Assessment
+from torchlr.solvers.optimization.sampled.loop import Loop
+from torchlr.solvers.optimization.sampled_newton.assessment import Decrement
 from torchlr.solvers.optimization.sampled_newton.crosses import FromModel
 from torchlr.solvers.optimization.sampled_newton.descent import Descent
 from torchlr.solvers.optimization.sampled_newton.hessians import LowRank
-from torchlr.solvers.optimization.sampled_newton.iteration import Iteration, newton_direction
-from torchlr.solvers.optimization.sampled_newton.sampler import Sampler
+from torchlr.solvers.optimization.sampled_newton.method import Newton, newton_direction
 from torchlr.solvers.optimization.sampled_newton.step import LocalModel
+from torchlr.solvers.optimization.sampled_newton.tensors import Tensors
 from torchlr.toolkit import Iterate, Restart, checks
 
 
@@ -28,7 +29,8 @@ class ReducedNewton(RiskOptimizer):
     tests the objective, which the paper's does not.
 
     It also departs from the paper in that runs of the model correct the tensor, that the default
-    cross is "pca-cross", and that the run ends by a check on fresh points.
+    cross is "pca-cross", that a wide smoothing is sharpened within each step's local model and not
+    from step to step, and that the run ends by a check on fresh points.
 
     Attributes:
         max_iterations: the most steps to take.
@@ -62,29 +64,28 @@ class ReducedNewton(RiskOptimizer):
 
     @torch.no_grad()
     def iterate(self, problem: RiskControl, *, format: str, x0: Any) -> Iterator[Iterate]:
-        """Newton steps, while the samples grow and the smoothing falls to that of the problem."""
+        """Newton steps, on samples that grow."""
         objective, model = RiskObjective(self, problem), problem.model
         x0 = x0.x if isinstance(x0, Restart) else x0
-        yield from Iteration(
+        method = Newton(
             objective,
-            Sampler(objective, FromModel(objective), self.samples, self.tensors == "always"),
-            model.clamp(model.as_control("x0", x0)),
-            given=x0 is not None,
+            Tensors(objective, FromModel(objective), self.samples, self.tensors == "always"),
             anchors=self.anchors,
             differences=self.method == "newton",
             direction=_gradient_direction if self.method == "gradient" else newton_direction,
         )
+        yield from Loop(method, model.clamp(model.as_control("x0", x0)))
 
 
-def _gradient_direction(now: Assessment, descent: Descent) -> Tensor:
+def _gradient_direction(point: Decrement, descent: Descent) -> Tensor:
     """A gradient step with a diagonal Hessian, scaled to fit the last step as by Barzilai and
     Borwein."""
-    diagonal = now.known.hessian.diagonal + descent.damping * now.metric
+    diagonal = point.history.hessian.diagonal + descent.damping * point.metric
     diagonal = diagonal.where(diagonal > 0, 1.0)
     if descent.secant is not None:
         step, change = descent.secant
         if (curvature := float(step @ change)) > 0:
             diagonal = diagonal * curvature / float(diagonal @ step**2)
-    hessian, gradient = LowRank(diagonal), now.gradient
-    model = LocalModel(now.at.population, now.known.soft, gradient.total, hessian, gradient.room)
+    hessian, gradient = LowRank(diagonal), point.gradient
+    model = LocalModel(point.at.population, point.soft, gradient.total, hessian, gradient.room)
     return model.best_step().step

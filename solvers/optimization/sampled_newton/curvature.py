@@ -1,6 +1,5 @@
 """The Hessian of the loss: when to take differences, and BFGS updates in between."""
 
-import torch
 from torch import Tensor
 
 from torchlr import Expectation, ModelError
@@ -16,7 +15,7 @@ from torchlr.solvers.optimization.sampled_newton.hessians import (
     LowRank,
     unit_scales,
 )
-from torchlr.solvers.optimization.sampled_newton.objective import Objective
+from torchlr.solvers.optimization.sampled_newton.objective import NewtonObjective
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.step import Proposal
 
@@ -38,8 +37,12 @@ _MISSED = 0.1
 # With fewer anchors, the differences are rescaled to fit the last step. Untypical anchors may
 # underestimate the curvature by the square of `_MISSED`.
 _FEW_ANCHORS = 16
-# The recent steps that are kept to correct new differences. Each costs a BFGS update, and no run.
-_REMEMBERED = 12
+
+
+def is_dense(objective: NewtonObjective) -> bool:
+    masses = objective.model.lumped_mass
+    needed = (masses == 1).all() or not isinstance(objective.risk, Expectation)
+    return len(masses) <= (_DENSE_IF_NEEDED if needed else _DENSE)
 
 
 class Curvature:
@@ -47,18 +50,17 @@ class Curvature:
 
     Attributes:
         sizes: of the controls, which only grow.
+        kinked: whether the optimum seems to lie on a kink, where the gradient need not vanish.
         fits: whether it foresaw the change of the gradient in the last step.
     """
 
-    def __init__(self, objective: Objective, sizes: Tensor, anchors: int = 1) -> None:
+    def __init__(self, objective: NewtonObjective, sizes: Tensor, anchors: int = 1) -> None:
         self._objective, self._model, self._anchors = objective, objective.model, anchors
-        self.sizes, masses = sizes, objective.model.lumped_mass
-        needed = (masses == 1).all() or not isinstance(objective.risk, Expectation)
-        self._dense = len(sizes) <= (_DENSE_IF_NEEDED if needed else _DENSE)
+        self.sizes, self._dense, self.kinked = sizes, is_dense(objective), False
         self.hessian: Hessian | None = None
         self._differences: Differences | None = None
         self._at: Outcomes | None = None
-        self._secants: list[tuple[Tensor, Tensor]] = []
+        self._secant = 0 * sizes, 0 * sizes
         self._misses = self._price = self._runs = 0
         self.fits, self._outdated, self._unscaled, self._scale = False, True, False, 1.0
 
@@ -67,15 +69,16 @@ class Curvature:
         """False once finite differences have twice failed or missed the curvature, as at kinks."""
         return self._misses < 2
 
-    def start_blind(self, gradient: Gradient) -> None:
+    def reset_to_bfgs(self, gradient: Gradient) -> None:
         """Restart from a small diagonal Hessian, and rely on BFGS alone. BFGS soon raises a
         curvature that is too low, and seldom lowers one."""
-        self._misses, self._outdated = 2, False
+        self._misses, self._outdated, self.kinked = 2, False, True
         self.hessian = self._diagonal(_NEAR * gradient.terms / self.sizes)
 
     def forget(self) -> None:
-        """Mark the Hessian as out of date and drop the recorded steps, as the loss has changed."""
-        self._misses, self._outdated, self._secants = 0, True, []
+        """Mark the Hessian as out of date and drop the last step, as the loss has changed."""
+        self._misses, self._outdated, self.kinked = 0, True, False
+        self._secant = 0 * self.sizes, 0 * self.sizes
 
     def is_due(self, at: Outcomes) -> bool:
         """Whether new differences would help, and cost little beside the runs since the last."""
@@ -95,12 +98,6 @@ class Curvature:
             else None
         )
 
-    @property
-    def least_runs(self) -> int:
-        """The number of samples below which little is saved, given the cost of the differences that
-        each step needs."""
-        return 0 if self._dense else self._price // 4
-
     def is_stale(self, at: Outcomes) -> bool:
         """Whether the last differences were taken too far away to support a test of convergence."""
         assert self._at is not None
@@ -113,7 +110,7 @@ class Curvature:
         error = change - self.hessian.times(step)
         scales = unit_scales(self.hessian.diagonal)
         self.fits = bool((error / scales).norm() <= _NEAR * (change / scales).norm())
-        self._secants = [*self._secants[1 - _REMEMBERED :], (step, change)]
+        self._secant = step, change
         if self._unscaled and self._differences is not None and self.smooth:
             self.hessian = self._scaled(self._differences)
         self.hessian, self._unscaled = self.hessian.updated(step, change), False
@@ -134,10 +131,7 @@ class Curvature:
         if self._dense and float(step @ found.times(step)) < _MISSED * float(step @ change):
             self._misses += 1
         else:
-            self.hessian = (
-                found if count >= len(at.rows) or not self._dense else self._mended(found)
-            )
-            self._unscaled = few and not self._secants
+            self.hessian, self._unscaled = found, few and not step.any()
         self._at, self._runs = at, self._objective.runs
         self._price, self._outdated = self._runs - before, False
         self.fits = self.fits or count >= len(at.rows)
@@ -153,7 +147,7 @@ class Curvature:
         widths = self._widths(gradient)
         probe = (
             self._secant[0]
-            if self._secants
+            if self._secant[0].any()
             else -(gradient.total * self.sizes / gradient.terms).nan_to_num(0)
         )
         probe = probe * (widths / probe.abs()).min().nan_to_num(posinf=0)
@@ -162,22 +156,6 @@ class Curvature:
         if self._dense:
             return Columns(objective, anchored, control, widths)
         return Products(objective, anchored, gradient, float(widths.max()), self._scale)
-
-    @property
-    def _secant(self) -> tuple[Tensor, Tensor]:
-        return self._secants[-1] if self._secants else (0 * self.sizes, 0 * self.sizes)
-
-    def _mended(self, hessian: Hessian) -> Hessian:
-        """Apply the BFGS updates of the recent steps that began nearby. Unlike the differences,
-        they reflect all samples."""
-        nearby, way = [], 0 * self.sizes
-        for step, change in reversed(self._secants):
-            if ((way := way + step) / self.sizes).square().mean() > _NEAR**2:
-                break
-            nearby.append((step, change))
-        for step, change in reversed(nearby):
-            hessian = hessian.updated(step, change)
-        return hessian
 
     def _scaled(self, differences: Differences) -> Hessian:
         """The Hessian of the differences, scaled to the curvature that all samples showed along the
@@ -201,10 +179,6 @@ class Curvature:
             if self._dense
             else self.sizes.max().expand_as(self.sizes)
         )
-        if self._dense and self.hessian is not None:
-            # A control may be far larger than the changes that matter.
-            reach = (100 * gradient.terms / self.hessian.diagonal).nan_to_num(torch.inf)
-            sizes = reach.clamp(_WIDTH * sizes, sizes)
         widths, given = _WIDTH * sizes, self._model.difference_step
         if not self._model.by_differences:
             return widths

@@ -12,7 +12,7 @@ from torchlr.solvers.optimization.sampled_newton.hessians import (
     LowRank,
     unit_scales,
 )
-from torchlr.solvers.optimization.sampled_newton.objective import Anchored, Objective
+from torchlr.solvers.optimization.sampled_newton.objective import Anchored, NewtonObjective
 from torchlr.solvers.optimization.sampled_newton.step import Proposal
 from torchlr.toolkit import box_qp
 
@@ -54,7 +54,7 @@ class Columns(Differences):
     """One difference for each control, of these `widths` or as much as the bounds allow."""
 
     def __init__(
-        self, objective: Objective, anchored: Anchored, control: Tensor, widths: Tensor
+        self, objective: NewtonObjective, anchored: Anchored, control: Tensor, widths: Tensor
     ) -> None:
         model = objective.model
         up, down = (model.upper - control).minimum(widths), (control - model.lower).minimum(widths)
@@ -93,7 +93,7 @@ class Products(Differences):
 
     def __init__(
         self,
-        objective: Objective,
+        objective: NewtonObjective,
         anchored: Anchored,
         gradient: Gradient,
         width: float,

@@ -1,46 +1,30 @@
-"""What the method needs to know of a problem."""
+"""What Newton's method needs to know of a problem."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlr import Model, RiskControl, StateConstraints
 from torchlr.solvers.optimization.controls import costs_and_gradients
-from torchlr.solvers.optimization.options import CrossOptimizer
+from torchlr.solvers.optimization.sampled.objective import Objective, SampledOptimizer
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.population import representatives
-from torchlr.toolkit import Default, RiskMeasure, checks, run_at
-
-# The default `tol` under a continuous law, where no tensor is exact and the sampling error sets the
-# cost. The objective's error is of the order of the square of `tol`.
-TOL_UNDER_LAW = 1e-2
+from torchlr.solvers.optimization.sampled_newton.variate import Variate
+from torchlr.toolkit import RiskMeasure, Samples, checks
 
 
 @dataclass(frozen=True, kw_only=True)
-class SampledNewton(CrossOptimizer):
-    advice: ClassVar[str] = "loosen tol, or check the model's derivatives"
-
-    tol: float = Default(1e-3)
+class SampledNewton(SampledOptimizer):
     tensors: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("tensors", self.tensors, ("auto", "always", "never"))
-
-    def for_problem(self, problem: RiskControl | StateConstraints) -> Self:
-        """Under a continuous law, the default `tol` is 0.01."""
-        if isinstance(self.tol, Default) and is_continuous(problem):
-            return replace(self, tol=TOL_UNDER_LAW)
-        return self
-
-
-def is_continuous(problem: RiskControl | StateConstraints) -> bool:
-    return problem.model.continuous or getattr(problem, "interpolate", False)
 
 
 class Anchored(NamedTuple):
@@ -53,35 +37,31 @@ class Anchored(NamedTuple):
     runs: int
 
 
-class Objective(ABC):
-    """risk(loss(u, ξ)) + ½ regularization · uᵀ control_mass u.
-
-    The loss may change between the stages of a continuation.
+class NewtonObjective(Objective, ABC):
+    """An objective whose loss may change between the stages of a continuation.
 
     Attributes:
         crossed: how many of the `outputs` a tensor holds.
         cost_column: which of them is the model's cost.
         least_samples: what a verdict needs, beyond what the method asks for.
-        runs: of the model, since the start.
     """
 
+    options: SampledNewton
     cost_column, least_samples = 0, 0
 
     def __init__(
         self, options: SampledNewton, problem: RiskControl | StateConstraints, risk: RiskMeasure
     ) -> None:
-        self.options, self.risk = options, risk
-        self.model: Model = problem.model
-        self.regularization, self.continuous = problem.regularization, is_continuous(problem)
-        self.crossed, self.runs = 1 + len(self.model.start), 0
+        super().__init__(options, problem, risk)
+        self.crossed = 1 + len(self.model.start)
 
     @abstractmethod
     def outputs(self, control: Tensor) -> Callable[[Tensor], Tensor]:
         """Maps N points to rows of the loss, its gradient, and whatever else is of use."""
 
     @abstractmethod
-    def details(self, at: Outcomes, value: float, threshold: float) -> dict[str, Any]:
-        """The statement's own fields of the solution, from the risk and its threshold."""
+    def details(self, at: Outcomes) -> dict[str, Any]:
+        """The statement's own fields of the solution."""
 
     def anchored(self, at: Outcomes, shares: Tensor, count: int, probe: Tensor) -> Anchored:
         """A stand-in for the mean gradient, from `count` points that represent the samples.
@@ -118,18 +98,11 @@ class Objective(ABC):
         """Go to the last stage at once. True if the loss changed."""
         return False
 
-    def run(self, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
-        self.runs += len(points)
-        return run_at(function, points, self.options.executor)
-
-    def control_gradient(self, control: Tensor) -> Tensor:
-        """The gradient of the regularization. For K × m controls, it has a row for each."""
-        if control.ndim == 1:
-            return self.regularization * self.model.control_mass.times(control)
-        return self.regularization * (self.model.control_mass @ control.T).T
-
-    def control_cost(self, control: Tensor) -> float:
-        return float(control @ self.control_gradient(control)) / 2
+    def outcomes(
+        self, control: Tensor, samples: Samples, variate: Variate | None = None
+    ) -> Outcomes:
+        """Run the model for a control at the samples."""
+        return Outcomes(control, samples, self.run(self.outputs(control), samples.points), variate)
 
     def _averaged(
         self, function: Callable[[Tensor], Tensor], points: Tensor, weights: Tensor

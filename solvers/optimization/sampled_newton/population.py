@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.toolkit import Envelope, Samples
+from torchlr.toolkit import Envelope, Samples, resampled
 
 # With more coordinates than this, a risk measure's curvature is taken from this many points. The
 # cost is cubic in their number, and the Hessian need not be exact.
@@ -51,17 +51,6 @@ class Population(NamedTuple):
 
 
 def representatives(shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The indices of up to `count` entries that stand for all, and their new shares."""
-    if int(shares.count_nonzero()) <= count:
-        chosen = shares.nonzero()[:, 0]
-        return chosen, shares[chosen]
-    levels = (torch.arange(count, device="cpu").to(shares) + 0.5) / count * shares.sum()
-    chosen, repeats = torch.searchsorted(shares.cumsum(0), levels).unique(return_counts=True)
-    return chosen, repeats * shares.sum() / count
-
-
-def effective_count(shares: Tensor) -> float:
-    """The effective sample size (Σ |share|)² / Σ share²."""
-    largest = float(shares.abs().max()) if len(shares) else 0.0
-    scaled = shares.abs() / (largest or 1.0)
-    return float(scaled.sum() ** 2 / scaled.square().sum()) if largest else 0.0
+    """`resampled`, in torch."""
+    chosen, kept = resampled(shares.numpy(), count)
+    return torch.from_numpy(chosen), torch.from_numpy(kept)

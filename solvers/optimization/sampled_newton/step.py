@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlr.solvers.optimization.sampled_newton.hessians import Hessian
-from torchlr.solvers.optimization.sampled_newton.population import Population, effective_count
-from torchlr.toolkit import Envelope, Estimate, RiskMeasure, Stop, line_search
+from torchlr.solvers.optimization.sampled_newton.population import Population
+from torchlr.toolkit import Envelope, Estimate, RiskMeasure, Stop, effective_count, line_search
 
 # The most Newton steps on the local model. Each is one pass over the samples, and runs no
 # simulation.

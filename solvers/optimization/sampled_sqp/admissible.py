@@ -46,7 +46,7 @@ class Admissible:
             upper.clamp(max=reach),
         )
 
-    def nearest(self, control: Tensor, sizes: Tensor, steps: int) -> Tensor | None:
+    def nearest(self, control: Tensor, sizes: Tensor, steps: int = 6) -> Tensor | None:
         """A control that meets all constraints, by Newton's method, or None if that finds none."""
         for _ in range(steps + 1):
             rows = self.rows(control, sizes)

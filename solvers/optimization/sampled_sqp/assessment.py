@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchlr.solvers.optimization.sampled.method import Assessment
+from torchlr.solvers.optimization.sampled.objective import Objective
 from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
-from torchlr.solvers.optimization.sampled_sqp.point import Point
+from torchlr.solvers.optimization.sampled_sqp.point import Point, run
 from torchlr.solvers.optimization.sampled_sqp.subproblem import Rows, minimizer
 from torchlr.toolkit import Estimate
 
-REACH = 4.0  # The largest step, in units of the controls' sizes.
 # A deterministic constraint has an optimality of 1 if it is missed by this fraction of the change
 # that a step of the controls' sizes would cause.
 _CERTAIN = 1e-5
@@ -31,21 +32,36 @@ _SURE = 3.0  # A constraint is surely active if its multiplier exceeds this many
 _SLACK = 3.0
 
 
-class Assessment:
-    """Steps and gradients are in units of the controls' `sizes`, and each row has a size near 1.
+class Subproblem(Assessment):
+    """The quadratic programme at a point.
+
+    Steps and gradients are in units of the controls' `sizes`, and each row has a size near 1. No
+    entry of a step exceeds `reach`.
 
     Attributes:
         rows: of the working terms, then of the constraints on the control, then of the bounds.
         scales: what the first two kinds were divided by.
         proposal: the step and its multipliers, or None if the rows contradict each other.
         parts: the optimality along the constraints, and that of each constraint.
-        reference: the gain of the objective that counts as an optimality of 1, if there is a step.
     """
 
     def __init__(
-        self, point: Point, admissible: Admissible, sizes: Tensor, hessian: Tensor, tol: float
+        self,
+        objective: Objective,
+        point: Point,
+        admissible: Admissible,
+        sizes: Tensor,
+        hessian: Tensor,
+        reach: float,
     ) -> None:
-        self.point, self.sizes, self._tol = point, sizes, tol
+        self._objective, self.point, self.sizes = objective, point, sizes
+        self._tol = tol = objective.options.tol
+        self.control, self.samples = point.control, point.samples
+        self.entries = point.runs[1].shape[1] + 2 * len(sizes)
+        effects = float(point.magnitudes[0] @ point.control.abs()) + 1e-9 * abs(point.objective)
+        self.scale = point.risk.deviation + effects or 1.0
+        self.final = point.accuracy <= tol or not any(risk.has_kink for risk in point.risks)
+        self.shortfall = 0.0 if all(term.final for term in (point.risk, *point.terms)) else 1.5
         self.gradient, matrix = point.gradients[0] * sizes, point.gradients[1:] * sizes
         damping = _LEAST_CURVATURE * float(self.gradient.abs().max())
         self.hessian = hessian * sizes * sizes[:, None] + torch.full_like(sizes, damping).diag()
@@ -60,19 +76,33 @@ class Assessment:
         self.constraints = Rows(
             raw.matrix / self.scales[:, None], *(b / self.scales for b in raw[1:])
         )
-        self.box = admissible.box(point.control, sizes, REACH)
+        self.box = admissible.box(point.control, sizes, reach)
         self.rows = Rows.joined(self.constraints, self.box)
         self.proposal = minimizer(self.hessian, self.gradient, self.rows)
         missed = self.constraints.violations[len(working) :] / _CERTAIN
         self.parts = [self._along(), *self._of_terms(), *map(Estimate, missed.tolist())]
 
     @property
-    def worst(self) -> Estimate:
-        return max(self.parts, key=lambda part: math.hypot(part.value, 2 * part.error))
+    def objective(self) -> Estimate:
+        return Estimate(self.point.objective, self.point.risk.error)
 
-    @property
-    def error(self) -> float:
-        return float(max(part.error for part in self.parts))
+    def tails(self) -> list[Tensor]:
+        point, active = self.point, self.active
+        deciding = [
+            term
+            for k, term in enumerate(point.terms)
+            if k in active or not term.final or term.value > 0
+        ]
+        return [tail for term in (point.risk, *deciding) for tail in term.tails()]
+
+    def risk_shares(self) -> list[Tensor]:
+        return [risk.shares for risk in self.point.risks]
+
+    def influences(self, points: Tensor | None = None) -> Tensor:
+        own = self.point.runs
+        return self.point.influences(
+            own if points is None else run(self._objective, self.control, points)
+        )
 
     @property
     def multipliers(self) -> Tensor:
@@ -125,11 +155,10 @@ class Assessment:
         whitening = self._whitening(multipliers, deviations)
 
         factors = torch.cat([of_terms.new_ones(1), of_terms])
-        shares, runs = self.point.shares.abs(), self.point.of_runs * self.sizes
-        terms = torch.einsum("nk,nkm,k->m", shares, runs.abs(), factors).maximum(
-            self.gradient.abs()
-        )
-        scatter = float(shares[:, 0] @ (runs[:, 0] @ whitening).square().sum(1))
+        terms = (factors @ self.point.magnitudes * self.sizes).maximum(self.gradient.abs())
+        pairs = self.point.pairs
+        shares, runs = pairs.shares[pairs.terms == 0], pairs.gradients[pairs.terms == 0]
+        scatter = float(shares.abs() @ (runs * self.sizes @ whitening).square().sum(1))
         effects = (
             float(terms @ (self.point.control / self.sizes).abs()) + 4 * self.point.risk.deviation
         )

@@ -6,14 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchlr import Model, RiskControl
+from torchlr import RiskControl
 from torchlr.solvers.optimization.controls import costs_and_states
-from torchlr.solvers.optimization.sampled_newton.objective import Objective
+from torchlr.solvers.optimization.sampled.objective import Objective
+from torchlr.solvers.optimization.sampled_sqp.adjoints import adjoint_pairs
 from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term, terms_of
 from torchlr.toolkit import ControlConstraint, Samples
 
-# A run gets no adjoint solve if its share of every gradient is below this fraction of the largest.
-_NEGLIGIBLE = 1e-7
 # The working set holds twice as many terms as there are controls, plus this many. Each term takes
 # an adjoint solve.
 _SPARE_TERMS = 8
@@ -34,6 +33,8 @@ class Point:
             latter.
         working: the numbers of those terms that have a gradient: the most violated.
         gradients: of the objective, and then of each working term.
+        magnitudes: the same of the runs' absolute gradients, without the regularization.
+        pairs: the gradients of single runs.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class Point:
         accuracy: float,
         needed: Sequence[int] = (),
     ) -> None:
-        self.control, self.samples, self.runs = control, samples, runs
+        self.control, self.samples, self.runs, self.accuracy = control, samples, runs, accuracy
         self.risk = Risk(Output(), samples, runs, problem.risk, accuracy)
         self.objective = self.risk.value + objective.control_cost(control)
         self.by_constraint = [
@@ -61,23 +62,18 @@ class Point:
         self.working = sorted(ranked[: 2 * len(control) + _SPARE_TERMS])
         self._used: list[Term] = [self.risk, *(self.terms[k] for k in self.working)]
 
-        slopes = torch.stack([term.slopes for term in self._used], dim=1)
-        shares = samples.weights[:, None] * slopes
-        self._rows = (shares.abs() > _NEGLIGIBLE * shares.abs().amax(0)).any(1)
-        self._slopes, self.shares = slopes[self._rows], shares[self._rows]
-        outputs = [term.output for term in self._used]
-        function = partial(_gradients, objective.model, control, outputs)
-        found = objective.run(function, samples.points[self._rows])
-        self.of_runs = found.reshape(len(found), len(outputs), len(control))
-        self.gradients = torch.einsum("nk,nkm->km", self.shares, self.of_runs)
+        self.pairs = pairs = adjoint_pairs(objective, control, self._used, runs[1])
+        parts = pairs.shares[:, None] * pairs.gradients
+        self.gradients = pairs.by_term(parts, len(self._used))
+        self.magnitudes = pairs.by_term(parts.abs(), len(self._used))
         self.gradients[0] += objective.control_gradient(control)
 
     @property
     def scales(self) -> Tensor:
         """For each control: its own size or, if that is larger, the least change of it that moves
         a term by its deviation. It is infinite if the control moves no uncertain term."""
-        slopes = torch.einsum("nk,nkm->km", self.shares.abs(), self.of_runs.abs())
-        changes = slopes.new_tensor([term.deviation for term in self._used])[:, None] / slopes
+        deviations = self.control.new_tensor([term.deviation for term in self._used])
+        changes = deviations[:, None] / self.magnitudes
         return changes.where(changes > 0, torch.inf).amin(0).maximum(self.control.abs())
 
     @property
@@ -92,15 +88,11 @@ class Point:
     def deviations(self, multipliers: Tensor) -> Tensor:
         """Rows whose outer products add up to the covariance of the Lagrangian's gradient, for
         these multipliers of the working terms."""
-        factors = torch.cat([multipliers.new_ones(1), multipliers])
-        bending = torch.stack([term.bending[self._rows] for term in self._used], dim=1)
-        centres = torch.einsum("nk,nkm->km", bending, self.of_runs)
-        slopes = self._slopes * factors
-        terms = self.of_runs.new_zeros(len(self._rows), len(self.control))
-        terms[self._rows] = torch.einsum("nk,nkm->nm", slopes, self.of_runs) - slopes @ centres
-        return self.samples.deviations(terms)
-
-
-def _gradients(model: Model, control: Tensor, outputs: Sequence[Output], points: Tensor) -> Tensor:
-    _, states, vjp = model.run_adjoint(control, points)
-    return torch.cat([vjp(*output.weights(states)) for output in outputs], dim=1)
+        pairs, count, weights = self.pairs, len(self._used), self.samples.weights
+        factors = torch.cat([multipliers.new_ones(1), multipliers])[pairs.terms]
+        # Only what differs from the gradient of a term's threshold is noise.
+        centres = pairs.by_term(pairs.bending[:, None] * pairs.gradients, count)
+        slopes = factors * pairs.shares / weights[pairs.runs]
+        parts = slopes[:, None] * (pairs.gradients - centres[pairs.terms])
+        rows = parts.new_zeros(len(weights), len(self.control)).index_add_(0, pairs.runs, parts)
+        return self.samples.deviations(rows)

@@ -1,23 +1,22 @@
 """The options of sequential quadratic programming."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import torch
 
 from torchlr import RiskControl
-from torchlr.solvers.optimization.options import CrossOptimizer
-from torchlr.solvers.optimization.risk.objective import RiskObjective, RiskOptimizer
-from torchlr.solvers.optimization.sampled_newton.objective import TOL_UNDER_LAW, is_continuous
-from torchlr.solvers.optimization.sampled_sqp.iteration import Iteration
-from torchlr.toolkit import ControlConstraint, Default, Iterate
+from torchlr.solvers.optimization.sampled.loop import Loop
+from torchlr.solvers.optimization.sampled.objective import Objective, SampledOptimizer
+from torchlr.solvers.optimization.sampled_sqp.method import SQP
+from torchlr.toolkit import Iterate, Restart
 
 _MOST_CONTROLS = 2000  # The cost of a step is cubic in the number of controls.
 
 
 @dataclass(frozen=True, kw_only=True)
-class SampledSQP(CrossOptimizer):
+class SampledSQP(SampledOptimizer):
     """Solves `RiskControl` under constraints, by sequential quadratic programming on Sobol points.
 
     The points grow in number, and move towards the tails that decide the risk and the constraints.
@@ -40,9 +39,7 @@ class SampledSQP(CrossOptimizer):
     """
 
     statement: ClassVar[type] = RiskControl
-    advice: ClassVar[str] = "loosen tol, or check the model's derivatives"
 
-    tol: float = Default(1e-3)
     max_evaluations: int = 10**6
 
     def for_problem(self, problem: RiskControl) -> Self:
@@ -52,22 +49,11 @@ class SampledSQP(CrossOptimizer):
                 f"the model has {count} controls, and constraints allow {_MOST_CONTROLS}: state "
                 "the control in fewer basis functions"
             )
-        if isinstance(self.tol, Default) and _is_under_law(problem):
-            return replace(self, tol=TOL_UNDER_LAW)
-        return self
+        return super().for_problem(problem)
 
     @torch.no_grad()
     def iterate(self, problem: RiskControl, *, format: str, x0: Any) -> Iterator[Iterate]:
-        """Yield one iterate for each set of samples, assessed before the control is fitted to
-        it."""
-        own = {field.name: getattr(self, field.name) for field in fields(CrossOptimizer)}
-        objective = RiskObjective(RiskOptimizer(**own, tensors="never"), problem)
-        model = problem.model
-        objective.continuous = _is_under_law(problem)
-        start = model.clamp(model.as_control("x0", x0))
-        yield from Iteration(problem, objective, start, given=x0 is not None)
-
-
-def _is_under_law(problem: RiskControl) -> bool:
-    on_state = any(not isinstance(given, ControlConstraint) for given in problem.constraints)
-    return on_state or is_continuous(problem)
+        """Yield one iterate for each sample, assessed before the control is fitted to it."""
+        model, x0 = problem.model, x0.x if isinstance(x0, Restart) else x0
+        method = SQP(problem, Objective(self, problem, problem.risk), given=x0 is not None)
+        yield from Loop(method, model.clamp(model.as_control("x0", x0)))

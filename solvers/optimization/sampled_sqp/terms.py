@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from torchlr import ChanceConstraint, RiskConstraint, RiskMeasure
-from torchlr.solvers.optimization.sampled_newton.population import effective_count
-from torchlr.toolkit import Estimate, Samples, corrected_mean
+from torchlr.solvers.optimization.sampled.method import LEAST_IN_TAIL
+from torchlr.toolkit import Estimate, Samples, corrected_mean, effective_count
 
-LEAST_IN_TAIL = 12  # The fewest runs in a tail from which a quantile can be estimated.
 # A probability that is off by this many times `tol`, relative, counts as an optimality of `tol`.
 _PROBABILITY_SLACK = 6.0
 # Beyond the runs, a quantile is extrapolated: it rises by the tail's scale whenever the probability
@@ -27,7 +26,6 @@ _HEAVY_TAIL = 4.0
 # A run is an outlier at this many times the mean influence. Outliers get importance sampling if
 # together they matter.
 _OUTLIER = 30.0
-_RARE = 0.25  # An event with a larger probability needs no importance sampling.
 # An entry of the state with a smaller relative variation counts as deterministic.
 _ROUNDING = 1e-12
 
@@ -44,16 +42,14 @@ class Output(NamedTuple):
     def values(self, costs: Tensor, states: Tensor) -> Tensor:
         return costs if self.entries is None else self._excesses(states).amax(1)
 
-    def weights(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """The output's derivatives with respect to the cost and to the state."""
-        found = torch.zeros_like(states)
+    def derivatives(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """For each run, the column of (cost, state) that the output follows, and its factor."""
         if self.entries is None:
-            return states.new_ones(len(states)), found
+            ones = states.new_ones(len(states))
+            return 0 * ones, ones
         worst, count = self.sides(states), len(self.entries)
         factors = (1 / (self.scales + 0 * self.entries))[worst % count].double()
-        rows = torch.arange(len(states), device="cpu")
-        found[rows, self.entries[worst % count]] = torch.where(worst < count, factors, -factors)
-        return states.new_zeros(len(states)), found
+        return 1.0 + self.entries[worst % count].double(), factors.where(worst < count, -factors)
 
     def sides(self, states: Tensor) -> Tensor:
         """For each run, the index of the bound with the largest excess. Upper bounds come first."""
@@ -130,7 +126,7 @@ class Risk(Term):
         accuracy: float,
     ) -> None:
         super().__init__(output, samples, *runs)
-        self._risk, self._accuracy = risk, accuracy
+        self._risk, self._accuracy, self.has_kink = risk, accuracy, risk.has_kink
         self.envelope = risk.envelope(self.values, samples.weights)
         threshold = self.envelope.threshold
         found = corrected_mean(threshold, self.envelope.value(self.values) - threshold, samples)
@@ -227,9 +223,10 @@ class Chance(Term):
             (self._quantile - quantile(lower)) / math.log(lower / level),
         ]
         scale = min([s for s in scales if s > 0] or [self.deviation])
-        rise = scale * math.log(level / probability)
-        self.value, self.unit = self._quantile + rise, _PROBABILITY_SLACK * scale
+        self.unit, rise = _PROBABILITY_SLACK * scale, scale * math.log(level / probability)
         self.final = not rise or self._quantile + _HEAVY_TAIL * max(scales) / scale * rise < 0
+        # Until the runs reach the quantile, the farthest one that they show stands in for it.
+        self.value = self._quantile + rise * self.final
         count = effective_count(weights * (self.values >= self._quantile))
         self._width = max(0.6 * scale * count**-0.2, _ROUNDING * abs(self._quantile), 1e-300)
 
@@ -259,8 +256,6 @@ class Chance(Term):
 
     def tails(self) -> list[Tensor]:
         shares = self.samples.weights * (self.values >= self._quantile)
-        if shares.sum() > _RARE:
-            return []
         sides = self.output.sides(self._states)
         masses = torch.bincount(sides, shares)
         likely = (masses > masses.sum() / masses.count_nonzero() / 20).nonzero()[:, 0]

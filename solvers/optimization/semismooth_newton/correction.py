@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchlr import LowRankTensor, Operator
+from torchlr.solvers.optimization.semismooth_newton.equations import Fields
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
-from torchlr.solvers.optimization.semismooth_newton.tensors import Fields, relative_size
+from torchlr.solvers.optimization.semismooth_newton.tensors import relative_size
 from torchlr.toolkit import ProductMeasure, Samples, SobolPoints, fibres, to_cores
 from torchlr.toolkit.linalg import Indices, fibre_systems, flip, unfold_operator
 

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchlr import Status
 from torchlr.solvers.optimization.semismooth_newton.correction import Differences
+from torchlr.solvers.optimization.semismooth_newton.equations import Fields, FinalFields
 from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment
 from torchlr.solvers.optimization.semismooth_newton.measures import AbsoluteMeasure
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
-from torchlr.solvers.optimization.semismooth_newton.tensors import Fields, StateAndAdjoint
-from torchlr.toolkit import Deferred, SobolPoints, Truncation, corrected_mean, max_rank
+from torchlr.solvers.optimization.semismooth_newton.tensors import StateAndAdjoint
+from torchlr.toolkit import SobolPoints, Stream, Truncation, corrected_mean, max_rank
 
 _GAIN = 0.01  # The factor by which a step is expected to cut the optimality.
 # The standard error allowed of a gradient, relative to the optimality. It may be much larger than
@@ -67,7 +68,8 @@ class Estimator:
         # Tensors that are solved to this tolerance are not expected to be refined again.
         self._final_rtol = 0.0 if deferred else limits.rtol
         self._last: Assessment | None = None
-        self._seed, self.evaluations, self.out_of_samples = limits.seed, 0, False
+        self._streams = Stream(limits.seed, "gradients")
+        self.evaluations, self.out_of_samples = 0, False
 
     def __call__(self, control: Tensor) -> Assessment:
         change, estimate = self._tensors.move(control), None
@@ -80,17 +82,18 @@ class Estimator:
                 self._tensors.solve(Truncation(self._rtol, self._budget, self._fresh_seed()))
                 self._solved_rtol = self._rtol
             estimate, refine = self._anew(control), True
-        fields = self._tensors.fields
-        self._last = replace(estimate, fields=fields, accurate=self._accurate())
+        fields, solved = self._tensors.fields, self._tensors.solved if self._accurate() else None
+        self._last = replace(estimate, fields=fields, solved=solved)
         return self._last
 
     def sample_hessian(self) -> None:
         self.evaluations += self._model.sample(self._limits.seed)
 
-    def final(self, fields: Fields) -> tuple[Deferred, Deferred]:
-        """The state and the adjoint to the tolerance of `limits`, each when it is first read."""
+    def final(self, last: Assessment) -> FinalFields:
+        """The state and the adjoint to the tolerance of `limits`."""
         goal = Truncation(self._limits.rtol, self._budget, self._fresh_seed())
-        return self._tensors.deferred(fields, goal)
+        assert last.fields is not None
+        return FinalFields(self._tensors.equations, last.fields, goal, last.solved)
 
     def _accurate(self) -> bool:
         """Whether the tensors were solved to the tolerance of the final ones, or to their rank."""
@@ -171,7 +174,7 @@ class Estimator:
     ) -> Iterator[tuple[Differences, Assessment]]:
         """Ever better estimates of the gradient, which `fields` alone give as `biased`."""
         model = self._model
-        points = SobolPoints(len(model.problem.grid.shape), self._fresh_seed(), 0)
+        points = SobolPoints(len(model.problem.grid.shape), self._streams.spawn())
         differences = Differences(model, fields, points, self._executor, self._max_evaluations)
         self._measure.prepare(control, self._tensors.fields.adjoint)
         unit, gradient = self._measure.unit, biased + differences.predicted
@@ -220,6 +223,5 @@ class Estimator:
         return self._tensors.status is Status.CONVERGED and self._solved_rtol > _LEAST_RTOL
 
     def _fresh_seed(self) -> int:
-        """A seed for each use, so that no point is used twice."""
-        self._seed += 2**32
-        return self._seed
+        """A seed for each solve, so that no point is used twice."""
+        return int(self._streams.spawn().generator().integers(2**63))

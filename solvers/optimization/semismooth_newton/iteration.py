@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchlr import Solution
+from torchlr.solvers.optimization.semismooth_newton.equations import Fields
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
-from torchlr.solvers.optimization.semismooth_newton.tensors import Fields
 
 # A step on the nominal model reduces that model's optimality by the factor _MODEL_GAIN, but not
 # below _MODEL_SHARE · tol. Such steps are cheap, and looser ones would cost further gradients.
@@ -24,8 +25,8 @@ class Assessment:
     """What is known at one control.
 
     `optimality` is the measure that `gradient` gives, and `error` the standard error of that.
-    Both are in multiples of `unit`. `noise` is that error for the gradient itself. `accurate`
-    tells whether the `fields` are as accurate as the caller wants state and adjoint.
+    Both are in multiples of `unit`. `noise` is that error for the gradient itself. `solved`
+    has the verdicts on the `fields`, if those were solved to the caller's tolerance.
     """
 
     control: Tensor
@@ -34,7 +35,7 @@ class Assessment:
     optimality: float
     error: float
     fields: Fields | None = None
-    accurate: bool = False
+    solved: tuple[Solution, Solution] | None = None
     objective_error: float = 0.0
     unit: float = 1.0
     noise: float = 0.0

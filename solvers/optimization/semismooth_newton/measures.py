@@ -1,7 +1,5 @@
 """The optimality: absolute for a `tol` that is given, and else relative."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -71,7 +69,7 @@ class RelativeMeasure(AbsoluteMeasure):
             images @ (vectors / values.abs().sqrt())[:, kept], full_matrices=False
         )
         self._excess = (1 - _MARGIN / sizes**2).clamp(min=0)
-        self._samples = Samples(model.problem.grid, _FLOOR_SAMPLES, seed, 3)
+        self._samples = Samples(model.problem.grid, _FLOOR_SAMPLES, seed, "floor")
         self._floor = 0.0
 
     def prepare(self, control: Tensor, adjoint: LowRankTensor) -> None:
@@ -92,7 +90,7 @@ class RelativeMeasure(AbsoluteMeasure):
             float(self._damped(gradient * pushing).norm()),
             float(corrected_mean(0.0, self._damped(blocks * free)).error.norm()),
         )
-        value, error = min(plain, damped, key=lambda pair: math.hypot(pair.value, 2 * pair.error))
+        value, error = min(plain, damped, key=lambda estimate: estimate.bound)
         return Estimate(value / self.unit, error / self.unit)
 
     def _damped(self, rows: Tensor) -> Tensor:

@@ -110,7 +110,7 @@ class NominalModel:
         """Once, replace a dense Hessian by its mean over some points. Returns their number."""
         if self._matrix is None or self._sampled:
             return 0
-        samples, self._sampled = Samples(self.problem.grid, _HESSIAN_SAMPLES, seed, 4), True
+        samples, self._sampled = Samples(self.problem.grid, _HESSIAN_SAMPLES, seed, "Hessian"), True
         weights = ProductMeasure(self.problem.grid.weights).weights
         systems = fibre_systems(self.problem.operator, weights)  # Reuses the gradient's setup.
         matrices = map(systems.matrix, systems.coefficients(samples.indices))

@@ -15,7 +15,7 @@ from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment,
 from torchlr.solvers.optimization.semismooth_newton.measures import AbsoluteMeasure, RelativeMeasure
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 from torchlr.solvers.optimization.semismooth_newton.tensors import StateAndAdjoint
-from torchlr.toolkit import Default, Iterate, Stop, Truncation, checks, max_rank
+from torchlr.toolkit import Default, Deferred, Iterate, Stop, Truncation, checks, max_rank
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,9 +109,7 @@ class SemismoothNewton(Optimizer):
                 objective_error=now.objective_error,
                 rank=max_rank(now.fields.state),
                 evaluations=estimator.evaluations,
-                details=partial(
-                    _details, now, estimator if deferred else None, solver.format or format
-                ),
+                details=partial(_details, now, estimator, deferred, solver.format or format),
             )
             if estimator.out_of_samples and now.optimality <= now.error:
                 cap = "" if self.max_rank is None else f" or the rank cap max_rank={self.max_rank}"
@@ -119,7 +117,14 @@ class SemismoothNewton(Optimizer):
                 raise Stop(cause, f"raise it{cap}, or loosen tol", Status.MAX_EVALUATIONS)
 
 
-def _details(now: Assessment, later: Estimator | None, computed_in: str) -> dict[str, Any]:
+def _details(
+    now: Assessment, estimator: Estimator, later: bool, computed_in: str
+) -> dict[str, Any]:
     assert now.fields is not None
-    state, adjoint = later.final(now.fields) if later and not now.accurate else now.fields[2:]
-    return {"state": state, "adjoint": adjoint, "computed_in": computed_in}
+    final = estimator.final(now)
+    if later:
+        fields = {"state": Deferred(final.state), "adjoint": Deferred(final.adjoint)}
+    else:  # These too pass on their verdicts when they are read.
+        state, adjoint = final.state(), final.adjoint()
+        fields = {"state": Deferred(lambda: state), "adjoint": Deferred(lambda: adjoint)}
+    return fields | {"rough_state": now.fields.state, "computed_in": computed_in}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchlr.linalg.arrays import Array, Indices
+from torchlr.linalg.streams import Stream
 from torchlr.linalg.trees.topology import Tree, as_tree
 from torchlr.watching import heartbeat
 
@@ -114,7 +115,7 @@ def ranks_from_samples(
     entries: Callable[[Indices], Array], shape: Sequence[int], rtol: float, seed: int
 ) -> Rank:
     """Estimate ranks from a random block of each unfolding. This suits very cheap entries."""
-    rows, columns = np.random.default_rng(seed).integers(shape, size=(2, _SIDE, len(shape)))
+    rows, columns = Stream(seed, "tree").generator().integers(shape, size=(2, _SIDE, len(shape)))
 
     def rank(group: frozenset[int]) -> float:
         inside = np.isin(np.arange(len(shape)), list(group))

@@ -13,7 +13,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Array
+from torchlr.toolkit.linalg import Array
 
 _JITTER = 2e-15  # Cholesky's method needs a jitter of this times √N times the kernel's diagonal.
 # The cap on log λ. With a larger λ, the kernel's constant term would be lost to rounding.

@@ -11,17 +11,15 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.drivers.estimate import Estimate
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.cores import flip, interface
-from torchlr.linalg.sobol import SobolPoints, centred, deviations, grid_points
+from torchlr.linalg.streams import SobolPoints, Stream, centred
 from torchlr.linalg.truncation import Truncation
-from torchlr.parameters.discrete import Discrete
-from torchlr.parameters.grid import ParameterGrid, check_grid
-from torchlr.parameters.measure import ProductMeasure
-from torchlr.parameters.statistics import interpolate
+from torchlr.sampling.estimates import Estimate, deviations
+from torchlr.sampling.grids import ProductMeasure
+from torchlr.sampling.laws import Law
+from torchlr.sampling.scores import Focus, Mixture
 from torchlr.tensors.interface import LowRankTensor
-from torchlr.toolkit.importance import Proposal
 
 
 class Samples:
@@ -32,37 +30,41 @@ class Samples:
     Args:
         grid: the `ParameterGrid` of the parameters.
         count: the number of points.
-        seed, stream: samples that differ in either are independent, also of a cross's own.
+        seed, stream: samples that differ in either are independent, also of a cross's own. The
+            stream is a number, a name or a `Stream`.
         continuous: whether to draw from the distributions themselves instead.
-        focus: a `Focus`, for importance sampling.
+        focus: a `Focus` or a `Mixture`, for importance sampling.
 
     Attributes:
         weights: the N probabilities of the points.
         indices: the N × d numpy indices of the nodes.
         whole: whether the points are the whole grid.
+        focus: the one that was given.
     """
 
     def __init__(
         self,
-        grid: ParameterGrid,
+        grid: Law,
         count: int,
         seed: int = 0,
-        stream: int = 0,
+        stream: int | str | Stream = 0,
         *,
         continuous: bool = False,
-        focus: Proposal | None = None,
+        focus: Focus | Mixture | None = None,
     ) -> None:
-        self.grid, measure = check_grid(grid), ProductMeasure(grid.weights)
+        if not isinstance(grid, Law):
+            raise TypeError(f"grid must be a ParameterGrid, got {type(grid).__name__}")
+        self.grid, measure = grid, ProductMeasure(grid.weights)
         count = checks.integer("the number of samples", count, minimum=2)
         self.whole = not continuous and math.prod(grid.shape) <= count
-        self._continuous = continuous
+        self._continuous, self.focus = continuous, focus
         if self.whole:
             self.indices, _ = measure.enumerate(len(grid.shape))
             shares = functools.reduce(torch.kron, grid.weights).numpy()
         else:
-            uniforms = centred(SobolPoints(len(grid.shape), seed, stream, 2).draw(count))
+            uniforms = centred(SobolPoints(len(grid.shape), seed, "samples", stream).draw(count))
             self._uniforms, shares = focus.move(uniforms) if focus else (uniforms, np.ones(count))
-            self.indices = grid_points(measure.weights, self._uniforms)
+            self.indices = measure.quantiles(self._uniforms)
         exact = focus is not None and not focus.defensive and not self.whole
         self.weights = torch.from_numpy(shares / (count if exact else shares.sum()))
 
@@ -88,11 +90,7 @@ class Samples:
         Returns:
             Their mean, with the nearest value that it takes for each discrete parameter.
         """
-        found = shares @ self.points / shares.sum()
-        for k, law in enumerate(self.grid.distributions):
-            if isinstance(law, Discrete):
-                found[k] = float(law.nearest(found[k].numpy()))
-        return found
+        return self.grid._nearest(shares @ self.points / shares.sum())
 
     def deviations(self, rows: Tensor) -> Tensor:
         """Measure the sampling error of a mean.
@@ -132,12 +130,7 @@ class Samples:
             Their products, N × r.
         """
         if self._continuous:
-
-            def lagrange(k: int, rows: slice) -> Array:
-                return self.grid._rules[k].at_probabilities(self._uniforms[rows, k])
-
-            # `interpolate` skips a first, physical core.
-            return interpolate([cores[0], *cores], lagrange, len(self.weights))
+            return self.grid._interpolated(cores, self._uniforms)
         return interface(flip(cores), torch.from_numpy(self.indices).flip(1), cores[0])
 
 

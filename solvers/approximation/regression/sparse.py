@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Array, Indices
+from torchlr.toolkit.linalg import Array, Indices
 
 # A candidate term is usable only if this share of its squared norm lies outside the span of the
 # chosen terms.

@@ -1,17 +1,17 @@
-"""The weights of a cross's norm, and samples that estimate it."""
+"""The weights of a grid, and importance sampling on it."""
 
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 
 from torchlr.linalg.arrays import Array, Indices
 from torchlr.linalg.factors import Diagonal
-from torchlr.linalg.sobol import SobolPoints, grid_points
 from torchlr.linalg.square_law import SquareLaw
+from torchlr.linalg.streams import SobolPoints, Stream, choose, grid_points
 from torchlr.linalg.truncation import Truncation
 from torchlr.tensors import ordering
 from torchlr.tensors.interface import LowRankTensor
@@ -22,7 +22,32 @@ _LEAST_WEIGHT = 1e-14
 # A mode's weights count as nearly equal if the least is at least this share of their mean, as for
 # Gauss-Legendre rules of up to 11 nodes.
 _MILD = 0.3
+_MARGINAL_SAMPLES = 256  # The samples that tell the marginals of a tensor's square.
 _GUIDE_RTOL = 1e-3  # The tolerance for converting a tree to a train that only guides the sampling.
+
+
+class IndexLaw(Protocol):
+    """A law of the indices of a grid, such as a `SquareLaw`."""
+
+    def draw(self, points: Array) -> Indices:
+        """The indices that points of the unit cube stand for."""
+
+    def logs(self, indices: Indices) -> Array:
+        """The logarithm of the probability of each row of `indices`."""
+
+
+class ProductLaw(NamedTuple):
+    """Independent indices, with these probabilities."""
+
+    probabilities: Sequence[Array]
+
+    def draw(self, points: Array) -> Indices:
+        return grid_points(self.probabilities, points)
+
+    def logs(self, indices: Indices) -> Array:
+        """The rows may hold only the first few modes."""
+        pairs = zip(self.probabilities, indices.T, strict=False)
+        return sum((np.log(p.clip(1e-300))[i] for p, i in pairs), np.zeros(len(indices)))
 
 
 class ProductMeasure:
@@ -40,7 +65,7 @@ class ProductMeasure:
         self.weights = [w / w.sum() for w in floored]
         self.roots = [torch.from_numpy(np.sqrt(w)) for w in self.weights]
         self.shape, share = tuple(map(len, weights)), min(0.5, 1.5 / len(weights))
-        self._law = [(1 - share) * w + share / len(w) for w in self.weights]
+        self._widened = ProductLaw([(1 - share) * w + share / len(w) for w in self.weights])
 
     def draw(self, points: Array) -> Indices:
         """Draw samples that need the weights of `importance`.
@@ -51,7 +76,7 @@ class ProductMeasure:
         Returns:
             The N × d indices that they stand for.
         """
-        return grid_points(self._law, points)
+        return self._widened.draw(points)
 
     def quantiles(self, points: Array) -> Indices:
         """Draw samples from the measure itself, which need no weights.
@@ -73,7 +98,7 @@ class ProductMeasure:
         Returns:
             The weight of each row.
         """
-        return np.exp(_log(self.weights, indices) - _log(self._law, indices))
+        return np.exp(ProductLaw(self.weights).logs(indices) - self._widened.logs(indices))
 
     def probability(self, indices: Indices) -> Array:
         """Evaluate the measure.
@@ -84,7 +109,7 @@ class ProductMeasure:
         Returns:
             The probability of each row.
         """
-        return np.exp(_log(self.weights, indices))
+        return np.exp(ProductLaw(self.weights).logs(indices))
 
     def enumerate(self, modes: int) -> tuple[Indices, Array]:
         """List all indices of the first few modes.
@@ -147,6 +172,30 @@ class ProductMeasure:
         trains = [[*first, *guide._to_cores(Truncation(_GUIDE_RTOL))] for guide in guides]
         return [SquareLaw(cores, order) for cores in trains if all(core.any() for core in cores)]
 
+    def tilted(self, x: LowRankTensor) -> "ProductMeasure":
+        """Favour the nodes that carry the mean square of a tensor, independently in each mode.
+
+        A rare node that makes x large is then often drawn, and so are several such nodes at once,
+        where x itself may be far too small.
+
+        Args:
+            x: the approximation. It may have one more mode in front.
+
+        Returns:
+            A measure on the same grid.
+        """
+        laws = self.laws(x, detail=False)
+        if not laws:
+            return self
+        indices = laws[0].draw(SobolPoints(len(self.shape), "marginals").draw(_MARGINAL_SAMPLES))
+        pairs = zip(indices.T, self._widened.probabilities, strict=True)
+        return ProductMeasure([np.bincount(i, minlength=len(p)) / len(i) + p for i, p in pairs])
+
+    @property
+    def has_rare_nodes(self) -> bool:
+        """Whether some node has so little weight that a few samples would miss it."""
+        return any(len(w) * w.min() < _MILD for w in self.weights)
+
     def flattened(self) -> "ProductMeasure":
         """Make the weights equal in each mode where they differ only mildly.
 
@@ -168,11 +217,12 @@ class ProductMeasure:
         found = copy.copy(self)
         found.weights = [self.weights[k] for k in modes]
         found.roots = [self.roots[k] for k in modes]
-        found.shape, found._law = tuple(self.shape[k] for k in modes), [self._law[k] for k in modes]
+        found.shape = tuple(self.shape[k] for k in modes)
+        found._widened = ProductLaw([self._widened.probabilities[k] for k in modes])
         return found
 
     def around(
-        self, laws: Sequence[SquareLaw], points: SobolPoints, count: int
+        self, laws: Sequence[IndexLaw], points: SobolPoints, count: int
     ) -> tuple[Indices, Array]:
         """Sample in equal shares from this measure and from other laws.
 
@@ -184,16 +234,43 @@ class ProductMeasure:
         Returns:
             Their indices and their weights.
         """
-        uniforms = points.draw(count)
-        indices = self.draw(uniforms[:, 1:])
-        shares = (uniforms[:, 0] * (len(laws) + 1)).astype(int)
-        for k, law in enumerate(laws):
-            indices[shares == k] = law.draw(uniforms[shares == k, 1:])
-        logs = [law.logs(indices) for law in laws]
-        mixture = np.logaddexp.reduce([_log(self._law, indices), *logs]) - math.log(len(laws) + 1)
-        return indices, np.exp(_log(self.weights, indices) - mixture)
+        return _mixed(self, laws, np.ones(len(laws)), points.draw(count))
 
 
-def _log(laws: Sequence[Array], indices: Indices) -> Array:
-    terms = (np.log(p)[i] for p, i in zip(laws, indices.T, strict=False))
-    return sum(terms, np.zeros(len(indices)))
+class GridSampler:
+    """Samples from a measure and from `laws` that favour where something matters.
+
+    `shares` tells how often each law is taken, for each time that the measure is.
+    """
+
+    def __init__(
+        self,
+        measure: ProductMeasure,
+        laws: Sequence[IndexLaw],
+        stream: Stream,
+        shares: Sequence[float] | None = None,
+    ) -> None:
+        self._measure, self._laws, self._stream = measure, laws, stream
+        self._shares = [1.0] * len(laws) if shares is None else shares
+        self._points = SobolPoints(len(measure.shape) + 1, stream)
+
+    def stream(self) -> "GridSampler":
+        """A sampler that is independent of this one, and of all that it has given before."""
+        return GridSampler(self._measure, self._laws, self._stream.spawn(), self._shares)
+
+    def draw(self, count: int) -> tuple[Indices, Array]:
+        """Indices, and weights that turn a mean over them into one under the measure."""
+        return _mixed(self._measure, self._laws, np.array(self._shares), self._points.draw(count))
+
+
+def _mixed(
+    measure: ProductMeasure, laws: Sequence[IndexLaw], shares: Array, uniforms: Array
+) -> tuple[Indices, Array]:
+    """Sample from a mixture, whose part is chosen by the first coordinate, and weigh the result."""
+    parts, shares = [*laws, measure._widened], np.append(shares, 1) / (shares.sum() + 1)
+    chosen = choose(shares, uniforms[:, 0])
+    indices = np.zeros((len(uniforms), len(measure.shape)), np.int64)
+    for k in np.unique(chosen):
+        indices[chosen == k] = parts[k].draw(uniforms[chosen == k, 1:])
+    logs = np.log(shares)[:, None] + [part.logs(indices) for part in parts]
+    return indices, np.exp(ProductLaw(measure.weights).logs(indices) - np.logaddexp.reduce(logs))

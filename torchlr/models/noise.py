@@ -1,0 +1,94 @@
+"""Noise or ripple in a model's results, and finite differences that are wide enough for it.
+
+A narrow difference sees only the noise, or the slope of a ripple. That shows along a line of a few
+points: the narrow differences there do not predict the changes from one point to the next, although
+those changes are regular. For a smooth model, however curved, they predict them better than a
+parabola does. The third differences along the line then measure the noise, as in Moré and Wild,
+"Estimating computational noise".
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.models.differences import Forward, results
+
+_REACH = 10.0  # The longest line moves each control by up to this many times its size.
+_SPANS = (1.0, 1 / 30, 1 / 900)  # The lines' lengths. The short ones see a noise that is small.
+_POINTS = 6
+_MATERIAL = 1e-3  # Differences whose relative error is below this need no mending.
+_TREND = 10.0  # The results must change by this many third differences, or they have no trend.
+# A width is taken if its third difference is within the first of these multiples of that of the
+# noise, and its second within the other. The second is the error of a difference at a bound.
+_THIRD, _SECOND = 3.0, 30.0
+
+
+class Noise(NamedTuple):
+    """The `size` of the noise in the cost, and the `steps` of differences that suit the model."""
+
+    size: float
+    steps: Tensor
+
+
+def measured(
+    forward: Forward, control: Tensor, lower: Tensor, upper: Tensor, point: Tensor, steps: Tensor
+) -> Noise | None:
+    """The noise at one point of the parameters, if it spoils differences of these `steps`."""
+    room = torch.maximum(upper - control, control - lower)
+    reach = room.minimum(_REACH * control.abs().where(control != 0, 1.0))
+    reach = reach.where(upper - control == room, -reach)
+    if not reach.any():
+        return None
+    # Unequal shares keep the effects of two controls from cancelling.
+    line = reach * torch.linspace(1, 0.6, len(reach), device="cpu").to(reach)
+    narrow = min(float((steps / line.abs())[line != 0].min()), min(_SPANS) / _POINTS / 2)
+    found = [_along(forward, control, span * line, narrow * line, point) for span in _SPANS]
+    thirds, rises = (
+        torch.stack(torch.broadcast_tensors(*part)) for part in zip(*found, strict=True)
+    )
+    noise = thirds.amin(0)
+    rough = _TREND * noise < rises.nan_to_num(0).amax(0)
+    if not rough.any():
+        return None
+    widths = _widths(forward, control, reach / 4, point, noise.where(rough, torch.inf))
+    # The median third difference of independent noise is three of its standard deviations.
+    return Noise(float(noise[0]) / 3 if rough[0] else 0.0, widths.abs().where(reach != 0, 1.0))
+
+
+def _along(
+    forward: Forward, control: Tensor, line: Tensor, narrow: Tensor, point: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For each result: its typical third difference along the line if the `narrow` differences
+    contradict its values there, and else infinity; and the range of those values."""
+    places = (torch.arange(_POINTS, device="cpu").to(line) + 0.5) / _POINTS
+    centres = control + places[:, None] * line
+    controls = torch.cat([centres - narrow, centres, centres + narrow])
+    below, values, above = results(forward, controls, point).chunk(3)
+    slopes = (above - below) / 2 * (line.norm() / _POINTS / narrow.norm())
+    changes = values.diff(dim=0)
+    misses, thirds, typical = (
+        rows.abs().median(0).values
+        for rows in ((slopes[1:] + slopes[:-1]) / 2 - changes, values.diff(n=3, dim=0), changes)
+    )
+    # Results that were rounded to few digits have no slope at all, which `probe` reports.
+    spoilt = (misses > thirds.maximum(_MATERIAL * typical)) & (slopes != 0).all(0)
+    return thirds.where(spoilt, torch.inf), values.amax(0) - values.amin(0)
+
+
+def _widths(
+    forward: Forward, control: Tensor, widest: Tensor, point: Tensor, noise: Tensor
+) -> Tensor:
+    """Halve each control's width until the model's curvature over it is near the `noise`."""
+    widths, open_ = widest.clone(), widest != 0
+    base = results(forward, control[None], point)
+    for _ in range(40):
+        if not open_.any():
+            break
+        moves = widths.diag()[open_]
+        values = results(forward, torch.cat([control + k * moves for k in (1, 2, 3)]), point)
+        values = torch.stack(torch.broadcast_tensors(base, *values.chunk(3)))
+        second, third = (values.diff(n=n, dim=0)[0].abs() for n in (2, 3))
+        open_[open_.clone()] = ~((second <= _SECOND * noise) & (third <= _THIRD * noise)).all(1)
+        widths[open_] /= 2
+    return widths

@@ -1,0 +1,118 @@
+"""The error of an expansion, on runs that it was not fitted to."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchlr.linalg.arrays import Array
+from torchlr.sampling.check import Check, sequential_check
+from torchlr.surrogates.design import Design
+from torchlr.surrogates.expansion import Expansion
+from torchlr.surrogates.runs import Runs
+from torchlr.surrogates.sampling import POOL, Pool, likely_errors
+
+# Below this error, an expansion tells an output's deviation better than the runs do.
+_ACCURATE = 0.3
+
+
+class StandIn(NamedTuple):
+    """What a `method` has fitted, and the fresh `runs` that it asks for.
+
+    A regression, which has used all runs so far, also gives its `uncertainty` at any points.
+    """
+
+    expansion: Expansion
+    method: str
+    runs: int
+    uncertainty: Callable[[Array], Array] | None = None
+
+
+class Candidate(NamedTuple):
+    """An expansion with its check.
+
+    Attributes:
+        points: those of the check.
+        complete: whether they were enough for a verdict.
+    """
+
+    expansion: Expansion
+    method: str
+    check: Check
+    points: Array
+    complete: bool = True
+
+    @property
+    def worst(self) -> Array:
+        """The points, those of the largest errors first."""
+        return self.points[np.argsort(-self.check.terms)]
+
+
+class NoFreshRun(Exception):
+    """Every run that was to check an expansion has failed."""
+
+
+class Validator:
+    """Runs the model where an answer is likely to be wrong, and checks it there."""
+
+    def __init__(self, design: Design, answer: Expansion, stand_in: StandIn) -> None:
+        self._design, self._answer, self._stand_in = design, answer, stand_in
+        self._pool = pool = design.sampler.pool(max(POOL, 1 << (4 * stand_in.runs).bit_length()))
+        guess = stand_in.uncertainty
+        self._squares = guess(pool.points) if guess else likely_errors(answer, pool)
+        if design.draws.failed.any():  # A regression is least sure where no run will ever succeed.
+            self._squares = self._squares * design.draws.likely_to_succeed(pool.points)
+        self._fresh, self._asked = design.runs.part(np.zeros(0, int)), 0
+
+    def check(self) -> Candidate:
+        """Add fresh runs until they decide whether the answer meets the goal."""
+        design, first = self._design, self._stand_in.runs
+        most = max(first, min(4 * max(first, design.checks), design.left))
+        check = sequential_check(self._on, design.goal, first=first, least=design.checks, most=most)
+        if check.value <= design.goal and design.left > 0:
+            check = self._with_rare_combinations() or check
+        # Allow for a few missing runs, since a point that is drawn twice is run only once.
+        runs, complete = self._fresh, self._fresh.count >= 0.8 * design.checks
+        if self._stand_in.uncertainty is None:  # A cross was hardly fitted to the earlier runs.
+            drawn = design.runs.part(design.runs.weights > 0)
+            if (of_all := checked(self._answer, drawn, drawn, self._pool)).value > check.value:
+                check, runs = of_all, drawn
+        return Candidate(self._answer, self._stand_in.method, check, runs.points, complete)
+
+    def _on(self, count: int) -> Check:
+        """The check on `count` runs."""
+        if self._design.left > 0 or not self._asked:
+            self._add(self._design.drawn(self._pool, self._squares, count - self._asked))
+        self._asked = count
+        if not self._fresh.count:
+            raise NoFreshRun
+        return checked(self._answer, self._fresh, self._design.runs, self._pool)
+
+    def _with_rare_combinations(self) -> Check | None:
+        design, fresh = self._design, self._fresh
+        points, masses = design.sampler.combinations(min(design.checks, design.left), fresh.points)
+        if not len(points):
+            return None
+        self._add(design.run(points, masses * fresh.weights.sum(), density=0.0))
+        return checked(self._answer, self._fresh, design.runs, self._pool)
+
+    def _add(self, runs: Runs) -> None:
+        self._design.keep(runs)
+        self._fresh = self._fresh.joined(runs)
+
+
+def checked(expansion: Expansion, held_out: Runs, everything: Runs, pool: Pool) -> Check:
+    """Measure the error on `held_out`, relative to each output's standard deviation.
+
+    That is estimated from `everything`, or from an accurate expansion's values on the pool.
+    """
+    scales = expansion.scales
+    squares = (expansion.at(held_out.points) - scales.standard(held_out.values)).numpy() ** 2
+    values = scales.standard(everything.values).numpy()
+    of_runs = everything.shares @ (values - everything.shares @ values) ** 2
+    coordinates, outputs = expansion.coordinates(pool.points).numpy(), expansion.cores[0][0].numpy()
+    centred = coordinates - pool.weights @ coordinates
+    own = (outputs @ (centred.T * pool.weights @ centred) * outputs).sum(1)
+    variances = np.where(held_out.shares @ squares < _ACCURATE**2 * of_runs, own, of_runs)
+    shares = held_out.shares[:, None]
+    return Check.of(shares * squares, shares * np.where(variances > 0, variances, 1.0))
