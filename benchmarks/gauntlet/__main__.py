@@ -1,11 +1,12 @@
 """Every problem in every disguise, with the defaults.
 
-    python -m benchmarks.gauntlet [developed | held-out | name ...]
+    python -m benchmarks.gauntlet [--seeds N] [developed | held-out | name ...]
 
 A row has the verdicts, the largest true gap of those that converged, and the median runs and time.
 A gap far below zero would show a poor reference.
 """
 
+import argparse
 import statistics
 import sys
 from collections import Counter
@@ -20,10 +21,14 @@ HALVES = {
 PROBLEMS = HALVES["developed"] | HALVES["held-out"]
 
 
-def main(choices):
+def main(choices, seeds):
     total = Counter()
     for name in [name for choice in choices or HALVES for name in HALVES.get(choice, [choice])]:
-        trials = {label: attempt(PROBLEMS[name], variant) for label, variant in VARIANTS.items()}
+        trials = {
+            f"{label}, seed {seed}": attempt(PROBLEMS[name], variant, seed=seed)
+            for label, variant in VARIANTS.items()
+            for seed in range(seeds)
+        }
         verdicts = Counter(trial.verdict for trial in trials.values())
         gaps = [trial.gap for trial in trials.values() if trial.solution.converged]
         gap = max(gaps, key=abs, default=0)
@@ -42,4 +47,7 @@ def main(choices):
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("choices", nargs="*")
+    parser.add_argument("--seeds", type=int, default=1)
+    sys.exit(main(**vars(parser.parse_args())))

@@ -177,3 +177,31 @@ def test_a_checkpoint_knows_each_parameter_and_the_tolerance_that_was_used(tmp_p
     assert run(1, tol=0.01).converged
     with pytest.raises(ValueError, match=r"grid\['L'\] differs"):
         run(2)
+
+
+def spring(u, p):
+    return (u[:, 0] - 2) ** 2 + (u[:, 1] - p[:, 1]) ** 2, u[:, :1] * p[:, :1]
+
+
+@pytest.mark.parametrize(
+    ("name", "objective"),
+    [("sampled-sqp", 1.45668), ("reduced-newton", 0.043931), ("moreau-yosida", 1.5489)],
+)
+def test_the_sampled_optimisers_go_on_from_a_checkpoint_of_release_0_2(name, objective, tmp_path):
+    laws, safe = (
+        [scipy.stats.norm(1, 0.1)] * 2,
+        lr.ChanceConstraint(bounds=(None, 1), probability=0.01),
+    )
+    model = lr.Model(spring, laws, start=[0.0, 0.0])
+    alone = lr.Model(lambda u, p: spring(u, p)[0], laws, start=[0.0, 0.0])
+    statement = {
+        "sampled-sqp": lr.RiskControl(model=model, risk=lr.CVaR(0.9), constraints=[safe]),
+        "reduced-newton": lr.RiskControl(model=alone, risk=lr.CVaR(0.9)),
+        "moreau-yosida": lr.StateConstraints(model=model, bounds=(None, 1), penalty="auto"),
+    }[name]
+    file, seen = shutil.copy(STORED.with_stem(f"release-0.2-checkpoint-{name}"), tmp_path), []
+    resumed = lr.minimize(
+        statement, checkpoint=lr.Checkpoint(file, resume=True), callback=seen.append
+    )
+    assert (seen[0].iteration, resumed.converged) == (2, True)
+    assert resumed.objective == pytest.approx(objective, rel=2e-2)

@@ -120,3 +120,21 @@ def test_a_subclass_of_a_built_in_optimiser_may_wrap_its_minimize(tmp_path):
     solution = lr.minimize(problem, solver=Signed(), checkpoint=tmp_path / "run")
     assert (solution.converged, solution.message) == (True, "signed")
     assert (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("kind", "option"),
+    [
+        (lr.solvers.SemismoothNewton, "tol"),
+        (lr.solvers.SemismoothNewton, "rtol"),
+        (lr.solvers.ReducedNewton, "tol"),
+        (lr.solvers.SampledSQP, "tol"),
+        (lr.solvers.ProjectedGradient, "step_size"),
+    ],
+)
+def test_a_default_that_depends_on_the_problem_differs_from_its_number(kind, option):
+    number = float(getattr(kind(), option))
+    assert kind() != kind(**{option: number})
+    assert len({kind(), kind(), kind(**{option: number}), kind(**{option: number})}) == 2
+    assert kind() == kind(max_iterations=kind().max_iterations)
+    assert getattr(kind(), option) == number

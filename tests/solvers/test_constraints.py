@@ -303,3 +303,38 @@ def test_a_constraint_that_takes_python_numbers_keeps_its_gradient():
     laws = [st.norm(1, 0.5), st.norm(2, 0.5)]
     found = solved(lambda u, p: (u - p).square().sum(1), laws, [0.0, 0.0], curve)
     assert found.x.tolist() == pytest.approx(exact.x, abs=0.01)
+
+
+@pytest.mark.parametrize("start", [1e-4, 1e-12, 1e-30])
+@pytest.mark.parametrize("bounds", [(0, 10), None])
+def test_a_small_start_is_not_taken_for_the_size_of_the_control(start, bounds):
+    safe = lr.ChanceConstraint(bounds=(None, 0), probability=0.01)
+    found = solved(lambda u, p: (u[:, 0], 3 + p - u), [NORMAL], [start], safe, bounds=bounds)
+    assert found.converged
+    assert float(found.x) == pytest.approx(3 + NORMAL.isf(0.01), abs=0.02)
+
+
+def test_as_many_chance_constraints_as_controls():
+    """Each member's load is log-normal, so its least size is a quantile of that."""
+    mixing = np.random.default_rng(0).uniform(0.05, 0.2, (3, 60))
+    loads, safe = torch.from_numpy(mixing), lr.ChanceConstraint(bounds=(None, 0), probability=0.02)
+    found = solved(lambda u, p: (u.sum(1), (p @ loads).exp() - u), [NORMAL] * 3, [9.0] * 60, safe)
+    probabilities = NORMAL.sf(found.x.log().numpy() / np.linalg.norm(mixing, axis=0))
+    assert found.converged
+    assert probabilities == pytest.approx(0.02, rel=0.08)
+
+
+def test_a_long_step_out_of_the_feasible_set_does_not_make_it_infeasible():
+    """Lee, Choi and Gorsich's example, whose first constraint has no slope at x = 0."""
+
+    def function(u, p):
+        (x, y), (a, b) = (u + 0.3 * p).T, u.T
+        along, across = 0.9063 * x + 0.4226 * y - 6, 0.4226 * x - 0.9063 * y
+        bent = along**2 + along**3 - 0.6 * along**4 + across - 1
+        margins = [1 - x**2 * y / 20, bent, 1 - 80 / (x**2 + 8 * y + 5)]
+        return -((a + b - 10) ** 2) / 30 - (a - b + 10) ** 2 / 120, torch.stack(margins, dim=1)
+
+    safe = lr.ChanceConstraint(bounds=(None, 0), probability=0.02275)
+    for seed in range(4):
+        found = solved(function, [NORMAL] * 2, [5.0, 5.0], safe, bounds=(0, 10), seed=seed)
+        assert found.objective == pytest.approx(-1.9078, rel=2e-3)

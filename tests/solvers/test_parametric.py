@@ -217,3 +217,19 @@ def test_an_offset_that_hides_the_variation_is_told():
     variances = [grid.variance(lr.solve(A, b, grid=grid, rtol=1e-7).x)]
     variances.append(grid.variance(lr.solve(A, grid.constant(np.full(31, 1e-3)), grid=grid).x))
     assert relative(*variances) < 1e-2
+
+
+RARELY_BROKEN = scipy.stats.rv_discrete(values=([1e-4, 0.5, 1, 2], [1e-3, 0.333, 0.333, 0.333]))()
+
+
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("law", "parts", "nodes"), [(scipy.stats.lognorm(2), 4, 9), (RARELY_BROKEN, 6, 4)]
+)
+def test_rare_cases_that_dominate_the_mean_square_are_solved_and_checked(law, parts, nodes, seed):
+    grid, load = lr.ParameterGrid([law] * parts, nodes=nodes), np.ones(SIZE)
+    matrices = [part.T @ part for part in np.split(DIFFERENCES, parts)]
+    found = lr.solve(grid.operator(None, matrices), grid.constant(load), grid=grid, seed=seed)
+    assert found.converged
+    assert error_of(found.x, grid, 0, matrices, load) < 1.5e-3

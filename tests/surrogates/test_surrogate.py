@@ -129,3 +129,13 @@ def test_an_output_that_never_varies_has_no_indices_on_a_grid(format, level):
     for indices in (s.sobol_indices(), grid.sobol_indices(s.x)):
         assert not indices.total[0].any()
         assert (indices.total[1:].sum(1) > 0.99).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*in all runs, and this result is about")
+@pytest.mark.parametrize("level", [0.5, 0.999, 0.9999])
+def test_the_error_of_a_quantile_covers_the_truth(level):
+    s = lr.surrogate(lambda p: p[:, 0], [st.norm()] * 2)
+    found = [s.quantile(level, seed=seed) for seed in range(12)]
+    misses, errors = np.array([(abs(q - st.norm.ppf(level)), q.error) for q in found]).T
+    assert (misses < 3 * errors).all()
+    assert np.median(errors) < 6 * np.median(misses)

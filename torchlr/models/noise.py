@@ -3,8 +3,7 @@
 A narrow difference sees only the noise, or the slope of a ripple. That shows along a line of a few
 points: the narrow differences there do not predict the changes from one point to the next, although
 those changes are regular. For a smooth model, however curved, they predict them better than a
-parabola does. The third differences along the line then measure the noise, as in Moré and Wild,
-"Estimating computational noise".
+parabola does. The scatter about a polynomial along the line then measures the noise.
 """
 
 from typing import NamedTuple
@@ -12,16 +11,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlr.linalg.streams import Stream
 from torchlr.models.differences import Forward, results
 
 _REACH = 10.0  # The longest line moves each control by up to this many times its size.
 _SPANS = (1.0, 1 / 30, 1 / 900)  # The lines' lengths. The short ones see a noise that is small.
 _POINTS = 6
 _MATERIAL = 1e-3  # Differences whose relative error is below this need no mending.
-_TREND = 10.0  # The results must change by this many third differences, or they have no trend.
-# A width is taken if its third difference is within the first of these multiples of that of the
-# noise, and its second within the other. The second is the error of a difference at a bound.
-_THIRD, _SECOND = 3.0, 30.0
+_TREND = 30.0  # The results must change by this many times the noise, or they have no trend.
+# A width is taken if its third difference is within the first of these multiples of the noise, and
+# its second within the other. Noise alone gives a third difference of √20. The second is the error
+# of a difference at a bound.
+_THIRD, _SECOND = 10.0, 100.0
 
 
 class Noise(NamedTuple):
@@ -43,37 +44,48 @@ def measured(
     # Unequal shares keep the effects of two controls from cancelling.
     line = reach * torch.linspace(1, 0.6, len(reach), device="cpu").to(reach)
     narrow = min(float((steps / line.abs())[line != 0].min()), min(_SPANS) / _POINTS / 2)
-    found = [_along(forward, control, span * line, narrow * line, point) for span in _SPANS]
-    thirds, rises = (
-        torch.stack(torch.broadcast_tensors(*part)) for part in zip(*found, strict=True)
-    )
-    noise = thirds.amin(0)
-    rough = _TREND * noise < rises.nan_to_num(0).amax(0)
+    noise = rises = control.new_zeros(1)
+    for span in _SPANS:  # The shortest line that shows a noise has the least of the trend in it.
+        spoilt, rise = _contradictions(forward, control, span * line, narrow * line, point)
+        rises = rises.maximum(rise.nan_to_num(0))
+        if spoilt.any():
+            noise = _scatter(forward, control, span * line, point).where(spoilt, noise)
+    rough = (noise > 0) & (_TREND * noise < rises)
     if not rough.any():
         return None
     widths = _widths(forward, control, reach / 4, point, noise.where(rough, torch.inf))
-    # The median third difference of independent noise is three of its standard deviations.
-    return Noise(float(noise[0]) / 3 if rough[0] else 0.0, widths.abs().where(reach != 0, 1.0))
+    return Noise(float(noise[0]) if rough[0] else 0.0, widths.abs().where(reach != 0, 1.0))
 
 
-def _along(
+def _contradictions(
     forward: Forward, control: Tensor, line: Tensor, narrow: Tensor, point: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For each result: its typical third difference along the line if the `narrow` differences
-    contradict its values there, and else infinity; and the range of those values."""
+    """For each result: whether the `narrow` differences contradict its values along the line, and
+    the range of those values."""
     places = (torch.arange(_POINTS, device="cpu").to(line) + 0.5) / _POINTS
     centres = control + places[:, None] * line
-    controls = torch.cat([centres - narrow, centres, centres + narrow])
-    below, values, above = results(forward, controls, point).chunk(3)
+    controls = torch.cat([centres + share * narrow for share in (-1, 0, 0.01, 1)])
+    below, values, beside, above = results(forward, controls, point).chunk(4)
     slopes = (above - below) / 2 * (line.norm() / _POINTS / narrow.norm())
     changes = values.diff(dim=0)
     misses, thirds, typical = (
         rows.abs().median(0).values
         for rows in ((slopes[1:] + slopes[:-1]) / 2 - changes, values.diff(n=3, dim=0), changes)
     )
-    # Results that were rounded to few digits have no slope at all, which `probe` reports.
-    spoilt = (misses > thirds.maximum(_MATERIAL * typical)) & (slopes != 0).all(0)
-    return thirds.where(spoilt, torch.inf), values.amax(0) - values.amin(0)
+    # Results that were rounded to few digits are flat in places. The usual steps allow for that.
+    spoilt = (misses > thirds.maximum(_MATERIAL * typical)) & (beside != values).all(0)
+    return spoilt, values.amax(0) - values.amin(0)
+
+
+def _scatter(forward: Forward, control: Tensor, line: Tensor, point: Tensor) -> Tensor:
+    """The deviation of each result from a polynomial along the line. The points are irregular, so
+    that no ripple can be in step with them."""
+    places = torch.from_numpy(Stream("noise").generator().random(4 * _POINTS))
+    values = results(forward, control + places[:, None] * line, point)
+    basis = torch.linalg.qr(torch.vander(2 * places - 1, _POINTS)).Q
+    values = values - values[0]
+    scatter: Tensor = (values - basis @ (basis.T @ values)).norm(dim=0) / (3 * _POINTS) ** 0.5
+    return scatter.nan_to_num(0)
 
 
 def _widths(

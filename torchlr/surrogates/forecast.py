@@ -11,7 +11,7 @@ _LEAST_BATCH = 8
 _LEAST_GROWTH = 0.15
 # The largest share, which rises with the runs. Larger batches overshoot the runs that are needed.
 _MOST_GROWTH = 0.6
-MANY_RUNS = 400  # From here on fits are slow, so batches grow faster and the cross comes sooner.
+_MANY_RUNS = 800  # Fits get slow, so that share has doubled at this many runs.
 _SLOW = 3.0  # A regression is slow once it is expected to need this many times its runs.
 
 
@@ -39,13 +39,12 @@ class Forecast(NamedTuple):
         return float(runs * np.clip(2 * error / goal, 1, 1e30) ** (1 / max(slope, 0.5)))
 
     def is_slow(self, runs: int, goal: float) -> bool:
-        factor = _SLOW if runs < MANY_RUNS else _SLOW / 2
-        return self.needed(goal) > factor * runs and (len(self.history) > 2 or runs > MANY_RUNS)
+        return len(self.history) > 2 and self.needed(goal) > _SLOW * runs
 
     def batch(self, design: Design) -> int:
         """The size of the next batch: somewhat over half of the runs that are still needed."""
         runs, left, checks = self.history[-1][0], design.left, design.checks
-        most = min(_MOST_GROWTH * (1 + runs / (2 * MANY_RUNS)), 2) * runs
+        most = min(_MOST_GROWTH * (1 + runs / _MANY_RUNS), 2) * runs
         wanted = min(0.6 * (self.needed(design.goal) - runs), most)
         count = int(max(_LEAST_BATCH, _LEAST_GROWTH * runs, wanted))
         if left - count >= checks:

@@ -17,7 +17,7 @@ from torchlr.surrogates.design import Design
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.failures import FailedRun
 from torchlr.surrogates.folds import cross_validated
-from torchlr.surrogates.forecast import MANY_RUNS, Forecast
+from torchlr.surrogates.forecast import Forecast
 from torchlr.surrogates.regression import Regressor
 from torchlr.surrogates.runs import Scales
 from torchlr.surrogates.sampling import POOL
@@ -29,7 +29,7 @@ from torchlr.tensors.ordering import is_sorted
 # If the budget ends with fewer runs than this, the last check is too small to tell the error, and
 # cross-validation is used instead.
 _FEW_RUNS = 60
-_USELESS = 0.2  # A regression with a larger relative error than this is of no use.
+_LARGE_BUDGET = 5000  # About as many runs as a regression can make use of.
 _STAR_SHARE = 1 / 3  # The share of the remaining runs that the first `Star` may use.
 # Too few nodes or a poor order of the parameters would waste a cross. So this share of its expected
 # runs may go to further stars, and as much to a search for the order.
@@ -115,11 +115,7 @@ class Strategy:
         self._regressor = fit = Regressor(solver, self._variables, design.runs, self._regressor)
         runs = forecast.with_error(fit.runs.count, fit.left_out).batch(design)
         candidate = yield StandIn(fit.expansion, SOLVERS.label(type(solver)), runs, fit.uncertainty)
-        # A small check is noisy, and the error of leaving one run out may be far too small.
-        error = candidate.check.value
-        self._forecast = forecast.with_error(
-            fit.runs.count, math.sqrt(error * max(fit.left_out, error / 4))
-        )
+        self._forecast = forecast.with_error(fit.runs.count, candidate.check.value)
         return fit.expansion
 
     def _allow_for_rounding(self) -> None:
@@ -140,16 +136,10 @@ class Strategy:
         """The expected runs of a cross, if it is now the better way."""
         design, forecast, runs = self._design, self._forecast, self._design.runs.count
         cost = cost_of_cross(guess, forecast.error, design.goal, star.rules())
-        # With a large budget, even a cross that falls short beats a regression. It is also the
-        # only hope if that would stay useless.
-        useless = forecast.needed(_USELESS) > runs + design.left
-        sweeps = design.left / node_count(star.rules())
-        affordable = cost < design.left or design.left > 12 * MANY_RUNS or (useless and sweeps > 16)
-        # Give the regression enough runs first, since its early rate of convergence is pessimistic.
-        tried = runs >= min(cost / 2, 10 * max(10, len(self._variables)))
+        # With a large budget, even a cross that falls short beats a regression.
+        affordable = cost < design.left or design.left > _LARGE_BUDGET
         cost = min(cost, design.left)
-        cheaper = cost < forecast.needed(design.goal) - runs or runs > 3 * MANY_RUNS
-        return cost if affordable and tried and cheaper else None
+        return cost if affordable and cost < forecast.needed(design.goal) - runs else None
 
     def _noise(self, scales: Scales) -> float:
         """Estimate the noise by repeating runs, each moved a billionth of the way to another."""

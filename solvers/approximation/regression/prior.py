@@ -77,16 +77,6 @@ class Prior:
         jitter = _JITTER * math.sqrt(len(diagonal)) * diagonal
         return float(even) * self.signal + float(growing) * (diagonal - 1) + jitter
 
-    def loosened(self) -> "Prior":
-        """Return a start for a fit to more runs, with the smallest λ raised.
-
-        A λ far below the noise has no gradient, and could not recover if the new runs show that it
-        matters.
-        """
-        offsets, floor = self.offsets.copy(), self.noises.max() + math.log(self.signal) - 2
-        offsets[:, 0] += np.maximum(floor - self.logs.max(1), 0)
-        return Prior(offsets, np.maximum(self.noises, self.noises.max() - 3))
-
 
 def likeliest(start: Prior, features: Tensor, values: Tensor, steps: int) -> tuple[Prior, float]:
     """Fit the prior to N × q values of one common scale. Also return its negative log posterior."""

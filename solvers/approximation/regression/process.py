@@ -24,6 +24,7 @@ class Process:
     Attributes:
         left_out: the error of leaving one run out. The prior has seen all runs, so the true error
             may be several times as large.
+        prior_count, cold_count: the runs that the prior was fitted to, and the last from scratch.
     """
 
     def __init__(
@@ -32,10 +33,10 @@ class Process:
         self.features, self.values, self._shares = features, values, shares + 1e-300
         order, count, _ = features.shape
         self._order = torch.from_numpy(Stream("order of the runs").generator().permutation(count))
-        self._cold_count: int = earlier._cold_count if earlier else 0
+        self.cold_count: int = earlier.cold_count if earlier else 0
         # A prior that is fitted only once can afford more runs.
         most = PRIOR_RUNS if earlier else 2 * PRIOR_RUNS
-        self._prior_count: int = min(count, most, max(128, math.isqrt(_PRIOR_ENTRIES // order)))
+        self.prior_count: int = min(count, most, max(128, math.isqrt(_PRIOR_ENTRIES // order)))
         self.prior: Prior = self._likeliest(earlier)
         self._weights, self.left_out = self._solved()
 
@@ -65,7 +66,7 @@ class Process:
         to a poor local optimum.
         """
         order, _, degree = self.features.shape
-        first, count = Prior.first(order, degree), self._prior_count
+        first, count = Prior.first(order, degree), self.prior_count
 
         def fitted(start: Prior, count: int, steps: int) -> tuple[Prior, float]:
             rows = self._order[:count]
@@ -73,14 +74,12 @@ class Process:
 
         if not self.values.any():
             return first
-        if earlier is not None and count <= earlier._prior_count and count < len(earlier.values):
+        if earlier is not None and count <= earlier.prior_count and count < len(earlier.values):
             return earlier.prior
-        found = [] if earlier is None else [fitted(earlier.prior.loosened(), count, _WARM_STEPS)]
-        if count >= 2 * self._cold_count:
-            self._cold_count, cold = count, fitted(first, min(count, _COLD_RUNS), _COLD_STEPS)
-            found.append(
-                fitted(cold[0].loosened(), count, _WARM_STEPS) if count > _COLD_RUNS else cold
-            )
+        found = [] if earlier is None else [fitted(earlier.prior, count, _WARM_STEPS)]
+        if count >= 2 * self.cold_count:
+            self.cold_count, cold = count, fitted(first, min(count, _COLD_RUNS), _COLD_STEPS)
+            found.append(fitted(cold[0], count, _WARM_STEPS) if count > _COLD_RUNS else cold)
         return min(found, key=lambda pair: pair[1])[0]
 
     def _solved(self) -> tuple[Tensor, float]:
@@ -92,7 +91,7 @@ class Process:
         self._rows = rows = self._order[:KERNEL_RUNS].sort().values
         features, values, prior = self.features[:, rows], self.values[rows], self.prior
         kernel, best = prior.kernel(features, features), None
-        for fall in (0, 3, 6, 9) if len(rows) > self._prior_count else (0,):
+        for fall in (0, 3, 6, 9) if len(rows) > self.prior_count else (0,):
             trial = replace(prior, noises=prior.noises - fall)
             root = _cholesky(kernel, trial.noise(kernel.diagonal()))
             weights = torch.cholesky_solve(values, root)

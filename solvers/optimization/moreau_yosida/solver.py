@@ -62,13 +62,12 @@ class MoreauYosida(SampledNewton):
     @torch.no_grad()
     def iterate(self, problem: StateConstraints, *, format: str, x0: Any) -> Iterator[Iterate]:
         """Newton steps, while the penalty rises to that of the problem."""
-        model, automatic = problem.model, problem.penalty == "auto"
-        x0, state = x0 if isinstance(x0, Restart) else (x0, {})
-        control = model.clamp(model.as_control("x0", x0))
+        automatic = problem.penalty == "auto"
+        state = x0.state if isinstance(x0, Restart) else {}
         weight = state.get("weight", None if automatic or x0 is None else math.inf)
         kind = AutomaticPenalty if automatic else PenalizedObjective
         objective = kind(self, problem, self.checks, weight)
         source = _GRADIENTS[self.gradients](objective, _RARE_PIVOTS * bool(objective.penalty.sides))
         always = self.tensors == "always" or self.gradients == "surrogate"
         tensors = Tensors(objective, source, 0, always)
-        yield from Loop(Newton(objective, tensors), control)
+        yield from Loop(Newton(objective, tensors), x0)

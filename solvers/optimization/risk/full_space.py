@@ -41,7 +41,6 @@ from torchlr.toolkit import (
     Iterate,
     LinearRun,
     ProductMeasure,
-    Restart,
     Samples,
     Truncation,
     as_tensor,
@@ -111,10 +110,9 @@ class FullSpace(RiskOptimizer):
             raise ValueError("the full-space method needs a positive regularization")
         objective, model = RiskObjective(self, problem), problem.model
         system = _FullSpace(self, objective, model)
-        x0 = x0.x if isinstance(x0, Restart) else x0
         tensors = Tensors(objective, system.tensor, self.samples, always=True)
         method = Newton(objective, tensors, direction=system.direction)
-        yield from Loop(method, model.clamp(model.as_control("x0", x0)))
+        yield from Loop(method, x0)
 
 
 class _FullSpace:

@@ -17,7 +17,7 @@ from torchlr.solvers.optimization.sampled_newton.hessians import LowRank
 from torchlr.solvers.optimization.sampled_newton.method import Newton, newton_direction
 from torchlr.solvers.optimization.sampled_newton.step import LocalModel
 from torchlr.solvers.optimization.sampled_newton.tensors import Tensors
-from torchlr.toolkit import Iterate, Restart, checks
+from torchlr.toolkit import Iterate, checks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,8 +65,7 @@ class ReducedNewton(RiskOptimizer):
     @torch.no_grad()
     def iterate(self, problem: RiskControl, *, format: str, x0: Any) -> Iterator[Iterate]:
         """Newton steps, on samples that grow."""
-        objective, model = RiskObjective(self, problem), problem.model
-        x0 = x0.x if isinstance(x0, Restart) else x0
+        objective = RiskObjective(self, problem)
         method = Newton(
             objective,
             Tensors(objective, FromModel(objective), self.samples, self.tensors == "always"),
@@ -74,7 +73,7 @@ class ReducedNewton(RiskOptimizer):
             differences=self.method == "newton",
             direction=_gradient_direction if self.method == "gradient" else newton_direction,
         )
-        yield from Loop(method, model.clamp(model.as_control("x0", x0)))
+        yield from Loop(method, x0)
 
 
 def _gradient_direction(point: Decrement, descent: Descent) -> Tensor:

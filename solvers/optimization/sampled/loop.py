@@ -17,8 +17,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic
 
-from torch import Tensor
-
 from torchlr import ModelError, Status
 from torchlr.solvers.optimization.sampled.doubts import below_saddle, coarse_grid
 from torchlr.solvers.optimization.sampled.method import RELIABLE_RUNS, A, Assessment, Method
@@ -30,6 +28,7 @@ from torchlr.toolkit import Estimate, Iterate, Restart, Stop
 # one before and its own, and the verdict adds two more. In squares that makes six, and a margin.
 _TARGET_ERROR = 1 / 2.6
 _LOOSEST_FIT = 0.2  # A larger optimality is worth a step, however uncertain it is.
+_SIGNIFICANT = 4.0  # The standard errors by which a small sample must show a start to be poor.
 _MOST_SETBACKS = 3  # The run ends once so many samples in a row have brought it no nearer.
 _RETREATS = 8  # The controls that are tried on a sample where the model fails.
 
@@ -62,14 +61,16 @@ class State(Generic[A]):
 
 
 class Loop(Generic[A]):
-    """One run of a method from the control `start`."""
+    """One run of a method from `x0`, which is None, a control, or what a checkpoint kept."""
 
-    def __init__(self, method: Method[A], start: Tensor) -> None:
-        self._method, self._start, self._objective = method, start, method.objective
+    def __init__(self, method: Method[A], x0: Any) -> None:
+        model, x0 = method.objective.model, x0.x if isinstance(x0, Restart) else x0
+        self._start, self._given = model.clamp(model.as_control("x0", x0)), x0 is not None
+        self._method, self._objective = method, method.objective
         self._sampler, self._tol = Sampler(method.objective), method.objective.options.tol
 
     def __iter__(self) -> Iterator[Iterate]:
-        state = State(self._method.start(self._start, self._sampler.draw(self._method.first_runs)))
+        state = self.begin()
         for iteration in itertools.count():
             if state.stop or iteration >= self._objective.options.max_iterations:
                 state = self.conclude(state)
@@ -81,6 +82,16 @@ class Loop(Generic[A]):
             state = self.fit(state)
             if state.fitted and not (state.stop or self.judge(state)):
                 state = self.draw(state)
+
+    def begin(self) -> State[A]:
+        """Assess the start. One of the caller's may be optimal already, and a fit to a small sample
+        would spoil it. So the sample grows until it shows that a step is needed."""
+        point = self._method.start(self._start, self._sampler.draw(self._method.first_runs))
+        while self._given and (count := len(point.samples.weights)) < RELIABLE_RUNS:
+            if point.samples.whole or point.optimality.value > _SIGNIFICANT * point.error:
+                break
+            point = self._assessed(point, 4 * count, None)
+        return State(point)
 
     def fit(self, state: State[A]) -> State[A]:
         """Step on the present sample, until the control is fitted or an iterate is due."""
@@ -155,7 +166,7 @@ class Loop(Generic[A]):
         return state
 
     def _excess(self, point: A) -> float:
-        """The factor by which the sample's error is too large for a verdict, as far as it can tell."""
+        """By what factor the sample's error is too large for a verdict, as far as it can tell."""
         return point.shortfall if point.shortfall > 1 else point.error / (_TARGET_ERROR * self._tol)
 
     def _assessed(self, point: A, count: int, focus: Proposal) -> A:

@@ -10,7 +10,7 @@ from torchlr import RiskControl
 from torchlr.solvers.optimization.sampled.loop import Loop
 from torchlr.solvers.optimization.sampled.objective import Objective, SampledOptimizer
 from torchlr.solvers.optimization.sampled_sqp.method import SQP
-from torchlr.toolkit import Iterate, Restart
+from torchlr.toolkit import Iterate
 
 _MOST_CONTROLS = 2000  # The cost of a step is cubic in the number of controls.
 
@@ -54,6 +54,5 @@ class SampledSQP(SampledOptimizer):
     @torch.no_grad()
     def iterate(self, problem: RiskControl, *, format: str, x0: Any) -> Iterator[Iterate]:
         """Yield one iterate for each sample, assessed before the control is fitted to it."""
-        model, x0 = problem.model, x0.x if isinstance(x0, Restart) else x0
         method = SQP(problem, Objective(self, problem, problem.risk), given=x0 is not None)
-        yield from Loop(method, model.clamp(model.as_control("x0", x0)))
+        yield from Loop(method, x0)

@@ -120,11 +120,10 @@ class SemismoothNewton(Optimizer):
 def _details(
     now: Assessment, estimator: Estimator, later: bool, computed_in: str
 ) -> dict[str, Any]:
-    assert now.fields is not None
     final = estimator.final(now)
     if later:
         fields = {"state": Deferred(final.state), "adjoint": Deferred(final.adjoint)}
     else:  # These too pass on their verdicts when they are read.
         state, adjoint = final.state(), final.adjoint()
         fields = {"state": Deferred(lambda: state), "adjoint": Deferred(lambda: adjoint)}
-    return fields | {"rough_state": now.fields.state, "computed_in": computed_in}
+    return fields | {"rough_state": estimator.rough_state(now), "computed_in": computed_in}
