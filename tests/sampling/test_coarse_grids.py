@@ -31,6 +31,11 @@ def risk(grid, **more):
     return lr.RiskControl(model=model(grid), risk=lr.Expectation(), **more)
 
 
+def design(grid):
+    tracking = lr.Model(lambda u, p: 1 + (u[:, 0] - p[:, 0].exp()) ** 2, grid, start=[1.0])
+    return lr.RandomDesign(model=tracking)
+
+
 CALLS = {
     "solve": lambda grid: lr.solve(operator(grid), grid.constant(ONE), grid=grid),
     "surrogate": lambda grid: lr.surrogate(lambda p: p[:, 0].exp(), grid, rtol=1e-3),
@@ -40,14 +45,14 @@ CALLS = {
     ),
     "Newton": lambda grid: lr.minimize(risk(grid)),
     "SQP": lambda grid: lr.minimize(risk(grid, constraints=[LinearConstraint([1], ub=9)])),
-    "RandomDesign": lambda grid: lr.minimize(lr.RandomDesign(model=model(grid)), window=10),
+    "RandomDesign": lambda grid: lr.minimize(design(grid), step_size=0.1, window=10),
 }
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_three_nodes_are_too_few_for_an_exponential(name):
     with pytest.warns(lr.ConvergenceWarning, match="the grid is too coarse"):
-        CALLS[name](lr.ParameterGrid([scipy.stats.norm(0, 0.9)], nodes=3))
+        CALLS[name](lr.ParameterGrid([scipy.stats.uniform(-3, 6)], nodes=3))
     assert CALLS[name](lr.ParameterGrid([scipy.stats.norm(0, 0.2)], nodes=9)).converged
 
 

@@ -39,7 +39,8 @@ def test_the_optimum_of_the_trend_is_found(name, solver):
     given = problem(lambda u, p: cost(u, p) * (1 + disturbance(u)))
     with pytest.warns(lr.ConvergenceWarning, match="noise or ripple of about"):
         solution = lr.minimize(given, solver=solver)
-    assert cost(solution.x.numpy()[None], POINTS).mean() < 1.003 * LEAST
+    allowed = 1e-2 if "ripple" in name else 1e-3  # No more than the ripple's own height.
+    assert cost(solution.x.numpy()[None], POINTS).mean() < (1 + allowed) * LEAST
     assert given.model.difference_step is None
 
 

@@ -20,22 +20,15 @@ _SPARE_RANKS = 2
 class CrossBudget:
     """The tolerance, the rank cap and the size of the check for each iterate of a cross.
 
-    `start_rank` is the rank of the caller's start, if there is one. Without one, the first iterate
-    takes at most about `first_runs` runs.
+    `start_rank` is the rank of the caller's start, if there is one.
     """
 
-    def __init__(
-        self,
-        function: GridFunction,
-        goal: Truncation,
-        start_rank: int | None,
-        first_runs: float = math.inf,
-    ) -> None:
+    def __init__(self, function: GridFunction, goal: Truncation, start_rank: int | None) -> None:
         self._function, self._goal = function, goal
         self._rtol = SOLVER_SHARE * goal.rtol
         self._limit = math.inf if goal.max_rank is None else goal.max_rank + _SPARE_RANKS
         wanted = max(_FIRST_CAP, min(function.outputs, 4 * _FIRST_CAP))
-        self._cap = self._affordable(wanted, min(1 / 4, first_runs / max(function._budget, 1)))
+        self._cap = self._affordable(wanted, 1 / 4)
         if start_rank is not None:
             self._cap = max(self._cap, self._affordable(int(1.5 * start_rank), 1 / 2))
         self._used_before = self._checks_needed = self._spiky_checks = 0

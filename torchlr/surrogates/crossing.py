@@ -26,13 +26,8 @@ from torchlr.tensors.interface import LowRankTensor
 # An output's mean is subtracted only if it exceeds this many standard deviations, since subtracting
 # it raises the rank of a product.
 _LARGEST_MEAN = 30.0
-# The first iterate takes at most about this many runs, so that high ranks show early.
-_FIRST_RUNS = 16_000
 # If an iterate adds no rank and lowers the error by less than this factor, the nodes are too few.
 _LEAST_GAIN = 1.5
-# If the first iterate's error is within this multiple of the goal, the tolerance is not tightened,
-# since better pivots alone may close the gap.
-_NEAR_MISS = 3.0
 
 
 class _OnNodes(GridFunction):
@@ -136,14 +131,14 @@ class Crossing:
         size = math.sqrt(1 + float(offsets.square().mean()))
         goal = self._goal.at(self._goal.rtol / size)
         start = self._start(rules, inner)
-        budget = CrossBudget(function, goal, self._rank, first_runs=_FIRST_RUNS)
+        budget = CrossBudget(function, goal, self._rank)
         worst = none = np.zeros((0, len(rules)), np.int64)
 
         def requests() -> Iterator[CrossRequest]:
             while True:
                 yield CrossRequest(budget.next_truncation(), none, worst)
 
-        for k, x in enumerate(self._solver.iterate(function, start, requests())):
+        for x in self._solver.iterate(function, start, requests()):
             first, *cores = x._to_cores(Truncation())
             triples = zip(rules, cores, inner, strict=True)
             cores = [torch.from_numpy(r.from_sites) @ c[:, i - i[0]] for r, c, i in triples]
@@ -153,8 +148,7 @@ class Crossing:
             assert self.last is not None
             worst = function.nearest(found.columns(self.last.worst))
             bound = self.last.check.bound / self._goal.rtol
-            if k or bound > _NEAR_MISS or budget.is_capped(x._max_rank()):
-                budget.adapt(x._max_rank(), Validation(0.0, bound * goal.rtol, worst, False))
+            budget.adapt(x._max_rank(), Validation(0.0, bound * goal.rtol, worst, False))
 
     def _start(self, rules: Sequence[Rule], inner: Sequence[Indices]) -> LowRankTensor | None:
         pairs = zip(rules, self._guess.rules, strict=True)

@@ -166,20 +166,17 @@ def _skewness(variable: Variable) -> float:
 def likely_errors(expansion: Expansion, pool: Pool) -> Array:
     """Guess the squared error at the pool's points, up to a factor.
 
-    The guess is large where the expansion deviates most from its mean, where its last ranks
-    contribute, and where the polynomials of its highest degrees are large.
+    The guess is large where the expansion deviates most from its mean, and where the polynomials
+    of its highest degrees are large.
     """
     values = expansion.coordinates(pool.points)
-    coarse = expansion.rounded(0.0, max(1, expansion.rank - 1 - expansion.rank // 8))
-    outputs = torch.linalg.qr(torch.cat([expansion.cores[0][0], -coarse.cores[0][0]], 1), "r").R
-    both = torch.cat([values, coarse.coordinates(pool.points)], dim=1)
-    centred = (values - torch.from_numpy(pool.weights) @ values) @ outputs[:, : values.shape[1]].T
+    outputs = torch.linalg.qr(expansion.cores[0][0], "r").R
+    centred = (values - torch.from_numpy(pool.weights) @ values) @ outputs.T
     degrees = np.zeros(len(pool.points))
     columns = expansion.columns(pool.points).T
     for rule, x, energies in zip(expansion.rules, columns, expansion.energies, strict=True):
         degrees += np.square(rule.polynomials(x)[:, -2:]).sum(1) * np.sqrt(energies[-2:].sum())
-    guesses = [centred.square().sum(1).numpy(), (both @ outputs.T).square().sum(1).numpy(), degrees]
-    return np.asarray(sum(_normalized(guess, pool) for guess in guesses))
+    return _normalized(centred.square().sum(1).numpy(), pool) + _normalized(degrees, pool)
 
 
 def _normalized(squares: Array, pool: Pool) -> Array:

@@ -33,7 +33,7 @@ _PLANNED_SAMPLES = 128
 _SAMPLES_PER_RANK = 8
 # Their parameter cores add the time of Σ nodes · rank³ / (unknowns · _CORES_PER_SAMPLE) samples.
 _CORES_PER_SAMPLE = 30
-_ROUGH = 1e-2  # The accuracy of a state that only has to show whether the grid is too coarse.
+_ROUGH = 3e-2  # The accuracy of a state that only has to show whether the grid is too coarse.
 _LEAST_RTOL = 1e-13  # Rounding errors allow no better tensors.
 # A step that raises the error by no more than this factor is no reason to sample anew.
 _HARMLESS_GROWTH = 1.03
@@ -100,7 +100,7 @@ class Estimator:
         """A state that shows how it varies with the parameters, which the nominal one does not."""
         tensors, fields = self._tensors, last.fields
         assert fields is not None
-        if tensors.solved is not None or tensors.spread <= _ROUGH:
+        if tensors.residual + tensors.drift <= _ROUGH:
             return fields.state
         state: LowRankTensor = tensors.equations.state(fields, self._limits.at(_ROUGH)).x
         return state
