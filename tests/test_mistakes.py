@@ -194,20 +194,23 @@ def optimum(function, **options):
     return lr.minimize(lr.RiskControl(model=model, risk=lr.Expectation()), tol=1e-2).x
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_a_model_that_mixes_its_rows_is_named():
     with pytest.warns(lr.ConvergenceWarning, match="mixes the rows"):
         optimum(lambda u, p: (u - p).square().sum(1) + 1e-3 * u.square().sum())
 
 
-def test_a_simulator_of_few_digits_needs_a_wider_difference():
-    def rounded(digits):
-        return lambda u, p: (u - p).square().sum(1).numpy().round(digits)
+@pytest.mark.parametrize("digits", [1, 4, 6])
+def test_few_digits_are_a_noise_that_the_differences_allow_for(digits):
+    def rounded(u, p):
+        return (u - p).square().sum(1).numpy().round(digits)
 
-    with pytest.raises(ValueError, match="larger difference_step"):
-        optimum(rounded(2), adjoint="finite-differences")
-    for step in (None, 0.05):
-        found = optimum(rounded(4), adjoint="finite-differences", difference_step=step)
-        assert relative(found, [1.5, 1.5]) < 1e-2
+    with pytest.warns(lr.ConvergenceWarning, match="noise or ripple"):
+        assert relative(optimum(rounded, adjoint="finite-differences"), [1.5, 1.5]) < 1e-2
+    found = optimum(rounded, adjoint="finite-differences", difference_step=1.0)
+    assert relative(found, [1.5, 1.5]) < 1e-2
+    with pytest.warns(lr.ConvergenceWarning, match="larger difference_step"):
+        optimum(rounded, adjoint="finite-differences", difference_step=1e-9)
 
 
 def test_bounds_as_scipy_takes_them_are_not_misread():

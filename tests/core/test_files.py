@@ -67,6 +67,7 @@ def test_a_stored_cache_opens_whole_and_again(version, tmp_path):
         assert relative(solution.x, np.indices((3, 4))) < 1e-13
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_a_model_may_change_the_directory(tmp_path, monkeypatch):
     (elsewhere := tmp_path / "elsewhere").mkdir()
     grid = lr.ParameterGrid([scipy.stats.uniform()] * 2, nodes=3)

@@ -36,6 +36,7 @@ def processes():
         yield pool
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_results_do_not_depend_on_the_workers(processes):
     A = lr.KroneckerOperator(diffusion(150)[0], (150, 3, 3, 3))
     calls = [
@@ -48,6 +49,7 @@ def test_results_do_not_depend_on_the_workers(processes):
             assert identical(call(None), call(processes))
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_a_models_data_travels_once_to_a_worker(monkeypatch):
     sent, data = [], np.ones(10**6)
     with local_processes(1) as pool:
@@ -107,6 +109,7 @@ lr.surrogate(model, lr.ParameterGrid([scipy.stats.uniform(0, 1)] * 4, nodes=4), 
 """
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_a_killed_run_resumes_without_repeating_a_point(tmp_path):
     file = tmp_path / "runs.db"
     killed = subprocess.run([sys.executable, "-c", KILLED, file], capture_output=True, text=True)
@@ -117,6 +120,7 @@ def test_a_killed_run_resumes_without_repeating_a_point(tmp_path):
     assert identical(resumed.x, unbroken.x)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_evaluations_before_a_fault_stay_on_file(tmp_path):
     good = []
 
@@ -139,6 +143,7 @@ def test_evaluations_before_a_fault_stay_on_file(tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_other_files_are_refused_and_left_as_they_are(tmp_path):
     file = tmp_path / "runs.db"
     lr.surrogate(make_model(), GRID, cache=file)

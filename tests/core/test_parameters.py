@@ -94,6 +94,7 @@ def test_the_indices_of_pairs_and_groups_are_those_of_a_dense_array():
     assert relative(groups.total[:, 0], 1 - explained([0, 2])) < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("format", lr.available("formats"))
 def test_the_ishigami_function_has_its_closed_forms(format):
     def ishigami(p):

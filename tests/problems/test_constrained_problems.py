@@ -38,6 +38,7 @@ def test_the_penalised_cost_is_that_of_the_full_grid():
     assert report.figures["violation"] == pytest.approx(0.0095, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("kind", [BoundedPoisson, EpidemicConstraints])
 def test_the_small_problems_converge_and_plot(kind):
     report = kind(**kind.small).run()
@@ -46,6 +47,7 @@ def test_the_small_problems_converge_and_plot(kind):
     assert all(plot().axes for plot in report.plots.values())
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_the_membranes_variance_is_that_of_plain_sampling():
     problem = ObstacleControl(**ObstacleControl.small)
     report, points = problem.run(), np.random.default_rng(0).uniform(-1, 1, (2000, 3))

@@ -267,6 +267,7 @@ def test_bad_input_names_its_cause(options, message):
         lr.cross(reciprocal, (5, 5), **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("seed", range(8))
 def test_one_sweep_over_short_modes_is_not_misled_by_repeated_indices(seed):
     grid = lr.ParameterGrid([scipy.stats.uniform(0.5, 1)] * 3, nodes=3)

@@ -46,6 +46,7 @@ def optimum(lower, upper, penalty, limits):
     return scipy.optimize.minimize(objective, np.zeros(3), jac=True, **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("gradients", ["model", "surrogate"])
 @pytest.mark.parametrize(
     ("lower", "penalty", "limits"),

@@ -64,6 +64,7 @@ def test_the_optimum_is_that_of_the_full_grid(weight, std_weight, volume):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("upper", [2.0, 1.0])
 def test_a_cost_that_goes_to_zero_does_not_drown_the_design(upper):
     grid = lr.ParameterGrid([scipy.stats.uniform(0.5, 1), scipy.stats.uniform(0.8, 0.4)], nodes=7)

@@ -52,6 +52,7 @@ def optimum(weight):
     return found.fun, found.x.reshape(9, 6).T.reshape(6, 3, 3)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize(
     ("weight", "options"),
     [
@@ -74,6 +75,7 @@ def test_the_optimum_is_that_of_the_full_grid(weight, options):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_the_support_is_shared_and_newton_takes_a_third_of_the_steps():
     fast = lr.minimize(problem_of(0.02, 1e-7))
     sizes = np.abs(array(fast.x)).reshape(6, 9)
@@ -99,11 +101,13 @@ def test_the_penalty_has_the_derivatives_of_autograd(seed, smoothing, format):
     assert relative(penalty.hessian(u, v), product / weights) < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_a_smoothing_as_large_as_the_control_is_named():
     with pytest.warns(lr.ConvergenceWarning, match="smoothing=100 is not small"):
         lr.minimize(problem_of(0.02, smoothing=100.0))
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_the_iteration_limit_is_named_and_x0_goes_on():
     with pytest.warns(lr.ConvergenceWarning, match="max_iterations=2"):
         short = lr.minimize(problem_of(0.02), max_iterations=2)

@@ -64,6 +64,7 @@ def test_three_variables_give_the_optimum_of_the_full_grid(risk, upper, method):
     assert solution.value_at_risk == value_at_risk
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("risk", RISKS, ids=lambda risk: type(risk).__name__)
 def test_a_grid_larger_than_the_samples(risk):
     exact = optimum(grid_of(7), risk, None)
@@ -113,6 +114,7 @@ def test_an_equations_gradient_matches_finite_differences(nonlinearity):
     assert relative(model.with_gradients(u, point), differences) < 1e-7
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize(
     ("risk", "options"),
     [

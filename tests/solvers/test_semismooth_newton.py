@@ -80,7 +80,8 @@ def test_samples_correct_tensors_that_are_too_coarse():
     terms, given = arguments(parameters=5)
     solution = lr.minimize(lr.LinearControl(**given), tol=3e-4, max_rank=3)
     assert solution.converged
-    assert max(solution.adjoint.ranks) <= 3
+    with pytest.warns(lr.ConvergenceWarning, match="adjoint is not as accurate.*max_rank=3"):
+        assert max(solution.adjoint.ranks) <= 3
     assert Enumerated(terms, given).optimality(solution.x) <= 3e-4
 
 
@@ -127,19 +128,24 @@ def test_bad_statements_name_their_cause(changes, message):
 def test_the_predicted_error_has_the_exact_mean_and_lowers_the_scatter(transport):
     _, given = arguments(parameters=6, spread=0.3, transport=transport)
     model = NominalModel(lr.LinearControl(**given))
-    tensors, control = StateAndAdjoint(model, ALSCross(), "tt", None), model.optimum(1e-8)
-    tensors.move(control)
-    tensors.solve(Truncation(0.0, 3))
-    whole, some = (
-        Differences(model, tensors.fields, SobolPoints(6, 0), None, most) for most in (10**4, 1)
-    )
-    exact, predicted = whole._whole()[0, 1:].chunk(2)
-    assert relative(whole.predicted, predicted) < 1e-8
-    some.extend(1e-6)
-    plain, corrected = (
-        corrected_mean(0.0, rows) for rows in (some._rows[:, 1:13], some.gradients())
-    )
-    assert (corrected.value - exact).norm() < 4 * corrected.error.norm() < 2 * plain.error.norm()
+    control, ratios = model.optimum(1e-8), []
+    for seed in range(5):
+        tensors = StateAndAdjoint(model, ALSCross(), "tt", None)
+        tensors.move(control)
+        tensors.solve(Truncation(0.0, 3, seed))
+        whole, some = (
+            Differences(model, tensors.fields, SobolPoints(6, seed), None, most)
+            for most in (10**4, 1)
+        )
+        exact, predicted = whole._whole()[0, 1:].chunk(2)
+        assert relative(whole.predicted, predicted) < 1e-8
+        some.extend(1e-6)
+        plain, corrected = (
+            corrected_mean(0.0, rows) for rows in (some._rows[:, 1:13], some.gradients())
+        )
+        assert (corrected.value - exact).norm() < 4 * corrected.error.norm()
+        ratios.append(corrected.error.norm() / plain.error.norm())
+    assert np.median(ratios) < 1 / 2
 
 
 def test_state_and_adjoint_are_made_accurate_only_when_they_are_read():

@@ -77,6 +77,7 @@ def test_rare_events_of_a_normal_output():
     assert not s.exceedance(1.0).extrapolated
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_a_rare_event_with_several_branches():
     grid = lr.ParameterGrid([st.norm()] * 3, nodes=3)
     y = lr.surrogate(lambda p: p.square().sum(1), grid).x

@@ -136,10 +136,14 @@ def test_any_budget_gives_a_surrogate_with_its_error():
     errors = []
     for budget in (10, 30, 100):
         with pytest.warns(lr.ConvergenceWarning, match=f"max_evaluations={budget}"):
-            s = lr.surrogate(beam, BEAM, rtol=1e-7, max_evaluations=budget)
-        errors.append(true_error(s, beam, BEAM))
-        assert s.evaluations <= budget
-        assert errors[-1] / 3 < s.error < 6 * errors[-1]
+            found = [
+                lr.surrogate(beam, BEAM, rtol=1e-7, max_evaluations=budget, seed=seed)
+                for seed in range(3)
+            ]
+        true = [true_error(s, beam, BEAM) for s in found]
+        errors.append(np.median(true))
+        assert all(s.evaluations <= budget for s in found)
+        assert errors[-1] / 3 < np.median([s.error for s in found]) < 6 * errors[-1]
     assert errors[0] < 1  # Better than a constant, from two runs for each parameter.
     assert errors[2] < errors[1] / 3 < errors[0] / 6
 

@@ -11,6 +11,7 @@ from torchlr.linalg.streams import Stream
 from torchlr.models.grid_functions import GridFunction
 from torchlr.sampling.check import Check, sequential_check
 from torchlr.sampling.grids import GridSampler
+from torchlr.tensors.extremes import trough
 from torchlr.tensors.interface import LowRankTensor
 
 # If an iterate is wrong at only a few entries, later checks take enough samples to meet this many
@@ -70,7 +71,11 @@ def validate(
     dense = function._remembers and function._used / math.prod(function.shape) > _DENSE_SHARE
     if found.bound <= rtol < _ENTRY_ERROR * math.sqrt(entries.heaviest):
         highest = (points[:1] for points in entries.likeliest)
-        starts = np.vstack([*highest, found.worst[:_STARTS], *entries.likeliest, found.worst])
+        # A root or a modulus is singular where it is least, and no law of large values looks there.
+        lowest = [] if function.vector else [trough(x, found.worst[0])]
+        starts = np.vstack(
+            [*highest, *lowest, found.worst[:_STARTS], *entries.likeliest, found.worst]
+        )
         allowed = max(count, function._used // (2 if dense else 8))
         near, misses = _searched(function, x, starts, allowed)
         hidden = math.sqrt(misses.sum() / entries.size)

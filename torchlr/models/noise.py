@@ -64,17 +64,15 @@ def _contradictions(
     the range of those values."""
     places = (torch.arange(_POINTS, device="cpu").to(line) + 0.5) / _POINTS
     centres = control + places[:, None] * line
-    controls = torch.cat([centres + share * narrow for share in (-1, 0, 0.01, 1)])
-    below, values, beside, above = results(forward, controls, point).chunk(4)
+    controls = torch.cat([centres + share * narrow for share in (-1, 0, 1)])
+    below, values, above = results(forward, controls, point).chunk(3)
     slopes = (above - below) / 2 * (line.norm() / _POINTS / narrow.norm())
     changes = values.diff(dim=0)
     misses, thirds, typical = (
         rows.abs().median(0).values
         for rows in ((slopes[1:] + slopes[:-1]) / 2 - changes, values.diff(n=3, dim=0), changes)
     )
-    # Results that were rounded to few digits are flat in places. The usual steps allow for that.
-    spoilt = (misses > thirds.maximum(_MATERIAL * typical)) & (beside != values).all(0)
-    return spoilt, values.amax(0) - values.amin(0)
+    return misses > thirds.maximum(_MATERIAL * typical), values.amax(0) - values.amin(0)
 
 
 def _scatter(forward: Forward, control: Tensor, line: Tensor, point: Tensor) -> Tensor:

@@ -99,7 +99,8 @@ def smallest_by_row(x: LowRankTensor, seed: int) -> tuple[Tensor, bool]:
     for _ in range(2):
         right = interface(flip(cores), samples.flip(1), first)
         chunks = first[0].split(_CHUNK_ENTRIES // len(samples))
-        count = min(2, len(right))
+        # Few rows share few minimisers, so each needs more starts of its own.
+        count = min(max(2, _SAMPLES // len(least)), len(right))
         lowest = [(rows @ right.T).topk(count, largest=False).indices for rows in chunks]
         starts = samples[torch.cat(lowest)].flatten(0, 1)
         values, found = _descend(first[0].repeat_interleave(count, dim=0), cores, starts)
@@ -107,6 +108,12 @@ def smallest_by_row(x: LowRankTensor, seed: int) -> tuple[Tensor, bool]:
         samples = found.unique(dim=0)
         samples = samples[:: math.ceil(len(samples) / 8 / _SAMPLES)]
     return least, False
+
+
+def trough(x: LowRankTensor, start: Indices) -> Indices:
+    """Descend from one index to a local minimum."""
+    cores = x._train()._to_cores(Truncation())
+    return _descend(cores[0].new_ones(1, 1), cores, torch.from_numpy(start[None]))[1][0].numpy()
 
 
 def _search(train: LowRankTensor, seed: int) -> Indices:

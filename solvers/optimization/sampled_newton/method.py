@@ -88,7 +88,6 @@ class Newton(Method[Decrement]):
         reliable = samples.whole or len(samples.weights) >= min(
             RELIABLE_RUNS, 4 * self.least_runs()
         )
-        descent.check_bounded()
         try:
             at, self._failures = descent.step(point, self._direction(point, descent)), 0
         except Stop:
@@ -96,6 +95,7 @@ class Newton(Method[Decrement]):
             at, self._failures = point.at, self._failures + 1
             if not reliable or self._failures > len(at.control) + 3:
                 raise
+        descent.check_bounded()
         point = self._assessed(at)
         if self._tensors.always and descent.length:
             point = self._assessed(self._tensors.crossed(point))
