@@ -209,6 +209,13 @@ def test_few_digits_are_a_noise_that_the_differences_allow_for(digits):
         assert relative(optimum(rounded, adjoint="finite-differences"), [1.5, 1.5]) < 1e-2
     found = optimum(rounded, adjoint="finite-differences", difference_step=1.0)
     assert relative(found, [1.5, 1.5]) < 1e-2
+
+
+@pytest.mark.filterwarnings("ignore:.*the grid is too coarse")
+def test_a_given_difference_that_is_too_narrow_is_named():
+    def rounded(u, p):
+        return (u - p).square().sum(1).numpy().round(4)
+
     with pytest.warns(lr.ConvergenceWarning, match="larger difference_step"):
         optimum(rounded, adjoint="finite-differences", difference_step=1e-9)
 

@@ -77,3 +77,12 @@ def test_runs_are_added_while_a_shift_is_suspected(bias, counts, warns):
 
     assert bool(coarse_grid_warning(under_law, 1e-6, 4096)) == warns
     assert asked == counts
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tail_beyond_the_nodes_is_found(seed):
+    """The objective is −19.9 on the grid, and exp(u²/2) − 10 u = 59.3 under the law."""
+    grid = lr.ParameterGrid([scipy.stats.norm()], nodes=2)
+    steep = lr.Model(lambda u, p: (u * p).exp() - 10 * u, grid, start=[0.0])
+    with pytest.warns(lr.ConvergenceWarning, match="the grid is too coarse"):
+        lr.minimize(lr.RiskControl(model=steep, risk=lr.Expectation()), seed=seed)

@@ -70,3 +70,17 @@ def test_a_model_without_noise_keeps_its_narrow_differences(term):
     solution = lr.minimize(problem(lambda u, p: cost(u, p) + term(u[:, 0])))
     assert solution.converged
     assert "warnings" not in solution.stats
+
+
+@pytest.mark.parametrize("name", ["noise of 1e-4", "a ripple"])
+def test_a_tiny_start_does_not_hide_the_noise(name):
+    disturbance = DISTURBANCES[name]()
+    given = problem(lambda u, p: cost(u, p) * (1 + disturbance(u)), start=(1e-8, 1e-8))
+    with pytest.warns(lr.ConvergenceWarning, match="noise or ripple of about"):
+        solution = lr.minimize(given)
+    assert cost(solution.x.numpy()[None], POINTS).mean() < 1.01 * LEAST
+
+
+def test_a_control_of_next_to_nothing_gets_a_difference_that_has_an_effect():
+    solution = lr.minimize(problem(cost, start=(1.0, 1e-30)))
+    assert cost(solution.x.numpy()[None], POINTS).mean() < 1.001 * LEAST

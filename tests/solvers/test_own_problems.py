@@ -292,3 +292,33 @@ def test_a_design_under_the_law_gets_the_nodes_that_it_needs():
     assert (grid.evaluate(solution.x, points) - target(points)).square().mean() < GOAL * target(
         points
     ).var()
+
+
+NORMAL = st.norm()
+
+
+@pytest.mark.parametrize("level", [0.999, 0.9999])
+def test_a_tail_that_the_first_sample_barely_meets(level):
+    found = minimize(lambda u, p: (u - 3) ** 2 + u * p, [NORMAL], [1.0], lr.CVaR(level))
+    exact = 3 - NORMAL.pdf(NORMAL.ppf(level)) / (1 - level) / 2
+    assert float(found.x) == pytest.approx(exact, rel=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_kink_of_one_sample_is_not_taken_for_the_optimum(seed):
+    found = minimize(lambda u, p: u + 1e3 * (p - u).relu(), [NORMAL], [0.0], options={"seed": seed})
+    assert float(found.x) == pytest.approx(NORMAL.isf(1e-3), abs=0.03)
+
+
+def test_an_optimum_where_the_cost_is_certain():
+    found = minimize(lambda u, p: (u - 0.3) ** 2 + u * p, [NORMAL], [1.0], lr.CVaR(0.9))
+    assert abs(float(found.x)) < 1e-6
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_rare_case_that_has_half_of_the_curvature(seed):
+    def cost(u, p):
+        return (u[:, 0] - p[:, 1]) ** 2 + (p[:, 0] > 2.5) / NORMAL.sf(2.5) * (u[:, 0] - 5) ** 2
+
+    found = minimize(cost, [NORMAL] * 2, [0.0], options={"seed": seed})
+    assert float(found.x) == pytest.approx(2.5, abs=0.05)

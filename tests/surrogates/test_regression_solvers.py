@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pytest
 import scipy.stats as st
 import torch
@@ -61,3 +62,15 @@ def test_a_solver_of_the_wrong_kind_is_refused():
         lr.surrogate(additive, lr.ParameterGrid(LAWS), solver="regression")
     with pytest.raises(ValueError, match="solver must be a regression solver"):
         lr.fit(torch.rand(9, 1), torch.rand(9), LAWS[:1], solver="tt-cross")
+
+
+@pytest.mark.parametrize("fault", [TypeError, ValueError])
+def test_a_plugin_that_returns_no_fit_is_named(fault):
+    class Broken(lr.solvers.Regression):
+        def fit(self, *arguments):
+            found = super().fit(*arguments)
+            return None if fault is TypeError else found._replace(error=float("nan"))
+
+    points = np.random.default_rng(0).random((20, 1))
+    with pytest.raises(fault, match=r"Broken\.fit"):
+        lr.fit(points, points[:, 0], [st.uniform()], solver=Broken())

@@ -78,7 +78,10 @@ def calibrated(
         best[improved], least[which] = steps[improved], least[which].minimum(errors)
         wanted = torch.where(truncated, 1 / _FACTOR, _FACTOR).double()
         turned = (factors[which] != 1) & (factors[which] != wanted)
-        factors[which], steps[which] = wanted, steps[which] * wanted
+        # A step without any effect, as at a control of 1e-20, may be too short by many orders.
+        leaps = (_FIRST_SHARE * room.clamp(max=1) / steps).sqrt()[which].maximum(wanted)
+        factors[which] = wanted
+        steps[which] *= leaps.where((errors >= 1) & ~truncated, wanted)
         inside = steps[which] <= room[which] / 4
         searching[which] = better & ~turned & (errors > _ACCURACY) & inside
     return best

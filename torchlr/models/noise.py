@@ -36,9 +36,7 @@ def measured(
     forward: Forward, control: Tensor, lower: Tensor, upper: Tensor, point: Tensor, steps: Tensor
 ) -> Noise | None:
     """The noise at one point of the parameters, if it spoils differences of these `steps`."""
-    room = torch.maximum(upper - control, control - lower)
-    reach = room.minimum(_REACH * control.abs().where(control != 0, 1.0))
-    reach = reach.where(upper - control == room, -reach)
+    reach = _reach(forward, control, lower, upper, point)
     if not reach.any():
         return None
     # Unequal shares keep the effects of two controls from cancelling.
@@ -55,6 +53,23 @@ def measured(
         return None
     widths = _widths(forward, control, reach / 4, point, noise.where(rough, torch.inf))
     return Noise(float(noise[0]) if rough[0] else 0.0, widths.abs().where(reach != 0, 1.0))
+
+
+def _reach(
+    forward: Forward, control: Tensor, lower: Tensor, upper: Tensor, point: Tensor
+) -> Tensor:
+    """How far to move each control. A small value tells its size only if a move by that size has
+    an effect on some result. If not, it counts as zero does, whose size is 1."""
+    room = torch.maximum(upper - control, control - lower)
+    signs = torch.where(upper - control == room, 1.0, -1.0)
+    own, unit = (signs * room.minimum(_REACH * control.abs().clamp(min=size)) for size in (0, 1))
+    if not (small := (own != unit) & (control != 0)).any():
+        return unit
+    moves = torch.cat([0 * own[None], 1e-6 * own[None], own.diag()[small]])
+    base, jittered, *moved = results(forward, control + moves, point)
+    least = (_MATERIAL * base.abs()).maximum(_TREND * (jittered - base).abs())
+    small[small.clone()] = ~((torch.stack(moved) - base).abs() <= least).all(1)
+    return own.where(small, unit)
 
 
 def _contradictions(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchlr import checks
 from torchlr.linalg.arrays import Array
 from torchlr.sampling.estimates import MARGIN, Estimate
 
@@ -78,7 +79,8 @@ def sequential_check(
         sample: given a count, it adds points to its earlier ones until there are so many, and
             returns the `Check` on all of them.
         tolerance: what the error is compared with.
-        first, least, most: the points to start with, the fewest that can pass, and the most.
+        first, least, most: the points to start with, the fewest that can pass, and the most. If
+            `most` is the smaller, it ends the check.
 
     Returns:
         The last `Check`. The error is within the tolerance if its `bound` is.
@@ -89,7 +91,7 @@ def sequential_check(
     >>> found.value < found.bound <= 1.5e-3, len(found.terms)
     (True, 32)
     """
-    count = min(first, most)
+    count = min(checks.integer("first", first), most)
     while True:
         found = sample(count)
         passed = count >= least and found.bound <= tolerance

@@ -50,7 +50,7 @@ class Regressor:
         self._outputs, values = _components(self._scales.standard(runs.values))
         features, shares = self._polynomials(runs.points), torch.from_numpy(runs.shares)
         start = None if earlier is None else earlier._fit
-        self._fit: PolynomialFit = solver.fit(features, values, shares, start)
+        self._fit = _checked(solver, solver.fit(features, values, shares, start))
         self.left_out = self._fit.error / math.sqrt(len(self._outputs))
 
     @cached_property
@@ -95,3 +95,12 @@ def _components(values: Tensor) -> tuple[Tensor, Tensor]:
     count = min(_MOST_COMPONENTS, max(1, int((sizes > 1e-14 * sizes[0]).sum())))
     basis = vectors[:, :count] * values.any(0)[:, None]
     return basis, values @ basis
+
+
+def _checked(solver: RegressionSolver, fit: object) -> PolynomialFit:
+    name = f"{type(solver).__name__}.fit"
+    if not isinstance(fit, PolynomialFit):
+        raise TypeError(f"{name} must return a toolkit.PolynomialFit, got {type(fit).__name__}")
+    if math.isnan(fit.error) or not all(factor.isfinite().all() for factor in fit.factors):
+        raise ValueError(f"{name} returned factors or an error that are not finite")
+    return fit

@@ -32,12 +32,15 @@ def below_saddle(method: Method[A], point: A) -> Tensor | None:
 
 def coarse_grid(method: Method[A], point: A, sampler: Sampler) -> list[str]:
     """A warning if runs under the continuous law contradict an optimum on the grid."""
+    focus = point.samples.focus
 
     def under_law(count: int) -> tuple[Estimate, Estimate, Estimate] | None:
-        found = method.under_law(point, sampler.draw(count, point.samples.focus, continuous=True))
+        nonlocal focus
+        found = method.under_law(point, sampler.draw(count, focus, continuous=True))
         if found is None:
             return None
-        objective, optimality = found
+        # A grid errs most in tails beyond its nodes, so the next sample aims at what this one met.
+        objective, optimality, focus = found.objective, found.optimality, sampler.aimed(found)
         bias = abs(objective.value - point.objective.value)
         error = math.hypot(objective.error, point.objective.error)
         return objective, optimality, Estimate(bias / point.scale, error / point.scale)

@@ -5,8 +5,14 @@
 3. *Judge* the control on the fresh sample, to which it was not fitted.
 4. *Confirm* a control that has passed, by a search for what its optimality cannot show.
 
-So the many early steps take few runs each, and the few last ones take many. A `Method` supplies the
-steps and the measure of optimality.
+So the many early steps take few runs each, and the few last ones take many. The loop only yields
+iterates: the driver of `minimize` ends it at the first that is confirmed, or at one of its limits.
+
+A `Method` supplies the steps, restores its own part of a checkpoint, and may solve easier *stages*
+of the problem before the `final` one. Its `Assessment` of a control on a sample is called a point.
+A point's `optimality` is the worst of its `parts`: measures without units of what is left to do,
+each with a standard error. Its `shortfall` is above 1 if the sample is too small to tell that
+error. A sample is `whole` if it is the entire grid, and its `focus` aims it at a tail.
 """
 
 import itertools
@@ -112,19 +118,15 @@ class Loop(Generic[A]):
 
     def draw(self, state: State[A]) -> State[A]:
         """Assess the control on a fresh sample, which is as large as its error asks for."""
-        point, count, excess = (
-            state.point,
-            len(state.point.samples.weights),
-            self._excess(state.point),
-        )
+        point = state.point
+        count, excess = len(point.samples.weights), self._excess(point)
         can_grow = count < self._sampler.most(point) and not point.samples.whole
         growth, setbacks = 1, state.setbacks[:0]
-        if not is_fitted(
-            point, self._tol
-        ):  # A small sample may itself be what the steps failed on.
-            growth, setbacks = (
-                (4, ()) if can_grow and count < RELIABLE_RUNS else (1, state.setbacks)
-            )
+        if not is_fitted(point, self._tol):
+            if can_grow and count < RELIABLE_RUNS:  # The steps may have failed on the sample alone.
+                growth = 4
+            else:
+                setbacks = state.setbacks
         elif excess <= 1:  # The sample is large enough, unless two of its size have failed.
             growth = max(2 if state.repeated else 1, math.ceil(self._method.least_runs() / count))
         elif not self._method.reduce_error(point, excess, can_grow=can_grow):
@@ -143,7 +145,8 @@ class Loop(Generic[A]):
 
     def confirm(self, state: State[A]) -> State[A]:
         """Look for a doubt of the method's, a saddle point and a tail that the sample has missed.
-        The run goes on from the first that is found."""
+        The run goes on from the first that is found. The last two end the state's freshness, and a
+        method has each doubt only once, so repeated calls come to an end."""
         method, point = self._method, state.point
         if (again := method.second_look(point)) is not None:
             return replace(state, point=again)

@@ -109,9 +109,8 @@ class Method(ABC, Generic[A]):
         A fall that the gradient explains does not count."""
 
     @abstractmethod
-    def under_law(self, point: A, samples: Samples) -> tuple[Estimate, Estimate] | None:
-        """The objective and the optimality on a continuous sample, for an optimum on a grid. None
-        if the sample is too small to tell."""
+    def under_law(self, point: A, samples: Samples) -> A | None:
+        """Assess an optimum on a grid on a continuous sample. None if that is too small to tell."""
 
     @abstractmethod
     def details(self, point: A) -> dict[str, Any]:

@@ -165,9 +165,12 @@ class Decrement(Assessment):
     def tails(self) -> list[Tensor]:
         influences, weights = self.influences(), self.samples.weights
         mean = weights @ influences
-        if not weights @ influences**2 > _CONCENTRATION * mean**2:
+        if weights @ influences**2 > _CONCENTRATION * mean**2:
+            shares = weights * (influences - mean).relu()
+        elif self.gradient.tail_count < 2:  # One run has no influence, as it is the threshold too.
+            shares = (self.at.losses == self.at.losses.max()).to(weights)
+        else:
             return []
-        shares = weights * (influences - mean).relu()
         return [shares / shares.sum()]
 
     def risk_shares(self) -> list[Tensor]:
@@ -176,7 +179,7 @@ class Decrement(Assessment):
     def _shortfall(self) -> float:
         if self.samples.whole:
             return 0.0
-        in_tail = LEAST_IN_TAIL / self.gradient.tail_count
+        in_tail = LEAST_IN_TAIL / max(self.gradient.tail_count, 1)
         if len(self.samples.weights) >= RELIABLE_RUNS:
             return in_tail
         wanted = max(_VALUE_ERROR * self.tol, min(self.tol, _LEAST_VALUE_ERROR)) * self.scale

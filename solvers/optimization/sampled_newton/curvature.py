@@ -34,9 +34,6 @@ _WIDTH = 1e-4
 _NEAR = 0.1
 # Differences that show less than this fraction of the curvature along a step have missed kinks.
 _MISSED = 0.1
-# With fewer anchors, the differences are rescaled to fit the last step. Untypical anchors may
-# underestimate the curvature by the square of `_MISSED`.
-_FEW_ANCHORS = 16
 
 
 def is_dense(objective: NewtonObjective) -> bool:
@@ -120,7 +117,7 @@ class Curvature:
         at, before = gradient.at, self._objective.runs
         products = len(self.sizes) if self._dense else _DENSE
         count = max(self._anchors, min(len(at.rows) // (products + 1), _MOST_ANCHORS))
-        few = count < _FEW_ANCHORS
+        few = count < len(at.rows)
         try:
             self._differences = differences = self._taken(gradient, count)
             found = self._scaled(differences) if few else differences.hessian(1.0)
@@ -159,7 +156,7 @@ class Curvature:
 
     def _scaled(self, differences: Differences) -> Hessian:
         """The Hessian of the differences, scaled to the curvature that all samples showed along the
-        last step."""
+        last step. Anchors that miss a rare case may show only the square of `_MISSED` of it."""
         step, change = self._secant
         wanted = float(step @ (change - self._objective.control_gradient(step)))
         if wanted > 0 and (found := differences.along(step)) > 0:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
+from torchlr import ModelError
 from torchlr.solvers.optimization.outputs import rows_of
 from torchlr.solvers.optimization.sampled.cost import cost_tensor
 from torchlr.solvers.optimization.sampled.method import LEAST_IN_TAIL, RELIABLE_RUNS, Method
@@ -23,7 +25,7 @@ from torchlr.solvers.optimization.sampled_newton.objective import NewtonObjectiv
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.solvers.optimization.sampled_newton.smoothing import smoothed
 from torchlr.solvers.optimization.sampled_newton.tensors import Tensors
-from torchlr.toolkit import Estimate, Samples, Stall, Stop
+from torchlr.toolkit import Samples, Stall, Stop
 
 Direction = Callable[[Decrement, Descent], Tensor]
 
@@ -35,6 +37,7 @@ _LEAST_WITH_TENSOR = 128
 _RUNS_OF_ITERATION = 64
 # Steps below this fraction of the controls' sizes that do not lower the optimality indicate a kink.
 _CRAWL = 1e-2
+_KINK_PROBES = (1e-1, 1e-2, 1e-3)  # The steps that test a kink, beside the controls' sizes.
 
 
 def newton_direction(point: Decrement, descent: Descent) -> Tensor:
@@ -131,9 +134,14 @@ class Newton(Method[Decrement]):
             return self._with_new_loss(point)
         if self._curvature.is_stale(point.at):
             return self._assessed(point.at, refresh=True)
+        if not self._curvature.smooth and self._falls_across_kink(point):
+            self._descent.reset_to_bfgs(point)
+            return self._assessed(point.at)
         return None
 
     def reduce_error(self, point: Decrement, excess: float, *, can_grow: bool) -> bool:
+        if point.gradient.tail_count < LEAST_IN_TAIL and can_grow:
+            return False  # Only runs in the tail can show whether a tensor is right there.
         return self._tensors.improve(point, excess, can_grow=can_grow)
 
     def downhill(self, point: Decrement) -> Tensor | None:
@@ -148,7 +156,7 @@ class Newton(Method[Decrement]):
         rise = point.value_at(self._run(control, point.samples)) - point.value_at(point.at)
         return control, rise + 2 * abs(float(point.gradient.total @ (control - point.control)))
 
-    def under_law(self, point: Decrement, samples: Samples) -> tuple[Estimate, Estimate] | None:
+    def under_law(self, point: Decrement, samples: Samples) -> Decrement | None:
         at = self._tensors.between_nodes(point, self.objective.outcomes(point.control, samples))
         law, history = Gradient(self.objective, at, point.gradient.measure), point.history
         if law.tail_count < LEAST_IN_TAIL:
@@ -158,8 +166,7 @@ class Newton(Method[Decrement]):
         history = replace(history, newton=None)
         if history.kinked and isinstance(history.hessian, Dense):
             history = replace(history, hessian=Dense(point.metric.diag()), kinked=False)
-        found = Decrement(law, history)
-        return found.objective, found.optimality
+        return Decrement(law, history)
 
     def details(self, point: Decrement) -> dict[str, Any]:
         objective, at, column = self.objective, point.at, self.objective.cost_column
@@ -174,6 +181,19 @@ class Newton(Method[Decrement]):
     def state(self) -> dict[str, Any]:
         return self.objective.state
 
+    def _falls_across_kink(self, point: Decrement) -> bool:
+        """Whether the objective falls along the gradient, which BFGS holds to be a wall. A kink of
+        an earlier sample need not be one of this sample, nor of the law."""
+        gradient, model = point.gradient, self.objective.model
+        step = -(gradient.total / point.metric).nan_to_num(0, 0, 0)
+        least = point.value_at(point.at) - point.tol**2 * point.reference - model.noise
+        for length in _KINK_PROBES:
+            with suppress(ModelError):
+                at = self._run(model.clamp(point.control + length * step), point.samples)
+                if point.value_at(at) < least:
+                    return True
+        return False
+
     def _run(self, control: Tensor, samples: Samples) -> Outcomes:
         return self.objective.outcomes(control, samples, self._tensors.variate(samples))
 
@@ -187,7 +207,9 @@ class Newton(Method[Decrement]):
 
     def _assessed(self, at: Outcomes, *, refresh: bool = False) -> Decrement:
         objective, curvature = self.objective, self._curvature
-        gradient = Gradient(objective, at, smoothed(objective.risk, at, objective.options.tol))
+        gradient = Gradient(
+            objective, at, smoothed(objective.risk, at, objective.options.tol, curvature.sizes)
+        )
         if refresh or curvature.is_needed(at) or (self._differences and curvature.is_due(at)):
             curvature.refresh(gradient)
         assert curvature.hessian is not None

@@ -120,6 +120,8 @@ class NewtonObjective(Objective, ABC):
 
 def anchors(at: Outcomes, shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Up to `count` points, with weights that sum to 1. A single one is the mean of the samples."""
+    if not shares.any():  # A tensor's samples may put the tail beyond all runs.
+        shares = (at.losses == at.losses.max()).to(shares)
     if count == 1:
         return at.samples.centre(shares)[None], shares.new_ones(1)
     order = at.losses.argsort()

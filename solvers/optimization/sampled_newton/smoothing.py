@@ -2,17 +2,25 @@
 
 import math
 
+from torch import Tensor
+
 from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
 from torchlr.toolkit import RiskMeasure
 
 # The smoothing of a kink, as a fraction of `tol` times the loss's deviation. Its error is of the
 # order of the squared width for a continuous loss, but of the width where the loss has an atom.
 _WIDTH = 1 / 30
+# The deviation counts as at least this share of the controls' effect. Else an optimum where the
+# loss is certain would stay a kink, however near the control came.
+_LEAST_DEVIATION = 1e-6
 
 
-def smoothed(risk: RiskMeasure, at: Outcomes, tol: float) -> RiskMeasure:
+def smoothed(risk: RiskMeasure, at: Outcomes, tol: float, sizes: Tensor) -> RiskMeasure:
     """The measure that is minimised: the risk, with any kink rounded by less than `tol` can see."""
-    return risk.smoothed(_WIDTH * tol * at.deviation) if risk.has_kink else risk
+    if not risk.has_kink:
+        return risk
+    effects = float(at.samples.weights @ at.gradients.abs() @ sizes)
+    return risk.smoothed(_WIDTH * tol * max(at.deviation, _LEAST_DEVIATION * effects))
 
 
 def softened(measure: RiskMeasure, at: Outcomes) -> RiskMeasure:

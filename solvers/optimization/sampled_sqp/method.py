@@ -103,7 +103,7 @@ class SQP(Method[Subproblem]):
             float(step / point.sizes @ point.hessian @ point.proposal.step)
         )
 
-    def under_law(self, point: Subproblem, samples: Samples) -> tuple[Estimate, Estimate] | None:
+    def under_law(self, point: Subproblem, samples: Samples) -> Subproblem | None:
         runs = run(self.objective, point.control, samples)
         law = Point(
             self._problem,
@@ -113,10 +113,7 @@ class SQP(Method[Subproblem]):
             runs,
             point.point.accuracy,
         )
-        if not law.risk.final:
-            return None
-        assessed = self._descent.assessed(law)
-        return assessed.objective, assessed.optimality
+        return self._descent.assessed(law) if law.risk.final else None
 
     def details(self, point: Subproblem) -> dict[str, Any]:
         here, reports, chances = point.point, [], []
