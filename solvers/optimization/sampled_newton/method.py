@@ -140,8 +140,6 @@ class Newton(Method[Decrement]):
         return None
 
     def reduce_error(self, point: Decrement, excess: float, *, can_grow: bool) -> bool:
-        if point.gradient.tail_count < LEAST_IN_TAIL and can_grow:
-            return False  # Only runs in the tail can show whether a tensor is right there.
         return self._tensors.improve(point, excess, can_grow=can_grow)
 
     def downhill(self, point: Decrement) -> Tensor | None:
