@@ -73,9 +73,8 @@ class MeanSquareError:
         unit = np.abs(self._exact).max() or 1.0
         errors = self._squares((_fibres(x, self._indices) - self._exact) / unit)
         sizes = self._squares(self._exact / unit)
-        sizes = (
-            sizes.clip(NEGLIGIBLE**2 * sizes.max(1, keepdims=True)) if sizes.any() else 1 + sizes
-        )
+        least = NEGLIGIBLE**2 * sizes.max(1, keepdims=True)
+        sizes = sizes.clip(least if sizes.any() else 1.0)
         return Check.of(errors, sizes, certain=len(errors) if self._whole else 0)
 
     def _add(self, x: LowRankTensor, indices: Indices, weights: Array) -> None:

@@ -30,6 +30,9 @@ from torchlr.tensors.ordering import is_sorted
 # cross-validation is used instead.
 _FEW_RUNS = 60
 _LARGE_BUDGET = 5000  # About as many runs as a regression can make use of.
+# A regression gets so many runs for each parameter before a cross replaces it. Its early errors say
+# little: they fall at once when it finds the few terms of a sparse model.
+_TRIAL_RUNS = 10
 _STAR_SHARE = 1 / 3  # The share of the remaining runs that the first `Star` may use.
 # Too few nodes or a poor order of the parameters would waste a cross. So this share of its expected
 # runs may go to further stars, and as much to a search for the order.
@@ -77,9 +80,8 @@ class Strategy:
         if design.left > 0 or best.method != SOLVERS.label(type(solver)):
             return None
         if design.runs.count < _FEW_RUNS:
-            return cross_validated(solver, design.sampler.parameters, design.runs, self._goal.seed)[
-                0
-            ]
+            parameters = design.sampler.parameters
+            return cross_validated(solver, parameters, design.runs, self._goal.seed)[0]
         regressor = Regressor(solver, self._variables, design.runs, self._regressor)
         return best._replace(expansion=regressor.expansion)
 
@@ -138,8 +140,9 @@ class Strategy:
         cost = cost_of_cross(guess, forecast.error, design.goal, star.rules())
         # With a large budget, even a cross that falls short beats a regression.
         affordable = cost < design.left or design.left > _LARGE_BUDGET
+        tried = runs >= min(cost / 2, _TRIAL_RUNS * len(self._variables))
         cost = min(cost, design.left)
-        return cost if affordable and cost < forecast.needed(design.goal) - runs else None
+        return cost if affordable and tried and cost < forecast.needed(design.goal) - runs else None
 
     def _noise(self, scales: Scales) -> float:
         """Estimate the noise by repeating runs, each moved a billionth of the way to another."""
@@ -179,10 +182,8 @@ class Strategy:
         if drawn.values.shape[1] > 1:
             return
         product = star.product(drawn)
-        if (
-            checked(product, drawn, drawn, design.sampler.pool(POOL)).value
-            < self._forecast.error / 2
-        ):
+        error = checked(product, drawn, drawn, design.sampler.pool(POOL)).value
+        if error < self._forecast.error / 2:
             yield StandIn(product.rounded(design.goal / 100), "rank-one cross", design.checks // 2)
 
     def _crosses(
@@ -195,10 +196,8 @@ class Strategy:
                 star.compare(centre, guess)
         order = self._order(star, cost)
         reserve = max(design.checks, _check_of_cross(design.left))
-        model, goal = (
-            design.standard(star.scales, design.left - reserve),
-            self._goal.at(design.goal),
-        )
+        model = design.standard(star.scales, design.left - reserve)
+        goal = self._goal.at(design.goal)
         crossing = Crossing(model, lambda: design.left - reserve, solver, star, guess, goal, order)
         for expansion in crossing:
             runs = max(_check_of_cross(design.model.used), design.checks // 2)

@@ -50,11 +50,8 @@ def cost_tensor(
         return first_output(whole_tensor(samples, costs[:, None])).round(rtol=1e-12)
     variations = weights * (costs - weights @ costs) ** 2
     deviation, size = math.sqrt(variations.sum()), math.sqrt(weights @ costs**2)
-    rtol = (
-        options.tol * min(size / deviation, _MOST_OFFSET)
-        if 0 < deviation <= size < math.inf
-        else options.tol
-    )
+    offset = size / deviation if 0 < deviation <= size < math.inf else 1.0
+    rtol = options.tol * min(offset, _MOST_OFFSET)
     if guess is not None:
         errors = weights * (samples.values(guess)[:, 0] - costs) ** 2
         if Check.of(errors.numpy(), variations.numpy()).bound <= rtol:

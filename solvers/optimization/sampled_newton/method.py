@@ -37,7 +37,7 @@ _LEAST_WITH_TENSOR = 128
 _RUNS_OF_ITERATION = 64
 # Steps below this fraction of the controls' sizes that do not lower the optimality indicate a kink.
 _CRAWL = 1e-2
-_KINK_PROBES = (1e-1, 1e-2, 1e-3)  # The steps that test a kink, beside the controls' sizes.
+_KINK_PROBES = (1e-3, 1e-2, 1e-1)  # The steps that test a kink, beside the controls' sizes.
 
 
 def newton_direction(point: Decrement, descent: Descent) -> Tensor:
@@ -184,13 +184,13 @@ class Newton(Method[Decrement]):
         an earlier sample need not be one of this sample, nor of the law."""
         gradient, model = point.gradient, self.objective.model
         step = -(gradient.total / point.metric).nan_to_num(0, 0, 0)
-        least = point.value_at(point.at) - point.tol**2 * point.reference - model.noise
-        for length in _KINK_PROBES:
-            with suppress(ModelError):
+        allowed, fall = point.tol**2 * point.reference + model.noise, 0.0
+        with suppress(ModelError):
+            for length in _KINK_PROBES:
                 at = self._run(model.clamp(point.control + length * step), point.samples)
-                if point.value_at(at) < least:
-                    return True
-        return False
+                if not 0 < (fall := point.value_at(point.at) - point.value_at(at)) <= allowed:
+                    break
+        return fall > allowed
 
     def _run(self, control: Tensor, samples: Samples) -> Outcomes:
         return self.objective.outcomes(control, samples, self._tensors.variate(samples))
