@@ -29,6 +29,7 @@ def test_the_misfit_on_the_line_is_that_of_linear_elements():
     assert float(solved) == pytest.approx(float(found))
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_the_reduced_and_the_full_space_method_agree(dimension):
     problem = CVaRElliptic(dimension=dimension, cells=8, parameters=3, nodes=4)

@@ -50,6 +50,7 @@ def problem_of(grid, risk, function=cost, **options):
     return lr.RiskControl(model=model, risk=risk, regularization=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("method", ["newton", "quasi-newton", "gradient"])
 @pytest.mark.parametrize("upper", [None, 0.85])
 @pytest.mark.parametrize("risk", RISKS, ids=lambda risk: type(risk).__name__)

@@ -52,6 +52,7 @@ def test_each_linear_solver_gives_the_enumerated_control(linear_solver):
         assert relative(solution.state[:, *index], state) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize(
     "changes",
     [

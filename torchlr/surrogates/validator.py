@@ -67,7 +67,9 @@ class Validator:
     def check(self) -> Candidate:
         """Add fresh runs until they decide whether the answer meets the goal."""
         design, first = self._design, self._stand_in.runs
-        most = max(first, min(4 * max(first, design.checks), design.left))
+        # A regression in doubt gains more from a new fit to these runs than from a longer check.
+        growth = 4 if self._stand_in.uncertainty is None else 1
+        most = max(first, min(growth * max(first, design.checks), design.left))
         check = sequential_check(self._on, design.goal, first=first, least=design.checks, most=most)
         if check.value <= design.goal and design.left > 0:
             check = self._with_rare_combinations() or check
