@@ -37,7 +37,7 @@ _LEAST_WITH_TENSOR = 128
 _RUNS_OF_ITERATION = 64
 # Steps below this fraction of the controls' sizes that do not lower the optimality indicate a kink.
 _CRAWL = 1e-2
-_KINK_PROBES = (1e-3, 1e-2, 1e-1)  # The steps that test a kink, beside the controls' sizes.
+_LONGEST_PROBE = 0.1  # The longest step that tests a kink, beside the controls' sizes.
 
 
 def newton_direction(point: Decrement, descent: Descent) -> Tensor:
@@ -183,14 +183,20 @@ class Newton(Method[Decrement]):
         """Whether the objective falls along the gradient, which BFGS holds to be a wall. A kink of
         an earlier sample need not be one of this sample, nor of the law."""
         gradient, model = point.gradient, self.objective.model
-        step = -(gradient.total / point.metric).nan_to_num(0, 0, 0)
-        allowed, fall = point.tol**2 * point.reference + model.noise, 0.0
+        step = -(gradient.total * gradient.free / point.metric).nan_to_num(0, 0, 0)
+        # The point's own reference has shrunk with the curvature that is in doubt.
+        effects = float(gradient.terms @ point.history.sizes)
+        reference = max(point.reference, min(point.at.deviation, effects))
+        allowed = point.tol**2 * reference + model.noise
+        # If a parabola falls by more than that anywhere, it does where its slope promises twice it.
+        slope = -float(gradient.total @ step)
+        if 2 * allowed >= slope * _LONGEST_PROBE:
+            return False
         with suppress(ModelError):
-            for length in _KINK_PROBES:
-                at = self._run(model.clamp(point.control + length * step), point.samples)
-                if not 0 < (fall := point.value_at(point.at) - point.value_at(at)) <= allowed:
-                    break
-        return fall > allowed
+            control = model.clamp(point.control + 2 * allowed / slope * step)
+            fall = point.value_at(point.at) - point.value_at(self._run(control, point.samples))
+            return fall > allowed
+        return False
 
     def _run(self, control: Tensor, samples: Samples) -> Outcomes:
         return self.objective.outcomes(control, samples, self._tensors.variate(samples))
