@@ -208,7 +208,9 @@ class Descent:
         exact = runs_of(self._problem, self.design, self._options.executor).at(held_out.indices)
         self._pointwise.runs += len(exact)
         risk, error = _corrected_risk(self._problem, step, held_out, exact[:, 0])
-        change = max(change, step.gain(step.exact(exact), held_out.weights) / scale)
+        # An automatic step gains a part of what is measured below, and so has the same limit.
+        promise = step.gain(step.exact(exact), held_out.weights) / scale
+        change = max(change, promise / _SLACK if self._automatic else promise)
         if state.checked is not None:
             change = max(change, abs(float(risk.value) + penalty - state.checked) / scale)
         details = {
