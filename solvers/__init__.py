@@ -13,6 +13,7 @@ from torchlr.solvers.optimization.all_at_once import AllAtOnce
 from torchlr.solvers.optimization.interior_point import CrossOfExactSolves, InteriorPoint
 from torchlr.solvers.optimization.moreau_yosida import MoreauYosida
 from torchlr.solvers.optimization.projected_gradient import ProjectedGradient
+from torchlr.solvers.optimization.reduced_basis import ReducedBasis
 from torchlr.solvers.optimization.reweighted_newton import ReweightedNewton
 from torchlr.solvers.optimization.risk import FullSpace, ReducedNewton
 from torchlr.solvers.optimization.sampled_sqp import SampledSQP
@@ -32,6 +33,7 @@ __all__ = [
     "MoreauYosida",
     "PCACross",
     "ProjectedGradient",
+    "ReducedBasis",
     "ReducedNewton",
     "Regression",
     "ReweightedNewton",

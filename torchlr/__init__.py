@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from torchlr.drivers.minimize import minimize
     from torchlr.drivers.optimizer import Optimizer
     from torchlr.drivers.solution import Solution, Status, Step
-    from torchlr.drivers.solve import solve
     from torchlr.errors import ConvergenceWarning, ModelError
     from torchlr.files import load, save
     from torchlr.formats.ht import HT
@@ -42,7 +41,9 @@ if TYPE_CHECKING:
     from torchlr.parameters.chaos import PolynomialChaos
     from torchlr.parameters.grid import ParameterGrid
     from torchlr.parameters.joint import Correlated
+    from torchlr.parameters.parametric import Parametric
     from torchlr.parameters.random_fields import KarhunenLoeve
+    from torchlr.pdes.solve import solve
     from torchlr.registry import available, register_format, register_solver
     from torchlr.running.problem import Problem, setting
     from torchlr.running.report import Report
@@ -82,7 +83,6 @@ _EXPORTS = {
     "drivers.minimize": ("minimize",),
     "drivers.optimizer": ("Optimizer",),
     "drivers.solution": ("Solution", "Status", "Step"),
-    "drivers.solve": ("solve",),
     "errors": ("ConvergenceWarning", "ModelError"),
     "files": ("load", "save"),
     "formats.ht": ("HT",),
@@ -106,7 +106,9 @@ _EXPORTS = {
     "parameters.chaos": ("PolynomialChaos",),
     "parameters.grid": ("ParameterGrid",),
     "parameters.joint": ("Correlated",),
+    "parameters.parametric": ("Parametric",),
     "parameters.random_fields": ("KarhunenLoeve",),
+    "pdes.solve": ("solve",),
     "registry": ("available", "register_format", "register_solver"),
     "running.problem": ("Problem", "setting"),
     "running.report": ("Report",),
@@ -172,6 +174,7 @@ __all__ = [
     "Operator",
     "Optimizer",
     "ParameterGrid",
+    "Parametric",
     "PolynomialChaos",
     "Problem",
     "RandomDesign",

@@ -1,4 +1,4 @@
-"""Calls that take long: they say so while they run, and end at a time limit."""
+"""Calls that take long: they say so while they run, end at a time limit, and count their work."""
 
 import logging
 import threading
@@ -51,6 +51,7 @@ class Watch:
 
 _WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
 _LIMITS: ContextVar[tuple[Limit, ...]] = ContextVar("limits", default=())
+_SOLVES: ContextVar[list[int] | None] = ContextVar("full solves", default=None)
 
 
 @contextmanager
@@ -81,6 +82,23 @@ def limited(limit: Limit) -> Iterator[bool]:
             raise
     finally:
         _LIMITS.reset(token)
+
+
+@contextmanager
+def tallied(*, passed_on: bool = True) -> Iterator[list[int]]:
+    """Collect the counts of full solves in a block. A list, since threads may add to it."""
+    token = _SOLVES.set(counts := list[int]())
+    try:
+        yield counts
+    finally:
+        _SOLVES.reset(token)
+        count_solves(sum(counts) * passed_on)
+
+
+def count_solves(count: int = 1) -> None:
+    """Note that so many spatial matrices are factorised, or iterated on in full."""
+    if (counts := _SOLVES.get()) is not None:
+        counts.append(count)
 
 
 def heartbeat(rank: int = 1) -> None:

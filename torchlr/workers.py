@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import torch
 
-from torchlr.watching import heartbeat
+from torchlr.watching import count_solves, heartbeat, tallied
 
 CHUNKS = 16
 """The tasks that a batch is cut into. It ignores the number of workers, so results do too."""
@@ -72,7 +72,8 @@ class Shared:
                     result = future.result()
                     if not isinstance(result, _Missing):
                         del unfinished[k]
-                        yield k, result
+                        count_solves(result[1])
+                        yield k, result[0]
                     elif any(result.worker == worker for _, worker in running.values()):
                         waiting.append(k)
                     else:
@@ -111,17 +112,21 @@ def _dead_worker(unfinished: Sequence[Any]) -> str:
 
 
 def _call(token: str, payload: bytes | None, task: Any, attempt: str) -> Any:
+    """The task's result and the number of its full solves, or `_Missing`."""
     if os.getpid() != _IMPORTED_IN:
         torch.set_num_threads(1)  # A fork would wait for ever on the threads of its parent.
     if (shared := _local.get(token)) is not None:
-        return shared._function(task)
-    if (function := _received.get(token)) is None:
+        function = shared._function
+    elif token in _received:
+        function = _received[token]
+    else:
         if payload is None:
             return _Missing((socket.gethostname(), os.getpid()))
         function = _received[token] = cloudpickle.loads(payload)
         while len(_received) > _KEPT:
             _received.popitem(last=False)
-    return function(task)
+    with tallied(passed_on=False) as solves:
+        return function(task), sum(solves)
 
 
 def check_executor(executor: object) -> None:

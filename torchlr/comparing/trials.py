@@ -12,7 +12,6 @@ from torchlr import checks
 from torchlr.drivers.approximate import cross
 from torchlr.drivers.minimize import minimize
 from torchlr.drivers.solution import Solution
-from torchlr.drivers.solve import solve
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.validation import validate
 from torchlr.errors import ConvergenceWarning
@@ -23,6 +22,7 @@ from torchlr.operators.operator import check_operator
 from torchlr.operators.preconditioners import as_preconditioner
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
+from torchlr.pdes.solve import solve
 from torchlr.registry import FORMATS, PROBLEMS
 from torchlr.running.problem import Problem
 from torchlr.running.summary import execute, peak_bytes, result_bytes

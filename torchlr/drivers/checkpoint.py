@@ -88,6 +88,12 @@ def read(
         raise ValueError(f"{path} is damaged: it lacks its part {error}") from None
 
 
+def solver_of(path: Path) -> str | None:
+    """The name of the class of the solver that wrote a checkpoint."""
+    kind, _, structure = read_parts(path)
+    return structure["settings"].get("solver") if kind == CHECKPOINT else None
+
+
 def check_settings(path: Path, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
     for name, value in json.loads(json.dumps(given)).items():
         if name not in stored or agree(stored[name], value):

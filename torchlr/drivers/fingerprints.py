@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.factors import Matrix
+from torchlr.models.state_equation import StateEquation
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.parametric import Parametric
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
 
@@ -45,6 +47,11 @@ def describe(
         yield from describe(f"{name}.rules", torch.cat([*value.independent.nodes, *value.weights]))
         yield from describe(f"{name}.corner", value.points(np.zeros((1, len(value.shape)), int)))
         yield from describe(f"{name}.correlation", value.distributions._root)
+    elif isinstance(value, Parametric):
+        yield name, [*value.shape, weighted_sum(value._fingerprint())]
+        yield from describe(f"{name}.laws", ParameterGrid(value.parameters, nodes=3))
+    elif isinstance(value, StateEquation):
+        return  # Its owner has all that it holds.
     elif isinstance(value, list | tuple):
         for k, item in enumerate(value):
             yield from describe(f"{name}[{k}]", item, depth, limits=limits)

@@ -7,23 +7,28 @@ from functools import partial
 from typing import Any
 
 from torchlr.drivers import checkpoint as files
+from torchlr.drivers import finer_grids, pde_control
 from torchlr.drivers.base import choose_solver
 from torchlr.drivers.checkpoint import Checkpoint
 from torchlr.drivers.fingerprints import describe
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
 from torchlr.drivers.solution import Solution, Step
-from torchlr.drivers.verdict import warn_if_short, with_caveats
+from torchlr.drivers.verdict import amended, warn_if_short, with_caveats
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise
 from torchlr.models.probe import Findings, probe
+from torchlr.parameters.parametric import Parametric
 from torchlr.registry import FORMATS, SOLVERS
+from torchlr.statements.linear_control import LinearControl
+from torchlr.watching import tallied
 from torchlr.writing import check_writable
 
 _IGNORED_STATE = (
     "the model returns a state, and nothing constrains it: give RiskControl a ChanceConstraint or "
     "a RiskConstraint, or return the costs alone"
 )
+_RTOL_UNDER_LAW = 1e-3  # By default, the solutions on two grids have to agree to this.
 
 
 def minimize(
@@ -40,7 +45,8 @@ def minimize(
     Args:
         problem: a statement: `LinearControl`, `Obstacle`, `GalerkinControl`, `SparseControl`,
             `RiskControl`, `StateConstraints` or `RandomDesign`.
-        solver: the name of an optimiser, or an instance. Each statement has a default.
+        solver: the name of an optimiser, or an instance. Each statement has a default. For a PDE,
+            "reduced-basis" takes its place where that is cheaper, and `solution.method` says so.
         format: the format of the tensors.
         x0: a start, or an earlier `Solution`. By default the optimiser finds its own.
         checkpoint: a `Checkpoint`, or the name of a file for a new one.
@@ -58,19 +64,68 @@ def minimize(
         ValueError: if a checkpoint is damaged, or is that of another problem.
     """
     FORMATS.get(format)
-    chosen = solver if solver is not None else getattr(problem, "default_solver", None)
-    if chosen is None:
+    if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+        checkpoint = Checkpoint(checkpoint)
+    with tallied() as solves:
+        chosen = _default_solver(problem, checkpoint, options) if solver is None else solver
+        optimizer = choose_solver("solver", chosen, Optimizer, **options)
+        if not isinstance(problem, optimizer.statement):
+            names = " or ".join(kind.__name__ for kind in optimizer._statements())
+            raise TypeError(
+                f"problem must be a {names} for {type(optimizer).__name__}, "
+                f"got {type(problem).__name__}"
+            )
+        needs_grid = isinstance(getattr(problem, "operator", None), Parametric)
+        if needs_grid and hasattr(problem, "_on") and not optimizer._under_law:
+            found = _on_finer_grids(optimizer, problem, format, x0, checkpoint)
+        else:
+            found = _minimized(optimizer, problem, format, x0, checkpoint)
+        if pde_control.is_pde(problem):
+            found = pde_control.reviewed(found, problem, getattr(optimizer, "seed", 0))
+            found = amended(found, stats={**found.stats, "full_solves": sum(solves)})
+    return warn_if_short(found)
+
+
+def _default_solver(problem: Any, checkpoint: Checkpoint | None, options: dict[str, Any]) -> Any:
+    """A checkpoint of the statement's own solver goes on with that, though another is cheaper."""
+    if (own := getattr(problem, "default_solver", None)) is None:
         raise TypeError(
             f"problem must be a statement such as LinearControl, got {type(problem).__name__}"
         )
-    optimizer = choose_solver("solver", chosen, Optimizer, **options)
-    if not isinstance(problem, optimizer.statement):
-        raise TypeError(
-            f"problem must be a {optimizer.statement.__name__} for {type(optimizer).__name__}, "
-            f"got {type(problem).__name__}"
-        )
-    if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
-        checkpoint = Checkpoint(checkpoint)
+    if (cheaper := pde_control.cheaper_solver(problem, options)) is None:
+        return own
+    if checkpoint is not None and checkpoint.resume and checkpoint.path.exists():  # noqa: SIM102
+        if files.solver_of(checkpoint.path) == SOLVERS.get(own).__name__:
+            return own
+    return cheaper
+
+
+def _on_finer_grids(
+    optimizer: Optimizer, problem: Any, format: str, x0: Any, checkpoint: Checkpoint | None
+) -> Solution:
+    """Each grid after the first has a checkpoint of its own, whose name ends in its number."""
+    if x0 is not None and not isinstance(problem, LinearControl):
+        raise ValueError("x0 cannot be given with a Parametric, whose grid is yet to be chosen")
+    tol: float = getattr(optimizer, "tol", _RTOL_UNDER_LAW)
+    rtol = max(tol, _RTOL_UNDER_LAW) if tol is getattr(type(optimizer), "tol", tol) else tol
+    if isinstance(problem, LinearControl):  # Its `tol` is no relative error.
+        rtol = _RTOL_UNDER_LAW
+    elif tol > finer_grids.SOLVER_SHARE * rtol:
+        optimizer = replace(optimizer, **{"tol": finer_grids.SOLVER_SHARE * rtol})
+
+    def run(stated: Any, number: int, spent: float) -> Solution:
+        limit, own = optimizer.time_limit, copy.copy(checkpoint)
+        if own is not None and number:
+            own.path = own.path.with_name(f"{own.path.name}.{number}")
+        left = replace(optimizer, time_limit=limit and max(limit - spent, 1e-9))
+        return _minimized(left, stated, format, x0, own)
+
+    return finer_grids.under_law(problem, run, rtol, getattr(optimizer, "seed", 0))
+
+
+def _minimized(
+    optimizer: Optimizer, problem: Any, format: str, x0: Any, checkpoint: Checkpoint | None
+) -> Solution:
     findings = Findings()
     if type(model := getattr(problem, "model", None)) is Model:
         findings = probe(model, getattr(optimizer, "executor", None))
@@ -90,7 +145,7 @@ def minimize(
         found = _described(optimizer.minimize(problem, format=format, x0=x0), optimizer, format)
     else:
         found = _described(_recorded(optimizer, problem, format, x0, monitor), optimizer, format)
-    return warn_if_short(with_caveats(found, caveats) if caveats else found)
+    return with_caveats(found, caveats) if caveats else found
 
 
 def _smoothed(noise: Noise) -> str:

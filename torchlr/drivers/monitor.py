@@ -35,7 +35,7 @@ class Monitor:
         self.solver, self.measure, self._save = solver, measure, save
         self.history = list(earlier)
         self._start = time.perf_counter() - (earlier[-1].seconds if earlier else 0.0)
-        self._earlier = len(earlier)
+        self.has_result = False
         self._deadline = time.perf_counter() + (solver.time_limit or math.inf)
 
     @property
@@ -48,7 +48,7 @@ class Monitor:
 
     def is_late(self) -> bool:
         """Whether the time limit has passed. It is False until there is an iterate to return."""
-        return time.perf_counter() > self._deadline and len(self.history) > self._earlier
+        return time.perf_counter() > self._deadline and self.has_result
 
     @contextmanager
     def running(self, tolerance: float, advice: str = SHORTCUTS) -> Iterator[None]:
@@ -95,6 +95,7 @@ class Monitor:
     ) -> Step:
         seconds = time.perf_counter() - self._start
         self.history.append(Step(len(self.history), residual, rank, seconds, objective))
+        self.has_result = True
         step = replace(self.history[-1], x=x, _restart=restart)
         if self._save is not None:
             self._save(self.history, restart or x)

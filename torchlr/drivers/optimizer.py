@@ -94,15 +94,16 @@ class Optimizer(Solver):
     iterate, and to take such an iterate as `x0`.
 
     Attributes:
-        statement: for the class, the class of the problems that it solves.
+        statement: for the class, the class of the problems that it solves, or a tuple of them.
         measure: for the class, the name of its optimality measure in messages.
         advice: for the class, what may help if it makes no more progress.
     """
 
     _kind: ClassVar[str] = "an optimiser"
-    statement: ClassVar[type]
+    statement: ClassVar[type | tuple[type, ...]]
     measure: ClassVar[str] = "optimality"
     advice: ClassVar[str] = "loosen tol"
+    _under_law: ClassVar[bool] = False  # Whether it takes a `Parametric`, and needs no grid.
 
     def iterate(self, problem: Any, *, format: str, x0: Any) -> Iterator[Iterate]:
         """Yield the start and the iterate after each step, for as long as is asked.
@@ -153,6 +154,15 @@ class Optimizer(Solver):
         """
         return earlier.x
 
+    def _first_guess(self, problem: Any, x0: Any) -> Tensor | None:
+        """A control to return if the time limit comes before the first iterate. With None, the limit
+        waits for that."""
+        return None
+
+    @classmethod
+    def _statements(cls) -> tuple[type, ...]:
+        return cls.statement if isinstance(cls.statement, tuple) else (cls.statement,)
+
 
 def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Monitor) -> Solution:
     """Take iterates until one has converged, a limit is met, or they make no more progress."""
@@ -160,6 +170,8 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
     iterates = with_steps_left(optimizer, monitor).iterate(problem, format=format, x0=x0)
     goal, stall = _goal(optimizer), Stall(_PATIENCE)
     best = last = stop = None
+    if optimizer.time_limit and (guess := optimizer._first_guess(problem, x0)) is not None:
+        last, monitor.has_result = Iterate(x=guess, optimality=math.inf, provisional=True), True
     try:
         with monitor.running(goal.tolerance, "loosen tol, or give time_limit"):
             for last in iterates:
@@ -183,6 +195,8 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
     if last is None:
         reason = "" if stop is None else f", {stop}"
         raise ValueError(f"{type(optimizer).__name__} stopped before its first iterate{reason}")
+    if not monitor.history:
+        monitor.record(last.x, last.residual, last.rank)
     best = replace(best or last, evaluations=last.evaluations)
     return Solution(**_exported(_judged(best, problem, goal, monitor, stop), problem, format))
 

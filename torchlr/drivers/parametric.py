@@ -1,11 +1,8 @@
 """`solve` on a parameter grid."""
 
 import math
-from typing import Any
 
 import numpy as np
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
 import torch
 
 from torchlr.drivers import gradients
@@ -14,9 +11,11 @@ from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import with_caveats
+from torchlr.linalg.factorization import determinant_sign
 from torchlr.linalg.streams import SobolPoints
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import unknowns
+from torchlr.operators.fibres import FibreSystems
 from torchlr.operators.merging import merged_tensor
 from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner
@@ -30,6 +29,11 @@ _DETERMINANTS = 12
 # An error in a coefficient field may cause this many times that in the solution.
 _FIELD_GAIN = 10.0
 _EXACT = 1e-12  # A smaller error is rounding noise, and hides nothing.
+
+RESONANCE = (
+    "the determinant of A changes its sign among the parameters' values, so a resonance lies inside "
+    "their range, where the solution is unbounded. Narrow it, or add damping"
+)
 
 
 def check(A: Operator, grid: ParameterGrid, norm: str) -> None:
@@ -73,45 +77,35 @@ def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solu
     parts = [x._scale_rows(torch.from_numpy(kinds == k).double()) for k in range(kinds.max() + 1)]
     total, size, notes = between_nodes(grid, parts, rtol if found.converged else math.inf)
     deviation = math.sqrt(float(grid.variance(x / (size or 1.0)).sum()))
-    inexact = found.converged and found.residual > _EXACT
-    if inexact and resolution.hides_variation(found.residual, deviation, rtol):
-        notes.append(
-            "the mean hides the variation: rtol is relative to the whole solution, and the error "
-            "is large beside its standard deviation. Subtract a large offset from the unknowns, or "
-            f"tighten rtol to {max(rtol * deviation, rtol**2):.0e}"
-        )
+    notes += hidden_variation(found.residual, deviation, rtol) if found.converged else []
     field_rtol = max((t.exact.rtol for t in system.A._tensor_terms if t.exact), default=0.0)
     if found.status is Status.STAGNATED and field_rtol > found.residual / _FIELD_GAIN:
         notes.append(f"the field in A is accurate only to rtol={field_rtol:g}: tighten that")
-    elif (notes or not found.converged) and _is_resonant(gradients.detached(system)):
-        notes = [
-            "the determinant of A changes its sign among the parameters' values, so a resonance "
-            "lies inside their range, where the solution is unbounded. Narrow it, or add damping"
-        ]
+    elif notes or not found.converged:
+        assert system.measure is not None
+        if is_resonant(gradients.detached(system).fibres, system.measure, system.truncation.seed):
+            notes = [RESONANCE]
     return with_caveats(found, notes, interpolation_error=total)
 
 
-def _is_resonant(system: LinearSystem) -> bool:
+def hidden_variation(error: float, deviation: float, rtol: float) -> list[str]:
+    """A warning if the error is large beside the deviation. Both are relative to the whole."""
+    if not (error > _EXACT and resolution.hides_variation(error, deviation, rtol)):
+        return []
+    return [
+        "the mean hides the variation: rtol is relative to the whole solution, and the error "
+        "is large beside its standard deviation. Subtract a large offset from the unknowns, or "
+        f"tighten rtol to {max(rtol * deviation, rtol**2):.0e}"
+    ]
+
+
+def is_resonant(systems: FibreSystems, measure: ProductMeasure, seed: int) -> bool:
     """Tell whether det A changes sign among two opposite corners and a few sampled points."""
-    measure = system.measure
-    assert measure is not None
-    systems, last = system.fibres, np.array(measure.shape) - 1
-    points = SobolPoints(len(last), system.truncation.seed, "resonance")
+    last = np.array(measure.shape) - 1
+    points = SobolPoints(len(last), seed, "resonance")
     drawn = measure.draw(points.draw(_DETERMINANTS - 2))
     # Factorising so large a matrix may be too costly.
     if systems.definite and systems.size > 30_000:
         return False
     rows = systems.coefficients(np.vstack([0 * last, last, drawn]))
-    return len({_sign_of_determinant(systems.matrix(row)) for row in rows}) > 1
-
-
-def _sign_of_determinant(matrix: Any) -> int:
-    try:
-        factors = scipy.sparse.linalg.splu(matrix.tocsc())
-    except RuntimeError:
-        return 0
-    size, flips = matrix.shape[0], int((factors.U.diagonal() < 0).sum())
-    for order in (factors.perm_r, factors.perm_c):
-        permutation = scipy.sparse.csr_array((np.ones(size), (np.arange(size), order)))
-        flips += size - scipy.sparse.csgraph.connected_components(permutation, directed=False)[0]
-    return 1 - 2 * (flips % 2)
+    return len({determinant_sign(systems.matrix(row)) for row in rows}) > 1

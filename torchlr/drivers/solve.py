@@ -1,4 +1,4 @@
-"""`solve`: the entry point of all linear solvers."""
+"""A linear system of tensors, from the check of its arguments to the verdict."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,7 @@ from torchlr.drivers.monitor import SHORTCUTS
 from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.system import NORMS, LinearSystem
-from torchlr.drivers.verdict import warn_if_short, with_caveats
+from torchlr.drivers.verdict import with_caveats
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.dirichlet import hides_rows
@@ -22,71 +22,29 @@ from torchlr.parameters.grid import ParameterGrid
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.watching import watched
 
-_RTOL_ON_GRID = 1e-3
+RTOL_ON_GRID = 1e-3
+AMEN = checks.DefaultName("amen")
 
 
-_AMEN = checks.DefaultName("amen")
-
-
-def solve(
+def solved(
     A: Operator,
     b: LowRankTensor,
     *,
     grid: ParameterGrid | None = None,
-    solver: str | LinearSolver = _AMEN,
+    solver: str | LinearSolver = AMEN,
     rtol: float = Default(1e-8),
     max_rank: int | None = None,
     x0: LowRankTensor | None = None,
     preconditioner: Any = None,
     norm: str = "frobenius",
     seed: int = 0,
+    review: bool = True,
     **options: Any,
 ) -> Solution:
-    """Solve A x = b, with ranks that adapt to a tolerance.
-
-    Gradients by `b` and by the arrays of `A` come from one solve with Aᵀ and the same options. If
-    they are required, the solution has at least 16 more ranks. Those add next to nothing to its
-    entries, and let autograd see how a loss changes beyond the solution's own ranks.
-
-    Args:
-        A, b: the system. The solution has the format, dtype and device of `b`.
-        grid: for a parametric problem, the `ParameterGrid` of the last modes. `rtol` then bounds
-            the error of x, in the root mean square under the grid's weights and against exact
-            solves, and is 1e-3 by default. The solver and the preconditioner are chosen to suit,
-            and the result warns if the nodes are too few for `rtol`.
-        solver: the name of a linear solver, or an instance.
-        rtol: the relative residual to reach, or with `grid` the relative error.
-        max_rank: a cap on the ranks, which wins over `rtol`.
-        x0: a start. One that already meets the tolerance is returned after no iteration.
-        preconditioner: an approximate inverse P of A: "mean", "ullmann", a preconditioner, an
-            `Operator`, or a linear function of tensors. The sweeping solvers build their own, and
-            use this one only for the norm.
-        norm: "frobenius" measures ‖b − A x‖ / ‖b‖. "preconditioned" measures ‖P(b − A x)‖ / ‖P b‖,
-            which is close to the error of x, and "energy" uses √⟨r, P r⟩, which MINRES minimises.
-            For both, P defaults to "mean". "blocks" takes the largest relative residual of any row
-            of a `BlockOperator`.
-        seed: fixes the random numbers. No global generator is used.
-        **options: options of the solver. All have `max_iterations`, `time_limit`, `callback` and
-            `progress`, and the classes in `lr.solvers` list the rest.
-
-    Returns:
-        A `Solution`, whose `residual` is that of its `x`. If the solver stops short, it holds the
-        best iterate, and a `ConvergenceWarning` gives the cause.
-
-    Raises:
-        ValueError: if the shapes differ, or the solver does not apply to A.
-
-    >>> K = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(16, 16))
-    >>> A = lr.KroneckerOperator([{k: K} for k in range(8)], (16,) * 8)
-    >>> solution = lr.solve(A, lr.ones(A.shape), rtol=1e-6)
-    >>> solution.converged, solution.residual < 1e-6
-    (True, True)
-    """
-    if "tol" in options:
-        raise TypeError("solve takes rtol, and only minimize takes tol")
+    """`solve`, without its warning. Without a `review`, a grid is not tested."""
     if grid is not None:
         parametric.check(check_operator("A", A), grid, norm)
-        rtol = _RTOL_ON_GRID if isinstance(rtol, Default) else rtol
+        rtol = RTOL_ON_GRID if isinstance(rtol, Default) else rtol
         solver = "als-cross" if isinstance(solver, checks.DefaultName) else solver
     method = choose_solver("solver", solver, LinearSolver, **options)
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
@@ -107,11 +65,11 @@ def solve(
         else:
             restated, system = parametric.under_weights(restated, grid, truncation)
             found = _solved(restated, system, method, x0)
-            found = parametric.reviewed(found, system, grid)
+            found = parametric.reviewed(found, system, grid) if review else found
     if grid is None and any(term.exact for term in A._tensor_terms):
         caveat = "A holds a field that is accurate only under the weights of its grid: give grid"
         found = with_caveats(found, [caveat])
-    return warn_if_short(found)
+    return found
 
 
 def _shortcuts(A: Operator, grid: ParameterGrid | None) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torchlr.drivers.deferred import Deferred
 from torchlr.drivers.monitor import Monitor
@@ -84,13 +84,17 @@ class Goal:
 def with_caveats(solution: S, caveats: Sequence[str], **stats: object) -> S:
     """Add these warnings to the solution's message and `stats`, and further figures to `stats`."""
     earlier = solution.stats.get("warnings", ())
-    deferred = {name: v for name, v in vars(solution).items() if isinstance(v, Deferred)}
-    return replace(
+    return amended(
         solution,
         message=". But ".join([solution.message, *caveats]),
         stats={**solution.stats, **stats, "warnings": (*earlier, *caveats)},
-        **deferred,  # type: ignore[arg-type]  # To read them would compute them.
     )
+
+
+def amended(solution: S, **changes: Any) -> S:
+    """`replace`, which leaves deferred fields as they are. To read them would compute them."""
+    deferred = {name: v for name, v in vars(solution).items() if isinstance(v, Deferred)}
+    return replace(solution, **deferred | changes)
 
 
 def warn_if_short(solution: S) -> S:

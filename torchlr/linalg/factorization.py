@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import qdldl
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from torchlr.errors import SingularMatrixError
@@ -14,6 +15,7 @@ from torchlr.linalg.arrays import Array, Indices
 from torchlr.linalg.fronts import FrontSolves, suits_fronts
 from torchlr.linalg.supernodes import BlockSolves, LevelSolves
 from torchlr.linalg.threads import map_threads
+from torchlr.watching import count_solves
 
 ASSEMBLY_ERROR = 64 * np.finfo(float).eps  # Relative to a matrix's largest entry.
 # With fewer vectors than this, the overhead of a block solve makes single solves faster.
@@ -22,6 +24,8 @@ _LEAST_BLOCKED = 1000  # Single solves are also faster for a matrix with fewer u
 # If a row of a solution has a larger backward error after an update of the factors, the matrix is
 # factorised from scratch.
 _BACKWARD_ERROR = 1e-10
+# A diagonal entry is the pivot if it is this share of its column's largest. Others add fill.
+_DIAGONAL_PIVOT = 0.01
 
 
 def is_symmetric(matrix: Any) -> bool:
@@ -95,6 +99,13 @@ class Factorization:
             return None
         return LevelSolves.of(*self._solver.factors())
 
+    @property
+    def entries(self) -> int:
+        """About how many numbers the factors hold."""
+        if isinstance(self._solver, qdldl.Solver):
+            return int(self._solver.factors()[0].nnz) + self.size
+        return int(self._solver.nnz)
+
     def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
         """The solution for a vector, or for each column of a matrix."""
         if isinstance(self._solver, FrontSolves) and rhs.size:
@@ -118,6 +129,7 @@ class _Balanced:
         self._scales = 2.0 ** -np.round(np.log2(pivot_sizes(matrix)) / 2)
         scaling = scipy.sparse.diags_array(self._scales)
         self._factors = scipy.sparse.linalg.splu((scaling @ matrix @ scaling).tocsc())
+        self.nnz = self._factors.nnz
 
     def solve(self, rhs: Array, transposition: str) -> Array:
         return np.asarray(self._scales * self._factors.solve(self._scales * rhs, transposition))
@@ -155,6 +167,7 @@ class Refactorization:
         Raises:
             ValueError: if the matrix is singular.
         """
+        count_solves()
         upper = scipy.sparse.csc_array((values[self._lower], *self._pattern), (len(rhs),) * 2)
         if self._solver is not None and rhs.any():
             # An update does not report a zero pivot, so check the solution's backward error.
@@ -191,6 +204,7 @@ def without_pivoting(matrix: Any) -> Any:
     supernodes, so the wide cuts of three dimensions take dense fronts.
     """
     diagonal = matrix.diagonal()
+    count_solves()
     try:
         if diagonal.all() and suits_fronts(matrix):
             return FrontSolves(matrix)
@@ -230,10 +244,39 @@ def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
         found = symmetric_factorization(matrix, reused=reused)
         if found is not None:
             return found
+    else:
+        count_solves()
     try:
-        solver = scipy.sparse.linalg.splu(matrix) if matrix.diagonal().all() else _Balanced(matrix)
+        solver = _pivoted(matrix) if matrix.diagonal().all() else _Balanced(matrix)
         return Factorization(solver, matrix.shape[0], remake, positive_definite=False)
     except RuntimeError:
         raise SingularMatrixError(
             f"{name} is singular; check that boundary conditions are applied"
         ) from None
+
+
+def _pivoted(matrix: Any) -> Any:
+    """LU with an ordering for a symmetric pattern, which halves the fill of a mesh's matrix. SuperLU's
+    wide panels and padded supernodes would spend that gain."""
+    return scipy.sparse.linalg.splu(
+        matrix,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=_DIAGONAL_PIVOT,
+        relax=1,
+        panel_size=4,
+        options={"SymmetricMode": True},
+    )
+
+
+def determinant_sign(matrix: Any) -> int:
+    """That of a sparse matrix: 1, −1, or 0 if it is singular."""
+    count_solves()
+    try:
+        factors = scipy.sparse.linalg.splu(matrix.tocsc())
+    except RuntimeError:
+        return 0
+    size, flips = matrix.shape[0], int((factors.U.diagonal() < 0).sum())
+    for order in (factors.perm_r, factors.perm_c):
+        permutation = scipy.sparse.csr_array((np.ones(size), (np.arange(size), order)))
+        flips += size - scipy.sparse.csgraph.connected_components(permutation, directed=False)[0]
+    return 1 - 2 * (flips % 2)

@@ -195,6 +195,13 @@ class Diagonal(Matrix):
         return scipy.sparse.diags_array(to_numpy(self.values), format="csr")
 
 
+class Nodes(Diagonal):
+    """A multiple of a parameter's own values, which are thus known between its nodes too."""
+
+    def scaled(self, scalar: Tensor | float) -> "Nodes":
+        return Nodes(self.values * scalar)
+
+
 class Sparse(Matrix):
     """Entries `values` at `indices` (2 × nnz), without duplicates."""
 

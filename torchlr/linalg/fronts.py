@@ -91,6 +91,7 @@ class FrontSolves(BlockSolves):
         self._coupling = coupling[inner]
         self._groups = _factorized(upper, _fronts(upper, parts), np.sign(diagonal[rest[inner]]))
         self._products: dict[torch.dtype, tuple[Tensor, Tensor, list[_Group]]] = {}
+        self.nnz = sum(group.inverses.numel() + group.sides.numel() for group in self._groups)
 
     def solve(self, block: Tensor) -> Tensor:
         down, up, groups = self._in(block.dtype)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
 import torch
@@ -32,7 +33,8 @@ def map_threads(
         return _collected(map(function, items))
     pool = ThreadPoolExecutor(workers)
     try:
-        return _collected(pool.map(function, items))
+        contexts = [copy_context() for _ in items]  # So that the threads' solves are counted.
+        return _collected(pool.map(lambda own, item: own.run(function, item), contexts, items))
     finally:
         pool.shutdown(cancel_futures=True)
 

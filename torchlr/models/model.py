@@ -1,7 +1,7 @@
 """A nonlinear model of a control and of uncertain parameters."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -195,12 +195,16 @@ class Model:
         """
         controls = controls.expand(len(points), -1).clone()
         if callable(self._adjoint):
-            return _by_adjoint(self._adjoint, controls, points)
+            return run_by_adjoint(self._adjoint, controls, points)
         if self.by_differences:
             steps = self._steps(controls[0])
             vjp = differences.vjp(self.run_forward, self.clamp, steps, controls, points)
             return Run(*self.run_forward(controls, points), vjp)
         return _by_autograd(self.function, controls, points)
+
+    def _with_state(self, sizes: Iterable[int]) -> "Model":
+        """The model, for a statement that has bounds of these sizes on its state."""
+        return self
 
     def _with_noise(self, noise: Noise) -> "Model":
         """A copy whose finite differences suit this noise."""
@@ -260,7 +264,7 @@ def _by_autograd(function: Function, controls: Tensor, points: Tensor) -> Run:
     return Run(costs.detach(), states.detach(), vjp)
 
 
-def _by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
+def run_by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
     found = adjoint(controls, points)
     if not (isinstance(found, tuple) and len(found) == 2 and callable(found[1])):
         raise TypeError("adjoint must return a pair: the model's result, and a function")

@@ -1,8 +1,9 @@
-"""The sparse systems of many points of the parameters, solved together."""
+"""The sparse matrices of many points of the parameters, factorised together."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg.lapack
@@ -10,13 +11,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Array, to_numpy
-from torchlr.linalg.factorization import factorize
+from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.factorization import common_pattern, factorize
 from torchlr.linalg.threads import map_threads
-from torchlr.operators.fibres import FibreSystems
-
-Solve = Callable[[Tensor, bool], Tensor]
-"""Solves with a right-hand side in each row. The flag asks for the transposed matrices."""
+from torchlr.watching import count_solves, heartbeat
 
 # Up to this half-width, LAPACK's banded solver beats a sparse one, whose set-up costs more than a
 # small solve does. That takes in any small matrix, and fine grids in one dimension.
@@ -26,40 +24,99 @@ _BATCH_ENTRIES = 2**20  # The entries in the factors of one batch. More would no
 _SPARSE_BATCH = 8
 
 
-class MatrixBatch(ABC):
-    """A batch of spatial matrices, one for each row of `coefficients`."""
+@dataclass(frozen=True, eq=False)
+class Sparsity:
+    """The places of a matrix's entries, in the order of a CSR array's."""
 
-    def __init__(self, systems: FibreSystems, coefficients: Array) -> None:
-        self._systems, self._coefficients = systems, coefficients
-        self._values = np.ascontiguousarray((systems._values.T @ coefficients.T).T)
-        self._rows = np.repeat(np.arange(systems.size), np.diff(systems._pointers))
+    shape: tuple[int, int]
+    rows: Indices
+    columns: Indices
 
-    def times(self, vectors: Tensor) -> Tensor:
+    @classmethod
+    def of(cls, matrices: Sequence[Any]) -> tuple["Sparsity", Any]:
+        """The union of some scipy matrices' patterns, and a sparse row of entries for each."""
+        shape = matrices[0].shape
+        rows, columns, table = common_pattern(matrices, max(shape))
+        return cls(shape, rows, columns), table
+
+    def matrix(self, entries: Array) -> Any:
+        return scipy.sparse.csr_array((entries, *self._compressed), self.shape)
+
+    @cached_property
+    def half_width(self) -> int:
+        return int(np.abs(self.rows - self.columns).max(initial=0))
+
+    @property
+    def batch_size(self) -> int:
+        """How many such matrices are best factorised together."""
+        if self.half_width > _WIDEST_BAND:
+            return _SPARSE_BATCH
+        return max(1, _BATCH_ENTRIES // (self.shape[0] * (3 * self.half_width + 1)))
+
+    @cached_property
+    def _compressed(self) -> tuple[Any, Any]:
+        pointers = np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
+        return self.columns.astype(np.int32), pointers.astype(np.int32)
+
+
+class Factors(NamedTuple):
+    """`solve` takes a right-hand side in each row, and a flag for the transposed matrices.
+    `entries` tells about how many numbers they hold."""
+
+    solve: Callable[[Tensor, bool], Tensor]
+    entries: Callable[[], int] = int
+
+
+class MatrixBatch(NamedTuple):
+    """Matrices of one `sparsity`, with a row of `entries` for each."""
+
+    sparsity: Sparsity
+    entries: Array
+
+    @classmethod
+    def of(cls, matrices: Sequence[Any]) -> "MatrixBatch":
+        """From CSR arrays without duplicates, whose indices are sorted."""
+        first = matrices[0]
+        if all(_same_pattern(first, other) for other in matrices[1:]):
+            rows = np.repeat(np.arange(first.shape[0]), np.diff(first.indptr))
+            sparsity = Sparsity(first.shape, rows, first.indices.astype(np.int64))
+            return cls(sparsity, np.array([matrix.data for matrix in matrices]))
+        sparsity, table = Sparsity.of(matrices)
+        return cls(sparsity, table.toarray())
+
+    def matrix(self, row: int) -> Any:
+        return self.sparsity.matrix(self.entries[row])
+
+    def vectors(self) -> Tensor:
+        """Matrices of one column, as rows."""
+        found = np.zeros((len(self.entries), self.sparsity.shape[0]))
+        found[:, self.sparsity.rows] = self.entries
+        return torch.from_numpy(found)
+
+    def times(self, vectors: Tensor, transpose: bool = False) -> Tensor:
         """Multiply each matrix by the corresponding row of `vectors`."""
-        products = torch.from_numpy(self._values * to_numpy(vectors)[:, self._systems._columns])
-        return torch.zeros_like(vectors).index_add_(1, torch.from_numpy(self._rows), products)
+        rows, columns = (self.sparsity.rows, self.sparsity.columns)[:: -1 if transpose else 1]
+        products = torch.from_numpy(self.entries * to_numpy(vectors)[:, columns])
+        return torch.zeros_like(vectors).index_add_(1, torch.from_numpy(rows), products)
 
-    @abstractmethod
-    def factorized(self, name: str, diagonals: Tensor | None = None) -> Solve:
+    def factorized(self, name: Callable[[int], str], diagonals: Tensor | None = None) -> Factors:
         """Factorise the matrices, each with its row of `diagonals` added to its diagonal.
 
-        `name` is used in the error for a singular matrix.
+        `name` gives that of each row's matrix, for the error if it is singular.
         """
+        banded = self._banded(diagonals) if self.sparsity.half_width <= _WIDEST_BAND else None
+        return banded or self._sparse(name, diagonals)
 
+    def _sparse(self, name: Callable[[int], str], diagonals: Tensor | None) -> Factors:
+        count, size = len(self.entries), self.sparsity.shape[0]
+        each = partial(map_threads, items=range(count), unknowns=2 * size)
 
-class _Sparse(MatrixBatch):
-    def factorized(self, name: str, diagonals: Tensor | None = None) -> Solve:
-        each = partial(map_threads, items=range(len(self._values)), unknowns=2 * self._systems.size)
+        def matrix(s: int) -> Any:
+            if diagonals is None:
+                return self.matrix(s)
+            return self.matrix(s) + scipy.sparse.diags_array(to_numpy(diagonals[s]))
 
-        def matrix(s: int) -> scipy.sparse.csr_array:
-            found = self._systems.matrix(self._coefficients[s])
-            return (
-                found
-                if diagonals is None
-                else found + scipy.sparse.diags_array(to_numpy(diagonals[s]))
-            )
-
-        factors = each(lambda s: factorize(name, matrix(s)))
+        factors = each(lambda s: factorize(name(s), matrix(s)))
 
         def solve(rhs: Tensor, transpose: bool) -> Tensor:
             rows = np.ascontiguousarray(to_numpy(rhs))
@@ -67,27 +124,25 @@ class _Sparse(MatrixBatch):
                 np.array(each(lambda s: factors[s].solve(rows[s], transpose=transpose)))
             )
 
-        return solve
+        return Factors(solve, lambda: count * factors[0].entries)
 
-
-class _Banded(_Sparse):
-    """All matrices are the blocks of one banded matrix, which takes one call of LAPACK."""
-
-    def factorized(self, name: str, diagonals: Tensor | None = None) -> Solve:
-        systems, width = self._systems, _half_width(self._systems)
-        bands = np.zeros((len(self._values), systems.size, 3 * width + 1))
-        bands[:, systems._columns, 2 * width + self._rows - systems._columns] = self._values
+    def _banded(self, diagonals: Tensor | None) -> Factors | None:
+        """All matrices are the blocks of one banded matrix, which takes one call of LAPACK. None if
+        one may be singular, which the sparse solver then decides."""
+        sparsity, count, width = self.sparsity, len(self.entries), self.sparsity.half_width
+        heartbeat()
+        bands = np.zeros((count, sparsity.shape[0], 3 * width + 1))
+        bands[:, sparsity.columns, 2 * width + sparsity.rows - sparsity.columns] = self.entries
         if diagonals is not None:
             bands[:, :, 2 * width] += to_numpy(diagonals)
         stacked = bands.reshape(-1, 3 * width + 1).T
         factors, pivots, singular = scipy.linalg.lapack.dgbtrf(
             stacked, width, width, overwrite_ab=True
         )
-        sizes = np.abs(factors[2 * width]).reshape(len(bands), -1)
+        sizes = np.abs(factors[2 * width]).reshape(count, -1)
         if singular or not (sizes.min(1) > 1e-12 * sizes.max(1)).all():
-            return super().factorized(
-                name, diagonals
-            )  # The sparse solver raises the error, if one is singular.
+            return None
+        count_solves(count)
 
         def solve(rhs: Tensor, transpose: bool) -> Tensor:
             flat = to_numpy(rhs).reshape(-1)
@@ -96,20 +151,8 @@ class _Banded(_Sparse):
             )
             return torch.from_numpy(found.reshape(rhs.shape))
 
-        return solve
+        return Factors(solve, lambda: factors.size)
 
 
-def batches(systems: FibreSystems, coefficients: Array) -> Iterator[tuple[slice, MatrixBatch]]:
-    """Split the rows of `coefficients` into batches, and yield each slice with its matrices."""
-    width = _half_width(systems)
-    kind, size = _Sparse, _SPARSE_BATCH
-    if width <= _WIDEST_BAND:
-        kind, size = _Banded, max(1, _BATCH_ENTRIES // (systems.size * (3 * width + 1)))
-    for start in range(0, len(coefficients), size):
-        rows = slice(start, start + size)
-        yield rows, kind(systems, coefficients[rows])
-
-
-def _half_width(systems: FibreSystems) -> int:
-    rows = np.repeat(np.arange(systems.size), np.diff(systems._pointers))
-    return int(np.abs(rows - systems._columns).max(initial=0))
+def _same_pattern(a: Any, b: Any) -> bool:
+    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)

@@ -129,7 +129,7 @@ class BlockOperator(Operator):
             for part in entry._tensor_terms if isinstance(entry, Operator) else []:
                 pattern = Pattern(size, part.patterns[0].indices + corner)
                 tensor_terms.append(
-                    TensorTerm(part.entries, [pattern, *part.patterns[1:]], part.exact)
+                    TensorTerm(part.entries, [pattern, *part.patterns[1:]], part.field)
                 )
         return terms, tensor_terms
 

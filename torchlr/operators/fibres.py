@@ -1,7 +1,7 @@
 """An operator that is diagonal in the parameters: one sparse system for each point of the grid."""
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
@@ -21,7 +21,7 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.operators.block_solves import BlockSolver
 from torchlr.operators.operator import Operator
 from torchlr.registry import FORMATS
-from torchlr.tensors.interface import LowRankTensor
+from torchlr.watching import count_solves, tallied
 from torchlr.workers import CHUNKS, Shared
 
 # Conjugate gradients give way to a factorisation when they would need more steps than this. In
@@ -123,20 +123,15 @@ class FibreSystems:
         trains = [x._fibres(torch.from_numpy(indices)) for x in self._trains]
         return np.hstack([result, *trains, *(exact.at_nodes(indices) for exact in self._exact)])
 
-    def _interpolated(
-        self, lagrange: Sequence[Array], evaluate: Callable[[LowRankTensor], torch.Tensor]
-    ) -> Array:
-        """The coefficients between the nodes. `lagrange` holds each mode's Lagrange polynomials at
-        the points, and `evaluate` interpolates a tensor there."""
-        result = np.ones((len(lagrange[0]), len(self._diagonals)))
+    def _between_nodes(self, bases: Sequence[Array], latent: Array) -> Array:
+        """The coefficients at N values of the `latent` variables. `bases` has for each mode the
+        N × n weights that interpolate there."""
+        result = np.ones((len(latent), len(self._diagonals)))
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
-                result[:, t] *= lagrange[k] @ diagonal
-        fields = [
-            exact.at(np.stack(list(map(np.matmul, lagrange, exact.nodes)), axis=1))
-            for exact in self._exact
-        ]
-        return np.hstack([result, *map(evaluate, self._trains), *fields])
+                result[:, t] *= bases[k] @ diagonal
+        trains = [interpolated(x._to_cores(Truncation())[1:], bases) for x in self._trains]
+        return np.hstack([result, *trains, *(exact.at(latent) for exact in self._exact)])
 
     def matrix(self, coefficients: Array) -> Any:
         """Assemble one system.
@@ -197,9 +192,15 @@ class FibreSystems:
             tasks = list(map(part, np.array_split(np.arange(len(rhs)), min(CHUNKS, len(rhs)))))
             solved = dict(self._shared.map(executor, tasks))
             return np.vstack([solved[k] for k in range(len(tasks))])
-        if self._exact and len(indices) > _EXACT_BATCH:
-            parts = np.array_split(np.arange(len(indices)), -(-len(indices) // _EXACT_BATCH))
-            return np.vstack([self.solve(*task) for task in map(part, parts)])
+        count = -(-len(indices) // _EXACT_BATCH) if self._exact else 1
+        parts = map(part, np.array_split(np.arange(len(indices)), count)) if count > 1 else None
+        count_solves(len(indices))
+        with tallied(passed_on=False):  # An iteration that ends in a factorisation counts once.
+            if parts is None:
+                return self._solved(indices, rhs, guesses, rtol)
+            return np.vstack([self._solved(*task) for task in parts])
+
+    def _solved(self, indices: Indices, rhs: Array, guesses: Array | None, rtol: float) -> Array:
         coefficients = self.coefficients(indices)
         found, left = np.empty(rhs.shape), np.arange(len(rhs))
         iterative = self.definite and self.size > _DENSE_SIZE
@@ -249,6 +250,16 @@ class FibreSystems:
             residual -= length * image
             progress.judge(_dot(x, load))
         return x if progress.met[0] else None
+
+
+def interpolated(cores: Sequence[torch.Tensor], bases: Sequence[Array]) -> Array:
+    """The N × r products of TT cores, each contracted with its mode's row of N × n weights."""
+    right = torch.ones(len(bases[0]), 1, dtype=torch.float64, device="cpu")
+    for core, basis in zip(cores[::-1], bases[::-1], strict=True):
+        right = (torch.from_numpy(basis)[:, :, None] * right[:, None]).flatten(1) @ core.flatten(
+            1
+        ).T
+    return right.numpy()
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -127,7 +127,7 @@ class Operator:
     def _map_values(self, function: Callable[[Tensor], Tensor]) -> "Operator":
         """The operator with `function` applied to each stored array."""
         entries = [
-            TensorTerm(t.entries._map_parts(function), t.patterns, t.exact)
+            TensorTerm(t.entries._map_parts(function), t.patterns, t.field)
             for t in self._tensor_terms
         ]
         return self._with(map_values(self._terms, function), entries)

@@ -74,13 +74,16 @@ class Pattern:
 class TensorTerm:
     """An operator whose entries are a tensor, of which mode k runs over `patterns[k]`.
 
-    If that tensor is accurate only under the weights of a grid, `exact` gives its fibres.
+    Attributes:
+        field: if they are known, the tensor's exact fibres at any values of the parameters.
+        exact: the same, if the tensor is accurate only under the weights of a grid.
     """
 
     def __init__(
-        self, entries: LowRankTensor, patterns: Sequence[Pattern], exact: ExactFibres | None = None
+        self, entries: LowRankTensor, patterns: Sequence[Pattern], field: ExactFibres | None = None
     ) -> None:
-        self.entries, self.patterns, self.exact = entries, patterns, exact
+        self.entries, self.patterns, self.field = entries, patterns, field
+        self.exact = field if field and field.weighted else None
         self._on_trees: dict[Any, tuple[Formed, list[Stage]]] = {}
 
     @cached_property
@@ -93,18 +96,18 @@ class TensorTerm:
 
     @property
     def T(self) -> "TensorTerm":
-        return TensorTerm(self.entries, [pattern.T for pattern in self.patterns], self.exact)
+        return TensorTerm(self.entries, [pattern.T for pattern in self.patterns], self.field)
 
     def scaled(self, scalar: Tensor | float) -> "TensorTerm":
-        exact = self.exact and self.exact.times(
+        field = self.field and self.field.times(
             torch.as_tensor(scalar, dtype=torch.float64, device="cpu")
         )
-        return TensorTerm(self.entries * scalar, self.patterns, exact)
+        return TensorTerm(self.entries * scalar, self.patterns, field)
 
     def with_scaled_entries(self, factors: Tensor) -> "TensorTerm":
         """The term with each entry of the pattern on mode 0 multiplied by its own factor."""
-        exact = self.exact and self.exact.times(factors)
-        return TensorTerm(self.entries._scale_rows(factors), self.patterns, exact)
+        field = self.field and self.field.times(factors)
+        return TensorTerm(self.entries._scale_rows(factors), self.patterns, field)
 
     @cached_property
     def sizes(self) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlr import checks, limits
 from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation, to_numpy
+from torchlr.linalg.factors import Nodes
 from torchlr.operators.operator import KroneckerOperator
 from torchlr.parameters import resolution, statistics
 from torchlr.parameters.affine import checked_matrices
@@ -136,7 +137,8 @@ class ParameterGrid(Law):
         for matrix, offset, row in zip(matrices, offsets, mixing, strict=True):
             terms += [{0: matrix.scaled(float(offset))}] if offset else []
             terms += [
-                {0: matrix, k + 1: row[k] * self._rules[k].nodes} for k in row.nonzero()[0].tolist()
+                {0: matrix, k + 1: Nodes(torch.from_numpy(row[k] * self._rules[k].nodes))}
+                for k in row.nonzero()[0].tolist()
             ]
         return KroneckerOperator(terms, (matrices[0].shape[0], *self.shape))
 
@@ -437,6 +439,11 @@ class ParameterGrid(Law):
         """Whether some modes are those of latent variables."""
         return bool(self._parameters._dependent)
 
+    @property
+    def _centre(self) -> Tensor:
+        """The point of the medians."""
+        return torch.from_numpy(self._quantiles(np.full((1, len(self._rules)), 0.5)))[0]
+
     def _physical(self, latent: Array) -> Array:
         return self._parameters._from_latent(latent) if self._mixes else latent
 
@@ -459,11 +466,6 @@ class ParameterGrid(Law):
         pairs = zip(self.distributions, point.numpy(), strict=True)
         values = [float(law.nearest(x) if isinstance(law, Discrete) else x) for law, x in pairs]
         return point.new_tensor(values)
-
-    def _lagrange(self, points: Array) -> list[Array]:
-        """For each mode, the N × n values of its Lagrange polynomials at the points."""
-        pairs = zip(self._rules, self._latent(points).T, strict=True)
-        return [rule.at_values(column) for rule, column in pairs]
 
     def _in_leaf_order(self, y: LowRankTensor) -> tuple["ParameterGrid", LowRankTensor, list[int]]:
         """The grid and y with the parameters in an order that suits a train, and that order."""

@@ -49,6 +49,14 @@ class Parameters(tuple[Any, ...]):
         """Parameter k, for a message."""
         return str(k) if self.names is None else repr(self.names[k])
 
+    def _place(self, point: Tensor | Array) -> str:
+        """A point, for a message."""
+        values = [f"{value:.6g}" for value in point.tolist()]
+        pairs = (
+            values if self.names is None else map("=".join, zip(self.names, values, strict=True))
+        )
+        return f"({', '.join(pairs)})"
+
     def _number(self, name: str, given: Any) -> int:
         """Return the number of a parameter, given by name or number in the argument `name`."""
         if not isinstance(given, str):

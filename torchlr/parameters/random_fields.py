@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchlr import checks, limits
 from torchlr.linalg import arrays
-from torchlr.linalg.arrays import check_allocation
+from torchlr.linalg.arrays import Array, check_allocation
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.exact_fibres import EXACT, ExactFibres
 from torchlr.parameters.exponential import exponential
@@ -24,6 +25,7 @@ from torchlr.tensors.interface import LowRankTensor
 from torchlr.watching import watched
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
+Field = Callable[[Array, Array, Array], Array]
 
 _CHUNK_ENTRIES = 2**20
 _CHECKED_ROWS = 256
@@ -143,7 +145,9 @@ class KarhunenLoeve:
             core[1, :, 0] = values
             core[2:, :, 1:] = torch.eye(rank - 1, dtype=values.dtype, device="cpu")[:, None]
             cores.append(core)
-        return cls._from_cores(cores, Truncation())
+        x = cls._from_cores(cores, Truncation())
+        EXACT[x] = self._exact(_affine, center, nodes, 0.0, weighted=False)
+        return x
 
     def lognormal(
         self,
@@ -182,11 +186,8 @@ class KarhunenLoeve:
             cores = exponential(center, self.modes, nodes, measure, truncation.at(0.7 * rtol))
             x: LowRankTensor = FORMATS.get("tt")._from_cores(cores, truncation)
             x = x if format == "tt" else cls._converted(x, truncation.at(0.3 * rtol))
-        if measure is None:
-            return x
-        x, modes, logs = measure.unweighted(x), self.modes.numpy(), arrays.to_numpy(center)
-        values = [part.numpy() for part in nodes]
-        EXACT[x] = ExactFibres(lambda points: np.exp(logs + points @ modes.T), values, rtol)
+        x = x if measure is None else measure.unweighted(x)
+        EXACT[x] = self._exact(_lognormal, center, nodes, rtol, weighted=weighted)
         return x
 
     def __repr__(self) -> str:
@@ -195,12 +196,26 @@ class KarhunenLoeve:
             f"{self.variance_share:.1%} of the variance)"
         )
 
+    def _exact(
+        self, law: Field, center: Tensor, nodes: Sequence[Tensor], rtol: float, *, weighted: bool
+    ) -> ExactFibres:
+        at = partial(law, arrays.to_numpy(center), self.modes.numpy())
+        return ExactFibres(at, [part.numpy() for part in nodes], rtol, weighted)
+
     def _checked(self, grid: ParameterGrid, mean: Any) -> tuple[Tensor, Sequence[Tensor]]:
         if len(check_grid(grid).shape) != self.terms:
             raise ValueError(f"grid has {len(grid.shape)} parameters for {self.terms} terms")
         center = arrays.as_real("mean", mean).to(self.modes)
         center = center.expand(len(self.modes)) if center.ndim == 0 else center
         return arrays.as_vector("mean", center, len(self.modes)), grid.nodes
+
+
+def _affine(center: Array, modes: Array, points: Array) -> Array:
+    return center + points @ modes.T
+
+
+def _lognormal(center: Array, modes: Array, points: Array) -> Array:
+    return np.exp(_affine(center, modes, points))
 
 
 def _as_points(points: Any) -> Tensor:

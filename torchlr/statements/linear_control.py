@@ -1,31 +1,38 @@
 """Optimal control of a linear equation with uncertain coefficients."""
 
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from torchlr import checks
 from torchlr.models import fields
-from torchlr.operators.fibres import check_decoupled
-from torchlr.operators.operator import Operator, check_operator
-from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.models.state_equation import StateEquation
+from torchlr.operators.operator import Operator
+from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.parametric import Parametric
 
 
 class LinearControl:
     """Find one control u that is best on average over all values of the parameters:
 
-        minimise    ½ E[(y − target)ᵀ mass (y − target)] + ½ regularization · uᵀ control_mass u
-        subject to  operator y = control_matrix u + load,  lower ≤ u ≤ upper.
+        minimise    ½ E[(C y − target)ᵀ mass (C y − target)] + ½ regularization · uᵀ control_mass u
+        subject to  operator y = control_matrix u + load,  lower ≤ u ≤ upper,
+
+    where C is the `observation`, or the identity.
 
     Args:
-        operator: on tensors of shape (n, *grid.shape), and diagonal in the parameters.
-        grid: the `ParameterGrid` of the parameters.
+        operator: a `Parametric`, for the mean under the law of its parameters. Or an `Operator` on
+            tensors of shape (n, *grid.shape), which is diagonal in the parameters.
+        grid: for an `Operator`, the `ParameterGrid` of the parameters.
         control_matrix: n × m. Like the two mass matrices, it may be dense, sparse or a 1-D
             diagonal.
-        mass: n × n, symmetric and positive semidefinite.
+        mass: that of C y, symmetric and positive semidefinite. With an `observation`, it is the
+            identity by default.
         control_mass: the m × m mass matrix of the control, symmetric and positive definite.
-        target, load: a vector of size n or, if it depends on the parameters, a tensor.
+        target, load: a vector or, if it depends on the parameters, a `Parametric` or a tensor on
+            the grid.
+        observation: a q × n matrix of sensors, or the vector of one goal functional.
         regularization: the weight of the control's cost.
         bounds: (lower, upper). Each is a number, a vector of size m, or None; entries may be
             infinite.
@@ -39,34 +46,55 @@ class LinearControl:
     def __init__(
         self,
         *,
-        operator: Operator,
-        grid: ParameterGrid,
+        operator: Operator | Parametric,
+        grid: ParameterGrid | None = None,
         control_matrix: Any,
-        mass: Any,
+        mass: Any = None,
         control_mass: Any,
         target: Any,
         regularization: float,
         bounds: tuple[Any, Any] | None = None,
         load: Any = None,
+        observation: Any = None,
     ) -> None:
-        self.operator = check_operator("operator", operator)
-        self.grid = check_grid(grid, operator.shape)
-        check_decoupled("operator", operator)
-        size = operator.shape[0]
-        self.control_matrix = fields.control_matrix(control_matrix, size)
+        self._equation = equation = StateEquation(
+            operator=operator,
+            grid=grid,
+            control_matrix=control_matrix,
+            mass=mass,
+            target=target,
+            load=load,
+            observation=observation,
+        )
+        self.operator: Any = equation.operator
+        self.grid: Any = grid
+        self.control_matrix, self.mass = equation.control_matrix, equation.mass
         controls = self.control_matrix.shape[1]
-        self.mass = fields.mass_matrix("mass", mass, size, definite=False)
         self.control_mass = fields.mass_matrix(
             "control_mass", control_mass, controls, definite=True
         )
-        self.target = fields.field("target", target, operator.shape)
-        self.load = fields.field("load", np.zeros(size) if load is None else load, operator.shape)
+        self.target: Any = equation.target
+        self.load: Any = equation.load
+        self.observation = equation.observation
         self.regularization = checks.number("regularization", regularization)
         self.lower, self.upper = fields.bounds(bounds, controls)
 
+    def _on(self, grid: ParameterGrid, converted: Callable[[str, Any], Any]) -> "LinearControl":
+        """The problem on a grid, with each `Parametric` argument `converted` by its name."""
+        kept = ("control_matrix", "mass", "control_mass", "regularization", "observation")
+        return LinearControl(
+            **{
+                name: converted(name, getattr(self, name))
+                for name in ("operator", "target", "load")
+            },
+            **{name: getattr(self, name) for name in kept},
+            grid=grid,
+            bounds=(self.lower, self.upper),
+        )
+
     @property
     def _like(self) -> Tensor:
-        return fields.sample_of(self.target)
+        return self._equation.like
 
     def __repr__(self) -> str:
-        return f"LinearControl(state shape {self.operator.shape}, {len(self.lower)} controls)"
+        return f"LinearControl(state shape {self._equation.shape}, {len(self.lower)} controls)"

@@ -50,6 +50,9 @@ class RiskControl:
         self.interpolate = bool(interpolate)
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
         self.constraints = checked_constraints(constraints, model)
+        if not self._ignores_state:
+            on_state = (c for c in self.constraints if not isinstance(c, ControlConstraint))
+            self.model = model._with_state(len(given.upper) for given in on_state)
         # For a risk that defines only `value`, Newton's method would mistake the tail of its few
         # runs for the whole tail.
         by_formula = type(risk).envelope is RiskMeasure.envelope

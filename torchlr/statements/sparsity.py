@@ -1,5 +1,6 @@
 """Controls that depend on the parameters, but whose support does not."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torchlr.models import fields
 from torchlr.models.model import Model, check_model
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.parameters.parametric import Parametric
 from torchlr.statements.linear_control import LinearControl
 from torchlr.statements.risk_measures import Expectation, RiskMeasure, check_risk
 from torchlr.tensors.interface import LowRankTensor, check_tensor
@@ -104,13 +106,16 @@ class SparseControl:
         subject to  operator y = control_matrix u + load.
 
     Args:
-        operator: on tensors of shape (n, *grid.shape), and diagonal in the parameters.
-        grid: the `ParameterGrid` of the parameters.
+        operator: a `Parametric`, for a result under the law of its parameters, on the grid
+            `solution.stats["grid"]`. Or an `Operator` on tensors of shape (n, *grid.shape), which
+            is diagonal in the parameters.
+        grid: for an `Operator`, the `ParameterGrid` of the parameters.
         control_matrix: n × m, from the control to the load.
         mass: the n × n mass matrix of the state, which gives the norm of the misfit.
         control_mass: the m × m mass matrix of the control. It is lumped, and gives the penalty's
             areas.
-        target: the desired state: a vector of size n or, if it depends on the parameters, a tensor.
+        target: the desired state: a vector of size n or, if it depends on the parameters, a
+            `Parametric` or a tensor on the grid.
         regularization: the weight of the control's cost.
         sparsity_weight: the weight of the penalty.
         smoothing: entries of u below this count as zero.
@@ -122,8 +127,8 @@ class SparseControl:
     def __init__(
         self,
         *,
-        operator: Operator,
-        grid: ParameterGrid,
+        operator: Operator | Parametric,
+        grid: ParameterGrid | None = None,
         control_matrix: Any,
         mass: Any,
         control_mass: Any,
@@ -143,8 +148,7 @@ class SparseControl:
             regularization=regularization,
             load=load,
         )
-        self.operator = operator
-        self.grid = grid
+        self.operator, self.grid = checked.operator, checked.grid
         self.regularization = checked.regularization
         self.control_matrix = checked.control_matrix
         self.mass = checked.mass
@@ -152,11 +156,26 @@ class SparseControl:
         self.load = checked.load
         self.sparsity_weight = checks.number("sparsity_weight", sparsity_weight, allow_zero=True)
         areas = fields.lumped(checked.control_mass).detach().to("cpu", torch.float64)
-        self.sparsity = SharedSparsity(grid, areas=areas, smoothing=smoothing)
+        self.sparsity = SharedSparsity(checked._equation.grid, areas=areas, smoothing=smoothing)
+        self._equation = checked._equation
+
+    def _on(self, grid: ParameterGrid, converted: Callable[[str, Any], Any]) -> "SparseControl":
+        """The problem on a grid, with each `Parametric` argument `converted` by its name."""
+        kept = ("control_matrix", "mass", "regularization", "sparsity_weight")
+        return SparseControl(
+            **{
+                name: converted(name, getattr(self, name))
+                for name in ("operator", "target", "load")
+            },
+            **{name: getattr(self, name) for name in kept},
+            grid=grid,
+            control_mass=self.sparsity.areas,
+            smoothing=self.sparsity.smoothing,
+        )
 
     @property
     def _like(self) -> Tensor:
-        return fields.sample_of(self.target)
+        return self._equation.like
 
     def __repr__(self) -> str:
         controls = len(self.sparsity.areas)

@@ -66,6 +66,7 @@ class StateConstraints:
         if mass is not None:
             rows = as_matrix("mass", mass).shape[0]
             self.mass = fields.lumped(fields.mass_matrix("mass", mass, rows, definite=False))
+        self.model = model._with_state([size, 1 if self.mass is None else len(self.mass)])
 
     @property
     def _like(self) -> Tensor:

@@ -19,6 +19,7 @@ from torchlr.models.evaluator import OutOfBudget
 from torchlr.models.fields import as_tensor
 from torchlr.models.grid_functions import GridFunction, ModelOnGrid
 from torchlr.operators.preconditioners import Preconditioner
+from torchlr.pdes.projected_model import ProjectedModel
 from torchlr.sampling.check import Check, sequential_check
 from torchlr.sampling.coarseness import coarse_grid_warning
 from torchlr.sampling.estimates import Estimate, effective_count, resampled
@@ -65,6 +66,7 @@ __all__ = [
     "PolynomialFit",
     "Preconditioner",
     "ProductMeasure",
+    "ProjectedModel",
     "Restart",
     "RiskMeasure",
     "Samples",

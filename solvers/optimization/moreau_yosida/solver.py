@@ -62,12 +62,15 @@ class MoreauYosida(SampledNewton):
     @torch.no_grad()
     def iterate(self, problem: StateConstraints, *, format: str, x0: Any) -> Iterator[Iterate]:
         """Newton steps, while the penalty rises to that of the problem."""
-        automatic = problem.penalty == "auto"
-        state = x0.state if isinstance(x0, Restart) else {}
-        weight = state.get("weight", None if automatic or x0 is None else math.inf)
-        kind = AutomaticPenalty if automatic else PenalizedObjective
-        objective = kind(self, problem, self.checks, weight)
-        source = _GRADIENTS[self.gradients](objective, _RARE_PIVOTS * bool(objective.penalty.sides))
-        always = self.tensors == "always" or self.gradients == "surrogate"
-        tensors = Tensors(objective, source, 0, always)
-        yield from Loop(Newton(objective, tensors), x0)
+        yield from Loop(penalty_method(self, problem, x0), x0)
+
+
+def penalty_method(options: MoreauYosida, problem: StateConstraints, x0: Any) -> Newton:
+    automatic = problem.penalty == "auto"
+    state = x0.state if isinstance(x0, Restart) else {}
+    weight = state.get("weight", None if automatic or x0 is None else math.inf)
+    kind = AutomaticPenalty if automatic else PenalizedObjective
+    objective = kind(options, problem, options.checks, weight)
+    source = _GRADIENTS[options.gradients](objective, _RARE_PIVOTS * bool(objective.penalty.sides))
+    always = options.tensors == "always" or options.gradients == "surrogate"
+    return Newton(objective, Tensors(objective, source, 0, always))

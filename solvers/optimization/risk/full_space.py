@@ -106,13 +106,26 @@ class FullSpace(RiskOptimizer):
             raise TypeError(
                 'the full-space method needs an EquationModel: else use solver="reduced-newton"'
             )
+        model = problem.model
+        if model.continuous or model.observation is not None or _has_nodal_factors(model):
+            raise ValueError(
+                "the full-space method needs an operator on a grid, no observation, and a "
+                'nonlinearity without nodal factors: take solver="reduced-basis"'
+            )
         if not problem.regularization:
             raise ValueError("the full-space method needs a positive regularization")
-        objective, model = RiskObjective(self, problem), problem.model
+        objective = RiskObjective(self, problem)
         system = _FullSpace(self, objective, model)
         tensors = Tensors(objective, system.tensor, self.samples, always=True)
         method = Newton(objective, tensors, direction=system.direction)
         yield from Loop(method, x0)
+
+
+def _has_nodal_factors(model: EquationModel) -> bool:
+    if model.nonlinearity is None:
+        return False
+    values = model.linearized(model.start.new_full((1, model.operator.shape[0]), 0.5))[0]
+    return not torch.allclose(values, values[:, :1], atol=0, equal_nan=True)
 
 
 class _FullSpace:

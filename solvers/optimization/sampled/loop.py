@@ -13,6 +13,9 @@ of the problem before the `final` one. Its `Assessment` of a control on a sample
 A point's `optimality` is the worst of its `parts`: measures without units of what is left to do,
 each with a standard error. Its `shortfall` is above 1 if the sample is too small to tell that
 error. A sample is `whole` if it is the entire grid, and its `focus` aims it at a tail.
+
+The method may run a `StandIn` for the model. That is refined as the samples grow, and a control is
+confirmed only if the true model agrees with it there.
 """
 
 import itertools
@@ -25,7 +28,13 @@ from typing import Any, Generic
 
 from torchlr import ModelError, Status
 from torchlr.solvers.optimization.sampled.doubts import below_saddle, coarse_grid
-from torchlr.solvers.optimization.sampled.method import RELIABLE_RUNS, A, Assessment, Method
+from torchlr.solvers.optimization.sampled.method import (
+    RELIABLE_RUNS,
+    A,
+    Assessment,
+    Method,
+    StandIn,
+)
 from torchlr.solvers.optimization.sampled.sampler import Proposal, Sampler
 from torchlr.solvers.optimization.sampled.tails import beyond_reach, missed_tail
 from torchlr.toolkit import Estimate, Iterate, Restart, Stop
@@ -69,7 +78,8 @@ class State(Generic[A]):
 class Loop(Generic[A]):
     """One run of a method from `x0`, which is None, a control, or what a checkpoint kept."""
 
-    def __init__(self, method: Method[A], x0: Any) -> None:
+    def __init__(self, method: Method[A], x0: Any, stand_in: StandIn[A] | None = None) -> None:
+        self._stand_in = stand_in or StandIn[A]()
         model, x0 = method.objective.model, x0.x if isinstance(x0, Restart) else x0
         self._start, self._given = model.clamp(model.as_control("x0", x0)), x0 is not None
         self._method, self._objective = method, method.objective
@@ -88,6 +98,8 @@ class Loop(Generic[A]):
             state = self.fit(state)
             if state.fitted and not (state.stop or self.judge(state)):
                 state = self.draw(state)
+            elif not state.fresh and self._stand_in.follow(state.point):
+                state = self._again(state)
 
     def begin(self) -> State[A]:
         """Assess the start. One of the caller's may be optimal already, and a fit to a small sample
@@ -118,7 +130,7 @@ class Loop(Generic[A]):
 
     def draw(self, state: State[A]) -> State[A]:
         """Assess the control on a fresh sample, which is as large as its error asks for."""
-        point = state.point
+        self._stand_in.refine(point := state.point)
         count, excess = len(point.samples.weights), self._excess(point)
         can_grow = count < self._sampler.most(point) and not point.samples.whole
         growth, setbacks = 1, state.setbacks[:0]
@@ -155,6 +167,8 @@ class Loop(Generic[A]):
         if (focus := missed_tail(point, self._sampler, self._tol)) is not None:
             # It is not judged, since it has only begun to find the tail.
             return State(self._assessed(point, 2 * len(point.samples.weights), focus), fresh=False)
+        if not self._stand_in.holds(point):
+            return self._again(state)
         return replace(state, confirmed=True, setbacks=())
 
     def conclude(self, state: State[A]) -> State[A]:
@@ -167,6 +181,11 @@ class Loop(Generic[A]):
                 point = self._assessed(point, max(count, least), point.samples.focus)
                 return replace(state, point=point, fresh=True)
         return state
+
+    def _again(self, state: State[A]) -> State[A]:
+        """Assess the same control on the same sample, as the stand-in has changed."""
+        point = state.point
+        return replace(state, point=self._method.assess(point.control, point.samples, point))
 
     def _excess(self, point: A) -> float:
         """By what factor the sample's error is too large for a verdict, as far as it can tell."""

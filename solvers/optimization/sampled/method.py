@@ -138,3 +138,18 @@ class Method(ABC, Generic[A]):
     def state(self) -> dict[str, Any]:
         """What a checkpoint keeps, beside the control."""
         return {}
+
+
+class StandIn(Generic[A]):
+    """A cheap model that a method runs in the place of the true one. This one is the true one."""
+
+    def follow(self, point: A) -> bool:
+        """Adapt to a control that steps have led to. True if the point has to be assessed again."""
+        return False
+
+    def refine(self, point: A) -> None:
+        """Become more accurate than the point's sample is, since a larger one is to follow."""
+
+    def holds(self, point: A) -> bool:
+        """Check a point that has passed by fresh runs of the true model, or else learn from them."""
+        return True

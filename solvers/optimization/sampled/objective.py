@@ -23,7 +23,7 @@ class SampledOptimizer(CrossOptimizer):
 
     def for_problem(self, problem: Any) -> Self:
         """Under a continuous law, the default `tol` is 0.01."""
-        if isinstance(self.tol, Default) and _is_under_law(problem):
+        if isinstance(self.tol, Default) and is_under_law(problem):
             return replace(self, tol=_TOL_UNDER_LAW)
         return self
 
@@ -41,7 +41,7 @@ class Objective:
     ) -> None:
         self.options, self.risk = options, risk
         self.model: Model = problem.model
-        self.regularization, self.continuous = problem.regularization, _is_under_law(problem)
+        self.regularization, self.continuous = problem.regularization, is_under_law(problem)
         self.runs = 0
 
     def run(self, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ class Objective:
         return float(control @ self.control_gradient(control)) / 2
 
 
-def _is_under_law(problem: RiskControl | StateConstraints) -> bool:
+def is_under_law(problem: RiskControl | StateConstraints) -> bool:
     constraints = getattr(problem, "constraints", ())
     on_state = any(not isinstance(given, ControlConstraint) for given in constraints)
     return problem.model.continuous or getattr(problem, "interpolate", False) or on_state

@@ -100,7 +100,7 @@ class Decrement(Assessment):
         self.rank = 1 if at.variate is None else max_rank(at.variate.tensor)
         self.tol = tol = objective.options.tol
         self.metric = gradient.terms / history.sizes
-        self.soft = softened(gradient.measure, at)
+        self.soft = softened(gradient.measure, at.population, at.envelope(gradient.measure))
         self.risk_rows = at.population.curvature(at.envelope(self.soft))
         hessian = history.hessian.plus(self.risk_rows).plus_diagonal(_LEAST_DAMPING * self.metric)
         self._newton = None if len(self.risk_rows) else history.newton
@@ -163,15 +163,8 @@ class Decrement(Assessment):
         return risk.envelope.slope(rows[:, 0]).abs() * self.norms(gradients - risk.centre)
 
     def tails(self) -> list[Tensor]:
-        influences, weights = self.influences(), self.samples.weights
-        mean = weights @ influences
-        if weights @ influences**2 > _CONCENTRATION * mean**2:
-            shares = weights * (influences - mean).relu()
-        elif self.gradient.tail_count < 2:  # One run has no influence, as it is the threshold too.
-            shares = (self.at.losses == self.at.losses.max()).to(weights)
-        else:
-            return []
-        return [shares / shares.sum()]
+        weights, shares = self.samples.weights, self.gradient.risk.shares
+        return concentrated(self.influences(), weights, self.at.losses, shares)
 
     def risk_shares(self) -> list[Tensor]:
         return [self.gradient.risk.shares]
@@ -224,3 +217,17 @@ class Decrement(Assessment):
         count = max(1, int(gradient.free.sum()))
         plain = math.sqrt(float(entries.nan_to_num(0).sum()) / count) / _SLACK
         return Estimate(max(value, plain), error)
+
+
+def concentrated(
+    influences: Tensor, weights: Tensor, losses: Tensor, shares: Tensor
+) -> list[Tensor]:
+    """The runs' shares in a tail, if few of them have most of the influence on the optimum."""
+    mean = weights @ influences
+    if weights @ influences**2 > _CONCENTRATION * mean**2:
+        tail = weights * (influences - mean).relu()
+    elif effective_count(shares) < 2:  # One run has no influence, as it is the threshold too.
+        tail = (losses == losses.max()).to(weights)
+    else:
+        return []
+    return [tail / tail.sum()]

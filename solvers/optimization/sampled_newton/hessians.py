@@ -1,6 +1,7 @@
 """Positive semidefinite matrices: dense for few controls, and diagonal plus low rank for many."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -34,6 +35,10 @@ class Hessian(ABC):
     @abstractmethod
     def inverse_squares(self, free: Tensor, rows: Tensor) -> Tensor:
         """gᵀ H⁻¹ g for each row g, with both restricted to the `free` entries."""
+
+    @abstractmethod
+    def inverse(self, free: Tensor) -> Callable[[Tensor], Tensor]:
+        """Maps each row g to H⁻¹ g, with both restricted to the `free` entries."""
 
     @abstractmethod
     def minimizer(self, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -72,6 +77,16 @@ class Dense(Hessian):
             root, (rows[:, free] / scales).T, upper=False
         )
         return whitened.square().sum(0)
+
+    def inverse(self, free: Tensor) -> Callable[[Tensor], Tensor]:
+        root, scales = _cholesky(self.matrix[free][:, free])
+
+        def solve(rows: Tensor) -> Tensor:
+            found = torch.zeros_like(rows)
+            found[:, free] = torch.cholesky_solve((rows[:, free] / scales).T, root).T / scales
+            return found
+
+        return solve
 
     def minimizer(self, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         root, scales = _cholesky(self.matrix)
@@ -122,6 +137,13 @@ class LowRank(Hessian):
         inside: Tensor = (scaled @ (basis @ vectors)).square()
         outside = (scaled.square().sum(1) - inside.sum(1)).clamp(min=0)
         return outside + inside.mv(1 / (1 + values.clamp(min=0)))
+
+    def inverse(self, free: Tensor) -> Callable[[Tensor], Tensor]:
+        inverses = free / self._base
+        images = self._rows * inverses
+        capacity = images @ self._rows.T + torch.eye(len(images), device="cpu").to(images)
+        root = torch.linalg.cholesky(capacity)
+        return lambda rows: rows * inverses - torch.cholesky_solve(images @ rows.T, root).T @ images
 
     def minimizer(self, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         return box_qp((self._base, self._rows), gradient, lower, upper)

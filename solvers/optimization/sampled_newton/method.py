@@ -211,9 +211,11 @@ class Newton(Method[Decrement]):
 
     def _assessed(self, at: Outcomes, *, refresh: bool = False) -> Decrement:
         objective, curvature = self.objective, self._curvature
-        gradient = Gradient(
-            objective, at, smoothed(objective.risk, at, objective.options.tol, curvature.sizes)
-        )
+        measure = objective.risk
+        if measure.has_kink:
+            effects = float(at.samples.weights @ at.gradients.abs() @ curvature.sizes)
+            measure = smoothed(measure, at.deviation, effects, objective.options.tol)
+        gradient = Gradient(objective, at, measure)
         if refresh or curvature.is_needed(at) or (self._differences and curvature.is_due(at)):
             curvature.refresh(gradient)
         assert curvature.hessian is not None

@@ -57,10 +57,7 @@ class Outcomes:
 
     @cached_property
     def deviation(self) -> float:
-        """The mean absolute deviation of the loss."""
-        samples, losses = self.population[:2]
-        centred = losses - losses[0]
-        return float(samples.weights @ (centred - samples.weights @ centred).abs())
+        return self.population.deviation
 
     def mean(self, column: int) -> Estimate:
         """Estimate the mean of an output column, which must be one that the tensor holds."""

@@ -21,6 +21,12 @@ class Population(NamedTuple):
     coordinates: Tensor
     basis: Tensor | None
 
+    @property
+    def deviation(self) -> float:
+        """The mean absolute deviation of the loss."""
+        weights, centred = self.samples.weights, self.losses - self.losses[0]
+        return float(weights @ (centred - weights @ centred).abs())
+
     def gradient(self, coordinates: Tensor) -> Tensor:
         """The gradient for a vector of coordinates, or for each row of a matrix of them."""
         return coordinates if self.basis is None else coordinates @ self.basis.T

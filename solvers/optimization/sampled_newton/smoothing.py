@@ -2,10 +2,8 @@
 
 import math
 
-from torch import Tensor
-
-from torchlr.solvers.optimization.sampled_newton.outcomes import Outcomes
-from torchlr.toolkit import RiskMeasure
+from torchlr.solvers.optimization.sampled_newton.population import Population
+from torchlr.toolkit import Envelope, RiskMeasure
 
 # The smoothing of a kink, as a fraction of `tol` times the loss's deviation. Its error is of the
 # order of the squared width for a continuous loss, but of the width where the loss has an atom.
@@ -15,19 +13,18 @@ _WIDTH = 1 / 30
 _LEAST_DEVIATION = 1e-6
 
 
-def smoothed(risk: RiskMeasure, at: Outcomes, tol: float, sizes: Tensor) -> RiskMeasure:
+def smoothed(risk: RiskMeasure, deviation: float, effects: float, tol: float) -> RiskMeasure:
     """The measure that is minimised: the risk, with any kink rounded by less than `tol` can see."""
     if not risk.has_kink:
         return risk
-    effects = float(at.samples.weights @ at.gradients.abs() @ sizes)
-    return risk.smoothed(_WIDTH * tol * max(at.deviation, _LEAST_DEVIATION * effects))
+    return risk.smoothed(_WIDTH * tol * max(deviation, _LEAST_DEVIATION * effects))
 
 
-def softened(measure: RiskMeasure, at: Outcomes) -> RiskMeasure:
+def softened(measure: RiskMeasure, population: Population, envelope: Envelope) -> RiskMeasure:
     """The measure, smoothed so that about √n of the n samples in its tail contribute to its
     curvature. That is then an estimate of the curvature under the law."""
-    samples, losses = at.population[:2]
+    samples, losses = population[:2]
     if samples.whole or measure.tail_probability == 1:
         return measure
-    shares = samples.weights * at.envelope(measure).slope(losses)
-    return measure.smoothed(at.deviation * math.sqrt(float(shares.square().sum())) / 2)
+    shares = samples.weights * envelope.slope(losses)
+    return measure.smoothed(population.deviation * math.sqrt(float(shares.square().sum())) / 2)

@@ -67,8 +67,8 @@ class Subproblem(Assessment):
         self.hessian = hessian * sizes * sizes[:, None] + torch.full_like(sizes, damping).diag()
         working = [point.terms[k] for k in point.working]
         units = sizes.new_tensor([term.unit for term in working])
-        self._units = units.maximum(_CERTAIN * matrix.abs().sum(1)).clamp(min=1e-300)
-        self.margins = _MARGIN * tol * self._units
+        self.units = units.maximum(_CERTAIN * matrix.abs().sum(1)).clamp(min=1e-300)
+        self.margins = _MARGIN * tol * self.units
         upper = -sizes.new_tensor([term.value for term in working]) - self.margins
         certain = admissible.rows(point.control, sizes)
         raw = Rows.joined(Rows(matrix, torch.full_like(upper, -math.inf), upper), certain)
@@ -79,6 +79,7 @@ class Subproblem(Assessment):
         self.box = admissible.box(point.control, sizes, reach)
         self.rows = Rows.joined(self.constraints, self.box)
         self.proposal = minimizer(self.hessian, self.gradient, self.rows)
+        self._norming = sizes[:, None][:, :0]
         missed = self.constraints.violations[len(working) :] / _CERTAIN
         self.parts = [self._along(), *self._of_terms(), *map(Estimate, missed.tolist())]
 
@@ -103,6 +104,11 @@ class Subproblem(Assessment):
         return self.point.influences(
             own if points is None else run(self._objective, self.control, points)
         )
+
+    def norms(self, rows: Tensor) -> Tensor:
+        """The norm of each row of gradients along the constraints, in units of the optimality."""
+        found: Tensor = (rows @ self._norming).norm(dim=1)
+        return found
 
     @property
     def multipliers(self) -> Tensor:
@@ -130,7 +136,7 @@ class Subproblem(Assessment):
         """The optimality of each term's constraint. Slack counts only if the term is active. For an
         inactive one, the standard error counts only as far as twice it reaches past the bound."""
         point, active, found = self.point, self.active, []
-        units = dict(zip(point.working, self._units.tolist(), strict=True))
+        units = dict(zip(point.working, self.units.tolist(), strict=True))
         for k, term in enumerate(point.terms):
             value, error = term.violation(units.get(k, term.unit or 1e-300))
             if k not in active and value < 0:
@@ -165,11 +171,12 @@ class Subproblem(Assessment):
         # The reference includes the cost of the safety margins that the uncertainty requires.
         working = [self.point.terms[k] for k in self.point.working]
         margins = of_terms.new_tensor([max(t.value - t.mean, t.deviation) for t in working])
-        margins += _BESIDE_SLACK * self._units / self._tol
+        margins += _BESIDE_SLACK * self.units / self._tol
         curvature = float(step @ self.hessian @ step) / (float(step @ step) or 1.0)
         floor = _FLOOR**2 * curvature + _ROUNDING * abs(self.point.objective) / self._tol**2
         reference = max(min(scatter, effects) + float(of_terms @ margins) + floor, 2 * gain, 1e-300)
         self.reference = reference
+        self._norming = self.sizes[:, None] * whitening / math.sqrt(reference)
         error = float((deviations @ whitening).norm()) / math.sqrt(reference)
         left = float((self.hessian @ step).norm()) - 4 * float(deviations.norm())
         size = float(terms.norm()) + _FLOOR * curvature or 1.0

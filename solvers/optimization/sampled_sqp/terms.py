@@ -51,6 +51,11 @@ class Output(NamedTuple):
         factors = (1 / (self.scales + 0 * self.entries))[worst % count].double()
         return 1.0 + self.entries[worst % count].double(), factors.where(worst < count, -factors)
 
+    def weights(self, states: Tensor) -> Tensor:
+        """For each run, the gradient of an output of the state by that state."""
+        columns, factors = self.derivatives(states)
+        return torch.zeros_like(states).scatter_(1, columns.long()[:, None] - 1, factors[:, None])
+
     def sides(self, states: Tensor) -> Tensor:
         """For each run, the index of the bound with the largest excess. Upper bounds come first."""
         return self._excesses(states).argmax(1)

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
+from torch import Tensor
 
 from torchlr import LinearControl, LinearSolver, Optimizer, Status
 from torchlr.solvers.optimization.options import linear_solver_of
@@ -77,6 +78,18 @@ class SemismoothNewton(Optimizer):
         Truncation(checks.number("rtol", self.rtol), self.max_rank, self.seed)
         checks.integer("rank_budget", self.rank_budget)
         checks.integer("max_evaluations", self.max_evaluations)
+
+    def for_problem(self, problem: LinearControl) -> Self:
+        """It needs the whole state in the cost."""
+        if problem.observation is not None:
+            raise ValueError(
+                'the semismooth Newton method takes no observation: take solver="reduced-basis"'
+            )
+        return self
+
+    def _first_guess(self, problem: LinearControl, x0: Any) -> Tensor:
+        start = 0.0 if x0 is None else checks.vector("x0", x0, len(problem.lower)).to(problem.lower)
+        return (torch.zeros_like(problem.lower) + start).clamp(problem.lower, problem.upper)
 
     @torch.no_grad()
     def iterate(self, problem: LinearControl, *, format: str, x0: Any) -> Iterator[Iterate]:

@@ -1,0 +1,81 @@
+"""What `minimize` does for the statements of a PDE: it chooses a solver, and reviews the result."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from torchlr.drivers import parametric
+from torchlr.drivers.solution import Solution, Status
+from torchlr.drivers.verdict import amended, with_caveats
+from torchlr.models.equation import EquationModel
+from torchlr.operators.fibres import fibre_systems
+from torchlr.operators.operator import Operator
+from torchlr.parameters.grid import ParameterGrid
+from torchlr.registry import SOLVERS
+from torchlr.sampling.grids import ProductMeasure
+from torchlr.sampling.samples import Samples
+from torchlr.statements.linear_control import LinearControl
+from torchlr.statements.risk import RiskControl
+from torchlr.statements.state_constraints import StateConstraints
+
+_REDUCED_BASIS = "reduced-basis"
+# Tensors of the state have low ranks, and the mean matrix is a good preconditioner, while no
+# diagonal entry varies by more than this factor.
+_MILD_CONTRAST = 10.0
+
+
+def is_pde(problem: Any) -> bool:
+    return hasattr(problem, "operator") or _has_equation_model(problem)
+
+
+def cheaper_solver(problem: Any, options: Collection[str]) -> str | None:
+    """The name of a solver that is cheaper than the statement's own, and has these options."""
+    if isinstance(problem, LinearControl):
+        if problem.grid is not None and problem.observation is None and _suits_tensors(problem):
+            return None
+    elif not (_has_equation_model(problem) and isinstance(problem, RiskControl | StateConstraints)):
+        return None
+    known = {option.name for option in dataclasses.fields(SOLVERS.get(_REDUCED_BASIS))}
+    return _REDUCED_BASIS if known.issuperset(options) else None
+
+
+def reviewed(found: Solution, problem: Any, seed: int) -> Solution:
+    """Add what the verdict on a grid cannot show: a resonance, or an interpolated operator."""
+    holder = problem.model if _has_equation_model(problem) else problem
+    operator, grid = holder.operator, getattr(holder, "grid", None)
+    if not (isinstance(operator, Operator) and isinstance(grid, ParameterGrid)):
+        return found
+    warnings = found.stats.get("warnings", ())
+    faulty = warnings or found.status in (Status.STAGNATED, Status.MAX_EVALUATIONS)
+    linear = getattr(holder, "nonlinearity", None) is None and operator.coupled_mode is None
+    if faulty and linear and "resonance" not in found.message:
+        measure = ProductMeasure(grid.weights)
+        if parametric.is_resonant(fibre_systems(operator, measure.weights), measure, seed):
+            found = with_caveats(found, [parametric.RESONANCE])
+    if holder is problem or (name := holder._equation.interpolated) is None:
+        return found
+    cause = f"the {name} is known only at the nodes of the grid, and interpolated between them"
+    remedy = "give it as a Parametric"
+    if isinstance(problem, RiskControl) and (problem.interpolate or not problem._ignores_state):
+        message = f"{found.message}. But that is no verdict under the law, as {cause}: {remedy}"
+        status = Status.STAGNATED if found.converged else found.status
+        return amended(found, status=status, message=message)
+    if found.violation is not None:
+        return with_caveats(found, [f"the violation is not the law's, as {cause}: {remedy}"])
+    return found
+
+
+def _has_equation_model(problem: Any) -> bool:
+    return isinstance(getattr(problem, "model", None), EquationModel)
+
+
+def _suits_tensors(problem: LinearControl) -> bool:
+    operator, grid = problem.operator, problem.grid
+    if not operator.symmetric or operator._row_scales is not None:
+        return False
+    systems = fibre_systems(operator, ProductMeasure(grid.weights).weights)
+    rows = systems.coefficients(Samples(grid, 32, 0, "contrast").indices)
+    diagonals = np.array([systems.matrix(row).diagonal() for row in rows])
+    return bool((diagonals.max(0) <= _MILD_CONTRAST * diagonals.min(0)).all()) and systems.definite

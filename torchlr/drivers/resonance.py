@@ -1,0 +1,54 @@
+"""Where a matrix turns singular inside the range of its parameters."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factorization import determinant_sign
+from torchlr.linalg.streams import SobolPoints
+from torchlr.parameters.discrete import Discrete
+from torchlr.parameters.families import Family
+from torchlr.parameters.grid import ParameterGrid
+
+_BISECTIONS = 12  # Each takes a factorisation, and together they give a point to three digits.
+_EDGE = 1e-9
+
+
+def corners(grid: ParameterGrid, count: int, seed: int) -> Tensor:
+    """Points at which each parameter that has bounds is at one of them."""
+    uniforms = SobolPoints(len(grid.shape), seed, "corners").draw(count)
+    bounded = np.isfinite(grid.distributions._latent._limits[:2]).all(0)
+    uniforms = np.where(bounded, uniforms.round(), uniforms).clip(_EDGE, 1 - _EDGE)
+    return torch.from_numpy(grid._quantiles(uniforms))
+
+
+def singular_point(
+    family: Family, grid: ParameterGrid, start: Tensor, others: Iterable[Tensor]
+) -> Tensor | None:
+    """A point at which the determinant changes its sign, on the way from `start` to one of the
+    `others`. Discrete parameters may jump across such a place, and so are kept."""
+    discrete = torch.tensor([isinstance(law, Discrete) for law in grid.distributions], device="cpu")
+    signs: dict[bytes, int] = {}
+
+    def sign(point: Tensor) -> int:
+        if (key := point.numpy().tobytes()) not in signs:
+            signs[key] = determinant_sign(family.matrix(point))
+        return signs[key]
+
+    for far in others:
+        if sign(near := far.where(discrete, start)) == sign(far):
+            continue
+        for _ in range(_BISECTIONS):
+            middle = (near + far) / 2
+            near, far = (middle, far) if sign(middle) == sign(near) else (near, middle)
+        return (near + far) / 2
+    return None
+
+
+def described(grid: ParameterGrid, point: Tensor) -> str:
+    return (
+        f"the operator is singular near the point {grid.distributions._place(point)}, so a "
+        "resonance lies inside the parameters' range, where the solution is unbounded"
+    )

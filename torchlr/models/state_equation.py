@@ -1,0 +1,194 @@
+"""The equation of a controlled PDE and the cost of its state, as checked data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchlr import checks
+from torchlr.linalg.arrays import as_real, to_numpy
+from torchlr.linalg.factors import Dense, Diagonal, Matrix, as_matrix, as_square
+from torchlr.models import fields
+from torchlr.models.nonlinearity import Nonlinearity
+from torchlr.operators.fibres import check_decoupled
+from torchlr.operators.operator import Operator, check_operator
+from torchlr.parameters import between
+from torchlr.parameters.families import Affine, Family, column
+from torchlr.parameters.grid import ParameterGrid, check_grid
+from torchlr.parameters.parametric import Parametric, common_parameters
+from torchlr.tensors.interface import LowRankTensor
+
+Field = Tensor | LowRankTensor | Parametric
+
+
+class StateEquation:
+    """operator y + nonlinearity(y) = control_matrix u + load, whose state y has the cost
+
+        ½ (observation y − target)ᵀ mass (observation y − target).
+
+    Attributes:
+        continuous: whether the parameters were given by their law, in a `Parametric`.
+        grid: the caller's, or else the default one of that law.
+        operator, load, target: as the caller gave them.
+    """
+
+    def __init__(
+        self,
+        *,
+        operator: Any,
+        grid: Any,
+        control_matrix: Any,
+        mass: Any,
+        target: Any,
+        load: Any,
+        observation: Any = None,
+        nonlinearity: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        given = {"operator": operator, "load": load, "target": target}
+        for name, value in {"control_matrix": control_matrix, "observation": observation}.items():
+            if isinstance(value, Parametric):
+                raise TypeError(f"{name} cannot be Parametric: only operator, load and target can")
+        self.operator, self.grid, self.continuous = checked_operator(given, grid)
+        self.size = size = self.operator.shape[0]
+        self.control_matrix = fields.control_matrix(control_matrix, size)
+        self.observation = None if observation is None else _observation(observation, size)
+        observed = size if self.observation is None else self.observation.shape[0]
+        if mass is None and observation is None:
+            raise TypeError("mass is needed, unless there is an observation")
+        mass = np.ones(observed) if mass is None else _at_least_a_vector("mass", mass)
+        self.mass = fields.mass_matrix("mass", mass, observed, definite=False)
+        target = target if observation is None else _at_least_a_vector("target", target)
+        self.target = self._field("target", target, observed)
+        self.load = self._field("load", np.zeros(size) if load is None else load, size)
+        self.nonlinearity = None if nonlinearity is None else Nonlinearity(nonlinearity, size)
+        self._families: tuple[Family, Family, Family] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the state, with the nodes of any grid."""
+        return (self.size,) if self.continuous else (self.size, *self.grid.shape)
+
+    @property
+    def families(self) -> tuple[Family, Family, Family]:
+        """The operator, the load and the target, at any values of the parameters."""
+        if self._families is None or _is_trainable(self.operator):
+            if isinstance(self.operator, Parametric):
+                matrices = self.operator._as_matrices("operator")
+            else:
+                matrices = between.of_operator(self.operator, self.grid)
+            self._families = matrices, self._vectors(self.load), self._vectors(self.target)
+        return self._families
+
+    @property
+    def interpolated(self) -> str | None:
+        """The name of an argument that is known only at the nodes of the grid, if there is one."""
+        pairs = zip(("operator", "load", "target"), self.families, strict=True)
+        return next((name for name, family in pairs if not family.exact), None)
+
+    @property
+    def like(self) -> Tensor:
+        """An array with the dtype and the device of the results."""
+        if isinstance(self.target, Parametric):
+            return torch.empty(0, dtype=torch.float64, device="cpu")
+        return fields.sample_of(self.target)
+
+    def observed(self, states: Tensor) -> Tensor:
+        """A row of observations for each row of states."""
+        return states if self.observation is None else (self.observation @ states.T).T
+
+    def forces(self, weights: Tensor) -> Tensor:
+        """The transpose of `observed`."""
+        return weights if self.observation is None else (self.observation.T @ weights.T).T
+
+    def misfit(self, states: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The cost of each row of states, and its gradient."""
+        errors = self.observed(states) - targets
+        weighted = (self.mass @ errors.T).T
+        return (errors * weighted).sum(1) / 2, self.forces(weighted)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_families": None}
+
+    def _field(self, name: str, value: Any, size: int) -> Field:
+        return checked_field(name, value, size, None if self.continuous else self.grid.shape)
+
+    def _vectors(self, field: Field) -> Family:
+        if isinstance(field, Parametric):
+            return field._family
+        if isinstance(field, LowRankTensor):
+            return between.of_tensor(field, self.grid)
+        return Affine.constant(column(to_numpy(field)))
+
+
+def checked_operator(
+    given: dict[str, Any], grid: Any
+) -> tuple[Operator | Parametric, ParameterGrid, bool]:
+    """Check the operator among the `given` arguments. Also return a grid, and whether the
+    parameters have their continuous law, as they do if any argument is `Parametric`."""
+    operator, parameters = given["operator"], common_parameters(given)
+    if parameters is None:
+        if isinstance(operator, Operator) and grid is None:
+            raise TypeError("grid is needed, unless the operator is Parametric")
+        check_grid(grid, check_operator("operator", operator).shape)
+        check_decoupled("operator", operator)
+        return operator, grid, False
+    if grid is not None:
+        raise ValueError(
+            "a Parametric holds under the law of its parameters, so give no grid with it. For the "
+            "problem on a grid, use grid.operator and tensors"
+        )
+    return parametric_operator("operator", operator, parameters), ParameterGrid(parameters), True
+
+
+def parametric_operator(name: str, operator: Any, parameters: Any) -> Parametric:
+    """Check an operator that goes with a `Parametric`. It may be a plain matrix."""
+    if isinstance(operator, Operator):
+        raise TypeError(f"{name} is on a grid, and cannot go with a Parametric: make it one too")
+    if not isinstance(operator, Parametric):
+        operator = Parametric(parameters, as_square(name, operator).to_scipy())
+    operator._as_matrices(name)
+    return operator  # type: ignore[no-any-return]
+
+
+def checked_field(name: str, value: Any, size: int, nodes: tuple[int, ...] | None) -> Field:
+    """Check a vector that may depend on the parameters, which have so many `nodes` or else a law."""
+    if isinstance(value, Parametric):
+        value._as_vectors(name, size)
+        return value
+    if nodes is None and isinstance(value, LowRankTensor):
+        raise TypeError(f"{name} is on a grid, and cannot go with a Parametric: make it one too")
+    return fields.field(name, value, (size, *(nodes or ())))
+
+
+def _observation(value: Any, size: int) -> Matrix:
+    if not (scipy.sparse.issparse(value) or isinstance(value, Matrix)):
+        dense = not isinstance(value, Tensor) or value.layout == torch.strided
+        if dense and (array := as_real("observation", value)).ndim == 1:
+            value = Dense(array.detach().clone()[None])
+    found = as_matrix("observation", value)
+    if found.shape[1] != size:
+        raise ValueError(
+            f"observation has shape {found.shape}, but needs {size} columns, one for each spatial "
+            f"unknown{checks.transposed(found.shape, 1, size)}"
+        )
+    return found
+
+
+def _at_least_a_vector(name: str, value: Any) -> Any:
+    is_number = isinstance(value, int | float) or getattr(value, "ndim", None) == 0
+    return as_real(name, value)[None] if is_number else value
+
+
+def _is_trainable(operator: Operator | Parametric) -> bool:
+    """Whether its values may be changed in place."""
+    return isinstance(operator, Operator) and operator._requires_grad()
+
+
+def selection(entries: Tensor, size: int) -> Matrix:
+    """The matrix that picks these entries of a vector."""
+    if len(entries) == size:
+        return Diagonal(torch.ones(size, dtype=torch.float64, device="cpu"))
+    return as_matrix("entries", scipy.sparse.eye_array(size, format="csr")[entries.numpy()])

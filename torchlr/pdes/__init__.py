@@ -1,0 +1,1 @@
+"""A user's own PDE: projected on a spatial basis, or solved under the law of its parameters."""

@@ -1,0 +1,161 @@
+"""A state equation, projected on one spatial basis."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.linalg.arrays import Array
+from torchlr.linalg.newton import lu_inverse, newton
+from torchlr.linalg.principal import principal_directions
+from torchlr.models.state_equation import StateEquation
+from torchlr.parameters.families import Affine
+from torchlr.pdes.geometry import Geometry
+from torchlr.watching import heartbeat
+
+_BATCH_ENTRIES = 2**18  # The entries of one batch's matrices or states, which stay in the cache.
+# The accuracy of the nonlinearity's slopes in a Jacobian. Residuals are exact, so it sets only how
+# fast Newton's method converges.
+_SLOPES_RTOL = 3e-3
+_NEWTON_RTOL = 1e-8
+
+
+class Basis(NamedTuple):
+    """Orthonormal columns, their singular values, and some states that they were made from."""
+
+    columns: Array
+    sizes: Array
+    states: Array
+
+
+class Batch(NamedTuple):
+    """The projected solutions at some points. Those that have failed are NaN.
+
+    Attributes:
+        states, forces: the coordinates of the states, and the cost's gradient by those.
+        adjoints: maps such gradients to the coordinates of their adjoints.
+        jacobians: computes the projected matrices.
+    """
+
+    costs: Tensor
+    states: Tensor
+    forces: Tensor
+    adjoints: Callable[[Tensor], Tensor]
+    jacobians: Callable[[], Tensor]
+
+
+class Projection:
+    """Its gradients are the exact ones of its own costs. They are right where the basis holds the
+    true state and its test functions hold the true adjoint, and a cost errs by the product of the
+    two errors.
+
+    Args:
+        families: the operator, the load and the target.
+
+    Attributes:
+        trial: n × r, the basis.
+        actuators: m × r. A gradient by the control is this times the coordinates of an adjoint.
+        observed: the observations of the basis.
+    """
+
+    def __init__(
+        self, equation: StateEquation, families: Sequence[Affine], geometry: Geometry, basis: Basis
+    ) -> None:
+        self._equation, self._geometry, self.basis = equation, geometry, basis
+        self._operator, self._load, self._target = families
+        columns = np.ascontiguousarray(basis.columns)
+        self.trial, self.rank = torch.from_numpy(columns), columns.shape[1]
+        self._test = test = torch.from_numpy(np.ascontiguousarray(geometry.tests(columns)))
+        self._terms = torch.stack([self.projected(term) for term in self._operator.terms])
+        self._loads, self.actuators = self._load.rows @ test, equation.control_matrix.T @ test
+        self.observed = equation.observed(self.trial.T).T
+        self._centre = torch.from_numpy(columns.T @ (geometry.inner @ basis.states.mean(1)))
+        # The misfit is expanded about a typical one, so that a large offset costs no digits.
+        self._usual = self._target.coefficients(equation.grid._centre[None])[0]
+        usual = self.observed @ self._centre - self._usual @ self._target.rows
+        parts = torch.column_stack([self.observed, -self._target.rows.T, usual])
+        self._gram = parts.T @ (equation.mass @ parts)
+
+    def projected(self, matrix: object) -> Tensor:
+        """The r × r projection of a sparse matrix."""
+        heartbeat()
+        return self._test.T @ torch.from_numpy(matrix @ self.trial.numpy())  # type: ignore[operator]
+
+    def batches(self, controls: Tensor, points: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Cut N points, with one control or N, into parts for `solved`."""
+        nonlinear = self._equation.nonlinearity is not None
+        size = max(8, _BATCH_ENTRIES // max(self.rank**2, len(self.trial) * nonlinear))
+        coefficients, loads = self._operator.coefficients(points), self._load.coefficients(points)
+        targets = self._target.coefficients(points) - self._usual
+        sources = loads @ self._loads + controls @ self.actuators
+        rest = torch.column_stack([sources, targets, torch.ones_like(points[:, 0])])
+        return list(zip(coefficients.split(size), rest.split(size), strict=True))
+
+    def solved(self, coefficients: Tensor, rest: Tensor) -> Batch:
+        heartbeat()
+        matrices = (coefficients @ self._terms.flatten(1)).unflatten(1, (self.rank, self.rank))
+        sources, targets = rest.tensor_split([self.rank], dim=1)
+        if self._equation.nonlinearity is None:
+            inverse = lu_inverse(matrices)
+            states = inverse(sources, False)
+            adjoints, jacobians = lambda forces: inverse(forces, True), lambda: matrices
+        else:
+            states, adjoints, jacobians = self._nonlinear(matrices, sources)
+        misfits = torch.cat([states - self._centre, targets], dim=1)
+        weighted = misfits @ self._gram
+        costs = (misfits * weighted).sum(1) / 2
+        return Batch(costs, states, weighted[:, : self.rank], adjoints, jacobians)
+
+    @cached_property
+    def _slopes(self) -> tuple[Tensor, Tensor]:
+        """A basis for the nonlinearity's slopes, and the projection of each of its diagonals."""
+        assert self._equation.nonlinearity is not None
+        states = torch.from_numpy(self.basis.states.T.copy())
+        slopes = self._equation.nonlinearity.linearized(states)[1].numpy().T
+        slopes = np.column_stack([slopes, np.ones(len(slopes))])
+        columns = slopes / np.linalg.norm(slopes, axis=0).clip(1e-300)
+        basis = torch.from_numpy(principal_directions(columns, _SLOPES_RTOL)[0])
+        return basis, torch.stack([(self._test.T * part) @ self.trial for part in basis.T]).flatten(
+            1
+        )
+
+    def _nonlinear(
+        self, matrices: Tensor, sources: Tensor
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor], Callable[[], Tensor]]:
+        nonlinearity, (basis, terms) = self._equation.nonlinearity, self._slopes
+        assert nonlinearity is not None
+        full, inverses = sources, []
+
+        def residual(states: Tensor) -> Tensor:
+            nonlocal full
+            full = states @ self.trial.T
+            linear = (states[:, None] @ matrices.mT)[:, 0]
+            return linear + nonlinearity(full) @ self._test - sources
+
+        def jacobians(slopes: Tensor) -> Tensor:
+            return matrices + (slopes @ basis @ terms).view_as(matrices)
+
+        def factorized() -> Callable[[Tensor], Tensor]:
+            inverses.append(inverse := lu_inverse(jacobians(nonlinearity.linearized(full)[1])))
+            del inverses[:-1]
+            return lambda errors: inverse(errors, False)
+
+        start = self._centre.expand(len(sources), -1)
+        states, converged = newton(residual, factorized, start, rtol=_NEWTON_RTOL)
+        slopes = nonlinearity.linearized(states @ self.trial.T)[1]
+
+        def adjoints(forces: Tensor) -> Tensor:
+            def of_adjoints(rows: Tensor) -> Tensor:
+                linear = (rows[:, None] @ matrices)[:, 0]
+                return linear + (rows @ self._test.T).mul_(slopes) @ self.trial - forces
+
+            def transposed(errors: Tensor) -> Tensor:
+                return inverses[0](errors, True)
+
+            found = newton(of_adjoints, lambda: transposed, transposed(forces), rtol=_NEWTON_RTOL)
+            return found.x.where(found.converged[:, None], torch.nan)
+
+        return states.where(converged[:, None], torch.nan), adjoints, lambda: jacobians(slopes)
