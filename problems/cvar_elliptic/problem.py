@@ -17,7 +17,8 @@ class CVaRElliptic(lr.Problem):
     """Control of random diffusion that minimises the CVaR of the misfit, in 1D or 2D.
 
     From §5.1 and §5.4 of Antil, Dolgov and Onwunta, "TTRISK: Tensor train decomposition algorithm
-    for risk averse optimization". The default solver is reduced-newton in 1D and full-space in 2D.
+    for risk averse optimization". The default solver is reduced-newton in 1D and reduced-basis in
+    2D, where the paper takes full-space.
     """
 
     small: ClassVar[dict[str, Any]] = {"cells": 16, "parameters": 3, "nodes": 5}
@@ -61,8 +62,7 @@ class CVaRElliptic(lr.Problem):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        choices.setdefault("solver", "reduced-newton" if self.dimension == 1 else "full-space")
-        statement = self.statement(equation=choices["solver"] == "full-space")
+        statement = self.statement(equation=choices.get("solver") in ("full-space", "reduced-basis"))
         start = time.perf_counter()
         solution = lr.minimize(
             statement, tol=self.tol, max_iterations=self.max_iterations, seed=self.seed, **choices

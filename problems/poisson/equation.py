@@ -37,15 +37,29 @@ class Poisson:
             [-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(cells - 1,) * 2
         )
         self.stiffness = functools.reduce(scipy.sparse.kronsum, [second] * dimension).tocsr()
-        values, self._sines = torch.linalg.eigh(torch.from_numpy(second.toarray()))
+        self._sines = (2 / cells) ** 0.5 * (np.pi * cells * line[:, None] * line).sin()
+        values = (2 * cells * (np.pi / 2 * line).sin()) ** 2
         self._eigenvalues = values if dimension == 1 else values[:, None] + values
+        of_source = self.solved(torch.full_like(self.masses, 1 / 100))
+        self._fixed = torch.cat([self.lift[None], of_source, self.lifts])
 
     def state(self, controls: Tensor, points: Tensor) -> Tensor:
-        sources = (controls + points[:, 1:2] / 100) * 10 ** (2 - points[:, :1])
-        spectra = self._transformed(sources) / self._eigenvalues.flatten()
-        return self.lift + points[:, 2:] @ self.lifts - self._transformed(spectra, back=True)
+        """One control takes one solve, however many the points are."""
+        factors = self.factors(points)
+        weights = torch.cat([torch.ones_like(factors), factors * points[:, 1:2], points[:, 2:]], 1)
+        return (weights @ self._fixed).addcmul_(factors, self.solved(controls))
 
-    def _transformed(self, rows: Tensor, *, back: bool = False) -> Tensor:
-        sines = self._sines.T if back else self._sines
-        found: Tensor = rows.unflatten(1, self._eigenvalues.shape) @ sines
-        return found if found.ndim == 2 else (sines.T @ found).flatten(1)
+    def factors(self, points: Tensor) -> Tensor:
+        """A column of the factors on `solved`."""
+        return -(10 ** (2 - points[:, :1]))
+
+    def solved(self, rows: Tensor) -> Tensor:
+        """The inverse of the stiffness matrix, applied to a vector or to each row."""
+        spectra = self._transformed(rows.reshape(-1, len(self.masses)))
+        return self._transformed(spectra.div_(self._eigenvalues.flatten()))
+
+    def _transformed(self, rows: Tensor) -> Tensor:
+        """The sine transform, which is its own inverse. In 2D it also transposes, and so takes only
+        two large products."""
+        found: Tensor = rows.unflatten(1, self._eigenvalues.shape) @ self._sines
+        return found if found.ndim == 2 else (found.mT.contiguous() @ self._sines).flatten(1)

@@ -1,6 +1,7 @@
 """The state is to stay below zero."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -10,6 +11,8 @@ from torch import Tensor
 
 import torchlr as lr
 from torchlr.problems.poisson.equation import Poisson
+
+Pair = tuple[Tensor, Tensor]
 
 _PUBLISHED_2D = {"objective": 0.222634, "violation": 0.0139223, "iterations": 37}
 
@@ -56,6 +59,7 @@ class BoundedPoisson(lr.Problem):
             start=0 * masses,
             bounds=(self.lower, self.upper),
             control_mass=masses,
+            adjoint=self._with_adjoint,
         )
         return lr.StateConstraints(
             model=model,
@@ -107,8 +111,18 @@ class BoundedPoisson(lr.Problem):
         )
 
     def _misfit(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        y = self.equation.state(controls, points)
-        return (y - self.equation.target).square() @ self.equation.masses / 2, y
+        return self._with_adjoint(controls, points)[0]
+
+    def _with_adjoint(self, controls: Tensor, points: Tensor) -> tuple[Pair, Callable[[Pair], Tensor]]:
+        equation, same = self.equation, controls[1:].equal(controls[:-1])
+        y = equation.state(controls[0] if same else controls, points)
+        forces = (errors := y - equation.target) * equation.masses
+
+        def vjp(weights: Pair) -> Tensor:
+            loads = torch.addcmul(weights[1], weights[0][:, None], forces)
+            return equation.solved(loads).mul_(equation.factors(points))
+
+        return (torch.linalg.vecdot(errors, forces) / 2, y), vjp
 
     def _band(self, control: Tensor) -> Any:
         """Plot the spread of the state over random parameters; in 2D, along the middle line."""

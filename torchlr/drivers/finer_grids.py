@@ -85,4 +85,5 @@ def _change(
         return Samples(grid, _SAMPLES, stream=stream, continuous=True).values(x)
 
     before, after = values(*coarse), values(*fine)
-    return Check.of(*(rows.square().sum(1).numpy() for rows in (after - before, after))).bound
+    errors, sizes = (rows.square().sum(1).numpy() for rows in (after - before, after))
+    return Check.of(errors, sizes).bound

@@ -190,7 +190,7 @@ def _with_constants_at_one(factors: list[Tensor]) -> list[Tensor]:
 def _scaled(
     coefficients: Callable[[Tensor], Tensor], terms: list[int], sizes: Any, points: Tensor
 ) -> Tensor:
-    return coefficients(points)[:, terms] * sizes
+    return coefficients(points)[:, terms].mul(sizes)
 
 
 def _entries_at(family: Family, sparsity: Sparsity, grid: ParameterGrid, latent: Array) -> Array:

@@ -87,17 +87,17 @@ def minimize(
 
 
 def _default_solver(problem: Any, checkpoint: Checkpoint | None, options: dict[str, Any]) -> Any:
-    """A checkpoint of the statement's own solver goes on with that, though another is cheaper."""
+    """A checkpoint goes on with the solver that wrote it, though another is cheaper now."""
     if (own := getattr(problem, "default_solver", None)) is None:
         raise TypeError(
             f"problem must be a statement such as LinearControl, got {type(problem).__name__}"
         )
     if (cheaper := pde_control.cheaper_solver(problem, options)) is None:
         return own
-    if checkpoint is not None and checkpoint.resume and checkpoint.path.exists():  # noqa: SIM102
-        if files.solver_of(checkpoint.path) == SOLVERS.get(own).__name__:
-            return own
-    return cheaper
+    if checkpoint is None or not (checkpoint.resume and checkpoint.path.exists()):
+        return cheaper
+    stored = files.solver_of(checkpoint.path)
+    return next((n for n in (own, "full-space") if SOLVERS.get(n).__name__ == stored), cheaper)
 
 
 def _on_finer_grids(
@@ -111,7 +111,7 @@ def _on_finer_grids(
     if isinstance(problem, LinearControl):  # Its `tol` is no relative error.
         rtol = _RTOL_UNDER_LAW
     elif tol > finer_grids.SOLVER_SHARE * rtol:
-        optimizer = replace(optimizer, **{"tol": finer_grids.SOLVER_SHARE * rtol})
+        optimizer = choose_solver("solver", optimizer, Optimizer, tol=finer_grids.SOLVER_SHARE * rtol)
 
     def run(stated: Any, number: int, spent: float) -> Solution:
         limit, own = optimizer.time_limit, copy.copy(checkpoint)

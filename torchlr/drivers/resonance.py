@@ -15,6 +15,8 @@ from torchlr.parameters.grid import ParameterGrid
 _BISECTIONS = 12  # Each takes a factorisation, and together they give a point to three digits.
 _EDGE = 1e-9
 
+REMEDY = "narrow that range, or add damping"
+
 
 def corners(grid: ParameterGrid, count: int, seed: int) -> Tensor:
     """Points at which each parameter that has bounds is at one of them."""
@@ -47,8 +49,8 @@ def singular_point(
     return None
 
 
-def described(grid: ParameterGrid, point: Tensor) -> str:
+def described(grid: ParameterGrid, point: Tensor, name: str = "operator") -> str:
     return (
-        f"the operator is singular near the point {grid.distributions._place(point)}, so a "
+        f"the {name} is singular near the point {grid.distributions._place(point)}, so a "
         "resonance lies inside the parameters' range, where the solution is unbounded"
     )

@@ -1,5 +1,6 @@
 """The sparse matrices of many points of the parameters, factorised together."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -76,13 +77,14 @@ class MatrixBatch(NamedTuple):
     @classmethod
     def of(cls, matrices: Sequence[Any]) -> "MatrixBatch":
         """From CSR arrays without duplicates, whose indices are sorted."""
-        first = matrices[0]
-        if all(_same_pattern(first, other) for other in matrices[1:]):
-            rows = np.repeat(np.arange(first.shape[0]), np.diff(first.indptr))
-            sparsity = Sparsity(first.shape, rows, first.indices.astype(np.int64))
-            return cls(sparsity, np.array([matrix.data for matrix in matrices]))
-        sparsity, table = Sparsity.of(matrices)
-        return cls(sparsity, table.toarray())
+        shape, keys = matrices[0].shape, [_pattern_key(matrix) for matrix in matrices]
+        places = {key: _places(matrices[keys.index(key)]) for key in dict.fromkeys(keys)}
+        union = functools.reduce(np.union1d, places.values())
+        slots = {key: np.searchsorted(union, own) for key, own in places.items()}
+        entries = np.zeros((len(matrices), len(union)))
+        for row, key, matrix in zip(entries, keys, matrices, strict=True):
+            row[slots[key]] = matrix.data
+        return cls(Sparsity(shape, *np.divmod(union, shape[1])), entries)
 
     def matrix(self, row: int) -> Any:
         return self.sparsity.matrix(self.entries[row])
@@ -154,5 +156,11 @@ class MatrixBatch(NamedTuple):
         return Factors(solve, lambda: factors.size)
 
 
-def _same_pattern(a: Any, b: Any) -> bool:
-    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+def _pattern_key(matrix: Any) -> tuple[bytes, bytes]:
+    return matrix.indptr.tobytes(), matrix.indices.tobytes()
+
+
+def _places(matrix: Any) -> Indices:
+    """The position of each entry in the flattened matrix."""
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.asarray(rows * matrix.shape[1] + matrix.indices)

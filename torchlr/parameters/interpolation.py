@@ -38,7 +38,7 @@ class EmpiricalInterpolation:
     Attributes:
         family: the given one, which now assembles each point only once.
         affine: its stand-in, once `refine` has been called.
-        error: the relative error that the stand-in had at the last points that were new to it.
+        error: the relative error that the stand-in had at points that were new to it.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class EmpiricalInterpolation:
         self._sobol = SobolPoints(len(grid.shape), stream)
         self._known: dict[bytes, Any] = {}
         self.family, self.error = Assembled(family.shape, self._assembled), math.inf
-        self._fitted, self._rtol = 0, math.inf
+        self._fitted, self._tested, self._rtol = 0, 0, math.inf
         self.affine: Affine
 
     @property
@@ -59,19 +59,24 @@ class EmpiricalInterpolation:
     def refine(self, rtol: float, most: int) -> None:
         """Assemble at more points until the error is within `rtol`, or there are `most` in all."""
         while True:
-            if self.count == self._fitted and self._rtol > rtol < self.error < math.inf:
-                self._fit(rtol)  # The truncation may be what holds it back.
-            if self.count < self._fitted + _LEAST_BATCH / 2:
-                if self._fitted and (self.error <= rtol or self.count >= most):
-                    return
-                uniforms = centred(self._sobol.draw(max(_LEAST_BATCH, self.count // 3)))
-                self.family.at(torch.from_numpy(self._grid._quantiles(uniforms)))
-            if self.count == self._fitted:  # A discrete law may have no more points.
-                self.error = 0.0
+            if self.count >= self._tested + _LEAST_BATCH / 2:
+                self._test()
+            if self.error <= rtol:
                 return
-            if self._fitted:
-                self.error = self._error(*self._snapshots(self._fitted))
-            self._fit(rtol)
+            if self.count > self._fitted or (self.count and rtol < self._rtol):
+                self._fit(rtol)
+            if (before := self.count) >= most:
+                return
+            uniforms = centred(self._sobol.draw(max(_LEAST_BATCH, self.count // 2)))
+            self.family.at(torch.from_numpy(self._grid._quantiles(uniforms)))
+            if self.count == before:  # A discrete law may have no more points.
+                return
+            self._test()
+
+    def _test(self) -> None:
+        if self._fitted:
+            self.error = self._error(*self._snapshots(self._fitted))
+        self._tested = self.count
 
     def _assembled(self, point: Array) -> Any:
         if (key := point.tobytes()) not in self._known:
@@ -96,7 +101,8 @@ class EmpiricalInterpolation:
     def _fit(self, rtol: float) -> None:
         points, matrices = self._snapshots(0)
         sparsity, entries = MatrixBatch.of(matrices)
-        self._fitted, self._rtol = len(points), rtol
+        self._fitted = self._tested = len(points)
+        self._rtol = rtol
         if not entries.any():
             self.affine = Affine.constant(matrices[0])
             return

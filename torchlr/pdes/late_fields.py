@@ -1,6 +1,6 @@
-"""The state and the adjoint of an optimal control, which are solved for when they are first read."""
+"""The state and the adjoint of an optimal control, computed when they are first read."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -35,4 +35,5 @@ def _solved(equation: StateEquation, control: Tensor, name: str, options: Any) -
         return solved.states if name == "state" else -solved.adjoints
 
     found = under_law(pde, solver, exact, _RTOL_UNDER_LAW, options["seed"])
-    return Solution(**{f.name: getattr(found, f.name) for f in fields(Solution)} | {"x": found})
+    verdict: dict[str, Any] = {f.name: getattr(found, f.name) for f in fields(Solution)}
+    return replace(Solution(**verdict), x=found)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlr.drivers import resonance
 from torchlr.drivers.deferred import Deferred
 from torchlr.errors import ModelError, SingularMatrixError
+from torchlr.linalg.arrays import Array
 from torchlr.linalg.factorization import pivot_sizes
 from torchlr.linalg.factors import as_matrix
 from torchlr.linalg.streams import Stream
@@ -100,6 +101,7 @@ class ProjectedModel(Model):
         self._centre = grid._centre if continuous else grid.points(middle)[0]
         self._solves = FullSolves(equation, executor, keep=True)
         self._projection: Projection | None = None
+        self._last, self._steps = control, list[Array]()
         self._geometry = self._nominal(control)
         self._interpolations = self._interpolate(equation.families)
         self._responses = Responses(
@@ -134,6 +136,8 @@ class ProjectedModel(Model):
             Whether the stand-in has changed.
         """
         if changed := not self.plain and self._snapshots.move(control, weights):
+            if self._anywhere:
+                self._remember(control)
             self._project()
         return changed
 
@@ -238,7 +242,8 @@ class ProjectedModel(Model):
         found = resonance.singular_point(
             self._solves.families[0], self.grid, self._centre, suspects
         )
-        return None if found is None else resonance.described(self.grid, found)
+        name = "interpolated operator" if self.interpolated == "operator" else "operator"
+        return None if found is None else resonance.described(self.grid, found, name)
 
     def late_fields(self, control: Tensor, max_rank: int | None) -> dict[str, Deferred]:
         """Prepare the true state and adjoint of a linear equation, as fields of a `Solution`.
@@ -276,9 +281,9 @@ class ProjectedModel(Model):
     def _interpolate(self, families: tuple[Family, ...]) -> dict[int, EmpiricalInterpolation]:
         """Set up a stand-in for each family that has no few terms of its own."""
         sizes, one = pivot_sizes(self._geometry.matrix), np.ones(1)
-        scales = [(sizes**-0.5,) * 2, (1 / sizes, one), (np.ones(families[2].shape[0]), one)]
+        scales = [(sizes**-0.5, sizes**-0.5), (1 / sizes, one), (np.ones(families[2].shape[0]), one)]
         found = {
-            k: EmpiricalInterpolation(family, self.grid, scales[k], Stream(self._seed, "matrices"))  # type: ignore[arg-type]
+            k: EmpiricalInterpolation(family, self.grid, scales[k], Stream(self._seed, "matrices"))
             for k, family in enumerate(families)
             if not (isinstance(family, Affine) and family.count <= _MOST_TERMS)
         }
@@ -293,15 +298,22 @@ class ProjectedModel(Model):
 
     def _add(self, points: Tensor, weights: Tensor | None) -> float:
         self.exact_runs += len(points) * (self._projection is None)  # A check has counted the rest.
-        return self._snapshots.add(points, weights, self._projection and self._projection.basis)
+        return self._snapshots.add(points, weights, None if self._projection is None else self._projection.basis)
 
     def _project(self) -> None:
         families: list[Any] = list(self._equation.families)
         for k, interpolation in self._interpolations.items():
             families[k] = interpolation.affine
-        responses = self._responses.states[:, : _STIFFEST * self._anywhere].numpy()
-        basis = self._snapshots.basis(self._rtol, responses)
+        stiffest = self._responses.states[:, : _STIFFEST * self._anywhere].numpy()
+        basis = self._snapshots.basis(self._rtol, np.column_stack([stiffest, *self._steps]))
         self._projection = Projection(self._equation, families, self._geometry, basis)
+
+    def _remember(self, control: Tensor) -> None:
+        """Keep the response to a step, if the stiffest directions are not all that there are."""
+        step, self._last = control - self._last, control
+        if len(control) > _STIFFEST and step.any():
+            state = self._geometry.inverse.solve(self.control_matrix.times(step).numpy())
+            self._steps = [*self._steps, state][-_STIFFEST:]
 
     def _guessed(self, control: Tensor, points: Tensor) -> Tensor | None:
         """The states from which Newton's method starts."""

@@ -67,7 +67,7 @@ class Projection:
         self._equation, self._geometry, self.basis = equation, geometry, basis
         self._operator, self._load, self._target = families
         columns = np.ascontiguousarray(basis.columns)
-        self.trial, self.rank = torch.from_numpy(columns), columns.shape[1]
+        self.trial, self.rank = torch.from_numpy(columns), len(basis.sizes)
         self._test = test = torch.from_numpy(np.ascontiguousarray(geometry.tests(columns)))
         self._terms = torch.stack([self.projected(term) for term in self._operator.terms])
         self._loads, self.actuators = self._load.rows @ test, equation.control_matrix.T @ test

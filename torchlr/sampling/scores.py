@@ -167,7 +167,7 @@ def _clusters(normals: Array, shares: Array, count: int, stream: Stream) -> Indi
         squares = weights * scipy.cluster.vq.vq(points, centres)[1] ** 2 + 1e-300
         centres = np.vstack([centres, points[random.choice(len(rows), p=squares / squares.sum())]])
     for _ in range(10):  # scipy's k-means takes no weights, and warns of an empty cluster.
-        labels = scipy.cluster.vq.vq(points, centres)[0]
-        for label in np.unique(labels):
-            centres[label] = np.average(points[labels == label], 0, weights[labels == label])
+        members = np.eye(count)[scipy.cluster.vq.vq(points, centres)[0]].T * weights
+        totals = members.sum(1, keepdims=True)
+        np.divide(members @ points, totals, out=centres, where=totals > 0)
     return np.asarray(scipy.cluster.vq.vq(normals, centres)[0])

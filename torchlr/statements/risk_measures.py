@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import scipy.optimize
+import scipy.special
 import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import as_real, as_vector
+from torchlr.linalg.arrays import Array, as_real, as_vector, to_numpy
 
 Elementwise = Callable[[Tensor], Tensor]
 
@@ -229,12 +231,7 @@ class CVaR(RiskMeasure):
         tail, middle = 1 - self.level, float(weights @ costs)
         centred = costs - middle  # A large constant would leave the threshold too few digits.
         width = max(self.smoothing or 0.0, _resolution(float(centred.abs().max())))
-
-        def excess(t: float) -> float:
-            return float(weights @ torch.sigmoid((centred - t) / width)) - tail
-
-        low, high = float(centred.min()) - 40 * width, float(centred.max()) + 40 * width
-        t: float = scipy.optimize.brentq(excess, low, high, xtol=1e-12 * width, maxiter=500)
+        t = _threshold(to_numpy(centred), to_numpy(weights), tail, width)
 
         def scaled(cost: Tensor) -> Tensor:
             return (cost - middle - t) / width
@@ -339,6 +336,27 @@ class MeanSemideviation(RiskMeasure):
     def value(self, costs: Tensor, weights: Tensor) -> Tensor:
         mean = weights @ costs
         return mean + self.weight * (weights @ (costs - mean).relu() ** 2 + _LEAST_SQUARE).sqrt()
+
+
+def _threshold(costs: Array, weights: Array, tail: float, width: float) -> float:
+    """The t at which the mean of sigmoid((cost − t) / width) is `tail`.
+
+    It lies near the quantile, and costs far from there count as 0 or 1. Negative weights, as of a
+    control variate, can move it anywhere.
+    """
+    order, reach = costs.argsort(), 40 * width
+    costs, weights = costs[order], weights[order]
+    low, high = costs[0] - reach, costs[-1] + reach
+    if weights.min() >= 0:
+        ends = np.searchsorted(weights[::-1].cumsum(), tail * np.array([1 + 1e-9, 1 - 1e-9]))
+        low, high = costs[::-1][ends.clip(max=len(costs) - 1)] + (-reach, reach)
+
+    def excess(t: float) -> float:
+        start, end = costs.searchsorted((t - reach, t + reach))
+        near = weights[start:end] @ scipy.special.expit((costs[start:end] - t) / width)
+        return float(near + weights[end:].sum() - tail)
+
+    return float(scipy.optimize.brentq(excess, low, high, xtol=1e-12 * width, maxiter=500))
 
 
 def _resolution(size: float) -> float:

@@ -148,7 +148,8 @@ class SparseControl:
             regularization=regularization,
             load=load,
         )
-        self.operator, self.grid = checked.operator, checked.grid
+        self.operator = checked.operator
+        self.grid: ParameterGrid = checked.grid
         self.regularization = checked.regularization
         self.control_matrix = checked.control_matrix
         self.mass = checked.mass

@@ -36,7 +36,7 @@ class OptimizerTests:
 
     def case(self) -> tuple[Any, Any]:
         """A small problem and its solution. Override it for a statement of your own."""
-        statement = choose_solver("solver", self.solver, Optimizer).statement
+        statement = choose_solver("solver", self.solver, Optimizer)._statements()[0]
         assert statement in CASES, f"write a method case() that gives a {statement.__name__}"
         return CASES[statement]()
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlr.solvers.linear.als_cross.samples import Right
 from torchlr.solvers.linear.dense import solve_dense
+from torchlr.toolkit import heartbeat
 from torchlr.toolkit.linalg import Stage, conjugate_gradients
 
 _CHUNK_ENTRIES = 2**20  # The matrices of one chunk of samples stay in cache through the iteration.
@@ -72,6 +73,7 @@ class LocalSystems:
         return result
 
     def _solve_chunk(self, right: Tensor, rhs: Tensor, start: Tensor, error: float) -> Tensor:
+        heartbeat()
         shared = torch.tensordot(right[:, self._passing_targets], self._passing, dims=1)
         scales = right[:, self._own_targets].T[:, :, None]  # targets × samples × 1
 
@@ -83,6 +85,7 @@ class LocalSystems:
             return images
 
         def assembled(j: int) -> Tensor:
+            heartbeat()
             return torch.add(shared, torch.tensordot(scales[:, :, 0].T, self._own[:, j], dims=1))
 
         if self._iterative and len(self._own) <= _MOST_UNASSEMBLED:

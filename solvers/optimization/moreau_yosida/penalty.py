@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchlr import Model, StateConstraints
 
+_BATCH_ENTRIES = 2**17  # The states of one call of the model, which then stay in the cache.
+_FLAT = 36.0
+
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
@@ -59,8 +62,12 @@ class Penalty:
 
     def outputs(self, control: Tensor, points: Tensor) -> Tensor:
         """The penalised cost, its gradient, the cost, and the state."""
-        run = self.model.run_adjoint(control, points)
-        return torch.cat([self.of_run(*run), run.states], dim=1)
+        size, width = len(self.masses), len(control) + 2
+        found, count = points.new_empty(len(points), width + size), _BATCH_ENTRIES // (size or 1)
+        for rows, part in zip(*(x.split(max(count, 8)) for x in (found, points)), strict=True):
+            run = self.model.run_adjoint(control, part)
+            rows[:, :width], rows[:, width:] = self.of_run(*run), run.states
+        return found
 
     def of_run(
         self, costs: Tensor, states: Tensor, vjp: Callable[[Tensor, Tensor], Tensor]
@@ -69,9 +76,8 @@ class Penalty:
         return torch.column_stack([costs + values, vjp(torch.ones_like(values), slopes), costs])
 
     def _softplus(self, excess: Tensor) -> tuple[Tensor, Tensor]:
-        """The smoothed positive part g and its derivative. Beyond 40 smoothing widths, g is linear
-        to rounding error."""
-        scaled = excess / self.smoothing
-        return torch.nn.functional.softplus(scaled, threshold=40).mul_(
-            self.smoothing
-        ), scaled.sigmoid_()
+        """The smoothed positive part g and its derivative. Beyond `_FLAT` widths, g is linear
+        or zero to rounding error, and the exponential of more would be slow."""
+        powers = (excess / self.smoothing).clamp_(-_FLAT, _FLAT).exp_()
+        plus = powers.log1p().mul_(self.smoothing).clamp_(min=excess)
+        return plus, powers.div_(powers + 1)

@@ -1,5 +1,6 @@
 """How far a control is from the least risk of a misfit, as many projected runs show it."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -7,6 +8,8 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
+from torchlr import Expectation
+from torchlr.solvers.optimization.controls import moved
 from torchlr.solvers.optimization.sampled.method import LEAST_IN_TAIL, Assessment
 from torchlr.solvers.optimization.sampled.objective import Objective
 from torchlr.solvers.optimization.sampled_newton.assessment import concentrated
@@ -31,6 +34,10 @@ _DIGITS = 1e-7  # A step below this fraction of the control is negligible.
 # An optimum at zero has no size of its own. So its error counts relative to at least this share of
 # the steps that single runs would take.
 _FLOOR = 1e-3
+# Where the parameters hardly matter, knowing them would gain next to nothing. That gain counts as at
+# least this share of the objective, or of what the control itself gains if that is less.
+_LEAST_GAIN = 0.25
+_STEP_SHARE = 0.1  # The least width of a bend, beside what a step changes the costs by.
 
 
 class Runs(NamedTuple):
@@ -77,39 +84,44 @@ class Slope:
 class Misfit(Assessment):
     """The Hessian is known here, and gradients stay in the coordinates of the basis.
 
+    A kink of one sample is none of the law. So curvature and steps are those of a `soft` measure,
+    unless the law has atoms or the sample is a whole grid.
+
     Args:
         hessian: of the weighted costs and the regularization, without the risk's own curvature.
-        thorough: whether to look for a gain that a sharp bend of the risk hides.
+        sharp: whether steps are to hit the kinks.
+        thorough: whether to look for a gain that a bend of the risk hides from its curvature.
     """
 
     final = True
 
     def __init__(
-        self, slope: Slope, hessian: Hessian, kind: Measure, *, thorough: bool = False
+        self, slope: Slope, hessian: Hessian, kind: Measure, *, sharp: bool, thorough: bool = False
     ) -> None:
-        self.slope, self.hessian, self._kind, self.thorough = slope, hessian, kind, thorough
+        self.slope, self.hessian, self._kind = slope, hessian, kind
+        self.sharp, self.thorough = sharp, sharp or thorough
         (self.control, population), model = slope.runs, slope.objective.model
         self.population, self.samples = population, population.samples
         self.entries = 2 + population.coordinates.shape[1]
-        self._soft = softened(slope.measure, population, slope.envelope)
+        self._room = model.lower - self.control, model.upper - self.control
+        self._newton, self._soft = newton_step(hessian, slope.total, self._room), slope.measure
+        if not isinstance(slope.measure, Expectation):
+            self._soft = self._softened()
         self.soft = self._soft.envelope(population.losses, self.samples.weights)
         self._centred = population.coordinates - population.centre(self.soft)
-        deviations = population.gradient(
-            self.samples.deviations(slope.slopes[:, None] * self._centred)
-        )
-        unsure = (slope.total.abs() < 3 * deviations.norm(dim=0)) & (model.lower < model.upper)
+        terms = slope.slopes[:, None] * self._centred
+        deviations = population.gradient(self.samples.deviations(terms))
+        errors, widths = deviations.norm(dim=0), model.upper - model.lower
+        unsure = (slope.total.abs() < 3 * errors) & (widths > 0)
         self._free = model.free(self.control, slope.total) | unsure
-        self._room = model.lower - self.control, model.upper - self.control
-        rows = population.curvature(self.soft)
-        self.bends, self._full = bool(len(rows)), hessian.plus(rows)
-        self._newton = newton_step(self._full, slope.total, self._room)
         # Where the objective is flat, noise can move a control no further than to its bounds.
-        widths = (model.upper - model.lower).clamp(min=1e-300)
-        flat = (deviations.norm(dim=0) / widths).where(self._free, 0.0)
-        self._inverse = self._full.plus_diagonal(flat).inverse(self._free)
-        self.scale = (
-            population.deviation + abs(float(slope.own @ self.control)) + self._effect or 1.0
-        )
+        flat = (errors / widths).where(self._free, 0.0)
+        self._inverse = self._of_single_runs = hessian.plus_diagonal(flat).inverse(self._free)
+        self.bends = bool(len(rows := population.curvature(self.soft)))
+        if self.bends:
+            self._newton = newton_step(full := hessian.plus(rows), slope.total, self._room)
+            self._inverse = full.plus_diagonal(flat).inverse(self._free)
+        self.scale = population.deviation + self._effect or 1.0
         value, self._unit = self._measured()
         self.parts = [Estimate(value / self._unit, float(self.norms(deviations).norm()))]
         in_tail = max(effective_count(slope.shares), 1)
@@ -121,13 +133,19 @@ class Misfit(Assessment):
 
     @cached_property
     def proposal(self) -> Proposal:
-        """The next step. A kink of one sample is none of the law, so it need not be hit."""
+        """The next step."""
         if not self.bends:
             return self._newton
-        measure = self.slope.measure if self.thorough else self._soft
-        return LocalModel(
-            self.population, measure, self.slope.total, self.hessian, self._room
-        ).best_step()
+        measure = self.slope.measure if self.sharp else self._soft
+        model = LocalModel(self.population, measure, self.slope.total, self.hessian, self._room)
+        return model.best_step()
+
+    def predicted(self) -> "Misfit":
+        """The point after the next step, as its local model foresees it."""
+        found, (step, gain) = copy.copy(self), self.proposal
+        found.control = moved(self.slope.objective.model, self.control, step)
+        found.parts, found.objective = [Estimate(0.0, self.error)], self.objective.plus(-gain)
+        return found
 
     def norms(self, rows: Tensor) -> Tensor:
         """The norm of each row of gradients, in the units of the optimality."""
@@ -157,25 +175,35 @@ class Misfit(Assessment):
         """The cost of setting the control to zero, if it were optimal."""
         return float(self.control @ self.hessian.times(self.control)) / 2
 
+    def _softened(self) -> RiskMeasure:
+        """A bend that is far narrower than a step moves the costs would tell nothing of that step."""
+        slope, population = self.slope, self.population
+        soft = softened(slope.measure, population, slope.envelope)
+        if self.sharp:
+            return soft
+        changes = population.moved(self._newton.step).losses - population.losses
+        return soft.smoothed(_STEP_SHARE * population._replace(losses=changes).deviation)
+
     def _measured(self) -> tuple[float, float]:
         """The measure, and its unit. This sets `reference` too."""
         slope, model, tol = self.slope, self.slope.objective.model, self.slope.objective.options.tol
         shares, masses = slope.shares.abs(), model.lumped_mass
-        runs = self.population.coordinates
+        _, losses, runs, _ = self.population
         if self._kind == "decrement":
             gain = max(self._newton.gain, self.proposal.gain if self.thorough else 0.0)
             # No run can gain more than its whole misfit.
-            gains = self._squares(self._inverse, runs).minimum(2 * self.population.losses.abs())
-            own = float(slope.own @ self._inverse(slope.own[None])[0])
+            gains = self._squares(self._of_single_runs, runs).minimum(2 * losses.abs())
+            own = float(slope.own @ self._of_single_runs(slope.own[None])[0])
             floor = 2 * self._effect * (min(_DIGITS, tol / 10) / tol) ** 2
-            self.reference = max(float(shares @ gains) + own + floor, 2 * gain, 1e-300)
+            floor += 2 * _LEAST_GAIN * min(self._effect, abs(slope.value))
+            self.reference = max(float(shares @ gains) + own, floor, 2 * gain, 1e-300)
             return math.sqrt(2 * gain), math.sqrt(self.reference)
         self.reference = 2 * self._effect
         if self._kind == "gradient":
-            moved = model.clamp(
+            trial = model.clamp(
                 self.control - slope.total / masses / slope.objective.regularization
             )
-            return math.sqrt(masses @ (self.control - moved) ** 2), 1.0
+            return math.sqrt(masses @ (self.control - trial) ** 2), 1.0
         steps = math.sqrt(shares @ self._squares(self._metric, runs))
         size = math.sqrt(masses @ self.control**2)
         return math.sqrt(masses @ self._newton.step**2), max(size, _FLOOR * steps) or 1.0
@@ -184,7 +212,7 @@ class Misfit(Assessment):
         """The symmetric map whose quadratic form is the squared measure of a gradient."""
         objective = self.slope.objective
         if self._kind == "gradient":
-            return rows * self._free / objective.model.lumped_mass / objective.regularization**2
+            return (rows * self._free).div(objective.model.lumped_mass * objective.regularization**2)
         steps = self._inverse(rows)
         if self._kind == "decrement":
             return steps

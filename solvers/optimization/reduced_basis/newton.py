@@ -22,7 +22,10 @@ from torchlr.toolkit import (
     line_search,
 )
 
-_ANCHORS = 32  # The points that a Hessian averages over.
+_ANCHORS, _MOST_ANCHORS = 32, 256  # The points of a Hessian, whose number grows with the sample's.
+# A step is reliable if it leaves this share of the optimality. After one, a step is taken on trust
+# if it is within _NOISE standard errors.
+_CONTRACTION, _NOISE = 0.25, 4.0
 _SECANTS = 8  # The last steps, whose changes of the gradient correct a dense Hessian.
 
 
@@ -34,12 +37,12 @@ class GaussNewton(Method[Misfit]):
 
     def __init__(self, objective: Objective, model: ProjectedModel, kind: Measure) -> None:
         self.objective, self._model, self._kind = objective, model, kind
-        self._stall, self._thorough = Stall(), False
+        self._stall, self._sharp, self._reliable = Stall(), False, False
         self._secants: list[tuple[Tensor, Tensor]] = []
 
     def start(self, control: Tensor, samples: Samples) -> Misfit:
         self._stall, self._secants = Stall(), []
-        self._thorough = self._thorough or samples.whole
+        self._sharp = self._sharp or samples.whole
         return self._assessed(Slope(self.objective, self._run(control, samples)))
 
     def assess(self, control: Tensor, samples: Samples, last: Misfit) -> Misfit:
@@ -48,37 +51,21 @@ class GaussNewton(Method[Misfit]):
         return self.start(control, samples)
 
     def step(self, point: Misfit) -> Misfit:
-        here, step = point.slope, point.proposal.step
-        descent = float(here.total @ step)
-        # Two bases differ in their values by more than a short step gains, but not in their slopes.
-        noise = self.objective.options.tol * point.scale
-
-        def trial(length: float) -> tuple[Slope, Estimate]:
-            control = moved(self._model, point.control, length * step)
-            there = Slope(self.objective, self._run(control, point.samples), here.measure)
-            by_slopes = length * (descent + float(there.total @ step)) / 2
-            rise = there.value - here.value
-            by_values = point.thorough and point.bends and there.runs.population.basis is None
-            return there, Estimate(
-                by_slopes if abs(rise - by_slopes) < noise and not by_values else rise
-            )
-
-        if not descent < 0:
-            raise Stop("making no more progress", self.objective.options.advice)
-        there = line_search(trial, Estimate(0.0), descent)
+        value, error = point.optimality
+        # The next sample will test so short a step anyway.
+        if self._reliable and not point.sharp and value <= min(_NOISE * error, _CONTRACTION):
+            return point.predicted()
+        here, there = point.slope, self._searched(point)
         old = point.population
         change = there.total - old.gradient(there.shares @ old.coordinates) - here.own
-        self._secants = [
-            *self._secants[1 - _SECANTS :],
-            (there.runs.control - point.control, change),
-        ]
-        found = self._assessed(
-            Slope(self.objective, there.runs) if self.objective.risk.has_kink else there
-        )
-        if self._stall(found.optimality.value, progress=there.value < here.value - noise):
-            if self._thorough or not found.bends:
+        self._secants = [*self._secants, (there.runs.control - point.control, change)][-_SECANTS:]
+        found = self._assessed(Slope(self.objective, there.runs))
+        self._reliable = found.optimality.value <= max(_CONTRACTION * value, found.error / 2)
+        progress = there.value < here.value - self._noise(point)
+        if self._stall(found.optimality.value, progress=progress):
+            if self._sharp or not found.bends:
                 raise Stop("making no more progress", self.objective.options.advice)
-            self._stall, self._thorough = Stall(), True
+            self._stall, self._sharp = Stall(), True
         return found
 
     def steps_of_iteration(self, point: Misfit) -> int:
@@ -90,9 +77,7 @@ class GaussNewton(Method[Misfit]):
     def second_look(self, point: Misfit) -> Misfit | None:
         if point.thorough or not point.bends:
             return None
-        found = Misfit(point.slope, point.hessian, self._kind, thorough=True)
-        self._thorough = self._thorough or found.optimality.value > 2 * point.optimality.value
-        return found
+        return Misfit(point.slope, point.hessian, self._kind, sharp=False, thorough=True)
 
     def downhill(self, point: Misfit) -> Tensor | None:
         return None  # This Hessian has no negative curvature.
@@ -110,7 +95,7 @@ class GaussNewton(Method[Misfit]):
         law.total = law.total - point.slope.total * self._model.free(
             point.control, point.slope.total
         )
-        return Misfit(law, point.hessian, "decrement")
+        return Misfit(law, point.hessian, "decrement", sharp=False)
 
     def details(self, point: Misfit) -> dict[str, Any]:
         risk, population = self.objective.risk, point.population
@@ -120,21 +105,41 @@ class GaussNewton(Method[Misfit]):
             found["value_at_risk"] = envelope.threshold
         return found
 
+    def _noise(self, point: Misfit) -> float:
+        """By how much two bases may differ in the objective."""
+        return self.objective.options.tol * point.scale
+
+    def _searched(self, point: Misfit) -> Slope:
+        """A short step gains less than the noise of the values, but their slopes still show it."""
+        here, step = point.slope, point.proposal.step
+        if not (descent := float(here.total @ step)) < 0:
+            raise Stop("making no more progress", self.objective.options.advice)
+
+        def trial(length: float) -> tuple[Slope, Estimate]:
+            control = moved(self._model, point.control, length * step)
+            there = Slope(self.objective, self._run(control, point.samples), here.measure)
+            rise = there.value - here.value
+            by_slopes = length * (descent + float(there.total @ step)) / 2
+            agree = abs(rise - by_slopes) < self._noise(point)
+            return there, Estimate(min(rise, by_slopes) if agree else rise)
+
+        return line_search(trial, Estimate(0.0), descent)
+
     def _run(self, control: Tensor, samples: Samples) -> Runs:
         self._model.centre_on(control)
         self.objective.runs += len(samples.weights)
         return Runs.of(self._model, control, samples)
 
     def _assessed(self, slope: Slope) -> Misfit:
-        return Misfit(slope, self._hessian(slope), self._kind, thorough=self._thorough)
+        return Misfit(slope, self._hessian(slope), self._kind, sharp=self._sharp)
 
     def _hessian(self, slope: Slope) -> Hessian:
         control, population = slope.runs
         # Runs with a large gradient tend to have a large curvature, so more of them are taken.
         sizes, shares = population.coordinates.norm(dim=1), slope.shares.abs()
         sizes = 1 + sizes / (float(shares @ sizes) or 1.0)
-        order = sizes.argsort()
-        chosen, weights = representatives((shares * sizes)[order], _ANCHORS)
+        order, count = sizes.argsort(), min(max(_ANCHORS, len(sizes) // (2 * _ANCHORS)), _MOST_ANCHORS)
+        chosen, weights = representatives((shares * sizes)[order], count)
         points, weights = population.samples.points[order[chosen]], weights / sizes[order[chosen]]
         found = regularized(self.objective, *self._model.curvature(control, points, weights))
         for step, change in self._secants if isinstance(found, Dense) else ():

@@ -102,7 +102,8 @@ class OfConstraints(Question[Subproblem]):
         tail = bool(here.risk.has_kink or here.risk.envelope.curvature(here.risk.values).any())
         moves = [slopes.abs() * change / (tail * here.risk.deviation or point.scale)]
         working = zip(here.working, point.units, point.multipliers, strict=False)
-        for term, unit, multiplier in ((here.terms[k], *rest) for k, *rest in working):
+        for k, unit, multiplier in working:
+            term = here.terms[k]
             true, guessed = (term.output.values(run.costs, run.states) for run in (exact, rough))
             # A constraint that is far from its bound may be known that much less well.
             slack = max(-term.value, 0.0) / self._tol

@@ -13,16 +13,18 @@ from torchlr.solvers.optimization.sampled.objective import Objective
 from torchlr.toolkit import Check, ProjectedModel, Stop, Stream, resampled, sequential_check
 from torchlr.toolkit.linalg import Array
 
-# The share of `tol` by which the stand-in may move the optimality. What is measured is the mean of
-# the single runs' errors, of which a good part cancels.
-_SHARE = 0.5
-_FIRST_SOLVES, _LEAST_SOLVES, _MOST_SOLVES = 8, 24, 64
+_FIRST_SOLVES, _LEAST_SOLVES, _MOST_SOLVES = 8, 24, 48
+# The new bases on one sample after which exact solves are added, and after which they are given up.
+_ROUNDS, _MOST_ROUNDS = 4, 16
 _CANDIDATES = 512  # The points whose novelty is computed, of which the exact solves are drawn.
 
 
 class Refinement(StandIn[A]):
     """Exact solves are drawn from a sample: by their share in what decides the optimum, and more
     often where the basis is likely to err. They first check the basis, and then join it.
+
+    The mean of how far each would move the optimality has to be within `tol`. That bounds their
+    joint effect, in which a good part cancels.
 
     Attributes:
         error: by how much the stand-in moved the optimality, in the last check.
@@ -31,25 +33,32 @@ class Refinement(StandIn[A]):
 
     def __init__(self, objective: Objective, model: ProjectedModel, question: Question[A]) -> None:
         self._model, self._question, self._continuous = model, question, objective.continuous
-        self._allowed = _SHARE * objective.options.tol
+        self._allowed = objective.options.tol
         self._streams = Stream(objective.options.seed, "exact solves")
-        self.error = math.inf
+        self.error = self._expected = math.inf
+        self._rounds = 0
         self.warnings: list[str] = []
 
     def follow(self, point: A) -> bool:
-        weights = self._question.weights(point)
-        return self._model.centre_on(point.control, weights)
+        """Steps on one basis may lead where it knows nothing of. If that keeps them from settling,
+        the basis is refined, and in the end given up."""
+        if not self._centre_on(point):
+            return False
+        self._rounds += 1
+        if self._rounds % _ROUNDS == 0:
+            self._expected = math.inf
+            self._refine(point, point.optimality.bound / 3)
+        if self._rounds >= _MOST_ROUNDS:
+            self._model.plain = True
+        return True
 
     def refine(self, point: A) -> None:
         self._search_resonance(point)
+        self._rounds = 0
+        self._centre_on(point)
+        self._refine(point, point.error / 3)  # That is about the next sample's error.
         if self._model.plain:
             self._model.release()
-            return
-        self.follow(point)
-        # The next sample is expected to have a third of this one's error.
-        while self.error > max(self._allowed, point.error / 3) and not self._model.plain:
-            solves = _Solves(self._model, self._question, point, self._streams.spawn())
-            self._learn(solves, solves(max(_FIRST_SOLVES, self._model.snapshots // 4)))
 
     def holds(self, point: A) -> bool:
         self._search_resonance(point)
@@ -57,18 +66,27 @@ class Refinement(StandIn[A]):
             self.error = 0.0
             return True
         solves = _Solves(self._model, self._question, point, self._streams.spawn())
-        first = max(_FIRST_SOLVES, min(self._model.snapshots // 4, _MOST_SOLVES))
+        first = max(_FIRST_SOLVES, min(self._model.snapshots // 4, _LEAST_SOLVES))
         limits = {"first": first, "least": _LEAST_SOLVES, "most": _MOST_SOLVES}
         found = sequential_check(solves, math.sqrt(self._allowed), **limits)
         if found.bound**2 <= self._allowed:
             self.error = found.value**2
             return True
-        self.follow(point)
+        self._centre_on(point)
         self._learn(solves, found)
         return False
 
+    def _centre_on(self, point: A) -> bool:
+        return self._model.centre_on(point.control, self._question.weights(point))
+
+    def _refine(self, point: A, wanted: float) -> None:
+        while self._expected > max(self._allowed, wanted) and not self._model.plain:
+            solves = _Solves(self._model, self._question, point, self._streams.spawn())
+            self._learn(solves, solves(max(_FIRST_SOLVES, self._model.snapshots // 4)))
+
     def _learn(self, solves: "_Solves[A]", found: Check) -> None:
         self.error, excess = found.value**2, found.bound**2 / self._allowed
+        self._expected = found.value * found.bound  # What the bound of a longer check would be.
         self._model.grow(solves.groups, excess, len(solves.point.samples.weights))
 
     def _search_resonance(self, point: A) -> None:

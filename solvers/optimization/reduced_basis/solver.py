@@ -1,5 +1,6 @@
 """The options of the reduced basis method, and the optimiser that it takes for each statement."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,8 +24,10 @@ from torchlr.solvers.optimization.sampled_sqp import SampledSQP
 from torchlr.solvers.optimization.sampled_sqp.method import SQP
 from torchlr.toolkit import Default, Iterate, ProjectedModel, Restart, Samples
 
-# The control's relative error in a `LinearControl`, on a grid and under a law.
-_ON_GRID, _UNDER_LAW = Default(3e-5), Default(1e-3)
+# The defaults of a `LinearControl`: the control's relative error on a grid that is small enough to
+# be summed over, and else the relative Newton decrement on a grid and under a law.
+_EXACTLY, _ON_GRID, _UNDER_LAW = Default(3e-5), Default(1e-3), Default(3e-3)
+_SMALL_GRID = 2**14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +38,7 @@ class ReducedBasis(SampledOptimizer):
     The equation is projected on the states and adjoints of a few exact solves, and the risk is
     taken over many projected samples. The basis grows where the risk has its weight. A control has
     converged if it is optimal on fresh samples, and exact solves at fresh points move its
-    optimality by at most half of `tol`. If the basis runs away, plain sampling takes over, and
+    optimality by at most `tol`. If the basis runs away, plain sampling takes over, and
     `solution.method` is then "sample-average".
 
     The steps are Gauss and Newton's. Under constraints they are those of `SampledSQP` or
@@ -46,8 +49,9 @@ class ReducedBasis(SampledOptimizer):
         time_limit: the seconds after which the run ends with its best iterate.
         callback: a function that is called with the `Step` of each iterate.
         progress: whether to print a line for each iterate on stderr.
-        tol: as for the statement's other solvers. By default, a `LinearControl` under a law gets
-            its control to a relative error of 0.001.
+        tol: as for the statement's other solvers. Without one, a `LinearControl` on a grid of up to
+            16,384 points gets its control to a relative error of 3e-5. Any other gets the relative
+            Newton decrement to 0.001 on a grid, and to 0.003 under a law.
         max_rank: a cap on the ranks of the tensors that a solution computes when they are read.
         max_evaluations: the most points of one sample.
         seed: fixes the random numbers. No global generator is used.
@@ -64,7 +68,9 @@ class ReducedBasis(SampledOptimizer):
     def for_problem(self, problem: Any) -> Self:
         """The default `tol` depends on the statement, and on whether it has a grid."""
         if isinstance(problem, LinearControl):
-            default = _UNDER_LAW if problem.grid is None else _ON_GRID
+            default = _UNDER_LAW
+            if problem.grid is not None:
+                default = _EXACTLY if math.prod(problem.grid.shape) <= _SMALL_GRID else _ON_GRID
             return replace(self, tol=default) if isinstance(self.tol, Default) else self
         if not isinstance(problem.model, EquationModel):
             raise TypeError(
@@ -79,9 +85,11 @@ class ReducedBasis(SampledOptimizer):
     def iterate(self, problem: Any, *, format: str, x0: Any) -> Iterator[Iterate]:
         """Steps on projected samples, while the samples and the basis grow."""
         kind: Measure = "decrement"
-        if linear := isinstance(problem, LinearControl):
-            kind = "control" if isinstance(self.tol, Default) else "gradient"
-        stated = statements.as_risk_control(problem) if linear else problem
+        if (linear := isinstance(problem, LinearControl)) and not isinstance(self.tol, Default):
+            kind = "gradient"
+        elif self.tol is _EXACTLY:
+            kind = "control"
+        stated: Any = statements.as_risk_control(problem) if linear else problem
         entries = statements.bounded_entries(stated)
         model = ProjectedModel(
             stated.model,

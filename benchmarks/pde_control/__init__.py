@@ -1,0 +1,1 @@
+"""Control of PDEs that are not built in, beside a sample average."""
