@@ -37,16 +37,17 @@ def timed(case, statement=None):
 def compare(name, case, statement=None, seeds=1):
     solution, seconds = timed(case, statement)
     few = len(solution.x) <= 130 and not case.power
-    count = (8192 if few else 2048) // (1 if case.level else 2)
+    count = (4096 if few else 1024) // (1 if case.level else 2)
     gap = true_gap(case, count, solution.x.numpy())
     ours = gap(solution.x)
     wanted = max(ours, 1e-4 if case.level else 1e-6)
-    trials = [sampled(case, gap, wanted, count // 4, seed) for seed in range(seeds)]
+    trials = [sampled(case, gap, wanted, count // 2, seed) for seed in range(seeds)]
     points, theirs = sorted(trials, key=lambda trial: trial[1])[seeds // 2]
     print(
         f"{name:16} {solution.status} by {solution.method}: gap {ours:.0e}, "
         f"{solution.stats['full_solves']} full solves, {seconds:.2f} s. Sampling: "
-        f"{'over ' * (points < 0)}{abs(points)} points, {theirs:.2f} s. Ratio {theirs / seconds:.1f}",
+        f"{'over ' * (points < 0)}{abs(points)} points, {theirs:.2f} s. "
+        f"Ratio {theirs / seconds:.1f}",
         flush=True,
     )
     return theirs / seconds
@@ -59,7 +60,9 @@ def scaling():
         factors = factorized(case.at("operator", np.zeros(6)))
         one, statement = time.process_time() - begin, case.statement()
         begin = time.process_time()
-        solution = lr.minimize(statement, callback=lambda _, p=peak, m=process: p.append(m.memory_info().rss))
+        solution = lr.minimize(
+            statement, callback=lambda _, p=peak, m=process: p.append(m.memory_info().rss)
+        )
         print(
             f"{case.mass.shape[0]} unknowns: {solution.stats['full_solves']} full solves, "
             f"{time.process_time() - begin:.1f} s and {(max(peak) - before) / 1e6:.0f} MB. "

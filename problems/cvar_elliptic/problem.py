@@ -62,7 +62,9 @@ class CVaRElliptic(lr.Problem):
         )
 
     def run(self, **choices: Any) -> lr.Report:
-        statement = self.statement(equation=choices.get("solver") in ("full-space", "reduced-basis"))
+        statement = self.statement(
+            equation=choices.get("solver") in ("full-space", "reduced-basis")
+        )
         start = time.perf_counter()
         solution = lr.minimize(
             statement, tol=self.tol, max_iterations=self.max_iterations, seed=self.seed, **choices

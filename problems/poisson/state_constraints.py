@@ -113,7 +113,9 @@ class BoundedPoisson(lr.Problem):
     def _misfit(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         return self._with_adjoint(controls, points)[0]
 
-    def _with_adjoint(self, controls: Tensor, points: Tensor) -> tuple[Pair, Callable[[Pair], Tensor]]:
+    def _with_adjoint(
+        self, controls: Tensor, points: Tensor
+    ) -> tuple[Pair, Callable[[Pair], Tensor]]:
         equation, same = self.equation, controls[1:].equal(controls[:-1])
         y = equation.state(controls[0] if same else controls, points)
         forces = (errors := y - equation.target) * equation.masses

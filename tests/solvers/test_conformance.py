@@ -59,6 +59,10 @@ class TestReducedNewton(OptimizerTests):
     solver = "reduced-newton"
 
 
+class TestReducedBasis(OptimizerTests):
+    solver = "reduced-basis"
+
+
 class TestFullSpace(OptimizerTests):
     solver = "full-space"
 

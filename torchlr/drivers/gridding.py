@@ -179,7 +179,8 @@ def _factors(family: Affine, grid: ParameterGrid, seed: int) -> dict[int, list[T
 
 
 def _with_constants_at_one(factors: list[Tensor]) -> list[Tensor]:
-    """Move the first factor into one that varies, if it is a constant: operators skip identities."""
+    """Move the first factor into one that varies, if it is a constant: operators skip
+    identities."""
     varying = next((k for k, factor in enumerate(factors) if (factor != factor[0]).any()), 0)
     if varying:
         factors[varying] = factors[varying] * factors[0][0]

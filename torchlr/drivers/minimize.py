@@ -111,7 +111,9 @@ def _on_finer_grids(
     if isinstance(problem, LinearControl):  # Its `tol` is no relative error.
         rtol = _RTOL_UNDER_LAW
     elif tol > finer_grids.SOLVER_SHARE * rtol:
-        optimizer = choose_solver("solver", optimizer, Optimizer, tol=finer_grids.SOLVER_SHARE * rtol)
+        optimizer = choose_solver(
+            "solver", optimizer, Optimizer, tol=finer_grids.SOLVER_SHARE * rtol
+        )
 
     def run(stated: Any, number: int, spent: float) -> Solution:
         limit, own = optimizer.time_limit, copy.copy(checkpoint)

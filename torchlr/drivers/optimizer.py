@@ -155,8 +155,8 @@ class Optimizer(Solver):
         return earlier.x
 
     def _first_guess(self, problem: Any, x0: Any) -> Tensor | None:
-        """A control to return if the time limit comes before the first iterate. With None, the limit
-        waits for that."""
+        """A control to return if the time limit comes before the first iterate. With None, the
+        limit waits for that."""
         return None
 
     @classmethod

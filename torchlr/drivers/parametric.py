@@ -31,8 +31,8 @@ _FIELD_GAIN = 10.0
 _EXACT = 1e-12  # A smaller error is rounding noise, and hides nothing.
 
 RESONANCE = (
-    "the determinant of A changes its sign among the parameters' values, so a resonance lies inside "
-    "their range, where the solution is unbounded. Narrow it, or add damping"
+    "the determinant of A changes its sign among the parameters' values, so a resonance lies "
+    "inside their range, where the solution is unbounded. Narrow it, or add damping"
 )
 
 

@@ -93,7 +93,9 @@ def with_caveats(solution: S, caveats: Sequence[str], **stats: object) -> S:
 
 def amended(solution: S, **changes: Any) -> S:
     """`replace`, which leaves deferred fields as they are. To read them would compute them."""
-    deferred: dict[str, Any] = {name: v for name, v in vars(solution).items() if isinstance(v, Deferred)}
+    deferred: dict[str, Any] = {
+        name: v for name, v in vars(solution).items() if isinstance(v, Deferred)
+    }
     return replace(solution, **deferred | changes)
 
 

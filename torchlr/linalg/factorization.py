@@ -256,8 +256,8 @@ def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
 
 
 def _pivoted(matrix: Any) -> Any:
-    """LU with an ordering for a symmetric pattern, which halves the fill of a mesh's matrix. SuperLU's
-    wide panels and padded supernodes would spend that gain."""
+    """LU with an ordering for a symmetric pattern, which halves the fill of a mesh's matrix.
+    SuperLU's wide panels and padded supernodes would spend that gain."""
     return scipy.sparse.linalg.splu(
         matrix,
         permc_spec="MMD_AT_PLUS_A",

@@ -6,7 +6,8 @@ import numpy as np
 
 from torchlr.linalg.arrays import Array
 
-# A Gram matrix resolves singular values down to the root of this, so smaller ones take another pass.
+# A Gram matrix resolves singular values down to the root of this, so smaller ones take another
+# pass.
 _GRAM = 1e-10
 _ROUNDING = 1e-14
 

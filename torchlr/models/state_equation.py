@@ -154,7 +154,8 @@ def parametric_operator(name: str, operator: Any, parameters: Any) -> Parametric
 
 
 def checked_field(name: str, value: Any, size: int, nodes: tuple[int, ...] | None) -> Field:
-    """Check a vector that may depend on the parameters, which have so many `nodes` or else a law."""
+    """Check a vector that may depend on the parameters, which have so many `nodes` or else a
+    law."""
     if isinstance(value, Parametric):
         value._as_vectors(name, size)
         return value

@@ -38,7 +38,8 @@ class ExactFibres:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The user's assembly may be a local function, which only cloudpickle takes. If it holds
-        something that cannot be pickled at all, a tensor that is accurate at all nodes does without."""
+        something that cannot be pickled at all, a tensor that is accurate at all nodes does
+        without."""
         try:
             at = cloudpickle.dumps(self.at)
         except Exception:

@@ -83,21 +83,8 @@ class StiffnessOperator(Operator):
     """
 
     def __init__(self, assemble: Callable[[Array], Any], coefficient: LowRankTensor) -> None:
-        if not callable(assemble):
-            raise TypeError(f"assemble must be a function, got {type(assemble).__name__}")
         first, *cores = check_tensor("coefficient", coefficient).detach()._to_cores(Truncation())
-        columns = arrays.to_numpy(first[0]).T
-        matrices = [_assembled(assemble, column) for column in columns]
-        # Test linearity on a combination in which all columns have about the same size.
-        sizes = np.abs(columns).max(1).clip(np.finfo(float).tiny)
-        weights = np.linspace(2, 3, len(columns)) / sizes
-        mixed = _assembled(assemble, weights @ columns)
-        expected = sum(w * matrix for w, matrix in zip(weights, matrices, strict=True))
-        if abs(mixed - expected).max() > 1e-6 * abs(mixed).max():
-            raise ValueError(
-                "assemble must be linear in the coefficient: leave out the rows and columns of "
-                "Dirichlet nodes, and add constant parts as a KroneckerOperator"
-            )
+        matrices, mixed = linear_images(assemble, arrays.to_numpy(first[0]).T)
         rows, others, values = common_pattern(matrices, mixed.shape[0])
         pattern = Pattern(mixed.shape[0], torch.from_numpy(np.stack([rows, others])))
         first = torch.from_numpy(values.toarray()).T[None].to(first.device)
@@ -107,6 +94,24 @@ class StiffnessOperator(Operator):
             exact = exact.mapped(lambda field: _assembled(assemble, field)[rows, others])
         term = TensorTerm(entries, patterns, exact)
         super().__init__(tuple(p.size for p in patterns), [], [term])
+
+
+def linear_images(assemble: Callable[[Array], Any], columns: Array) -> tuple[list[Any], Any]:
+    """The matrix of each row of coefficients, and that of a combination which tests linearity."""
+    if not callable(assemble):
+        raise TypeError(f"assemble must be a function, got {type(assemble).__name__}")
+    matrices = [_assembled(assemble, column) for column in columns]
+    # All rows have about the same size in the combination.
+    sizes = np.abs(columns).max(1).clip(np.finfo(float).tiny)
+    weights = np.linspace(2, 3, len(columns)) / sizes
+    mixed = _assembled(assemble, weights @ columns)
+    expected = sum(w * matrix for w, matrix in zip(weights, matrices, strict=True))
+    if abs(mixed - expected).max() > 1e-6 * abs(mixed).max():
+        raise ValueError(
+            "assemble must be linear in the coefficient: leave out the rows and columns of "
+            "Dirichlet nodes, and add constant parts as a KroneckerOperator"
+        )
+    return matrices, mixed
 
 
 def _assembled(assemble: Callable[[Array], Any], coefficient: Array) -> Any:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,16 @@ import torch
 from torch import Tensor
 
 from torchlr import checks, limits
-from torchlr.linalg.arrays import as_real, check_allocation, to_numpy
+from torchlr.linalg.arrays import Array, as_real, check_allocation, to_numpy
 from torchlr.linalg.truncation import compress_rows
 from torchlr.operators.operator import KroneckerOperator
+from torchlr.operators.tensor_valued import linear_images
 from torchlr.parameters.affine import checked_matrices
+from torchlr.parameters.hermite import lognormal_terms
 from torchlr.parameters.joint import as_parameters
+from torchlr.parameters.laws import family_name
 from torchlr.parameters.quadrature import Rule, make_rules
+from torchlr.parameters.random_fields import KarhunenLoeve
 from torchlr.parameters.statistics import as_cores
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
@@ -124,6 +128,48 @@ class PolynomialChaos:
         first, matrices = checked_matrices(constant, factors, len(self._rules))
         terms: list[dict[int, Any]] = [] if first is None else [{0: first}]
         terms += [{0: matrix, 1: self.matrix(k)} for k, matrix in enumerate(matrices)]
+        return KroneckerOperator(terms, (matrices[0].shape[0], self.size))
+
+    def lognormal_operator(
+        self,
+        assemble: Callable[[Array], Any],
+        field: KarhunenLoeve,
+        *,
+        mean: Any = 0.0,
+        rtol: float = 1e-4,
+    ) -> KroneckerOperator:
+        """Build the Galerkin operator of a log-normal coefficient, exp(`mean` + `field`).
+
+        The coefficient's expansion is taken to twice the degree, which makes the operator exact and
+        so positive definite. It is then compressed to a few terms.
+
+        Args:
+            assemble: as for a `StiffnessOperator`. It is called once for each term.
+            field: a `KarhunenLoeve` with a term for each parameter, all of which must be normal.
+            mean: a number, or a vector over the field's points.
+            rtol: the error of the compression at each point, relative to the coefficient's mean.
+
+        Returns:
+            An operator of shape (n, size).
+        """
+        if not isinstance(field, KarhunenLoeve):
+            raise TypeError(f"field must be a KarhunenLoeve, got {type(field).__name__}")
+        if field.terms != len(self._rules):
+            raise ValueError(f"field has {field.terms} terms for {len(self._rules)} parameters")
+        for k, law in enumerate(self._parameters):
+            if family_name(law) != "norm":
+                label = self._parameters._label(k)
+                raise ValueError(f"a log-normal field needs normal parameters, and {label} is not")
+        latent = [rule.distribution for rule in self._rules]
+        slopes = to_numpy(field.modes) @ self._mixing
+        centre = to_numpy(field._centre(mean)) + to_numpy(field.modes) @ self._offsets
+        centre = centre + slopes @ [law.mean() for law in latent]
+        slopes = slopes * [law.std() for law in latent]
+        vectors, couplings = lognormal_terms(
+            centre, slopes, self._degrees, checks.number("rtol", rtol)
+        )
+        matrices, _ = linear_images(assemble, vectors)
+        terms = [{0: K, 1: G} for K, G in zip(matrices, couplings, strict=True)]
         return KroneckerOperator(terms, (matrices[0].shape[0], self.size))
 
     def constant(self, vector: Any, *, format: str = "tt") -> LowRankTensor:

@@ -4,10 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchlr.linalg.arrays import Array, Indices
 
+Mask = NDArray[np.bool_]
+
 _PATIENCE = 8  # A polynomial stops growing once so many more terms have not improved it.
+_MOST_TERMS = 160  # The cost of the search grows as the cube of this.
 _EXACT = 1e-13
 _REACH = 3.0  # A logarithm is extrapolated by at most this many times the range that was seen.
 
@@ -19,7 +23,7 @@ class _Polynomial:
     Each monomial is an earlier one, its `parent`, times the variable `factor`.
     """
 
-    logarithmic: Array
+    logarithmic: Mask
     means: Array
     scales: Array
     parents: list[int]
@@ -49,11 +53,14 @@ class EntryFits:
     A coefficient is often a polynomial or the exponential of one, in the parameters or in the
     logarithms of the `positive` ones. Each entry takes whichever of the four best predicts the
     values that are left out.
+
+    Attributes:
+        errors: the relative error of each entry at those.
     """
 
-    def __init__(self, points: Array, values: Array, positive: Array, rtol: float) -> None:
+    def __init__(self, points: Array, values: Array, positive: Mask, rtol: float) -> None:
         self._count, signs = values.shape[1], np.sign(values[0])
-        fits, errors = [], []
+        fits, errors = list[_Part](), list[Array]()
         one_sign = np.flatnonzero((values * signs > 0).all(0))
         for logarithmic in [np.zeros_like(positive), positive][: 1 + int(positive.any())]:
             for columns, own in [(np.arange(self._count), None), (one_sign, signs)]:
@@ -75,7 +82,7 @@ class EntryFits:
                 fits.append(
                     _Part(columns, polynomial, own if own is None else own[columns], limits)
                 )
-        best = np.argmin(errors, 0)
+        best, self.errors = np.argmin(errors, 0), np.min(errors, 0)
         self._parts = [(part, best[part.columns] == k) for k, part in enumerate(fits) if k in best]
 
     def __call__(self, points: Array) -> Array:
@@ -87,12 +94,12 @@ class EntryFits:
         return found
 
 
-def _variables(points: Array, logarithmic: Array) -> Array:
+def _variables(points: Array, logarithmic: Mask) -> Array:
     return np.log(points.clip(1e-300), where=logarithmic, out=points.copy())
 
 
 def _selected(
-    points: Array, logarithmic: Array, targets: Array, rtol: float
+    points: Array, logarithmic: Mask, targets: Array, rtol: float
 ) -> tuple[_Polynomial, Array]:
     """Add the monomial that explains most, for as long as the errors at left-out points fall.
     Also return those errors."""
@@ -109,9 +116,10 @@ def _selected(
     best, least, missed = 1, np.inf, residuals
     while True:
         left_out = residuals / (1 - np.square(basis).sum(1, keepdims=True)).clip(1e-9)
-        if (error := float(np.sqrt(np.square(left_out).mean()))) < least:
+        each = np.sqrt(np.square(left_out).mean(0)).clip(rtol)
+        if (error := float(np.log(each / rtol).mean())) < least:
             best, least, missed = len(monomials), error, left_out
-        if least <= rtol or len(monomials) >= min(best + _PATIENCE, 0.75 * count):
+        if least <= 0 or len(monomials) >= min(best + _PATIENCE, 0.75 * count, _MOST_TERMS):
             break
         last = degrees[-1]
         raised = [(k, (*last[:k], last[k] + 1, *last[k + 1 :])) for k in range(size)]
@@ -122,7 +130,10 @@ def _selected(
         lengths = np.append(lengths, np.square(added).sum(0))
         candidates = np.hstack([candidates, added - basis @ (basis.T @ added)])
         squares = np.square(candidates).sum(0)
-        gains = np.square(residuals.T @ candidates).sum(0) / squares.clip(1e-300)
+        # Each entry counts alike, so that those which fit badly do not decide for the others.
+        shares = residuals / np.linalg.norm(residuals, axis=0).clip(rtol * count**0.5)
+        gains = np.square(shares[:, :: 1 + shares.shape[1] // 64].T @ candidates).sum(0)
+        gains /= squares.clip(1e-300)
         gains[squares <= 1e-12 * lengths] = 0
         if not gains.any():
             break
@@ -135,5 +146,5 @@ def _selected(
         basis = np.hstack([basis, unit])
         residuals = residuals - unit @ (unit.T @ residuals)
         candidates -= unit @ (unit.T @ candidates)
-    coefficients = np.linalg.lstsq(np.array(monomials[:best]).T, targets)[0]
+    coefficients = np.linalg.lstsq(np.array(monomials[:best]).T, targets)[0].astype(float)
     return _Polynomial(logarithmic, means, scales, parents, factors, coefficients), missed

@@ -56,12 +56,15 @@ class EmpiricalInterpolation:
         """The number of matrices that were assembled."""
         return len(self._known)
 
-    def refine(self, rtol: float, most: int) -> None:
-        """Assemble at more points until the error is within `rtol`, or there are `most` in all."""
+    def refine(self, rtol: float, most: int, *, in_doubt: bool = False) -> None:
+        """Assemble at more points until the error is within `rtol`, or there are `most` in all. If
+        it is `in_doubt`, it takes in the latest points whatever its error."""
         while True:
             if self.count >= self._tested + _LEAST_BATCH / 2:
                 self._test()
             if self.error <= rtol:
+                if in_doubt and self.count > self._fitted:
+                    self._fit(rtol)
                 return
             if self.count > self._fitted or (self.count and rtol < self._rtol):
                 self._fit(rtol)
@@ -72,6 +75,7 @@ class EmpiricalInterpolation:
             if self.count == before:  # A discrete law may have no more points.
                 return
             self._test()
+            in_doubt = False
 
     def _test(self) -> None:
         if self._fitted:
@@ -115,17 +119,21 @@ class EmpiricalInterpolation:
         positive = self._grid.distributions._limits[0] >= 0
         positive &= (points > 0).all(0)
         fits = EntryFits(points, scaled[:, chosen], positive, _SHARE * rtol / 10)
-        coefficients = partial(_coefficients, fits, np.linalg.pinv(basis[chosen]).T)
+        # Least squares, in which the entries that fit best count most.
+        sizes = np.sqrt(np.square(scaled[:, chosen]).mean(0))
+        errors = (fits.errors * sizes).clip(_SHARE * rtol / 10 * sizes.mean())[:, None]
+        inverse = np.linalg.pinv(basis[chosen] / errors).T / errors
+        coefficients = partial(_coefficients, fits, inverse)
         self.affine = Affine(sparsity, np.ascontiguousarray(basis.T / weights), coefficients)
 
 
 def _interpolating(basis: Array) -> Indices:
-    """Entries that determine a combination of the columns: one for each by pivoted QR, and about as
-    many more, over which the errors of their fits average."""
+    """Entries that determine a combination of the columns: one for each by pivoted QR, and about
+    three more, over which the errors of their fits average."""
     leverages, rank = np.square(basis).sum(1), basis.shape[1]
     candidates, _ = resampled(leverages, _CANDIDATES * rank + 256)
     pivots = scipy.linalg.qr(basis[candidates].T, mode="r", pivoting=True)[1][:rank]
-    return np.union1d(candidates[pivots], resampled(leverages, rank)[0])
+    return np.union1d(candidates[pivots], resampled(leverages, 3 * rank)[0])
 
 
 def _coefficients(fits: EntryFits, inverse: Array, points: Tensor) -> Tensor:

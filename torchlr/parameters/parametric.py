@@ -64,6 +64,7 @@ class Parametric:
             self._first = self._assembled(to_numpy(self._centre))
             self.shape = _shape(self._first)
             return
+        named: list[tuple[str, Any, Coefficient]]
         named = [] if constant is None else [("constant", constant, None)]
         named += _named_terms(self.parameters, [] if terms is None else terms)
         if not named:
@@ -188,7 +189,7 @@ def common_parameters(given: Mapping[str, Any]) -> Parameters | None:
                 "parameters to each, with None among its terms for those that it does not depend on"
             )
         renamed = other.names and parameters.names and other.names != parameters.names
-        if renamed or not np.allclose(*(_probes(given[k]) for k in (name, first)), 1e-6, 0):
+        if renamed or not np.allclose(_probes(given[name]), _probes(given[first]), 1e-6, 0):
             raise ValueError(f"{name} and {first} must have the same parameters, in one order")
     return parameters
 
@@ -210,11 +211,11 @@ def _named_terms(parameters: Parameters, terms: Any) -> list[tuple[str, Any, Coe
     pairs = [isinstance(t, list | tuple) and len(t) == 2 and callable(t[1]) for t in listed]
     if not all(pairs) and len(listed) != len(parameters):
         raise ValueError(
-            f"terms has {len(listed)} matrices for {len(parameters)} parameters: give one for each, "
-            "or pairs (matrix, function)"
+            f"terms has {len(listed)} matrices for {len(parameters)} parameters: give one for "
+            "each, or pairs (matrix, function)"
         )
     return [
-        (f"terms[{k}]", *(term if pair else (term, k)))
+        (f"terms[{k}]", term[0], term[1]) if pair else (f"terms[{k}]", term, k)
         for k, (term, pair) in enumerate(zip(listed, pairs, strict=True))
         if term is not None
     ]

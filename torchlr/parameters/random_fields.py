@@ -203,11 +203,16 @@ class KarhunenLoeve:
         return ExactFibres(at, [part.numpy() for part in nodes], rtol, weighted)
 
     def _checked(self, grid: ParameterGrid, mean: Any) -> tuple[Tensor, Sequence[Tensor]]:
+        if hasattr(grid, "lognormal_operator"):
+            raise TypeError("grid is a polynomial chaos: use its operator or lognormal_operator")
         if len(check_grid(grid).shape) != self.terms:
             raise ValueError(f"grid has {len(grid.shape)} parameters for {self.terms} terms")
+        return self._centre(mean), grid.nodes
+
+    def _centre(self, mean: Any) -> Tensor:
         center = arrays.as_real("mean", mean).to(self.modes)
         center = center.expand(len(self.modes)) if center.ndim == 0 else center
-        return arrays.as_vector("mean", center, len(self.modes)), grid.nodes
+        return arrays.as_vector("mean", center, len(self.modes))
 
 
 def _affine(center: Array, modes: Array, points: Array) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.checks import DefaultName
 from torchlr.drivers.gridding import Gridding
-from torchlr.drivers.solution import Solution
-from torchlr.drivers.solve import solved
+from torchlr.drivers.solution import Solution, Status
+from torchlr.drivers.solve import AMEN, solved
 from torchlr.linalg.arrays import Indices
 from torchlr.models.fields import as_tensor
 from torchlr.models.state_equation import StateEquation
@@ -21,6 +22,9 @@ from torchlr.parameters.parametric import Parametric
 from torchlr.tensors.interface import LowRankTensor
 
 _DATA_SHARE = 0.1  # The share of the tolerance for approximating the operator or a vector.
+# The passes of ALS-cross on a grid of our own choice. If more are needed, the grid or the operator
+# on it is at fault, and the check under the law shows that.
+_PASSES = 3
 _STATE_SHARE = 0.25  # The share of an adjoint's tolerance that it may inherit from the state.
 
 
@@ -91,6 +95,12 @@ class Fields:
         self, A: Operator, b: LowRankTensor, grid: ParameterGrid, rtol: float, spent: float
     ) -> Solution:
         options = dict(self._options)
+        if self._equation.continuous and isinstance(options.get("solver", AMEN), DefaultName):
+            # Under a time limit, passes of low ranks come first.
+            options.setdefault("max_iterations", _PASSES + 5 * ("time_limit" in options))
         if (limit := options.get("time_limit")) is not None:
             options["time_limit"] = max(limit - spent, 1e-9)
-        return solved(A, b, grid=grid, rtol=rtol, review=False, **options)
+        found = solved(A, b, grid=grid, rtol=rtol, review=False, **options)
+        if found.status is Status.MAX_ITERATIONS and "max_iterations" not in self._options:
+            return replace(found, status=Status.STAGNATED)
+        return found

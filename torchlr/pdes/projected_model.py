@@ -51,8 +51,8 @@ class Coordinates(NamedTuple):
 class ProjectedModel(Model):
     """An `EquationModel`, projected on the states and adjoints of a few exact solves.
 
-    It is accurate near the control that it was last centred on. Once a basis would cost more than it
-    saves, it turns into plain sampling, and keeps the factorisations of the present sample.
+    It is accurate near the control that it was last centred on. Once a basis would cost more than
+    it saves, it turns into plain sampling, and keeps the factorisations of the present sample.
 
     Args:
         model: the `EquationModel`.
@@ -101,7 +101,7 @@ class ProjectedModel(Model):
         self._centre = grid._centre if continuous else grid.points(middle)[0]
         self._solves = FullSolves(equation, executor, keep=True)
         self._projection: Projection | None = None
-        self._last, self._steps = control, list[Array]()
+        self._last, self._of_steps = control, list[Array]()
         self._geometry = self._nominal(control)
         self._interpolations = self._interpolate(equation.families)
         self._responses = Responses(
@@ -111,7 +111,8 @@ class ProjectedModel(Model):
         self._snapshots.move(control, None)
         first = Samples(grid, _FIRST_POINTS, seed, "first snapshots", continuous=continuous).points
         self._add(first, None)
-        self._refine_families(_LOOSEST, _FEW_SOLVES)
+        for interpolation in self._interpolations.values():
+            interpolation.refine(_LOOSEST, _FEW_SOLVES)
         self._project()
 
     @property
@@ -155,7 +156,8 @@ class ProjectedModel(Model):
         calibrated = _TRUNCATION_SHARE * max(missed, self._rtol) / max(excess, 1e-300)
         self._rtol = min(calibrated, 2 * self._rtol, _LOOSEST)
         affordable = max(_FEW_SOLVES, samples // 2)
-        self._refine_families(max(self._rtol, missed / 4), 2 * affordable)
+        for interpolation in self._interpolations.values():
+            interpolation.refine(max(self._rtol, missed / 4), 2 * affordable, in_doubt=excess > 1)
         self._project()
         # The second limit is that of snapshots which add nothing, and the third that of a projected
         # solve which costs as much as a sparse one.
@@ -199,8 +201,8 @@ class ProjectedModel(Model):
             control, points, weights: one control, a few points, and a weight for each.
 
         Returns:
-            Rows whose outer products add up to it. Then a multiple of the lumped control mass, which
-            stands for any stiff directions that they leave out.
+            Rows whose outer products add up to it. Then a multiple of the lumped control mass,
+            which stands for any stiff directions that they leave out.
         """
         jacobians = torch.cat([batch.jacobians() for batch in self._batches(control, points)])
         rows = self._responses.curvature(self._projected, jacobians.nan_to_num(0, 0, 0), weights)
@@ -281,7 +283,11 @@ class ProjectedModel(Model):
     def _interpolate(self, families: tuple[Family, ...]) -> dict[int, EmpiricalInterpolation]:
         """Set up a stand-in for each family that has no few terms of its own."""
         sizes, one = pivot_sizes(self._geometry.matrix), np.ones(1)
-        scales = [(sizes**-0.5, sizes**-0.5), (1 / sizes, one), (np.ones(families[2].shape[0]), one)]
+        scales = [
+            (sizes**-0.5, sizes**-0.5),
+            (1 / sizes, one),
+            (np.ones(families[2].shape[0]), one),
+        ]
         found = {
             k: EmpiricalInterpolation(family, self.grid, scales[k], Stream(self._seed, "matrices"))
             for k, family in enumerate(families)
@@ -292,20 +298,18 @@ class ProjectedModel(Model):
         ]
         return found
 
-    def _refine_families(self, rtol: float, most: int) -> None:
-        for interpolation in self._interpolations.values():
-            interpolation.refine(rtol, most)
-
     def _add(self, points: Tensor, weights: Tensor | None) -> float:
         self.exact_runs += len(points) * (self._projection is None)  # A check has counted the rest.
-        return self._snapshots.add(points, weights, None if self._projection is None else self._projection.basis)
+        return self._snapshots.add(
+            points, weights, None if self._projection is None else self._projection.basis
+        )
 
     def _project(self) -> None:
         families: list[Any] = list(self._equation.families)
         for k, interpolation in self._interpolations.items():
             families[k] = interpolation.affine
         stiffest = self._responses.states[:, : _STIFFEST * self._anywhere].numpy()
-        basis = self._snapshots.basis(self._rtol, np.column_stack([stiffest, *self._steps]))
+        basis = self._snapshots.basis(self._rtol, np.column_stack([stiffest, *self._of_steps]))
         self._projection = Projection(self._equation, families, self._geometry, basis)
 
     def _remember(self, control: Tensor) -> None:
@@ -313,7 +317,7 @@ class ProjectedModel(Model):
         step, self._last = control - self._last, control
         if len(control) > _STIFFEST and step.any():
             state = self._geometry.inverse.solve(self.control_matrix.times(step).numpy())
-            self._steps = [*self._steps, state][-_STIFFEST:]
+            self._of_steps = [*self._of_steps, state][-_STIFFEST:]
 
     def _guessed(self, control: Tensor, points: Tensor) -> Tensor | None:
         """The states from which Newton's method starts."""
@@ -328,8 +332,8 @@ class ProjectedModel(Model):
         return (projection.solved(*part) for part in projection.batches(controls, points))
 
     def _rescued(self, rows_at: Callable[[Tensor], Tensor], points: Tensor) -> Tensor | None:
-        """Rows of projected results, or None under plain sampling. Where the projection fails, exact
-        solves either show that the model does too, or mend the basis."""
+        """Rows of projected results, or None under plain sampling. Where the projection fails,
+        exact solves either show that the model does too, or mend the basis."""
         for last in (False, False, True):
             if self.plain:
                 return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -79,10 +79,10 @@ class Projection:
         parts = torch.column_stack([self.observed, -self._target.rows.T, usual])
         self._gram = parts.T @ (equation.mass @ parts)
 
-    def projected(self, matrix: object) -> Tensor:
+    def projected(self, matrix: Any) -> Tensor:
         """The r × r projection of a sparse matrix."""
         heartbeat()
-        return self._test.T @ torch.from_numpy(matrix @ self.trial.numpy())  # type: ignore[operator]
+        return self._test.T @ torch.from_numpy(matrix @ self.trial.numpy())
 
     def batches(self, controls: Tensor, points: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Cut N points, with one control or N, into parts for `solved`."""

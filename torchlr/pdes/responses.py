@@ -49,7 +49,8 @@ class Responses:
             states = torch.cat([states, self._states(added)], dim=1)
             observed = equation.observed(states.T).T
             values, vectors = torch.linalg.eigh(observed.T @ (equation.mass @ observed))
-            # The last few of a random subspace are too small, so an earlier one speaks for the rest.
+            # The last few of a random subspace are too small, so an earlier one speaks for the
+            # rest.
             least = float(values[len(values) // 8]) if len(values) < size else 0.0
             allowed = max(_NEGLIGIBLE * regularization, 1e-14 * float(values[-1]))
             if least <= allowed or len(values) >= _MOST_COUNT:

@@ -26,8 +26,8 @@ from torchlr.sampling.samples import Samples
 from torchlr.surrogates.failures import Failures
 from torchlr.surrogates.surrogate import Form, Surrogate
 
-# The share of the tolerance for the solution at the nodes, and again for its interpolation. They add
-# in squares, and leave a margin for the check's own error.
+# The share of the tolerance for the solution at the nodes, and again for its interpolation. They
+# add in squares, and leave a margin for the check's own error.
 _SHARE = 0.5
 _DETERMINANTS = 8  # The corners, and the other points, at which a resonance is looked for.
 _MOST_FAILURES = 3  # The checks that may fail in a row without a clear gain.
@@ -43,7 +43,11 @@ def under_law(
     """Solve on grids that grow as the solution's coefficients ask, until `exact` solves at fresh
     points of the law agree with it."""
     grid, start, streams = first_grid(pde.parameters), time.perf_counter(), Stream(seed, "law")
-    resonant, aim, errors = cache(partial(_resonance, pde, grid, seed)), _SHARE * rtol, list[float]()
+    resonant, aim, errors = (
+        cache(partial(_resonance, pde, grid, seed)),
+        _SHARE * rtol,
+        list[float](),
+    )
     while True:
         found = solver(grid, aim, time.perf_counter() - start)
         parts = pde.parts(found.x)
@@ -61,7 +65,9 @@ def under_law(
         if check.bound <= rtol and limited:
             stop = None
         elif check.bound > rtol and stop is None and _is_stalled(errors):
-            stop = Stop(f"on {max(grid.shape)} nodes", "loosen rtol" if found.converged else found.message)
+            stop = Stop(
+                f"on {max(grid.shape)} nodes", "loosen rtol" if found.converged else found.message
+            )
         if stop is not None or check.bound <= rtol:
             surrogate = _surrogate(found, grid, check, law.errors, time.perf_counter() - start)
             return _judged(surrogate, rtol, stop)

@@ -109,7 +109,9 @@ class LinearSolverTests:
 
     def _solve(self, system: System, b: LowRankTensor, **options: Any) -> Solution:
         with warnings.catch_warnings(action="ignore", category=lr.ConvergenceWarning):
-            found: Solution = lr.solve(system.operator, b, solver=self.solver, **{**self.options, **options})
+            found: Solution = lr.solve(
+                system.operator, b, solver=self.solver, **{**self.options, **options}
+            )
         return found
 
 

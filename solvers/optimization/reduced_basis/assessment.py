@@ -34,8 +34,8 @@ _DIGITS = 1e-7  # A step below this fraction of the control is negligible.
 # An optimum at zero has no size of its own. So its error counts relative to at least this share of
 # the steps that single runs would take.
 _FLOOR = 1e-3
-# Where the parameters hardly matter, knowing them would gain next to nothing. That gain counts as at
-# least this share of the objective, or of what the control itself gains if that is less.
+# Where the parameters hardly matter, knowing them would gain next to nothing. That gain counts as
+# at least this share of the objective, or of what the control itself gains if that is less.
 _LEAST_GAIN = 0.25
 _STEP_SHARE = 0.1  # The least width of a bend, beside what a step changes the costs by.
 
@@ -176,7 +176,8 @@ class Misfit(Assessment):
         return float(self.control @ self.hessian.times(self.control)) / 2
 
     def _softened(self) -> RiskMeasure:
-        """A bend that is far narrower than a step moves the costs would tell nothing of that step."""
+        """A bend that is far narrower than a step moves the costs would tell nothing of that
+        step."""
         slope, population = self.slope, self.population
         soft = softened(slope.measure, population, slope.envelope)
         if self.sharp:
@@ -212,7 +213,9 @@ class Misfit(Assessment):
         """The symmetric map whose quadratic form is the squared measure of a gradient."""
         objective = self.slope.objective
         if self._kind == "gradient":
-            return (rows * self._free).div(objective.model.lumped_mass * objective.regularization**2)
+            return rows.mul(self._free).div(
+                objective.model.lumped_mass * objective.regularization**2
+            )
         steps = self._inverse(rows)
         if self._kind == "decrement":
             return steps

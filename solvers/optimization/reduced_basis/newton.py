@@ -38,11 +38,12 @@ class GaussNewton(Method[Misfit]):
     def __init__(self, objective: Objective, model: ProjectedModel, kind: Measure) -> None:
         self.objective, self._model, self._kind = objective, model, kind
         self._stall, self._sharp, self._reliable = Stall(), False, False
+        self._kinks = 0  # The samples on which steps have stalled before they hit the kinks.
         self._secants: list[tuple[Tensor, Tensor]] = []
 
     def start(self, control: Tensor, samples: Samples) -> Misfit:
         self._stall, self._secants = Stall(), []
-        self._sharp = self._sharp or samples.whole
+        self._sharp = samples.whole or self._kinks > 1  # One sample's stall may have another cause.
         return self._assessed(Slope(self.objective, self._run(control, samples)))
 
     def assess(self, control: Tensor, samples: Samples, last: Misfit) -> Misfit:
@@ -65,7 +66,7 @@ class GaussNewton(Method[Misfit]):
         if self._stall(found.optimality.value, progress=progress):
             if self._sharp or not found.bends:
                 raise Stop("making no more progress", self.objective.options.advice)
-            self._stall, self._sharp = Stall(), True
+            self._stall, self._sharp, self._kinks = Stall(), True, self._kinks + 1
         return found
 
     def steps_of_iteration(self, point: Misfit) -> int:
@@ -138,7 +139,10 @@ class GaussNewton(Method[Misfit]):
         # Runs with a large gradient tend to have a large curvature, so more of them are taken.
         sizes, shares = population.coordinates.norm(dim=1), slope.shares.abs()
         sizes = 1 + sizes / (float(shares @ sizes) or 1.0)
-        order, count = sizes.argsort(), min(max(_ANCHORS, len(sizes) // (2 * _ANCHORS)), _MOST_ANCHORS)
+        order, count = (
+            sizes.argsort(),
+            min(max(_ANCHORS, len(sizes) // (2 * _ANCHORS)), _MOST_ANCHORS),
+        )
         chosen, weights = representatives((shares * sizes)[order], count)
         points, weights = population.samples.points[order[chosen]], weights / sizes[order[chosen]]
         found = regularized(self.objective, *self._model.curvature(control, points, weights))

@@ -10,12 +10,22 @@ from torch import Tensor
 from torchlr.solvers.optimization.reduced_basis.questions import Question
 from torchlr.solvers.optimization.sampled.method import RELIABLE_RUNS, A, StandIn
 from torchlr.solvers.optimization.sampled.objective import Objective
-from torchlr.toolkit import Check, ProjectedModel, Stop, Stream, resampled, sequential_check
+from torchlr.toolkit import (
+    Check,
+    ProjectedModel,
+    Stop,
+    Stream,
+    effective_count,
+    resampled,
+    sequential_check,
+)
 from torchlr.toolkit.linalg import Array
 
 _FIRST_SOLVES, _LEAST_SOLVES, _MOST_SOLVES = 8, 24, 48
-# The new bases on one sample after which exact solves are added, and after which they are given up.
+# The iterates on one sample after which exact solves are added, and after which a basis is given
+# up.
 _ROUNDS, _MOST_ROUNDS = 4, 16
+_OUTLIERS = 4
 _CANDIDATES = 512  # The points whose novelty is computed, of which the exact solves are drawn.
 
 
@@ -40,23 +50,23 @@ class Refinement(StandIn[A]):
         self.warnings: list[str] = []
 
     def follow(self, point: A) -> bool:
-        """Steps on one basis may lead where it knows nothing of. If that keeps them from settling,
-        the basis is refined, and in the end given up."""
-        if not self._centre_on(point):
-            return False
-        self._rounds += 1
-        if self._rounds % _ROUNDS == 0:
-            self._expected = math.inf
-            self._refine(point, point.optimality.bound / 3)
-        if self._rounds >= _MOST_ROUNDS:
-            self._model.plain = True
+        """Steps may lead where the basis knows nothing of. If they do not settle, it is refined.
+        And if each new basis undoes the steps on the last, it is given up."""
+        changed, self._rounds = self._centre_on(point), self._rounds + 1
+        if self._model.plain or self._rounds % _ROUNDS:
+            return changed
+        self._refine(point, point.optimality.bound / 3, in_doubt=True)
+        self._model.plain |= changed and self._rounds >= _MOST_ROUNDS
         return True
 
     def refine(self, point: A) -> None:
         self._search_resonance(point)
         self._rounds = 0
         self._centre_on(point)
-        self._refine(point, point.error / 3)  # That is about the next sample's error.
+        # A few runs that make most of the sampling error may be faults of the projection.
+        in_doubt = effective_count((point.samples.weights * point.influences()) ** 2) < _OUTLIERS
+        # The next sample has about a third of this one's error.
+        self._refine(point, point.error / 3, in_doubt=in_doubt)
         if self._model.plain:
             self._model.release()
 
@@ -79,7 +89,8 @@ class Refinement(StandIn[A]):
     def _centre_on(self, point: A) -> bool:
         return self._model.centre_on(point.control, self._question.weights(point))
 
-    def _refine(self, point: A, wanted: float) -> None:
+    def _refine(self, point: A, wanted: float, *, in_doubt: bool) -> None:
+        self._expected = math.inf if in_doubt else self._expected
         while self._expected > max(self._allowed, wanted) and not self._model.plain:
             solves = _Solves(self._model, self._question, point, self._streams.spawn())
             self._learn(solves, solves(max(_FIRST_SOLVES, self._model.snapshots // 4)))

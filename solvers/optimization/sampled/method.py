@@ -151,5 +151,6 @@ class StandIn(Generic[A]):
         """Become more accurate than the point's sample is, since a larger one is to follow."""
 
     def holds(self, point: A) -> bool:
-        """Check a point that has passed by fresh runs of the true model, or else learn from them."""
+        """Check a point that has passed by fresh runs of the true model, or else learn from
+        them."""
         return True
