@@ -10,12 +10,12 @@ from skfem.models import mass
 import torchlr as lr
 
 # A plate of 3 × 1. The coolant enters on the left at the temperature 0.
-mesh = skfem.MeshTri.init_tensor(np.linspace(0, 3, 37), np.linspace(0, 1, 13))
+mesh = skfem.MeshTri.init_tensor(np.linspace(0, 3, 31), np.linspace(0, 1, 11))
 basis = skfem.Basis(mesh, skfem.ElementTriP1())
 inlet = basis.get_dofs(lambda x: x[0] == 0).all()
 
-# Six parameters give the conductivity on each cell, and the seventh is the speed of the flow.
-field = lr.KarhunenLoeve(mesh.p[:, mesh.t].mean(1).T, "gaussian", length=1.0, std=0.3, terms=6)
+# Four parameters give the conductivity on each cell, and the fifth is the speed of the flow.
+field = lr.KarhunenLoeve(mesh.p[:, mesh.t].mean(1).T, "gaussian", length=1.0, std=0.3, terms=4)
 laws = [st.norm()] * field.terms + [st.lognorm(0.3, scale=2.0)]
 
 
@@ -59,16 +59,9 @@ for name, values in [("mean", state.mean()), ("deviation", state.variance().sqrt
     figure = lr.plots.field(mesh.p.T, values, triangles=mesh.t.T, title=title)
     figure.savefig(f"plate-{name}.png", dpi=70)
 
-figure, points = (
-    Figure(figsize=(8, 3), layout="constrained"),
-    np.column_stack([law.rvs(20_000, random_state=k) for k, law in enumerate(laws)]),
-)
-controls, misfits = figure.subplots(1, 2)
+figure = Figure(figsize=(8, 3), layout="constrained")
+axes = figure.add_subplot(xlabel="position on the lower edge", ylabel="heat flux")
 for name, solution in solutions.items():
-    controls.plot(mesh.p[0, heated], solution.x, label=name)
-    costs = model.grid.evaluate(solution.cost, points).numpy()
-    misfits.hist(costs, np.linspace(0, 1, 51), density=True, histtype="step", log=True)
-controls.set(xlabel="position on the edge", ylabel="heat flux")
-controls.legend()
-misfits.set(xlabel="misfit", ylabel="density")
+    axes.plot(mesh.p[0, heated], solution.x, label=name)
+axes.legend()
 figure.savefig("plate-controls.png", dpi=70)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlr.drivers.base import CrossSolver, choose_solver
 from torchlr.drivers.cross_run import approximate
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.factorization import pivot_sizes
+from torchlr.linalg.boundaries import equilibration
 from torchlr.linalg.streams import Stream
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.grid_functions import ModelOnGrid
@@ -94,13 +94,12 @@ class Gridding:
 
     def __init__(self, operator: Family, law: ParameterGrid, seed: int) -> None:
         self._law, self._seed = law, seed
-        self._sizes = pivot_sizes(operator.matrix(law._centre))
+        self._scales = equilibration(operator.matrix(law._centre))
         self._interpolations: dict[int, tuple[Family, EmpiricalInterpolation]] = {}
 
     def operator(self, family: Family, grid: ParameterGrid, rtol: float) -> Operator:
         """Where it is only approximate, single solves use the true matrices."""
-        scales = (self._sizes**-0.5,) * 2
-        products, sparsity, rest, exact = self._separated(family, grid, rtol, scales)
+        products, sparsity, rest, exact = self._separated(family, grid, rtol, self._scales)
         shape = (family.shape[0], *grid.shape)
         terms = [dict(enumerate([matrix, *factors])) for matrix, factors in products]
         found: Operator = KroneckerOperator(terms, shape) if terms else Operator(shape, [], [])
@@ -115,7 +114,7 @@ class Gridding:
     def tensor(
         self, family: Family, grid: ParameterGrid, rtol: float, *, load: bool
     ) -> LowRankTensor:
-        rows = 1 / self._sizes if load else np.ones(family.shape[0])
+        rows = np.multiply(*self._scales) if load else np.ones(family.shape[0])
         products, sparsity, rest, _ = self._separated(family, grid, rtol, (rows, np.ones(1)))
         parts = [from_factors([vector.toarray()[:, 0], *factors]) for vector, factors in products]
         if rest is not None:

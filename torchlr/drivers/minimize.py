@@ -14,7 +14,7 @@ from torchlr.drivers.fingerprints import describe
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
 from torchlr.drivers.solution import Solution, Step
-from torchlr.drivers.verdict import amended, warn_if_short, with_caveats
+from torchlr.drivers.verdict import amended, warn_if_short, with_caveats, within_limit
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise
 from torchlr.models.probe import Findings, probe
@@ -116,11 +116,14 @@ def _on_finer_grids(
         )
 
     def run(stated: Any, number: int, spent: float) -> Solution:
-        limit, own = optimizer.time_limit, copy.copy(checkpoint)
+        own = copy.copy(checkpoint)
         if own is not None and number:
             own.path = own.path.with_name(f"{own.path.name}.{number}")
-        left = replace(optimizer, time_limit=limit and max(limit - spent, 1e-9))
-        return _minimized(left, stated, format, x0, own)
+        return within_limit(
+            lambda left: _minimized(replace(optimizer, time_limit=left), stated, format, x0, own),
+            optimizer.time_limit,
+            spent,
+        )
 
     return finer_grids.under_law(problem, run, rtol, getattr(optimizer, "seed", 0))
 

@@ -1,6 +1,6 @@
 """Why a run ended, and the words for it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -79,6 +79,15 @@ class Goal:
             remedy = f"raise it, or continue from this solution with x0. Or {self.advice}"
             return Stop(steps, remedy, Status.MAX_ITERATIONS)
         return None
+
+
+def within_limit(run: Callable[[float | None], S], limit: float | None, spent: float) -> S:
+    """Run with what is left of a time limit. Its message names the limit that the caller gave."""
+    if limit is None:
+        return run(None)
+    found = run(left := max(limit - spent, 1e-9))
+    message = found.message.replace(f"time_limit={left:g}", f"time_limit={limit:g}")
+    return amended(found, message=message)
 
 
 def with_caveats(solution: S, caveats: Sequence[str], **stats: object) -> S:

@@ -462,6 +462,11 @@ class ParameterGrid(Law):
         # `interpolate` skips a first, physical core.
         return statistics.interpolate([cores[0], *cores], lagrange, len(uniforms))
 
+    def _interpolated_mean(self, y: LowRankTensor) -> Tensor:
+        return self._of_rules([rule.interpolatory for rule in self._rules], self._parameters).mean(
+            y
+        )
+
     def _nearest(self, point: Tensor) -> Tensor:
         pairs = zip(self.distributions, point.numpy(), strict=True)
         values = [float(law.nearest(x) if isinstance(law, Discrete) else x) for law, x in pairs]

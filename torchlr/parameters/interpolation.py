@@ -7,7 +7,7 @@ interpolation". An assembly function cannot give single entries, so those are fi
 """
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from torchlr.operators.batches import MatrixBatch, Sparsity
 from torchlr.parameters.entry_fits import EntryFits
 from torchlr.parameters.families import Affine, Assembled, Family
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.sampling.edges import Edges
 from torchlr.sampling.estimates import resampled
 
 _LEAST_BATCH = 8
@@ -77,9 +78,18 @@ class EmpiricalInterpolation:
             self._test()
             in_doubt = False
 
+    def edge_errors(self) -> Array:
+        """The relative error at each probe of `Edges`. They are too rare to be fitted."""
+        return np.sqrt(self._squared_errors(*self._at_edges))
+
+    @cached_property
+    def _at_edges(self) -> tuple[Array, list[Any]]:
+        points = Edges(self._grid).points
+        return points.numpy(), list(map(self._given.matrix, points))
+
     def _test(self) -> None:
         if self._fitted:
-            self.error = self._error(*self._snapshots(self._fitted))
+            self.error = float(np.sqrt(self._squared_errors(*self._snapshots(self._fitted)).mean()))
         self._tested = self.count
 
     def _assembled(self, point: Array) -> Any:
@@ -94,13 +104,12 @@ class EmpiricalInterpolation:
     def _weights(self, sparsity: Sparsity) -> Array:
         return np.asarray(self._scales[0][sparsity.rows] * self._scales[1][sparsity.columns])
 
-    def _error(self, points: Array, matrices: list[Any]) -> float:
+    def _squared_errors(self, points: Array, matrices: list[Any]) -> Array:
         guesses = self.affine.at(torch.from_numpy(points))
         both = MatrixBatch.of([*matrices, *map(guesses.matrix, range(len(points)))])
         exact, guessed = np.split(both.entries * self._weights(both.sparsity), 2)
         sizes = np.square(exact).sum(1)
-        errors = np.square(guessed - exact).sum(1) / sizes.clip(np.median(sizes) or 1.0)
-        return float(np.sqrt(errors.mean()))
+        return np.asarray(np.square(guessed - exact).sum(1) / sizes.clip(np.median(sizes) or 1.0))
 
     def _fit(self, rtol: float) -> None:
         points, matrices = self._snapshots(0)

@@ -105,7 +105,7 @@ class Parametric:
     def _fingerprint(self) -> Array:
         """Numbers that differ if it does: at one point, products with a fixed vector."""
         matrix = self._family.matrix(torch.from_numpy(_probes(self)[0]))
-        return np.asarray(matrix @ (2 + np.cos(np.arange(matrix.shape[1]) ** 2.0)))
+        return np.asarray(matrix @ (2 + np.sin(np.arange(matrix.shape[1]) ** 1.5)))
 
     def _as_vectors(self, name: str, size: int) -> Family:
         if self._family.shape != (size, 1):

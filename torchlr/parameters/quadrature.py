@@ -53,6 +53,14 @@ class Rule:
         """Whether the parameter takes no values but the nodes."""
         return self.variable.discrete and len(self.weights) == len(self.distribution.values)
 
+    @property
+    def interpolatory(self) -> "Rule":
+        """The same nodes, with the means of their Lagrange polynomials as weights. Those differ
+        only where a rule was reweighted to have its law's variance."""
+        if self.variable.kind == "value":
+            return self
+        return replace(self, weights=self.variable.gauss(len(self.weights))[1])
+
     @cached_property
     def recurrence(self) -> Recurrence:
         """The recurrence of the variable's orthonormal polynomials, as many as there are nodes."""

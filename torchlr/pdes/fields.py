@@ -12,6 +12,7 @@ from torchlr.checks import DefaultName
 from torchlr.drivers.gridding import Gridding
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.solve import AMEN, solved
+from torchlr.drivers.verdict import within_limit
 from torchlr.linalg.arrays import Indices
 from torchlr.models.fields import as_tensor
 from torchlr.models.state_equation import StateEquation
@@ -98,9 +99,12 @@ class Fields:
         if self._equation.continuous and isinstance(options.get("solver", AMEN), DefaultName):
             # Under a time limit, passes of low ranks come first.
             options.setdefault("max_iterations", _PASSES + 5 * ("time_limit" in options))
-        if (limit := options.get("time_limit")) is not None:
-            options["time_limit"] = max(limit - spent, 1e-9)
-        found = solved(A, b, grid=grid, rtol=rtol, review=False, **options)
+
+        def run(left: float | None) -> Solution:
+            limit = {} if left is None else {"time_limit": left}
+            return solved(A, b, grid=grid, rtol=rtol, review=False, **options | limit)
+
+        found = within_limit(run, options.get("time_limit"), spent)
         if found.status is Status.MAX_ITERATIONS and "max_iterations" not in self._options:
             return replace(found, status=Status.STAGNATED)
         return found

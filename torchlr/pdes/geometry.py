@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
 from torchlr.linalg.arrays import Array
+from torchlr.linalg.boundaries import boundary_rows
 from torchlr.linalg.factorization import (
     Factorization,
     factorize,
     is_symmetric,
     symmetric_factorization,
 )
-from torchlr.linalg.scaling import HUGE_ROW
 
 _SHIFT_GROWTH = 8.0  # The factor between the shifts that are tried. Each takes a factorisation.
 
@@ -55,7 +54,7 @@ def _elliptic_part(matrix: Any) -> tuple[Any, bool]:
     rest, and get the diagonal of their Schur complement. Boundary values get a usual diagonal.
     """
     diagonal = matrix.diagonal()
-    fixed = _boundary_rows(matrix)
+    fixed = boundary_rows(matrix)
     signs = np.where(fixed, 0, np.sign(diagonal))
     main = signs == (1 if signs.sum() >= 0 else -1)
     sizes = abs(matrix)
@@ -70,17 +69,6 @@ def _elliptic_part(matrix: Any) -> tuple[Any, bool]:
     found = scipy.sparse.csr_array((blocks + blocks.T) / 2 + scipy.sparse.diags_array(added))
     found.eliminate_zeros()
     return found, bool(main.all())
-
-
-def _boundary_rows(matrix: Any) -> NDArray[np.bool_]:
-    """Those with nothing but a diagonal entry, and those under a penalty."""
-    diagonal = np.abs(matrix.diagonal())
-    alone = abs(matrix - scipy.sparse.diags_array(matrix.diagonal())).sum(1) == 0
-    if not (inner := ~alone & (diagonal > 0)).any():
-        return np.zeros(len(diagonal), bool)
-    huge = ~alone & (diagonal > HUGE_ROW * np.median(diagonal[inner]))
-    # A stiff inclusion has huge rows too, but they sum to nearly nothing.
-    return np.asarray(alone | (huge & (10 * np.abs(matrix @ huge) > diagonal)[huge].all()))
 
 
 def _made_definite(matrix: Any) -> tuple[Any, Factorization, bool]:

@@ -13,6 +13,7 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import NEGLIGIBLE
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.sampling.check import Check, sequential_check
+from torchlr.sampling.edges import Edges
 from torchlr.sampling.samples import Samples
 from torchlr.sampling.scores import Focus
 from torchlr.tensors.interface import LowRankTensor
@@ -24,9 +25,12 @@ _FIRST_SOLVES, _LEAST_SOLVES, _MOST_SOLVES = 16, 32, 256
 class LawCheck:
     """The relative root mean square error of `x`, for the worst of the `kinds` of unknowns.
 
-    A rare case may dominate it. So of the points, a third each is drawn from the law, where `x` is
-    large, and where its polynomials of the highest degree are. They are chosen among many cheap
-    ones, half of which lie further out than the law's.
+    A rare case may dominate it. So of the points, a quarter each is drawn from the law, where `x`
+    is large, where its polynomials of the highest degree are, and towards the edges at which it
+    errs. They are chosen among many cheap ones, half of which lie further out than the law's.
+
+    Args:
+        at_edges: the exact solutions at the probes of `Edges`.
     """
 
     def __init__(
@@ -35,6 +39,7 @@ class LawCheck:
         x: LowRankTensor,
         kinds: Indices,
         exact: Callable[[Tensor], Tensor],
+        at_edges: Tensor,
         stream: Stream,
     ) -> None:
         size = len(grid.shape)
@@ -51,7 +56,9 @@ class LawCheck:
             for rule, core in zip(grid._rules, cores, strict=True)
         ]
         root = torch.linalg.qr(self._basis / (self._basis.abs().max() or 1.0), mode="r").R
-        shares = [samples.weights]
+        edges = Edges(grid)
+        missed = grid._interpolated(cores, edges.uniforms) @ self._basis.T - at_edges
+        shares = [samples.weights, edges.shares(samples, missed.abs().amax(1).numpy())]
         for rows in (self._coordinates, self._coordinates - samples.coordinates(lower)):
             if (squares := samples.weights * (rows @ root.T).square().sum(1)).any():
                 shares.append(squares / squares.sum())

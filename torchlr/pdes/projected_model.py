@@ -14,7 +14,7 @@ from torchlr.drivers import resonance
 from torchlr.drivers.deferred import Deferred
 from torchlr.errors import ModelError, SingularMatrixError
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.factorization import pivot_sizes
+from torchlr.linalg.boundaries import equilibration
 from torchlr.linalg.factors import as_matrix
 from torchlr.linalg.streams import Stream
 from torchlr.models.equation import EquationModel, exact_run
@@ -27,6 +27,7 @@ from torchlr.pdes.late_fields import late_fields
 from torchlr.pdes.projection import Batch, Projection
 from torchlr.pdes.responses import Responses
 from torchlr.pdes.snapshots import Snapshots, Weights
+from torchlr.sampling.edges import Edges
 from torchlr.sampling.samples import Samples
 
 _FIRST_POINTS = 4
@@ -35,6 +36,8 @@ _TRUNCATION_SHARE = 1 / 3  # The truncation may cause this share of the error th
 _MOST_TERMS = 200  # A family of more terms is interpolated, as an assembled one is.
 _STIFFEST = 24  # The responses that join a basis on which many steps are taken.
 _FEW_SOLVES = 128  # So many solves or assemblies are always worth a try.
+# A projected solve costs as much as a sparse one at this rank, times the unknowns to the power 0.4.
+_MOST_RANK = 24
 _EXACT_BATCH = 128
 
 Group = tuple[Tensor, Tensor | None]
@@ -159,12 +162,14 @@ class ProjectedModel(Model):
         for interpolation in self._interpolations.values():
             interpolation.refine(max(self._rtol, missed / 4), 2 * affordable, in_doubt=excess > 1)
         self._project()
-        # The second limit is that of snapshots which add nothing, and the third that of a projected
-        # solve which costs as much as a sparse one.
-        self.plain = (
-            self.snapshots > min(affordable, 4 * self.rank + _FEW_SOLVES)
-            or self.rank > 24 * self._equation.size**0.4
-        )
+        # Far more snapshots than the rank show that they no longer add anything.
+        too_many = self.snapshots > min(affordable, 4 * self.rank + _FEW_SOLVES)
+        if too_many or self.rank > _MOST_RANK * self._equation.size**0.4:
+            self.give_up()
+
+    def give_up(self) -> None:
+        """Turn into plain sampling."""
+        self.plain, self._solves.families = True, self._equation.families
 
     def exact(self, control: Tensor, points: Tensor) -> Run:
         """Run the true model.
@@ -224,6 +229,21 @@ class ProjectedModel(Model):
             found.append(((parts / sizes).norm(dim=2) / parts.norm(dim=2)).nan_to_num(0).amax(0))
         return torch.cat(found)
 
+    def doubts(self, samples: Samples) -> Tensor:
+        """Look for a change in an assembly function that is too rare for its fit to have seen.
+
+        Args:
+            samples: those of the law.
+
+        Returns:
+            Shares of their points, towards the edges of the law where that fit errs. They are zero
+            if nothing is fitted.
+        """
+        if samples.whole or not self._interpolations:
+            return torch.zeros_like(samples.weights)
+        errors = np.max([fit.edge_errors() for fit in self._interpolations.values()], axis=0)
+        return Edges(self.grid).shares(samples, errors)
+
     def resonance(self, points: Tensor) -> str | None:
         """Look for a place where the operator is singular.
 
@@ -282,12 +302,8 @@ class ProjectedModel(Model):
 
     def _interpolate(self, families: tuple[Family, ...]) -> dict[int, EmpiricalInterpolation]:
         """Set up a stand-in for each family that has no few terms of its own."""
-        sizes, one = pivot_sizes(self._geometry.matrix), np.ones(1)
-        scales = [
-            (sizes**-0.5, sizes**-0.5),
-            (1 / sizes, one),
-            (np.ones(families[2].shape[0]), one),
-        ]
+        (rows, columns), one = equilibration(self._geometry.matrix), np.ones(1)
+        scales = [(rows, columns), (rows * columns, one), (np.ones(families[2].shape[0]), one)]
         found = {
             k: EmpiricalInterpolation(family, self.grid, scales[k], Stream(self._seed, "matrices"))
             for k, family in enumerate(families)
@@ -310,7 +326,7 @@ class ProjectedModel(Model):
             families[k] = interpolation.affine
         stiffest = self._responses.states[:, : _STIFFEST * self._anywhere].numpy()
         basis = self._snapshots.basis(self._rtol, np.column_stack([stiffest, *self._of_steps]))
-        self._projection = Projection(self._equation, families, self._geometry, basis)
+        self._projection = Projection(self._equation, families, self._geometry, basis, self._rtol)
 
     def _remember(self, control: Tensor) -> None:
         """Keep the response to a step, if the stiffest directions are not all that there are."""
@@ -341,7 +357,8 @@ class ProjectedModel(Model):
                 return found
             self._add(points[failed][:_FIRST_POINTS], None)
             self._project()
-            self.plain = last
+            if last:
+                self.give_up()
         return None
 
     def _coordinates(self, control: Tensor, points: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """A state equation, projected on one spatial basis."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ _BATCH_ENTRIES = 2**18  # The entries of one batch's matrices or states, which s
 # The accuracy of the nonlinearity's slopes in a Jacobian. Residuals are exact, so it sets only how
 # fast Newton's method converges.
 _SLOPES_RTOL = 3e-3
-_NEWTON_RTOL = 1e-8
+_NEWTON_SHARE = 1e-2  # The share of the basis's error that Newton's last step may have.
 
 
 class Basis(NamedTuple):
@@ -54,6 +54,7 @@ class Projection:
 
     Args:
         families: the operator, the load and the target.
+        rtol: the relative error that the basis has.
 
     Attributes:
         trial: n × r, the basis.
@@ -62,8 +63,14 @@ class Projection:
     """
 
     def __init__(
-        self, equation: StateEquation, families: Sequence[Affine], geometry: Geometry, basis: Basis
+        self,
+        equation: StateEquation,
+        families: Sequence[Affine],
+        geometry: Geometry,
+        basis: Basis,
+        rtol: float,
     ) -> None:
+        self._newton = partial(newton, rtol=max(_NEWTON_SHARE * rtol, 1e-10))
         self._equation, self._geometry, self.basis = equation, geometry, basis
         self._operator, self._load, self._target = families
         columns = np.ascontiguousarray(basis.columns)
@@ -127,24 +134,23 @@ class Projection:
     ) -> tuple[Tensor, Callable[[Tensor], Tensor], Callable[[], Tensor]]:
         nonlinearity, (basis, terms) = self._equation.nonlinearity, self._slopes
         assert nonlinearity is not None
-        full, inverses = sources, []
+        start, full, inverses = self._centre.expand(len(sources), -1), sources, []
 
         def residual(states: Tensor) -> Tensor:
             nonlocal full
-            full = states @ self.trial.T
+            full = (states[:1] if states is start else states) @ self.trial.T
             linear = (states[:, None] @ matrices.mT)[:, 0]
             return linear + nonlinearity(full) @ self._test - sources
 
         def jacobians(slopes: Tensor) -> Tensor:
-            return matrices + (slopes @ basis @ terms).view_as(matrices)
+            return matrices + (slopes @ basis @ terms).view(-1, self.rank, self.rank)
 
         def factorized() -> Callable[[Tensor], Tensor]:
             inverses.append(inverse := lu_inverse(jacobians(nonlinearity.linearized(full)[1])))
             del inverses[:-1]
             return lambda errors: inverse(errors, False)
 
-        start = self._centre.expand(len(sources), -1)
-        states, converged = newton(residual, factorized, start, rtol=_NEWTON_RTOL)
+        states, converged = self._newton(residual, factorized, start)
         slopes = nonlinearity.linearized(states @ self.trial.T)[1]
 
         def adjoints(forces: Tensor) -> Tensor:
@@ -155,7 +161,7 @@ class Projection:
             def transposed(errors: Tensor) -> Tensor:
                 return inverses[0](errors, True)
 
-            found = newton(of_adjoints, lambda: transposed, transposed(forces), rtol=_NEWTON_RTOL)
+            found = self._newton(of_adjoints, lambda: transposed, transposed(forces))
             return found.x.where(found.converged[:, None], torch.nan)
 
         return states.where(converged[:, None], torch.nan), adjoints, lambda: jacobians(slopes)

@@ -22,6 +22,7 @@ from torchlr.parameters.grid import ParameterGrid
 from torchlr.pdes.fields import Fields
 from torchlr.pdes.law_check import LawCheck
 from torchlr.sampling.check import Check
+from torchlr.sampling.edges import Edges
 from torchlr.sampling.samples import Samples
 from torchlr.surrogates.failures import Failures
 from torchlr.surrogates.surrogate import Form, Surrogate
@@ -31,6 +32,7 @@ from torchlr.surrogates.surrogate import Form, Surrogate
 _SHARE = 0.5
 _DETERMINANTS = 8  # The corners, and the other points, at which a resonance is looked for.
 _MOST_FAILURES = 3  # The checks that may fail in a row without a clear gain.
+_ROUGH = "the solution may jump or be unbounded in the parameters' range: narrow it, or loosen rtol"
 _SPOILT = 0.03  # An error above this is reason to look for a resonance.
 
 Solver = Callable[[ParameterGrid, float, float], Solution]
@@ -43,11 +45,9 @@ def under_law(
     """Solve on grids that grow as the solution's coefficients ask, until `exact` solves at fresh
     points of the law agree with it."""
     grid, start, streams = first_grid(pde.parameters), time.perf_counter(), Stream(seed, "law")
-    resonant, aim, errors = (
-        cache(partial(_resonance, pde, grid, seed)),
-        _SHARE * rtol,
-        list[float](),
-    )
+    resonant = cache(partial(_resonance, pde, grid, seed))
+    at_edges = cache(partial(exact, Edges(grid).points))
+    aim, errors = _SHARE * rtol, list[float]()
     while True:
         found = solver(grid, aim, time.perf_counter() - start)
         parts = pde.parts(found.x)
@@ -60,14 +60,13 @@ def under_law(
         if finer is not None and coarseness > rtol and stop is None:
             grid = finer
             continue
-        law = LawCheck(grid, found.x, pde.kinds, exact, streams.spawn())
+        law = LawCheck(grid, found.x, pde.kinds, exact, at_edges(), streams.spawn())
         errors.append((check := law.sequential(rtol)).value)
         if check.bound <= rtol and limited:
             stop = None
         elif check.bound > rtol and stop is None and _is_stalled(errors):
-            stop = Stop(
-                f"on {max(grid.shape)} nodes", "loosen rtol" if found.converged else found.message
-            )
+            remedy = _ROUGH if found.converged else found.message
+            stop = resonant() or Stop(f"on {max(grid.shape)} nodes", remedy)
         if stop is not None or check.bound <= rtol:
             surrogate = _surrogate(found, grid, check, law.errors, time.perf_counter() - start)
             return _judged(surrogate, rtol, stop)

@@ -44,5 +44,9 @@ class Law(ABC):
         """The N × r products of TT cores on the grid, between the nodes at those same values."""
 
     @abstractmethod
+    def _interpolated_mean(self, y: LowRankTensor) -> Tensor:
+        """The mean of a tensor's interpolant, under the law itself."""
+
+    @abstractmethod
     def _nearest(self, point: Tensor) -> Tensor:
         """The point, with the nearest value that it takes for each discrete parameter."""

@@ -120,6 +120,17 @@ class Samples:
             return self.coordinates(cores)[:, 0]
         return self.coordinates(cores[1:]) @ cores[0][0].T
 
+    def exact_mean(self, x: LowRankTensor) -> Tensor:
+        """Compute what the mean of a tensor's `values` tends to, as the points get more.
+
+        Args:
+            x: a tensor on the grid.
+
+        Returns:
+            Its mean on the grid, or for continuous points that of its interpolant.
+        """
+        return self.grid._interpolated_mean(x) if self._continuous else self.grid.mean(x)
+
     def coordinates(self, cores: Sequence[Tensor]) -> Tensor:
         """Evaluate a part of a train at the points.
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from torchlr import CrossSolver, LowRankTensor
+from torchlr import CrossSolver, LowRankTensor, Status
 from torchlr.solvers.optimization.interior_point.bounds import Bounds, rms
 from torchlr.solvers.optimization.interior_point.iterate import Candidate
 from torchlr.toolkit import ModelOnGrid, Truncation, approximate
@@ -31,6 +31,8 @@ def iterates(
     cap = goal.max_rank and max(1, goal.max_rank - 1)  # The repair adds a rank.
     truncation = Truncation(_FIRST_SHARE * goal.rtol, cap, goal.seed)
     while True:
-        y = approximate(exact, solver, truncation, like=like, x0=y).x
+        y = (found := approximate(exact, solver, truncation, like=like, x0=y)).x
         yield Candidate(bounds.repaired(y, margin * rms(y)), 0.0)
+        if found.status is Status.MAX_ITERATIONS:  # A kink takes more passes to find.
+            solver = replace(solver, max_iterations=2 * solver.max_iterations)
         truncation = truncation.at(truncation.rtol / _TIGHTENING)

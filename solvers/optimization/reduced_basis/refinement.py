@@ -56,7 +56,8 @@ class Refinement(StandIn[A]):
         if self._model.plain or self._rounds % _ROUNDS:
             return changed
         self._refine(point, point.optimality.bound / 3, in_doubt=True)
-        self._model.plain |= changed and self._rounds >= _MOST_ROUNDS
+        if changed and self._rounds >= _MOST_ROUNDS:
+            self._model.give_up()
         return True
 
     def refine(self, point: A) -> None:
@@ -125,7 +126,8 @@ class _Solves(Generic[A]):
     ) -> None:
         self._model, self._question, self.point = model, question, point
         self._random, weights = stream.generator(), point.samples.weights
-        parts = [shares / shares.sum() for shares in question.interests(point) if shares.any()]
+        interests = [*question.interests(point), model.doubts(point.samples)]
+        parts = [shares / shares.sum() for shares in interests if shares.any()]
         mixture = (torch.stack(parts).sum(0) + weights / 2).numpy() if parts else weights.numpy()
         rows, shares = resampled(mixture / mixture.sum(), _CANDIDATES, self._random.random())
         novelty = model.novelty(point.control, point.samples.points[rows]).numpy()

@@ -57,7 +57,7 @@ class Variate:
         first, gradient = self._first.clone(), slice(1, 1 + len(control))
         first[0] += (control - self.control) @ first[gradient]
         rows = runs.coordinates(self._cores) @ first.T
-        means = runs.grid.mean(self._coordinates_alone)
+        means = runs.exact_mean(self._coordinates_alone)
         shifts = runs.weights @ (exact[:, : len(first)] - rows)
         basis, population = torch.cat([first, shifts[:, None]], dim=1), None
         if self.samples is not None:
