@@ -95,7 +95,7 @@ class EntryFits:
 
 
 def _variables(points: Array, logarithmic: Mask) -> Array:
-    return np.log(points.clip(1e-300), where=logarithmic, out=points.copy())
+    return np.asarray(np.log(points.clip(1e-300), where=logarithmic, out=points.copy()))
 
 
 def _selected(

@@ -101,7 +101,7 @@ class Fields:
             options.setdefault("max_iterations", _PASSES + 5 * ("time_limit" in options))
 
         def run(left: float | None) -> Solution:
-            limit = {} if left is None else {"time_limit": left}
+            limit: dict[str, Any] = {} if left is None else {"time_limit": left}
             return solved(A, b, grid=grid, rtol=rtol, review=False, **options | limit)
 
         found = within_limit(run, options.get("time_limit"), spent)
