@@ -5,22 +5,19 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr import checks
 from torchlr.drivers.solution import Solution
 from torchlr.errors import warn
-from torchlr.linalg.arrays import as_real, as_vector, check_allocation, to_numpy
-from torchlr.linalg.truncation import Truncation
-from torchlr.parameters import resolution
+from torchlr.linalg.arrays import as_real, as_vector
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid
-from torchlr.parameters.quadrature import Rule
-from torchlr.parameters.statistics import SobolIndices, interpolate
+from torchlr.parameters.statistics import SobolIndices
 from torchlr.parameters.tails import TailSampler
 from torchlr.summaries import Summary, entries
+from torchlr.surrogates.evaluation import Polynomial
 from torchlr.surrogates.failures import Failures
 from torchlr.tensors.interface import LowRankTensor
 
@@ -84,27 +81,8 @@ class Surrogate(Solution):
 
         If the parameters have names, `points` may be a dict of columns.
         """
-        given, rules = self.grid.distributions._points(points), self.grid._rules
-        if self.grid._mixes:
-            if given.requires_grad:
-                raise ValueError(
-                    "a surrogate on a grid of correlated parameters has no gradient in the points: "
-                    "build it from the distributions"
-                )
-            given = torch.from_numpy(self.grid._latent(to_numpy(given))).to(given)
-        cores, order = self._coefficients
-        outputs = cores[0][0]
-        check_allocation(
-            "the values", (len(given), len(outputs)), outputs.dtype, "take fewer points"
-        )
-        columns = given.to("cpu", torch.float64)
-
-        def polynomials(mode: int, rows: slice) -> Tensor:
-            return _polynomials(rules[order[mode]], columns[rows, order[mode]])
-
-        coordinates = interpolate(cores, polynomials, len(given))
-        found = self._form.means + self._form.units * (coordinates @ outputs.T)
-        return (found if self._has_outputs else found[:, 0]).to(given.device, self.x.dtype)
+        values = self._polynomial.at(points, self._form.means, self._form.units)
+        return (values if self._has_outputs else values[:, 0]).to(self.x.dtype)
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -247,10 +225,8 @@ class Surrogate(Solution):
         return bool(self.x.ndim > len(self.grid.shape))
 
     @cached_property
-    def _coefficients(self) -> tuple[list[Tensor], list[int]]:
-        """The TT cores of the coefficients, and the parameter of each core after the first."""
-        grid, train, order = self.grid._in_leaf_order(self._form.train)
-        return resolution.coefficients(train._to_cores(Truncation()), grid._rules), order
+    def _polynomial(self) -> Polynomial:
+        return Polynomial(self.grid, self._form.train)
 
     def _ties(self, bounds: Tensor) -> Tensor:
         """Return the margin above each threshold within which the train counts as equal to it."""
@@ -302,33 +278,3 @@ class Surrogate(Solution):
         found = self._shaped(values).clone()
         vars(found).update(error=self._shaped(errors), extrapolated=self._shaped(beyond).bool())
         return found
-
-
-def _polynomials(rule: Rule, values: Tensor) -> Tensor:
-    """`Rule.polynomials`, with a gradient."""
-    if not values.requires_grad:
-        return torch.from_numpy(rule.polynomials(values.numpy()))
-    variable, x = rule.variable, values
-    if variable.kind == "log":
-        x = (values - variable.origin).clamp(min=1e-300).log()
-    elif variable.kind != "value":
-        x = _Mapped.apply(values, rule)  # type: ignore[no-untyped-call]
-    means, couplings = rule.recurrence
-    found = [0 * x, 1 + 0 * x]
-    for mean, below, above in zip(means, np.r_[0, couplings], couplings, strict=False):
-        found.append(((x - mean) * found[-1] - below * found[-2]) / above)
-    return torch.stack(found[1:], dim=1)
-
-
-class _Mapped(torch.autograd.Function):
-    """A variable that scipy computes, so that only its first derivative is known."""
-
-    @staticmethod
-    def forward(context: Any, values: Tensor, rule: Rule) -> Tensor:
-        context.slopes = torch.from_numpy(rule.variable.slopes(values.detach().numpy()))
-        return torch.from_numpy(rule.variable.of(values.detach().numpy()))
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return gradient * context.slopes, None
