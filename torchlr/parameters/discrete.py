@@ -9,11 +9,17 @@ import numpy as np
 import scipy.optimize
 
 from torchlr.linalg.arrays import Array, Indices
+from torchlr.parameters.frozen import defines, family_name, unshifted
 from torchlr.parameters.polynomials import Recurrence
 from torchlr.parameters.scores import normal_scores
 
 _LEAST_MASS = 1e-17  # Values with a lower probability are dropped.
 _MOST_VALUES = 2**20
+_REACHES = [4**k for k in range(3, 11)]  # How far each table reaches, up to `_MOST_VALUES`.
+# A table grows if this much probability is missing, and is refused if the second amount still is.
+# A normalising constant of few digits may give the third amount too much.
+_SUSPECT, _MISSING, _EXCESS = 1e-12, 1e-6, 1e-3
+_VARIANCE_RTOL = 1e-3
 _STABLE_NODES = 32  # The polynomials' recurrence is stable up to this many nodes.
 # It is also stable up to this multiple of the square root of the number of values.
 _STABLE_FACTOR = 3
@@ -37,17 +43,41 @@ class Discrete:
         self._above = np.r_[self.masses[::-1].cumsum()[::-1], 0]
 
     @classmethod
-    def on_lattice(cls, name: str, pmf: Any, inside: float, ends: Any) -> "Discrete":
-        """Tabulate a mass function within `ends`, in unit steps from a likely value `inside`."""
-        reach = 64
-        while reach <= _MOST_VALUES:
+    def on_lattice(
+        cls,
+        name: str,
+        pmf: Any,
+        inside: float,
+        ends: Any,
+        moments: tuple[float, float] | None = None,
+        *,
+        gaps: bool = True,
+    ) -> "Discrete":
+        """Tabulate a mass function within `ends`, in unit steps from a likely value `inside`.
+
+        A law with `gaps` may have more values beyond a stretch of unlikely ones. Its table grows
+        until it has all the probability, and the mean and variance `moments` if those are given.
+        """
+        fault = None
+        for reach in _REACHES:
             values = inside + np.arange(-reach, reach + 1)
             values = values[(ends[0] <= values) & (values <= ends[1])]
-            masses = np.asarray(pmf(values))
-            far = np.abs(values - inside) > reach / 2
-            if masses.sum() > 0.999 and not (masses[far] > _LEAST_MASS).any():
+            masses = np.nan_to_num(pmf(values))
+            whole = values[0] == ends[0] and values[-1] == ends[1]
+            if not whole and (masses[np.abs(values - inside) > reach / 2] > _LEAST_MASS).any():
+                fault = None
+                continue
+            last = whole or reach == _MOST_VALUES
+            tolerance = (_MISSING if last else _SUSPECT) if gaps else _EXCESS
+            if (fault := _fault(values, masses, moments, tolerance)) is None:
                 return cls(values, masses, (float(ends[0]), float(ends[1])))
-            reach *= 4
+            if last:
+                break
+        if fault is not None:
+            raise ValueError(
+                f"{name} cannot be tabulated: from {values[0]:.10g} to {values[-1]:.10g}, {fault}. "
+                "Check its formulas, or list its values by scipy.stats.rv_discrete(values=...)"
+            )
         raise ValueError(
             f"{name} takes more than {_MOST_VALUES:,} values that matter: give a continuous "
             "distribution in its place"
@@ -128,6 +158,46 @@ class Discrete:
 
     def _nearest(self, values: Array) -> Indices:
         return np.searchsorted(self.values[:-1] + np.diff(self.values) / 2, values)
+
+
+def tabulated(name: str, law: Any) -> Discrete:
+    """Check a frozen discrete distribution of scipy.stats, and list its values."""
+    with np.errstate(all="ignore"):
+        ends, spread = np.array(law.support(), float), law.std()
+    if ends.ndim > 1 or np.isnan(ends).any() or not np.isfinite(spread):
+        raise ValueError(
+            f"{name} must be one distribution of finite variance, got {law.dist.name} with "
+            f"{law.args or law.kwds}"
+        )
+    if hasattr(law.dist, "xk"):  # The law is a table of values, which `loc` may have shifted.
+        return Discrete(law.dist.xk + (ends[0] - law.dist.xk[0]), law.dist.pk)
+    # scipy subtracts `loc` again, and finds no mass where that does not give an exact integer.
+    law, loc = unshifted(law)
+    own = family_name(law) is None
+    moments = (
+        (float(law.mean()), float(law.var())) if own and defines(law, "_stats", "_munp") else None
+    )
+    inside, ends = float(law.median()), np.array(law.support(), float)
+    table = Discrete.on_lattice(name, law.pmf, inside, ends, moments, gaps=own)
+    return Discrete(table.values + loc, table.masses, tuple(ends + loc)) if loc else table
+
+
+def _fault(
+    values: Array, masses: Array, moments: tuple[float, float] | None, tolerance: float
+) -> str | None:
+    """What shows that a table lacks a part of its law, if anything does."""
+    # A mass function that is computed from log-gamma functions loses digits as its values grow.
+    rounding = 1e-14 * float(masses @ np.abs(values))
+    if not -tolerance - min(rounding, _EXCESS) < masses.sum() - 1 < _EXCESS:
+        return f"its probabilities sum to {masses.sum():.7g}"
+    if moments is None:
+        return None
+    table, (mean, variance) = Discrete(values, masses), moments
+    # A missing part can only lower the mean square about any point.
+    slack = _VARIANCE_RTOL * table.var() + 1e-14 * (1 + mean**2)
+    if variance + (mean - table.mean()) ** 2 > table.var() + slack:
+        return f"its variance is {table.var():.6g}, and it states {variance:.6g}"
+    return None
 
 
 def switches(laws: Sequence[Any]) -> list[int]:

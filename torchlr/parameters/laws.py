@@ -9,9 +9,12 @@ import scipy.stats
 from scipy.interpolate import PchipInterpolator
 
 from torchlr.linalg.arrays import Array, as_real
-from torchlr.parameters.adapters import adapted
+from torchlr.parameters.adapters import adapted, of_own_class
 from torchlr.parameters.density import Density
-from torchlr.parameters.discrete import Discrete
+from torchlr.parameters.discrete import Discrete, tabulated
+from torchlr.parameters.frozen import arguments as arguments
+from torchlr.parameters.frozen import family_name as family_name
+from torchlr.parameters.wrapped import Wrapped
 
 
 def check_law(name: str, given: Any) -> Any:
@@ -27,7 +30,7 @@ def check_law(name: str, given: Any) -> Any:
         law = law.freeze()
     family = getattr(law, "dist", None)
     if isinstance(family, scipy.stats.rv_discrete):
-        return _discrete(name, law)
+        return tabulated(name, law)
     if not isinstance(family, scipy.stats.rv_continuous):
         if "multivariate" in type(law).__name__:
             raise TypeError(
@@ -52,43 +55,18 @@ def check_law(name: str, given: Any) -> Any:
             raise ValueError(
                 f"{name} has no finite variance, so no rule converges: got {described}"
             )
-    return law
-
-
-def _discrete(name: str, law: Any) -> Discrete:
-    with np.errstate(all="ignore"):
-        ends, spread = np.array(law.support(), float), law.std()
-    if ends.ndim > 1 or np.isnan(ends).any() or not np.isfinite(spread):
-        raise ValueError(
-            f"{name} must be one distribution of finite variance, got {law.dist.name} with "
-            f"{law.args or law.kwds}"
-        )
-    if hasattr(law.dist, "xk"):  # The law is a table of values, which `loc` may have shifted.
-        return Discrete(law.dist.xk + (ends[0] - law.dist.xk[0]), law.dist.pk)
-    return Discrete.on_lattice(name, law.pmf, float(law.median()), ends)
-
-
-def family_name(law: Any) -> str | None:
-    """Return the name of the law's family if it is a continuous one of scipy.stats, else None."""
-    if isinstance(law, Discrete):
-        return None
-    name: str = law.dist.name
-    return name if type(getattr(scipy.stats, name, None)) is type(law.dist) else None
-
-
-def arguments(law: Any) -> tuple[list[float], float, float]:
-    """The shape parameters, the location and the scale."""
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds
-    *shapes, loc, scale = (float(given[name]) for name in names)
-    return shapes, loc, scale
+    if family_name(law) or isinstance(family, Wrapped | Tabulated | scipy.stats.rv_histogram):
+        return law
+    return of_own_class(name, law)
 
 
 def with_quick_quantiles(law: Any) -> Any:
     """Tabulate a law that has no formula for its quantiles, since scipy would search for each."""
     if isinstance(law, Discrete):
         return law
-    searches = type(law.dist)._ppf is scipy.stats.rv_continuous._ppf or law.dist.name == "adapted"
+    searches = type(law.dist)._ppf is scipy.stats.rv_continuous._ppf
+    if isinstance(law.dist, Wrapped):
+        searches = law.dist.name == "adapted" or not hasattr(law.dist.view, "icdf")
     return Tabulated(*Density(law).table())() if searches else law
 
 

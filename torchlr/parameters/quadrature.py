@@ -109,7 +109,10 @@ def make_rules(laws: Sequence[Any], counts: Sequence[int], *, mapped: bool = Fal
     made: dict[tuple[int, int], Rule] = {}
     for k, (law, count) in enumerate(zip(laws, counts, strict=True)):
         if (id(law), count) not in made:
-            rule = made[id(law), count] = _rule(law, count, mapped)
+            try:
+                rule = made[id(law), count] = _rule(law, count, mapped)
+            except ValueError as error:
+                raise ValueError(f"distributions[{k}]: {error}") from error
             if not np.isfinite([rule.nodes, rule.weights]).all():
                 raise ValueError(
                     f"the rule of distributions[{k}] overflows with {count} nodes: take fewer"

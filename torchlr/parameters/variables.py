@@ -29,6 +29,10 @@ CLASSICAL: dict[str | None, Callable[..., tuple[Array, Array]]] = {
 }
 KINDS = ("value", "log", "normal", "uniform")
 _AT_BOUND = 9.0  # The normal score that stands for an end of the support.
+_MASS_RTOL = 1e-3  # A family of scipy is refused if its density's integral is further from 1.
+# A heavy-tailed mixture is expanded in its normal score if so many nodes give its variance so well.
+_TRIAL_NODES, _TRIAL_RTOL = 5, 0.1
+_TAIL_SHARE = 1e-7  # Otherwise each of its tails is cut where it holds this share of the variance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,10 @@ class Variable:
         if family_name(distribution) == "lognorm":
             return cls(distribution, "log")
         if family_name(distribution) not in CLASSICAL and found._density.heavy_tailed:
-            return cls(distribution, "normal")
+            scored = cls(distribution, "normal")
+            # The quantiles jump from one mode to the next, which no polynomial in a score follows.
+            if not (found._density.composite and scored._misses_variance()):
+                return scored
         return found
 
     @property
@@ -183,6 +190,11 @@ class Variable:
         _, loc, scale = arguments(self.distribution)
         return values if self.kind == "log" else loc + scale * values, scores
 
+    def _misses_variance(self) -> bool:
+        law, (nodes, weights) = self.distribution, self.gauss(_TRIAL_NODES)
+        ratio = weights @ (self.values(nodes) - law.mean()) ** 2 / law.var()
+        return bool(np.isfinite(law.var()) and abs(ratio - 1) > _TRIAL_RTOL)
+
     def _closed_form(self, count: int) -> tuple[Array, Array] | None:
         law, name = self.distribution, family_name(self.distribution)
         if isinstance(law, Discrete):
@@ -207,6 +219,23 @@ class Variable:
         if self.kind == "log":
             points, masses = self._density.discretized(count, np.geomspace(*self.support, 33))
             return Recurrence.of(np.log(points), masses, count).gauss()
-        nodes, weights = Recurrence.of(*self._density.discretized(count), count).gauss()
+        points, masses = self._density.discretized(count)
+        if (name := family_name(self.distribution)) and not abs(masses.sum() - 1) < _MASS_RTOL:
+            raise ValueError(
+                f"{name} with {self.distribution.args or self.distribution.kwds} has no rule: "
+                f"scipy's density of it integrates to {masses.sum():.6g}"
+            )
+        if self._density.heavy_tailed and self._density.composite:
+            points, masses = _without_tails(points, masses)
+        nodes, weights = Recurrence.of(points, masses, count).gauss()
         _, loc, scale = arguments(self.distribution)
         return loc + scale * nodes, weights
+
+
+def _without_tails(points: Array, masses: Array) -> tuple[Array, Array]:
+    """Cut off the ends of ascending points, whose higher moments need not exist."""
+    squares = masses * (points - masses @ points / masses.sum()) ** 2
+    beyond = np.minimum(squares.cumsum(), squares[::-1].cumsum()[::-1]) / squares.sum()
+    rarity = np.minimum(masses.cumsum(), masses[::-1].cumsum()[::-1])
+    kept = np.maximum(beyond, rarity) > _TAIL_SHARE
+    return points[kept], masses[kept]
