@@ -29,6 +29,7 @@ _MOST_SEARCHED, _ROUNDS = 2**14, 16
 # An error is spiky if this many samples make up this share of its square.
 _FEW_SAMPLES, _MOST_OF_IT = 4, 0.8
 _BATCH = 4096  # The most entries that are evaluated at once.
+_LARGEST_RATIO = 1e100  # A larger relative error counts as this, so that its square is finite.
 
 
 class Validation(NamedTuple):
@@ -62,7 +63,7 @@ def validate(
         check.value,
         check.bound,
         entries.indices[np.argsort(-check.terms)],
-        only_zeros=not (entries.size or check.value),
+        only_zeros=not (entries.norm or check.value),
         needed=needed if check.value > rtol else 0,
         spiky=bool(np.sort(sampled)[-_FEW_SAMPLES:].sum() > _MOST_OF_IT * sampled.sum()),
     )
@@ -78,7 +79,7 @@ def validate(
         )
         allowed = max(count, function._used // (2 if dense else 8))
         near, misses = _searched(function, x, starts, allowed)
-        hidden = math.sqrt(misses.sum() / entries.size)
+        hidden = entries.relative(misses)
         error, bound = math.hypot(found.error, hidden), math.hypot(found.bound, hidden)
         worst = near[np.argsort(-misses)] if hidden > error / 2 else found.worst
         found = found._replace(error=error, bound=bound, worst=worst)
@@ -87,8 +88,8 @@ def validate(
     if math.prod(function.shape) - function._used <= min(function._used // 2, function.remaining):
         return _on_all_entries(function, x)  # Any error lies in the few unseen entries.
     known = function._known()
-    misses, _ = _squares(function, x, known, function.measure.probability(known))
-    if (least := math.sqrt(misses.sum() / entries.size)) > rtol:
+    misses, _ = _norms(function, x, known, function.measure.probability(known))
+    if (least := entries.relative(misses)) > rtol:
         return found._replace(error=least, bound=least, worst=known[np.argsort(-misses)])
     return found
 
@@ -101,7 +102,8 @@ class _Entries:
 
     Attributes:
         likeliest: the peaks of x and of its detail.
-        size, heaviest: the function's mean square, and the largest share of it that a peak has.
+        norm: the function's root mean square.
+        heaviest: the largest share of its square that a peak has.
     """
 
     def __init__(
@@ -112,24 +114,31 @@ class _Entries:
         self.likeliest = [law.likeliest(peaks) for law in laws]
         anywhere = self._sampler.stream().draw(1)[0]  # A tensor of zeros has no peak.
         self.indices = self.peaks = np.unique(np.vstack([anywhere, *self.likeliest]), axis=0)
-        self._squares = np.stack(_squares(function, x, self.peaks, measure.probability(self.peaks)))
+        self._norms = _norms(function, x, self.peaks, measure.probability(self.peaks))
 
     def __call__(self, count: int) -> Check:
         certain = len(self.peaks)
         while missing := certain + count - len(self.indices):
             indices, weights = self._sampler.draw(min(missing, _BATCH))
             weights[(indices[:, None] == self.peaks).all(2).any(1)] = 0
-            added = _squares(self._function, self._x, indices, weights)
+            added = _norms(self._function, self._x, indices, weights)
             self.indices = np.vstack([self.indices, indices])
-            self._squares = np.hstack([self._squares, added])
-        errors, sizes = self._squares / np.repeat([1, count], [certain, count])
-        self.size, self.heaviest = sizes.sum(), sizes[:certain].max() / (sizes.sum() or 1.0)
+            self._norms = np.hstack([self._norms, added])
+        squares, unit = _squares(self._norms)
+        errors, sizes = squares / np.repeat([1, count], [certain, count])
+        self.norm = unit * math.sqrt(sizes.sum())
+        self.heaviest = sizes[:certain].max() / (sizes.sum() or 1.0)
         return Check.of(errors, sizes, certain)
+
+    def relative(self, misses: Array) -> float:
+        """The relative error that these weighted errors make up."""
+        return float(np.hypot.reduce(misses, initial=0)) / self.norm
 
 
 def _on_all_entries(function: GridFunction, x: LowRankTensor) -> Validation:
     indices, weights = function.measure.enumerate(len(function.shape))
-    check = Check.of(*_squares(function, x, indices, weights), certain=len(indices))
+    (errors, sizes), _ = _squares(_norms(function, x, indices, weights))
+    check = Check.of(errors, sizes, certain=len(indices))
     return Validation(check.value, check.bound, indices[np.argsort(-check.terms)], False)
 
 
@@ -138,8 +147,8 @@ def _searched(
 ) -> tuple[Indices, Array]:
     """Search for large errors along the modes, from the starts and the worst entries so far.
 
-    Return about `count` entries, and what each adds to the squared error. Sampling would miss a few
-    entries that are far off.
+    Return about `count` entries, and the weighted error of each. Sampling would miss a few entries
+    that are far off.
     """
     order, count = len(function.shape), min(count, function.remaining // 2, _MOST_SEARCHED)
     steps = np.kron(np.eye(order, dtype=np.int64), np.arange(-_REACH, _REACH + 1)[:, None])
@@ -152,20 +161,24 @@ def _searched(
         new = [row for row in np.unique(lines, axis=0) if row.tobytes() not in seen]
         if len(indices := np.array(new[: count - len(found)])):
             seen.update(row.tobytes() for row in indices)
-            squares, _ = _squares(function, x, indices, function.measure.probability(indices))
-            found, misses = np.vstack([found, indices]), np.append(misses, squares)
+            errors, _ = _norms(function, x, indices, function.measure.probability(indices))
+            found, misses = np.vstack([found, indices]), np.append(misses, errors)
         if len(found) >= count:
             break
     return found, misses
 
 
-def _squares(
-    function: GridFunction, x: LowRankTensor, indices: Indices, weights: Array
-) -> tuple[Array, Array]:
-    """Return the weighted squared errors and values, as long doubles so that none overflows."""
+def _norms(function: GridFunction, x: LowRankTensor, indices: Indices, weights: Array) -> Array:
+    """2 × N: the norms of the errors and of the values, times the roots of the weights."""
     at, exact = torch.from_numpy(indices), to_numpy(function.at(indices))
     found = to_numpy(x._fibres(at) if function.vector else x._entries(at)[:, None])
     both = np.stack([found - exact, exact]) * np.sqrt(weights)[:, None]
-    scale = np.abs(both).max() or 1.0
-    errors, sizes = np.square(both / scale).sum(2) * np.longdouble(scale) ** 2
-    return errors, sizes
+    scales = np.abs(both).max((1, 2), keepdims=True)
+    scales[scales == 0] = 1
+    return np.asarray(np.linalg.norm(both / scales, axis=2) * scales[:, 0])
+
+
+def _squares(norms: Array) -> tuple[Array, float]:
+    """Return the squares of `_norms`, in a unit in which they stay in range, and that unit."""
+    unit = float(norms[1].max() or norms[0].max() or 1.0)
+    return np.square(np.minimum(norms, _LARGEST_RATIO * unit) / unit), unit

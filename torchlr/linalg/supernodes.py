@@ -146,8 +146,9 @@ def as_csr(matrix: Any, dtype: torch.dtype) -> Tensor:
 
 
 def product(matrix: Tensor, block: Tensor) -> Tensor:
-    """`matrix @ block`, without the extra passes in which torch clears and copies the result."""
-    return block.new_empty(matrix.shape[0], block.shape[1]).addmm_(matrix, block, beta=0)
+    """`matrix @ block`, without the extra pass in which torch copies the result."""
+    # Some sparse kernels multiply the old entries by `beta`, so those must not be NaN.
+    return block.new_zeros(matrix.shape[0], block.shape[1]).addmm_(matrix, block, beta=0)
 
 
 def _supernodes(L: Any) -> tuple[Indices, Indices]:
