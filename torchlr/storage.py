@@ -19,6 +19,8 @@ from torchlr.writing import atomic_write
 VERSION = 1
 # These stand in the place of a format's name.
 CHECKPOINT, SURROGATE, COMPARISON = "torchlr checkpoint", "torchlr surrogate", "torchlr comparison"
+# safetensors refuses a header of over 100 MB. A longer structure is the array of this name instead.
+_LONGEST_STRUCTURE, _STRUCTURE = 90_000_000, "torchlr structure"
 
 
 def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure: Any) -> None:
@@ -27,12 +29,13 @@ def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure:
         name: part.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
         for name, part in parts.items()
     }
-    metadata = {
-        "torchlr_version": str(VERSION),
-        "format": format,
-        "structure": json.dumps(structure),
-    }
-    metadata["checksum"] = _checksum(copies, metadata["structure"])
+    metadata, text = {"torchlr_version": str(VERSION), "format": format}, json.dumps(structure)
+    # The header is JSON too, so each quote and backslash takes two characters there.
+    if len(text) + text.count('"') + text.count("\\") <= _LONGEST_STRUCTURE:
+        metadata["structure"] = text
+    else:
+        copies[_STRUCTURE] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
+    metadata["checksum"] = _checksum(copies, metadata.get("structure", ""))
     metadata["header_checksum"] = _header_checksum(copies)
     with atomic_write(file) as temporary:
         temporary.write_bytes(safetensors.torch.save(copies, metadata))
@@ -55,7 +58,10 @@ def read_parts(file: Path) -> tuple[str, dict[str, Tensor], Any]:
     whole = metadata.get("checksum") == _checksum(parts, metadata.get("structure", ""))
     if not whole or metadata.get("header_checksum", header) != header:
         raise ValueError(f"{file} is damaged: its checksum does not match its contents")
-    return metadata.get("format", ""), parts, json.loads(metadata.get("structure", "null"))
+    text: str | bytes = metadata.get("structure", "null")
+    if "structure" not in metadata and _STRUCTURE in parts:
+        text = parts.pop(_STRUCTURE).numpy().tobytes()
+    return metadata.get("format", ""), parts, json.loads(text)
 
 
 def rebuild(file: Path, name: str, parts: dict[str, Tensor], structure: Any) -> LowRankTensor:

@@ -10,10 +10,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.stats
+import torch
 
 import torchlr as lr
 from tests.dense import relative
+from torchlr import storage
 from torchlr.comparing.files import write_table
+from torchlr.models.journal import Journal
 
 DATA = Path(__file__).parent.parent / "data"
 SHAPE = (9,) * 4
@@ -126,3 +129,64 @@ def test_a_stored_comparison_resumes_without_a_run(tmp_path, monkeypatch):
     A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
     found = lr.compare((A, lr.ones((3, 2))), solvers=["pcg"], rtol=1e-6, out=tmp_path, resume=True)
     assert [(row["method"], row["converged"]) for row in found.rows] == [("pcg", True)]
+
+
+def set_to_wal(file):
+    """An open connection, under which all later changes stay in the log."""
+    other = sqlite3.connect(file, isolation_level=None)
+    assert other.execute("PRAGMA journal_mode = WAL").fetchone() == ("wal",)
+    other.execute("SELECT count(*) FROM batches").fetchall()
+    return other
+
+
+def test_a_cache_that_another_connection_has_set_to_wal_mode_keeps_all_runs(tmp_path):
+    file = tmp_path / "runs.db"
+    lr.cross(model, SHAPE[:3], rtol=1e-1, cache=file, batch_size=5000)
+    with closing(set_to_wal(file)):
+        assert lr.cross(model, SHAPE[:3], rtol=1e-7, cache=file, batch_size=5000).evaluations > 0
+        assert lr.cross(model, SHAPE[:3], rtol=1e-7, cache=file, batch_size=5000).evaluations == 0
+    assert lr.cross(model, SHAPE[:3], rtol=1e-7, cache=file, batch_size=5000).evaluations == 0
+    assert not list(tmp_path.glob("*damaged*"))
+
+
+def test_a_damaged_cache_keeps_the_batches_in_its_log(tmp_path):
+    file, points = tmp_path / "runs.db", np.arange(3000.0).reshape(3, 1000, 1)
+    journal = Journal(file, "1 parameters", 1)
+    journal.open()
+    with closing(set_to_wal(file)) as other:
+        for batch in points:
+            journal.add(batch, 2 * batch)
+        other.execute("UPDATE batches SET checksum = 0 WHERE rowid = 2")
+        if os.name == "nt":
+            pytest.skip("Windows cannot replace a file that is open")
+        with pytest.warns(RuntimeWarning, match="2 whole batches"):
+            journal.open()
+    assert np.array_equal([values for _, values in journal.open()], 2 * points[[0, 2]])
+
+
+def test_a_column_that_a_user_adds_to_a_cache_is_no_damage(tmp_path):
+    file = tmp_path / "runs.db"
+    lr.cross(model, SHAPE[:3], rtol=1e-1, cache=file, batch_size=5000)
+    with closing(sqlite3.connect(file, isolation_level=None)) as database:
+        database.execute("ALTER TABLE batches ADD COLUMN note TEXT")
+    assert lr.cross(model, SHAPE[:3], rtol=1e-1, cache=file, batch_size=5000).evaluations == 0
+    assert lr.cross(model, SHAPE[:3], rtol=1e-4, cache=file, batch_size=5000).evaluations > 0
+
+
+def test_a_structure_that_no_header_can_hold_is_saved_and_checked(tmp_path):
+    file, structure = tmp_path / "long", ['"' * 26_000_000]  # In the header it would be 104 MB.
+    storage.write_parts(file, "any", {"a": torch.ones(2)}, structure)
+    kind, parts, restored = storage.read_parts(file)
+    assert (kind, list(parts), restored == structure) == ("any", ["a"], True)
+    with file.open("r+b") as stream:
+        stream.seek(-1000, os.SEEK_END)
+        stream.write(b"x")
+    with pytest.raises(ValueError, match="damaged"):
+        storage.read_parts(file)
+
+
+def test_a_surrogate_whose_laws_outgrow_the_header_is_restored(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "_LONGEST_STRUCTURE", 10_000)
+    lr.save(tmp_path / "s", lr.surrogate(lambda p: p.sum(1), [scipy.stats.randint(0, 900)] * 2))
+    assert int.from_bytes((tmp_path / "s").read_bytes()[:8], "little") < 10_000
+    assert float(lr.load(tmp_path / "s").variance()) == pytest.approx((900**2 - 1) / 6)

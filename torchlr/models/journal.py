@@ -21,7 +21,8 @@ _APPLICATION = 0x746C7265  # "tlre", in the header of the file.
 _SIGNATURE, _APPLICATION_PLACE = b"SQLite format 3\0", slice(68, 72)
 _LAST_GAP = 10_000  # Salvaging a damaged file stops after this many consecutive unreadable rows.
 # SQLite's codes for faults of the file system. All others are taken for faults of the contents.
-_ACCESS_ERRORS = ("BUSY", "CANTOPEN", "FULL", "IOERR", "LOCKED", "PERM", "READONLY")
+_ACCESS_ERRORS = ("BUSY", "CANTOPEN", "FULL", "IOERR", "LOCKED", "PERM", "PROTOCOL", "READONLY")
+_COLUMNS = ("shape", "dtype", "points", "outputs", "checksum")  # Version 1 lacks the last.
 
 Batch = tuple[NDArray[np.float64], NDArray[Any]]
 
@@ -69,23 +70,29 @@ class Journal:
             return []
         self._check_header(database)
         pages = _pragma(database, "page_count") * _pragma(database, "page_size")
-        if self._path.stat().st_size < pages:
+        # In SQLite's WAL mode, which any connection may set, the newest pages are in the log.
+        if sum(f.stat().st_size for f in (self._path, self._beside("wal")) if f.exists()) < pages:
             raise _Damaged("its end is missing")
         if _pragma(database, "quick_check") != b"ok":
             raise _Damaged("its pages do not fit together")
         self._check_inputs(database)
         self._check_names(database)
-        rows = database.execute("SELECT rowid, * FROM batches").fetchall()
+        columns = _columns(database)
+        rows = database.execute(f"SELECT rowid, {', '.join(columns)} FROM batches").fetchall()
         batches = [batch for _, *row in rows if (batch := self._decoded(row))]
         if len(batches) < len(rows):
             raise _Damaged("a batch does not match its checksum")
-        if len(database.execute("PRAGMA table_info(batches)").fetchall()) == 4:  # Version 1.
+        if "checksum" not in columns:
             database.execute("ALTER TABLE batches ADD COLUMN checksum INTEGER")
             sums = [(_checksum(row), number) for number, *row in rows]
             database.executemany("UPDATE batches SET checksum = ? WHERE rowid = ?", sums)
         # Always write, so that a read-only file is noticed before the first run of the model.
         database.execute(f"PRAGMA user_version = {VERSION}")
         return batches
+
+    def _beside(self, ending: str) -> Path:
+        """The name of a file that SQLite keeps beside a database while it is open in WAL mode."""
+        return Path(f"{self._path.resolve()}-{ending}")
 
     def _create(self, database: sqlite3.Connection) -> None:
         database.execute(f"PRAGMA application_id = {_APPLICATION}")
@@ -144,15 +151,16 @@ class Journal:
             batch = np.frombuffer(points, "<f8").reshape(len(values), self._order), values
         except (TypeError, ValueError):
             return None
-        return batch if all(np.isfinite(array).all() for array in batch) else None
+        return batch if checksum or all(np.isfinite(array).all() for array in batch) else None
 
     def _repair(self, cause: str) -> list[Batch]:
         """Write the intact batches to a new file, and keep the old one beside it."""
-        data = self._path.read_bytes()
+        data, wal = self._path.read_bytes(), self._beside("wal")
+        log = wal.read_bytes() if wal.exists() else b""
         found = None
         if data.startswith(_SIGNATURE) and data[_APPLICATION_PLACE] == _APPLICATION.to_bytes(4):
             # Pad a truncated file in two ways. The rows that read the same in both are intact.
-            first, second = (self._salvaged(data, filling) for filling in (b"\0", b"\1"))
+            first, second = (self._salvaged(data, log, filling) for filling in (b"\0", b"\1"))
             if first is not None and second is not None:
                 found = [self._decoded(row) for k, row in first.items() if second.get(k) == row]
         if found is None:
@@ -164,6 +172,9 @@ class Journal:
         copy = next(path for path in map(self._path.with_name, names) if not path.exists())
         with atomic_write(copy) as temporary:
             temporary.write_bytes(data)
+        if wal.exists():  # SQLite would apply the old file's log to the new one.
+            wal.replace(f"{copy}-wal")
+            self._beside("shm").unlink(missing_ok=True)
         with atomic_write(self._path) as temporary, self._transaction(temporary) as database:
             self._create(database)
             for batch in batches:
@@ -176,23 +187,25 @@ class Journal:
         )
         return batches
 
-    def _salvaged(self, data: bytes, filling: bytes) -> dict[int, Any] | None:
+    def _salvaged(self, data: bytes, log: bytes, filling: bytes) -> dict[int, Any] | None:
         """The readable rows by their numbers, or None if the tables themselves are unreadable."""
-        page = max(512, int.from_bytes(data[16:18]))
+        page = max(512, 256 * int.from_bytes(data[16:18], "little"))  # There, 1 means 65,536.
         # A count of zero pages in the header makes SQLite go by the size of the file.
         padded = data[:28] + bytes(4) + data[32:] + filling * (-len(data) % page)
         rows: dict[int, Any] = {}
         with tempfile.TemporaryDirectory(prefix="torchlr-") as folder:
             (file := Path(folder) / "cache").write_bytes(padded)
+            if log:
+                file.with_name("cache-wal").write_bytes(log)
             try:
                 with self._transaction(file, commit=False) as database:
                     self._check_header(database)
                     self._check_inputs(database)
                     self._check_names(database)
+                    query = f"SELECT {', '.join(_columns(database))} FROM batches WHERE rowid = ?"
                     number = last = 0
                     while (number := number + 1) <= last + _LAST_GAP:
                         with suppress(sqlite3.DatabaseError, MemoryError):
-                            query = "SELECT * FROM batches WHERE rowid = ?"
                             if row := database.execute(query, [number]).fetchone():
                                 rows[number], last = row, number
             except _Damaged:
@@ -219,12 +232,19 @@ def _pragma(database: sqlite3.Connection, name: str) -> Any:
     return database.execute(f"PRAGMA {name}").fetchone()[0]
 
 
+def _columns(database: sqlite3.Connection) -> tuple[str, ...]:
+    """The columns of `batches` that are ours. A user may have added others."""
+    names = [row[1] for row in database.execute("PRAGMA table_info(batches)")]
+    return _COLUMNS if b"checksum" in names else _COLUMNS[:-1]
+
+
 def _insert(database: sqlite3.Connection, points: NDArray[Any], values: NDArray[Any]) -> None:
     dtype = values.dtype.newbyteorder("<")
     texts = " ".join(map(str, values.shape)), dtype.str
     arrays = points.astype("<f8").tobytes(), values.astype(dtype).tobytes()
     checksum = _checksum([*map(str.encode, texts), *arrays])
-    database.execute("INSERT INTO batches VALUES (?, ?, ?, ?, ?)", [*texts, *arrays, checksum])
+    query = f"INSERT INTO batches ({', '.join(_COLUMNS)}) VALUES (?, ?, ?, ?, ?)"
+    database.execute(query, [*texts, *arrays, checksum])
 
 
 def _checksum(cells: Sequence[bytes]) -> int:
