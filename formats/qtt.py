@@ -210,7 +210,8 @@ def _quantised(core: Tensor) -> list[Tensor]:
     digits = _digits(core.shape[1])
     if len(digits) == 1:
         return [core]
-    if core.requires_grad and torch.is_grad_enabled():
+    has_tangent = torch.autograd.forward_ad.unpack_dual(core).tangent is not None
+    if has_tangent or (core.requires_grad and torch.is_grad_enabled()):
         return _split_exactly(core, digits)
     rows = core.abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(core.dtype).tiny)
     columns = (core / rows).abs().amax((0, 1)).clamp(min=torch.finfo(core.dtype).tiny)

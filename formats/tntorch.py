@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torchlr.formats.tt import TT, rounding, trains
 from torchlr.linalg import arrays
 from torchlr.linalg.cores import flip
+from torchlr.linalg.modes import is_traced
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.registry import FORMATS
@@ -85,7 +86,7 @@ class TNTorch(LowRankTensor):
             # The norm is now that of the last core, far above the threshold.
             noise = roundoff(self.dtype) * self.ndim**0.5
             native.round_tt(eps=max(truncation.rtol, noise), rmax=truncation.max_rank)
-        if self._requires_grad() and torch.is_grad_enabled():
+        if any(map(is_traced, self._held.cores)):
             # The gradient of tntorch's SVD is NaN at tied singular values.
             found = rounding.refit(trains.Plain(self._held.cores), flip(native.cores))
             return self._of(TT._of(found.scaled()))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.trees import evaluation, rounding
+from torchlr.linalg.modes import varies
 from torchlr.linalg.scaling import spread
 from torchlr.linalg.trees import nodes, topology
 from torchlr.linalg.trees.networks import Formed
@@ -74,7 +75,7 @@ def restructure(x: Formed, tree: Tree, truncation: Truncation) -> Formed:
         return x
     order = tree.order
     half = Truncation(truncation.rtol / 2)
-    gradients = any(array.requires_grad for array in x.arrays)
+    gradients = any(map(varies, x.arrays))
     orthogonal, exponent, _ = rounding.round_network(x, half, differentiable=gradients)
     leaves, ranks = orthogonal.arrays[:order], orthogonal.ranks[:order]
     if order > 2 and x.tree.binary and tree.binary:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchlr.formats.ranges import OVERSAMPLING, RangeFinder
 from torchlr.formats.trees.sketching import TreeSketches
+from torchlr.linalg.modes import has_tangent
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.trees import nodes
 from torchlr.linalg.trees.networks import Formed, Network
@@ -133,8 +134,9 @@ def round_network(network: Network, truncation: Truncation, *, differentiable: b
             if finder.capped:
                 orthogonal = refit(network, orthogonal.formed)
         rounded = truncate(orthogonal, truncation)
-    if differentiable and torch.is_grad_enabled():
-        return refit(network, rounded.formed)
+    arrays = rounded.formed.arrays
+    if differentiable and (torch.is_grad_enabled() or any(map(has_tangent, arrays))):
+        return refit(network, Formed(rounded.formed.tree, [array.detach() for array in arrays]))
     return rounded
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlr.formats.trees import evaluation, restructuring, rounding
 from torchlr.formats.trees.tracing import Trace
+from torchlr.linalg.modes import varies
 from torchlr.linalg.trees import networks
 from torchlr.linalg.trees.networks import Formed, Network
 from torchlr.linalg.trees.topology import Tree
@@ -46,7 +47,7 @@ class TreeTensor(LowRankTensor):
         return self._formed.arrays[0]
 
     def _requires_grad(self) -> bool:
-        return any(array.requires_grad for array in self._formed.arrays)
+        return any(map(varies, self._formed.arrays))
 
     def _map_parts(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self._of(Formed(self._formed.tree, list(map(function, self._formed.arrays))))

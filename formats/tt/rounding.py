@@ -16,6 +16,7 @@ from torchlr.formats.tt.sketching import TrainSketches
 from torchlr.formats.tt.tall import round_tall, suits_gram
 from torchlr.formats.tt.trains import Plain, Sum, Train
 from torchlr.linalg.cores import flip
+from torchlr.linalg.modes import has_tangent
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.truncation import (
     ErrorBudget,
@@ -102,7 +103,7 @@ def refit(train: Train, guide: Sequence[Tensor]) -> Orthogonal:
     flipped = train.flipped()
     rights = [train.end]
     for step, core in enumerate(guide[:-1]):
-        rights.append(normalize(flipped.unfold(step, rights[-1]).project(core))[0])
+        rights.append(normalize(flipped.unfold(step, rights[-1]).project(core.detach()))[0])
     cores = []
     left, exponent = normalize(train.start)
     for mode, size in enumerate(train.shape[:-1]):
@@ -160,7 +161,7 @@ def _round_train(
             if finder.capped:
                 orthogonal = refit(train, refit(train.flipped(), orthogonal.cores).cores)
         rounded = truncate(orthogonal, truncation)
-    if differentiable and torch.is_grad_enabled():
+    if differentiable and (torch.is_grad_enabled() or any(map(has_tangent, rounded.cores))):
         return refit(train, rounded.cores).scaled()
     return flip(rounded.scaled())
 

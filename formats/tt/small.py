@@ -9,6 +9,7 @@ import torch
 from scipy.linalg import get_lapack_funcs
 from torch import Tensor
 
+from torchlr.linalg.modes import varies
 from torchlr.linalg.scaling import spread
 from torchlr.linalg.truncation import ErrorBudget, Truncation, roundoff
 
@@ -19,7 +20,7 @@ _LARGEST_CORE = 8192
 def round_small(cores: Sequence[Tensor], truncation: Truncation) -> list[Tensor] | None:
     """`orthogonalize` and `truncate` in one. None if the train is unsuitable: too large, not on the
     CPU, in need of gradients, or of extreme scale."""
-    small = all(c.is_cpu and not c.requires_grad and c.numel() <= _LARGEST_CORE for c in cores)
+    small = all(c.is_cpu and not varies(c) and c.numel() <= _LARGEST_CORE for c in cores)
     if len(cores) < 2 or not small:
         return None
     arrays = [core.numpy() for core in cores]

@@ -13,6 +13,7 @@ from torchlr.formats.tt.small import round_small
 from torchlr.linalg import arrays
 from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.factors import map_axis
+from torchlr.linalg.modes import first_order, is_traced
 from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import CONVERTING, ROUNDING, Truncation
 from torchlr.tensors.interface import LowRankTensor
@@ -185,13 +186,13 @@ class TT(LowRankTensor):
 
     def _norm(self) -> Tensor:
         value = rounding.norm(self._cores)
-        if not (self._requires_grad() and torch.is_grad_enabled()):
+        if not any(map(is_traced, self._cores)):
             return value
         # d‖x‖ = ⟨dx, x / ‖x‖⟩, with x in orthogonal cores so that cancellation is resolved.
         cores = rounding.orthogonalize(trains.Plain(self.detach()._cores)).cores
         cores[-1] = cores[-1] / cores[-1].norm().clamp(min=torch.finfo(self.dtype).tiny)
         linear = self._dot(self._of(cores))
-        return value + (linear - linear.detach())
+        return first_order(value + (linear - linear.detach()))
 
     def _entries(self, indices: Tensor) -> Tensor:
         return interface(self._cores, indices, self._cores[0])[:, 0]

@@ -11,6 +11,8 @@ from torchlr.drivers.base import LinearSolver
 from torchlr.drivers.linear_run import LinearRun
 from torchlr.drivers.system import LinearSystem, Tally
 from torchlr.errors import warn
+from torchlr.linalg.modes import has_tangent, in_transform, without_derivative
+from torchlr.operators.operator import Operator
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor
 
@@ -19,6 +21,25 @@ _TOO_HIGH = (
     "gradient is that at fixed ranks. It is accurate unless a small change of A or b would raise "
     "them"
 )
+_ONLY_FIRST = (
+    "solve has first derivatives only, by backward or torch.autograd.grad. For a second one, take "
+    "differences of gradients"
+)
+
+
+def check_mode(A: Operator, b: LowRankTensor) -> None:
+    """Refuse the modes of differentiation in which the solution would lose its derivative."""
+
+    def checked(array: Tensor) -> Tensor:
+        if has_tangent(array):
+            raise NotImplementedError(f"A or b has a tangent of forward mode, but {_ONLY_FIRST}")
+        return array
+
+    if in_transform():
+        raise NotImplementedError(f"this call is inside vmap or torch.func, but {_ONLY_FIRST}")
+    if A._requires_grad() or b._requires_grad():
+        A._map_values(checked)
+        b._map_parts(checked)
 
 
 def trainable(system: LinearSystem) -> list[Tensor]:
@@ -87,9 +108,13 @@ class _Solved(torch.autograd.Function):
         return tuple(array.clone() for _, trace in adjoint.traces for array in trace.arrays)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *ctx.adjoint.backward(iter(gradients), ctx.saved_tensors)
+        inputs = ctx.saved_tensors
+        with torch.no_grad():
+            found = ctx.adjoint.backward(map(Tensor.detach, gradients), inputs)
+        if torch.is_grad_enabled():  # As under create_graph.
+            found = [without_derivative(one, _ONLY_FIRST, *inputs, *gradients) for one in found]
+        return None, *found
 
 
 def _mapped(system: LinearSystem, function: Callable[[Tensor], Tensor]) -> LinearSystem:

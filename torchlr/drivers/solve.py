@@ -13,6 +13,7 @@ from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.system import NORMS, LinearSystem
 from torchlr.drivers.verdict import with_caveats
+from torchlr.linalg.modes import outside_inference
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.dirichlet import hides_rows
@@ -26,6 +27,7 @@ RTOL_ON_GRID = 1e-3
 AMEN = checks.DefaultName("amen")
 
 
+@outside_inference()
 def solved(
     A: Operator,
     b: LowRankTensor,
@@ -49,6 +51,7 @@ def solved(
     method = choose_solver("solver", solver, LinearSolver, **options)
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
     check_tensor("b", b, check_operator("A", A).shape)
+    gradients.check_mode(A, b)
     if x0 is not None:
         check_tensor("x0", x0, A.shape)
     checks.choice("norm", norm, NORMS)

@@ -8,7 +8,7 @@ A Laplacian of any order needs two channels. This is a TT matrix whose cores are
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
+from torchlr.linalg.modes import kept
 
 Head = tuple[Any, ...]
 Tail = tuple[tuple[int, Hashable], ...]  # The modes and factor keys that a term has yet to pass.
@@ -77,14 +78,14 @@ class Stage:
     edges: tuple[Edge, ...]
     blocks: tuple[Block, ...] = ()
 
-    @cached_property
+    @kept
     def flipped(self) -> "Stage":
         """The same stage, for a sweep from the last mode to the first."""
         edges = tuple(Edge(edge.target, edge.source, edge.factor) for edge in self.edges)
         blocks = tuple(Block(b.target, b.source, b.core.transpose(0, -1)) for b in self.blocks)
         return Stage(self.size, self.targets, self.sources, edges, blocks)
 
-    @cached_property
+    @kept
     def all_edges(self) -> list[Edge]:
         """All edges, with each block expanded into single edges."""
         edges = list(self.edges)
@@ -94,7 +95,7 @@ class Stage:
             edges += [Edge(source + s, target + t, kind(core[s, ..., t])) for s, t in pairs]
         return edges
 
-    @cached_property
+    @kept
     def traces(self) -> Tensor:
         """The mean of the diagonal from each source to each target."""
         traces = torch.zeros(self.sources, self.targets, dtype=torch.float64, device="cpu")
@@ -104,15 +105,16 @@ class Stage:
             traces[block.sources, block.targets] += block.diagonals().detach().mean(1).to(traces)
         return traces
 
-    @cached_property
+    @kept
     def symmetric(self) -> bool:
         """Whether all its factors are."""
         cores = [block.core.detach() for block in self.blocks if block.core.ndim == 4]
+        rows = partial(torch.linalg.vector_norm, dim=(0, 2, 3))  # A penalty dwarfs the other rows.
         return all(factor.symmetric for *_, factor in self.acting) and all(
-            (core - core.transpose(1, 2)).norm() <= 1e-6 * core.norm() for core in cores
+            (rows(core - core.transpose(1, 2)) <= 1e-6 * rows(core)).all() for core in cores
         )
 
-    @cached_property
+    @kept
     def passing(self) -> tuple[Tensor, Tensor]:
         """The sources and the targets of the edges that carry the identity."""
         pairs = [edge[:2] for edge in self.edges if edge.factor is None]
@@ -121,12 +123,12 @@ class Stage:
         )
         return sources, targets
 
-    @cached_property
+    @kept
     def acting(self) -> list[tuple[int, int, Matrix]]:
         """The other edges."""
         return [(source, target, f) for source, target, f in self.edges if f is not None]
 
-    @cached_property
+    @kept
     def large_and_sparse(self) -> bool:
         """Whether the mode is too large for dense local problems, and has a sparse factor."""
         return self.size > _LARGE_MODE and any(isinstance(f, Sparse) for *_, f in self.acting)

@@ -18,6 +18,9 @@ from torchlr.linalg.threads import map_threads
 from torchlr.watching import count_solves
 
 ASSEMBLY_ERROR = 64 * np.finfo(float).eps  # Relative to a matrix's largest entry.
+# An error must also be below this share of its own row and column, as a penalty may be the largest
+# entry by any factor.
+_ROW_ERROR = 1e-10
 # With fewer vectors than this, the overhead of a block solve makes single solves faster.
 LEAST_BLOCK = 6
 _LEAST_BLOCKED = 1000  # Single solves are also faster for a matrix with fewer unknowns than this.
@@ -30,7 +33,25 @@ _DIAGONAL_PIVOT = 0.01
 
 def is_symmetric(matrix: Any) -> bool:
     """Whether a scipy sparse or numpy matrix equals its transpose, up to assembly errors."""
-    return bool(abs(matrix - matrix.T).max() <= ASSEMBLY_ERROR * abs(matrix).max())
+    matrix = scipy.sparse.csr_array(matrix)
+    difference = matrix - matrix.T
+    return not difference.nnz or is_rounding_error(difference, row_sizes(matrix), ASSEMBLY_ERROR)
+
+
+def row_sizes(matrix: Any) -> Array:
+    """For each i, the largest magnitude in row i or column i of a square sparse matrix."""
+    entries, sizes = matrix.tocoo(), np.zeros(matrix.shape[0])
+    for indices in entries.coords:
+        np.maximum.at(sizes, indices, np.abs(entries.data))
+    return sizes
+
+
+def is_rounding_error(difference: Any, sizes: Array, share: float) -> bool:
+    """Whether a sparse matrix is within this share of the largest of the `row_sizes`, and each
+    entry is negligible in both its row and its column."""
+    entries = difference.tocoo()
+    own = np.minimum(*(sizes[indices] for indices in entries.coords))
+    return bool((np.abs(entries.data) <= np.minimum(share * sizes.max(), _ROW_ERROR * own)).all())
 
 
 def pivot_sizes(matrix: Any) -> Array:

@@ -5,7 +5,6 @@ A factor computes in the dtype and on the device of the array that it multiplies
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from functools import cached_property
 from hashlib import blake2b
 from typing import Any
 
@@ -15,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import as_real, contiguous, describe_nonfinite, owned, to_numpy
-from torchlr.linalg.factorization import ASSEMBLY_ERROR, Factorization, is_symmetric
+from torchlr.linalg.factorization import Factorization, is_symmetric
+from torchlr.linalg.modes import derived, has_tangent, is_traced, varies
 from torchlr.linalg.supernodes import csr_tensor, product
 
 
@@ -101,24 +101,27 @@ class Matrix(Factor):
     def _nonzeros(self) -> tuple[Tensor, Tensor]:
         """The 2 × nnz indices, and the values."""
 
-    @cached_property
+    def _requires_grad(self) -> bool:
+        return varies(self.values)
+
+    @derived
     def symmetric(self) -> bool:
         """Whether it equals its transpose, up to rounding errors."""
         return self.shape[0] == self.shape[1] and is_symmetric(self.to_scipy())
 
-    @cached_property
+    @derived
     def diagonal(self) -> Tensor:
         """The diagonal, as a float64 vector."""
         return torch.from_numpy(self.to_scipy().diagonal())
 
-    @cached_property
+    @derived
     def _largest(self) -> float:
         return float(self.values.detach().abs().max()) if self.values.numel() else 0.0
 
-    @cached_property
+    @derived
     def key(self) -> Hashable:
         """Equal for equal matrices, unless gradients have to tell them apart."""
-        if self.values.requires_grad:
+        if self._requires_grad():
             return id(self.values), id(self)
         matrix = self.to_scipy()
         parts = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
@@ -156,15 +159,15 @@ class Diagonal(Matrix):
 
     symmetric = True
 
-    @cached_property
+    @derived
     def diagonal(self) -> Tensor:
         """The diagonal, as a float64 vector."""
         return self.values.detach().to("cpu", torch.float64, copy=True)
 
-    @cached_property
+    @derived
     def key(self) -> Hashable:
         """Equal for equal matrices, unless gradients have to tell them apart."""
-        own = self.values.requires_grad
+        own = self._requires_grad()
         return (
             (id(self.values), id(self))
             if own
@@ -215,8 +218,9 @@ class Sparse(Matrix):
         self._columns = self.indices[1]
 
     def _on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
-        if torch.is_grad_enabled() and self.values.requires_grad:
-            # The gradient of torch's sparse product by its values passes through a dense matrix.
+        if is_traced(self.values) or has_tangent(matrix):
+            # The gradient of torch's sparse product by its values passes through a dense matrix,
+            # and it has no forward mode.
             rows, columns = self.indices.to(matrix.device)
             products = self.values.to(matrix)[:, None] * matrix[columns]
             zeros = matrix.new_zeros(self.shape[0], matrix.shape[1])
@@ -230,7 +234,7 @@ class Sparse(Matrix):
         )
         return slice(None) if full else self._rows.to(matrix.device), found
 
-    @cached_property
+    @derived
     def _packed(self) -> Tensor:
         """The nonzero rows, as a CSR tensor."""
         size = (len(self._rows), self.shape[1])
@@ -246,7 +250,7 @@ class Sparse(Matrix):
             return values
         return matrix.new_zeros(self.shape[0], matrix.shape[1]).index_copy_(0, rows, values)
 
-    @cached_property
+    @derived
     def T(self) -> "Sparse":
         return Sparse(self.indices.flip(0), self.values, (self.shape[1], self.shape[0]))
 
@@ -256,18 +260,15 @@ class Sparse(Matrix):
     def _nonzeros(self) -> tuple[Tensor, Tensor]:
         return self.indices, self.values
 
-    @cached_property
+    @derived
     def symmetric(self) -> bool:
         """Whether it equals its transpose, up to rounding errors."""
         if self.shape[0] != self.shape[1]:
             return False
         rows, columns = self.indices.cpu().numpy()
         order, values = np.argsort(columns * self.shape[0] + rows), to_numpy(self.values)
-        if len(order) and (rows[order] == columns).all() and (columns[order] == rows).all():
-            return bool(
-                np.abs(values - values[order]).max() <= ASSEMBLY_ERROR * np.abs(values).max()
-            )
-        return is_symmetric(self.to_scipy())
+        mirrored = (rows[order] == columns).all() and (columns[order] == rows).all()
+        return bool(mirrored and (values == values[order]).all()) or is_symmetric(self.to_scipy())
 
     def to_scipy(self) -> Any:
         rows, columns = self.indices.cpu().numpy().astype(np.int32)
@@ -331,7 +332,7 @@ def as_matrix(name: str, value: Any) -> Matrix:
         if values.ndim == 1:
             return Diagonal(values)
         matrix = Dense(values)
-    if matrix.shape[0] == matrix.shape[1] and not matrix.values.requires_grad:
+    if matrix.shape[0] == matrix.shape[1] and not matrix._requires_grad():
         diagonal = matrix.diagonal
         if diagonal.count_nonzero() == matrix.values.count_nonzero():
             return Diagonal(diagonal.to(matrix.values))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, to_numpy
+from torchlr.linalg.modes import first_order, is_traced, varies
 from torchlr.watching import heartbeat
 
 # A result that is converted and then rounded spends these shares of the tolerance on the two.
@@ -148,8 +149,7 @@ def moving_basis(columns: Tensor) -> Tensor:
     fixed = columns.detach()
     basis, triangle = torch.linalg.qr(fixed)
     change = (columns - fixed) @ torch.linalg.pinv(triangle, rtol=roundoff(fixed.dtype))
-    moving: Tensor = basis + change - basis @ (basis.T @ change)
-    return moving
+    return first_order(basis + change - basis @ (basis.T @ change))
 
 
 def split(
@@ -160,7 +160,7 @@ def split(
     `rank` chooses how many singular vectors to keep, from the singular values. None keeps all.
     If half their digits are `rough` enough, they come from the Gram matrix, several times faster.
     """
-    if not matrix.requires_grad:
+    if not varies(matrix):
         if rank is None:
             basis, triangle = torch.linalg.qr(matrix)
             return basis, triangle
@@ -169,7 +169,7 @@ def split(
             return _split_tall(matrix, rank, rough)
     vectors, values = left_singular(matrix)
     basis = vectors[:, : rank(values)] if rank else vectors
-    if matrix.requires_grad:
+    if varies(matrix):
         basis = moving_basis(matrix @ torch.linalg.qr(matrix.detach().T @ basis).Q)
     return basis, basis.T @ matrix
 
@@ -199,9 +199,8 @@ def compress_rows(matrix: Tensor) -> Tensor:
     """A matrix R, no taller than wide, such that ‖R v‖ and its gradient are those of `matrix`."""
     if len(matrix) <= matrix.shape[1]:
         return matrix
-    if matrix.requires_grad and torch.is_grad_enabled():
-        projected: Tensor = torch.linalg.qr(matrix.detach()).Q.T @ matrix
-        return projected
+    if is_traced(matrix):
+        return first_order(torch.linalg.qr(matrix.detach()).Q.T @ matrix)
     triangle: Tensor = torch.linalg.qr(matrix, mode="r").R
     return triangle
 

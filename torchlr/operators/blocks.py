@@ -5,7 +5,6 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import as_list
 from torchlr.linalg.factors import Diagonal, Matrix, Sparse, as_matrix
+from torchlr.linalg.modes import derived
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import BlockRow, KroneckerOperator, Operator, Term, map_values
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
@@ -65,9 +65,9 @@ class BlockOperator(Operator):
         if empty := sorted(set(range(len(given))) - set(sizes)):
             raise ValueError(f"row and column {empty[0]} of rows hold only None")
         self.sizes = tuple(sizes[k] for k in range(len(given)))
-        super().__init__((sum(self.sizes), *rest), *self._embedded())
+        self._shape = (sum(self.sizes), *rest)
 
-    @cached_property
+    @derived
     def T(self) -> "BlockOperator":
         """The transpose."""
 
@@ -113,6 +113,23 @@ class BlockOperator(Operator):
 
         return BlockOperator([list(map(mapped, row)) for row in self.entries])
 
+    def _requires_grad(self) -> bool:
+        def trainable(entry: Entry) -> bool:
+            if isinstance(entry, Operator):
+                return entry._requires_grad()
+            return any(f._requires_grad() for term in entry or [] for f in term.values())
+
+        return any(trainable(entry) for row in self.entries for entry in row)
+
+    @derived
+    def _terms(self) -> list[Term]:  # type: ignore[override]
+        return self._embedded[0]
+
+    @derived
+    def _tensor_terms(self) -> list[TensorTerm]:  # type: ignore[override]
+        return self._embedded[1]
+
+    @derived
     def _embedded(self) -> tuple[list[Term], list[TensorTerm]]:
         """The operator's terms on the stacked mode 0, for code that knows nothing of blocks."""
         starts = list(itertools.accumulate(self.sizes, initial=0))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import scipy.sparse
@@ -10,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torchlr import checks, limits
-from torchlr.linalg.arrays import as_list, gaussian
+from torchlr.linalg.arrays import as_list
 from torchlr.linalg.channels import Junctions, Stage, build_junctions, build_stages, stack
 from torchlr.linalg.factors import Diagonal, Matrix, as_square
+from torchlr.linalg.modes import derived
 from torchlr.linalg.scaling import shrinking_huge_rows
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.symmetry import is_symmetric_sum
 from torchlr.operators.tensor_terms import TensorTerm
 from torchlr.tensors.interface import LowRankTensor, align, as_scalar, by_mode, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
@@ -40,14 +41,13 @@ class Operator:
         self._shape = shape
         self._terms = list(terms)
         self._tensor_terms = list(tensor_terms)
-        self._on_trees: dict[tuple[tuple[int, ...], ...], Junctions] = {}
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the tensors that the operator takes and returns."""
         return self._shape
 
-    @cached_property
+    @derived
     def T(self) -> "Operator":
         """The transpose."""
         if not self._requires_grad() and self.symmetric:
@@ -132,7 +132,7 @@ class Operator:
         ]
         return self._with(map_values(self._terms, function), entries)
 
-    @cached_property
+    @derived
     def stages(self) -> tuple[Stage, ...]:
         """The operator as a TT matrix that is never built: a `toolkit.linalg.Stage` a mode."""
         networks = [build_stages(self._terms, self.shape)] if self._terms else []
@@ -140,19 +140,24 @@ class Operator:
 
     def _junctions(self, inner: tuple[tuple[int, ...], ...]) -> Junctions:
         """The network of the Kronecker terms on a tree."""
-        if inner not in self._on_trees:
-            self._on_trees[inner] = build_junctions(self._terms, self.shape, inner)
-        return self._on_trees[inner]
+        known = self._on_trees
+        if inner not in known:
+            known[inner] = build_junctions(self._terms, self.shape, inner)
+        return known[inner]
 
-    @cached_property
+    @derived
+    def _on_trees(self) -> dict[tuple[tuple[int, ...], ...], Junctions]:
+        return {}
+
+    @derived
     def _channels(self) -> int:
         """The most channels between two modes: the operator's TT rank, or a bound of it."""
         return max(stage.targets for stage in self.stages)
 
     def _requires_grad(self) -> bool:
-        if any(f.values.requires_grad for term in self._terms for f in term.values()):
+        if any(f._requires_grad() for term in self._terms for f in term.values()):
             return True
-        return any(term.entries._requires_grad() for term in self._tensor_terms)
+        return any(term._requires_grad() for term in self._tensor_terms)
 
     def _images(self, x: X) -> Iterator[X]:
         """Tensors that add up to `self @ x`, computed with only the primitives of x's format."""
@@ -169,7 +174,7 @@ class Operator:
         """The first mode after mode 0 that has a factor which is not diagonal, or None."""
         return next((mode for mode in self._coupled_modes if mode > 0), None)
 
-    @cached_property
+    @derived
     def _coupled_modes(self) -> list[int]:
         coupled = set()
         for term in self._terms:
@@ -178,25 +183,12 @@ class Operator:
             coupled |= {mode for mode, pattern in enumerate(part.patterns) if not pattern.diagonal}
         return sorted(coupled)
 
-    @cached_property
+    @derived
     def symmetric(self) -> bool:
         """Whether the operator equals its transpose, up to rounding errors."""
-        factors = [factor for term in self._terms for factor in term.values()]
-        patterns = [pattern for term in self._tensor_terms for pattern in term.patterns]
-        if all(factor.symmetric for factor in factors) and all(p.diagonal for p in patterns):
-            return True
-        # Terms can be each other's transposes. Compare ⟨u, A v⟩ and ⟨v, A u⟩ for random rank-one
-        # u and v that are close, so that the products over many modes stay near 1.
-        generator = Truncation().generator()
-        like = torch.empty(0, dtype=torch.float64, device="cpu")
-        u = [gaussian((n,), generator, like) for n in self.shape]
-        v = [vector * (1 + gaussian(vector.shape, generator, like) / len(u) / 4) for vector in u]
-        pairs = [[_form(term, u, v), _form(term, v, u)] for term in self._terms]
-        pairs += [[term.form(u, v), term.form(v, u)] for term in self._tensor_terms]
-        forms = torch.tensor(pairs, dtype=torch.float64, device="cpu")
-        return bool((forms[:, 0] - forms[:, 1]).sum().abs() <= 1e-14 * forms.abs().sum())
+        return is_symmetric_sum(self.shape, self._terms, self._tensor_terms)
 
-    @cached_property
+    @derived
     def _entry_sizes(self) -> Any:
         """A sparse matrix with the typical size of each entry on mode 0, over all parameters."""
         sizes = [math.prod(f._largest for mode, f in term.items() if mode) for term in self._terms]
@@ -214,7 +206,7 @@ class Operator:
             for (indices, values), factor in zip(nonzeros, factors, strict=True)
         ]
 
-    @cached_property
+    @derived
     def _row_scales(self) -> Diagonal | None:
         """The scaling that shrinks large rows on mode 0 to the median, or None if none is huge."""
         sizes = torch.from_numpy(self._entry_sizes.sum(1))
@@ -311,14 +303,8 @@ def _misfit(name: str, given: tuple[int, int], mode: int, shape: tuple[int, ...]
 
 
 def _is_identity(factor: Matrix) -> bool:
-    constant = isinstance(factor, Diagonal) and not factor.values.requires_grad
+    constant = isinstance(factor, Diagonal) and not factor._requires_grad()
     return constant and bool((factor.values == 1).all())
-
-
-def _form(term: Term, u: Sequence[Tensor], v: Sequence[Tensor]) -> float:
-    """⟨u, term v⟩ / ⟨u, v⟩ for rank-one tensors."""
-    with torch.no_grad():
-        return math.prod(float(u[k] @ (f @ v[k][:, None]) / (u[k] @ v[k])) for k, f in term.items())
 
 
 def check_operator(name: str, value: object) -> Operator:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torchlr.linalg.channels import Block, Edge, Stage
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
+from torchlr.linalg.modes import derived, kept, outside_inference
 from torchlr.linalg.scaling import normalize, rescale
 from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import Truncation, compress_rows
@@ -34,7 +34,7 @@ class Pattern:
     def of_all(cls, size: int) -> "Pattern":
         return cls(size, torch.cartesian_prod(*[torch.arange(size, device="cpu")] * 2).T)
 
-    @cached_property
+    @kept
     def diagonal(self) -> bool:
         return torch.equal(self.indices, torch.arange(self.size, device="cpu").expand(2, -1))
 
@@ -61,10 +61,6 @@ class Pattern:
         ]
         return Stage(self.size, sources, targets, tuple(edges))
 
-    def pair(self, u: Tensor, v: Tensor) -> Tensor:
-        """The vector whose product with the entries is uᵀ A v."""
-        return u[self.indices[0]] * v[self.indices[1]]
-
     def _filled(self, core: Tensor) -> Tensor:
         positions = (self.indices[0] * self.size + self.indices[1]).to(core.device)
         zeros = core.new_zeros(len(core), self.size**2, core.shape[2])
@@ -84,13 +80,19 @@ class TensorTerm:
     ) -> None:
         self.entries, self.patterns, self.field = entries, patterns, field
         self.exact = field if field and field.weighted else None
-        self._on_trees: dict[Any, tuple[Formed, list[Stage]]] = {}
 
-    @cached_property
+    def _requires_grad(self) -> bool:
+        return self.entries._requires_grad()
+
+    @derived
+    def _on_trees(self) -> dict[Any, tuple[Formed, list[Stage]]]:
+        return {}
+
+    @derived
     def cores(self) -> list[Tensor]:
         return self.entries._to_cores(Truncation())
 
-    @cached_property
+    @derived
     def stages(self) -> tuple[Stage, ...]:
         return tuple(p.stage(core) for p, core in zip(self.patterns, self.cores, strict=True))
 
@@ -109,7 +111,7 @@ class TensorTerm:
         field = self.field and self.field.times(factors)
         return TensorTerm(self.entries._scale_rows(factors), self.patterns, field)
 
-    @cached_property
+    @derived
     def sizes(self) -> Tensor:
         """For each entry on mode 0, its root mean square over the other modes. With `exact`, the
         tensor is inaccurate at unlikely nodes, so it is the size at the middle nodes."""
@@ -125,21 +127,18 @@ class TensorTerm:
         rows, exponent = normalize(first[0] @ right)
         return rescale(rows.square().sum(1).sqrt(), exponent)
 
+    @outside_inference()
     def on_tree(self, like: LowRankTensor) -> tuple[Formed, list[Stage]]:
         """The entries on the tree of `like`, and the stage of each leaf."""
         formed = like._on_tree()
         assert formed is not None
-        if (key := (formed.tree, like.dtype, like.device)) not in self._on_trees:
+        known = self._on_trees
+        if (key := (formed.tree, like.dtype, like.device)) not in known:
             entries = like._adopt(self.entries.to(like._any_part()))._on_tree()
             assert entries is not None
             pairs = zip(self.patterns, entries.arrays, strict=False)
-            self._on_trees[key] = entries, [pattern.stage(leaf[None]) for pattern, leaf in pairs]
-        return self._on_trees[key]
-
-    def form(self, u: Sequence[Tensor], v: Sequence[Tensor]) -> float:
-        """⟨u, term v⟩ / ⟨u, v⟩ for rank-one tensors."""
-        pairs = zip(self.patterns, u, v, strict=True)
-        return float(self._summed([p.pair(a, b) / (a @ b) for p, a, b in pairs]))
+            known[key] = entries, [pattern.stage(leaf[None]) for pattern, leaf in pairs]
+        return known[key]
 
     def average(self, weights: Sequence[Tensor]) -> Any:
         """The matrix on mode 0, with the others replaced by the weighted mean of their diagonal."""

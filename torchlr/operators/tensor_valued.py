@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from torch import Tensor
 
 from torchlr.linalg import arrays
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.factorization import common_pattern
+from torchlr.linalg.factorization import common_pattern, row_sizes
 from torchlr.linalg.factors import as_matrix
+from torchlr.linalg.modes import varies
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.exact_fibres import EXACT
 from torchlr.operators.operator import Operator
@@ -60,10 +62,36 @@ class TTMatrix(Operator):
         patterns = [Pattern.of_all(n) for n in shape]
         for k, core in enumerate(checked):
             diagonal = core.diagonal(dim1=1, dim2=2).transpose(1, 2)
-            if not core.requires_grad and diagonal.count_nonzero() == core.count_nonzero():
+            if not varies(core) and diagonal.count_nonzero() == core.count_nonzero():
                 checked[k], patterns[k] = diagonal, Pattern.of_diagonal(shape[k])
-        entries = FORMATS.get("tt")([core.flatten(1, -2) for core in checked])
-        super().__init__(shape, [], [TensorTerm(entries, patterns)])
+        term = TensorTerm(_flattened(checked), patterns)
+        if any(core.requires_grad for core in checked):
+            term = _Trainable(list(map(arrays.owned, checked)), patterns)
+        super().__init__(shape, [], [term])
+
+
+class _Trainable(TensorTerm):
+    """The term of cores that may be updated in place. Flattening can copy them, as it does if they
+    are not contiguous, so that is done at each use."""
+
+    def __init__(self, cores: Sequence[Tensor], patterns: Sequence[Pattern]) -> None:
+        self._given, self.patterns, self.field, self.exact = cores, patterns, None, None
+
+    @property
+    def entries(self) -> LowRankTensor:  # type: ignore[override]
+        return _flattened(self._given)
+
+    @property
+    def T(self) -> TensorTerm:
+        return _Trainable(self._given, [pattern.T for pattern in self.patterns])
+
+    def _requires_grad(self) -> bool:
+        return any(core.requires_grad for core in self._given)
+
+
+def _flattened(cores: Sequence[Tensor]) -> LowRankTensor:
+    entries: LowRankTensor = FORMATS.get("tt")([core.flatten(1, -2) for core in cores])
+    return entries
 
 
 class StiffnessOperator(Operator):
@@ -106,7 +134,9 @@ def linear_images(assemble: Callable[[Array], Any], columns: Array) -> tuple[lis
     weights = np.linspace(2, 3, len(columns)) / sizes
     mixed = _assembled(assemble, weights @ columns)
     expected = sum(w * matrix for w, matrix in zip(weights, matrices, strict=True))
-    if abs(mixed - expected).max() > 1e-6 * abs(mixed).max():
+    terms = sum(w * abs(matrix) for w, matrix in zip(weights, matrices, strict=True))
+    # Row by row, since those of a penalty would hide the others.
+    if (row_sizes(mixed - expected) > 1e-6 * row_sizes(terms)).any():
         raise ValueError(
             "assemble must be linear in the coefficient: leave out the rows and columns of "
             "Dirichlet nodes, and add constant parts as a KroneckerOperator"

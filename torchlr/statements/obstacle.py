@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchlr.linalg.factorization import is_symmetric
 from torchlr.models import fields
 from torchlr.models.state_equation import checked_field, parametric_operator
 from torchlr.operators.operator import Operator, check_operator
-from torchlr.parameters.parametric import Parametric, common_parameters
+from torchlr.parameters.parametric import Parametric, _probes, common_parameters
 from torchlr.tensors.interface import LowRankTensor
 
 
@@ -53,7 +54,9 @@ class Obstacle:
             symmetric, nodes = self.operator.symmetric, self.operator.shape[1:]
         else:
             self.operator, nodes = parametric_operator("operator", operator, parameters), None
-            symmetric = is_symmetric(self.operator._as_matrices("").matrix(self.operator._centre))
+            # A term whose coefficient vanishes at the centre shows at a point in general position.
+            points = self.operator._centre, torch.from_numpy(_probes(self.operator)[0])
+            symmetric = all(map(is_symmetric, map(self.operator._as_matrices("").matrix, points)))
         if not symmetric:
             raise ValueError("operator must be symmetric")
         size = self.operator.shape[0]
@@ -63,7 +66,7 @@ class Obstacle:
         # Whether bounds that depend on the parameters cross takes a search, which the solver makes
         # before it starts.
         varying = [isinstance(bound, LowRankTensor | Parametric) for bound in given]
-        vectors = fields.bounds([None if varying[k] else given[k] for k in range(2)], size)
+        vectors = fields.bounds(tuple(None if varying[k] else given[k] for k in range(2)), size)
         self.lower: Any
         self.upper: Any
         self.lower, self.upper = (

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, as_real, as_vector, to_numpy
+from torchlr.linalg.modes import recording
 
 Elementwise = Callable[[Tensor], Tensor]
 
@@ -87,8 +88,8 @@ class RiskMeasure:
         """
         mean = float(weights @ costs)
         centred = costs - mean
-        with torch.enable_grad():
-            value = self.value(varied := centred.detach().requires_grad_(), weights)
+        with recording():
+            value = self.value(varied := centred.detach().clone().requires_grad_(), weights.clone())
             (shares,) = torch.autograd.grad(value, varied)
         risk = mean + float(value.detach())
         if not (math.isfinite(risk) and shares.isfinite().all()):
@@ -101,7 +102,7 @@ class RiskMeasure:
                 f"{costs.max():g}, with weights from {weights.min():.2g}"
             )
 
-        @torch.enable_grad()
+        @recording()
         def influence(order: int, cost: Tensor) -> Tensor:
             at = (cost.detach() - mean).flatten().requires_grad_()
             masses = torch.full_like(at, _VANISHING).requires_grad_()
@@ -374,10 +375,10 @@ def check_risk(risk: object) -> RiskMeasure:
         return risk
     if kind.value is RiskMeasure.value:
         raise TypeError(f"risk must implement value(costs, weights), and {kind.__name__} does not")
-    costs, weights = torch.tensor(
-        [[-1.0, 0.0, 2.0], [0.5, 0.25, 0.25]], dtype=torch.float64, device="cpu"
-    )
-    with torch.enable_grad():
+    with recording():
+        costs, weights = torch.tensor(
+            [[-1.0, 0.0, 2.0], [0.5, 0.25, 0.25]], dtype=torch.float64, device="cpu"
+        )
         found = risk.value(costs.requires_grad_(), weights.requires_grad_())
         if not (isinstance(found, Tensor) and found.requires_grad and found.numel() == 1):
             raise TypeError(

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import Diagonal, Factor, as_matrix
+from torchlr.linalg.modes import varies
 from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import CONVERTING, ROUNDING, Truncation
 from torchlr.registry import FORMATS
@@ -481,7 +482,7 @@ class LowRankTensor(ABC):
         return next(iter(self._parts()[0].values()))
 
     def _requires_grad(self) -> bool:
-        return any(part.requires_grad for part in self._parts()[0].values())
+        return any(map(varies, self._parts()[0].values()))
 
     def _map_parts(self, function: Callable[[Tensor], Tensor]) -> Self:
         parts, structure = self._parts()
