@@ -52,6 +52,32 @@ def vjp(
     return gradients
 
 
+def finite_slopes(ahead: Tensor, behind: Tensor) -> Tensor:
+    """The mean of the differences on two sides, or the one that exists at the edge of a domain."""
+    both = (ahead + behind) / 2
+    return both.where(both.isfinite(), ahead.where(ahead.isfinite(), behind))
+
+
+def secants(
+    function: Callable[[Tensor], Tensor], control: Tensor, above: Tensor, below: Tensor, k: int
+) -> Tensor:
+    """The slopes of a function along entry k of its last axis, between these values of it.
+
+    A side is left out if it has no width, as at a bound, or if the function is not finite there.
+    """
+    ends = [control.clone(), control.clone()]
+    ends[0][..., k], ends[1][..., k] = above[..., k], below[..., k]
+    top, bottom = map(function, ends)
+    found = (top - bottom) / (above - below)[..., k, None].clamp(min=1e-300)
+    if found.isfinite().all():
+        return found
+    middle = function(control)
+    ahead = (top - middle) / (above - control)[..., k, None]
+    return found.where(
+        found.isfinite(), finite_slopes(ahead, (middle - bottom) / (control - below)[..., k, None])
+    )
+
+
 def calibrated(
     forward: Forward, control: Tensor, lower: Tensor, upper: Tensor, point: Tensor
 ) -> Tensor:

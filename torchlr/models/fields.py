@@ -3,16 +3,24 @@
 import math
 from typing import Any
 
+import numpy as np
+import scipy.optimize
 import torch
 from torch import Tensor
 
 from torchlr import checks
+from torchlr.errors import warn
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import Matrix, as_matrix, as_square
 from torchlr.linalg.scaling import shrinking_huge_rows
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+_NO_PAIRS = (
+    "bounds must be (lower, upper), not a list of pairs: give scipy.optimize.Bounds(*zip(*pairs)), "
+    "with an infinity for each None"
+)
 
 
 def control_matrix(value: Any, size: int) -> Matrix:
@@ -49,6 +57,10 @@ def field(name: str, value: Any, shape: tuple[int, ...]) -> Tensor | LowRankTens
 def pair(given: Any) -> tuple[Any, Any]:
     if given is None:
         return None, None
+    if isinstance(given, scipy.optimize.Bounds):
+        return np.squeeze(given.lb), np.squeeze(given.ub)
+    if _is_pairs(given) and (len(given) != 2 or any(None in item for item in given)):
+        raise ValueError(_NO_PAIRS)
     if not hasattr(given, "__len__") or len(given) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), got {given!r}")
     return given[0], given[1]
@@ -60,9 +72,7 @@ def length(bound: Any) -> int:
 
 def bounds(given: Any, size: int) -> tuple[Tensor, Tensor]:
     if isinstance(given, list) and given and all(isinstance(item, tuple) for item in given):
-        raise TypeError(
-            "bounds must be (lower, upper), not a list of pairs: give tuple(zip(*pairs))"
-        )
+        raise TypeError(_NO_PAIRS)
     vectors = []
     for k, (bound, default) in enumerate(zip(pair(given), (-math.inf, math.inf), strict=True)):
         name = f"bounds[{k}]"
@@ -77,8 +87,32 @@ def bounds(given: Any, size: int) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"bounds are crossed: nothing lies between the lower bound {lower[k]:g} and the "
             f"upper bound {upper[k]:g} at index {k}"
+            + (f". {_NO_PAIRS}" if _is_pairs(given) else "")
+        )
+    if _is_pairs(given) and _may_mean_pairs(given, lower, upper):
+        warn(
+            f"bounds is read as the lower bounds {lower.tolist()} and the upper bounds "
+            f"{upper.tolist()}, not as scipy's pair for each entry. To leave no doubt, give "
+            "scipy.optimize.Bounds(lower, upper)",
+            UserWarning,
         )
     return lower, upper
+
+
+def _is_pairs(given: Any) -> bool:
+    """Whether it has the form of scipy's bounds, with a pair of numbers for each entry."""
+    if isinstance(given, np.ndarray):
+        return given.ndim == 2 and given.shape[1] == 2
+    return isinstance(given, list | tuple) and all(
+        isinstance(item, list | tuple) and len(item) == 2 for item in given
+    )
+
+
+def _may_mean_pairs(given: Any, lower: Tensor, upper: Tensor) -> bool:
+    """Whether 2 × 2 bounds are other intervals in scipy's reading, and there is a sign of that:
+    they are tuples, as scipy's are by custom, or our reading fixes an entry."""
+    intervals = lower[0] < lower[1] and upper[0] < upper[1] and lower[1] != upper[0]
+    return bool(intervals and (isinstance(given[0], tuple) or (lower == upper).any()))
 
 
 def lumped(mass: Matrix) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import as_numbers, as_real, as_vector
+from torchlr.linalg.modes import recording
 from torchlr.models import differences, fields
 from torchlr.models.noise import Noise
 from torchlr.models.simulator import Simulator
@@ -18,6 +19,7 @@ from torchlr.parameters.joint import as_parameters
 Function = Callable[[Tensor, Tensor], Any]
 
 _DIFFERENCES = "finite-differences"
+_SECANT = 6e-6  # The relative width of a difference that stands in for an infinite slope.
 
 
 class Run(NamedTuple):
@@ -40,7 +42,8 @@ class Model:
         grid: the parameters' distributions, as `ParameterGrid` takes them. Results then hold under
             their law. Or a `ParameterGrid`, for the problem on just its nodes.
         start: the first control, of size m.
-        bounds: (lower, upper) for the control. Each is a number, a vector or None.
+        bounds: (lower, upper) for the control. Each is a number, a vector or None. Or scipy's
+            `Bounds`.
         control_mass: the matrix of the control's norm. By default the identity.
         adjoint: where derivatives come from. By default from autograd, so `function` must be
             written in torch. "finite-differences", the default for a `Simulator`, takes 2 m more
@@ -200,7 +203,37 @@ class Model:
             steps = self._steps(controls[0])
             vjp = differences.vjp(self.run_forward, self.clamp, steps, controls, points)
             return Run(*self.run_forward(controls, points), vjp)
-        return _by_autograd(self.function, controls, points)
+        return self._with_finite_slopes(
+            _by_autograd(self.function, controls, points), controls, points
+        )
+
+    def _with_finite_slopes(self, run: Run, controls: Tensor, points: Tensor) -> Run:
+        """A finite result may have no finite derivative, as a root or a norm at zero. A difference
+        within the bounds then stands in for it."""
+
+        def vjp(of_costs: Tensor, of_states: Tensor) -> Tensor:
+            found = run.vjp(of_costs, of_states)
+            if found.isfinite().all():
+                return found
+            defined = torch.column_stack([run.costs, run.states]).isfinite().all(1, keepdim=True)
+            lost, found = defined & ~found.isfinite(), found.clone()
+            for k in lost.any(0).nonzero()[:, 0].tolist():
+                rows = lost[:, k]
+                slopes = self._secants(controls[rows], points[rows], k)
+                weights = torch.column_stack([of_costs, of_states])[rows]
+                found[rows, k] = (slopes * weights).sum(1)
+            return found
+
+        return run._replace(vjp=vjp)
+
+    @torch.no_grad()
+    def _secants(self, controls: Tensor, points: Tensor, k: int) -> Tensor:
+        def results(varied: Tensor) -> Tensor:
+            return torch.column_stack(self.run_forward(varied, points))
+
+        sizes = controls.abs().where(controls != 0, (self.upper - self.lower).clamp(max=1))
+        above, below = (self.clamp(controls + side * _SECANT * sizes) for side in (1, -1))
+        return differences.secants(results, controls, above, below, k)
 
     def _with_state(self, sizes: Iterable[int]) -> "Model":
         """The model, for a statement that has bounds of these sizes on its state."""
@@ -243,9 +276,11 @@ def _by_autograd(function: Function, controls: Tensor, points: Tensor) -> Run:
         f'write it in torch, or give an adjoint, or adjoint="{_DIFFERENCES}". A function of numpy '
         "arrays goes in lr.Simulator"
     )
-    with torch.enable_grad():
+    with recording():
+        controls = controls.clone().requires_grad_()
+        points = points.clone() if points.is_inference() else points
         try:
-            costs, states = _checked(function(controls.requires_grad_(), points), len(points))
+            costs, states = _checked(function(controls, points), len(points))
         except RuntimeError as error:
             if "requires grad" not in str(error):
                 raise
@@ -253,7 +288,7 @@ def _by_autograd(function: Function, controls: Tensor, points: Tensor) -> Run:
     if not (costs.requires_grad or states.requires_grad):
         raise TypeError(f"its result has no gradient: {remedy}")
 
-    @torch.enable_grad()
+    @recording()
     def vjp(of_costs: Tensor, of_states: Tensor) -> Tensor:
         pairs = [(v, w) for v, w in ((costs, of_costs), (states, of_states)) if v.requires_grad]
         values, weights = zip(*pairs, strict=True)

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import as_numbers, to_numpy
+from torchlr.models.array_function import ArrayFunction
+from torchlr.models.differences import finite_slopes
 
 _STEP = 6e-6  # The relative step of central differences: the cube root of the machine epsilon.
 
@@ -14,20 +16,16 @@ _STEP = 6e-6  # The relative step of central differences: the cube root of the m
 class Nonlinearity:
     """A function of states, with the unknowns last, that works entry by entry.
 
-    One that cannot take torch arrays, as when its factors are numpy's, gets numpy arrays, and its
-    derivative is a difference.
+    It may be written for torch or for numpy. Where autograd has no finite derivative of it, that is
+    a difference.
     """
 
     def __init__(self, function: Callable[[Any], Any], size: int) -> None:
         if not callable(function):
             raise TypeError(f"nonlinearity must be a function, got {type(function).__name__}")
-        self._function, self._in_torch = function, True
         states = torch.linspace(0.25, 0.75, 2 * size, dtype=torch.float64, device="cpu")
         states = states.reshape(2, size)
-        try:
-            self.linearized(states)
-        except Exception:
-            self._in_torch = False
+        self._function = ArrayFunction("the result of nonlinearity", function, states)
         try:
             values = self(states)
         except Exception as error:
@@ -45,20 +43,23 @@ class Nonlinearity:
             raise ValueError("nonlinearity must work entry by entry, and it mixes the unknowns")
 
     def __call__(self, states: Tensor) -> Tensor:
-        given = states if self._in_torch else to_numpy(states)
-        return as_numbers("the result of nonlinearity", self._function(given)).to(states)
+        return self._function(states).to(states)
 
     def linearized(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Its values, and its derivative at each entry."""
-        if not self._in_torch:
-            sizes = states.abs()
-            steps = _STEP * (sizes + sizes.mean(-1, keepdim=True))
-            steps = steps.where(steps > 0, _STEP)
-            values, above, below = self(states), self(states + steps), self(states - steps)
-            # At the edge of its domain, only one side has a value.
-            slopes = (above - below) / (2 * steps)
-            return values, slopes.where(slopes.isfinite(), (above - values) / steps)
-        with torch.enable_grad():
-            values = self._function(states := states.detach().requires_grad_())
-            slopes = torch.autograd.grad(values, states, torch.ones_like(values))[0]
-            return values.detach(), slopes
+        values, vjp = self._function.differentiated(states)
+        slopes = None if vjp is None else vjp(torch.ones_like(values))
+        values = values.to(states)
+        if slopes is None:
+            return values, self._differences(states, values)
+        if not (finite := slopes.isfinite()).all():  # As for a root at zero.
+            slopes = slopes.where(finite, self._differences(states, values))
+        return values, slopes
+
+    def _differences(self, states: Tensor, values: Tensor) -> Tensor:
+        sizes = states.abs()
+        steps = _STEP * (sizes + sizes.mean(-1, keepdim=True))
+        steps = steps.where(steps > 0, _STEP)
+        with np.errstate(invalid="ignore"):
+            above, below = self(states + steps), self(states - steps)
+        return finite_slopes((above - values) / steps, (values - below) / steps)

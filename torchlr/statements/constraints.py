@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -11,8 +12,10 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import as_list, as_numbers, as_real, to_numpy
-from torchlr.models import fields
+from torchlr.errors import warn
+from torchlr.linalg.arrays import as_list, as_real, to_numpy
+from torchlr.models import differences, fields
+from torchlr.models.array_function import ArrayFunction
 from torchlr.models.model import Model
 from torchlr.statements.risk_measures import RiskMeasure, check_risk
 
@@ -94,9 +97,20 @@ class ControlConstraint:
                 shape = tuple(self.matrix.shape)
                 raise ValueError(f"{name}.A has shape {shape}, but there are {len(start)} controls")
         else:
-            self._function, self._jacobian = given.fun, given.jac if callable(given.jac) else None
-            self._in_torch = _is_in_torch(given.fun, start)
-            self._traced = _is_in_torch(given.fun, start.as_subclass(_NoScalars))
+            self._function = ArrayFunction(name, given.fun, start)
+            self._given_jacobian = None
+            if callable(given.jac):
+                dense = partial(_densely, given.jac)
+                self._given_jacobian = ArrayFunction(f"{name}.jac", dense, start)
+            share = given.finite_diff_rel_step
+            self._step = _STEP if share is None else as_real(f"{name}.finite_diff_rel_step", share)
+            self._clamp: Callable[[Tensor], Tensor] = torch.clone
+        if np.any(given.keep_feasible):
+            warn(
+                f"{name} has keep_feasible, which is not kept: the result meets the constraint, "
+                "but the model may be run at controls that do not. Only its bounds always hold",
+                UserWarning,
+            )
         size = len(self.values(start))
         try:
             self.lower, self.upper = fields.bounds(
@@ -116,33 +130,47 @@ class ControlConstraint:
         """
         if self.matrix is not None:
             return self.matrix @ control
-        found = self._function(control.clone() if self._in_torch else to_numpy(control).copy())
-        return _vector(self._name, found)
+        return self._function(control).reshape(-1)
 
     def jacobian(self, control: Tensor, sizes: Tensor) -> Tensor:
         """Differentiate the constraint's function.
 
         Args:
             control: the vector u.
-            sizes: the typical size of each control, for finite differences if g is not written in
-                torch.
+            sizes: the typical size of each control, for finite differences where neither `jac` nor
+                autograd gives a finite derivative.
 
         Returns:
             A matrix with a row for each entry of g.
         """
         if self.matrix is not None:
             return self.matrix
-        if self._traced:
-            with torch.enable_grad():
-                found: Tensor = torch.autograd.functional.jacobian(self.values, control)
-            return found
-        if self._jacobian is not None:
-            given = self._jacobian(to_numpy(control).copy())
-            dense = given.toarray() if scipy.sparse.issparse(given) else given
-            return _vector(f"{self._name}.jac", dense).reshape(-1, len(control))
-        steps = _STEP * sizes
-        changes = [self.values(control + h) - self.values(control - h) for h in steps.diag()]
-        return torch.stack(changes, dim=1) / (2 * steps)
+        found = self._exact_jacobian(control)
+        steps = self._step * sizes
+        above, below = self._clamp(control + steps), self._clamp(control - steps)
+        for k in (~found.isfinite()).any(0).nonzero()[:, 0].tolist():
+            with np.errstate(invalid="ignore"):
+                slopes = differences.secants(self.values, control, above, below, k)
+            found[:, k] = found[:, k].where(found[:, k].isfinite(), slopes)
+        return found
+
+    def _exact_jacobian(self, control: Tensor) -> Tensor:
+        """The caller's, or autograd's, or else NaN."""
+        shape = len(self.lower), len(control)
+        if self._given_jacobian is not None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                given = self._given_jacobian(control)
+            if given.numel() != math.prod(shape) or (
+                given.squeeze().ndim > 1 and given.shape != shape
+            ):
+                raise ValueError(f"{self._name}.jac has shape {tuple(given.shape)}, not {shape}")
+            return given.reshape(shape).clone()
+        values, vjp = self._function.differentiated(control)
+        if vjp is None:
+            return control.new_full(shape, math.nan)
+        return torch.stack(
+            [vjp(row.reshape(values.shape)) for row in control.new_ones(shape[0]).diag()]
+        )
 
 
 Constraint = ChanceConstraint | RiskConstraint | ControlConstraint
@@ -154,12 +182,12 @@ def checked_constraints(given: Any, model: Model) -> tuple[Constraint, ...]:
     listed = as_list(
         "constraints", given if isinstance(given, list | tuple) else [given], "constraints"
     )
-    found = tuple(_checked(f"constraints[{k}]", item, model.start) for k, item in enumerate(listed))
+    found = tuple(_checked(f"constraints[{k}]", item, model) for k, item in enumerate(listed))
     _check_linear(found, model)
     return found
 
 
-def _checked(name: str, given: Any, start: Tensor) -> Constraint:
+def _checked(name: str, given: Any, model: Model) -> Constraint:
     if isinstance(given, Constraint):
         return given
     if isinstance(given, Mapping):  # scipy's older form.
@@ -178,8 +206,9 @@ def _checked(name: str, given: Any, start: Tensor) -> Constraint:
             f"{name} must be a ChanceConstraint, a RiskConstraint, or scipy's LinearConstraint or "
             f"NonlinearConstraint; got {type(given).__name__}"
         )
-    found = ControlConstraint(name, given, start)
-    if not found.values(start).isfinite().all():
+    found = ControlConstraint(name, given, model.start)
+    found._clamp = partial(torch.clamp, min=model.lower, max=model.upper)
+    if not found.values(model.start).isfinite().all():
         raise ValueError(f"{name} is not finite at the model's start")
     return found
 
@@ -219,24 +248,6 @@ def _check_linear(constraints: tuple[Constraint, ...], model: Model) -> None:
             )
 
 
-class _NoScalars(Tensor):
-    """A tensor that refuses to become a Python number, as in `math.exp`, and lose its gradient."""
-
-    def __float__(self) -> NoReturn:
-        raise TypeError
-
-    item = tolist = __float__
-
-
-def _is_in_torch(function: Callable[[Any], Any], start: Tensor) -> bool:
-    try:
-        with torch.enable_grad():
-            return _vector("it", function(start.clone().requires_grad_())).requires_grad
-    except Exception:  # If the function fails on numpy arrays too, its next call reports why.
-        return False
-
-
-def _vector(name: str, values: Any) -> Tensor:
-    if isinstance(values, list | tuple):
-        return torch.cat([_vector(name, part) for part in values])
-    return as_numbers(name, values).double().reshape(-1)
+def _densely(jacobian: Callable[[Any], Any], control: Any) -> Any:
+    found = jacobian(control)
+    return found.toarray() if scipy.sparse.issparse(found) else found

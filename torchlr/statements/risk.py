@@ -22,7 +22,7 @@ class RiskControl:
         regularization: the weight of the control's cost.
         interpolate: whether a model on a grid aims at the continuous law too.
         constraints: a list of `ChanceConstraint`, `RiskConstraint`, and scipy's `LinearConstraint`
-            and `NonlinearConstraint` on the control, whose function gets a torch vector.
+            and `NonlinearConstraint` on the control, whose function may be in numpy or in torch.
             Constraints on the state always hold under the law, and the risk is then under it too.
 
     Raises:
