@@ -2,10 +2,14 @@ import json
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 
 import torchlr as lr
@@ -205,3 +209,93 @@ def test_the_sampled_optimisers_go_on_from_a_checkpoint_of_release_0_2(name, obj
     )
     assert (seen[0].iteration, resumed.converged) == (2, True)
     assert resumed.objective == pytest.approx(objective, rel=2e-2)
+
+
+class Stopped(Exception):
+    pass
+
+
+def first_step(file, settings=None, constraints=(), bounds=None, **options):
+    """Write a checkpoint or go on from it, and stop at once."""
+
+    def stop(step):
+        raise Stopped
+
+    function = spring if constraints else lambda u, p: spring(u, p)[0]
+    model = lr.Model(function, [scipy.stats.norm(1, 0.1)] * 2, start=[0.0, 0.0], bounds=bounds)
+    statement = lr.RiskControl(model=model, risk=lr.CVaR(0.9), constraints=constraints)
+    checkpoint = lr.Checkpoint(file, resume=True, settings=settings)
+    with pytest.raises(Stopped):
+        lr.minimize(statement, checkpoint=checkpoint, callback=stop, **options)
+
+
+@dataclass(slots=True)
+class Part:
+    max_load: object
+
+
+def nested(value):
+    return Part(Part(Part(Part([{"a": Part(value)}]))))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ({"max_load": 1}, {"max_load": 2}, "max_load was 1, and now is 2"),
+        ({"progress": 1}, {"progress": 2}, "progress was 1"),
+        ({"solver": "lu"}, {"solver": "cg"}, r"settings\['solver'\] was 'lu'"),
+        ({"a": 1}, {"b": 1}, "settings has gained 'b' and has lost 'a'"),
+        ({"a": {"E": 1}}, {"a": {"E": 2}}, r"a\['E'\] was 1"),
+        ({"a": {"E": 1}}, {"a": {"E": 1, 2: 1}}, "a has gained 2"),
+        ({"a": {}}, {"a": None}, "a was 'dict'"),
+        ({"mesh": Path("a.msh")}, {"mesh": Path("b.msh")}, "mesh was 'a.msh'"),
+        ({"a": {"x", "y"}}, {"a": {"x"}}, "a has lost 'y'"),
+        ({"a": [1, 2]}, {"a": [1]}, "a had a length of 2"),
+        ({"a": nested(1)}, {"a": nested(2)}, r"\[0\]\['a'\].max_load was 1"),
+        ({"a": np.array([2e11, 1])}, {"a": np.array([2e11, 2])}, "a differs"),
+        ({"a": np.array([1j])}, {"a": np.array([2j])}, "a differs"),
+        ({"a": np.array(["x"])}, {"a": np.array(["y"])}, r"a\[0\] was 'x'"),
+        ({"a": np.True_}, {"a": np.False_}, "a was True"),
+        ({"a": np.nan}, {"a": 0.0}, "a was nan"),
+        ({"a": 1j}, {"a": 2j}, "a was '1j'"),
+        ({"a": date(2020, 1, 1)}, {"a": date(2020, 1, 2)}, "a was .*2020, 1, 1"),
+        ({"f": partial(round, ndigits=1)}, {"f": partial(round, ndigits=2)}, "ndigits'. was 1"),
+        ({"f": np.sin}, {"f": np.cos}, "f was .*sin"),
+        ({"a": scipy.stats.norm()}, {"a": scipy.stats.expon()}, "a.dist was 'norm'"),
+    ],
+)
+def test_each_setting_is_told_apart_by_its_name(old, new, message, tmp_path):
+    first_step(tmp_path / "run", old)
+    first_step(tmp_path / "run", old, max_iterations=7)
+    with pytest.raises(ValueError, match=message):
+        first_step(tmp_path / "run", new)
+
+
+def test_an_infinite_bound_is_not_taken_for_a_finite_one(tmp_path):
+    first_step(tmp_path / "run", bounds=(0, 1))
+    with pytest.raises(ValueError, match=r"problem\.model\.upper differs"):
+        first_step(tmp_path / "run", bounds=(0, None))
+
+
+@pytest.mark.parametrize("released", [False, True])
+@pytest.mark.parametrize("count", [0, 2])
+def test_a_constraint_that_is_added_or_removed_is_named(released, count, tmp_path):
+    file = tmp_path / "run"
+    safe = lr.ChanceConstraint(bounds=(None, 1), probability=0.01)
+    if released:
+        shutil.copy(STORED.with_stem("release-0.2-checkpoint-sampled-sqp"), file)
+    else:
+        first_step(file, constraints=[safe])
+    constraints = [safe, scipy.optimize.LinearConstraint([1, 1], ub=1)][:count]
+    with pytest.raises(ValueError, match=f"constraints had a length of 1, and now has {count}"):
+        first_step(file, constraints=constraints)
+
+
+def test_the_command_line_lets_only_its_limits_change(tmp_path, capsys, monkeypatch):
+    run = ["run", "disk-control", "--small", "--json", "--out", str(tmp_path), "--resume"]
+    run += ["--set", "cells=8", "--set", "parameters=2", "--set"]
+    monkeypatch.setattr("torchlr.cli.run.write_results", lambda *_: None)  # Its plots are slow.
+    assert main([*run, "max_iterations=0"]) == 1
+    assert main([*run, "max_radius=0.7"]) == 2
+    assert "max_radius was 0.8" in capsys.readouterr().err
+    assert main([*run, "max_iterations=1"]) != 2

@@ -15,7 +15,7 @@ import torch
 import torchlr as lr
 from tests.dense import relative
 from torchlr import storage
-from torchlr.comparing.files import write_table
+from torchlr.comparing.files import FinishedRuns, write_table
 from torchlr.models.journal import Journal
 
 DATA = Path(__file__).parent.parent / "data"
@@ -190,3 +190,16 @@ def test_a_surrogate_whose_laws_outgrow_the_header_is_restored(tmp_path, monkeyp
     lr.save(tmp_path / "s", lr.surrogate(lambda p: p.sum(1), [scipy.stats.randint(0, 900)] * 2))
     assert int.from_bytes((tmp_path / "s").read_bytes()[:8], "little") < 10_000
     assert float(lr.load(tmp_path / "s").variance()) == pytest.approx((900**2 - 1) / 6)
+
+
+def test_a_comparison_tells_dicts_and_paths_apart(tmp_path):
+    common = {"mesh": Path("a"), "steel": {"E": 1}}
+    choices = [{"load": {"x": 1}}, {"load": {"x": 2}}, {"load": {"x": np.sin}}]
+    finished = FinishedRuns(tmp_path, common, resume=False)
+    finished.add(choices[0], {"error": 0.5})
+    finished.add(choices[2], {"error": 0.1})
+    resumed = FinishedRuns(tmp_path, common, resume=True)
+    assert [resumed.get(choice) for choice in choices] == [{"error": 0.5}, None, None]
+    for name, value in {"mesh": Path("b"), "steel": {"E": 2}}.items():
+        with pytest.raises(ValueError, match=f"{name}.* was"):
+            FinishedRuns(tmp_path, common | {name: value}, resume=True)

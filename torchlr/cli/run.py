@@ -20,6 +20,8 @@ _HOW_TO_FOLLOW = (
     "Change the settings that `torchlr list {}` shows with --set, and other options of the solver "
     "with --option. In the place of x0, use --out and --resume."
 )
+# The settings that only limit a run, and may change when it is resumed.
+_LIMITS = ("max_iterations", "max_rank", "max_evaluations", "max_runs", "time_limit")
 
 
 def main(options: argparse.Namespace) -> int:
@@ -36,6 +38,7 @@ def main(options: argparse.Namespace) -> int:
     if folder is not None and problem.resumable:
         file = folder / "checkpoint.safetensors"
         named = {"name": options.problem, **dataclasses.asdict(problem)}
+        named = {key: value for key, value in named.items() if key not in _LIMITS}
         choices["checkpoint"] = Checkpoint(file, resume=options.resume, settings=named)
         if options.resume and not file.exists():
             print(f"There is no {file}, so the run starts anew", file=sys.stderr)

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlr.drivers.fingerprints import agree
+from torchlr.drivers.fingerprints import DETAILS, agree, describe, describe_setting
 from torchlr.drivers.solution import Restart, Step
 from torchlr.storage import (
     CHECKPOINT,
@@ -24,6 +25,8 @@ from torchlr.storage import (
 )
 from torchlr.tensors.blocks import BlockTensor
 
+_OURS = ("settings", "format", "problem", "solver")  # The names that describe any run start so.
+
 
 class Checkpoint:
     """A file that `minimize` rewrites after every iteration, whole or not at all.
@@ -33,7 +36,7 @@ class Checkpoint:
         resume: whether to go on from the file, if it exists. It is refused if the statement, the
             format, the solver or its options differ, but for limits such as `max_iterations`.
         settings: more names and values that must be the same, such as those of a model's function,
-            which cannot be compared.
+            which cannot be compared. A value may be nested, and a function counts by its name.
     """
 
     def __init__(
@@ -51,6 +54,17 @@ class Checkpoint:
 
     def __repr__(self) -> str:
         return f"Checkpoint({str(self.path)!r}, resume={self.resume})"
+
+
+def settings_of(checkpoint: Checkpoint, format: str, problem: Any, solver: Any) -> dict[str, Any]:
+    """The description of a run, which has to agree with that in the file."""
+    pairs = [("settings" + DETAILS, {"keys": sorted(map(repr, checkpoint.settings))})]
+    for key, value in checkpoint.settings.items():
+        plain = isinstance(key, str) and re.split(r"[.\[]", key)[0] not in _OURS
+        pairs += describe_setting(key if plain else f"settings[{key!r}]", value)
+    for name, value in (("format", format), ("problem", problem), ("solver", solver)):
+        pairs += describe(name, value)
+    return dict(pairs)
 
 
 def write(path: Path, settings: Mapping[str, Any], history: Sequence[Step], start: Any) -> None:
@@ -75,7 +89,7 @@ def read(
     if kind != CHECKPOINT:
         held = {SURROGATE: "a surrogate", COMPARISON: "a comparison"}.get(kind, "a tensor")
         raise ValueError(f"{path} holds {held}, and is no checkpoint")
-    stored = structure["settings"]
+    stored = _comparable(structure["settings"], settings)
     kept = {k: v for k, v in (unresolved or {}).items() if k in stored and agree(stored[k], v)}
     check_settings(path, stored, {**settings, **kept})
     try:
@@ -98,13 +112,40 @@ def check_settings(path: Path, stored: Mapping[str, Any], given: Mapping[str, An
     for name, value in json.loads(json.dumps(given)).items():
         if name not in stored or agree(stored[name], value):
             continue
-        change = f"was {stored[name]!r}, and now is {value!r}"
-        if isinstance(value, list):  # The fingerprint of an array would tell the user nothing.
-            change = "differs"
         raise ValueError(
-            f"the checkpoint {path} is of other settings: {name} {change}. Restore that, or do "
-            "not resume"
+            f"the checkpoint {path} is of other settings: {name.removesuffix(DETAILS)} "
+            f"{_change(name, stored[name], value)}. Restore that, or do not resume"
         )
+
+
+def _change(name: str, old: Any, new: Any) -> str:
+    if isinstance(old, dict) and isinstance(new, dict):
+        added, removed = (
+            [k for k in a["keys"] if k not in b["keys"]] for a, b in ((new, old), (old, new))
+        )
+        changes = (("gained", added), ("lost", removed))
+        return " and ".join(f"has {verb} {', '.join(keys[:5])}" for verb, keys in changes if keys)
+    if isinstance(old, list | dict) or isinstance(new, list | dict):
+        return "differs"  # The fingerprint of an array would tell the user nothing.
+    if name.endswith(DETAILS) and isinstance(old, int):
+        return f"had a length of {old}, and now has {new}"
+    return f"was {old!r}, and now is {new!r}"
+
+
+def _comparable(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored settings, as they can be compared with those of this release."""
+    grids = tuple(n.removesuffix(".corner") for n in stored if n.endswith(".corner") and n in given)
+    # A grid's mapped rules have fewer digits than are compared, so they count only without others.
+    kept = {name: value for name, value in stored.items() if name not in grids}
+    if "settings" + DETAILS in stored:
+        return kept
+    # Releases 0.1 and 0.2 integrated torch's laws in their own precision, often float32.
+    for name in kept.keys() & given.keys():
+        if name.startswith(grids) and agree(kept[name], given[name], rtol=1e-5):
+            del kept[name]
+    # They did not store the number of constraints, but their names show it.
+    count = sum(bool(re.fullmatch(r"problem\.constraints\[\d+\]", name)) for name in stored)
+    return {"problem.constraints" + DETAILS: count, **kept}
 
 
 def _packed(value: Any, name: str, parts: dict[str, Tensor]) -> Any:
