@@ -166,13 +166,7 @@ def _with_checkpoint(
     checkpoint: Checkpoint, optimizer: Optimizer, problem: Any, format: str, x0: Any
 ) -> tuple[Monitor, Any]:
     """A monitor that writes the checkpoint, and the start: the file's, if the run resumes."""
-    named = [
-        *checkpoint.settings.items(),
-        ("format", format),
-        ("solver", optimizer.for_problem(problem)),
-        ("problem", problem),
-    ]
-    settings = dict(pair for name, value in named for pair in describe(name, value))
+    settings = files.settings_of(checkpoint, format, problem, optimizer.for_problem(problem))
     check_writable(checkpoint.path)
     history: list[Step] = []
     if checkpoint.resume and checkpoint.path.exists():
