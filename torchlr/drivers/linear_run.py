@@ -112,6 +112,8 @@ class LinearRun:
             "loosen rtol, or try another preconditioner or solver; A may be singular or badly "
             "conditioned"
         )
+        if self._residual < min(2 * self._given.truncation.rtol, 1):
+            advice = "it is close, so loosen rtol a little, or try another seed or solver"
         if self._given.b.dtype == torch.float32 and self._residual < 1e-3:
             advice = "use float64, or loosen rtol; this may be the limit of float32"
         if (

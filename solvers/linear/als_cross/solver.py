@@ -17,6 +17,8 @@ _FIRST_RANK = 8
 # If a pass stalls or misses the tolerance by _MISSED on a grid with rare nodes, its samples have
 # probably missed a case that matters. Up to _RETRIES times, they are drawn anew and multiplied.
 _MISSED, _RETRIES, _MORE_SAMPLES = 10.0, 4, 3
+# An error of more than this many times the tolerance of each core has another cause than that.
+_AMPLIFICATION = 100.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,8 +68,8 @@ class ALSCross(LinearSolver):
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None
     ) -> Iterator[tuple[LowRankTensor, float]]:
-        # If a tighter pass does not lower the error, truncation is not its cause, and further
-        # passes would only inflate the ranks.
+        # If truncation is not the cause of the error, further passes would only inflate the ranks.
+        # But ranks rise in steps, so a stall shows that only if the cuts are far below the error.
         goal, stall = system.truncation, Stall(1) if system.norm == "error" else Stall()
         samples = RightSamples(system)
         snapshots = Snapshots(system, samples, x0, self.executor)
@@ -85,9 +87,10 @@ class ALSCross(LinearSolver):
                 rank *= 2
                 continue
             stalled = stall(residual)
-            if capped or accuracy.rtol <= roundoff(x.dtype) or (stalled and not retries):
+            hopeless = stalled and not retries and residual > _AMPLIFICATION * accuracy.rtol
+            if capped or accuracy.rtol <= roundoff(x.dtype) or hopeless:
                 return
-            if not stalled:
+            if not (stalled and retries):
                 accuracy = accuracy.tightened(goal.rtol / max(residual, goal.rtol))
             if retries and (stalled or residual > _MISSED * goal.rtol):
                 retries -= 1
