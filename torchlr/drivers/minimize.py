@@ -15,6 +15,7 @@ from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
 from torchlr.drivers.solution import Solution, Step
 from torchlr.drivers.verdict import amended, warn_if_short, with_caveats, within_limit
+from torchlr.linalg.modes import outside_inference
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise
 from torchlr.models.probe import Findings, probe
@@ -66,7 +67,7 @@ def minimize(
     FORMATS.get(format)
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
-    with tallied() as solves:
+    with outside_inference(), tallied() as solves:
         chosen = _default_solver(problem, checkpoint, options) if solver is None else solver
         optimizer = choose_solver("solver", chosen, Optimizer, **options)
         if not isinstance(problem, optimizer.statement):

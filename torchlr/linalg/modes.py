@@ -68,7 +68,7 @@ def derived(compute: Callable[[Any], T]) -> cached_property[T]:
 
 
 class _UnlessTrainable(cached_property[T]):
-    def __get__(self, owner: Any, kind: type | None = None) -> Any:
+    def __get__(self, owner: Any, kind: type | None = None) -> Any:  # type: ignore[override]
         if owner is not None and owner._requires_grad():
             return self.func(owner)
         return super().__get__(owner, kind)

@@ -122,11 +122,11 @@ class BlockOperator(Operator):
         return any(trainable(entry) for row in self.entries for entry in row)
 
     @derived
-    def _terms(self) -> list[Term]:  # type: ignore[override]
+    def _terms(self) -> list[Term]:
         return self._embedded[0]
 
     @derived
-    def _tensor_terms(self) -> list[TensorTerm]:  # type: ignore[override]
+    def _tensor_terms(self) -> list[TensorTerm]:
         return self._embedded[1]
 
     @derived

@@ -28,6 +28,7 @@ def is_symmetric_sum(
         return True
     parts: list[_Product | _Train] = [*map(_Product, terms), *map(_Train, tensor_terms)]
     u, v = _probes(shape, parts)
+    contractions: list[tuple[_Product | _Train, Any, Any]]
     contractions = [(part, part.contracted(u, v), part.contracted(v, u)) for part in parts]
     for mode in sorted(doubtful):
         size, error = shape[mode], _ERROR_PER_MODE * len(shape)

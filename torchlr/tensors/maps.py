@@ -8,8 +8,11 @@ from torchlr.linalg.factors import Matrix
 
 
 class LinearMap(Protocol):
-    _terms: list[dict[int, Matrix]]
-    _tensor_terms: list[Any]
+    @property
+    def _terms(self) -> list[dict[int, Matrix]]: ...
+
+    @property
+    def _tensor_terms(self) -> list[Any]: ...
 
     @property
     def stages(self) -> tuple[Stage, ...]: ...
