@@ -1,4 +1,7 @@
-"""python -m tests.stress {cases,readers,signals} COUNT [FIRST]. It fails if an answer is wrong."""
+"""python -m tests.stress {cases,combinations,readers,signals} COUNT [FIRST].
+
+It fails if an answer is wrong.
+"""
 
 import sys
 import tempfile
@@ -6,12 +9,14 @@ import traceback
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import torch
 
-from tests.stress import cases, readers, signals
+from tests.stress import cases, combinations, readers, signals
 
 SUITES = {
     "cases": lambda number, _: cases.run(number),
+    "combinations": lambda number, _: combinations.run(number),
     "readers": readers.run,
     "signals": signals.run,
 }
@@ -27,15 +32,22 @@ def outcome(suite, number):
 
 def main(suite, count, first="0"):
     torch.set_num_threads(1)
-    tally = Counter()
+    tally, bars = Counter(), []
     for number in range(int(first), int(first) + int(count)):
         found = outcome(suite, number)
         status = "WRONG" if found.wrong else found.status
         tally[found.kind, status] += 1
+        bars += [found.bar] if found.bar else []
         if status in ("WRONG", "crashed") or (suite, status) == ("cases", "refused"):
             print(number, status, f"{found.excess:.3g}", found.settings, flush=True)
     for (kind, status), total in sorted(tally.items()):
         print(f"{kind:24} {status:16} {total}")
+    if bars:
+        errors, widths = np.array(bars).T
+        print(
+            f"{len(bars)} error bars: {np.mean(errors <= 3 * widths):.1%} cover the truth within "
+            f"three, and their median is {np.median(widths / errors):.1f} times the true error"
+        )
     return any(status in ("WRONG", "crashed") for _, status in tally)
 
 

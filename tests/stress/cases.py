@@ -18,12 +18,14 @@ RESIDUAL_SLACK = 1.01  # A residual is measured to half a percent.
 
 
 class Outcome(NamedTuple):
-    """`excess` is the true error over the one allowed. A case that was `refused` has none."""
+    """`excess` is the true error over the one allowed. A case that was `refused` has none. `bar` is
+    the true error of a statistic, and its error bar."""
 
     kind: str
     settings: str
     status: str
     excess: float = 0.0
+    bar: tuple | None = None
 
     @property
     def wrong(self):

@@ -83,7 +83,7 @@ def test_a_design_that_misses_the_law_does_not_converge(points):
     def model(p):
         return smooth(p) + (3 * p[:, 0]).sin() / 10
 
-    with pytest.warns(lr.ConvergenceWarning, match="do not cover|too few"):
+    with pytest.warns(lr.ConvergenceWarning, match="do not cover|too few|only 3 levels"):
         assert not lr.fit(points, model(points), SQUARE).converged
 
 

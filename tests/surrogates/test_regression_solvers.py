@@ -19,7 +19,7 @@ class Additive(lr.RegressionSolver):
 
     degree: int = 2
 
-    def fit(self, features, values, shares, earlier):
+    def fit(self, features, values, shares, aliased, earlier):
         order, count, most = features.shape
         matrix = torch.cat([values.new_ones(count, 1), *features[:, :, : self.degree]], dim=1)
         coefficients = torch.linalg.lstsq(matrix, values).solution

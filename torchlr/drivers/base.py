@@ -223,15 +223,23 @@ class RegressionSolver(Solver, ABC):
 
     @abstractmethod
     def fit(
-        self, features: Tensor, values: Tensor, shares: Tensor, earlier: PolynomialFit | None
+        self,
+        features: Tensor,
+        values: Tensor,
+        shares: Tensor,
+        aliased: Indices,
+        earlier: PolynomialFit | None,
     ) -> PolynomialFit:
         """Fit the values of N runs.
 
         Args:
             features: the d × N × P values there of each parameter's orthonormal polynomials of
-                degree 1 to P. The degrees that a discrete law lacks are zero.
+                degree 1 to P. The degrees that a discrete law lacks are zero, and so are those
+                beyond the levels of a design.
             values: N × k, each with a mean near 0 and a deviation of about 1 or less.
             shares: the N probabilities that the runs stand for. Some may be zero.
+            aliased: K × d numpy degrees of products that a planned design cannot tell from simpler
+                ones. The fit should leave out those and their multiples. Mostly there are none.
             earlier: None, or this solver's fit to some of these runs.
 
         Returns:

@@ -24,13 +24,15 @@ _WRAP = ". If it is written for numpy arrays, or for one point at a time, wrap i
 class Fault(NamedTuple):
     """What went wrong at the point `row`.
 
-    Its `kind` is "run" if that run failed, "model" if no run could succeed, and "server".
+    Its `kind` is "run" if that run failed, "model" if no run could succeed, and "server". If some
+    of the run's outputs are finite, it has their `values`.
     """
 
     row: int
     text: str
     trace: str = ""
     kind: str = "run"
+    values: NDArray[Any] | None = None
 
 
 class Outcome(NamedTuple):
@@ -101,7 +103,11 @@ def _checked(model: Any, returned: Any, count: int | None) -> Outcome:
         )
     finite = np.isfinite(values).reshape(count, -1).all(1)
     faults = (
-        Fault(row, f"returned {'NaN' if np.isnan(values[row]).any() else 'infinity'}")
+        Fault(
+            row,
+            f"returned {'NaN' if np.isnan(values[row]).any() else 'infinity'}",
+            values=values[row].copy() if np.isfinite(values[row]).any() else None,
+        )
         for row in np.flatnonzero(~finite).tolist()
     )
     return Outcome(np.flatnonzero(finite), values[finite], tuple(faults))

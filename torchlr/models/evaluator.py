@@ -49,6 +49,7 @@ class Evaluator:
 
     Attributes:
         failed: for each such run, its place among all and its fault.
+        mask: the outputs that are NaN in all of the first runs. They fail none, and count as 0.
     """
 
     def __init__(
@@ -80,10 +81,11 @@ class Evaluator:
         # Keeping a server's workers busy matters more than writing to the cache early.
         self._least_batch = 4 * getattr(model, "workers", 0) if single else 0
         self.failed: dict[int, Fault] = {}
-        self._executor = executor
+        self.mask, self._executor = np.zeros(1, bool), executor
         self._most = checks.integer("max_evaluations", max_evaluations)
         self._batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
         self._model = Shared(partial(call_model, model, skip=skip))
+        self._forgiving = self._model if skip else Shared(partial(call_model, model, skip=True))
         self.index_type: np.dtype[Any] = (
             np.dtype(float) if isinstance(shape, int) else np.min_scalar_type(max(shape))
         )
@@ -150,6 +152,17 @@ class Evaluator:
         rows = slice(known, self.used) if self.used - known == len(keys) else self._find(keys)
         return torch.from_numpy(self._values[rows].astype(np.float64))
 
+    def probe(self, points: Array) -> Tensor:
+        """The values at points so far out that the model may fail. That only gives NaN, and counts
+        as a failure only if the model has failed elsewhere too."""
+        skip, model, failed = self._skip, self._model, self.failed
+        self._skip, self._model, self.failed = True, self._forgiving, {}
+        try:
+            with np.errstate(all="ignore"):
+                return self(points)
+        finally:
+            self._skip, self._model, self.failed = skip, model, failed and failed | self.failed
+
     def _run(self, indices: NDArray[Any], rows: Indices) -> None:
         entries = self._order + self._values.shape[1]  # The numbers in one point and its value.
         size = self._batch_size or max(1, _BATCH_ENTRIES // entries)
@@ -177,6 +190,12 @@ class Evaluator:
                 raise self._error(fault, batches[k][fault.row], unfinished)
             self.calls += len(outcome.faults)
             self.failed |= {int(own[skipped.row]): skipped for skipped in outcome.faults}
+            self._unmask(unfinished)
+        if self.outputs is None:
+            parts = [fault.values for fault in self.failed.values() if fault.values is not None]
+            if len({part.shape for part in parts}) == 1:
+                self.mask = np.isnan(parts).all(0)
+                self._unmask(unfinished)
         if unfinished and self.outputs is None:
             raise self.first_failure()
         if unfinished:
@@ -184,6 +203,24 @@ class Evaluator:
                 np.array(list(unfinished)),
                 np.full((len(unfinished), *(self.outputs or ())), np.nan),
             )
+
+    def _unmask(self, unfinished: set[int]) -> None:
+        """Keep the runs that have failed only in the outputs of the mask."""
+        if not self.mask.any():
+            return
+        found = {
+            row: values
+            for row, fault in self.failed.items()
+            if np.shape(values := fault.values) == self.mask.shape
+            and (np.isfinite(values) | self.mask).all()
+        }
+        if found:
+            rows, values = np.array(list(found)), np.where(self.mask, np.nan, list(found.values()))
+            self._keep(rows, values)
+            unfinished.difference_update(found)
+            self.failed = {row: fault for row, fault in self.failed.items() if row not in found}
+            if self._journal:
+                self._journal.add(self._points(self.known()[rows]), values)
 
     def first_failure(self) -> Exception:
         """Return the error of the first failed run, for when too many have failed to go on."""
@@ -196,11 +233,14 @@ class Evaluator:
         if self.outputs is None:
             self.outputs = values.shape[1:]
             self._values = np.zeros((0, values[0].size), values.dtype)
+            self.mask = np.isnan(values).all(0).reshape(-1)
         if self.used > len(self._values):
             grown = np.empty((2 * self.used, self._values.shape[1]), self._values.dtype)
             grown[: len(self._values)] = self._values
             self._values = grown
         self._values[rows] = values.reshape(len(values), -1)
+        if self.mask.any():
+            self._values[np.ix_(rows, self.mask)] = 0
 
     def _error(self, fault: Fault, point: NDArray[Any], unfinished: set[int]) -> Exception:
         note = ". The evaluations so far are in the cache" if self._journal else ""
@@ -209,6 +249,7 @@ class Evaluator:
         )
         if not self._takes_indices and self.outputs is not None:
             rows = np.setdiff1d(np.arange(self.used), [*unfinished, *self.failed]).astype(int)
+            rows = rows[np.isfinite(self._values[rows]).all(1)]
             values = self._values[rows].reshape(len(rows), *self.outputs)
             error.runs = (
                 torch.from_numpy(self._points(self.known()[rows])),

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg.arrays import Array, as_list, as_real, to_numpy
 from torchlr.parameters.laws import arguments, check_law, family_name
+from torchlr.parameters.tables import named_columns, parsed
 from torchlr.parameters.variables import Variable
 
 _NORMAL = scipy.stats.norm()
@@ -127,11 +128,12 @@ class Parameters(tuple[Any, ...]):
 
     def _points(self, given: Any) -> Tensor:
         """Return checked N × d points, from an array or from a table of named columns."""
-        if isinstance(given, np.ndarray) and given.dtype.names:
-            given = {name: given[name].copy() for name in given.dtype.names}
-        if hasattr(given, "keys") and self.names and not isinstance(given, Tensor):
-            given = self._from_columns(given)
-        found = as_real("points", given)
+        if self.names and (columns := named_columns(given)) is not None:
+            given = self._from_columns(columns)
+        elif getattr(given, "ndim", None) == 1 and hasattr(given, "to_numpy"):
+            # It is the only column of a frame, or else one of its rows.
+            given = parsed("points", given).reshape((-1, 1) if len(self) == 1 else (1, -1))
+        found = as_real("points", parsed("points", given))
         if found.ndim != 2 or found.shape[1] != len(self):
             shape = tuple(found.shape)
             hint = checks.transposed(shape, 1, len(self))
@@ -145,14 +147,13 @@ class Parameters(tuple[Any, ...]):
             )
         return found
 
-    def _from_columns(self, table: Any) -> Tensor:
+    def _from_columns(self, table: Mapping[Any, Any]) -> Tensor:
         """Stack a table's named columns. Those of constant parameters may be missing."""
         columns = []
         for name, lower, upper in zip(self.names or (), *self._limits[:2], strict=True):
             if name not in table and lower != upper:
                 raise ValueError(f"points has no column {name!r}")
-            column = table[name] if name in table else lower  # noqa: SIM401
-            column = column.to_numpy(copy=True) if hasattr(column, "to_numpy") else column
+            column = parsed(f"points[{name!r}]", table.get(name, lower))
             columns.append(as_real(f"points[{name!r}]", column).double().reshape(-1))
         if len({len(column) for column in columns} - {1}) > 1:
             raise ValueError(f"points has columns of the lengths {list(map(len, columns))}")

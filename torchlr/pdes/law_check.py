@@ -12,6 +12,7 @@ from torchlr.linalg.streams import Stream, choose
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import NEGLIGIBLE
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.residuals import Residuals
 from torchlr.sampling.check import Check, sequential_check
 from torchlr.sampling.edges import Edges
 from torchlr.sampling.samples import Samples
@@ -67,6 +68,7 @@ class LawCheck:
         self._random, self._unit = stream.spawn().generator(), 0.0
         self._errors: list[Array] = []
         self._sizes: list[Array] = []
+        self._runs: list[tuple[Tensor, Tensor, Tensor]] = []
         self._squares, self._total = np.zeros(len(kinds)), 0.0
 
     def sequential(self, rtol: float) -> Check:
@@ -79,13 +81,23 @@ class LawCheck:
         """The root mean square error of each unknown."""
         return np.asarray(self._unit * np.sqrt(self._squares / self._total))
 
+    @property
+    def residuals(self) -> Residuals:
+        """Those of the first solves. All of them would take more memory than the solution."""
+        predicted, exact, weights = (
+            torch.cat(p)[:_LEAST_SOLVES] for p in zip(*self._runs, strict=True)
+        )
+        return Residuals(predicted, exact, weights / weights.sum(), 0 * exact[0])
+
     def _sample(self, count: int) -> Check:
         added = count - sum(map(len, self._sizes))
         rows = choose(self._shares, (np.arange(added) + self._random.random(added)) / added)
         weights = (self._samples.weights.numpy()[rows] / self._shares[rows])[:, None]
         exact = self._exact(self._samples.points[rows]).numpy()
         self._unit = self._unit or float(np.abs(exact).max()) or 1.0
-        errors = ((self._coordinates[rows] @ self._basis.T).numpy() - exact) / self._unit
+        predicted = self._coordinates[rows] @ self._basis.T
+        self._runs.append((predicted, torch.from_numpy(exact), torch.from_numpy(weights[:, 0])))
+        errors = (predicted.numpy() - exact) / self._unit
         squares = weights * np.square(errors.clip(-1e100, 1e100))
         self._squares, self._total = self._squares + squares.sum(0), self._total + weights.sum()
         self._errors.append(squares @ self._kinds)

@@ -16,7 +16,6 @@ from torchlr.drivers.gridding import finer_grid, first_grid
 from torchlr.drivers.parametric import hidden_variation
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.verdict import Stop, with_caveats
-from torchlr.linalg.arrays import Array
 from torchlr.linalg.streams import Stream
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.pdes.fields import Fields
@@ -68,7 +67,7 @@ def under_law(
             remedy = _ROUGH if found.converged else found.message
             stop = resonant() or Stop(f"on {max(grid.shape)} nodes", remedy)
         if stop is not None or check.bound <= rtol:
-            surrogate = _surrogate(found, grid, check, law.errors, time.perf_counter() - start)
+            surrogate = _surrogate(found, grid, check, law, time.perf_counter() - start)
             return _judged(surrogate, rtol, stop)
         aim /= 2
         grid = finer_grid(grid, parts, aim, least=int(finer is None)) or grid
@@ -99,10 +98,10 @@ def _judged(found: Surrogate, rtol: float, stop: Stop | None) -> Surrogate:
 
 
 def _surrogate(
-    found: Solution, grid: ParameterGrid, check: Check, errors: Array, seconds: float
+    found: Solution, grid: ParameterGrid, check: Check, law: LawCheck, seconds: float
 ) -> Surrogate:
     train = found.x.detach().to("cpu", torch.float64)._train()
-    zeros = torch.zeros(len(errors), dtype=torch.float64, device="cpu")
+    zeros = torch.zeros(len(law.errors), dtype=torch.float64, device="cpu")
     # The check has looked into the tails, so no statistic counts as an extrapolation.
     extremes = torch.stack([zeros - 1e300, zeros + 1e300])
     given: dict[str, Any] = {field.name: getattr(found, field.name) for field in fields(Solution)}
@@ -113,5 +112,6 @@ def _surrogate(
         **given,
         grid=grid,
         failures=Failures.none(len(grid.shape)),
-        _form=Form(train, zeros, 1 + zeros, torch.from_numpy(errors), extremes),
+        _form=Form(train, zeros, 1 + zeros, torch.from_numpy(law.errors), extremes),
+        _residuals=law.residuals,
     )

@@ -22,6 +22,7 @@ from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters, as_parameters
+from torchlr.parameters.tables import named_columns, parsed
 from torchlr.registry import FORMATS
 from torchlr.surrogates.on_grid import on_grid
 from torchlr.surrogates.runs import Runs
@@ -76,7 +77,7 @@ def surrogate(
         pivots: on a grid, indices of nodes that the cross must see.
         on_failure: "skip" leaves out the runs that raise or return NaN, and reports them as
             `failures`. It needs distributions. If more than a tenth of the law fails, the result
-            does not converge.
+            does not converge. An output that is NaN in every run stays so, and fails none.
         solver: the method of the cross. With distributions it may be a regression instead, such as
             "regression", and no cross then follows.
         max_rank, seed, format, executor, batch_size, cache, **options: as in `cross`. With
@@ -147,7 +148,8 @@ def fit(
 
     The error comes from regressions that each leave some of the runs out, so it includes any noise.
     If the points cover the parameters' law poorly, it is raised by the factor that the regression
-    expects, and the result does not converge.
+    expects, and the result does not converge. From a planned design it takes the simplest model
+    that the runs support, and the error includes a guess of what the levels cannot show.
 
     Args:
         points, values: N × d values of the parameters, and the model's N or N × q values there.
@@ -207,16 +209,17 @@ def _given(x0: Any, parameters: Parameters, skip: bool) -> Runs:
     if isinstance(x0, Surrogate) and x0.names and parameters.names:
         points = dict(zip(x0.names, points.T, strict=True))  # They may be in another order now.
     runs, _ = _checked_runs(points, pair[1], parameters, skip)
-    return runs._replace(weights=0 * runs.weights).succeeded()
+    values = np.where(np.isnan(runs.values).all(0), 0.0, runs.values)  # As the model's will be.
+    return Runs(runs.points, values, 0 * runs.weights).succeeded()
 
 
 def _checked_runs(
     points: Any, values: Any, parameters: Parameters, skip: bool
 ) -> tuple[Runs, bool]:
     """Return checked copies of the runs, and whether the values have an axis for the outputs."""
-    named = hasattr(points, "keys") or getattr(getattr(points, "dtype", None), "names", None)
-    if len(parameters) == 1 and not named and as_real("points", points).ndim == 1:
-        points = as_real("points", points)[:, None]
+    if len(parameters) == 1 and named_columns(points) is None:
+        points = as_real("points", parsed("points", points))
+        points = points[:, None] if points.ndim == 1 else points
     inside = to_numpy(parameters._points(points))
     for k, law in enumerate(parameters):
         if isinstance(law, Discrete):
@@ -227,7 +230,7 @@ def _checked_runs(
                     f"{inside[off.argmax(), k]:g}, a value that this discrete parameter does not "
                     "take"
                 )
-    found = to_numpy((as_numbers if skip else as_real)("values", values))
+    found = to_numpy((as_numbers if skip else as_real)("values", _parsed_values(values, skip)))
     if found.ndim not in (1, 2) or len(found) != len(inside) or not found.size:
         count, hint = len(inside), checks.transposed(found.shape, 0, len(inside))
         raise ValueError(
@@ -235,8 +238,19 @@ def _checked_runs(
             f"{found.shape}{hint}"
         )
     rows = found.reshape(len(found), -1).copy()
-    if (distinct := len(np.unique(inside[np.isfinite(rows).all(1)], axis=0))) < _FEWEST_RUNS:
+    finite = np.isfinite(rows)
+    good = finite.any(1) & (finite | np.isnan(rows).all(0)).all(1)
+    if (distinct := len(np.unique(inside[good], axis=0))) < _FEWEST_RUNS:
+        which = "" if good.all() else " whose values are finite"
         raise ValueError(
-            f"points has {distinct} distinct rows, and a fit with an error needs {_FEWEST_RUNS}"
+            f"points has {distinct} distinct rows{which}, and a fit with an error needs "
+            f"{_FEWEST_RUNS}"
         )
     return Runs(inside.copy(), rows, np.ones(len(rows))), found.ndim == 2
+
+
+def _parsed_values(values: Any, skip: bool) -> Any:
+    try:
+        return parsed("values", values, text_fails=skip)
+    except ValueError as error:
+        raise ValueError(f'{error}. If that run has failed, say on_failure="skip"') from None

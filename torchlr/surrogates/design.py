@@ -17,6 +17,8 @@ _FEWEST_RUNS = 4  # With fewer that have succeeded, nothing is fitted yet.
 _CONSTANT_RUNS = 256  # A model is taken to be constant only after this many equal values.
 # Once the tolerance is out of reach, the budget is cut to this multiple of the runs so far.
 _AFTER_GIVING_UP = 4
+_AVERAGING_RUNS = 512  # More would take a regression long, and gain only by their root.
+_FOR_TAILS = 64
 _ROUNDS_FOR_FAILURES = 4  # Failed runs are replaced, or looked for, in at most this many batches.
 
 
@@ -29,6 +31,7 @@ class Design:
     Attributes:
         runs: those that were drawn or given, and did not fail. A regression may use them all.
         goal: `rtol`, or what is within reach once `stop` tells why that is not.
+        noise: the model's, relative to its deviation, if that is the reason.
     """
 
     runs: Runs
@@ -38,10 +41,13 @@ class Design:
         self.rtol = self.goal = rtol
         self.checks, self._limit = min(checks, max(4, model.budget // 5)), model.budget
         self.stop: Stop | None = None
+        self.noise = 0.0
 
     @property
     def left(self) -> int:
-        return min(self._limit, self.model.budget) - self.model.used
+        """It leaves out a few runs of the budget, which are kept for the far tails."""
+        budget = self.model.budget
+        return min(self._limit, budget - min(_FOR_TAILS, budget // 32)) - self.model.used
 
     def start(self, given: Runs | None) -> None:
         """Take the given runs or a first few, and add to them until they can be fitted."""
@@ -67,11 +73,13 @@ class Design:
     def give_up(self, stop: Stop, reachable: float, *, soon: bool = True) -> None:
         """Relax the goal to the `reachable` error, for the reason `stop`.
 
-        `soon` cuts the budget too.
+        `soon` cuts the budget too, but leaves the runs that average a noise down to `rtol`.
         """
         self.stop, self.goal = self.stop or stop, max(self.goal, reachable)
         if soon:
-            self._limit = min(self._limit, _AFTER_GIVING_UP * self.model.used)
+            averaging = min(self.model.used * (self.noise / self.rtol) ** 2, _AVERAGING_RUNS)
+            wanted = max(_AFTER_GIVING_UP * self.model.used, int(averaging))
+            self._limit = min(self._limit, wanted)
 
     def run(self, points: Array, weights: Array, *, density: float = 1.0) -> Runs:
         """Run the model and return the successful runs.

@@ -12,7 +12,7 @@ from torchlr.surrogates.design import Design
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.sampling import Pool
-from torchlr.surrogates.validator import Candidate, checked
+from torchlr.surrogates.validator import Candidate, HeldOut, checked
 from torchlr.tensors.creation import from_dense
 
 # Discrete parameters with at most this many combinations are enumerated, since a regression and its
@@ -37,4 +37,5 @@ def enumerated(design: Design, answer: Callable[[Expansion], Expansion]) -> Cand
     values = from_dense(scales.standard(runs.values).T.reshape(-1, *shape), rtol=1e-14)
     expansion = answer(Expansion.of_values(rules, values._to_cores(Truncation()), scales))
     check = checked(expansion, runs, runs, Pool(points, runs.shares))
-    return Candidate(expansion, "enumeration", check._replace(error=0.0, bound=check.value), points)
+    check = check._replace(error=0.0, bound=check.value)
+    return Candidate(expansion, "enumeration", check, points, HeldOut.of(expansion, runs))

@@ -14,6 +14,7 @@ from torchlr.parameters.joint import Parameters
 from torchlr.parameters.laws import described, restored
 from torchlr.parameters.marginal import MarginalGrid
 from torchlr.parameters.quadrature import Rule
+from torchlr.parameters.residuals import Residuals
 from torchlr.parameters.variables import KINDS, Variable
 from torchlr.storage import pack, unpack
 from torchlr.surrogates.failures import Failures
@@ -32,6 +33,8 @@ def packed(found: Surrogate) -> tuple[dict[str, Tensor], dict[str, Any]]:
     items |= {f"form/{field.name}": getattr(found._form, field.name) for field in fields(Form)}
     items |= {f"stats/{name}": value for name, value in found.stats.items()}
     items |= {f"failures/{name}": value for name, value in found.failures._asdict().items()}
+    if found._residuals is not None:
+        items |= {f"residuals/{name}": value for name, value in found._residuals._asdict().items()}
     for k, rule in enumerate(rules):
         items[f"rules/{k}"] = torch.stack(list(map(torch.tensor, (rule.abscissae, rule.weights))))
     structure = {
@@ -75,6 +78,7 @@ def unpacked(file: Path, parts: Mapping[str, Tensor], structure: Mapping[str, An
         grid=(MarginalGrid if marginal else ParameterGrid)._of_rules(rules, parameters),
         failures=failures._replace(reasons=tuple(failures.reasons)),
         _form=Form(**under("form/")),
+        _residuals=Residuals(**under("residuals/")) if under("residuals/") else None,
     )
     if not found._form.train.shape[1:] == found.x.shape[-len(rules) :] == found.grid.shape:
         raise ValueError("its tensors do not fit its grid")

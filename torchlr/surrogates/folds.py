@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from torchlr.linalg.streams import Stream
 from torchlr.parameters.joint import Parameters
 from torchlr.registry import SOLVERS
 from torchlr.sampling.check import Check
+from torchlr.surrogates.aliasing import Aliasing, Unseen
 from torchlr.surrogates.regression import Regressor
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.sampling import POOL, RunSampler
-from torchlr.surrogates.validator import Candidate
+from torchlr.surrogates.validator import Candidate, HeldOut
 
 # A fold holds this share of the points. Larger folds would overstate the error of the fit to all
 # runs, and smaller ones would take more fits.
@@ -27,23 +29,35 @@ _LEAST_TRUST = 0.25
 _WARM_RUNS = 500  # With more runs, the fit to all of them starts from that of a fold.
 
 
+class Validated(NamedTuple):
+    """A regression with its cross-validated error.
+
+    Attributes:
+        reach: the expected ratio of the error under the law to that among the runs.
+        unseen: what their design cannot show. The check includes both.
+    """
+
+    candidate: Candidate
+    reach: float
+    unseen: Unseen
+
+
 def cross_validated(
     solver: RegressionSolver, parameters: Parameters, runs: Runs, seed: int
-) -> tuple[Candidate, float]:
-    """A regression with its cross-validated error, and the expected ratio of the error under the
-    law to that among the runs. The check includes that factor.
-
-    Each fold is fitted from scratch, and a point that was run twice is in one fold both times.
-    """
+) -> Validated:
+    """Each fold is fitted from scratch, and a point that was run twice is in one fold both
+    times."""
     groups = np.unique(runs.points, axis=0, return_inverse=True)[1].ravel()
     drawn = Stream(seed, "folds").generator().permutation(np.unique(groups[runs.shares > 0]))
     size = min(math.ceil(_FOLD * len(drawn)), _LARGEST_FOLD)
     sampler = RunSampler(parameters, 0.1, seed)
     pool, variables = sampler.pool(POOL), sampler.variables
+    aliasing = Aliasing(variables, runs.distinct().points)
     scales, guesses, rows, at_runs = Scales.of(runs), [], [], []
     for start in range(0, min(len(drawn), _HELD_OUT), size):
         held = np.isin(groups, drawn[start : start + size])
-        fold = Regressor(solver, variables, runs.part(~held))
+        others = runs.part(~held).distinct()
+        fold = Regressor(solver, variables, others, aliasing=Aliasing(variables, others.points))
         own = fold.expansion.scales
         values = own.means + own.deviations * fold.expansion.at(runs.points[held]).numpy()
         guesses.append(scales.standard(values).numpy())
@@ -51,7 +65,8 @@ def cross_validated(
         under_law = pool.weights @ fold.uncertainty(pool.points)
         at_runs.append(fold.uncertainty(runs.points[held]) / under_law)
     held_out = runs.part(np.concatenate(rows))
-    expected = np.concatenate(at_runs)
+    # What a regression expects of aliased terms is arbitrary, so `unseen` speaks for those.
+    expected = np.ones(held_out.count) if len(aliasing.terms) else np.concatenate(at_runs)
     found, exact = np.vstack(guesses), scales.standard(held_out.values).numpy()
     trust = _trust(found, exact, held_out.shares)
     # Each error is divided by its predicted size. The weights are the geometric mean of those for
@@ -60,9 +75,16 @@ def cross_validated(
     weights = (held_out.shares * np.sqrt(expected))[:, None]
     check = Check.of(weights * (trust * found - exact) ** 2 / expected[:, None], weights)
     earlier = fold if len(drawn) > _WARM_RUNS else None
-    whole = Regressor(solver, variables, runs, earlier).expansion
+    whole = Regressor(solver, variables, runs, earlier, aliasing).expansion
     shrunk = replace(whole, cores=[trust * whole.cores[0], *whole.cores[1:]])
-    return Candidate(shrunk, SOLVERS.label(type(solver)), check, held_out.points), math.sqrt(reach)
+    unseen = aliasing.unseen(whole, parameters)
+    values = np.hypot(check.values, unseen.error * (scales.deviations > 0))
+    bound = math.hypot(check.bound, unseen.error)
+    check = check._replace(values=values, value=math.hypot(check.value, unseen.error), bound=bound)
+    errors = (trust * found - exact) * max(1.0, math.sqrt(reach))
+    residuals = HeldOut(held_out, held_out.values + scales.deviations * errors, unseen.error)
+    candidate = Candidate(shrunk, SOLVERS.label(type(solver)), check, held_out.points, residuals)
+    return Validated(candidate, math.sqrt(reach), unseen)
 
 
 def _trust(found: Array, exact: Array, shares: Array) -> float:

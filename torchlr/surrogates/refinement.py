@@ -9,11 +9,12 @@ from torchlr.surrogates.enumeration import enumerated
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.strategy import Strategy
-from torchlr.surrogates.validator import Candidate, NoFreshRun, StandIn, Validator
+from torchlr.surrogates.validator import Candidate, NoFreshRun, StandIn, Validator, surveyed
 
 # A new candidate replaces the best unless its error is this many times as large. Among closer
 # errors, the least would only be the luckiest.
 _LUCK = 1.5
+_FEWEST = 4  # A check on fewer runs, as the rest of a budget, says nothing.
 # The run ends if the goal would take more runs than this at the current rate of convergence.
 _BEYOND_ANY_BUDGET = 1e8
 _PATIENCE = 5.0  # That rate is measured from the time when there were this many times fewer runs.
@@ -43,11 +44,22 @@ class Refinement:
         self.converged = False
 
     def run(self, given: Runs | None) -> None:
-        design, last = self._design, None
+        design = self._design
         if (exact := enumerated(design, self._answer)) is not None:
             self._keep(exact)
             return
         design.start(given)
+        self._refine()
+        assert self.best is not None
+        if not self.converged:
+            self.best = surveyed(design, self.best)
+        final = None if self.converged else self._strategy.with_every_run(self.best)
+        if final is not None and self._answer(final.expansion) is final.expansion:
+            self.best = final
+            self._record(final)
+
+    def _refine(self) -> None:
+        design, last = self._design, None
         errors = defaultdict[str, list[tuple[int, float]]](list)
         while (stand_in := self._strategy.fit(last)) is not None:
             answer = self._answer(stand_in.expansion)
@@ -60,13 +72,10 @@ class Refinement:
             may_go_on = self._keep(last)
             errors[last.method].append((design.model.used, last.check.value))
             reached = design.stop is not None and last.complete and last.check.value <= design.goal
+            reached = reached and not self._strategy.averages_noise(last)
             stalled = is_stalled(errors[last.method], design.goal)
             if self.converged or reached or stalled or not may_go_on:
                 return
-        if self.best is not None and (final := self._strategy.with_every_run(self.best)):  # noqa: SIM102
-            if self._answer(final.expansion) is final.expansion:
-                self.best = final
-                self._record(final)
 
     def _checked_on_fresh_runs(self, answer: Expansion, stand_in: StandIn) -> Candidate:
         """An answer that passes is checked again if it shows that the tails matter further out."""
@@ -81,8 +90,13 @@ class Refinement:
 
     def _keep(self, candidate: Candidate) -> bool:
         self.converged, best = self._passes(candidate), self.best
-        if best is None or self.converged or candidate.check.value < _LUCK * best.check.value:
+        if best is None or self.converged:
             self.best = candidate
+        elif candidate.check.value < _LUCK * best.check.value and len(candidate.points) >= _FEWEST:
+            # While the error hardly falls, earlier checks still tell where it lies.
+            alike = best.check.value < _LUCK * candidate.check.value
+            held_out = candidate.held_out.joined(best.held_out) if alike else candidate.held_out
+            self.best = candidate._replace(held_out=held_out)
         return self._record(candidate)
 
 

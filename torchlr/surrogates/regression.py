@@ -14,6 +14,7 @@ from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.linalg.truncation import left_singular
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.variables import Variable
+from torchlr.surrogates.aliasing import Aliasing
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.extrapolation import tamed
 from torchlr.surrogates.runs import Runs, Scales
@@ -31,6 +32,7 @@ class Regressor:
 
     Args:
         earlier: a regression of some of these runs, which the solver may start from.
+        aliasing: that of the runs, if they may have been planned.
 
     Attributes:
         left_out: the solver's guess of the error. It can steer, but not judge.
@@ -42,7 +44,10 @@ class Regressor:
         variables: Sequence[Variable],
         runs: Runs,
         earlier: "Regressor | None" = None,
+        aliasing: Aliasing | None = None,
     ) -> None:
+        self._levels = {} if aliasing is None else aliasing.levels
+        aliased = np.zeros((0, len(variables)), np.int64) if aliasing is None else aliasing.terms
         self._degree = max(_DEGREE, _DEGREES_IN_ALL // len(variables))
         self._rules = [Rule.gauss(variable, self._degree + 1) for variable in variables]
         self.runs = runs = runs.distinct()
@@ -50,7 +55,7 @@ class Regressor:
         self._outputs, values = _components(self._scales.standard(runs.values))
         features, shares = self._polynomials(runs.points), torch.from_numpy(runs.shares)
         start = None if earlier is None else earlier._fit
-        self._fit: PolynomialFit = _checked(solver, solver.fit(features, values, shares, start))
+        self._fit = _checked(solver, solver.fit(features, values, shares, aliased, start))
         self.left_out = self._fit.error / math.sqrt(len(self._outputs))
 
     @cached_property
@@ -81,11 +86,13 @@ class Regressor:
     def _polynomials(self, points: Array) -> Tensor:
         """Return the d × N × P values of the polynomials of degree 1 to P.
 
-        The degrees that a discrete law lacks are zero.
+        The degrees that a discrete law lacks, or that its levels cannot show, are zero.
         """
         found = np.zeros((len(self._rules), len(points), self._degree))
         for rule, x, columns in zip(self._rules, points.T, found, strict=True):
             columns[:, : len(rule.weights) - 1] = rule.polynomials(x)[:, 1:]
+        for k, levels in self._levels.items():
+            found[k, :, len(levels) - 1 :] = 0
         return torch.from_numpy(found)
 
 

@@ -56,7 +56,7 @@ class RunSampler:
         self.limits = np.tile([-limit, limit], (len(variables), 1))
         self.variables, self._rtol = variables, rtol
         self._sobol = SobolPoints(len(variables), seed, "plain")
-        self._random = Stream(seed, "choices").generator()
+        self.random = Stream(seed, "choices").generator()
         self._candidates = SobolPoints(len(variables), seed, "pool")
 
     def plain(self, count: int) -> Array:
@@ -83,7 +83,7 @@ class RunSampler:
         measure = ProductMeasure(list(np.diff(scipy.special.ndtr(edges))))
         cells = measure.draw(self._candidates.draw(count))
         lower, upper = (np.take_along_axis(edges.T, cells + k, 0) for k in (0, 1))
-        scores = lower + (upper - lower) * self._random.random(cells.shape)
+        scores = lower + (upper - lower) * self.random.random(cells.shape)
         weights = measure.importance(cells)
         return Pool(self.points(scores), weights / weights.sum())
 
@@ -92,16 +92,14 @@ class RunSampler:
         poor the guess, the weights leave a mean over them without bias."""
         ratios = BY_THE_LAW + (1 - BY_THE_LAW) * _normalized(squares, pool)
         order = np.argsort(ratios)
-        chosen, shares = resampled(
-            (pool.weights * ratios)[order], count, self._random.random(count)
-        )
+        chosen, shares = resampled((pool.weights * ratios)[order], count, self.random.random(count))
         rows = order[chosen]
         return pool.points[rows], count * shares / ratios[rows]
 
     def combinations(self, count: int, seen: Array) -> tuple[Array, Array]:
         """Points with combinations of the switches that the points `seen` lack, and their
         probabilities, as if they were independent. Two rare cases seldom meet under the law."""
-        columns, random = switches(self.parameters), self._random
+        columns, random = switches(self.parameters), self.random
         if not columns:
             return seen[:0], np.zeros(0)
         points, share = self.plain(count), min(1.0, _EVEN_SWITCHES / len(columns))
@@ -124,6 +122,12 @@ class RunSampler:
     def nudged(self, points: Array, others: Array) -> Array:
         """Move points a billionth of the way to `others`, except in discrete parameters."""
         return points + 1e-9 * (others - points) * [not v.discrete for v in self.variables]
+
+    def reach(self, scores: Array) -> None:
+        """Widen the limits, so that these normal scores lie well inside."""
+        ends = (scores[:, None] + [-1, 1]).clip(-FARTHEST, FARTHEST)
+        self.limits[:, 0] = self.limits[:, 0].clip(max=ends[:, 0])
+        self.limits[:, 1] = self.limits[:, 1].clip(min=ends[:, 1])
 
     def widen(self, expansion: Expansion) -> bool:
         """Widen the limits of the scores if much of the variance lies beyond them.

@@ -70,6 +70,10 @@ class Strategy:
             return next(self._stand_ins) if last is None else self._stand_ins.send(last)
         return None
 
+    def averages_noise(self, last: Candidate) -> bool:
+        """Whether further runs improve it, though its error has come down to the model's noise."""
+        return bool(self._design.noise) and last.method == SOLVERS.label(type(self._regression))
+
     def with_every_run(self, best: Candidate) -> Candidate | None:
         """A regression that has used up the budget, refitted to the runs of its last check too.
 
@@ -81,7 +85,7 @@ class Strategy:
             return None
         if design.runs.count < _FEW_RUNS:
             parameters = design.sampler.parameters
-            return cross_validated(solver, parameters, design.runs, self._goal.seed)[0]
+            return cross_validated(solver, parameters, design.runs, self._goal.seed).candidate
         regressor = Regressor(solver, self._variables, design.runs, self._regressor)
         return best._replace(expansion=regressor.expansion)
 
@@ -91,12 +95,13 @@ class Strategy:
         if self._cross is not None:
             # Only a regression can do without a point, or make do with what is left of the budget.
             with suppress(FailedRun, OutOfBudget):
-                yield from self._up_to_a_cross(self._cross)
-                return
+                if (yield from self._up_to_a_cross(self._cross)):
+                    return
         while design.left > 0:
             yield from self._regress()
 
-    def _up_to_a_cross(self, solver: CrossSolver) -> Generator[StandIn, Candidate, None]:
+    def _up_to_a_cross(self, solver: CrossSolver) -> Generator[StandIn, Candidate, bool]:
+        """It returns whether there is no use in further regressions."""
         design, star = self._design, None
         while design.left > 0:
             guess = yield from self._regress()
@@ -105,12 +110,15 @@ class Strategy:
             if star is None and self._star_pays(guess):
                 noise = self._noise(guess.scales)
                 if design.stop is not None and self._forecast.error <= design.goal:
-                    return
+                    return not design.noise
                 star = self._star(guess, noise)
                 yield from self._product(star)
+            if design.noise and self._forecast.error <= design.goal:  # A cross cannot average it.
+                return False
             if star is not None and (cost := self._cost_if_cheaper(guess, star)) is not None:
                 yield from self._crosses(solver, star, guess.rounded(self._forecast.error), cost)
-                return
+                break
+        return True
 
     def _regress(self) -> Generator[StandIn, Candidate, Expansion]:
         design, forecast, solver = self._design, self._forecast, self._regression
@@ -156,6 +164,7 @@ class Strategy:
         if noise > design.rtol / 2:
             cause = f"as the model has a noise of about {noise:.1e} of its deviation"
             remedy = "loosen rtol, or give many runs to lr.fit"
+            design.noise = noise
             design.give_up(Stop(cause, remedy), _ABOVE_NOISE * noise)
         return noise
 

@@ -12,8 +12,8 @@ from torchlr import checks
 from torchlr.drivers.solution import Solution
 from torchlr.errors import warn
 from torchlr.linalg.arrays import as_real, as_vector
-from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.residuals import Residuals
 from torchlr.parameters.statistics import SobolIndices
 from torchlr.parameters.tails import TailSampler
 from torchlr.summaries import Summary, entries
@@ -25,8 +25,6 @@ from torchlr.tensors.interface import LowRankTensor
 _BESIDE_FAILURES = 3.0
 # If some run gave exactly the threshold, values up to this many errors above it count as ties.
 _TIE = 4.0
-# With discrete parameters, so do values within this share of the standard deviation.
-_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +73,7 @@ class Surrogate(Solution):
     values: Tensor | None = None
     failures: Failures
     _form: Form = field(repr=False)
+    _residuals: Residuals | None = field(default=None, repr=False)
 
     def __call__(self, points: Any) -> Tensor:
         """The N or N × q values at N × d points, with autograd's gradient in the points.
@@ -167,9 +166,9 @@ class Surrogate(Solution):
 
         Returns:
             A torch scalar, or a vector over the outputs. Its attribute `error` is that of the
-            samples, together with the effect that the surrogate's own error would have if all of it
-            lay in the event. If the event lies beyond every run, nothing has tested the surrogate
-            there: the attribute `extrapolated` is then true, and a `ConvergenceWarning` says so.
+            samples, together with the effect of the surrogate's own error near the event. If the
+            event lies beyond every run, nothing has tested the surrogate there: the attribute
+            `extrapolated` is then true, and a `ConvergenceWarning` says so.
         """
         share = checks.fraction("level", level)
         values, errors = self._sampler(samples, seed).quantile(share)
@@ -206,7 +205,7 @@ class Surrogate(Solution):
         given, means = as_real("threshold", threshold), self._form.means
         given = given if given.ndim == 0 else as_vector("threshold", given, len(means))
         bounds = given.detach().to(means).expand_as(means)
-        standard = (bounds - self._form.means) / self._form.units + self._ties(bounds)
+        standard = (bounds - means.nan_to_num(0)) / self._form.units + self._ties(bounds)
         values, errors = self._sampler(samples, seed).exceedance(standard)
         return self._estimate(values, errors, bounds, float(values.minimum(1 - values).min()))
 
@@ -230,15 +229,14 @@ class Surrogate(Solution):
 
     def _ties(self, bounds: Tensor) -> Tensor:
         """Return the margin above each threshold within which the train counts as equal to it."""
-        (lowest, highest), errors = self._form.extremes, self._form.errors
-        found = torch.zeros_like(bounds)
-        if self.values is not None:
-            found += _TIE * errors * (self.values.reshape(len(self.values), -1) == bounds).any(0)
-        if any(isinstance(law, Discrete) for law in self.grid.distributions):
-            found += _ROUNDING * (lowest < highest)
-        return found
+        if self.values is None:
+            return torch.zeros_like(bounds)
+        hit = (self.values.reshape(len(self.values), -1) == bounds).any(0)
+        return _TIE * self._form.errors * hit
 
     def _shaped(self, values: Tensor) -> Tensor:
+        if (mask := self._form.means.isnan()).any():
+            values = values.masked_fill(mask.reshape(-1, *[1] * (values.ndim - 1)), torch.nan)
         return (values if self._has_outputs else values[0]).to(self.x.dtype)
 
     def _scaled(self, values: Tensor, factors: Any = 1.0, offsets: Any = 0.0) -> Tensor:
@@ -249,7 +247,8 @@ class Surrogate(Solution):
         return found
 
     def _sampler(self, samples: int, seed: int) -> TailSampler:
-        return replace(self.grid._sampler(self._form.train, samples, seed), noise=self._form.errors)
+        sampler = self.grid._sampler(self._form.train, samples, seed)
+        return replace(sampler, noise=self._form.errors, residuals=self._residuals)
 
     def _estimate(self, values: Tensor, errors: Tensor, levels: Tensor, mass: float) -> Tensor:
         """Attach the errors to a tail statistic, and warn if it is an extrapolation.
@@ -276,5 +275,7 @@ class Surrogate(Solution):
                 "checked the surrogate"
             )
         found = self._shaped(values).clone()
-        vars(found).update(error=self._shaped(errors), extrapolated=self._shaped(beyond).bool())
+        vars(found).update(
+            error=self._shaped(errors), extrapolated=self._shaped(beyond.double()) > 0
+        )
         return found

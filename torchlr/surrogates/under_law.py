@@ -1,11 +1,11 @@
 """A `Surrogate` under a continuous law, and its verdict."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import fields, replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from torchlr.drivers.base import CrossSolver, RegressionSolver, Solver, choose_solver
 from torchlr.drivers.monitor import Monitor
@@ -14,11 +14,11 @@ from torchlr.drivers.verdict import Goal, Stop, with_caveats
 from torchlr.linalg.factors import Dense
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.evaluator import Evaluator
-from torchlr.parameters.discrete import switches
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.marginal import MarginalGrid
 from torchlr.parameters.quadrature import Rule
+from torchlr.parameters.residuals import Residuals
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.surrogates.design import Design
 from torchlr.surrogates.expansion import Expansion
@@ -110,7 +110,8 @@ def build(
     found = _surrogate(
         best, runs, parameters, monitor, layout, bool(model.outputs), status, message
     )
-    return with_caveats(replace(found, evaluations=model.calls, failures=failures), notes)
+    found = masked(replace(found, evaluations=model.calls, failures=failures), model.mask)
+    return with_caveats(found, notes)
 
 
 def fitted(
@@ -122,7 +123,10 @@ def fitted(
     *,
     vector: bool,
 ) -> Surrogate:
-    """Fit a surrogate to given runs. Those with a value that is not finite count as failed."""
+    """Fit a surrogate to given runs. Those with a value that is not finite count as failed, unless
+    that output is NaN in all."""
+    mask = np.isnan(given.values).all(0)
+    given = given._replace(values=np.where(mask, 0.0, given.values))
     failed = ~np.isfinite(given.values).all(1)
     runs, share = given.succeeded(), float(failed.mean())
     failures = Failures(
@@ -132,20 +136,14 @@ def fitted(
         (share * (1 - share) / given.count) ** 0.5,
     )
     monitor = Monitor(solver, "error")
-    best, reach = cross_validated(solver, parameters, runs, goal.seed)
+    best, reach, unseen = cross_validated(solver, parameters, runs, goal.seed)
     check = best.check
-    mass, k = _uncovered(parameters, runs)
-    # At values that no run has, the error is assumed to be one standard deviation.
-    if unseen := mass > check.value**2:
-        values, bound = np.hypot(check.values, mass**0.5), math.hypot(check.bound, mass**0.5)
-        check = check._replace(values=values, value=float(values.max()), bound=bound)
-        best = best._replace(check=check)
     monitor.record(None, check.value, best.expansion.rank)
     wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=None, advice="")
     measured = _measured(best, "runs that were left out")
-    if unseen:
-        cause = f"as no point has those values that parameter {parameters._label(k)} takes with a "
-        stop = Stop(f"{cause}probability of {mass:.2g}", "add runs there")
+    if guessed := unseen.error > check.value / 2:
+        measured = _measured(best, "runs that were left out, with a guess for what none can show")
+        stop = Stop(f"as {unseen.cause}", "add runs there, as lr.surrogate does with x0")
     elif reach > _COVERED:
         cause = (
             f"as the points do not cover the parameters' law: that error is a guess, {reach:.2g} "
@@ -161,17 +159,20 @@ def fitted(
         status, message = wanted.missed(monitor, measured, blind or stop)
     found = _surrogate(best, runs, parameters, monitor, Layout(format), vector, status, message)
     notes = [described(failures, runs.points, parameters)] if share else []
-    return with_caveats(replace(found, failures=failures), notes)
+    if unseen.interactions and (found.converged or not guessed):
+        notes.append(unseen.cause)
+    return with_caveats(masked(replace(found, failures=failures), mask), notes)
 
 
-def _uncovered(parameters: Parameters, runs: Runs) -> tuple[float, int]:
-    """Return the largest probability of a switch's unseen values, and that switch's number."""
-    found = [(0.0, 0)]
-    for k in switches(parameters):
-        law = parameters[k]
-        missing = ~np.isin(law.values, law.nearest(runs.points[:, k]))
-        found.append((float(law.masses @ missing), k))
-    return max(found)
+def masked(found: Surrogate, mask: NDArray[np.bool_]) -> Surrogate:
+    """Make the outputs NaN that were so in every run. They were fitted as zero, and `x` keeps
+    that."""
+    if not mask.any():
+        return found
+    assert found.values is not None
+    blank = torch.from_numpy(np.where(mask, np.nan, 0.0))
+    form = replace(found._form, means=found._form.means + blank)
+    return replace(found, values=found.values + blank, _form=form)
 
 
 def _too_many(failures: Failures) -> Stop | None:
@@ -222,6 +223,11 @@ def _surrogate(
     grid = kind._of_rules(_rules(expansion), parameters)
     absolute = errors * grid.variance(train).clamp(min=errors.clamp(max=1) ** 2).sqrt()
     units = deviations.where(deviations > 0, 1.0)
+    held, predicted, unseen = best.held_out
+    both = ((torch.from_numpy(a) - means) / units for a in (predicted, held.values))
+    residuals = Residuals(
+        next(both), next(both), torch.from_numpy(held.shares), unseen * (deviations > 0).double()
+    )
     found = Surrogate(
         x=_tensor(expansion, layout, max(_CONVERSION_SHARE * min(check.value, 1), 1e-14), vector),
         status=status,
@@ -239,6 +245,7 @@ def _surrogate(
         points=torch.from_numpy(runs.points),
         values=values if vector else values[:, 0],
         _form=Form(train, means, units, absolute, torch.stack(values.aminmax(dim=0))),
+        _residuals=residuals,
     )
     return with_caveats(found, [], error_bound=check.bound, errors=errors)
 

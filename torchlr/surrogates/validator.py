@@ -9,6 +9,7 @@ from torchlr.linalg.arrays import Array
 from torchlr.sampling.check import Check, sequential_check
 from torchlr.surrogates.design import Design
 from torchlr.surrogates.expansion import Expansion
+from torchlr.surrogates.far_tails import FarTails, survey
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.sampling import POOL, Pool, likely_errors
 
@@ -28,19 +29,39 @@ class StandIn(NamedTuple):
     uncertainty: Callable[[Array], Array] | None = None
 
 
+class HeldOut(NamedTuple):
+    """Runs, and a prediction of their values. `unseen` is a relative error that none can show."""
+
+    runs: Runs
+    predicted: Array
+    unseen: float = 0.0
+
+    @classmethod
+    def of(cls, expansion: Expansion, runs: Runs) -> "HeldOut":
+        means, deviations = expansion.scales
+        return cls(runs, means + deviations * expansion.at(runs.points).numpy())
+
+    def joined(self, other: "HeldOut") -> "HeldOut":
+        return HeldOut(self.runs.joined(other.runs), np.r_[self.predicted, other.predicted])
+
+
 class Candidate(NamedTuple):
     """An expansion with its check.
 
     Attributes:
         points: those of the check.
+        held_out: all runs that it was not fitted to, with what it predicted there.
         complete: whether they were enough for a verdict.
+        probed: whether the far tails were searched.
     """
 
     expansion: Expansion
     method: str
     check: Check
     points: Array
+    held_out: HeldOut
     complete: bool = True
+    probed: bool = False
 
     @property
     def worst(self) -> Array:
@@ -75,11 +96,16 @@ class Validator:
             check = self._with_rare_combinations() or check
         # Allow for a few missing runs, since a point that is drawn twice is run only once.
         runs, complete = self._fresh, self._fresh.count >= 0.8 * design.checks
+        drawn = runs
         if self._stand_in.uncertainty is None:  # A cross was hardly fitted to the earlier runs.
             drawn = design.runs.part(design.runs.weights > 0)
             if (of_all := checked(self._answer, drawn, drawn, self._pool)).value > check.value:
                 check, runs = of_all, drawn
-        return Candidate(self._answer, self._stand_in.method, check, runs.points, complete)
+        held_out = HeldOut.of(self._answer, drawn)
+        found = Candidate(
+            self._answer, self._stand_in.method, check, runs.points, held_out, complete
+        )
+        return probed(design, found) if complete and check.bound <= design.goal else found
 
     def _on(self, count: int) -> Check:
         """The check on `count` runs."""
@@ -101,6 +127,35 @@ class Validator:
     def _add(self, runs: Runs) -> None:
         self._design.keep(runs)
         self._fresh = self._fresh.joined(runs)
+
+
+def probed(design: Design, found: Candidate) -> Candidate:
+    """Search the far tails. If their error is the larger one, it is the candidate's."""
+    far, found = FarTails(design, found.expansion).search(), found._replace(probed=True)
+    if not far.count:
+        return found
+    found = _with_runs(design, found, far)
+    errors = (found.expansion.at(far.points) - found.expansion.scales.standard(far.values)).numpy()
+    squares = far.weights[:, None] * np.square(errors.clip(-1e100, 1e100))
+    check = Check.of(squares, np.full(far.count, 1 / far.count), certain=far.count)
+    if check.value > found.check.value:
+        values, bound = check.values.clip(found.check.values), max(check.bound, found.check.bound)
+        found = found._replace(check=check._replace(values=values, bound=bound), points=far.points)
+    return found
+
+
+def surveyed(design: Design, found: Candidate) -> Candidate:
+    """For a candidate that has not converged, find how far off it is at rare events."""
+    found = found if found.probed else probed(design, found)
+    runs = survey(design, found.expansion)
+    return _with_runs(design, found, runs) if runs.count else found
+
+
+def _with_runs(design: Design, found: Candidate, runs: Runs) -> Candidate:
+    """Add runs whose weights are probabilities. None counts for more than a run of the law."""
+    counts = runs.weights * found.held_out.runs.weights.sum()
+    design.keep(runs := runs._replace(weights=counts / (1 + counts)))
+    return found._replace(held_out=found.held_out.joined(HeldOut.of(found.expansion, runs)))
 
 
 def checked(expansion: Expansion, held_out: Runs, everything: Runs, pool: Pool) -> Check:

@@ -1,7 +1,7 @@
 """The choice between a Gaussian process and a sparse polynomial."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torchlr.solvers.approximation.regression import sparse
 from torchlr.solvers.approximation.regression.prior import Prior
 from torchlr.solvers.approximation.regression.process import KERNEL_RUNS, PRIOR_RUNS, Process
 from torchlr.toolkit import PolynomialFit
+from torchlr.toolkit.linalg import Indices
 
 _CANDIDATES = 1000  # The length of each list of candidate terms for the greedy pursuit.
 _MOST_CHOSEN = 200  # The pursuit chooses at most this many terms, plus one for each parameter.
@@ -41,38 +42,66 @@ class Regression(RegressionSolver):
     """
 
     def fit(
-        self, features: Tensor, values: Tensor, shares: Tensor, earlier: PolynomialFit | None
+        self,
+        features: Tensor,
+        values: Tensor,
+        shares: Tensor,
+        aliased: Indices,
+        earlier: PolynomialFit | None,
     ) -> PolynomialFit:
         process = Process(features, values, shares, None if earlier is None else earlier.state)
-        terms = _sparse(process) if values.any() else None
+        terms = _sparse(process, aliased) if values.any() else None
         if terms is None:
             return PolynomialFit(process.factors(), process.left_out, process.variance, process)
         units = torch.eye(features.shape[2] + 1, device="cpu").double()
         factors = [terms.coefficients, *(units[column] for column in terms.degrees.T)]
-        return PolynomialFit(factors, process.size(terms.left_out), process.variance, process)
+        # The process is unsure of the aliased terms, and no run can tell it by how much.
+        variance = None if len(aliased) else process.variance
+        return PolynomialFit(factors, process.size(terms.left_out), variance, process)
 
 
-def _sparse(process: Process) -> sparse.Terms | None:
-    """A few terms that predict the runs better than the process does, if there are any."""
+def _sparse(process: Process, aliased: Indices) -> sparse.Terms | None:
+    """A few terms that predict the runs better than the process does, if there are any. Where some
+    are `aliased` there always are, since the process cannot leave those out."""
     order, count, degree = process.features.shape
-    prior, found = process.prior, []
-    roots, noise = _weighting(prior, process.features)
-    if count > PRIOR_RUNS:
+    prior, first = process.prior, Prior.first(order, degree)
+    found = _of_planned_design(process, aliased) if len(aliased) else []
+    if count > PRIOR_RUNS and not found:
         degrees = sparse.likeliest_degrees(prior.logs, min(_MOST_TERMS, count // 2))
-        logs = np.c_[np.zeros(order), prior.logs][np.arange(order), degrees].sum(1)
-        penalties = noise * torch.from_numpy(np.exp(np.minimum(-logs, 200)))
-        terms = sparse.ridge(process.features, process.values, roots, degrees, penalties)
-        found.append((process.size(terms.left_out), terms))
+        found.append((1.0, _ridge(process, prior, degrees)))
     if count <= KERNEL_RUNS:
-        weightings = [roots]
         # A kernel that predicts worse than the mean is no guide to the runs' weights either.
-        if process.left_out > process.size(process.values):
-            weightings.append(_weighting(Prior.first(order, degree), process.features)[0])
-        for roots in weightings:
-            terms = _pursued(process, roots)
-            found.append((_PURSUIT_MARGIN * process.size(terms.left_out), terms))
-    error, terms = min(found, key=lambda pair: pair[0])
-    return terms if error < process.left_out else None
+        for guide in (prior, first)[: 1 + (process.left_out > process.size(process.values))]:
+            roots = _weighting(guide, process.features)[0]
+            found.append((_PURSUIT_MARGIN, _pursued(process, roots, aliased)))
+        linear = np.eye(order + 1, dtype=int)[:, 1:]  # A greedy choice may never find it.
+        plane = sparse.pursuit(process.features, process.values, roots, linear, order + 1)
+        found.append((_PURSUIT_MARGIN, plane))
+    errors = [margin * process.size(terms.left_out) for margin, terms in found]
+    best = int(np.argmin(errors))
+    return found[best][1] if errors[best] < process.left_out or len(aliased) else None
+
+
+def _of_planned_design(process: Process, aliased: Indices) -> list[tuple[float, sparse.Terms]]:
+    """The likelihood cannot tell a term from its alias either, so the fitted prior may mislead. It
+    competes with the first one, and with response surfaces of degree 1 and 2."""
+    order, _, degree = process.features.shape
+    single = np.kron(np.eye(order, dtype=int), np.arange(1, degree + 1)[:, None])
+    degrees = np.vstack([single, *_first_candidates(process)])
+    degrees, values = sparse.estimable(degrees, process.features, aliased), process.values
+    priors = process.prior, replace(Prior.first(order, degree), noises=process.prior.noises)
+    found, roots = [_ridge(process, prior, degrees) for prior in priors], 1 + 0 * values[:, 0]
+    for total in (1, 2):
+        low = degrees[degrees.sum(1) <= total]
+        found.append(sparse.pursuit(process.features, values, roots, low, len(values)))
+    return [(1.0, terms) for terms in found]
+
+
+def _ridge(process: Process, prior: Prior, degrees: Indices) -> sparse.Terms:
+    (roots, noise), order = _weighting(prior, process.features), len(prior.logs)
+    logs = np.c_[np.zeros(order), prior.logs][np.arange(order), degrees].sum(1)
+    penalties = noise * torch.from_numpy(np.exp(np.minimum(-logs, 200)))
+    return sparse.ridge(process.features, process.values, roots, degrees, penalties)
 
 
 def _weighting(prior: Prior, features: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,14 +111,19 @@ def _weighting(prior: Prior, features: Tensor) -> tuple[Tensor, Tensor]:
     return (typical / noise).sqrt(), typical
 
 
-def _pursued(process: Process, roots: Tensor) -> sparse.Terms:
-    """Choose terms greedily among the likeliest and simplest, then among their neighbours."""
-    order, count, degree = process.features.shape
+def _first_candidates(process: Process) -> list[Indices]:
+    """The likeliest terms, and the simplest."""
+    order, _, degree = process.features.shape
     simple = np.tile(-1 - np.sqrt(np.arange(1, degree + 1)), (order, 1))
-    lists = [sparse.likeliest_degrees(logs, _CANDIDATES) for logs in (process.prior.logs, simple)]
+    return [sparse.likeliest_degrees(logs, _CANDIDATES) for logs in (process.prior.logs, simple)]
+
+
+def _pursued(process: Process, roots: Tensor, aliased: Indices) -> sparse.Terms:
+    """Choose terms greedily among the first candidates, then among their neighbours."""
+    (order, count, degree), lists = process.features.shape, _first_candidates(process)
     most, error, best = max(1, min(_MOST_CHOSEN + order, 3 * count // 4)), math.inf, None
     while True:
-        candidates = np.unique(np.vstack(lists), axis=0)
+        candidates = sparse.estimable(np.vstack(lists), process.features, aliased)
         terms = sparse.pursuit(process.features, process.values, roots, candidates, most)
         before, error = error, process.size(terms.left_out)
         best = terms if best is None or error < before else best

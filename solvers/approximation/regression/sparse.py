@@ -47,6 +47,16 @@ def with_neighbours(degrees: Indices, largest: int) -> Indices:
     return np.unique(found.clip(0, largest), axis=0)
 
 
+def estimable(degrees: Indices, features: Tensor, aliased: Indices) -> Indices:
+    """The distinct terms that neither vanish at all runs, nor are multiples of an `aliased` one."""
+    degrees = np.unique(degrees, axis=0)
+    present = np.c_[np.ones(len(features), bool), features.any(1).numpy()]
+    degrees = degrees[present[np.arange(len(features)), degrees].all(1)]
+    for term in aliased:
+        degrees = degrees[(degrees[:, term > 0] < term[term > 0]).any(1)]
+    return degrees
+
+
 def design_matrix(features: Tensor, degrees: Indices) -> Tensor:
     """Return the N × M values of the terms, from the d × N × P polynomials of degree 1 to P."""
     found = features.new_ones(len(degrees), features.shape[1])
@@ -68,13 +78,14 @@ def pursuit(
     sizes, size = np.square(matrix).sum(0), np.square(residual).sum()
     outside, overlaps = sizes.copy(), matrix.T @ residual
     basis, leverages, chosen = np.zeros((most, count)), np.zeros(count), []
-    best, least, left_out = 0, np.inf, residual
-    for k in range(most):
+    simplicity = 1 - 1e-6 * candidates.sum(1)  # It only breaks the ties of a planned design.
+    best, least, left_out, errors = 0, np.inf, residual, residual
+    for k in range(min(most, count - 1)):
         usable = outside > _INDEPENDENT * sizes
         if not usable.any() or np.square(residual).sum() < 1e-30 * size:
             break
         scores = usable * np.square(overlaps).sum(1) / np.maximum(outside, 1e-300)
-        chosen.append(int(scores.argmax()))
+        chosen.append(int((scores * simplicity).argmax()))
         vector = matrix[:, chosen[-1]]
         for _ in range(2):
             vector = vector - basis[:k] @ vector @ basis[:k]
@@ -89,7 +100,9 @@ def pursuit(
         # The best of M useless terms lowers the squared residual about 2 log M times as much as an
         # average one.
         flattery = (1 - (k + 1) / count) ** np.log(len(candidates))
-        errors = residual / np.maximum(1 - leverages, 1e-8)[:, None] / flattery
+        # A run that has a term to itself is fitted exactly, and would be missed as it was before.
+        free = 1 - leverages[:, None]
+        errors = np.where(free > 1e-8, residual / free.clip(1e-8) / flattery, errors)
         if (error := np.square(errors).sum()) < least:
             best, least, left_out = k + 1, error, errors
     columns = torch.from_numpy(matrix[:, chosen[:best]])
