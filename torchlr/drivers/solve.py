@@ -16,7 +16,7 @@ from torchlr.drivers.verdict import with_caveats
 from torchlr.linalg.modes import outside_inference
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.blocks import BlockOperator
-from torchlr.operators.dirichlet import hides_rows
+from torchlr.operators.dirichlet import hides_rows, keeps_small_rows
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
 from torchlr.parameters.grid import ParameterGrid
@@ -52,6 +52,11 @@ def solved(
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
     check_tensor("b", b, check_operator("A", A).shape)
     gradients.check_mode(A, b)
+    if not keeps_small_rows(A, b, truncation.rtol) and hides_rows(A, b):
+        raise ValueError(
+            f"b holds a boundary penalty, beside which its other entries have lost their digits in "
+            f"a {type(b).__name__}: give b as a TT, and convert the solution"
+        )
     if x0 is not None:
         check_tensor("x0", x0, A.shape)
     checks.choice("norm", norm, NORMS)

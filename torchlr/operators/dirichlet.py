@@ -64,6 +64,18 @@ def hides_rows(A: Operator, b: LowRankTensor) -> bool:
     return bool(_HIDING * load._map({0: scales}).norm() < load.norm())
 
 
+def keeps_small_rows(A: Operator, like: LowRankTensor, rtol: float) -> bool:
+    """Whether this format can hold the load of a boundary penalty. One that compresses along mode 0
+    too rounds all other entries away."""
+    if A._row_scales is None:
+        return True
+    sizes = 1 / A._row_scales.diagonal.to(like.device, like.dtype)
+    ones = [sizes.new_ones(n, 1) for n in A.shape[1:]]
+    index = torch.zeros(1, len(ones), dtype=torch.int64, device=like.device)
+    kept = like.detach()._factors_like([sizes[:, None], *ones])._fibres(index)[0]
+    return bool(((kept / sizes - 1).abs() <= max(rtol, 1e-6)).all())
+
+
 def _boundary(A: Operator) -> tuple[NDArray[np.bool_], Array, float] | None:
     """A mask of the boundary rows, the scale of each row and column, and the median diagonal entry.
     None if no row needs treatment."""

@@ -154,7 +154,7 @@ class TailSampler:
 
         masses = math.prod(law.masses[i] for law, i in zip(laws, indices, strict=True))
         coordinates = interpolate(self.cores, lagrange, indices.shape[1])
-        return coordinates, torch.as_tensor(masses).to(coordinates)
+        return coordinates, torch.from_numpy(np.asarray(masses)).to(coordinates)
 
     def _weighted(self) -> Iterator[tuple[Tensor, Tensor]]:
         """As `_drawn`, with the weights. All values of discrete parameters are one replicate."""

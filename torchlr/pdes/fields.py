@@ -44,7 +44,10 @@ class Fields:
         self._source = equation.control_matrix.times(control)
         self.parameters, self.operator = equation.grid.distributions, equation.families[0]
         nominal = self.operator.matrix(equation.grid._centre)
-        self.kinds: Indices = unknowns(KroneckerOperator([{0: nominal}], nominal.shape[:1]))
+        spatial = KroneckerOperator([{0: nominal}], nominal.shape[:1])
+        self.kinds: Indices = unknowns(spatial)
+        # Beside the load of a boundary penalty, another format might round the rest away.
+        self._of_loads = format if spatial._row_scales is None else "tt"
         self._gridding = Gridding(self.operator, equation.grid, self._options.get("seed", 0))
 
     def parts(self, x: LowRankTensor) -> list[LowRankTensor]:
@@ -54,7 +57,7 @@ class Fields:
     def state(self, grid: ParameterGrid, rtol: float, spent: float = 0.0) -> Solution:
         load = self._tensor(1, grid, rtol)
         if self._source.any():
-            load = load + as_tensor(self._source, load.shape, self._format)
+            load = load + as_tensor(self._source, load.shape, self._of_loads)
         return self._solved(self._matrices(grid, rtol), load, grid, rtol, spent)
 
     def adjoint(self, grid: ParameterGrid, rtol: float, spent: float = 0.0) -> Solution:
@@ -90,7 +93,7 @@ class Fields:
         if isinstance(given, Parametric):
             vectors = equation.families[family]
             given = self._gridding.tensor(vectors, grid, _DATA_SHARE * rtol, load=family == 1)
-        return as_tensor(given, (given.shape[0], *grid.shape), self._format)
+        return as_tensor(given, (given.shape[0], *grid.shape), self._of_loads)
 
     def _solved(
         self, A: Operator, b: LowRankTensor, grid: ParameterGrid, rtol: float, spent: float
@@ -105,6 +108,8 @@ class Fields:
             return solved(A, b, grid=grid, rtol=rtol, review=False, **options | limit)
 
         found = within_limit(run, options.get("time_limit"), spent)
+        if self._of_loads != self._format:
+            found = replace(found, x=as_tensor(found.x, found.x.shape, self._format))
         if found.status is Status.MAX_ITERATIONS and "max_iterations" not in self._options:
             return replace(found, status=Status.STAGNATED)
         return found

@@ -1,5 +1,7 @@
 """Optimal control with a random control, in a polynomial chaos."""
 
+import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,18 @@ from torch import Tensor
 
 from torchlr import checks, limits
 from torchlr.linalg.arrays import as_vector
+from torchlr.linalg.boundaries import boundary_rows
+from torchlr.linalg.factorization import pivot_sizes
 from torchlr.linalg.factors import Diagonal, Matrix, as_matrix
 from torchlr.linalg.truncation import Truncation
 from torchlr.models import fields
+from torchlr.operators.balancing import scaled
 from torchlr.operators.operator import KroneckerOperator, Operator, check_operator
 from torchlr.parameters.chaos import PolynomialChaos
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
+
+_UNEVEN = 100.0  # Boundary rows within this factor of the others do no harm.
 
 
 class GalerkinControl:
@@ -46,6 +53,7 @@ class GalerkinControl:
     """
 
     default_solver = "all-at-once"
+    _rows: Tensor | None = None  # What the equation's rows are multiplied by, in a balanced copy.
 
     def __init__(
         self,
@@ -146,6 +154,7 @@ class GalerkinControl:
         if self._initial is None:
             return load
         start = self.mass @ self._initial.to("cpu", torch.float64)[:, None] / self.time_step
+        start = start if self._rows is None else self._rows[:, None] * start
         units = [torch.eye(n, 1, device="cpu").double() for n in self.shape[1:]]
         return load + load._factors_like([start, *units])
 
@@ -166,8 +175,27 @@ class GalerkinControl:
             {2 * mode: factor for mode, factor in term.items()} for term in self.operator._terms
         ]
         difference = scipy.sparse.eye_array(self.steps) - scipy.sparse.eye_array(self.steps, k=-1)
-        terms.append({0: self.mass, 1: as_matrix("time", difference / self.time_step)})
+        mass = self.mass if self._rows is None else _scaled_rows(self.mass, self._rows)
+        terms.append({0: mass, 1: as_matrix("time", difference / self.time_step)})
         return KroneckerOperator(terms, self.shape)
+
+    def balanced(self) -> tuple["GalerkinControl", Tensor]:
+        """Give the rows that fix a boundary value the size of the other rows.
+
+        Returns:
+            The same problem with those rows, and the factor on each row. The given problem's
+            adjoint is that of the new one times those factors.
+        """
+        matrix = self.operator.mean_matrix([torch.eye(self.chaos.size, device="cpu").double()[0]])
+        fixed, sizes = boundary_rows(matrix), pivot_sizes(matrix)
+        rows = torch.from_numpy(np.where(fixed, np.median(sizes[~fixed]) / sizes, 1.0))
+        if rows.log().abs().max() < math.log(_UNEVEN):
+            return self, torch.ones_like(rows)
+        found, load = copy.copy(self), self.load.to("cpu", torch.float64)
+        found._rows, found.operator = rows, scaled(self.operator, rows, torch.ones_like(rows))
+        found.control_matrix = _scaled_rows(self.control_matrix, rows)
+        found.load = rows * load if isinstance(load, Tensor) else load._scale_rows(rows)
+        return found, rows
 
     def cost_weights(self, std_weight: float = 0.0) -> dict[int, Matrix]:
         """Give the weights of the time steps and of the chaos coefficients in the cost.
@@ -215,3 +243,7 @@ class GalerkinControl:
 
 def _own_vector(name: str, value: Any, size: int) -> Tensor:
     return as_vector(name, value, size).detach().clone()
+
+
+def _scaled_rows(matrix: Matrix, rows: Tensor) -> Matrix:
+    return as_matrix("a matrix", scipy.sparse.diags_array(rows.numpy()) @ matrix.to_scipy())

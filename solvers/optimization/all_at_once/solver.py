@@ -34,6 +34,7 @@ from torchlr.toolkit import (
     Truncation,
     checks,
     max_rank,
+    mode_products,
 )
 
 _SPATIAL = ("block-triangular", "block-diagonal")
@@ -92,14 +93,22 @@ class AllAtOnce(Optimizer):
     @torch.no_grad()
     def iterate(self, problem: GalerkinControl, *, format: str, x0: Any) -> Iterator[Iterate]:
         """The steps are those of the linear solver, whose last one is its best checked iterate."""
+        method, rows = self._method(problem), None
+        if not method.takes_blocks:  # Its norm and its roundings take all rows together.
+            problem, rows = problem.balanced()
         A, b = kkt_system(problem, format)
-        start, method = _start(problem, b, x0), self._method(problem)
+        start = _start(problem, b, x0)
+        if start is not None and rows is not None:
+            start = _with_adjoint_times(start, 1 / rows)
         run = LinearRun(method, self._system(problem, A, b, method), start)
         for step in run:
             if step.residual <= self.tol or step.iteration == method.max_iterations:
                 break
-            yield _iterate(step.x, step.residual, step.max_rank, provisional=True)
+            yield _iterate(
+                _with_adjoint_times(step.x, rows), step.residual, step.max_rank, provisional=True
+            )
         found = run.solution()
+        found = replace(found, x=_with_adjoint_times(found.x, rows))
         rank = max(max_rank(found.x), found.history[-1].max_rank)
         last = _iterate(found.x, found.residual, rank, provisional=False)
         yield replace(last, details=partial(_details, problem, found))
@@ -148,6 +157,13 @@ def _start(problem: GalerkinControl, b: BlockTensor, x0: Any) -> BlockTensor | N
     if start.shape != b.shape:
         raise ValueError(f"x0 has a state of shape {x0.state.shape}, but {problem.shape} is needed")
     return start
+
+
+def _with_adjoint_times(x: BlockTensor, rows: torch.Tensor | None) -> BlockTensor:
+    if rows is None or (rows == 1).all():
+        return x
+    state, control, adjoint = x.blocks
+    return BlockTensor([state, control, mode_products(adjoint, {0: rows})])
 
 
 def _iterate(blocks: BlockTensor, residual: float, rank: int, *, provisional: bool) -> Iterate:

@@ -32,6 +32,8 @@ FACTORS = {
 def applies(settings):
     """Whether the library offers this combination."""
     call = settings["call"]
+    if call == "solve" and settings["grid"] and settings["format"] == "qtt":
+        return settings["boundary"] != "penalty"  # The caller's load could not be stored.
     if call == "Obstacle":
         return settings["operator"] == "symmetric" and settings["boundary"] != "identity"
     if call == "GalerkinControl":

@@ -70,9 +70,12 @@ def surrogate(rod):
 def fit(rod):
     planned, (points, weights) = rod.planned(), rod.reference(law=True)
     given = map(rod.given, (planned, rod.temperature(planned)))
-    found = lr.fit(*given, rod.nodes or rod.laws, format=rod.format, seed=rod.seed)
+    rtol = pick(rod.random, [0.1, 0.3])
+    found = lr.fit(*given, rod.nodes or rod.laws, rtol=rtol, format=rod.format, seed=rod.seed)
     exact = rod.temperature(points)
-    return found, rms(found(points).numpy() - exact, weights) / deviation(exact, weights) / 0.2
+    return found, rms(found(points).numpy() - exact, weights) / deviation(exact, weights) / (
+        2 * rtol
+    )
 
 
 def moments(rod):

@@ -137,6 +137,9 @@ def risk_control(rod):
         ),
         u,
     )
+    if rod.constraint == "chance":  # The manual allows 1 + 6 tol times the probability.
+        failures = weights @ (exact.states(u) > upper + 1e-9 * spread)
+        return found, max(excess, (failures / CHANCE - 1) / 6) / (2 * tol)
     return found, max(excess, violation(u)) / (2 * tol)
 
 
@@ -213,9 +216,8 @@ def random_design(rod):
     rod.nodes, tol = rod.nodes or lr.ParameterGrid(rod.laws, nodes=3), 1e-2
     exact = Quadratics(rod, *nodes_of(rod.nodes))
     bounds = (-(size := np.abs(exact.unconstrained()).max()), size)
-    found = minimized(
-        rod, lr.RandomDesign(model=model_of(rod, bounds, with_state=False)[0]), tol=tol
-    )
+    problem = lr.RandomDesign(model=model_of(rod, bounds, with_state=False)[0])
+    found = minimized(rod, problem, tol=tol, window=10)
     ours, best = found.x.to_dense().flatten(1).T.numpy(), least_controls(exact, [0, 0], bounds)
     start, least = mean_cost(exact, 0 * best), mean_cost(exact, best)
     return found, (mean_cost(exact, ours) - least) / (start - least) / (2 * tol)
@@ -226,12 +228,10 @@ def galerkin_control(rod):
     given = tracking(rod) | {"regularization": REGULARIZATION * rod.units}
     operator = chaos.operator(rod.parts[0], rod.parts[1:])
     found = minimized(rod, lr.GalerkinControl(operator=operator, chaos=chaos, **given), tol=tol)
-    matrix, first = np.asarray(matrix_of(operator, operator.shape)), np.eye(chaos.size)[0]
+    terms = [{0: K, 1: chaos.matrix(k)} for k, K in enumerate(rod.terms)]
+    matrix, first = matrix_of([{0: rod.constant}, *terms], operator.shape), np.eye(chaos.size)[0]
     sources = np.column_stack([np.kron(rod.heaters, np.eye(chaos.size)), np.kron(rod.load, first)])
-    sources, sizes = (
-        np.repeat(rod.rows, chaos.size)[:, None] * sources,
-        np.abs(matrix).max(1)[:, None],
-    )
+    sizes = np.abs(matrix).max(1)[:, None]
     misfits = np.linalg.solve(matrix / sizes, sources / sizes)
     misfits[:, -1] -= np.kron(rod.target, first)
     gram = misfits.T * np.repeat(rod.mass, chaos.size) @ misfits
