@@ -148,3 +148,23 @@ def test_each_block_is_rounded_relative_to_itself():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises((ValueError, MemoryError), match=message):
         call()
+
+
+@pytest.mark.parametrize("steps", [None, 3])
+def test_a_control_does_not_depend_on_the_size_of_a_boundary_penalty(steps):
+    chaos, walls = lr.PolynomialChaos([scipy.stats.uniform(-1, 2)]), np.eye(7)[[0, -1]].sum(0)
+    K, given = stencil(7).toarray(), {"mass": np.ones(7), "control_mass": np.ones(5)}
+    given |= {"control_matrix": np.eye(7)[:, 1:-1], "target": np.ones(7), "regularization": 0.1}
+
+    def solved(weight):
+        operator = chaos.operator(K + weight * np.diag(walls), [K / 3])
+        problem = lr.GalerkinControl(
+            operator=operator, chaos=chaos, load=weight * walls / 2, steps=steps, **given
+        )
+        return lr.minimize(problem, tol=1e-8)
+
+    mild, huge = solved(1e6), solved(1e28)
+    assert relative(huge.x.to_dense(), mild.x.to_dense()) < 1e-4
+    assert float(huge.state.to_dense()[0].flatten()[0]) == pytest.approx(0.5)
+    # A penalty's row has an adjoint that is smaller by as much.
+    assert relative(1e22 * huge.adjoint.to_dense()[0], mild.adjoint.to_dense()[0]) < 1e-3

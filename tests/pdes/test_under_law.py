@@ -102,3 +102,15 @@ def test_a_jump_does_not_converge():
     K = lr.Parametric([SYMMETRIC], [[1.0]], [([[1.0]], lambda p: 1.0 * (p[:, 0] > 0.3))])
     with pytest.warns(lr.ConvergenceWarning, match="solve stopped at an error"):
         assert not lr.solve(K, [1.0]).converged
+
+
+def test_a_penalty_beside_a_format_that_compresses_space():
+    walls, (A, B) = np.eye(8)[[0, -1]].sum(0), parts(8, 2)
+    laws, f, point = [st.uniform(1, 1)] * 2, 1e28 * walls + 1, [1.2, 1.7]
+    K = lr.Parametric(laws, 1e28 * np.diag(walls), [A, B])
+    y = lr.solve(K, f, format="qtt")
+    assert isinstance(y.x, lr.QTT)
+    assert relative(y([point])[0], np.linalg.solve(K(point).toarray(), f)) < 2e-3
+    grid = lr.ParameterGrid(laws)
+    with pytest.raises(ValueError, match="lost their digits in a QTT"):
+        lr.solve(grid.operator(1e28 * np.diag(walls), [A, B]), grid.constant(f, format="qtt"))

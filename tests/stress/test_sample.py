@@ -1,6 +1,8 @@
+import itertools
+
 import pytest
 
-from tests.stress import cases, readers
+from tests.stress import cases, combinations, readers
 
 
 @pytest.mark.parametrize("first", [0, 30])
@@ -14,6 +16,26 @@ def test_no_random_problem_is_wrongly_converged(first):
 def test_a_cross_that_has_seen_most_of_a_kink_checks_the_rest(number):
     found = cases.run(number)
     assert (found.status, found.wrong) == ("converged", False)
+
+
+@pytest.mark.parametrize("first", [0, 15, 30])
+def test_no_combination_of_features_is_wrongly_converged(first):
+    outcomes = [combinations.run(number) for number in range(first, first + 15)]
+    assert [found for found in outcomes if found.wrong] == []
+    assert {found.kind for found in outcomes if found.status != "converged"} <= {"fit"}
+    assert all(found.bar[0] <= 4 * found.bar[1] for found in outcomes if found.bar)
+
+
+def test_the_combinations_hold_every_pair_that_the_library_offers():
+    def pairs(settings):
+        return set(itertools.combinations(settings.items(), 2))
+
+    drawn = set().union(*(pairs(combinations.settings_of(number)) for number in range(5000)))
+    usual = {name: levels[0] for name, levels in combinations.FACTORS.items()}
+    for names in itertools.combinations(usual, 2):
+        for levels in itertools.product(*map(combinations.FACTORS.get, names)):
+            pair = tuple(zip(names, levels, strict=True))
+            assert pair in drawn or not combinations.applies(usual | dict(pair))
 
 
 def test_no_damaged_file_is_misread(tmp_path):

@@ -79,8 +79,10 @@ class EmpiricalInterpolation:
             in_doubt = False
 
     def edge_errors(self) -> Array:
-        """The relative error at each probe of `Edges`. They are too rare to be fitted."""
-        return np.sqrt(self._squared_errors(*self._at_edges))
+        """The relative error at each probe of `Edges`, which are too rare to be fitted. It is 0 where
+        it would not dominate the `error`, were it as likely as one of the assembled points."""
+        squares = self._squared_errors(*self._at_edges)
+        return np.sqrt(squares * (squares > self.count * min(self.error, 1.0) ** 2))
 
     @cached_property
     def _at_edges(self) -> tuple[Array, list[Any]]:

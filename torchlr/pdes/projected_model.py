@@ -237,12 +237,12 @@ class ProjectedModel(Model):
 
         Returns:
             Shares of their points, towards the edges of the law where that fit errs. They are zero
-            if nothing is fitted.
+            if there is no such edge.
         """
-        if samples.whole or not self._interpolations:
+        errors = [fit.edge_errors() for fit in self._interpolations.values()]
+        if samples.whole or not np.any(errors):
             return torch.zeros_like(samples.weights)
-        errors = np.max([fit.edge_errors() for fit in self._interpolations.values()], axis=0)
-        return Edges(self.grid).shares(samples, errors)
+        return Edges(self.grid).shares(samples, np.max(errors, axis=0))
 
     def resonance(self, points: Tensor) -> str | None:
         """Look for a place where the operator is singular.
