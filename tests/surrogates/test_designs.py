@@ -1,6 +1,7 @@
 """`fit` on planned designs, and on tables as users keep them."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -55,12 +56,12 @@ def test_more_levels_converge(levels):
 
 
 def test_the_aliases_of_a_half_fraction():
-    signs = factorial([-1, 1], 3)
-    points = 1.5 + np.column_stack([signs, signs.prod(1)]) / 2
-    found = Aliasing(variables_of([LAW] * 4), np.vstack([points, [1.5] * 4]))
+    signs = factorial([-1, 1], 4)
+    points = 1.5 + np.column_stack([signs[:, :3], signs[:, :3].prod(1), signs[:, 3]]) / 2
+    found = Aliasing(variables_of([LAW] * 5), points)
     # Of each of the three pairs of aliased interactions, the later one goes.
-    assert {(0, 1, 1, 0), (0, 1, 0, 1)} <= set(map(tuple, found.terms.tolist()))
-    assert [1, 1, 0, 0] not in found.terms.tolist()
+    pairs = {tuple(np.flatnonzero(term)) for term in found.terms if term.sum() == 2}
+    assert pairs == {(1, 2), (1, 3), (2, 3)}
 
 
 @given(draw.integers(1, 4), draw.integers(5, 200), draw.integers(0, 99))
@@ -80,11 +81,9 @@ def field(p):
 @pytest.mark.parametrize("call", ["fit", "surrogate"])
 def test_an_output_that_is_nan_in_every_run_stays_so(call, tmp_path):
     points, options = drawn([LAW] * 2, 64), {"on_failure": "skip"}
+    made = partial(lr.surrogate, field, [LAW] * 2, cache=tmp_path / "runs.db", **options)
     with pytest.warns(lr.ConvergenceWarning, match="runs failed"):
-        if call == "fit":
-            s = lr.fit(points, field(points), [LAW] * 2, **options)
-        else:
-            s = lr.surrogate(field, [LAW] * 2, cache=tmp_path / "runs.db", **options)
+        s = lr.fit(points, field(points), [LAW] * 2, **options) if call == "fit" else made()
     lr.save(tmp_path / "s.safetensors", s)
     for found in (s, lr.load(tmp_path / "s.safetensors")):
         assert found.converged
@@ -94,7 +93,7 @@ def test_an_output_that_is_nan_in_every_run_stays_so(call, tmp_path):
         assert found.variance().isnan().tolist() == [False, True, False]
     if call == "surrogate":
         with pytest.warns(lr.ConvergenceWarning, match="runs failed"):
-            again = lr.surrogate(field, [LAW] * 2, cache=tmp_path / "runs.db", **options)
+            again = made()
         assert again.evaluations == len(s.failures.points)
 
 

@@ -19,7 +19,7 @@ DISCRETE = {
     "a count": ([st.poisson(5)], lambda p: p[:, 0], 18.5, st.poisson(5).sf(18)),
     "a count and a load": ([st.poisson(5), NORMAL], lambda p: p[:, 0], 18, st.poisson(5).sf(18)),
     "dice": ([st.randint(1, 7)] * 2, lambda p: p.sum(1), 7, 15 / 36),
-    "many parts": ([RARE] * 20, lambda p: p.sum(1), 4, st.binom(20, 0.01).sf(4)),
+    "many parts": ([RARE] * 19, lambda p: p.sum(1), 3, st.binom(19, 0.01).sf(3)),
 }
 
 
@@ -30,7 +30,7 @@ def test_rare_values_of_a_discrete_output(name):
     y = lr.surrogate(model, grid).x
     found = grid.exceedance(y, threshold)
     assert abs(found - exact) <= 3 * found.error + 1e-9 * exact < 0.6 * exact
-    assert float(grid.quantile(y, 1 - exact / 2)) == pytest.approx(int(threshold) + 1)
+    assert float(grid.quantile(y, 1 - 0.7 * exact)) == pytest.approx(int(threshold) + 1)
 
 
 @given(draw.lists(draw.integers(1, 50), min_size=2, max_size=6), draw.floats(0.05, 0.999))

@@ -81,7 +81,8 @@ class Evaluator:
         # Keeping a server's workers busy matters more than writing to the cache early.
         self._least_batch = 4 * getattr(model, "workers", 0) if single else 0
         self.failed: dict[int, Fault] = {}
-        self.mask, self._executor = np.zeros(1, bool), executor
+        self.mask: NDArray[np.bool_] = np.zeros(1, bool)
+        self._executor = executor
         self._most = checks.integer("max_evaluations", max_evaluations)
         self._batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
         self._model = Shared(partial(call_model, model, skip=skip))
@@ -194,7 +195,7 @@ class Evaluator:
         if self.outputs is None:
             parts = [fault.values for fault in self.failed.values() if fault.values is not None]
             if len({part.shape for part in parts}) == 1:
-                self.mask = np.isnan(parts).all(0)
+                self.mask = np.isnan(parts).all(0).reshape(-1)
                 self._unmask(unfinished)
         if unfinished and self.outputs is None:
             raise self.first_failure()
@@ -211,7 +212,8 @@ class Evaluator:
         found = {
             row: values
             for row, fault in self.failed.items()
-            if np.shape(values := fault.values) == self.mask.shape
+            if (values := fault.values) is not None
+            and values.shape == self.mask.shape
             and (np.isfinite(values) | self.mask).all()
         }
         if found:

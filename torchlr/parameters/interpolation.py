@@ -79,8 +79,8 @@ class EmpiricalInterpolation:
             in_doubt = False
 
     def edge_errors(self) -> Array:
-        """The relative error at each probe of `Edges`, which are too rare to be fitted. It is 0 where
-        it would not dominate the `error`, were it as likely as one of the assembled points."""
+        """The relative error at each probe of `Edges`, which are too rare to be fitted. It is 0
+        where it would not dominate the `error`, were it as likely as an assembled point."""
         squares = self._squared_errors(*self._at_edges)
         return np.sqrt(squares * (squares > self.count * min(self.error, 1.0) ** 2))
 

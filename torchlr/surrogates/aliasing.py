@@ -92,8 +92,8 @@ class Aliasing:
             sizes[:, 1] = sizes[:, 1].clip(_DECAY / math.sqrt(count))
             factors = np.where(self.terms > 0, _DECAY * sizes[np.arange(count), self.terms], 1)
             guesses = factors.prod(1) / _DECAY
-            named = self._pairs[0] if self._pairs else np.flatnonzero(self.terms[guesses.argmax()])
-            labels = " and ".join(map(parameters._label, named))
+            named = self.terms[0 if self._pairs else guesses.argmax()]
+            labels = " and ".join(map(parameters._label, np.flatnonzero(named).tolist()))
             cause = f"the runs cannot show all interactions, such as one of the parameters {labels}"
             # The term is missing, and its alias is wrong by as much.
             parts.append(Unseen(math.sqrt(2 * guesses @ guesses), cause))
@@ -115,7 +115,7 @@ def _pairs(x: Array, counts: Sequence[int]) -> list[Term]:
     for i, j in itertools.combinations(np.flatnonzero(np.array(counts) > 1).tolist(), 2):
         if min(counts[i], counts[j]) < len(x):
             columns = np.column_stack([np.ones(len(x)), x[:, i], x[:, j], x[:, i] * x[:, j]])
-            if abs(np.linalg.qr(columns, "r")[-1, -1]) <= _SAME * math.sqrt(len(x)):
+            if abs(np.linalg.qr(columns).R[-1, -1]) <= _SAME * math.sqrt(len(x)):
                 found.append((i, j))
     return found
 

@@ -55,7 +55,9 @@ class Regressor:
         self._outputs, values = _components(self._scales.standard(runs.values))
         features, shares = self._polynomials(runs.points), torch.from_numpy(runs.shares)
         start = None if earlier is None else earlier._fit
-        self._fit = _checked(solver, solver.fit(features, values, shares, aliased, start))
+        self._fit: PolynomialFit = _checked(
+            solver, solver.fit(features, values, shares, aliased, start)
+        )
         self.left_out = self._fit.error / math.sqrt(len(self._outputs))
 
     @cached_property

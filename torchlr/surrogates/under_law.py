@@ -125,7 +125,7 @@ def fitted(
 ) -> Surrogate:
     """Fit a surrogate to given runs. Those with a value that is not finite count as failed, unless
     that output is NaN in all."""
-    mask = np.isnan(given.values).all(0)
+    mask = np.asarray(np.isnan(given.values).all(0))
     given = given._replace(values=np.where(mask, 0.0, given.values))
     failed = ~np.isfinite(given.values).all(1)
     runs, share = given.succeeded(), float(failed.mean())

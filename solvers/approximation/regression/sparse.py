@@ -54,7 +54,7 @@ def estimable(degrees: Indices, features: Tensor, aliased: Indices) -> Indices:
     degrees = degrees[present[np.arange(len(features)), degrees].all(1)]
     for term in aliased:
         degrees = degrees[(degrees[:, term > 0] < term[term > 0]).any(1)]
-    return degrees
+    return np.asarray(degrees)
 
 
 def design_matrix(features: Tensor, degrees: Indices) -> Tensor:
