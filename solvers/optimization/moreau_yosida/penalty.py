@@ -80,6 +80,6 @@ class Penalty:
         """The smoothed positive part g and its derivative. Beyond `_FLAT` widths, g is linear
         or zero to rounding error, and the exponential of more would be slow."""
         powers = (excess / self.smoothing).clamp_(-_FLAT, _FLAT).exp_()
-        torch.nn.functional.threshold_(powers, 2 * math.exp(-_FLAT), 0.0)
+        torch.threshold_(powers, 2 * math.exp(-_FLAT), 0.0)
         plus = powers.log1p().mul_(self.smoothing).clamp_(min=excess)
         return plus, powers.div_(powers + 1)
