@@ -133,3 +133,32 @@ def test_a_cell_of_text_is_named_or_skipped():
     with pytest.warns(lr.ConvergenceWarning, match="1 runs failed"):
         s = lr.fit(X, Series(cells), [LAW], on_failure="skip")
     assert float(s.mean()) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("third", [lambda p: p[:, 0], lambda p: 3 - p.mean(1)])
+def test_a_column_that_follows_from_others_is_named(third):
+    points = 1 + np.random.default_rng(0).random((60, 2))
+    points = np.column_stack([points, third(points)])
+    with pytest.warns(lr.ConvergenceWarning, match="cannot tell the effect of parameter 2"):
+        s = lr.fit(points, ratio(points), [LAW] * 3)
+    assert not s.converged
+    assert true_error(s, ratio, [LAW] * 3) < 2 * s.error
+
+
+@pytest.mark.parametrize("law", [LAW, st.norm(1.5, 0.25)])
+def test_a_box_behnken_design_gives_its_quadratic(law):
+    def quadratic(p):
+        return p[:, 0] * (1 + p[:, 1]) - p[:, 2] * (p[:, 0] + 3 * p[:, 1]) + (p**2).sum(1)
+
+    cube = factorial([-1, 0, 1], 3)
+    points = 1.5 + cube[np.isin(np.abs(cube).sum(1), (0, 2))] / 2
+    with pytest.warns(lr.ConvergenceWarning):
+        s = lr.fit(points, quadratic(points), [law] * 3)
+    assert true_error(s, quadratic, [law] * 3) < 1e-8
+
+
+def test_rows_in_another_order_are_refused():
+    points, values = Series(X), Series(X)
+    points.index, values.index = np.arange(8), np.arange(8)[::-1]
+    with pytest.raises(ValueError, match="different orders"):
+        lr.fit(points, values, [LAW])

@@ -99,3 +99,34 @@ def test_more_runs_improve_the_surrogate_of_a_noisy_model():
         errors.append(true_error(s, trend, laws))
     assert s.evaluations > 240
     assert errors[1] < errors[0]
+
+
+@pytest.mark.parametrize("mass", [1e-5, 1e-7])
+def test_a_rare_switch_is_seen_beside_a_load(mass):
+    grid = lr.ParameterGrid([st.bernoulli(mass), NORMAL], nodes=3)
+    y = lr.surrogate(lambda p: 100 * p[:, 0] + p[:, 1], grid).x
+    for found, exact in [
+        (grid.exceedance(y, 101), mass * NORMAL.sf(1)),
+        (grid.quantile(y, 1 - mass / 2), 100),
+        (grid.cvar(y, 1 - mass / 2), 100 + 2 * NORMAL.pdf(0)),
+    ]:
+        assert abs(found - exact) < 3 * found.error < 0.1 * exact
+
+
+def test_a_rare_loss_counts_in_a_common_tail():
+    grid = lr.ParameterGrid([st.bernoulli(1e-6), NORMAL], nodes=3)
+    y = lr.surrogate(lambda p: 1e6 * p[:, 0] + p[:, 1], grid).x
+    assert float(grid.cvar(y, 0.5)) == pytest.approx(2 + 2 * NORMAL.pdf(0), rel=1e-3)
+
+
+def test_a_second_mode_across_the_trend_is_found():
+    def model(p):
+        return p.sum(1) + 30 * (p[:, 0] - p[:, 1] - 4.3 * 2**0.5).relu()
+
+    with pytest.warns(lr.ConvergenceWarning):
+        assert not lr.surrogate(model, [NORMAL] * 2, max_evaluations=256).converged
+
+
+def test_an_output_that_is_mostly_zero_exceeds_zero_only_otherwise():
+    s = lr.surrogate(lambda p: p[:, 0] * p[:, 1].exp(), [st.bernoulli(0.05), NORMAL])
+    assert float(s.exceedance(0.0)) == pytest.approx(0.05, rel=0.03)

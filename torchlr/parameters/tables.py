@@ -1,5 +1,6 @@
 """Numbers from a table: a data frame, one of its rows or columns, a dict or a structured array."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,19 @@ def named_columns(table: Any) -> dict[Any, Any] | None:
     if not hasattr(table, "keys") or isinstance(table, Tensor) or scipy.sparse.issparse(table):
         return None
     keys = list(table.keys())
+    if repeated := [
+        key for key, count in Counter(keys).items() if count > 1 and isinstance(key, str)
+    ]:
+        raise ValueError(f"the table has several columns of the name {repeated[0]!r}")
     if getattr(table, "ndim", 2) == 1 and not any(isinstance(key, str) for key in keys):
         return None  # It is one column of a frame, and these are the numbers of its rows.
     return {key: table[key] for key in keys}
+
+
+def row_labels(table: Any) -> list[Any] | None:
+    """Those of a data frame or of one of its columns, and else None."""
+    index = getattr(table, "index", None)
+    return index.tolist() if index is not None and hasattr(index, "tolist") else None
 
 
 def parsed(name: str, given: Any, *, text_fails: bool = False) -> Any:
@@ -40,7 +51,8 @@ def parsed(name: str, given: Any, *, text_fails: bool = False) -> Any:
         except (TypeError, ValueError):
             if text_fails:
                 continue
-            places = [f" in row {row}" for row in index[:1]]
+            labels = row_labels(given) or range(len(np.atleast_1d(cells)))
+            places = [f" in row {labels[row]!r}" for row in index[:1]]
             places += [f" of column {k if columns is None else columns[k]!r}" for k in index[1:2]]
             kind = ValueError if index else TypeError
             raise kind(f"{name} has {cell!r}{''.join(places)}, which is no number") from None

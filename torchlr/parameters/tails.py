@@ -8,7 +8,7 @@ simulation". Each function returns the estimates and their errors, one for each 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,12 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.linalg.streams import Stream
+from torchlr.parameters.order_statistics import of_atoms, tail_mean, upper_quantile
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.residuals import Residuals
 from torchlr.parameters.statistics import CHUNK_ENTRIES, interpolate
-from torchlr.sampling.estimates import MARGIN, REPLICATES, replicated, standard_error
+from torchlr.parameters.strata import strata
+from torchlr.sampling.estimates import REPLICATES, replicated, standard_error
 
 # If fewer Sobol points than this fall in the tail, subset simulation is the more accurate.
 _LEAST_IN_TAIL = 50
@@ -85,7 +87,9 @@ class TailSampler:
         values, errors = map(torch.cat, zip(*parts, strict=True))
         rare = (values * self.count < _LEAST_IN_TAIL).nonzero()[:, 0].tolist()
         for row in rare if len(rare) <= _MOST_PROBABILITIES and self._whole is None else ():
-            drawn, weights = self._down_to(row, float(thresholds[row]), len(rare))
+            with torch.no_grad():
+                shows = partial(_exceeds, float(thresholds[row]))
+                drawn, weights = self._down_to(row, len(rare), shows)
             values[row], errors[row] = self._probability(drawn, weights, thresholds, [row])
         return values, errors
 
@@ -114,19 +118,44 @@ class TailSampler:
         moved = moved.minimum(unseen + least).where((found == 0) | (found >= 1), moved)
         return found, errors.hypot(moved.nan_to_num(0)).clamp(max=1)
 
-    def _down_to(self, row: int, threshold: float, sharing: int) -> tuple[Tensor, Tensor]:
-        """The values of all levels up to one that shows the event, and their weights. Each level
-        stands for what the next leaves out."""
-        values, weights = [], []
-        for level, (_, found) in enumerate(self._levels(row, sharing)):
-            last = level == _MOST_LEVELS or (found > threshold).mean() > _CHAIN**-2
-            count = found.shape[1] if last else found.shape[1] - found.shape[1] // _CHAIN
-            values.append(np.sort(found)[:, :count])
-            weights.append(np.full(count, float(_CHAIN) ** -level / found.shape[1]))
-            if last:
-                break
-        drawn, shares = (torch.from_numpy(np.hstack(a)).to(self.noise) for a in (values, weights))
+    def _down_to(
+        self, row: int, sharing: int, shows: Callable[[float, Array], bool]
+    ) -> tuple[Tensor, Tensor]:
+        """One entry's values in all levels of each stratum, and their weights. Each level stands
+        for what the next leaves out.
+
+        Args:
+            shows: tells from a level's probability and values whether it is the last.
+        """
+        parts = []
+        for mass, sampler in self._strata:
+            values, weights = [], []
+            for level, (scores, found) in enumerate(sampler._levels(row, sharing)):
+                probability, size = mass * float(_CHAIN) ** -level, found.shape[1]
+                last = level == _MOST_LEVELS or shows(probability, found)
+                order = found.argsort()[:, : size if last else size - size // _CHAIN]
+                if any(core.requires_grad for core in self.cores) and torch.is_grad_enabled():
+                    values.append(sampler._at(row, np.take_along_axis(scores, order[..., None], 1)))
+                else:
+                    values.append(self.noise.new_tensor(np.take_along_axis(found, order, 1)))
+                weights.append(self.noise.new_full(order.shape[1:], probability / size))
+                if last:
+                    break
+            parts.append((torch.cat(values, 1), torch.cat(weights)))
+        drawn, shares = _joined(parts)
         return drawn[None], shares
+
+    @cached_property
+    def _strata(self) -> list[tuple[float, "TailSampler"]]:
+        """No chain finds a rare value of a switch while another parameter leads it uphill."""
+        cases = strata(self.rules, _LEAST_IN_TAIL / self.count if self.mixed is None else 0)
+        if len(cases) == 1:
+            return [(1.0, self)]
+        few = min(self.count, max(_LEAST_SAMPLES, self.count // len(cases)))
+        return [
+            (mass, replace(self, rules=rules, count=few if k else self.count))
+            for k, (mass, rules) in enumerate(cases)
+        ]
 
     @cached_property
     def _ties(self) -> Tensor:
@@ -157,18 +186,23 @@ class TailSampler:
         return coordinates, torch.from_numpy(np.asarray(masses)).to(coordinates)
 
     def _weighted(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """As `_drawn`, with the weights. All values of discrete parameters are one replicate."""
-        if self._whole is None:
-            yield from ((d, d.new_full(d.shape[2:], 1 / d.shape[2])) for d in self._drawn())
-            return
-        right, masses = self._whole
-        for basis in self.cores[0][0].split(max(1, CHUNK_ENTRIES // len(right))):
-            yield (basis @ right.T)[:, None], masses
+        """Yield the values of a few entries at a time, as entries × replicates × samples, and the
+        samples' weights. All values of discrete parameters are one replicate."""
+        if self._whole is not None:
+            right, masses = self._whole[0][None], self._whole[1]
+        else:
+            drawn = [(m, s.coordinates().unflatten(0, (REPLICATES, -1))) for m, s in self._strata]
+            right, masses = _joined(
+                [(x, x.new_full(x.shape[1:2], m / len(x[0]))) for m, x in drawn]
+            )
+        flat = right.flatten(0, 1)
+        for basis in self.cores[0][0].split(max(1, CHUNK_ENTRIES // len(flat))):
+            yield (basis @ flat.T).unflatten(1, right.shape[:2]), masses
 
     def _above(self, probability: float, *, mean: bool) -> tuple[Tensor, Tensor]:
         """Return the upper quantile of this tail probability or, with `mean`, the mean above it."""
         if self._whole is not None:
-            found = [_of_atoms(v[:, 0], w, probability, mean=mean) for v, w in self._weighted()]
+            found = [of_atoms(v[:, 0], w, probability, mean=mean) for v, w in self._weighted()]
             return torch.cat(found), self._ties
         entries, levels = self.cores[0].shape[1], 0
         if probability * self.count < _LEAST_IN_TAIL:
@@ -178,12 +212,17 @@ class TailSampler:
                 f"a level this near 0 or 1 takes a simulation for each of the {entries} physical "
                 f"entries: select at most {_MOST_QUANTILES} of them, or raise samples"
             )
-        share = probability * _CHAIN**levels
-        parts = (
-            (self._conditional(row, levels) for row in range(entries)) if levels else self._drawn()
-        )
-        statistic = _tail_mean if mean else _upper_quantile
-        values, errors = map(torch.cat, zip(*(statistic(p, share) for p in parts), strict=True))
+
+        def part(row: int) -> tuple[Tensor, Tensor | None, float]:
+            if len(self._strata) == 1:
+                return self._conditional(row, levels), None, probability * _CHAIN**levels
+            found = self._down_to(row, entries, lambda mass, _: mass < probability * _CHAIN**2)
+            return *found, probability
+
+        plain = ((v, w if self._strata[1:] else None, probability) for v, w in self._weighted())
+        statistic = tail_mean if mean else upper_quantile
+        results = (statistic(*p) for p in (map(part, range(entries)) if levels else plain))
+        values, errors = map(torch.cat, zip(*results, strict=True))
         return values, errors
 
     def coordinates(self) -> Tensor:
@@ -204,12 +243,6 @@ class TailSampler:
             return self.rules[k].at_scores(scores[rows, k])
 
         return interpolate(self.cores, lagrange, len(scores))
-
-    def _drawn(self) -> Iterator[Tensor]:
-        """Yield sampled values of a few entries at a time, as entries × `REPLICATES` × samples."""
-        right = self.coordinates()
-        for basis in self.cores[0][0].split(max(1, CHUNK_ENTRIES // len(right))):
-            yield (basis @ right.T).reshape(len(basis), REPLICATES, -1)
 
     def _conditional(self, row: int, level: int) -> Tensor:
         """1 × `REPLICATES` × samples from the top 8^−level of one entry, with their gradient."""
@@ -271,46 +304,12 @@ class TailSampler:
         return replicated(len(self.rules), count, Stream(self.seed, "tails"))
 
 
-def _of_atoms(values: Tensor, masses: Tensor, probability: float, *, mean: bool) -> Tensor:
-    """The upper quantile of each row, or the mean of the tail with this probability."""
-    values, order = values.sort(dim=1, descending=True)
-    beyond = masses[order].cumsum(1)
-    if mean:
-        shares = beyond.clamp(max=probability).diff(dim=1, prepend=0 * beyond[:, :1])
-        return (shares * values).sum(1) / probability
-    places = (beyond <= probability * (1 + 1e-9)).sum(1, keepdim=True)
-    return values.gather(1, places.clamp(max=len(masses) - 1))[:, 0]
+def _joined(parts: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Join the strata's replicates × samples and their weights. The last weight is the largest that
+    any of them ends with, and so tells how much may have been missed."""
+    values, weights = zip(*sorted(parts, key=lambda part: float(part[1][-1])), strict=True)
+    return torch.cat(values, 1), torch.cat(weights)
 
 
-def _upper_quantile(drawn: Tensor, share: float) -> tuple[Tensor, Tensor]:
-    """The value above which lies this share of entries × replicates × samples, and its error.
-
-    The error is that of the share above it, mapped through the quantiles (Woodruff's interval). The
-    replicates' own quantiles rest on too few samples each, and their scatter would be too small.
-    """
-    pooled = drawn.flatten(1)
-    quantiles = _quantile(pooled, 1 - share)
-    shares = (drawn > quantiles[:, None, None]).to(drawn.dtype).mean(2)
-    # The replicates may agree by chance, so the margin includes one sample.
-    margins = MARGIN * standard_error(shares.T) + 1 / pooled.shape[1]
-    margin = float(margins.max())
-    below, above = (_quantile(pooled.detach(), 1 - share + m) for m in (-margin, margin))
-    widths = torch.maximum(above - quantiles.detach(), quantiles.detach() - below)
-    return quantiles, widths * margins / margin / MARGIN
-
-
-def _tail_mean(drawn: Tensor, share: float) -> tuple[Tensor, Tensor]:
-    """The mean of the upper `share` of entries × replicates × samples, and its error."""
-    least = _quantile(drawn.flatten(1), 1 - share)
-    excesses = (drawn - least[:, None, None]).relu().mean(2) / share
-    return least + excesses.mean(1), standard_error(excesses.detach().T)
-
-
-def _quantile(samples: Tensor, level: float) -> Tensor:
-    """Return the quantile along the last axis, with sample k of n placed at level (k + ½) / n."""
-    count = samples.shape[-1]
-    position = min(max(level * count - 0.5, 0.0), count - 1.0)
-    below = min(int(position), count - 2)
-    order = np.argpartition(samples.detach().cpu().numpy(), [below, below + 1], axis=-1)
-    pair = samples.gather(-1, torch.from_numpy(order[..., below : below + 2]).to(samples.device))
-    return torch.lerp(pair[..., 0], pair[..., 1], position - below)
+def _exceeds(threshold: float, _: float, values: Array) -> bool:
+    return bool((values > threshold).mean() > _CHAIN**-2)

@@ -34,12 +34,12 @@ class Unseen(NamedTuple):
     """A guess of the error that no run can show, relative to the deviation, and its main `cause`.
 
     Attributes:
-        interactions: whether that of some pair of parameters is not seen at all.
+        blind: whether the effect of a parameter, or the interaction of two, is not seen at all.
     """
 
     error: float = 0.0
     cause: str = ""
-    interactions: bool = False
+    blind: bool = False
 
 
 class Aliasing:
@@ -56,13 +56,13 @@ class Aliasing:
             for k, rows in enumerate(map(_distinct, columns))
             if len(rows) <= min(_MOST_LEVELS, 0.8 * len(points))
         }
-        self._pairs, found = list[Term](), list[Term]()
-        if self.levels:
-            x = np.column_stack(columns)
-            x = (x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1.0)
-            counts = [len(self.levels.get(k, x)) for k in range(len(columns))]
-            self._pairs = _pairs(x, counts)
-            found = [*self._pairs, *_aliased(x, counts, set(self._pairs))]
+        x = np.column_stack(columns)
+        x = (x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1.0)
+        counts = [len(self.levels.get(k, x)) for k in range(len(columns))]
+        self._pairs = _pairs(x, counts)
+        # Without levels the runs may still lie on a plane or a sphere, as a mixture's shares do.
+        highest = _HIGHEST if self.levels else 2
+        found = [*self._pairs, *_aliased(x, counts, set(self._pairs), highest)]
         degrees = [np.bincount(term, minlength=len(columns)) for term in found]
         self.terms: Indices = np.array(degrees, np.int64).reshape(-1, len(columns))
 
@@ -92,13 +92,19 @@ class Aliasing:
             sizes[:, 1] = sizes[:, 1].clip(_DECAY / math.sqrt(count))
             factors = np.where(self.terms > 0, _DECAY * sizes[np.arange(count), self.terms], 1)
             guesses = factors.prod(1) / _DECAY
+            # The fit leaves out a power of one parameter, and so tells nothing of its size.
+            alone, total = np.count_nonzero(self.terms, axis=1) == 1, self.terms.sum(1)
+            guesses[alone] = _DECAY ** (total[alone] - 1) / math.sqrt(count)
             named = self.terms[0 if self._pairs else guesses.argmax()]
             labels = " and ".join(map(parameters._label, np.flatnonzero(named).tolist()))
             cause = f"the runs cannot show all interactions, such as one of the parameters {labels}"
+            if np.count_nonzero(named) == 1:
+                cause = f"the runs cannot tell the effect of parameter {labels} from the others'"
             # The term is missing, and its alias is wrong by as much.
             parts.append(Unseen(math.sqrt(2 * guesses @ guesses), cause))
         error = min(1.0, math.hypot(*(part.error for part in parts)))
-        return Unseen(error, (parts[-1] if self._pairs else max(parts)).cause, bool(self._pairs))
+        blind = bool(self._pairs) or 1 in self.terms.sum(1)
+        return Unseen(error, (parts[-1] if blind else max(parts)).cause, blind)
 
 
 def _distinct(values: Array) -> Indices:
@@ -120,16 +126,18 @@ def _pairs(x: Array, counts: Sequence[int]) -> list[Term]:
     return found
 
 
-def _aliased(x: Array, counts: Sequence[int], known: set[Term]) -> list[Term]:
+def _aliased(x: Array, counts: Sequence[int], known: set[Term], highest: int) -> list[Term]:
     """Go through the monomials from the simplest, as Buchberger and Möller do. Once there are as
-    many as runs, any further one depends on them, which says nothing about the design."""
+    many as runs, any further one depends on them, so only those of lower degrees count."""
     basis, found = np.full((1, len(x)), len(x) ** -0.5), list[Term]()
     last: set[Term] = {()}
-    for _ in range(_HIGHEST):
+    for _ in range(highest):
         raised = {tuple(sorted((*term, k))) for term in last for k in range(len(counts))}
+        if len(lower := basis) >= len(x):
+            break
         below, last = last, set()
         for term in sorted(raised - known, key=lambda term: (len(set(term)), term)):
-            if len(basis) >= min(len(x), _MOST_TERMS):
+            if len(basis) >= _MOST_TERMS:
                 return found
             if any(
                 term[:i] + term[i + 1 :] not in below or term.count(k) >= counts[k]
@@ -137,11 +145,12 @@ def _aliased(x: Array, counts: Sequence[int], known: set[Term]) -> list[Term]:
             ):
                 continue
             rest = vector = x[:, term].prod(1)
+            simpler = basis if len(basis) < len(x) else lower
             for _ in range(2):
-                rest = rest - basis @ rest @ basis
+                rest = rest - simpler @ rest @ simpler
             if (length := np.linalg.norm(rest)) <= _SAME * np.linalg.norm(vector):
                 found.append(term)
-            else:
+            elif len(basis) < len(x):
                 basis = np.vstack([basis, rest / length])
                 last.add(term)
     return found

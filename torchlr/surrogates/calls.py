@@ -22,7 +22,7 @@ from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters, as_parameters
-from torchlr.parameters.tables import named_columns, parsed
+from torchlr.parameters.tables import named_columns, parsed, row_labels
 from torchlr.registry import FORMATS
 from torchlr.surrogates.on_grid import on_grid
 from torchlr.surrogates.runs import Runs
@@ -217,6 +217,12 @@ def _checked_runs(
     points: Any, values: Any, parameters: Parameters, skip: bool
 ) -> tuple[Runs, bool]:
     """Return checked copies of the runs, and whether the values have an axis for the outputs."""
+    ours, theirs = row_labels(points), row_labels(values)
+    if ours and theirs and ours != theirs and set(ours) == set(theirs):
+        raise ValueError(
+            "points and values have the same labels of rows in different orders: align them, as "
+            "by values.loc[points.index]"
+        )
     if len(parameters) == 1 and named_columns(points) is None:
         points = as_real("points", parsed("points", points))
         points = points[:, None] if points.ndim == 1 else points

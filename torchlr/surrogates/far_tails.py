@@ -32,6 +32,10 @@ class FarTails:
     def __init__(self, design: Design, answer: Expansion) -> None:
         self._design, self._answer, self._random = design, answer, design.sampler.random
         self._suspect = design.goal / np.sqrt(scipy.special.ndtr(-_SEEN))
+        # An error of three deviations that begins beyond this score would be within the goal.
+        self._far = np.clip(
+            -scipy.special.ndtri(min(design.goal**2 / 10, 0.1)), _NEAREST, _FARTHEST
+        )
         self._scores: list[Array] = []
         self._errors: list[float] = []
         self._runs = design.runs.part(np.zeros(0, int))
@@ -39,7 +43,11 @@ class FarTails:
     def search(self) -> Runs:
         """The probes, with their probabilities as weights."""
         first = self._first()
-        if (errors := self._tried(first)).max() > self._suspect:
+        errors = self._tried(first)
+        # With an error this small even so far out, the answer is about to pass for exact.
+        if errors.max() <= self._design.goal and len(corners := self._corners()):
+            first, errors = corners, self._tried(corners)
+        if errors.max() > self._suspect:
             scores = self._fewest_parameters(first[errors.argmax()])
             while np.linalg.norm(scores := _STEP * scores) > _SEEN:
                 if self._tried(scores[None])[0] <= self._suspect:
@@ -54,21 +62,28 @@ class FarTails:
     def _first(self) -> Array:
         """Both ends of each parameter, and of the direction in which the outputs grow."""
         size, random = len(self._answer.rules), self._random
-        # An error of three deviations that begins beyond this score would be within the goal.
-        far = np.clip(
-            -scipy.special.ndtri(min(self._design.goal**2 / 10, 0.1)), _NEAREST, _FARTHEST
-        )
         groups = random.permutation(size) % _GROUPS == np.arange(min(size, _GROUPS))[:, None]
         directions = groups * random.choice([-1.0, 1.0], size)
         points = self._design.sampler.points(np.vstack([np.eye(size), -np.eye(size)]))
         slopes = np.subtract(*np.split(self._answer.at(points).numpy(), 2))
         if size > 1 and slopes.any():
             directions = np.vstack([directions, np.linalg.svd(slopes, False)[0][:, 0]])
-        scores = far * np.vstack([directions, -directions])
-        return np.asarray(scores + _JITTER * random.normal(size=scores.shape) / np.sqrt(size))
+        return self._both_ends(directions)
+
+    def _corners(self) -> Array:
+        """Pairs of parameters move together in one probe, and apart in another."""
+        size = len(self._answer.rules)
+        bits = np.arange(min((size - 1).bit_length() + 1, _GROUPS) * (size > 1))
+        codes = 2 * self._random.permutation(size) >> bits[:, None] & 1
+        return self._both_ends((1 - 2 * codes) / np.sqrt(2))
+
+    def _both_ends(self, directions: Array) -> Array:
+        scores = self._far * np.vstack([directions, -directions])
+        jitter = _JITTER * self._random.normal(size=scores.shape) / np.sqrt(scores.shape[1])
+        return np.asarray(scores + jitter)
 
     def _fewest_parameters(self, scores: Array) -> Array:
-        while len(far := np.flatnonzero(np.abs(scores) > _SEEN)) > 1:
+        while len(far := np.flatnonzero(np.abs(scores) > _SEEN / 2)) > 1:
             halves = np.array([scores, scores])
             halves[0, far[::2]] = halves[1, far[1::2]] = 0
             if (errors := self._tried(halves)).max() <= self._suspect:

@@ -231,8 +231,12 @@ class Surrogate(Solution):
         """Return the margin above each threshold within which the train counts as equal to it."""
         if self.values is None:
             return torch.zeros_like(bounds)
-        hit = (self.values.reshape(len(self.values), -1) == bounds).any(0)
-        return _TIE * self._form.errors * hit
+        gaps = (self.values.reshape(len(self.values), -1) - bounds) / self._form.units
+        hits, errors = (gaps == 0).sum(0), self._form.errors
+        # At an atom the train may err by far more than its mean, so go halfway to the next value,
+        # on a logarithmic scale.
+        nearest = gaps.where(gaps > 0, 1.0).amin(0).clamp(max=1)
+        return (_TIE * errors * (hits > 0)).maximum((errors * nearest).sqrt() * (hits > 1))
 
     def _shaped(self, values: Tensor) -> Tensor:
         if (mask := self._form.means.isnan()).any():

@@ -159,7 +159,7 @@ def fitted(
         status, message = wanted.missed(monitor, measured, blind or stop)
     found = _surrogate(best, runs, parameters, monitor, Layout(format), vector, status, message)
     notes = [described(failures, runs.points, parameters)] if share else []
-    if unseen.interactions and (found.converged or not guessed):
+    if unseen.blind and (found.converged or not guessed):
         notes.append(unseen.cause)
     return with_caveats(masked(replace(found, failures=failures), mask), notes)
 

@@ -19,6 +19,8 @@ _MOST_CHOSEN = 200  # The pursuit chooses at most this many terms, plus one for 
 _MOST_TERMS = 3000  # The most terms of a ridge regression.
 # The greedy pursuit underestimates its own error, so it has to beat the kernel's by this factor.
 _PURSUIT_MARGIN = 2.0
+# With a lower logarithm of the noise, a term that a design barely shows would amplify any error.
+_LEAST_PLANNED_NOISE = -12.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,11 +91,14 @@ def _of_planned_design(process: Process, aliased: Indices) -> list[tuple[float, 
     single = np.kron(np.eye(order, dtype=int), np.arange(1, degree + 1)[:, None])
     degrees = np.vstack([single, *_first_candidates(process)])
     degrees, values = sparse.estimable(degrees, process.features, aliased), process.values
-    priors = process.prior, replace(Prior.first(order, degree), noises=process.prior.noises)
+    noises = process.prior.noises.clip(_LEAST_PLANNED_NOISE)
+    priors = (replace(own, noises=noises) for own in (process.prior, Prior.first(order, degree)))
     found, roots = [_ridge(process, prior, degrees) for prior in priors], 1 + 0 * values[:, 0]
     for total in (1, 2):
         low = degrees[degrees.sum(1) <= total]
         found.append(sparse.pursuit(process.features, values, roots, low, len(values)))
+        if len(low) < len(values):
+            found.append(sparse.least_squares(process.features, values, low))
     return [(1.0, terms) for terms in found]
 
 

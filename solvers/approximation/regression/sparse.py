@@ -110,6 +110,14 @@ def pursuit(
     return Terms(candidates[chosen[:best]], found, torch.from_numpy(left_out) / roots[:, None])
 
 
+def least_squares(features: Tensor, values: Tensor, degrees: Indices) -> Terms:
+    """Fit all of these terms. The errors are those of generalised cross-validation, since a design
+    may need each of some runs, as it does its only centre."""
+    matrix = design_matrix(features, degrees)
+    found = torch.linalg.lstsq(matrix, values, driver="gelsd").solution
+    return Terms(degrees, found, (values - matrix @ found) / (1 - len(degrees) / len(values)))
+
+
 def ridge(
     features: Tensor, values: Tensor, roots: Tensor, degrees: Indices, penalties: Tensor
 ) -> Terms:
