@@ -84,13 +84,14 @@ def thirty_assets():
     return portfolio(0.95, random.uniform(0, 0.02, 30), covariance, 0.012)
 
 
-def cantilever():
-    def beam(u, p):
-        (w, t), (strength, modulus, x, y) = u.T, p.T
-        stress = 600 * y / (w * t**2) + 600 * x / (w**2 * t)
-        deflection = 4e6 / (modulus * w * t) * ((y / t**2) ** 2 + (x / w**2) ** 2).sqrt()
-        return w * t, torch.stack([stress - strength, deflection - 2.2535], dim=1)
+def beam(u, p):
+    (w, t), (strength, modulus, x, y) = u.T, p.T
+    stress = 600 * y / (w * t**2) + 600 * x / (w**2 * t)
+    deflection = 4e6 / (modulus * w * t) * ((y / t**2) ** 2 + (x / w**2) ** 2).sqrt()
+    return w * t, torch.stack([stress - strength, deflection - 2.2535], dim=1)
 
+
+def cantilever():
     means, deviations = np.array([[4e4, 2.9e7, 500, 1000], [2e3, 1.45e6, 100, 100]])
     safe = lr.ChanceConstraint(bounds=(None, 0), probability=0.00135)
     problem = stated(beam, list(map(st.norm, means, deviations)), [2.0, 2.0], safe, bounds=(1, 4))

@@ -1,0 +1,1 @@
+"""Designs under uncertainty as black boxes, on a budget of a few hundred runs."""
