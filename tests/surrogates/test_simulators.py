@@ -148,6 +148,13 @@ def test_gradients_are_the_servers_if_it_has_them(url, name):
     assert float(vjp(torch.ones(1), torch.full((1, 1), 10.0))) == pytest.approx(13)
 
 
+def test_gradients_keep_their_rows(url):
+    u, p = torch.tensor([[2.0], [3.0], [4.0]]), torch.ones(3, 2)
+    _, vjp = lr.UMBridge(url, "smooth")._adjoint()(u, p)
+    weights = torch.tensor([1.0, 0.0, 2.0]), torch.tensor([[0.0], [5.0], [1.0]])
+    assert vjp(weights).tolist() == [[2], [5], [13]]
+
+
 def test_other_sizes_and_names_are_refused_at_once(url):
     with pytest.raises(ValueError, match=r"sizes \[1, 2\], but there are 2 parameters"):
         lr.surrogate(lr.UMBridge(url), UNIFORM[:2])
@@ -155,14 +162,11 @@ def test_other_sizes_and_names_are_refused_at_once(url):
         lr.UMBridge(url, "backward")
 
 
-@pytest.mark.parametrize(
-    ("signal", "message"), [("SIGKILL", "is down"), ("SIGSTOP", "not answered")]
-)
-def test_a_server_that_stops_answering_loses_no_run(signal, message, tmp_path):
+def test_a_server_that_dies_loses_no_run(tmp_path):
     options = {"on_failure": "skip", "cache": tmp_path / "runs.db"}
     with served() as address:
-        model = lr.UMBridge(address, config={"after": 20, "signal": signal}, workers=1, timeout=2)
-        with pytest.raises(ConnectionError, match=message) as raised:
+        model = lr.UMBridge(address, config={"after": 20}, workers=1)
+        with pytest.raises(ConnectionError, match="is down") as raised:
             lr.surrogate(model, UNIFORM, **options)
     assert len(raised.value.runs[0]) in (20, 21)
     with pytest.raises(ConnectionError, match="is down"):

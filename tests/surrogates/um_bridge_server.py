@@ -33,7 +33,7 @@ class Model(umbridge.Model):
         with self.lock:
             self.runs, self.open = self.runs + ("after" in config), self.open + 1
         if self.runs > config.get("after", math.inf):
-            os.kill(os.getpid(), getattr(signal, config["signal"]))
+            os.kill(os.getpid(), signal.SIGKILL)
         time.sleep(config.get("seconds", 0))
         with self.lock:
             others, self.open = self.open, self.open - 1

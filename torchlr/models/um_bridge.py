@@ -1,10 +1,8 @@
 """A model on a UM-Bridge server."""
 
-import queue
-import threading
-import time
+import math
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +12,7 @@ from torchlr import checks, limits
 from torchlr.errors import ServerError
 from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.models.simulator import Simulator
-from torchlr.watching import heartbeat
-
-_POLL = 0.2  # Seconds.
+from torchlr.models.um_bridge_client import Client, Request
 
 
 class UMBridge(Simulator):
@@ -29,13 +25,14 @@ class UMBridge(Simulator):
 
     Args:
         url, name: of the server, and of the model on it.
-        config: the dict that goes with each request.
+        config: the dict that goes with each request. It may hold numpy and torch values.
         workers: the number of requests that are open at once.
-        timeout: the seconds for which the server may answer nothing. A run may take longer, as
-            long as the server still tells which models it has.
+        timeout: the seconds for which the server's machine may be out of reach. An answer may take
+            any time, as long as its connection stays open.
 
     Raises:
-        ConnectionError: here or in any later run, if the server is down or stops answering.
+        ConnectionError: here or in any later run, if the server is down or out of reach, or a
+            gateway says so.
         ValueError: if it has no such model.
     """
 
@@ -48,21 +45,22 @@ class UMBridge(Simulator):
         workers: int = 8,
         timeout: float = 60.0,
     ) -> None:
-        try:
-            import umbridge
-        except ImportError:
-            raise ImportError('UMBridge needs the extra "umbridge": pip install umbridge') from None
         if not isinstance(url, str) or not url.startswith(("http://", "https://")):
             raise ValueError(f'url must be an address such as "http://localhost:4242", got {url!r}')
-        self.url, self.name, self.config = url.rstrip("/"), name, dict(config or {})
+        self.url, self.name = url.rstrip("/"), name
+        self.config: dict[str, Any] = _as_json("config", dict(config or {}))
         self.workers = checks.integer("workers", workers, maximum=limits.WORKERS)
         self.timeout = checks.number("timeout", timeout)
-        self._info = partial(umbridge.supported_models, self.url)
-        checks.choice(f"model of {self.url}", name, self._ask(self._info))
-        self._client = client = self._ask(partial(umbridge.HTTPModel, self.url, name))
-        self._inputs = self._ask(partial(client.get_input_sizes, self.config))
-        self._outputs = self._ask(partial(client.get_output_sizes, self.config))
-        if not client.supports_evaluate():
+        self._client = Client(self.url, self.workers, self.timeout)
+        (models,) = self._ask(Request("Info", None, "models"))
+        checks.choice(f"model of {self.url}", name, models)
+        # A load balancer queues a job for each of these, so they are asked together, and once.
+        self._support, self._inputs, self._outputs = self._ask(
+            Request("ModelInfo", {"name": name}, "support"),
+            self._request("InputSizes", "inputSizes"),
+            self._request("OutputSizes", "outputSizes"),
+        )
+        if not self._support.get("Evaluate"):
             raise ValueError(f"the model {name!r} of {self.url} does not support Evaluate")
         super().__init__(self._evaluated, batched=False)
 
@@ -78,118 +76,94 @@ class UMBridge(Simulator):
             )
 
     def _adjoint(self) -> Callable[[Tensor, Tensor], Any] | None:
-        return self._with_gradients if self._client.supports_gradient() else None
+        return self._with_gradients if self._support.get("Gradient") else None
 
     def _each(self, *arguments: Any) -> Iterator[tuple[int, Any]]:
         arrays = [np.asarray(to_numpy(a) if isinstance(a, Tensor) else a) for a in arguments]
         self._check_sizes(sum(array.shape[1] for array in arrays[:-1]), arrays[-1].shape[1])
-        return self._parallel([partial(self._evaluated, *row) for row in zip(*arrays, strict=True)])
+        return self._client.answers([self._run(*point) for point in zip(*arrays, strict=True)])
 
     def _evaluated(self, *point: Array) -> Any:
-        try:
-            values = np.concatenate(self._client(self._vectors(*point), self.config), dtype=float)
-        except ValueError as error:
-            raise RuntimeError(f"the server gave no result: see its log ({error})") from None
-        if len(values) == 1:
-            return values[0]
-        return (values[0], values[1:]) if len(point) > 1 else values
+        return self._results([self._run(*point)])[0]
+
+    def _run(self, *point: Array) -> Request:
+        def read(output: list[Any]) -> Any:
+            values = np.concatenate([np.array(vector, dtype=float) for vector in output])
+            if len(values) == 1:
+                return values[0]
+            return (values[0], values[1:]) if len(point) > 1 else values
+
+        return self._request("Evaluate", "output", input=self._vectors(*point))._replace(read=read)
 
     def _with_gradients(self, controls: Tensor, points: Tensor) -> tuple[Any, Callable[..., Array]]:
         def vjp(weights: Any) -> Array:
             parts = weights if isinstance(weights, tuple) else (weights,)
-            arrays = (
-                to_numpy(controls),
-                to_numpy(points),
-                np.column_stack(list(map(to_numpy, parts))),
-            )
-            found = np.empty(controls.shape)
-            requests = [partial(self._gradient, *row) for row in zip(*arrays, strict=True)]
-            for row, result in self._parallel(requests):
-                if isinstance(result, Exception):
-                    raise result
-                found[row] = result
-            return found
+            columns = np.column_stack(list(map(to_numpy, parts)))
+            return self._gradients(to_numpy(controls), to_numpy(points), columns)
 
         return self(controls, points), vjp
 
-    def _gradient(self, control: Array, point: Array, weights: Array) -> Array:
+    def _gradients(self, controls: Array, points: Array, weights: Array) -> Array:
         """Sum one request for each pair of an output with non-zero weights and a control input."""
-        vectors, found = self._vectors(control, point), np.zeros(sum(self._inputs))
         starts = np.cumsum([0, *self._inputs])
-        for output, sensitivities in enumerate(_split(weights, self._outputs)):
-            for k in (
-                np.flatnonzero(starts[:-1] < len(control)).tolist() if any(sensitivities) else ()
-            ):
-                part = self._client.gradient(output, k, vectors, sensitivities, self.config)
-                found[starts[k] : starts[k + 1]] += part
-        return found[: len(control)]
+        terms: list[tuple[int, dict[str, Any]]] = [
+            (row, {"inWrt": k, "outWrt": output, "sens": sensitivities})
+            for row in range(len(controls))
+            for output, sensitivities in enumerate(_split(weights[row], self._outputs))
+            for k in np.flatnonzero(starts[:-1] < controls.shape[1]).tolist()
+            if any(sensitivities)
+        ]
+        inputs = list(map(self._vectors, controls, points))
+        batch = [self._request("Gradient", "output", input=inputs[row], **t) for row, t in terms]
+        gradients = np.zeros((len(controls), starts[-1]))
+        for (row, term), part in zip(terms, self._results(batch), strict=True):
+            k = term["inWrt"]
+            gradients[row, starts[k] : starts[k + 1]] += np.array(part, dtype=float)
+        return gradients[:, : controls.shape[1]]
 
     def _vectors(self, *point: Array) -> list[list[float]]:
         return _split(np.concatenate(point, dtype=float), self._inputs)
 
-    def _ask(self, request: Callable[[], Any]) -> Any:
-        ((_, result),) = self._parallel([request], patient=False)
-        if isinstance(result, Exception):
-            raise ServerError(f"{self.url} does not answer as a UM-Bridge server: {result}")
-        return result
+    def _request(self, endpoint: str, field: str, **arguments: Any) -> Request:
+        return Request(endpoint, {"name": self.name, "config": self.config, **arguments}, field)
 
-    def _parallel(
-        self, requests: Sequence[Callable[[], Any]], *, patient: bool = True
-    ) -> Iterator[tuple[int, Any]]:
-        """Yield each request's number with its result or exception, in any order.
+    def _results(self, batch: Sequence[Request]) -> list[Any]:
+        """The results in order. The first failure is raised."""
+        results = {}
+        for number, result in self._client.answers(batch):
+            if isinstance(result, Exception):
+                raise result
+            results[number] = result
+        return [results[number] for number in range(len(batch))]
 
-        The client has no timeout, so its calls run on threads that can be abandoned.
-
-        After a lost connection, the requests that are open are still waited for.
-        """
-        answers: queue.SimpleQueue[tuple[int | None, Any]] = queue.SimpleQueue()
-        waiting, running, lost = list(enumerate(requests))[::-1], 0, None
-        heard = asked = time.monotonic()
-        while running or (waiting and lost is None):
-            while waiting and lost is None and running < self.workers:
-                _send(*waiting.pop(), answers)
-                running += 1
-            heartbeat()
-            try:
-                row, result = answers.get(timeout=min(_POLL, self.timeout / 4))
-            except queue.Empty:
-                if (now := time.monotonic()) - heard > self.timeout:
-                    lost = (
-                        f"has not answered for timeout={self.timeout:g} s. Raise that if it is busy"
-                    )
-                    break
-                if patient and now - max(heard, asked) > self.timeout / 4:
-                    asked = now
-                    _send(None, self._info, answers)
-                continue
-            running -= row is not None
-            if _is_lost(result):
-                lost = lost or f"is down, or cannot be reached ({type(result).__name__})"
-                continue
-            heard = time.monotonic()
-            if row is not None:
-                yield row, result
-        if lost is not None:
-            raise ServerError(f"the UM-Bridge server at {self.url} {lost}")
-
-
-def _send(row: int | None, request: Callable[[], Any], answers: Any) -> None:
-    def run() -> None:
+    def _ask(self, *questions: Request) -> list[Any]:
         try:
-            answers.put((row, request()))
-        except Exception as error:
-            answers.put((row, error))
-
-    threading.Thread(target=run, daemon=True).start()
+            return self._results(questions)
+        except RuntimeError as error:
+            raise ServerError(f"{self.url} does not describe the model: {error}") from None
 
 
-def _is_lost(result: Any) -> bool:
-    """Tell whether the connection was lost.
-
-    If the model raises instead, the server's answer is not JSON, which gives an `OSError` that is
-    also a `ValueError`.
-    """
-    return isinstance(result, OSError) and not isinstance(result, ValueError)
+def _as_json(name: str, value: Any) -> Any:
+    """A copy that holds only what JSON has."""
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {
+            _as_json(f"a key of {name}", key): _as_json(f"{name}[{key!r}]", item)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple | range):
+        return [_as_json(f"{name}[{k}]", item) for k, item in enumerate(value)]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"{name} is {value}, which JSON cannot hold")
+    if not isinstance(value, str | int | float | None):
+        raise TypeError(
+            f"{name} must be a real number, a string, None, or an array, list or dict of those; "
+            f"got {type(value).__name__}"
+        )
+    return value
 
 
 def _split(values: Array, sizes: Sequence[int]) -> list[list[float]]:
