@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 _FIRST_REPORT = 10.0  # Seconds.
 _SPACING = 3.0  # Each report comes this many times as late as the last, so long runs log few.
@@ -52,6 +53,7 @@ class Watch:
 _WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
 _LIMITS: ContextVar[tuple[Limit, ...]] = ContextVar("limits", default=())
 _SOLVES: ContextVar[list[int] | None] = ContextVar("full solves", default=None)
+_NOTES: ContextVar[list[Any] | None] = ContextVar("notes", default=None)
 
 
 @contextmanager
@@ -99,6 +101,23 @@ def count_solves(count: int = 1) -> None:
     """Note that so many spatial matrices are factorised, or iterated on in full."""
     if (counts := _SOLVES.get()) is not None:
         counts.append(count)
+
+
+@contextmanager
+def noted(notes: list[Any]) -> Iterator[list[Any]]:
+    """Add to the list what `note` gets in a block, also on the workers that the block uses."""
+    token = _NOTES.set(notes)
+    try:
+        yield notes
+    finally:
+        _NOTES.reset(token)
+
+
+def note(*items: Any) -> bool:
+    """Hand items to the innermost `noted`. False if there is none."""
+    if (notes := _NOTES.get()) is not None:
+        notes.extend(items)
+    return notes is not None
 
 
 def heartbeat(rank: int = 1) -> None:

@@ -18,7 +18,7 @@ from torchlr.drivers.verdict import Goal
 from torchlr.linalg.arrays import Indices
 from torchlr.linalg.streams import Stream
 from torchlr.linalg.truncation import Truncation, roundoff
-from torchlr.models.evaluator import OutOfBudget
+from torchlr.models.budget import OutOfBudget, OutOfRuns
 from torchlr.models.fields import as_tensor
 from torchlr.models.grid_functions import GridFunction
 from torchlr.registry import SOLVERS
@@ -87,6 +87,8 @@ def approximate(
                 stalled = monitor.iterations and stall(found.error, progress=now.finding_features)
                 if found.bound <= truncation.rtol or monitor.exhausted or stalled:
                     break
+    except OutOfRuns:  # The cross serves an optimiser, whose own budget is spent.
+        raise
     except OutOfBudget:
         spent = True
     if best is None:

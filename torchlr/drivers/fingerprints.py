@@ -1,10 +1,11 @@
 """Short descriptions of a run's inputs, which tell whether a checkpoint belongs to it."""
 
+import hashlib
 import math
 import os
 import re
 import zlib
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -49,6 +50,18 @@ def describe(name: str, value: Any, *, limits: bool = False) -> Pairs:
 def describe_setting(name: str, value: Any) -> Pairs:
     """Like `describe`, for a value that a user gave to be compared: all names, at any depth."""
     return _Walk(limits=True, thorough=True).pairs(name, value, math.inf)
+
+
+def digest(pairs: Iterable[tuple[str, Any]]) -> str:
+    """A short text for a description. It seldom differs by the rounding errors of a machine."""
+
+    def rounded(value: Any) -> Any:
+        if isinstance(value, list):
+            return [rounded(item) for item in value]
+        return f"{value:.8e}" if isinstance(value, float) else value
+
+    text = repr([(name, rounded(value)) for name, value in pairs])
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)

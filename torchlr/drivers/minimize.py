@@ -13,6 +13,7 @@ from torchlr.drivers.checkpoint import Checkpoint
 from torchlr.drivers.fingerprints import describe
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
+from torchlr.drivers.recording import Recording, RunOptions, has_user_model
 from torchlr.drivers.solution import Solution, Step
 from torchlr.drivers.verdict import amended, warn_if_short, with_caveats, within_limit
 from torchlr.linalg.modes import outside_inference
@@ -39,6 +40,9 @@ def minimize(
     format: str = "tt",
     x0: Any = None,
     checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    max_runs: int | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    on_failure: str = "raise",
     **options: Any,
 ) -> Solution:
     """Solve an optimisation problem under uncertainty.
@@ -51,6 +55,13 @@ def minimize(
         format: the format of the tensors.
         x0: a start, or an earlier `Solution`. By default the optimiser finds its own.
         checkpoint: a `Checkpoint`, or the name of a file for a new one.
+        max_runs: the most rows that a `Model`'s function may get, for any purpose. Those that the
+            call finds in the `cache` count too, so it ends where an unbroken call would.
+        cache: the name of a file that keeps each run of a `Model`. The same call, also with a
+            larger `max_runs`, repeats none of them.
+        on_failure: "skip" goes on where a run of a `Model` raises or returns NaN, and reports that
+            in `stats["failures"]`. If more than a tenth of the law fails at the result, it does not
+            converge.
         **options: options of the optimiser, which replace an instance's own. All built-in ones have
             `tol`, `max_rank`, `seed`, `max_iterations`, `time_limit`, `callback` and `progress`.
             Those that run a model also have `max_evaluations`, `executor` and `cross_solver`. The
@@ -62,11 +73,13 @@ def minimize(
 
     Raises:
         ModelError: if the model raises, or returns NaN or a wrong shape.
-        ValueError: if a checkpoint is damaged, or is that of another problem.
+        ValueError: if a checkpoint is damaged, or is that of another problem; if a cache is
+            another model's; or if `max_runs` does not suffice for a first iterate.
     """
     FORMATS.get(format)
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
+    runs = RunOptions(max_runs, cache, on_failure)
     with outside_inference(), tallied() as solves:
         chosen = _default_solver(problem, checkpoint, options) if solver is None else solver
         optimizer = choose_solver("solver", chosen, Optimizer, **options)
@@ -76,11 +89,12 @@ def minimize(
                 f"problem must be a {names} for {type(optimizer).__name__}, "
                 f"got {type(problem).__name__}"
             )
+        runs.check(problem)
         needs_grid = isinstance(getattr(problem, "operator", None), Parametric)
         if needs_grid and hasattr(problem, "_on") and not optimizer._under_law:
             found = _on_finer_grids(optimizer, problem, format, x0, checkpoint)
         else:
-            found = _minimized(optimizer, problem, format, x0, checkpoint)
+            found = _minimized(optimizer, problem, format, x0, checkpoint, runs)
         if pde_control.is_pde(problem):
             found = pde_control.reviewed(found, problem, getattr(optimizer, "seed", 0))
             found = amended(found, stats={**found.stats, "full_solves": sum(solves)})
@@ -130,18 +144,39 @@ def _on_finer_grids(
 
 
 def _minimized(
-    optimizer: Optimizer, problem: Any, format: str, x0: Any, checkpoint: Checkpoint | None
+    optimizer: Optimizer,
+    problem: Any,
+    format: str,
+    x0: Any,
+    checkpoint: Checkpoint | None,
+    runs: RunOptions | None = None,
 ) -> Solution:
-    findings = Findings()
-    if type(model := getattr(problem, "model", None)) is Model:
-        findings = probe(model, getattr(optimizer, "executor", None))
-    caveats = [_IGNORED_STATE] * bool(findings.states and getattr(problem, "_ignores_state", False))
     if isinstance(x0, Solution):
         x0 = optimizer.start_from(x0)
     monitor = Monitor(optimizer, optimizer.measure)
     if checkpoint is not None:
         monitor, x0 = _with_checkpoint(checkpoint, optimizer, problem, format, x0)
-    if findings.noise is not None:  # After the checkpoint, which describes the caller's model.
+    if not has_user_model(problem):
+        return _driven(optimizer, problem, format, x0, monitor, checkpoint)
+    recording = Recording(optimizer, problem, x0, runs or RunOptions())
+    with recording.running():
+        optimizer, problem = recording.optimizer, recording.problem
+        return recording.reviewed(_driven(optimizer, problem, format, x0, monitor, checkpoint))
+
+
+def _driven(
+    optimizer: Optimizer,
+    problem: Any,
+    format: str,
+    x0: Any,
+    monitor: Monitor,
+    checkpoint: Checkpoint | None,
+) -> Solution:
+    findings = Findings()
+    if type(model := getattr(problem, "model", None)) is Model and optimizer._takes_gradients:
+        findings = probe(model, getattr(optimizer, "executor", None))
+    caveats = [_IGNORED_STATE] * bool(findings.states and getattr(problem, "_ignores_state", False))
+    if findings.noise is not None:
         problem = copy.copy(problem)
         vars(problem)["model"] = problem.model._with_noise(findings.noise)
         caveats.append(_smoothed(findings.noise))

@@ -15,8 +15,8 @@ from torchlr.drivers.deferred import Deferred
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.solution import Restart, Solution, Status
 from torchlr.drivers.stall import Stall
-from torchlr.drivers.verdict import Goal, Stop
-from torchlr.models.evaluator import OutOfBudget
+from torchlr.drivers.verdict import Goal, Stop, out_of_runs
+from torchlr.models.budget import OutOfBudget, OutOfRuns
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.sampling.coarseness import SPOILT
@@ -104,6 +104,7 @@ class Optimizer(Solver):
     measure: ClassVar[str] = "optimality"
     advice: ClassVar[str] = "loosen tol"
     _under_law: ClassVar[bool] = False  # Whether it takes a `Parametric`, and needs no grid.
+    _takes_gradients: ClassVar[bool] = True  # If not, no runs test a model's derivatives.
 
     def iterate(self, problem: Any, *, format: str, x0: Any) -> Iterator[Iterate]:
         """Yield the start and the iterate after each step, for as long as is asked.
@@ -190,6 +191,10 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
                     break
     except Stop as raised:
         stop = raised
+    except OutOfRuns as spent:
+        if last is None:
+            raise
+        stop = out_of_runs(spent.budget)
     except OutOfBudget as spent:
         stop = goal.out_of_budget(spent.budget)
     if last is None:
@@ -238,7 +243,11 @@ def _judged(
     best: Iterate, problem: Any, goal: Goal, monitor: Monitor, stop: Stop | None
 ) -> dict[str, Any]:
     """The fields of the solution."""
-    details = dict(best.details())
+    try:
+        details = dict(best.details())
+    except OutOfRuns as spent:  # Without them it is not known if the iterate passes all checks.
+        details, best = {}, replace(best, provisional=True)
+        stop = out_of_runs(spent.budget)
     note, overruled = details.pop("note", None), details.pop("stop", None)
     caveats, state = details.pop("warnings", ()), details.pop("rough_state", details.get("state"))
     measured = f"{best.residual:.2e}"

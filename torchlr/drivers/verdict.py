@@ -81,6 +81,11 @@ class Goal:
         return None
 
 
+def out_of_runs(max_runs: int) -> Stop:
+    remedy = "raise it. With the same cache, that repeats no run"
+    return Stop(f"within max_runs={max_runs}", remedy, Status.MAX_EVALUATIONS)
+
+
 def within_limit(run: Callable[[float | None], S], limit: float | None, spent: float) -> S:
     """Run with what is left of a time limit. Its message names the limit that the caller gave."""
     if limit is None:

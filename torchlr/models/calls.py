@@ -1,20 +1,21 @@
 """One call of a model, which turns whatever goes wrong into a fault at one point."""
 
+import time
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from torchlr.errors import ModelError, ServerError
-from torchlr.linalg.arrays import as_numbers
+from torchlr.linalg.arrays import Indices, as_numbers
 from torchlr.models.simulator import Simulator
-from torchlr.workers import CHUNKS, Shared
+
+E = TypeVar("E", bound=BaseException)
 
 # What a function raises that expects numpy arrays, or one point, and gets a batch of tensors.
 _MISMATCHES = (TypeError, AttributeError, IndexError, ValueError, DeprecationWarning)
@@ -24,8 +25,8 @@ _WRAP = ". If it is written for numpy arrays, or for one point at a time, wrap i
 class Fault(NamedTuple):
     """What went wrong at the point `row`.
 
-    Its `kind` is "run" if that run failed, "model" if no run could succeed, and "server". If some
-    of the run's outputs are finite, it has their `values`.
+    Its `kind` is "run" if that run failed, "batch" if some run of its batch did, "model" if no run
+    could succeed, and "server". If some of the run's outputs are finite, it has their `values`.
     """
 
     row: int
@@ -36,113 +37,154 @@ class Fault(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The values of the points `rows`, and the faults of others."""
+    """The values of the points `rows`, and the faults of others.
 
-    rows: NDArray[np.intp]
+    Attributes:
+        calls, seconds: the number of rows that the model got, and the time that it took.
+    """
+
+    rows: Indices
     values: NDArray[Any]
     faults: tuple[Fault, ...] = ()
+    calls: int = 0
+    seconds: float = 0.0
 
     def fatal(self, *, skip: bool = False) -> Fault | None:
-        return next((fault for fault in self.faults if not (skip and fault.kind == "run")), None)
+        """The first fault that ends a request."""
+        harmless = ("run", "batch") if skip else ("batch",)
+        return next((fault for fault in self.faults if fault.kind not in harmless), None)
+
+    def at(self, rows: Indices) -> "Outcome":
+        """The same, for a batch that had these rows of a request."""
+        faults = tuple(fault._replace(row=int(rows[fault.row])) for fault in self.faults)
+        return self._replace(rows=rows[self.rows], faults=faults)
+
+
+def passing(error: E, passes: bool = True) -> E:
+    """Mark an error of a record of runs. It is no fault of a solver's function that asked for the
+    runs, and passes through the call of that function."""
+    vars(error)["_passes"] = passes
+    return error
+
+
+def passes(error: BaseException) -> bool:
+    return bool(vars(error).get("_passes"))
+
+
+def is_failed_run(error: Exception) -> bool:
+    """Whether a model's error only means that it has no value at some point."""
+    return not isinstance(error, ServerError) and (
+        isinstance(error, ModelError) or not passes(error)
+    )
+
+
+def takes_one_point(model: object) -> bool:
+    return isinstance(model, Simulator) and not model.batched
 
 
 def call_model(
-    model: Callable[[torch.Tensor], Any], points: NDArray[Any], *, skip: bool = False
+    model: Callable[[torch.Tensor], Any], points: NDArray[Any], skip: bool = False
 ) -> Outcome:
-    """Run a batch, and halve it if it raises until the failing point is found.
-
-    With `skip`, all failing points are found.
-
-    Values found on the way are kept.
-    """
-    count = len(points)
+    """Give a batch to the model once. A model of single points goes on after a failed run only with
+    `skip`."""
     if isinstance(model, Simulator) and not model.batched:
-        return _joined(_one_by_one(model, points), skip)
+        return next(one_by_one(model, points, len(points), skip))
+    start, count = time.perf_counter(), len(points)
     try:
         with torch.no_grad():
             returned = model(torch.tensor(points, device="cpu"))
     except Exception as error:
-        if count == 1 or isinstance(error, ServerError):
-            return _raised(model, error)
-        halves = ((0, points[: count // 2]), (count // 2, points[count // 2 :]))
-        return _joined(
-            ((start, call_model(model, part, skip=skip)) for start, part in halves), skip
-        )
-    return _checked(model, returned, count)
+        if passes(error):
+            raise
+        fault = _raised(model, error)
+        unknown = count > 1 and fault.kind == "run"
+        outcome = _failure(fault._replace(kind="batch") if unknown else fault)
+    else:
+        outcome = _of_batch(model, returned, count)
+    return outcome._replace(calls=count, seconds=time.perf_counter() - start)
 
 
-def _one_by_one(model: Simulator, points: NDArray[Any]) -> Iterator[tuple[int, Outcome]]:
+def one_by_one(model: Simulator, points: NDArray[Any], size: int, skip: bool) -> Iterator[Outcome]:
+    """An outcome for every `size` runs, as they finish. The last is that of a fatal fault."""
+    results: dict[int, NDArray[Any] | Fault] = {}
+    start, shape = time.perf_counter(), None
     try:
-        for row, result in model._each(points):
-            failed = isinstance(result, Exception)
-            yield row, _raised(model, result) if failed else _checked(model, result, None)
+        for row, returned in model._each(points):
+            results[row] = result = _of_point(model, returned)
+            if not isinstance(result, Fault):
+                shape = result.shape if shape is None else shape
+                if result.shape != shape:
+                    results[row] = result = Fault(0, "changed its number of outputs", kind="model")
+            if isinstance(result, Fault) and not (skip and result.kind == "run"):
+                break
+            if len(results) == size:
+                yield _joined(results, start)
+                results, start = {}, time.perf_counter()
     except ServerError as error:
-        yield 0, _raised(model, error)
+        outcome = _joined(results, start)
+        yield outcome._replace(faults=(*outcome.faults, _raised(model, error)))
+        return
+    if results:
+        yield _joined(results, start)
 
 
-def _checked(model: Any, returned: Any, count: int | None) -> Outcome:
-    """Check a result for `count` points or, if that is None, for one point without a batch axis."""
+def _of_point(model: Any, returned: Any) -> NDArray[Any] | Fault:
+    """A copy of the result for one point, or its fault."""
+    if isinstance(returned, Exception):
+        return _raised(model, returned)
     try:
-        values = as_numbers("its result", returned).detach().cpu().numpy()
+        plain = isinstance(returned, float) or (
+            type(returned) is np.ndarray and returned.dtype == float
+        )
+        values = np.array(returned if plain else _numbers(returned))
     except TypeError as error:
-        return _failure(
-            f"failed: {error}", kind="run" if returned is None and not count else "model"
-        )
-    if count is None:
-        if values.ndim > 1 or not values.size:
-            text = (
-                f"returned shape {values.shape} for one point, where a number or a vector is needed"
-            )
-            return _failure(text, kind="model")
-        values, count = values[None], 1
+        return Fault(0, f"failed: {error}", kind="run" if returned is None else "model")
+    if values.ndim > 1 or not values.size:
+        text = f"returned shape {values.shape} for one point, where a number or a vector is needed"
+        return Fault(0, text, kind="model")
+    return values if np.isfinite(values).all() else _not_finite(0, values)
+
+
+def _of_batch(model: Any, returned: Any, count: int) -> Outcome:
+    try:
+        values = _numbers(returned)
+    except TypeError as error:
+        return _failure(Fault(0, f"failed: {error}", kind="model"))
     if values.ndim not in (1, 2) or len(values) != count or not values.size:
-        return _failure(
+        text = (
             f"returned shape {values.shape} for {count} points, where ({count},) or ({count}, q) "
-            f"is needed: one row for each point{_hint(model)}",
-            kind="model",
+            f"is needed: one row for each point{_hint(model)}"
         )
-    finite = np.isfinite(values).reshape(count, -1).all(1)
-    faults = (
-        Fault(
-            row,
-            f"returned {'NaN' if np.isnan(values[row]).any() else 'infinity'}",
-            values=values[row].copy() if np.isfinite(values[row]).any() else None,
-        )
-        for row in np.flatnonzero(~finite).tolist()
-    )
-    return Outcome(np.flatnonzero(finite), values[finite], tuple(faults))
+        return _failure(Fault(0, text, kind="model"))
+    if (finite := np.isfinite(values)).all():
+        return Outcome(np.arange(count), values.copy())
+    good = finite.reshape(count, -1).all(1)
+    faults = (_not_finite(row, values[row]) for row in np.flatnonzero(~good).tolist())
+    return Outcome(np.flatnonzero(good), values[good], tuple(faults))
 
 
-def _joined(parts: Iterable[tuple[int, Outcome]], skip: bool) -> Outcome:
-    """Join the outcomes of a batch's parts, each given with its first row.
-
-    No further part is computed after a fatal fault.
-    """
-    rows: list[NDArray[np.intp]] = []
-    values: list[NDArray[Any]] = []
-    faults: list[Fault] = []
-    for start, part in parts:
-        if len(part.rows) and values and part.values.shape[1:] != values[0].shape[1:]:
-            faults.append(Fault(start, "changed its number of outputs", kind="model"))
-            break
-        if len(part.rows):
-            rows.append(start + part.rows)
-            values.append(part.values)
-        faults += [fault._replace(row=start + fault.row) for fault in part.faults]
-        if part.fatal(skip=skip):
-            break
-    if not rows:
-        return Outcome(np.zeros(0, np.intp), np.zeros(0), tuple(faults))
-    order = np.argsort(np.concatenate(rows))
-    return Outcome(np.concatenate(rows)[order], np.concatenate(values)[order], tuple(faults))
+def _numbers(returned: Any) -> NDArray[Any]:
+    return as_numbers("its result", returned).detach().cpu().numpy()
 
 
-def _raised(model: Any, error: Exception) -> Outcome:
+def _not_finite(row: int, values: NDArray[Any]) -> Fault:
+    text = f"returned {'NaN' if np.isnan(values).any() else 'infinity'}"
+    return Fault(row, text, values=values.copy() if np.isfinite(values).any() else None)
+
+
+def _joined(results: dict[int, NDArray[Any] | Fault], start: float) -> Outcome:
+    good = {row: value for row, value in results.items() if not isinstance(value, Fault)}
+    faults = tuple(f._replace(row=row) for row, f in results.items() if isinstance(f, Fault))
+    rows, values = np.fromiter(good, np.int64, len(good)), np.array(list(good.values()))
+    return Outcome(rows, values, faults, len(results), time.perf_counter() - start)
+
+
+def _raised(model: Any, error: Exception) -> Fault:
     if isinstance(error, ServerError):
-        return _failure(str(error), kind="server")
+        return Fault(0, str(error), kind="server")
     text, trace = f"raised {type(error).__name__}: {error}", traceback.format_exception(error)
     mismatch = type(error) in _MISMATCHES and "lr.Simulator" not in text
-    return _failure(text + (_hint(model) if mismatch else ""), "".join(trace))
+    return Fault(0, text + (_hint(model) if mismatch else ""), "".join(trace))
 
 
 def _hint(model: Any) -> str:
@@ -154,34 +196,8 @@ def _hint(model: Any) -> str:
     return _WRAP if model is not None else ""
 
 
-def _failure(text: str, trace: str = "", kind: str = "run") -> Outcome:
-    return Outcome(np.zeros(0, np.intp), np.zeros(0), (Fault(0, text, trace, kind),))
-
-
-def run_at(
-    model: Callable[[torch.Tensor], Any], points: Any, executor: Executor | None = None
-) -> torch.Tensor:
-    """Run a batched function.
-
-    Args:
-        model: maps N × d points to N values, or to N × q.
-        points: N × d values of the parameters.
-        executor: a `concurrent.futures.Executor` for the calls, or None.
-
-    Returns:
-        Its values, as a torch array.
-
-    Raises:
-        ModelError: if it raises, or returns NaN or a wrong shape.
-    """
-    points = np.asarray(points)
-    count = CHUNKS if executor else 1 + len(points) // 1024
-    batches = np.array_split(points, min(len(points), count))
-    outcomes = dict(Shared(partial(call_model, model)).map(executor, batches))
-    for k, outcome in outcomes.items():
-        if fault := outcome.fatal():
-            raise model_error("the model", fault, "point", batches[k][fault.row])
-    return torch.from_numpy(np.concatenate([outcomes[k].values for k in range(len(batches))]))
+def _failure(fault: Fault) -> Outcome:
+    return Outcome(np.zeros(0, np.int64), np.zeros(0), (fault,))
 
 
 def counted(reasons: Iterable[str]) -> str:

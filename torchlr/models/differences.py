@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlr.errors import ServerError
+from torchlr.models.calls import is_failed_run
 
 Forward = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -17,6 +17,7 @@ _ROUNDS = 8  # The most rounds. Each takes three runs for each control.
 # A step is good if it errs by less than this share of the change that it measures.
 _ACCURACY = 1e-8
 _KEPT_ENTRIES = 2**24
+_REQUEST_ENTRIES = 2**15  # The runs for several controls are one request, up to so many numbers.
 _NOISE = 100 * _EPSILON  # The relative rounding error that is assumed of a model's results.
 
 
@@ -26,28 +27,39 @@ def vjp(
     steps: Tensor,
     controls: Tensor,
     points: Tensor,
+    results: tuple[Tensor, Tensor],
 ) -> Callable[[Tensor, Tensor], Tensor]:
     """Return the function that maps weights of costs and states to their weighted gradient.
 
-    No run leaves the bounds. Further calls take no more runs if the differences fit in memory.
+    No run leaves the bounds. Where one side has no result, the difference is from the other to the
+    `results`. Further calls take no more runs if the differences fit in memory.
     """
     kept: dict[int, Tensor] = {}
+    middle = torch.column_stack(results)
+    entries = 2 * (controls.numel() + points.numel() + middle.numel())
+    size = max(1, _REQUEST_ENTRIES // entries)
 
-    def slopes(k: int) -> Tensor:
-        step = steps * (torch.arange(len(steps), device="cpu") == k)
-        above, below = clamp(controls + step), clamp(controls - step)
-        change = torch.column_stack(forward(above, points)) - torch.column_stack(
-            forward(below, points)
-        )
-        found = change / (above - below)[:, k, None].clamp(min=1e-300)
-        if found.numel() * len(steps) <= _KEPT_ENTRIES:
-            kept[k] = found
+    def slopes(first: int) -> Tensor:
+        """Those along `size` controls, each N × (1 + q)."""
+        which = torch.arange(first, min(first + size, len(steps)), device="cpu")
+        moves = steps * (torch.arange(len(steps), device="cpu") == which[:, None, None])
+        ends = clamp(torch.stack([controls + moves, controls - moves]))
+        values = forward(ends.flatten(0, 2), points.repeat(2 * len(which), 1))
+        top, bottom = torch.column_stack(values).unflatten(0, ends.shape[:3])
+        above, below = ends[:, torch.arange(len(which), device="cpu"), :, which, None].unbind(1)
+        found = (top - bottom) / (above - below).clamp(min=1e-300)
+        if not found.sum().isfinite():
+            here = controls.T[which, :, None]
+            sides = (top - middle) / (above - here), (middle - bottom) / (here - below)
+            found = found.where(found.isfinite(), finite_slopes(*sides))
+        if middle.numel() * len(steps) <= _KEPT_ENTRIES:
+            kept[first] = found
         return found
 
     def gradients(of_costs: Tensor, of_states: Tensor) -> Tensor:
-        weights = torch.column_stack([of_costs, of_states])
-        sums = [((kept[k] if k in kept else slopes(k)) * weights).sum(1) for k in range(len(steps))]
-        return torch.stack(sums, dim=1)
+        weights, firsts = torch.column_stack([of_costs, of_states]), range(0, len(steps), size)
+        sums = [((kept[k] if k in kept else slopes(k)) * weights).sum(2) for k in firsts]
+        return torch.cat(sums).T.contiguous()
 
     return gradients
 
@@ -118,9 +130,9 @@ def results(forward: Forward, controls: Tensor, point: Tensor) -> Tensor:
     its domain, they are a column of NaN."""
     try:
         return torch.column_stack(forward(controls, point.repeat(len(controls), 1)))
-    except ServerError:
-        raise
-    except Exception:
+    except Exception as error:
+        if not is_failed_run(error):
+            raise
         return controls.new_full((len(controls), 1), torch.nan)
 
 

@@ -15,7 +15,7 @@ from torchlr.linalg.arrays import Indices, as_numbers, common_dtype, to_numpy
 from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.truncation import Truncation
 from torchlr.linalg.unfoldings import unfold_core
-from torchlr.models.evaluator import OutOfBudget
+from torchlr.models.budget import OutOfBudget
 from torchlr.models.grid_functions import GridFunction, block_of
 from torchlr.sampling.grids import ProductMeasure
 from torchlr.tensors.interface import LowRankTensor, check_tensor

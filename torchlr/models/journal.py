@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,8 +23,19 @@ _LAST_GAP = 10_000  # Salvaging a damaged file stops after this many consecutive
 # SQLite's codes for faults of the file system. All others are taken for faults of the contents.
 _ACCESS_ERRORS = ("BUSY", "CANTOPEN", "FULL", "IOERR", "LOCKED", "PERM", "PROTOCOL", "READONLY")
 _COLUMNS = ("shape", "dtype", "points", "outputs", "checksum")  # Version 1 lacks the last.
+_ORIGIN = ("call_number", "attempts")  # Release 0.2 leaves them empty.
+_MOST_ATTEMPTS = 16
 
 Batch = tuple[NDArray[np.float64], NDArray[Any]]
+
+
+class Origin(NamedTuple):
+    """The `number` of a batch, that of the `call` which made it, and how often the model got each
+    of its points."""
+
+    number: int
+    call: int | None = None
+    attempts: int = 1
 
 
 class _Damaged(Exception):
@@ -36,6 +47,9 @@ class Journal:
 
     `inputs` says what a point of `order` numbers is, such as "3 parameters". A file of other inputs
     is refused, and so is one in which the parameters have other `names`.
+
+    Attributes:
+        origins: one for each batch that `open` has returned.
     """
 
     def __init__(
@@ -43,6 +57,7 @@ class Journal:
     ) -> None:
         self._path = path.absolute()  # A model may change the working directory.
         self._inputs, self._order, self._names = inputs, order, names
+        self.origins: list[Origin] = []
 
     def open(self) -> list[Batch]:
         """The stored batches. The file is made, brought to this version or repaired, as needed."""
@@ -57,9 +72,15 @@ class Journal:
             return self._repair(str(error))
 
     def add(self, points: NDArray[Any], values: NDArray[Any]) -> None:
+        with self.writing() as database:
+            insert(database, points, values)
+
+    @contextmanager
+    def writing(self) -> Iterator[sqlite3.Connection]:
+        """One transaction on the file, which has been opened."""
         try:
             with self._transaction(self._path) as database:
-                _insert(database, points, values)
+                yield database
         except _Damaged as error:
             raise OSError(f"cache {self._path} was damaged during the run ({error})") from None
 
@@ -79,13 +100,14 @@ class Journal:
         self._check_names(database)
         columns = _columns(database)
         rows = database.execute(f"SELECT rowid, {', '.join(columns)} FROM batches").fetchall()
-        batches = [batch for _, *row in rows if (batch := self._decoded(row))]
+        batches = [batch for _, *row in rows if (batch := decoded(row, self._order))]
         if len(batches) < len(rows):
             raise _Damaged("a batch does not match its checksum")
         if "checksum" not in columns:
             database.execute("ALTER TABLE batches ADD COLUMN checksum INTEGER")
             sums = [(_checksum(row), number) for number, *row in rows]
             database.executemany("UPDATE batches SET checksum = ? WHERE rowid = ?", sums)
+        self.origins = _origins(database)
         # Always write, so that a read-only file is noticed before the first run of the model.
         database.execute(f"PRAGMA user_version = {VERSION}")
         return batches
@@ -101,6 +123,7 @@ class Journal:
         database.execute(
             "CREATE TABLE batches (shape TEXT, dtype TEXT, points, outputs, checksum INTEGER)"
         )
+        self.origins = _origins(database)
         database.execute("INSERT INTO model VALUES (?)", [self._inputs])
         self._check_names(database)
 
@@ -137,22 +160,6 @@ class Journal:
                 f"are {names}: restore their names and their order, or use a new file"
             )
 
-    def _decoded(self, row: Sequence[Any]) -> Batch | None:
-        """Decode a row, or return None if it is damaged.
-
-        Rows of version 1 have no checksum, so only wrong sizes and values that are not finite
-        reveal damage.
-        """
-        try:
-            shape, dtype, points, outputs, *checksum = row
-            if dtype not in (b"<f4", b"<f8") or checksum not in ([], [_checksum(row[:4])]):
-                return None
-            values = np.frombuffer(outputs, dtype.decode()).reshape([int(n) for n in shape.split()])
-            batch = np.frombuffer(points, "<f8").reshape(len(values), self._order), values
-        except (TypeError, ValueError):
-            return None
-        return batch if checksum or all(np.isfinite(array).all() for array in batch) else None
-
     def _repair(self, cause: str) -> list[Batch]:
         """Write the intact batches to a new file, and keep the old one beside it."""
         data, wal = self._path.read_bytes(), self._beside("wal")
@@ -162,7 +169,8 @@ class Journal:
             # Pad a truncated file in two ways. The rows that read the same in both are intact.
             first, second = (self._salvaged(data, log, filling) for filling in (b"\0", b"\1"))
             if first is not None and second is not None:
-                found = [self._decoded(row) for k, row in first.items() if second.get(k) == row]
+                intact = (row for k, row in first.items() if second.get(k) == row)
+                found = [decoded(row, self._order) for row in intact]
         if found is None:
             raise ValueError(
                 f"cache {self._path} is damaged, or is not a file of evaluations ({cause})"
@@ -178,7 +186,8 @@ class Journal:
         with atomic_write(self._path) as temporary, self._transaction(temporary) as database:
             self._create(database)
             for batch in batches:
-                _insert(database, *batch)
+                insert(database, *batch)
+            self.origins = _origins(database)
         warn(
             f"cache {self._path} was damaged: {cause}. Its {len(batches)} whole batches, of "
             f"{sum(len(points) for points, _ in batches)} points, are kept, and the model is run "
@@ -238,13 +247,53 @@ def _columns(database: sqlite3.Connection) -> tuple[str, ...]:
     return _COLUMNS if b"checksum" in names else _COLUMNS[:-1]
 
 
-def _insert(database: sqlite3.Connection, points: NDArray[Any], values: NDArray[Any]) -> None:
+def _origins(database: sqlite3.Connection) -> list[Origin]:
+    """A file that lacks their columns gets them."""
+    names = [row[1] for row in database.execute("PRAGMA table_info(batches)")]
+    for name in _ORIGIN:
+        if name.encode() not in names:
+            database.execute(f"ALTER TABLE batches ADD COLUMN {name} INTEGER")
+    rows = database.execute(f"SELECT rowid, {', '.join(_ORIGIN)} FROM batches")
+    return [origin(*row) for row in rows]
+
+
+def origin(number: int, call: object, attempts: object) -> Origin:
+    """No checksum covers these cells, so they may hold anything."""
+    count = attempts if isinstance(attempts, int) and 0 <= attempts <= _MOST_ATTEMPTS else 1
+    return Origin(number, call if isinstance(call, int) else None, count)
+
+
+def insert(
+    database: sqlite3.Connection,
+    points: NDArray[Any],
+    values: NDArray[Any],
+    table: str = "batches",
+    **more: Any,
+) -> None:
+    """Add a batch to a table, with values for `more` of its columns."""
     dtype = values.dtype.newbyteorder("<")
     texts = " ".join(map(str, values.shape)), dtype.str
     arrays = points.astype("<f8").tobytes(), values.astype(dtype).tobytes()
-    checksum = _checksum([*map(str.encode, texts), *arrays])
-    query = f"INSERT INTO batches ({', '.join(_COLUMNS)}) VALUES (?, ?, ?, ?, ?)"
-    database.execute(query, [*texts, *arrays, checksum])
+    cells = [*texts, *arrays, _checksum([*map(str.encode, texts), *arrays]), *more.values()]
+    columns, marks = ", ".join([*_COLUMNS, *more]), ", ".join("?" * len(cells))
+    database.execute(f"INSERT INTO {table} ({columns}) VALUES ({marks})", cells)
+
+
+def decoded(row: Sequence[Any], order: int = -1) -> Batch | None:
+    """Decode a row whose points have `order` numbers, or return None if it is damaged.
+
+    Rows of version 1 have no checksum, so only wrong sizes and values that are not finite reveal
+    damage.
+    """
+    try:
+        shape, dtype, points, outputs, *checksum = row
+        if dtype not in (b"<f4", b"<f8") or checksum not in ([], [_checksum(row[:4])]):
+            return None
+        values = np.frombuffer(outputs, dtype.decode()).reshape([int(n) for n in shape.split()])
+        batch = np.frombuffer(points, "<f8").reshape(len(values), order), values
+    except (TypeError, ValueError):
+        return None
+    return batch if checksum or all(np.isfinite(array).all() for array in batch) else None
 
 
 def _checksum(cells: Sequence[bytes]) -> int:

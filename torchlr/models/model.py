@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchlr.linalg.modes import recording
 from torchlr.models import differences, fields
 from torchlr.models.noise import Noise
 from torchlr.models.simulator import Simulator
+from torchlr.models.skipping import filled
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.parameters.joint import as_parameters
 
@@ -29,6 +30,24 @@ class Run(NamedTuple):
     states: Tensor
     vjp: Callable[[Tensor, Tensor], Tensor]
     """Maps weights of the costs and states to the N × m gradient of their weighted sum."""
+
+
+class Runs(Protocol):
+    """The way of a model's runs while `minimize` records them. `ThroughRecord` explains each."""
+
+    skips: bool
+
+    def forward(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def tolerant(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def again(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def usable(self, controls: Tensor, points: Tensor) -> Tensor: ...
+
+    def differentiated(self, controls: Tensor, points: Tensor) -> Run: ...
+
+    def with_gradients(self, controls: Tensor, points: Tensor) -> Tensor | None: ...
 
 
 class Model:
@@ -65,6 +84,8 @@ class Model:
     >>> lr.Model(lambda u, p: (u - p).square().sum(1), grid, start=[0, 0, 0], bounds=(-1, 1))
     Model(3 controls, grid of shape (9, 9, 9))
     """
+
+    _runs: Runs | None = None
 
     def __init__(
         self,
@@ -169,6 +190,8 @@ class Model:
         Returns:
             N × (1 + m): at each point the cost, and then its gradient by the control.
         """
+        if self._runs and (found := self._runs.with_gradients(controls, points)) is not None:
+            return found
         costs, states, vjp = self.run_adjoint(controls, points)
         gradients = vjp(torch.ones_like(costs), torch.zeros_like(states))
         return torch.cat([costs[:, None], gradients], dim=1)
@@ -183,8 +206,7 @@ class Model:
         Returns:
             The N costs and the N × q states.
         """
-        controls = controls.expand(len(points), -1).clone()
-        return _checked(self.function(controls, points), len(points))
+        return (self._runs.forward if self._runs else self._called)(controls, points)
 
     def run_adjoint(self, controls: Tensor, points: Tensor) -> Run:
         """Run the model, and keep what its derivatives need.
@@ -196,16 +218,36 @@ class Model:
             The same `costs` and `states`, and a function `vjp` that maps weights of both to the N ×
             m gradient of their weighted sum.
         """
-        controls = controls.expand(len(points), -1).clone()
-        if callable(self._adjoint):
-            return run_by_adjoint(self._adjoint, controls, points)
+        controls, runs = controls.expand(len(points), -1).clone(), self._runs
+        skips, points = runs and runs.skips, runs.usable(controls, points) if runs else points
         if self.by_differences:
-            steps = self._steps(controls[0])
-            vjp = differences.vjp(self.run_forward, self.clamp, steps, controls, points)
-            return Run(*self.run_forward(controls, points), vjp)
-        return self._with_finite_slopes(
-            _by_autograd(self.function, controls, points), controls, points
-        )
+            steps, results = self._steps(controls[0]), self.run_forward(controls, points)
+            forward = self._tolerant if skips else self.run_forward
+            vjp = differences.vjp(forward, self.clamp, steps, controls, points, results)
+            run = Run(*results, vjp)
+        else:
+            run = (runs.differentiated if runs else self._differentiated)(controls, points)
+            if not callable(self._adjoint):
+                run = self._with_finite_slopes(run, controls, points)
+        return run._replace(vjp=lambda *weights: filled(run.vjp(*weights))) if skips else run
+
+    def _called(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """One call of the function. It gets copies, since it may write to them."""
+        return checked_result(self.function(*_copies(controls, points)), len(points))
+
+    def _differentiated(self, controls: Tensor, points: Tensor) -> Run:
+        """One call of the adjoint, or of the function under autograd."""
+        if callable(self._adjoint):
+            return run_by_adjoint(self._adjoint, *_copies(controls, points))
+        return _by_autograd(self.function, controls.expand(len(points), -1), points)
+
+    def _of_rows(self, rows: Tensor) -> Tensor:
+        """The cost and then the state, for each row of a control and a point."""
+        return torch.column_stack(self._called(*rows.tensor_split([len(self.start)], 1)))
+
+    def _tolerant(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """`run_forward` for runs that may fail. Under a record their results are then NaN."""
+        return (self._runs.tolerant if self._runs else self.run_forward)(controls, points)
 
     def _with_finite_slopes(self, run: Run, controls: Tensor, points: Tensor) -> Run:
         """A finite result may have no finite derivative, as a root or a norm at zero. A difference
@@ -229,7 +271,7 @@ class Model:
     @torch.no_grad()
     def _secants(self, controls: Tensor, points: Tensor, k: int) -> Tensor:
         def results(varied: Tensor) -> Tensor:
-            return torch.column_stack(self.run_forward(varied, points))
+            return torch.column_stack(self._tolerant(varied, points))
 
         sizes = controls.abs().where(controls != 0, (self.upper - self.lower).clamp(max=1))
         above, below = (self.clamp(controls + side * _SECANT * sizes) for side in (1, -1))
@@ -252,7 +294,7 @@ class Model:
         key = control.numpy().tobytes()
         if (found := self._calibrated.get(key)) is None:
             point = self.grid.points(torch.tensor([self.grid.shape], device="cpu") // 2)
-            found = differences.calibrated(self.run_forward, control, self.lower, self.upper, point)
+            found = differences.calibrated(self._tolerant, control, self.lower, self.upper, point)
             self._calibrated = {key: found}
         return found
 
@@ -278,9 +320,8 @@ def _by_autograd(function: Function, controls: Tensor, points: Tensor) -> Run:
     )
     with recording():
         controls = controls.clone().requires_grad_()
-        points = points.clone() if points.is_inference() else points
         try:
-            costs, states = _checked(function(controls, points), len(points))
+            costs, states = checked_result(function(*_copies(controls, points)), len(points))
         except RuntimeError as error:
             if "requires grad" not in str(error):
                 raise
@@ -304,7 +345,7 @@ def run_by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
     if not (isinstance(found, tuple) and len(found) == 2 and callable(found[1])):
         raise TypeError("adjoint must return a pair: the model's result, and a function")
     result, given_vjp = found
-    costs, states = _checked(result, len(points))
+    costs, states = checked_result(result, len(points))
 
     def vjp(of_costs: Tensor, of_states: Tensor) -> Tensor:
         weights = (of_costs, of_states) if states.numel() else of_costs
@@ -313,12 +354,19 @@ def run_by_adjoint(adjoint: Function, controls: Tensor, points: Tensor) -> Run:
             raise ValueError(
                 f"the adjoint gave shape {tuple(gradients.shape)}, not {tuple(controls.shape)}"
             )
-        return gradients.detach().to(controls).reshape(controls.shape)
+        return gradients.detach().to(controls, copy=True).reshape(controls.shape)
 
     return Run(costs.detach(), states.detach(), vjp)
 
 
-def _checked(result: Any, count: int) -> tuple[Tensor, Tensor]:
+def _copies(controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    whole = torch.contiguous_format
+    controls = controls.expand(len(points), -1)
+    return controls.clone(memory_format=whole), points.clone(memory_format=whole)
+
+
+def checked_result(result: Any, count: int) -> tuple[Tensor, Tensor]:
+    """Copies of the costs and the states, since the model may use its arrays again."""
     if isinstance(result, tuple) and len(result) > 2 and len(result) != count:
         raise ValueError(
             f"it returned a tuple of {len(result)}: return the costs, and one N × q array of all "
@@ -336,4 +384,5 @@ def _checked(result: Any, count: int) -> tuple[Tensor, Tensor]:
             f"its state has shape {tuple(states.shape)} for {count} points: each needs a row"
         )
     states = states[:, None] if states.ndim == 1 else states
-    return costs.reshape(-1).to("cpu", torch.float64), states.to("cpu", torch.float64)
+    costs, states = (part.to("cpu", torch.float64, copy=True) for part in (costs, states))
+    return costs.reshape(-1), states

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.errors import ConvergenceWarning, ServerError, warn
+from torchlr.models.calls import is_failed_run
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise, measured
 from torchlr.workers import Shared
@@ -51,11 +52,15 @@ def _examined(model: Model, _: None) -> Findings:
     states = 0
     try:
         alone = _results(model, [start, start], torch.cat([here, here]))[0]
-        beside = _results(model, [start, start + nudge], torch.cat([here, there]))[0]
+        if not alone.isfinite().all():
+            return Findings()
+        again = model._runs.again if model._runs else model.run_forward
+        pair = torch.stack([start, start + nudge]), torch.cat([here, there])
+        beside = torch.column_stack(again(*pair))[0]
         states = len(alone) - 1
         if model.by_differences and model.difference_step is None:
             steps = model._steps(start)
-            if found := measured(model.run_forward, start, model.lower, model.upper, here, steps):
+            if found := measured(model._tolerant, start, model.lower, model.upper, here, steps):
                 return Findings(states, found)
         fault: Exception | None
         if (change := (alone - beside).norm() / (alone.norm() + beside.norm())) > 1e-8:
@@ -70,8 +75,10 @@ def _examined(model: Model, _: None) -> Findings:
         return Findings(states, fault=fault)
     except ServerError as error:
         return Findings(states, fault=error)
-    except Exception:  # The optimiser's own runs will report the failure, with its point.
-        return Findings(states)
+    except Exception as error:
+        if not is_failed_run(error):
+            raise
+        return Findings(states)  # The optimiser's own runs will report it, with its point.
 
 
 def _too_coarse(
@@ -105,4 +112,4 @@ def _wrong_gradient(model: Model, control: Tensor, step: Tensor, point: Tensor) 
 
 
 def _results(model: Model, controls: list[Tensor], points: Tensor) -> Tensor:
-    return torch.column_stack(model.run_forward(torch.stack(controls), points))
+    return torch.column_stack(model._tolerant(torch.stack(controls), points))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchlr.linalg.arrays import as_numbers, to_numpy
+from torchlr.linalg.arrays import Array, as_numbers, to_numpy
 
 
 class Simulator:
@@ -40,11 +40,12 @@ class Simulator:
         for row, result in self._each(*arguments):
             if isinstance(result, Exception):
                 raise result
-            results[row] = result
+            paired = len(arguments) > 1 and isinstance(result, tuple)
+            results[row] = tuple(map(_owned, result)) if paired else _owned(result)
         rows = [results[row] for row in range(len(results))]
-        if len(arguments) > 1 and isinstance(rows[0], tuple):
-            return _as_tensors(tuple(map(_stacked, zip(*rows, strict=True))), pair=True)
-        return _as_tensors(_stacked(rows), pair=False)
+        if isinstance(rows[0], tuple):
+            return _as_tensors(tuple(map(np.stack, zip(*rows, strict=True))), pair=True)
+        return _as_tensors(np.stack(rows), pair=False)
 
     def __repr__(self) -> str:
         return (
@@ -58,6 +59,10 @@ class Simulator:
     def _adjoint(self) -> Callable[[Tensor, Tensor], Any] | None:
         """Return the simulator's own adjoint in the form that `Model` takes, or None."""
         return None
+
+    def _gradients(self, controls: Array, points: Array, weights: Array) -> Array:
+        """With an `_adjoint`: the gradients of the outputs' weighted sums, without a run."""
+        raise NotImplementedError
 
     def _each(self, *arguments: Any) -> Iterator[tuple[int, Any]]:
         """The number of each point with its result, or with what it raised, in any order."""
@@ -73,11 +78,14 @@ def _copies(arguments: tuple[Any, ...]) -> list[Any]:
     return [np.array(to_numpy(a) if isinstance(a, Tensor) else a) for a in arguments]
 
 
-def _stacked(rows: Any) -> Any:
-    return np.stack([as_numbers("its result", row).detach().cpu().numpy() for row in rows])
+def _owned(result: Any) -> Any:
+    """Copy a result, since the function may use its array again."""
+    return as_numbers("its result", result).detach().cpu().numpy().copy()
 
 
 def _as_tensors(result: Any, *, pair: bool) -> Any:
     if pair and isinstance(result, tuple) and len(result) == 2:
-        return as_numbers("its cost", result[0]), as_numbers("its state", result[1])
-    return result if pair and isinstance(result, tuple) else as_numbers("its result", result)
+        return as_numbers("its cost", result[0]).clone(), as_numbers("its state", result[1]).clone()
+    return (
+        result if pair and isinstance(result, tuple) else as_numbers("its result", result).clone()
+    )

@@ -10,7 +10,7 @@ from torchlr.drivers.base import CrossSolver, RegressionSolver
 from torchlr.drivers.verdict import Stop
 from torchlr.linalg.trees import search
 from torchlr.linalg.truncation import Truncation, roundoff
-from torchlr.models.evaluator import OutOfBudget
+from torchlr.models.budget import OutOfBudget
 from torchlr.registry import SOLVERS
 from torchlr.surrogates.crossing import Crossing, cost_of_cross
 from torchlr.surrogates.design import Design

@@ -13,11 +13,12 @@ from torchlr.drivers.verdict import Stop
 from torchlr.errors import warn
 from torchlr.linalg.streams import SobolPoints, Stream
 from torchlr.linalg.truncation import Truncation
-from torchlr.models.calls import run_at
+from torchlr.models.budget import OutOfBudget
+from torchlr.models.dispatch import run_at
 from torchlr.models.elementwise import Elementwise
-from torchlr.models.evaluator import OutOfBudget
 from torchlr.models.fields import as_tensor
 from torchlr.models.grid_functions import GridFunction, ModelOnGrid
+from torchlr.models.run_record import RunRecord
 from torchlr.operators.preconditioners import Preconditioner
 from torchlr.pdes.projected_model import ProjectedModel
 from torchlr.sampling.check import Check, sequential_check
@@ -69,6 +70,7 @@ __all__ = [
     "ProjectedModel",
     "Restart",
     "RiskMeasure",
+    "RunRecord",
     "Samples",
     "SobolPoints",
     "Stall",

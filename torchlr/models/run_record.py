@@ -1,0 +1,287 @@
+"""The one record through which an optimiser runs a `Model`."""
+
+import copy
+import os
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.errors import ModelError
+from torchlr.linalg.arrays import Array, as_real, to_numpy
+from torchlr.models.budget import Budget
+from torchlr.models.cache import Cache
+from torchlr.models.calls import passing
+from torchlr.models.model import Model, Run, check_model
+from torchlr.models.model_runs import (
+    Gradients,
+    Repeats,
+    Tapes,
+    Values,
+    has_server_gradients,
+)
+from torchlr.models.record import Record
+from torchlr.models.skipping import Substitutes
+from torchlr.workers import check_executor, workers_of
+
+# The runs that an optimiser has asked for through the model are forgotten once they fill this many
+# bytes. It seldom returns to a control that it has left.
+_MEMORY = 2**26
+_OVERHEAD = 120  # The bytes that a row takes beside its numbers.
+
+
+class RunRecord:
+    """The runs of a `Model`. Each is counted, kept, and made only once.
+
+    `minimize` gives one to the model of its statement, with its `max_runs`, `cache` and
+    `on_failure`, and the optimiser's `executor`. The model's own methods pass through it too. An
+    optimiser gets it from `RunRecord.of`.
+
+    Args:
+        model: the `Model`.
+        executor: a `concurrent.futures.Executor` for its runs, or None.
+
+    >>> model = lr.Model(lambda u, p: (u * p).sum(1), [scipy.stats.norm()], start=[0.0])
+    >>> record = lr.toolkit.RunRecord.of(model)
+    >>> record([[2.0], [2.0]], [[3.0], [3.0]]).tolist(), len(record.data()[0])
+    ([[6.0], [6.0]], 1)
+    """
+
+    def __init__(self, model: Model, executor: Executor | None = None) -> None:
+        check_executor(executor)
+        self._model, self._executor = copy.copy(check_model(model)), executor
+        self._model._runs = None
+        self._start(Budget(), None, skip=False)
+
+    @classmethod
+    def of(cls, model: Model, executor: Executor | None = None) -> "RunRecord":
+        """Find the record of a model.
+
+        Args:
+            model: that of the statement which the optimiser has got.
+            executor: for a new record.
+
+        Returns:
+            The record that `minimize` gave the model, or else a new one without limits.
+        """
+        found = getattr(check_model(model)._runs, "record", None)
+        return found if isinstance(found, RunRecord) else cls(model, executor)
+
+    def __call__(self, controls: Any, points: Any) -> Tensor:
+        """Run the model for N × m controls, or one, at N × d points.
+
+        Returns N × (1 + q) float64 values: the cost, and then the state. A row that is known is not
+        run again. With on_failure="skip", that of a failed run is NaN.
+
+        Raises `OutOfBudget` if the new rows are more than `left`, and `ModelError` if a run fails
+        that may not, or if none has ever succeeded.
+        """
+        self._forgets = False
+        rows = self._rows(*self._checked(controls, points))
+        with self._asking():
+            values = self._values.at(rows)
+            if self._values.outputs is None and len(rows):
+                raise self._values.first_failure()
+        return torch.from_numpy(values)
+
+    @property
+    def left(self) -> int:
+        """The number of new rows that may still be asked for. One from the cache counts too.
+
+        It may fall by more than a request's rows: a batch that raised is run again in parts, and a
+        resumed call that needs a new run is charged for all runs of its earlier try.
+        """
+        return self._total.left
+
+    @property
+    def workers(self) -> int:
+        """The number of runs that can go at once."""
+        own = getattr(self._model.function, "workers", 1)
+        return workers_of(self._executor) if self._executor else own if isinstance(own, int) else 1
+
+    def data(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Collect the runs that may be used without asking for them.
+
+        Returns:
+            The controls, the points and the values: first of the runs that other calls left in the
+            cache, and then of those that were asked for. The values of a failed run are NaN. The
+            same call sees the same data each time that it is made, as long as it is resumed from
+            its cache.
+        """
+        with self._lock:
+            rows, values = self._values.data()
+        controls, points = np.hsplit(rows, [len(self._model.start)])
+        return torch.tensor(controls), torch.tensor(points), torch.from_numpy(values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None, "_executor": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    @classmethod
+    def _for_call(
+        cls,
+        model: Model,
+        executor: Executor | None,
+        max_runs: int | None,
+        cache: str | os.PathLike[str] | None,
+        call: str,
+        *,
+        skip: bool,
+    ) -> "RunRecord":
+        found, m, d = cls(model, executor), len(model.start), len(model.grid.shape)
+        inputs = f"{m} controls and {d} parameters"
+        file = None if cache is None else Cache(cache, inputs, m + d, model.grid.names, call)
+        found._start(Budget(max_runs), file, skip=skip)
+        return found
+
+    def _start(self, total: Budget, cache: Cache | None, *, skip: bool) -> None:
+        model, self._total, self._cache, self.skip = self._model, total, cache, skip
+        self._lock, self._forgets, self._closed = threading.RLock(), True, False
+        taped = not (model.by_differences or has_server_gradients(model))
+        self._tapes = Tapes(model) if taped else None
+        function = partial(self._tapes.values) if self._tapes and not self._single else None
+        self._values = Values(model, function, skip=skip, **self._shared)
+        self._gradients: Gradients | None = None
+        self._substitutes = Substitutes()
+        self._refusals: list[tuple[Tensor, ModelError]] = []
+
+    @property
+    def _single(self) -> bool:
+        return not getattr(self._model.function, "batched", True)
+
+    @property
+    def _shared(self) -> dict[str, Any]:
+        return {"executor": self._executor, "cache": self._cache, "total": self._total}
+
+    def _checked(self, controls: Any, points: Any) -> tuple[Tensor, Tensor]:
+        m, d = len(self._model.start), len(self._model.grid.shape)
+        controls, points = as_real("controls", controls), as_real("points", points)
+        if points.ndim != 2 or points.shape[1] != d:
+            raise ValueError(f"points must have shape (N, {d}), got {tuple(points.shape)}")
+        if controls.shape not in ((m,), (1, m), (len(points), m)):
+            shapes = f"({m},) or ({len(points)}, {m}), got {tuple(controls.shape)}"
+            raise ValueError(f"controls must have shape {shapes}")
+        return controls, points
+
+    def _rows(self, controls: Tensor, points: Tensor, *weights: Tensor) -> Array:
+        parts = [controls.expand(len(points), -1), points, *weights]
+        return to_numpy(torch.column_stack([part.detach().cpu() for part in parts]).double())
+
+    @contextmanager
+    def _asking(self, *, taped: bool = False) -> Iterator[None]:
+        with self._lock:
+            for record in self._records():
+                entries = record._order + record._values.shape[1]
+                forgets = self._forgets or record is not self._values
+                if forgets and record.used * (8 * entries + _OVERHEAD) > _MEMORY:
+                    record.forget()
+            if self._closed and self._executor is not None and not _is_open(self._executor):
+                self._executor = None
+                for record in self._records():
+                    record.dispatcher.executor = None
+            if self._tapes is not None:
+                self._tapes.recording = taped and self._in_process
+            try:
+                yield
+            except Exception as error:
+                passing(error)
+                raise
+
+    def _records(self) -> list[Record]:
+        return [self._values] if self._gradients is None else [self._values, self._gradients]
+
+    @property
+    def _in_process(self) -> bool:
+        return isinstance(self._executor, ThreadPoolExecutor | None)
+
+    def _close(self) -> None:
+        """Free its memory. A field of the solution that is computed late may still ask for runs."""
+        self._closed = True
+        for record in self._records():
+            record.forget()
+        if self._tapes is not None:
+            self._tapes.clear()
+        if self._cache is not None:
+            self._cache.release()
+
+
+class ThroughRecord:
+    """Runs a `Model` through its record, which is in the calling process and has the executor."""
+
+    def __init__(self, record: RunRecord) -> None:
+        self.record, self.skips = record, record.skip
+
+    def forward(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self._at(controls, self.usable(controls, points), skip=False)
+
+    def tolerant(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The results of a run that fails are NaN."""
+        return self._at(controls, points, skip=True)
+
+    def again(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Run one batch as it is, though some of its rows are known."""
+        record = self.record
+        with record._asking():
+            repeats = Repeats(record._model, batch_size=len(points), **record._shared)
+            return _split(repeats.at(record._rows(controls, points)))
+
+    def usable(self, controls: Tensor, points: Tensor) -> Tensor:
+        """The points. If failures are skipped, others nearby take the places of those that fail."""
+        if not self.skips:
+            return points
+        controls = controls.expand(len(points), -1)
+        return self.record._substitutes.of(
+            points, lambda rows, at: self.tolerant(controls[rows], at)[0].isnan()
+        )
+
+    def differentiated(self, controls: Tensor, points: Tensor) -> Run:
+        def vjp(of_costs: Tensor, of_states: Tensor) -> Tensor:
+            return self._gradients(controls, points, of_costs, of_states)[:, 1:]
+
+        return Run(*self._at(controls, points, skip=False), vjp)
+
+    def with_gradients(self, controls: Tensor, points: Tensor) -> Tensor | None:
+        """The costs and their gradients from one run each, where a run can leave no tape."""
+        record, outputs = self.record, self.record._values.outputs
+        if record._tapes is None or record._in_process or self.skips or outputs is None:
+            return None
+        weights = torch.eye(outputs[0], dtype=torch.float64, device="cpu")[:1]
+        found = self._gradients(controls, points, weights.expand(len(points), -1))
+        return found if found.isfinite().all() else None
+
+    def _at(self, controls: Tensor, points: Tensor, *, skip: bool) -> tuple[Tensor, Tensor]:
+        record = self.record
+        with record._asking(taped=True):
+            return _split(record._values.at(record._rows(controls, points), skip=skip))
+
+    def _gradients(self, controls: Tensor, points: Tensor, *weights: Tensor) -> Tensor:
+        record = self.record
+        rows = record._rows(controls, points, *weights)
+        with record._asking():
+            if record._gradients is None:
+                outputs = record._values.values.shape[1]
+                record._gradients = Gradients(
+                    record._model, record._tapes, outputs, skip=self.skips, **record._shared
+                )
+            return torch.from_numpy(record._gradients.of(rows))
+
+
+def _split(values: Array) -> tuple[Tensor, Tensor]:
+    found = torch.from_numpy(values)
+    return found[:, 0].contiguous(), found[:, 1:].contiguous()
+
+
+def _is_open(executor: Executor) -> bool:
+    try:
+        executor.submit(int).result()
+    except Exception:
+        return False
+    return True
