@@ -17,7 +17,6 @@ from torchlr.parameters.variables import Variable
 from torchlr.surrogates.aliasing import Aliasing
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.extrapolation import tamed
-from torchlr.surrogates.features import of_rules
 from torchlr.surrogates.runs import Runs, Scales
 
 _DEGREE = 20  # The highest degree of each parameter.
@@ -91,7 +90,9 @@ class Regressor:
 
         The degrees that a discrete law lacks, or that its levels cannot show, are zero.
         """
-        found = of_rules(self._rules, points, self._degree)
+        found = np.zeros((len(self._rules), len(points), self._degree))
+        for rule, x, columns in zip(self._rules, points.T, found, strict=True):
+            columns[:, : len(rule.weights) - 1] = rule.polynomials(x)[:, 1:]
         for k, levels in self._levels.items():
             found[k, :, len(levels) - 1 :] = 0
         return torch.from_numpy(found)
