@@ -16,7 +16,8 @@ class ModelError(ValueError):
     """A user's model raised an error, or returned NaN or the wrong shape.
 
     `point` holds the inputs at which it did, where they are known. From `surrogate`, `runs` is the
-    pair of the points and the values of all runs that had finished, which `x0` takes.
+    pair of the points and the values of all runs that had finished, which `x0` takes. From
+    `minimize` it is their controls, points and values; of very many runs, only the last.
     """
 
     point: object = None

@@ -3,11 +3,11 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 _FIRST_REPORT = 10.0  # Seconds.
 _SPACING = 3.0  # Each report comes this many times as late as the last, so long runs log few.
@@ -50,10 +50,16 @@ class Watch:
             due *= _SPACING
 
 
+class Notes(Protocol):
+    def extend(self, items: Iterable[Any], /) -> None: ...
+
+
+N = TypeVar("N", bound=Notes)
+
 _WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
 _LIMITS: ContextVar[tuple[Limit, ...]] = ContextVar("limits", default=())
 _SOLVES: ContextVar[list[int] | None] = ContextVar("full solves", default=None)
-_NOTES: ContextVar[list[Any] | None] = ContextVar("notes", default=None)
+_NOTES: ContextVar[Notes | None] = ContextVar("notes", default=None)
 
 
 @contextmanager
@@ -104,8 +110,8 @@ def count_solves(count: int = 1) -> None:
 
 
 @contextmanager
-def noted(notes: list[Any]) -> Iterator[list[Any]]:
-    """Add to the list what `note` gets in a block, also on the workers that the block uses."""
+def noted(notes: N) -> Iterator[N]:
+    """Add to `notes` what `note` gets in a block, also on the workers that the block uses."""
     token = _NOTES.set(notes)
     try:
         yield notes

@@ -226,7 +226,7 @@ def _call(token: str, payload: bytes | None, task: Any, attempt: str) -> Any:
         function = _received[token] = cloudpickle.loads(payload)
         while len(_received) > _KEPT:
             _received.popitem(last=False)
-    with tallied(passed_on=False) as solves, noted([]) as notes:
+    with tallied(passed_on=False) as solves, noted(list[Any]()) as notes:
         return function(task), sum(solves), notes
 
 

@@ -19,6 +19,7 @@ from torch import Tensor
 from torchlr.drivers.base import Solver
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.factors import Matrix
+from torchlr.models.model import Model
 from torchlr.models.state_equation import StateEquation
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid
@@ -120,6 +121,8 @@ class _Walk:
         for key, item in items.items():
             last = key.lstrip("_")
             is_limit = isinstance(owner, Solver) and last.startswith("max_")
+            if isinstance(owner, Model) and key == "_runs":
+                continue
             if (last in _FREE and not self.thorough) or (is_limit and not self.limits):
                 continue
             walk = replace(self, private=True) if last != key else self

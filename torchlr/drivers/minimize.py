@@ -15,8 +15,9 @@ from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
 from torchlr.drivers.recording import Recording, RunOptions, has_user_model
 from torchlr.drivers.solution import Solution, Step
-from torchlr.drivers.verdict import amended, warn_if_short, with_caveats, within_limit
+from torchlr.drivers.verdict import amended, out_of_runs, warn_if_short, with_caveats, within_limit
 from torchlr.linalg.modes import outside_inference
+from torchlr.models.budget import OutOfRuns
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise
 from torchlr.models.probe import Findings, probe
@@ -153,15 +154,19 @@ def _minimized(
 ) -> Solution:
     if isinstance(x0, Solution):
         x0 = optimizer.start_from(x0)
-    monitor = Monitor(optimizer, optimizer.measure)
+    monitor, start = Monitor(optimizer, optimizer.measure), x0
     if checkpoint is not None:
-        monitor, x0 = _with_checkpoint(checkpoint, optimizer, problem, format, x0)
-    if not has_user_model(problem):
-        return _driven(optimizer, problem, format, x0, monitor, checkpoint)
-    recording = Recording(optimizer, problem, x0, runs or RunOptions())
+        monitor, start = _with_checkpoint(checkpoint, optimizer, problem, format, x0)
+    # A model that has a record is that of an outer call, whose optimiser calls `minimize`.
+    if not has_user_model(problem) or problem.model._runs is not None:
+        return _driven(optimizer, problem, format, start, monitor, checkpoint is not None)
+    recording = Recording(optimizer, problem, x0, runs or RunOptions(), resumes=start is not x0)
+    if recording.replays:  # That takes no run, where a checkpoint's start needs new samples.
+        monitor, start = monitor.from_the_start(), x0
     with recording.running():
         optimizer, problem = recording.optimizer, recording.problem
-        return recording.reviewed(_driven(optimizer, problem, format, x0, monitor, checkpoint))
+        followed = checkpoint is not None or (runs is not None and runs.max_runs is not None)
+        return recording.reviewed(_driven(optimizer, problem, format, start, monitor, followed))
 
 
 def _driven(
@@ -170,8 +175,9 @@ def _driven(
     format: str,
     x0: Any,
     monitor: Monitor,
-    checkpoint: Checkpoint | None,
+    followed: bool,
 ) -> Solution:
+    """An optimiser with a loop of its own is `followed` if its iterates may be needed."""
     findings = Findings()
     if type(model := getattr(problem, "model", None)) is Model and optimizer._takes_gradients:
         findings = probe(model, getattr(optimizer, "executor", None))
@@ -182,7 +188,7 @@ def _driven(
         caveats.append(_smoothed(findings.noise))
     if type(optimizer).minimize is Optimizer.minimize:
         found = drive(optimizer, problem, format, x0, monitor)
-    elif checkpoint is None:
+    elif not followed:
         found = _described(optimizer.minimize(problem, format=format, x0=x0), optimizer, format)
     else:
         found = _described(_recorded(optimizer, problem, format, x0, monitor), optimizer, format)
@@ -220,11 +226,28 @@ def _recorded(
     resumed_at = len(monitor.history)
     monitor.solver = replace(optimizer, progress=False)  # The optimiser prints its own progress.
 
+    best: list[Step] = []
+
     def record(step: Step) -> None:
         monitor.record(step.x, step.residual, step.max_rank, step.objective, step._restart)
+        best[:] = [min([step, *best], key=lambda s: (s.objective or 0.0, s.residual))]
 
     recording = replace(with_steps_left(optimizer, monitor), callback=record)
-    found = recording.minimize(problem, format=format, x0=x0)
+    try:
+        found = recording.minimize(problem, format=format, x0=x0)
+    except OutOfRuns as spent:
+        if not best:
+            raise
+        stop = out_of_runs(spent.budget)
+        found = Solution(
+            x=best[0].x,
+            objective=best[0].objective,
+            residual=best[0].residual,
+            status=stop.status,
+            message=f"{type(optimizer).__name__} stopped {stop}",
+            iterations=monitor.iterations - resumed_at,
+            history=(),
+        )
     note = f"; it resumed at iteration {resumed_at}, and counts from there" if resumed_at else ""
     return replace(
         found,

@@ -38,6 +38,10 @@ class Monitor:
         self.has_result = False
         self._deadline = time.perf_counter() + (solver.time_limit or math.inf)
 
+    def from_the_start(self) -> "Monitor":
+        """A monitor like this one, which resumes no run."""
+        return Monitor(self.solver, self.measure, save=self._save)
+
     @property
     def iterations(self) -> int:
         return len(self.history) - 1

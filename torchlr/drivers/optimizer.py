@@ -43,7 +43,7 @@ class Iterate:
         objective, objective_error: likewise. The best iterate is that of the lowest objective or,
             where objectives are equal within their errors or are None, of the lowest optimality.
         rank: the largest rank of its tensors.
-        evaluations: the runs of the model since the start.
+        evaluations: the exact solves since the start. `minimize` counts a `Model`'s runs itself.
         provisional: True if it must not be judged, as it solves an easier problem of a
             continuation, or has not been checked.
         restart: what the optimiser needs to make this iterate again, if `x` will not do.

@@ -4,16 +4,21 @@ import copy
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from torchlr import checks
+from torchlr.drivers.base import choose_solver
 from torchlr.drivers.fingerprints import describe, digest
 from torchlr.drivers.optimizer import Optimizer
+from torchlr.drivers.skipped_runs import reported
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.verdict import amended
 from torchlr.errors import ModelError, ServerError
 from torchlr.models.budget import OutOfRuns
+from torchlr.models.cache import Cache
 from torchlr.models.calls import passing
 from torchlr.models.equation import EquationModel
 from torchlr.models.model import Model
@@ -44,6 +49,8 @@ class RunOptions:
                 f"{given[0]} is for the runs of a Model's function, and {kind} has none: limit "
                 "the work with time_limit or max_iterations, and keep it with checkpoint"
             )
+        if given and problem.model._runs is not None:
+            raise ValueError(f"{given[0]} cannot be given for a model that is being minimised")
         if self.on_failure == "skip" and isinstance(problem, RandomDesign):
             raise ValueError(
                 'on_failure="skip" does not suit a RandomDesign, which needs a control at every '
@@ -63,20 +70,26 @@ def has_user_model(problem: Any) -> bool:
 class Recording:
     """The record of one call.
 
+    Args:
+        resumes: whether a checkpoint has a start in the place of `x0`.
+
     Attributes:
         problem, optimizer: copies for the call. The model has the record. The optimiser has no
             executor if the record has taken it.
     """
 
-    def __init__(self, optimizer: Optimizer, problem: Any, x0: Any, options: RunOptions) -> None:
+    def __init__(
+        self, optimizer: Optimizer, problem: Any, x0: Any, options: RunOptions, *, resumes: bool
+    ) -> None:
         model, executor = problem.model, getattr(optimizer, "executor", None)
-        self._options, call = options, ""
+        call = ""
         if options.cache is not None:
             call = _fingerprint(optimizer, problem, x0, options)
         skip = options.on_failure == "skip"
-        self._record = RunRecord._for_call(
-            model, executor, options.max_runs, options.cache, call, skip=skip
+        file = (
+            None if options.cache is None else _opened(options.cache, model, call, midway=resumes)
         )
+        self._record = RunRecord._for_call(model, executor, options.max_runs, file, skip=skip)
         self.problem, self.optimizer = copy.copy(problem), optimizer
         vars(self.problem)["model"] = model = copy.copy(model)
         self._counted: OnWorkers | None = None
@@ -85,13 +98,18 @@ class Recording:
         else:
             model._runs = ThroughRecord(self._record)
             if executor is not None:
-                self.optimizer = replace(optimizer, **{"executor": None})
+                self.optimizer = choose_solver("solver", optimizer, Optimizer, executor=None)
+
+    @property
+    def replays(self) -> bool:
+        """Whether the cache has an earlier try of this call."""
+        return self._record._cache is not None and self._record._cache.resumed
 
     @contextmanager
     def running(self) -> Iterator[None]:
         record, cache = self._record, self._record._cache
         try:
-            with noted([] if self._counted is None else self._counted.notes):
+            with noted(self._counted or []):
                 yield
             if cache is not None:
                 cache.finish()
@@ -99,17 +117,33 @@ class Recording:
             raise ValueError(_too_few(self.optimizer, spent.budget, record)) from None
         except Exception as error:
             passing(error, False)
-            if isinstance(error, ModelError | ServerError) and record._values.outputs is not None:
-                error.runs = record.data()
+            if isinstance(error, ModelError | ServerError):
+                error.runs = self._finished_runs()
             if isinstance(error, ModelError) and cache is not None:
                 cache.forget_failures()
             raise
         finally:
             record._close()
+            if self._counted:
+                self._counted.close()
 
     def reviewed(self, found: Solution) -> Solution:
         calls = self._record._total.calls + (self._counted.calls if self._counted else 0)
-        return amended(found, evaluations=calls)
+        found = amended(found, evaluations=calls)
+        return reported(found, self._record, self.problem.model) if self._record.skip else found
+
+    def _finished_runs(self) -> tuple[Tensor, ...] | None:
+        """The controls, points and values of those that have succeeded."""
+        runs = (self._counted and self._counted.last_runs()) or self._record.data()
+        good = runs[2].isfinite().all(1)
+        return tuple(part[good] for part in runs) if good.any() else None
+
+
+def _opened(path: str | os.PathLike[str], model: Model, call: str, *, midway: bool) -> Cache:
+    m, d = len(model.start), len(model.grid.shape)
+    return Cache(
+        path, f"{m} controls and {d} parameters", m + d, model.grid.names, call, midway=midway
+    )
 
 
 def _fingerprint(optimizer: Optimizer, problem: Any, x0: Any, options: RunOptions) -> str:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlr.drivers.deferred import Deferred
 from torchlr.errors import warn
+from torchlr.models.budget import OutOfRuns
 from torchlr.sampling.estimates import Estimate
 from torchlr.summaries import Summarized, Summary, entries
 from torchlr.tensors.interface import LowRankTensor
@@ -85,7 +86,7 @@ class Solution(Summarized):
         slack, barrier: under bounds on a tensor, the least distance from them that was found, and
             the last barrier parameter.
         cost: the tensor of a `Model`'s cost at `x`, on its grid. If the optimiser needed none, the
-            model is run for it when it is first read.
+            model is run for it when it is first read, within what is left of `max_runs`.
         risk, value_at_risk: the value of a risk measure, and the cost where a CVaR's tail starts.
         penalized, violation: under state constraints, the objective with the penalty, and the
             probability that an entry of the state is out of bounds, from fresh runs. Under
@@ -94,9 +95,9 @@ class Solution(Summarized):
             that, on fresh runs. Both are vectors, of the rows of a constraint on the control, or of
             the probabilities or risks of the state's bounded entries. A joint probability is one
             entry.
-        evaluations: the number of points at which the model was run or solved exactly. The
-            further runs of finite differences at a point do not count. For "block-amen", it is the
-            number of products in its inner iteration.
+        evaluations: every row that this call gave to the model, also for finite differences and
+            for tests of the model, and none that a cache had. For a PDE, the points at which it was
+            solved exactly. For "block-amen", the number of products in its inner iteration.
         method: the name of the method that ran, which is usually the solver's.
         computed_in: the name of the format that it computed in. The result may be in another.
         stats: further figures by name: `seconds` and `max_rank`, which are those of the whole run,
@@ -149,7 +150,13 @@ class Solution(Summarized):
 
     def _computed(self, name: str, deferred: Deferred) -> Any:
         """Compute and keep a deferred field, and take over its verdict if it has one."""
-        value = deferred.compute()
+        try:
+            value = deferred.compute()
+        except OutOfRuns as spent:
+            raise ValueError(
+                f"solution.{name} runs the model when it is first read, and "
+                f"max_runs={spent.budget} does not leave enough for that: raise it"
+            ) from None
         if not isinstance(value, Solution):
             vars(self)[name] = value
             return value

@@ -43,6 +43,7 @@ class Cache:
     Args:
         call: a fingerprint. An earlier call that had it is resumed, unless that was broken off and
             others have followed. A call without one uses only the runs that it asks for.
+        midway: whether it starts from a checkpoint if it resumes no call. No other resumes it then.
 
     Attributes:
         number, resumed: the call's number in the file, and whether it had that before.
@@ -55,6 +56,8 @@ class Cache:
         order: int,
         names: Sequence[str] | None = None,
         call: str | None = None,
+        *,
+        midway: bool = False,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"cache must be a file name, got {type(path).__name__}")
@@ -65,11 +68,12 @@ class Cache:
         self._unwritten: list[tuple[str, Entry]] = []
         self._seen: dict[str, int] = {_START: self._last}
         self._fingerprints: dict[int, str] = {}
+        self.call = call
         self.number: int | None = None
         self.resumed = False
         if call is not None:
             with journal.writing() as database:
-                self._enter(database, call)
+                self._enter(database, call, midway)
                 self._read_extras(database)
         self._visible = self._seen[_START]
 
@@ -147,7 +151,7 @@ class Cache:
                 query = f"UPDATE calls SET {column} = ? WHERE rowid = ?"
                 database.execute(query, [value, self.number])
 
-    def _enter(self, database: sqlite3.Connection, call: str) -> None:
+    def _enter(self, database: sqlite3.Connection, call: str, midway: bool) -> None:
         for table in _TABLES:
             database.execute(f"CREATE TABLE IF NOT EXISTS {table}")
         query = "SELECT rowid, CAST(fingerprint AS TEXT), finished, seen FROM calls ORDER BY rowid"
@@ -157,7 +161,7 @@ class Cache:
         if same and (same[-1][2] or same[-1] is calls[-1]) and (seen := _parsed(same[-1][3])):
             self.number, self.resumed, self._seen = same[-1][0], True, seen
             return
-        cells = [call, json.dumps(self._seen)]
+        cells = [f"{call} midway" if midway else call, json.dumps(self._seen)]
         query = "INSERT INTO calls (fingerprint, finished, seen) VALUES (?, 0, ?)"
         self.number = database.execute(query, cells).lastrowid
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torchlr.errors import ModelError, ServerError
 from torchlr.linalg.arrays import Indices, as_numbers
 from torchlr.models.simulator import Simulator
+from torchlr.watching import OutOfTime
 
 E = TypeVar("E", bound=BaseException)
 
@@ -78,6 +79,11 @@ def is_failed_run(error: Exception) -> bool:
     )
 
 
+def own_workers(model: object) -> int:
+    """The runs that a simulator has in flight by itself, as a server's client does."""
+    return int(getattr(model, "workers", 1)) if isinstance(model, Simulator) else 1
+
+
 def takes_one_point(model: object) -> bool:
     return isinstance(model, Simulator) and not model.batched
 
@@ -88,7 +94,8 @@ def call_model(
     """Give a batch to the model once. A model of single points goes on after a failed run only with
     `skip`."""
     if isinstance(model, Simulator) and not model.batched:
-        return next(one_by_one(model, points, len(points), skip))
+        (outcome,) = one_by_one(model, points, len(points) + 1, skip)
+        return outcome
     start, count = time.perf_counter(), len(points)
     try:
         with torch.no_grad():
@@ -105,9 +112,12 @@ def call_model(
 
 
 def one_by_one(model: Simulator, points: NDArray[Any], size: int, skip: bool) -> Iterator[Outcome]:
-    """An outcome for every `size` runs, as they finish. The last is that of a fatal fault."""
+    """An outcome for every `size` runs, as they finish.
+
+    A fatal fault ends them, unless the model has several runs in flight: those must not be lost.
+    """
     results: dict[int, NDArray[Any] | Fault] = {}
-    start, shape = time.perf_counter(), None
+    start, shape, serial = time.perf_counter(), None, own_workers(model) == 1
     try:
         for row, returned in model._each(points):
             results[row] = result = _of_point(model, returned)
@@ -115,7 +125,7 @@ def one_by_one(model: Simulator, points: NDArray[Any], size: int, skip: bool) ->
                 shape = result.shape if shape is None else shape
                 if result.shape != shape:
                     results[row] = result = Fault(0, "changed its number of outputs", kind="model")
-            if isinstance(result, Fault) and not (skip and result.kind == "run"):
+            if isinstance(result, Fault) and serial and not (skip and result.kind == "run"):
                 break
             if len(results) == size:
                 yield _joined(results, start)
@@ -124,6 +134,10 @@ def one_by_one(model: Simulator, points: NDArray[Any], size: int, skip: bool) ->
         outcome = _joined(results, start)
         yield outcome._replace(faults=(*outcome.faults, _raised(model, error)))
         return
+    except (KeyboardInterrupt, OutOfTime):
+        if results:
+            yield _joined(results, start)
+        raise
     if results:
         yield _joined(results, start)
 

@@ -47,7 +47,7 @@ def vjp(
         values = forward(ends.flatten(0, 2), points.repeat(2 * len(which), 1))
         top, bottom = torch.column_stack(values).unflatten(0, ends.shape[:3])
         above, below = ends[:, torch.arange(len(which), device="cpu"), :, which, None].unbind(1)
-        found = (top - bottom) / (above - below).clamp(min=1e-300)
+        found: Tensor = (top - bottom) / (above - below).clamp(min=1e-300)
         if not found.sum().isfinite():
             here = controls.T[which, :, None]
             sides = (top - middle) / (above - here), (middle - bottom) / (here - below)

@@ -1,7 +1,7 @@
 """How a request reaches a model: in which batches, on which workers, and what follows a fault."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -17,8 +17,10 @@ from torchlr.models.calls import (
     call_model,
     model_error,
     one_by_one,
+    own_workers,
     takes_one_point,
 )
+from torchlr.models.simulator import Simulator
 from torchlr.watching import heartbeat
 from torchlr.workers import CHUNKS, Shared
 
@@ -26,6 +28,8 @@ Function = Callable[[torch.Tensor], Any]
 
 _FEW = 256  # So many runs may each be a task, whatever they cost.
 _PARTS = 32  # Those of a batch that raised. With fewer, each of its rows is run more often.
+# A simulator with workers finishes its batch after a failed run, so that has few runs for each.
+_ROUNDS = 4
 _QUICK = 2e-3  # Seconds. A shorter call costs less than its task, or than writing its result.
 
 
@@ -48,12 +52,17 @@ class Dispatcher:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"executor": None, "_shared": {}}
 
-    def batches(self, count: int, most: int, chunks: int | None) -> list[Indices]:
+    def batches(
+        self, count: int, most: int, chunks: int | None, skip: bool = False
+    ) -> list[Indices]:
         """Cut a request into batches of `most` rows at most, and into `chunks` for workers or for a
         file. With None, the caller has chosen their size."""
         single = takes_one_point(self.model)
-        if chunks is None or (single and self.executor is None):
-            size = most  # Single runs are handed over as they finish.
+        if chunks is None:
+            size = most
+        elif single and self.executor is None:  # Its runs are handed over as they finish.
+            workers = own_workers(self.model)
+            size = most if skip or workers == 1 else _ROUNDS * workers
         elif single:
             size = math.ceil(count / _FEW) if self.quick or count > _FEW**2 // 16 else 1
         elif self.singly and count <= _FEW:
@@ -79,7 +88,7 @@ class Dispatcher:
         """
         waiting, fatal = list(batches), list[Fault]()
         raised, done, seconds = list[Indices](), set[int](), list[float]()
-        single, workers = takes_one_point(self.model), getattr(self.model, "workers", 1)
+        single, workers = takes_one_point(self.model), own_workers(self.model)
 
         def taken(k: int, outcome: Outcome) -> bool:
             outcome = outcome.at(waiting[k])
@@ -92,7 +101,8 @@ class Dispatcher:
             return not fatal and (skip or not raised)
 
         while waiting and not fatal:
-            self._round([points[rows] for rows in waiting], taken, skip)
+            whole = len(waiting[0]) == len(points)
+            self._round([points] if whole else [points[rows] for rows in waiting], taken, skip)
             raised.sort(key=min)
             for rows in raised if not fatal else ():
                 again(rows)
@@ -107,28 +117,32 @@ class Dispatcher:
     def _round(
         self, tasks: list[NDArray[Any]], take: Callable[[int, Outcome], bool], skip: bool
     ) -> None:
-        model: Any = self.model
         if self.executor is not None:
             if skip not in self._shared:
-                self._shared[skip] = Shared(partial(call_model, model, skip=skip))
+                self._shared[skip] = Shared(partial(call_model, self.model, skip=skip))
             self._shared[skip].run(self.executor, tasks, take, patient=self.patient)
             return
         for k, points in enumerate(tasks):
             heartbeat()
-            if takes_one_point(model):
-                size = math.ceil(len(points) / (_FEW if self.patient else 1)) if self.quick else 1
-                outcomes = one_by_one(model, points, size, skip)
-            else:
-                outcomes = iter([call_model(model, points)])
-            for outcome in outcomes:
+            goes_on = True
+            for outcome in self._outcomes(points, skip):
                 try:
-                    if not take(k, outcome):
-                        return
+                    goes_on &= take(k, outcome)
                 except KeyboardInterrupt:
                     take(k, outcome)
                     raise
-                if takes_one_point(model):
-                    heartbeat()
+            if not goes_on:
+                return
+
+    def _outcomes(self, points: NDArray[Any], skip: bool) -> Iterator[Outcome]:
+        if not (isinstance(self.model, Simulator) and takes_one_point(self.model)):
+            yield call_model(self.model, points)
+            return
+        size = math.ceil(len(points) / (_FEW if self.patient else CHUNKS)) if self.quick else 1
+        for outcome in one_by_one(self.model, points, size, skip):
+            yield outcome
+            if own_workers(self.model) == 1:
+                heartbeat()
 
 
 def run_at(model: Function, points: Any, executor: Executor | None = None) -> torch.Tensor:

@@ -32,6 +32,8 @@ class Evaluator(Record):
 
     Attributes:
         mask: the outputs that are NaN in all of the first runs. They fail none, and count as 0.
+        spent_before: the part of `max_evaluations` that earlier calls have used.
+        blank: the outputs that are NaN in all runs that were given, by the name of their source.
     """
 
     def __init__(
@@ -60,6 +62,8 @@ class Evaluator(Record):
         if grid is None and not isinstance(shape, int):
             self._place, inputs = "index", f"shape {tuple(shape)}"
         self.mask: NDArray[np.bool_] = np.zeros(1, bool)
+        self.spent_before = 0
+        self.blank: dict[str, NDArray[np.bool_]] = {}
         self._most = checks.integer("max_evaluations", max_evaluations)
         super().__init__(
             name,
@@ -75,8 +79,10 @@ class Evaluator(Record):
 
     @property
     def budget(self) -> int:
-        """`max_evaluations`, or as many values as fit in the limit of memory."""
-        return min(self._most, DENSE_LIMIT // (self._values.itemsize * self._values.shape[1]))
+        """What is left of `max_evaluations` for this call, or as many values as fit in the limit of
+        memory."""
+        most = self._most - self.spent_before
+        return min(most, DENSE_LIMIT // (self._values.itemsize * self._values.shape[1]))
 
     @property
     def dtype(self) -> torch.dtype:
@@ -118,6 +124,12 @@ class Evaluator(Record):
             self._unmask()
         if self.outputs is None and self.failed:
             raise self.first_failure()
+        for source, blank in self.blank.items() if self.outputs is not None else ():
+            if blank.shape == self.mask.shape and (lacking := blank & ~self.mask).any():
+                raise ValueError(
+                    f"output {lacking.argmax()} is NaN in every run of {source}, but the model "
+                    f"returns numbers there: give {source} that output, or do without {source}"
+                )
 
     def _unmask(self) -> None:
         """Keep the runs that have failed only in the outputs of the mask."""

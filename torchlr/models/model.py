@@ -41,6 +41,8 @@ class Runs(Protocol):
 
     def tolerant(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]: ...
 
+    def beside(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]: ...
+
     def again(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]: ...
 
     def usable(self, controls: Tensor, points: Tensor) -> Tensor: ...
@@ -222,7 +224,7 @@ class Model:
         skips, points = runs and runs.skips, runs.usable(controls, points) if runs else points
         if self.by_differences:
             steps, results = self._steps(controls[0]), self.run_forward(controls, points)
-            forward = self._tolerant if skips else self.run_forward
+            forward = runs.beside if runs else self.run_forward
             vjp = differences.vjp(forward, self.clamp, steps, controls, points, results)
             run = Run(*results, vjp)
         else:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchlr.errors import ModelError, ServerError
 from torchlr.linalg.arrays import Array, Indices, to_numpy
 from torchlr.models.cache import GRADIENTS, REPEATS
-from torchlr.models.calls import Fault
+from torchlr.models.calls import Fault, own_workers
 from torchlr.models.dispatch import Function
 from torchlr.models.model import Model, Run, checked_result
 from torchlr.models.record import Record, keys_of
@@ -35,8 +35,9 @@ class Values(Record):
         super().__init__("the model", function, order, names=model.grid.names, **options)
 
     def _chunks(self) -> int:
-        executor = self.dispatcher.executor
-        return max(CHUNKS, workers_of(executor)) if executor else CHUNKS
+        if executor := self.dispatcher.executor:
+            return max(CHUNKS, workers_of(executor))
+        return 1 if self.dispatcher.quick else CHUNKS
 
     def _error(self, fault: Fault, point: NDArray[Any]) -> ModelError | ServerError:
         control, point = np.split(point[: self._order], [self._controls])
@@ -125,7 +126,7 @@ class Gradients(Values):
 
     def __init__(self, model: Model, tapes: Tapes | None, outputs: int, **options: Any) -> None:
         self._tapes, self._inputs = tapes, _order(model)
-        self._controls, self._workers = len(model.start), getattr(model.function, "workers", 1)
+        self._controls, self._workers = len(model.start), own_workers(model.function)
         function = partial(_from_server, model) if tapes is None else partial(tapes.gradients)
         order = self._inputs + outputs
         Record.__init__(self, "the model", function, order, names=model.grid.names, **options)
@@ -148,11 +149,11 @@ class Gradients(Values):
                 found[part] = self.at(rows[part])
         return np.where(found == _UNDEFINED, np.nan, found)
 
-    def _batches(self, points: NDArray[Any]) -> list[Indices]:
+    def _batches(self, points: NDArray[Any], skip: bool) -> list[Indices]:
         if self._tapes is None:  # Enough requests at once for a server's workers.
             return self.dispatcher.batches(len(points), 4 * self._workers, None)
         if self._price:
-            return super()._batches(points)
+            return super()._batches(points, skip)
         owners = self._tapes.owners(points[:, : self._inputs])
         return [np.flatnonzero(owners == owner) for owner in dict.fromkeys(owners.tolist())]
 
@@ -183,7 +184,7 @@ class _OneByOne(Simulator):
     def __init__(self, simulator: Simulator, controls: int) -> None:
         super().__init__(simulator, batched=False)
         self._simulator, self._controls = simulator, controls
-        self.workers = getattr(simulator, "workers", 1)
+        self.workers = own_workers(simulator)
 
     def _each(self, *arguments: Any) -> Iterator[tuple[int, Any]]:
         for row, result in self._simulator._each(*np.hsplit(arguments[0], [self._controls])):

@@ -18,6 +18,7 @@ from torchlr.models.dispatch import Dispatcher, Function
 from torchlr.workers import CHUNKS
 
 _BATCH_ENTRIES = 2**22
+_LISTED_FAILURES = 10_000
 
 
 class Stored(NamedTuple):
@@ -74,9 +75,17 @@ class Record:
         self._values: NDArray[Any] = np.zeros((0, 1))
         self._stored: dict[bytes, Stored] = {}
         self._stored_outputs: tuple[int, ...] | None = None
-        self.forget()
+        self._rows: dict[bytes, int] = {}
+        self._unfinished: set[int] = set()  # They are paid for, but their request was broken off.
+        self.failed: dict[int, Fault] = {}
+        self._forgotten_failures: tuple[int, NDArray[Any], tuple[str, ...]]
+        self._forgotten_failures = 0, np.zeros((0, order)), ()
         if cache is not None:
             self._load(cache)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may be far from the file."""
+        return vars(self) | {"cache": None, "_stored": {}}
 
     @property
     def used(self) -> int:
@@ -102,27 +111,35 @@ class Record:
     def data(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """The rows and the values of the cache's data, and then of the other runs that were asked
         for. They are NaN for those that failed."""
-        results: dict[bytes, Any] = {}
+        earlier: dict[bytes, Any] = {}
         if cache := self.cache:
             for entry in [*(cache.earlier_failures() if self.skip else ()), *cache.data()]:
                 if entry.points.shape[1] == self._order:
                     keys = (key for key in self._keys(entry.points) if key in self._stored)
-                    results |= {key: self._stored[key].result for key in keys}
-        for (key, place), row in zip(self._rows.items(), self.values, strict=True):
-            if place not in self._unfinished:
-                results[key] = row
+                    earlier |= {key: self._stored[key].result for key in keys}
+        own = np.ones(self.used, bool)
+        own[list(self._unfinished)] = False
+        own[[self._rows[key] for key in earlier if key in self._rows]] = False
         width = math.prod((self._stored_outputs if self.outputs is None else self.outputs) or ())
-        values = np.full((len(results), width), np.nan)
-        for row, result in zip(values, results.values(), strict=True):
+        values = np.full((len(earlier) + own.sum(), width), np.nan)
+        for row, result in zip(values, earlier.values(), strict=False):
             row[:] = np.nan if isinstance(result, Fault) else result
-        return self._unpacked(list(results)).copy(), values
+        values[len(earlier) :] = self.values[own]
+        return np.concatenate([self._unpacked(list(earlier)), self.known()[own]]), values
+
+    def failures(self) -> tuple[int, NDArray[Any], tuple[str, ...]]:
+        """The number of failed runs, and the rows and the reasons of the first of them."""
+        count, rows, reasons = self._forgotten_failures
+        if places := sorted(self.failed)[: _LISTED_FAILURES - len(reasons)]:
+            rows = np.concatenate([rows, self.known()[places]])
+            reasons += tuple(self.failed[place].text for place in places)
+        return count + len(self.failed), rows, reasons
 
     def forget(self) -> None:
         """Free the memory of the runs so far."""
-        self._rows: dict[bytes, int] = {}
+        self._forgotten_failures = self.failures()
+        self._rows, self._unfinished, self.failed = {}, set(), {}
         self._values = self._values[:0].copy()
-        self._unfinished: set[int] = set()  # They are paid for, but their request was broken off.
-        self.failed: dict[int, Fault] = {}
 
     def at(
         self, rows: NDArray[Any], *, skip: bool | None = None, limit: float = math.inf
@@ -243,14 +260,16 @@ class Record:
                 self._write(self.cache, outcome._replace(faults=tuple(failures)), points, attempts)
             return None
 
-        return self.dispatcher.run(points, self._batches(points), take, skip=skip, again=again)
+        return self.dispatcher.run(
+            points, self._batches(points, skip), take, skip=skip, again=again
+        )
 
-    def _batches(self, points: NDArray[Any]) -> list[Indices]:
+    def _batches(self, points: NDArray[Any], skip: bool) -> list[Indices]:
         if self._batch_size is not None:
             return self.dispatcher.batches(len(points), self._batch_size, None)
         entries = self._order + self._values.shape[1]  # The numbers in one point and its value.
         most = max(1, _BATCH_ENTRIES // entries)
-        return self.dispatcher.batches(len(points), most, self._chunks())
+        return self.dispatcher.batches(len(points), most, self._chunks(), skip)
 
     def _chunks(self) -> int:
         return CHUNKS

@@ -1,7 +1,6 @@
 """The one record through which an optimiser runs a `Model`."""
 
 import copy
-import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -13,11 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.errors import ModelError
 from torchlr.linalg.arrays import Array, as_real, to_numpy
 from torchlr.models.budget import Budget
 from torchlr.models.cache import Cache
-from torchlr.models.calls import passing
+from torchlr.models.calls import own_workers, passing, takes_one_point
 from torchlr.models.model import Model, Run, check_model
 from torchlr.models.model_runs import (
     Gradients,
@@ -33,6 +31,9 @@ from torchlr.workers import check_executor, workers_of
 # The runs that an optimiser has asked for through the model are forgotten once they fill this many
 # bytes. It seldom returns to a control that it has left.
 _MEMORY = 2**26
+# A model that has run so often is cheap. Its finite differences are then only counted, unless a
+# cache or workers need them, since keeping them would take longer than the runs.
+_CHEAP = 2**16
 _OVERHEAD = 120  # The bytes that a row takes beside its numbers.
 
 
@@ -102,8 +103,7 @@ class RunRecord:
     @property
     def workers(self) -> int:
         """The number of runs that can go at once."""
-        own = getattr(self._model.function, "workers", 1)
-        return workers_of(self._executor) if self._executor else own if isinstance(own, int) else 1
+        return workers_of(self._executor) if self._executor else own_workers(self._model.function)
 
     def data(self) -> tuple[Tensor, Tensor, Tensor]:
         """Collect the runs that may be used without asking for them.
@@ -117,10 +117,14 @@ class RunRecord:
         with self._lock:
             rows, values = self._values.data()
         controls, points = np.hsplit(rows, [len(self._model.start)])
-        return torch.tensor(controls), torch.tensor(points), torch.from_numpy(values)
+        return (
+            torch.from_numpy(controls.copy()),
+            torch.from_numpy(points.copy()),
+            torch.from_numpy(values),
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None, "_executor": None}
+        return vars(self) | {"_lock": None, "_executor": None, "_cache": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
@@ -131,15 +135,12 @@ class RunRecord:
         model: Model,
         executor: Executor | None,
         max_runs: int | None,
-        cache: str | os.PathLike[str] | None,
-        call: str,
+        cache: Cache | None,
         *,
         skip: bool,
     ) -> "RunRecord":
-        found, m, d = cls(model, executor), len(model.start), len(model.grid.shape)
-        inputs = f"{m} controls and {d} parameters"
-        file = None if cache is None else Cache(cache, inputs, m + d, model.grid.names, call)
-        found._start(Budget(max_runs), file, skip=skip)
+        found = cls(model, executor)
+        found._start(Budget(max_runs), cache, skip=skip)
         return found
 
     def _start(self, total: Budget, cache: Cache | None, *, skip: bool) -> None:
@@ -147,15 +148,11 @@ class RunRecord:
         self._lock, self._forgets, self._closed = threading.RLock(), True, False
         taped = not (model.by_differences or has_server_gradients(model))
         self._tapes = Tapes(model) if taped else None
-        function = partial(self._tapes.values) if self._tapes and not self._single else None
+        single = takes_one_point(model.function)
+        function = partial(self._tapes.values) if self._tapes and not single else None
         self._values = Values(model, function, skip=skip, **self._shared)
         self._gradients: Gradients | None = None
         self._substitutes = Substitutes()
-        self._refusals: list[tuple[Tensor, ModelError]] = []
-
-    @property
-    def _single(self) -> bool:
-        return not getattr(self._model.function, "batched", True)
 
     @property
     def _shared(self) -> dict[str, Any]:
@@ -225,6 +222,16 @@ class ThroughRecord:
     def tolerant(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """The results of a run that fails are NaN."""
         return self._at(controls, points, skip=True)
+
+    def beside(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The runs of finite differences, which are seldom asked for twice."""
+        record = self.record
+        if self.skips or record._cache or record._executor or record._total.spent < _CHEAP:
+            return self._at(controls, points, skip=self.skips)
+        with record._asking():
+            record._total.pay(len(points))
+            record._total.calls += len(points)
+        return record._model._called(controls, points)
 
     def again(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """Run one batch as it is, though some of its rows are known."""

@@ -85,7 +85,7 @@ def _owned(result: Any) -> Any:
 
 def _as_tensors(result: Any, *, pair: bool) -> Any:
     if pair and isinstance(result, tuple) and len(result) == 2:
-        return as_numbers("its cost", result[0]).clone(), as_numbers("its state", result[1]).clone()
+        return as_numbers("its cost", result[0]), as_numbers("its state", result[1])
     return (
         result if pair and isinstance(result, tuple) else as_numbers("its result", result).clone()
     )

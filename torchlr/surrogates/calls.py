@@ -24,6 +24,7 @@ from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters, as_parameters
 from torchlr.parameters.tables import named_columns, parsed, row_labels
 from torchlr.registry import FORMATS
+from torchlr.surrogates import earlier_runs
 from torchlr.surrogates.on_grid import on_grid
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.surrogate import Surrogate
@@ -80,8 +81,10 @@ def surrogate(
             does not converge. An output that is NaN in every run stays so, and fails none.
         solver: the method of the cross. With distributions it may be a regression instead, such as
             "regression", and no cross then follows.
-        max_rank, seed, format, executor, batch_size, cache, **options: as in `cross`. With
-            distributions, `checks` is 32 by default.
+        cache: the name of a file that keeps each run. The same call resumes from it. With
+            distributions, any other call takes its runs as it takes those of `x0`.
+        max_rank, seed, format, executor, batch_size, **options: as in `cross`. With distributions,
+            `checks` is 32 by default.
 
     Returns:
         A `Surrogate`. If it has not converged, a `ConvergenceWarning` gives the cause.
@@ -126,10 +129,17 @@ def surrogate(
     checks.integer("max_rank", max_rank or 2, minimum=2)  # The mean takes up one rank.
     runs = None if x0 is None else _given(x0, parameters, skip)
     checks.integer("max_evaluations", max_evaluations, minimum=_FEWEST_RUNS * (1 if runs else 2))
+    call = None
+    if cache is not None:
+        call = earlier_runs.fingerprint(
+            parameters, chosen, goal, layout, runs, skip, max_evaluations
+        )
     evaluator = Evaluator(
-        "model", model, len(parameters), names=parameters.names, skip=skip, **running
+        "model", model, len(parameters), names=parameters.names, skip=skip, call=call, **running
     )
-    return warn_if_short(build(evaluator, parameters, chosen, goal, layout, runs))
+    with earlier_runs.gathered(evaluator, parameters, runs) as earlier:
+        found = build(evaluator, parameters, chosen, goal, layout, earlier)
+    return warn_if_short(found)
 
 
 @torch.no_grad()
@@ -208,9 +218,7 @@ def _given(x0: Any, parameters: Parameters, skip: bool) -> Runs:
     points = pair[0]
     if isinstance(x0, Surrogate) and x0.names and parameters.names:
         points = dict(zip(x0.names, points.T, strict=True))  # They may be in another order now.
-    runs, _ = _checked_runs(points, pair[1], parameters, skip)
-    values = np.where(np.isnan(runs.values).all(0), 0.0, runs.values)  # As the model's will be.
-    return Runs(runs.points, values, 0 * runs.weights).succeeded()
+    return _checked_runs(points, pair[1], parameters, skip)[0]
 
 
 def _checked_runs(

@@ -42,6 +42,11 @@ class Runs(NamedTuple):
         """Keep the runs whose values are finite."""
         return self.part(np.flatnonzero(np.isfinite(self.values).all(1)))
 
+    def without(self, other: "Runs") -> "Runs":
+        """Keep the runs at points that the other lacks."""
+        known = {point.tobytes() for point in other.points.astype(float)}
+        return self.part(np.flatnonzero([p.tobytes() not in known for p in self.points]))
+
     def distinct(self) -> "Runs":
         """Merge the runs at each repeated point into one, with the mean of their values."""
         points, which, counts = np.unique(

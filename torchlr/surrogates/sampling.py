@@ -43,6 +43,10 @@ class Pool(NamedTuple):
 class RunSampler:
     """Seeded points of the parameters.
 
+    Args:
+        earlier: the number of runs that exist. They may have had the same seed, and a check needs
+            other points than theirs.
+
     Attributes:
         variables: that of each parameter, in which a model is taken to be a polynomial.
         limits: d × 2 independent normal scores beyond which nothing is drawn. At first they leave
@@ -50,14 +54,15 @@ class RunSampler:
             `rtol`.
     """
 
-    def __init__(self, parameters: Parameters, rtol: float, seed: int) -> None:
+    def __init__(self, parameters: Parameters, rtol: float, seed: int, earlier: int = 0) -> None:
         self.parameters, variables = parameters, variables_of(parameters)
         limit = np.clip(-scipy.special.ndtri(min(10 * rtol**2, 0.1)), _LEAST_LIMIT, 5.6)
         self.limits = np.tile([-limit, limit], (len(variables), 1))
         self.variables, self._rtol = variables, rtol
-        self._sobol = SobolPoints(len(variables), seed, "plain")
-        self.random = Stream(seed, "choices").generator()
-        self._candidates = SobolPoints(len(variables), seed, "pool")
+        after = f" after {earlier}" if earlier else ""
+        self._sobol = SobolPoints(len(variables), seed, f"plain{after}")
+        self.random = Stream(seed, f"choices{after}").generator()
+        self._candidates = SobolPoints(len(variables), seed, f"pool{after}")
 
     def plain(self, count: int) -> Array:
         """Sobol points of the law."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from torchlr.drivers.base import CrossSolver, RegressionSolver, Solver, choose_solver
 from torchlr.drivers.monitor import Monitor
+from torchlr.drivers.skipped_runs import MOST_FAILING
 from torchlr.drivers.solution import Status
 from torchlr.drivers.verdict import Goal, Stop, with_caveats
 from torchlr.linalg.factors import Dense
@@ -42,7 +43,6 @@ _CONVERSION_SHARE = 0.01  # Conversion to another format may add this share of t
 # Runs cover the law if the error under it is expected to be at most this multiple of the error
 # among them. A larger factor is only a guess, so the verdict applies it twice.
 _COVERED = 3.0
-_MOST_FAILING = 0.1  # No result is converged if the model fails with a higher probability.
 
 
 def build(
@@ -61,7 +61,8 @@ def build(
         regression = choose_solver("solver", REGRESSION, RegressionSolver, **shared)
         cross = solver
     monitor, label = Monitor(regression, "error"), SOLVERS.label(type(solver))
-    design = Design(model, RunSampler(parameters, goal.rtol, goal.seed), goal.rtol, solver.checks)
+    sampler = RunSampler(parameters, goal.rtol, goal.seed, 0 if given is None else given.count)
+    design = Design(model, sampler, goal.rtol, solver.checks)
     strategy = Strategy(design, regression, cross, goal, layout)
 
     def answer(expansion: Expansion) -> Expansion:
@@ -95,11 +96,13 @@ def build(
     else:
         if stop is None and design.left <= 0 and not monitor.exhausted:
             stop = Stop(
-                f"within max_evaluations={model.budget}", "raise it", Status.MAX_EVALUATIONS
+                f"within max_evaluations={model.budget + model.spent_before}",
+                "raise it",
+                Status.MAX_EVALUATIONS,
             )
         status, message = wanted.missed(monitor, measured, stop)
     runs = Runs(points, model.values.astype(float), np.zeros(model.used)).succeeded()
-    runs = runs if given is None else given.joined(runs)
+    runs = runs if given is None else given.joined(runs.without(given))
     notes = [described(failures, runs.points, parameters)] if failed else []
     if not best.expansion.scales.deviations.any() and best.method != "enumeration":
         notes.append(
@@ -176,7 +179,7 @@ def masked(found: Surrogate, mask: NDArray[np.bool_]) -> Surrogate:
 
 
 def _too_many(failures: Failures) -> Stop | None:
-    if failures.probability <= _MOST_FAILING:
+    if failures.probability <= MOST_FAILING:
         return None
     return Stop(
         f"as the model fails with a probability of {failures.probability:.0%}, too much of the law "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlr import Expectation, Model, StateConstraints, Status
+from torchlr import Expectation, Model, ModelError, StateConstraints, Status
 from torchlr.solvers.optimization.controls import costs_and_states
 from torchlr.solvers.optimization.moreau_yosida.penalty import Penalty
 from torchlr.solvers.optimization.moreau_yosida.violation import Violation, unavoidable, violation
@@ -171,7 +172,9 @@ class PenalizedObjective(NewtonObjective):
 
     def _verdict(self, left: Violation, control: Tensor) -> Mapping[str, Any]:
         if left.largest > 0:
-            infeasible, runs = unavoidable(self.penalty, control, left.points)
+            infeasible, runs = False, 0
+            with suppress(ModelError):  # The search may leave the model's domain.
+                infeasible, runs = unavoidable(self.penalty, control, left.points)
             self.runs += runs
             if infeasible:
                 cause = (

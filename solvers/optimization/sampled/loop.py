@@ -28,6 +28,7 @@ from typing import Any, Generic
 
 from torchlr import ModelError, Status
 from torchlr.solvers.optimization.sampled.doubts import below_saddle, coarse_grid
+from torchlr.solvers.optimization.sampled.edge import Edge
 from torchlr.solvers.optimization.sampled.method import (
     RELIABLE_RUNS,
     A,
@@ -37,7 +38,7 @@ from torchlr.solvers.optimization.sampled.method import (
 )
 from torchlr.solvers.optimization.sampled.sampler import Proposal, Sampler
 from torchlr.solvers.optimization.sampled.tails import beyond_reach, missed_tail
-from torchlr.toolkit import Estimate, Iterate, Restart, Stop
+from torchlr.toolkit import Estimate, Iterate, OutOfBudget, Restart, Stop
 
 # The standard error that samples aim at, as a share of `tol`. A fresh sample sees the error of the
 # one before and its own, and the verdict adds two more. In squares that makes six, and a margin.
@@ -59,6 +60,7 @@ class State(Generic[A]):
         fitted: whether steps on this sample have done what they can.
         confirmed: whether the control has converged.
         setbacks: why the last samples in a row were of no use.
+        end: what has made any further step impossible.
     """
 
     point: A
@@ -67,10 +69,13 @@ class State(Generic[A]):
     fitted: bool = False
     confirmed: bool = False
     setbacks: tuple[Stop, ...] = ()
+    end: Stop | OutOfBudget | None = None
 
     @property
-    def stop(self) -> Stop | None:
+    def stop(self) -> Stop | OutOfBudget | None:
         """The reason to give up, if there is one."""
+        if self.end is not None:
+            return self.end
         unbounded = any(stop.status is Status.UNBOUNDED for stop in self.setbacks)
         return self.setbacks[-1] if unbounded or len(self.setbacks) >= _MOST_SETBACKS else None
 
@@ -84,22 +89,29 @@ class Loop(Generic[A]):
         self._start, self._given = model.clamp(model.as_control("x0", x0)), x0 is not None
         self._method, self._objective = method, method.objective
         self._sampler, self._tol = Sampler(method.objective), method.objective.options.tol
+        self._edge = Edge()
 
     def __iter__(self) -> Iterator[Iterate]:
         state = self.begin()
         for iteration in itertools.count():
-            if state.stop or iteration >= self._objective.options.max_iterations:
-                state = self.conclude(state)
-            while self.judge(state) and not state.confirmed:
-                state = self.confirm(state)
+            try:
+                if state.stop or iteration >= self._objective.options.max_iterations:
+                    state = self.conclude(state)
+                while self.judge(state) and not state.confirmed:
+                    state = self.confirm(state)
+            except OutOfBudget as spent:
+                state = replace(state, end=state.stop or spent)
             yield self._report(state)
             if state.stop:
                 raise state.stop
             state = self.fit(state)
-            if state.fitted and not (state.stop or self.judge(state)):
-                state = self.draw(state)
-            elif not state.fresh and self._stand_in.follow(state.point):
-                state = self._again(state)
+            try:
+                if state.fitted and not (state.stop or self.judge(state)):
+                    state = self.draw(state)
+                elif not state.fresh and self._stand_in.follow(state.point):
+                    state = self._again(state)
+            except OutOfBudget as spent:
+                state = replace(state, end=spent)
 
     def begin(self) -> State[A]:
         """Assess the start. One of the caller's may be optimal already, and a fit to a small sample
@@ -122,11 +134,29 @@ class Loop(Generic[A]):
             elif fitted or steps >= method.steps_of_iteration(point):
                 return replace(state, point=point, fresh=state.fresh and not steps, fitted=fitted)
             else:
-                try:
-                    point, steps = method.step(point), steps + 1
-                except Stop as stop:
-                    setbacks = (*state.setbacks, stop)
-                    return replace(state, point=point, fresh=False, fitted=True, setbacks=setbacks)
+                state = self._stepped(replace(state, point=point, fresh=False, fitted=False))
+                if state.fitted:
+                    return state
+                point, steps = state.point, steps + 1
+
+    def _stepped(self, state: State[A]) -> State[A]:
+        """Take one step. The result counts as fitted if no other may follow on this sample."""
+        failures, blocked = self._objective.failures, False
+        failures.clear()
+        try:
+            state = replace(state, point=self._method.step(state.point))
+        except Stop as stop:
+            state = replace(state, fitted=True, setbacks=(*state.setbacks, stop))
+        except OutOfBudget as spent:
+            return replace(state, fitted=True, end=spent)
+        except ModelError as error:
+            if state.point.control.equal(self._start):
+                raise
+            failures.append(error)
+            blocked = True
+        if self._edge.blocks(failures, state.point.optimality.value) or blocked:
+            return replace(state, fitted=True, end=self._edge.stop())
+        return state
 
     def draw(self, state: State[A]) -> State[A]:
         """Assess the control on a fresh sample, which is as large as its error asks for."""
@@ -224,6 +254,8 @@ class Loop(Generic[A]):
         objective, point, runs = self._objective, state.point, self._objective.runs
         details = self._method.details(point)
         warnings = details.get("warnings", ())
+        if state.confirmed:
+            warnings = (*warnings, *self._edge.warnings(objective, self._start, point))
         if objective.continuous and (stop := beyond_reach(point)):
             details["stop"] = stop
         if state.confirmed and not objective.continuous:

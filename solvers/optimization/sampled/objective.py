@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
-from torchlr import Model, RiskControl, StateConstraints
+from torchlr import Model, ModelError, RiskControl, StateConstraints
 from torchlr.solvers.optimization.options import CrossOptimizer
 from torchlr.toolkit import ControlConstraint, Default, RiskMeasure, run_at
 
@@ -34,6 +34,7 @@ class Objective:
     Attributes:
         continuous: whether the risk is under the parameters' law, and not on their grid.
         runs: of the model, since the start.
+        failures: the errors of the model since this list was last cleared.
     """
 
     def __init__(
@@ -42,11 +43,15 @@ class Objective:
         self.options, self.risk = options, risk
         self.model: Model = problem.model
         self.regularization, self.continuous = problem.regularization, is_under_law(problem)
-        self.runs = 0
+        self.runs, self.failures = 0, list[ModelError]()
 
     def run(self, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
         self.runs += len(points)
-        return run_at(function, points, self.options.executor)
+        try:
+            return run_at(function, points, self.options.executor)
+        except ModelError as error:
+            self.failures.append(ModelError(*error.args))  # Without the arrays of its traceback.
+            raise
 
     def control_gradient(self, control: Tensor) -> Tensor:
         """The gradient of the regularization. For K × m controls, it has a row for each."""
