@@ -134,6 +134,8 @@ class _Flight:
                 # In the order sent: a refusal from before the function arrived must not resend it.
                 for future in [future for future in self._running if future in done]:
                     self._collect(future)
+                if self._grounded and self._throttled and not (done or _threads(self._executor)):
+                    break  # Ctrl-C has ended the workers of a local cluster.
         except BrokenProcessPool as error:
             raise BrokenProcessPool(_dead_worker(list(self._unfinished.values()))) from error
         return bool(self.arrived)
@@ -187,9 +189,13 @@ class _Flight:
 
 def workers_of(executor: Executor | None) -> int:
     """The number of tasks that can run at once, or 1 if the executor does not tell."""
-    if (client := _dask_client(executor)) is not None:
-        return max(1, sum(client.nthreads().values()))
+    if _dask_client(executor) is not None:
+        return max(1, _threads(executor))
     return int(getattr(executor, "_max_workers", 1))
+
+
+def _threads(dask: Executor | None) -> int:
+    return int(sum(_dask_client(dask).nthreads().values()))
 
 
 def _dask_client(executor: Executor | None) -> Any:

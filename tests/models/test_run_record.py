@@ -109,7 +109,7 @@ def test_every_optimiser_counts_and_keeps_the_cap(statement, kind, tmp_path):
     spy, grid = Spy(), lr.ParameterGrid(LAWS, nodes=4)
 
     def function(u, p):
-        return spy(u, p) if statement == "penalty" else spy(u, p)[0]
+        return spy(u, p) if statement == "penalty" else 1 + spy(u, p)[0]
 
     model = lr.Model(lr.Simulator(function) if kind == "batched" else function, grid, start=[0, 0])
     if statement == "penalty":
@@ -118,6 +118,7 @@ def test_every_optimiser_counts_and_keeps_the_cap(statement, kind, tmp_path):
         make = lr.RiskControl if statement == "risk" else lr.RandomDesign
         problem = make(model=model, risk=lr.Expectation())
     solver = {"solver": problem.default_solver, "tol": 0.01}
+    solver |= {"window": 2, "step_size": 0.3} if statement == "design" else {}
     with ThreadPoolExecutor(2) as pool:
         assert lr.minimize(problem, executor=pool, **solver).evaluations == len(spy.rows)
     whole = lr.minimize(problem, max_runs=10**6, **solver)
@@ -315,6 +316,30 @@ def test_a_resumed_call_repeats_no_failed_run_and_no_batch_that_raised(tmp_path)
     counts = [short(spy.problem(), max_runs=n, **options).evaluations for n in (64, 64, 128)]
     assert counts == [64, 0, 64]
     assert len(spy.rows) == 128
+
+
+def test_a_run_that_ctrl_c_made_fail_is_made_again(tmp_path):
+    errors = [KeyboardInterrupt(), RuntimeError("the program got a signal")]
+
+    def run(u, p):
+        if errors:
+            raise errors.pop()
+        return u.sum()
+
+    model = lr.Model(lr.Simulator(run, batched=False), LAWS, start=[0, 0])
+    problem = lr.RiskControl(model=model, risk=lr.Expectation())
+    options = {"solver": Scatter(), "on_failure": "skip", "cache": tmp_path / "runs.db"}
+    with pytest.raises(KeyboardInterrupt):
+        lr.minimize(problem, max_runs=16, **options)
+    assert short(problem, max_runs=16, **options).evaluations == 16
+
+
+def test_failures_that_stopped_a_call_are_tried_again(tmp_path):
+    spy, options = Spy(lambda u, p: u[:, 0] > 0.2), {"cache": tmp_path / "runs.db", **SQP}
+    with pytest.warns(lr.ConvergenceWarning, match="where the model fails"):
+        lr.minimize(spy.problem("autograd"), **options)
+    spy.fails = None
+    assert lr.minimize(spy.problem("autograd"), **options).converged
 
 
 def test_a_batch_that_raised_counts_against_the_cap():

@@ -14,16 +14,18 @@ from torchlr.drivers.base import choose_solver
 from torchlr.drivers.fingerprints import describe, digest
 from torchlr.drivers.optimizer import Optimizer
 from torchlr.drivers.skipped_runs import reported
-from torchlr.drivers.solution import Solution
+from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.verdict import amended
 from torchlr.errors import ModelError, ServerError
-from torchlr.models.budget import OutOfRuns
+from torchlr.models.budget import Budget, OutOfRuns
 from torchlr.models.cache import Cache
 from torchlr.models.calls import passing
 from torchlr.models.equation import EquationModel
 from torchlr.models.model import Model
+from torchlr.models.model_runs import has_server_gradients
 from torchlr.models.on_workers import OnWorkers
-from torchlr.models.run_record import RunRecord, ThroughRecord
+from torchlr.models.run_record import RunRecord
+from torchlr.models.through_record import ThroughRecord
 from torchlr.statements.sparsity import RandomDesign
 from torchlr.watching import noted
 
@@ -93,12 +95,17 @@ class Recording:
         self.problem, self.optimizer = copy.copy(problem), optimizer
         vars(self.problem)["model"] = model = copy.copy(model)
         self._counted: OnWorkers | None = None
-        if options == RunOptions() and optimizer._takes_gradients and not model.by_differences:
+        black_box = model.by_differences or has_server_gradients(model)
+        if options == RunOptions() and optimizer._takes_gradients and not black_box:
             model._runs = self._counted = OnWorkers(self._record)
         else:
             model._runs = ThroughRecord(self._record)
             if executor is not None:
                 self.optimizer = choose_solver("solver", optimizer, Optimizer, executor=None)
+
+    @property
+    def budget(self) -> Budget:
+        return self._record._total
 
     @property
     def replays(self) -> bool:
@@ -114,7 +121,7 @@ class Recording:
             if cache is not None:
                 cache.finish()
         except OutOfRuns as spent:
-            raise ValueError(_too_few(self.optimizer, spent.budget, record)) from None
+            raise ValueError(_too_few(self.optimizer, spent, record)) from None
         except Exception as error:
             passing(error, False)
             if isinstance(error, ModelError | ServerError):
@@ -130,7 +137,11 @@ class Recording:
     def reviewed(self, found: Solution) -> Solution:
         calls = self._record._total.calls + (self._counted.calls if self._counted else 0)
         found = amended(found, evaluations=calls)
-        return reported(found, self._record, self.problem.model) if self._record.skip else found
+        if self._record._skip:
+            found = reported(found, self._record, self.problem.model)
+        if found.status is Status.STAGNATED and self._record._cache is not None:
+            self._record._cache.forget_failures()
+        return found
 
     def _finished_runs(self) -> tuple[Tensor, ...] | None:
         """The controls, points and values of those that have succeeded."""
@@ -159,9 +170,10 @@ def _fingerprint(optimizer: Optimizer, problem: Any, x0: Any, options: RunOption
     )
 
 
-def _too_few(optimizer: Optimizer, max_runs: int, record: RunRecord) -> str:
+def _too_few(optimizer: Optimizer, spent: OutOfRuns, record: RunRecord) -> str:
     kept = ". The runs so far are in the cache" if record._cache else ""
+    name, least = type(optimizer).__name__, f" to at least {spent.needed}" * bool(spent.needed)
     return (
-        f"max_runs={max_runs} does not suffice for a first iterate of {type(optimizer).__name__}: "
-        f"raise it{kept}"
+        f"max_runs={spent.budget} does not suffice for a first iterate of {name}: raise it"
+        f"{least}{kept}"
     )

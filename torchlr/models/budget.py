@@ -16,7 +16,15 @@ class OutOfBudget(Exception):
 
 
 class OutOfRuns(OutOfBudget):
-    """`max_runs` is spent. That ends the whole call, and not only one of its crosses."""
+    """`max_runs` is spent. That ends the whole call, and not only one of its crosses.
+
+    Args:
+        needed: the least total that would have let the optimiser go on, if that is known.
+    """
+
+    def __init__(self, budget: int, needed: int | None = None) -> None:
+        super().__init__(budget)
+        self.needed = needed
 
 
 class Budget:

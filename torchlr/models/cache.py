@@ -135,11 +135,17 @@ class Cache:
     def finish(self) -> None:
         self._update("finished", 1)
 
-    def forget_failures(self) -> None:
-        """The next call tries them again, as the model may have been mended."""
-        if self.number is not None:
-            with self._journal.writing() as database:
-                database.execute("DELETE FROM extras WHERE kind = ?", [FAILURES])
+    def forget_failures(self, points: NDArray[Any] | None = None) -> None:
+        """Have the next call try them again: those at these points, or else all."""
+        if self.number is None:
+            return
+        query = f"DELETE FROM extras WHERE kind = '{FAILURES}'"
+        with self._journal.writing() as database:
+            if points is None:
+                database.execute(query)
+            else:
+                cells = [[point.astype("<f8").tobytes()] for point in points]
+                database.executemany(f"{query} AND points = ?", cells)
 
     def release(self) -> None:
         """Free the memory of the entries."""

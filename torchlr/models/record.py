@@ -46,7 +46,8 @@ class Record:
 
     Attributes:
         failed: for each run that failed, its place among all and its fault.
-        outputs: the shape of the value at one point, once it is known.
+        outputs, stored_outputs: the shape of the value at one point, once it is known; and that of
+            the values in the cache.
     """
 
     _kind = RUNS  # That of its entries in the cache.
@@ -74,7 +75,8 @@ class Record:
         self.outputs: tuple[int, ...] | None = None
         self._values: NDArray[Any] = np.zeros((0, 1))
         self._stored: dict[bytes, Stored] = {}
-        self._stored_outputs: tuple[int, ...] | None = None
+        self.stored_outputs: tuple[int, ...] | None = None
+        self._misfits: Fault | None = None  # No run follows one that cannot be kept.
         self._rows: dict[bytes, int] = {}
         self._unfinished: set[int] = set()  # They are paid for, but their request was broken off.
         self.failed: dict[int, Fault] = {}
@@ -120,7 +122,7 @@ class Record:
         own = np.ones(self.used, bool)
         own[list(self._unfinished)] = False
         own[[self._rows[key] for key in earlier if key in self._rows]] = False
-        width = math.prod((self._stored_outputs if self.outputs is None else self.outputs) or ())
+        width = math.prod((self.stored_outputs if self.outputs is None else self.outputs) or ())
         values = np.full((len(earlier) + own.sum(), width), np.nan)
         for row, result in zip(values, earlier.values(), strict=False):
             row[:] = np.nan if isinstance(result, Fault) else result
@@ -240,6 +242,8 @@ class Record:
         skip: bool,
     ) -> Fault | None:
         """Run the model for these places. Each run that finishes sets its mark in `done`."""
+        if self._misfits:
+            return self._misfits
         attempts = np.full(len(points), self._price)
 
         def again(rows: Indices) -> None:
@@ -249,6 +253,7 @@ class Record:
         def take(outcome: Outcome) -> Fault | None:
             self.total.calls += self._price * outcome.calls
             if fault := self._misfit(outcome):
+                self._misfits = fault._replace(row=0)
                 return fault
             if len(rows := outcome.rows):
                 self._keep(places[rows], outcome.values)
@@ -260,9 +265,13 @@ class Record:
                 self._write(self.cache, outcome._replace(faults=tuple(failures)), points, attempts)
             return None
 
-        return self.dispatcher.run(
-            points, self._batches(points, skip), take, skip=skip, again=again
-        )
+        try:
+            batches = self._batches(points, skip)
+            return self.dispatcher.run(points, batches, take, skip=skip, again=again)
+        except KeyboardInterrupt:
+            if self.cache:  # Ctrl-C reaches a model's subprocesses too, whose runs then fail.
+                self.cache.forget_failures(points[np.isin(places, list(self.failed))])
+            raise
 
     def _batches(self, points: NDArray[Any], skip: bool) -> list[Indices]:
         if self._batch_size is not None:
@@ -275,14 +284,14 @@ class Record:
         return CHUNKS
 
     def _misfit(self, outcome: Outcome) -> Fault | None:
-        needed = self._stored_outputs if self.outputs is None else self.outputs
+        needed = self.stored_outputs if self.outputs is None else self.outputs
         if not len(outcome.rows) or needed in (None, outcome.values.shape[1:]):
             return None
         text = (
             f"returned shape {outcome.values.shape}, where its other values need "
             f"{(len(outcome.rows), *(needed or ()))}"
         )
-        if self._stored_outputs is not None:
+        if self.stored_outputs is not None:
             text += " (a cache holds those of an earlier run: give another model a new file)"
         return Fault(int(outcome.rows[0]), text, kind="model")
 
@@ -317,14 +326,14 @@ class Record:
                 outputs = entry.values[0] if entry.values.size else None
                 self._store(cache, entry, [Fault(0, entry.reason, values=outputs)])
         for entry in cache.entries(self._kind):
-            if entry.points.shape[1] == self._order and self._stored_outputs is None:
-                self._stored_outputs = entry.values.shape[1:]
+            if entry.points.shape[1] == self._order and self.stored_outputs is None:
+                self.stored_outputs = entry.values.shape[1:]
             if self._fits(entry):
                 self._store(cache, entry, entry.values)
 
     def _fits(self, entry: Entry) -> bool:
         shapes = entry.points.shape[1], entry.values.shape[1:]
-        return shapes == (self._order, self._stored_outputs)
+        return shapes == (self._order, self.stored_outputs)
 
     def _store(self, cache: Cache, entry: Entry, results: Any) -> None:
         rows, usable = self._located(entry)

@@ -13,27 +13,22 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array, as_real, to_numpy
-from torchlr.models.budget import Budget
+from torchlr.models.budget import Budget, OutOfRuns
 from torchlr.models.cache import Cache
 from torchlr.models.calls import own_workers, passing, takes_one_point
-from torchlr.models.model import Model, Run, check_model
+from torchlr.models.model import Model, check_model
 from torchlr.models.model_runs import (
     Gradients,
-    Repeats,
     Tapes,
     Values,
     has_server_gradients,
 )
 from torchlr.models.record import Record
-from torchlr.models.skipping import Substitutes
 from torchlr.workers import check_executor, workers_of
 
 # The runs that an optimiser has asked for through the model are forgotten once they fill this many
 # bytes. It seldom returns to a control that it has left.
 _MEMORY = 2**26
-# A model that has run so often is cheap. Its finite differences are then only counted, unless a
-# cache or workers need them, since keeping them would take longer than the runs.
-_CHEAP = 2**16
 _OVERHEAD = 120  # The bytes that a row takes beside its numbers.
 
 
@@ -74,11 +69,12 @@ class RunRecord:
         found = getattr(check_model(model)._runs, "record", None)
         return found if isinstance(found, RunRecord) else cls(model, executor)
 
-    def __call__(self, controls: Any, points: Any) -> Tensor:
+    def __call__(self, controls: Any, points: Any, *, skip: bool = False) -> Tensor:
         """Run the model for N × m controls, or one, at N × d points.
 
         Returns N × (1 + q) float64 values: the cost, and then the state. A row that is known is not
-        run again. With on_failure="skip", that of a failed run is NaN.
+        run again. With on_failure="skip", or `skip` for runs that may well fail, that of a failed
+        run is NaN.
 
         Raises `OutOfBudget` if the new rows are more than `left`, and `ModelError` if a run fails
         that may not, or if none has ever succeeded.
@@ -86,9 +82,11 @@ class RunRecord:
         self._forgets = False
         rows = self._rows(*self._checked(controls, points))
         with self._asking():
-            values = self._values.at(rows)
-            if self._values.outputs is None and len(rows):
-                raise self._values.first_failure()
+            values = self._values.at(rows, skip=skip or None)
+            if self._values.outputs is None:  # All runs so far have failed.
+                if (outputs := self._values.stored_outputs) is None and len(rows):
+                    raise self._values.first_failure()
+                values = np.full((len(rows), *(outputs or (1,))), np.nan)
         return torch.from_numpy(values)
 
     @property
@@ -99,6 +97,15 @@ class RunRecord:
         resumed call that needs a new run is charged for all runs of its earlier try.
         """
         return self._total.left
+
+    def require(self, count: int) -> None:
+        """End the call as at `max_runs`, unless so many runs are left.
+
+        Args:
+            count: the number of runs without which the optimiser cannot go on.
+        """
+        if count > self.left:
+            raise OutOfRuns(self._total.total, self._total.spent + count)
 
     @property
     def workers(self) -> int:
@@ -144,7 +151,7 @@ class RunRecord:
         return found
 
     def _start(self, total: Budget, cache: Cache | None, *, skip: bool) -> None:
-        model, self._total, self._cache, self.skip = self._model, total, cache, skip
+        model, self._total, self._cache, self._skip = self._model, total, cache, skip
         self._lock, self._forgets, self._closed = threading.RLock(), True, False
         taped = not (model.by_differences or has_server_gradients(model))
         self._tapes = Tapes(model) if taped else None
@@ -152,7 +159,6 @@ class RunRecord:
         function = partial(self._tapes.values) if self._tapes and not single else None
         self._values = Values(model, function, skip=skip, **self._shared)
         self._gradients: Gradients | None = None
-        self._substitutes = Substitutes()
 
     @property
     def _shared(self) -> dict[str, Any]:
@@ -208,82 +214,6 @@ class RunRecord:
             self._tapes.clear()
         if self._cache is not None:
             self._cache.release()
-
-
-class ThroughRecord:
-    """Runs a `Model` through its record, which is in the calling process and has the executor."""
-
-    def __init__(self, record: RunRecord) -> None:
-        self.record, self.skips = record, record.skip
-
-    def forward(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self._at(controls, self.usable(controls, points), skip=False)
-
-    def tolerant(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The results of a run that fails are NaN."""
-        return self._at(controls, points, skip=True)
-
-    def beside(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The runs of finite differences, which are seldom asked for twice."""
-        record = self.record
-        if self.skips or record._cache or record._executor or record._total.spent < _CHEAP:
-            return self._at(controls, points, skip=self.skips)
-        with record._asking():
-            record._total.pay(len(points))
-            record._total.calls += len(points)
-        return record._model._called(controls, points)
-
-    def again(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Run one batch as it is, though some of its rows are known."""
-        record = self.record
-        with record._asking():
-            repeats = Repeats(record._model, batch_size=len(points), **record._shared)
-            return _split(repeats.at(record._rows(controls, points)))
-
-    def usable(self, controls: Tensor, points: Tensor) -> Tensor:
-        """The points. If failures are skipped, others nearby take the places of those that fail."""
-        if not self.skips:
-            return points
-        controls = controls.expand(len(points), -1)
-        return self.record._substitutes.of(
-            points, lambda rows, at: self.tolerant(controls[rows], at)[0].isnan()
-        )
-
-    def differentiated(self, controls: Tensor, points: Tensor) -> Run:
-        def vjp(of_costs: Tensor, of_states: Tensor) -> Tensor:
-            return self._gradients(controls, points, of_costs, of_states)[:, 1:]
-
-        return Run(*self._at(controls, points, skip=False), vjp)
-
-    def with_gradients(self, controls: Tensor, points: Tensor) -> Tensor | None:
-        """The costs and their gradients from one run each, where a run can leave no tape."""
-        record, outputs = self.record, self.record._values.outputs
-        if record._tapes is None or record._in_process or self.skips or outputs is None:
-            return None
-        weights = torch.eye(outputs[0], dtype=torch.float64, device="cpu")[:1]
-        found = self._gradients(controls, points, weights.expand(len(points), -1))
-        return found if found.isfinite().all() else None
-
-    def _at(self, controls: Tensor, points: Tensor, *, skip: bool) -> tuple[Tensor, Tensor]:
-        record = self.record
-        with record._asking(taped=True):
-            return _split(record._values.at(record._rows(controls, points), skip=skip))
-
-    def _gradients(self, controls: Tensor, points: Tensor, *weights: Tensor) -> Tensor:
-        record = self.record
-        rows = record._rows(controls, points, *weights)
-        with record._asking():
-            if record._gradients is None:
-                outputs = record._values.values.shape[1]
-                record._gradients = Gradients(
-                    record._model, record._tapes, outputs, skip=self.skips, **record._shared
-                )
-            return torch.from_numpy(record._gradients.of(rows))
-
-
-def _split(values: Array) -> tuple[Tensor, Tensor]:
-    found = torch.from_numpy(values)
-    return found[:, 0].contiguous(), found[:, 1:].contiguous()
 
 
 def _is_open(executor: Executor) -> bool:
