@@ -18,6 +18,7 @@ from torchlr.solvers.optimization.reweighted_newton import ReweightedNewton
 from torchlr.solvers.optimization.risk import FullSpace, ReducedNewton
 from torchlr.solvers.optimization.sampled_sqp import SampledSQP
 from torchlr.solvers.optimization.semismooth_newton import SemismoothNewton
+from torchlr.solvers.optimization.stand_in import StandIn
 
 __all__ = [
     "GMRES",
@@ -39,5 +40,6 @@ __all__ = [
     "ReweightedNewton",
     "SampledSQP",
     "SemismoothNewton",
+    "StandIn",
     "TTCross",
 ]

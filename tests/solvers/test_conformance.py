@@ -63,6 +63,10 @@ class TestReducedBasis(OptimizerTests):
     solver = "reduced-basis"
 
 
+class TestStandIn(OptimizerTests):
+    solver, options = "stand-in", {"tol": 1e-3}
+
+
 class TestFullSpace(OptimizerTests):
     solver = "full-space"
 

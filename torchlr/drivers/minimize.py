@@ -2,12 +2,15 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from torch import Tensor
+
 from torchlr.drivers import checkpoint as files
-from torchlr.drivers import finer_grids, pde_control
+from torchlr.drivers import costly, finer_grids, pde_control
 from torchlr.drivers.base import choose_solver
 from torchlr.drivers.checkpoint import Checkpoint
 from torchlr.drivers.fingerprints import describe
@@ -15,9 +18,10 @@ from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
 from torchlr.drivers.recording import Recording, RunOptions, has_user_model
 from torchlr.drivers.solution import Solution, Step
+from torchlr.drivers.starts import checked_starts, from_each
 from torchlr.drivers.verdict import amended, out_of_runs, warn_if_short, with_caveats, within_limit
 from torchlr.linalg.modes import outside_inference
-from torchlr.models.budget import OutOfRuns
+from torchlr.models.budget import Budget, OutOfRuns
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise
 from torchlr.models.probe import Findings, probe
@@ -44,6 +48,7 @@ def minimize(
     max_runs: int | None = None,
     cache: str | os.PathLike[str] | None = None,
     on_failure: str = "raise",
+    starts: Any = 1,
     **options: Any,
 ) -> Solution:
     """Solve an optimisation problem under uncertainty.
@@ -52,7 +57,8 @@ def minimize(
         problem: a statement: `LinearControl`, `Obstacle`, `GalerkinControl`, `SparseControl`,
             `RiskControl`, `StateConstraints` or `RandomDesign`.
         solver: the name of an optimiser, or an instance. Each statement has a default. For a PDE,
-            "reduced-basis" takes its place where that is cheaper, and `solution.method` says so.
+            "reduced-basis" takes its place where that is cheaper, and "stand-in" does if `max_runs`
+            is too small for sampling. `solution.method` says so.
         format: the format of the tensors.
         x0: a start, or an earlier `Solution`. By default the optimiser finds its own.
         checkpoint: a `Checkpoint`, or the name of a file for a new one.
@@ -63,6 +69,9 @@ def minimize(
         on_failure: "skip" goes on where a run of a `Model` raises or returns NaN, and reports that
             in `stats["failures"]`. If more than a tenth of the law fails at the result, it does not
             converge.
+        starts: for a `RiskControl` or `StateConstraints`, the number of local searches, or a row
+            for the start of each. They share `max_runs` and `time_limit`. The result is the best,
+            and `stats["minima"]` lists the distinct ones.
         **options: options of the optimiser, which replace an instance's own. All built-in ones have
             `tol`, `max_rank`, `seed`, `max_iterations`, `time_limit`, `callback` and `progress`.
             Those that run a model also have `max_evaluations`, `executor` and `cross_solver`. The
@@ -82,7 +91,12 @@ def minimize(
         checkpoint = Checkpoint(checkpoint)
     runs = RunOptions(max_runs, cache, on_failure)
     with outside_inference(), tallied() as solves:
-        chosen = _default_solver(problem, checkpoint, options) if solver is None else solver
+        runs.check(problem)
+        chosen = (
+            _default_solver(problem, checkpoint, max_runs, options) if solver is None else solver
+        )
+        if solver is None and chosen == costly.STAND_IN:
+            options = {k: value for k, value in options.items() if k not in costly.OF_TENSORS}
         optimizer = choose_solver("solver", chosen, Optimizer, **options)
         if not isinstance(problem, optimizer.statement):
             names = " or ".join(kind.__name__ for kind in optimizer._statements())
@@ -90,30 +104,33 @@ def minimize(
                 f"problem must be a {names} for {type(optimizer).__name__}, "
                 f"got {type(problem).__name__}"
             )
-        runs.check(problem)
+        others = checked_starts(starts, problem, optimizer, x0, checkpoint)
         needs_grid = isinstance(getattr(problem, "operator", None), Parametric)
         if needs_grid and hasattr(problem, "_on") and not optimizer._under_law:
             found = _on_finer_grids(optimizer, problem, format, x0, checkpoint)
         else:
-            found = _minimized(optimizer, problem, format, x0, checkpoint, runs)
+            found = _minimized(optimizer, problem, format, x0, checkpoint, runs, others)
         if pde_control.is_pde(problem):
             found = pde_control.reviewed(found, problem, getattr(optimizer, "seed", 0))
             found = amended(found, stats={**found.stats, "full_solves": sum(solves)})
     return warn_if_short(found)
 
 
-def _default_solver(problem: Any, checkpoint: Checkpoint | None, options: dict[str, Any]) -> Any:
+def _default_solver(
+    problem: Any, checkpoint: Checkpoint | None, max_runs: int | None, options: dict[str, Any]
+) -> Any:
     """A checkpoint goes on with the solver that wrote it, though another is cheaper now."""
     if (own := getattr(problem, "default_solver", None)) is None:
         raise TypeError(
             f"problem must be a statement such as LinearControl, got {type(problem).__name__}"
         )
-    if (cheaper := pde_control.cheaper_solver(problem, options)) is None:
-        return own
+    cheaper = pde_control.cheaper_solver(problem, options)
+    cheaper = costly.STAND_IN if costly.needs_stand_in(problem, max_runs) else cheaper
     if checkpoint is None or not (checkpoint.resume and checkpoint.path.exists()):
-        return cheaper
+        return cheaper or own
     stored = files.solver_of(checkpoint.path)
-    return next((n for n in (own, "full-space") if SOLVERS.get(n).__name__ == stored), cheaper)
+    names = [own, "full-space"] * bool(cheaper) + [costly.STAND_IN] * has_user_model(problem)
+    return next((n for n in names if SOLVERS.get(n).__name__ == stored), cheaper or own)
 
 
 def _on_finer_grids(
@@ -151,22 +168,36 @@ def _minimized(
     x0: Any,
     checkpoint: Checkpoint | None,
     runs: RunOptions | None = None,
+    starts: Sequence[Tensor] = (),
 ) -> Solution:
     if isinstance(x0, Solution):
         x0 = optimizer.start_from(x0)
     monitor, start = Monitor(optimizer, optimizer.measure), x0
     if checkpoint is not None:
         monitor, start = _with_checkpoint(checkpoint, optimizer, problem, format, x0)
+
+    def searched(optimizer: Optimizer, problem: Any, followed: bool, budget: Budget) -> Solution:
+        if not starts:
+            return _driven(optimizer, problem, format, start, monitor, followed)
+
+        def search(optimizer: Optimizer, x0: Any) -> Solution:
+            own = Monitor(optimizer, optimizer.measure)
+            return _driven(optimizer, problem, format, x0, own, followed)
+
+        return from_each(starts, search, optimizer, problem, budget)
+
     # A model that has a record is that of an outer call, whose optimiser calls `minimize`.
     if not has_user_model(problem) or problem.model._runs is not None:
-        return _driven(optimizer, problem, format, start, monitor, checkpoint is not None)
-    recording = Recording(optimizer, problem, x0, runs or RunOptions(), resumes=start is not x0)
+        return searched(optimizer, problem, checkpoint is not None, Budget())
+    recording = Recording(
+        optimizer, problem, starts or x0, runs or RunOptions(), resumes=start is not x0
+    )
     if recording.replays:  # That takes no run, where a checkpoint's start needs new samples.
         monitor, start = monitor.from_the_start(), x0
     with recording.running():
         optimizer, problem = recording.optimizer, recording.problem
         followed = checkpoint is not None or (runs is not None and runs.max_runs is not None)
-        return recording.reviewed(_driven(optimizer, problem, format, start, monitor, followed))
+        return recording.reviewed(searched(optimizer, problem, followed, recording.budget))
 
 
 def _driven(

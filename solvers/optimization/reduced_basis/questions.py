@@ -101,12 +101,13 @@ class OfConstraints(Question[Subproblem]):
         change, slopes = (exact.costs - rough.costs).abs(), here.risk.slopes[rows]
         tail = bool(here.risk.has_kink or here.risk.envelope.curvature(here.risk.values).any())
         moves = [slopes.abs() * change / (tail * here.risk.deviation or point.scale)]
-        working = zip(here.working, point.units, point.multipliers, strict=False)
-        for k, unit, multiplier in working:
+        working = zip(here.working, point.units, point.margins, point.multipliers, strict=False)
+        for k, unit, margin, multiplier in working:
             term = here.terms[k]
             true, guessed = (term.output.values(run.costs, run.states) for run in (exact, rough))
             # A constraint that is far from its bound may be known that much less well.
             slack = max(-term.value, 0.0) / self._tol
+            unit = unit.clamp(max=max(term.leeway(self._tol), float(margin)) / self._tol)
             moves.append((true - guessed).abs() * term.slopes[rows].abs() / (unit + slack))
             weights += term.output.weights(exact.states) * (multiplier * term.slopes[rows])[:, None]
         gradients = exact.vjp(slopes, weights) - rough.vjp(slopes, weights)

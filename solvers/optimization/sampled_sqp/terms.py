@@ -89,6 +89,10 @@ class Term(ABC):
     def at(self, values: Tensor) -> float:
         """The smoothed value for other values of the output, at the same points."""
 
+    @abstractmethod
+    def linearized(self, values: Tensor) -> tuple[float, Tensor]:
+        """The same, and its derivative with respect to each of them."""
+
     @property
     @abstractmethod
     def slopes(self) -> Tensor:
@@ -111,6 +115,11 @@ class Term(ABC):
     @abstractmethod
     def violation(self, unit: float) -> Estimate:
         """The violation in units of the optimality. It is negative where the constraint holds."""
+
+    def leeway(self, tol: float) -> float:
+        """How far the output may rise until what is reported is off by several times `tol`. Beside
+        an atom of the law, that is far less than the `unit` tells."""
+        return math.inf
 
     def _largest(self, count: int) -> Tensor:
         shares = torch.zeros_like(self.values)
@@ -145,6 +154,12 @@ class Risk(Term):
     def at(self, values: Tensor) -> float:
         measure, offset = self._smoothed
         return self._value(measure, values) - offset
+
+    def linearized(self, values: Tensor) -> tuple[float, Tensor]:
+        (measure, offset), weights = self._smoothed, self.samples.weights
+        envelope = measure.envelope(values, weights)
+        excess = float(weights @ (envelope.value(values) - envelope.threshold))
+        return envelope.threshold + excess - offset, weights * envelope.slope(values)
 
     @cached_property
     def slopes(self) -> Tensor:
@@ -249,15 +264,31 @@ class Chance(Term):
         found = scipy.optimize.brentq(surplus, *ends, xtol=max(1e-10 * width, 1e-307), maxiter=2000)
         return float(centre + found + self.value - self._quantile)
 
+    def linearized(self, values: Tensor) -> tuple[float, Tensor]:
+        value = self.at(values)
+        kernel = self._kernel(values - (value - self.value))
+        return value, self.samples.weights * kernel
+
     @cached_property
     def slopes(self) -> Tensor:
-        scaled = (self.values - self._quantile) / self._width
-        kernel = scaled.sigmoid() * (-scaled).sigmoid()
+        return self._kernel(self.values)
+
+    def _kernel(self, values: Tensor) -> Tensor:
+        distances = ((values - self._quantile) / self._width).abs()
+        kernel = distances.sigmoid() * (distances.min() - distances).exp() * distances.sigmoid()
         return kernel / (self.samples.weights @ kernel)
 
     @property
     def bending(self) -> Tensor:
         return self.samples.weights * self.slopes
+
+    def leeway(self, tol: float) -> float:
+        ordered, order = self.values.sort(descending=True)
+        above = self.samples.weights[order].cumsum(0)
+        level = max(self._probability, float(above[LEAST_IN_TAIL])) * (
+            1 + 4 * _PROBABILITY_SLACK * tol
+        )
+        return self._quantile - float(ordered[torch.searchsorted(above[:-1], level, right=True)])
 
     def tails(self) -> list[Tensor]:
         shares = self.samples.weights * (self.values >= self._quantile)

@@ -23,6 +23,8 @@ FACTORS = {
     "design": list(DESIGNS),
     "risk": list(statements.RISKS),
     "constraint": ["none", "bounds", "linear", "chance", "risk"],
+    "budget": [None, None, 150],
+    "starts": [1, 1, 1, 2],
     "units": [1.0, 1e-9, 2e11],
     "format": lr.available("formats"),
     "arrays": ["torch", "numpy"],

@@ -124,10 +124,16 @@ def risk_control(rod):
         constraints, part = ([chance], 0) if rod.constraint == "chance" else ([risk], 1)
         violation = lambda u: (tail(exact.states(u), weights, 1 - CHANCE)[part] - upper) / spread  # noqa: E731
     given = {"regularization": REGULARIZATION * rod.units, "constraints": constraints}
-    found = minimized(rod, lr.RiskControl(model=model, risk=RISKS[rod.risk][0](rod.units), **given))
+    problem = lr.RiskControl(model=model, risk=RISKS[rod.risk][0](rod.units), **given)
+    budget = rod.budget * rod.starts if rod.budget and type(model) is lr.Model else None
+    found = minimized(rod, problem, max_runs=budget, starts=rod.starts)
     u, tol = found.x.numpy(), 1e-3 if rod.grid and not on_state else 1e-2
+    tol = 1e-2 if found.method == "stand-in" else tol
     if not constraints:
         excess = gap(lambda v: exact.objective(v, rod.risk), u, bounds and [bounds] * 2)
+        if found.method == "stand-in":  # It bounds the gap itself, in deviations of the cost.
+            excess *= exact.objective(u, rod.risk) / deviation(exact.costs(u), weights)
+            return found, excess / (2 * tol)
         return found, excess / (2 * tol) ** 2
     # Under a constraint the objective changes to first order.
     value = exact.objective(u, rod.risk)

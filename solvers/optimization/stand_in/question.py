@@ -1,0 +1,226 @@
+"""The statement on a stand-in, as a smooth deterministic problem."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr import RiskControl
+from torchlr.solvers.optimization.sampled.objective import is_under_law
+from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term, terms_of
+from torchlr.solvers.optimization.stand_in.fit import Fit, Sampled
+from torchlr.solvers.optimization.stand_in.programme import Minimum, Rows, minimized
+from torchlr.solvers.optimization.stand_in.region import Axes, Region
+from torchlr.toolkit import ControlConstraint, Mixture, Samples, SobolPoints, Stream, heartbeat
+from torchlr.toolkit.linalg import Array
+
+_ACCURACY = 0.02  # That for which a risk's kink is smoothed.
+_SPARE_TERMS = 8  # The most constraints on the state that a step sees, beyond two for each control.
+_NEGLIGIBLE = 1e-6  # A point with this share of the largest counts for nothing in a gradient.
+SCOUTS = 4096
+"""The points with which the tails are found."""
+_MOST_DESCENTS = 10  # Each takes importance sampling about a hundred times further into a tail.
+_STARTS = 15
+_SLACK = 3.0  # A constraint gets no importance sampling if it holds by so many of its units.
+
+
+class Question:
+    """The objective and the constraints near one control, where their terms are made.
+
+    Attributes:
+        terms: the risk of the cost, and then those of the constraints on the state.
+        by_constraint: the latter, for each of the statement's constraints.
+        outputs: those of the stand-in at the sample, as `Sampled.at` gives them.
+        working: the numbers of the terms that a step has to watch, of which 0 is the first.
+    """
+
+    def __init__(
+        self, problem: RiskControl, axes: Axes, fit: Fit, samples: Samples, place: Tensor
+    ) -> None:
+        self.problem, self.axes, self.fit, self.samples = problem, axes, fit, samples
+        self._sampled = Sampled(fit, samples.points)
+        self.move(place)
+
+    @classmethod
+    def focused(
+        cls, problem: RiskControl, axes: Axes, fit: Fit, place: Tensor, stream: Stream
+    ) -> "Question":
+        """The question on `SCOUTS` points, most of which lie in the tails that decide it."""
+        model, continuous, focus = problem.model, is_under_law(problem), None
+
+        def drawn() -> "Question":
+            samples = Samples(model.grid, SCOUTS, 0, stream, continuous=continuous, focus=focus)
+            return cls(problem, axes, fit, samples, place)
+
+        for _ in range(_MOST_DESCENTS):
+            scouts = drawn()
+            terms = [scouts.terms[k] for k in scouts.working]
+            near = [terms[0], *(t for t in terms[1:] if not t.final or t.value > -_SLACK * t.unit)]
+            tails = [tail for term in near if term.deviation for tail in term.tails()]
+            if scouts.samples.whole or not tails:
+                return scouts
+            samples, shares = scouts.samples, torch.stack(tails, dim=1).numpy()
+            focus = Mixture.fit(samples.normals, samples.weights.numpy(), shares, stream) or focus
+            if all(term.final for term in near):
+                break
+        return drawn()
+
+    def _on_more(self, count: int, stream: Stream) -> "Question":
+        """The same question on so many other points."""
+        grid, continuous, focus = self.samples.grid, is_under_law(self.problem), self.samples.focus
+        samples = Samples(grid, count, 0, stream, continuous=continuous, focus=focus)
+        return Question(self.problem, self.axes, self.fit, samples, self.place)
+
+    def move(self, place: Tensor) -> None:
+        """Make the terms anew, at another control."""
+        self.place, self.outputs = place, self._sampled.at(place)
+        runs = self.outputs[0, 0], self.outputs[1:, 0].T
+        self.by_constraint = [
+            []
+            if isinstance(given, ControlConstraint)
+            else terms_of(f"constraints[{k}]", given, self.samples, runs, _ACCURACY)
+            for k, given in enumerate(self.problem.constraints)
+        ]
+        others = [term for terms in self.by_constraint for term in terms]
+        self.risk = Risk(Output(), self.samples, runs, self.problem.risk, _ACCURACY)
+        self.terms = [self.risk, *others]
+        order = np.argsort([-term.value / (term.unit or 1e-300) for term in others], stable=True)
+        self.working = [0, *sorted(1 + order[: 2 * len(place) + _SPARE_TERMS])]
+
+    def rows(self, place: Tensor, region: Region, working: Sequence[int]) -> Rows:
+        """The objective, the working terms, and then each bound of a constraint on the control.
+        Gradients are by the offsets of the region."""
+        heartbeat()
+        outputs = self.outputs if place is self.place else self._sampled.at(place)
+        control = self.axes.controls(place)
+        parts = [linearized(self.terms[k], outputs) for k in working]
+        slopes = self.axes.slopes(place)
+        pull = self.pull(control)
+        values = [control.new_tensor([part.value for part in parts])]
+        gradients = [torch.stack([part.shares @ part.gradients for part in parts])]
+        values[0][0] += control @ pull / 2
+        gradients[0][0] += pull * slopes
+        for given in self._on_control:
+            found, jacobian = given.values(control), given.jacobian(control, region.radii * slopes)
+            for sign, bound in ((1, given.upper), (-1, given.lower)):
+                values.append(sign * (found - bound)[bound.isfinite()])
+                gradients.append(sign * (jacobian * slopes)[bound.isfinite()])
+        return Rows(torch.cat(values).numpy(), (torch.cat(gradients) @ region.frame).numpy())
+
+    def pull(self, control: Tensor) -> Tensor:
+        """The gradient of the regularization."""
+        return self.problem.regularization * self.problem.model.control_mass.times(control)
+
+    def answer(
+        self, region: Region, margins: Sequence[float], count: int, stream: Stream
+    ) -> "Answer":
+        """Move to the `best` place, as a sample of `count` points sees it."""
+        finer = self._on_more(count, stream) if count > SCOUTS else None
+        working, (place, found) = self.working, self.best(region, margins, finer=finer)
+        for question in filter(None, [self, finer]):
+            question.move(place)
+        held_back = bool(abs(found.x).max() > 0.99)
+        return Answer(self, finer or self, working, found.multipliers, found.scales, held_back)
+
+    def best(
+        self,
+        region: Region,
+        margins: Sequence[float],
+        *,
+        stream: Stream | None = None,
+        finer: "Question | None" = None,
+    ) -> tuple[Tensor, Minimum]:
+        """The best place in the region, from the present one, at which each term that is a
+        constraint holds by its margin. If there is none, it is that of the least violation.
+
+        Args:
+            stream: for some random places, which are tried as starts too.
+            finer: the question on a larger sample, which corrects this one to first order.
+        """
+        working, here = self.working, region.offsets(self.place).numpy()
+        both = (
+            question.rows(question.place, region, working) for question in (finer or self, self)
+        )
+        shifts, tilts = (fine - rough for fine, rough in zip(*both, strict=True))
+        shifts[: len(working)] += [margins[k] if margins else 0.0 for k in working]
+
+        def rows(offsets: Array) -> Rows:
+            values, gradients = self.rows(region.at(torch.tensor(offsets)), region, working)
+            return Rows(values + shifts + tilts @ (offsets - here), gradients + tilts)
+
+        starts = [here]
+        if stream is not None:
+            others = torch.from_numpy(2 * SobolPoints(len(here), stream).draw(_STARTS) - 1)
+            starts += list(region.offsets(region.at(others)).numpy())
+        found = minimized(rows, starts, region.limits(len(here) * region.radii), 1)
+        return region.at(torch.tensor(found.x)), found
+
+    @cached_property
+    def _on_control(self) -> list[ControlConstraint]:
+        return [given for given in self.problem.constraints if isinstance(given, ControlConstraint)]
+
+
+class Answer(NamedTuple):
+    """The best place in a region.
+
+    Attributes:
+        scouts, question: at that place, on few points and on as many as were asked for.
+        working: the terms of its first rows.
+        multipliers: the weight of each row in the Lagrangian, with 1 for the objective.
+        scales: about how much each row changes across the region.
+        held_back: whether the region keeps it from going further.
+    """
+
+    scouts: Question
+    question: Question
+    working: list[int]
+    multipliers: Array
+    scales: Array
+    held_back: bool
+
+    @property
+    def place(self) -> Tensor:
+        return self.question.place
+
+    def owner(self, row: int) -> int:
+        """The number of the statement's constraint that a row belongs to."""
+        question = self.question
+        owners = [0, *(k for k, terms in enumerate(question.by_constraint) for _ in terms)]
+        owners = [owners[k] for k in self.working]
+        for k, given in enumerate(question.problem.constraints):
+            if isinstance(given, ControlConstraint):
+                owners += [k] * int(given.lower.isfinite().sum() + given.upper.isfinite().sum())
+        return owners[row]
+
+    @property
+    def prices(self) -> Tensor:
+        """The multiplier of each term."""
+        found = self.place.new_zeros(len(self.question.terms))
+        found[self.working] = found.new_tensor(self.multipliers[: len(self.working)])
+        return found
+
+
+class Linearized(NamedTuple):
+    """A term's value, and the points of the sample on which it depends: their `rows`, their
+    `shares`, and the `gradients` of their output."""
+
+    value: float
+    rows: Tensor
+    shares: Tensor
+    gradients: Tensor
+
+
+def linearized(term: Term, outputs: Tensor) -> Linearized:
+    value, shares = term.linearized(output_of(term, outputs[:, 0].T))
+    rows = (shares.abs() > _NEGLIGIBLE * shares.abs().max()).nonzero()[:, 0]
+    columns, factors = term.output.derivatives(outputs[1:, 0, rows].T)
+    gradients = factors[:, None] * outputs[columns.long(), 1:, rows]
+    return Linearized(value, rows, shares[rows], gradients)
+
+
+def output_of(term: Term, values: Tensor) -> Tensor:
+    """The number that a term sees in each row of cost and state."""
+    return term.output.values(values[:, 0], values[:, 1:])
