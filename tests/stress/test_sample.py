@@ -26,6 +26,15 @@ def test_no_combination_of_features_is_wrongly_converged(first):
     assert all(found.bar[0] <= 4 * found.bar[1] for found in outcomes if found.bar)
 
 
+def test_a_projected_state_leaves_no_atom_beyond_its_bound():
+    settings = ["RiskControl", "discrete", True, "saddle", "identity", "composite", "deviation"]
+    settings += ["chance", None, 1, 1e-9, "ht", "numpy"]
+    rod = combinations.Rod(14694, **dict(zip(combinations.FACTORS, settings, strict=True)))
+    found, excess = combinations.CALLS["RiskControl"](rod)
+    assert (found.method, found.converged) == ("reduced-basis", True)
+    assert excess < 1
+
+
 def test_the_combinations_hold_every_pair_that_the_library_offers():
     def pairs(settings):
         return set(itertools.combinations(settings.items(), 2))
