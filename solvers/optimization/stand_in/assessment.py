@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.solvers.optimization.sampled_sqp.terms import Chance
 from torchlr.solvers.optimization.stand_in.batches import SPREAD
 from torchlr.solvers.optimization.stand_in.programme import Rows, minimized
 from torchlr.solvers.optimization.stand_in.question import Answer, Linearized, Question, linearized
@@ -95,8 +96,10 @@ class Assessment:
         self.prices = answer.prices
         self.values = like.new_tensor([term.value for term in terms])
         self.units = like.new_tensor([term.unit for term in terms]).clamp(min=1e-300)
-        # A skewed output varies more in the tail that a probability is about.
-        deviations = like.new_tensor([max(term.deviation, term.unit / 2) for term in terms])
+        # For a probability only the tail counts. In a normal one, half a unit is about a deviation.
+        deviations = like.new_tensor(
+            [term.unit / 2 if isinstance(term, Chance) else term.deviation for term in terms]
+        )
         self.scale = max(float(self.prices @ deviations), least_scale, 1e-300)
         self.residuals = Residuals.joined([fresh, *filter(None, map(self._relevant, earlier))])
         self.errors = self.residuals.errors.hypot(unseen)

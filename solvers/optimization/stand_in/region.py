@@ -9,7 +9,9 @@ from torch import Tensor
 from torchlr import Model
 from torchlr.solvers.optimization.stand_in.programme import Limits
 
-_DECADE = 10.0  # A positive control whose bounds differ by this factor goes by its logarithm.
+# A positive control whose bounds differ by this factor goes by its logarithm. That makes the
+# valleys of a power law straight.
+_WIDE = 2.0
 _ROUNDING = 1e-7
 
 
@@ -22,7 +24,7 @@ class Axes:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._logarithmic = (model.lower > 0) & (model.upper >= _DECADE * model.lower)
+        self._logarithmic = (model.lower > 0) & (model.upper >= _WIDE * model.lower)
         self.lower, self.upper = self.of(model.lower), self.of(model.upper)
 
     def of(self, controls: Tensor) -> Tensor:
