@@ -224,6 +224,12 @@ def test_a_budget_that_suffices_for_sampling_keeps_it():
     assert lr.minimize(problem, max_runs=100, max_evaluations=256).method == "stand-in"
 
 
+def test_a_state_that_nothing_bounds_gets_a_warning():
+    problem = stated(lambda u, p: (((u - p) ** 2).sum(1), p), [NORMAL], [1.0])
+    with pytest.warns(lr.ConvergenceWarning, match="nothing constrains it"):
+        assert abs(lr.minimize(problem, max_runs=100).x) < 0.05
+
+
 def test_an_infeasible_programme_ends_at_its_least_violation():
     def rows(x):
         return Rows(

@@ -25,6 +25,7 @@ from torchlr.models.budget import Budget, OutOfRuns
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise
 from torchlr.models.probe import Findings, probe
+from torchlr.models.run_record import RunRecord
 from torchlr.parameters.parametric import Parametric
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.statements.linear_control import LinearControl
@@ -212,7 +213,7 @@ def _driven(
     findings = Findings()
     if type(model := getattr(problem, "model", None)) is Model and optimizer._takes_gradients:
         findings = probe(model, getattr(optimizer, "executor", None))
-    caveats = [_IGNORED_STATE] * bool(findings.states and getattr(problem, "_ignores_state", False))
+    caveats = []
     if findings.noise is not None:
         problem = copy.copy(problem)
         vars(problem)["model"] = problem.model._with_noise(findings.noise)
@@ -223,7 +224,16 @@ def _driven(
         found = _described(optimizer.minimize(problem, format=format, x0=x0), optimizer, format)
     else:
         found = _described(_recorded(optimizer, problem, format, x0, monitor), optimizer, format)
+    if getattr(problem, "_ignores_state", False) and (
+        findings.states or _has_state(optimizer, problem)
+    ):
+        caveats.insert(0, _IGNORED_STATE)
     return with_caveats(found, caveats) if caveats else found
+
+
+def _has_state(optimizer: Optimizer, problem: Any) -> bool:
+    """Whether the runs of an optimiser that had no probe have shown one."""
+    return not optimizer._takes_gradients and RunRecord.of(problem.model).data()[2].shape[1] > 1
 
 
 def _smoothed(noise: Noise) -> str:

@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,52 +16,22 @@ from torch import Tensor
 from torchlr.solvers.optimization.sampled_sqp.terms import Chance
 from torchlr.solvers.optimization.stand_in.batches import SPREAD
 from torchlr.solvers.optimization.stand_in.programme import Rows, minimized
-from torchlr.solvers.optimization.stand_in.question import Answer, Linearized, Question, linearized
+from torchlr.solvers.optimization.stand_in.question import Answer, Linearized, linearized
 from torchlr.solvers.optimization.stand_in.region import Region
+from torchlr.solvers.optimization.stand_in.residuals import Residuals
 from torchlr.toolkit import Stream
 from torchlr.toolkit.linalg import Array
 
 _MARGIN = 2.0  # Standard errors.
-_LEAST_WEIGHT = 2e-3  # Every run counts a little in every term, which has runs of mean weight 1.
 _NEAR = 2.0  # Earlier runs speak for a design within so many radii,
 _ALIKE = 2.0  # unless their stand-in was this many times worse.
 _TILTS, _TILT_LEVEL = 16, 0.85  # The gap is this quantile of those under so many possible errors.
 _STEP = 0.25  # That of the differences for the Hessian, in radii.
+# The standard error of a parabola's curvature, fitted to n points between −1 and 1 that have
+# errors of √n.
+_OF_CURVATURE = 6.0
+_DIGITS = 1e-11  # A slight slope gains little in a first step, but may be long.
 _EXACTLY = 1e-3  # A constraint on the control must hold within this share of `tol` of its scale.
-
-
-class Residuals(NamedTuple):
-    """Fresh runs: their places, and for each term their weights, exact minus predicted outputs,
-    and the doubts that the stand-in had there."""
-
-    places: Tensor
-    weights: Tensor
-    values: Tensor
-    doubts: Tensor
-
-    @classmethod
-    def joined(cls, parts: Sequence["Residuals"]) -> "Residuals":
-        return cls(*map(torch.cat, zip(*parts, strict=True)))
-
-    @property
-    def shares(self) -> Tensor:
-        weights = self.weights + _LEAST_WEIGHT
-        return weights / weights.sum(0)
-
-    @property
-    def scatters(self) -> Tensor:
-        return (self.shares * self.values**2).sum(0).sqrt()
-
-    @property
-    def biases(self) -> Tensor:
-        return (self.shares * self.values).sum(0)
-
-    @property
-    def errors(self) -> Tensor:
-        """The bias and its standard error, added in squares. That error is the larger of two, as
-        the weights may or may not go with the residuals."""
-        spread = (self.shares * self.values).norm(dim=0)
-        return self.biases.hypot(spread.maximum(self.scatters * self.shares.norm(dim=0)))
 
 
 class Assessment:
@@ -201,7 +170,6 @@ class Assessment:
             measured += (shares * values) @ centred / spreads
             variances += shares @ values**2 * (shares @ shares) / spreads
         normal = Stream("tilts").generator().standard_normal((_TILTS, len(measured)))
-        # The measured slope has that error in it too, so only what stands out of it is added.
         sizes = variances.maximum(measured**2).sqrt()
         return sizes * torch.from_numpy(normal)
 
@@ -223,7 +191,7 @@ class Assessment:
         region, (values, gradients) = self.region, self.rows
         curvatures, axes = np.linalg.eigh(self.hessian)
         # A curvature that is within the error of the stand-in may not be there.
-        doubt = self.scatter / SPREAD**2 * _MARGIN * 3 / math.sqrt(len(self.residuals.places))
+        doubt = self.scatter / SPREAD**2 * _OF_CURVATURE / math.sqrt(len(self.residuals.places))
         hessian = axes * (curvatures - doubt).clip(0) @ axes.T
         limits = region.limits((4 * region.radii).maximum(region.axes.sizes(region.centre) / 2))
         # Where the design violates a constraint, it is compared with those that do no more.
@@ -236,19 +204,7 @@ class Assessment:
                 found.gradients[0] += tilt + hessian @ step
                 return found
 
-            return -float(rows(minimized(rows, [0 * tilt], limits, math.inf).x).values[0])
+            return -float(rows(minimized(rows, [0 * tilt], limits, math.inf, _DIGITS).x).values[0])
 
         found = np.quantile([gain(tilt) for tilt in tilts.numpy()], _TILT_LEVEL)
         return max(0.0, float(found)) if math.isfinite(found) else math.inf
-
-
-def unseen_errors(question: Question, doubts: Tensor, fresh: Residuals) -> Tensor:
-    """How far each term moves under random errors of the size of the `doubts`, once the residuals
-    have set their scale. That tells of a region which the stand-in only guesses to be safe."""
-    factors = ((fresh.values**2 / fresh.doubts).sum(0) / fresh.doubts.sum(0)).sqrt()
-    normal = torch.from_numpy(Stream("unseen").generator().standard_normal(len(doubts)))
-    found = torch.zeros_like(factors)
-    for k, (term, errors) in enumerate(zip(question.terms, (factors * doubts).T, strict=True)):
-        moved = [term.at(term.values + sign * normal * errors) for sign in (1, -1)]
-        found[k] = abs(sum(moved) / 2 - term.at(term.values))
-    return found

@@ -20,9 +20,7 @@ from torchlr.toolkit import Focus, Mixture, Samples, SobolPoints, Stream, resamp
 SPREAD = 0.6
 """A batch's controls lie within this share of the radii around the design."""
 _ELSEWHERE = 0.25  # The share of the points that look for what the stand-in has not seen.
-_IN_DOUBT = (
-    0.3  # The share of a term's points that would matter if the stand-in erred by its doubt.
-)
+_IN_DOUBT = 0.3  # The share of a term's points that would matter only if the stand-in erred.
 _COMMON = 0.01  # The runs reach at least so far into the tails.
 
 

@@ -13,7 +13,7 @@ from torchlr.toolkit.linalg import Array
 PENALTY = 1e3
 """The price of the largest violation, if each row changes by 1 across the box."""
 _SIDES = (-0.25, 0.25)
-_STEPS, _TOLERANCE = 30, 1e-6
+_STEPS = 30
 _EVALUATIONS = 2  # The most for each step that is allowed. More show that the rows are rough.
 
 
@@ -39,7 +39,11 @@ class Minimum(NamedTuple):
 
 
 def minimized(
-    rows: Callable[[Array], Rows], starts: Sequence[Array], limits: Limits, radius: float
+    rows: Callable[[Array], Rows],
+    starts: Sequence[Array],
+    limits: Limits,
+    radius: float,
+    tolerance: float = 1e-6,
 ) -> Minimum:
     """SLSQP on the elastic problem, whose further unknown is the largest violation. It sets out
     from the best of the `starts`, which must be within the `limits`. No entry exceeds `radius`."""
@@ -89,7 +93,7 @@ def minimized(
             bounds=[(-radius, radius)] * len(start) + [(0, None)],
             constraints=[constraint] * elastic + [within],
             callback=watch,
-            options={"maxiter": steps, "ftol": _TOLERANCE},
+            options={"maxiter": steps, "ftol": tolerance},
         )
     x = min(found.x[:-1], start, key=merit) if (sides @ found.x - ends).min() > -1e-6 else start
     weights = np.nan_to_num(found.multipliers[: len(scales) - 1]).clip(0, PENALTY)

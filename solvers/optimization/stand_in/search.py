@@ -15,11 +15,12 @@ from torch import Tensor
 from torchlr import RegressionSolver, RiskControl, Status
 from torchlr.solvers.optimization.controls import unbounded
 from torchlr.solvers.optimization.stand_in import batches, trust
-from torchlr.solvers.optimization.stand_in.assessment import Assessment, Residuals, unseen_errors
+from torchlr.solvers.optimization.stand_in.assessment import Assessment
 from torchlr.solvers.optimization.stand_in.fit import Fit, Runs
-from torchlr.solvers.optimization.stand_in.question import SCOUTS, Answer, Question, output_of
+from torchlr.solvers.optimization.stand_in.question import SCOUTS, Answer, Question
 from torchlr.solvers.optimization.stand_in.region import Region
-from torchlr.toolkit import RunRecord, Stall, Stop, Stream
+from torchlr.solvers.optimization.stand_in.residuals import Residuals, unseen_errors
+from torchlr.toolkit import ControlConstraint, RunRecord, Stall, Stop, Stream
 
 _LEAST_BATCH = 8
 _GROWTH = 8  # A batch adds at least one run for so many that the search has made.
@@ -146,7 +147,7 @@ class Search:
                 answer, doubts, scatters, self._region, self._filled(count), self._stream.spawn()
             )
             batch = batches.Batch(*(array[: self._record.left] for array in batch))
-            parts.append(_residuals(answer.question, batch, self._run(batch)))
+            parts.append(Residuals.of(answer.question, batch, self._run(batch)))
             if 2 * len(parts[-1].places) < len(batch.places):
                 return None
             fresh = Residuals.joined(parts)
@@ -172,9 +173,11 @@ class Search:
         return open_ and found.by_stand_in < tol and found.by_sampling > tol / 4
 
     def _optimality(self, found: Assessment) -> float:
-        """Too few runs, or a region in which a control shows no effect, cannot meet `tol`."""
+        """It cannot meet `tol` with too few runs, with a tail that the sample has not reached, or
+        in a region in which a control shows no effect."""
         shortage = self._setting.checks / len(found.residuals.places)
-        shortage = max(shortage, 2) if trust.is_too_small(found) else shortage
+        if trust.is_too_small(found) or not all(term.final for term in found.question.terms):
+            shortage = max(shortage, 2)
         optimality = found.optimality * (_HELD_BACK if found.answer.held_back else 1)
         return max(optimality, self._setting.tol * shortage * (shortage > 1))
 
@@ -213,17 +216,18 @@ class Search:
 
     def _runs(self) -> Runs:
         controls, points, values = self._record.data()
-        runs = Runs(self._region.axes.of(controls), points, values)
+        runs = Runs(self._region.axes.of(controls), points, _bounded(self._setting.problem, values))
         return runs.part(runs.places.isfinite().all(1))
 
 
-def _residuals(question: Question, batch: batches.Batch, exact: Tensor) -> Residuals:
-    rows = exact.isfinite().all(1)
-    (places, points, weights), exact = (array[rows] for array in batch), exact[rows]
-    predicted, terms = question.fit.at(places, points), question.terms
-    misses = [output_of(term, exact) - output_of(term, predicted) for term in terms]
-    doubts = batches.of_terms(terms, predicted, question.fit.doubts(places, points))
-    return Residuals(places, weights, torch.stack(misses, dim=1), doubts)
+def _bounded(problem: RiskControl, values: Tensor) -> Tensor:
+    """The entries of the state that nothing bounds become zero, and so take no fit."""
+    needed = torch.zeros(values.shape[1], dtype=torch.bool, device="cpu")
+    for given in problem.constraints:
+        if not isinstance(given, ControlConstraint) and len(given.upper) in (1, len(needed) - 1):
+            needed[1:] |= given.lower.isfinite() | given.upper.isfinite()
+    needed[0] = True
+    return values * needed
 
 
 def _violated_row(found: Assessment, tol: float) -> int:
