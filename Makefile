@@ -31,7 +31,7 @@ stress: .venv/installed-test
 	$(BIN)/python -m tests.stress combinations 5000
 	$(BIN)/python -m tests.stress readers 10000
 	$(BIN)/python -m tests.stress signals 24
-	$(BIN)/python -m tests.stress resumes 16
+	$(BIN)/python -m tests.stress resumes 24
 
 bench: .venv/installed-bench
 	$(BIN)/python -m pytest benchmarks --benchmark-quiet

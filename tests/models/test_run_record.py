@@ -17,6 +17,7 @@ import scipy.stats
 import torch
 
 import torchlr as lr
+from tests.surrogates.test_simulators import served
 from torchlr.toolkit import Iterate, OutOfBudget, RunRecord
 
 LAWS = [scipy.stats.norm()] * 2
@@ -164,6 +165,19 @@ def test_a_larger_budget_goes_on_where_the_last_ended(kind, tmp_path):
     rest = lr.minimize(spy.problem(kind), max_runs=whole.evaluations, **options)
     assert torch.allclose(rest.x, whole.x, rtol=1e-9)
     assert len(spy.rows) == whole.evaluations
+
+
+def test_the_gradients_of_a_server_take_no_run_and_are_kept(tmp_path):
+    with served() as address:
+        model = lr.Model(lr.UMBridge(address, "smooth"), [scipy.stats.uniform()] * 2, start=[1.0])
+        assert RunRecord.of(model).workers == 8
+        problem = lr.StateConstraints(model=model, bounds=(-5, 5), penalty=1.0)
+        options = {"solver": "moreau-yosida", "max_runs": 60, "cache": tmp_path / "runs.db"}
+        first = short(problem, **options)
+    again = short(problem, **options)  # The server is down by now.
+    assert again.evaluations == 0 < first.evaluations <= 60
+    assert again.x.equal(first.x)
+    assert float(first.x) < 0.5
 
 
 def test_a_checkpoint_with_a_cache_repeats_nothing(tmp_path):

@@ -24,7 +24,9 @@ from torchlr.processes import local_processes
 
 CASES = list(
     itertools.product(
-        ["surrogate", "minimize"], ["none", "threads", "processes", "dask"], ["SIGKILL", "SIGINT"]
+        ["surrogate", "reduced-newton", "stand-in"],
+        ["none", "threads", "processes", "dask"],
+        ["SIGKILL", "SIGINT"],
     )
 )
 WORKERS, SECONDS = 2, 0.05
@@ -59,7 +61,7 @@ def call(name, kind, folder):
         if name == "surrogate":
             return lr.surrogate(simulator, laws, **options)
         problem = lr.RiskControl(model=lr.Model(simulator, laws, start=[1]), risk=lr.Expectation())
-        return lr.minimize(problem, solver="reduced-newton", max_runs=150, **options)
+        return lr.minimize(problem, solver=name, max_runs=150, **options)
 
 
 def run(number, folder):
@@ -67,7 +69,7 @@ def run(number, folder):
     command, log = [sys.executable, "-m", __name__, name, kind, folder], folder / "log"
     log.touch()
     random = np.random.default_rng(number)
-    moment = random.integers(1, 40 if name == "surrogate" else 130)
+    moment = random.integers(1, 130 if name == "reduced-newton" else 30)
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(
         command, start_new_session=True, preexec_fn=heed_ctrl_c, **quiet
@@ -75,6 +77,7 @@ def run(number, folder):
         while child.poll() is None and len(log.read_text().split()) < moment:
             time.sleep(0.005)
         time.sleep(random.uniform(0, SECONDS))
+        assert child.poll() is None, "the call ended before the signal"
         os.killpg(child.pid, getattr(signal, sent))
         with contextlib.suppress(subprocess.TimeoutExpired):
             child.wait(PATIENCE)
@@ -84,7 +87,7 @@ def run(number, folder):
     before = log.read_text().split()
     resumed = subprocess.run(command, capture_output=True, text=True)
     after = log.read_text().split()[len(before) :]
-    repeated = len(set(before) & set(after)) - (name == "minimize" and before[0] in after)
+    repeated = len(set(before) & set(after)) - (name == "reduced-newton" and before[0] in after)
     # The results that are on their way to the file, or to a worker's parent, at that very moment.
     allowed = 0 if sent == "SIGINT" and kind in ("none", "threads") else WORKERS
     right = ended and resumed.returncode == 0 and repeated <= allowed

@@ -39,6 +39,12 @@ class RunRecord:
     `on_failure`, and the optimiser's `executor`. The model's own methods pass through it too. An
     optimiser gets it from `RunRecord.of`.
 
+    `record(controls, points, skip=False)` runs the model for N × m controls, or one, at N × d
+    points. It returns N × (1 + q) float64 values: the cost, and then the state. A row that is known
+    is not run again. With on_failure="skip", or `skip` for runs that may well fail, that of a
+    failed run is NaN. It raises `OutOfBudget` if the new rows are more than `left`, and
+    `ModelError` if a run fails that may not, or if none has ever succeeded.
+
     Args:
         model: the `Model`.
         executor: a `concurrent.futures.Executor` for its runs, or None.
@@ -70,15 +76,7 @@ class RunRecord:
         return found if isinstance(found, RunRecord) else cls(model, executor)
 
     def __call__(self, controls: Any, points: Any, *, skip: bool = False) -> Tensor:
-        """Run the model for N × m controls, or one, at N × d points.
-
-        Returns N × (1 + q) float64 values: the cost, and then the state. A row that is known is not
-        run again. With on_failure="skip", or `skip` for runs that may well fail, that of a failed
-        run is NaN.
-
-        Raises `OutOfBudget` if the new rows are more than `left`, and `ModelError` if a run fails
-        that may not, or if none has ever succeeded.
-        """
+        """The values of N runs, as the class describes them."""
         self._forgets = False
         rows = self._rows(*self._checked(controls, points))
         with self._asking():
