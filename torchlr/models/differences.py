@@ -17,7 +17,9 @@ _ROUNDS = 8  # The most rounds. Each takes three runs for each control.
 # A step is good if it errs by less than this share of the change that it measures.
 _ACCURACY = 1e-8
 _KEPT_ENTRIES = 2**24
-_REQUEST_ENTRIES = 2**15  # The runs for several controls are one request, up to so many numbers.
+# The runs for several controls are one request, up to so many numbers. Workers need large requests,
+# and without them small ones stay in the processor's cache.
+_REQUEST_ENTRIES, _ENTRIES_FOR_WORKERS = 2**15, 2**20
 _NOISE = 100 * _EPSILON  # The relative rounding error that is assumed of a model's results.
 
 
@@ -28,6 +30,7 @@ def vjp(
     controls: Tensor,
     points: Tensor,
     results: tuple[Tensor, Tensor],
+    parallel: bool,
 ) -> Callable[[Tensor, Tensor], Tensor]:
     """Return the function that maps weights of costs and states to their weighted gradient.
 
@@ -37,7 +40,7 @@ def vjp(
     kept: dict[int, Tensor] = {}
     middle = torch.column_stack(results)
     entries = 2 * (controls.numel() + points.numel() + middle.numel())
-    size = max(1, _REQUEST_ENTRIES // entries)
+    size = max(1, (_ENTRIES_FOR_WORKERS if parallel else _REQUEST_ENTRIES) // entries)
 
     def slopes(first: int) -> Tensor:
         """Those along `size` controls, each N × (1 + q)."""

@@ -36,6 +36,7 @@ class Runs(Protocol):
     """The way of a model's runs while `minimize` records them. `ThroughRecord` explains each."""
 
     skips: bool
+    parallel: bool
 
     def forward(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]: ...
 
@@ -225,7 +226,8 @@ class Model:
         if self.by_differences:
             steps, results = self._steps(controls[0]), self.run_forward(controls, points)
             forward = runs.beside if runs else self.run_forward
-            vjp = differences.vjp(forward, self.clamp, steps, controls, points, results)
+            parallel = runs is not None and runs.parallel
+            vjp = differences.vjp(forward, self.clamp, steps, controls, points, results, parallel)
             run = Run(*results, vjp)
         else:
             run = (runs.differentiated if runs else self._differentiated)(controls, points)

@@ -35,9 +35,8 @@ class Values(Record):
         super().__init__("the model", function, order, names=model.grid.names, **options)
 
     def _chunks(self) -> int:
-        if executor := self.dispatcher.executor:
-            return max(CHUNKS, workers_of(executor))
-        return 1 if self.dispatcher.quick else CHUNKS
+        workers = workers_of(self.dispatcher.executor)
+        return workers if self.dispatcher.quick else max(CHUNKS, workers)
 
     def _error(self, fault: Fault, point: NDArray[Any]) -> ModelError | ServerError:
         control, point = np.split(point[: self._order], [self._controls])

@@ -28,7 +28,7 @@ class OnWorkers:
         calls: the rows that the model got.
     """
 
-    skips = False
+    skips = parallel = False
 
     def __init__(self, record: RunRecord) -> None:
         self.record: RunRecord | None = record

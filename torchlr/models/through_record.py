@@ -19,7 +19,7 @@ class ThroughRecord:
 
     def __init__(self, record: RunRecord) -> None:
         self.record, self.skips = record, record._skip
-        self._substitutes = Substitutes()
+        self.parallel, self._substitutes = record._executor is not None, Substitutes()
 
     def forward(self, controls: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         return self._at(controls, self.usable(controls, points), skip=False)
