@@ -14,6 +14,7 @@ from torchlr.solvers.optimization.sampled_newton.assessment import Decrement
 from torchlr.solvers.optimization.sampled_sqp.assessment import Subproblem
 from torchlr.solvers.optimization.sampled_sqp.terms import Term
 
+_OF_MARGIN = 1 / 32  # An error of this share of a step's margin is allowed in any case.
 _OWN_ADJOINTS = 4  # So many constraints get adjoints of their own. The others share one.
 
 
@@ -107,8 +108,10 @@ class OfConstraints(Question[Subproblem]):
             true, guessed = (term.output.values(run.costs, run.states) for run in (exact, rough))
             # A constraint that is far from its bound may be known that much less well.
             slack = max(-term.value, 0.0) / self._tol
-            unit = unit.clamp(max=max(term.leeway(self._tol), float(margin)) / self._tol)
-            moves.append((true - guessed).abs() * term.slopes[rows].abs() / (unit + slack))
+            # But no error may carry an atom of the law across the bound.
+            room = max((term.leeway(self._tol) - term.value) / 2, _OF_MARGIN * float(margin))
+            allowed = (unit + slack).clamp(max=room / self._tol)
+            moves.append((true - guessed).abs() * term.slopes[rows].abs() / allowed)
             weights += term.output.weights(exact.states) * (multiplier * term.slopes[rows])[:, None]
         gradients = exact.vjp(slopes, weights) - rough.vjp(slopes, weights)
         return Errors(torch.column_stack([point.norms(gradients), *moves]), weights)
