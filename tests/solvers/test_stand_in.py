@@ -140,6 +140,45 @@ def test_a_deeper_valley_is_found():
     assert float(found.x) == pytest.approx(-2.9, abs=0.02)
 
 
+def test_a_second_mode_of_failure_is_found_at_the_end_of_a_parameter():
+    def model(u, p):
+        return u[:, 0], np.maximum(p[:, 0] - u[:, 0], 30 * (p[:, 1] - 2.5 - u[:, 0] / 10))
+
+    problem = stated(model, [NORMAL] * 2, [5.0], chance(1e-3), bounds=(0, 10))
+    with pytest.warns(lr.ConvergenceWarning):
+        u = float(lr.minimize(problem, max_runs=100, seed=2).x)
+    assert 1 - NORMAL.cdf(u) * NORMAL.cdf(2.5 + u / 10) < 1.3e-3
+
+
+def test_a_rare_loss_withholds_the_verdict_and_shows_in_the_error():
+    def model(u, p):
+        return u[:, 0] + 0.3 * p[:, 1] + 200 * (p[:, 0] - u[:, 0]).clip(0)
+
+    with pytest.warns(lr.ConvergenceWarning):
+        found = lr.minimize(stated(model, [NORMAL] * 2, [5.0], bounds=(2, 8)), max_runs=150, seed=1)
+    u = float(found.x)
+    exact = u + 200 * (NORMAL.pdf(u) - u * NORMAL.sf(u))
+    assert exact < 3.1  # The least is 2.89, and at the lower bound it is 3.7.
+    assert abs(found.objective - exact) < 3 * found.stats["objective_error"]
+
+
+def test_an_infinite_risk_has_no_verdict():
+    problem = stated(lambda u, p: (u - p)[:, 0] ** 2, [NORMAL], [1.0], risk=lr.Entropic(1.0))
+    with pytest.warns(lr.ConvergenceWarning, match="may be infinite"):
+        assert not lr.minimize(problem, max_runs=200).converged
+
+
+def test_the_region_stays_wider_than_a_noise():
+    random = np.random.default_rng(0)
+
+    def model(u, p):
+        return ((u - p) ** 2).sum(1) + random.normal(size=len(u))
+
+    with pytest.warns(lr.ConvergenceWarning):
+        found = lr.minimize(stated(model, [st.norm(1, 0.5)] * 2, [3.0, -2.0]), max_runs=200)
+    assert found.x.tolist() == pytest.approx([1, 1], abs=0.3)
+
+
 def test_noise_is_averaged_and_shows_in_the_errors():
     random = np.random.default_rng(0)
 
@@ -267,6 +306,27 @@ def test_starts_share_a_budget_and_respect_the_constraints():
         found = lr.minimize(problem, starts=[[3, 3], [3, -3], [-3, -3]], max_runs=200)
     assert found.evaluations <= 200
     assert found.x.tolist() == pytest.approx([2.74, -2.9], abs=0.05)
+    assert len(found.stats["minima"]) > 1
+
+
+def test_a_start_at_which_the_model_fails_is_named_or_skipped():
+    problem = wells_problem(lambda u, p: wells(u, p) + 0 * (u[:, 0] + 4).log())
+    with pytest.raises(lr.ModelError, match=r"search from -4\.5, 0"):
+        lr.minimize(problem, starts=[[3, 3], [-4.5, 0]])
+    with pytest.warns(lr.ConvergenceWarning, match="1 of the searches failed"):
+        assert lr.minimize(problem, starts=[[3, 3], [-4.5, 0]], on_failure="skip").converged
+
+
+def test_sqp_takes_its_gradients_from_the_runs_that_gave_its_values():
+    rows = []
+
+    def function(u, p):
+        rows.extend(map(tuple, torch.cat([u, p], 1).tolist()))
+        return u[:, 0], p.prod(1) / u[:, 0] - 1
+
+    model = lr.Model(function, [st.lognorm(0.2)] * 3, start=[3.0], bounds=(1, 5))
+    lr.minimize(lr.RiskControl(model=model, risk=lr.Expectation(), constraints=[chance(0.05)]))
+    assert len(rows) - len(set(rows)) <= 4 < 1000 < len(rows)
 
 
 @pytest.mark.parametrize(

@@ -155,6 +155,10 @@ class Optimizer(Solver):
         """
         return earlier.x
 
+    def _locally(self) -> Self:
+        """The optimiser for one of several starts, which need not look for other minima itself."""
+        return self
+
     def _first_guess(self, problem: Any, x0: Any) -> Tensor | None:
         """A control to return if the time limit comes before the first iterate. With None, the
         limit waits for that."""
@@ -261,6 +265,8 @@ def _judged(
     else:
         if 2 * (best.error or 0.0) > goal.tolerance:
             goal = replace(goal, advice=f"{goal.advice}; the standard error alone is too large")
+        if best.bound <= goal.tolerance:
+            measured += ", which no check has confirmed"
         status, message = goal.missed(monitor, measured, stop)
     evaluations = best.evaluations
     if (more := details.pop("evaluations", None)) is not None:

@@ -138,7 +138,7 @@ class Recording:
         calls = self._record._total.calls + (self._counted.calls if self._counted else 0)
         found = amended(found, evaluations=calls)
         if self._record._skip:
-            found = reported(found, self._record, self.problem.model)
+            found = reported(found, self._record, self.problem)
         if found.status is Status.STAGNATED and self._record._cache is not None:
             self._record._cache.forget_failures()
         return found

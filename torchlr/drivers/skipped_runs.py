@@ -1,5 +1,7 @@
 """What a solution says of the runs that on_failure="skip" has left out."""
 
+from typing import Any
+
 import numpy as np
 import scipy.spatial
 import torch
@@ -12,6 +14,7 @@ from torchlr.models.calls import counted
 from torchlr.models.model import Model
 from torchlr.models.run_record import RunRecord
 from torchlr.sampling.samples import Samples
+from torchlr.statements.constraints import ChanceConstraint
 
 MOST_FAILING = 0.1
 """No result has converged if the model fails with a higher probability."""
@@ -20,8 +23,11 @@ _POINTS = 1024  # Those of the law, each of which is taken to fail if the neares
 _TELLING = 16  # With so many runs at the control itself, those at other controls are left out.
 
 
-def reported(found: Solution, record: RunRecord, model: Model) -> Solution:
-    """Add the failures to `stats` and to the warnings, and withhold a verdict if they are many."""
+def reported(found: Solution, record: RunRecord, problem: Any) -> Solution:
+    """Add the failures to `stats` and to the warnings, and withhold a verdict if they are many,
+    or likelier than a violation may be."""
+    model, constraints = problem.model, getattr(problem, "constraints", ())
+    targets = [c.probability for c in constraints if isinstance(c, ChanceConstraint)]
     count, rows, reasons = record._values.failures()
     if not count:
         return found
@@ -34,10 +40,10 @@ def reported(found: Solution, record: RunRecord, model: Model) -> Solution:
         "points": points,
         "reasons": reasons,
     }
-    if probability > MOST_FAILING and found.converged:
-        message = (
-            f"{found.message}. But that is no verdict, as too much of the law is left unchecked: "
-            "mend the model, or narrow the parameters"
+    if probability > min([MOST_FAILING, *targets]) and found.converged:
+        message = found.message.replace(" converged: ", " stopped: ", 1) + (
+            ". But that is no verdict, as too much of the law is left unchecked: mend the model, "
+            "or narrow the parameters"
         )
         found = amended(found, status=Status.STAGNATED, message=message)
     caveat = (

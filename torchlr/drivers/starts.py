@@ -14,7 +14,8 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.drivers.optimizer import Optimizer
 from torchlr.drivers.solution import Solution, Status
-from torchlr.drivers.verdict import amended, within_limit
+from torchlr.drivers.verdict import amended, with_caveats, within_limit
+from torchlr.errors import ModelError
 from torchlr.linalg.arrays import as_real
 from torchlr.linalg.streams import SobolPoints
 from torchlr.models.budget import Budget, OutOfRuns
@@ -22,6 +23,7 @@ from torchlr.models.model import Model
 from torchlr.statements.constraints import ChanceConstraint
 from torchlr.statements.risk import RiskControl
 from torchlr.statements.state_constraints import StateConstraints
+from torchlr.summaries import entries
 
 _MOST_STARTS = 10_000
 _SAME = 0.03  # Minima are one if no control differs by more than this share of the starts' range.
@@ -86,7 +88,7 @@ def from_each(
         left = 0.0 if limit is None else share * (limit - time.perf_counter() + begin)
         try:
             found = within_limit(
-                lambda seconds: search(replace(optimizer, time_limit=seconds), start),
+                lambda seconds: search(replace(optimizer._locally(), time_limit=seconds), start),
                 limit,
                 (limit or 0.0) - left,
             )
@@ -104,7 +106,15 @@ def from_each(
         )
 
     spare = _KEPT / (1 - _KEPT) * len(starts) * (total < sys.maxsize or limit is not None)
-    found = [within(1 / (len(starts) - k + spare), start) for k, start in enumerate(starts)]
+    found, failed = [], []
+    for k, start in enumerate(starts):
+        try:
+            found.append(within(1 / (len(starts) - k + spare), start))
+        except ModelError as error:
+            error.args = (f"{error}. That was in the search from {entries(start)}, one of starts",)
+            failed.append(error)
+            if not getattr(problem.model._runs, "skips", False) or len(failed) == len(starts):
+                raise
     searches, ranges = list(found), torch.stack([*starts, *(s.x.to(starts[0]) for s in found)])
     widths = ranges.amax(0) - ranges.amin(0)
     first = _distinct(found, problem, widths)[0][0]
@@ -121,6 +131,10 @@ def from_each(
     short = sum(not group[0].converged for group in groups[1:])
     note = f"{len(starts)} starts led to {len(groups)} distinct result{'s' * (len(groups) > 1)}"
     note += f", of which {short} others did not converge" * bool(short)
+    if failed:
+        best = with_caveats(
+            best, [f"{len(failed)} of the searches failed, the first as {failed[0]}"]
+        )
     return amended(
         best,
         message=f"{best.message}; {note}",

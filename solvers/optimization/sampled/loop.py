@@ -256,7 +256,7 @@ class Loop(Generic[A]):
         warnings = details.get("warnings", ())
         if state.confirmed:
             warnings = (*warnings, *self._edge.warnings(objective, self._start, point))
-        if objective.continuous and (stop := beyond_reach(point)):
+        if objective.continuous and (stop := beyond_reach(point.samples, point.risk_shares())):
             details["stop"] = stop
         if state.confirmed and not objective.continuous:
             warnings = (*warnings, *coarse_grid(self._method, point, self._sampler))

@@ -1,5 +1,7 @@
 """A search for rare values of the parameters that matter, and that the samples have missed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -58,11 +60,11 @@ def missed_tail(point: Assessment, sampler: Sampler, tol: float) -> Focus | None
     return Focus(effects @ probes.normals / effects.sum(), np.eye(size))
 
 
-def beyond_reach(point: Assessment) -> Stop | None:
+def beyond_reach(samples: Samples, risk_shares: Sequence[Tensor]) -> Stop | None:
     """A `Stop` if too much of a risk comes from the outermost normal scores that samples can have,
     so that it may be infinite."""
-    outermost = torch.from_numpy(np.abs(point.samples.normals).max(1) > _EDGE)
-    share = max(float(s.abs()[outermost].sum() / s.abs().sum()) for s in point.risk_shares())
+    outermost = torch.from_numpy(np.abs(samples.normals).max(1) > _EDGE)
+    share = max(float(s.abs()[outermost].sum() / s.abs().sum()) for s in risk_shares)
     if share <= _SHARE_AT_EDGE:
         return None
     return Stop(

@@ -36,9 +36,13 @@ class Pairs(NamedTuple):
 
 
 def adjoint_pairs(
-    objective: Objective, control: Tensor, terms: Sequence[Term], states: Tensor
+    objective: Objective, control: Tensor, terms: Sequence[Term], states: Tensor, known: Tensor
 ) -> Pairs:
-    """The first of the `terms` is the risk of the cost, which always has all its runs."""
+    """The first of the `terms` is the risk of the cost, which always has all its runs.
+
+    Args:
+        known: the gradients of the first few columns of cost and state, for each run.
+    """
     samples, constraints = terms[0].samples, max(1, len(terms) - 1)
     count, parts = len(samples.weights), []
     each = max(_MOST_ENTRIES // len(control), count) // constraints
@@ -52,7 +56,30 @@ def adjoint_pairs(
         own = sizes * shares[runs].sign(), bending / bending.sum().clamp(min=1e-300)
         parts.append((runs, 0 * runs + k, *own, columns, factors))
     runs, numbers, shares, bending, columns, factors = map(torch.cat, zip(*parts, strict=True))
-    # One run of the model serves several terms. A run with far more than most is made again.
+    gradients, new = control.new_empty(len(runs), len(control)), columns >= known.shape[1]
+    gradients[~new] = known[runs[~new], columns[~new].long()]
+    if new.any():
+        gradients[new] = _run_again(objective, control, samples.points, runs[new], columns[new])
+    return Pairs(runs, numbers, shares, bending, factors[:, None] * gradients)
+
+
+def with_slopes(model: Model, control: Tensor, most: int, points: Tensor) -> Tensor:
+    """For each point: the number of outputs, the cost and the state, and the gradient of each if
+    they are at `most` so many, or else of the cost."""
+    costs, states, vjp = model.run_adjoint(control, points)
+    values = torch.column_stack([costs, states])
+    count = values.shape[1]
+    units = torch.eye(count if count <= most else 1, count, device="cpu").to(values)
+    weights = (unit.expand_as(values) for unit in units)
+    slopes = [vjp(own[:, 0].contiguous(), own[:, 1:].contiguous()) for own in weights]
+    return torch.column_stack([torch.full_like(costs, count), values, *slopes])
+
+
+def _run_again(
+    objective: Objective, control: Tensor, points: Tensor, runs: Tensor, columns: Tensor
+) -> Tensor:
+    """One run of the model serves several terms. A run with far more than most is made again."""
+    count = len(points)
     order = runs.argsort(stable=True)
     ranks = torch.empty_like(runs)
     ranks[order] = torch.arange(len(runs), device="cpu") - torch.searchsorted(
@@ -62,10 +89,9 @@ def adjoint_pairs(
     calls, rows = (ranks // width * count + runs).unique(return_inverse=True)
     wanted = columns.new_zeros(len(calls), width)
     wanted[rows, ranks % width] = columns
-    inputs = torch.cat([samples.points[calls % count], wanted], dim=1)
+    inputs = torch.cat([points[calls % count], wanted], dim=1)
     found = objective.run(partial(_gradients, objective.model, control), inputs)
-    gradients = found.reshape(len(calls), width, -1)[rows, ranks % width]
-    return Pairs(runs, numbers, shares, bending, factors[:, None] * gradients)
+    return found.reshape(len(calls), width, -1)[rows, ranks % width]
 
 
 def _gradients(model: Model, control: Tensor, rows: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchlr.solvers.optimization.controls import moved, unbounded
 from torchlr.solvers.optimization.sampled.objective import Objective
 from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
 from torchlr.solvers.optimization.sampled_sqp.assessment import Subproblem
-from torchlr.solvers.optimization.sampled_sqp.point import Point, run
+from torchlr.solvers.optimization.sampled_sqp.point import Point, Runs, run_for_point
 from torchlr.solvers.optimization.sampled_sqp.subproblem import Rows, least_violation
 from torchlr.toolkit import Estimate, Samples, Stop, line_search
 
@@ -61,7 +61,7 @@ class Descent:
 
     def start(self, control: Tensor, samples: Samples, needed: Sequence[int] = ()) -> Subproblem:
         """Run and assess the control on new samples."""
-        runs = run(self._objective, control, samples)
+        runs = run_for_point(self._objective, control, samples)
         point = self._point(control, samples, runs, needed)
         scales = point.scales.maximum(_MOST_SHRINKING * self._first_sizes)
         self._sizes = self._sizes.where(self._sizes <= 10 * _OUTGROWN * scales, _OUTGROWN * scales)
@@ -139,13 +139,15 @@ class Descent:
         working = [point.terms[k] for k in point.working]
         inside = admissible.nearest(point.control, here.sizes, 0) is not None
 
-        def trial(length: float) -> tuple[tuple[Tensor, tuple[Tensor, Tensor]], Estimate]:
+        def trial(length: float) -> tuple[tuple[Tensor, Runs | None], Estimate]:
             control = moved(objective.model, point.control, length * step * here.sizes)
             found = admissible.nearest(control, here.sizes) if inside else control
             if found is None or not (missed := admissible.violations(found)).isfinite().all():
-                return (control, point.runs), Estimate(math.nan)
-            runs = run(objective, found, point.samples)
-            values = step.new_tensor([term.at(term.output.values(*runs)) for term in working])
+                return (control, None), Estimate(math.nan)
+            runs = run_for_point(objective, found, point.samples)
+            values = step.new_tensor(
+                [term.at(term.output.values(*runs.values)) for term in working]
+            )
             violations = torch.cat([(values + here.margins).clamp(min=0), missed]) / here.scales
             rise = point.risk.at(runs[0]) + objective.control_cost(found) - point.objective
             return (found, runs), Estimate(merit(rise, violations))
@@ -157,6 +159,7 @@ class Descent:
             (1e-15 * abs(point.objective) + objective.model.noise) * merit(1.0, 0 * here.scales),
         )
         control, runs = line_search(trial, before, slope)
+        assert runs is not None
         return self._point(control, point.samples, runs, here.active)
 
     def _learn(self, here: Subproblem, new: Point) -> None:
@@ -197,7 +200,9 @@ class Descent:
 
         def at(step: Tensor) -> Point:
             control = moved(objective.model, here.point.control, step * here.sizes)
-            return self._point(control, samples, run(objective, control, samples), here.active)
+            return self._point(
+                control, samples, run_for_point(objective, control, samples), here.active
+            )
 
         vector = torch.arange(1, tangents.shape[1] + 1, device="cpu").square().cos().to(tangents)
         if not len(vector):
@@ -216,7 +221,5 @@ class Descent:
         direction: Tensor = tangents @ basis @ vectors[:, 0]
         return here.sizes * direction / direction.abs().max() if values[0] < 0 else None
 
-    def _point(
-        self, control: Tensor, samples: Samples, runs: tuple[Tensor, Tensor], needed: Sequence[int]
-    ) -> Point:
+    def _point(self, control: Tensor, samples: Samples, runs: Runs, needed: Sequence[int]) -> Point:
         return Point(self._problem, self._objective, control, samples, runs, self.accuracy, needed)

@@ -16,7 +16,7 @@ from torchlr.solvers.optimization.sampled.sizes import NEGLIGIBLE, first_sizes
 from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
 from torchlr.solvers.optimization.sampled_sqp.assessment import Subproblem
 from torchlr.solvers.optimization.sampled_sqp.descent import Descent
-from torchlr.solvers.optimization.sampled_sqp.point import Point, run
+from torchlr.solvers.optimization.sampled_sqp.point import Point, run, run_for_point
 from torchlr.toolkit import ControlConstraint, Estimate, Samples, Stall, Stop
 
 _RUNS_FOR_SIZES = 16  # The runs that estimate the controls' sizes.
@@ -104,7 +104,7 @@ class SQP(Method[Subproblem]):
         )
 
     def under_law(self, point: Subproblem, samples: Samples) -> Subproblem | None:
-        runs = run(self.objective, point.control, samples)
+        runs = run_for_point(self.objective, point.control, samples)
         law = Point(
             self._problem,
             self.objective,
@@ -184,7 +184,7 @@ class SQP(Method[Subproblem]):
         constraint to its bound."""
         objective, model = self.objective, self.objective.model
         samples = self._few(_RUNS_FOR_SIZES, "sizes")
-        runs = run(objective, control, samples)
+        runs = run_for_point(objective, control, samples)
         point = Point(self._problem, objective, control, samples, runs, accuracy=1.0)
         sizes = first_sizes(objective, control, samples, point.magnitudes[0], point.risk.deviation)
         certain, terms = (

@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlr import RiskControl
+from torchlr import Model, RiskControl
 from torchlr.solvers.optimization.controls import costs_and_states
 from torchlr.solvers.optimization.sampled.objective import Objective
-from torchlr.solvers.optimization.sampled_sqp.adjoints import adjoint_pairs
+from torchlr.solvers.optimization.sampled_sqp.adjoints import adjoint_pairs, with_slopes
 from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term, terms_of
 from torchlr.toolkit import ControlConstraint, Samples
 
 # The working set holds twice as many terms as there are controls, plus this many. Each term takes
 # an adjoint solve.
 _SPARE_TERMS = 8
+_MOST_SLOPES = 2**25
 
 
 def run(objective: Objective, control: Tensor, at: Samples | Tensor) -> tuple[Tensor, Tensor]:
@@ -23,6 +25,32 @@ def run(objective: Objective, control: Tensor, at: Samples | Tensor) -> tuple[Te
     points = at.points if isinstance(at, Samples) else at
     rows = objective.run(partial(costs_and_states, objective.model, control), points)
     return rows[:, 0], rows[:, 1:]
+
+
+class Runs(NamedTuple):
+    """The results at a sample. `slopes` are the N × k × m gradients of the first k columns of cost
+    and state, which the same runs gave."""
+
+    costs: Tensor
+    states: Tensor
+    slopes: Tensor
+
+    @property
+    def values(self) -> tuple[Tensor, Tensor]:
+        return self.costs, self.states
+
+
+def run_for_point(objective: Objective, control: Tensor, samples: Samples) -> Runs:
+    """Runs that are likely to be differentiated. If that would take them again, they give their
+    gradients at once: all, if there are no more than a working set has, and else the cost's."""
+    model, count, size = objective.model, len(samples.weights), len(control)
+    if model.by_differences or type(model) is not Model:
+        return Runs(*run(objective, control, samples), control.new_zeros(count, 0, size))
+    most = min(1 + 2 * size + _SPARE_TERMS, _MOST_SLOPES // (count * size))
+    rows = objective.run(partial(with_slopes, model, control, most), samples.points)
+    outputs = int(rows[0, 0])
+    slopes = rows[:, 1 + outputs :].reshape(count, -1, size)
+    return Runs(rows[:, 1], rows[:, 2 : 1 + outputs], slopes)
 
 
 class Point:
@@ -43,10 +71,11 @@ class Point:
         objective: Objective,
         control: Tensor,
         samples: Samples,
-        runs: tuple[Tensor, Tensor],
+        results: Runs,
         accuracy: float,
         needed: Sequence[int] = (),
     ) -> None:
+        runs = results.values
         self.control, self.samples, self.runs, self.accuracy = control, samples, runs, accuracy
         self.risk = Risk(Output(), samples, runs, problem.risk, accuracy)
         self.objective = self.risk.value + objective.control_cost(control)
@@ -62,7 +91,7 @@ class Point:
         self.working = sorted(ranked[: 2 * len(control) + _SPARE_TERMS])
         self._used: list[Term] = [self.risk, *(self.terms[k] for k in self.working)]
 
-        self.pairs = pairs = adjoint_pairs(objective, control, self._used, runs[1])
+        self.pairs = pairs = adjoint_pairs(objective, control, self._used, runs[1], results.slopes)
         parts = pairs.shares[:, None] * pairs.gradients
         self.gradients = pairs.by_term(parts, len(self._used))
         self.magnitudes = pairs.by_term(parts.abs(), len(self._used))

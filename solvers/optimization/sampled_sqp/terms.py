@@ -116,6 +116,11 @@ class Term(ABC):
     def violation(self, unit: float) -> Estimate:
         """The violation in units of the optimality. It is negative where the constraint holds."""
 
+    @abstractmethod
+    def change(self, old: Tensor, new: Tensor) -> Tensor:
+        """How far the value moves if the output of some runs changes by much, for each unit of
+        their probability."""
+
     def leeway(self, tol: float) -> float:
         """How far the output may rise until what is reported is off by several times `tol`. Beside
         an atom of the law, that is far less than the `unit` tells."""
@@ -181,6 +186,9 @@ class Risk(Term):
         sizes, weights = self.influences(self.values), self.samples.weights
         outliers = weights * sizes * (sizes > _OUTLIER * (weights @ sizes))
         return [outliers / outliers.sum()] if outliers.sum() > weights @ sizes / 10 else []
+
+    def change(self, old: Tensor, new: Tensor) -> Tensor:
+        return self.envelope.value(new) - self.envelope.value(old)
 
     def influences(self, values: Tensor) -> Tensor:
         """How far runs with these values would move the risk, in deviations and for each unit of
@@ -281,6 +289,13 @@ class Chance(Term):
     @property
     def bending(self) -> Tensor:
         return self.samples.weights * self.slopes
+
+    def change(self, old: Tensor, new: Tensor) -> Tensor:
+        """Runs count that leap across the bound. The target's probability of them uses up any
+        slack."""
+        scale = self.unit / _PROBABILITY_SLACK
+        leaps = ((new > 0).double() - (old > 0).double()) * ((new - old).abs() > scale / 2)
+        return leaps * max(scale, -self.value) / self._probability
 
     def leeway(self, tol: float) -> float:
         ordered, order = self.values.sort(descending=True)

@@ -154,8 +154,10 @@ class Assessment:
     def _relevant(self, earlier: Residuals) -> Residuals | None:
         near = self.region.distances(earlier.places) <= _NEAR
         found = Residuals(*(array[near] for array in earlier))
-        alike = self.prices @ found.scatters <= _ALIKE * (self.prices @ self.fresh.scatters)
-        return found if near.any() and alike else None
+        if not near.any():
+            return None
+        alike = self.prices @ found.typical <= _ALIKE * (self.prices @ self.fresh.typical)
+        return found if alike else None
 
     @cached_property
     def _tilts(self) -> Tensor:

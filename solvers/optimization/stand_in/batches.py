@@ -13,28 +13,36 @@ from torch import Tensor
 from torchlr import ChanceConstraint, RiskConstraint, RiskControl
 from torchlr.solvers.optimization.sampled.objective import is_under_law
 from torchlr.solvers.optimization.sampled_sqp.terms import Term
-from torchlr.solvers.optimization.stand_in.question import Answer, Question
+from torchlr.solvers.optimization.stand_in.question import Answer, Question, around
 from torchlr.solvers.optimization.stand_in.region import Region
 from torchlr.toolkit import Focus, Mixture, Samples, SobolPoints, Stream, resampled
 
 SPREAD = 0.6
 """A batch's controls lie within this share of the radii around the design."""
 _ELSEWHERE = 0.25  # The share of the points that look for what the stand-in has not seen.
+_SUSPECTS = 0.5  # Any suspects get this many more points for each.
+_TWINS, _APART = 2, 1e-5  # The runs that test for noise, and their distance from others.
 _IN_DOUBT = 0.3  # The share of a term's points that would matter only if the stand-in erred.
 _COMMON = 0.01  # The runs reach at least so far into the tails.
 
 
 class Batch(NamedTuple):
-    """The places and points of some runs, and for each term the weight that each run has in it."""
+    """The places and points of some runs. Their `weights` have a column for each term, and their
+    `ratios` are the law's density over the one that they were drawn from."""
 
     places: Tensor
     points: Tensor
     weights: Tensor
+    ratios: Tensor
+
+    def head(self, count: int) -> "Batch":
+        """What a budget allows. A larger one gets the same runs first."""
+        return Batch(*(array[:count] for array in self))
 
 
 def first_batch(problem: RiskControl, region: Region, count: int, stream: Stream) -> Batch:
     """Sobol points in the region, under a law that is a little wider than the parameters' own."""
-    size, depth = len(problem.model.grid.shape), _depth(problem)
+    size, depth = len(problem.model.grid.shape), depth_of(problem)
     wide = Mixture([Focus(np.zeros(size), math.sqrt(1 + depth / size) * np.eye(size))], depth + 1)
     grid, continuous = problem.model.grid, is_under_law(problem)
     points = Samples(grid, count, 0, stream, continuous=continuous, focus=wide).points
@@ -42,7 +50,7 @@ def first_batch(problem: RiskControl, region: Region, count: int, stream: Stream
     uniforms = torch.from_numpy(SobolPoints(len(region.centre), stream, "places").draw(count))
     low, high = (region.at(side * torch.ones_like(region.centre)) for side in (-1, 1))
     places = low + uniforms * (high - low)
-    return Batch(places, points[rows], places.new_zeros(count, 0))
+    return Batch(places, points[rows], places.new_zeros(count, 0), places.new_ones(count))
 
 
 def term_doubts(question: Question) -> Tensor:
@@ -86,20 +94,37 @@ def next_batch(
     urgencies = (of_gap + of_violation).clamp(1e-12, 1).sqrt()
     normal = torch.from_numpy(random.standard_normal(len(samples.weights)))
     shares = torch.stack([_unit(samples.weights * term.slopes) for term in question.terms], dim=1)
-    parts = [_ELSEWHERE * _elsewhere(question)]
+    suspected = [_unit(around(samples, scores)) for scores in question.suspects]
+    parts = [
+        _ELSEWHERE * _elsewhere(question),
+        *(_SUSPECTS * s / len(suspected) for s in suspected),
+    ]
     for k in question.working:
         term, doubt = question.terms[k], doubts[:, k]
         errors = 2 * scatters[k] * normal * doubt / (shares[:, k] @ doubt**2).sqrt()
         perhaps = _unit(term.linearized(term.values + errors)[1] * doubt)
         own = (1 - _IN_DOUBT) * _unit(shares[:, k] * doubt) + _IN_DOUBT * perhaps
         parts.append((1 - _ELSEWHERE) * urgencies[k] / urgencies[question.working].sum() * own)
-    density = torch.stack(parts)
+    density = torch.stack(parts) / sum(float(part.sum()) for part in parts)
     chosen, masses = resampled(density.flatten().numpy(), count, random.random(count))
     rows = np.resize(np.repeat(chosen, np.ceil(count * masses - 1e-9).astype(int)), count)
     rows = random.permutation(rows) % len(samples.weights)
     offsets = 2 * SobolPoints(len(region.centre), stream, "places").draw(count) - 1
-    places = replace(region, centre=question.place).at(SPREAD * torch.tensor(offsets))
-    return Batch(places, samples.points[rows], shares[rows] / density.sum(0)[rows, None])
+    places = replace(region, centre=question.place).at(SPREAD * torch.from_numpy(offsets))
+    drawn = density.sum(0)[rows]
+    return Batch(
+        places, samples.points[rows], shares[rows] / drawn[:, None], samples.weights[rows] / drawn
+    )
+
+
+def with_twins(batch: Batch, centre: Tensor) -> Batch:
+    """The second and fourth run all but repeat the one before, so that only a noise parts them."""
+    places, *others = (array.clone() for array in batch)
+    for row in range(0, 2 * _TWINS, 2):
+        places[row + 1] = places[row].lerp(centre, _APART)
+        for array in others:
+            array[row + 1] = array[row]
+    return Batch(places, *others)
 
 
 def _elsewhere(question: Question) -> Tensor:
@@ -107,13 +132,13 @@ def _elsewhere(question: Question) -> Tensor:
     samples = question.samples
     if samples.whole:
         return _unit(samples.weights.sqrt())
-    size, depth = samples.normals.shape[1], _depth(question.problem)
+    size, depth = samples.normals.shape[1], depth_of(question.problem)
     squares = torch.from_numpy(np.square(samples.normals).sum(1))
     tilt = squares.clamp(max=size + depth**2) / 2 * depth**2 / (size + depth**2)
     return _unit(samples.weights * tilt.exp() * (squares < size + (depth + 1) ** 2))
 
 
-def _depth(problem: RiskControl) -> float:
+def depth_of(problem: RiskControl) -> float:
     """The normal score of the rarest event."""
     rarest = [_COMMON, problem.risk.tail_probability]
     rarest += [c.probability for c in problem.constraints if isinstance(c, ChanceConstraint)]

@@ -69,28 +69,28 @@ class Group:
         self._basis, components = _components(values - self._means)
         inputs = self._features(own.places, own.points)
         shares = 1 / region.distances(own.places).clamp(min=1) ** 2
-        start = earlier._fit if earlier and torch.isin(earlier.rows, rows).all() else None
+        start = earlier.fit if earlier and torch.isin(earlier.rows, rows).all() else None
         unaliased = np.zeros((0, len(inputs)), np.int64)
-        self._fit: PolynomialFit = solver.fit(
+        self.fit: PolynomialFit = solver.fit(
             inputs, components, shares / shares.sum(), unaliased, start
         )
 
     def at(self, places: Tensor, scaled: Tensor) -> Tensor:
-        weights, *factors = self._fit.factors
+        weights, *factors = self.fit.factors
         products = _products(self._features(places, scaled), factors)
         return self._means + products.T @ weights @ self._basis
 
     def doubts(self, places: Tensor, scaled: Tensor) -> Tensor:
-        guess, sizes = self._fit.uncertainty, self._basis.norm(dim=0)
+        guess, sizes = self.fit.uncertainty, self._basis.norm(dim=0)
         return sizes if guess is None else guess(self._features(places, scaled)).sqrt().outer(sizes)
 
     def of_parameters(self, inputs: Tensor) -> Tensor:
         """The R × S polynomials of the parameters, from their features."""
-        return _products(inputs, self._fit.factors[1 + len(self._middle) :])
+        return _products(inputs, self.fit.factors[1 + len(self._middle) :])
 
     def expanded(self, products: Tensor, place: Tensor) -> Tensor:
         """q × (1 + m) × S: the outputs at a place, and their gradients."""
-        weights, *factors = self._fit.factors
+        weights, *factors = self.fit.factors
         own = with_slopes((place - self._middle) / self._width)
         values, slopes = torch.bmm(torch.stack(factors[: len(place)]), own).unbind(2)
         ones = torch.ones_like(values[:1])
@@ -161,12 +161,12 @@ class Sampled:
     """A fit at a sample of the parameters."""
 
     def __init__(self, fit: Fit, points: Tensor) -> None:
-        self._fit, self._chunks = fit, scaled_points(fit.grid, points).split(_CHUNK)
+        self.fit, self._chunks = fit, scaled_points(fit.grid, points).split(_CHUNK)
         self._kept = [self._products(self._chunks[0])] if len(self._chunks) == 1 else None
 
     def at(self, place: Tensor) -> Tensor:
         """(1 + q) × (1 + m) × S: the cost and the state, each with its gradient by the place."""
-        fit, found = self._fit, []
+        fit, found = self.fit, []
         for chunk, products in zip(
             self._chunks, self._kept or map(self._products, self._chunks), strict=True
         ):
@@ -179,7 +179,7 @@ class Sampled:
 
     def _products(self, scaled: Tensor) -> list[Tensor]:
         inputs = polynomials(scaled)
-        return [group.of_parameters(inputs) for group in self._fit.groups]
+        return [group.of_parameters(inputs) for group in self.fit.groups]
 
 
 def _grouped(columns: Tensor) -> list[Tensor]:

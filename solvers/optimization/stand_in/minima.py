@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-import torch
+from torch import Tensor
 
 from torchlr import Status
 from torchlr.solvers.optimization.stand_in import valleys
@@ -13,21 +13,24 @@ from torchlr.solvers.optimization.stand_in.report import reported
 from torchlr.solvers.optimization.stand_in.search import Design, Search, Setting
 from torchlr.toolkit import Iterate, OutOfBudget, Stop
 
-_SAME_VALLEY = 2.0  # Places within this distance of a minimum's region lead to it.
+_APART = 4.0  # Another valley's first region is at least so many radii from the best design.
 _NEARLY = 0.05  # A design with a larger violation is no better for its lower objective.
 
 
-def iterates(setting: Setting, region: Region) -> Iterator[Iterate]:
+def iterates(setting: Setting, region: Region, *, other_valleys: bool) -> Iterator[Iterate]:
     """The best design after each batch. It has converged only once no such valley is left."""
     record, search = setting.record, Search(setting, region)
     record.require(search.least_runs)
     for best in search:
         if best.optimality > setting.tol:
             yield reported(best)
-    visited, waiting = [best.assessment.answer.place], _valleys(setting, best)
+    visited, waiting = list[Tensor](), _valleys(setting, best) if other_valleys else []
     while waiting:
         region = replace(best.assessment.region, centre=waiting.pop(0).place)
-        if region.distances(torch.stack(visited)).min() <= _SAME_VALLEY:
+        region = region.scaled(
+            min(1, float(region.distances(best.assessment.answer.place)) / _APART)
+        )
+        if any(region.distances(place) <= 1 for place in visited):
             continue
         search, other = Search(setting, region), best
         with suppress(Stop, OutOfBudget):
@@ -41,13 +44,20 @@ def iterates(setting: Setting, region: Region) -> Iterator[Iterate]:
             yield reported(best, stop=_unsearched(status))
             return
         if best is not before:
+            visited.append(before.assessment.answer.place)
             waiting = _valleys(setting, best)
-    yield reported(best, final=True)
+    if waiting is None:
+        cause = "has no verdict, as max_runs leaves no runs to look across the bounds"
+        yield reported(
+            best, stop=Stop(cause, f"raise it by {valleys.RUNS}", Status.MAX_EVALUATIONS)
+        )
+    else:
+        yield reported(best, final=True)
 
 
-def _valleys(setting: Setting, best: Design) -> list[valleys.Valley]:
+def _valleys(setting: Setting, best: Design) -> list[valleys.Valley] | None:
     if setting.record.left < valleys.RUNS:
-        return []
+        return None
     return valleys.promising(best.assessment, setting.record, setting.tol, setting.stream.spawn())
 
 

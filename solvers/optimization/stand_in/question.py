@@ -33,33 +33,48 @@ class Question:
     Attributes:
         terms: the risk of the cost, and then those of the constraints on the state.
         by_constraint: the latter, for each of the statement's constraints.
+        suspects: normal scores near which the stand-in has been found to miss something.
         outputs: those of the stand-in at the sample, as `Sampled.at` gives them.
         working: the numbers of the terms that a step has to watch, of which 0 is the first.
     """
 
     def __init__(
-        self, problem: RiskControl, axes: Axes, fit: Fit, samples: Samples, place: Tensor
+        self,
+        problem: RiskControl,
+        axes: Axes,
+        fit: Fit,
+        samples: Samples,
+        place: Tensor,
+        suspects: Sequence[Array] = (),
     ) -> None:
         self.problem, self.axes, self.fit, self.samples = problem, axes, fit, samples
+        self.suspects = [] if samples.whole else list(suspects)
         self._sampled = Sampled(fit, samples.points)
         self.move(place)
 
     @classmethod
     def focused(
-        cls, problem: RiskControl, axes: Axes, fit: Fit, place: Tensor, stream: Stream
+        cls,
+        problem: RiskControl,
+        axes: Axes,
+        fit: Fit,
+        place: Tensor,
+        suspects: Sequence[Array],
+        stream: Stream,
     ) -> "Question":
         """The question on `SCOUTS` points, most of which lie in the tails that decide it."""
         model, continuous, focus = problem.model, is_under_law(problem), None
 
         def drawn() -> "Question":
             samples = Samples(model.grid, SCOUTS, 0, stream, continuous=continuous, focus=focus)
-            return cls(problem, axes, fit, samples, place)
+            return cls(problem, axes, fit, samples, place, suspects)
 
         for _ in range(_MOST_DESCENTS):
             scouts = drawn()
             terms = [scouts.terms[k] for k in scouts.working]
             near = [terms[0], *(t for t in terms[1:] if not t.final or t.value > -_SLACK * t.unit)]
             tails = [tail for term in near if term.deviation for tail in term.tails()]
+            tails += [around(scouts.samples, scores) for scores in scouts.suspects]
             if scouts.samples.whole or not tails:
                 return scouts
             samples, shares = scouts.samples, torch.stack(tails, dim=1).numpy()
@@ -148,7 +163,9 @@ class Question:
         shifts[: len(working)] += [margins[k] if margins else 0.0 for k in working]
 
         def rows(offsets: Array) -> Rows:
-            values, gradients = self.rows(region.at(torch.tensor(offsets)), region, working)
+            values, gradients = self.rows(
+                region.at(torch.from_numpy(offsets.copy())), region, working
+            )
             return Rows(values + shifts + tilts @ (offsets - here), gradients + tilts)
 
         starts = [here]
@@ -156,7 +173,7 @@ class Question:
             others = torch.from_numpy(2 * SobolPoints(len(here), stream).draw(_STARTS) - 1)
             starts += list(region.offsets(region.at(others)).numpy())
         found = minimized(rows, starts, region.limits(len(here) * region.radii), 1)
-        return region.at(torch.tensor(found.x)), found
+        return region.at(torch.from_numpy(found.x)), found
 
     @cached_property
     def _on_control(self) -> list[ControlConstraint]:
@@ -219,6 +236,12 @@ def linearized(term: Term, outputs: Tensor) -> Linearized:
     columns, factors = term.output.derivatives(outputs[1:, 0, rows].T)
     gradients = factors[:, None] * outputs[columns.long(), 1:, rows]
     return Linearized(value, rows, shares[rows], gradients)
+
+
+def around(samples: Samples, scores: Array) -> Tensor:
+    """The shares of the points in the normal law that is centred on these scores."""
+    logs = samples.weights.log() + torch.from_numpy(samples.normals @ scores)
+    return logs.softmax(0)
 
 
 def output_of(term: Term, values: Tensor) -> Tensor:

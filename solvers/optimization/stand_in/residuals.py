@@ -15,22 +15,30 @@ _LEAST_WEIGHT = 2e-3  # Every run counts a little in every term, which has runs 
 
 class Residuals(NamedTuple):
     """Fresh runs: their places, and for each term their weights, exact minus predicted outputs,
-    and the doubts that the stand-in had there."""
+    and the doubts that the stand-in had there. The mean of the `changes` is how far the exact
+    outputs would move the term, also where it has no slope."""
 
     places: Tensor
     weights: Tensor
     values: Tensor
     doubts: Tensor
+    changes: Tensor
 
     @classmethod
     def of(cls, question: Question, batch: Batch, exact: Tensor) -> "Residuals":
         """Those of the runs of a batch that have succeeded."""
         rows = exact.isfinite().all(1)
-        (places, points, weights), exact = (array[rows] for array in batch), exact[rows]
+        (places, points, weights, ratios), exact = (array[rows] for array in batch), exact[rows]
         predicted, terms = question.fit.at(places, points), question.terms
-        misses = [output_of(term, exact) - output_of(term, predicted) for term in terms]
+        pairs = [(output_of(term, predicted), output_of(term, exact)) for term in terms]
+        misses = torch.stack([new - old for old, new in pairs], dim=1)
+        changes = torch.stack(
+            [t.change(*pair) for t, pair in zip(terms, pairs, strict=True)], dim=1
+        )
         doubts = of_terms(terms, predicted, question.fit.doubts(places, points))
-        return cls(places, weights, torch.stack(misses, dim=1), doubts)
+        return cls(
+            places, weights, misses, doubts, (ratios[:, None] * changes).clamp(-1e100, 1e100)
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Residuals"]) -> "Residuals":
@@ -54,7 +62,14 @@ class Residuals(NamedTuple):
         """The bias and its standard error, added in squares. That error is the larger of two, as
         the weights may or may not go with the residuals."""
         spread = (self.shares * self.values).norm(dim=0)
-        return self.biases.hypot(spread.maximum(self.scatters * self.shares.norm(dim=0)))
+        linear = self.biases.hypot(spread.maximum(self.scatters * self.shares.norm(dim=0)))
+        of_changes = self.changes.sum(0).hypot(self.changes.norm(dim=0)) / len(self.changes)
+        return linear.maximum(of_changes)
+
+    @property
+    def typical(self) -> Tensor:
+        """The median size, which tells how good the stand-in was where nothing rare happened."""
+        return self.values.abs().median(0).values
 
 
 def unseen_errors(question: Question, doubts: Tensor, fresh: Residuals) -> Tensor:

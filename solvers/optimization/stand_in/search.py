@@ -14,20 +14,23 @@ from torch import Tensor
 
 from torchlr import RegressionSolver, RiskControl, Status
 from torchlr.solvers.optimization.controls import unbounded
-from torchlr.solvers.optimization.stand_in import batches, trust
+from torchlr.solvers.optimization.stand_in import batches, edges, trust
 from torchlr.solvers.optimization.stand_in.assessment import Assessment
 from torchlr.solvers.optimization.stand_in.fit import Fit, Runs
 from torchlr.solvers.optimization.stand_in.question import SCOUTS, Answer, Question
 from torchlr.solvers.optimization.stand_in.region import Region
 from torchlr.solvers.optimization.stand_in.residuals import Residuals, unseen_errors
 from torchlr.toolkit import ControlConstraint, RunRecord, Stall, Stop, Stream
+from torchlr.toolkit.linalg import Array
 
-_LEAST_BATCH = 8
+_LEAST_BATCH, _FEWEST = 8, 6
+_RELIABLE = 0.5
 _GROWTH = 8  # A batch adds at least one run for so many that the search has made.
 _MOST_SAMPLES, _MOST_ENTRIES = 2**18, 2**26  # Of the stand-in, and of its gradients at those.
 _NEGLIGIBLE = 1e-4  # This share of the spread of the first costs is no difference.
 _INSIDE = 0.05  # A design keeps this share of `tol` away from a bound, where an atom may lie.
 _HELD_BACK = 4.0  # A gap counts this many times if the next step would surely lower it.
+_MOST_SUSPECTS = 6
 _RUNAWAY = 1e6  # A region that has grown by this factor shows an unbounded problem.
 _MOST_FAILURES = 6  # The batches in which most runs may fail.
 _PATIENT_RUNS = 1000  # Beyond these, the fit has all the runs that it can use, and may stall.
@@ -63,6 +66,9 @@ class Search:
         self._fit: Fit | None = None
         self._last: Assessment | None = None
         self._earlier: list[Residuals] = []
+        self._noises = region.centre.new_zeros(())
+        self._suspects: list[Array] = []
+        self._probed: Region | None = None
 
     @property
     def least_runs(self) -> int:
@@ -79,11 +85,12 @@ class Search:
                 continue
             self._last, latest = found, Design(found, self._optimality(found))
             self._earlier.append(found.fresh)
-            centre, (self._region, self._reach) = (
-                self._region.centre,
-                trust.next_region(self._region, found),
-            )
-            if best is None or self._region.centre is not centre or latest.optimality <= tol:
+            if latest.optimality <= tol and not self._edges_hold(found):
+                latest = Design(found, 2 * tol)
+            self._region, self._reach = trust.next_region(self._region, found, self._noises)
+            # The rest of a budget may be too few runs to tell a design's errors.
+            taken = self._region.centre is found.answer.place and len(found.fresh.places) >= _FEWEST
+            if best is None or taken or latest.optimality <= tol:
                 best = latest
             yield best
             if best.optimality <= tol:
@@ -93,13 +100,15 @@ class Search:
                 raise Stop(
                     "making no more progress", "loosen tol; the model may have a kink or a noise"
                 )
-        if best is not None:
+        # A step that no run checks is safe only on a good stand-in.
+        if best is not None and best.assessment.scatter < _RELIABLE * best.assessment.scale:
             yield best._replace(assessment=self._with_every_run(best.assessment))
         self._record.require(1)
 
     def _start(self) -> None:
         """Run a first batch, unless there are as many runs in the region already."""
-        needed = min(self._filled(3 * self._inputs + 4), self._record.left - _LEAST_BATCH)
+        whole = self._filled(3 * self._inputs + 4)
+        needed = min(whole, self._record.left - _LEAST_BATCH)
         while True:
             runs = self._runs()
             inside = runs.succeeded & (self._region.distances(runs.places) <= 1)
@@ -110,7 +119,7 @@ class Search:
             self._record.require(_LEAST_BATCH + 1)
             count = min(needed, self._record.left - _LEAST_BATCH)
             problem, stream = self._setting.problem, self._stream.spawn()
-            self._run(batches.first_batch(problem, self._region, count, stream))
+            self._run(batches.first_batch(problem, self._region, whole, stream).head(count))
         costs = runs.values[inside, 0]
         self._least_scale = _NEGLIGIBLE * float((costs - costs.median()).abs().median())
 
@@ -120,9 +129,13 @@ class Search:
         self._fit = Fit(
             self._setting.regression, problem.model.grid, self._runs(), region, self._fit
         )
-        rough = Question.focused(problem, region.axes, self._fit, region.centre, stream)
+        rough = Question.focused(
+            problem, region.axes, self._fit, region.centre, self._suspects, stream
+        )
         place = rough.best(region.scaled(self._reach), self._margins(), stream=stream)[0]
-        return self._polished(Question.focused(problem, region.axes, self._fit, place, stream))
+        return self._polished(
+            Question.focused(problem, region.axes, self._fit, place, self._suspects, stream)
+        )
 
     def _polished(self, scouts: Question) -> Answer:
         region = self._region.scaled(self._reach)
@@ -139,18 +152,25 @@ class Search:
 
     def _checked(self, answer: Answer) -> Assessment | None:
         """Run a batch at the answer, and more while they would confirm it. None if most fail."""
-        count, parts = max(_LEAST_BATCH, self._inputs + 2, self._asked // _GROWTH), []
+        count, parts = (
+            max(_LEAST_BATCH, self._inputs + 2, self._asked // _GROWTH),
+            list[Residuals](),
+        )
         while True:
             doubts = batches.term_doubts(answer.scouts)
             scatters = None if self._last is None else self._last.fresh.scatters
             batch = batches.next_batch(
                 answer, doubts, scatters, self._region, self._filled(count), self._stream.spawn()
             )
-            batch = batches.Batch(*(array[: self._record.left] for array in batch))
+            if testing := self._last is None and not parts:
+                batch = batches.with_twins(batch, answer.place)
+            batch = batch.head(self._record.left)
             parts.append(Residuals.of(answer.question, batch, self._run(batch)))
             if 2 * len(parts[-1].places) < len(batch.places):
                 return None
             fresh = Residuals.joined(parts)
+            if testing and len(fresh.places) == len(batch.places) >= 4:
+                self._noises = (fresh.values[[0, 2]] - fresh.values[[1, 3]]).norm(dim=0) / 2
             found = self._assessed(answer, fresh, unseen_errors(answer.scouts, doubts, fresh))
             while self._needs_more_samples(found):
                 self._samples *= 4
@@ -158,6 +178,19 @@ class Search:
             count = self._setting.checks - len(found.residuals.places)
             if count <= 0 or self._record.left <= 0 or found.optimality > self._setting.tol:
                 return found
+
+    def _edges_hold(self, found: Assessment) -> bool:
+        """Look for suspects, unless that was done near this design. Without the runs for it, there
+        is no verdict."""
+        tol, stream, record = self._setting.tol, self._stream.spawn(), self._record
+        suspects = edges.beyond_the_sample(found, tol, stream)
+        if self._probed is None or self._probed.distances(found.answer.place) > 1:
+            if record.left < edges.runs_for(found):
+                return False
+            self._probed = found.region
+            suspects += edges.at_the_ends(found, record, tol, stream)
+        self._suspects = [*self._suspects, *suspects][-_MOST_SUSPECTS:]
+        return not (suspects or edges.infinite_risk(found))
 
     def _assessed(self, answer: Answer, fresh: Residuals, unseen: Tensor) -> Assessment:
         earlier = [part for part in self._earlier if part is not fresh]
@@ -197,6 +230,8 @@ class Search:
     def _end_if_hopeless(self, found: Assessment, before: Assessment | None) -> None:
         if (self._region.radii > _RUNAWAY * self._first_region.radii.clamp(min=1)).any():
             raise unbounded()
+        if self._probed is not None and (stop := edges.infinite_risk(found)):
+            raise stop
         tol = self._setting.tol
         if before and _violated_row(before, tol) and (row := _violated_row(found, tol)):
             raise Stop(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 
@@ -34,6 +34,8 @@ class StandIn(Optimizer):
         seed: fixes the random numbers. No global generator is used.
         executor: a `concurrent.futures.Executor` for the runs. Each batch fills its workers.
         regression: the name of a regression solver, or an instance.
+        other_valleys: whether to look across the bounds for a deeper minimum before the verdict.
+            With several `starts`, it does not.
 
     >>> laws = [scipy.stats.lognorm(0.2)]
     >>> model = lr.Model(lambda u, p: (u[:, 0], p / u - 1), laws, start=[1.0], bounds=(0.5, 4))
@@ -53,6 +55,7 @@ class StandIn(Optimizer):
     seed: int = 0
     executor: Executor | None = field(default=None, repr=False)
     regression: str | RegressionSolver = "regression"
+    other_valleys: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,7 +76,10 @@ class StandIn(Optimizer):
         region = Region.around(axes, axes.of(model.clamp(model.as_control("x0", control))))
         if "region" in state:
             region = replace(region, frame=region.frame.new_tensor(state["region"]))
-        yield from iterates(setting, region)
+        yield from iterates(setting, region, other_valleys=self.other_valleys)
+
+    def _locally(self) -> Self:
+        return replace(self, other_valleys=False)
 
     def start_from(self, earlier: Solution) -> Any:
         """A solution of this method also tells how large the region should be."""

@@ -17,12 +17,24 @@ from torchlr.toolkit.linalg import Array
 _SMALL = 16.0  # A region that should be so many times larger hides what the controls do.
 _NO_EFFECT = 1e-6  # A control with less effect has a start that tells nothing of its size.
 _LEAST_REACH = 0.25
+_OVER_NOISE = (
+    16.0  # The multiple of a noise that a move across the region should have as its effect.
+)
+_TWINS_DOUBT = 10.0  # Two pairs of runs may show so many times less noise than there is.
 
 
-def next_region(region: Region, found: Assessment) -> tuple[Region, float]:
+def next_region(region: Region, found: Assessment, noises: Tensor) -> tuple[Region, float]:
     """The region after a step from its centre to the place that was assessed, and the share of it
-    that the next step may use. A poor stand-in is best near the middle of its runs."""
-    answer, (factors, axes) = found.answer, _wanted(found)
+    that the next step may use. A poor stand-in is best near the middle of its runs.
+
+    Args:
+        noises: the deviation of each term's noise. A move has to stand out from that too.
+    """
+    noise = min(_TWINS_DOUBT * float((found.prices * noises).norm()), found.scatter)
+    answer, (factors, axes) = (
+        found.answer,
+        _wanted(found, max(1, _OVER_NOISE * noise / found.scale)),
+    )
     gain, surprise, doubt = _gain(region, found)
     step = region.offsets(answer.place)
     reach = max(_LEAST_REACH, 1 / (1 + (4 * found.scatter / found.scale) ** 2))
@@ -45,8 +57,9 @@ def is_too_small(found: Assessment) -> bool:
     return bool(_wanted(found)[0].max() > _SMALL)
 
 
-def _wanted(found: Assessment) -> tuple[Tensor, Tensor]:
-    """The factors by which the region should grow, and their directions among the offsets."""
+def _wanted(found: Assessment, surplus: float = 1.0) -> tuple[Tensor, Tensor]:
+    """The factors by which the region should grow, and their directions among the offsets. Its
+    effects may be `surplus` times the usual."""
     region, effects = found.region, found.effects
     sizes, room = region.axes.sizes(region.centre), region.axes.upper - region.axes.lower
     sizes = sizes.clamp(min=1).where(room.isinf() & (effects.diagonal() < _NO_EFFECT), sizes)
@@ -55,7 +68,7 @@ def _wanted(found: Assessment) -> tuple[Tensor, Tensor]:
         region.frame
         / sizes.maximum(region.radii * ~room.isfinite()).where(room > 0, region.radii)[:, None]
     )
-    squares, axes = torch.linalg.eigh(effects + moves.T @ moves)
+    squares, axes = torch.linalg.eigh(effects / surplus + moves.T @ moves)
     return squares.clamp(min=1e-300).rsqrt(), axes
 
 
