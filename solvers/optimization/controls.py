@@ -32,3 +32,12 @@ def unbounded() -> Stop:
         "give the model bounds, or the problem a regularization",
         Status.UNBOUNDED,
     )
+
+
+def infeasible(constraint: int) -> Stop:
+    return Stop(
+        f"as no control nearby meets constraints[{constraint}] with the others, so the problem "
+        "seems to be infeasible",
+        "loosen the constraints or the bounds, or try another start",
+        Status.INFEASIBLE,
+    )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr import ChanceConstraint, CVaR, ModelError, RiskControl, Status
-from torchlr.solvers.optimization.controls import moved
+from torchlr.solvers.optimization.controls import infeasible, moved
 from torchlr.solvers.optimization.sampled.cost import cost_tensor
 from torchlr.solvers.optimization.sampled.method import RELIABLE_RUNS, Method
 from torchlr.solvers.optimization.sampled.objective import Objective
@@ -171,12 +171,7 @@ class SQP(Method[Subproblem]):
                 "if it is clipped or an indicator, return the signed margin instead",
                 Status.INFEASIBLE if broken else Status.STAGNATED,
             )
-        return Stop(
-            f"as no control nearby meets constraints[{owners[row]}] with the others, so the "
-            "problem seems to be infeasible",
-            "loosen the constraints or the bounds, or try another start",
-            Status.INFEASIBLE,
-        )
+        return infeasible(owners[row])
 
     def _sizes(self, control: Tensor) -> Tensor:
         """The size of each control. Where neither the start, the bounds nor the cost gives one, or

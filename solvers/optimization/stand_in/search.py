@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr import RegressionSolver, RiskControl, Status
-from torchlr.solvers.optimization.controls import unbounded
+from torchlr import RegressionSolver, RiskControl
+from torchlr.solvers.optimization.controls import infeasible, unbounded
 from torchlr.solvers.optimization.stand_in import batches, edges, trust
 from torchlr.solvers.optimization.stand_in.assessment import Assessment
 from torchlr.solvers.optimization.stand_in.fit import Fit, Runs
@@ -234,12 +234,7 @@ class Search:
             raise stop
         tol = self._setting.tol
         if before and _violated_row(before, tol) and (row := _violated_row(found, tol)):
-            raise Stop(
-                f"as no control nearby meets constraints[{found.answer.owner(row)}] with the "
-                "others, so the problem seems to be infeasible",
-                "loosen the constraints or the bounds, or try another start",
-                Status.INFEASIBLE,
-            )
+            raise infeasible(found.answer.owner(row))
 
     def _filled(self, count: int) -> int:
         """At least so many runs, and as many as leave no worker idle."""
