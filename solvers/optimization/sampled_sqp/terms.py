@@ -295,7 +295,7 @@ class Chance(Term):
         slack."""
         scale = self.unit / _PROBABILITY_SLACK
         leaps = ((new > 0).double() - (old > 0).double()) * ((new - old).abs() > scale / 2)
-        return leaps * max(scale, -self.value) / self._probability
+        return leaps * max(scale, -self.value) / max(self._probability, float(self.reported.value))
 
     def leeway(self, tol: float) -> float:
         ordered, order = self.values.sort(descending=True)

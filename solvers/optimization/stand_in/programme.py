@@ -13,7 +13,7 @@ from torchlr.toolkit.linalg import Array
 PENALTY = 1e3
 """The price of the largest violation, if each row changes by 1 across the box."""
 _SIDES = (-0.25, 0.25)
-_STEPS = 30
+_STEPS, _ROUNDING = 30, 1e-4
 _EVALUATIONS = 2  # The most for each step that is allowed. More show that the rows are rough.
 
 
@@ -36,6 +36,7 @@ class Minimum(NamedTuple):
     x: Array
     multipliers: Array
     scales: Array
+    feasible: bool
 
 
 def minimized(
@@ -44,9 +45,15 @@ def minimized(
     limits: Limits,
     radius: float,
     tolerance: float = 1e-6,
+    like: Array | None = None,
 ) -> Minimum:
     """SLSQP on the elastic problem, whose further unknown is the largest violation. It sets out
-    from the best of the `starts`, which must be within the `limits`. No entry exceeds `radius`."""
+    from the best of the `starts`, which must be within the `limits`. No entry exceeds `radius`.
+
+    Args:
+        like: earlier scales, whose proportions the constraints keep. Where those contradict each
+            other, the least violation would else move with each call.
+    """
     at = lru_cache(maxsize=None)(lambda key: rows(np.frombuffer(key)))
     first = at((start := starts[0]).tobytes())
     # A gradient may vanish at the start, so look at its sides too.
@@ -54,6 +61,8 @@ def minimized(
         0
     )
     scales = np.linalg.norm(slopes, axis=1).clip(1e-9 * np.abs(first.values) + 1e-300)
+    if like is not None and len(like) == len(scales) > 1:
+        scales[1:] = like[1:] * np.median(scales[1:] / like[1:])
     offsets, elastic = first.values * (np.arange(len(scales)) == 0), len(scales) > 1
 
     def scaled(y: Array) -> Rows:
@@ -97,4 +106,4 @@ def minimized(
         )
     x = min(found.x[:-1], start, key=merit) if (sides @ found.x - ends).min() > -1e-6 else start
     weights = np.nan_to_num(found.multipliers[: len(scales) - 1]).clip(0, PENALTY)
-    return Minimum(x, np.r_[1, weights] * scales[0] / scales, scales)
+    return Minimum(x, np.r_[1, weights] * scales[0] / scales, scales, violation(x) < _ROUNDING)

@@ -129,21 +129,21 @@ class Question:
         """The gradient of the regularization."""
         return self.problem.regularization * self.problem.model.control_mass.times(control)
 
-    def answer(
-        self, region: Region, margins: Sequence[float], count: int, stream: Stream
-    ) -> "Answer":
+    def answer(self, region: Region, last: "Guidance", count: int, stream: Stream) -> "Answer":
         """Move to the `best` place, as a sample of `count` points sees it."""
         finer = self._on_more(count, stream) if count > SCOUTS else None
-        working, (place, found) = self.working, self.best(region, margins, finer=finer)
+        working, (place, found) = self.working, self.best(region, last, finer=finer)
         for question in filter(None, [self, finer]):
             question.move(place)
         held_back = bool(abs(found.x).max() > 0.99)
-        return Answer(self, finer or self, working, found.multipliers, found.scales, held_back)
+        return Answer(
+            self, finer or self, working, found.multipliers, found.scales, found.feasible, held_back
+        )
 
     def best(
         self,
         region: Region,
-        margins: Sequence[float],
+        last: "Guidance",
         *,
         stream: Stream | None = None,
         finer: "Question | None" = None,
@@ -160,7 +160,7 @@ class Question:
             question.rows(question.place, region, working) for question in (finer or self, self)
         )
         shifts, tilts = (fine - rough for fine, rough in zip(*both, strict=True))
-        shifts[: len(working)] += [margins[k] if margins else 0.0 for k in working]
+        shifts[: len(working)] += [last.margins[k] if last.margins else 0.0 for k in working]
 
         def rows(offsets: Array) -> Rows:
             values, gradients = self.rows(
@@ -172,12 +172,22 @@ class Question:
         if stream is not None:
             others = torch.from_numpy(2 * SobolPoints(len(here), stream).draw(_STARTS) - 1)
             starts += list(region.offsets(region.at(others)).numpy())
-        found = minimized(rows, starts, region.limits(len(here) * region.radii), 1)
+        found = minimized(
+            rows, starts, region.limits(len(here) * region.radii), 1, like=last.scales
+        )
         return region.at(torch.from_numpy(found.x)), found
 
     @cached_property
     def _on_control(self) -> list[ControlConstraint]:
         return [given for given in self.problem.constraints if isinstance(given, ControlConstraint)]
+
+
+class Guidance(NamedTuple):
+    """From the last answer: the margin by which each term is to hold, and its scales if it was
+    infeasible."""
+
+    margins: Sequence[float] = ()
+    scales: Array | None = None
 
 
 class Answer(NamedTuple):
@@ -188,6 +198,7 @@ class Answer(NamedTuple):
         working: the terms of its first rows.
         multipliers: the weight of each row in the Lagrangian, with 1 for the objective.
         scales: about how much each row changes across the region.
+        feasible: whether the stand-in meets the constraints there.
         held_back: whether the region keeps it from going further.
     """
 
@@ -196,6 +207,7 @@ class Answer(NamedTuple):
     working: list[int]
     multipliers: Array
     scales: Array
+    feasible: bool
     held_back: bool
 
     @property

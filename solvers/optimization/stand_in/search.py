@@ -17,7 +17,7 @@ from torchlr.solvers.optimization.controls import infeasible, unbounded
 from torchlr.solvers.optimization.stand_in import batches, edges, trust
 from torchlr.solvers.optimization.stand_in.assessment import Assessment
 from torchlr.solvers.optimization.stand_in.fit import Fit, Runs
-from torchlr.solvers.optimization.stand_in.question import SCOUTS, Answer, Question
+from torchlr.solvers.optimization.stand_in.question import SCOUTS, Answer, Guidance, Question
 from torchlr.solvers.optimization.stand_in.region import Region
 from torchlr.solvers.optimization.stand_in.residuals import Residuals, unseen_errors
 from torchlr.toolkit import ControlConstraint, RunRecord, Stall, Stop, Stream
@@ -132,23 +132,23 @@ class Search:
         rough = Question.focused(
             problem, region.axes, self._fit, region.centre, self._suspects, stream
         )
-        place = rough.best(region.scaled(self._reach), self._margins(), stream=stream)[0]
+        place = rough.best(region.scaled(self._reach), self._guidance(), stream=stream)[0]
         return self._polished(
             Question.focused(problem, region.axes, self._fit, place, self._suspects, stream)
         )
 
     def _polished(self, scouts: Question) -> Answer:
         region = self._region.scaled(self._reach)
-        return scouts.answer(region, self._margins(), self._samples, self._stream.spawn())
+        return scouts.answer(region, self._guidance(), self._samples, self._stream.spawn())
 
-    def _margins(self) -> list[float]:
+    def _guidance(self) -> Guidance:
         """A constraint is to hold in spite of its error, as far as that costs next to nothing."""
         if (last := self._last) is None:
-            return []
+            return Guidance()
         free = (self._setting.tol * last.scale / 4 / last.prices.count_nonzero()) / last.prices
         wanted = 3 * last.errors + _INSIDE * self._setting.tol * last.units
         found: list[float] = wanted.minimum(free).where(last.prices > 0, 0.0).tolist()
-        return [0.0, *found[1:]]
+        return Guidance([0.0, *found[1:]], None if last.answer.feasible else last.answer.scales)
 
     def _checked(self, answer: Answer) -> Assessment | None:
         """Run a batch at the answer, and more while they would confirm it. None if most fail."""
