@@ -15,7 +15,7 @@ from torchlr.solvers.optimization.sampled.objective import Objective
 from torchlr.solvers.optimization.sampled.sampler import Sampler
 from torchlr.solvers.optimization.sampled.tails import missed_tail
 from torchlr.solvers.optimization.sampled_sqp import adjoints
-from torchlr.solvers.optimization.sampled_sqp.point import Point, run
+from torchlr.solvers.optimization.sampled_sqp.point import Point, run_for_point
 from torchlr.toolkit import Estimate, Samples, Stop
 
 NORMAL, TOL = scipy.stats.norm(), 0.02
@@ -200,7 +200,8 @@ def test_the_control_retreats_from_where_the_model_fails():
 
 
 @pytest.mark.parametrize("most_entries", [2**21, 2**8], ids=["all runs", "some runs"])
-def test_the_gradients_of_many_quantiles_have_their_closed_form(monkeypatch, most_entries):
+@pytest.mark.parametrize("known", [0, 1, 13])
+def test_the_gradients_of_many_quantiles_have_their_closed_form(monkeypatch, most_entries, known):
     """The quantile of u_k p is u_k times that of p."""
     monkeypatch.setattr(adjoints, "_MOST_ENTRIES", most_entries)
     model = lr.Model(lambda u, p: (u.sum(1), u * p), [NORMAL] * 12, start=np.ones(12))
@@ -208,9 +209,9 @@ def test_the_gradients_of_many_quantiles_have_their_closed_form(monkeypatch, mos
     problem = lr.RiskControl(model=model, risk=lr.Expectation(), constraints=[safe])
     objective = Objective(lr.solvers.SampledSQP(), problem, problem.risk)
     samples = Samples(model.grid, 4096, continuous=True)
-    point = Point(
-        problem, objective, model.start, samples, run(objective, model.start, samples), 1.0
-    )
+    runs = run_for_point(objective, model.start, samples)
+    runs = runs._replace(slopes=runs.slopes[:, :known])
+    point = Point(problem, objective, model.start, samples, runs, 1.0)
     assert point.gradients[0].numpy() == pytest.approx(np.ones(12))
     assert point.gradients[1:].numpy() == pytest.approx(NORMAL.isf(0.1) * np.eye(12), abs=0.05)
     assert (len(point.pairs.runs) <= 2 * 4096) == (most_entries < 4096)

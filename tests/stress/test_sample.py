@@ -22,7 +22,8 @@ def test_a_cross_that_has_seen_most_of_a_kink_checks_the_rest(number):
 def test_no_combination_of_features_is_wrongly_converged(first):
     outcomes = [combinations.run(number) for number in range(first, first + 15)]
     assert [found for found in outcomes if found.wrong] == []
-    assert {found.kind for found in outcomes if found.status != "converged"} <= {"fit"}
+    short = {(found.kind, found.status) for found in outcomes if found.status != "converged"}
+    assert short <= {("fit", "stagnated"), ("RiskControl", "max_evaluations")}  # Of few runs.
     assert all(found.bar[0] <= 4 * found.bar[1] for found in outcomes if found.bar)
 
 

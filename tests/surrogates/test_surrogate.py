@@ -66,7 +66,8 @@ def test_a_stored_file_opens():
 
 
 def test_rare_events_of_a_normal_output():
-    s = lr.surrogate(lambda p: p.sum(1) / 2, [st.norm()] * 4)
+    s = lr.surrogate(lambda p: p.sum(1) / 2, [st.norm()] * 4, rtol=0.01)
+    assert s.values.abs().max() < 6.3
     for level, exact in ((1 - 1e-10, 6.3613), (1e-11, -6.7060)):
         with pytest.warns(lr.ConvergenceWarning, match="extrapolation"):
             value = s.quantile(level)
