@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchlr import ChanceConstraint, RiskConstraint, RiskMeasure
 from torchlr.solvers.optimization.sampled.method import LEAST_IN_TAIL
-from torchlr.toolkit import Estimate, Samples, corrected_mean, effective_count
+from torchlr.toolkit import Envelope, Estimate, Samples, corrected_mean, effective_count
 
 # A probability that is off by this many times `tol`, relative, counts as an optimality of `tol`.
 _PROBABILITY_SLACK = 6.0
@@ -163,8 +163,7 @@ class Risk(Term):
     def linearized(self, values: Tensor) -> tuple[float, Tensor]:
         (measure, offset), weights = self._smoothed, self.samples.weights
         envelope = measure.envelope(values, weights)
-        excess = float(weights @ (envelope.value(values) - envelope.threshold))
-        return envelope.threshold + excess - offset, weights * envelope.slope(values)
+        return self._mean(envelope, values) - offset, weights * envelope.slope(values)
 
     @cached_property
     def slopes(self) -> Tensor:
@@ -217,7 +216,9 @@ class Risk(Term):
         return self._risk.smoothed(width), added
 
     def _value(self, measure: RiskMeasure, values: Tensor) -> float:
-        envelope = measure.envelope(values, self.samples.weights)
+        return self._mean(measure.envelope(values, self.samples.weights), values)
+
+    def _mean(self, envelope: Envelope, values: Tensor) -> float:
         excess = envelope.value(values) - envelope.threshold
         return envelope.threshold + float(self.samples.weights @ excess)
 

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from torchlr import ChanceConstraint, RiskConstraint, RiskControl
-from torchlr.solvers.optimization.sampled.objective import is_under_law
 from torchlr.solvers.optimization.sampled_sqp.terms import Term
-from torchlr.solvers.optimization.stand_in.question import Answer, Question, around
+from torchlr.solvers.optimization.stand_in.question import Answer, Question, around, sample
 from torchlr.solvers.optimization.stand_in.region import Region
-from torchlr.toolkit import Focus, Mixture, Samples, SobolPoints, Stream, resampled
+from torchlr.toolkit import Focus, Mixture, SobolPoints, Stream, resampled
 
 SPREAD = 0.6
 """A batch's controls lie within this share of the radii around the design."""
@@ -44,8 +43,7 @@ def first_batch(problem: RiskControl, region: Region, count: int, stream: Stream
     """Sobol points in the region, under a law that is a little wider than the parameters' own."""
     size, depth = len(problem.model.grid.shape), depth_of(problem)
     wide = Mixture([Focus(np.zeros(size), math.sqrt(1 + depth / size) * np.eye(size))], depth + 1)
-    grid, continuous = problem.model.grid, is_under_law(problem)
-    points = Samples(grid, count, 0, stream, continuous=continuous, focus=wide).points
+    points = sample(problem, count, stream, wide).points
     rows = stream.generator().permutation(count) % len(points)
     uniforms = torch.from_numpy(SobolPoints(len(region.centre), stream, "places").draw(count))
     low, high = (region.at(side * torch.ones_like(region.centre)) for side in (-1, 1))

@@ -9,13 +9,12 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchlr.solvers.optimization.sampled.objective import is_under_law
 from torchlr.solvers.optimization.sampled.tails import beyond_reach
 from torchlr.solvers.optimization.sampled_sqp.terms import Risk
 from torchlr.solvers.optimization.stand_in.assessment import Assessment
 from torchlr.solvers.optimization.stand_in.batches import depth_of
-from torchlr.solvers.optimization.stand_in.question import SCOUTS, output_of
-from torchlr.toolkit import Focus, Mixture, RunRecord, Samples, Stop, Stream
+from torchlr.solvers.optimization.stand_in.question import SCOUTS, output_of, sample
+from torchlr.toolkit import Focus, Mixture, RunRecord, Stop, Stream
 from torchlr.toolkit.linalg import Array
 
 _MOST_AXES = 12  # With more parameters, each run moves several.
@@ -36,7 +35,7 @@ def at_the_ends(found: Assessment, record: RunRecord, tol: float, stream: Stream
     axes = groups * random.choice([-1.0, 1.0], size)
     scores = (depth + 1) * np.vstack([axes, -axes])
     focus = Mixture([Focus(mean, _JITTER * np.eye(size)) for mean in scores])
-    points = _drawn(found, len(scores), focus, stream).points
+    points = sample(question.problem, len(scores), stream, focus).points
     exact = record(question.axes.controls(question.place), points, skip=True)
     predicted = question.fit.at(question.place.expand(len(points), -1), points)
     exact = exact.where(exact.isfinite(), predicted)
@@ -49,7 +48,9 @@ def beyond_the_sample(found: Assessment, tol: float, stream: Stream) -> list[Arr
     """A suspect if the stand-in's own values, further out than its sample reaches, would matter. An
     entropic risk may lie all there."""
     question, size = found.question, len(found.question.samples.grid.shape)
-    wide = _drawn(found, SCOUTS, Focus(np.zeros(size), _WIDE * np.eye(size), False), stream)
+    wide = sample(
+        question.problem, SCOUTS, stream, Focus(np.zeros(size), _WIDE * np.eye(size), False)
+    )
     if wide.whole:
         return []
     values = question.fit.at(question.place.expand(SCOUTS, -1), wide.points)
@@ -67,12 +68,6 @@ def infinite_risk(found: Assessment) -> Stop | None:
     if samples.whole or (stop := beyond_reach(samples, risks)) is None:
         return None
     return Stop(stop.cause.removeprefix("has no result, "), stop.remedy)
-
-
-def _drawn(found: Assessment, count: int, focus: Focus | Mixture, stream: Stream) -> Samples:
-    problem = found.question.problem
-    continuous = is_under_law(problem)
-    return Samples(problem.model.grid, count, 0, stream, continuous=continuous, focus=focus)
 
 
 def _that_matter(found: Assessment, effects: Tensor, tol: float) -> list[int]:

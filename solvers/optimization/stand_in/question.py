@@ -14,7 +14,15 @@ from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term, t
 from torchlr.solvers.optimization.stand_in.fit import Fit, Sampled
 from torchlr.solvers.optimization.stand_in.programme import Minimum, Rows, minimized
 from torchlr.solvers.optimization.stand_in.region import Axes, Region
-from torchlr.toolkit import ControlConstraint, Mixture, Samples, SobolPoints, Stream, heartbeat
+from torchlr.toolkit import (
+    ControlConstraint,
+    Focus,
+    Mixture,
+    Samples,
+    SobolPoints,
+    Stream,
+    heartbeat,
+)
 from torchlr.toolkit.linalg import Array
 
 _ACCURACY = 0.02  # That for which a risk's kink is smoothed.
@@ -63,10 +71,10 @@ class Question:
         stream: Stream,
     ) -> "Question":
         """The question on `SCOUTS` points, most of which lie in the tails that decide it."""
-        model, continuous, focus = problem.model, is_under_law(problem), None
+        focus: Mixture | None = None
 
         def drawn() -> "Question":
-            samples = Samples(model.grid, SCOUTS, 0, stream, continuous=continuous, focus=focus)
+            samples = sample(problem, SCOUTS, stream, focus)
             return cls(problem, axes, fit, samples, place, suspects)
 
         for _ in range(_MOST_DESCENTS):
@@ -85,8 +93,7 @@ class Question:
 
     def _on_more(self, count: int, stream: Stream) -> "Question":
         """The same question on so many other points."""
-        grid, continuous, focus = self.samples.grid, is_under_law(self.problem), self.samples.focus
-        samples = Samples(grid, count, 0, stream, continuous=continuous, focus=focus)
+        samples = sample(self.problem, count, stream, self.samples.focus)
         return Question(self.problem, self.axes, self.fit, samples, self.place)
 
     def move(self, place: Tensor) -> None:
@@ -248,6 +255,14 @@ def linearized(term: Term, outputs: Tensor) -> Linearized:
     columns, factors = term.output.derivatives(outputs[1:, 0, rows].T)
     gradients = factors[:, None] * outputs[columns.long(), 1:, rows]
     return Linearized(value, rows, shares[rows], gradients)
+
+
+def sample(
+    problem: RiskControl, count: int, stream: Stream, focus: Focus | Mixture | None
+) -> Samples:
+    """Points of the statement's law, or of its grid."""
+    continuous = is_under_law(problem)
+    return Samples(problem.model.grid, count, 0, stream, continuous=continuous, focus=focus)
 
 
 def around(samples: Samples, scores: Array) -> Tensor:
