@@ -42,7 +42,9 @@ class HT(TreeTensor):
     (1, (0, 2))
     """
 
-    _preset = staticmethod(topology.balanced)
+    @classmethod
+    def _dimension_tree(cls, order: int) -> Any:
+        return "balanced"
 
     def __init__(
         self, leaves: Sequence[Any], transfers: Sequence[Any], *, tree: Any = "balanced"
@@ -93,7 +95,7 @@ class HT(TreeTensor):
         return min((HT._moved(self, tree, truncation) for tree in trees), key=lambda x: x.nbytes)
 
     def _found_tree(self, truncation: Truncation) -> topology.Tree:
-        x, seed = self.detach().to("cpu", torch.float64), truncation.seed
+        x, seed = self.detach().to("cpu", arrays.double(self.dtype)), truncation.seed
         rtol = max(truncation.rtol, 100 * roundoff(self.dtype))
 
         def entries(indices: arrays.Indices) -> arrays.Array:
@@ -106,6 +108,9 @@ class HT(TreeTensor):
             ends = np.stack([0 * last, last])
             rank = search.ranks_from_slices(lambda i: entries(i)[:, None], last // 2, ends, rtol)
         return search.best_tree(rank, self._formed.tree, for_trains=False)
+
+    def _placed(self, formed: Formed) -> Self:
+        return self._of(formed)
 
     def _renumbered(self, modes: Sequence[int]) -> "HT":
         return HT._of(restructuring.renumber(self._formed, modes))
@@ -145,7 +150,9 @@ class HT(TreeTensor):
 class LinearHT(HT):
     """Hierarchical Tucker on the linear tree (((0, 1), 2), 3), which converts to TT exactly."""
 
-    _preset = staticmethod(topology.linear)
+    @classmethod
+    def _dimension_tree(cls, order: int) -> Any:
+        return "linear"
 
     def __init__(self, leaves: Sequence[Any], transfers: Sequence[Any]) -> None:
         super().__init__(leaves, transfers, tree="linear")
@@ -166,7 +173,7 @@ def _assemble(leaves: list[Tensor], transfers: Sequence[Any], tree: topology.Tre
         )
     found = list(leaves)
     for k, (left, right) in enumerate(tree.inner):
-        transfer = arrays.as_real(f"transfers[{k}]", given[k])
+        transfer = arrays.as_finite(f"transfers[{k}]", given[k])
         if k == len(given) - 1 and transfer.ndim == 2:
             transfer = transfer[:, :, None]
         ranks = (found[left].shape[1], found[right].shape[1])

@@ -25,8 +25,9 @@ class QTT(LowRankTensor):
     """A train over the digits of the indices: each mode is split into its prime factors, the most
     significant first. A smooth function on a mode of 2ᴸ points then takes O(L r²) numbers.
 
-    Arithmetic, inner products, rounding, entries and integer indices never expand a mode. Products
-    with a matrix, and so operators and solvers, do. `ranks` has those between digits too.
+    Crosses and operators on the digits never expand a mode, nor do arithmetic, inner products,
+    rounding, reshaping, entries and integer indices. A product with a matrix does, and so does a
+    `KroneckerOperator`. `ranks` has those between digits too.
 
     Args:
         cores: those of the train, one for each digit.
@@ -36,6 +37,8 @@ class QTT(LowRankTensor):
     >>> x.nbytes, float(x[123_456_789, 5]), float(x.sum()) == 3 * 2**80
     (1280, 3.0, True)
     """
+
+    _takes_complex = True
 
     def __init__(self, cores: Sequence[Any], shape: Sequence[int]) -> None:
         self._digits: LowRankTensor = lr.TT(cores)
@@ -108,6 +111,16 @@ class QTT(LowRankTensor):
     # Without the hooks below, each call would expand the modes.
 
     @classmethod
+    def _digits_of(cls, size: int) -> tuple[int, ...]:
+        return _digits(size)
+
+    def _with_shape(self, shape: Sequence[int], truncation: Truncation) -> Self:
+        if (digits := _all_digits(shape)) == self._digits.shape and not truncation.max_rank:
+            return self._of(self._digits, shape)
+        options: dict[str, Any] = vars(truncation)
+        return self._of(self._digits.reshape(digits, **options), shape)
+
+    @classmethod
     def _ones_of(cls, shape: Sequence[int], like: Tensor) -> Self:
         return cls._of_modes([[like.new_ones(1, n, 1) for n in _digits(size)] for size in shape])
 
@@ -122,7 +135,7 @@ class QTT(LowRankTensor):
     def _random(
         cls, shape: Sequence[int], rank: int, generator: torch.Generator, like: Tensor
     ) -> Self:
-        digits = lr.randn(_all_digits(shape), rank, seed=generator.initial_seed())
+        digits = lr.randn(_all_digits(shape), rank, seed=generator.initial_seed(), dtype=like.dtype)
         return cls._of(digits.to(like), shape)
 
     def _scaled(self, function: Callable[[Tensor], Tensor]) -> Self:

@@ -16,6 +16,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torchlr.linalg.arrays import abs_square
 from torchlr.linalg.scaling import normalize
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.linalg.unfoldings import Unfolding
@@ -98,12 +99,12 @@ class RangeFinder:
             added = unfolding.times(self._sketches.first(edge, size)[known:]).flatten(0, 1)
             columns = added if columns is None else torch.cat([columns, added], dim=1)
             basis: Tensor = torch.linalg.qr(columns).Q
-            captured = basis.T @ test
+            captured = basis.mH @ test
             missed = float((test - basis @ captured).norm())
             if missed <= allowed:
                 # The first j columns of Q span the first j of the sketch, so keep the fewest that
                 # meet the tolerance.
-                errors = captured.square().sum(1).flip(0).cumsum(0) + missed**2
+                errors = abs_square(captured).sum(1).flip(0).cumsum(0) + missed**2
                 rank = max(1, int((errors > allowed**2).sum()))
                 lost = float(errors[-rank - 1]) if rank < len(errors) else missed**2
                 self._spent += self._share * (lost / allowed**2 if lost else 0.0)

@@ -34,11 +34,17 @@ class Tucker(TreeTensor):
     ((4, 5), (2, 3), 6.0)
     """
 
-    _preset = staticmethod(topology.star)
+    @classmethod
+    def _dimension_tree(cls, order: int) -> Any:
+        return tuple(range(order))
+
+    @classmethod
+    def _preset(cls, order: int) -> topology.Tree:
+        return topology.star(order)  # One mode has a core too.
 
     def __init__(self, core: Any, factors: Sequence[Any]) -> None:
         leaves = arrays.as_parts("factors", factors, "n × r matrices", 2)
-        checked = arrays.as_real("core", core)
+        checked = arrays.as_finite("core", core)
         ranks = tuple(leaf.shape[1] for leaf in leaves)
         if checked.shape not in (ranks, (math.prod(ranks),)):
             raise ValueError(

@@ -26,7 +26,7 @@ def python(tmp_path_factory):
     broken.mkdir()
     (broken / "METADATA").write_text("Metadata-Version: 2.1\nName: broken\nVersion: 1.0\n")
     (broken / "entry_points.txt").write_text("[torchlr.solvers]\nbroken = absent_module:Solver\n")
-    shutil.copy(PLUGIN / "test_matrix.py", folder)
+    shutil.copy(PLUGIN / "test_plugin.py", folder)
     environment = os.environ | {"PYTHONPATH": str(folder / "site"), "OMP_NUM_THREADS": "1"}
     return lambda *arguments: subprocess.run(
         [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
@@ -43,7 +43,7 @@ def test_the_plugins_are_listed_and_the_broken_one_is_named(python):
 
 
 def test_the_plugins_pass_the_kit_and_their_own_test(python):
-    result = python("-m", "pytest", "-q", "test_matrix.py")
+    result = python("-m", "pytest", "-q", "test_plugin.py")
     assert result.returncode == 0, result.stdout
 
 

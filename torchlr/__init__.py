@@ -23,12 +23,14 @@ if TYPE_CHECKING:
     from torchlr.formats.ht import HT
     from torchlr.formats.qtt import QTT
     from torchlr.formats.tntorch import from_tntorch, to_tntorch
+    from torchlr.formats.trees.tensor import TreeTensor
     from torchlr.formats.tt import TT
     from torchlr.formats.tucker import Tucker
     from torchlr.models.equation import EquationModel
     from torchlr.models.model import Model
     from torchlr.models.simulator import Simulator
     from torchlr.models.um_bridge import UMBridge
+    from torchlr.operators.algebra import kron
     from torchlr.operators.blocks import BlockOperator, BlockPreconditioner
     from torchlr.operators.operator import KroneckerOperator, Operator
     from torchlr.operators.preconditioners import (
@@ -37,7 +39,8 @@ if TYPE_CHECKING:
         RichardsonPreconditioner,
         UllmannPreconditioner,
     )
-    from torchlr.operators.tensor_valued import ElementwiseOperator, StiffnessOperator, TTMatrix
+    from torchlr.operators.tensor_valued import ElementwiseOperator, StiffnessOperator
+    from torchlr.operators.tt_matrix import TTMatrix
     from torchlr.parameters.chaos import PolynomialChaos
     from torchlr.parameters.grid import ParameterGrid
     from torchlr.parameters.joint import Correlated
@@ -67,7 +70,7 @@ if TYPE_CHECKING:
     from torchlr.statements.state_constraints import StateConstraints
     from torchlr.surrogates.calls import fit, surrogate
     from torchlr.surrogates.surrogate import Surrogate
-    from torchlr.tensors.arithmetic import combine, multiply, outer, tensordot
+    from torchlr.tensors.arithmetic import combine, concatenate, multiply, outer, tensordot
     from torchlr.tensors.blocks import BlockTensor
     from torchlr.tensors.creation import from_dense, from_factors, ones, randn, zeros
     from torchlr.tensors.extremes import largest, smallest
@@ -88,12 +91,14 @@ _EXPORTS = {
     "formats.ht": ("HT",),
     "formats.qtt": ("QTT",),
     "formats.tntorch": ("from_tntorch", "to_tntorch"),
+    "formats.trees.tensor": ("TreeTensor",),
     "formats.tt": ("TT",),
     "formats.tucker": ("Tucker",),
     "models.equation": ("EquationModel",),
     "models.model": ("Model",),
     "models.simulator": ("Simulator",),
     "models.um_bridge": ("UMBridge",),
+    "operators.algebra": ("kron",),
     "operators.blocks": ("BlockOperator", "BlockPreconditioner"),
     "operators.operator": ("KroneckerOperator", "Operator"),
     "operators.preconditioners": (
@@ -102,7 +107,8 @@ _EXPORTS = {
         "RichardsonPreconditioner",
         "UllmannPreconditioner",
     ),
-    "operators.tensor_valued": ("ElementwiseOperator", "StiffnessOperator", "TTMatrix"),
+    "operators.tensor_valued": ("ElementwiseOperator", "StiffnessOperator"),
+    "operators.tt_matrix": ("TTMatrix",),
     "parameters.chaos": ("PolynomialChaos",),
     "parameters.grid": ("ParameterGrid",),
     "parameters.joint": ("Correlated",),
@@ -132,7 +138,7 @@ _EXPORTS = {
     "statements.state_constraints": ("StateConstraints",),
     "surrogates.calls": ("fit", "surrogate"),
     "surrogates.surrogate": ("Surrogate",),
-    "tensors.arithmetic": ("combine", "multiply", "outer", "tensordot"),
+    "tensors.arithmetic": ("combine", "concatenate", "multiply", "outer", "tensordot"),
     "tensors.blocks": ("BlockTensor",),
     "tensors.creation": ("from_dense", "from_factors", "ones", "randn", "zeros"),
     "tensors.extremes": ("largest", "smallest"),
@@ -194,6 +200,7 @@ __all__ = [
     "StiffnessOperator",
     "Surrogate",
     "TTMatrix",
+    "TreeTensor",
     "Tucker",
     "UMBridge",
     "UllmannPreconditioner",
@@ -201,12 +208,14 @@ __all__ = [
     "available",
     "combine",
     "compare",
+    "concatenate",
     "corrected_cvar",
     "cross",
     "fit",
     "from_dense",
     "from_factors",
     "from_tntorch",
+    "kron",
     "largest",
     "load",
     "minimize",

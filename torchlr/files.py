@@ -3,32 +3,37 @@
 import os
 from typing import Any
 
+from torchlr.operators import files as operator_files
+from torchlr.operators.operator import Operator
 from torchlr.registry import FORMATS
 from torchlr.storage import (
     CHECKPOINT,
     COMPARISON,
+    OPERATOR,
     SURROGATE,
     as_path,
     read_parts,
     rebuild,
     write_parts,
 )
-from torchlr.surrogates.files import packed, unpacked
+from torchlr.surrogates import files as surrogate_files
 from torchlr.surrogates.surrogate import Surrogate
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 
-def save(path: str | os.PathLike[str], x: LowRankTensor | Surrogate) -> None:
-    """Write a tensor or a surrogate to a file. If the write fails, an earlier file stays whole.
+def save(path: str | os.PathLike[str], x: LowRankTensor | Operator | Surrogate) -> None:
+    """Write a tensor, an operator or a surrogate. If that fails, an earlier file stays whole.
 
     Args:
         path: the name of the file, which by custom ends in .safetensors.
-        x: a tensor of any registered format, or a `Surrogate` with its parameters and its runs.
+        x: a tensor of any registered format, an `Operator`, or a `Surrogate` with its parameters
+            and its runs.
 
     Raises:
         OSError: if the file cannot be written, is read-only, or is a pipe.
-        TypeError: for a `BlockTensor`, whose blocks have to be saved one by one.
+        TypeError: for a `BlockTensor`, whose blocks have to be saved one by one, and for an
+            operator of a weighted field.
 
     >>> lr.save(folder / "x.safetensors", lr.ones((3, 4)))
     >>> lr.load(folder / "x.safetensors").shape
@@ -38,9 +43,11 @@ def save(path: str | os.PathLike[str], x: LowRankTensor | Surrogate) -> None:
     if isinstance(x, BlockTensor):
         raise TypeError("x is a BlockTensor: save each of its blocks")
     if isinstance(x, Surrogate):
-        write_parts(file, SURROGATE, *packed(x))
+        write_parts(file, SURROGATE, *surrogate_files.packed(x))
+    elif isinstance(x, Operator):
+        write_parts(file, OPERATOR, *operator_files.packed(x))
     else:
-        parts, structure = check_tensor("x", x)._parts()
+        parts, structure = check_tensor("x", x, allow_complex=True)._parts()
         write_parts(file, FORMATS.name_of(type(x)), parts, structure)
 
 
@@ -51,7 +58,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: the name of the file.
 
     Returns:
-        The tensor or the `Surrogate`, on the CPU.
+        The tensor, the `Operator` or the `Surrogate`, on the CPU.
 
     Raises:
         OSError: if the file cannot be read.
@@ -65,9 +72,11 @@ def load(path: str | os.PathLike[str]) -> Any:
         )
     if name == COMPARISON:
         raise ValueError(f"{file} holds the runs of a comparison: give its folder to compare")
-    if name != SURROGATE:
+    if name not in (OPERATOR, SURROGATE):
         return rebuild(file, name, parts, structure)
     try:
-        return unpacked(file, parts, structure)
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{file} does not hold a valid surrogate: {error}") from error
+        reader = operator_files if name == OPERATOR else surrogate_files
+        return reader.unpacked(file, parts, structure)
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        kind = name.removeprefix("torchlr ")
+        raise ValueError(f"{file} does not hold a valid {kind}: {error}") from error

@@ -16,9 +16,13 @@ from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.writing import atomic_write
 
-VERSION = 1
+VERSION = 2
+# safetensors has no complex128. So a complex array is stored as real pairs, under its name with
+# this ending. Only files that have one need version 2.
+_COMPLEX = " (complex)"
 # These stand in the place of a format's name.
 CHECKPOINT, SURROGATE, COMPARISON = "torchlr checkpoint", "torchlr surrogate", "torchlr comparison"
+OPERATOR = "torchlr operator"
 # safetensors refuses a header of over 100 MB. A longer structure is the array of this name instead.
 _LONGEST_STRUCTURE, _STRUCTURE = 90_000_000, "torchlr structure"
 
@@ -26,10 +30,15 @@ _LONGEST_STRUCTURE, _STRUCTURE = 90_000_000, "torchlr structure"
 def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure: Any) -> None:
     # safetensors refuses arrays that are strided or share memory.
     copies = {
-        name: part.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+        name: part.detach()
+        .resolve_conj()
+        .to("cpu", copy=True, memory_format=torch.contiguous_format)
         for name, part in parts.items()
     }
-    metadata, text = {"torchlr_version": str(VERSION), "format": format}, json.dumps(structure)
+    paired = [name for name, part in copies.items() if part.is_complex()]
+    copies |= {name + _COMPLEX: torch.view_as_real(copies.pop(name)) for name in paired}
+    metadata = {"torchlr_version": str(VERSION if paired else 1), "format": format}
+    text = json.dumps(structure)
     # The header is JSON too, so each quote and backslash takes two characters there.
     if len(text) + text.count('"') + text.count("\\") <= _LONGEST_STRUCTURE:
         metadata["structure"] = text
@@ -61,6 +70,11 @@ def read_parts(file: Path) -> tuple[str, dict[str, Tensor], Any]:
     text: str | bytes = metadata.get("structure", "null")
     if "structure" not in metadata and _STRUCTURE in parts:
         text = parts.pop(_STRUCTURE).numpy().tobytes()
+    for name in [name for name in parts if name.endswith(_COMPLEX)]:
+        pairs = parts.pop(name)
+        if pairs.shape[-1:] != (2,) or pairs.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"{file} is damaged: {name} holds no pairs of real numbers")
+        parts[name.removesuffix(_COMPLEX)] = torch.complex(*pairs.unbind(-1))
     return metadata.get("format", ""), parts, json.loads(text)
 
 
@@ -72,6 +86,8 @@ def rebuild(file: Path, name: str, parts: dict[str, Tensor], structure: Any) -> 
         )
     cls: type[LowRankTensor] = FORMATS.get(name)
     try:
+        for part in parts.values():
+            cls._check_dtype("it", part.dtype)
         return cls._from_parts(parts, structure)
     except (IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{file} does not hold a valid {name} tensor: {error}") from error

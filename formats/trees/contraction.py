@@ -13,7 +13,7 @@ from torchlr.linalg.truncation import Truncation
 
 
 def join(x: Formed, y: Formed, root: Tensor) -> Formed:
-    """Two binary trees under a new root."""
+    """Two trees under a new root."""
     p, q = x.tree.order, y.tree.order
     arrays = [*x.arrays[:p], *y.arrays[:q], *x.arrays[p:], *y.arrays[q:], root.reshape(-1, 1)]
     return Formed(x.tree.joined(y.tree), arrays)
@@ -32,7 +32,7 @@ def contract_trees(x: Formed, y: Formed, modes: Sequence[int], others: Sequence[
     lefts: dict[int, Tensor] = {}
     exponent = 0
     for node, array in enumerate(x_shared.arrays):
-        lefts[node], shift = normalize(y_shared.up(node, lefts).project(array[None]))
+        lefts[node], shift = normalize(y_shared.up(node, lefts).project(array[None].conj()))
         exponent += shift
     root = x_root @ lefts[shared.root] @ y_root.T
     if x_free and y_free:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from torchlr.linalg.arrays import abs_square
 from torchlr.linalg.cores import advance
 from torchlr.linalg.scaling import normalize, rescale
 from torchlr.linalg.trees import nodes
@@ -107,7 +108,7 @@ def variance(x: Formed, weights: Sequence[Tensor]) -> Tensor:
     physical = tree.order - len(weights)
     lefts = dict(enumerate(x.arrays[:physical]))
     for mode, weight in enumerate(weights, start=physical):
-        mean = (weight @ x.arrays[mode])[None]
+        mean = (weight.to(x.end) @ x.arrays[mode])[None]
         lefts[mode] = _moments(torch.cat([mean, (x.arrays[mode] - mean) * weight.sqrt()[:, None]]))
     # The number of physical modes below each node.
     counts = [int(mode < physical) for mode in range(tree.order)]
@@ -116,7 +117,7 @@ def variance(x: Formed, weights: Sequence[Tensor]) -> Tensor:
         if not counts[node]:
             lefts[node] = _moments(x.up(node, lefts).dense()[0])
     if not physical:
-        return lefts[tree.root][1:].square().sum()
+        return abs_square(lefts[tree.root][1:]).sum()
 
     path = [node for node in tree.path(0) if counts[node] == physical]
     outside = x.end
@@ -124,7 +125,7 @@ def variance(x: Formed, weights: Sequence[Tensor]) -> Tensor:
         outside = _moments(x.down(node, outside, lefts))
     top = path[-1]
     if top == 0:
-        return (x.arrays[0] @ outside[1:].T).square().sum(1)
+        return abs_square(x.arrays[0] @ outside[1:].T).sum(1)
     return _variance_below(x, top, outside, lefts, counts)
 
 
@@ -156,7 +157,7 @@ def _variance_below(
     labels, lengths = zip(*(axis for k in kept for axis in axes[children[k]]), strict=True)
     order = sorted(range(len(labels)), key=labels.__getitem__)
     values = nodes.permute(values, [*lengths, len(moments)], [*order, len(labels)])
-    return values.reshape(*x.shape[:physical], -1)[..., 1:].square().sum(-1)
+    return abs_square(values.reshape(*x.shape[:physical], -1)[..., 1:]).sum(-1)
 
 
 def _moments(rows: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ def squeeze(x: Formed, modes: Sequence[int]) -> Formed:
 
 
 def restructure(x: Formed, tree: Tree, truncation: Truncation) -> Formed:
-    """The tensor on a binary tree or a star, within `truncation.rtol`. Ranks are not capped."""
+    """The tensor on any other tree, within `truncation.rtol`. Ranks are not capped."""
     if x.tree == tree:
         return x
     order = tree.order
@@ -78,8 +78,10 @@ def restructure(x: Formed, tree: Tree, truncation: Truncation) -> Formed:
     gradients = any(map(varies, x.arrays))
     orthogonal, exponent, _ = rounding.round_network(x, half, differentiable=gradients)
     leaves, ranks = orthogonal.arrays[:order], orthogonal.ranks[:order]
-    if order > 2 and x.tree.binary and tree.binary:
-        arrays = _Graph(orthogonal, half.rtol).rewired(tree)
+    if order > 2 and not (x.tree.is_star or tree.is_star):
+        binary = topology.binarized(tree)[0]
+        rewired = _Graph(_in_pairs(orthogonal), half.rtol).rewired(binary)
+        arrays = _joined(Formed(binary, rewired), tree)
     else:
         # One of the trees is a star, so the Tucker core is formed. Its size is the product of the
         # leaves' ranks.
@@ -90,6 +92,50 @@ def restructure(x: Formed, tree: Tree, truncation: Truncation) -> Formed:
         inner = rounding.decompose(core, ranks, tree, half).arrays
         arrays = [*map(torch.matmul, leaves, inner), *inner[order:]]
     return Formed(tree, spread(arrays, exponent))
+
+
+def real_part(x: Formed) -> Formed:
+    """Each node's basis becomes its real and its imaginary columns, so the ranks double."""
+    arrays = []
+    lefts: dict[int, Tensor] = {}  # Each old basis, in the new one.
+    for node in range(x.tree.root + 1):
+        matrix = x.up(node, lefts).dense()[0]
+        identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+        if len(matrix) <= 2 * len(identity) and node != x.tree.root:
+            arrays.append(torch.eye(len(matrix), dtype=matrix.real.dtype, device=matrix.device))
+            lefts[node] = matrix
+        else:
+            arrays.append(torch.cat([matrix.real, matrix.imag], dim=1))
+            lefts[node] = torch.cat([identity, 1j * identity])
+    return Formed(x.tree, [*arrays[:-1], arrays[-1][:, :1]])
+
+
+def _in_pairs(x: Formed) -> Formed:
+    """An orthogonal tree on its `binarized` one, on which it is orthogonal too."""
+    binary, places = topology.binarized(x.tree)
+    arrays = dict(zip(places, x.arrays, strict=True))
+    for node, below in enumerate(x.tree.inner, start=x.tree.order):
+        chain = [places[node]]  # The new nodes, from the top down.
+        for _ in below[2:]:
+            chain.append(binary.children[chain[-1]][0])
+        rest, rank = x.arrays[node], x.ranks[below[0]]
+        for place, child in zip(chain[:0:-1], below[1:], strict=False):
+            arrays[place], rest = split(rest.reshape(rank * x.ranks[child], -1), None)
+            rank = len(rest)
+        arrays[chain[0]] = rest.reshape(-1, x.ranks[node])
+    return Formed(binary, [arrays[node] for node in range(binary.root + 1)])
+
+
+def _joined(x: Formed, tree: Tree) -> list[Tensor]:
+    """The arrays on `tree` of a tensor on its `binarized` one."""
+    places = topology.binarized(tree)[1]
+    arrays, kept = list(x.arrays), set(places)
+    for node, (first, second) in enumerate(x.tree.inner, start=tree.order):
+        if first not in kept:
+            nodes.check_node([len(arrays[first]), x.ranks[second], x.ranks[node]], x.end)
+            product = arrays[first] @ arrays[node].reshape(x.ranks[first], -1)
+            arrays[node] = product.reshape(-1, x.ranks[node])
+    return [arrays[place] for place in places]
 
 
 class _Graph:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchlr.formats.ranges import OVERSAMPLING, RangeFinder
 from torchlr.formats.trees.sketching import TreeSketches
+from torchlr.linalg.arrays import double_norm
 from torchlr.linalg.modes import has_tangent
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.trees import nodes
@@ -87,7 +88,7 @@ def truncate(orthogonal: Orthogonal, truncation: Truncation) -> Orthogonal:
         else:
             vectors, values = left_singular(arrays[node] @ weights.pop(node).T)
             basis = vectors[:, : budget.rank(values)].contiguous()
-            product = nodes.along(arrays[parent], sizes, axis, basis.T @ arrays[node])
+            product = nodes.along(arrays[parent], sizes, axis, basis.mH @ arrays[node])
             arrays[node] = basis
             arrays[parent] = product.reshape(-1, sizes[-1])
     return Orthogonal(Formed(tree, arrays), orthogonal.exponent)
@@ -112,7 +113,7 @@ def refit(network: Network, guide: Formed) -> Orthogonal:
         if entering:
             whole = network.down(node, outside[tree.parents[node]], lefts)
             test = torch.linalg.qr((whole @ lefts[node].T).detach()).Q
-            outside[node] = normalize(test.T @ whole)[0]
+            outside[node] = normalize(test.mH @ whole)[0]
         else:
             unfolding = network.up(node, lefts)
             arrays[node] = moving_basis(normalize(unfolding.times(outside.pop(node))[0])[0])
@@ -156,7 +157,7 @@ def decompose(array: Tensor, shape: list[int], tree: Tree, truncation: Truncatio
     slots = tree.leaves  # The node of each axis.
     rest, exponent = normalize(nodes.permute(array, shape, slots))
     sizes = [shape[mode] for mode in slots]
-    size = float(torch.linalg.vector_norm(rest.detach(), dtype=torch.float64))
+    size = float(double_norm(rest))
     budget = ErrorBudget(truncation, size, _edges(tree), roundoff(array.dtype) * size)
     arrays = []
     for node, below in enumerate(tree.children[:-1]):

@@ -12,6 +12,7 @@ from torchlr.linalg.scaling import normalize
 from torchlr.linalg.trees.networks import Network
 
 _BATCH = 64
+_LARGEST_NODE = 2**16  # The most rows of a node of the random tree that tests the sketches.
 
 
 class TreeSketches(Sketches):
@@ -21,11 +22,11 @@ class TreeSketches(Sketches):
         super().__init__()
         self._network, self._generator = network, generator
         tree = network.tree
-        if tree.binary:
-            rank = check_rank(tree.order)
+        rank = check_rank(tree.order)
+        if tree.binary or (not tree.is_star and rank**tree.arity <= _LARGEST_NODE):
             self.tests = self._outside(rank, lambda rows: normalize(rows)[0], paired=False)
         else:
-            # A random tree on a star would need a full random core, so the tests have rank one.
+            # A random tree would need a huge core for a wide node, so the tests have rank one.
             # Their heavy tails call for many of them, and their rows must not be rescaled.
             batches = math.ceil(min(64, 1.3**tree.order / 3))
             found = [self._outside(_BATCH, lambda rows: rows, paired=True) for _ in range(batches)]

@@ -1,14 +1,16 @@
-"""What the classes HT and Tucker have in common."""
+"""The base class of HT, Tucker and any other format on a tree."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchlr.formats.trees import evaluation, restructuring, rounding
+from torchlr import checks
+from torchlr.formats.trees import contraction, evaluation, restructuring, rounding
 from torchlr.formats.trees.tracing import Trace
+from torchlr.linalg import arrays
 from torchlr.linalg.modes import varies
 from torchlr.linalg.trees import networks
 from torchlr.linalg.trees.networks import Formed, Network
@@ -20,20 +22,67 @@ from torchlr.tensors.sums import LazySum
 
 
 class TreeTensor(LowRankTensor):
-    """A tensor on a tree. Operands are brought to the left one's tree."""
+    """A format that holds a matrix at each node of a tree. A subclass has only to name the tree.
 
+    `ranks` has the number of columns of each node but the root. docs/plugins.md has an example.
+
+    >>> class Halves(lr.TreeTensor):
+    ...     @classmethod
+    ...     def _dimension_tree(cls, order):
+    ...         return tuple(range(order // 2)), tuple(range(order // 2, order))
+    >>> lr.register_format("halves", Halves)
+    >>> lr.randn((4,) * 6, 2, format="halves").ranks
+    (2, 2, 2, 2, 2, 2, 2, 2)
+    """
+
+    _takes_complex = True
     _formed: Formed
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def _preset(order: int) -> Tree:
+    def _dimension_tree(cls, order: int) -> Any: ...
+
+    @classmethod
+    def _preset(cls, order: int) -> Tree:
         """The tree of new tensors."""
+        tree = cls._declared_tree(order)
+        assert tree is not None
+        return tree
 
     @classmethod
     def _of(cls, formed: Formed) -> Self:
         tensor = cls.__new__(cls)
         tensor._formed = formed
         return tensor
+
+    @classmethod
+    def _from_formed(cls, formed: Formed) -> Self:
+        return cls._of(formed)
+
+    @staticmethod
+    def _unnamed(formed: Formed) -> "TreeTensor":
+        return _OnAnyTree._of(formed)
+
+    def _to_nodes(self) -> list[Tensor]:
+        return list(self._formed.arrays)
+
+    @classmethod
+    def _from_nodes(cls, order: int, nodes: Sequence[Tensor]) -> Self:
+        return cls._of(Formed(cls._preset(order), nodes))
+
+    def _parts(self) -> tuple[dict[str, Tensor], Any]:
+        parts = {f"node.{k}": array for k, array in enumerate(self._formed.arrays)}
+        return parts, {"order": self.ndim, "children": list(map(list, self._formed.tree.inner))}
+
+    @classmethod
+    def _from_parts(cls, parts: dict[str, Tensor], structure: Any) -> Self:
+        given = arrays.as_parts(
+            "nodes", [parts[f"node.{k}"] for k in range(len(parts))], "matrices", 2
+        )
+        tree = cls._preset(checks.integer("order", structure["order"], maximum=len(given)))
+        if list(map(list, tree.inner)) != structure["children"]:
+            raise ValueError(f"its tree is not {tree.nested()}, which {cls.__name__} declares")
+        return cls._of(networks.checked("nodes", tree, arrays.owned_together("nodes", given)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -120,12 +169,19 @@ class TreeTensor(LowRankTensor):
         return self._of(networks.form(self._applied(operator)))
 
     def _map_mode(self, mode: int, function: Callable[[Tensor], Tensor]) -> Self:
-        arrays = list(self._formed.arrays)
-        arrays[mode] = function(arrays[mode])
-        return self._of(Formed(self._formed.tree, arrays))
+        nodes = list(self._formed.arrays)
+        nodes[mode] = function(nodes[mode])
+        return self._of(Formed(self._formed.tree, nodes))
 
     def _squeeze(self, modes: Sequence[int]) -> Self:
-        return self._of(restructuring.squeeze(self._formed, modes))
+        return self._placed(restructuring.squeeze(self._formed, modes))
+
+    def _placed(self, formed: Formed) -> Self:
+        """The exact result of an operation that has changed the tree, in this format."""
+        return self._on(formed, self._preset(formed.tree.order), Truncation())
+
+    def _real_part(self) -> Self:
+        return self._of(restructuring.real_part(self._formed))
 
     def _dot(self, other: Self) -> Tensor:
         return evaluation.dot(self._formed, other._formed)
@@ -184,7 +240,22 @@ class TreeTensor(LowRankTensor):
         return self._of(found.scaled())
 
 
+class _OnAnyTree(TreeTensor):
+    """An intermediate result, which keeps whatever tree it was made on."""
+
+    @classmethod
+    def _dimension_tree(cls, order: int) -> Any:
+        return "balanced"
+
+    def _placed(self, formed: Formed) -> Self:
+        return self._of(formed)
+
+    def _renumbered(self, modes: Sequence[int]) -> Self:
+        return self._of(restructuring.renumber(self._formed, modes))
+
+    def _outer(self, other: Self) -> Self:
+        return self._of(contraction.join(self._formed, other._formed, self._formed.end))
+
+
 def _as_formed(x: LowRankTensor, truncation: Truncation) -> Formed:
-    if isinstance(x, TreeTensor):
-        return x._formed
-    return restructuring.from_cores(x._to_cores(truncation))
+    return x._on_tree() or restructuring.from_cores(x._to_cores(truncation))

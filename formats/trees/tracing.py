@@ -87,13 +87,13 @@ class Trace:
             rows = Formed(probe.tree, sketches).up(node, lefts).dense()[0]
             if node == probe.tree.root:
                 break
-            left, values, right = torch.linalg.svd(probe.arrays[node].T @ sketch)
+            left, values, right = torch.linalg.svd(probe.arrays[node].mH @ sketch)
             small = max(self._noise, min(self._truncation.rtol, 1e-6)) * values[0]
             if len(values) == self._rank and values[-_SPARE] > small:
                 return None
             rank = max(1, int((values > self._noise / 10 * values[0]).sum()))
-            lefts[node] = left[:, :rank].T
-            arrays.append(rows @ right[:rank].T / values[:rank].where(values[0] > 0, 1.0))
+            lefts[node] = left[:, :rank].mH
+            arrays.append(rows @ right[:rank].mH / values[:rank].where(values[0] > 0, 1.0))
         return Formed(probe.tree, [*arrays, rows])
 
     def _tangents(self, gradients: Sequence[Tensor]) -> list[Formed]:
@@ -108,7 +108,7 @@ class Trace:
             axis = tree.children[parent].index(node)
             outside[node] = compress_rows(nodes.unfold(above, [*sizes[:-1], above.shape[1]], axis))
             inverse = torch.linalg.pinv(outside[node], rtol=math.sqrt(self._noise) / 100)
-            change = gradients[node] @ inverse
-            change = (change - x.arrays[node] @ (x.arrays[node].T @ change)) @ inverse.T
+            change = gradients[node] @ inverse.conj()
+            change = (change - x.arrays[node] @ (x.arrays[node].mH @ change)) @ inverse.T
             found.append(Formed(tree, [*x.arrays[:node], change, *x.arrays[node + 1 :]]))
         return found

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchlr.formats.tt.trains import Train
+from torchlr.linalg.arrays import abs_square
 from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.scaling import normalize, rescale
 from torchlr.linalg.unfoldings import unfold_core
@@ -62,4 +63,4 @@ def variance(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
     physical = len(cores) - len(weights)
     basis = contract_all(cores[:physical]) if physical else cores[0].new_ones(1)
     root = moments(cores, weights)[0].root
-    return (basis @ root.T).square().sum(-1)
+    return abs_square(basis @ root.T).sum(-1)

@@ -15,6 +15,7 @@ from torchlr.formats.ranges import OVERSAMPLING, RangeFinder, check_rank
 from torchlr.formats.tt.sketching import TrainSketches
 from torchlr.formats.tt.tall import round_tall, suits_gram
 from torchlr.formats.tt.trains import Plain, Sum, Train
+from torchlr.linalg.arrays import double_norm
 from torchlr.linalg.cores import flip
 from torchlr.linalg.modes import has_tangent
 from torchlr.linalg.scaling import normalize, rescale, spread
@@ -180,7 +181,7 @@ def norm(cores: Sequence[Tensor]) -> Tensor:
 def decompose(array: Tensor, truncation: Truncation) -> list[Tensor]:
     """TT-SVD: split off one mode after another."""
     rest, exponent = normalize(array.reshape(1, -1))
-    size = float(torch.linalg.vector_norm(rest.detach(), dtype=torch.float64))
+    size = float(double_norm(rest))
     budget = ErrorBudget(truncation, size, array.ndim - 1, roundoff(array.dtype) * size)
     cores = []
     for n in array.shape[:-1]:

@@ -23,7 +23,7 @@ def round_small(cores: Sequence[Tensor], truncation: Truncation) -> list[Tensor]
     small = all(c.is_cpu and not varies(c) and c.numel() <= _LARGEST_CORE for c in cores)
     if len(cores) < 2 or not small:
         return None
-    arrays = [core.numpy() for core in cores]
+    arrays = [core.numpy(force=True) for core in cores]
     geqrf, orgqr, gesdd = get_lapack_funcs(("geqrf", "orgqr", "gesdd"), arrays[:1])
     upper = np.tri(max(map(len, arrays)), dtype=arrays[0].dtype).T
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.trees import contraction, restructuring
-from torchlr.formats.tt import evaluation, rounding, trains
+from torchlr.formats.tt import evaluation, reshaping, rounding, trains
 from torchlr.formats.tt.small import round_small
 from torchlr.linalg import arrays
 from torchlr.linalg.cores import flip, interface
@@ -37,6 +37,8 @@ class TT(LowRankTensor):
     >>> x.shape, x.ranks, float(x[3, 4])
     ((4, 5), (2,), 2.0)
     """
+
+    _takes_complex = True
 
     def __init__(self, cores: Sequence[Any]) -> None:
         checked = arrays.as_parts("cores", cores, "r × n × r' arrays", 3)
@@ -104,7 +106,9 @@ class TT(LowRankTensor):
         shapes, cores = list(zip(ranks, shape, ranks[1:], strict=False)), []
         _check_core(max(shapes, key=math.prod), like, "choose a lower rank")
         for sizes in shapes:
-            core = torch.randn(sizes, generator=generator, dtype=torch.float64, device="cpu")
+            core = torch.randn(
+                sizes, generator=generator, dtype=arrays.double(like.dtype), device="cpu"
+            )
             cores.append((core / math.sqrt(sizes[2])).to(like))
         return cls._of(cores)
 
@@ -171,6 +175,21 @@ class TT(LowRankTensor):
     def _outer(self, other: Self) -> Self:
         return self._of([*self._cores, *other._cores])
 
+    def _with_shape(self, shape: Sequence[int], truncation: Truncation) -> Self:
+        if self._requires_grad():
+            exact = self._of(reshaping.exactly(self._cores, shape))
+            return exact._round(truncation) if truncation.max_rank else exact
+        cores = reshaping.compressed(self._cores, shape, CONVERTING * truncation.rtol)
+        return self._of(cores)._round(truncation.at(ROUNDING * truncation.rtol))
+
+    def _real_part(self) -> Self:
+        # A slice a + ib acts on (real, imaginary) row vectors as the matrix [[a, b], [−b, a]].
+        cores = []
+        for core in self._cores:
+            rows = torch.cat([core, 1j * core]) if cores else core
+            cores.append(torch.cat([rows.real, rows.imag], dim=2))
+        return self._of([*cores[:-1], cores[-1][:, :, :1]])
+
     def _as_tree(self) -> Formed:
         return restructuring.from_cores(self._cores)
 
@@ -191,7 +210,7 @@ class TT(LowRankTensor):
         # d‖x‖ = ⟨dx, x / ‖x‖⟩, with x in orthogonal cores so that cancellation is resolved.
         cores = rounding.orthogonalize(trains.Plain(self.detach()._cores)).cores
         cores[-1] = cores[-1] / cores[-1].norm().clamp(min=torch.finfo(self.dtype).tiny)
-        linear = self._dot(self._of(cores))
+        linear = self._dot(self._of(cores)).real
         return first_order(value + (linear - linear.detach()))
 
     def _entries(self, indices: Tensor) -> Tensor:

@@ -91,7 +91,6 @@ def test_the_mean_preconditioner_inverts_the_weighted_mean():
         ([{}, {1: np.ones((2, 2))}], ValueError, r"terms\[1\]\[1\] has shape \(2, 2\)"),
         ([{0: [1, math.nan]}], ValueError, r"terms\[0\]\[0\] contains NaN"),
         ([{1: stencil(3, upper=math.inf)}], ValueError, r"infinity at index \(0, 1\)"),
-        ([{1: stencil(3) * 1j}], TypeError, "complex"),
     ],
 )
 def test_bad_terms_are_named(terms, kind, message):

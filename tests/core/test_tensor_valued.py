@@ -76,7 +76,7 @@ def test_gradients_reach_the_entries():
     [
         (lambda: lr.StiffnessOperator(lambda a: np.diag(a + 1), lr.ones((3, 2))), "must be linear"),
         (lambda: lr.StiffnessOperator(lambda a: a[:, None], lr.ones((3, 2))), "a square matrix"),
-        (lambda: lr.TTMatrix([np.ones((1, 2, 3, 1))]), "not square"),
+        (lambda: lr.solve(lr.TTMatrix([np.ones((1, 2, 3, 1))]), lr.ones((2,))), "must be square"),
         (lambda: lr.TTMatrix([np.ones((1, 2, 2, 2))] * 2), "starts with rank 1"),
         (lambda: lr.solve(CASES["train"][0], lr.ones(SHAPE), solver="pcg"), "symmetric"),
         (lambda: lr.solve(CASES["train"][0], lr.ones(SHAPE), solver="als-cross"), "mode 1"),

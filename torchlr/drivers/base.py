@@ -50,6 +50,15 @@ class Solver:
             raise TypeError(f"callback must be a function, got {self.callback!r}")
 
 
+def check_takes_complex(solver: Any, what: str, instead: str) -> None:
+    """Refuse complex numbers, which `what` holds, for a solver that knows only real ones."""
+    if not solver.takes_complex:
+        raise TypeError(
+            f"{what} is complex, and the solver {SOLVERS.label(type(solver))!r} computes with real "
+            f'numbers only: use another, such as "{instead}"'
+        )
+
+
 def _have_same_options(solver: Solver, other: Any) -> bool:
     """A default that depends on the problem differs from the same number given by the caller."""
     if type(other) is not type(solver):
@@ -72,11 +81,13 @@ class LinearSolver(Solver, ABC):
             for each on stderr.
         format: for the class, the format that the method computes in, or None for the caller's.
         takes_blocks: whether a `BlockTensor` is converted to that block by block.
+        takes_complex: whether the method computes with complex numbers. If not, they are refused.
     """
 
     _kind: ClassVar[str] = "a linear solver"
     format: ClassVar[str | None] = None
     takes_blocks: ClassVar[bool] = False
+    takes_complex: ClassVar[bool] = False
 
     def computes_on(self, tree: Tree) -> bool:
         """Tell whether a method with a `format` takes tensors on a tree as they are.
@@ -141,9 +152,11 @@ class CrossSolver(Solver, ABC):
     Attributes:
         max_iterations, time_limit, callback, progress: as for a `LinearSolver`.
         checks: the least number of fresh entries that confirm convergence.
+        takes_complex: as for a `LinearSolver`.
     """
 
     _kind: ClassVar[str] = "a cross solver"
+    takes_complex: ClassVar[bool] = False
 
     max_iterations: int = 30
     checks: int = 256

@@ -1,5 +1,7 @@
 """Users' arrays as checked torch tensors, and the limit on dense allocations."""
 
+import cmath
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -15,6 +17,8 @@ from torchlr import checks
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
+
+DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 DENSE_LIMIT = 2**32
 """The largest array, in bytes, that a call will allocate for a result."""
@@ -41,22 +45,33 @@ def check_allocation(what: str, sizes: Iterable[int], dtype: torch.dtype, remedy
         )
 
 
-def as_numbers(name: str, value: Any) -> Tensor:
-    """As `as_real`, but NaN and infinity pass."""
+def check_real(name: str, is_complex: bool) -> None:
+    if is_complex:
+        raise TypeError(f"{name} is complex, and this call computes with real numbers only")
+
+
+def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
+    """As `as_finite`, but NaN and infinity pass."""
     tensor = _as_tensor(name, value)
-    if tensor.is_complex():
-        raise TypeError(f"{name} is complex, and torchlr computes with real numbers only")
-    return tensor if tensor.dtype == torch.float32 else tensor.to(torch.float64)
+    check_real(name, tensor.is_complex() and not allow_complex)
+    return tensor.resolve_conj() if tensor.dtype in DTYPES else tensor.to(double(tensor.dtype))
 
 
 def as_real(name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:
-    """Return `value` as a dense float32 (if it is that) or float64 tensor without NaN.
+    """As `as_finite`, but complex numbers are refused."""
+    return as_finite(name, value, allow_infinite=allow_infinite, allow_complex=False)
+
+
+def as_finite(
+    name: str, value: Any, *, allow_infinite: bool = False, allow_complex: bool = True
+) -> Tensor:
+    """Return `value` as a dense tensor without NaN, in double precision unless it is in single.
 
     The result may share memory with `value`: see `owned`.
     """
-    tensor = as_numbers(name, value)
+    tensor = as_numbers(name, value, allow_complex=allow_complex)
     # The sum is a quick screen: it is finite only if every entry is.
-    if not math.isfinite(tensor.detach().sum()):
+    if not cmath.isfinite(tensor.detach().sum().item()):
         bad = tensor.isnan() if allow_infinite else ~tensor.isfinite()
         if bad.any():
             index = tuple(bad.nonzero()[0].tolist())
@@ -64,19 +79,21 @@ def as_real(name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:
     return tensor
 
 
-def describe_nonfinite(name: str, value: float, index: tuple[int, ...]) -> str:
-    kind = "NaN" if math.isnan(value) else "infinity"
+def describe_nonfinite(name: str, value: complex, index: tuple[int, ...]) -> str:
+    kind = "NaN" if cmath.isnan(value) else "infinity"
     return f"{name} contains {kind} at index {index}" if index else f"{name} is {kind}"
 
 
-def as_vector(name: str, value: Any, size: int, *, allow_infinite: bool = False) -> Tensor:
+def as_vector(
+    name: str, value: Any, size: int, *, allow_infinite: bool = False, allow_complex: bool = False
+) -> Tensor:
     """Check a vector. A single row or column is one too.
 
     Args:
         name: that of the argument, for errors.
         value: what the caller gave.
         size: the length that it must have.
-        allow_infinite: whether entries may be infinite.
+        allow_infinite, allow_complex: whether entries may be infinite, or complex.
 
     Returns:
         A torch vector.
@@ -84,7 +101,7 @@ def as_vector(name: str, value: Any, size: int, *, allow_infinite: bool = False)
     Raises:
         TypeError, ValueError: if it holds no numbers, holds NaN, or has another size.
     """
-    tensor = as_real(name, value, allow_infinite=allow_infinite)
+    tensor = as_finite(name, value, allow_infinite=allow_infinite, allow_complex=allow_complex)
     if tensor.shape not in ((size,), (size, 1), (1, size)):
         raise ValueError(f"{name} must be a vector of size {size}, got shape {tuple(tensor.shape)}")
     return tensor.reshape(size)
@@ -132,7 +149,7 @@ def owned(tensor: Tensor) -> Tensor:
 
 def as_parts(name: str, values: Any, what: str, ndim: int) -> list[Tensor]:
     """Return a list of arrays with `ndim` axes each, which `what` describes."""
-    parts = [as_real(f"{name}[{k}]", value) for k, value in enumerate(as_list(name, values, what))]
+    parts = [as_finite(f"{name}[{k}]", part) for k, part in enumerate(as_list(name, values, what))]
     for k, part in enumerate(parts):
         if part.ndim != ndim or not part.numel():
             raise ValueError(f"{name}[{k}] has shape {tuple(part.shape)}, but {what} are needed")
@@ -148,12 +165,49 @@ def owned_together(name: str, parts: Sequence[Tensor]) -> list[Tensor]:
 
 
 def common_dtype(dtypes: Iterable[torch.dtype]) -> torch.dtype:
-    return torch.float32 if set(dtypes) == {torch.float32} else torch.float64
+    return functools.reduce(torch.promote_types, dtypes)
+
+
+def double(dtype: torch.dtype) -> torch.dtype:
+    """Give the dtype of double precision that holds another's numbers.
+
+    Args:
+        dtype: a torch dtype.
+
+    Returns:
+        torch.complex128 if that is complex, and else torch.float64.
+    """
+    return torch.complex128 if dtype.is_complex else torch.float64
+
+
+def widened(dtype: torch.dtype, is_complex: bool) -> torch.dtype:
+    """The dtype of a product with a real or a complex factor, whose precision does not count."""
+    return torch.promote_types(dtype, torch.complex64) if is_complex else dtype
+
+
+def abs_square(array: Tensor) -> Tensor:
+    """Square the modulus of each entry.
+
+    Args:
+        array: a torch array.
+
+    Returns:
+        A real array.
+    """
+    return array.real.square() + array.imag.square() if array.is_complex() else array.square()
+
+
+def double_norm(array: Tensor, dim: int | tuple[int, ...] | None = None) -> Tensor:
+    """The Euclidean norm, summed in double precision and without a gradient."""
+    found: Tensor = torch.linalg.vector_norm(array.detach(), dim=dim, dtype=double(array.dtype))
+    return found
 
 
 def check_dtype(dtype: object) -> torch.dtype:
-    if not isinstance(dtype, torch.dtype) or dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+    if not isinstance(dtype, torch.dtype) or dtype not in DTYPES:
+        raise TypeError(
+            f"dtype must be torch.float32 or torch.float64, or a complex one, got {dtype!r}"
+        )
     return dtype
 
 
@@ -164,9 +218,9 @@ def to_numpy(tensor: Tensor) -> Array:
         tensor: a torch array.
 
     Returns:
-        Its entries in float64. They may share its memory.
+        Its entries in float64, or in complex128. They may share its memory.
     """
-    return tensor.detach().to("cpu", torch.float64).numpy()
+    return tensor.detach().to("cpu", double(tensor.dtype)).numpy(force=True)
 
 
 def gaussian(sizes: Sequence[int], generator: torch.Generator, like: Tensor) -> Tensor:
@@ -190,8 +244,11 @@ def _as_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, got {type(value).__name__}")
-    single = array.dtype.kind == "f" and array.dtype.itemsize == 4
-    native = {"b": np.bool_, "c": np.complex128, "f": np.float32 if single else np.float64}
+    native = {
+        "b": np.bool_,
+        "c": np.complex64 if array.dtype.itemsize == 8 else np.complex128,
+        "f": np.float32 if array.dtype.itemsize == 4 else np.float64,
+    }
     dtype = native.get(array.dtype.kind, np.int64)
     return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
 

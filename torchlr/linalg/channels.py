@@ -96,9 +96,17 @@ class Stage:
         return edges
 
     @kept
+    def is_complex(self) -> bool:
+        """Whether any of its factors is."""
+        return any(factor.is_complex for *_, factor in self.acting) or any(
+            block.core.is_complex() for block in self.blocks
+        )
+
+    @kept
     def traces(self) -> Tensor:
         """The mean of the diagonal from each source to each target."""
-        traces = torch.zeros(self.sources, self.targets, dtype=torch.float64, device="cpu")
+        dtype = torch.complex128 if self.is_complex else torch.float64
+        traces = torch.zeros(self.sources, self.targets, dtype=dtype, device="cpu")
         for source, target, factor in self.edges:
             traces[source, target] += factor.diagonal.mean() if factor else 1.0
         for block in self.blocks:

@@ -1,6 +1,6 @@
 """Matrices that act on one mode of a tensor: dense, diagonal, sparse or an inverse.
 
-A factor computes in the dtype and on the device of the array that it multiplies.
+A factor computes in the precision and on the device of the array that it multiplies.
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +13,16 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import as_real, contiguous, describe_nonfinite, owned, to_numpy
+from torchlr.linalg.arrays import (
+    as_finite,
+    check_real,
+    contiguous,
+    describe_nonfinite,
+    double,
+    owned,
+    to_numpy,
+    widened,
+)
 from torchlr.linalg.factorization import Factorization, is_symmetric
 from torchlr.linalg.modes import derived, has_tangent, is_traced, varies
 from torchlr.linalg.supernodes import csr_tensor, product
@@ -31,6 +40,14 @@ class Factor(ABC):
     @abstractmethod
     def T(self) -> "Factor":
         """The transpose."""
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether its product with a real array is complex."""
+        return False
+
+    def _operand(self, array: Tensor) -> Tensor:
+        return array.to(widened(array.dtype, True)) if self.is_complex else array
 
     def times(self, vector: Tensor) -> Tensor:
         """Multiply one vector.
@@ -78,7 +95,12 @@ class Matrix(Factor):
     @abstractmethod
     def _with_values(self, values: Tensor) -> "Matrix": ...
 
-    def scaled(self, scalar: Tensor | float) -> "Matrix":
+    @property
+    def is_complex(self) -> bool:
+        """Whether its entries are."""
+        return self.values.is_complex()
+
+    def scaled(self, scalar: Tensor | complex) -> "Matrix":
         """Multiply the matrix by a number.
 
         Args:
@@ -94,7 +116,7 @@ class Matrix(Factor):
         """Convert the matrix for scipy.
 
         Returns:
-            A float64 CSR array.
+            A CSR array in double precision.
         """
 
     @abstractmethod
@@ -111,7 +133,7 @@ class Matrix(Factor):
 
     @derived
     def diagonal(self) -> Tensor:
-        """The diagonal, as a float64 vector."""
+        """The diagonal, as a vector in double precision."""
         return torch.from_numpy(self.to_scipy().diagonal())
 
     @derived
@@ -134,6 +156,7 @@ class Dense(Matrix):
         self.shape = (values.shape[0], values.shape[1])
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
+        matrix = self._operand(matrix)
         return self.values.to(matrix) @ matrix
 
     @property
@@ -161,8 +184,8 @@ class Diagonal(Matrix):
 
     @derived
     def diagonal(self) -> Tensor:
-        """The diagonal, as a float64 vector."""
-        return self.values.detach().to("cpu", torch.float64, copy=True)
+        """The diagonal, as a vector in double precision."""
+        return self.values.detach().to("cpu", double(self.values.dtype), copy=True)
 
     @derived
     def key(self) -> Hashable:
@@ -179,9 +202,11 @@ class Diagonal(Matrix):
         self.shape = (len(values), len(values))
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
+        matrix = self._operand(matrix)
         return self.values.to(matrix)[:, None] * matrix
 
     def along(self, array: Tensor, axis: int) -> Tensor:
+        array = self._operand(array)
         return self.values.to(array).reshape(-1, *[1] * (array.ndim - 1 - axis)) * array
 
     @property
@@ -201,7 +226,7 @@ class Diagonal(Matrix):
 class Nodes(Diagonal):
     """A multiple of a parameter's own values, which are thus known between its nodes too."""
 
-    def scaled(self, scalar: Tensor | float) -> "Nodes":
+    def scaled(self, scalar: Tensor | complex) -> "Nodes":
         return Nodes(self.values * scalar)
 
 
@@ -218,6 +243,7 @@ class Sparse(Matrix):
         self._columns = self.indices[1]
 
     def _on_rows(self, matrix: Tensor) -> tuple[Tensor | slice, Tensor]:
+        matrix = self._operand(matrix)
         if is_traced(self.values) or has_tangent(matrix):
             # The gradient of torch's sparse product by its values passes through a dense matrix,
             # and it has no forward mode.
@@ -230,7 +256,7 @@ class Sparse(Matrix):
         found = (
             packed @ matrix.contiguous()
             if matrix.requires_grad
-            else product(packed, contiguous(matrix))
+            else product(packed, contiguous(matrix.resolve_conj()))
         )
         return slice(None) if full else self._rows.to(matrix.device), found
 
@@ -248,7 +274,7 @@ class Sparse(Matrix):
         rows, values = self._on_rows(matrix)
         if isinstance(rows, slice):
             return values
-        return matrix.new_zeros(self.shape[0], matrix.shape[1]).index_copy_(0, rows, values)
+        return values.new_zeros(self.shape[0], matrix.shape[1]).index_copy_(0, rows, values)
 
     @derived
     def T(self) -> "Sparse":
@@ -303,27 +329,32 @@ class _Solve(torch.autograd.Function):
         return ctx.inverse.T @ gradients[0], None
 
 
-def as_matrix(name: str, value: Any) -> Matrix:
+def as_matrix(name: str, value: Any, *, allow_complex: bool = False) -> Matrix:
     """Check a user's matrix.
 
     Args:
         name: that of the argument, for errors.
         value: what the caller gave.
+        allow_complex: whether its entries may be complex.
 
     Returns:
         A `Matrix`. A 1-D array, or a matrix with only a diagonal, becomes `Diagonal`.
 
     Raises:
-        TypeError, ValueError: if it is no matrix of finite, real numbers.
+        TypeError, ValueError: if it is no matrix of finite numbers.
     """
-    if isinstance(value, Matrix):
-        return value
+    matrix = value if isinstance(value, Matrix) else _as_matrix(name, value)
+    check_real(name, matrix.is_complex and not allow_complex)
+    return matrix
+
+
+def _as_matrix(name: str, value: Any) -> Matrix:
     torch_sparse = isinstance(value, Tensor) and value.layout != torch.strided
     matrix: Matrix
     if (torch_sparse or scipy.sparse.issparse(value)) and value.ndim == 2:
         matrix = _as_sparse(name, value)
     else:
-        values = owned(as_real(name, value))
+        values = owned(as_finite(name, value))
         if values.ndim not in (1, 2) or not values.numel():
             raise ValueError(
                 f"{name} must be a matrix or the vector of its diagonal, "
@@ -339,12 +370,12 @@ def as_matrix(name: str, value: Any) -> Matrix:
     return matrix
 
 
-def as_square(name: str, value: Any) -> Matrix:
+def as_square(name: str, value: Any, *, allow_complex: bool = False) -> Matrix:
     """As `as_matrix`, where a square one is due.
 
     So a single row or column is a diagonal, as a vector from a MATLAB file is meant to be.
     """
-    matrix = as_matrix(name, value)
+    matrix = as_matrix(name, value, allow_complex=allow_complex)
     if min(matrix.shape) == 1 < max(matrix.shape):
         column = matrix if matrix.shape[1] == 1 else matrix.T
         return Diagonal((column @ matrix.values.new_ones(1, 1))[:, 0])
@@ -362,7 +393,7 @@ def _as_sparse(name: str, value: Any) -> Sparse:
         indices = torch.from_numpy(np.array(entries.tocoo().coords, dtype=np.int64))
         values = entries.data
     try:
-        checked = as_real(name, values)
+        checked = as_finite(name, values)
     except ValueError:
         values = torch.as_tensor(values, device="cpu")
         first = int((~values.isfinite()).nonzero()[0])

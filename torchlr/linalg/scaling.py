@@ -32,7 +32,9 @@ def normalize(array: Tensor, *, strict: bool = False) -> tuple[Tensor, int]:
     Returns:
         The scaled array, and the exponent.
     """
-    least, most = map(float, torch.aminmax(_as_stored(array.detach())))
+    stored = _as_stored(array.detach())
+    parts = torch.view_as_real(stored.resolve_conj()) if stored.is_complex() else stored
+    least, most = map(float, torch.aminmax(parts))
     if not math.isfinite(least) or not math.isfinite(most):
         raise OverflowError(f"a value of the tensor is beyond the range of {array.dtype}")
     exponent = math.frexp(max(most, -least))[1]

@@ -31,7 +31,7 @@ class SquareLaw:
         gram = cores[0].new_ones(1, 1)
         self._log_total = 0.0
         for k, core in enumerate(self._cores):
-            gram = core.flatten(0, 1).T @ torch.tensordot(gram, core, dims=1).flatten(0, 1)
+            gram = core.flatten(0, 1).mH @ torch.tensordot(gram, core, dims=1).flatten(0, 1)
             largest = max(float(gram.abs().max()), _TINY)
             gram = gram / largest
             if k > 0:  # `logs` uses the first Gram matrix as it is scaled here.
@@ -59,7 +59,7 @@ class SquareLaw:
             lengths = vectors.norm(dim=1, keepdim=True).clamp(min=_TINY)
             vectors = vectors / lengths
             logs = logs + 2 * np.log(to_numpy(lengths[:, 0]))
-        squares = to_numpy((vectors @ self._grams[0] * vectors).sum(1)).clip(_TINY)
+        squares = to_numpy((vectors.conj() @ self._grams[0] * vectors).sum(1).real).clip(_TINY)
         return np.asarray(logs + np.log(squares) - self._log_total)
 
     def likeliest(self, count: int) -> Indices:
@@ -78,5 +78,5 @@ class SquareLaw:
         core = self._cores[k + 1]
         rank, size, _ = core.shape
         options = (vectors @ core.permute(2, 1, 0).flatten(1)).reshape(len(vectors), size, rank)
-        masses = np.einsum("snr,snr->sn", to_numpy(options @ self._grams[k]), to_numpy(options))
-        return options, masses.clip(0)
+        weighted = to_numpy(options.conj() @ self._grams[k])
+        return options, np.einsum("snr,snr->sn", weighted, to_numpy(options)).real.clip(0)

@@ -62,7 +62,7 @@ def roundoff(dtype: torch.dtype) -> float:
     """Give the relative size below which a singular value is rounding noise.
 
     Args:
-        dtype: torch.float32 or torch.float64.
+        dtype: that of a tensor.
 
     Returns:
         That size.
@@ -136,7 +136,8 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
         # Divide and conquer fails on rare matrices; QR iteration is slower and does not.
         found = scipy.linalg.svd(to_numpy(matrix), full_matrices=False, lapack_driver="gesvd")
-        vectors, values = (torch.from_numpy(part).to(matrix) for part in found[:2])
+        vectors = torch.from_numpy(found[0]).to(matrix)
+        values = torch.from_numpy(found[1]).to(matrix.real)
     return vectors, values
 
 
@@ -149,7 +150,7 @@ def moving_basis(columns: Tensor) -> Tensor:
     fixed = columns.detach()
     basis, triangle = torch.linalg.qr(fixed)
     change = (columns - fixed) @ torch.linalg.pinv(triangle, rtol=roundoff(fixed.dtype))
-    return first_order(basis + change - basis @ (basis.T @ change))
+    return first_order(basis + change - basis @ (basis.mH @ change))
 
 
 def split(
@@ -170,8 +171,8 @@ def split(
     vectors, values = left_singular(matrix)
     basis = vectors[:, : rank(values)] if rank else vectors
     if varies(matrix):
-        basis = moving_basis(matrix @ torch.linalg.qr(matrix.detach().T @ basis).Q)
-    return basis, basis.T @ matrix
+        basis = moving_basis(matrix @ torch.linalg.qr(matrix.detach().mH @ basis).Q)
+    return basis, basis.mH @ matrix
 
 
 def _split_tall(
@@ -183,16 +184,16 @@ def _split_tall(
     whatever σ_k is.
     """
     if rough:
-        squares, right = (part.flip(-1) for part in torch.linalg.eigh(matrix.T @ matrix))
+        squares, right = (part.flip(-1) for part in torch.linalg.eigh(matrix.mH @ matrix))
         values = squares.clamp(min=0).sqrt()
     else:
-        right, values = left_singular(matrix.T)
+        right, values = left_singular(matrix.mH)
     right = right[:, : rank(values)]
     kept = values[: right.shape[1]]
     if kept[-1] > torch.finfo(matrix.dtype).eps ** (0.4 if rough else 0.6) * kept[0]:
-        return matrix @ (right / kept), (right * kept).T
+        return matrix @ (right / kept), (right * kept).mH.resolve_conj()
     basis, triangle = torch.linalg.qr(matrix @ right)
-    return basis, triangle @ right.T
+    return basis, triangle @ right.mH
 
 
 def compress_rows(matrix: Tensor) -> Tensor:
@@ -200,7 +201,7 @@ def compress_rows(matrix: Tensor) -> Tensor:
     if len(matrix) <= matrix.shape[1]:
         return matrix
     if is_traced(matrix):
-        return first_order(torch.linalg.qr(matrix.detach()).Q.T @ matrix)
+        return first_order(torch.linalg.qr(matrix.detach()).Q.mH @ matrix)
     triangle: Tensor = torch.linalg.qr(matrix, mode="r").R
     return triangle
 

@@ -12,6 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchlr.linalg.arrays import double_norm
 from torchlr.linalg.channels import Stage
 from torchlr.linalg.factors import Factor
 from torchlr.linalg.scaling import normalize
@@ -47,7 +48,7 @@ class Unfolding:
         return self.dense() @ right.T
 
     def project(self, basis: Tensor) -> Tensor:
-        """Contract the first two axes.
+        """Contract the first two axes with the conjugate of a basis.
 
         Args:
             basis: a p × n × q array.
@@ -55,7 +56,7 @@ class Unfolding:
         Returns:
             A q × R matrix.
         """
-        return basis.flatten(0, 1).T @ self.dense().flatten(0, 1)
+        return basis.flatten(0, 1).mH @ self.dense().flatten(0, 1)
 
     def paired(self, vectors: Tensor) -> Tensor:
         """Contract the middle axis, with another vector for each index of the first.
@@ -79,8 +80,7 @@ class Unfolding:
         """
 
         def weighted(array: Tensor, right: Tensor) -> float:
-            columns = torch.linalg.vector_norm(array, dim=(0, 1), dtype=torch.float64)
-            return float((columns * right.double().norm(dim=0)).norm())
+            return float((double_norm(array, (0, 1)) * double_norm(right, 0)).norm())
 
         parts = self.dense().detach(), right.detach()
         if 0 < (found := weighted(*parts)) < math.inf:
@@ -132,7 +132,7 @@ class _Implicit(Unfolding):
 
     def _noting(self, right: Tensor, product: Tensor) -> Tensor:
         self._noted_right = right
-        self._noted_norm = float(torch.linalg.vector_norm(product.detach(), dtype=torch.float64))
+        self._noted_norm = float(double_norm(product))
         return product
 
 
@@ -149,7 +149,7 @@ class Mapped(_Implicit):
         return self._noting(right, self._factor.along(self._inner.times(right), 1))
 
     def project(self, basis: Tensor) -> Tensor:
-        return self._inner.project(self._factor.T.along(basis, 1))
+        return self._inner.project(self._factor.T.along(basis.conj(), 1).conj())
 
 
 class _EdgeByEdge(_Implicit):
@@ -197,7 +197,7 @@ class _EdgeByEdge(_Implicit):
         by_row = basis.transpose(0, 1).contiguous()
         result = basis.new_zeros(basis.shape[2], self._stage.targets, self._blocks.shape[3])
         for target, rows, values in self._pieces:
-            result[:, target] += by_row[rows].flatten(0, 1).T @ values.flatten(0, 1)
+            result[:, target] += by_row[rows].flatten(0, 1).mH @ values.flatten(0, 1)
         return result.flatten(1)
 
 

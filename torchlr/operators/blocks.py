@@ -14,11 +14,19 @@ from torchlr.linalg.arrays import as_list
 from torchlr.linalg.factors import Diagonal, Matrix, Sparse, as_matrix
 from torchlr.linalg.modes import derived
 from torchlr.linalg.truncation import Truncation
-from torchlr.operators.operator import BlockRow, KroneckerOperator, Operator, Term, map_values
+from torchlr.operators.operator import (
+    BlockRow,
+    KroneckerOperator,
+    Operator,
+    Term,
+    as_factor,
+    check_operator,
+    map_values,
+)
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
 from torchlr.operators.tensor_terms import Pattern, TensorTerm
 from torchlr.tensors.blocks import BlockTensor
-from torchlr.tensors.interface import LowRankTensor, as_scalar, by_mode, check_tensor
+from torchlr.tensors.interface import LowRankTensor, by_mode, check_tensor
 from torchlr.tensors.sums import LazySum
 
 Entry = Operator | list[Term] | None
@@ -90,7 +98,7 @@ class BlockOperator(Operator):
         return BlockOperator([list(map(added, *pair)) for pair in rows])
 
     def __mul__(self, scalar: Any) -> "BlockOperator":
-        value = as_scalar("the factor of an operator (apply it to a tensor with @)", scalar)
+        value = as_factor(scalar)
 
         def scaled(entry: Entry) -> Entry:
             if isinstance(entry, Operator):
@@ -209,7 +217,11 @@ class BlockPreconditioner(Preconditioner):
             self._parts.append(as_preconditioner(value, entry))
 
     def __call__(self, x: LowRankTensor) -> LowRankTensor:
-        pairs = zip(self._parts, self._split(check_tensor("x", x, self.shape)).blocks, strict=True)
+        pairs = zip(
+            self._parts,
+            self._split(check_tensor("x", x, self.shape, allow_complex=True)).blocks,
+            strict=True,
+        )
         return x._adopt(BlockTensor._of(part(block) for part, block in pairs))
 
     def apply_to_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
@@ -230,7 +242,7 @@ class BlockPreconditioner(Preconditioner):
         # of ⟨x, P x⟩ is then small, so it is rounded relative to that whole product.
         xs = list(self._split(x).blocks)
         zs = list(self._split(self.apply(x, truncation)).blocks)
-        squares = [abs(float(a._dot(z))) for a, z in zip(xs, zs, strict=True)]
+        squares = [float(a._dot(z).abs()) for a, z in zip(xs, zs, strict=True)]
         total = sum(squares)
         for k, square in enumerate(squares):
             if 0 < square < 1e-3 * total:
@@ -256,14 +268,14 @@ def _entry(
     if value is None:
         return None
     if isinstance(value, Operator):
-        if value.shape[1:] != rest:
+        if check_operator(name, value, allow_complex=True).shape[1:] != rest:
             raise ValueError(f"{name} has shape {value.shape}, but the others end in {rest}")
         _note_sizes(name, (value.shape[0], value.shape[0]), place, sizes)
         return value
     terms = []
     for term in as_list(name, [value] if isinstance(value, Mapping) else value, "terms"):
         factors = by_mode(f"a term of {name}", term, 1 + len(rest))
-        first = as_matrix(f"mode 0 of {name}", factors.pop(0, None))
+        first = as_matrix(f"mode 0 of {name}", factors.pop(0, None), allow_complex=True)
         terms.append({0: first, **KroneckerOperator([factors], (1, *rest))._terms[0]})
     for term in terms:
         _note_sizes(name, term[0].shape, place, sizes)

@@ -1,22 +1,33 @@
-"""Square operators on low-rank tensors, and sums of Kronecker products."""
+"""Operators on low-rank tensors, and sums of Kronecker products."""
 
+import importlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast, overload
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
 from torchlr import checks, limits
-from torchlr.linalg.arrays import as_list
+from torchlr.linalg.arrays import (
+    as_list,
+    check_allocation,
+    check_real,
+    common_dtype,
+    double,
+    widened,
+)
 from torchlr.linalg.channels import Junctions, Stage, build_junctions, build_stages, stack
 from torchlr.linalg.factors import Diagonal, Matrix, as_square
 from torchlr.linalg.modes import derived
 from torchlr.linalg.scaling import shrinking_huge_rows
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators import term_algebra
 from torchlr.operators.symmetry import is_symmetric_sum
 from torchlr.operators.tensor_terms import TensorTerm
+from torchlr.tensors.blocks import BlockTensor
+from torchlr.tensors.digits import digit_shape, from_digits, to_digits
 from torchlr.tensors.interface import LowRankTensor, align, as_scalar, by_mode, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
 
@@ -26,14 +37,17 @@ BlockRow = list[tuple[LowRankTensor, "Operator | None"]]  # Summands, as a tenso
 
 
 class Operator:
-    """A square linear operator on tensors of one shape, which every linear solver takes.
+    """A linear operator on tensors. Every linear solver takes a square one.
 
-    Make one with `KroneckerOperator`, `ElementwiseOperator`, `StiffnessOperator` or `TTMatrix`.
-    Operators of all these kinds add, and multiply by numbers. One computes in the dtype of the
-    tensor that it is applied to.
+    Make one with `KroneckerOperator`, `ElementwiseOperator`, `StiffnessOperator`, `TTMatrix`,
+    `laplacian` or `kron`. Operators of all these kinds add, multiply by numbers, and multiply each
+    other with `@`, all exactly. One computes in the precision of the tensor that it is applied to.
+    An operator whose modes are the digits of a `QTT` acts on that too.
     """
 
     __array_ufunc__ = None
+
+    _on_digits: "Operator | None" = None  # The same on the digits, if that is how it is held.
 
     def __init__(
         self, shape: tuple[int, ...], terms: Sequence[Term], tensor_terms: Sequence[TensorTerm]
@@ -44,8 +58,36 @@ class Operator:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the tensors that the operator takes and returns."""
+        """The shape of the tensors that the operator takes. A square one also returns it."""
         return self._shape
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """The shape over which its columns run, which is `shape`."""
+        return self._shape
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The shape of the tensors that it returns."""
+        return self._shape
+
+    @derived
+    def is_complex(self) -> bool:
+        """Whether any of its arrays is."""
+        return any(array.is_complex() for array in self._stored())
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint, which is the conjugate of the transpose."""
+        return self.T.conj()
+
+    def conj(self) -> "Operator":
+        """Conjugate each entry.
+
+        Returns:
+            An operator of the same structure.
+        """
+        return self._map_values(Tensor.conj_physical) if self.is_complex else self
 
     @derived
     def T(self) -> "Operator":
@@ -55,10 +97,19 @@ class Operator:
         terms = [{mode: factor.T for mode, factor in term.items()} for term in self._terms]
         return self._with(terms, [term.T for term in self._tensor_terms])
 
-    def __matmul__(self, x: X) -> X:
+    @overload
+    def __matmul__(self, x: X) -> X: ...
+
+    @overload
+    def __matmul__(self, x: "Operator") -> "Operator": ...
+
+    def __matmul__(self, x: Any) -> Any:
         """The exact product. TT ranks grow by the number of terms that differ on both sides."""
-        check_tensor("x", x, self.shape)
-        return x._apply(self)
+        if isinstance(x, Operator):
+            return _algebra().multiplied(self, x)
+        A, y = self._meeting("x", x)
+        product = y._apply(A) if A._is_square else term_algebra.applied(A._as_one_term(), y)
+        return self._like_operand(product, x)
 
     def apply(self, x: X, *, rtol: float = 1e-8, max_rank: int | None = None, seed: int = 0) -> X:
         """Multiply a tensor and round the product, which is never formed.
@@ -74,38 +125,96 @@ class Operator:
         Returns:
             The rounded product, in the format of x.
         """
-        check_tensor("x", x, self.shape)
-        return LazySum([Summand(1.0, x, self)]).round(Truncation(rtol, max_rank, seed))
+        truncation = Truncation(rtol, max_rank, seed)
+        A, y = self._meeting("x", x)
+        if not A._is_square:
+            return (self @ x)._round(truncation)
+        return self._like_operand(LazySum([Summand(1.0, y, A)]).round(truncation), x)
 
     def bilinear(self, x: LowRankTensor, y: LowRankTensor) -> Tensor:
-        """Compute ⟨x, A y⟩, without forming A y.
+        """Compute ⟨x, A y⟩, with x conjugated and without forming A y.
 
         Args:
-            x, y: tensors of the operator's shape.
+            x, y: tensors of the shapes `rows` and `columns`.
 
         Returns:
             A torch scalar.
         """
-        left, right = align([check_tensor("x", x, self.shape), y], ["x", "y"])
-        return left._bilinear(self, right)
+        if not self._is_square:
+            return check_tensor("x", x, self.rows, allow_complex=True).dot(self @ y)
+        A, left = self._meeting("x", x)
+        right = self._meeting("y", y)[1]
+        if right.shape != left.shape:  # Only one of them is on the digits.
+            right = right._with_shape(left.shape, Truncation())
+        left, right = align([left, right], ["x", "y"])
+        return left._bilinear(A, right)
+
+    def round(
+        self, *, rtol: float = 1e-8, max_rank: int | None = None, seed: int = 0
+    ) -> "Operator":
+        """Lower the TT ranks as far as a tolerance allows.
+
+        The error is relative to the whole operator, so it can swamp the small eigenvalues of one
+        that is badly conditioned.
+
+        Args:
+            rtol: the error that is allowed, relative to the Frobenius norm.
+            max_rank: a cap on the ranks, which wins over the tolerance.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A `TTMatrix`. An operator on digits stays on them.
+
+        >>> A = lr.KroneckerOperator([{k: [[2.0, 1.0], [1.0, 2.0]]} for k in range(4)], (2,) * 4)
+        >>> (A @ A).round().ranks
+        (2, 3, 2)
+        """
+        found: Operator = _algebra().rounded(self, Truncation(rtol, max_rank, seed))
+        return found
+
+    def norm(self) -> Tensor:
+        """Compute the Frobenius norm.
+
+        Returns:
+            A torch scalar.
+        """
+        return (self._on_digits or self)._as_one_term().entries.norm()
+
+    def to_dense(self) -> Tensor:
+        """Compute all entries.
+
+        Returns:
+            The torch matrix, whose rows and columns run over `rows` and `columns` in row-major
+            order.
+
+        Raises:
+            MemoryError: if it would take more than 4 GiB.
+        """
+        remedy = "apply the operator to tensors instead"
+        check_allocation("the dense matrix", self.rows + self.columns, self._like().dtype, remedy)
+        return term_algebra.to_dense((self._on_digits or self)._as_one_term())
 
     def __add__(self, other: "Operator") -> "Operator":
         if not isinstance(other, Operator):
             return NotImplemented
-        if other.shape != self.shape:
-            raise ValueError(f"cannot add operators of shapes {self.shape} and {other.shape}")
-        return self._with(self._terms + other._terms, self._tensor_terms + other._tensor_terms)
+        total: Operator = _algebra().added(self, other)
+        return total
 
     def __mul__(self, scalar: Any) -> "Operator":
-        value = as_scalar("the factor of an operator (apply it to a tensor with @)", scalar)
-        identity = Diagonal(torch.ones(self.shape[0], dtype=torch.float64, device="cpu"))
+        value = as_factor(scalar)
         terms = []
         for term in self._terms:
             mode = min(term, default=0)
-            terms.append({**term, mode: term.get(mode, identity).scaled(value)})
+            factor = term[mode] if term else Diagonal(self._ones(0))
+            terms.append({**term, mode: factor.scaled(value)})
         return self._with(terms, [term.scaled(value) for term in self._tensor_terms])
 
     __rmul__ = __mul__
+
+    def __truediv__(self, scalar: Any) -> "Operator":
+        if (value := as_scalar("the divisor", scalar, allow_complex=True)) == 0:
+            raise ZeroDivisionError("division of an operator by zero")
+        return self * (1 / value)
 
     def __neg__(self) -> "Operator":
         return self * -1.0
@@ -118,6 +227,65 @@ class Operator:
         return f"{type(self).__name__}({count} term{'s' * (count > 1)}, shape={self.shape})"
 
     # For formats and solvers.
+
+    @property
+    def _is_square(self) -> bool:
+        return self.rows == self.columns
+
+    @property
+    def _sizes(self) -> str:
+        return str(self.shape) if self._is_square else f"{self.rows} × {self.columns}"
+
+    def _meeting(self, name: str, x: Any) -> "tuple[Operator, LowRankTensor]":
+        """The operator and a checked tensor in the form in which they multiply: on the digits if
+        both can be, and complex if either is."""
+        tensor = check_tensor(name, x, allow_complex=True)
+        tensor._check_dtype("the operator", widened(tensor.dtype, self.is_complex))
+        tensor, A = tensor._widened(self.is_complex), self._on_digits or self
+        on_digits = digit_shape(type(tensor), tensor.shape) == A.shape
+        if on_digits and (A is self or tensor.shape in (self.shape, A.shape)):
+            return A, tensor if tensor.shape == A.shape else to_digits(tensor)
+        return self, check_tensor(name, tensor, self.shape, allow_complex=True)
+
+    def _like_operand(self, product: LowRankTensor, x: X) -> X:
+        """A product with the tensor that `_meeting` made of x, in the format and modes of x."""
+        if self._is_square:
+            return (
+                cast(X, product)
+                if product.shape == x.shape
+                else from_digits(product, type(x), x.shape)
+            )
+        product = product.to(widened(x.dtype, self.is_complex))
+        if x.shape != self.shape:  # It is on the digits, so it keeps one mode if it had one.
+            return from_digits(
+                product, type(x), [math.prod(self.rows)] if x.ndim == 1 else self.rows
+            )
+        return x._from_train(product) if isinstance(x, BlockTensor) else x._adopt(product)
+
+    def _as_one_term(self) -> TensorTerm:
+        """The whole operator as a train of matrices."""
+        products = (
+            [term_algebra.of_stages(build_stages(self._terms, self.shape), self._like())]
+            if self._terms
+            else []
+        )
+        return term_algebra.added([*products, *self._tensor_terms])
+
+    def _stored(self) -> list[Tensor]:
+        """The values of each factor, and an array of each tensor."""
+        values = [factor.values for term in self._terms for factor in term.values()]
+        return values + [term.entries._any_part() for term in self._tensor_terms]
+
+    def _like(self) -> Tensor:
+        """An empty array, in the dtype and on the device of the operator's entries."""
+        stored = self._stored() or [self._ones(0)[:0]]
+        device = next((array.device for array in stored if not array.is_cpu), "cpu")
+        return torch.empty(0, dtype=common_dtype(array.dtype for array in stored), device=device)
+
+    def _ones(self, mode: int) -> Tensor:
+        remedy = 'put a factor on a smaller mode, or use operators in format "qtt"'
+        check_allocation("the identity of a mode", [self.shape[mode]], torch.float64, remedy)
+        return torch.ones(self.shape[mode], dtype=torch.float64, device="cpu")
 
     def _with(self, terms: Sequence[Term], tensor_terms: Sequence[TensorTerm]) -> "Operator":
         if tensor_terms:
@@ -163,7 +331,7 @@ class Operator:
         """Tensors that add up to `self @ x`, computed with only the primitives of x's format."""
         yield from (x._map(term) for term in self._terms)
         if self._tensor_terms:
-            yield x._adopt(x._train()._apply(self._with([], self._tensor_terms)))
+            yield x._adopt(x._train()._apply(Operator(self.shape, [], self._tensor_terms)))
 
     def _block_rows(self, blocks: Sequence[LowRankTensor]) -> list[BlockRow] | None:
         """The summands of each block of the product, or None if the operator lacks these blocks."""
@@ -186,7 +354,14 @@ class Operator:
     @derived
     def symmetric(self) -> bool:
         """Whether the operator equals its transpose, up to rounding errors."""
-        return is_symmetric_sum(self.shape, self._terms, self._tensor_terms)
+        return self._is_square and is_symmetric_sum(self.shape, self._terms, self._tensor_terms)
+
+    @derived
+    def hermitian(self) -> bool:
+        """Whether the operator equals its adjoint, up to rounding errors."""
+        if not (self.is_complex and self._is_square):
+            return self.symmetric
+        return is_symmetric_sum(self.shape, self._terms, self._tensor_terms, conjugate=True)
 
     @derived
     def _entry_sizes(self) -> Any:
@@ -196,13 +371,13 @@ class Operator:
         parts += [(part.patterns[0].indices, part.sizes) for part in self._tensor_terms]
         return _summed(parts, self.shape[0])
 
-    def _spatial_entries(self, factors: Sequence[float]) -> list[tuple[Tensor, Tensor]]:
+    def _spatial_entries(self, factors: Sequence[complex]) -> list[tuple[Tensor, Tensor]]:
         """The indices and the values on mode 0 of each Kronecker term, times its factor."""
         checks.integer("the size of mode 0", self.shape[0], maximum=limits.MODE_SIZE)
-        identity = Diagonal(torch.ones(self.shape[0], dtype=torch.float64, device="cpu"))
+        identity = Diagonal(self._ones(0))
         nonzeros = (term.get(0, identity)._nonzeros() for term in self._terms)
         return [
-            (indices.cpu(), factor * values.detach().to("cpu", torch.float64))
+            (indices.cpu(), factor * values.detach().to("cpu", double(values.dtype)))
             for (indices, values), factor in zip(nonzeros, factors, strict=True)
         ]
 
@@ -229,7 +404,9 @@ class Operator:
                 torch.full((n,), 1 / n, dtype=torch.float64, device="cpu") for n in self.shape[1:]
             ]
         means = [
-            math.prod(float(f.diagonal @ weights[mode - 1]) for mode, f in term.items() if mode)
+            math.prod(
+                (f.diagonal @ weights[k - 1].to(f.diagonal)).item() for k, f in term.items() if k
+            )
             for term in self._terms
         ]
         total = _summed(self._spatial_entries(means), size)
@@ -267,7 +444,7 @@ class KroneckerOperator(Operator):
                 name = f"terms[{t}][{mode}]"
                 size = self._shape[mode]
                 if id(value) not in checked:
-                    checked[id(value)] = value, as_square(name, value)
+                    checked[id(value)] = value, as_square(name, value, allow_complex=True)
                 factor = checked[id(value)][1]
                 if factor.shape != (size, size):
                     raise ValueError(_misfit(name, factor.shape, mode, self._shape))
@@ -307,9 +484,25 @@ def _is_identity(factor: Matrix) -> bool:
     return constant and bool((factor.values == 1).all())
 
 
-def check_operator(name: str, value: object) -> Operator:
+def _algebra() -> Any:
+    """That module makes operators of each kind, so it is imported after them."""
+    return importlib.import_module("torchlr.operators.algebra")
+
+
+def as_factor(scalar: Any) -> Tensor | complex:
+    name = "the factor of an operator (apply it to a tensor or another operator with @)"
+    return as_scalar(name, scalar, allow_complex=True)
+
+
+def check_operator(name: str, value: object, *, allow_complex: bool = False) -> Operator:
+    """Check a square operator."""
     if not isinstance(value, Operator):
         raise TypeError(
             f"{name} must be a KroneckerOperator or another Operator, got {type(value).__name__}"
         )
+    if not value._is_square:
+        raise ValueError(
+            f"{name} must be square, but has the rows {value.rows} and the columns {value.columns}"
+        )
+    check_real(name, not allow_complex and value.is_complex)
     return value

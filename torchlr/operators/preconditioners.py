@@ -10,6 +10,7 @@ import scipy.sparse
 from torch import Tensor
 
 from torchlr import checks, limits
+from torchlr.linalg.arrays import widened
 from torchlr.linalg.factorization import factorize
 from torchlr.linalg.factors import Factor, Inverse, as_matrix
 from torchlr.linalg.inverses import Chebyshev, spatial_inverse
@@ -45,7 +46,7 @@ class Preconditioner:
         self.factors, self.shape = factors, shape
 
     def __call__(self, x: LowRankTensor) -> LowRankTensor:
-        return check_tensor("x", x, self.shape)._map(self.factors)
+        return check_tensor("x", x, self.shape, allow_complex=True)._map(self.factors)
 
     def apply_to_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
         """Apply the preconditioner to a sum.
@@ -135,7 +136,7 @@ class MeanPreconditioner(Preconditioner):
     def __init__(
         self, operator: Operator, *, grid: Grid | None = None, spatial: str = "auto"
     ) -> None:
-        shape = check_operator("operator", operator).shape
+        shape = check_operator("operator", operator, allow_complex=True).shape
         if grid is not None and not isinstance(grid, Grid):
             raise TypeError(f"grid must be a ParameterGrid, got {type(grid).__name__}")
         if grid is not None:
@@ -223,8 +224,10 @@ class FunctionPreconditioner(Preconditioner):
         except (TypeError, ValueError) as error:
             error.add_note("A function as preconditioner maps low-rank tensors, not arrays.")
             raise
-        result = check_tensor("the preconditioner's result", returned, self.shape)
-        return x._adopt(result.to(x.dtype))
+        result = check_tensor(
+            "the preconditioner's result", returned, self.shape, allow_complex=True
+        )
+        return x._adopt(result.to(widened(x.dtype, result.dtype.is_complex)))
 
     def apply_to_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
         argument = total.round(Truncation(truncation.rtol * self._MARGIN, seed=truncation.seed))
@@ -261,7 +264,7 @@ class RichardsonPreconditioner(FunctionPreconditioner):
         max_rank: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._operator = check_operator("operator", operator)
+        self._operator = check_operator("operator", operator, allow_complex=True)
         self._steps = checks.integer("steps", steps, maximum=limits.INNER_STEPS)
         self._inner = as_preconditioner(inner, operator)
         self._truncation = Truncation(rtol, max_rank, seed)

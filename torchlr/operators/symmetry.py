@@ -1,4 +1,4 @@
-"""Whether a sum of terms is symmetric, though its terms need not be."""
+"""Whether a sum of terms is symmetric or Hermitian, though its terms need not be."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -18,12 +18,20 @@ _ERROR_PER_MODE = 1e-13  # The relative rounding error that a contraction with o
 
 
 def is_symmetric_sum(
-    shape: Sequence[int], terms: Sequence[Mapping[int, Matrix]], tensor_terms: Sequence[TensorTerm]
+    shape: Sequence[int],
+    terms: Sequence[Mapping[int, Matrix]],
+    tensor_terms: Sequence[TensorTerm],
+    *,
+    conjugate: bool = False,
 ) -> bool:
     """Terms can be each other's transposes. So all modes but one are contracted with random
     vectors u and v, and the matrix that is left must be the transpose of that for v and u."""
     doubtful = {mode for term in terms for mode, f in term.items() if not f.symmetric}
     doubtful |= {k for term in tensor_terms for k, p in enumerate(term.patterns) if not p.diagonal}
+    if conjugate:
+        doubtful |= {mode for term in terms for mode, f in term.items() if f.is_complex}
+        if any(term.entries.dtype.is_complex for term in tensor_terms):
+            doubtful = set(range(len(shape)))
     if not doubtful:
         return True
     parts: list[_Product | _Train] = [*map(_Product, terms), *map(_Train, tensor_terms)]
@@ -35,7 +43,8 @@ def is_symmetric_sum(
         difference = sizes = scipy.sparse.csr_array((size, size))
         for part, forward, backward in contractions:
             matrix = part.on_mode(mode, size, forward)
-            difference = difference + (matrix - part.on_mode(mode, size, backward).T)
+            mirrored = part.on_mode(mode, size, backward).T
+            difference = difference + (matrix - (mirrored.conj() if conjugate else mirrored))
             sizes = sizes + abs(matrix)
         if not is_rounding_error(difference, row_sizes(sizes), error):
             return False
@@ -49,10 +58,10 @@ class _Product:
         self._matrices = {mode: factor.to_scipy() for mode, factor in factors.items()}
         self.row_sizes = {mode: row_sizes(matrix) for mode, matrix in self._matrices.items()}
 
-    def contracted(self, u: Sequence[Array], v: Sequence[Array]) -> dict[int, float]:
-        return {k: float(u[k] @ (matrix @ v[k])) for k, matrix in self._matrices.items()}
+    def contracted(self, u: Sequence[Array], v: Sequence[Array]) -> dict[int, complex]:
+        return {k: (u[k] @ (matrix @ v[k])).item() for k, matrix in self._matrices.items()}
 
-    def on_mode(self, mode: int, size: int, forms: dict[int, float]) -> Any:
+    def on_mode(self, mode: int, size: int, forms: dict[int, complex]) -> Any:
         matrix = self._matrices.get(mode, scipy.sparse.eye_array(size, format="csr"))
         return math.prod(form for k, form in forms.items() if k != mode) * matrix
 

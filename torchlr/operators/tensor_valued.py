@@ -1,31 +1,34 @@
 """Operators that are given by a tensor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
-from torch import Tensor
 
 from torchlr.linalg import arrays
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.factorization import common_pattern, row_sizes
 from torchlr.linalg.factors import as_matrix
-from torchlr.linalg.modes import varies
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.exact_fibres import EXACT
+from torchlr.operators.on_digits import QTTMatrix
 from torchlr.operators.operator import Operator
 from torchlr.operators.tensor_terms import Pattern, TensorTerm
 from torchlr.registry import FORMATS
+from torchlr.tensors.digits import is_quantised, to_digits
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+
+_LARGEST_EXPANDED = 2**12  # With a larger mode, a factor in QTT stays on its digits.
 
 
 class ElementwiseOperator(Operator):
     """Multiplication by a tensor, entry by entry.
 
     Args:
-        tensor: the factor, whose shape the operator takes.
+        tensor: the factor, whose shape the operator takes. A large one in QTT gives an operator on
+            its digits.
 
     >>> d = lr.from_dense([[1.0, 2.0], [4.0, 5.0]])
     >>> x = lr.solve(lr.ElementwiseOperator(d), lr.ones((2, 2))).x
@@ -33,65 +36,16 @@ class ElementwiseOperator(Operator):
     0.2
     """
 
+    def __new__(cls, tensor: Any = None) -> Any:
+        large = isinstance(tensor, FORMATS.get("qtt")) and max(tensor.shape) > _LARGEST_EXPANDED
+        if large and is_quantised(tensor):
+            return QTTMatrix(cls(to_digits(tensor)), tensor.shape)
+        return super().__new__(cls)
+
     def __init__(self, tensor: LowRankTensor) -> None:
-        shape = check_tensor("tensor", tensor).shape
+        shape = check_tensor("tensor", tensor, allow_complex=True).shape
         patterns = [Pattern.of_diagonal(n) for n in shape]
         super().__init__(shape, [], [TensorTerm(tensor, patterns, EXACT.get(tensor))])
-
-
-class TTMatrix(Operator):
-    """The operator A[i, j] = G₁[:, i₁, j₁, :] ⋯ G_d[:, i_d, j_d, :], of r × n × n × r' cores.
-
-    Args:
-        cores: d arrays with four axes each. The first and the last rank are 1.
-
-    Raises:
-        ValueError: if the shapes of the cores do not fit together.
-
-    >>> A = lr.TTMatrix([torch.ones(1, 3, 3, 2), torch.ones(2, 4, 4, 1)])
-    >>> float((A @ lr.ones((3, 4)))[0, 0])
-    24.0
-    """
-
-    def __init__(self, cores: Sequence[Any]) -> None:
-        checked = arrays.as_parts("cores", cores, "r × n × n × r' arrays", 4)
-        for k, core in enumerate(checked):
-            if core.shape[1] != core.shape[2]:
-                raise ValueError(f"cores[{k}] has shape {tuple(core.shape)}, which is not square")
-        shape = tuple(core.shape[1] for core in checked)
-        patterns = [Pattern.of_all(n) for n in shape]
-        for k, core in enumerate(checked):
-            diagonal = core.diagonal(dim1=1, dim2=2).transpose(1, 2)
-            if not varies(core) and diagonal.count_nonzero() == core.count_nonzero():
-                checked[k], patterns[k] = diagonal, Pattern.of_diagonal(shape[k])
-        term = TensorTerm(_flattened(checked), patterns)
-        if any(core.requires_grad for core in checked):
-            term = _Trainable(list(map(arrays.owned, checked)), patterns)
-        super().__init__(shape, [], [term])
-
-
-class _Trainable(TensorTerm):
-    """The term of cores that may be updated in place. Flattening can copy them, as it does if they
-    are not contiguous, so that is done at each use."""
-
-    def __init__(self, cores: Sequence[Tensor], patterns: Sequence[Pattern]) -> None:
-        self._given, self.patterns, self.field, self.exact = cores, patterns, None, None
-
-    @property
-    def entries(self) -> LowRankTensor:  # type: ignore[override]
-        return _flattened(self._given)
-
-    @property
-    def T(self) -> TensorTerm:
-        return _Trainable(self._given, [pattern.T for pattern in self.patterns])
-
-    def _requires_grad(self) -> bool:
-        return any(core.requires_grad for core in self._given)
-
-
-def _flattened(cores: Sequence[Tensor]) -> LowRankTensor:
-    entries: LowRankTensor = FORMATS.get("tt")([core.flatten(1, -2) for core in cores])
-    return entries
 
 
 class StiffnessOperator(Operator):

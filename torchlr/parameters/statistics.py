@@ -97,7 +97,7 @@ def moments(cores: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Moments]
     for core, weight in zip(reversed(cores), reversed(weights), strict=False):
         after = found[-1]
         values = core @ after.mean  # r × n
-        mean = values @ weight
+        mean = values @ weight.to(values)
         deviations = torch.cat([(values - mean[:, None])[:, :, None], core @ after.root.T], dim=2)
         root = compress_rows((deviations * weight.sqrt()[:, None]).flatten(1).T)
         found.append(Moments(mean, root))

@@ -8,8 +8,10 @@ from torch import Tensor
 from torchlr import checks
 from torchlr.linalg.arrays import as_list, common_dtype
 from torchlr.linalg.truncation import Truncation
+from torchlr.tensors import digits
+from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor, align, as_scalar, check_tensor
-from torchlr.tensors.sums import LazySum, Summand
+from torchlr.tensors.sums import LazySum, Summand, stacked
 
 
 def combine(
@@ -49,7 +51,10 @@ def combine(
     if len(coefficients) != len(tensors):
         raise ValueError(f"there are {len(coefficients)} coefficients for {len(tensors)} tensors")
     aligned = align(tensors, [f"tensors[{k}]" for k in range(len(tensors))])
-    scalars = [as_scalar(f"coefficients[{k}]", value) for k, value in enumerate(coefficients)]
+    scalars = [
+        as_scalar(f"coefficients[{k}]", value, allow_complex=True)
+        for k, value in enumerate(coefficients)
+    ]
     summands = [Summand(*pair) for pair in zip(scalars, aligned, strict=True)]
     return LazySum(summands).round(truncation)
 
@@ -114,7 +119,7 @@ def tensordot(
 ) -> LowRankTensor | Tensor:
     """Sum the product of two tensors over pairs of modes.
 
-    It is cheapest where the summed modes are neighbours, in the same order.
+    Neither is conjugated. It is cheapest where the summed modes are neighbours, in the same order.
 
     Args:
         x, y: the tensors.
@@ -144,13 +149,57 @@ def tensordot(
     if x_sizes != y_sizes:
         raise ValueError(f"modes pairs the sizes {x_sizes} of x with the sizes {y_sizes} of y")
     if len(own) == x.ndim == y.ndim:
-        return x.dot(y._permute([others[own.index(k)] for k in range(x.ndim)], Truncation()))
+        order = [others[own.index(k)] for k in range(x.ndim)]
+        return x.conj().dot(y._permute(order, Truncation()))
     return x._tensordot(y, own, others, truncation)
 
 
+def concatenate(tensors: Sequence[LowRankTensor], mode: int = 0) -> LowRankTensor:
+    """Join tensors end to end along one mode.
+
+    Args:
+        tensors: a list of tensors that agree in all other modes.
+        mode: the mode that grows.
+
+    Returns:
+        The exact result, in the first one's format. Its ranks are the sums of theirs.
+
+    Raises:
+        ValueError: if they differ in another mode.
+
+    >>> lr.concatenate([lr.ones((2, 3)), lr.zeros((2, 1))], 1).to_dense().tolist()
+    [[1.0, 1.0, 1.0, 0.0], [1.0, 1.0, 1.0, 0.0]]
+    """
+    if isinstance(tensors, LowRankTensor):
+        raise TypeError("tensors must be a list of low-rank tensors, got a single one")
+    given = as_list("tensors", tensors, "low-rank tensors")
+    first = check_tensor("tensors[0]", given[0], allow_complex=True)
+    mode = checks.mode("mode", mode, first.ndim)
+    for k, x in enumerate(given):
+        shape = check_tensor(f"tensors[{k}]", x, allow_complex=True).shape
+        if (
+            shape != (*first.shape[:mode], *shape[mode : mode + 1], *first.shape[mode + 1 :])
+            or len(shape) != first.ndim
+        ):
+            raise ValueError(
+                f"tensors[{k}] has shape {shape} and tensors[0] {first.shape}: they may differ "
+                f"only in mode {mode}"
+            )
+        if x.device != first.device:
+            raise ValueError(f"tensors[{k}] is on {x.device}, but tensors[0] is on {first.device}")
+    dtype = common_dtype(x.dtype for x in given)
+    first = (first._merged() if isinstance(first, BlockTensor) else first).to(dtype)
+    parts = [first._adopt(x._as_operand(dtype)) for x in given]
+    if digits.is_quantised(first) and all(x.shape == first.shape for x in parts):
+        return digits.stacked(parts, mode)
+    return stacked(parts, mode)
+
+
 def _in_one_format(x: LowRankTensor, y: LowRankTensor) -> tuple[LowRankTensor, LowRankTensor]:
-    if check_tensor("x", x).device != check_tensor("y", y).device:
+    for name, tensor in (("x", x), ("y", y)):
+        check_tensor(name, tensor, allow_complex=True)
+    if x.device != y.device:
         raise ValueError(f"y is on {y.device}, but x is on {x.device}")
     dtype = common_dtype([x.dtype, y.dtype])
-    x, y = x.to(dtype), y.to(dtype)
+    x, y = x.to(dtype), y._as_operand(dtype)
     return x, y if type(y) is type(x) else x._converted(y, Truncation())

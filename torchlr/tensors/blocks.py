@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from operator import itemgetter
+from operator import is_, itemgetter
 from typing import Any, Self
 
 import torch
@@ -14,7 +14,7 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.maps import LinearMap
-from torchlr.tensors.sums import LazySum, Summand, exact_sum
+from torchlr.tensors.sums import LazySum, Summand, exact_sum, stacked
 
 
 class BlockTensor(LowRankTensor):
@@ -34,6 +34,7 @@ class BlockTensor(LowRankTensor):
     ((5, 5), [(1,), (2,)])
     """
 
+    _takes_complex = True
     _blocks: tuple[LowRankTensor, ...]
 
     def __init__(self, blocks: Sequence[LowRankTensor]) -> None:
@@ -41,7 +42,10 @@ class BlockTensor(LowRankTensor):
             raise TypeError("blocks must be a list of low-rank tensors, got a single one")
         given = as_list("blocks", blocks, "low-rank tensors")
         for k, block in enumerate(given):
-            if check_tensor(f"blocks[{k}]", block).shape[1:] != given[0].shape[1:]:
+            if (
+                check_tensor(f"blocks[{k}]", block, allow_complex=True).shape[1:]
+                != given[0].shape[1:]
+            ):
                 raise ValueError(
                     f"blocks[{k}] has shape {block.shape} and blocks[0] {given[0].shape}: they may "
                     "differ only in mode 0"
@@ -83,6 +87,13 @@ class BlockTensor(LowRankTensor):
 
     def _any_part(self) -> Tensor:
         return self._blocks[0]._any_part()
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        blocks = tuple(block.to(*args, **kwargs) for block in self._blocks)
+        return self if all(map(is_, blocks, self._blocks)) else self._of(blocks)
+
+    def _real_part(self) -> Self:
+        return self._of(block._real_part() for block in self._blocks)
 
     def _map_parts(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self._of(block._map_parts(function) for block in self._blocks)
@@ -186,11 +197,4 @@ class BlockTensor(LowRankTensor):
 
     def _merged(self) -> LowRankTensor:
         """The blocks stacked into one tensor of their format."""
-        padded = []
-        before, after = 0, sum(self._sizes)
-        for block in self._blocks:
-            after -= block.shape[0]
-            pad = functools.partial(torch.nn.functional.pad, pad=(0, 0, before, after))
-            padded.append(block._map_mode(0, pad))
-            before += block.shape[0]
-        return exact_sum(padded)
+        return stacked(self._blocks, 0)

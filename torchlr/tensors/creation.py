@@ -34,7 +34,7 @@ def from_dense(
         seed: fixes the random numbers. No global generator is used.
 
     Returns:
-        A tensor of the same shape. It is float32 if the array is, and else float64.
+        A tensor of the same shape. It is in single precision if the array is, and else in double.
 
     Raises:
         ValueError: if the array holds NaN or infinity.
@@ -44,7 +44,8 @@ def from_dense(
     """
     cls: type[LowRankTensor] = FORMATS.get(format)
     truncation = Truncation(rtol, max_rank, seed)
-    dense = arrays.as_real("array", array)
+    dense = arrays.as_finite("array", array)
+    cls._check_dtype("array", dense.dtype)
     checks.shape("array.shape", dense.shape)
     return cls._from_dense(dense, truncation)
 
@@ -68,7 +69,8 @@ def from_factors(factors: Sequence[Any], *, format: str = "tt") -> LowRankTensor
     cls: type[LowRankTensor] = FORMATS.get(format)
     matrices = []
     for k, factor in enumerate(arrays.as_list("factors", factors, "n × R matrices")):
-        matrix = arrays.as_real(f"factors[{k}]", factor)
+        matrix = arrays.as_finite(f"factors[{k}]", factor)
+        cls._check_dtype(f"factors[{k}]", matrix.dtype)
         if matrix.ndim not in (1, 2) or not matrix.numel():
             raise ValueError(
                 f"factors[{k}] must be an n × R matrix, got shape {tuple(matrix.shape)}"
@@ -97,7 +99,7 @@ def ones(
     Args:
         shape: the size of each mode.
         format: the name of the result's format.
-        dtype, device: torch.float64 or torch.float32, and by default the CPU.
+        dtype, device: real or complex, in double or single precision; by default on the CPU.
 
     Returns:
         A tensor of rank 1.
@@ -106,10 +108,7 @@ def ones(
     True
     """
     cls: type[LowRankTensor] = FORMATS.get(format)
-    like = torch.empty(
-        0, dtype=arrays.check_dtype(dtype), device="cpu" if device is None else device
-    )
-    return cls._ones_of(checks.shape("shape", shape), like)
+    return cls._ones_of(checks.shape("shape", shape), _like(cls, dtype, device))
 
 
 def zeros(
@@ -124,7 +123,7 @@ def zeros(
     Args:
         shape: the size of each mode.
         format: the name of the result's format.
-        dtype, device: torch.float64 or torch.float32, and by default the CPU.
+        dtype, device: real or complex, in double or single precision; by default on the CPU.
 
     Returns:
         A tensor of rank 1.
@@ -148,7 +147,7 @@ def randn(
         rank: each of its ranks, or less where the mode sizes allow no more.
         format: the name of the result's format.
         seed: fixes the random numbers. No global generator is used.
-        dtype, device: torch.float64 or torch.float32, and by default the CPU.
+        dtype, device: real or complex, in double or single precision; by default on the CPU.
 
     Returns:
         The tensor.
@@ -161,10 +160,13 @@ def randn(
     """
     cls: type[LowRankTensor] = FORMATS.get(format)
     truncation = Truncation(max_rank=checks.integer("rank", rank), seed=seed)
-    like = torch.empty(
-        0, dtype=arrays.check_dtype(dtype), device="cpu" if device is None else device
-    )
+    like = _like(cls, dtype, device)
     return cls._random(checks.shape("shape", shape), rank, truncation.generator(), like)
+
+
+def _like(cls: type[LowRankTensor], dtype: torch.dtype, device: Device) -> Tensor:
+    cls._check_dtype("dtype", arrays.check_dtype(dtype))
+    return torch.empty(0, dtype=dtype, device="cpu" if device is None else device)
 
 
 def from_cores(cores: Sequence[Tensor], exponent: int = 0) -> LowRankTensor:

@@ -1,5 +1,6 @@
-"""The keys that `x[key]` takes."""
+"""The keys that `x[key]` takes, and the shapes that `reshape` does."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -42,6 +43,20 @@ def parse(key: Any, shape: Sequence[int]) -> tuple[dict[int, Tensor], list[int]]
     if lists > 1:
         raise IndexError("only one mode can be indexed by a list; entries() takes many indices")
     return chosen, dropped
+
+
+def resolved_shape(shape: Any, old: Sequence[int]) -> tuple[int, ...]:
+    """A new shape for the same entries, with the size that is left open as −1 filled in."""
+    given = shape if isinstance(shape, Sequence) or np.ndim(shape) else [shape]
+    sizes = [checks.integer(f"shape[{k}]", size, minimum=-1) for k, size in enumerate(given)]
+    entries, known = math.prod(old), math.prod(size for size in sizes if size != -1)
+    if sizes.count(-1) > 1:
+        raise ValueError(f"only one size of shape may be -1, got {tuple(sizes)}")
+    if not known or (entries % known if -1 in sizes else entries != known):
+        raise ValueError(
+            f"shape {tuple(sizes)} does not hold the {entries} entries of shape {tuple(old)}"
+        )
+    return checks.shape("shape", [entries // known if size == -1 else size for size in sizes])
 
 
 def selector(rows: Tensor) -> Callable[[Tensor], Tensor]:

@@ -4,8 +4,10 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from functools import cache
+from typing import Any, ClassVar, Self, overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,19 +15,22 @@ from torchlr import checks
 from torchlr.linalg import arrays
 from torchlr.linalg.factors import Diagonal, Factor, as_matrix
 from torchlr.linalg.modes import varies
+from torchlr.linalg.trees import networks
 from torchlr.linalg.trees.networks import Formed
+from torchlr.linalg.trees.topology import Tree, as_tree
 from torchlr.linalg.truncation import CONVERTING, ROUNDING, Truncation
 from torchlr.registry import FORMATS
-from torchlr.tensors import indexing
+from torchlr.tensors import digits, indexing
 from torchlr.tensors.maps import LinearMap
-from torchlr.tensors.sums import LazySum, exact_sum
+from torchlr.tensors.sums import LazySum, exact_sum, is_complex
 
 
 class LowRankTensor(ABC):
-    """An immutable real tensor, stored in far fewer numbers than it has entries.
+    """An immutable tensor, stored in far fewer numbers than it has entries.
 
-    `+`, `-` and the elementwise `*` are exact, so ranks grow; `round`, `combine` and `multiply`
-    bring them down. Operands of different formats give the left one's format.
+    `+`, `-` and the elementwise `*` and `**` are exact, so ranks grow; `round`, `combine` and
+    `multiply` bring them down. Operands of different formats give the left one's format, and a
+    complex operand gives a complex result.
 
     A format implements `shape`, `ranks` and the eight primitives below. The public methods check
     their arguments and then call hooks, whose names start with an underscore: a hook may trust
@@ -38,6 +43,8 @@ class LowRankTensor(ABC):
 
     # Makes `numpy_scalar * x` call our operators instead of treating x as an array.
     __array_ufunc__ = None
+
+    _takes_complex: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -79,7 +86,7 @@ class LowRankTensor(ABC):
 
     @abstractmethod
     def _dot(self, other: Self) -> Tensor:
-        """The inner product."""
+        """The inner product, in which this tensor is conjugated."""
 
     @abstractmethod
     def _round(self, truncation: Truncation) -> Self:
@@ -116,7 +123,11 @@ class LowRankTensor(ABC):
 
     def _adopt(self, other: "LowRankTensor") -> Self:
         """`other`, exactly, in a form that hooks can take together with this tensor."""
-        return other if type(other) is type(self) else self._from_train(other)
+        if type(other) is type(self):
+            return other
+        if (tree := self._declared_tree(other.ndim)) is None or other._on_tree() is None:
+            return self._from_train(other)
+        return self._from_formed(FORMATS.get("ht")._moved(other, tree, Truncation())._on_tree())
 
     def _scaled(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Scale the tensor by `function`, which multiplies any array by one number.
@@ -142,9 +153,38 @@ class LowRankTensor(ABC):
             truncation
         )
 
-    def _on_tree(self) -> Formed | None:
-        """The tree and its arrays, if the format is a tree network."""
+    @classmethod
+    def _dimension_tree(cls, order: int) -> Any:
+        """The tree of a format that is a tree network, as nested tuples of modes, or None."""
         return None
+
+    def _to_nodes(self) -> list[Tensor]:
+        """The matrix of each node of the `_dimension_tree`."""
+        raise NotImplementedError(f"{type(self).__name__} declares a tree, but lacks _to_nodes")
+
+    @classmethod
+    def _from_nodes(cls, order: int, nodes: Sequence[Tensor]) -> Self:
+        """The inverse of `_to_nodes`."""
+        raise NotImplementedError(f"{cls.__name__} declares a tree, but lacks _from_nodes")
+
+    @classmethod
+    def _digits_of(cls, size: int) -> tuple[int, ...]:
+        """The sizes into which the format splits a mode. `_with_shape` must be cheap for them."""
+        return (size,)
+
+    def _with_shape(self, shape: Sequence[int], truncation: Truncation) -> Self:
+        """The rounded tensor of the same entries, in row-major order, and of another shape."""
+        train = self._train()._with_shape(shape, Truncation(CONVERTING * truncation.rtol))
+        if train._requires_grad() and not truncation.max_rank:
+            return self._from_train(train)
+        return self._converted(train, truncation.at(ROUNDING * truncation.rtol))
+
+    def _conjugated(self) -> Self:
+        return self._map_parts(Tensor.conj_physical)
+
+    def _real_part(self) -> Self:
+        """The exact real part of a complex tensor."""
+        return digits.from_digits(digits.to_digits(self)._real_part(), type(self), self.shape)
 
     def _renumbered(self, modes: Sequence[int]) -> "LowRankTensor":
         """`_permute` without a truncation, which costs a tree nothing."""
@@ -212,13 +252,23 @@ class LowRankTensor(ABC):
 
     @property
     def dtype(self) -> torch.dtype:
-        """float64 or float32."""
+        """float64, float32, complex128 or complex64."""
         return self._any_part().dtype
 
     @property
     def device(self) -> torch.device:
         """Where the stored arrays are."""
         return self._any_part().device
+
+    @property
+    def real(self) -> Self:
+        """The real part, exactly. Its ranks are up to twice those of a complex tensor."""
+        return self._real_part() if self.dtype.is_complex else self
+
+    @property
+    def imag(self) -> Self:
+        """The imaginary part, in the same way."""
+        return (self * -1j)._real_part() if self.dtype.is_complex else self._ones() * 0.0
 
     @property
     def nbytes(self) -> int:
@@ -243,11 +293,17 @@ class LowRankTensor(ABC):
             A tensor of the same format.
 
         Raises:
-            TypeError: if the dtype is neither float32 nor float64.
+            TypeError: if the format lacks the dtype, or if it would drop an imaginary part.
         """
-        target = self._any_part().new_empty(0).to(*args, **kwargs)
-        if (arrays.check_dtype(target.dtype), target.device) == (self.dtype, self.device):
+        own = self._any_part()
+        # Integers show the dtype that is asked for. A complex probe would warn of its loss.
+        asked = own.new_empty(0, dtype=torch.int8).to(*args, **kwargs).dtype
+        if own.is_complex() and asked.is_floating_point:
+            raise TypeError(f"the tensor is complex, and {asked} is not: take its .real or .imag")
+        target = own.new_empty(0).to(*args, **kwargs)
+        if (arrays.check_dtype(target.dtype), target.device) == (own.dtype, own.device):
             return self
+        self._check_dtype("the result", target.dtype)
         return self._map_parts(lambda part: part.to(target))
 
     def detach(self) -> Self:
@@ -257,6 +313,14 @@ class LowRankTensor(ABC):
             A tensor of the same entries.
         """
         return self._map_parts(Tensor.detach) if self._requires_grad() else self
+
+    def conj(self) -> Self:
+        """Conjugate each entry.
+
+        Returns:
+            A tensor of the same ranks.
+        """
+        return self._conjugated() if self.dtype.is_complex else self
 
     def to_dense(self) -> Tensor:
         """Compute all entries.
@@ -290,6 +354,7 @@ class LowRankTensor(ABC):
         """
         truncation = Truncation(rtol, max_rank, seed)
         cls: type[LowRankTensor] = FORMATS.get(format)
+        cls._check_dtype("the tensor", self.dtype)
         return cls._converted(self, truncation)
 
     def round(
@@ -327,7 +392,7 @@ class LowRankTensor(ABC):
             other: a tensor of the same shape, in any format.
 
         Returns:
-            The sum of the elementwise product, as a torch scalar.
+            The sum of the elementwise product, with this tensor conjugated, as a torch scalar.
 
         Raises:
             ValueError: if the shapes differ.
@@ -343,13 +408,59 @@ class LowRankTensor(ABC):
         """
         return self._norm()
 
-    def sum(self) -> Tensor:
-        """Add up all entries.
+    @overload
+    def sum(self) -> Tensor: ...
+
+    @overload
+    def sum(self, modes: int | Sequence[int] | None) -> Self | Tensor: ...
+
+    def sum(self, modes: int | Sequence[int] | None = None) -> Self | Tensor:
+        """Add up the entries.
+
+        Args:
+            modes: the mode or the modes to sum over. By default they are all.
 
         Returns:
-            A torch scalar.
+            A tensor of the other modes, or a torch scalar if none is left.
+
+        >>> lr.ones((2, 3, 4)).sum([0, 2]).to_dense().tolist()
+        [8.0, 8.0, 8.0]
         """
-        return self._dot(self._ones())
+        if modes is not None:
+            given = modes if np.ndim(modes) else [modes]
+            summed = checks.modes("modes", given, self.ndim)
+            if len(summed) < self.ndim:
+                return digits.summed(self, sorted(summed))
+        return self._ones()._dot(self)
+
+    def reshape(
+        self,
+        shape: Sequence[int],
+        *,
+        rtol: float = 1e-12,
+        max_rank: int | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """Merge and split modes, with the entries in row-major order as in numpy.
+
+        Args:
+            shape: the new one. One size may be −1, and is then inferred.
+            rtol: the error that is allowed, relative to the Frobenius norm of the result. A tensor
+                that requires gradients is reshaped exactly, so that those are exact too.
+            max_rank: a cap on the ranks, which wins over the tolerance.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            A tensor of the same format. In HT it is on the default tree.
+
+        Raises:
+            ValueError: if the number of entries would change.
+
+        >>> lr.from_dense(torch.arange(64.0)).reshape((2, 4, -1)).ranks
+        (2, 2)
+        """
+        truncation = Truncation(rtol, max_rank, seed)
+        return self._with_shape(indexing.resolved_shape(shape, self.shape), truncation)
 
     def mode_product(self, matrix: Any, mode: int) -> Self:
         """Multiply each fibre along one mode by a matrix.
@@ -365,7 +476,7 @@ class LowRankTensor(ABC):
             ValueError: if the matrix does not fit the mode.
         """
         mode = checks.mode("mode", mode, self.ndim)
-        factor = as_matrix("matrix", matrix)
+        factor = as_matrix("matrix", matrix, allow_complex=True)
         if factor.shape[1] != self.shape[mode]:
             raise ValueError(
                 f"matrix has shape {factor.shape}, but mode {mode} has size {self.shape[mode]}"
@@ -382,8 +493,10 @@ class LowRankTensor(ABC):
         Returns:
             A tensor of the other modes, or a torch scalar if none is left.
         """
-        rows = {m: v[None].__matmul__ for m, v in self._vectors("vectors", vectors).items()}
-        return self._reduce(rows, dropped=sorted(rows))
+        given = self._vectors("vectors", vectors, allow_complex=True)
+        x = self._widened(any(vector.is_complex() for vector in given.values()))
+        rows = {mode: vector[None].to(x.dtype).__matmul__ for mode, vector in given.items()}
+        return x._reduce(rows, dropped=sorted(rows))
 
     def permute(
         self,
@@ -437,14 +550,28 @@ class LowRankTensor(ABC):
         if isinstance(other, LowRankTensor):
             left, right = align([self, other])
             return left._add(right)  # type: ignore[return-value]
-        return self._add(self._ones() * other)
+        return self.__add__(self._ones() * other)
 
     def __mul__(self, other: Any) -> Self:
         if isinstance(other, LowRankTensor):
             left, right = align([self, other])
             return left._hadamard(right)  # type: ignore[return-value]
-        scalar = as_scalar("the other operand", other)
-        return self._scaled(lambda fibres: fibres * scalar)
+        scalar = as_scalar("the other operand", other, allow_complex=True)
+        return self._widened(is_complex(scalar))._scaled(lambda fibres: fibres * scalar)
+
+    def __pow__(self, exponent: int) -> Self:
+        if not isinstance(exponent, numbers.Real) or exponent < 0 or exponent % 1 != 0:
+            raise ValueError(
+                f"the exponent must be a whole number from 0 on, got {exponent!r}: other powers "
+                "are not exact, so use apply or reciprocal"
+            )
+        if exponent < 2:
+            return self if exponent else self._ones()
+        # The ranks of a square are far above the least ones, so it sheds them before it is used.
+        half = self ** (int(exponent) // 2)
+        exact = exponent == 2 or self._requires_grad()
+        square = half._hadamard(half) if exact else half._round_product(half, Truncation())
+        return square._hadamard(self) if exponent % 2 else square
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -454,17 +581,17 @@ class LowRankTensor(ABC):
 
     def __sub__(self, other: Any) -> Self:
         if not isinstance(other, LowRankTensor):
-            other = as_scalar("the other operand", other)
+            other = as_scalar("the other operand", other, allow_complex=True)
         return self.__add__(-other)
 
     def __rsub__(self, other: Any) -> Self:
         return (-self).__add__(other)
 
     def __truediv__(self, other: Any) -> Self:
-        scalar = as_scalar("the divisor", other)
+        scalar = as_scalar("the divisor", other, allow_complex=True)
         if scalar == 0:
             raise ZeroDivisionError("division of a tensor by zero")
-        return self._scaled(lambda fibres: fibres / scalar)
+        return self._widened(is_complex(scalar))._scaled(lambda fibres: fibres / scalar)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
         raise TypeError("a low-rank tensor is not an array; call to_dense() if it is small")
@@ -474,6 +601,39 @@ class LowRankTensor(ABC):
         return f"{type(self).__name__}(shape={shape}, ranks={ranks}, dtype={self.dtype})"
 
     # Shared by the methods above and by the rest of the package.
+
+    @classmethod
+    def _check_dtype(cls, name: str, dtype: torch.dtype) -> None:
+        if dtype.is_complex and not cls._takes_complex:
+            raise TypeError(
+                f"{name} is complex, and the format {FORMATS.label(cls)!r} holds real numbers "
+                'only: use another, such as "tt"'
+            )
+
+    def _widened(self, is_complex: bool) -> Self:
+        """The tensor in the dtype of its product with a real or a complex factor."""
+        return self.to(arrays.widened(self.dtype, True)) if is_complex else self
+
+    def _as_operand(self, dtype: torch.dtype) -> "LowRankTensor":
+        """The tensor in a dtype. It becomes a train if that is complex and its format is not."""
+        if self.dtype == dtype:
+            return self
+        return (self._train() if dtype.is_complex and not self._takes_complex else self).to(dtype)
+
+    @classmethod
+    def _declared_tree(cls, order: int) -> Tree | None:
+        return _checked_tree(cls, order)
+
+    def _on_tree(self) -> Formed | None:
+        """The tree and its arrays, if the format is a tree network."""
+        if (tree := self._declared_tree(self.ndim)) is None:
+            return None
+        return networks.checked(f"{type(self).__name__}._to_nodes()", tree, self._to_nodes())
+
+    @classmethod
+    def _from_formed(cls, formed: Formed) -> Self:
+        """The inverse of `_on_tree`."""
+        return cls._from_nodes(formed.tree.order, formed.arrays)
 
     def _max_rank(self) -> int:
         return max(self.ranks, default=1)
@@ -489,7 +649,7 @@ class LowRankTensor(ABC):
         return self._from_parts({name: function(part) for name, part in parts.items()}, structure)
 
     def _map(self, factors: Mapping[int, Factor]) -> Self:
-        result = self
+        result = self._widened(any(factor.is_complex for factor in factors.values()))
         for mode, factor in factors.items():
             result = result._map_mode(mode, factor.__matmul__)
         return result
@@ -515,11 +675,16 @@ class LowRankTensor(ABC):
         third = Truncation(truncation.rtol / 3, seed=truncation.seed)
         return cls._from_cores(other._to_cores(third), third)._round(truncation.at(third.rtol))
 
-    def _vectors(self, name: str, vectors: Mapping[int, Any]) -> dict[int, Tensor]:
-        return {
-            mode: arrays.as_vector(f"{name}[{mode}]", vector, self.shape[mode]).to(self._any_part())
-            for mode, vector in by_mode(name, vectors, self.ndim).items()
-        }
+    def _vectors(
+        self, name: str, vectors: Mapping[int, Any], *, allow_complex: bool = False
+    ) -> dict[int, Tensor]:
+        """A vector for some modes, each in the precision and on the device of this tensor."""
+        found, like = {}, self._any_part().real
+        for mode, given in by_mode(name, vectors, self.ndim).items():
+            size = self.shape[mode]
+            vector = arrays.as_vector(f"{name}[{mode}]", given, size, allow_complex=allow_complex)
+            found[mode] = vector.to(like.device, arrays.widened(like.dtype, vector.is_complex()))
+        return found
 
     def _weights(self, weights: Mapping[int, Any] | None) -> dict[int, Tensor]:
         vectors = self._vectors("weights", {} if weights is None else weights)
@@ -543,6 +708,21 @@ def _train_class() -> type[LowRankTensor]:
     return FORMATS.get("tt")
 
 
+@cache
+def _checked_tree(cls: type[LowRankTensor], order: int) -> Tree | None:
+    if (nested := cls._dimension_tree(order)) is None:
+        return None
+    return as_tree(f"{cls.__name__}._dimension_tree({order})", nested, order, binary=False)
+
+
+def on_its_tree(formed: Formed) -> LowRankTensor:
+    """A tensor on any tree: in HT or Tucker if the tree is one of theirs."""
+    ht, tree = FORMATS.get("ht"), formed.tree
+    make = ht._of if tree.binary else FORMATS.get("tucker")._of if tree.is_star else ht._unnamed
+    found: LowRankTensor = make(formed)
+    return found
+
+
 def _abbreviate(sizes: tuple[int, ...]) -> str:
     if len(sizes) <= 24:
         return str(sizes)
@@ -559,28 +739,31 @@ def by_mode(name: str, mapping: Mapping[int, Any], order: int) -> dict[int, Any]
     return dict(sorted(result.items()))
 
 
-def as_scalar(name: str, value: Any) -> Tensor | float:
-    """A finite real number, kept as a tensor only if it is one."""
+def as_scalar(name: str, value: Any, *, allow_complex: bool = False) -> Tensor | complex:
+    """A finite number, kept as a tensor only if it is one."""
     if isinstance(value, numbers.Real):
         value = float(value)
     elif isinstance(value, LowRankTensor):
         raise TypeError(f"{name} must be a number, got a tensor")
-    scalar = arrays.as_real(name, value)
+    scalar = arrays.as_finite(name, value, allow_complex=allow_complex)
     if scalar.ndim:
         raise TypeError(
             f"{name} must be a number, got an array of shape {tuple(scalar.shape)}; "
             "from_dense makes a low-rank tensor of it"
         )
-    return scalar if isinstance(value, Tensor) else float(scalar)
+    return scalar if isinstance(value, Tensor) else scalar.item()
 
 
-def check_tensor(name: str, value: object, shape: Sequence[int] | None = None) -> LowRankTensor:
+def check_tensor(
+    name: str, value: object, shape: Sequence[int] | None = None, *, allow_complex: bool = False
+) -> LowRankTensor:
     """Check a low-rank tensor.
 
     Args:
         name: that of the argument, for errors.
         value: what the caller gave.
         shape: the shape that it must have, or None.
+        allow_complex: whether it may be complex.
 
     Returns:
         The tensor.
@@ -596,6 +779,7 @@ def check_tensor(name: str, value: object, shape: Sequence[int] | None = None) -
             else "make one with from_dense or from_factors, or with grid.constant"
         )
         raise TypeError(f"{name} must be a low-rank tensor, got {type(value).__name__}; {remedy}")
+    arrays.check_real(name, not allow_complex and value.dtype.is_complex)
     if shape is not None and value.shape != tuple(shape):
         swapped = sorted(value.shape) == sorted(shape)
         hint = "; its modes are in another order, which permute changes" if swapped else ""
@@ -608,11 +792,15 @@ def check_tensor(name: str, value: object, shape: Sequence[int] | None = None) -
 def align(tensors: Sequence[Any], names: Sequence[str] = ()) -> list[LowRankTensor]:
     """The tensors in the first one's format and in their common dtype, or an error."""
     names = names or ("the left operand", "the right operand")
-    first = check_tensor(names[0], tensors[0])
+    first = check_tensor(names[0], tensors[0], allow_complex=True)
     for name, tensor in zip(names, tensors, strict=True):
-        if check_tensor(name, tensor, first.shape).device != first.device:
+        if check_tensor(name, tensor, first.shape, allow_complex=True).device != first.device:
             raise ValueError(f"{name} is on {tensor.device}, but {names[0]} is on {first.device}")
     dtype = arrays.common_dtype(tensor.dtype for tensor in tensors)
-    return [
-        first._adopt(tensor if tensor.dtype == dtype else tensor.to(dtype)) for tensor in tensors
-    ]
+    if first.dtype != dtype:
+        culprit = next(
+            name for name, x in zip(names, tensors, strict=True) if x.dtype != first.dtype
+        )
+        first._check_dtype(culprit, dtype)
+        first = first.to(dtype)
+    return [first, *(first._adopt(x._as_operand(dtype)) for x in tensors[1:])]

@@ -67,8 +67,7 @@ class Layout:
                 "value, so that its outputs are no mode"
             )
         terms = networks.Terms(tree, [one.new_ones(size, 1) for size in shape])
-        found: LowRankTensor = FORMATS.get(self.format)._of(networks.form(terms))
-        return found
+        return cls._from_formed(networks.form(terms))
 
 
 def takes_trees(format: str) -> bool:

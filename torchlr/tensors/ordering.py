@@ -11,7 +11,7 @@ from torchlr.tensors.interface import LowRankTensor
 def leaf_order(x: LowRankTensor, first: int) -> list[int]:
     """The modes from `first` on, counted from there, in the order of its tree's leaves."""
     formed, modes = x._on_tree(), range(first, x.ndim)
-    if formed is None or not formed.tree.binary or len(modes) < 2:
+    if formed is None or formed.tree.is_star or len(modes) < 2:
         return list(range(len(modes)))
     return formed.tree.restricted(modes).leaves
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import torch
@@ -24,6 +24,22 @@ def exact_sum(tensors: Iterable[T]) -> T:
     return functools.reduce(lambda a, b: a._add(b), tensors)
 
 
+def stacked(tensors: Sequence[T], mode: int) -> T:
+    """Tensors of one format and tree one after another along a mode, as a sum of padded ones."""
+    padded = []
+    before, after = 0, sum(x.shape[mode] for x in tensors)
+    for x in tensors:
+        after -= x.shape[mode]
+        pad = functools.partial(torch.nn.functional.pad, pad=(0, 0, before, after))
+        padded.append(x._map_mode(mode, pad))
+        before += x.shape[mode]
+    return exact_sum(padded)
+
+
+def is_complex(scalar: Tensor | complex) -> bool:
+    return scalar.is_complex() if isinstance(scalar, Tensor) else isinstance(scalar, complex)
+
+
 @dataclass(frozen=True)
 class Summand(Generic[T]):
     """The term `coefficient * (operator @ tensor)` of a `LazySum`.
@@ -34,7 +50,7 @@ class Summand(Generic[T]):
         operator: an `Operator`, or None for the identity.
     """
 
-    coefficient: Tensor | float
+    coefficient: Tensor | complex
     tensor: T
     operator: LinearMap | None = None
 
@@ -61,7 +77,20 @@ class LazySum(Generic[T]):
         Returns:
             A tensor within `truncation.rtol` of the sum, relative to the sum's own norm.
         """
-        return self.summands[0].tensor._round_sum(self, truncation)
+        total = self._in_one_dtype()
+        return total.summands[0].tensor._round_sum(total, truncation)
+
+    def _in_one_dtype(self) -> "LazySum[T]":
+        """The sum of complex tensors, if anything in it is complex."""
+        if not any(factor.is_complex for factor in self.outer.values()) and not any(
+            s.tensor.dtype.is_complex
+            or is_complex(s.coefficient)
+            or (s.operator and s.operator.is_complex)
+            for s in self.summands
+        ):
+            return self
+        summands = [replace(s, tensor=s.tensor._widened(True)) for s in self.summands]
+        return LazySum(summands, self.outer)
 
     def _coefficients(self) -> Tensor:
         like = self.summands[0].tensor._any_part()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 import torchlr as lr
+from torchlr.linalg.arrays import as_numbers, double
 from torchlr.tensors.interface import LowRankTensor
 
 Test = TypeVar("Test", bound=Callable[..., None])
@@ -31,12 +32,15 @@ def outer_sum(factors: Sequence[Tensor]) -> Tensor:
 
 
 def dense(x: Any) -> Tensor:
-    return x.to_dense() if isinstance(x, LowRankTensor) else torch.as_tensor(x, dtype=torch.float64)
+    """In double precision."""
+    array = x.to_dense() if isinstance(x, LowRankTensor) else x
+    array = as_numbers("x", array, allow_complex=True)
+    return array.to(double(array.dtype))
 
 
 def error(found: Any, expected: Any) -> float:
     """The relative distance of two tensors, low-rank or dense."""
-    a, b = dense(found).detach().double(), dense(expected).detach().double()
+    a, b = dense(found).detach(), dense(expected).detach()
     assert a.shape == b.shape
     return float((a - b).norm()) / (float(b.norm()) or 1.0)
 

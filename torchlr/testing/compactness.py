@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
@@ -41,7 +42,7 @@ class CompactnessTests(Kit):
 
     def test_compressed_modes_stay_compressed(self) -> None:
         if self.smooth().nbytes >= 8 * _SIZE:
-            return  # It stores its modes densely.
+            pytest.skip("the format stores its modes densely")
         x = _unexpanded("lr.ones", "_ones_of", lambda: lr.ones((_HUGE,) * 2, format=self.format))
         calls: list[tuple[str, str, Callable[[], torch.Tensor], float]] = [
             ("x.sum()", "_dot", x.sum, _HUGE**2),

@@ -129,11 +129,7 @@ class RobustnessTests(Kit):
         assert x.dtype == torch.float64
         assert error(x, [0.1, 0.2, 0.3, 0.4]) < 1e-15
 
-    def test_complex_and_nonfinite_input_is_refused(self) -> None:
-        with pytest.raises(TypeError, match="array is complex"):
-            lr.from_dense([[1j, 2]], format=self.format)
-        with pytest.raises(TypeError, match="complex"):
-            self.sample()[0] * 1j
+    def test_nonfinite_input_is_refused(self) -> None:
         with pytest.raises(ValueError, match=r"array contains NaN at index \(0, 1\)"):
             lr.from_dense([[1, math.nan]], format=self.format)
         with pytest.raises(ValueError, match=r"factors\[1\] contains infinity"):

@@ -48,7 +48,9 @@ class RoundingTests(Kit):
         x = self.build([identity * torch.tensor([1.0, 1e-6]), identity, identity])
         self.assert_ranks(x.round(rtol=1e-3), 1)
         self.assert_ranks(x.round(rtol=1e-9), 2)
-        assert min(x.round(rtol=1e-9).ranks) >= 2
+        # Not each rank need be 2: a ring's closing one, for example, may be 1.
+        assert max(x.round(rtol=1e-9).ranks) >= 2
+        assert error(x.round(rtol=1e-9), x) <= 1e-9
 
     @checks("_map_mode and _round")
     def test_weighted_rounding_meets_the_tolerance_in_its_norm(self) -> None:

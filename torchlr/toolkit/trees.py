@@ -1,11 +1,10 @@
-"""Tensors on trees as plain arrays, for solvers that compute in HT and Tucker.
+"""Tensors on trees as plain arrays, for solvers that compute in HT, Tucker or any other tree.
 
 Each node holds a matrix. A leaf's has a row for each index of its mode, and any other one for each
 combination of its children's columns, the last child's running fastest. The root has one column.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
@@ -14,8 +13,7 @@ from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.trees.nodes import contract
 from torchlr.linalg.trees.topology import Tree, balanced
 from torchlr.operators.on_trees import OperatorOnTree
-from torchlr.registry import FORMATS
-from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.interface import LowRankTensor, on_its_tree
 
 __all__ = ["OperatorOnTree", "Tree", "balanced", "from_nodes", "products", "to_nodes", "tree_of"]
 
@@ -58,11 +56,10 @@ def from_nodes(
         like: a tensor whose format the result takes, or None.
 
     Returns:
-        The tensor. By default it is in HT if the tree is binary, and else in Tucker.
+        The tensor. By default it is in HT or Tucker if the tree is one of theirs.
     """
-    cls: Any = FORMATS.get("ht" if tree.binary else "tucker") if like is None else type(like)
-    found: LowRankTensor = cls._of(Formed(tree, spread(arrays, exponent)))
-    return found
+    formed = Formed(tree, spread(arrays, exponent))
+    return on_its_tree(formed) if like is None else like._from_formed(formed)
 
 
 def products(array: Tensor, matrices: Sequence[Tensor]) -> Tensor:

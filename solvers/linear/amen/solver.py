@@ -11,7 +11,7 @@ from torchlr.toolkit import LinearSystem, Stall, Truncation, checks, rounded
 from torchlr.toolkit.linalg import roundoff, tightened
 from torchlr.toolkit.trees import Tree
 
-_MOST_TUCKER_MODES = 6
+_MOST_CHILDREN = 6
 # If the local residuals are within this factor of the true residual, and exceed their own tolerance
 # by it, AMEn sweeps on without tightening the truncation.
 _UNSOLVED = 4.0
@@ -28,8 +28,9 @@ class AMEn(LinearSolver):
     others.
 
     It computes on the caller's train or tree. A sweep costs O(d c n r³) for each local iteration in
-    TT, for an operator of rank c, and O(d c r⁴) in HT. A Tucker tensor of more than six modes is
-    solved for in TT, since enrichment would make its core far larger than the result.
+    TT, for an operator of rank c, and O(d c r⁴) in HT. A tree with more than six children to a
+    node, as Tucker's may be, is solved for in TT, since enrichment would make that node far larger
+    than the result.
 
     Attributes:
         max_iterations: the most steps to take.
@@ -53,7 +54,7 @@ class AMEn(LinearSolver):
         checks.integer("enrichment", self.enrichment, maximum=checks.MOST_ENRICHMENT)
 
     def computes_on(self, tree: Tree) -> bool:
-        return tree.order > 1 and (tree.binary or tree.order <= _MOST_TUCKER_MODES)
+        return tree.order > 1 and tree.arity <= _MOST_CHILDREN
 
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None

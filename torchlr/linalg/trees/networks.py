@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from torchlr.linalg.arrays import double
 from torchlr.linalg.channels import Junctions, Stage
 from torchlr.linalg.factors import Factor
 from torchlr.linalg.trees import nodes
@@ -260,6 +261,20 @@ def form(network: Network) -> Formed:
     return Formed(tree, [*arrays, closing.times(last).reshape(-1, 1)])
 
 
+def checked(name: str, tree: Tree, arrays: Sequence[Tensor]) -> Formed:
+    """The tensor of matrices from a file or a plugin, if their sizes fit the tree."""
+    if len(arrays) != tree.root + 1:
+        raise ValueError(f"{name} has {len(arrays)} matrices for a tree of {tree.root + 1} nodes")
+    for node, (array, below) in enumerate(zip(arrays, tree.children, strict=True)):
+        rows = math.prod([arrays[child].shape[1] for child in below] or [len(array)])
+        if array.shape != (rows, 1 if node == tree.root else array.shape[-1]):
+            raise ValueError(
+                f"{name}[{node}] has shape {tuple(array.shape)}, but must be a matrix of {rows} "
+                "rows" + " and one column" * (node == tree.root)
+            )
+    return Formed(tree, arrays)
+
+
 def random_nodes(
     tree: Tree, shape: Sequence[int], rank: int, generator: torch.Generator, like: Tensor
 ) -> Formed:
@@ -272,7 +287,7 @@ def random_nodes(
         columns = min(rank, inside[node], total // inside[node])
         nodes.check_node([*rows, columns], like)
         array = torch.randn(
-            math.prod(rows), columns, generator=generator, dtype=torch.float64, device="cpu"
+            math.prod(rows), columns, generator=generator, dtype=double(like.dtype), device="cpu"
         )
         arrays.append((array / math.sqrt(len(array)) if below else array).to(like))
     return Formed(tree, arrays)

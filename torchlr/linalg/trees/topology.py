@@ -50,8 +50,18 @@ class Tree:
 
     @property
     def binary(self) -> bool:
-        """Whether all inner nodes have two children, as in HT. Tucker's one has all modes."""
+        """Whether all inner nodes have two children, as in HT."""
         return all(len(below) == 2 for below in self.inner)
+
+    @property
+    def is_star(self) -> bool:
+        """Whether one node holds all modes, as in Tucker."""
+        return len(self.inner) == 1
+
+    @property
+    def arity(self) -> int:
+        """The most children of any node."""
+        return max(map(len, self.children))
 
     def walk(self) -> Iterator[tuple[int, bool]]:
         """Walk the tree depth first.
@@ -213,12 +223,30 @@ def star(order: int) -> Tree:
     return Tree(order, (tuple(range(order)),))
 
 
+def binarized(tree: Tree) -> tuple[Tree, list[int]]:
+    """The tree in which each node takes in its children one at a time, from left to right, and
+    the place there of each old node."""
+
+    def halves(source: tuple[int, int]) -> list[tuple[int, int]]:
+        node, count = source  # A node with only its first `count` children.
+        *others, last = tree.children[node][:count]
+        first = (node, count - 1) if count > 2 else whole(others[0])
+        return [first, whole(last)]
+
+    def whole(node: int) -> tuple[int, int]:
+        return node, len(tree.children[node])
+
+    binary, sources = grow(whole(tree.root), halves, lambda s: s[0] if not s[1] else None)
+    places = {source: k for k, source in enumerate(sources, start=tree.order)}
+    return binary, [places.get(whole(node), node) for node in range(tree.root + 1)]
+
+
 PRESETS: Mapping[str, Callable[[int], Tree]] = {"balanced": balanced, "linear": linear}
 
 
-def as_tree(name: str, value: Any, order: int, *, auto: bool = False) -> Tree:
-    """Check a user's binary tree: the name of a preset, or nested pairs of modes. `auto` tells
-    that the caller takes "auto" too."""
+def as_tree(name: str, value: Any, order: int, *, auto: bool = False, binary: bool = True) -> Tree:
+    """Check a user's tree: the name of a preset, or nested tuples of modes. `auto` tells that the
+    caller takes "auto" too."""
     if isinstance(value, str):
         if value not in PRESETS:
             raise ValueError(
@@ -231,10 +259,10 @@ def as_tree(name: str, value: Any, order: int, *, auto: bool = False) -> Tree:
 
     def pair(item: Any) -> Sequence[Any]:
         nonlocal pairs
-        if len(item) != 2:
+        if binary and len(item) != 2:
             raise ValueError(f"{name} must be binary, but a node has {len(item)} children")
         pairs += 1
-        if pairs > 2 * order:
+        if pairs > (2 if binary else 64) * order:
             raise ValueError(f"{name} has more nodes than a tree of {order} modes")
         return list(item)
 

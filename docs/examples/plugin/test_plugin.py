@@ -1,6 +1,10 @@
 from torchlr.testing import FormatTests, LinearSolverTests
 
 
+class TestTernary(FormatTests):
+    format = "ternary"
+
+
 class TestLowRankMatrix(FormatTests):
     format = "matrix"
     max_order = 5
