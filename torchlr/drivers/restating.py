@@ -132,7 +132,7 @@ class Restated:
         solved = fibre_systems(self.A, measure.weights).solve(indices, loads, None, 1e-6)
         even = solved / factors[kinds]
         if (unit := np.abs(even).max()) > 0:
-            sizes = np.sqrt(np.bincount(kinds, np.square(even / unit).sum(0)))
+            sizes = np.sqrt(np.bincount(kinds, np.square(np.abs(even) / unit).sum(0)))
             # Negligible unknowns are not scaled up, or their rounding errors would be as large as
             # the other unknowns.
             factors *= np.where(sizes > balancing.NEGLIGIBLE * sizes.max(), sizes / sizes.max(), 1)

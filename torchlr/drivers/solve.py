@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from torchlr import checks
 from torchlr.checks import Default
 from torchlr.drivers import gradients, parametric
@@ -13,6 +15,7 @@ from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.system import NORMS, LinearSystem
 from torchlr.drivers.verdict import with_caveats
+from torchlr.linalg.arrays import widened
 from torchlr.linalg.modes import outside_inference
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.blocks import BlockOperator
@@ -24,6 +27,7 @@ from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.watching import watched
 
 RTOL_ON_GRID = 1e-3
+_RTOL_IN_SINGLE = 1e-4  # Half the digits, as 1e-8 is in double precision.
 AMEN = checks.DefaultName("amen")
 
 
@@ -44,21 +48,26 @@ def solved(
     **options: Any,
 ) -> Solution:
     """`solve`, without its warning. Without a `review`, a grid is not tested."""
+    check_operator("A", A, allow_complex=True)
+    check_tensor("b", b, allow_complex=True)
+    if isinstance(rtol, Default) and b.dtype in (torch.float32, torch.complex64):
+        rtol = Default(_RTOL_IN_SINGLE)
     if grid is not None:
-        parametric.check(check_operator("A", A), grid, norm)
+        parametric.check(A, grid, norm)
         rtol = RTOL_ON_GRID if isinstance(rtol, Default) else rtol
         solver = "als-cross" if isinstance(solver, checks.DefaultName) else solver
     method = choose_solver("solver", solver, LinearSolver, **options)
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
-    check_tensor("b", b, check_operator("A", A).shape)
+    check_tensor("b", b, A.shape, allow_complex=True)
+    if x0 is not None:
+        check_tensor("x0", x0, A.shape, allow_complex=True)
+    b = _in_common_field(b, {"A": A, "preconditioner": preconditioner, "x0": x0})
     gradients.check_mode(A, b)
     if not keeps_small_rows(A, b, truncation.rtol) and hides_rows(A, b):
         raise ValueError(
             f"b holds a boundary penalty, beside which its other entries have lost their digits in "
             f"a {type(b).__name__}: give b as a TT, and convert the solution"
         )
-    if x0 is not None:
-        check_tensor("x0", x0, A.shape)
     checks.choice("norm", norm, NORMS)
     if norm == "blocks" and not isinstance(A, BlockOperator):
         raise ValueError('norm="blocks" needs a BlockOperator')
@@ -78,6 +87,16 @@ def solved(
         caveat = "A holds a field that is accurate only under the weights of its grid: give grid"
         found = with_caveats(found, [caveat])
     return found
+
+
+def _in_common_field(b: LowRankTensor, others: dict[str, Any]) -> LowRankTensor:
+    """b, which becomes complex if any of these arguments is."""
+    for name, value in others.items():
+        is_tensor = isinstance(value, LowRankTensor)
+        if value.dtype.is_complex if is_tensor else getattr(value, "is_complex", None) is True:
+            b._check_dtype(name, widened(b.dtype, True))
+            return b._widened(True)
+    return b
 
 
 def _shortcuts(A: Operator, grid: ParameterGrid | None) -> str:
@@ -113,7 +132,11 @@ def _solved(
         inverse = parametric.mean_inverse(plain)
     if (callback := solver.callback) is not None:
         solver = replace(solver, callback=lambda s: callback(replace(s, x=restated.leave(s.x))))
-    start = None if x0 is None else restated.enter(x0)
+    start = (
+        None
+        if x0 is None
+        else restated.enter(x0._as_operand(widened(x0.dtype, given.b.dtype.is_complex)))
+    )
     found = LinearRun(solver, replace(plain, preconditioner=inverse), start).solution()
     y = found.x
     if gradients.trainable(given):

@@ -31,6 +31,24 @@ class Grid(Protocol):
     def weights(self) -> tuple[Tensor, ...]: ...
 
 
+class _Conjugate(Factor):
+    """The complex conjugate of a factor."""
+
+    def __init__(self, factor: Factor) -> None:
+        self._factor, self.shape = factor, factor.shape
+
+    def __matmul__(self, matrix: Tensor) -> Tensor:
+        return (self._factor @ matrix.conj_physical()).conj_physical()
+
+    @property
+    def T(self) -> Factor:
+        return _Conjugate(self._factor.T)
+
+    @property
+    def is_complex(self) -> bool:
+        return True
+
+
 class Preconditioner:
     """An approximate inverse P, which is called with a tensor.
 
@@ -44,6 +62,11 @@ class Preconditioner:
 
     def __init__(self, factors: Mapping[int, Factor], shape: tuple[int, ...]) -> None:
         self.factors, self.shape = factors, shape
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it maps real tensors to complex ones."""
+        return any(factor.is_complex for factor in self.factors.values())
 
     def __call__(self, x: LowRankTensor) -> LowRankTensor:
         return check_tensor("x", x, self.shape, allow_complex=True)._map(self.factors)
@@ -87,9 +110,12 @@ class Preconditioner:
         return x, self.apply(x, truncation)
 
     def _transposed(self) -> "Preconditioner":
-        """The preconditioner for the transposed operator. A user's function is left as it is."""
+        """The preconditioner for the adjoint operator. A user's function is left as it is."""
         found = copy.copy(self)
-        found.factors = {mode: factor.T for mode, factor in self.factors.items()}
+        found.factors = {
+            mode: _Conjugate(factor.T) if factor.is_complex else factor.T
+            for mode, factor in self.factors.items()
+        }
         return found
 
     def projected(self, frames: Sequence[Tensor]) -> Callable[[Tensor], Tensor] | None:
@@ -177,7 +203,7 @@ class UllmannPreconditioner(MeanPreconditioner):
         # mean of the diagonal of each other factor.
         shares = []
         for first, *others in terms:
-            share = (first * mean).sum() / (mean * mean).sum()
+            share = (first * mean.conj()).sum() / (mean * mean.conj()).sum()
             shares.append([share, *(factor.diagonal().mean() for factor in others)])
         for k in range(1, len(self.shape)):
             weights = np.delete(shares, k, axis=1).prod(1)
@@ -227,7 +253,12 @@ class FunctionPreconditioner(Preconditioner):
         result = check_tensor(
             "the preconditioner's result", returned, self.shape, allow_complex=True
         )
-        return x._adopt(result.to(widened(x.dtype, result.dtype.is_complex)))
+        if result.dtype.is_complex and not (x.dtype.is_complex or self.is_complex):
+            raise TypeError(
+                "the preconditioner's result is complex, for a real tensor: give b in a complex "
+                "dtype"
+            )
+        return x._adopt(result._as_operand(widened(x.dtype, result.dtype.is_complex)))
 
     def apply_to_sum(self, total: LazySum[LowRankTensor], truncation: Truncation) -> LowRankTensor:
         argument = total.round(Truncation(truncation.rtol * self._MARGIN, seed=truncation.seed))
@@ -238,6 +269,21 @@ class FunctionPreconditioner(Preconditioner):
 
     def spatial_factors(self) -> None:
         return None
+
+
+class _OperatorPreconditioner(FunctionPreconditioner):
+    """An `Operator` that is close to the inverse."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.__matmul__, operator.shape)
+        self._operator = operator
+
+    @property
+    def is_complex(self) -> bool:
+        return self._operator.is_complex
+
+    def _transposed(self) -> Preconditioner:
+        return _OperatorPreconditioner(self._operator.H)
 
 
 class RichardsonPreconditioner(FunctionPreconditioner):
@@ -270,6 +316,15 @@ class RichardsonPreconditioner(FunctionPreconditioner):
         self._truncation = Truncation(rtol, max_rank, seed)
         super().__init__(partial(self.apply, truncation=self._truncation), operator.shape)
 
+    @property
+    def is_complex(self) -> bool:
+        """Whether it maps real tensors to complex ones."""
+        return self._operator.is_complex or self._inner.is_complex
+
+    def _transposed(self) -> Preconditioner:
+        inner, options = self._inner._transposed(), vars(self._truncation)
+        return RichardsonPreconditioner(self._operator.H, inner=inner, steps=self._steps, **options)
+
     def apply(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
         caps = [cap for cap in (truncation.max_rank, self._truncation.max_rank) if cap]
         truncation = Truncation(truncation.rtol, min(caps, default=None), truncation.seed)
@@ -301,7 +356,7 @@ def as_preconditioner(value: object, operator: Operator) -> Preconditioner:
     if isinstance(value, Operator):
         if len(value._terms) == 1 and not value._tensor_terms:
             return Preconditioner(value._terms[0], operator.shape)
-        return FunctionPreconditioner(value.__matmul__, operator.shape)
+        return _OperatorPreconditioner(value)
     if callable(value):
         return FunctionPreconditioner(value, operator.shape)
     raise TypeError(
