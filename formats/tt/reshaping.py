@@ -38,6 +38,8 @@ def exactly(cores: Sequence[Tensor], shape: Sequence[int]) -> list[Tensor]:
 
 def _regrouped(cores: Sequence[Tensor], shape: Sequence[int], splitter: Splitter) -> list[Tensor]:
     """Merge old cores until a new mode divides their size, and then split that mode off."""
+    remedy = 'merge fewer modes, or use format="qtt"'
+    check_allocation("a mode of the new shape", [max(shape)], cores[0].dtype, remedy)
     found, waiting = [], list(cores[::-1])
     rest = cores[0].new_ones(1, 1, 1)
     for mode, size in enumerate(shape):
@@ -45,7 +47,6 @@ def _regrouped(cores: Sequence[Tensor], shape: Sequence[int], splitter: Splitter
         while waiting and (last or rest.shape[1] % size):
             core = waiting.pop()
             sizes = (*rest.shape[:2], *core.shape[1:])
-            remedy = 'merge fewer modes, or use format="qtt"'
             check_allocation("a core of the new shape", sizes, core.dtype, remedy)
             rest = (rest @ core.flatten(1)).reshape(sizes[0], math.prod(sizes[1:3]), sizes[3])
         if last:

@@ -184,7 +184,7 @@ class TT(LowRankTensor):
 
     def _real_part(self) -> Self:
         # A slice a + ib acts on (real, imaginary) row vectors as the matrix [[a, b], [−b, a]].
-        cores = []
+        cores: list[Tensor] = []
         for core in self._cores:
             rows = torch.cat([core, 1j * core]) if cores else core
             cores.append(torch.cat([rows.real, rows.imag], dim=2))

@@ -1,13 +1,17 @@
+import json
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import safetensors
 import safetensors.torch
+import scipy.linalg
 import torch
 
 import torchlr as lr
-from tests.dense import relative
+from tests.dense import relative, stencil
+from torchlr.storage import read_parts, write_parts
 
 X = lr.randn((3, 4, 5), 2)
 
@@ -103,3 +107,41 @@ def test_a_tree_is_saved_and_a_damaged_one_is_refused(tmp_path):
     rewrite(tmp_path / "x", structure='{"children": [[0, 0], [1, 3]]}')
     with pytest.raises(ValueError, match="damaged"):
         lr.load(tmp_path / "x")
+
+
+def test_a_complex_file_of_version_2_opens_whole():
+    x = lr.load(Path(__file__).parent.parent / "data" / "version-2-tt.safetensors")
+    assert relative(x, (1 + 2j) * torch.arange(24.0).reshape(2, 3, 4) + 1j) < 1e-14
+
+
+def test_only_a_complex_tensor_needs_version_2(file):
+    for x, version in ((X, "1"), (1j * X, "2")):
+        lr.save(file, x)
+        with safetensors.safe_open(file, "pt") as source:
+            assert source.metadata()["torchlr_version"] == version
+
+
+def test_an_operator_of_version_1_opens_whole():
+    A = lr.load(Path(__file__).parent.parent / "data" / "operator-1.safetensors")
+    first = np.kron(stencil(2).toarray(), np.diag([1.0, 2, 3])) + np.arange(36.0).reshape(6, 6)
+    assert A.sizes == (2, 1)
+    assert relative(A.to_dense(), scipy.linalg.block_diag(first, np.eye(3))) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "upgrade torchlr"),
+        ('"shape": [2, 3]', '"shape": [3, 3]', "does not fit"),
+        ('"sizes": [[2, 2]', '"sizes": [[1, 2]', "out of range"),
+        ('"kind": "sparse"', '"kind": "dense"', "wrong shape"),
+        ('"kind": "sum"', '"kind": "other"', "unknown kind"),
+    ],
+)
+def test_an_operator_whose_structure_does_not_fit_is_refused(file, old, new, message):
+    name, parts, structure = read_parts(
+        Path(__file__).parent.parent / "data/operator-1.safetensors"
+    )
+    write_parts(file, name, parts, json.loads(json.dumps(structure).replace(old, new)))
+    with pytest.raises(ValueError, match=f"does not hold a valid operator.*{message}"):
+        lr.load(file)

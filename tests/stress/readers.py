@@ -10,6 +10,7 @@ import scipy.stats
 import torch
 
 import torchlr as lr
+from tests.core.test_operator_algebra import KINDS, some_operator
 from tests.stress.cases import FORMATS, Outcome, pick
 from torchlr.drivers import checkpoint
 from torchlr.models.journal import Journal
@@ -43,13 +44,13 @@ def damaged(random, data):
 def contents(value):
     if isinstance(value, lr.Surrogate):
         return contents(value.x), value.points.tolist(), value.mean().tolist(), value.message
-    if isinstance(value, lr.LowRankTensor):
-        return type(value), value.dtype, value.to_dense().tolist()
+    if isinstance(value, lr.LowRankTensor | lr.Operator):
+        return type(value), contents(value.to_dense())
     if isinstance(value, dict):
         return contents(list(value.items()))
     if isinstance(value, list | tuple):
         return [contents(item) for item in value]
-    return value.tolist() if isinstance(value, torch.Tensor) else value
+    return (value.dtype, value.tolist()) if isinstance(value, torch.Tensor) else value
 
 
 def _stored(random, file, read):
@@ -60,10 +61,13 @@ def _stored(random, file, read):
 
 
 def tensor(random, folder):
-    file, source = folder / "x", pick(random, ["new", "new", "released", "surrogate"])
+    file, source = folder / "x", pick(random, ["new", "new", "released", "surrogate", "operator"])
     if source == "new":
-        dtype = pick(random, [torch.float32, torch.float64])
-        lr.save(file, lr.randn((3, 4, 2), 2, format=pick(random, FORMATS), dtype=dtype))
+        format = pick(random, FORMATS)
+        dtypes = [torch.float32, torch.float64, *[torch.complex128] * (format != "tntorch")]
+        lr.save(file, lr.randn((3, 4, 2), 2, format=format, dtype=pick(random, dtypes)))
+    elif source == "operator":
+        lr.save(file, some_operator(pick(random, KINDS), (4, 3), int(random.integers(99)))[0])
     elif source == "released":
         shutil.copyfile(DATA / f"version-1-{pick(random, FORMATS)}.safetensors", file)
     else:

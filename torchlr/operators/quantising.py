@@ -22,7 +22,7 @@ _NOISE = 8  # Singular values below this multiple of the roundoff are rounding e
 def split_part(part: Part, rows: Sequence[int], columns: Sequence[int]) -> list[Part]:
     """A part for each pair of digits, by one SVD each, which drops only rounding errors."""
     pattern, core = part
-    indices, found = pattern.indices, []
+    indices, found = pattern.indices, list[Part]()
     for k, (n, m) in enumerate(zip(rows, columns, strict=True)):
         weights = torch.tensor(
             [[math.prod(rows[k + 1 :])], [math.prod(columns[k + 1 :])]], device="cpu"

@@ -60,7 +60,7 @@ class ComplexTests(Kit):
             self.sample(SHAPE),
         )
         matrix = complex_gaussian(2, SHAPE[0])
-        cases = [
+        cases: list[tuple[LowRankTensor | Tensor, Tensor]] = [
             (x + y, a + b),
             (z * x - 2j, c * a - 2j),
             (z / (1 + 1j), c / (1 + 1j)),

@@ -1,0 +1,1 @@
+"""The standard examples of the field, each beside a peer."""
