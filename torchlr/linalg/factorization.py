@@ -99,10 +99,11 @@ class Factorization:
         *,
         positive_definite: bool,
         reused: bool = False,
+        is_complex: bool = False,
     ) -> None:
         self._solver, self._remake, self._reused = solver, remake, reused
         self.size = size
-        self.positive_definite = positive_definite
+        self.positive_definite, self.is_complex = positive_definite, is_complex
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._remake, ()
@@ -128,7 +129,13 @@ class Factorization:
         return int(self._solver.nnz)
 
     def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
-        """The solution for a vector, or for each column of a matrix."""
+        """The solution for a vector, or for each column of a matrix. A transpose is not
+        conjugated."""
+        if np.iscomplexobj(rhs) and not self.is_complex:
+            # The real and the imaginary part of each column are neighbouring real columns.
+            parts = np.ascontiguousarray(rhs, complex).view(float).reshape(self.size, -1)
+            solved_parts = np.ascontiguousarray(self.solve(parts, transpose=transpose))
+            return solved_parts.view(complex).reshape(rhs.shape)
         if isinstance(self._solver, FrontSolves) and rhs.size:
             return self._solver.solved(rhs.reshape(self.size, -1)).reshape(rhs.shape)
         if rhs.ndim == 2 and rhs.shape[1] >= LEAST_BLOCK and self.blocked is not None:
@@ -245,8 +252,8 @@ def symmetric_factorization(matrix: Any, *, reused: bool = False) -> Factorizati
 
 
 def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
-    """Factorise a sparse matrix: by LDLᵀ if it is symmetric and positive definite, and else by
-    pivoted LU.
+    """Factorise a sparse matrix: by LDLᵀ if it is real, symmetric and positive definite, and else
+    by pivoted LU.
 
     Args:
         name: that of the matrix, for errors.
@@ -254,14 +261,15 @@ def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
         reused: whether it will solve hundreds of vectors, for which a further set-up pays.
 
     Returns:
-        An object whose `solve` takes a numpy vector, or a matrix of columns.
+        An object whose `solve` takes a numpy vector, or a matrix of columns, real or complex.
 
     Raises:
         ValueError: if the matrix is singular.
     """
-    matrix = scipy.sparse.csc_array(matrix, dtype=np.float64)
+    is_complex = np.iscomplexobj(matrix)
+    matrix = scipy.sparse.csc_array(matrix, dtype=complex if is_complex else float)
     remake = partial(factorize, name, matrix, reused=reused)
-    if (matrix.diagonal() > 0).all() and is_symmetric(matrix):
+    if not is_complex and (matrix.diagonal() > 0).all() and is_symmetric(matrix):
         found = symmetric_factorization(matrix, reused=reused)
         if found is not None:
             return found
@@ -269,7 +277,9 @@ def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
         count_solves()
     try:
         solver = _pivoted(matrix) if matrix.diagonal().all() else _Balanced(matrix)
-        return Factorization(solver, matrix.shape[0], remake, positive_definite=False)
+        return Factorization(
+            solver, matrix.shape[0], remake, positive_definite=False, is_complex=is_complex
+        )
     except RuntimeError:
         raise SingularMatrixError(
             f"{name} is singular; check that boundary conditions are applied"

@@ -308,8 +308,12 @@ class Inverse(Factor):
         self.factorization, self._transpose = factorization, transpose
         self.shape = (factorization.size, factorization.size)
 
+    @property
+    def is_complex(self) -> bool:
+        return self.factorization.is_complex
+
     def __matmul__(self, matrix: Tensor) -> Tensor:
-        solved: Tensor = _Solve.apply(matrix, self)  # type: ignore[no-untyped-call]
+        solved: Tensor = _Solve.apply(self._operand(matrix), self)  # type: ignore[no-untyped-call]
         return solved
 
     @property
@@ -326,7 +330,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return ctx.inverse.T @ gradients[0], None
+        return (ctx.inverse.T @ gradients[0].conj()).conj().resolve_conj(), None
 
 
 def as_matrix(name: str, value: Any, *, allow_complex: bool = False) -> Matrix:

@@ -27,7 +27,8 @@ def spatial_inverse(name: str, matrix: Any, method: str, *, reused: bool = True)
     Args:
         name: that of the matrix, for errors.
         matrix: a square scipy matrix.
-        method: "direct", "multigrid", or "auto", which chooses by its size.
+        method: "direct", "multigrid", or "auto", which chooses by its size. Multigrid needs a real
+            matrix.
         reused: whether to set it up for blocks of vectors.
 
     Returns:
@@ -45,7 +46,10 @@ def approximate_inverse(
     """A factorisation, or one V-cycle of algebraic multigrid. Both keep a matrix's symmetry."""
     checks.choice("spatial solver", method, METHODS)
     matrix = scipy.sparse.csr_array(matrix)
-    if method == "multigrid" or (method == "auto" and is_large(matrix)):
+    if np.iscomplexobj(matrix):
+        if method == "multigrid":
+            raise ValueError(f'multigrid needs a real matrix, and {name} is complex: use "direct"')
+    elif method == "multigrid" or (method == "auto" and is_large(matrix)):
         diagonal, symmetric = matrix.diagonal(), is_symmetric(matrix)
         one_sign = (diagonal > 0).all() or (diagonal < 0).all()
         if one_sign and (symmetric or _is_like_diffusion(matrix)):
