@@ -15,7 +15,7 @@ def solve_dense(matrices: Tensor, rhs: Tensor, *, definite: bool = False) -> Ten
         triangles, failures = torch.linalg.cholesky_ex(matrices)
         if not failures.any():
             half = torch.linalg.solve_triangular(triangles, rhs[..., None], upper=False)
-            solved: Tensor = torch.linalg.solve_triangular(triangles.mT, half, upper=True)
+            solved: Tensor = torch.linalg.solve_triangular(triangles.mH, half, upper=True)
             return solved[..., 0]
     reflectors, scales = torch.geqrf(matrices)
     pivots = reflectors.diagonal(dim1=-2, dim2=-1).abs()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,6 +35,8 @@ class GMRES(LinearSolver):
     True
     """
 
+    takes_complex: ClassVar[bool] = True
+
     max_iterations: int = 500
     restart: int = 30
 
@@ -55,7 +58,7 @@ class GMRES(LinearSolver):
 
 
 def _cycle(system: LinearSystem, state: KrylovState, cycle: Cycle, steps: int) -> Iterator[None]:
-    start, basis, directions = state.x, _Basis(), []
+    start, basis, directions = state.x, _Basis(system.b.dtype.is_complex), []
     first = basis.extend(
         system.weight.apply_to_sum(system.residual_sum(start), cycle.truncation), cycle
     )
@@ -78,11 +81,11 @@ def _cycle(system: LinearSystem, state: KrylovState, cycle: Cycle, steps: int) -
 class _Basis:
     """Arnoldi's vectors. Rounding spoils their orthogonality, so their Gram matrix is kept."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_complex: bool) -> None:
         self.vectors: list[LowRankTensor] = []
-        self._gram: Array = np.zeros((0, 0))
+        self._gram: Array = np.zeros((0, 0), complex if is_complex else float)
         # Each column holds the coordinates of one tensor that was passed to `extend`.
-        self._coordinates: Array = np.zeros((0, 0))
+        self._coordinates: Array = np.zeros_like(self._gram)
         self.complete = False
 
     def extend(self, x: LowRankTensor, cycle: Cycle) -> float:
@@ -96,16 +99,17 @@ class _Basis:
         new, self.complete = new / (length or 1.0), length <= 1e-13 * size(x)
         self._gram = np.pad(self._gram, (0, 1))
         overlaps = 0 * known if self.complete else self._overlaps(new)
-        self._gram[-1] = self._gram[:, -1] = *overlaps, 1
+        self._gram[:, -1] = *overlaps, 1
+        self._gram[-1] = self._gram[:, -1].conj()
         self.vectors.append(new)
         return length
 
     def least_squares(self) -> tuple[Array, float]:
         """The combination of the later tensors that is nearest to the first, and its distance."""
         values, vectors = np.linalg.eigh(self._gram)
-        columns = (vectors * np.sqrt(values.clip(0))).T @ self._coordinates
+        columns = (vectors * np.sqrt(values.clip(0))).conj().T @ self._coordinates
         weights = np.linalg.lstsq(columns[:, 1:], columns[:, 0], rcond=1e-13)[0]
         return weights, float(np.linalg.norm(columns[:, 1:] @ weights - columns[:, 0]))
 
     def _overlaps(self, x: LowRankTensor) -> Array:
-        return np.array([float(vector.dot(x)) for vector in self.vectors])
+        return np.array([vector.dot(x).item() for vector in self.vectors])

@@ -41,9 +41,12 @@ _GAIN_BETWEEN_CHECKS = 0.1
 _DRIFT = 5
 
 
-def check_symmetric(name: str, system: LinearSystem) -> None:
-    if not system.A.symmetric:
-        raise ValueError(f'{name} needs a symmetric operator, and A is not: use "gmres" or "amen"')
+def check_hermitian(name: str, system: LinearSystem) -> None:
+    if (A := system.A).hermitian:
+        return
+    kind = "Hermitian" if A.is_complex else "symmetric"
+    fault = "equals its transpose, but not its adjoint" if A.symmetric else "is not"
+    raise ValueError(f'{name} needs a {kind} operator, and A {fault}: use "gmres" or "amen"')
 
 
 class KrylovState:
@@ -168,4 +171,4 @@ def restarted(
 
 def size(x: LowRankTensor) -> float:
     """The norm of a rounded tensor, in which nothing cancels, by the cheaper inner product."""
-    return math.sqrt(max(float(x.dot(x)), 0.0))
+    return math.sqrt(max(float(x.dot(x).real), 0.0))

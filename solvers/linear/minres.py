@@ -4,18 +4,19 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 from torchlr import LinearSolver, LowRankTensor
-from torchlr.solvers.linear.krylov import Cycle, KrylovState, check_symmetric, restarted, size
+from torchlr.solvers.linear.krylov import Cycle, KrylovState, check_hermitian, restarted, size
 from torchlr.toolkit import LazySum, LinearSystem, Summand, Truncation, ones_like
 
 
 @dataclass(frozen=True, kw_only=True)
 class MINRES(LinearSolver):
-    """The minimal residual method for symmetric operators, definite or not, in any format.
+    """The minimal residual method for Hermitian operators, definite or not, in any format.
 
     After Paige and Saunders, "Solution of sparse indefinite systems of linear equations". The
-    preconditioner P must be symmetric and positive definite. Each step minimises ⟨r, P r⟩ over
+    preconditioner P must be Hermitian and positive definite. Each step minimises ⟨r, P r⟩ over
     one more dimension, at the cost of a rounded product with the operator and two rounded sums.
     The true residual is checked after each factor of 10, and the method restarts from it if
     rounding has made the recurrence drift.
@@ -31,10 +32,12 @@ class MINRES(LinearSolver):
     True
     """
 
+    takes_complex: ClassVar[bool] = True
+
     max_iterations: int = 500
 
     def check(self, system: LinearSystem) -> None:
-        check_symmetric("minres", system)
+        check_hermitian("minres", system)
 
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None
@@ -50,7 +53,7 @@ def _cycle(system: LinearSystem, state: KrylovState, cycle: Cycle) -> Iterator[N
     beta, residual = 0.0, first
     cosine, sine, cosine_old, sine_old = 1.0, 0.0, 1.0, 0.0
     while residual:
-        alpha = float(system.A.bilinear(z, z))
+        alpha = float(system.A.bilinear(z, z).real)
         lanczos = LazySum([Summand(1.0, z, system.A), Summand(-alpha, v), Summand(-beta, v_old)])
         v_new, z_new, beta_new = _normalized(system, lanczos, cycle.truncation)
 
@@ -76,7 +79,7 @@ def _normalized(
 ) -> tuple[LowRankTensor, LowRankTensor, float]:
     """The rounded sum v and z = P v, both divided by √⟨v, z⟩, and that length."""
     v, z = system.preconditioner.paired(total.round(truncation), truncation)
-    square = float(v.dot(z))
+    square = float(v.dot(z).real)
     if square < 0:
         raise ValueError(
             "the preconditioner is not positive definite, as minres needs it to be: "

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torchlr import LinearSolver, LowRankTensor
-from torchlr.solvers.linear.krylov import KrylovState, check_symmetric, size
+from torchlr.solvers.linear.krylov import KrylovState, check_hermitian, size
 from torchlr.toolkit import LazySum, LinearSystem, Summand, max_rank
 
 
 @dataclass(frozen=True, kw_only=True)
 class PCG(LinearSolver):
-    """Conjugate gradients for symmetric positive definite operators, in any format.
+    """Conjugate gradients for Hermitian positive definite operators, in any format.
 
     After Kressner and Tobler, "Low-rank tensor Krylov subspace methods for parametrized linear
     systems". Rounding breaks the textbook's recurrences, so each step starts from the true
@@ -31,10 +32,12 @@ class PCG(LinearSolver):
     True
     """
 
+    takes_complex: ClassVar[bool] = True
+
     max_iterations: int = 500
 
     def check(self, system: LinearSystem) -> None:
-        check_symmetric("pcg", system)
+        check_hermitian("pcg", system)
 
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None
@@ -45,22 +48,22 @@ class PCG(LinearSolver):
         while True:
             search = state.search(residual)
             if direction is not None:
-                conjugacy = -float(A.bilinear(search, direction)) / curvature
+                conjugacy = -A.bilinear(search, direction).conj().item() / curvature
                 summands = [Summand(1.0, search), Summand(conjugacy, direction)]
                 search = LazySum(summands).round(state.for_direction())
             if (norm := size(search)) == 0:
                 return
             direction = search / norm
-            curvature = float(A.bilinear(direction, direction))
+            curvature = float(A.bilinear(direction, direction).real)
             if curvature <= 0:
                 raise ValueError(
                     f"A is not positive definite: pcg found a unit tensor p with ⟨p, A p⟩ = "
                     f'{curvature:.3g}. Check its sign and boundary conditions, or use "minres"'
                 )
             if system.preconditioned or max_rank(residual) >= (state.for_direction().max_rank or 0):
-                slope = float(direction.dot(b) - A.bilinear(direction, state.x))
+                slope = (direction.dot(b) - A.bilinear(direction, state.x)).item()
             else:
-                slope = float(direction.dot(residual))
+                slope = direction.dot(residual).item()
             length = slope / curvature
             terms = [Summand(1.0, state.x), Summand(length, direction)]
             state.move(terms, state.share() * abs(length))

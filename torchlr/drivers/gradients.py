@@ -1,4 +1,4 @@
-"""Gradients through the solution of A x = b, by one solve of the transposed system."""
+"""Gradients through the solution of A x = b, by one solve of the adjoint system."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -80,7 +80,7 @@ class _Adjoint:
         return BlockTensor._of(blocks) if isinstance(self._x, BlockTensor) else blocks[0]
 
     def backward(self, gradients: Iterator[Tensor], inputs: Sequence[Tensor]) -> Sequence[Tensor]:
-        """With Aᵀ p = ∂loss/∂x, the loss changes as ⟨p, b − A x⟩ does at a fixed x."""
+        """With Aᴴ p = ∂loss/∂x, the loss changes as Re ⟨p, b − A x⟩ does at a fixed x."""
         by_block = [trace.gradient(_take(gradients, trace)) for _, trace in self.traces]
         found, whole = zip(*by_block, strict=True)
         if not all(whole):
@@ -88,8 +88,8 @@ class _Adjoint:
         plain = detached(self._system)
         force = self._x._adopt(self.joined(found))
         inverse = plain.preconditioner._transposed()
-        transposed = replace(plain, A=plain.A.T, b=force, preconditioner=inverse, tally=Tally())
-        p = LinearRun(self._solver, transposed).solution()
+        adjoint = replace(plain, A=plain.A.H, b=force, preconditioner=inverse, tally=Tally())
+        p = LinearRun(self._solver, adjoint).solution()
         if not p.converged:
             warn(f"For the gradient, {p.message}")
         with torch.enable_grad():
@@ -97,7 +97,7 @@ class _Adjoint:
             rest = iter(copies)
             live = _mapped(self._system, lambda array: next(rest) if array.requires_grad else array)
             change = p.x._dot(live.b) - p.x._bilinear(live.A, self._x)
-            return torch.autograd.grad(change, copies, materialize_grads=True)
+            return torch.autograd.grad(change.real, copies, materialize_grads=True)
 
 
 class _Solved(torch.autograd.Function):

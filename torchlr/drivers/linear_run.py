@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import torch
 
-from torchlr.drivers.base import LinearSolver
+from torchlr.drivers.base import LinearSolver, check_takes_complex
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.solution import Solution, Step
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import Goal
+from torchlr.linalg.arrays import double
 from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.tensors.blocks import BlockTensor
@@ -32,6 +33,9 @@ class LinearRun:
     def __init__(
         self, solver: LinearSolver, system: LinearSystem, x0: LowRankTensor | None = None
     ) -> None:
+        if system.A.is_complex or system.b.dtype.is_complex:
+            check_takes_complex(solver, "A" if system.A.is_complex else "b", "amen")
+            system = replace(system, b=system.b._widened(True))
         self._solver, self._given = solver, system
         self._monitor = Monitor(solver, "error" if system.norm == "error" else "residual")
         self._exports = solver.callback is not None
@@ -114,8 +118,9 @@ class LinearRun:
         )
         if self._residual < min(2 * self._given.truncation.rtol, 1):
             advice = "it is close, so loosen rtol a little, or try another seed or solver"
-        if self._given.b.dtype == torch.float32 and self._residual < 1e-3:
-            advice = "use float64, or loosen rtol; this may be the limit of float32"
+        if (dtype := self._given.b.dtype) != double(dtype) and self._residual < 1e-3:
+            single, wide = (str(kind).removeprefix("torch.") for kind in (dtype, double(dtype)))
+            advice = f"use {wide}, or loosen rtol; this may be the limit of {single}"
         if (
             self._given.row_scales is not None
             and self._given.row_scales is self._given.A._row_scales
@@ -131,13 +136,13 @@ class LinearRun:
 class _Frame:
     """Converts between the caller's system and the solver's: in its format, and with ‖b‖ near 1.
 
-    A solver then needs no care for scale. It computes in float64, since iterations in float32
-    stall well above the accuracy that a float32 result can hold.
+    A solver then needs no care for scale. It computes in double precision, since iterations in
+    single stall well above the accuracy that a result in single can hold.
     """
 
     def __init__(self, solver: LinearSolver, given: LinearSystem) -> None:
-        self._like = given.b
-        b = given.b.detach().to(torch.float64)
+        self._like, self._dtype = given.b, double(given.b.dtype)
+        b = given.b.detach().to(self._dtype)
         size = float(b.norm())
         if not math.isfinite(size):
             raise ValueError("the norm of b is beyond the range of float64: scale the system down")
@@ -166,7 +171,7 @@ class _Frame:
         self._tight = given.truncation.at(1e-4 * given.truncation.rtol)
 
     def enter(self, x: LowRankTensor) -> LowRankTensor:
-        x = self.system.b._adopt(x.detach().to(self._like.device, torch.float64) / self._scale)
+        x = self.system.b._adopt(x.detach().to(self._like.device, self._dtype) / self._scale)
         return self._capped(x)
 
     def export(self, x: LowRankTensor) -> LowRankTensor:
@@ -180,7 +185,7 @@ class _Frame:
             return self._like._ones() * 0.0, 0.0 if self.trivial else 1.0
         result = self.export(x)
         if self._converts or self._capped(x) is not x or result.dtype != x.dtype:
-            x = self.system.b._adopt(result.to(torch.float64) / self._scale)
+            x = self.system.b._adopt(result.to(self._dtype) / self._scale)
         return result, self.system.residual(x)
 
     def _capped(self, x: LowRankTensor) -> LowRankTensor:

@@ -12,7 +12,7 @@ import torch
 from torchlr.drivers.mean_square import MeanSquareError
 from torchlr.drivers.residuals import fibre_sampler, sampled_residual
 from torchlr.errors import SingularMatrixError
-from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.arrays import Array, Indices, abs_square, to_numpy
 from torchlr.linalg.factors import Diagonal, Factor
 from torchlr.linalg.inverses import spatial_inverse
 from torchlr.linalg.streams import Stream
@@ -158,7 +158,7 @@ class LinearSystem:
             rng = np.random.default_rng(0)
             weighted = []
             for block in self._blocks(x):
-                weights = x._any_part().new_tensor(rng.standard_normal(block.shape[0]))
+                weights = x._any_part().real.new_tensor(rng.standard_normal(block.shape[0]))
                 weighted.append(block._map({0: Diagonal(weights)}))
             for k, row in enumerate(self.A._block_rows(weighted) or []):
                 if not sizes[k]:
@@ -183,7 +183,7 @@ class LinearSystem:
         found = self.weight.apply_to_sum(self.residual_sum(x), truncation)
         whole = found._max_rank() < (truncation.max_rank or math.inf)
         if whole and truncation.rtol <= _RESIDUAL_RTOL and self.plain:
-            self._measured[x] = math.sqrt(max(float(found._dot(found)), 0)) / self.b_norm
+            self._measured[x] = math.sqrt(max(float(found._dot(found).real), 0)) / self.b_norm
         return found
 
     @property
@@ -197,7 +197,8 @@ class LinearSystem:
 
         The Galerkin projection of an indefinite system may be singular, and a saddle point's
         multipliers drop out of it. Testing with the transposed inverse of the mean keeps the
-        projected system near the identity.
+        projected system near the identity. The map is not conjugated: it takes the conjugate of a
+        complex basis to the conjugate of its test functions.
         """
         if self.norm == "error":
             suits = multipliers(self.A).any() or (
@@ -241,7 +242,7 @@ class LinearSystem:
         return weakref.WeakKeyDictionary()
 
     def _energy(self, residual: LowRankTensor) -> float:
-        square = float(residual._dot(self.preconditioner.apply(residual, Truncation(1e-3))))
+        square = float(residual._dot(self.preconditioner.apply(residual, Truncation(1e-3))).real)
         if square < 0:
             raise ValueError('the preconditioner is not positive definite, as norm="energy" needs')
         return math.sqrt(square)
@@ -268,7 +269,7 @@ class LinearSystem:
             columns = torch.from_numpy(to_numpy(self.b._fibres(at)) - images).T
             for factor in (self.weight.spatial_factors() or {}).values():
                 columns = factor @ columns
-            return to_numpy((columns / unit).square().sum(0))
+            return to_numpy(abs_square(columns / unit).sum(0))
 
         unit = self.b_norm / math.prod(math.sqrt(n) for n in x.shape[1:])
         return sampled_residual(squares, self.sampler.stream(), self.truncation.rtol)

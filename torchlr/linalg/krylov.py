@@ -19,7 +19,7 @@ Map = Callable[[Tensor], Tensor]
 def conjugate_gradients(
     apply: Map, rhs: Tensor, guess: Tensor | None, *, error: float, steps: int
 ) -> tuple[Tensor, bool]:
-    """Solve independent positive definite systems together.
+    """Solve independent Hermitian positive definite systems together.
 
     Args:
         apply: multiplies an array whose vectors lie along the last axis.
@@ -69,7 +69,7 @@ def gmres(
     basis = rhs.new_empty(steps + 1, rhs.numel())
     directions = torch.empty_like(basis) if precondition else basis
     basis[0] = rhs.flatten() / size
-    hessenberg = np.zeros((steps + 1, steps))
+    hessenberg = np.zeros((steps + 1, steps), complex if rhs.is_complex() else float)
     start = np.eye(steps + 1)[0] * size
     for k in range(steps):
         heartbeat()
@@ -80,9 +80,9 @@ def gmres(
         vector = apply(direction).flatten()
         known = basis[: k + 1]
         for _ in range(2):  # Gram-Schmidt needs a second pass to be stable.
-            overlaps = known @ vector
+            overlaps = (known @ vector.conj()).conj()
             vector = vector - overlaps @ known
-            hessenberg[: k + 1, k] += overlaps.cpu().numpy()
+            hessenberg[: k + 1, k] += overlaps.numpy(force=True)
         hessenberg[k + 1, k] = length = float(vector.norm())
         if not math.isfinite(length):
             return torch.zeros_like(rhs), size
@@ -97,4 +97,4 @@ def gmres(
 
 
 def _dots(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+    return (a.conj() * b).real.sum(-1, keepdim=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchlr.errors import SingularMatrixError
-from torchlr.linalg.arrays import Array
+from torchlr.linalg.arrays import Array, double
 from torchlr.linalg.factorization import factorize
 from torchlr.linalg.factors import Inverse
 from torchlr.linalg.scaling import HUGE_ROW
@@ -60,7 +60,7 @@ def hides_rows(A: Operator, b: LowRankTensor) -> bool:
     """Whether the residual of a few huge rows is all that the Frobenius norm would see."""
     if (scales := A._row_scales) is None:
         return False
-    load = b.detach().to(torch.float64)
+    load = b.detach().to(double(b.dtype))
     return bool(_HIDING * load._map({0: scales}).norm() < load.norm())
 
 

@@ -8,11 +8,11 @@ import pytest
 import torch
 
 import torchlr as lr
-from torchlr.drivers.base import LinearSolver
+from torchlr.drivers.base import LinearSolver, choose_solver
 from torchlr.drivers.solution import Solution, Step
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.testing.base import FORMATS, dense, error, untouched_generators
-from torchlr.testing.systems import SYSTEMS, System
+from torchlr.testing.systems import COMPLEX_SYSTEMS, SYSTEMS, System
 
 
 class LinearSolverTests:
@@ -24,7 +24,9 @@ class LinearSolverTests:
         systems: the kinds that it must solve, of which the first serves most tests. They are
             "parametric" (positive definite, and diagonal in all modes but the first), "definite",
             "indefinite" (both symmetric), "nonsymmetric" and "saddle" (a `BlockOperator`). Any
-            other kind it may refuse or fail on, but must not call solved when it is not.
+            other kind it may refuse or fail on, but must not call solved when it is not. A
+            solver that `takes_complex` must solve their complex forms too, in which Hermitian
+            takes the place of symmetric.
     """
 
     solver: ClassVar[str | LinearSolver]
@@ -39,6 +41,18 @@ class LinearSolverTests:
             assert solution.converged, f"on the {kind} system: {solution.message}"
             assert type(solution.x) is type(b)
             _check_residual(system, b, solution, 1e-7)
+
+    @pytest.mark.parametrize("format", ["tt", "ht"])
+    def test_it_solves_complex_systems_or_refuses_them_by_name(self, format: str) -> None:
+        for kind in self.systems:
+            system, b = self._given(kind, format)
+            b_complex = b + 1j * lr.randn(b.shape, 1, format=format, seed=1)
+            self._check_complex(COMPLEX_SYSTEMS[kind](), b_complex, 1e-6)
+        self._check_complex(system, b_complex, 1e-3)
+
+    def test_a_complex_operator_keeps_the_precision_of_a_real_load(self) -> None:
+        b = self._given()[1].to(torch.float32)
+        self._check_complex(COMPLEX_SYSTEMS[self.systems[0]](), b, 1e-3)
 
     @pytest.mark.parametrize("kind", SYSTEMS)
     def test_its_verdict_is_true_on_any_system(self, kind: str) -> None:
@@ -103,6 +117,16 @@ class LinearSolverTests:
         assert [step.iteration for step in steps] == list(range(solution.iterations + 1))
         assert error(steps[-1].x, solution.x) == 0
 
+    def _check_complex(self, system: System, b: LowRankTensor, rtol: float) -> None:
+        if not choose_solver("solver", self.solver, LinearSolver).takes_complex:
+            with pytest.raises(TypeError, match="real numbers only"):
+                self._solve(system, b, rtol=rtol)
+            return
+        solution = self._solve(system, b, rtol=rtol)
+        assert solution.converged, solution.message
+        assert solution.x.dtype == torch.promote_types(b.dtype, torch.complex64)
+        _check_residual(system, b, solution, rtol)
+
     def _given(self, kind: str | None = None, format: str = "tt") -> tuple[System, LowRankTensor]:
         system = SYSTEMS[kind or self.systems[0]]()
         return system, lr.randn(system.operator.shape, 2, format=format)
@@ -116,6 +140,7 @@ class LinearSolverTests:
 
 
 def _check_residual(system: System, b: LowRankTensor, solution: Solution, rtol: float) -> None:
-    residual = error(system.matrix @ dense(solution.x).flatten(), dense(b).flatten())
+    x = dense(solution.x).flatten()
+    residual = error(system.matrix.to(x) @ x, dense(b).flatten())
     assert solution.residual == pytest.approx(residual, rel=0.02, abs=1e-12)
     assert not solution.converged or residual <= 1.01 * rtol

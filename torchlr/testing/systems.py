@@ -26,10 +26,11 @@ def kronecker(terms: Sequence[Mapping[int, Tensor]], shape: Sequence[int]) -> Sy
         matrices = [f.diag() if f.ndim == 1 else f.contiguous() for f in factors]
         return functools.reduce(torch.kron, matrices)
 
-    return System(lr.KroneckerOperator(terms, shape), torch.stack(list(map(dense, terms))).sum(0))
+    matrix = functools.reduce(torch.add, map(dense, terms))
+    return System(lr.KroneckerOperator(terms, shape), matrix)
 
 
-def stencil(n: int, lower: float = -1.0, middle: float = 3.0, upper: float = -1.0) -> Tensor:
+def stencil(n: int, lower: complex = -1.0, middle: complex = 3.0, upper: complex = -1.0) -> Tensor:
     ones = torch.ones(n, dtype=torch.float64)
     return lower * ones[1:].diag(-1) + middle * ones.diag() + upper * ones[1:].diag(1)
 
@@ -48,12 +49,21 @@ def rod(size: int, parameters: int) -> tuple[System, ParameterGrid]:
     return kronecker(terms, (size, *grid.shape)), grid
 
 
-def laplacian(shape: Sequence[int], lower: float = -1.0, middle: float = 3.0) -> System:
-    return kronecker([{k: stencil(n, lower, middle)} for k, n in enumerate(shape)], shape)
+def laplacian(
+    shape: Sequence[int], lower: complex = -1.0, middle: complex = 3.0, upper: complex = -1.0
+) -> System:
+    return kronecker([{k: stencil(n, lower, middle, upper)} for k, n in enumerate(shape)], shape)
 
 
-def _saddle() -> System:
-    A, matrix = rod(5, 2)[0]
+def _magnetic_rod(size: int, parameters: int) -> System:
+    """The rod, plus a term that is Hermitian and positive definite."""
+    (A, matrix), _ = rod(size, parameters)
+    coupling = kronecker([{0: stencil(size, 1j, 2.0, -1j)}], A.shape)
+    return System(A + coupling.operator, matrix + coupling.matrix)
+
+
+def _saddle(block: System) -> System:
+    A, matrix = block
     identity, ones = kronecker([{}], A.shape)
     dense = torch.cat([torch.cat([ones, matrix], dim=1), torch.cat([matrix, 0 * ones], dim=1)])
     return System(lr.BlockOperator([[identity, A], [A, None]]), dense)
@@ -64,5 +74,14 @@ SYSTEMS: dict[str, Callable[[], System]] = {
     "definite": lambda: laplacian((5, 4, 6)),
     "indefinite": lambda: laplacian((5, 4, 3), middle=0.9),
     "nonsymmetric": lambda: laplacian((5, 4, 5), lower=-2.5, middle=3.5),
-    "saddle": _saddle,
+    "saddle": lambda: _saddle(rod(5, 2)[0]),
+}
+
+# The same kinds, where Hermitian takes the place of symmetric.
+COMPLEX_SYSTEMS: dict[str, Callable[[], System]] = {
+    "parametric": lambda: _magnetic_rod(8, 3),
+    "definite": lambda: laplacian((5, 4, 6), -0.6 + 0.8j, 3.0, -0.6 - 0.8j),
+    "indefinite": lambda: laplacian((5, 4, 3), -0.6 + 0.8j, 0.9, -0.6 - 0.8j),
+    "nonsymmetric": lambda: laplacian((5, 4, 5), -2.5 + 0.5j, 3.5 + 1j),
+    "saddle": lambda: _saddle(_magnetic_rod(5, 2)),
 }

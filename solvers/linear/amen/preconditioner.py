@@ -30,7 +30,7 @@ class BlockJacobi:
 
     def __call__(self, core: Tensor) -> Tensor:
         left, right, blocks = self._parts
-        turned = torch.tensordot(left.T, core, dims=1) @ right
+        turned = torch.tensordot(left.mH, core, dims=1) @ right.conj()
         solved: Tensor = torch.tensordot(left, blocks.solve(turned), dims=1)
         return solved @ right.T
 
@@ -68,7 +68,7 @@ class NodeJacobi:
 
     def __call__(self, core: Tensor) -> Tensor:
         bases, diagonal = self._parts
-        turned = products(core.reshape(-1, 1), [basis.T for basis in bases])
+        turned = products(core.reshape(-1, 1), [basis.mH for basis in bases])
         return products(turned / diagonal, bases).reshape(core.shape)
 
     def of_mode(self, array: Tensor) -> Tensor:
@@ -110,7 +110,9 @@ class _Diagonalized:
                 mean += weights[source, target] * matrix
             for block, core in zip(stage.blocks, cores, strict=True):
                 mean += torch.einsum("st,sijt->ij", weights[block.sources, block.targets], core)
-            self._basis = basis = torch.linalg.eigh(mean).eigenvectors
+            self._basis = basis = torch.linalg.eigh(_nearest_hermitian(mean).real).eigenvectors.to(
+                mean
+            )
             of_edges = [(matrix @ basis * basis).sum(0) for matrix in matrices]
             of_blocks = [torch.einsum("sijt,in,jn->snt", core, basis, basis) for core in cores]
         diagonal = ones.new_zeros(before.shape[1], stage.size, after.shape[1])
@@ -145,13 +147,13 @@ class _Factorized:
             smooth = self.mean_inverse @ smooth
             smooth = smooth / smooth.norm()
         vector = to_numpy(smooth[:, 0])
-        low = flat.new_tensor([np.sum(vector * (m @ vector)) for m in self._matrices]) @ flat
+        low = flat.new_tensor([np.vdot(vector, m @ vector) for m in self._matrices]) @ flat
         means = flat.new_tensor([m.diagonal().mean() for m in self._matrices])
         self._scales = _without_zeros(means @ flat)
         ratios = _without_zeros(low / self._scales)
         levels = (ratios.abs() / ratios.abs().median()).log()
         width = max(np.log(4), float(levels.max() - levels.min()) / _MOST_GROUPS)
-        labels = 2 * (levels / width).round() + (ratios < 0)
+        labels = 2 * (levels / width).round() + (ratios.real < 0)
         members = [(labels == label).nonzero()[:, 0] for label in labels.unique()]
         self._groups = [(m, self._inverse((flat[:, m] / self._scales[m]).mean(1))) for m in members]
 
@@ -180,10 +182,17 @@ def _mean_diagonal(matrices: Tensor) -> Tensor:
 
 
 def _diagonalize(matrices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvectors of the weighted sum's symmetric part, and each matrix's diagonal in them."""
+    """The eigenvectors of the weighted sum's Hermitian part, and each matrix's diagonal in them."""
     mean = torch.tensordot(weights, matrices, dims=1)
-    vectors = torch.linalg.eigh(mean + mean.T).eigenvectors
-    return vectors, (matrices @ vectors * vectors).sum(1)
+    vectors = torch.linalg.eigh(_nearest_hermitian(mean)).eigenvectors
+    return vectors, (matrices @ vectors * vectors.conj()).sum(1)
+
+
+def _nearest_hermitian(matrix: Tensor) -> Tensor:
+    """Twice the Hermitian part, after the turn in the complex plane that makes that largest."""
+    if matrix.is_complex():
+        matrix = matrix * torch.exp(-0.5j * (matrix * matrix.T).sum().angle())
+    return matrix + matrix.mH
 
 
 def _without_zeros(values: Tensor) -> Tensor:

@@ -46,6 +46,7 @@ class AMEn(LinearSolver):
     """
 
     format: ClassVar[str] = "tt"
+    takes_complex: ClassVar[bool] = True
 
     enrichment: int = 4
 

@@ -85,7 +85,7 @@ class Sweeper:
     def _truncate(self, core: Tensor, local: LocalSystem, rtol: float) -> tuple[Tensor, Tensor]:
         """The SVD of the core, cut to the least rank whose local residual is within `rtol`."""
         basis, values = left_singular(core.flatten(0, 1))
-        weights = basis.T @ core.flatten(0, 1)
+        weights = basis.mH @ core.flatten(0, 1)
 
         def residual(rank: int) -> float:
             return local.residual((basis[:, :rank] @ weights[:rank]).reshape(core.shape))
@@ -121,9 +121,9 @@ class Sweeper:
         z = torch.linalg.qr(torch.cat([columns, fresh], dim=1)).Q.reshape(p, n, -1)
         mapped = self._system.test_map if site.mode == 0 else None
         for sides, basis in ((self._on_x, core), (self._on_z, z)):
-            test = mapped.along(basis, 1) if mapped else basis
+            test = mapped.along(basis.conj(), 1).conj() if mapped else basis
             behind = self._behind(site, bond, sides)
-            load = test.flatten(0, 1).T @ site.load(bond, behind).flatten(0, 1)
+            load = test.flatten(0, 1).mH @ site.load(bond, behind).flatten(0, 1)
             sides[bond] = Interface(site.image(bond, behind, core).project(test), load)
 
     def _behind(self, site: Site, bond: int, sides: dict[int, Interface]) -> list[Interface]:
