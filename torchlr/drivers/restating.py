@@ -16,10 +16,13 @@ from torchlr.linalg.streams import SobolPoints
 from torchlr.operators import balancing, merging
 from torchlr.operators.dirichlet import without_boundary_values
 from torchlr.operators.fibres import fibre_systems
+from torchlr.operators.on_digits import QTTMatrix
 from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
+from torchlr.registry import FORMATS
 from torchlr.sampling.grids import ProductMeasure
 from torchlr.tensors.blocks import BlockTensor
+from torchlr.tensors.digits import digit_shape, from_digits, is_quantised, to_digits
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.ordering import is_sorted, leaf_order, reordered
 
@@ -33,6 +36,11 @@ def _same(x: LowRankTensor) -> LowRankTensor:
     return x
 
 
+def is_on_digits(A: Operator, b: LowRankTensor) -> bool:
+    """Whether b is quantised, and A acts on its digits."""
+    return is_quantised(b) and digit_shape(type(b), b.shape) == (A._on_digits or A).shape
+
+
 @dataclass(frozen=True)
 class Restated:
     """A y = b, where y = `enter(x)` and x = `leave(y)`.
@@ -42,6 +50,7 @@ class Restated:
         added_rank: what `leave` may add to a rank.
         order: that of the caller's modes after the first, if it has changed.
         row_scales: what turns a residual into that of the caller's system, if that counts too.
+        format: the name of what a train is now, if it runs over digits.
     """
 
     A: Operator
@@ -52,6 +61,37 @@ class Restated:
     added_rank: int = 0
     order: list[int] | None = None
     row_scales: Diagonal | None = None
+    format: str | None = None
+
+    def on_digits(self) -> Self:
+        """As trains over the digits of b, if it is quantised and A acts on those."""
+        like, digits = self.b, self.A._on_digits or self.A
+        if not is_on_digits(self.A, like):
+            return self
+
+        def enter(x: LowRankTensor) -> LowRankTensor:
+            return to_digits(like._adopt(x))
+
+        def leave(y: LowRankTensor) -> LowRankTensor:
+            return from_digits(y, type(like), like.shape)
+
+        found = self._substituted(digits, enter(like), enter, leave)
+        found = replace(found, format=FORMATS.label(type(like)))
+        inverse = getattr(self.preconditioner, "_on_digits", None) or self.preconditioner
+        if getattr(inverse, "shape", None) == digits.shape:
+            return replace(found, preconditioner=inverse)
+        return found._with_inverse(replace(self, A=QTTMatrix(digits, like.shape)), enter, leave)
+
+    def quantised(self) -> Self:
+        """With b in the format "qtt", if A is held on digits."""
+        like, qtt = self.b, FORMATS.get("qtt")
+        if self.A._on_digits is None or like.shape != self.A.shape or isinstance(like, qtt):
+            return self
+
+        def enter(x: LowRankTensor) -> LowRankTensor:
+            return x if isinstance(x, qtt) else qtt._from_train(x)
+
+        return self._substituted(self.A, enter(like), enter, like._adopt)
 
     def with_one_physical_mode(self, physical: int) -> Self:
         """With the first `physical` modes merged into one, which has size 1 if there are none."""

@@ -15,6 +15,7 @@ from torchlr.linalg.factorization import factorize
 from torchlr.linalg.factors import Factor, Inverse, as_matrix
 from torchlr.linalg.inverses import Chebyshev, spatial_inverse
 from torchlr.linalg.truncation import Truncation
+from torchlr.operators.kronecker_sums import inverse_products
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
@@ -336,9 +337,31 @@ class RichardsonPreconditioner(FunctionPreconditioner):
         return found
 
 
+class _ExponentialSums(FunctionPreconditioner):
+    """The inverse of the operator's Kronecker sum, to about a percent."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self._products = operator, inverse_products(operator)
+        super().__init__(partial(self.apply, truncation=Truncation(1e-8)), operator.shape)
+
+    @property
+    def is_complex(self) -> bool:
+        return any(factor.is_complex for factor in self._products[0][1].values())
+
+    def apply(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
+        summands = [Summand(weight, x._map(factors)) for weight, factors in self._products]
+        return LazySum(summands).round(truncation)
+
+    def _transposed(self) -> Preconditioner:
+        return self if self._operator.hermitian else _ExponentialSums(self._operator.H)
+
+
+MULTILEVEL = "multilevel"  # `solve` restates the whole system for it.
+EXPONENTIAL_SUMS = "exponential-sums"
 _NAMED: dict[str, Callable[[Operator], Preconditioner]] = {
     "mean": MeanPreconditioner,
     "ullmann": UllmannPreconditioner,
+    EXPONENTIAL_SUMS: _ExponentialSums,
 }
 
 
@@ -347,7 +370,12 @@ def as_preconditioner(value: object, operator: Operator) -> Preconditioner:
     if value is None:
         return Preconditioner({}, operator.shape)
     if isinstance(value, str):
-        checks.choice("preconditioner", value, _NAMED)
+        checks.choice("preconditioner", value, [*_NAMED, MULTILEVEL])
+        if value == MULTILEVEL:
+            raise ValueError(
+                'preconditioner="multilevel" serves only solve itself, with no grid and in its '
+                "default norm"
+            )
         return _NAMED[value](operator)
     if isinstance(value, Preconditioner | Operator) and value.shape != operator.shape:
         raise ValueError(f"preconditioner has shape {value.shape}, but A has {operator.shape}")
@@ -360,6 +388,7 @@ def as_preconditioner(value: object, operator: Operator) -> Preconditioner:
     if callable(value):
         return FunctionPreconditioner(value, operator.shape)
     raise TypeError(
-        'preconditioner must be "mean", "ullmann", a preconditioner, an Operator that is close '
-        f"to the inverse, or a function of tensors; got {type(value).__name__}"
+        'preconditioner must be "mean", "ullmann", "exponential-sums", "multilevel", a '
+        "preconditioner, an Operator that is close to the inverse, or a function of tensors; got "
+        f"{type(value).__name__}"
     )
