@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlr.drivers.base import CrossSolver, choose_solver
 from torchlr.drivers.cross_run import approximate
-from torchlr.linalg.arrays import Array
+from torchlr.linalg.arrays import Array, double
 from torchlr.linalg.boundaries import equilibration
 from torchlr.linalg.streams import Stream
 from torchlr.linalg.truncation import Truncation
@@ -49,7 +49,7 @@ def finer_grid(
     gets at least `least` more. None if none can have or needs more."""
     counts, share = np.array(grid.shape) + least, rtol / math.sqrt(len(grid.shape))
     for part in parts:
-        ordered, x, order = grid._in_leaf_order(part.detach().to("cpu", torch.float64))
+        ordered, x, order = grid._in_leaf_order(part.detach().to("cpu", double(part.dtype)))
         grams = resolution.grams(resolution.coefficients(ordered._cores(x), ordered._rules))
         for k, gram in zip(order, grams, strict=True):
             decay = resolution.Resolution.of(gram.diagonal() / (np.trace(gram) or 1.0))
@@ -147,10 +147,16 @@ class Gridding:
         function = partial(_scaled, affine.coefficients, others, torch.from_numpy(sizes))
         solver = choose_solver("solver", "pca-cross", CrossSolver)
         train = approximate(
-            ModelOnGrid(function, grid), solver, Truncation(rtol, None, self._seed)
+            ModelOnGrid(partial(_in_real_parts, function), grid),
+            solver,
+            Truncation(rtol, None, self._seed),
         ).x
         first, *cores = train._to_cores(Truncation())
-        rest = from_cores([torch.from_numpy(table.T / sizes) @ first, *cores])
+        if first.shape[1] > len(others):
+            first = torch.complex(*first.chunk(2, dim=1))
+        terms = torch.from_numpy(table.T / sizes)
+        dtype = torch.promote_types(terms.dtype, first.dtype)
+        rest = from_cores([terms.to(dtype) @ first.to(dtype), *(c.to(dtype) for c in cores)])
         if affine is family:
             family = Affine(
                 affine.sparsity, table, partial(_scaled, affine.coefficients, others, 1)
@@ -191,6 +197,12 @@ def _scaled(
     coefficients: Callable[[Tensor], Tensor], terms: list[int], sizes: Any, points: Tensor
 ) -> Tensor:
     return coefficients(points)[:, terms].mul(sizes)
+
+
+def _in_real_parts(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """Complex values as their real parts, followed by their imaginary parts."""
+    values = function(points)
+    return torch.cat([values.real, values.imag], dim=1) if values.is_complex() else values
 
 
 def _entries_at(family: Family, sparsity: Sparsity, grid: ParameterGrid, latent: Array) -> Array:

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import torch
 
-from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.arrays import Array, Indices, double, to_numpy
 from torchlr.linalg.streams import Stream
 from torchlr.operators.balancing import NEGLIGIBLE
 from torchlr.operators.fibres import FibreSystems
@@ -86,11 +86,11 @@ class MeanSquareError:
 
     def _squares(self, rows: Array) -> Array:
         """Return each row's weighted sums of squares, with a column for each kind of unknown."""
-        squares = np.square(rows.clip(-1e100, 1e100)) @ self._kinds
+        squares = np.square(np.abs(rows).clip(max=1e100)) @ self._kinds
         return np.asarray(self._weights[:, None] * squares)
 
     def _plain(self, x: LowRankTensor) -> LowRankTensor:
-        return self._measure.unweighted(x.detach().to("cpu", torch.float64))
+        return self._measure.unweighted(x.detach().to("cpu", double(x.dtype)))
 
 
 def _fibres(x: LowRankTensor, indices: Indices) -> Array:

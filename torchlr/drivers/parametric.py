@@ -1,6 +1,7 @@
 """`solve` on a parameter grid."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,9 @@ from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import with_caveats
+from torchlr.linalg.arrays import Array, double
 from torchlr.linalg.factorization import determinant_sign
+from torchlr.linalg.singularities import singular_between
 from torchlr.linalg.streams import SobolPoints
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import unknowns
@@ -31,7 +34,7 @@ _FIELD_GAIN = 10.0
 _EXACT = 1e-12  # A smaller error is rounding noise, and hides nothing.
 
 RESONANCE = (
-    "the determinant of A changes its sign among the parameters' values, so a resonance lies "
+    "the determinant of A passes through zero among the parameters' values, so a resonance lies "
     "inside their range, where the solution is unbounded. Narrow it, or add damping"
 )
 
@@ -71,7 +74,7 @@ def mean_inverse(system: LinearSystem) -> Preconditioner:
 
 def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solution:
     """Add warnings of what the error at the nodes hides: a coarse grid or field, or a resonance."""
-    x, rtol = found.x.detach().to("cpu", torch.float64), system.truncation.rtol
+    x, rtol = found.x.detach().to("cpu", double(found.x.dtype)), system.truncation.rtol
     x = x if x.ndim == 1 + len(grid.shape) else merged_tensor(x, x.ndim - len(grid.shape))
     kinds = unknowns(system.A)
     parts = [x._scale_rows(torch.from_numpy(kinds == k).double()) for k in range(kinds.max() + 1)]
@@ -100,12 +103,19 @@ def hidden_variation(error: float, deviation: float, rtol: float) -> list[str]:
 
 
 def is_resonant(systems: FibreSystems, measure: ProductMeasure, seed: int) -> bool:
-    """Tell whether det A changes sign among two opposite corners and a few sampled points."""
+    """Tell whether det A vanishes between two opposite corners and a few sampled points."""
     last = np.array(measure.shape) - 1
     points = SobolPoints(len(last), seed, "resonance")
     drawn = measure.draw(points.draw(_DETERMINANTS - 2))
     # Factorising so large a matrix may be too costly.
     if systems.definite and systems.size > 30_000:
         return False
-    rows = systems.coefficients(np.vstack([0 * last, last, drawn]))
+    indices = np.vstack([0 * last, last, drawn])
+    if np.iscomplexobj(systems.mean):  # Its determinant has no sign.
+
+        def matrix(place: Array) -> Any:
+            return systems._between_indices(place, measure.shape)
+
+        return any(singular_between(matrix, last / 2, far) is not None for far in indices)
+    rows = systems.coefficients(indices)
     return len({determinant_sign(systems.matrix(row)) for row in rows}) > 1

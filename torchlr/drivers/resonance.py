@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.factorization import determinant_sign
+from torchlr.linalg.singularities import singular_between
 from torchlr.linalg.streams import SobolPoints
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.families import Family
@@ -29,9 +30,13 @@ def corners(grid: ParameterGrid, count: int, seed: int) -> Tensor:
 def singular_point(
     family: Family, grid: ParameterGrid, start: Tensor, others: Iterable[Tensor]
 ) -> Tensor | None:
-    """A point at which the determinant changes its sign, on the way from `start` to one of the
+    """A point at which the determinant passes through zero, on the way from `start` to one of the
     `others`. Discrete parameters may jump across such a place, and so are kept."""
     discrete = torch.tensor([isinstance(law, Discrete) for law in grid.distributions], device="cpu")
+    if np.iscomplexobj(family.matrix(start)):  # Its determinant has no sign.
+        ways = ((far.where(discrete, start).numpy(), far.numpy()) for far in others)
+        found = (singular_between(lambda p: family.matrix(torch.from_numpy(p)), *w) for w in ways)
+        return next((torch.from_numpy(point) for point in found if point is not None), None)
     signs: dict[bytes, int] = {}
 
     def sign(point: Tensor) -> int:

@@ -48,10 +48,12 @@ def mass_matrix(name: str, value: Any, size: int, *, definite: bool) -> Matrix:
     return matrix
 
 
-def field(name: str, value: Any, shape: tuple[int, ...]) -> Tensor | LowRankTensor:
+def field(
+    name: str, value: Any, shape: tuple[int, ...], *, allow_complex: bool = False
+) -> Tensor | LowRankTensor:
     if isinstance(value, LowRankTensor):
-        return check_tensor(name, value, shape).detach()
-    return arrays.as_vector(name, value, shape[0]).detach().clone()
+        return check_tensor(name, value, shape, allow_complex=allow_complex).detach()
+    return arrays.as_vector(name, value, shape[0], allow_complex=allow_complex).detach().clone()
 
 
 def pair(given: Any) -> tuple[Any, Any]:
@@ -140,15 +142,15 @@ def as_tensor(
         format: the name of the result's format.
 
     Returns:
-        A float64 tensor on the CPU.
+        A tensor in double precision on the CPU.
     """
     cls: type[LowRankTensor] = FORMATS.get(format)
     if isinstance(value, LowRankTensor):
-        value = value.to("cpu", torch.float64)
+        value = value.to("cpu", arrays.double(value.dtype))
         if (scales := _evening_scales(value)) is None:
             return cls._converted(value, Truncation())
         return cls._converted(value._scale_rows(scales), Truncation())._scale_rows(1 / scales)
-    column = value.to("cpu", torch.float64)[:, None]
+    column = value.to("cpu", arrays.double(value.dtype))[:, None]
     return cls._from_factors([column, *(column.new_ones(n, 1) for n in shape[1:])])
 
 

@@ -29,6 +29,10 @@ class StateEquation:
 
         ½ (observation y − target)ᵀ mass (observation y − target).
 
+    Args:
+        allow_complex: whether the operator and the load may be complex, under a law. Only the state
+            then has a meaning.
+
     Attributes:
         continuous: whether the parameters were given by their law, in a `Parametric`.
         grid: the caller's, or else the default one of that law.
@@ -46,12 +50,13 @@ class StateEquation:
         load: Any,
         observation: Any = None,
         nonlinearity: Callable[[Tensor], Tensor] | None = None,
+        allow_complex: bool = False,
     ) -> None:
         given = {"operator": operator, "load": load, "target": target}
         for name, value in {"control_matrix": control_matrix, "observation": observation}.items():
             if isinstance(value, Parametric):
                 raise TypeError(f"{name} cannot be Parametric: only operator, load and target can")
-        self.operator, self.grid, self.continuous = checked_operator(given, grid)
+        self.operator, self.grid, self.continuous = checked_operator(given, grid, allow_complex)
         self.size = size = self.operator.shape[0]
         self.control_matrix = fields.control_matrix(control_matrix, size)
         self.observation = None if observation is None else _observation(observation, size)
@@ -62,7 +67,8 @@ class StateEquation:
         self.mass = fields.mass_matrix("mass", mass, observed, definite=False)
         target = target if observation is None else _at_least_a_vector("target", target)
         self.target = self._field("target", target, observed)
-        self.load = self._field("load", np.zeros(size) if load is None else load, size)
+        load = np.zeros(size) if load is None else load
+        self.load = self._field("load", load, size, allow_complex)
         self.nonlinearity = None if nonlinearity is None else Nonlinearity(nonlinearity, size)
         self._families: tuple[Family, Family, Family] | None = None
 
@@ -112,8 +118,9 @@ class StateEquation:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_families": None}
 
-    def _field(self, name: str, value: Any, size: int) -> Field:
-        return checked_field(name, value, size, None if self.continuous else self.grid.shape)
+    def _field(self, name: str, value: Any, size: int, allow_complex: bool = False) -> Field:
+        nodes = None if self.continuous else self.grid.shape
+        return checked_field(name, value, size, nodes, allow_complex=allow_complex)
 
     def _vectors(self, field: Field) -> Family:
         if isinstance(field, Parametric):
@@ -124,11 +131,11 @@ class StateEquation:
 
 
 def checked_operator(
-    given: dict[str, Any], grid: Any
+    given: dict[str, Any], grid: Any, allow_complex: bool = False
 ) -> tuple[Operator | Parametric, ParameterGrid, bool]:
     """Check the operator among the `given` arguments. Also return a grid, and whether the
     parameters have their continuous law, as they do if any argument is `Parametric`."""
-    operator, parameters = given["operator"], common_parameters(given)
+    operator, parameters = given["operator"], common_parameters(given, allow_complex=allow_complex)
     if parameters is None:
         if isinstance(operator, Operator) and grid is None:
             raise TypeError("grid is needed, unless the operator is Parametric")
@@ -143,17 +150,22 @@ def checked_operator(
     return parametric_operator("operator", operator, parameters), ParameterGrid(parameters), True
 
 
-def parametric_operator(name: str, operator: Any, parameters: Any) -> Parametric:
+def parametric_operator(
+    name: str, operator: Any, parameters: Any, *, allow_complex: bool = False
+) -> Parametric:
     """Check an operator that goes with a `Parametric`. It may be a plain matrix."""
     if isinstance(operator, Operator):
         raise TypeError(f"{name} is on a grid, and cannot go with a Parametric: make it one too")
     if not isinstance(operator, Parametric):
-        operator = Parametric(parameters, as_square(name, operator).to_scipy())
+        matrix = as_square(name, operator, allow_complex=allow_complex)
+        operator = Parametric(parameters, matrix.to_scipy())
     operator._as_matrices(name)
     return operator  # type: ignore[no-any-return]
 
 
-def checked_field(name: str, value: Any, size: int, nodes: tuple[int, ...] | None) -> Field:
+def checked_field(
+    name: str, value: Any, size: int, nodes: tuple[int, ...] | None, *, allow_complex: bool = False
+) -> Field:
     """Check a vector that may depend on the parameters, which have so many `nodes` or else a
     law."""
     if isinstance(value, Parametric):
@@ -161,7 +173,7 @@ def checked_field(name: str, value: Any, size: int, nodes: tuple[int, ...] | Non
         return value
     if nodes is None and isinstance(value, LowRankTensor):
         raise TypeError(f"{name} is on a grid, and cannot go with a Parametric: make it one too")
-    return fields.field(name, value, (size, *(nodes or ())))
+    return fields.field(name, value, (size, *(nodes or ())), allow_complex=allow_complex)
 
 
 def _observation(value: Any, size: int) -> Matrix:

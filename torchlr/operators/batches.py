@@ -81,7 +81,9 @@ class MatrixBatch(NamedTuple):
         places = {key: _places(matrices[keys.index(key)]) for key in dict.fromkeys(keys)}
         union = functools.reduce(np.union1d, places.values())
         slots = {key: np.searchsorted(union, own) for key, own in places.items()}
-        entries = np.zeros((len(matrices), len(union)))
+        entries = np.zeros(
+            (len(matrices), len(union)), np.result_type(float, *{m.dtype for m in matrices})
+        )
         for row, key, matrix in zip(entries, keys, matrices, strict=True):
             row[slots[key]] = matrix.data
         return cls(Sparsity(shape, *np.divmod(union, shape[1])), entries)
@@ -91,7 +93,7 @@ class MatrixBatch(NamedTuple):
 
     def vectors(self) -> Tensor:
         """Matrices of one column, as rows."""
-        found = np.zeros((len(self.entries), self.sparsity.shape[0]))
+        found = np.zeros((len(self.entries), self.sparsity.shape[0]), self.entries.dtype)
         found[:, self.sparsity.rows] = self.entries
         return torch.from_numpy(found)
 
@@ -133,24 +135,23 @@ class MatrixBatch(NamedTuple):
         one may be singular, which the sparse solver then decides."""
         sparsity, count, width = self.sparsity, len(self.entries), self.sparsity.half_width
         heartbeat()
-        bands = np.zeros((count, sparsity.shape[0], 3 * width + 1))
+        bands = np.zeros((count, sparsity.shape[0], 3 * width + 1), self.entries.dtype)
         bands[:, sparsity.columns, 2 * width + sparsity.rows - sparsity.columns] = self.entries
         if diagonals is not None:
             bands[:, :, 2 * width] += to_numpy(diagonals)
         stacked = bands.reshape(-1, 3 * width + 1).T
-        factors, pivots, singular = scipy.linalg.lapack.dgbtrf(
-            stacked, width, width, overwrite_ab=True
-        )
+        gbtrf, gbtrs = scipy.linalg.lapack.get_lapack_funcs(("gbtrf", "gbtrs"), (stacked,))
+        factors, pivots, singular = gbtrf(stacked, width, width, overwrite_ab=True)
         sizes = np.abs(factors[2 * width]).reshape(count, -1)
         if singular or not (sizes.min(1) > 1e-12 * sizes.max(1)).all():
             return None
         count_solves(count)
 
         def solve(rhs: Tensor, transpose: bool) -> Tensor:
+            if rhs.is_complex() and not np.iscomplexobj(factors):
+                return torch.complex(solve(rhs.real, transpose), solve(rhs.imag, transpose))
             flat = to_numpy(rhs).reshape(-1)
-            found, _ = scipy.linalg.lapack.dgbtrs(
-                factors, width, width, flat, pivots, int(transpose)
-            )
+            found, _ = gbtrs(factors, width, width, flat, pivots, int(transpose))
             return torch.from_numpy(found.reshape(rhs.shape))
 
         return Factors(solve, lambda: factors.size)

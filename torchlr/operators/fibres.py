@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 
 from torchlr.errors import SingularMatrixError
-from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.linalg.arrays import Array, Indices, double, to_numpy
 from torchlr.linalg.factorization import LEAST_BLOCK, Factorization, common_pattern, factorize
 from torchlr.linalg.factors import Factor, Inverse
 from torchlr.linalg.inverses import approximate_inverse
@@ -52,6 +52,7 @@ class FibreSystems:
         terms = operator._terms
         self._diagonals = [{k - 1: to_numpy(f.diagonal) for k, f in t.items() if k} for t in terms]
         self.symmetric = operator.symmetric
+        self._dtype = np.dtype(complex if operator.is_complex else float)
         self.mean = operator.mean_matrix(
             None if weights is None else list(map(torch.from_numpy, weights))
         )
@@ -60,9 +61,9 @@ class FibreSystems:
         matrices = [term[0].to_scipy() if 0 in term else identity for term in terms]
         self._trains = []
         for term in (term for term in operator._tensor_terms if term.exact is None):
-            first, *cores = (core.detach().to("cpu", torch.float64) for core in term.cores)
+            first, *cores = (core.detach().to("cpu", double(core.dtype)) for core in term.cores)
             matrices += [term.patterns[0].matrix(column).to_scipy() for column in first[0].T]
-            selector = torch.eye(first.shape[2], dtype=torch.float64, device="cpu")[None]
+            selector = torch.eye(first.shape[2], dtype=first.dtype, device="cpu")[None]
             self._trains.append(FORMATS.get("tt")._from_cores([selector, *cores], Truncation()))
         # Each entry of an exact field's matrix is a coefficient of its own.
         self._exact = [term.exact for term in operator._tensor_terms if term.exact]
@@ -103,7 +104,9 @@ class FibreSystems:
 
     @property
     def definite(self) -> bool:
-        """Whether the matrices are symmetric, with a positive definite mean."""
+        """Whether the matrices are real and symmetric, with a positive definite mean."""
+        if self._dtype.kind == "c":
+            return False
         mean = self._mean_factorization
         return self.symmetric and mean is not None and mean.positive_definite
 
@@ -116,7 +119,7 @@ class FibreSystems:
         Returns:
             A row of coefficients for each.
         """
-        result = np.ones((len(indices), len(self._diagonals)))
+        result = np.ones((len(indices), len(self._diagonals)), self._dtype)
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
                 result[:, t] *= diagonal[indices[:, k]]
@@ -126,12 +129,20 @@ class FibreSystems:
     def _between_nodes(self, bases: Sequence[Array], latent: Array) -> Array:
         """The coefficients at N values of the `latent` variables. `bases` has for each mode the
         N × n weights that interpolate there."""
-        result = np.ones((len(latent), len(self._diagonals)))
+        result = np.ones((len(latent), len(self._diagonals)), self._dtype)
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
                 result[:, t] *= bases[k] @ diagonal
         trains = [interpolated(x._to_cores(Truncation())[1:], bases) for x in self._trains]
         return np.hstack([result, *trains, *(exact.at(latent) for exact in self._exact)])
+
+    def _between_indices(self, place: Array, shape: Sequence[int]) -> Any:
+        """The matrix at fractional indices into `shape`, interpolated between adjacent nodes."""
+        pairs = zip(place, shape, strict=True)
+        bases = [(1 - np.abs(np.arange(n) - i)).clip(0)[None] for i, n in pairs]
+        nodes = self._exact[0].nodes if self._exact else list(map(np.arange, shape))
+        latent = np.column_stack(list(map(np.matmul, bases, nodes)))
+        return self.matrix(self._between_nodes(bases, latent)[0])
 
     def matrix(self, coefficients: Array) -> Any:
         """Assemble one system.
@@ -154,6 +165,8 @@ class FibreSystems:
         Returns:
             The matrix whose row s is A(indices[s]) @ vectors[s].
         """
+        if np.iscomplexobj(vectors) and self.definite:
+            return _joined(self.apply(np.vstack([indices, indices]), _parts(vectors)))
         coefficients = self.coefficients(indices)
         if len(indices) >= LEAST_BLOCK and self._block_solver is not None:
             return self._block_solver.apply(coefficients, vectors)
@@ -201,9 +214,12 @@ class FibreSystems:
             return np.vstack([self._solved(*task) for task in parts])
 
     def _solved(self, indices: Indices, rhs: Array, guesses: Array | None, rtol: float) -> Array:
-        coefficients = self.coefficients(indices)
-        found, left = np.empty(rhs.shape), np.arange(len(rhs))
         iterative = self.definite and self.size > _DENSE_SIZE
+        if iterative and np.iscomplexobj(rhs):
+            starts = None if guesses is None else _parts(guesses)
+            return _joined(self._solved(np.vstack([indices, indices]), _parts(rhs), starts, rtol))
+        coefficients = self.coefficients(indices)
+        found, left = np.empty(rhs.shape, np.result_type(rhs, self._dtype)), np.arange(len(rhs))
         if len(rhs) >= LEAST_BLOCK and self._block_solver is not None:
             found, failed = self._block_solver.solve(
                 coefficients, rhs, guesses, rtol, self._row_scales
@@ -254,12 +270,23 @@ class FibreSystems:
 
 def interpolated(cores: Sequence[torch.Tensor], bases: Sequence[Array]) -> Array:
     """The N × r products of TT cores, each contracted with its mode's row of N × n weights."""
-    right = torch.ones(len(bases[0]), 1, dtype=torch.float64, device="cpu")
+    right = cores[0].new_ones(len(bases[0]), 1)
     for core, basis in zip(cores[::-1], bases[::-1], strict=True):
         right = (torch.from_numpy(basis)[:, :, None] * right[:, None]).flatten(1) @ core.flatten(
             1
         ).T
     return right.numpy()
+
+
+def _parts(rows: Array) -> Array:
+    """The real parts of complex rows above their imaginary parts, for the real iterations."""
+    return np.vstack([rows.real, rows.imag])
+
+
+def _joined(parts: Array) -> Array:
+    """The inverse of `_parts`."""
+    real, imaginary = np.split(parts, 2)
+    return np.asarray(real + 1j * imaginary)
 
 
 def _dot(a: Array, b: Array) -> Array:

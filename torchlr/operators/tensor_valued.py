@@ -56,7 +56,8 @@ class StiffnessOperator(Operator):
             matrix. It must be linear, so leave out the rows and columns of Dirichlet nodes. It is
             called once for each unit of the first rank, with values of both signs. For a weighted
             field it is called once more for each exact solve.
-        coefficient: a tensor with those vectors along mode 0, and the parameters after it.
+        coefficient: a tensor with those vectors along mode 0, and the parameters after it. It may
+            be complex, and so may the matrices.
 
     >>> field = lr.from_dense([[1.0, 2.0], [3.0, 4.0]])
     >>> A = lr.StiffnessOperator(lambda a: [[a[0] + a[1]]], field)
@@ -65,12 +66,16 @@ class StiffnessOperator(Operator):
     """
 
     def __init__(self, assemble: Callable[[Array], Any], coefficient: LowRankTensor) -> None:
-        first, *cores = check_tensor("coefficient", coefficient).detach()._to_cores(Truncation())
+        check_tensor("coefficient", coefficient, allow_complex=True)
+        first, *cores = coefficient.detach()._to_cores(Truncation())
         matrices, mixed = linear_images(assemble, arrays.to_numpy(first[0]).T)
         rows, others, values = common_pattern(matrices, mixed.shape[0])
         pattern = Pattern(mixed.shape[0], torch.from_numpy(np.stack([rows, others])))
         first = torch.from_numpy(values.toarray()).T[None].to(first.device)
-        entries = FORMATS.get("tt")._from_cores([first, *(c.double() for c in cores)], Truncation())
+        dtype = arrays.widened(first.dtype, coefficient.dtype.is_complex)
+        entries = FORMATS.get("tt")._from_cores(
+            [c.to(dtype) for c in (first, *cores)], Truncation()
+        )
         patterns = [pattern, *map(Pattern.of_diagonal, coefficient.shape[1:])]
         if (exact := EXACT.get(coefficient)) is not None:
             exact = exact.mapped(lambda field: _assembled(assemble, field)[rows, others])
@@ -86,9 +91,11 @@ def linear_images(assemble: Callable[[Array], Any], columns: Array) -> tuple[lis
     # All rows have about the same size in the combination.
     sizes = np.abs(columns).max(1).clip(np.finfo(float).tiny)
     weights = np.linspace(2, 3, len(columns)) / sizes
+    if np.iscomplexobj(columns):  # This shows if `assemble` drops or conjugates imaginary parts.
+        weights = weights * np.exp(1j)
     mixed = _assembled(assemble, weights @ columns)
     expected = sum(w * matrix for w, matrix in zip(weights, matrices, strict=True))
-    terms = sum(w * abs(matrix) for w, matrix in zip(weights, matrices, strict=True))
+    terms = sum(abs(w * matrix) for w, matrix in zip(weights, matrices, strict=True))
     # Row by row, since those of a penalty would hide the others.
     if (row_sizes(mixed - expected) > 1e-6 * row_sizes(terms)).any():
         raise ValueError(
@@ -99,7 +106,7 @@ def linear_images(assemble: Callable[[Array], Any], columns: Array) -> tuple[lis
 
 
 def _assembled(assemble: Callable[[Array], Any], coefficient: Array) -> Any:
-    matrix = as_matrix("the result of assemble", assemble(coefficient.copy()))
+    matrix = as_matrix("the result of assemble", assemble(coefficient.copy()), allow_complex=True)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"assemble must return a square matrix, got shape {matrix.shape}")
     return scipy.sparse.csr_array(matrix.to_scipy())

@@ -1,5 +1,6 @@
 """Operators that are affine in the parameters."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ def checked_matrices(constant: Any, factors: Any, count: int) -> tuple[Matrix | 
     given = as_list("factors", factors, "matrices")
     if len(given) != count:
         raise ValueError(f"factors has {len(given)} matrices for {count} parameters")
-    first = None if constant is None else as_square("constant", constant)
-    present = {k: as_square(f"factors[{k}]", f) for k, f in enumerate(given) if f is not None}
+    square = partial(as_square, allow_complex=True)
+    first = None if constant is None else square("constant", constant)
+    present = {k: square(f"factors[{k}]", f) for k, f in enumerate(given) if f is not None}
     named = [("constant", first), *((f"factors[{k}]", matrix) for k, matrix in present.items())]
     name, shape = next(((n, m.shape) for n, m in named if m is not None), ("", None))
     if shape is None:

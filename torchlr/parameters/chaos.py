@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlr import checks, limits
-from torchlr.linalg.arrays import Array, as_real, check_allocation, to_numpy
+from torchlr.linalg.arrays import Array, abs_square, as_finite, check_allocation, to_numpy
 from torchlr.linalg.truncation import compress_rows
 from torchlr.operators.operator import KroneckerOperator
 from torchlr.operators.tensor_valued import linear_images
@@ -182,7 +182,8 @@ class PolynomialChaos:
         Returns:
             A tensor of rank 1, with the spatial mode first.
         """
-        column = as_real("vector", vector).reshape(-1, 1).clone()
+        column = as_finite("vector", vector).reshape(-1, 1).clone()
+        FORMATS.get(format)._check_dtype("vector", column.dtype)
         unit = torch.eye(self.size, 1, dtype=column.dtype, device=column.device)
         found: LowRankTensor = FORMATS.get(format)._from_factors([column, unit])
         return found
@@ -200,7 +201,7 @@ class PolynomialChaos:
         return mean if isinstance(mean, Tensor) else mean.to_dense()
 
     def variance(self, y: LowRankTensor) -> Tensor:
-        """Compute E[(y − E[y])²].
+        """Compute E[|y − E[y]|²].
 
         Args:
             y: a tensor whose last mode holds the coefficients.
@@ -210,7 +211,7 @@ class PolynomialChaos:
         """
         basis, last = as_cores(self._checked(y), y.ndim - 1)
         root = compress_rows(last[:, 1:, 0].T)
-        return (basis[0] @ root.T).square().sum(1).reshape(y.shape[:-1])
+        return abs_square(basis[0] @ root.T).sum(1).reshape(y.shape[:-1])
 
     def evaluate(self, y: LowRankTensor, points: Any) -> Tensor:
         """Evaluate an expansion.
@@ -250,7 +251,7 @@ class PolynomialChaos:
         return scipy.sparse.csr_array(upper + upper.T + scipy.sparse.diags_array(means[degrees]))
 
     def _checked(self, y: LowRankTensor) -> LowRankTensor:
-        if check_tensor("y", y).shape[-1] != self.size:
+        if check_tensor("y", y, allow_complex=True).shape[-1] != self.size:
             raise ValueError(
                 f"y has shape {y.shape}, which does not end in the chaos's size {self.size}"
             )

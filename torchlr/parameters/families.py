@@ -82,7 +82,9 @@ class Affine(Family):
         return MatrixBatch(self.sparsity, np.ascontiguousarray(entries))
 
     def vectors(self, points: Tensor) -> Tensor:
-        return self.coefficients(points) @ self.rows
+        coefficients = self.coefficients(points)
+        dtype = torch.promote_types(coefficients.dtype, self.rows.dtype)
+        return coefficients.to(dtype) @ self.rows.to(dtype)
 
 
 class Assembled(Family):
@@ -97,7 +99,8 @@ class Assembled(Family):
 
 def column(vector: Tensor | Array) -> Any:
     """A vector as a sparse matrix of one column."""
-    return scipy.sparse.csr_array(np.asarray(vector, float).reshape(-1, 1))
+    entries = np.asarray(vector).reshape(-1, 1)
+    return scipy.sparse.csr_array(entries, dtype=np.result_type(entries, float))
 
 
 def _ones(points: Tensor) -> Tensor:

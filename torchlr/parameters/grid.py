@@ -8,7 +8,16 @@ import torch
 from torch import Tensor
 
 from torchlr import checks, limits
-from torchlr.linalg.arrays import Array, as_list, as_real, check_allocation, to_numpy
+from torchlr.linalg.arrays import (
+    Array,
+    abs_square,
+    as_finite,
+    as_list,
+    check_allocation,
+    double,
+    to_numpy,
+    widened,
+)
 from torchlr.linalg.factors import Nodes
 from torchlr.operators.operator import KroneckerOperator
 from torchlr.parameters import resolution, statistics
@@ -31,7 +40,8 @@ class ParameterGrid(Law):
     """Parameters, each with a quadrature rule of its distribution.
 
     A tensor on the grid has its physical modes first, if any, and then one mode for each parameter.
-    Statistics are dense arrays over the physical modes.
+    Statistics are dense arrays over the physical modes. A complex tensor has all of them but
+    `quantile`, `cvar` and `exceedance`.
 
     Args:
         distributions: a list, or a dict by name, of distributions of finite variance and of
@@ -152,7 +162,8 @@ class ParameterGrid(Law):
         Returns:
             A tensor of rank 1, with the spatial mode first.
         """
-        column = as_real("vector", vector).reshape(-1, 1).clone()
+        column = as_finite("vector", vector).reshape(-1, 1).clone()
+        FORMATS.get(format)._check_dtype("vector", column.dtype)
         ones = [column.new_ones(n, 1) for n in self.shape]
         found: LowRankTensor = FORMATS.get(format)._from_factors([column, *ones])
         return found
@@ -172,7 +183,7 @@ class ParameterGrid(Law):
         return mean if isinstance(mean, Tensor) else mean.to_dense()
 
     def variance(self, y: LowRankTensor) -> Tensor:
-        """Compute E[(y − E[y])²] by the grid's quadrature.
+        """Compute E[|y − E[y]|²] by the grid's quadrature.
 
         It stays accurate where the deviation is far smaller than the mean, and costs about as much
         as an inner product.
@@ -190,7 +201,7 @@ class ParameterGrid(Law):
         return y._variance(self._weights_like(y))
 
     def mean_square(self, y: LowRankTensor) -> Tensor:
-        """Compute E[y²] by the grid's quadrature.
+        """Compute E[|y|²] by the grid's quadrature.
 
         Args:
             y: a tensor whose last modes are the parameters. Those before them are its physical
@@ -199,7 +210,7 @@ class ParameterGrid(Law):
         Returns:
             A torch array of the physical shape.
         """
-        return self.mean(y) ** 2 + self.variance(y)
+        return abs_square(self.mean(y)) + self.variance(y)
 
     def covariance(self, y: LowRankTensor, z: LowRankTensor | None = None) -> Tensor:
         """Compute the covariance between the physical entries of two tensors.
@@ -210,7 +221,8 @@ class ParameterGrid(Law):
             z: another such tensor. By default y.
 
         Returns:
-            A torch array with the physical modes of y, and then those of z.
+            A torch array with the physical modes of y, and then those of z. If z is complex, its
+            deviations are conjugated.
 
         Raises:
             MemoryError: if that would take more than 4 GiB.
@@ -218,8 +230,9 @@ class ParameterGrid(Law):
         z = y if z is None else z
         shape = (*y.shape[: self._physical_order(y)], *z.shape[: self._physical_order(z, "z")])
         check_allocation("the covariance", shape, y.dtype, "slice the physical modes first")
-        grid, y, order = self._in_leaf_order(y)
-        first, second = grid._cores(y), grid._cores(reordered(z.to(y.device, y.dtype), order))
+        grid, y, order = self._in_leaf_order(y._as_operand(widened(y.dtype, z.dtype.is_complex)))
+        z = reordered(z._as_operand(y.dtype).to(y.device), order)
+        first, second = grid._cores(y), grid._cores(z)
         return statistics.covariance(first, second, grid._weights_like(y)).reshape(shape)
 
     def sobol_indices(
@@ -346,7 +359,9 @@ class ParameterGrid(Law):
             samples, and leaves out the error of the interpolation.
         """
         share = checks.fraction("level", level)
-        return self._with_error(y, *self._sampler(y, samples, seed).quantile(share))
+        return self._with_error(
+            y, *self._sampler(_ordered(y, "quantile"), samples, seed).quantile(share)
+        )
 
     def cvar(
         self, y: LowRankTensor, level: float, *, samples: int = 65536, seed: int = 0
@@ -364,7 +379,7 @@ class ParameterGrid(Law):
             A torch array with the attribute `error`, as from `quantile`.
         """
         share = checks.fraction("level", level)
-        return self._with_error(y, *self._sampler(y, samples, seed).cvar(share))
+        return self._with_error(y, *self._sampler(_ordered(y, "cvar"), samples, seed).cvar(share))
 
     def exceedance(
         self, y: LowRankTensor, threshold: float, *, samples: int = 65536, seed: int = 0
@@ -381,7 +396,7 @@ class ParameterGrid(Law):
         Returns:
             A torch array with the attribute `error`, as from `quantile`.
         """
-        sampler = self._sampler(y, samples, seed)
+        sampler = self._sampler(_ordered(y, "exceedance"), samples, seed)
         thresholds = torch.zeros_like(sampler.noise) + as_scalar("threshold", threshold)
         return self._with_error(y, *sampler.exceedance(thresholds))
 
@@ -480,7 +495,7 @@ class ParameterGrid(Law):
 
     def _between_nodes(self, y: LowRankTensor) -> tuple[list[float], float]:
         """See `resolution.between_nodes`."""
-        grid, y, order = self._in_leaf_order(y.detach().to("cpu", torch.float64))
+        grid, y, order = self._in_leaf_order(y.detach().to("cpu", double(y.dtype)))
         errors, size = resolution.between_nodes(grid._cores(y), grid._rules)
         return [errors[k] for k in np.argsort(order)], size
 
@@ -494,12 +509,22 @@ class ParameterGrid(Law):
         return [weights.to(y.device, y.dtype) for weights in self.weights]
 
     def _physical_order(self, y: LowRankTensor, name: str = "y") -> int:
-        if check_tensor(name, y).shape[-len(self.shape) :] != self.shape:
+        if check_tensor(name, y, allow_complex=True).shape[-len(self.shape) :] != self.shape:
             raise ValueError(
                 f"{name} has shape {y.shape}, which does not end in the grid's shape {self.shape}: "
                 "physical modes come first, parameters last"
             )
         return y.ndim - len(self.shape)
+
+
+def _ordered(y: LowRankTensor, statistic: str) -> LowRankTensor:
+    """Check that the values of y have an order, as a statistic of its tail needs."""
+    if check_tensor("y", y, allow_complex=True).dtype.is_complex:
+        raise TypeError(
+            f"{statistic} needs real values, and y is complex: give y.real, y.imag, or the squared "
+            "modulus (y * y.conj()).real"
+        )
+    return y
 
 
 def check_grid(grid: object, shape: tuple[int, ...] | None = None) -> ParameterGrid:

@@ -109,7 +109,7 @@ class EmpiricalInterpolation:
     def _squared_errors(self, points: Array, matrices: list[Any]) -> Array:
         guesses = self.affine.at(torch.from_numpy(points))
         both = MatrixBatch.of([*matrices, *map(guesses.matrix, range(len(points)))])
-        exact, guessed = np.split(both.entries * self._weights(both.sparsity), 2)
+        exact, guessed = np.split(_as_reals(both.entries * self._weights(both.sparsity)), 2)
         sizes = np.square(exact).sum(1)
         return np.asarray(np.square(guessed - exact).sum(1) / sizes.clip(np.median(sizes) or 1.0))
 
@@ -122,7 +122,7 @@ class EmpiricalInterpolation:
             self.affine = Affine.constant(matrices[0])
             return
         weights = self._weights(sparsity)
-        scaled = entries * weights
+        scaled = _as_reals(entries * weights)
         sizes = np.linalg.norm(scaled, axis=1)
         units = sizes.clip(np.median(sizes) or sizes.max())
         basis, _ = principal_directions(scaled.T / units, _SHARE * rtol)
@@ -135,7 +135,13 @@ class EmpiricalInterpolation:
         errors = (fits.errors * sizes).clip(_SHARE * rtol / 10 * sizes.mean())[:, None]
         inverse = np.linalg.pinv(basis[chosen] / errors).T / errors
         coefficients = partial(_coefficients, fits, inverse)
-        self.affine = Affine(sparsity, np.ascontiguousarray(basis.T / weights), coefficients)
+        terms = np.ascontiguousarray(basis.T).view(entries.dtype) / weights
+        self.affine = Affine(sparsity, terms, coefficients)
+
+
+def _as_reals(rows: Array) -> Array:
+    """Each complex entry counts as two real ones. So the coefficients are always real."""
+    return np.ascontiguousarray(rows).view(float)
 
 
 def _interpolating(basis: Array) -> Indices:

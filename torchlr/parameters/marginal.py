@@ -18,7 +18,7 @@ from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.tails import TailSampler
 from torchlr.sampling.estimates import REPLICATES, replicated, standard_error
-from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 _SAMPLES = 2**17  # They give a smooth function's mean to about 1e-5 of its deviation.
 _RARE = 1e-2  # A switch's value with a lower probability than this is sampled separately.
@@ -43,7 +43,10 @@ class MarginalGrid(ParameterGrid):
         z = y if z is None else z
         shape = (*y.shape[: self._physical_order(y)], *z.shape[: self._physical_order(z, "z")])
         check_allocation("the covariance", shape, y.dtype, "slice the physical modes first")
-        (left, first), (right, second) = self._centred(y), self._centred(z.to(y.device, y.dtype))
+        (left, first), (right, second) = (
+            self._centred(y),
+            self._centred(check_tensor("z", z).to(y.device, y.dtype)),
+        )
         return (left @ (first.mT @ second).mean(0) @ right.T).reshape(shape)
 
     @property
@@ -58,6 +61,7 @@ class MarginalGrid(ParameterGrid):
 
     def _sampled(self, y: LowRankTensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return y's physical basis, `REPLICATES` × N coordinates in it, and their weights."""
+        check_tensor("y", y)  # Like the surrogates that have such a grid, it is real.
         sampler, order = super()._sampler(y, _SAMPLES, 0), self._in_leaf_order(y)[2]
         scores, weights = _stratified(self._parameters)
         coordinates = sampler.at_scores(scores.reshape(-1, len(order))[:, order])

@@ -11,12 +11,26 @@ import torch
 from torch import Tensor
 
 from torchlr.errors import ModelError
-from torchlr.linalg.arrays import Array, as_list, as_numbers, as_real, as_vector, to_numpy
+from torchlr.linalg.arrays import (
+    Array,
+    as_finite,
+    as_list,
+    as_numbers,
+    as_vector,
+    check_real,
+    double,
+    to_numpy,
+)
 from torchlr.linalg.factors import as_matrix
 from torchlr.parameters.families import Affine, Assembled, Family, column
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters, as_parameters
 from torchlr.watching import heartbeat
+
+_TURNED_COMPLEX = (
+    "returned complex numbers, and real ones at the medians: if they are meant, return a complex "
+    "dtype at every point"
+)
 
 Coefficient = int | Callable[[Tensor], Any] | None
 """The number of a parameter, a function of all, or None for 1."""
@@ -27,7 +41,7 @@ class Parametric:
 
     No grid is given with it. Matrices may be dense or of any sparse class, and may keep their
     boundary values as rows of the identity or under a penalty. As an operator, a vector stands for
-    a diagonal matrix.
+    a diagonal matrix. For `solve`, the matrices and the functions' values may be complex.
 
     Args:
         parameters: their distributions, as `surrogate` takes them.
@@ -51,6 +65,9 @@ class Parametric:
     [[3.0]]
     """
 
+    _is_complex = False
+    _factor_dtype: torch.dtype | None = None  # That of the functions' values at the medians.
+
     def __init__(self, parameters: Any, constant: Any, terms: Any = None) -> None:
         if isinstance(parameters, ParameterGrid):
             raise TypeError("parameters must be distributions, not a grid: give grid.distributions")
@@ -62,7 +79,7 @@ class Parametric:
                 raise TypeError("terms cannot be given with a function that assembles the whole")
             self.shape: tuple[int, ...] = ()
             self._first = self._assembled(to_numpy(self._centre))
-            self.shape = _shape(self._first)
+            self.shape, self._is_complex = _shape(self._first), np.iscomplexobj(self._first)
             return
         named: list[tuple[str, Any, Coefficient]]
         named = [] if constant is None else [("constant", constant, None)]
@@ -76,7 +93,8 @@ class Parametric:
                     f"{name} has shape {_shape(matrix)}, but {named[0][0]} {_shape(first)}"
                 )
         self._names, self.shape = [name for name, *_ in named], _shape(self._terms[0][0])
-        self._coefficients(self._centre.expand(2, -1))
+        self._factor_dtype = dtype = self._coefficients(self._centre.expand(2, -1)).dtype
+        self._is_complex = dtype.is_complex or any(np.iscomplexobj(m) for m, _ in self._terms)
 
     def __call__(self, point: Any) -> Any:
         """The value at one point: a scipy CSR array, or a numpy vector."""
@@ -133,7 +151,7 @@ class Parametric:
             return torch.ones_like(points[:, 0]) if coefficient is None else points[:, coefficient]
         name = f"the function of {self._names[term]}"
         try:
-            found = as_numbers(name, coefficient(points.clone())).detach().to(points)
+            found = as_numbers(name, coefficient(points.clone()), allow_complex=True).detach()
         except Exception as error:
             if len(points) > 1:  # Find a point at which it does.
                 for half in points.tensor_split(2):
@@ -145,10 +163,14 @@ class Parametric:
                 f"{name} returned shape {tuple(found.shape)} for {len(points)} points: it gets "
                 "N × d points, and each needs one number"
             )
+        if found.is_complex() and self._factor_dtype == torch.float64:
+            row = int(found.imag.abs().argmax())
+            raise self._error(points[row], f"{name} {_TURNED_COMPLEX}")
+        found = found.to(points.device, self._factor_dtype or double(found.dtype))
         found = found.reshape(-1).expand(len(points))
         if not (finite := found.isfinite()).all():
             row = int(finite.int().argmin())
-            raise self._error(points[row], f"{name} returned {float(found[row])}")
+            raise self._error(points[row], f"{name} returned {found[row].item()}")
         return found
 
     def _assembled_once(self, point: Array) -> Any:
@@ -168,7 +190,9 @@ class Parametric:
         if self.shape and found.shape != self._first.shape:
             change = f"returned shape {_shape(found)}, and at first {self.shape}"
             raise self._error(point, f"the assembly function {change}")
-        return found
+        if self.shape and np.iscomplexobj(found) and not self._is_complex:
+            raise self._error(point, f"the assembly function {_TURNED_COMPLEX}")
+        return found.astype(self._first.dtype, copy=False) if self.shape else found
 
     def _error(self, point: Tensor | Array, text: str) -> ModelError:
         error = ModelError(f"at the point {self.parameters._place(point)}, {text}")
@@ -176,11 +200,15 @@ class Parametric:
         return error
 
 
-def common_parameters(given: Mapping[str, Any]) -> Parameters | None:
+def common_parameters(
+    given: Mapping[str, Any], *, allow_complex: bool = False
+) -> Parameters | None:
     """The parameters of those values that are `Parametric`, which must agree. None if none is."""
     found = {name: x.parameters for name, x in given.items() if isinstance(x, Parametric)}
     if not found:
         return None
+    for name in found:
+        check_real(name, given[name]._is_complex and not allow_complex)
     (first, parameters), *others = found.items()
     for name, other in others:
         if len(other) != len(parameters):
@@ -223,21 +251,22 @@ def _named_terms(parameters: Parameters, terms: Any) -> list[tuple[str, Any, Coe
 
 def _checked(name: str, value: Any) -> Any:
     """A canonical CSR array of its own. A vector, a row or a number becomes a column."""
-    if scipy.sparse.issparse(value) and value.ndim == 2 and value.dtype.kind in "fiub":
-        found = scipy.sparse.csr_array(value, dtype=float, copy=True)
+    if scipy.sparse.issparse(value) and value.ndim == 2 and value.dtype.kind in "fiubc":
+        dtype = complex if value.dtype.kind == "c" else float
+        found = scipy.sparse.csr_array(value, dtype=dtype, copy=True)
         found.sum_duplicates()
         if not np.isfinite(found.data).all():
             as_matrix(name, found)  # Its error names the entry.
     elif isinstance(value, Tensor) and value.requires_grad:
         raise ValueError(f"{name} requires gradients, which need an operator on a ParameterGrid")
     elif scipy.sparse.issparse(value) and value.ndim == 1:
-        found = column(as_real(name, value.toarray()))
+        found = column(as_finite(name, value.toarray()))
     elif scipy.sparse.issparse(value) or getattr(value, "layout", torch.strided) != torch.strided:
-        found = as_matrix(name, value).to_scipy()
-    elif (array := as_real(name, value)).ndim < 2 and array.numel():
+        found = as_matrix(name, value, allow_complex=True).to_scipy()
+    elif (array := as_finite(name, value)).ndim < 2 and array.numel():
         found = column(to_numpy(array))
     else:
-        found = as_matrix(name, array).to_scipy()
+        found = as_matrix(name, array, allow_complex=True).to_scipy()
     return found.T.tocsr() if found.shape[0] == 1 else found
 
 

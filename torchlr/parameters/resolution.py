@@ -60,7 +60,7 @@ def coefficients(cores: Sequence[Tensor], rules: Sequence[Rule]) -> list[Tensor]
 
 
 def grams(cores: Sequence[Tensor]) -> list[Array]:
-    """For each parameter, return the Gram matrix of a coefficient train's slices by degree."""
+    """For each parameter, return the real Gram matrix of a coefficient train's slices by degree."""
     rights = [cores[0].new_ones(1, 1)]
     for core in reversed(cores[2:]):
         rights.append(compress_rows((core @ rights[-1].T).flatten(1).T))
@@ -68,7 +68,7 @@ def grams(cores: Sequence[Tensor]) -> list[Array]:
     for core, right in zip(cores[1:], reversed(rights), strict=True):
         joined = torch.tensordot(left, core, dims=1)
         parts = (joined @ right.T).transpose(0, 1).flatten(1)
-        found.append(to_numpy(parts @ parts.T))
+        found.append(to_numpy((parts @ parts.mH).real))
         left = compress_rows(joined.flatten(0, 1))
     return found
 

@@ -37,7 +37,7 @@ def shapley_effects(
         root = np.linalg.cholesky(correlation[np.ix_(order, order)])[np.argsort(order)]
         values = sampler.at_scores(stages.reshape(-1, size) @ root.T @ unmixing)
         changes = values.unflatten(0, (size + 1, _POINTS)) - values[-_POINTS:]
-        left = (basis @ (changes.mT @ changes) * basis).sum(2)
+        left = (basis @ (changes.mT @ changes.conj()) * basis.conj()).sum(2).real
         rows.append(-left.diff(dim=0)[torch.from_numpy(np.argsort(order))].T)
     gains = torch.stack(rows)
     totals = gains.sum(2, keepdim=True)

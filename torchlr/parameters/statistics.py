@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.linalg.arrays import Array, check_allocation
+from torchlr.linalg.arrays import Array, abs_square, check_allocation
 from torchlr.linalg.truncation import Truncation, compress_rows
 from torchlr.summaries import Summarized, Summary
 from torchlr.tensors.interface import LowRankTensor
@@ -71,7 +71,7 @@ class SobolIndices(Summarized, Shares):
 
 
 class Moments(NamedTuple):
-    """A random vector's mean, and a matrix R such that Rᵀ R is its covariance."""
+    """A random vector's mean, and a matrix R such that Rᵀ conj(R) is its covariance."""
 
     mean: Tensor
     root: Tensor
@@ -113,7 +113,7 @@ def covariance(a: Sequence[Tensor], b: Sequence[Tensor], weights: Sequence[Tenso
     joined[-1] = joined[-1].sum(2, keepdim=True)
     root = moments(joined, weights)[0].root
     rank = a[0].shape[2]
-    return (a[0][0] @ root[:, :rank].T) @ (b[0][0] @ root[:, rank:].T).T
+    return (a[0][0] @ root[:, :rank].T) @ (b[0][0] @ root[:, rank:].T).mH
 
 
 class Anova:
@@ -128,7 +128,7 @@ class Anova:
         self._means = [w @ core for core, w in zip(self._cores, weights, strict=True)]
         mean, root = self._rights[0]
         variance = self._squares(root)
-        sizes = self._basis.abs() @ (mean**2 + root.square().sum(0)).sqrt()
+        sizes = self._basis.abs() @ (abs_square(mean) + abs_square(root).sum(0)).sqrt()
         rounding = 100 * torch.finfo(sizes.dtype).eps * (sizes + noise)
         self._variance = variance.where(variance > rounding**2, torch.inf)
 
@@ -154,7 +154,7 @@ class Anova:
     def of_pairs(self) -> Tensor:
         """P × d × d: what each two parameters cause together, beyond their effects alone."""
         order, lefts = len(self._cores), list(self._lefts())
-        found = self._basis.new_zeros(len(self._basis), order, order)
+        found = self._variance.new_zeros(len(self._basis), order, order)
         for j in range(order):
             rows = (self._centred(j) @ self._rights[j + 1].mean).T
             for i in reversed(range(j)):
@@ -181,7 +181,7 @@ class Anova:
         return (self._cores[k] - self._means[k][:, None]) * self._weights[k].sqrt()[:, None]
 
     def _squares(self, rows: Tensor) -> Tensor:
-        return (self._basis @ compress_rows(rows).T).square().sum(1)
+        return abs_square(self._basis @ compress_rows(rows).T).sum(1)
 
     def _shares(self, variances: Sequence[Tensor]) -> Tensor:
         return torch.stack(list(variances), dim=1) / self._variance[:, None]

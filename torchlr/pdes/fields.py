@@ -13,7 +13,7 @@ from torchlr.drivers.gridding import Gridding
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.solve import AMEN, solved
 from torchlr.drivers.verdict import within_limit
-from torchlr.linalg.arrays import Indices
+from torchlr.linalg.arrays import Indices, double
 from torchlr.models.fields import as_tensor
 from torchlr.models.state_equation import StateEquation
 from torchlr.operators.balancing import unknowns
@@ -52,7 +52,7 @@ class Fields:
 
     def parts(self, x: LowRankTensor) -> list[LowRankTensor]:
         masks = (torch.from_numpy(self.kinds == k).double() for k in np.unique(self.kinds))
-        return [x.detach().to("cpu", torch.float64)._scale_rows(mask) for mask in masks]
+        return [x.detach().to("cpu", double(x.dtype))._scale_rows(mask) for mask in masks]
 
     def state(self, grid: ParameterGrid, rtol: float, spent: float = 0.0) -> Solution:
         load = self._tensor(1, grid, rtol)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Array, Indices
+from torchlr.linalg.arrays import Array, Indices, abs_square, double
 from torchlr.linalg.streams import Stream, choose
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import NEGLIGIBLE
@@ -48,12 +48,12 @@ class LawCheck:
         self._samples = samples = Samples(
             grid, _CANDIDATES, stream=stream, continuous=True, focus=wide
         )
-        first, *cores = x.detach().to("cpu", torch.float64)._to_cores(Truncation())
+        first, *cores = x.detach().to("cpu", double(x.dtype))._to_cores(Truncation())
         self._basis, self._coordinates = first[0], samples.coordinates(cores)
         lower = [
             core
             if rule.complete
-            else torch.from_numpy(rule.vandermonde[:, :-1] @ rule.projection[:-1]) @ core
+            else torch.from_numpy(rule.vandermonde[:, :-1] @ rule.projection[:-1]).to(core) @ core
             for rule, core in zip(grid._rules, cores, strict=True)
         ]
         root = torch.linalg.qr(self._basis / (self._basis.abs().max() or 1.0), mode="r").R
@@ -61,7 +61,7 @@ class LawCheck:
         missed = grid._interpolated(cores, edges.uniforms) @ self._basis.T - at_edges
         shares = [samples.weights, edges.shares(samples, missed.abs().amax(1).numpy())]
         for rows in (self._coordinates, self._coordinates - samples.coordinates(lower)):
-            if (squares := samples.weights * (rows @ root.T).square().sum(1)).any():
+            if (squares := samples.weights * abs_square(rows @ root.T).sum(1)).any():
                 shares.append(squares / squares.sum())
         self._shares = torch.stack(shares).mean(0).nan_to_num(0).numpy()
         self._exact, self._kinds = exact, np.eye(kinds.max() + 1)[kinds]
@@ -97,11 +97,11 @@ class LawCheck:
         self._unit = self._unit or float(np.abs(exact).max()) or 1.0
         predicted = self._coordinates[rows] @ self._basis.T
         self._runs.append((predicted, torch.from_numpy(exact), torch.from_numpy(weights[:, 0])))
-        errors = (predicted.numpy() - exact) / self._unit
-        squares = weights * np.square(errors.clip(-1e100, 1e100))
+        errors = np.abs(predicted.numpy() - exact) / self._unit
+        squares = weights * np.square(errors.clip(max=1e100))
         self._squares, self._total = self._squares + squares.sum(0), self._total + weights.sum()
         self._errors.append(squares @ self._kinds)
-        self._sizes.append(weights * np.square(exact / self._unit) @ self._kinds)
+        self._sizes.append(weights * np.square(np.abs(exact) / self._unit) @ self._kinds)
         sizes = np.vstack(self._sizes)
         least = NEGLIGIBLE**2 * sizes.max(1, keepdims=True)
         return Check.of(np.vstack(self._errors), sizes.clip(least if sizes.any() else 1.0))

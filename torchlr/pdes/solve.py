@@ -47,7 +47,8 @@ def solve(
     Args:
         A, b: an `Operator` and a tensor, whose format, dtype and device the solution has. Or either
             is a `Parametric`, and the other may be a plain matrix or vector. `rtol` then bounds the
-            error as it does with `grid`, but under the law, and the nodes are chosen for you.
+            error as it does with `grid`, but under the law, and the nodes are chosen for you. If
+            either is complex, so is the solution.
         grid: for a parametric problem, the `ParameterGrid` of the last modes. `rtol` then bounds
             the error of x, in the root mean square under the grid's weights and against exact
             solves, and is 1e-3 by default. The solver and the preconditioner are chosen to suit,
@@ -87,7 +88,7 @@ def solve(
         raise TypeError("solve takes rtol, and only minimize takes tol")
     options |= {"solver": solver, "max_rank": max_rank, "preconditioner": preconditioner}
     with tallied() as solves:
-        if (parameters := common_parameters({"A": A, "b": b})) is None:
+        if (parameters := common_parameters({"A": A, "b": b}, allow_complex=True)) is None:
             found = solved(A, b, grid=grid, rtol=rtol, x0=x0, norm=norm, seed=seed, **options)  # type: ignore[arg-type]
         elif grid is not None or x0 is not None or norm != "frobenius":
             raise ValueError(
@@ -96,7 +97,8 @@ def solve(
             )
         else:
             rtol = RTOL_ON_GRID if isinstance(rtol, Default) else checks.number("rtol", rtol)
-            found = _under_law(parametric_operator("A", A, parameters), b, rtol, seed, options)
+            A = parametric_operator("A", A, parameters, allow_complex=True)
+            found = _under_law(A, b, rtol, seed, options)
     if parameters is not None or grid is not None:
         found = amended(found, stats={**found.stats, "full_solves": sum(solves)})
     return warn_if_short(found)
@@ -104,11 +106,16 @@ def solve(
 
 @torch.no_grad()
 def _under_law(A: Parametric, b: Any, rtol: float, seed: int, options: dict[str, Any]) -> Surrogate:
-    FORMATS.get(format := options.pop("format", "tt"))
+    cls = FORMATS.get(format := options.pop("format", "tt"))
     size = A.shape[0]
-    b = checked_field("b", b, size, None)
+    b = checked_field("b", b, size, None, allow_complex=True)
+    complex_load = b._is_complex if isinstance(b, Parametric) else b.dtype.is_complex
+    if A._is_complex or complex_load:
+        cls._check_dtype("A" if A._is_complex else "b", torch.complex128)
     none = {"control_matrix": scipy.sparse.csr_array((size, 1)), "target": np.zeros(size)}
-    equation = StateEquation(operator=A, grid=None, load=b, mass=np.ones(size), **none)
+    equation = StateEquation(
+        operator=A, grid=None, load=b, mass=np.ones(size), allow_complex=True, **none
+    )
     control, solves = equation.like.new_zeros(1), FullSolves(equation, options.get("executor"))
     with watched("lr.solve", "loosen rtol, or give max_rank or time_limit"):
         solves(control, A._centre[None])  # Its error names the point if A is singular there.

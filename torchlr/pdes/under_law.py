@@ -16,6 +16,7 @@ from torchlr.drivers.gridding import finer_grid, first_grid
 from torchlr.drivers.parametric import hidden_variation
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.verdict import Stop, with_caveats
+from torchlr.linalg.arrays import abs_square, double
 from torchlr.linalg.streams import Stream
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.pdes.fields import Fields
@@ -93,14 +94,14 @@ def _judged(found: Surrogate, rtol: float, stop: Stop | None) -> Surrogate:
     message = f"solve converged: the error is {measured}"
     found = replace(found, status=Status.CONVERGED, message=message)
     variance = float(found.variance().sum())
-    deviation = math.sqrt(variance / (variance + float(found.mean().square().sum()) or 1.0))
+    deviation = math.sqrt(variance / (variance + float(abs_square(found.mean()).sum()) or 1.0))
     return with_caveats(found, hidden_variation(found.residual, deviation, rtol))
 
 
 def _surrogate(
     found: Solution, grid: ParameterGrid, check: Check, law: LawCheck, seconds: float
 ) -> Surrogate:
-    train = found.x.detach().to("cpu", torch.float64)._train()
+    train = found.x.detach().to("cpu", double(found.x.dtype))._train()
     zeros = torch.zeros(len(law.errors), dtype=torch.float64, device="cpu")
     # The check has looked into the tails, so no statistic counts as an extrapolation.
     extremes = torch.stack([zeros - 1e300, zeros + 1e300])
@@ -113,5 +114,5 @@ def _surrogate(
         grid=grid,
         failures=Failures.none(len(grid.shape)),
         _form=Form(train, zeros, 1 + zeros, torch.from_numpy(law.errors), extremes),
-        _residuals=law.residuals,
+        _residuals=None if train.dtype.is_complex else law.residuals,  # They serve only tails.
     )

@@ -52,7 +52,8 @@ class Surrogate(Solution):
     """A polynomial stand-in for a model, with its statistics. `surrogate` and `fit` return one.
 
     It is a `Solution` whose `x` holds its values on `grid`. Each statistic is a number, or has a
-    first axis over the outputs if the model has several.
+    first axis over the outputs if the model has several. That of a complex `solve` has complex
+    values and a complex mean, and its variance is E[|y − E[y]|²].
 
     Attributes:
         error: under a law, the root mean square error on runs that it was not fitted to, relative
@@ -171,7 +172,7 @@ class Surrogate(Solution):
             `extrapolated` is then true, and a `ConvergenceWarning` says so.
         """
         share = checks.fraction("level", level)
-        values, errors = self._sampler(samples, seed).quantile(share)
+        values, errors = self._sampler("quantile", samples, seed).quantile(share)
         values = self._form.means + self._form.units * values
         return self._estimate(values, self._form.units * errors, values, min(share, 1 - share))
 
@@ -187,7 +188,7 @@ class Surrogate(Solution):
             The value with the attributes `error` and `extrapolated`, as from `quantile`.
         """
         share = checks.fraction("level", level)
-        values, errors = self._sampler(samples, seed).cvar(share)
+        values, errors = self._sampler("cvar", samples, seed).cvar(share)
         values = self._form.means + self._form.units * values
         return self._estimate(values, self._form.units * errors, values, 1 - share)
 
@@ -202,11 +203,12 @@ class Surrogate(Solution):
         Returns:
             The probability with the attributes `error` and `extrapolated`, as from `quantile`.
         """
+        sampler = self._sampler("exceedance", samples, seed)
         given, means = as_real("threshold", threshold), self._form.means
         given = given if given.ndim == 0 else as_vector("threshold", given, len(means))
         bounds = given.detach().to(means).expand_as(means)
         standard = (bounds - means.nan_to_num(0)) / self._form.units + self._ties(bounds)
-        values, errors = self._sampler(samples, seed).exceedance(standard)
+        values, errors = sampler.exceedance(standard)
         return self._estimate(values, errors, bounds, float(values.minimum(1 - values).min()))
 
     def _summary(self) -> Summary:
@@ -241,7 +243,8 @@ class Surrogate(Solution):
     def _shaped(self, values: Tensor) -> Tensor:
         if (mask := self._form.means.isnan()).any():
             values = values.masked_fill(mask.reshape(-1, *[1] * (values.ndim - 1)), torch.nan)
-        return (values if self._has_outputs else values[0]).to(self.x.dtype)
+        dtype = self.x.dtype if values.is_complex() else self.x.dtype.to_real()
+        return (values if self._has_outputs else values[0]).to(dtype)
 
     def _scaled(self, values: Tensor, factors: Any = 1.0, offsets: Any = 0.0) -> Tensor:
         """Scale and shift a statistic of the train, and scale its `error` if it has one."""
@@ -250,7 +253,12 @@ class Surrogate(Solution):
             vars(found)["error"] = self._shaped(factors * vars(values)["error"])
         return found
 
-    def _sampler(self, samples: int, seed: int) -> TailSampler:
+    def _sampler(self, statistic: str, samples: int, seed: int) -> TailSampler:
+        if self.x.dtype.is_complex:
+            raise TypeError(
+                f"{statistic} needs real values, and this surrogate y is complex: use "
+                f"y.grid.{statistic} on y.x.real or y.x.imag, or take y(points).abs() at samples"
+            )
         sampler = self.grid._sampler(self._form.train, samples, seed)
         return replace(sampler, noise=self._form.errors, residuals=self._residuals)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.toolkit.linalg import Factor, choose_rank, left_singular
+from torchlr.toolkit.linalg import Factor, choose_rank, double, left_singular
 
 # A Gram matrix is several times faster than an SVD, but loses half the digits.
 GRAM_RTOL = 1e-6
@@ -46,7 +46,7 @@ class Spectrum(NamedTuple):
     def components(self, columns: Tensor) -> Components:
         """The principal components of `columns`, if this is the spectrum of their Gram matrix."""
         basis = columns @ (self.vectors / self.values)
-        return Components(basis, (self.vectors * self.values).T, self.error)
+        return Components(basis, (self.vectors * self.values).mH, self.error)
 
 
 def leading_components(columns: Tensor, rtol: float) -> Components:
@@ -54,7 +54,7 @@ def leading_components(columns: Tensor, rtol: float) -> Components:
     count, size = _FEW, float(columns.norm())
     while 3 * count < min(columns.shape):
         frame = torch.linalg.qr(columns[:, :count]).Q
-        projected = frame.T @ columns
+        projected = frame.mH @ columns
         missed = float(torch.addmm(columns, frame, projected, alpha=-1).norm()) / size
         if missed <= rtol / 2:
             basis, coordinates, error = principal_components(
@@ -68,24 +68,24 @@ def leading_components(columns: Tensor, rtol: float) -> Components:
 def principal_components(
     columns: Tensor, rtol: float, max_rank: int | None, metric: Factor | None = None
 ) -> Components:
-    """The truncated SVD, in the inner product uᵀ `metric` v if one is given."""
-    if columns.dtype != torch.float64:  # A Gram matrix would have too few digits.
-        basis, coordinates, error = principal_components(columns.double(), rtol, max_rank, metric)
+    """The truncated SVD, in the inner product uᴴ `metric` v if one is given."""
+    if columns.dtype != (dtype := double(columns.dtype)):  # A Gram matrix would lack digits.
+        basis, coordinates, error = principal_components(columns.to(dtype), rtol, max_rank, metric)
         return Components(basis.to(columns), coordinates.to(columns), error)
     if rtol >= GRAM_RTOL and columns.any():
         if metric or columns.shape[0] >= columns.shape[1]:
-            gram = columns.T @ (metric @ columns if metric else columns)
+            gram = columns.mH @ (metric @ columns if metric else columns)
             return Spectrum.of(gram, rtol, max_rank).components(columns)
-        vectors, _, error = Spectrum.of(columns @ columns.T, rtol, max_rank)
-        return Components(vectors, vectors.T @ columns, error)
+        vectors, _, error = Spectrum.of(columns @ columns.mH, rtol, max_rank)
+        return Components(vectors, vectors.mH @ columns, error)
     frame = None
     if metric:
         orthonormal, triangle = torch.linalg.qr(columns)
-        root = _root(orthonormal.T @ (metric @ orthonormal))
+        root = _root(orthonormal.mH @ (metric @ orthonormal))
         frame = torch.linalg.solve_triangular(root, orthonormal, upper=True, left=False)
         columns = root @ triangle
     vectors, _, error = Spectrum.cut(*left_singular(columns), rtol, max_rank)
-    return Components(vectors if frame is None else frame @ vectors, vectors.T @ columns, error)
+    return Components(vectors if frame is None else frame @ vectors, vectors.mH @ columns, error)
 
 
 def _root(gram: Tensor) -> Tensor:

@@ -69,7 +69,7 @@ class LocalSystems:
         if len(self._passing):
             result.index_add_(0, self._passing_targets, project_passing(self._passing))
         for target, matrices in zip(self._own_targets, self._own, strict=True):
-            result[target] += slices.flatten(0, 1).T @ (matrices @ slices).flatten(0, 1)
+            result[target] += slices.flatten(0, 1).mH @ (matrices @ slices).flatten(0, 1)
         return result
 
     def _solve_chunk(self, right: Tensor, rhs: Tensor, start: Tensor, error: float) -> Tensor:
@@ -78,10 +78,10 @@ class LocalSystems:
         scales = right[:, self._own_targets].T[:, :, None]  # targets × samples × 1
 
         def apply(vectors: Tensor) -> Tensor:
-            # The matrices are symmetric, so they can multiply from the right.
-            images = torch.bmm(vectors.transpose(0, 1), shared).transpose(0, 1)
+            # The matrices are Hermitian, so their conjugates can multiply from the right.
+            images = torch.bmm(vectors.transpose(0, 1), shared.conj()).transpose(0, 1)
             for scale, matrices in zip(scales, self._own, strict=True):
-                images = torch.bmm(vectors, matrices).mul_(scale).add_(images)
+                images = torch.bmm(vectors, matrices.conj()).mul_(scale).add_(images)
             return images
 
         def assembled(j: int) -> Tensor:

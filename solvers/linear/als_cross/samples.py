@@ -98,7 +98,7 @@ class RightSamples:
 
     def _sweep(self, indices: Indices, load: list[Tensor]) -> list[Right]:
         """Entry k is the product of the last k modes."""
-        ones = torch.ones(len(indices), 1, dtype=torch.float64, device="cpu")
+        ones = load[0].new_ones(len(indices), 1)
         rows = torch.arange(len(indices), device="cpu")
         rights = [Right(ones, ones)]
         columns = torch.from_numpy(indices).T.flip(0)

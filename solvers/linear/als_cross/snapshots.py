@@ -52,7 +52,7 @@ class Snapshots:
         self._fibres = system.fibres
         in_energy = self._fibres.definite and system.norm != "error"
         self._metric = as_matrix("A", self._fibres.mean) if in_energy else None
-        self._columns = torch.zeros(self._fibres.size, 0, dtype=torch.float64, device="cpu")
+        self._columns = samples.load[0].new_zeros(self._fibres.size, 0)
         self._gram = self._columns[:0]  # The Gram matrix of the first few columns.
         self._rtol, self._complete = math.inf, False
 
@@ -99,8 +99,8 @@ class Snapshots:
             return found.rank, found.error, lambda: found
         added = columns[:, (known := len(self._gram)) :]
         if added.numel():
-            side = columns.T @ (self._metric @ added if self._metric else added)
-            self._gram = torch.cat([torch.cat([self._gram, side[:known].T]), side], dim=1)
+            side = columns.mH @ (self._metric @ added if self._metric else added)
+            self._gram = torch.cat([torch.cat([self._gram, side[:known].mH]), side], dim=1)
         spectrum = Spectrum.of(self._gram, accuracy.rtol, accuracy.max_rank)
         return len(spectrum.values), spectrum.error, partial(spectrum.components, columns)
 

@@ -51,6 +51,7 @@ class ALSCross(LinearSolver):
     """
 
     format: ClassVar[str] = "tt"
+    takes_complex: ClassVar[bool] = True
 
     max_iterations: int = 10
     oversampling: float = 1.5

@@ -16,7 +16,7 @@ from torchlr.solvers.linear.als_cross.components import (
 from torchlr.solvers.linear.als_cross.local import LocalSystems
 from torchlr.solvers.linear.als_cross.samples import RightSamples
 from torchlr.toolkit import LinearSystem
-from torchlr.toolkit.linalg import roundoff, unfold_core, unfold_operator
+from torchlr.toolkit.linalg import double, roundoff, unfold_core, unfold_operator
 
 _SPARE_SAMPLES = 16  # At low ranks, `oversampling` alone would give too few to show the rank.
 # The factor by which the number of samples grows from one round or pass to the next. Faster growth
@@ -85,13 +85,13 @@ class Core(NamedTuple):
         return self.roots[:, None, None] * self.constant + self.varying @ self.mixing
 
     def project(self, matrices: Tensor) -> Tensor:
-        """Σ_j G[j]ᵀ L G[j] for each matrix L. The cross terms vanish, which saves most work."""
+        """Σ_j G[j]ᴴ L G[j] for each matrix L. The cross terms vanish, which saves most work."""
         n, r, q = self.varying.shape
         varying = self.varying.transpose(0, 1).contiguous()  # r × n × q
         images = (matrices @ varying.flatten(1)).reshape(len(matrices), r * n, q)
-        small = varying.flatten(0, 1).T @ images
+        small = varying.flatten(0, 1).mH @ images
         sides = torch.cat([matrices @ self.constant, small @ self.mixing], dim=1)
-        return torch.cat([self.constant, self.mixing]).T @ sides
+        return torch.cat([self.constant, self.mixing]).mH @ sides
 
 
 def parameter_cores(
@@ -102,10 +102,12 @@ def parameter_cores(
     if len(stages) == 1:
         return [(spatial.basis @ spatial.coordinates)[None]], False
     # The operator, one matrix for each channel, and b, projected onto the cores so far.
-    test = spatial.basis if system.test_map is None else system.test_map @ spatial.basis
+    test = spatial.basis
+    if system.test_map is not None:
+        test = (system.test_map @ test.conj()).conj()
     projected = unfold_operator(stages[0], first.new_ones(1, 1), first).project(test[None])
     operator = projected.reshape(spatial.rank, -1, spatial.rank).transpose(0, 1).contiguous()
-    load = test.T @ samples.load[0][0]
+    load = test.mH @ samples.load[0][0]
     cores, found, capped = [first], spatial, spatial.error > accuracy.rtol
     shares = accuracy.shares(spatial, len(stages) - 1)
     if _suits_single(system, samples, operator, shares):
@@ -120,14 +122,15 @@ def parameter_cores(
             right = samples.right_of(mode, count)
             solutions = local.solve(right, None if right.complete else guess, roots, share.rtol)
             if mode == len(stages) - 1:
-                return [core.double() for core in (*cores, solutions.permute(2, 0, 1))], capped
+                cores.append(solutions.permute(2, 0, 1))
+                return [core.to(double(core.dtype)) for core in cores], capped
             core, found = _compress(solutions, roots, share)
             if right.complete or share.suffice(count, found.rank):
                 break
             count = share.grown(count, found.rank)
         slices, capped = core.slices(), capped or found.error > share.rtol
         operator = local.project(slices, core.project)
-        load = slices.flatten(0, 1).T @ loads.flatten(0, 1)
+        load = slices.flatten(0, 1).mH @ loads.flatten(0, 1)
         cores.append(slices.transpose(0, 1).contiguous())
     raise AssertionError("the last mode returns")
 
@@ -136,7 +139,9 @@ def _suits_single(
     system: LinearSystem, samples: RightSamples, operator: Tensor, shares: Sequence[Accuracy]
 ) -> bool:
     """Whether the parameter cores may be computed in float32, which takes half the time. Their
-    systems have to be large, near the identity, and of moderate sizes."""
+    systems have to be real, large, near the identity, and of moderate sizes."""
+    if operator.is_complex():
+        return False
     if not (system.fibres.definite and system.norm != "error") or operator.shape[1] < _LEAST_SINGLE:
         return False
     right = samples.right_of(0, _SPARE_SAMPLES)
