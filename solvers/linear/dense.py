@@ -1,7 +1,21 @@
 """Small dense systems that may be singular."""
 
+import math
+
 import torch
 from torch import Tensor
+
+from torchlr.toolkit.linalg import roundoff
+
+
+def solve_regular(matrix: Tensor, rhs: Tensor) -> Tensor | None:
+    """Solve one system by LU. Returns None if it is singular to working precision."""
+    factors, order, _ = torch.linalg.lu_factor_ex(matrix.T)  # LAPACK stores it by columns.
+    least, largest = map(float, factors.diagonal().abs().aminmax())
+    if not least > roundoff(rhs.dtype) * math.sqrt(len(rhs)) * largest:
+        return None
+    solved: Tensor = torch.linalg.lu_solve(factors, order, rhs.conj()[:, None], adjoint=True)
+    return solved[:, 0].conj_physical()
 
 
 def solve_dense(matrices: Tensor, rhs: Tensor, *, definite: bool = False) -> Tensor:

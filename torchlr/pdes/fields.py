@@ -1,5 +1,7 @@
 """The state and the adjoint of one control, as tensors on a grid."""
 
+import math
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,15 +16,20 @@ from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.solve import AMEN, solved
 from torchlr.drivers.verdict import within_limit
 from torchlr.linalg.arrays import Indices, double
+from torchlr.linalg.streams import SobolPoints
 from torchlr.models.fields import as_tensor
 from torchlr.models.state_equation import StateEquation
 from torchlr.operators.balancing import unknowns
 from torchlr.operators.operator import KroneckerOperator, Operator
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.parametric import Parametric
+from torchlr.sampling.grids import ProductMeasure
 from torchlr.tensors.interface import LowRankTensor
 
 _DATA_SHARE = 0.1  # The share of the tolerance for approximating the operator or a vector.
+# Waves amplify an operator's error. So many solves measure that, and its share then falls by up to
+# this factor at a time.
+_PROBES, _MOST_TIGHTENING = 4, 100.0
 # The passes of ALS-cross on a grid of our own choice. If more are needed, the grid or the operator
 # on it is at fault, and the check under the law shows that.
 _PASSES = 3
@@ -49,16 +56,44 @@ class Fields:
         # Beside the load of a boundary penalty, another format might round the rest away.
         self._of_loads = format if spatial._row_scales is None else "tt"
         self._gridding = Gridding(self.operator, equation.grid, self._options.get("seed", 0))
+        self._operator_share, self._tightening_helps = _DATA_SHARE, True
 
     def parts(self, x: LowRankTensor) -> list[LowRankTensor]:
         masks = (torch.from_numpy(self.kinds == k).double() for k in np.unique(self.kinds))
         return [x.detach().to("cpu", double(x.dtype))._scale_rows(mask) for mask in masks]
 
     def state(self, grid: ParameterGrid, rtol: float, spent: float = 0.0) -> Solution:
-        load = self._tensor(1, grid, rtol)
+        """If the solver stagnates because the operator is too rough, that is made more accurate."""
+        start, load = time.perf_counter() - spent, self._tensor(1, grid, rtol)
         if self._source.any():
             load = load + as_tensor(self._source, load.shape, self._of_loads)
-        return self._solved(self._matrices(grid, rtol), load, grid, rtol, spent)
+        A, earlier = self._matrices(grid, rtol), math.inf
+        found = self._solved(A, load, grid, rtol, spent)
+        while found.status is Status.STAGNATED and self._tightening_helps:
+            effect = self._effect_of_approximation(A, found.x, grid)
+            self._tightening_helps = effect < earlier / 2
+            if effect <= rtol / 2 or not self._tightening_helps:
+                break
+            self._operator_share /= min(effect / (_DATA_SHARE * rtol), _MOST_TIGHTENING)
+            A, earlier = self._matrices(grid, rtol), effect
+            found = self._solved(A, load, grid, rtol, time.perf_counter() - start)
+        return found
+
+    def _effect_of_approximation(self, A: Operator, x: LowRankTensor, grid: ParameterGrid) -> float:
+        """By how much A's own error changes x, relatively and to first order, at typical nodes."""
+        if isinstance(self._equation.operator, Operator) or not A._tensor_terms:
+            return 0.0
+        (term,) = A._tensor_terms
+        assert term.exact is not None
+        uniforms = SobolPoints(len(grid.shape), "probes").draw(_PROBES)
+        indices = torch.from_numpy(ProductMeasure(grid.weights).quantiles(uniforms))
+        errors = term.entries._fibres(indices) - torch.from_numpy(
+            term.exact.at_nodes(indices.numpy())
+        )
+        states, matrix = x._fibres(indices), term.patterns[0].matrix
+        forces = torch.stack([matrix(e).times(y) for e, y in zip(errors, states, strict=True)])
+        factors = self.operator.at(grid.points(indices)).factorized(lambda _: "the operator")
+        return float(factors.solve(forces, False).norm()) / (float(states.norm()) or 1.0)
 
     def adjoint(self, grid: ParameterGrid, rtol: float, spent: float = 0.0) -> Solution:
         """That of the target minus the state. Where the two nearly cancel, the state is solved
@@ -85,7 +120,7 @@ class Fields:
     def _matrices(self, grid: ParameterGrid, rtol: float) -> Operator:
         if isinstance(self._equation.operator, Operator):
             return self._equation.operator
-        return self._gridding.operator(self.operator, grid, _DATA_SHARE * rtol)
+        return self._gridding.operator(self.operator, grid, self._operator_share * rtol)
 
     def _tensor(self, family: int, grid: ParameterGrid, rtol: float) -> LowRankTensor:
         equation = self._equation

@@ -14,6 +14,7 @@ from torchlr.toolkit.trees import products
 
 # The most groups of blocks. Each costs a factorisation, and more groups are more accurate.
 _MOST_GROUPS = 12
+_SMALL_MODE = 32  # Up to this size, inverting all blocks costs less than factorising a few.
 
 
 class BlockJacobi:
@@ -43,10 +44,12 @@ class BlockJacobi:
         return blocks.mean_inverse.along(array, 1)
 
     @cached_property
-    def _parts(self) -> tuple[Tensor, Tensor, "_Diagonalized | _Factorized"]:
+    def _parts(self) -> tuple[Tensor, Tensor, "_Diagonalized | _Inverted | _Factorized"]:
         stage, traces = self._stage, self._stage.traces.to(self._left)
         left, before = _diagonalize(self._left, traces @ _mean_diagonal(self._right))
         right, after = _diagonalize(self._right, _mean_diagonal(self._left) @ traces)
+        if stage.size <= _SMALL_MODE and not stage.symmetric:
+            return left, right, _Inverted(stage, before, after)
         if stage.large_and_sparse or not stage.symmetric:
             return left, right, _Factorized(stage, _coefficients(stage.all_edges, before, after))
         return left, right, _Diagonalized(stage, before, after)
@@ -89,6 +92,36 @@ class NodeJacobi:
 def by_channel(interface: Tensor) -> Tensor:
     """The square matrix of each channel."""
     return interface.reshape(len(interface), -1, len(interface)).transpose(0, 1)
+
+
+def joined(stage: Stage, right: Tensor) -> Tensor:
+    """For each source, the sum of factor ⊗ right[target] over its edges: sources × n × n × m."""
+    size = stage.size
+    if stage.matrix is not None:
+        core = stage.matrix.to(right).reshape(size, stage.targets, -1, size).permute(2, 0, 3, 1)
+        return core.contiguous() @ right
+    identity = torch.eye(size, dtype=right.dtype, device=right.device)
+    sums = right.new_zeros(stage.sources, size, size, right.shape[1])
+    for source, target, factor in stage.edges:
+        sums[source] += (factor @ identity if factor else identity)[:, :, None] * right[target]
+    for block in stage.blocks:
+        sums[block.sources] += block.matrices().to(right) @ right[block.targets]
+    return sums
+
+
+class _Inverted:
+    """Blocks of a small mode, each with its own inverse."""
+
+    def __init__(self, stage: Stage, before: Tensor, after: Tensor) -> None:
+        blocks = torch.tensordot(before.T, joined(stage, after), dims=1).permute(0, 3, 1, 2)
+        inverses, failures = torch.linalg.inv_ex(blocks)
+        if failures.any():  # A block is singular, but the local system may well be regular.
+            inverses[failures != 0] = before.new_ones(stage.size).diag() / (blocks.abs().max() or 1)
+        self._inverses = inverses.permute(0, 2, 3, 1).contiguous()
+
+    def solve(self, core: Tensor) -> Tensor:
+        solved: Tensor = (self._inverses * core[:, None]).sum(2)
+        return solved
 
 
 class _Diagonalized:

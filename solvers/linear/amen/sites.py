@@ -8,10 +8,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from torchlr.solvers.linear.amen.preconditioner import BlockJacobi, NodeJacobi, by_channel
+from torchlr.solvers.linear.amen.preconditioner import BlockJacobi, NodeJacobi, by_channel, joined
 from torchlr.toolkit.linalg import Stage, Unfolding, unfold_core, unfold_operator
 from torchlr.toolkit.trees import OperatorOnTree, products
 
@@ -21,6 +20,11 @@ class Interface(NamedTuple):
 
     operator: Tensor  # test rank × (channels · rank of x)
     load: Tensor  # test rank × rank of b
+
+    def after(self, weights: Tensor) -> "Interface":
+        """The interface of the same side, once it has absorbed these weights."""
+        operator = self.operator.reshape(-1, weights.shape[1]) @ weights.T
+        return Interface(operator.reshape(len(self.load), -1), self.load)
 
 
 class Inverse(Protocol):
@@ -120,16 +124,9 @@ class Core(Site):
         if (stage := self._stages[bond]).large_and_sparse:
             return None
         left, right = by_channel(behind[0].operator), by_channel(ahead.operator)
-        identity = torch.eye(stage.size, dtype=left.dtype, device=left.device)
-        # For each source, the sum of factor ⊗ right over its edges.
-        joined = left.new_zeros(len(left), *identity.shape, *right.shape[1:])
-        for source, target, factor in stage.edges:
-            dense = factor @ identity if factor else identity
-            joined[source] += dense[:, :, None, None] * right[target]
-        for block in stage.blocks:
-            matrices = block.matrices().to(left)
-            joined[block.sources] += torch.tensordot(matrices, right[block.targets], 1)
-        return torch.einsum("sab,sijcd->aicbjd", left, joined).flatten(3).flatten(0, 2)
+        p, n, q = left.shape[1], stage.size, right.shape[1]
+        entries = left.flatten(1).T @ joined(stage, right.flatten(1)).flatten(1)
+        return entries.reshape(p, p, n, n, q, q).permute(0, 2, 4, 1, 3, 5).reshape(p * n * q, -1)
 
     def _turned(self, bond: int, core: Tensor) -> Tensor:
         return core if bond == self.bonds[1] else core.permute(2, 1, 0)

@@ -15,6 +15,9 @@ _MOST_CHILDREN = 6
 # If the local residuals are within this factor of the true residual, and exceed their own tolerance
 # by it, AMEn sweeps on without tightening the truncation.
 _UNSOLVED = 4.0
+# The operations at a site leave up to this many times the residual that one rounding of its core
+# does. To solve or cut more finely would only fit those errors, and add rank.
+_ROUNDINGS = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,22 +66,28 @@ class AMEn(LinearSolver):
         goal = system.truncation
         start = rounded(system.b, Truncation(max_rank=2)) if x0 is None else x0
         sweeper = Sweeper(system, start, self.enrichment)
-        rtol, previous = goal.rtol / math.sqrt(sweeper.sites) / 2, math.nan
+        spread = 2 * math.sqrt(sweeper.sites)  # The residuals of all sites add up to this many.
+        share, previous, checked = 1 / spread, math.nan, False
         local_stall, stall = Stall(), Stall()
         while True:
-            # Local residuals are those of the iterate before the sweep, so extrapolate by one.
-            before = sweeper.sweep(rtol, enrich=True)
-            estimate, previous = before * min(1.0, before / (previous or math.nan)), before
-            if estimate > max(goal.rtol, 2 * rtol) and not local_stall(before):
-                yield sweeper.iterate(), estimate
-                continue
-            left = sweeper.sweep(rtol, enrich=False)
-            x = sweeper.iterate()
+            floor = _ROUNDINGS * sweeper.noise if goal.rtol < sweeper.noise else 0.0
+            rtol = max(share * goal.rtol, floor, roundoff(start.dtype))
+            enough = max(goal.rtol, 2 * rtol, spread * sweeper.noise)
+            estimate = left = sweeper.sweep(rtol, negligible=0.0 if checked else enough)
+            if sweeper.enriched:
+                # Local residuals are those of the iterate before the sweep, so extrapolate by one.
+                estimate, previous = left * min(1.0, left / (previous or math.nan)), left
+                if estimate > max(enough, spread * sweeper.noise) and not local_stall(left):
+                    yield sweeper.iterate(), estimate
+                    continue
+                left = sweeper.sweep(rtol, negligible=math.inf)
+            x, checked = sweeper.iterate(), True
             residual = system.residual(x)
             yield x, residual
             if stall(residual) or (sweeper.capped and estimate > goal.rtol):
                 return
+            if goal.rtol < sweeper.noise and residual <= spread * sweeper.noise:
+                return  # Rounding errors put the tolerance out of reach, and only they are left.
             if _UNSOLVED * left > residual and left > _UNSOLVED * rtol:
                 continue  # The sweeps have ended too soon, and finer cuts would only add rank.
-            shortfall = goal.rtol / (residual or 1.0)
-            rtol = max(tightened(rtol, shortfall), roundoff(x.dtype))
+            share = tightened(share, goal.rtol / (residual or 1.0))

@@ -1,12 +1,13 @@
 """One sweep of AMEn, over a train or a tree."""
 
 import itertools
+import math
 
 import torch
 from torch import Tensor
 
 from torchlr import LowRankTensor
-from torchlr.solvers.linear.amen.local import LocalSystem
+from torchlr.solvers.linear.amen.local import LocalSolver, LocalSystem
 from torchlr.solvers.linear.amen.network import network_of
 from torchlr.solvers.linear.amen.ranks import least_rank
 from torchlr.solvers.linear.amen.sites import Interface, Site
@@ -27,6 +28,9 @@ class Sweeper:
 
     Attributes:
         capped: whether the last sweep cut a core further than its tolerance allowed.
+        enriched: whether it added directions at any bond.
+        noise: the relative residual that rounding errors in one core would leave, as far as the
+            last sweep could tell.
         sites: their number.
     """
 
@@ -41,40 +45,50 @@ class Sweeper:
             for bond in site.bonds:
                 self._at.setdefault(bond, []).append(site)
         self._on_x, self._on_z = dict(network.ends), dict(network.ends)
-        self.capped, self.sites = False, len(network.sites)
+        self._local = LocalSolver(system)
+        self.capped = self.enriched = False
+        self.noise, self.sites = 0.0, len(network.sites)
         for site, bond in network.inward:
             self._pass_on(site, bond, *torch.linalg.qr(site.facing(bond).flatten(0, 1)))
-            unknown = site.load(bond, self._behind(site, bond, self._on_z))[:, :, :0]
-            self._advance(site, bond, unknown, enrichment)
+            self._advance(site, bond, None, enrichment)
 
-    def sweep(self, rtol: float, *, enrich: bool) -> float:
-        """Update every site. Returns the largest relative local residual before an update."""
-        worst, self.capped = 0.0, False
+    def sweep(self, rtol: float, *, negligible: float) -> float:
+        """Update every site. Returns the largest relative local residual before an update.
+
+        Enrichment begins at the first site that shows a residual above `negligible`. So a sweep
+        over a solution only cuts its ranks.
+        """
+        worst, self.noise = 0.0, 0.0
+        self.capped = self.enriched = False
         for site, bond in next(self._routes):
-            local = LocalSystem(self._system, site, bond, self._on_x)
-            core, before, after = local.solve(site.facing(bond), rtol / 2)
+            local = self._local.at(site, bond, self._on_x)
+            core, before, after = self._local.solve(local, site.facing(bond), rtol / 2)
             site.store(bond, core)
-            worst = max(worst, before)
+            worst, self.noise = max(worst, before), max(self.noise, local.noise(core))
             if bond not in self._ends:
+                self.enriched |= before > negligible
                 # The local solve may have stopped short, and truncation may lose a little more.
-                self._move_on(site, bond, local, max(rtol, 1.1 * after), enrich)
+                self._move_on(site, bond, local, max(rtol, 1.1 * after), negligible)
         return worst
 
     def _move_on(
-        self, site: Site, bond: int, local: LocalSystem, rtol: float, enrich: bool
+        self, site: Site, bond: int, local: LocalSystem, rtol: float, negligible: float
     ) -> None:
         """Truncate and enrich the site's bond, and make the site orthogonal."""
         r, n, before = (whole := site.facing(bond)).shape
         basis, weights = self._truncate(whole, local, rtol)
-        core, rank = (basis @ weights).reshape(r, n, -1), len(weights)
-        if enrich:
-            directions = local.smooth(self._residual(site, bond, self._on_x, core)).flatten(0, 1)
-            basis, triangle = torch.linalg.qr(torch.cat([basis, directions], dim=1))
-            weights = triangle[:, :rank] @ weights
+        rank = len(weights)
+        if negligible < math.inf:
+            residual = local.tested((basis @ weights).reshape(r, n, -1), self._on_z[bond])
+            self.enriched = self.enriched or local.relative(residual) > negligible
+            if self.enriched:
+                directions = local.smooth(residual).flatten(0, 1)
+                basis, triangle = torch.linalg.qr(torch.cat([basis, directions], dim=1))
+                weights = triangle[:, :rank] @ weights
         self._pass_on(site, bond, basis, weights)
         growing = rank == before and not self.capped
         width = max(self._enrichment, rank // (2 if growing else 6))
-        self._advance(site, bond, self._residual(site, bond, self._on_z, core), width)
+        self._advance(site, bond, self._on_z[bond].after(weights), width)
 
     def _pass_on(self, site: Site, bond: int, basis: Tensor, weights: Tensor) -> None:
         """The site keeps the basis, and its neighbour takes the weights."""
@@ -97,34 +111,40 @@ class Sweeper:
         heartbeat(rank)
         return basis[:, :rank], weights[:rank]
 
-    def _residual(self, site: Site, bond: int, sides: dict[int, Interface], core: Tensor) -> Tensor:
-        """b − A x, projected by `sides` behind the site, and onto z ahead of it."""
-        behind, ahead = self._behind(site, bond, sides), self._on_z[bond]
-        image = site.image(bond, behind, core).times(ahead.operator)
-        return site.load(bond, behind) @ ahead.load.T - image
-
-    def _advance(self, site: Site, bond: int, residual: Tensor, width: int) -> None:
+    def _advance(self, site: Site, bond: int, ahead: Interface | None, width: int) -> None:
         """Move the interfaces of x and z past the site.
 
-        The new basis of z has `width` columns: the leading directions of `residual`, filled up with
-        random ones.
+        The new basis of z has `width` columns: the leading directions of the residual, as z sees it
+        with the interface `ahead`, filled up with random ones.
         """
+        core = site.facing(bond)
+        mapped = self._system.test_map if site.mode == 0 else None
+        for sides in (self._on_x, self._on_z):
+            behind = self._behind(site, bond, sides)
+            image, load = site.image(bond, behind, core), site.load(bond, behind)
+            if sides is self._on_x:
+                test = core
+            else:
+                known = (
+                    load @ ahead.load.T - image.times(ahead.operator) if ahead else load[..., :0]
+                )
+                test = self._basis_of_z(bond, known, width)
+            test = mapped.along(test.conj(), 1).conj() if mapped else test
+            sides[bond] = Interface(image.project(test), test.flatten(0, 1).mH @ load.flatten(0, 1))
+
+    def _basis_of_z(self, bond: int, residual: Tensor, width: int) -> Tensor:
         if any(len(other.bonds) > _MANY_BONDS for other in self._at[bond]):
             width = _FEW_DIRECTIONS
         p, n, known = residual.shape
-        columns, core = residual.flatten(0, 1), site.facing(bond)
+        columns = residual.flatten(0, 1)
         if known > width:
-            columns = left_singular(columns)[0][:, :width]
-        sizes = (p * n, max(0, width - known))
-        fresh = torch.randn(sizes, generator=self._generator, dtype=torch.float32, device="cpu")
-        fresh = fresh.to(columns)
-        z = torch.linalg.qr(torch.cat([columns, fresh], dim=1)).Q.reshape(p, n, -1)
-        mapped = self._system.test_map if site.mode == 0 else None
-        for sides, basis in ((self._on_x, core), (self._on_z, z)):
-            test = mapped.along(basis.conj(), 1).conj() if mapped else basis
-            behind = self._behind(site, bond, sides)
-            load = test.flatten(0, 1).mH @ site.load(bond, behind).flatten(0, 1)
-            sides[bond] = Interface(site.image(bond, behind, core).project(test), load)
+            return left_singular(columns)[0][:, :width].reshape(p, n, -1)
+        if known < width:
+            sizes = (p * n, width - known)
+            fresh = torch.randn(sizes, generator=self._generator, dtype=torch.float32, device="cpu")
+            columns = torch.cat([columns, fresh.to(columns)], dim=1)
+        basis: Tensor = torch.linalg.qr(columns).Q
+        return basis.reshape(p, n, -1)
 
     def _behind(self, site: Site, bond: int, sides: dict[int, Interface]) -> list[Interface]:
         return [sides[other] for other in site.behind(bond)]
