@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
 import torch
 
+from torchlr.linalg.arrays import Indices
 from torchlr.linalg.truncation import Truncation
 from torchlr.tensors.sums import exact_sum
 
@@ -12,11 +14,34 @@ if TYPE_CHECKING:
     from torchlr.tensors.interface import LowRankTensor
 
 T = TypeVar("T", bound="LowRankTensor")
+Bases = Sequence[Sequence[int]]
+"""For each mode, the sizes of its digits, with the most significant first."""
 
 
 def digit_shape(format: "type[LowRankTensor]", shape: Sequence[int]) -> tuple[int, ...]:
     """The sizes of all digits, mode by mode, with the most significant of each first."""
     return tuple(digit for size in shape for digit in format._digits_of(size))
+
+
+def bases_of(x: "LowRankTensor") -> Bases:
+    return [x._digits_of(size) for size in x.shape]
+
+
+def spelled(bases: Bases, indices: Indices) -> Indices:
+    """The digits of N × d indices."""
+    columns = zip(indices.T, bases, strict=True)
+    return np.hstack([column[:, None] // _strides(sizes) % sizes for column, sizes in columns])
+
+
+def joined(bases: Bases, digits: Indices) -> Indices:
+    """The inverse of `spelled`."""
+    parts = np.split(digits.astype(np.int64), np.cumsum([len(sizes) for sizes in bases])[:-1], 1)
+    return np.column_stack([p @ _strides(sizes) for p, sizes in zip(parts, bases, strict=True)])
+
+
+def _strides(sizes: Sequence[int]) -> Indices:
+    """What a unit of each digit is worth."""
+    return np.cumprod([1, *sizes[:0:-1]], dtype=np.int64)[::-1]
 
 
 def is_quantised(x: "LowRankTensor") -> bool:

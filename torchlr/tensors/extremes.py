@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Indices
+from torchlr.linalg.beam_search import lowest_paths
 from torchlr.linalg.cores import advance, flip, interface
 from torchlr.linalg.square_law import SquareLaw
 from torchlr.linalg.streams import SobolPoints
 from torchlr.linalg.truncation import Truncation
 from torchlr.tensors.interface import LowRankTensor, check_tensor
+from torchlr.tensors.ordering import as_train
 
 ENUMERATED = 2**24
 """A tensor with up to this many entries is searched exhaustively."""
@@ -34,8 +36,9 @@ class Extreme(NamedTuple):
 def smallest(x: LowRankTensor, *, seed: int = 0) -> Extreme:
     """Find the smallest entry: exactly for up to 2²⁴ entries or for rank 1, and else by a search.
 
-    The search improves one index at a time. It starts from random entries, and from those where the
-    tensor is far from its mean.
+    The search improves one index at a time. It starts from random entries, from those where the
+    tensor is far from its mean, and from those that a beam search finds. The latter is exact for a
+    sum of functions of neighbouring indices, if no mode is larger than 128.
 
     Args:
         x: a tensor in any format.
@@ -48,14 +51,15 @@ def smallest(x: LowRankTensor, *, seed: int = 0) -> Extreme:
     Extreme(value=-8.0, index=(1, 1), exact=True)
     """
     truncation = Truncation(seed=seed)
-    train = check_tensor("x", x).detach().to("cpu", torch.float64)._train()
+    train, own_indices = as_train(check_tensor("x", x).detach().to("cpu", torch.float64))
     cores, exact = train._to_cores(truncation), True
     if train._max_rank() == 1:
         index = _of_rank_one(cores)
     elif x.numel() <= ENUMERATED:
-        index = np.array(np.unravel_index(int(train._to_dense().argmin()), x.shape))
+        index = np.array(np.unravel_index(int(train._to_dense().argmin()), train.shape))
     else:
         index, exact = _search(train, seed), False
+    index = own_indices(index[None])[0]
     return Extreme(float(x.detach().entries(index[None])[0]), tuple(index.tolist()), exact)
 
 
@@ -120,10 +124,13 @@ def _search(train: LowRankTensor, seed: int) -> Indices:
     cores = train._to_cores(Truncation())
     one = torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")
     mean = train.contract({k: np.full(n, 1 / n) for k, n in enumerate(train.shape)})
-    law = SquareLaw([one, *(train - mean)._round(Truncation(1e-3))._to_cores(Truncation())])
+    centred = (train - mean)._round(Truncation())
+    law = SquareLaw([one, *centred._round(Truncation(1e-3))._to_cores(Truncation())])
+    exact = centred._to_cores(Truncation())
+    beams = [lowest_paths(exact, _STARTS), lowest_paths(flip(exact), _STARTS)[:, ::-1]]
     points = SobolPoints(train.ndim, seed, "starts").draw(_STARTS)
     anywhere = (points * train.shape).astype(np.int64)
-    starts = np.vstack([law.likeliest(_STARTS), law.draw(points), anywhere])
+    starts = np.vstack([law.likeliest(_STARTS), law.draw(points), anywhere, *beams])
     values, indices = _descend(one[0].expand(len(starts), 1), cores, torch.from_numpy(starts))
     return indices[values.argmin()].numpy()
 

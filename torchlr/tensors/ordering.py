@@ -1,10 +1,12 @@
 """Trains for tensors on trees. In the order of the modes, their ranks could be exponential."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from torchlr.linalg.arrays import Indices
 from torchlr.registry import FORMATS
+from torchlr.tensors import digits
 from torchlr.tensors.interface import LowRankTensor
 
 
@@ -32,3 +34,12 @@ def restored(x: LowRankTensor, order: Sequence[int]) -> LowRankTensor:
         return x
     on_tree = x if x._on_tree() else FORMATS.get("ht-linear")._from_train(x)
     return reordered(on_tree, np.argsort(order).tolist())
+
+
+def as_train(x: LowRankTensor) -> tuple[LowRankTensor, Callable[[Indices], Indices]]:
+    """A train of the same entries, over the digits or the leaves, and the map of its indices to
+    those of x."""
+    if digits.is_quantised(x):
+        return digits.to_digits(x), lambda found: digits.joined(digits.bases_of(x), found)
+    order = leaf_order(x, 0)
+    return reordered(x, order)._train(), lambda found: found[:, np.argsort(order)]
