@@ -1,5 +1,6 @@
 """The built-in solvers. Pass an instance in place of a name to set its options."""
 
+from torchlr.solvers.approximation.als_completion import ALSCompletion
 from torchlr.solvers.approximation.pca_cross import PCACross
 from torchlr.solvers.approximation.regression import Regression
 from torchlr.solvers.approximation.tt_cross import TTCross
@@ -24,6 +25,7 @@ __all__ = [
     "GMRES",
     "MINRES",
     "PCG",
+    "ALSCompletion",
     "ALSCross",
     "AMEn",
     "AllAtOnce",

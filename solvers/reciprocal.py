@@ -18,6 +18,7 @@ from torchlr import (
 from torchlr.solvers.approximation.pca_cross import PCACross
 from torchlr.solvers.linear.amen import AMEn
 from torchlr.toolkit import (
+    Default,
     Elementwise,
     LinearRun,
     LinearSystem,
@@ -30,6 +31,12 @@ from torchlr.toolkit import (
     rounded,
     warn,
 )
+
+_SINGLE_RTOL = 1e-5  # The default in single precision, as in `cross`.
+
+
+class _HasZero(ValueError):
+    pass
 
 
 class _Entry(NamedTuple):
@@ -46,17 +53,17 @@ def reciprocal(
     x: LowRankTensor,
     *,
     method: str = "solve",
-    rtol: float = 1e-8,
+    rtol: float = Default(1e-8),
     max_rank: int | None = None,
     seed: int = 0,
 ) -> LowRankTensor:
     """Compute 1 / x, entry by entry.
 
     Args:
-        x: a tensor whose entries all have one sign.
+        x: a tensor whose entries all have one sign, or a complex one without zeros.
         method: "solve" (by AMEn), "cross" or "newton-schulz".
         rtol: the relative error of the entries, in the root mean square: ‖x ⊙ r − 1‖ ≤ rtol ‖1‖. It
-            is checked without sampling.
+            is checked without sampling. The default is 1e-5 in single precision.
         max_rank: a cap on the ranks, which wins over the tolerance.
         seed: fixes the random numbers. No global generator is used.
 
@@ -71,8 +78,11 @@ def reciprocal(
     0.2
     """
     checks.choice("method", method, RECIPROCAL_METHODS)
+    checks.tensor("x", x, allow_complex=True)
+    if isinstance(rtol, Default) and x.dtype.to_real() == torch.float32:
+        rtol = _SINGLE_RTOL
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
-    best, error = best_reciprocal(checks.tensor("x", x), method, truncation)
+    best, error = (_of_complex if x.dtype.is_complex else best_reciprocal)(x, method, truncation)
     if error > rtol:
         cap = "" if max_rank is None else f"raise max_rank={max_rank}, "
         warn(
@@ -90,7 +100,7 @@ def best_reciprocal(
     low, high = smallest(exact, seed=seed), largest(exact, seed=seed)
     noise = 100 * torch.finfo(torch.float64).eps * max(-low.value, high.value)
     if low.value <= noise and high.value >= -noise:
-        raise ValueError(
+        raise _HasZero(
             f"x touches or crosses zero, so it has no reciprocal: x{list(low.index)} is "
             f"{low.value:.3g} and x{list(high.index)} is {high.value:.3g}"
         )
@@ -104,6 +114,26 @@ def best_reciprocal(
         if error <= truncation.rtol or stall(residual):
             break
     return best.to(x.dtype), error
+
+
+def _of_complex(x: LowRankTensor, method: str, goal: Truncation) -> tuple[LowRankTensor, float]:
+    """1 / x is x̄ / |x|², and has the same relative errors as the reciprocal of |x|²."""
+    exact, uncapped = x.detach().to(torch.complex128), Truncation(seed=goal.seed)
+    square = rounded(multiply(exact, exact.conj(), rtol=0, seed=goal.seed).real, uncapped)
+    try:
+        inverse, _ = best_reciprocal(square, method, uncapped.at(goal.rtol / 2))
+    except _HasZero:
+        nearest = list(smallest(square, seed=goal.seed).index)
+        raise ValueError(
+            f"x has no reciprocal: x{nearest} is zero, or too small beside the other entries"
+        ) from None
+    ones, stall, rtol = ones_like(exact), Stall(), goal.rtol / 4
+    while True:  # A rounding counts the largest entries most, and the error counts all alike.
+        found = multiply(exact.conj(), inverse, **vars(goal.at(rtol))).to(x.dtype)
+        error = float((exact * found - ones).norm() / ones.norm())
+        if error <= goal.rtol or stall(error):
+            return found, error
+        rtol /= 5
 
 
 def _by_solve(

@@ -23,7 +23,9 @@ def array(value):
         value = value.to_dense()
     if scipy.sparse.issparse(value):
         return value.toarray()
-    return lr.toolkit.linalg.to_numpy(value) if isinstance(value, torch.Tensor) else np.asarray(value)
+    return (
+        lr.toolkit.linalg.to_numpy(value) if isinstance(value, torch.Tensor) else np.asarray(value)
+    )
 
 
 def matrix_of(terms, shape):

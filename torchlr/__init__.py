@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from torchlr import plots, solvers, toolkit
     from torchlr.comparing.comparison import Comparison, compare
     from torchlr.drivers.approximate import apply, cross
-    from torchlr.drivers.base import CrossSolver, LinearSolver, RegressionSolver
+    from torchlr.drivers.base import CompletionSolver, CrossSolver, LinearSolver, RegressionSolver
     from torchlr.drivers.checkpoint import Checkpoint
+    from torchlr.drivers.completion import complete
     from torchlr.drivers.minimize import minimize
     from torchlr.drivers.optimizer import Optimizer
     from torchlr.drivers.solution import Solution, Status, Step
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from torchlr.models.um_bridge import UMBridge
     from torchlr.operators.algebra import kron
     from torchlr.operators.blocks import BlockOperator, BlockPreconditioner
+    from torchlr.operators.laplacian import laplacian
     from torchlr.operators.operator import KroneckerOperator, Operator
     from torchlr.operators.preconditioners import (
         ChebyshevPreconditioner,
@@ -73,6 +75,7 @@ if TYPE_CHECKING:
     from torchlr.tensors.arithmetic import combine, concatenate, multiply, outer, tensordot
     from torchlr.tensors.blocks import BlockTensor
     from torchlr.tensors.creation import from_dense, from_factors, ones, randn, zeros
+    from torchlr.tensors.densities import sample
     from torchlr.tensors.extremes import largest, smallest
     from torchlr.tensors.interface import LowRankTensor
 
@@ -81,8 +84,9 @@ _SUBMODULES = ("plots", "solvers", "toolkit")
 _EXPORTS = {
     "comparing.comparison": ("Comparison", "compare"),
     "drivers.approximate": ("apply", "cross"),
-    "drivers.base": ("CrossSolver", "LinearSolver", "RegressionSolver"),
+    "drivers.base": ("CompletionSolver", "CrossSolver", "LinearSolver", "RegressionSolver"),
     "drivers.checkpoint": ("Checkpoint",),
+    "drivers.completion": ("complete",),
     "drivers.minimize": ("minimize",),
     "drivers.optimizer": ("Optimizer",),
     "drivers.solution": ("Solution", "Status", "Step"),
@@ -100,6 +104,7 @@ _EXPORTS = {
     "models.um_bridge": ("UMBridge",),
     "operators.algebra": ("kron",),
     "operators.blocks": ("BlockOperator", "BlockPreconditioner"),
+    "operators.laplacian": ("laplacian",),
     "operators.operator": ("KroneckerOperator", "Operator"),
     "operators.preconditioners": (
         "ChebyshevPreconditioner",
@@ -141,6 +146,7 @@ _EXPORTS = {
     "tensors.arithmetic": ("combine", "concatenate", "multiply", "outer", "tensordot"),
     "tensors.blocks": ("BlockTensor",),
     "tensors.creation": ("from_dense", "from_factors", "ones", "randn", "zeros"),
+    "tensors.densities": ("sample",),
     "tensors.extremes": ("largest", "smallest"),
     "tensors.interface": ("LowRankTensor",),
 }
@@ -158,6 +164,7 @@ __all__ = [
     "ChebyshevPreconditioner",
     "Checkpoint",
     "Comparison",
+    "CompletionSolver",
     "ConvergenceWarning",
     "Correlated",
     "CrossSolver",
@@ -208,6 +215,7 @@ __all__ = [
     "available",
     "combine",
     "compare",
+    "complete",
     "concatenate",
     "corrected_cvar",
     "cross",
@@ -216,6 +224,7 @@ __all__ = [
     "from_factors",
     "from_tntorch",
     "kron",
+    "laplacian",
     "largest",
     "load",
     "minimize",
@@ -227,6 +236,7 @@ __all__ = [
     "reciprocal",
     "register_format",
     "register_solver",
+    "sample",
     "save",
     "setting",
     "smallest",

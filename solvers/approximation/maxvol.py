@@ -31,7 +31,7 @@ def maxvol(matrix: Tensor, known: Sequence[int] = ()) -> list[int]:
     coefficients = torch.linalg.solve_triangular(lower[:rank], lower, upper=False, left=False)
     while True:  # Each swap raises the volume, which is bounded.
         row, column = divmod(int(coefficients.abs().argmax()), rank)
-        pivot = float(coefficients[row, column])
+        pivot = coefficients[row, column].item()
         if not abs(pivot) > _LEAST_GAIN:
             return rows
         change = coefficients[row].clone()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -60,6 +61,8 @@ class TTCross(CrossSolver):
     >>> lr.cross(lambda index: index.sum(1), (10,) * 30, solver="tt-cross").x.ranks[0]
     2
     """
+
+    takes_complex: ClassVar[bool] = True
 
     enrichment: int = 2
 
@@ -162,7 +165,7 @@ class _Sweeper:
             block = self._function.block(shared, np.arange(self._shape[mode]), rights)
             block = block[which.ravel(), lefts[:, 0]]
         scales = (self._weights(lefts, 0), self.roots[mode], self._weights(rights, mode + 1))
-        block = torch.einsum("anb,a,n,b->anb", block, *scales)
+        block = torch.einsum("anb,a,n,b->anb", block, *(scale.to(block.dtype) for scale in scales))
         return block if self._rightwards else block.permute(2, 1, 0)
 
     def _weights(self, indices: Indices, first_mode: int) -> Tensor:

@@ -195,9 +195,8 @@ def test_a_rank_cap_and_single_precision_are_named(solver):
     with pytest.warns(lr.ConvergenceWarning, match="max_rank=2"):
         assert max(lr.cross(reciprocal, (6,) * 5, solver=solver, max_rank=2).x.ranks) == 2
     with pytest.warns(lr.ConvergenceWarning, match="are float32"):
-        assert (
-            lr.cross(lambda i: 1 / (1 + i.sum(1)), (6,) * 5, solver=solver).x.dtype == torch.float32
-        )
+        single = lr.cross(lambda i: 1 / (1 + i.sum(1)), (6,) * 5, solver=solver, rtol=1e-8)
+    assert single.x.dtype == torch.float32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -236,7 +235,7 @@ def raising(index):
         (lambda i: i.T[:2], r"at the index .* returned shape \(2, 3\) for 3 points"),
         (lambda i: torch.ones(len(i), len(i)), "its other values need"),
         (lambda i: None, "must be an array of numbers"),
-        (lambda i: reciprocal(i) * 1j, "complex"),
+        (lambda i: reciprocal(i) * (1j if len(i) > 3 else 1), "complex numbers after real ones"),
     ],
 )
 def test_a_fault_of_the_model_names_the_point(f, message):

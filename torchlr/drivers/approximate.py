@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlr import checks, limits
 from torchlr.drivers.base import CrossSolver, choose_solver
-from torchlr.drivers.cross_run import approximate
+from torchlr.drivers.cross_run import run_cross
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.verdict import warn_if_short
 from torchlr.linalg.arrays import Indices, as_indices
@@ -22,6 +22,8 @@ from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.layout import Layout
 
 TT = checks.DefaultName("tt")
+RTOL = checks.Default(1e-8)
+_LARGEST_MODE = 2**62  # Indices are int64.
 
 
 def cross(
@@ -29,7 +31,7 @@ def cross(
     shape: Sequence[int],
     *,
     solver: str | CrossSolver = "pca-cross",
-    rtol: float = 1e-8,
+    rtol: float = RTOL,
     max_rank: int | None = None,
     seed: int = 0,
     format: str = TT,
@@ -46,18 +48,20 @@ def cross(
 
     This is called a cross approximation. It takes about 2 d n r² entries, and computes each only
     once. No sample can rule out a feature on a tiny part of the grid: name an index of each such
-    feature in `pivots`.
+    feature in `pivots`. Jumps and kinks are found by bisection, also if the modes are digits.
 
     Args:
         f: maps an N × d int64 tensor of indices to N values, or to N × q. The result then has the
-            shape (q, *shape). It is float32 if the values are.
+            shape (q, *shape). It has the values' dtype, which may be complex.
         shape: the size of each of the d modes.
         solver: the name of a cross solver, or an instance. The default, `solvers.PCACross`, is
             Nouy's higher-order principal component analysis.
-        rtol: the error that is allowed, relative to the Frobenius norm of the result.
+        rtol: the error that is allowed, relative to the Frobenius norm of the result. The default
+            is 1e-5 in single precision.
         max_rank: a cap on the ranks, which wins over the tolerance.
         seed: fixes the random numbers. No global generator is used.
-        format: the name of the result's format.
+        format: the name of the result's format. In "qtt" the cross computes on the digits, so that
+            a mode may have 2⁶² indices. It goes over to whole modes if ranks make those cheaper.
         tree: for "ht", which is then the default format: "balanced", "linear", nested pairs of
             modes, or "auto", which spends 2 d² entries on finding one. Modes keep their order.
         pivots: N × d indices that the cross must see.
@@ -83,7 +87,7 @@ def cross(
     >>> solution.converged, max(solution.x.ranks), solution.evaluations < 5000
     (True, 2, True)
     """
-    sizes = checks.shape("shape", shape, limits.MODE_SIZE)
+    sizes = _checked_shape(shape, format)
     method, goal = checked_solver(solver, options, format, x0), checked_goal(rtol, max_rank, seed)
     given, layout = checked_pivots(pivots, sizes), Layout.checked(format, tree, len(sizes))
     function = ModelOnGrid(
@@ -94,15 +98,17 @@ def cross(
         max_evaluations=max_evaluations,
         batch_size=batch_size,
         cache=cache,
+        allow_complex=True,
     )
-    return warn_if_short(approximate(function, method, goal, like=layout, x0=x0, pivots=given))
+    default = isinstance(rtol, checks.Default)
+    return warn_if_short(run_cross(function, method, goal, layout, x0, given, default_rtol=default))
 
 
 def apply(
     f: Callable[..., Any],
     *tensors: LowRankTensor,
     solver: str | CrossSolver = "pca-cross",
-    rtol: float = 1e-8,
+    rtol: float = RTOL,
     max_rank: int | None = None,
     seed: int = 0,
     weights: Mapping[int, Any] | None = None,
@@ -114,10 +120,12 @@ def apply(
     """Apply a function to each entry of some tensors, by a `cross`.
 
     Args:
-        f: gets one float64 vector of entries for each tensor, and returns a vector.
+        f: gets one vector of entries for each tensor, in double precision, and returns a vector.
+            Any of them may be complex.
         *tensors: one or more, all of one shape.
         solver: the name of a cross solver, or an instance.
-        rtol: the error that is allowed, relative to the Frobenius norm of the result.
+        rtol: the error that is allowed, relative to the Frobenius norm of the result. The default
+            is 1e-5 in single precision.
         max_rank: a cap on the ranks, which wins over the tolerance.
         seed: fixes the random numbers. No global generator is used.
         weights: the norm of the error, as in `LowRankTensor.round`.
@@ -137,12 +145,29 @@ def apply(
     10.0
     """
     method, goal = checked_solver(solver, options, "tt", x0), checked_goal(rtol, max_rank, seed)
-    function = Elementwise(f, tensors, weights=weights, max_evaluations=max_evaluations)
+    function = Elementwise(
+        f, tensors, weights=weights, max_evaluations=max_evaluations, allow_complex=True
+    )
     given = checked_pivots(pivots, tensors[0].shape)
     given = None if given is None else given[:, function.vector :]
-    solution = approximate(function, method, goal, like=tensors[0], x0=x0, pivots=given)
+    default = isinstance(rtol, checks.Default)
+    solution = run_cross(function, method, goal, tensors[0], x0, given, default_rtol=default)
     result: LowRankTensor = warn_if_short(solution).x
     return result
+
+
+def _checked_shape(shape: Sequence[int], format: str) -> tuple[int, ...]:
+    """A mode may be huge if the format splits it into small digits."""
+    cls = FORMATS.get(format)
+    splits = len(cls._digits_of(_LARGEST_MODE)) > 1
+    sizes = checks.shape("shape", shape, _LARGEST_MODE if splits else limits.MODE_SIZE)
+    for k, size in enumerate(sizes):
+        if (digit := max(cls._digits_of(size))) > limits.MODE_SIZE:
+            raise ValueError(
+                f"shape[{k}] has the factor {digit:,}, above {limits.MODE_SIZE:,}, which the "
+                "format does not split: take a size with small factors, such as a power of two"
+            )
+    return sizes
 
 
 def checked_solver(
@@ -150,7 +175,7 @@ def checked_solver(
 ) -> CrossSolver:
     FORMATS.get(format)
     if x0 is not None:
-        check_tensor("x0", x0)
+        check_tensor("x0", x0, allow_complex=True)
     return choose_solver("solver", solver, CrossSolver, ("rtol", "max_rank", "seed"), **options)
 
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 from torch import Tensor
 
 from torchlr import checks
+from torchlr.drivers.known_entries import KnownEntries
 from torchlr.drivers.solution import Step
 from torchlr.drivers.system import LinearSystem
 from torchlr.linalg.arrays import Indices
@@ -196,6 +197,54 @@ class CrossSolver(Solver, ABC):
         """
 
 
+@dataclass(frozen=True, kw_only=True)
+class CompletionSolver(Solver, ABC):
+    """A method that finds a tensor from entries that it cannot choose.
+
+    `complete` holds some entries out, rounds each iterate, keeps the best, and words the verdict.
+
+    Attributes:
+        max_iterations, time_limit, callback, progress: as for a `LinearSolver`.
+        checks: the least number of held-out entries that confirm convergence.
+        takes_complex: as for a `LinearSolver`.
+    """
+
+    _kind: ClassVar[str] = "a completion solver"
+    takes_complex: ClassVar[bool] = False
+
+    max_iterations: int = 500
+    checks: int = 16
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("checks", self.checks, minimum=8)
+
+    def computes_on(self, tree: Tree) -> bool:
+        """Tell whether the method can build its iterates on a tree.
+
+        Args:
+            tree: the `toolkit.trees.Tree` of the caller's format.
+
+        Returns:
+            If False, the method gets the indices in the order of the tree's leaves, and builds
+            trains.
+        """
+        return False
+
+    @abstractmethod
+    def iterate(self, known: KnownEntries, x0: LowRankTensor | None) -> Iterator[LowRankTensor]:
+        """Yield each new iterate, and return when no more progress can be made.
+
+        Args:
+            known: the `toolkit.KnownEntries` to fit.
+            x0: None, or a start.
+
+        Returns:
+            An iterator of tensors of the shape `known.shape`, in the dtype of the values. Like
+            `x0`, they are on `known.tree`, or are trains if there is none.
+        """
+
+
 class PolynomialFit(NamedTuple):
     """A sum of R products of polynomials, for k outputs.
 
@@ -271,7 +320,7 @@ def choose_solver(
     Args:
         name: that of the argument, for errors.
         solver: a registered name, a class or an instance.
-        kind: `LinearSolver`, `CrossSolver`, `RegressionSolver` or `Optimizer`.
+        kind: the base class that it must have, such as `LinearSolver` or `CrossSolver`.
         also: more names to suggest for a misspelt option.
         **options: options to set.
 

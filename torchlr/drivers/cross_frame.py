@@ -3,17 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from torchlr.drivers.base import CrossSolver
-from torchlr.linalg.arrays import Indices
+from torchlr.linalg.arrays import Indices, double
 from torchlr.linalg.streams import Stream
 from torchlr.linalg.trees import search, topology
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.models.grid_functions import GridFunction, Rearranged
 from torchlr.registry import FORMATS
 from torchlr.tensors import ordering
-from torchlr.tensors.interface import LowRankTensor
+from torchlr.tensors.interface import LowRankTensor, on_its_tree
 from torchlr.tensors.layout import Layout
 
 # The slices of the tree search go through the largest of this many values, since a product may
@@ -41,6 +40,7 @@ class CrossFrame:
         if isinstance(like, Layout):
             like = replace(like, tree=found_tree(function, goal)) if like.preset == "auto" else like
             like = like.ones((function.outputs, *function.shape)[not function.vector :])
+        like._check_dtype(f"the result of {function._name}", function._dtype)
         self._like, self._order = like, list(range(len(function.shape)))
         if (formed := like._on_tree()) is None:
             return
@@ -56,10 +56,11 @@ class CrossFrame:
 
     def enter(self, x: LowRankTensor) -> LowRankTensor:
         """Convert a caller's tensor to the solver's layout, with the outputs as mode 0."""
-        x = x.detach().to("cpu", torch.float64)
+        x = x.detach().to("cpu", double(self._given._dtype))
         if self.function is not self._given:
             x = ordering.reordered(self._like._adopt(x), self._order)
-        x = x._train() if self.function.tree is None else x
+        formed = None if self.function.tree is None else x._on_tree()
+        x = x._train() if formed is None else on_its_tree(formed)
         return x if self._given.vector else x._ones_of((1,), x._any_part())._outer(x)
 
     def leave(self, iterate: LowRankTensor, rtol: float) -> LowRankTensor:
@@ -80,9 +81,8 @@ class CrossFrame:
         return x.to(like.device, function._dtype)
 
     def computed_in(self, iterate: LowRankTensor) -> str:
-        own, wanted = iterate._on_tree(), self._like._on_tree()
-        # With up to two indices, a Tucker tree is a binary tree too.
-        alike = own and wanted and (own.tree.binary == wanted.tree.binary or iterate.ndim <= 3)
+        own = iterate._on_tree()
+        alike = own and own.tree.restricted(range(1, iterate.ndim)) == self.function.tree
         return FORMATS.label(type(self._like if alike else iterate))
 
 

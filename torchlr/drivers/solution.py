@@ -20,7 +20,8 @@ class Status(StrEnum):
 
     They are `CONVERGED`, `MAX_ITERATIONS`, `MAX_RANK`, `MAX_EVALUATIONS`, `TIME_LIMIT`,
     `STAGNATED`, `INFEASIBLE` (no control meets the constraints), `UNBOUNDED` (the objective
-    keeps falling as the control runs away) and `ONLY_ZEROS` (a cross saw nothing else).
+    keeps falling as the control runs away), `ONLY_ZEROS` (a cross or a completion saw nothing
+    else) and `TOO_FEW_ENTRIES` (the known entries cannot determine or confirm a tensor).
     """
 
     CONVERGED = "converged"
@@ -32,6 +33,7 @@ class Status(StrEnum):
     STAGNATED = "stagnated"
     UNBOUNDED = "unbounded"
     TIME_LIMIT = "time_limit"
+    TOO_FEW_ENTRIES = "too_few_entries"
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,9 @@ class Solution(Summarized):
             for an optimiser, its optimality measure.
         iterations, history: the number of steps taken, and a `Step` for the start and for each.
         objective, state, adjoint, multiplier: of an optimiser, at `x`.
-        error: the relative error of a cross, or of the `cost` of a `RandomDesign`, on held-out
-            entries. For other optimisers, the standard error of `residual`, if they report one.
+        error: the relative error of a cross, a completion or the `cost` of a `RandomDesign`, on
+            held-out entries. For other optimisers, the standard error of `residual`, if they report
+            one.
         slack, barrier: under bounds on a tensor, the least distance from them that was found, and
             the last barrier parameter.
         cost: the tensor of a `Model`'s cost at `x`, on its grid. If the optimiser needed none, the

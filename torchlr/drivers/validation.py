@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchlr.linalg.arrays import Array, Indices, to_numpy
+from torchlr.drivers.jumps import Jumps, axes_of
+from torchlr.linalg.arrays import Array, Indices, double, to_numpy
 from torchlr.linalg.streams import Stream
 from torchlr.models.grid_functions import GridFunction
 from torchlr.sampling.check import Check, sequential_check
@@ -44,13 +45,15 @@ class Validation(NamedTuple):
     """If x is wrong at a few entries and exact at the rest: the samples that later checks need."""
     spiky: bool = False
     """Whether a few samples make up the error, so that it may be far larger or smaller."""
+    jumps: Indices | None = None
+    """The entries beside jumps and kinks that x lacks, if any were found."""
 
 
 def validate(
     function: GridFunction, x: LowRankTensor, rtol: float, count: int, stream: Stream
 ) -> Validation:
     """Measure the error on `count` fresh samples: on fewer if it fails, on more if it is close."""
-    x = x.to("cpu", torch.float64)
+    x = x.to("cpu", double(x.dtype))
     if math.prod(function.shape) <= count:
         return _on_all_entries(function, x)
     entries = _Entries(function, x, stream, peaks=1 + min(count // 32, 15))
@@ -67,13 +70,17 @@ def validate(
         needed=needed if check.value > rtol else 0,
         spiky=bool(np.sort(sampled)[-_FEW_SAMPLES:].sum() > _MOST_OF_IT * sampled.sum()),
     )
-    if found.only_zeros:
+    if axes_of(function) and math.isfinite(rtol):
+        found = _with_jumps(
+            found, Jumps(function, x, rtol, entries.norm, stream.spawn()), entries, rtol
+        )
+    if found.only_zeros or not entries.norm:
         return found
     dense = function._remembers and function._used / math.prod(function.shape) > _DENSE_SHARE
     if found.bound <= rtol < _ENTRY_ERROR * math.sqrt(entries.heaviest):
         highest = (points[:1] for points in entries.likeliest)
         # A root or a modulus is singular where it is least, and no law of large values looks there.
-        lowest = [] if function.vector else [trough(x, found.worst[0])]
+        lowest = [] if function.vector or x.dtype.is_complex else [trough(x, found.worst[0])]
         starts = np.vstack(
             [*highest, *lowest, found.worst[:_STARTS], *entries.likeliest, found.worst]
         )
@@ -91,6 +98,23 @@ def validate(
     misses, _ = _norms(function, x, known, function.measure.probability(known))
     if (least := entries.relative(misses)) > rtol:
         return found._replace(error=least, bound=least, worst=known[np.argsort(-misses)])
+    return found
+
+
+def _with_jumps(found: Validation, jumps: Jumps, entries: "_Entries", rtol: float) -> Validation:
+    """Add the error beside the jumps of x. If x fails at only a few places, look for the cause."""
+    suspects = found.worst if found.needed or found.spiky else found.worst[:0]
+    if found.bound <= rtol:
+        error, suspects = jumps.missed(entries.centres(), len(entries.indices))
+        found = found._replace(
+            error=math.hypot(found.error, error),
+            bound=math.hypot(found.bound, math.sqrt(2) * error),
+            worst=np.vstack([suspects, found.worst]) if error > found.error else found.worst,
+            only_zeros=found.only_zeros and not error,
+            spiky=found.spiky and error < found.error,
+        )
+    if found.bound > rtol and len(located := jumps.located(suspects)):
+        return found._replace(jumps=located, needed=0, spiky=False)
     return found
 
 
@@ -129,6 +153,11 @@ class _Entries:
         self.norm = unit * math.sqrt(sizes.sum())
         self.heaviest = sizes[:certain].max() / (sizes.sum() or 1.0)
         return Check.of(errors, sizes, certain)
+
+    def centres(self) -> Indices:
+        """A few entries at which the function is large: a peak, and samples."""
+        sampled = np.argsort(-self._norms[1, len(self.peaks) :])[:_STARTS] + len(self.peaks)
+        return self.indices[[*sampled, self._norms[1, : len(self.peaks)].argmax()]]
 
     def relative(self, misses: Array) -> float:
         """The relative error that these weighted errors make up."""

@@ -18,12 +18,14 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
-from torchlr.linalg.modes import kept
+from torchlr.linalg.modes import kept, varies
 
 Head = tuple[Any, ...]
 Tail = tuple[tuple[int, Hashable], ...]  # The modes and factor keys that a term has yet to pass.
 
 _LARGE_MODE = 200
+# A dense stage is faster than its edges if its rows are this short, or this share of it is filled.
+_SHORT_ROW, _FILLED = 64, 1 / 4
 
 
 class Edge(NamedTuple):
@@ -140,6 +142,26 @@ class Stage:
     def large_and_sparse(self) -> bool:
         """Whether the mode is too large for dense local problems, and has a sparse factor."""
         return self.size > _LARGE_MODE and any(isinstance(f, Sparse) for *_, f in self.acting)
+
+    @kept
+    def matrix(self) -> Tensor | None:
+        """The (size · targets) × (sources · size) matrix of all edges, if they are faster so.
+
+        It is None for a stage that is large and mostly empty, or needs a gradient.
+        """
+        size, cores = self.size, [block.core for block in self.blocks]
+        short = max(self.sources, self.targets) * size <= _SHORT_ROW
+        filled = sum(map(Tensor.numel, cores)) >= _FILLED * self.sources * size**2 * self.targets
+        if not (short or filled) or any(map(varies, cores + [f.values for *_, f in self.acting])):
+            return None
+        dtype = torch.complex128 if self.is_complex else torch.float64
+        identity = torch.eye(size, dtype=dtype, device=cores[0].device if cores else "cpu")
+        core = identity.new_zeros(self.sources, size, size, self.targets)
+        for source, target, factor in self.edges:
+            core[source, :, :, target] += factor @ identity if factor else identity
+        for block in self.blocks:
+            core[block.sources, :, :, block.targets] += block.matrices().to(core)
+        return core.permute(1, 3, 0, 2).reshape(size * self.targets, -1)
 
     def mix(self, blocks: Tensor) -> Tensor:
         """Pass arrays along the edges.

@@ -230,6 +230,9 @@ def unfold_operator(stage: Stage, left: Tensor, core: Tensor) -> Unfolding:
         An `Unfolding`, whose last axis runs over the next channels and r'.
     """
     r, n, _ = core.shape
+    if (matrix := stage.matrix) is not None:
+        columns = unfold_core(left.reshape(-1, r), core).reshape(len(left), stage.sources * n, -1)
+        return Unfolding((matrix.to(columns) @ columns).reshape(len(left), n, -1))
     by_channel = left.reshape(-1, stage.sources, r).transpose(0, 1).flatten(0, 1)
     blocks = unfold_core(by_channel, core).reshape(stage.sources, len(left), n, -1)
     if stage.large_and_sparse:

@@ -89,17 +89,23 @@ def takes_one_point(model: object) -> bool:
 
 
 def call_model(
-    model: Callable[[torch.Tensor], Any], points: NDArray[Any], skip: bool = False
+    model: Callable[[torch.Tensor], Any],
+    points: NDArray[Any],
+    skip: bool = False,
+    allow_complex: bool = False,
 ) -> Outcome:
     """Give a batch to the model once. A model of single points goes on after a failed run only with
     `skip`."""
     if isinstance(model, Simulator) and not model.batched:
-        (outcome,) = one_by_one(model, points, len(points) + 1, skip)
+        (outcome,) = one_by_one(model, points, len(points) + 1, skip, allow_complex)
         return outcome
     start, count = time.perf_counter(), len(points)
     try:
         with torch.no_grad():
-            returned = model(torch.tensor(points, device="cpu"))
+            if allow_complex and type(model) is Simulator:  # Its own call takes only real results.
+                returned = model.function(points.astype(float))
+            else:
+                returned = model(torch.tensor(points, device="cpu"))
     except Exception as error:
         if passes(error):
             raise
@@ -107,11 +113,13 @@ def call_model(
         unknown = count > 1 and fault.kind == "run"
         outcome = _failure(fault._replace(kind="batch") if unknown else fault)
     else:
-        outcome = _of_batch(model, returned, count)
+        outcome = _of_batch(model, returned, count, allow_complex)
     return outcome._replace(calls=count, seconds=time.perf_counter() - start)
 
 
-def one_by_one(model: Simulator, points: NDArray[Any], size: int, skip: bool) -> Iterator[Outcome]:
+def one_by_one(
+    model: Simulator, points: NDArray[Any], size: int, skip: bool, allow_complex: bool
+) -> Iterator[Outcome]:
     """An outcome for every `size` runs, as they finish.
 
     A fatal fault ends them, unless the model has several runs in flight: those must not be lost.
@@ -120,7 +128,7 @@ def one_by_one(model: Simulator, points: NDArray[Any], size: int, skip: bool) ->
     start, shape, serial = time.perf_counter(), None, own_workers(model) == 1
     try:
         for row, returned in model._each(points):
-            results[row] = result = _of_point(model, returned)
+            results[row] = result = _of_point(model, returned, allow_complex)
             if not isinstance(result, Fault):
                 shape = result.shape if shape is None else shape
                 if result.shape != shape:
@@ -142,7 +150,7 @@ def one_by_one(model: Simulator, points: NDArray[Any], size: int, skip: bool) ->
         yield _joined(results, start)
 
 
-def _of_point(model: Any, returned: Any) -> NDArray[Any] | Fault:
+def _of_point(model: Any, returned: Any, allow_complex: bool) -> NDArray[Any] | Fault:
     """A copy of the result for one point, or its fault."""
     if isinstance(returned, Exception):
         return _raised(model, returned)
@@ -150,7 +158,7 @@ def _of_point(model: Any, returned: Any) -> NDArray[Any] | Fault:
         plain = isinstance(returned, float) or (
             type(returned) is np.ndarray and returned.dtype == float
         )
-        values = np.array(returned if plain else _numbers(returned))
+        values = np.array(returned if plain else _numbers(returned, allow_complex))
     except TypeError as error:
         return Fault(0, f"failed: {error}", kind="run" if returned is None else "model")
     if values.ndim > 1 or not values.size:
@@ -159,9 +167,9 @@ def _of_point(model: Any, returned: Any) -> NDArray[Any] | Fault:
     return values if np.isfinite(values).all() else _not_finite(0, values)
 
 
-def _of_batch(model: Any, returned: Any, count: int) -> Outcome:
+def _of_batch(model: Any, returned: Any, count: int, allow_complex: bool) -> Outcome:
     try:
-        values = _numbers(returned)
+        values = _numbers(returned, allow_complex)
     except TypeError as error:
         return _failure(Fault(0, f"failed: {error}", kind="model"))
     if values.ndim not in (1, 2) or len(values) != count or not values.size:
@@ -177,8 +185,8 @@ def _of_batch(model: Any, returned: Any, count: int) -> Outcome:
     return Outcome(np.flatnonzero(good), values[good], tuple(faults))
 
 
-def _numbers(returned: Any) -> NDArray[Any]:
-    return as_numbers("its result", returned).detach().cpu().numpy()
+def _numbers(returned: Any, allow_complex: bool) -> NDArray[Any]:
+    return as_numbers("its result", returned, allow_complex=allow_complex).numpy(force=True)
 
 
 def _not_finite(row: int, values: NDArray[Any]) -> Fault:

@@ -38,13 +38,21 @@ class Dispatcher:
 
     Args:
         patient: whether results are worth waiting for after Ctrl-C, as they go to a file.
+        allow_complex: whether the model may return complex numbers.
 
     Attributes:
         quick: whether the calls of the last request took hardly any time.
         singly: whether a few runs are a batch each, since a batch has raised and lost its runs.
     """
 
-    def __init__(self, model: Function, executor: Executor | None, patient: bool = False) -> None:
+    def __init__(
+        self,
+        model: Function,
+        executor: Executor | None,
+        patient: bool = False,
+        allow_complex: bool = False,
+    ) -> None:
+        self.allow_complex = allow_complex
         self.model, self.executor, self.patient = model, executor, patient
         self.quick = self.singly = False
         self._shared: dict[bool, Shared] = {}
@@ -119,7 +127,8 @@ class Dispatcher:
     ) -> None:
         if self.executor is not None:
             if skip not in self._shared:
-                self._shared[skip] = Shared(partial(call_model, self.model, skip=skip))
+                call = partial(call_model, self.model, skip=skip, allow_complex=self.allow_complex)
+                self._shared[skip] = Shared(call)
             self._shared[skip].run(self.executor, tasks, take, patient=self.patient)
             return
         for k, points in enumerate(tasks):
@@ -136,10 +145,10 @@ class Dispatcher:
 
     def _outcomes(self, points: NDArray[Any], skip: bool) -> Iterator[Outcome]:
         if not (isinstance(self.model, Simulator) and takes_one_point(self.model)):
-            yield call_model(self.model, points)
+            yield call_model(self.model, points, allow_complex=self.allow_complex)
             return
         size = math.ceil(len(points) / (_FEW if self.patient else CHUNKS)) if self.quick else 1
-        for outcome in one_by_one(self.model, points, size, skip):
+        for outcome in one_by_one(self.model, points, size, skip, self.allow_complex):
             yield outcome
             if own_workers(self.model) == 1:
                 heartbeat()

@@ -1,6 +1,6 @@
 """An elementwise function of tensors, as a source of entries for a cross."""
 
-import math
+import cmath
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.errors import ModelError
-from torchlr.linalg.arrays import Indices, as_numbers, common_dtype, to_numpy
+from torchlr.linalg.arrays import Indices, as_numbers, common_dtype, double, to_numpy, widened
 from torchlr.linalg.cores import flip, interface
 from torchlr.linalg.truncation import Truncation
 from torchlr.linalg.unfoldings import unfold_core
 from torchlr.models.budget import OutOfBudget
 from torchlr.models.grid_functions import GridFunction, block_of
-from torchlr.sampling.grids import ProductMeasure
+from torchlr.models.on_digits import bases_for
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.ordering import is_sorted, leaf_order
 
@@ -31,6 +31,7 @@ class Elementwise(GridFunction):
 
     Args:
         f, tensors, weights, max_evaluations: as in `apply`.
+        allow_complex: whether the tensors and the values may be complex.
     """
 
     _name, _remembers = "f", False  # The entries cost too little to be worth keeping.
@@ -42,29 +43,32 @@ class Elementwise(GridFunction):
         *,
         weights: Mapping[int, Any] | None = None,
         max_evaluations: int = 10**7,
+        allow_complex: bool = False,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, got {type(f).__name__}; it comes first")
         if not tensors:
             raise TypeError("apply needs at least one tensor")
-        first = check_tensor("tensors[0]", tensors[0])
+        first = check_tensor("tensors[0]", tensors[0], allow_complex=allow_complex)
         for k, tensor in enumerate(tensors):
-            check_tensor(f"tensors[{k}]", tensor, first.shape)
+            check_tensor(f"tensors[{k}]", tensor, first.shape, allow_complex=allow_complex)
         given = {mode: to_numpy(w) for mode, w in first._weights(weights).items()}
-        self._fibres = first.ndim > 1 and first.shape[0] > _LARGE_MODE and 0 not in given
-        laws = [given.get(mode, np.ones(size)) for mode, size in enumerate(first.shape)]
-        self.measure = ProductMeasure(laws[self._fibres :])
-        self.shape = self.measure.shape
-        self._f, self._count = f, 0
+        on_digits = bases_for(type(first), first.shape, given) is not None
+        large = first.ndim > 1 and first.shape[0] > _LARGE_MODE
+        self._fibres = large and 0 not in given and not on_digits
+        self.shape = first.shape[self._fibres :]
+        self._weights = {mode - self._fibres: vector for mode, vector in given.items()}
+        self._f, self._count, self._allow_complex = f, 0, allow_complex
+        self._is_complex: bool | None = None  # Whether the values are. The first ones decide.
         self._most = checks.integer("max_evaluations", max_evaluations)
-        self._common_dtype = common_dtype(x.dtype for x in tensors)
-        self._tensors = [x.detach().to("cpu", torch.float64) for x in tensors]
-        self._on_trees = any(x._on_tree() for x in tensors)
+        self._precision = common_dtype(x.dtype for x in tensors).to_real()
+        self._tensors = [x.detach().to("cpu", double(x.dtype)) for x in tensors]
+        self._by_entries = on_digits or any(x._on_tree() for x in tensors)
 
     @cached_property
     def _trains(self) -> list[list[Tensor]]:
-        first = [] if self._fibres else [torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")]
-        return [[*first, *x._to_cores(Truncation())] for x in self._tensors]
+        trains = [x._to_cores(Truncation()) for x in self._tensors]
+        return trains if self._fibres else [[c[0].new_ones(1, 1, 1), *c] for c in trains]
 
     @property
     def vector(self) -> bool:
@@ -76,7 +80,7 @@ class Elementwise(GridFunction):
 
     @property
     def _dtype(self) -> torch.dtype:
-        return self._common_dtype
+        return widened(self._precision, bool(self._is_complex))
 
     @property
     def _used(self) -> int:
@@ -88,7 +92,7 @@ class Elementwise(GridFunction):
 
     def _at(self, indices: Indices) -> Tensor:
         self._spend(len(indices))
-        if self._on_trees:
+        if self._by_entries:
             at = torch.from_numpy(indices.astype(np.int64))
             values = [
                 x._fibres(at) if self._fibres else x._entries(at)[:, None] for x in self._tensors
@@ -115,6 +119,9 @@ class Elementwise(GridFunction):
             values.append(found.reshape(len(lefts), -1, *middle.shape[1:]))
         return self._call(values, lambda s, output, i, j: (output, *lefts[s], nodes[i], *rights[j]))
 
+    def _guides(self) -> list[LowRankTensor]:
+        return self._tensors
+
     def _spend(self, count: int) -> None:
         if self._count + count > self._budget:
             raise OutOfBudget(self._budget)
@@ -122,19 +129,25 @@ class Elementwise(GridFunction):
 
     def _call(self, values: Sequence[Tensor], index: Callable[..., tuple[Any, ...]]) -> Tensor:
         flat = [value.reshape(-1) for value in values]
-        result = as_numbers("the result of f", self._f(*flat))
+        result = as_numbers("the result of f", self._f(*flat), allow_complex=self._allow_complex)
         if result.shape != flat[0].shape:
             raise ModelError(
                 f"f must work entry by entry, but returned shape {tuple(result.shape)} for "
                 f"arguments of shape {tuple(flat[0].shape)}"
             )
-        if not math.isfinite(result.sum()) and not (finite := result.isfinite()).all():
+        if not cmath.isfinite(result.sum().item()) and not (finite := result.isfinite()).all():
             k = int(finite.int().argmin())
             place = index(*np.unravel_index(k, values[0].shape))
             where = tuple(map(int, place if self._fibres else place[1:]))
-            given = ", ".join(f"{value[k]:g}" for value in flat)
-            raise ModelError(f"at the index {where}, f({given}) returned {result[k]:g}")
-        return result.double().reshape(values[0].shape)
+            given = ", ".join(f"{value[k].item():g}" for value in flat)
+            raise ModelError(f"at the index {where}, f({given}) returned {result[k].item():g}")
+        if self._is_complex is None:
+            self._is_complex = result.is_complex()
+        if result.is_complex() and not self._is_complex:
+            raise ModelError(
+                "f returned complex numbers after real ones: give it a complex result everywhere"
+            )
+        return result.to(double(self._dtype)).reshape(values[0].shape)
 
 
 def _right(cores: Sequence[Tensor], indices: Indices, like: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ from torchlr.models.simulator import Simulator
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.workers import check_executor
 
+_EXACT_INDICES = 2**53  # A cache stores its points in float64.
+
 
 class Evaluator(Record):
     """Calls `model` with indices or, given a `grid`, with its points. If `shape` is the number of
@@ -50,6 +52,7 @@ class Evaluator(Record):
         batch_size: int | None = None,
         cache: str | os.PathLike[str] | None = None,
         call: str | None = None,
+        allow_complex: bool = False,
     ) -> None:
         if not callable(model):
             raise TypeError(f"{name} must be a function, got {type(model).__name__}")
@@ -61,6 +64,8 @@ class Evaluator(Record):
         self._grid, inputs = grid, f"{order} parameters"
         if grid is None and not isinstance(shape, int):
             self._place, inputs = "index", f"shape {tuple(shape)}"
+            if cache is not None and max(shape) > _EXACT_INDICES:
+                raise ValueError(f"cache holds indices up to 2**53, but {inputs} has larger ones")
         self.mask: NDArray[np.bool_] = np.zeros(1, bool)
         self.spent_before = 0
         self.blank: dict[str, NDArray[np.bool_]] = {}
@@ -75,6 +80,7 @@ class Evaluator(Record):
             executor=executor,
             batch_size=None if batch_size is None else checks.integer("batch_size", batch_size),
             cache=None if cache is None else Cache(cache, inputs, order, names, call),
+            allow_complex=allow_complex,
         )
 
     @property
@@ -86,10 +92,10 @@ class Evaluator(Record):
 
     @property
     def dtype(self) -> torch.dtype:
-        return torch.float32 if self._values.dtype == np.float32 else torch.float64
+        return torch.from_numpy(self._values[:0]).dtype
 
     def __call__(self, indices: NDArray[Any], limit: float = math.inf) -> Tensor:
-        """The N × q values, in float64. `limit` is a budget that is lower than the whole."""
+        """The N × q values, in double precision. `limit` is a budget below the whole."""
         return torch.from_numpy(self.at(indices, limit=limit))
 
     def probe(self, points: Array) -> Tensor:

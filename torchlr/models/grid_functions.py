@@ -3,40 +3,49 @@
 import copy
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from functools import cached_property
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Indices
+from torchlr.linalg.arrays import Array, Indices
 from torchlr.linalg.trees.topology import Tree
 from torchlr.models.evaluator import Evaluator
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.sampling.grids import ProductMeasure
+from torchlr.tensors.interface import LowRankTensor
 
 
 class GridFunction(ABC):
     """A function of d indices with one or more outputs, as a cross solver sees it.
 
-    Indices are numpy arrays, and values are float64 torch tensors. A request that would pass the
-    budget ends the run, which returns its best iterate.
+    Indices are numpy arrays, and values are torch tensors of float64 or complex128. A request that
+    would pass the budget ends the run, which returns its best iterate.
 
     Attributes:
-        shape, measure: the size of each mode, and the `ProductMeasure` in which errors count.
+        shape: the size of each mode.
         tree: the tree of the indices on which iterates are wanted, or None for a train.
         smooth: whether a few fibres may be trusted to show how all depend on a mode.
     """
 
     shape: tuple[int, ...]
-    measure: ProductMeasure
     tree: Tree | None = None
     smooth = False
     _name: str
     _remembers: bool  # Whether a point that is asked for again is free.
     _outputs: int | None = None
+    _weights: Mapping[int, Array] = MappingProxyType({})  # Those of the modes that have any.
+
+    @cached_property
+    def measure(self) -> ProductMeasure:
+        """The `ProductMeasure` in which errors count. By default all indices weigh the same."""
+        sizes = enumerate(self.shape)
+        return ProductMeasure([self._weights.get(mode, np.ones(size)) for mode, size in sizes])
 
     @property
     def outputs(self) -> int:
@@ -97,6 +106,10 @@ class GridFunction(ABC):
         """The indices of the points whose values are remembered."""
         return np.zeros((0, len(self.shape)), np.int64)
 
+    def _guides(self) -> list[LowRankTensor]:
+        """Tensors whose jumps the function is likely to share."""
+        return []
+
     @property
     @abstractmethod
     def _dtype(self) -> torch.dtype: ...
@@ -120,6 +133,7 @@ class ModelOnGrid(GridFunction):
             a shape: the function then gets indices, which all weigh the same.
         name: that of the function, in messages.
         executor, max_evaluations, batch_size, cache: as in `cross`.
+        allow_complex: whether the values may be complex.
     """
 
     _remembers = smooth = True
@@ -134,12 +148,15 @@ class ModelOnGrid(GridFunction):
         max_evaluations: int = 10**6,
         batch_size: int | None = None,
         cache: str | os.PathLike[str] | None = None,
+        allow_complex: bool = False,
     ) -> None:
         given = check_grid(grid) if isinstance(grid, ParameterGrid) else None
-        self.measure = ProductMeasure(
-            grid.weights if isinstance(grid, ParameterGrid) else [np.ones(n) for n in grid]
+        self._name, self.shape = (
+            name,
+            tuple(grid.shape if isinstance(grid, ParameterGrid) else grid),
         )
-        self._name, self.shape = name, self.measure.shape
+        if given is not None:
+            self._weights = dict(enumerate(map(np.asarray, given.weights)))
         self._maps: tuple[Callable[[Tensor], Tensor], ...] = ()
         self._evaluator = Evaluator(
             name,
@@ -150,6 +167,7 @@ class ModelOnGrid(GridFunction):
             max_evaluations=max_evaluations,
             batch_size=batch_size,
             cache=cache,
+            allow_complex=allow_complex,
         )
 
     @property
@@ -180,6 +198,7 @@ class ModelOnGrid(GridFunction):
         found = copy.copy(self)
         found._maps, found._outputs = (*self._maps, function), None
         found.measure, found.smooth = measure or self.measure, smooth
+        found._weights = self._weights if measure is None else dict(enumerate(measure.weights))
         return found
 
     def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
@@ -207,13 +226,11 @@ class ModelOnGrid(GridFunction):
         return self._evaluator.budget
 
 
-class Rearranged(GridFunction):
-    """Another function on a `tree`, or with its indices in another `order`. It shares its runs."""
+class Reindexed(GridFunction):
+    """Another function with other indices. It shares its runs."""
 
-    def __init__(self, inner: GridFunction, order: Sequence[int], tree: Tree | None) -> None:
-        self._inner, self._places, self.tree = inner, np.argsort(order), tree
-        self.measure, self.smooth = inner.measure.of_modes(order), inner.smooth
-        self.shape, self._outputs = self.measure.shape, inner.outputs
+    def __init__(self, inner: GridFunction) -> None:
+        self._inner, self.smooth = inner, inner.smooth
         self._name, self._remembers = inner._name, inner._remembers
 
     @property
@@ -227,9 +244,6 @@ class Rearranged(GridFunction):
     def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
         return block_of(self, lefts, nodes, rights)
 
-    def _at(self, indices: Indices) -> Tensor:
-        return self._inner.at(indices[:, self._places])
-
     @property
     def _dtype(self) -> torch.dtype:
         return self._inner._dtype
@@ -241,6 +255,19 @@ class Rearranged(GridFunction):
     @property
     def _budget(self) -> int:
         return self._inner._budget
+
+
+class Rearranged(Reindexed):
+    """Another function on a `tree`, or with its indices in another `order`."""
+
+    def __init__(self, inner: GridFunction, order: Sequence[int], tree: Tree | None) -> None:
+        super().__init__(inner)
+        self._places, self.tree = np.argsort(order), tree
+        self.measure = inner.measure.of_modes(order)
+        self.shape, self._outputs = self.measure.shape, inner.outputs
+
+    def _at(self, indices: Indices) -> Tensor:
+        return self._inner.at(indices[:, self._places])
 
 
 def block_of(function: GridFunction, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:

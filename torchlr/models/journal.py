@@ -25,6 +25,7 @@ _ACCESS_ERRORS = ("BUSY", "CANTOPEN", "FULL", "IOERR", "LOCKED", "PERM", "PROTOC
 _COLUMNS = ("shape", "dtype", "points", "outputs", "checksum")  # Version 1 lacks the last.
 _ORIGIN = ("call_number", "attempts")  # Release 0.2 leaves them empty.
 _MOST_ATTEMPTS = 16
+_DTYPES = (b"<f4", b"<f8", b"<c8", b"<c16")
 
 Batch = tuple[NDArray[np.float64], NDArray[Any]]
 
@@ -287,7 +288,7 @@ def decoded(row: Sequence[Any], order: int = -1) -> Batch | None:
     """
     try:
         shape, dtype, points, outputs, *checksum = row
-        if dtype not in (b"<f4", b"<f8") or checksum not in ([], [_checksum(row[:4])]):
+        if dtype not in _DTYPES or checksum not in ([], [_checksum(row[:4])]):
             return None
         values = np.frombuffer(outputs, dtype.decode()).reshape([int(n) for n in shape.split()])
         batch = np.frombuffer(points, "<f8").reshape(len(values), order), values

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchlr.errors import ModelError, ServerError
-from torchlr.linalg.arrays import Indices
+from torchlr.linalg.arrays import Indices, check_real
 from torchlr.models.budget import Budget
 from torchlr.models.cache import FAILURES, RUNS, Cache, Entry
 from torchlr.models.calls import Fault, Outcome, counted, model_error
@@ -43,6 +43,7 @@ class Record:
     Args:
         skip: whether a run that fails has NaN as its values. Otherwise it ends its request.
         names: those of the parameters, for messages.
+        allow_complex: whether the values may be complex. The first ones decide if they are.
 
     Attributes:
         failed: for each run that failed, its place among all and its fault.
@@ -67,10 +68,11 @@ class Record:
         batch_size: int | None = None,
         cache: Cache | None = None,
         total: Budget | None = None,
+        allow_complex: bool = False,
     ) -> None:
         self.name, self._names, self._order, self._dtype = name, names, order, np.dtype(dtype)
         self.skip, self.cache, self.total = skip, cache, total or Budget()
-        self.dispatcher = Dispatcher(model, executor, patient=cache is not None)
+        self.dispatcher = Dispatcher(model, executor, cache is not None, allow_complex)
         self._batch_size = batch_size
         self.outputs: tuple[int, ...] | None = None
         self._values: NDArray[Any] = np.zeros((0, 1))
@@ -146,8 +148,8 @@ class Record:
     def at(
         self, rows: NDArray[Any], *, skip: bool | None = None, limit: float = math.inf
     ) -> NDArray[Any]:
-        """The N × q values, in float64. `skip` overrules the record's own, and `limit` bounds
-        `used`."""
+        """The N × q values, in double precision. `skip` overrules the record's own, and `limit`
+        bounds `used`."""
         skip = self.skip if skip is None else skip
         keys, known = self._keys(rows), self.used
         new = [key for key in dict.fromkeys(keys) if key not in self._rows]
@@ -160,7 +162,7 @@ class Record:
             wanted = np.union1d(wanted, list(self._unfinished.intersection(places.tolist())))
             wanted = wanted.astype(np.int64)
         self._complete(wanted, rows, places, skip)
-        return self._values[places].astype(np.float64, copy=False)
+        return self._values[places].astype(np.promote_types(self._values.dtype, float), copy=False)
 
     def first_failure(self) -> ModelError | ServerError:
         """Return the error of the first failed run, for when too many have failed to go on."""
@@ -284,6 +286,9 @@ class Record:
         return CHUNKS
 
     def _misfit(self, outcome: Outcome) -> Fault | None:
+        if len(outcome.rows) and np.iscomplexobj(outcome.values) and self._is_real():
+            text = "returned complex numbers after real ones: give it a complex result everywhere"
+            return Fault(int(outcome.rows[0]), text, kind="model")
         needed = self.stored_outputs if self.outputs is None else self.outputs
         if not len(outcome.rows) or needed in (None, outcome.values.shape[1:]):
             return None
@@ -294,6 +299,10 @@ class Record:
         if self.stored_outputs is not None:
             text += " (a cache holds those of an earlier run: give another model a new file)"
         return Fault(int(outcome.rows[0]), text, kind="model")
+
+    def _is_real(self) -> bool:
+        """Whether real values have come, so that complex ones cannot be kept."""
+        return self.outputs is not None and not np.iscomplexobj(self._values)
 
     def _write(
         self, cache: Cache, outcome: Outcome, points: NDArray[Any], attempts: Indices
@@ -310,6 +319,8 @@ class Record:
             self.outputs = values.shape[1:]
             self._values = np.zeros((0, values[0].size), values.dtype)
             self._make_room()
+        elif np.iscomplexobj(values) and self._is_real():
+            raise ValueError(f"cache holds complex values, but {self.name} has returned real ones")
         self._values[places] = values.reshape(len(values), -1)
 
     def _make_room(self) -> None:
@@ -326,6 +337,10 @@ class Record:
                 outputs = entry.values[0] if entry.values.size else None
                 self._store(cache, entry, [Fault(0, entry.reason, values=outputs)])
         for entry in cache.entries(self._kind):
+            check_real(
+                "a value in cache",
+                np.iscomplexobj(entry.values) and not self.dispatcher.allow_complex,
+            )
             if entry.points.shape[1] == self._order and self.stored_outputs is None:
                 self.stored_outputs = entry.values.shape[1:]
             if self._fits(entry):

@@ -167,7 +167,7 @@ class ProductMeasure:
         if detail and (rank := x._max_rank()) > 1:
             coarse = x._round(Truncation(max_rank=rank - 1 - rank // 8))
             found.append((x - coarse)._round(Truncation(0.1)))
-        first = [] if physical else [torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")]
+        first = [] if physical else [torch.ones(1, 1, 1, dtype=x.dtype, device="cpu")]
         guides = (ordering.reordered(guide, order) for guide in found)
         trains = [[*first, *guide._to_cores(Truncation(_GUIDE_RTOL))] for guide in guides]
         return [SquareLaw(cores, order) for cores in trains if all(core.any() for core in cores)]

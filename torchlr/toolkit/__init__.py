@@ -4,6 +4,7 @@ from torchlr.checks import Default
 from torchlr.drivers.base import CrossRequest, PolynomialFit, choose_solver
 from torchlr.drivers.cross_run import approximate
 from torchlr.drivers.deferred import Deferred
+from torchlr.drivers.known_entries import KnownEntries
 from torchlr.drivers.linear_run import LinearRun
 from torchlr.drivers.optimizer import Iterate
 from torchlr.drivers.solution import Restart
@@ -58,6 +59,7 @@ __all__ = [
     "Focus",
     "GridFunction",
     "Iterate",
+    "KnownEntries",
     "LazySum",
     "LinearRun",
     "LinearSystem",

@@ -70,6 +70,7 @@ def transformed(array: Tensor, maps: Sequence[Tensor]) -> Tensor:
         if matrix.ndim == 1:
             array = array * matrix[:, None]
         else:
+            matrix = matrix.to(array.dtype)
             array = array[:, :, 0] @ matrix if after == 1 else matrix.T @ array
         after *= len(matrix)
     return array.reshape(shape)

@@ -33,13 +33,13 @@ class NodeSamples:
         counts: the outside indices that each node has needed, by its modes.
     """
 
-    def __init__(self, function: GridFunction, seed: int, pivots: Indices) -> None:
-        self._function, self._seed, self.pivots = function, seed, pivots
+    def __init__(self, function: GridFunction, seed: int) -> None:
+        self._function, self._seed = function, seed
         self._measure = function.measure.flattened()
         weights = enumerate(self._measure.weights)
         self._latin = [k for k, w in weights if 2 < len(w) <= _FEW_NODES and not np.ptp(w)]
         self._sobol = SobolPoints(len(function.shape), seed, "outside")
-        self._points = np.zeros((0, len(function.shape)), np.int64)
+        self._points = self.pivots = np.zeros((0, len(function.shape)), np.int64)
         self.counts: dict[tuple[int, ...], int] = {}
 
     def points(self, count: int) -> Indices:
@@ -114,7 +114,7 @@ class NodeSamples:
                 generator = Truncation(seed=self._seed + len(outside)).generator()
                 shape = (width, block.shape[1])
                 mixing = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-                block = mixing.double() @ block
+                block = mixing.to(block.dtype) @ block
             parts.append(transformed(block, fits))
         return torch.cat(parts)
 
@@ -134,7 +134,7 @@ class NodeSamples:
 
 
 def components(rows: Tensor, rtol: float, cap: int) -> tuple[Tensor, float]:
-    """The leading right singular vectors, and the relative error that they leave."""
+    """Orthonormal columns that span the rows, and the relative error that they leave."""
     vectors, values = left_singular(normalize(rows)[0].T)
     size = float(values.norm())
     rank = choose_rank(values, rtol * size, cap)
@@ -156,8 +156,8 @@ def _spans(known: Tensor, held: Tensor, rtol: float, cap: int) -> bool:
     basis, error = components(known.flatten(0, 1), rtol, cap)
     scale = max(float(known.abs().max()), float(held.abs().max())) or 1.0
     known, held = known / scale, held / scale
-    missed = float((held - held @ basis @ basis.T).square().mean())
-    size = max(float(known.square().mean()), float(held.square().mean()))
+    missed = float((held - held @ basis.conj() @ basis.T).abs().square().mean())
+    size = max(float(known.abs().square().mean()), float(held.abs().square().mean()))
     return missed <= (_VALIDATION_SLACK * max(rtol, error)) ** 2 * size
 
 

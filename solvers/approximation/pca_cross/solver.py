@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torchlr import CrossSolver, LowRankTensor
 from torchlr.solvers.approximation.pca_cross.sweep import Sweeper
@@ -22,8 +23,9 @@ class PCACross(CrossSolver):
 
     Both sets are kept from sweep to sweep, so few evaluations are wasted. A model with many outputs
     needs few outside indices, since each gives a row for every output. A leaf finds the functions
-    of its mode, which is then run at only as many nodes. A Tucker core that would take far more
-    runs than a binary tree is computed on one, and `computed_in` then says "ht".
+    of its mode, which is then run at only as many nodes. If a node of many children, such as a
+    Tucker core, would take far more runs than a binary tree, the sweep is over one, and
+    `computed_in` then says "ht".
 
     Attributes:
         max_iterations: the most steps to take.
@@ -32,6 +34,8 @@ class PCACross(CrossSolver):
         progress: whether to print a line for each iterate on stderr.
         checks: the least number of fresh entries that confirm convergence.
     """
+
+    takes_complex: ClassVar[bool] = True
 
     def computes_on(self, tree: Tree) -> bool:
         return True
@@ -42,6 +46,6 @@ class PCACross(CrossSolver):
         sweeper = None
         for truncation, pivots, worst in requests:
             if sweeper is None:
-                sweeper = Sweeper(function, truncation.seed, pivots, x0)
-            sweeper.add_pivots(worst)
+                sweeper = Sweeper(function, truncation.seed, x0)
+            sweeper.add_pivots(pivots, worst)
             yield sweeper.sweep(truncation.rtol, truncation.max_rank or 2**31)

@@ -34,33 +34,33 @@ _TRUSTING_SWEEPS = 3
 _SAVING_IN_TREES = 1.25
 # With a single output, finding a leaf may cost this share of the fibres of its core.
 _LEAF_SHARE = 1 / 2
-# A Tucker core of up to this many entries is evaluated in full, if the budget allows.
+# A node of many children, such as a Tucker core, is evaluated in full if it has up to this many
+# entries and the budget allows.
 _SMALL_CORE = 20_000
 
 
 class Sweeper:
     """Builds the tensor node by node. The outputs attach to the root, outside every node."""
 
-    def __init__(
-        self, function: GridFunction, seed: int, pivots: Indices, x0: LowRankTensor | None
-    ) -> None:
-        self._function, self._samples = function, NodeSamples(function, seed, pivots)
+    def __init__(self, function: GridFunction, seed: int, x0: LowRankTensor | None) -> None:
+        self._function, self._samples = function, NodeSamples(function, seed)
         self._nodes = [Basis.of_nodes(*pair) for pair in enumerate(function.measure.roots)]
         self._expected_count = 0 if function.vector else (1 if x0 is None else max_rank(x0)) + 2
         self._paid: dict[tuple[int, ...], set[bytes]] = {}
         self._whole_leaves: set[int] = set()
-        self._sweeps = 0
+        self._sweeps, self._worst = 0, self._samples.pivots
         if x0 is not None and function.tree is None:
             self._follow(x0)
 
-    def add_pivots(self, worst: Indices) -> None:
-        """Add the points with the largest errors as pivots.
+    def add_pivots(self, given: Indices, worst: Indices) -> None:
+        """Take the `given` pivots, and add the points with the largest errors to those so far.
 
-        They are about half as many as a node's samples, so that a sweep's cost keeps its order.
+        These are about half as many as a node's samples, so that a sweep's cost keeps its order.
         """
         samples = self._samples
         count = 1 + max(samples.counts.values(), default=self._expected_count) // 2
-        samples.pivots = np.vstack([samples.pivots, worst[:count]])
+        self._worst = np.vstack([self._worst, worst[:count]])
+        samples.pivots = np.vstack([given, self._worst])
 
     def sweep(self, rtol: float, cap: int) -> LowRankTensor:
         """Build the tensor once. The nodes share the tolerance, and their errors add in squares."""
@@ -83,27 +83,30 @@ class Sweeper:
             cores.append(core if leaf is None else leaf @ core)
             exponent = sum(child.exponent for child in children)
             right = self._joined(children, array) if mode else right
-        return from_cores([(rows @ array)[None], *reversed(cores)], -exponent)
+        return from_cores([(rows @ array.conj())[None], *reversed(cores)], -exponent)
 
     def _tree(self, tree: Tree, rtol: float, cap: int) -> LowRankTensor:
         arrays: list[Tensor] = []
         bases: list[Basis] = []
         while True:
-            if len(arrays) == tree.order and not tree.binary and self._is_too_large(bases):
-                tree = balanced(tree.order)
             if (node := len(arrays)) < tree.order and tree.root:
                 array, basis = self._leaf(node, rtol, cap, _SAVING_IN_TREES if tree.binary else 1.0)
                 arrays.append(array)
                 bases.append(basis)
                 continue
             children = [bases[child] for child in tree.children[node]] or [self._nodes[node]]
+            if len(children) > 2 and self._is_too_large(children):
+                tree = balanced(tree.order).renumbered(np.argsort(tree.leaves).tolist())
+                del arrays[tree.order :], bases[tree.order :]
+                continue
             array, rows = self._node(children, rtol, cap)
             arrays.append(array)
             if node == tree.root:
                 break
             bases.append(self._joined(children, array))
-        first, exponent = rows @ array, -sum(child.exponent for child in children)
-        if tree.binary:
+        first, exponent = rows @ array.conj(), -sum(child.exponent for child in children)
+        arrays = [array.to(first.dtype) for array in arrays]
+        if tree.binary or not tree.is_star:
             root = torch.eye(array.shape[1], dtype=array.dtype, device="cpu").reshape(-1, 1)
             return from_nodes(Tree(1, ()).joined(tree), [first, *arrays, root], exponent)
         star = Tree(tree.order + 1, (tuple(range(tree.order + 1)),))
@@ -123,9 +126,9 @@ class Sweeper:
         self._whole_leaves.add(mode)
         return torch.eye(size, dtype=torch.float64, device="cpu"), nodes
 
-    def _is_too_large(self, leaves: Sequence[Basis]) -> bool:
-        """Whether a Tucker core would take far more runs than a binary tree over its leaves."""
-        ranks = [len(leaf.indices) for leaf in leaves]
+    def _is_too_large(self, children: Sequence[Basis]) -> bool:
+        """Whether a node would take far more runs than a binary tree over its children."""
+        ranks = [len(child.indices) for child in children]
         affordable = min(
             max(_SMALL_CORE, 4 * len(ranks) * max(ranks) ** 3), self._function.remaining
         )

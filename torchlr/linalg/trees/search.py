@@ -99,7 +99,7 @@ def ranks_from_slices(
     pairs = moves[1 + first]
     pairs[np.arange(len(pairs)), modes[second]] = ends.T.ravel()[second]
     values = _few_outputs(function(np.vstack([moves, pairs])))
-    table = np.zeros((len(moves), len(moves), values.shape[1]))
+    table = np.zeros((len(moves), len(moves), values.shape[1]), values.dtype)
     table[0] = table[:, 0] = values[: len(moves)]
     table[1 + first, 1 + second] = table[1 + second, 1 + first] = values[len(moves) :]
 
