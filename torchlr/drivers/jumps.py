@@ -64,7 +64,7 @@ class Jumps:
             reach = max(axis.size // samples, 1)
             ranked = np.argsort(-errors)[: (errors > self._rtol * math.sqrt(samples) / 4).sum()]
             if wrong := self._apart(axis, probes, ranked, reach):
-                exact = errors**2 @ self._function.measure.probability(probes)
+                exact = float(errors**2 @ self._function.measure.probability(probes))
                 square += max(exact, self._around(axis, probes[wrong], errors.max(), reach))
                 found.append(probes[wrong])
                 sizes.append(errors[wrong])
@@ -209,7 +209,7 @@ class _Line(NamedTuple):
         low = right[right < own].max(initial=-1)
         high = right[right > own].min(initial=self.axis.size)
         spans_axis = low < 0 and high == self.axis.size
-        return (low < others) & (others < high) & (not spans_axis)
+        return np.asarray((low < others) & (others < high) & (not spans_axis))
 
     def brackets(self) -> list["_Bracket"]:
         if len(self.positions) < 3:

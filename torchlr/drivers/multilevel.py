@@ -108,7 +108,8 @@ class _Corrector:
         self._known: weakref.WeakKeyDictionary[LowRankTensor, _Correction]
         self._known = weakref.WeakKeyDictionary()
         self._accuracy = _SHARE * self._goal.rtol / 4
-        self._rough, self._operator = _ROUGH, None
+        self._rough = _ROUGH
+        self._operator: tuple[Operator, Operator | None] | None = None
         self._gain = 1.0  # The most that (I + P V)⁻¹ has enlarged a residual.
 
     def at(self, x: LowRankTensor) -> _Correction:

@@ -84,7 +84,8 @@ class Restated:
 
     def quantised(self) -> Self:
         """With b in the format "qtt", if A is held on digits."""
-        like, qtt = self.b, FORMATS.get("qtt")
+        like = self.b
+        qtt: type[LowRankTensor] = FORMATS.get("qtt")
         if self.A._on_digits is None or like.shape != self.A.shape or isinstance(like, qtt):
             return self
 

@@ -52,7 +52,8 @@ def _futures(cores: Sequence[Array]) -> list[tuple[Array, Array]]:
         mean, spread = found[-1]
         means = core @ mean
         columns = np.hstack([means - means.mean(1, keepdims=True), *(core @ spread).swapaxes(0, 1)])
-        mean, spread = means.mean(1), np.linalg.qr(columns.T, "r").T / math.sqrt(core.shape[1])
+        root = np.asarray(np.linalg.qr(columns.T, "r")).T
+        mean, spread = means.mean(1), root / math.sqrt(core.shape[1])
         scale = max(np.abs(mean).max(), np.abs(spread).max()) or 1.0
         found.append((mean / scale, spread / scale))
     return found[::-1]

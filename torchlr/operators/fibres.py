@@ -119,7 +119,7 @@ class FibreSystems:
         Returns:
             A row of coefficients for each.
         """
-        result = np.ones((len(indices), len(self._diagonals)), self._dtype)
+        result: Array = np.ones((len(indices), len(self._diagonals)), self._dtype)
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
                 result[:, t] *= diagonal[indices[:, k]]
@@ -129,7 +129,7 @@ class FibreSystems:
     def _between_nodes(self, bases: Sequence[Array], latent: Array) -> Array:
         """The coefficients at N values of the `latent` variables. `bases` has for each mode the
         N × n weights that interpolate there."""
-        result = np.ones((len(latent), len(self._diagonals)), self._dtype)
+        result: Array = np.ones((len(latent), len(self._diagonals)), self._dtype)
         for t, diagonals in enumerate(self._diagonals):
             for k, diagonal in diagonals.items():
                 result[:, t] *= bases[k] @ diagonal

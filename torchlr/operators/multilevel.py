@@ -117,7 +117,9 @@ def plus_identity(term: TensorTerm) -> Operator:
 
 def normal_operator(K: TensorTerm, truncation: Truncation) -> Operator:
     """(I + K)ᴴ (I + K), which stays Hermitian as it is rounded."""
-    cores = TTMatrix._of([K]).H.cores
+    adjoint = TTMatrix._of([K]).H
+    assert isinstance(adjoint, TTMatrix)
+    cores = adjoint.cores
     on_rows = TTMatrix(
         [
             torch.kron(c.contiguous(), torch.eye(c.shape[1], device=c.device)[None, :, :, None])
@@ -186,7 +188,7 @@ def resolvent(axis: Axis, shift: complex) -> list[Array]:
     decay = 2 * cmath.asinh(cmath.sqrt(shift) / 2) or _NO_DECAY
     cores, width = [], float(axis.size)
     for base in axis.digits:
-        nodes = width / base * np.arange(base + 1)
+        nodes: Array = width / base * np.arange(base + 1, dtype=np.float64)
         ends = np.arange(base)[:, None] + np.arange(2)
         hats = np.stack([_hat(decay, nodes[::-1], width), _hat(decay, nodes, width)])[:, ends]
         core = np.zeros((5, base, base, 5), dtype=complex)
@@ -273,7 +275,7 @@ def _exponential(axis: Axis, time: float, atol: float) -> list[Part]:
 
 
 def _train(cores: Sequence[Array], factor: complex) -> LowRankTensor:
-    cores = [factor * cores[0], *cores[1:]]
+    cores = [np.asarray(factor * cores[0]), *cores[1:]]
     return from_cores([torch.from_numpy(np.ascontiguousarray(c)).flatten(1, 2) for c in cores])
 
 

@@ -30,17 +30,17 @@ class QTTMatrix(Operator):
         self._on_digits, self._shape = digits, tuple(shape)
 
     @property
-    def T(self) -> Operator:  # type: ignore[override]
+    def T(self) -> Operator:
         """The transpose."""
         return QTTMatrix(self._on_digits.T, self.shape)
 
     @property
-    def symmetric(self) -> bool:  # type: ignore[override]
+    def symmetric(self) -> bool:
         """Whether the operator equals its transpose, up to rounding errors."""
         return self._on_digits.symmetric
 
     @property
-    def hermitian(self) -> bool:  # type: ignore[override]
+    def hermitian(self) -> bool:
         """Whether the operator equals its conjugate transpose, up to rounding errors."""
         return self._on_digits.hermitian
 

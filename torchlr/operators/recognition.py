@@ -12,7 +12,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from torchlr.linalg.arrays import Array, to_numpy
+from torchlr.linalg.arrays import Array, Indices, to_numpy
 from torchlr.operators.laplacian import DIRICHLET, NEUMANN, PERIODIC, Axis, train_of
 from torchlr.operators.operator import Operator
 from torchlr.operators.tensor_terms import Pattern, TensorTerm
@@ -123,13 +123,14 @@ class _ExactTrain:
             product = product.dot(matrix)
         return Fraction(product[0], self._denominator)
 
-    def form(self, weights: Sequence[Array]) -> Fraction:
+    def form(self, weights: Sequence[Indices]) -> Fraction:
         """The sum of all entries, each times an integer weight for each pair of its digits."""
         product = np.ones(1, dtype=object)
         for slices, weight in zip(self._slices, weights, strict=True):
             if not slices:
                 return Fraction()
-            product = sum(int(weight[pair]) * product.dot(one) for pair, one in slices.items())
+            terms = [int(weight[pair]) * product.dot(one) for pair, one in slices.items()]
+            product = sum(terms[1:], terms[0])
         return Fraction(product[0], self._denominator)
 
 

@@ -37,7 +37,7 @@ class Axis:
         self._strides = self.size // self.bases.cumprod()
 
     def positions(self, indices: Indices) -> Indices:
-        return indices[..., self.modes] @ self._strides
+        return np.asarray(indices[..., self.modes] @ self._strides)
 
     def moved(self, indices: Indices, positions: Indices) -> Indices:
         """One index, or one for each position, at these positions."""

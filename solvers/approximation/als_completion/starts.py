@@ -20,7 +20,8 @@ def additive(known: KnownEntries) -> LowRankTensor:
         leaves = [torch.ones(n, 1, dtype=torch.float64, device="cpu") for n in known.shape]
         ones = trees.from_nodes(tree, [*leaves, *[leaves[0][:1]] * len(tree.inner)])
         if 2**tree.arity > len(known.values):  # One node would have more unknowns than entries.
-            return ones * mean.item()
+            constant: complex = mean.item()
+            return ones * constant
     residuals = known.values - mean
     effects = [np.zeros(n, residuals.dtype) for n in known.shape]
     for _ in range(_PASSES):
