@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchlr as lr
-from torchlr.testing import LinearSolverTests, OptimizerTests
+from torchlr.testing import CompletionSolverTests, LinearSolverTests, OptimizerTests
 
 EVERY_KIND = ("parametric", "definite", "indefinite", "nonsymmetric", "saddle")
 
@@ -33,6 +33,10 @@ class TestALSCross(LinearSolverTests):
 
 class TestBlockAMEn(LinearSolverTests):
     solver, systems = "block-amen", ("saddle",)
+
+
+class TestALSCompletion(CompletionSolverTests):
+    solver = "als-completion"
 
 
 class TestSemismoothNewton(OptimizerTests):

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchlr as lr
+from benchmarks.toolbox.examples import neighbour_sum
 from tests.dense import array, relative
 from torchlr.tensors import extremes
 
@@ -26,6 +27,12 @@ def test_enumeration_and_search_find_the_extremes(shape, rank, seed):
         assert low.value == pytest.approx(values.min()) == values[low.index]
         assert high.value == pytest.approx(values.max()) == values[high.index]
         assert low.exact == (enumerated > 0 or max(x.ranks, default=1) == 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sum_over_neighbours_has_the_minimum_of_dynamic_programming(seed):
+    x, least = neighbour_sum(25, 8, seed)
+    assert lr.smallest(x).value == pytest.approx(least)
 
 
 @pytest.mark.parametrize("format", ["tt", "ht"])

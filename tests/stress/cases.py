@@ -1,4 +1,4 @@
-"""Random small solves, crosses and roundings, each against a dense answer.
+"""Random small solves, crosses, roundings and completions, each against a dense answer.
 
 A case is made from its number alone. It returns an `Outcome`.
 """
@@ -156,8 +156,25 @@ def rounding(random):
     return settings, judged
 
 
+def completion(random):
+    """No check can bound the error of one entry, so the worst is left out."""
+    shape, format = some_shape(random, 20_000), pick(random, FORMATS)
+    (name, exact), scale = some_array(random, shape), some_scale(random)
+    rtol, share = 10.0 ** random.uniform(-6, -1), random.uniform(0.1, 2)
+    indices = random.integers(shape, size=(int(share * exact.size) + 1, len(shape)))
+    settings = f"{shape} {format} {name} {scale=:.0e} {rtol=:.0e} {share=:.2f}"
+
+    def judged():
+        options = {"format": format, "rtol": rtol, "max_iterations": 30}
+        found = lr.complete(indices, scale * exact[*indices.T], shape, **options)
+        errors = np.sort(np.abs(array(found.x) / scale - exact), axis=None)[:-1]
+        return found.status, norm(errors) / (rtol * norm(exact))
+
+    return settings, judged
+
+
 def run(number):
-    make = (solve, cross, rounding)[number % 3]
+    make = completion if number % 12 == 11 else (solve, cross, rounding)[number % 3]
     settings, judged = make(np.random.default_rng(number))
     with warnings.catch_warnings():
         warnings.simplefilter("error")

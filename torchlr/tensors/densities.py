@@ -12,6 +12,7 @@ from torchlr.linalg.cores import advance
 from torchlr.linalg.scaling import normalize
 from torchlr.linalg.streams import Stream, choose
 from torchlr.linalg.truncation import Truncation
+from torchlr.tensors.creation import from_cores
 from torchlr.tensors.extremes import largest, smallest
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.ordering import as_train
@@ -52,15 +53,18 @@ def sample(x: LowRankTensor, count: int, *, rtol: float = 1e-4, seed: int = 0) -
     rtol, seed = checks.number("rtol", rtol), Truncation(seed=seed).seed
     train, own_indices = as_train(x.detach().to("cpu", torch.float64))
     check_allocation("the sample", (count, train.ndim), torch.int64, "draw it in parts, by seed")
-    low, high = smallest(x, seed=seed), largest(x, seed=seed)
+    # The entries of a long train may be out of range, as a joint probability's are.
+    cores = [normalize(core)[0] for core in train._to_cores(Truncation())]
+    low, high = (search(from_cores(cores), seed=seed) for search in (smallest, largest))
     if low.value < -rtol * max(high.value, 0.0):
+        places = own_indices(np.array([low.index, high.index]))
+        least, most = x.detach().entries(places).tolist()
         raise ValueError(
-            f"x is no density: x{list(low.index)} is {low.value:.3g}, and its largest entry is "
-            f"{high.value:.3g}. {_REMEDY}"
+            f"x is no density: x{places[0].tolist()} is {least:.3g}, and its largest entry is "
+            f"{most:.3g}. {_REMEDY}"
         )
     if high.value <= 0:
         raise ValueError("x is no density: it is zero")
-    cores = [normalize(core)[0] for core in train._to_cores(Truncation())]
     marginals, generator = _marginals(cores), Stream(seed, "sample").generator()
     size = max(1, _CHUNK_ENTRIES // max(*train.shape, train._max_rank()))
     indices, negative = np.empty((count, train.ndim), np.int64), 0.0

@@ -1,4 +1,4 @@
-"""The conformance kits for formats, linear solvers and optimisers. They need pytest."""
+"""The conformance kits for formats and solvers. They need pytest."""
 
 import pkgutil
 
@@ -7,6 +7,7 @@ import pytest
 pytest.register_assert_rewrite(*(m.name for m in pkgutil.iter_modules(__path__, f"{__name__}.")))
 
 from torchlr.testing.compactness import CompactnessTests  # noqa: E402
+from torchlr.testing.completion_solvers import CompletionSolverTests  # noqa: E402
 from torchlr.testing.complex_numbers import ComplexTests  # noqa: E402
 from torchlr.testing.linear_solvers import LinearSolverTests  # noqa: E402
 from torchlr.testing.optimizers import OptimizerTests  # noqa: E402
@@ -17,7 +18,7 @@ from torchlr.testing.services import ServiceTests  # noqa: E402
 from torchlr.testing.trees import TreeTests  # noqa: E402
 from torchlr.testing.values import ValueTests  # noqa: E402
 
-__all__ = ["FormatTests", "LinearSolverTests", "OptimizerTests"]
+__all__ = ["CompletionSolverTests", "FormatTests", "LinearSolverTests", "OptimizerTests"]
 
 
 class FormatTests(

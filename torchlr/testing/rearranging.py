@@ -1,4 +1,4 @@
-"""Reshaping, partial sums, powers and concatenation, against dense arrays."""
+"""Reshaping, partial sums, powers, concatenation and sampling, against dense arrays."""
 
 import pytest
 import torch
@@ -46,6 +46,14 @@ class RearrangingTests(Kit):
         joined = lr.concatenate([x, y.convert("tt"), x], 1)
         assert type(joined) is type(x)
         assert error(joined, torch.cat([a, b, a], 1)) < 1e-11
+
+    @checks("_to_cores")
+    def test_samples_follow_the_entries(self) -> None:
+        factors = [gaussian(n, 2, seed=n) ** 2 for n in (4, 3, 2)]
+        indices, array = lr.sample(self.build(factors), 20_000), outer_sum(factors)
+        counts = torch.zeros_like(array).index_put_(tuple(indices.T), array.new_ones(()), True)
+        expected = len(indices) * array / array.sum()
+        assert ((counts - expected).abs() <= 5 * (expected + 1).sqrt()).all()
 
     @checks("_with_shape, _map_mode and _hadamard")
     def test_gradients_flow_through_rearrangements(self) -> None:

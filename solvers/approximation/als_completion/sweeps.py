@@ -9,7 +9,7 @@ from torchlr import LowRankTensor
 from torchlr.solvers.approximation.als_completion import least_squares, starts
 from torchlr.solvers.approximation.als_completion.network import Network
 from torchlr.toolkit import KnownEntries, Stream, heartbeat
-from torchlr.toolkit.linalg import Array, to_numpy
+from torchlr.toolkit.linalg import Array, Indices, to_numpy
 
 _FIRST_DIRECTIONS = 4  # What the residuals of the start add to each edge.
 
@@ -66,13 +66,18 @@ class Sweeps:
             sides = [residuals[:, None], *(self._sides[child].conj() for child in below)]
             directions = starts.spectral_directions(
                 least_squares.row_products(sides, slice(None), len(indices)),
-                indices[:, edge] if length > 1 else np.zeros(len(indices), np.int64),
+                self._index(edge),
                 length,
                 total - inside[edge],
                 self._generator.standard_normal((len(basis), max(extra, 0))),
             )
             network.shift(edge, edge, np.linalg.qr(np.hstack([basis, directions]))[0])
             self._evaluate(edge, edge)
+
+    def _index(self, node: int) -> Indices:
+        """Each entry's index in the node's mode, which is 0 if it holds none."""
+        indices = self._known.indices
+        return indices[:, node] if node < indices.shape[1] else np.zeros(len(indices), np.int64)
 
     def _affordable(self, edge: int, rank: int) -> int:
         """The rank, or a lower one at which no node has more unknowns than there are entries."""
@@ -148,7 +153,7 @@ class Sweeps:
         blocks = network.unfolding(node, edge).reshape(length, -1, network.ranks[edge])
         blocks = blocks * math.sqrt(length)
         if not sides:
-            self._sides[edge] = blocks[self._known.indices[:, node], 0]
+            self._sides[edge] = blocks[self._index(node), 0]
             return
         found = np.empty((len(sides[0]), network.ranks[edge]), self._known.values.dtype)
         for block, entries in zip(blocks, self._slices[node], strict=True):
