@@ -20,7 +20,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = ["torchlr", "formats", "solvers", "problems"]
 # The parts of the core, each of which may import only those before it.
 CORE = """limits checks errors summaries registry watching writing processes workers linalg tensors
-operators sampling parameters models statements storage drivers surrogates pdes files toolkit
+storage operators sampling parameters models statements drivers surrogates pdes files toolkit
 plots running comparing cli testing __main__""".split()  # noqa: SIM905
 SOURCES = sorted(p.relative_to(ROOT) for layer in LAYERS for p in (ROOT / layer).rglob("*.py"))
 

@@ -1,7 +1,8 @@
 """Crosses of steps, kinks and smooth functions on digits, beside teneva's and "tt-cross".
 
 teneva starts at rank 1, may add a rank in each sweep, and stops when its iterates agree to the same
-tolerance. Each column has the worst of the seeds, and the seconds are their mean.
+tolerance. Each column has the worst of the seeds, and the seconds are their median. A method
+that has taken 20 s gets no further seed.
 """
 
 import argparse
@@ -92,11 +93,13 @@ def compare(seeds):
     rows, names = [], {ours: "default", tt_cross: "tt-cross", peer: "teneva"}
     for name, f, shape, error, methods in examples():
         for method, options in methods:
-            runs = [timed(method, f, shape, seed, repeats=2, **options) for seed in range(seeds)]
+            runs = []
+            while len(runs) < seeds and sum(seconds for _, seconds in runs) < 20:
+                runs.append(timed(method, f, shape, len(runs), repeats=1, **options))
             figures = [(error(x), count, max(x.ranks, default=1)) for (x, count), _ in runs]
             worst, entries, rank = np.max(figures, 0)
             label = names[method] + (f", rtol={options['rtol']:g}" if "rtol" in options else "")
-            seconds = np.mean([seconds for _, seconds in runs])
+            seconds = np.median([seconds for _, seconds in runs])
             rows.append([name, label, f"{worst:.0e}", f"{entries:,.0f}", f"{rank:.0f}"])
             rows[-1].append(f"{seconds:.3f}")
     show("Crosses", ["function", "method", "error", "entries", "rank", "seconds"], rows, text=2)

@@ -22,9 +22,9 @@ def ours(indices, values, seed, format):
 
 
 def peer(indices, values, seed, format):
-    held, start = len(values) // 20, teneva.anova(indices, values, RANK, seed=seed)
+    held, start = len(values) // 20, teneva.rand(list(SHAPE), RANK, seed=seed)
     check = {"I_vld": indices[:held], "y_vld": values[:held], "e_vld": RTOL}
-    return lr.TT(teneva.als(indices[held:], values[held:], start, 50, lamb=1e-9, **check))
+    return lr.TT(teneva.als(indices[held:], values[held:], start, 50, **check))
 
 
 def completion(seeds):
@@ -38,9 +38,13 @@ def completion(seeds):
             x, seconds = timed(method, indices, values, seed, format, repeats=1)
             runs.append([float((x - exact).norm() / exact.norm()), max(x.ranks), seconds])
         errors, ranks, seconds = np.array(runs).T
-        rows.append([name, f"{(errors <= 2 * RTOL).sum()} of {seeds}", f"{np.median(errors):.0e}"])
-        rows[-1] += [f"{np.median(ranks):.0f}", f"{np.median(seconds):.2f}"]
-    header = ["method", "within 2e-6", "error", "rank", "seconds"]
+        rows.append([name, f"{(errors <= 2 * RTOL).sum()} of {seeds}", f"{errors.min():.0e}"])
+        rows[-1] += [
+            f"{np.median(errors):.0e}",
+            f"{np.median(ranks):.0f}",
+            f"{np.median(seconds):.2f}",
+        ]
+    header = ["method", "within 2e-6", "least error", "error", "rank", "seconds"]
     show(f"{KNOWN:,} of 10⁶ entries of rank {RANK}: medians", header, rows)
 
 

@@ -24,6 +24,13 @@ def test_a_converged_result_is_right_on_all_entries(shape, rank, seed):
     assert not solution.converged or relative(solution.x, x) < 2e-5
 
 
+def test_directions_that_fit_only_a_few_large_entries_are_dropped():
+    x = lr.randn((10,) * 6, 3, seed=2)
+    solution = lr.complete(*known(x, 10_000, 2), rtol=1e-6, seed=2)
+    assert (solution.converged, solution.x.ranks) == (True, x.ranks)
+    assert (solution.x - x).norm() < 1e-6 * x.norm()
+
+
 def test_it_computes_on_a_given_tree():
     tree = ((0, 2), (1, 3))
     pair = lr.randn((6, 6), 3)

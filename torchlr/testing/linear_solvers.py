@@ -10,6 +10,7 @@ import torch
 import torchlr as lr
 from torchlr.drivers.base import LinearSolver, choose_solver
 from torchlr.drivers.solution import Solution, Step
+from torchlr.linalg.arrays import double
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.testing.base import FORMATS, dense, error, untouched_generators
 from torchlr.testing.systems import COMPLEX_SYSTEMS, SYSTEMS, System
@@ -140,7 +141,7 @@ class LinearSolverTests:
 
 
 def _check_residual(system: System, b: LowRankTensor, solution: Solution, rtol: float) -> None:
-    x = dense(solution.x).flatten()
-    residual = error(system.matrix.to(x) @ x, dense(b).flatten())
+    x, load = (dense(y.to(double(y.dtype))).flatten() for y in (solution.x, b))
+    residual = error(system.matrix.to(x) @ x, load)
     assert solution.residual == pytest.approx(residual, rel=0.02, abs=1e-12)
     assert not solution.converged or residual <= 1.01 * rtol

@@ -35,6 +35,12 @@ class Sweeps:
         self._sides: dict[int, Array] = {}
         self._enrich(known.values - to_numpy(start.entries(known.indices)))
 
+    def restart(self, x: LowRankTensor) -> None:
+        self._network = network = Network(x, self._known.tree)
+        for edge in (edge for edge, down in network.walk() if not down):
+            network.orthogonalize(edge, edge)
+            self._evaluate(edge, edge)
+
     def descend(self, noise: float) -> None:
         """Fit each node, from the root to the leaves."""
         network = self._network
