@@ -41,6 +41,26 @@ def test_a_piecewise_smooth_function_is_right_on_every_entry(f, solver):
     assert solution.evaluations < 10_000
 
 
+@pytest.mark.parametrize(
+    ("places", "seed"),
+    [([7163, 17145, 54891], 0), ([353, 17319, 27213, 33015, 49975, 54753], 4)],
+)
+def test_no_jump_keeps_the_fine_digits_of_another(places, seed):
+    def stairs(index):
+        return (index >= torch.tensor(places)).sum(1).double()
+
+    solution = lr.cross(stairs, (2**16,), format="qtt", seed=seed)
+    assert solution.converged
+    assert relative(solution.x, stairs(torch.arange(2**16)[:, None])) < 1e-8
+
+
+def test_a_short_slice_of_a_huge_mode_is_read_and_a_long_one_refused():
+    x = lr.cross(lambda i: i[:, 0].double() % 16, (2**40,), format="qtt").x
+    assert relative(x[21:17:-1], [5.0, 4.0, 3.0, 2.0]) < 1e-12
+    with pytest.raises(MemoryError, match="reshape"):
+        x[: 2**39]
+
+
 def test_a_wave_on_a_huge_mode_takes_few_entries():
     def wave(index):
         return torch.exp(1j * index[:, 0].double() * (100 / 2**40))

@@ -84,8 +84,8 @@ class Solution(Summarized):
         iterations, history: the number of steps taken, and a `Step` for the start and for each.
         objective, state, adjoint, multiplier: of an optimiser, at `x`.
         error: the relative error of a cross, a completion or the `cost` of a `RandomDesign`, on
-            held-out entries. For other optimisers, the standard error of `residual`, if they report
-            one.
+            held-out entries. That of a linear solve, if its `rtol` bounds the error. For other
+            optimisers, the standard error of `residual`, if they report one.
         slack, barrier: under bounds on a tensor, the least distance from them that was found, and
             the last barrier parameter.
         cost: the tensor of a `Model`'s cost at `x`, on its grid. If the optimiser needed none, the

@@ -120,7 +120,11 @@ def _by_levels(
         plain = _solved(restated, LinearSystem(A, b, truncation, none), judge, found.x)
         if plain.converged:
             found = replace(
-                found, status=plain.status, message=plain.message, residual=plain.residual
+                found,
+                status=plain.status,
+                message=plain.message,
+                residual=plain.residual,
+                error=None,
             )
     return multilevel.reviewed(found, equation, system)
 

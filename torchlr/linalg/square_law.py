@@ -45,6 +45,11 @@ class SquareLaw:
         rows = np.arange(len(points))
         vectors = self._cores[0].new_ones(len(points), 1)
         for k in reversed(range(len(self._grams))):
+            if vectors.shape[1] == 1:  # All points have the same law here, so one row will do.
+                options, masses = self._options(k, vectors.new_ones(1, 1))
+                indices[:, k] = choose(masses[0], points[:, k])
+                vectors = torch.nn.functional.normalize(options[0, indices[:, k]], eps=_TINY)
+                continue
             options, masses = self._options(k, vectors)
             indices[:, k] = choose(masses, points[:, k])
             vectors = torch.nn.functional.normalize(options[rows, indices[:, k]], eps=_TINY)

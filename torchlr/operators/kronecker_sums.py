@@ -51,7 +51,8 @@ def inverse_products(A: Operator) -> list[Product]:
     if lowest <= _NOISE * highest:
         raise ValueError(
             'preconditioner="exponential-sums" needs a positive definite Kronecker sum, and that '
-            f"of A has a real part down to {lowest:.3g}: check its sign and boundary conditions"
+            f"of A has a real part down to {lowest:.3g}: check its sign and boundary conditions. "
+            "Only the terms of a KroneckerOperator count, so state a shift as one"
         )
     products = []
     for time, weight in zip(*exponential_sum(highest / lowest, _RTOL), strict=True):

@@ -15,6 +15,9 @@ _LONGEST = 2**61  # Sums of two positions must fit an int64, so finer digits are
 # A gap is a jump if it is this many times the usual one nearby. A lower factor pays for probes
 # where a smooth function is merely steep.
 _OUTLIER = 8.0
+# A cross that misplaces a jump gives it the finer digits of another one. So more places are
+# followed than the rank can tell apart: this many for each unit of the largest rank.
+_PLACES = 3
 
 
 class Axis:
@@ -64,8 +67,8 @@ class Axis:
 def seams(cores: Sequence[NDArray[Any]], axis: Axis, centres: Indices, rtol: float) -> Indices:
     """The entries on both sides of a train's jumps along an axis, from the most marked on.
 
-    The leading digits of a jump select a function of the others that no other leading digits do.
-    So they are among the r rows at which a cross interpolates, however small the jump is, and it
+    The leading digits of a jump select a function of the others that few other leading digits do.
+    So they are among the rows at which a cross could interpolate, however small the jump is, and it
     lies where the next digit changes. Modes after the axis come from the `centres`, and gaps below
     `rtol` times the train's size there do not count.
     """
@@ -128,6 +131,7 @@ def _gaps(
             tail = np.einsum("acb,bc->ac", cores[mode][:, centres[:, mode]], tail)
             highest, lowest = np.hstack([highest, tail]), np.hstack([lowest, tail])
     prefixes, gaps, indices, rows = [], [], np.zeros((1, 0), np.int64), np.ones((1, 1))
+    count = _PLACES * max(map(len, cores))
     for mode, core in enumerate(cores[: modes.stop]):
         options = np.tensordot(rows, core, 1)
         if mode in modes:
@@ -137,8 +141,17 @@ def _gaps(
                 found.reshape(*found.shape[:2], found.shape[2] // len(centres), len(centres))
             )
         options = options.reshape(-1, core.shape[2])
-        basis = np.linalg.qr(options)[0]
-        chosen = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
+        chosen = _spanning_rows(np.linalg.qr(options)[0], count)
         earlier, digits = np.divmod(chosen, core.shape[1])
         indices, rows = np.column_stack([indices[earlier], digits]), options[chosen]
     return prefixes, gaps
+
+
+def _spanning_rows(basis: NDArray[Any], count: int) -> Indices:
+    """Rows that span a matrix's, then those that span the rest, until there are `count`."""
+    left, rank = np.arange(len(basis)), basis.shape[1]
+    if len(left) < count + rank:
+        return left
+    for _ in range(math.ceil(count / rank)):
+        left = left[scipy.linalg.qr(basis[left].T, mode="r", pivoting=True)[1][rank:]]
+    return np.setdiff1d(np.arange(len(basis)), left)

@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from torchlr import checks
+from torchlr.linalg.arrays import check_allocation
+
+_REMEDY = "reshape the mode into several, and index those"
 
 
 def parse(key: Any, shape: Sequence[int]) -> tuple[dict[int, Tensor], list[int]]:
@@ -28,7 +31,12 @@ def parse(key: Any, shape: Sequence[int]) -> tuple[dict[int, Tensor], list[int]]
         if isinstance(item, slice):
             if range(size)[item] == range(size):
                 continue
-            rows = list(range(size)[item])
+            kept = range(size)[item]
+            check_allocation(f"the slice of mode {mode}", [len(kept)], torch.int64, _REMEDY)
+            if kept:
+                chosen[mode] = torch.arange(kept.start, kept.stop, kept.step, device="cpu")
+                continue
+            rows = []
         elif np.ndim(item) == 0:
             rows = [_index(item, mode, size)]
             dropped.append(mode)

@@ -22,7 +22,7 @@ from torchlr.linalg.truncation import CONVERTING, ROUNDING, Truncation
 from torchlr.registry import FORMATS
 from torchlr.tensors import digits, indexing
 from torchlr.tensors.maps import LinearMap
-from torchlr.tensors.sums import LazySum, exact_sum, is_complex
+from torchlr.tensors.sums import LazySum, exact_sum, is_complex, stacked
 
 
 class LowRankTensor(ABC):
@@ -544,7 +544,9 @@ class LowRankTensor(ABC):
         x = self
         for mode in dropped:
             x = x._slice_at(mode, int(chosen.pop(mode))) if mode in chosen else x
-        return x._reduce({mode: indexing.selector(rows) for mode, rows in chosen.items()}, dropped)
+        for mode, rows in chosen.items():
+            x = x._rows_of(mode, rows)
+        return x._reduce({}, dropped)
 
     def __add__(self, other: Any) -> Self:
         if isinstance(other, LowRankTensor):
@@ -653,6 +655,14 @@ class LowRankTensor(ABC):
         for mode, factor in factors.items():
             result = result._map_mode(mode, factor.__matmul__)
         return result
+
+    def _rows_of(self, mode: int, rows: Tensor) -> Self:
+        """The slices at these indices of a mode. A few of a huge one are read one by one."""
+        if len(self._digits_of(size := self.shape[mode])) > 1 and len(rows) ** 3 * 1000 < size:
+            return stacked([self._slice_at(mode, row) for row in rows.tolist()], mode)._round(
+                Truncation()
+            )
+        return self._map_mode(mode, indexing.selector(rows))
 
     def _scale_rows(self, scales: Tensor) -> Self:
         """The tensor with each slice of mode 0 multiplied by its entry of `scales`."""
