@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import array, diffusion, laplacian, matrix_of, relative, stencil
-from torchlr.solvers.linear.amen.ranks import least_rank
+from torchlr.solvers.sweeps.ranks import least_rank
 
 UNSYMMETRIC = ["gmres", "amen"]
 GENERAL = ["pcg", "minres", *UNSYMMETRIC]

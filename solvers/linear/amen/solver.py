@@ -3,15 +3,16 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 from torchlr import LinearSolver, LowRankTensor
-from torchlr.solvers.linear.amen.sweep import Sweeper
+from torchlr.solvers.linear.amen.local import Experience, LocalSystem
+from torchlr.solvers.sweeps import Sweeper, takes_tree
 from torchlr.toolkit import LinearSystem, Stall, Truncation, checks, rounded
 from torchlr.toolkit.linalg import roundoff, tightened
 from torchlr.toolkit.trees import Tree
 
-_MOST_CHILDREN = 6
 # If the local residuals are within this factor of the true residual, and exceed their own tolerance
 # by it, AMEn sweeps on without tightening the truncation.
 _UNSOLVED = 4.0
@@ -58,35 +59,41 @@ class AMEn(LinearSolver):
         checks.integer("enrichment", self.enrichment, maximum=checks.MOST_ENRICHMENT)
 
     def computes_on(self, tree: Tree) -> bool:
-        return tree.order > 1 and tree.arity <= _MOST_CHILDREN
+        return takes_tree(tree)
 
     def iterate(
         self, system: LinearSystem, x0: LowRankTensor | None
     ) -> Iterator[tuple[LowRankTensor, float]]:
         goal = system.truncation
         start = rounded(system.b, Truncation(max_rank=2)) if x0 is None else x0
-        sweeper = Sweeper(system, start, self.enrichment)
+        sweeper = Sweeper(start, [system.A, system.b], goal, self.enrichment, system.test_map)
+        known = Experience()
+
+        def sweep(rtol: float, negligible: float) -> float:
+            known.noise = 0.0
+            return sweeper.sweep(partial(LocalSystem, system, known), rtol, negligible)
+
         spread = 2 * math.sqrt(sweeper.sites)  # The residuals of all sites add up to this many.
         share, previous, checked = 1 / spread, math.nan, False
         local_stall, stall = Stall(), Stall()
         while True:
-            floor = _ROUNDINGS * sweeper.noise if goal.rtol < sweeper.noise else 0.0
+            floor = _ROUNDINGS * known.noise if goal.rtol < known.noise else 0.0
             rtol = max(share * goal.rtol, floor, roundoff(start.dtype))
-            enough = max(goal.rtol, 2 * rtol, spread * sweeper.noise)
-            estimate = left = sweeper.sweep(rtol, negligible=0.0 if checked else enough)
+            enough = max(goal.rtol, 2 * rtol, spread * known.noise)
+            estimate = left = sweep(rtol, negligible=0.0 if checked else enough)
             if sweeper.enriched:
                 # Local residuals are those of the iterate before the sweep, so extrapolate by one.
                 estimate, previous = left * min(1.0, left / (previous or math.nan)), left
-                if estimate > max(enough, spread * sweeper.noise) and not local_stall(left):
-                    yield sweeper.iterate(), estimate
+                if estimate > max(enough, spread * known.noise) and not local_stall(left):
+                    yield sweeper.tensors()[0], estimate
                     continue
-                left = sweeper.sweep(rtol, negligible=math.inf)
-            x, checked = sweeper.iterate(), True
+                left = sweep(rtol, negligible=math.inf)
+            x, checked = sweeper.tensors()[0], True
             residual = system.residual(x)
             yield x, residual
             if stall(residual) or (sweeper.capped and estimate > goal.rtol):
                 return
-            if goal.rtol < sweeper.noise and residual <= spread * sweeper.noise:
+            if goal.rtol < known.noise and residual <= spread * known.noise:
                 return  # Rounding errors put the tolerance out of reach, and only they are left.
             if _UNSOLVED * left > residual and left > _UNSOLVED * rtol:
                 continue  # The sweeps have ended too soon, and finer cuts would only add rank.

@@ -1,4 +1,4 @@
-"""The preconditioners of AMEn's local systems."""
+"""The preconditioners of a sweep's local problems."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property

@@ -1,0 +1,111 @@
+"""What an operator or a given tensor has at one site.
+
+An interface stands for all sites on one side of a bond, projected on a test basis of that side. It
+has a row for each test function. An operator's has a column for each channel and, within that, for
+each column of the iterate. A tensor's has one for each of its own.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+from torch import Tensor
+
+from torchlr.solvers.sweeps.preconditioner import BlockJacobi, NodeJacobi, by_channel, joined
+from torchlr.solvers.sweeps.sites import Site
+from torchlr.toolkit.linalg import Stage, Unfolding, unfold_core, unfold_operator
+from torchlr.toolkit.trees import OperatorOnTree, products
+
+
+class Inverse(Protocol):
+    def __call__(self, core: Tensor, /) -> Tensor: ...
+
+    def of_mode(self, array: Tensor, /) -> Tensor: ...
+
+
+class Part(ABC):
+    @abstractmethod
+    def image(self, bond: int, behind: Sequence[Tensor], core: Tensor) -> Unfolding:
+        """The operator times the iterate with this core, or the tensor, projected on all other
+        bonds."""
+
+
+class TensorPart(Part):
+    def __init__(self, site: Site) -> None:
+        self._site = site
+
+    def image(self, bond: int, behind: Sequence[Tensor], core: Tensor | None = None) -> Unfolding:
+        own = self._site.facing(bond)
+        if self._site.mode is None:
+            return Unfolding(products(own[0], behind)[None])
+        return Unfolding(unfold_core(behind[0], own))
+
+
+class OperatorPart(Part):
+    def apply(self, bond: int, behind: Sequence[Tensor], ahead: Tensor, core: Tensor) -> Tensor:
+        """The local matrix times a core."""
+        return self.image(bond, behind, core).times(ahead)
+
+    @abstractmethod
+    def inverse(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Inverse:
+        """An approximate inverse of the local matrix."""
+
+    @abstractmethod
+    def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor | None:
+        """The dense local matrix, or None if it is better left sparse."""
+
+
+class AtCore(OperatorPart):
+    def __init__(self, stage: Stage, bonds: Sequence[int]) -> None:
+        self._stages = {bonds[1]: stage, bonds[0]: stage.flipped}
+
+    def image(self, bond: int, behind: Sequence[Tensor], core: Tensor) -> Unfolding:
+        return unfold_operator(self._stages[bond], behind[0], core)
+
+    def apply(self, bond: int, behind: Sequence[Tensor], ahead: Tensor, core: Tensor) -> Tensor:
+        stage = self._stages[bond]
+        if not (stage.large_and_sparse and stage.targets < stage.sources):
+            return super().apply(bond, behind, ahead, core)
+        # Start from the side with fewer channels, so that each sparse factor touches only its own
+        # rows.
+        (back,) = (other for other in self._stages if other != bond)
+        return super().apply(back, [ahead], behind[0], core.permute(2, 1, 0)).permute(2, 1, 0)
+
+    def inverse(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Inverse:
+        return BlockJacobi(self._stages[bond], by_channel(behind[0]), by_channel(ahead))
+
+    def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor | None:
+        if (stage := self._stages[bond]).large_and_sparse:
+            return None
+        left, right = by_channel(behind[0]), by_channel(ahead)
+        p, n, q = left.shape[1], stage.size, right.shape[1]
+        entries = left.flatten(1).T @ joined(stage, right.flatten(1)).flatten(1)
+        return entries.reshape(p, p, n, n, q, q).permute(0, 2, 4, 1, 3, 5).reshape(p * n * q, -1)
+
+
+class AtNode(OperatorPart):
+    def __init__(self, operator: OperatorOnTree, bonds: Sequence[int]) -> None:
+        self._operator, self._bonds, self._node = operator, list(bonds), bonds[-1]
+
+    def image(self, bond: int, behind: Sequence[Tensor], core: Tensor) -> Unfolding:
+        axis = self._bonds.index(bond)
+        return Unfolding(self._operator.contract(self._node, axis, core[0], behind)[None])
+
+    def inverse(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Inverse:
+        axis = self._bonds.index(bond)
+        sides = [by_channel(side) for side in (*behind[:axis], ahead, *behind[axis:])]
+        return NodeJacobi(self._joined, sides, axis)
+
+    def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor:
+        *others, last = (by_channel(side).flatten(1) for side in (*behind, ahead))
+        entries = self._joined(self._bonds.index(bond), others) @ last
+        ranks = [len(side) for side in (*behind, ahead)]
+        pairs = entries.reshape([rank for rank in ranks for _ in range(2)])
+        rows = range(0, pairs.ndim, 2)
+        return pairs.permute(*rows, *(k + 1 for k in rows)).reshape(math.prod(ranks), -1)
+
+    def _joined(self, axis: int, others: Sequence[Tensor]) -> Tensor:
+        """The operator's own node with a channels × m matrix on each other axis."""
+        one = others[0].new_ones(1, 1)
+        return self._operator.contract(self._node, axis, one, [matrix.T for matrix in others])
