@@ -4,6 +4,10 @@ from torchlr.solvers.approximation.als_completion import ALSCompletion
 from torchlr.solvers.approximation.pca_cross import PCACross
 from torchlr.solvers.approximation.regression import Regression
 from torchlr.solvers.approximation.tt_cross import TTCross
+from torchlr.solvers.eigen.dmrg import DMRG
+from torchlr.solvers.eigen.lobpcg import LOBPCG
+from torchlr.solvers.evolution.sdirk import SDIRK
+from torchlr.solvers.evolution.tamen import TAMEn
 from torchlr.solvers.linear.als_cross import ALSCross
 from torchlr.solvers.linear.amen import AMEn
 from torchlr.solvers.linear.block_amen import BlockAMEn
@@ -22,9 +26,12 @@ from torchlr.solvers.optimization.semismooth_newton import SemismoothNewton
 from torchlr.solvers.optimization.stand_in import StandIn
 
 __all__ = [
+    "DMRG",
     "GMRES",
+    "LOBPCG",
     "MINRES",
     "PCG",
+    "SDIRK",
     "ALSCompletion",
     "ALSCross",
     "AMEn",
@@ -43,5 +50,6 @@ __all__ = [
     "SampledSQP",
     "SemismoothNewton",
     "StandIn",
+    "TAMEn",
     "TTCross",
 ]

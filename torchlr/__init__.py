@@ -13,9 +13,19 @@ if TYPE_CHECKING:
     from torchlr import plots, solvers, toolkit
     from torchlr.comparing.comparison import Comparison, compare
     from torchlr.drivers.approximate import apply, cross
-    from torchlr.drivers.base import CompletionSolver, CrossSolver, LinearSolver, RegressionSolver
+    from torchlr.drivers.base import (
+        CompletionSolver,
+        CrossSolver,
+        EigenSolver,
+        EvolutionSolver,
+        LinearSolver,
+        RegressionSolver,
+    )
     from torchlr.drivers.checkpoint import Checkpoint
     from torchlr.drivers.completion import complete
+    from torchlr.drivers.eigen_run import Eigenpairs
+    from torchlr.drivers.eigsh import eigsh
+    from torchlr.drivers.evolution_run import Trajectory
     from torchlr.drivers.minimize import minimize
     from torchlr.drivers.optimizer import Optimizer
     from torchlr.drivers.solution import Solution, Status, Step
@@ -48,6 +58,7 @@ if TYPE_CHECKING:
     from torchlr.parameters.joint import Correlated
     from torchlr.parameters.parametric import Parametric
     from torchlr.parameters.random_fields import KarhunenLoeve
+    from torchlr.pdes.evolve import evolve
     from torchlr.pdes.solve import solve
     from torchlr.registry import available, register_format, register_solver
     from torchlr.running.problem import Problem, setting
@@ -84,9 +95,19 @@ _SUBMODULES = ("plots", "solvers", "toolkit")
 _EXPORTS = {
     "comparing.comparison": ("Comparison", "compare"),
     "drivers.approximate": ("apply", "cross"),
-    "drivers.base": ("CompletionSolver", "CrossSolver", "LinearSolver", "RegressionSolver"),
+    "drivers.base": (
+        "CompletionSolver",
+        "CrossSolver",
+        "LinearSolver",
+        "RegressionSolver",
+        "EigenSolver",
+        "EvolutionSolver",
+    ),
     "drivers.checkpoint": ("Checkpoint",),
     "drivers.completion": ("complete",),
+    "drivers.eigen_run": ("Eigenpairs",),
+    "drivers.eigsh": ("eigsh",),
+    "drivers.evolution_run": ("Trajectory",),
     "drivers.minimize": ("minimize",),
     "drivers.optimizer": ("Optimizer",),
     "drivers.solution": ("Solution", "Status", "Step"),
@@ -119,6 +140,7 @@ _EXPORTS = {
     "parameters.joint": ("Correlated",),
     "parameters.parametric": ("Parametric",),
     "parameters.random_fields": ("KarhunenLoeve",),
+    "pdes.evolve": ("evolve",),
     "pdes.solve": ("solve",),
     "registry": ("available", "register_format", "register_solver"),
     "running.problem": ("Problem", "setting"),
@@ -168,9 +190,12 @@ __all__ = [
     "ConvergenceWarning",
     "Correlated",
     "CrossSolver",
+    "EigenSolver",
+    "Eigenpairs",
     "ElementwiseOperator",
     "Entropic",
     "EquationModel",
+    "EvolutionSolver",
     "Expectation",
     "GalerkinControl",
     "KarhunenLoeve",
@@ -207,6 +232,7 @@ __all__ = [
     "StiffnessOperator",
     "Surrogate",
     "TTMatrix",
+    "Trajectory",
     "TreeTensor",
     "Tucker",
     "UMBridge",
@@ -219,6 +245,8 @@ __all__ = [
     "concatenate",
     "corrected_cvar",
     "cross",
+    "eigsh",
+    "evolve",
     "fit",
     "from_dense",
     "from_factors",

@@ -43,6 +43,11 @@ class Projected:
     def inverse(self) -> Inverse:
         return self._operator.inverse(self._bond, self.behind, self.ahead)
 
+    def inverse_of_sum(self, factor: float, other: "Projected", of_other: float) -> Inverse:
+        """An approximate inverse of a linear combination with another operator."""
+        own, others = [*self.behind, factor * self.ahead], [*other.behind, of_other * other.ahead]
+        return self._operator.inverse_of_sum(other._operator, self._bond, own, others)
+
     @property
     def _operator(self) -> OperatorPart:
         assert isinstance(self._part, OperatorPart)

@@ -8,14 +8,20 @@ each column of the iterate. A tensor's has one for each of its own.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, Self
 
+import torch
 from torch import Tensor
 
 from torchlr.solvers.sweeps.preconditioner import BlockJacobi, NodeJacobi, by_channel, joined
 from torchlr.solvers.sweeps.sites import Site
 from torchlr.toolkit.linalg import Stage, Unfolding, unfold_core, unfold_operator
 from torchlr.toolkit.trees import OperatorOnTree, products
+
+Sides = Sequence[Tensor]
+
+# The inverse of a sum serves a whole block many times, which repays a dense basis up to this size.
+_DENSE_MODE = 256
 
 
 class Inverse(Protocol):
@@ -52,6 +58,10 @@ class OperatorPart(Part):
         """An approximate inverse of the local matrix."""
 
     @abstractmethod
+    def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> Inverse:
+        """The same for the sum with another operator. Each has its interface ahead last."""
+
+    @abstractmethod
     def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor | None:
         """The dense local matrix, or None if it is better left sparse."""
 
@@ -59,6 +69,7 @@ class OperatorPart(Part):
 class AtCore(OperatorPart):
     def __init__(self, stage: Stage, bonds: Sequence[int]) -> None:
         self._stages = {bonds[1]: stage, bonds[0]: stage.flipped}
+        self._sums: dict[tuple[Part, int], Stage] = {}
 
     def image(self, bond: int, behind: Sequence[Tensor], core: Tensor) -> Unfolding:
         return unfold_operator(self._stages[bond], behind[0], core)
@@ -74,6 +85,12 @@ class AtCore(OperatorPart):
 
     def inverse(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Inverse:
         return BlockJacobi(self._stages[bond], by_channel(behind[0]), by_channel(ahead))
+
+    def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> Inverse:
+        if (other, bond) not in self._sums:
+            self._sums[other, bond] = self._stages[bond].beside(other._stages[bond])
+        left, right = _stacked(own, others)
+        return BlockJacobi(self._sums[other, bond], left, right, _DENSE_MODE)
 
     def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor | None:
         if (stage := self._stages[bond]).large_and_sparse:
@@ -97,6 +114,19 @@ class AtNode(OperatorPart):
         sides = [by_channel(side) for side in (*behind[:axis], ahead, *behind[axis:])]
         return NodeJacobi(self._joined, sides, axis)
 
+    def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> Inverse:
+        last, sides = self._bonds.index(bond), _stacked(own, others)
+        counts = [side.shape[1] // len(side) for side in own]
+        sides.insert(last, sides.pop())
+        counts.insert(last, counts.pop())
+
+        def joined(axis: int, matrices: Sequence[Tensor]) -> Tensor:
+            pairs = zip(matrices, counts[:axis] + counts[axis + 1 :], strict=True)
+            first, second = zip(*(m.tensor_split([count]) for m, count in pairs), strict=True)
+            return torch.cat([self._joined(axis, first), other._joined(axis, second)], dim=1)
+
+        return NodeJacobi(joined, sides, last)
+
     def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor:
         *others, last = (by_channel(side).flatten(1) for side in (*behind, ahead))
         entries = self._joined(self._bonds.index(bond), others) @ last
@@ -109,3 +139,8 @@ class AtNode(OperatorPart):
         """The operator's own node with a channels × m matrix on each other axis."""
         one = others[0].new_ones(1, 1)
         return self._operator.contract(self._node, axis, one, [matrix.T for matrix in others])
+
+
+def _stacked(first: Sides, second: Sides) -> list[Tensor]:
+    """The channels of two operators at each bond, one after the other."""
+    return [torch.cat([by_channel(a), by_channel(b)]) for a, b in zip(first, second, strict=True)]

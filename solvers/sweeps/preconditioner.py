@@ -24,10 +24,16 @@ class BlockJacobi:
     matrices are cut to their diagonals there. For each pair (a, b) of a left and a right index
     that leaves one n × n block, Σ_edges c[edge, a, b] · factor. This is exact for a Laplacian, and
     at least as good as the mean-based preconditioner for a parametric PDE.
+
+    Args:
+        dense_up_to: the size up to which a symmetric mode counts as dense, even if it is sparse.
     """
 
-    def __init__(self, stage: Stage, left: Tensor, right: Tensor) -> None:
+    def __init__(self, stage: Stage, left: Tensor, right: Tensor, dense_up_to: int = 0) -> None:
         self._stage, self._left, self._right = stage, left, right
+        self._sparse = stage.large_and_sparse and not (
+            stage.size <= dense_up_to and stage.symmetric
+        )
 
     def __call__(self, core: Tensor) -> Tensor:
         left, right, blocks = self._parts
@@ -37,7 +43,7 @@ class BlockJacobi:
 
     def of_mode(self, array: Tensor) -> Tensor:
         """The inverse of the mean block, along the middle axis, if the mode is a large one."""
-        if not self._stage.large_and_sparse:
+        if not self._sparse:
             return array
         blocks = self._parts[2]
         assert isinstance(blocks, _Factorized)
@@ -50,7 +56,7 @@ class BlockJacobi:
         right, after = _diagonalize(self._right, _mean_diagonal(self._left) @ traces)
         if stage.size <= _SMALL_MODE and not stage.symmetric:
             return left, right, _Inverted(stage, before, after)
-        if stage.large_and_sparse or not stage.symmetric:
+        if self._sparse or not stage.symmetric:
             return left, right, _Factorized(stage, _coefficients(stage.all_edges, before, after))
         return left, right, _Diagonalized(stage, before, after)
 

@@ -9,6 +9,8 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 from torch import Tensor
 
 from torchlr import checks
+from torchlr.drivers.eigenproblem import Eigenproblem
+from torchlr.drivers.initial_values import InitialValueProblem
 from torchlr.drivers.known_entries import KnownEntries
 from torchlr.drivers.solution import Step
 from torchlr.drivers.system import LinearSystem
@@ -242,6 +244,89 @@ class CompletionSolver(Solver, ABC):
         Returns:
             An iterator of tensors of the shape `known.shape`, in the dtype of the values. Like
             `x0`, they are on `known.tree`, or are trains if there is none.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class PencilSolver(Solver):
+    """What eigensolvers and time steppers declare."""
+
+    format: ClassVar[str | None] = None
+    takes_complex: ClassVar[bool] = False
+
+    def computes_on(self, tree: Tree) -> bool:
+        """Tell whether a method with a `format` takes tensors on a tree as they are.
+
+        Args:
+            tree: the `toolkit.trees.Tree` of the caller's format.
+
+        Returns:
+            If False, the method gets them converted.
+        """
+        return False
+
+
+@dataclass(frozen=True, kw_only=True)
+class EigenSolver(PencilSolver, ABC):
+    """A method for the lowest eigenpairs of a Hermitian operator.
+
+    `eigsh` converts formats, checks the result, runs the method from other starts, and reports.
+
+    Attributes:
+        max_iterations, time_limit, callback, progress, format, takes_complex: as for a
+            `LinearSolver`.
+        starts: the least number of starts that must end at the same eigenvalues.
+    """
+
+    _kind: ClassVar[str] = "an eigensolver"
+
+    starts: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("starts", self.starts)
+
+    @abstractmethod
+    def iterate(
+        self, problem: Eigenproblem, start: Sequence[LowRankTensor]
+    ) -> Iterator[tuple[Sequence[LowRankTensor], float]]:
+        """Yield each new iterate, and return when no more progress can be made.
+
+        Args:
+            problem: the `toolkit.Eigenproblem`.
+            start: a tensor for each eigenvector that is sought. They need not be orthogonal.
+
+        Returns:
+            An iterator of pairs: as many tensors, and an estimate of `problem.residual` for them.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvolutionSolver(PencilSolver, ABC):
+    """A method for M x′ = A x + f, whose steps and ranks adapt to a tolerance.
+
+    `evolve` converts formats, runs the method at ever tighter tolerances until two runs agree,
+    restores what the equation conserves, and reports.
+
+    Attributes:
+        max_iterations: the most steps of one run, besides those that end at a time asked for.
+        time_limit, callback, progress, format, takes_complex: as for a `LinearSolver`.
+    """
+
+    _kind: ClassVar[str] = "an evolution solver"
+
+    max_iterations: int = 10_000
+
+    @abstractmethod
+    def iterate(self, problem: InitialValueProblem) -> Iterator[tuple[float, LowRankTensor]]:
+        """Step through time, and return early if no step succeeds.
+
+        Args:
+            problem: the `toolkit.InitialValueProblem`.
+
+        Returns:
+            An iterator of ascending times, each with its state. Among them must be each of
+            `problem.times` after the first, exactly.
         """
 
 

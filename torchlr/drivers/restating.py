@@ -16,13 +16,13 @@ from torchlr.linalg.streams import SobolPoints
 from torchlr.operators import balancing, merging
 from torchlr.operators.dirichlet import without_boundary_values
 from torchlr.operators.fibres import fibre_systems
-from torchlr.operators.on_digits import QTTMatrix
+from torchlr.operators.on_digits import QTTMatrix, is_on_digits
 from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
 from torchlr.registry import FORMATS
 from torchlr.sampling.grids import ProductMeasure
 from torchlr.tensors.blocks import BlockTensor
-from torchlr.tensors.digits import digit_shape, from_digits, is_quantised, to_digits
+from torchlr.tensors.digits import from_digits, to_digits
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.ordering import is_sorted, leaf_order, reordered
 
@@ -34,11 +34,6 @@ _SIZING_SOLVES = 4
 
 def _same(x: LowRankTensor) -> LowRankTensor:
     return x
-
-
-def is_on_digits(A: Operator, b: LowRankTensor) -> bool:
-    """Whether b is quantised, and A acts on its digits."""
-    return is_quantised(b) and digit_shape(type(b), b.shape) == (A._on_digits or A).shape
 
 
 @dataclass(frozen=True)

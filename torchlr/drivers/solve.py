@@ -11,7 +11,7 @@ from torchlr.drivers import gradients, multilevel, parametric
 from torchlr.drivers.base import LinearSolver, choose_solver
 from torchlr.drivers.linear_run import LinearRun
 from torchlr.drivers.monitor import SHORTCUTS
-from torchlr.drivers.restating import Restated, is_on_digits
+from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.system import NORMS, LinearSystem
 from torchlr.drivers.verdict import with_caveats
@@ -22,6 +22,7 @@ from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.dirichlet import hides_rows, keeps_small_rows
 from torchlr.operators.kronecker_sums import is_kronecker_sum
 from torchlr.operators.multilevel import SecondKind
+from torchlr.operators.on_digits import is_on_digits
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
 from torchlr.parameters.grid import ParameterGrid

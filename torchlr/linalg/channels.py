@@ -163,6 +163,17 @@ class Stage:
             core[block.sources, :, :, block.targets] += block.matrices().to(core)
         return core.permute(1, 3, 0, 2).reshape(size * self.targets, -1)
 
+    def beside(self, other: "Stage") -> "Stage":
+        """Join this stage to one of another operator, for their sum.
+
+        Args:
+            other: a stage of the same size.
+
+        Returns:
+            The stage that has this one's channels, and then the other's.
+        """
+        return stack([[self] * 3, [other] * 3])[1]
+
     def mix(self, blocks: Tensor) -> Tensor:
         """Pass arrays along the edges.
 

@@ -14,7 +14,8 @@ from torchlr.operators.tensor_terms import Pattern, TensorTerm
 from torchlr.operators.term_algebra import Part
 from torchlr.operators.tt_matrix import TTMatrix
 from torchlr.registry import FORMATS
-from torchlr.tensors.digits import digit_shape
+from torchlr.tensors.digits import digit_shape, is_quantised
+from torchlr.tensors.interface import LowRankTensor
 
 
 class QTTMatrix(Operator):
@@ -110,3 +111,8 @@ def _split(part: Part) -> list[Part]:
 
 def _digits(size: int) -> tuple[int, ...]:
     return qtt_digits([size])
+
+
+def is_on_digits(A: Operator, b: LowRankTensor) -> bool:
+    """Whether b is quantised, and A acts on its digits."""
+    return is_quantised(b) and digit_shape(type(b), b.shape) == (A._on_digits or A).shape

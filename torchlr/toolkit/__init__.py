@@ -4,9 +4,12 @@ from torchlr.checks import Default
 from torchlr.drivers.base import CrossRequest, PolynomialFit, choose_solver
 from torchlr.drivers.cross_run import approximate
 from torchlr.drivers.deferred import Deferred
+from torchlr.drivers.eigenproblem import Eigenproblem
+from torchlr.drivers.initial_values import InitialValueProblem
 from torchlr.drivers.known_entries import KnownEntries
 from torchlr.drivers.linear_run import LinearRun
 from torchlr.drivers.optimizer import Iterate
+from torchlr.drivers.pencils import Pencil
 from torchlr.drivers.solution import Restart
 from torchlr.drivers.stall import Stall
 from torchlr.drivers.system import LinearSystem
@@ -53,11 +56,13 @@ __all__ = [
     "CrossRequest",
     "Default",
     "Deferred",
+    "Eigenproblem",
     "Elementwise",
     "Envelope",
     "Estimate",
     "Focus",
     "GridFunction",
+    "InitialValueProblem",
     "Iterate",
     "KnownEntries",
     "LazySum",
@@ -66,6 +71,7 @@ __all__ = [
     "Mixture",
     "ModelOnGrid",
     "OutOfBudget",
+    "Pencil",
     "PolynomialFit",
     "Preconditioner",
     "ProductMeasure",

@@ -7,9 +7,12 @@ from torchlr.linalg.factorization import Refactorization, factorize
 from torchlr.linalg.factors import Diagonal, Factor, Matrix, as_matrix
 from torchlr.linalg.inverses import spatial_inverse
 from torchlr.linalg.krylov import conjugate_gradients, gmres
+from torchlr.linalg.propagation import Signal
 from torchlr.linalg.saddle import saddle_inverse
 from torchlr.linalg.scaling import normalize
+from torchlr.linalg.subspace import Subspace
 from torchlr.linalg.threads import map_threads
+from torchlr.linalg.trajectories import follow
 from torchlr.linalg.truncation import choose_rank, left_singular, roundoff, tightened
 from torchlr.linalg.unfoldings import Unfolding, unfold_core, unfold_operator
 from torchlr.models.fields import lumped
@@ -23,7 +26,9 @@ __all__ = [
     "Indices",
     "Matrix",
     "Refactorization",
+    "Signal",
     "Stage",
+    "Subspace",
     "Unfolding",
     "abs_square",
     "advance",
@@ -34,6 +39,7 @@ __all__ = [
     "factorize",
     "fibre_systems",
     "flip",
+    "follow",
     "gmres",
     "left_singular",
     "lumped",

@@ -1,0 +1,154 @@
+"""The lowest eigenpairs by sweeps."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import ClassVar
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from torchlr import EigenSolver, LowRankTensor
+from torchlr.solvers.sweeps import Local, Projected, Sweeper, Update, takes_tree
+from torchlr.solvers.sweeps.parts import Inverse
+from torchlr.solvers.sweeps.subspaces import local_subspace, on_rows
+from torchlr.toolkit import Eigenproblem, Stall, checks
+from torchlr.toolkit.linalg import Array, roundoff, tightened
+from torchlr.toolkit.trees import Tree
+
+_STEPS = 12  # The most of Davidson's method at one site. The next sweep continues from the result.
+_GAIN = (
+    3e-2  # The other sites are about to change, so it stops when the residual has fallen so far.
+)
+_SLOW = 0.4  # It needs a preconditioner if three steps leave more than this share of the residual.
+_NEAREST = 1e-2  # The least relative distance of that one's shift from the lowest eigenvalue.
+_UNSOLVED = 4.0  # If local residuals are within this factor of the true one, sweeps will lower it.
+
+
+@dataclass(frozen=True, kw_only=True)
+class DMRG(EigenSolver):
+    """The density matrix renormalisation group, on single sites and with enrichment.
+
+    All vectors share their cores but one, which a sweep carries along and solves for by Davidson's
+    method. So multiple eigenvalues need no care. Each bond is cut to the least rank that keeps the
+    residual, and enriched with directions of that. After Kressner, Steinlechner and Uschmajew,
+    "Low-rank tensor methods with subspace correction for symmetric eigenvalue problems".
+
+    It computes on the caller's train or tree, as `AMEn` does, and builds its own preconditioner.
+
+    Attributes:
+        max_iterations, time_limit, callback, progress, starts: as for an `EigenSolver`.
+        enrichment: the least number of directions that a sweep adds at each bond.
+    """
+
+    format: ClassVar[str] = "tt"
+    takes_complex: ClassVar[bool] = True
+
+    enrichment: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("enrichment", self.enrichment, maximum=checks.MOST_ENRICHMENT)
+
+    def computes_on(self, tree: Tree) -> bool:
+        return takes_tree(tree)
+
+    def iterate(
+        self, problem: Eigenproblem, start: Sequence[LowRankTensor]
+    ) -> Iterator[tuple[Sequence[LowRankTensor], float]]:
+        pencil, goal, count = problem.pencil, problem.truncation, len(start)
+        shared = replace(goal, max_rank=goal.max_rank and count * goal.max_rank)
+        # The cores of a sum that is not rounded span each of its terms.
+        total = reduce(lambda x, y: x + y, start)
+        sweeper = Sweeper(total, [pencil.A, pencil.M], shared, self.enrichment)
+        sweeper.start_from(start)
+        sought = _Sought(count, has_mass=pencil.mass is not None)
+        spread = 2 * math.sqrt(sweeper.sites)  # The residuals of all sites add up to this many.
+        share, previous, local_stall, stall = 1 / spread, math.nan, Stall(), Stall()
+        while True:
+            rtol = max(share * goal.rtol, roundoff(total.dtype))
+            left = sweeper.sweep(partial(_LocalPairs, sought), rtol)
+            # Local residuals are those of the iterate before the sweep, so extrapolate by one.
+            estimate, previous = left * min(1.0, left / (previous or math.nan)), left
+            if estimate > max(goal.rtol, 2 * rtol) and not local_stall(left):
+                yield sweeper.tensors(), estimate
+                continue
+            residual = problem.residual(vectors := sweeper.tensors())
+            yield vectors, residual
+            if stall(residual) or (sweeper.capped and estimate > goal.rtol):
+                return
+            if _UNSOLVED * left <= residual or left <= _UNSOLVED * rtol or residual <= goal.rtol:
+                share = tightened(share, goal.rtol / (residual or 1.0))
+
+
+@dataclass
+class _Sought:
+    """`stiff` is set once Davidson's method has been slow without a preconditioner."""
+
+    count: int
+    has_mass: bool
+    stiff: bool = False
+
+
+class _LocalPairs(Local):
+    """The lowest eigenpairs of one site, by Davidson's method."""
+
+    def __init__(self, sought: _Sought, terms: Sequence[Projected]) -> None:
+        self._sought, (self._operator, self._identity_or_mass) = sought, terms
+        self._mass = terms[1] if sought.has_mass else None
+        self._inverse: Inverse | None = None
+        self._shift = -math.inf
+
+    def solve(self, guess: Tensor, rtol: float) -> Update:
+        space, errors = local_subspace(self._operator, self._mass, guess), list[float]()
+        sought, shape = self._sought, guess.shape[1:]
+        while True:
+            values, weights = _lowest(space.stiffness, space.gram, sought.count)
+            masses = space.combined(weights, space.masses)
+            self._values = torch.from_numpy(values).to(masses)
+            defects = space.combined(weights, space.images) - self._values[:, None] * masses
+            scale = np.abs(values).max()
+            self._unit = scale * float(masses.norm()) / len(values) ** 0.5 or 1e-300
+            errors.append(float(defects.norm()) / self._unit)
+            if errors[-1] <= max(rtol, _GAIN * errors[0]) or len(errors) > _STEPS:
+                break
+            sought.stiff |= len(errors) > 4 and errors[-1] > _SLOW * errors[-4]
+            if sought.stiff:
+                defects = on_rows(self._shifted_inverse(values, errors[-1] * scale), shape)(defects)
+            if not space.extend(defects):
+                break
+        block = space.combined(weights, space.rows).reshape(-1, *shape)
+        # A site that is solved whole starts without its guess, whose error is then still to find.
+        before = errors[0] if len(space.rows) == len(guess) or errors[1:] else self.error(guess)
+        return Update(block, before, errors[-1])
+
+    def error(self, cut: Tensor) -> float:
+        masses = cut if self._mass is None else self._mass.times(cut)
+        defects = self._operator.times(cut) - self._values[:, None, None, None] * masses
+        return float(defects.norm()) / self._unit
+
+    def mixings(self) -> list[Tensor | float]:
+        return [1.0, -self._values.diag()]
+
+    def smooth(self, directions: Tensor) -> Tensor:
+        return self._inverse.of_mode(directions) if self._inverse else directions
+
+    def _shifted_inverse(self, values: Array, defect: float) -> Inverse:
+        """That of A − σ M, where σ is just below all that the lowest eigenvalue is likely to be."""
+        distance = defect + values[-1] - values[0] + _NEAREST * abs(values[0])
+        if self._inverse is None or not 0 < values[0] - self._shift < 8 * distance:
+            self._shift = float(values[0] - distance)
+            self._inverse = self._operator.inverse_of_sum(1.0, self._identity_or_mass, -self._shift)
+        return self._inverse
+
+
+def _lowest(stiffness: Array, gram: Array, count: int) -> tuple[Array, Array]:
+    """The lowest eigenvalues of a small pencil, and a row for each vector."""
+    try:
+        values, vectors = scipy.linalg.eigh(stiffness, gram, check_finite=False)
+    except np.linalg.LinAlgError:
+        raise ValueError("mass must be positive definite, and a projection of it is not") from None
+    return values[:count], vectors[:, :count].T
