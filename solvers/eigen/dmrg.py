@@ -16,13 +16,13 @@ from torchlr.solvers.sweeps import Local, Projected, Sweeper, Update, takes_tree
 from torchlr.solvers.sweeps.parts import Inverse
 from torchlr.solvers.sweeps.subspaces import local_subspace, on_rows
 from torchlr.toolkit import Eigenproblem, Stall, checks
-from torchlr.toolkit.linalg import Array, roundoff, tightened
+from torchlr.toolkit.linalg import Array, roundoff, tightened, to_numpy
 from torchlr.toolkit.trees import Tree
 
 _STEPS = 12  # The most of Davidson's method at one site. The next sweep continues from the result.
-_GAIN = (
-    3e-2  # The other sites are about to change, so it stops when the residual has fallen so far.
-)
+# The other sites are about to change, so it stops when the residual has fallen so far.
+_GAIN = 3e-2
+_LOST = 0.5  # No cut may change a vector by this share.
 _SLOW = 0.4  # It needs a preconditioner if three steps leave more than this share of the residual.
 _NEAREST = 1e-2  # The least relative distance of that one's shift from the lowest eigenvalue.
 _UNSOLVED = 4.0  # If local residuals are within this factor of the true one, sweeps will lower it.
@@ -104,9 +104,10 @@ class _LocalPairs(Local):
 
     def solve(self, guess: Tensor, rtol: float) -> Update:
         space, errors = local_subspace(self._operator, self._mass, guess), list[float]()
-        sought, shape = self._sought, guess.shape[1:]
+        sought, shape, count = self._sought, guess.shape[1:], self._sought.count
         while True:
-            values, weights = _lowest(space.stiffness, space.gram, sought.count)
+            spectrum, vectors = _eigenpairs(space.stiffness, space.gram)
+            values, weights = spectrum[:count], vectors[:count]
             masses = space.combined(weights, space.masses)
             self._values = torch.from_numpy(values).to(masses)
             defects = space.combined(weights, space.images) - self._values[:, None] * masses
@@ -120,15 +121,28 @@ class _LocalPairs(Local):
                 defects = on_rows(self._shifted_inverse(values, errors[-1] * scale), shape)(defects)
             if not space.extend(defects):
                 break
-        block = space.combined(weights, space.rows).reshape(-1, *shape)
+        self._block = space.combined(weights, space.rows).reshape(-1, *shape)
+        shares = np.abs(to_numpy(guess.flatten(1).conj() @ space.masses.T) @ vectors.T) ** 2
+        self._gain = (shares[:, count:] @ (spectrum[count:] - values[0])).sum() / shares.sum()
         # A site that is solved whole starts without its guess, whose error is then still to find.
-        before = errors[0] if len(space.rows) == len(guess) or errors[1:] else self.error(guess)
-        return Update(block, before, errors[-1])
+        whole = len(space.rows) > len(guess) and len(errors) == 1
+        self._before = float(self._defects(guess).norm()) / self._unit if whole else errors[0]
+        return Update(self._block, self._before, max(errors[-1], _GAIN * self._before))
 
     def error(self, cut: Tensor) -> float:
-        masses = cut if self._mass is None else self._mass.times(cut)
-        defects = self._operator.times(cut) - self._values[:, None, None, None] * masses
-        return float(defects.norm()) / self._unit
+        """The residual. But while the solves still gain much energy, a cut is judged by the share
+        of that which it gives back: else it would keep their noise. A vector that is lost has no
+        residual, so the distance counts too."""
+        defects, change = self._defects(cut), cut - self._block
+        distance = float(change.norm() / self._block.norm())
+        loss = abs(torch.vdot(change.flatten(), defects.flatten()).item()) / len(cut)
+        by_energy = self._before * math.sqrt(loss / self._gain) if self._gain > 0 else math.inf
+        found = min(float(defects.norm()) / self._unit, by_energy)
+        return found if distance < _LOST / math.sqrt(len(cut)) else math.inf
+
+    def _defects(self, block: Tensor) -> Tensor:
+        masses = block if self._mass is None else self._mass.times(block)
+        return self._operator.times(block) - self._values[:, None, None, None] * masses
 
     def mixings(self) -> list[Tensor | float]:
         return [1.0, -self._values.diag()]
@@ -139,16 +153,16 @@ class _LocalPairs(Local):
     def _shifted_inverse(self, values: Array, defect: float) -> Inverse:
         """That of A − σ M, where σ is just below all that the lowest eigenvalue is likely to be."""
         distance = defect + values[-1] - values[0] + _NEAREST * abs(values[0])
-        if self._inverse is None or not 0 < values[0] - self._shift < 8 * distance:
+        if self._inverse is None or not 0 < values[0] - self._shift < 3 * distance:
             self._shift = float(values[0] - distance)
             self._inverse = self._operator.inverse_of_sum(1.0, self._identity_or_mass, -self._shift)
         return self._inverse
 
 
-def _lowest(stiffness: Array, gram: Array, count: int) -> tuple[Array, Array]:
-    """The lowest eigenvalues of a small pencil, and a row for each vector."""
+def _eigenpairs(stiffness: Array, gram: Array) -> tuple[Array, Array]:
+    """The ascending eigenvalues of a small pencil, and a row for each vector."""
     try:
         values, vectors = scipy.linalg.eigh(stiffness, gram, check_finite=False)
     except np.linalg.LinAlgError:
         raise ValueError("mass must be positive definite, and a projection of it is not") from None
-    return values[:count], vectors[:, :count].T
+    return values, vectors.T

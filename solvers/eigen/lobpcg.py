@@ -10,9 +10,9 @@ from torchlr import EigenSolver, LowRankTensor
 from torchlr.toolkit import Eigenproblem, LazySum, Stall, Summand, Truncation
 from torchlr.toolkit.linalg import Array
 
-_DIRECTIONS = (
-    0.05  # The tolerance of a search direction. The step along it is optimal all the same.
-)
+# The tolerance of a search direction. The step along it is optimal all the same.
+_DIRECTIONS = 0.05
+_MOST_RISES = 4  # Those of the ranks in one step.
 _PATIENCE = 30  # Without a preconditioner, the residual may rise for many steps.
 
 
@@ -37,8 +37,8 @@ class LOBPCG(EigenSolver):
         self, problem: Eigenproblem, start: Sequence[LowRankTensor]
     ) -> Iterator[tuple[Sequence[LowRankTensor], float]]:
         pencil, goal, count = problem.pencil, problem.truncation, len(start)
-        rough, stall = Truncation(_DIRECTIONS, seed=goal.seed), Stall(_PATIENCE)
-        basis, residual, spread, total = list(start), 1.0, 0.0, np.inf
+        basis, residual, spread, stall = list(start), 1.0, 0.0, Stall(_PATIENCE)
+        cap, before = max(max(x.ranks, default=1) for x in start) + 1, np.inf
         while True:
             values, weights = problem.ritz_pairs(basis)
             if len(values) < count:
@@ -46,24 +46,32 @@ class LOBPCG(EigenSolver):
             # A rounding error grows by the spread of the spectrum, as it turns into a residual.
             scale = np.abs(values[:count]).max() or 1e-300
             spread = max(spread, values[-1] - values[0], scale)
-            accurate = goal.at(_DIRECTIONS * min(max(residual, goal.rtol), 1.0) * scale / spread)
-            vectors = [_combined(row, basis, accurate) for row in weights[:count]]
-            new = basis[count:]
+            rtol = _DIRECTIONS * min(max(residual, goal.rtol), 1.0) * scale / spread
+            # The ranks grow only if they cost half of the step's gain. From a random start, the
+            # exact iterates have far higher ones than the eigenvectors.
+            least, noise = values[:count].sum(), 1e-14 * count * spread
+            for _ in range(_MOST_RISES):
+                accurate = Truncation(rtol, min(cap, goal.max_rank or cap), goal.seed)
+                vectors = [_combined(row, basis, accurate) for row in weights[:count]]
+                found = problem.ritz_pairs(vectors)[0]
+                total = found.sum() if len(found) == count else np.inf
+                if total + noise < (before + least) / 2 or all(cap not in x.ranks for x in vectors):
+                    break
+                cap += 1 + cap // 4
+            yield vectors, (residual := problem.residual(vectors))
+            gain, before = before - total, min(before, total)
+            if stall(residual, progress=gain > noise + 0.01 * (residual * scale) ** 2 / spread):
+                return
+            rough, new = Truncation(_DIRECTIONS, cap + 2, goal.seed), basis[count:]
             changes = [_combined(row[count:], new, rough) for row in weights[: count * bool(new)]]
             defects = [
                 LazySum([Summand(1.0, x, pencil.A), Summand(-value, x, pencil.mass)])
-                for x, value in zip(vectors, values.tolist(), strict=False)
+                for x, value in zip(vectors, problem.values(vectors).tolist(), strict=True)
             ]
-            yield vectors, (residual := problem.residual(vectors))
-            gained = values[:count].sum() < total - 0.01 * residual**2 * scale * scale / spread
-            if stall(residual, progress=bool(gained) and residual > 1e-7):
-                return
-            total = min(total, values[:count].sum())
             directions = [problem.preconditioner.apply_to_sum(defect, rough) for defect in defects]
             basis = [*vectors, *directions, *changes]
 
 
 def _combined(weights: Array, basis: Sequence[LowRankTensor], goal: Truncation) -> LowRankTensor:
-    return LazySum([Summand(w, x) for w, x in zip(weights.tolist(), basis, strict=True)]).round(
-        goal
-    )
+    summands = [Summand(w, x) for w, x in zip(weights.tolist(), basis, strict=True)]
+    return LazySum(summands).round(goal)

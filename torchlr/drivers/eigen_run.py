@@ -23,12 +23,11 @@ from torchlr.summaries import Summary, entries
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
 
-_START_RANK = 3
+_START_RANK = 3  # That of all random vectors together.
 _ROUGH = 1e-3  # The residual of a run from another start. Its values have twice as many digits.
 _MOST_DOUBTS = 6  # The starts that may end elsewhere, before the verdict is withheld.
-_NEW = (
-    1e-2  # A missed eigenvector is orthogonal to those found, so far more of it is new than this.
-)
+# A missed eigenvector is orthogonal to those found, so far more of it is new than this.
+_NEW = 1e-2
 # Eigenvalues count as zero if they are this many times smaller than their residual. So many more
 # are then computed at most, to find a scale.
 _VANISHING, _MOST_EXTRA = 1e3, 4
@@ -112,8 +111,8 @@ class EigenRun:
         """With random tensors added."""
         self._starts += not vectors
         missing = range(count - len(vectors))
-        like = self._frame.like
-        return [*vectors, *(random_like(like, _START_RANK, self._streams.spawn()) for _ in missing)]
+        like, rank = self._frame.like, math.ceil(_START_RANK / count)
+        return [*vectors, *(random_like(like, rank, self._streams.spawn()) for _ in missing)]
 
     def _solved(self, start: Vectors) -> _Found:
         """Iterate until the vectors meet the tolerance, in the form that the caller gets."""

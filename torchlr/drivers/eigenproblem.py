@@ -65,6 +65,17 @@ class Eigenproblem:
         """
         return self._measured(vectors).residual
 
+    def values(self, vectors: Vectors) -> Array:
+        """Compute the Rayleigh quotients of an iterate.
+
+        Args:
+            vectors: its tensors.
+
+        Returns:
+            ⟨x, A x⟩ / ⟨x, M x⟩ for each.
+        """
+        return self._measured(vectors).values
+
     def ritz_pairs(self, vectors: Vectors, least: float = 1e-12) -> tuple[Array, Array]:
         """Solve the eigenproblem in the span of some tensors, after Rayleigh and Ritz.
 

@@ -22,9 +22,8 @@ from torchlr.watching import watched
 
 TT = checks.DefaultName("tt")
 _MOST_PAIRS = 1000
-_SINGULAR = (
-    1e-13  # A mass counts as singular if an eigenvalue is below this share of a typical one.
-)
+# A mass counts as singular if an eigenvalue is below this share of a typical one.
+_SINGULAR = 1e-13
 
 
 def eigsh(
@@ -80,13 +79,8 @@ def eigsh(
     H = check_operator("H", H, allow_complex=True)
     method = choose_solver("solver", solver, EigenSolver, ("rtol", "max_rank", "seed"), **options)
     count = checks.integer("k", k, maximum=_MOST_PAIRS)
-    starts = (
-        []
-        if x0 is None
-        else [x0]
-        if isinstance(x0, LowRankTensor)
-        else as_list("x0", x0, "tensors")
-    )
+    x0 = [x0] if isinstance(x0, LowRankTensor) else x0
+    starts = [] if x0 is None else as_list("x0", x0, "tensors")
     for x in starts:
         check_tensor("x0", x, H.shape, allow_complex=True)
     like = _like(H, format, tree, starts)

@@ -55,7 +55,7 @@ def follow(
     """Solve M y′ = A y + Σ g_j(t) f_j by Galerkin's method in space, and exactly in time.
 
     Args:
-        space: a `Subspace` that holds the start. It grows by the leading directions of the residual.
+        space: a `Subspace` that holds the start. It grows by the residual's main directions.
         inverse: gives an approximate inverse of M − γ A for a number γ, if the equation is stiff.
         start, loads, signal: the first state, a row for each f_j, and the `Signal` of the g_j.
         rtol: the error that is allowed, relative to the state's norm at each time.
