@@ -105,6 +105,7 @@ def minimize(
                 f"problem must be a {names} for {type(optimizer).__name__}, "
                 f"got {type(problem).__name__}"
             )
+        optimizer, shaped = pde_control.over_time(problem, optimizer)
         others = checked_starts(starts, problem, optimizer, x0, checkpoint)
         needs_grid = isinstance(getattr(problem, "operator", None), Parametric)
         if needs_grid and hasattr(problem, "_on") and not optimizer._under_law:
@@ -113,7 +114,8 @@ def minimize(
             found = _minimized(optimizer, problem, format, x0, checkpoint, runs, others)
         if pde_control.is_pde(problem):
             found = pde_control.reviewed(found, problem, getattr(optimizer, "seed", 0))
-            found = amended(found, stats={**found.stats, "full_solves": sum(solves)})
+            stats = {**found.stats, "full_solves": sum(solves)}
+            found = amended(found, x=shaped(found.x), stats=stats)
     return warn_if_short(found)
 
 

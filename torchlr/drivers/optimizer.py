@@ -104,6 +104,7 @@ class Optimizer(Solver):
     measure: ClassVar[str] = "optimality"
     advice: ClassVar[str] = "loosen tol"
     _under_law: ClassVar[bool] = False  # Whether it takes a `Parametric`, and needs no grid.
+    _in_time: ClassVar[bool] = False  # Whether it takes a `LinearControl` with steps.
     _takes_gradients: ClassVar[bool] = True  # If not, no runs test a model's derivatives.
 
     def iterate(self, problem: Any, *, format: str, x0: Any) -> Iterator[Iterate]:

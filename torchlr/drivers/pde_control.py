@@ -1,12 +1,13 @@
 """What `minimize` does for the statements of a PDE: it chooses a solver, and reviews the result."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from torchlr.drivers import parametric
+from torchlr.drivers.optimizer import Optimizer
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.verdict import amended, with_caveats
 from torchlr.models.equation import EquationModel
@@ -33,12 +34,35 @@ def is_pde(problem: Any) -> bool:
 def cheaper_solver(problem: Any, options: Collection[str]) -> str | None:
     """The name of a solver that is cheaper than the statement's own, and has these options."""
     if isinstance(problem, LinearControl):
-        if problem.grid is not None and problem.observation is None and _suits_tensors(problem):
+        plain = problem.observation is None and problem.steps is None
+        if problem.grid is not None and plain and _suits_tensors(problem):
             return None
     elif not (_has_equation_model(problem) and isinstance(problem, RiskControl | StateConstraints)):
         return None
     known = {option.name for option in dataclasses.fields(SOLVERS.get(_REDUCED_BASIS))}
     return _REDUCED_BASIS if known.issuperset(options) else None
+
+
+def over_time(problem: Any, optimizer: Optimizer) -> tuple[Optimizer, Callable[[Any], Any]]:
+    """Optimisers have a control over time as one vector, and the caller has it as m × steps.
+    Returns an optimiser whose callback gets it so, and the function that reshapes it."""
+    holder = problem.model if _has_equation_model(problem) else problem
+    if not isinstance(holder, LinearControl | EquationModel) or (steps := holder.steps) is None:
+        return optimizer, lambda x: x
+    if holder is problem and not optimizer._in_time:
+        raise ValueError(
+            f"{type(optimizer).__name__} solves a steady LinearControl, and this one has steps: "
+            "leave out solver"
+        )
+
+    def shaped(x: Any) -> Any:
+        return x.reshape(-1, steps)
+
+    if (callback := optimizer.callback) is not None:
+        optimizer = dataclasses.replace(
+            optimizer, callback=lambda step: callback(dataclasses.replace(step, x=shaped(step.x)))
+        )
+    return optimizer, shaped
 
 
 def reviewed(found: Solution, problem: Any, seed: int) -> Solution:
@@ -50,7 +74,12 @@ def reviewed(found: Solution, problem: Any, seed: int) -> Solution:
     warnings = found.stats.get("warnings", ())
     faulty = warnings or found.status in (Status.STAGNATED, Status.MAX_EVALUATIONS)
     linear = getattr(holder, "nonlinearity", None) is None and operator.coupled_mode is None
-    if faulty and linear and "resonance" not in found.message:
+    if (
+        faulty
+        and linear
+        and getattr(holder, "steps", None) is None
+        and "resonance" not in found.message
+    ):
         measure = ProductMeasure(grid.weights)
         if parametric.is_resonant(fibre_systems(operator, measure.weights), measure, seed):
             found = with_caveats(found, [parametric.RESONANCE])

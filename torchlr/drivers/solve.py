@@ -30,7 +30,7 @@ from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.watching import watched
 
 RTOL_ON_GRID = 1e-3
-_RTOL_IN_SINGLE = 1e-4  # Half the digits, as 1e-8 is in double precision.
+RTOL_IN_SINGLE = 1e-4  # Half the digits, as 1e-8 is in double precision.
 _MANY_DIGITS = 12  # With fewer, a Laplacian leaves a residual of 1e-8 within reach.
 AMEN = checks.DefaultName("amen")
 
@@ -55,7 +55,7 @@ def solved(
     check_operator("A", A, allow_complex=True)
     check_tensor("b", b, allow_complex=True)
     if isinstance(rtol, Default) and b.dtype in (torch.float32, torch.complex64):
-        rtol = Default(_RTOL_IN_SINGLE)
+        rtol = Default(RTOL_IN_SINGLE)
     if grid is not None:
         parametric.check(A, grid, norm)
         rtol = RTOL_ON_GRID if isinstance(rtol, Default) else rtol

@@ -52,6 +52,7 @@ def checked_starts(
     if x0 is not None:
         raise ValueError("x0 cannot be given with rows of starts: make it one of them")
     rows = as_real("starts", starts).detach().to(model.start)
+    rows = rows.flatten(1) if rows.ndim == 3 else rows  # Controls over time.
     rows = rows[:, None] if rows.ndim == 1 and len(model.start) == 1 else rows
     if rows.ndim != 2 or rows.shape[1] != len(model.start) or not len(rows):
         raise ValueError(

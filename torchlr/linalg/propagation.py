@@ -48,6 +48,17 @@ class Signal(NamedTuple):
             ]
         )
 
+    def between(self, start: float, end: float) -> "Signal":
+        """The same functions on a part of the time."""
+        breaks = [start, *(time for time in self.breaks if start < time < end), end]
+        pieces = []
+        for early, late in itertools.pairwise(breaks):
+            k = int(np.searchsorted(self.breaks[1:-1], (early + late) / 2))
+            whole = Signal(self.breaks[k : k + 2], [self.pieces[k]])
+            constant = len(self.pieces[k]) == 1
+            pieces.append(self.pieces[k] if constant else _FIT @ whole.at(self.nodes(early, late)))
+        return Signal(breaks, pieces)
+
     def split(self, times: Array) -> list[tuple[Array, float, Array]]:
         """Each piece with its length, and the times in it as shares of that."""
         parts = np.split(times, np.searchsorted(times, self.breaks[1:-1]))

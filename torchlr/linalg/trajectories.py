@@ -50,7 +50,6 @@ def follow(
     rtol: float,
     floor: float,
     most: int,
-    exact: bool = False,
 ) -> Course:
     """Solve M y′ = A y + Σ g_j(t) f_j by Galerkin's method in space, and exactly in time.
 
@@ -61,8 +60,6 @@ def follow(
         rtol: the error that is allowed, relative to the state's norm at each time.
         floor: with loads, that norm counts as at least this, and as a hundredth of the largest.
         most: the size at which the subspace stops growing.
-        exact: whether that inverse is exact. It is then always used, which makes this a rational
-            Krylov method.
 
     Returns:
         The `Course`.
@@ -84,7 +81,7 @@ def follow(
         residuals -= space.combined(scaled, space.images) + space.combined(strengths, loads)
         corrections = _leading_rows(residuals)
         rate = float(space.images[-1].norm() / space.masses[-1].norm())
-        if exact or rate * span > _STIFF or step > _PATIENCE:
+        if rate * span > _STIFF or step > _PATIENCE:
             smoothed = smoothed or inverse(_SHIFT * span)
         corrections = smoothed(corrections) if smoothed else corrections / abs(space.gram[0, 0])
         # The inverse damps fast oscillations, which last. What the last rows added shows those.

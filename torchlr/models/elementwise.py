@@ -32,9 +32,11 @@ class Elementwise(GridFunction):
     Args:
         f, tensors, weights, max_evaluations: as in `apply`.
         allow_complex: whether the tensors and the values may be complex.
+        name: that of the function, in messages.
+        by_fibres: whether it has to get whole fibres along mode 0, one after the other.
     """
 
-    _name, _remembers = "f", False  # The entries cost too little to be worth keeping.
+    _remembers = False  # The entries cost too little to be worth keeping.
 
     def __init__(
         self,
@@ -44,6 +46,8 @@ class Elementwise(GridFunction):
         weights: Mapping[int, Any] | None = None,
         max_evaluations: int = 10**7,
         allow_complex: bool = False,
+        name: str = "f",
+        by_fibres: bool = False,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, got {type(f).__name__}; it comes first")
@@ -55,7 +59,8 @@ class Elementwise(GridFunction):
         given = {mode: to_numpy(w) for mode, w in first._weights(weights).items()}
         on_digits = bases_for(type(first), first.shape, given) is not None
         large = first.ndim > 1 and first.shape[0] > _LARGE_MODE
-        self._fibres = large and 0 not in given and not on_digits
+        self._fibres = by_fibres or (large and 0 not in given and not on_digits)
+        self._name, self._by_fibres = name, by_fibres
         self.shape = first.shape[self._fibres :]
         self._weights = {mode - self._fibres: vector for mode, vector in given.items()}
         self._f, self._count, self._allow_complex = f, 0, allow_complex
@@ -102,7 +107,8 @@ class Elementwise(GridFunction):
         return self._call(values, lambda s, output: (output, *indices[s]))
 
     def block(self, lefts: Indices, nodes: Indices, rights: Indices) -> Tensor:
-        if not all(is_sorted(leaf_order(x, self._fibres)) for x in self._tensors):
+        in_order = all(is_sorted(leaf_order(x, self._fibres)) for x in self._tensors)
+        if self._by_fibres or not in_order:
             return block_of(self, lefts, nodes, rights)
         mode, values = lefts.shape[1], []
         self._spend(len(lefts) * len(nodes) * len(rights))
@@ -140,7 +146,9 @@ class Elementwise(GridFunction):
             place = index(*np.unravel_index(k, values[0].shape))
             where = tuple(map(int, place if self._fibres else place[1:]))
             given = ", ".join(f"{value[k].item():g}" for value in flat)
-            raise ModelError(f"at the index {where}, f({given}) returned {result[k].item():g}")
+            raise ModelError(
+                f"at the index {where}, {self._name}({given}) returned {result[k].item():g}"
+            )
         if self._is_complex is None:
             self._is_complex = result.is_complex()
         if result.is_complex() and not self._is_complex:
@@ -151,4 +159,4 @@ class Elementwise(GridFunction):
 
 
 def _right(cores: Sequence[Tensor], indices: Indices, like: Tensor) -> Tensor:
-    return interface(flip(cores), torch.from_numpy(indices).flip(1), like)
+    return interface(flip(cores), torch.from_numpy(indices).long().flip(1), like)

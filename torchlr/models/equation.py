@@ -25,6 +25,10 @@ class EquationModel(Model):
     where C is the `observation`, or the identity. Constraints on the model's state bound C y. If
     their bounds have an entry for each unknown, they bound y itself.
 
+    With `steps`, a solution's control is m × steps. The `Model` has it as one vector, in which the
+    steps count fastest, and so have constraints on the control. Bounds on the state hold at each
+    step, or are such a vector too.
+
     It is a `Model` with an adjoint. "reduced-basis" and "full-space" also use the equation itself.
 
     Args:
@@ -45,6 +49,7 @@ class EquationModel(Model):
             so it may have a factor for each unknown.
         start: the first control. By default zero.
         observation: a q × n matrix of sensors, or the vector of one goal functional.
+        steps, duration, initial, capacity: for a control over time, as in `LinearControl`.
 
     >>> K = lr.Parametric([scipy.stats.uniform(1, 1)], None, [[[1.0]]])
     >>> one = {"control_matrix": [1.0], "mass": [1.0], "control_mass": [1.0], "target": [1.0]}
@@ -67,6 +72,10 @@ class EquationModel(Model):
         nonlinearity: Callable[[Tensor], Tensor] | None = None,
         start: Any = None,
         observation: Any = None,
+        steps: int | None = None,
+        duration: float = 1.0,
+        initial: Any = None,
+        capacity: Any = None,
     ) -> None:
         self._equation = equation = StateEquation(
             operator=operator,
@@ -76,15 +85,21 @@ class EquationModel(Model):
             target=target,
             load=load,
             observation=observation,
+            steps=steps,
+            duration=duration,
+            initial=initial,
+            capacity=capacity,
             nonlinearity=nonlinearity,
         )
         self.operator: Any = equation.operator
         self.target: Any = equation.target
         self.load: Any = equation.load
-        self.nonlinearity, self.observation = nonlinearity, equation.observation
-        self.control_matrix, self.mass = equation.control_matrix, equation.mass
+        self.control_matrix, self.observation, self.mass = equation.spatial
+        self.nonlinearity, self.steps = nonlinearity, equation.steps and equation.steps.count
         self._bounded: Matrix | None = None
-        zero = equation.like.new_zeros(self.control_matrix.shape[1])
+        zero = equation.like.new_zeros(equation.control_matrix.shape[1])
+        start = self._flat("start", start)
+        _, control_mass, lower, upper = equation.control_data(control_mass, bounds)
         if start is not None and as_real("start", start).numel() != len(zero):
             raise ValueError(
                 f"start must have {len(zero)} entries, one for each column of control_matrix"
@@ -93,7 +108,7 @@ class EquationModel(Model):
             self._cost,
             equation.grid.distributions if equation.continuous else equation.grid,
             start=zero if start is None else start,
-            bounds=bounds,
+            bounds=(lower, upper),
             control_mass=control_mass,
             adjoint=self._solved,
         )
@@ -110,6 +125,20 @@ class EquationModel(Model):
         assert self._equation.nonlinearity is not None
         return self._equation.nonlinearity.linearized(y)
 
+    def as_control(self, name: str, value: Any) -> Tensor:
+        """As for a `Model`. With steps, the value may be m × steps, or hold for all steps."""
+        return super().as_control(name, self._flat(name, value))
+
+    def _flat(self, name: str, control: Any) -> Any:
+        if control is None or (steps := self._equation.steps) is None:
+            return control
+        return steps.control(name, control, self._equation.spatial.control_matrix.shape[1])
+
+    def _for_all_steps(self, values: Tensor) -> Tensor:
+        spatial = (self.mass.shape[0], self.operator.shape[0])
+        whole = len(values) == 1 or len(values) not in spatial
+        return values if whole else values.repeat_interleave(self.steps or 1)
+
     def _with_state(self, sizes: Iterable[int]) -> Model:
         equation, found = self._equation, copy.copy(self)
         found._bounded, size = equation.observation, equation.size
@@ -124,7 +153,7 @@ class EquationModel(Model):
     def _solved(self, controls: Tensor, points: Tensor) -> tuple[Any, Callable[[Any], Tensor]]:
         # Only the adjoints of bounded values need a factorisation a second time.
         solves = FullSolves(self._equation, keep=self._bounded is not None)
-        return exact_run(solves, self.control_matrix, self._bounded, controls, points)
+        return exact_run(solves, self._equation.control_matrix, self._bounded, controls, points)
 
 
 def exact_run(

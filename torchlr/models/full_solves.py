@@ -13,9 +13,12 @@ from torchlr.errors import ModelError, SingularMatrixError
 from torchlr.linalg.arrays import DENSE_LIMIT
 from torchlr.linalg.newton import MOST_STEPS, newton
 from torchlr.models.state_equation import StateEquation
+from torchlr.models.time_steps import Marching
 from torchlr.operators.batches import Factors, MatrixBatch
 from torchlr.parameters.families import Affine, Family
 from torchlr.workers import CHUNKS, Shared
+
+_BATCH_ENTRIES = 2**22  # The most entries of one batch's states.
 
 
 class Solved(NamedTuple):
@@ -37,7 +40,7 @@ class _Task(NamedTuple):
 class _Kept(NamedTuple):
     """What a batch of points has in common, whatever the control."""
 
-    matrices: MatrixBatch
+    matrices: MatrixBatch | Marching
     loads: Tensor
     targets: Tensor
     factors: list[Factors]
@@ -103,10 +106,11 @@ class FullSolves:
 
     @cached_property
     def _batch_size(self) -> int:
-        operator = self.families[0]
-        if isinstance(operator, Affine):
-            return operator.sparsity.batch_size
-        return operator.at(self._equation.grid._centre[None]).sparsity.batch_size
+        operator, equation = self.families[0], self._equation
+        known = (
+            operator if isinstance(operator, Affine) else operator.at(equation.grid._centre[None])
+        )
+        return min(known.sparsity.batch_size, max(1, _BATCH_ENTRIES // equation.size))
 
     @torch.no_grad()
     def _solved(self, task: _Task) -> Solved:
@@ -114,7 +118,8 @@ class FullSolves:
         if (batch := self._kept.get(key)) is None:
             operator, *fields = self.families
             loads, targets = (family.vectors(task.points) for family in fields)
-            batch = _Kept(operator.at(task.points), loads, targets, [])
+            matrices, steps = operator.at(task.points), equation.steps
+            batch = _Kept(Marching.of(steps, matrices) if steps else matrices, loads, targets, [])
         sources = batch.loads + (equation.control_matrix @ task.controls.T).T
         try:
             states, transposed = self._states(batch, task, sources)

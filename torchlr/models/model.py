@@ -281,6 +281,11 @@ class Model:
         above, below = (self.clamp(controls + side * _SECANT * sizes) for side in (1, -1))
         return differences.secants(results, controls, above, below, k)
 
+    def _for_all_steps(self, values: Tensor) -> Tensor:
+        """A vector with an entry for each of the state's, from one that may be for a single step
+        of time."""
+        return values
+
     def _with_state(self, sizes: Iterable[int]) -> "Model":
         """The model, for a statement that has bounds of these sizes on its state."""
         return self

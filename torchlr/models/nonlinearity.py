@@ -18,16 +18,20 @@ class Nonlinearity:
 
     It may be written for torch or for numpy. Where autograd has no finite derivative of it, that is
     a difference.
+
+    Args:
+        steps: a row holds the states of so many steps, which count fastest. The function gets each
+            as a row of its own.
     """
 
-    def __init__(self, function: Callable[[Any], Any], size: int) -> None:
+    def __init__(self, function: Callable[[Any], Any], size: int, steps: int = 1) -> None:
         if not callable(function):
             raise TypeError(f"nonlinearity must be a function, got {type(function).__name__}")
         states = torch.linspace(0.25, 0.75, 2 * size, dtype=torch.float64, device="cpu")
         states = states.reshape(2, size)
         self._function = ArrayFunction("the result of nonlinearity", function, states)
         try:
-            values = self(states)
+            values = self._values(states)
         except Exception as error:
             raise ValueError(
                 f"nonlinearity raised {error!r} for states of shape (2, {size}): it gets a row for "
@@ -39,14 +43,30 @@ class Nonlinearity:
             )
         moved = states.clone()
         moved[:, ::2] /= 2
-        if not torch.allclose(self(moved)[:, 1::2], values[:, 1::2], atol=0, equal_nan=True):
+        if not torch.allclose(
+            self._values(moved)[:, 1::2], values[:, 1::2], atol=0, equal_nan=True
+        ):
             raise ValueError("nonlinearity must work entry by entry, and it mixes the unknowns")
+        self._steps = steps
 
     def __call__(self, states: Tensor) -> Tensor:
-        return self._function(states).to(states)
+        return self._joined(self._values(self._by_step(states)))
 
     def linearized(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Its values, and its derivative at each entry."""
+        values, slopes = self._linearized(self._by_step(states))
+        return self._joined(values), self._joined(slopes)
+
+    def _by_step(self, rows: Tensor) -> Tensor:
+        return rows if self._steps == 1 else rows.unflatten(1, (-1, self._steps)).mT.flatten(0, 1)
+
+    def _joined(self, rows: Tensor) -> Tensor:
+        return rows if self._steps == 1 else rows.unflatten(0, (-1, self._steps)).mT.flatten(1)
+
+    def _values(self, states: Tensor) -> Tensor:
+        return self._function(states).to(states)
+
+    def _linearized(self, states: Tensor) -> tuple[Tensor, Tensor]:
         values, vjp = self._function.differentiated(states)
         slopes = None if vjp is None else vjp(torch.ones_like(values))
         values = values.to(states)
@@ -61,5 +81,5 @@ class Nonlinearity:
         steps = _STEP * (sizes + sizes.mean(-1, keepdim=True))
         steps = steps.where(steps > 0, _STEP)
         with np.errstate(invalid="ignore"):
-            above, below = self(states + steps), self(states - steps)
+            above, below = self._values(states + steps), self._values(states - steps)
         return finite_slopes((above - values) / steps, (values - below) / steps)

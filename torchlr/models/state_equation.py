@@ -1,7 +1,7 @@
 """The equation of a controlled PDE and the cost of its state, as checked data."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +13,9 @@ from torchlr.linalg.arrays import as_real, to_numpy
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, as_matrix, as_square
 from torchlr.models import fields
 from torchlr.models.nonlinearity import Nonlinearity
+from torchlr.models.time_steps import TimeSteps
 from torchlr.operators.fibres import check_decoupled
+from torchlr.operators.merging import merged_tensor
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.parameters import between
 from torchlr.parameters.families import Affine, Family, column
@@ -22,6 +24,23 @@ from torchlr.parameters.parametric import Parametric, common_parameters
 from torchlr.tensors.interface import LowRankTensor
 
 Field = Tensor | LowRankTensor | Parametric
+
+
+class Matrices(NamedTuple):
+    control_matrix: Matrix
+    observation: Matrix | None
+    mass: Matrix
+
+    def over(self, steps: TimeSteps | None) -> "Matrices":
+        """Those of all steps at once."""
+        if steps is None:
+            return self
+
+        def at_each(matrix: Matrix) -> Matrix:
+            return as_matrix("a matrix", steps.at_each(matrix.to_scipy()))
+
+        observation = None if self.observation is None else at_each(self.observation)
+        return Matrices(at_each(self.control_matrix), observation, steps.integrated(self.mass))
 
 
 class StateEquation:
@@ -36,7 +55,9 @@ class StateEquation:
     Attributes:
         continuous: whether the parameters were given by their law, in a `Parametric`.
         grid: the caller's, or else the default one of that law.
-        operator, load, target: as the caller gave them.
+        operator, load, target, initial, spatial: as the caller gave them.
+        steps: the `TimeSteps`, or None for a steady equation.
+        size, control_matrix, observation, mass: for the states and controls of all steps at once.
     """
 
     def __init__(
@@ -50,43 +71,81 @@ class StateEquation:
         load: Any,
         observation: Any = None,
         nonlinearity: Callable[[Tensor], Tensor] | None = None,
+        steps: int | None = None,
+        duration: float = 1.0,
+        initial: Any = None,
+        capacity: Any = None,
         allow_complex: bool = False,
     ) -> None:
-        given = {"operator": operator, "load": load, "target": target}
-        for name, value in {"control_matrix": control_matrix, "observation": observation}.items():
+        given = {"operator": operator, "load": load, "target": target, "initial": initial}
+        fixed = {"control_matrix": control_matrix, "observation": observation, "capacity": capacity}
+        for name, value in fixed.items():
             if isinstance(value, Parametric):
-                raise TypeError(f"{name} cannot be Parametric: only operator, load and target can")
+                raise TypeError(
+                    f"{name} cannot be Parametric: only operator, load, target and initial can"
+                )
         self.operator, self.grid, self.continuous = checked_operator(given, grid, allow_complex)
-        self.size = size = self.operator.shape[0]
-        self.control_matrix = fields.control_matrix(control_matrix, size)
-        self.observation = None if observation is None else _observation(observation, size)
-        observed = size if self.observation is None else self.observation.shape[0]
+        size = self.operator.shape[0]
+        control_matrix = fields.control_matrix(control_matrix, size)
+        observation = None if observation is None else _observation(observation, size)
+        observed = size if observation is None else observation.shape[0]
         if mass is None and observation is None:
             raise TypeError("mass is needed, unless there is an observation")
+        if steps is None and (initial is not None or capacity is not None):
+            raise ValueError(f"{'capacity' if initial is None else 'initial'} needs steps")
+        if steps is not None and capacity is None:
+            mass, capacity = _mass_and_capacity(mass, size, observed)
         mass = np.ones(observed) if mass is None else _at_least_a_vector("mass", mass)
-        self.mass = fields.mass_matrix("mass", mass, observed, definite=False)
+        mass = fields.mass_matrix("mass", mass, observed, definite=False)
+        self.spatial = Matrices(control_matrix, observation, mass)
+        self.steps, self.initial = None, None
+        if steps is not None:
+            capacity = fields.mass_matrix("capacity", capacity, size, definite=False)
+            self.steps = TimeSteps(steps, duration, capacity)
+            self.initial = None if initial is None else self._field("initial", initial, size)
+        self.control_matrix, self.observation, self.mass = self.spatial.over(self.steps)
+        self.size = self.control_matrix.shape[0]
         target = target if observation is None else _at_least_a_vector("target", target)
-        self.target = self._field("target", target, observed)
+        self.target = self._course("target", target, observed)
         load = np.zeros(size) if load is None else load
-        self.load = self._field("load", load, size, allow_complex)
-        self.nonlinearity = None if nonlinearity is None else Nonlinearity(nonlinearity, size)
+        self.load = self._course("load", load, size, allow_complex)
+        self.nonlinearity = None
+        if nonlinearity is not None:
+            self.nonlinearity = Nonlinearity(nonlinearity, size, self.size // size)
         self._families: tuple[Family, Family, Family] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the state, with the nodes of any grid."""
-        return (self.size,) if self.continuous else (self.size, *self.grid.shape)
+        """That of the state, with any steps, and the nodes of any grid."""
+        steps, nodes = (self.steps.count,) if self.steps else (), self.grid.shape
+        return (self.operator.shape[0], *steps, *(() if self.continuous else nodes))
 
     @property
     def families(self) -> tuple[Family, Family, Family]:
-        """The operator, the load and the target, at any values of the parameters."""
+        """The spatial operator, the load and the target, at any values of the parameters."""
         if self._families is None or _is_trainable(self.operator):
             if isinstance(self.operator, Parametric):
                 matrices = self.operator._as_matrices("operator")
             else:
                 matrices = between.of_operator(self.operator, self.grid)
-            self._families = matrices, self._vectors(self.load), self._vectors(self.target)
+            load, target = self._vectors(self.load), self._vectors(self.target)
+            if (steps := self.steps) is not None:
+                load = steps.vectors(load, self.operator.shape[0])
+                target = steps.vectors(target, self.spatial.mass.shape[0])
+                if self.initial is not None:
+                    load = steps.loads(load, self._vectors(self.initial))
+            self._families = matrices, load, target
         return self._families
+
+    def control_data(self, mass: Any, bounds: Any) -> tuple[Matrix, Matrix, Tensor, Tensor]:
+        """Check the control's mass and bounds. Returns the mass of one step and of all, and flat
+        lower and upper bounds."""
+        size = self.spatial.control_matrix.shape[1]
+        mass = fields.mass_matrix("control_mass", mass, size, definite=True)
+        if (steps := self.steps) is None:
+            return mass, mass, *fields.bounds(bounds, size)
+        bounds = steps.bounds(fields.pair(bounds), size)
+        return mass, steps.integrated(mass), *fields.bounds(bounds, size * steps.count)
 
     @property
     def interpolated(self) -> str | None:
@@ -122,11 +181,25 @@ class StateEquation:
         nodes = None if self.continuous else self.grid.shape
         return checked_field(name, value, size, nodes, allow_complex=allow_complex)
 
+    def _course(self, name: str, value: Any, size: int, allow_complex: bool = False) -> Field:
+        """A field, which may have a column for each step."""
+        if (steps := self.steps) is None:
+            return self._field(name, value, size, allow_complex)
+        if isinstance(value, Parametric):
+            varies = value.shape == (size, steps.count)[size == 1 :]
+            return value if varies else self._field(name, value, size)
+        if not isinstance(value, LowRankTensor):
+            return steps.flat(name, value, size).view(size, -1)
+        if self.continuous or value.ndim <= 1 + len(self.grid.shape):
+            return self._field(name, value, size)
+        return fields.field(name, value, (size, steps.count, *self.grid.shape))
+
     def _vectors(self, field: Field) -> Family:
         if isinstance(field, Parametric):
             return field._family
         if isinstance(field, LowRankTensor):
-            return between.of_tensor(field, self.grid)
+            physical = field.ndim - len(self.grid.shape)
+            return between.of_tensor(merged_tensor(field, 2) if physical > 1 else field, self.grid)
         return Affine.constant(column(to_numpy(field)))
 
 
@@ -188,6 +261,17 @@ def _observation(value: Any, size: int) -> Matrix:
             f"unknown{checks.transposed(found.shape, 1, size)}"
         )
     return found
+
+
+def _mass_and_capacity(mass: Any, size: int, observed: int) -> tuple[Any, Any]:
+    """Without a capacity, the mass is that. It weighs the misfit too, if it has its size."""
+    mass = None if mass is None else as_square("mass", _at_least_a_vector("mass", mass))
+    if mass is None or (observed != size and mass.shape[0] != size):
+        raise TypeError(
+            f"with steps and an observation, give the {size} × {size} matrix of the derivative in "
+            "time as capacity"
+        )
+    return mass if observed == size else None, mass
 
 
 def _at_least_a_vector(name: str, value: Any) -> Any:

@@ -61,7 +61,7 @@ def evolve(
             ends where they exceed 128.
         seed: fixes the random numbers. No global generator is used.
         **options: options of the solver. All have `max_iterations`, `time_limit`, `callback` and
-            `progress`. With a `Parametric` there are only `time_limit` and `format`.
+            `progress`. With a `Parametric` they are those of a cross, and there is also `format`.
 
     Returns:
         A `Trajectory`, without a gradient. It has converged if a second, tighter run confirms it,

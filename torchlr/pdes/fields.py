@@ -36,6 +36,20 @@ _PASSES = 3
 _STATE_SHARE = 0.25  # The share of an adjoint's tolerance that it may inherit from the state.
 
 
+def kinds_of(matrix: Any) -> Indices:
+    """A label for each unknown of a sparse matrix, which tells multipliers from the rest."""
+    return unknowns(_as_operator(matrix))
+
+
+def by_kind(x: LowRankTensor, kinds: Indices) -> list[LowRankTensor]:
+    masks = (torch.from_numpy(kinds == k).double() for k in np.unique(kinds))
+    return [x.detach().to("cpu", double(x.dtype))._scale_rows(mask) for mask in masks]
+
+
+def _as_operator(matrix: Any) -> Operator:
+    return KroneckerOperator([{0: matrix}], matrix.shape[:1])
+
+
 class Fields:
     """Args:
         options: those of `solve`.
@@ -44,14 +58,15 @@ class Fields:
         kinds: a label for each unknown. Each kind has to be accurate by itself.
     """
 
+    floors, slack = None, 1.0
+
     def __init__(
         self, equation: StateEquation, control: Tensor, format: str, options: Mapping[str, Any]
     ) -> None:
         self._equation, self._format, self._options = equation, format, dict(options)
         self._source = equation.control_matrix.times(control)
         self.parameters, self.operator = equation.grid.distributions, equation.families[0]
-        nominal = self.operator.matrix(equation.grid._centre)
-        spatial = KroneckerOperator([{0: nominal}], nominal.shape[:1])
+        spatial = _as_operator(self.operator.matrix(equation.grid._centre))
         self.kinds: Indices = unknowns(spatial)
         # Beside the load of a boundary penalty, another format might round the rest away.
         self._of_loads = format if spatial._row_scales is None else "tt"
@@ -59,8 +74,7 @@ class Fields:
         self._operator_share, self._tightening_helps = _DATA_SHARE, True
 
     def parts(self, x: LowRankTensor) -> list[LowRankTensor]:
-        masks = (torch.from_numpy(self.kinds == k).double() for k in np.unique(self.kinds))
-        return [x.detach().to("cpu", double(x.dtype))._scale_rows(mask) for mask in masks]
+        return by_kind(x, self.kinds)
 
     def state(self, grid: ParameterGrid, rtol: float, spent: float = 0.0) -> Solution:
         """If the solver stagnates because the operator is too rough, that is made more accurate."""

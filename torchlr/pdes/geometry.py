@@ -6,7 +6,7 @@ are K⁻ᵀ X V. That is Galerkin's method for the equation preconditioned by K,
 the identity. It does not depend on how the rows are scaled, as by a boundary penalty.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,21 +19,24 @@ from torchlr.linalg.factorization import (
     is_symmetric,
     symmetric_factorization,
 )
+from torchlr.models.time_steps import TimeSteps
 
 _SHIFT_GROWTH = 8.0  # The factor between the shifts that are tried. Each takes a factorisation.
 
 
 class Geometry:
     """Attributes:
-    matrix, inverse: K, and its factorisation.
+    matrix, inverse: K, and what solves with it.
     inner: X.
+    spatial: the matrix that was factorised.
     """
 
     def __init__(self, name: str, matrix: Any) -> None:
-        self.matrix = matrix = scipy.sparse.csr_array(matrix)
-        self.inverse = factorize(name, matrix, reused=True)
+        self.matrix = self.spatial = matrix = scipy.sparse.csr_array(matrix)
+        factors = factorize(name, matrix, reused=True)
+        self.inverse: Factorization | _Marcher = factors
         self.inner, self._galerkin = _elliptic_part(matrix)
-        if self._galerkin and is_symmetric(matrix) and self.inverse.positive_definite:
+        if self._galerkin and is_symmetric(matrix) and factors.positive_definite:
             return
         self.inner, self._riesz, shifted = _made_definite(self.inner)
         self._galerkin = self._galerkin and not shifted
@@ -44,7 +47,36 @@ class Geometry:
 
     def partners(self, adjoints: Array) -> Array:
         """The columns that a basis needs, to have these among its test functions."""
-        return adjoints if self._galerkin else self._riesz.solve(self.matrix.T @ adjoints)
+        if self._galerkin:
+            return adjoints
+        forces = self.matrix.T @ adjoints
+        return self._riesz.solve(forces.reshape(self._riesz.size, -1)).reshape(forces.shape)
+
+
+class GeometryInTime(Geometry):
+    """That of all steps at once. The norm is the spatial one at each step, and implicit Euler only
+    adds to the symmetric part. So Galerkin's method is stable where it is for a steady equation."""
+
+    def __init__(self, name: str, matrix: Any, steps: TimeSteps) -> None:
+        self.matrix = steps.at_each(matrix) + steps.derivative
+        self.spatial = scipy.sparse.csr_array(matrix + steps.carried)
+        self.inverse = _Marcher(steps, factorize(name, self.spatial, reused=True))
+        inner, whole = _elliptic_part(slowest := matrix + steps.carried / steps.count)
+        inner, self._riesz, shifted = _made_definite(inner)
+        self.inner = steps.at_each(inner)
+        self._galerkin = whole and not shifted and slowest.diagonal().min() > 0
+
+
+class _Marcher(NamedTuple):
+    steps: TimeSteps
+    factors: Factorization
+
+    def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
+        def step(_: int, rows: Array) -> Array:
+            return self.factors.solve(np.ascontiguousarray(rows.T), transpose=transpose).T
+
+        found = self.steps.marched(step, rhs.reshape(len(rhs), -1).T, transpose)
+        return found.T.reshape(rhs.shape)
 
 
 def _elliptic_part(matrix: Any) -> tuple[Any, bool]:

@@ -12,6 +12,7 @@ from torchlr.drivers.solution import Solution
 from torchlr.models.full_solves import FullSolves
 from torchlr.models.state_equation import StateEquation
 from torchlr.pdes.fields import Fields
+from torchlr.pdes.reduced_fields import ReducedField
 from torchlr.pdes.under_law import under_law
 
 _RTOL_ON_GRID, _RTOL_UNDER_LAW = 1e-4, 1e-3
@@ -19,21 +20,36 @@ _RTOL_ON_GRID, _RTOL_UNDER_LAW = 1e-4, 1e-3
 
 def late_fields(equation: StateEquation, control: Tensor, **options: Any) -> dict[str, Deferred]:
     """Tensors on a grid, and surrogates under a law. The options are those of `solve`."""
-    names = ("state", "adjoint") if equation.nonlinearity is None else ()
-    return {name: Deferred(partial(_solved, equation, control, name, options)) for name in names}
+    solved = _linear if equation.nonlinearity is None and equation.steps is None else _reduced
+    return {
+        name: Deferred(partial(solved, equation, control, name == "adjoint", options))
+        for name in ("state", "adjoint")
+    }
 
 
 @torch.no_grad()
-def _solved(equation: StateEquation, control: Tensor, name: str, options: Any) -> Solution:
+def _linear(equation: StateEquation, control: Tensor, adjoint: bool, options: Any) -> Solution:
     pde = Fields(equation, control, "tt", options)
-    solver = pde.state if name == "state" else pde.adjoint
+    solver = pde.adjoint if adjoint else pde.state
     if not equation.continuous:
         return solver(equation.grid, _RTOL_ON_GRID)
 
     def exact(points: Tensor) -> Tensor:
         solved = FullSolves(equation)(control, points)
-        return solved.states if name == "state" else -solved.adjoints
+        return -solved.adjoints if adjoint else solved.states
 
-    found = under_law(pde, solver, exact, _RTOL_UNDER_LAW, options["seed"])
-    verdict: dict[str, Any] = {f.name: getattr(found, f.name) for f in fields(Solution)}
-    return replace(Solution(**verdict), x=found)
+    return _as_field(under_law(pde, solver, exact, _RTOL_UNDER_LAW, options["seed"]))
+
+
+@torch.no_grad()
+def _reduced(equation: StateEquation, control: Tensor, adjoint: bool, options: Any) -> Solution:
+    pde = ReducedField(equation, control, "tt", options, adjoint=adjoint)
+    if equation.continuous:
+        return _as_field(under_law(pde, pde, pde.exact, _RTOL_UNDER_LAW, options["seed"]))
+    found = pde.on_its_grid(_RTOL_ON_GRID)
+    return replace(found, x=found.x.reshape(equation.shape))
+
+
+def _as_field(surrogate: Solution) -> Solution:
+    verdict: dict[str, Any] = {f.name: getattr(surrogate, f.name) for f in fields(Solution)}
+    return replace(Solution(**verdict), x=surrogate)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -32,6 +33,8 @@ class LawCheck:
 
     Args:
         at_edges: the exact solutions at the probes of `Edges`.
+        floors: the least that the squared norm of each kind counts as. By default it is a
+            negligible share of the largest.
     """
 
     def __init__(
@@ -42,6 +45,7 @@ class LawCheck:
         exact: Callable[[Tensor], Tensor],
         at_edges: Tensor,
         stream: Stream,
+        floors: Array | None = None,
     ) -> None:
         size = len(grid.shape)
         wide = Focus(np.zeros(size), (1 + 1.5 / math.sqrt(size)) * np.eye(size))
@@ -64,7 +68,8 @@ class LawCheck:
             if (squares := samples.weights * abs_square(rows @ root.T).sum(1)).any():
                 shares.append(squares / squares.sum())
         self._shares = torch.stack(shares).mean(0).nan_to_num(0).numpy()
-        self._exact, self._kinds = exact, np.eye(kinds.max() + 1)[kinds]
+        self._exact, self._floors = exact, floors
+        self._kinds = scipy.sparse.eye_array(kinds.max() + 1, format="csr")[kinds]
         self._random, self._unit = stream.spawn().generator(), 0.0
         self._errors: list[Array] = []
         self._sizes: list[Array] = []
@@ -103,5 +108,8 @@ class LawCheck:
         self._errors.append(squares @ self._kinds)
         self._sizes.append(weights * np.square(np.abs(exact) / self._unit) @ self._kinds)
         sizes = np.vstack(self._sizes)
+        if self._floors is not None:
+            lacking = (self._floors / self._unit**2 - sizes.sum(0) / self._total).clip(0)
+            return Check.of(np.vstack(self._errors), sizes + lacking * self._total / len(sizes))
         least = NEGLIGIBLE**2 * sizes.max(1, keepdims=True)
         return Check.of(np.vstack(self._errors), sizes.clip(least if sizes.any() else 1.0))

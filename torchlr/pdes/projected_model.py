@@ -1,43 +1,34 @@
 """The stand-in for an `EquationModel`: its projection on a spatial basis that can grow."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from torchlr.drivers import resonance
 from torchlr.drivers.deferred import Deferred
-from torchlr.errors import ModelError, SingularMatrixError
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.boundaries import equilibration
 from torchlr.linalg.factors import as_matrix
 from torchlr.linalg.streams import Stream
 from torchlr.models.equation import EquationModel, exact_run
-from torchlr.models.full_solves import FullSolves
 from torchlr.models.model import Model, Run, run_by_adjoint
-from torchlr.parameters.families import Affine, Family
-from torchlr.parameters.interpolation import EmpiricalInterpolation
-from torchlr.pdes.geometry import Geometry
 from torchlr.pdes.late_fields import late_fields
-from torchlr.pdes.projection import Batch, Projection
+from torchlr.pdes.projection import Batch
+from torchlr.pdes.reduction import Reduction, affordable_rank
 from torchlr.pdes.responses import Responses
-from torchlr.pdes.snapshots import Snapshots, Weights
+from torchlr.pdes.snapshots import Weights
 from torchlr.sampling.edges import Edges
 from torchlr.sampling.samples import Samples
 
 _FIRST_POINTS = 4
 _LOOSEST = 3e-2  # The largest truncation of the snapshots. Beyond it, errors are not proportional.
 _TRUNCATION_SHARE = 1 / 3  # The truncation may cause this share of the error that is allowed.
-_MOST_TERMS = 200  # A family of more terms is interpolated, as an assembled one is.
 _STIFFEST = 24  # The responses that join a basis on which many steps are taken.
 _FEW_SOLVES = 128  # So many solves or assemblies are always worth a try.
-# A projected solve costs as much as a sparse one at this rank, times the unknowns to the power 0.4.
-_MOST_RANK = 24
 _EXACT_BATCH = 128
 
 Group = tuple[Tensor, Tensor | None]
@@ -71,7 +62,7 @@ class ProjectedModel(Model):
 
     Attributes:
         plain: whether it has turned into plain sampling.
-        exact_runs, projected_runs: the points that it has solved exactly, and on the basis.
+        exact_runs: the number of points that it has solved exactly.
         interpolated: the name of an argument that is known only at the grid's nodes, or None.
     """
 
@@ -90,7 +81,7 @@ class ProjectedModel(Model):
     ) -> None:
         vars(self).update(vars(model), function=self._result, _adjoint=self._with_vjp)
         self._equation, self._bounded = equation, bounded = model._equation, model._bounded
-        self.control_matrix = model.control_matrix
+        self.control_matrix = equation.control_matrix
         if bounded is not None and entries is not None:
             if len(entries) != bounded.shape[0]:
                 raise ValueError(
@@ -98,30 +89,37 @@ class ProjectedModel(Model):
                 )
             self._bounded = as_matrix("the bounded values", bounded.to_scipy()[entries.numpy()])
         self._rtol, self._seed, self._anywhere = min(rtol, _LOOSEST), seed, anywhere
-        self.plain, self.exact_runs, self.projected_runs = False, 0, 0
+        self.plain, self.exact_runs = False, 0
         self.interpolated, grid = equation.interpolated, model.grid
         middle = torch.tensor([grid.shape], device="cpu") // 2
         self._centre = grid._centre if continuous else grid.points(middle)[0]
-        self._solves = FullSolves(equation, executor, keep=True)
-        self._projection: Projection | None = None
-        self._last, self._of_steps = control, list[Array]()
-        self._geometry = self._nominal(control)
-        self._interpolations = self._interpolate(equation.families)
-        self._responses = Responses(
-            equation, self._geometry, self.lumped_mass, regularization, Stream(seed, "responses")
+        self._reduction = reduction = Reduction(
+            equation, control, self._centre, seed=seed, bounded=self._bounded, executor=executor
         )
-        self._snapshots = Snapshots(self._solves, self._geometry, self._bounded, self._guessed)
-        self._snapshots.move(control, None)
+        self._solves, self._snapshots = reduction.solves, reduction.snapshots
+        self._last, self._of_steps = control, list[Array]()
+        self._responses = Responses(
+            equation,
+            reduction.geometry,
+            self.lumped_mass,
+            regularization,
+            Stream(seed, "responses"),
+        )
         first = Samples(grid, _FIRST_POINTS, seed, "first snapshots", continuous=continuous).points
-        self._add(first, None)
-        for interpolation in self._interpolations.values():
-            interpolation.refine(_LOOSEST, _FEW_SOLVES)
+        reduction.add(first)
+        self.exact_runs += len(first)  # A check counts all later ones.
+        reduction.interpolations.refine(_LOOSEST, _FEW_SOLVES)
         self._project()
+
+    @property
+    def projected_runs(self) -> int:
+        """The number of points that it has solved on the basis."""
+        return self._reduction.projected_runs
 
     @property
     def rank(self) -> int:
         """The size of the basis."""
-        return self._projected.rank
+        return self._reduction.projection.rank
 
     @property
     def snapshots(self) -> int:
@@ -154,17 +152,17 @@ class ProjectedModel(Model):
             excess: the error that the check found, as a multiple of the one to reach in the end.
             samples: the number of points that plain sampling would have to solve.
         """
-        missed = max(self._add(*group) for group in checked)
+        missed = max(self._reduction.add(*group) for group in checked)
         # The check has shown how much error a distance from the basis causes.
         calibrated = _TRUNCATION_SHARE * max(missed, self._rtol) / max(excess, 1e-300)
         self._rtol = min(calibrated, 2 * self._rtol, _LOOSEST)
         affordable = max(_FEW_SOLVES, samples // 2)
-        for interpolation in self._interpolations.values():
-            interpolation.refine(max(self._rtol, missed / 4), 2 * affordable, in_doubt=excess > 1)
+        wanted = max(self._rtol, missed / 4)
+        self._reduction.interpolations.refine(wanted, 2 * affordable, in_doubt=excess > 1)
         self._project()
         # Far more snapshots than the rank show that they no longer add anything.
         too_many = self.snapshots > min(affordable, 4 * self.rank + _FEW_SOLVES)
-        if too_many or self.rank > _MOST_RANK * self._equation.size**0.4:
+        if too_many or self.rank > affordable_rank(self._equation.size):
             self.give_up()
 
     def give_up(self) -> None:
@@ -193,7 +191,7 @@ class ProjectedModel(Model):
             Under plain sampling there is no basis.
         """
         if (found := self._rescued(partial(self._coordinates, control), points)) is not None:
-            return Coordinates(found[:, 0], found[:, 1:], self._projected.actuators)
+            return Coordinates(found[:, 0], found[:, 1:], self._reduction.projection.actuators)
         runs = (self.exact(control, part) for part in points.split(_EXACT_BATCH))
         parts = [(run.costs, run.vjp(1 + 0 * run.costs, 0 * run.states)) for run in runs]
         costs, gradients = map(torch.cat, zip(*parts, strict=True))
@@ -209,8 +207,12 @@ class ProjectedModel(Model):
             Rows whose outer products add up to it. Then a multiple of the lumped control mass,
             which stands for any stiff directions that they leave out.
         """
-        jacobians = torch.cat([batch.jacobians() for batch in self._batches(control, points)])
-        rows = self._responses.curvature(self._projected, jacobians.nan_to_num(0, 0, 0), weights)
+        jacobians = torch.cat(
+            [batch.jacobians() for batch in self._reduction.batches(control, points)]
+        )
+        rows = self._responses.curvature(
+            self._reduction.projection, jacobians.nan_to_num(0, 0, 0), weights
+        )
         return rows, self._responses.beyond * float(weights.sum())
 
     def novelty(self, control: Tensor, points: Tensor) -> Tensor:
@@ -223,8 +225,8 @@ class ProjectedModel(Model):
             For each point, how much its state and adjoint need the directions that the snapshots
             have least of. It is near 1 for a typical snapshot.
         """
-        sizes, found = torch.from_numpy(self._projected.basis.sizes), []
-        for batch in self._batches(control, points):
+        sizes, found = torch.from_numpy(self._reduction.projection.basis.sizes), []
+        for batch in self._reduction.batches(control, points):
             parts = torch.stack([batch.states, batch.adjoints(batch.forces)])
             found.append(((parts / sizes).norm(dim=2) / parts.norm(dim=2)).nan_to_num(0).amax(0))
         return torch.cat(found)
@@ -239,7 +241,7 @@ class ProjectedModel(Model):
             Shares of their points, towards the edges of the law where that fit errs. They are zero
             if there is no such edge.
         """
-        errors = [fit.edge_errors() for fit in self._interpolations.values()]
+        errors = self._reduction.interpolations.edge_errors()
         if samples.whole or not np.any(errors):
             return torch.zeros_like(samples.weights)
         return Edges(self.grid).shares(samples, np.max(errors, axis=0))
@@ -253,11 +255,11 @@ class ProjectedModel(Model):
         Returns:
             Words that name the place, or None.
         """
-        if self._equation.nonlinearity is not None:
+        if self._equation.nonlinearity is not None or self._equation.steps is not None:
             return None
         corners = resonance.corners(self.grid, 64, self._seed)[: 64 * (self.interpolated is None)]
         tried = torch.cat([self._centre[None], points, corners])
-        batches = self._batches(self.start, tried)
+        batches = self._reduction.batches(self.start, tried)
         signs = torch.cat([torch.linalg.slogdet(batch.jacobians()).sign for batch in batches])
         # A projection may be singular where the operator is not, so exact matrices decide.
         suspects = tried[signs != signs[0]][:2]
@@ -268,7 +270,7 @@ class ProjectedModel(Model):
         return None if found is None else resonance.described(self.grid, found, name)
 
     def late_fields(self, control: Tensor, max_rank: int | None) -> dict[str, Deferred]:
-        """Prepare the true state and adjoint of a linear equation, as fields of a `Solution`.
+        """Prepare the true state and adjoint, as fields of a `Solution`.
 
         Args:
             control, max_rank: a vector of size m, and a cap on the ranks.
@@ -282,70 +284,16 @@ class ProjectedModel(Model):
         """Free the factorisations that are kept."""
         self._solves.forget()
 
-    @property
-    def _projected(self) -> Projection:
-        assert self._projection is not None
-        return self._projection
-
-    def _nominal(self, control: Tensor) -> Geometry:
-        equation, place = self._equation, self.grid.distributions._place(self._centre)
-        matrix = equation.families[0].matrix(self._centre)
-        if equation.nonlinearity is not None:
-            slopes = equation.nonlinearity.linearized(
-                self._solves(control, self._centre[None]).states
-            )
-            matrix = matrix + scipy.sparse.diags_array(slopes[1][0].numpy())
-        try:
-            return Geometry(f"the operator at the point {place}", matrix)
-        except SingularMatrixError as error:
-            raise ModelError(str(error)) from None
-
-    def _interpolate(self, families: tuple[Family, ...]) -> dict[int, EmpiricalInterpolation]:
-        """Set up a stand-in for each family that has no few terms of its own."""
-        (rows, columns), one = equilibration(self._geometry.matrix), np.ones(1)
-        scales = [(rows, columns), (rows * columns, one), (np.ones(families[2].shape[0]), one)]
-        found = {
-            k: EmpiricalInterpolation(family, self.grid, scales[k], Stream(self._seed, "matrices"))
-            for k, family in enumerate(families)
-            if not (isinstance(family, Affine) and family.count <= _MOST_TERMS)
-        }
-        self._solves.families = [
-            found[k].family if k in found else f for k, f in enumerate(families)
-        ]
-        return found
-
-    def _add(self, points: Tensor, weights: Tensor | None) -> float:
-        self.exact_runs += len(points) * (self._projection is None)  # A check has counted the rest.
-        return self._snapshots.add(
-            points, weights, None if self._projection is None else self._projection.basis
-        )
-
     def _project(self) -> None:
-        families: list[Any] = list(self._equation.families)
-        for k, interpolation in self._interpolations.items():
-            families[k] = interpolation.affine
         stiffest = self._responses.states[:, : _STIFFEST * self._anywhere].numpy()
-        basis = self._snapshots.basis(self._rtol, np.column_stack([stiffest, *self._of_steps]))
-        self._projection = Projection(self._equation, families, self._geometry, basis, self._rtol)
+        self._reduction.project(self._rtol, np.column_stack([stiffest, *self._of_steps]))
 
     def _remember(self, control: Tensor) -> None:
         """Keep the response to a step, if the stiffest directions are not all that there are."""
         step, self._last = control - self._last, control
         if len(control) > _STIFFEST and step.any():
-            state = self._geometry.inverse.solve(self.control_matrix.times(step).numpy())
+            state = self._reduction.geometry.inverse.solve(self.control_matrix.times(step).numpy())
             self._of_steps = [*self._of_steps, state][-_STIFFEST:]
-
-    def _guessed(self, control: Tensor, points: Tensor) -> Tensor | None:
-        """The states from which Newton's method starts."""
-        if self._equation.nonlinearity is None or self._projection is None:
-            return None
-        states = torch.cat([batch.states for batch in self._batches(control, points)])
-        return states.nan_to_num(0, 0, 0) @ self._projection.trial.T
-
-    def _batches(self, controls: Tensor, points: Tensor) -> Iterator[Batch]:
-        projection = self._projected
-        self.projected_runs += len(points)
-        return (projection.solved(*part) for part in projection.batches(controls, points))
 
     def _rescued(self, rows_at: Callable[[Tensor], Tensor], points: Tensor) -> Tensor | None:
         """Rows of projected results, or None under plain sampling. Where the projection fails,
@@ -355,19 +303,19 @@ class ProjectedModel(Model):
                 return None
             if not (failed := ~(found := rows_at(points)).sum(1).isfinite()).any():
                 return found
-            self._add(points[failed][:_FIRST_POINTS], None)
+            self._reduction.add(points[failed][:_FIRST_POINTS])
             self._project()
             if last:
                 self.give_up()
         return None
 
     def _coordinates(self, control: Tensor, points: Tensor) -> Tensor:
-        batches = self._batches(control, points)
+        batches = self._reduction.batches(control, points)
         return torch.cat([torch.column_stack([b.costs, b.adjoints(b.forces)]) for b in batches])
 
     def _exactly(self, controls: Tensor, points: Tensor) -> tuple[Any, Callable[[Any], Tensor]]:
         self.exact_runs += len(points)
-        guesses = self._guessed(controls, points)
+        guesses = self._reduction.guessed(controls, points)
         return exact_run(
             self._solves, self.control_matrix, self._bounded, controls, points, guesses
         )
@@ -379,12 +327,12 @@ class ProjectedModel(Model):
         batches: list[Batch] = []
 
         def solved(points: Tensor) -> Tensor:
-            batches[:] = self._batches(controls, points)
+            batches[:] = self._reduction.batches(controls, points)
             return torch.cat([torch.column_stack([b.costs, b.states]) for b in batches])
 
         if (found := self._rescued(solved, points)) is None:
             return self._exactly(controls, points)
-        projection, sizes = self._projected, [len(batch.costs) for batch in batches]
+        projection, sizes = self._reduction.projection, [len(batch.costs) for batch in batches]
         outputs = None if self._bounded is None else self._bounded @ projection.trial
 
         def vjp(weights: Any) -> Tensor:

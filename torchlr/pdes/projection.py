@@ -57,7 +57,7 @@ class Projection:
         rtol: the relative error that the basis has.
 
     Attributes:
-        trial: n × r, the basis.
+        trial, test: n × r, the basis and its test functions.
         actuators: m × r. A gradient by the control is this times the coordinates of an adjoint.
         observed: the observations of the basis.
     """
@@ -75,8 +75,9 @@ class Projection:
         self._operator, self._load, self._target = families
         columns = np.ascontiguousarray(basis.columns)
         self.trial, self.rank = torch.from_numpy(columns), len(basis.sizes)
-        self._test = test = torch.from_numpy(np.ascontiguousarray(geometry.tests(columns)))
+        self.test = test = torch.from_numpy(np.ascontiguousarray(geometry.tests(columns)))
         self._terms = torch.stack([self.projected(term) for term in self._operator.terms])
+        self._derivative = equation.steps and self.projected(equation.steps.derivative)
         self._loads, self.actuators = self._load.rows @ test, equation.control_matrix.T @ test
         self.observed = equation.observed(self.trial.T).T
         self._centre = torch.from_numpy(columns.T @ (geometry.inner @ basis.states.mean(1)))
@@ -87,9 +88,10 @@ class Projection:
         self._gram = parts.T @ (equation.mass @ parts)
 
     def projected(self, matrix: Any) -> Tensor:
-        """The r × r projection of a sparse matrix."""
+        """The r × r projection of a sparse matrix. A spatial one acts at each step of time."""
         heartbeat()
-        return self._test.T @ torch.from_numpy(matrix @ self.trial.numpy())
+        images = matrix @ self.trial.numpy().reshape(matrix.shape[1], -1)
+        return self.test.T @ torch.from_numpy(images).view_as(self.trial)
 
     def batches(self, controls: Tensor, points: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Cut N points, with one control or N, into parts for `solved`."""
@@ -104,6 +106,8 @@ class Projection:
     def solved(self, coefficients: Tensor, rest: Tensor) -> Batch:
         heartbeat()
         matrices = (coefficients @ self._terms.flatten(1)).unflatten(1, (self.rank, self.rank))
+        if self._derivative is not None:
+            matrices += self._derivative
         sources, targets = rest.tensor_split([self.rank], dim=1)
         if self._equation.nonlinearity is None:
             inverse = lu_inverse(matrices)
@@ -125,7 +129,7 @@ class Projection:
         slopes = np.column_stack([slopes, np.ones(len(slopes))])
         columns = slopes / np.linalg.norm(slopes, axis=0).clip(1e-300)
         basis = torch.from_numpy(principal_directions(columns, _SLOPES_RTOL)[0])
-        return basis, torch.stack([(self._test.T * part) @ self.trial for part in basis.T]).flatten(
+        return basis, torch.stack([(self.test.T * part) @ self.trial for part in basis.T]).flatten(
             1
         )
 
@@ -140,7 +144,7 @@ class Projection:
             nonlocal full
             full = (states[:1] if states is start else states) @ self.trial.T
             linear = (states[:, None] @ matrices.mT)[:, 0]
-            return linear + nonlinearity(full) @ self._test - sources
+            return linear + nonlinearity(full) @ self.test - sources
 
         def jacobians(slopes: Tensor) -> Tensor:
             return matrices + (slopes @ basis @ terms).view(-1, self.rank, self.rank)
@@ -156,7 +160,7 @@ class Projection:
         def adjoints(forces: Tensor) -> Tensor:
             def of_adjoints(rows: Tensor) -> Tensor:
                 linear = (rows[:, None] @ matrices)[:, 0]
-                return linear + (rows @ self._test.T).mul_(slopes) @ self.trial - forces
+                return linear + (rows @ self.test.T).mul_(slopes) @ self.trial - forces
 
             def transposed(errors: Tensor) -> Tensor:
                 return inverses[0](errors, True)

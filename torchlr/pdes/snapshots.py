@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.factors import Matrix
 from torchlr.linalg.principal import principal_directions
-from torchlr.models.full_solves import FullSolves
+from torchlr.models.full_solves import FullSolves, Solved
 from torchlr.pdes.geometry import Geometry
 from torchlr.pdes.projection import Basis
 
@@ -31,7 +31,12 @@ class Snapshots:
     Args:
         bounded: the matrix that gives the bounded values of a state, if there are any.
         guessed: gives approximate states for a control and points, or None.
+
+    Attributes:
+        latest: the solves at the points that were added last.
     """
+
+    latest: Solved
 
     def __init__(
         self,
@@ -88,7 +93,8 @@ class Snapshots:
         assert self._control is not None
         for points, earlier in self._groups[len(self._solved) :]:
             guesses = self._guessed(self._control, points)
-            _, states, adjoints = self._solves(self._control, points, guesses=guesses)
+            self.latest = self._solves(self._control, points, guesses=guesses)
+            _, states, adjoints = self.latest
             found = [adjoints]
             if self._bounded is not None:
                 uses = [] if self._weights is None else self._weights((self._bounded @ states.T).T)

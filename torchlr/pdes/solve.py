@@ -1,5 +1,6 @@
 """`solve`: the entry point of all linear solvers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchlr.models.state_equation import StateEquation, checked_field, parametr
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.parametric import Parametric, common_parameters
+from torchlr.pdes import semilinear
 from torchlr.pdes.fields import Fields
 from torchlr.pdes.under_law import under_law
 from torchlr.registry import FORMATS
@@ -36,6 +38,7 @@ def solve(
     preconditioner: Any = None,
     norm: str = "frobenius",
     seed: int = 0,
+    nonlinearity: Callable[[Any], Any] | None = None,
     **options: Any,
 ) -> Any:
     """Solve A x = b, with ranks that adapt to a tolerance.
@@ -65,6 +68,11 @@ def solve(
             For both, P defaults to "mean". "blocks" takes the largest relative residual of any row
             of a `BlockOperator`.
         seed: fixes the random numbers. No global generator is used.
+        nonlinearity: a real function g that works entry by entry, to solve A x + g(x) = b by a
+            damped Newton method, without a gradient. It gets rows of entries along mode 0, so it
+            may have a factor for each unknown. With parameters, the steps are taken on a spatial
+            basis, and there is no `solver`, `preconditioner` or `x0`. Without, each is a linear
+            solve, and the residual is relative to ‖b − g(0)‖.
         **options: options of the solver. All have `max_iterations`, `time_limit`, `callback` and
             `progress`, and the classes in `lr.solvers` list the rest. With a `Parametric` there is
             also `format`.
@@ -88,7 +96,11 @@ def solve(
         raise TypeError("solve takes rtol, and only minimize takes tol")
     options |= {"solver": solver, "max_rank": max_rank, "preconditioner": preconditioner}
     with tallied() as solves:
-        if (parameters := common_parameters({"A": A, "b": b}, allow_complex=True)) is None:
+        parameters = common_parameters({"A": A, "b": b}, allow_complex=True)
+        if nonlinearity is not None:
+            options |= {"x0": x0, "norm": norm, "seed": seed}
+            found = semilinear.solved(A, b, nonlinearity, grid, rtol, options)
+        elif parameters is None:
             found = solved(A, b, grid=grid, rtol=rtol, x0=x0, norm=norm, seed=seed, **options)  # type: ignore[arg-type]
         elif grid is not None or x0 is not None or norm != "frobenius":
             raise ValueError(

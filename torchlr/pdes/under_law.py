@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -16,16 +16,18 @@ from torchlr.drivers.gridding import finer_grid, first_grid
 from torchlr.drivers.parametric import hidden_variation
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.verdict import Stop, with_caveats
-from torchlr.linalg.arrays import abs_square, double
+from torchlr.linalg.arrays import Array, Indices, abs_square, double
 from torchlr.linalg.streams import Stream
+from torchlr.parameters.families import Family
 from torchlr.parameters.grid import ParameterGrid
-from torchlr.pdes.fields import Fields
+from torchlr.parameters.joint import Parameters
 from torchlr.pdes.law_check import LawCheck
 from torchlr.sampling.check import Check
 from torchlr.sampling.edges import Edges
 from torchlr.sampling.samples import Samples
 from torchlr.surrogates.failures import Failures
 from torchlr.surrogates.surrogate import Form, Surrogate
+from torchlr.tensors.interface import LowRankTensor
 
 # The share of the tolerance for the solution at the nodes, and again for its interpolation. They
 # add in squares, and leave a margin for the check's own error.
@@ -35,18 +37,60 @@ _MOST_FAILURES = 3  # The checks that may fail in a row without a clear gain.
 _ROUGH = "the solution may jump or be unbounded in the parameters' range: narrow it, or loosen rtol"
 _SPOILT = 0.03  # An error above this is reason to look for a resonance.
 
+Exact = Callable[[Tensor], Tensor]
 Solver = Callable[[ParameterGrid, float, float], Solution]
 """Solves on a grid, to a tolerance, given the seconds that were spent before."""
 
 
-def under_law(
-    pde: Fields, solver: Solver, exact: Callable[[Tensor], Tensor], rtol: float, seed: int
-) -> Surrogate:
+class Unknowns(Protocol):
+    """What is solved for. `kinds` and `floors` are as for a `LawCheck`, and the `operator` is one
+    that may have a resonance. A grid is refined before any check if its error seems to be above the
+    share `slack` of the tolerance, which is low where a solve costs less than a check."""
+
+    slack: float
+
+    @property
+    def parameters(self) -> Parameters: ...
+    @property
+    def operator(self) -> Family | None: ...
+    @property
+    def kinds(self) -> Indices: ...
+    @property
+    def floors(self) -> Array | None: ...
+
+    def parts(self, x: LowRankTensor) -> list[LowRankTensor]:
+        """Tensors that the grid has to resolve, each beside its own size."""
+
+
+class Refined(NamedTuple):
+    """The last solution with its grid and its check, and why it fell short, if it did."""
+
+    found: Solution
+    grid: ParameterGrid
+    check: Check
+    law: LawCheck
+    stop: Stop | None
+    seconds: float
+
+
+def under_law(pde: Unknowns, solver: Solver, exact: Exact, rtol: float, seed: int) -> Surrogate:
+    known: list[Tensor] = []
+
+    def at_edges(points: Tensor) -> Tensor:
+        known[:] = known or [exact(points)]
+        return known[0]
+
+    found, grid, check, law, stop, seconds = refined(pde, solver, exact, at_edges, rtol, seed)
+    return _judged(_surrogate(found, grid, check, law, seconds), rtol, stop)
+
+
+def refined(
+    pde: Unknowns, solver: Solver, exact: Exact, at_edges: Exact, rtol: float, seed: int
+) -> Refined:
     """Solve on grids that grow as the solution's coefficients ask, until `exact` solves at fresh
-    points of the law agree with it."""
+    points of the law agree with it. `at_edges` always gets the same points."""
     grid, start, streams = first_grid(pde.parameters), time.perf_counter(), Stream(seed, "law")
-    resonant = cache(partial(_resonance, pde, grid, seed))
-    at_edges = cache(partial(exact, Edges(grid).points))
+    resonant, edges = cache(partial(_resonance, pde, grid, seed)), Edges(grid).points
     aim, errors = _SHARE * rtol, list[float]()
     while True:
         found = solver(grid, aim, time.perf_counter() - start)
@@ -57,10 +101,12 @@ def under_law(
         stop = Stop("on its grid", found.message, found.status) if limited else None
         if not limited and (coarseness > _SPOILT or not found.converged):
             stop = resonant()
-        if finer is not None and coarseness > rtol and stop is None:
+        if finer is not None and coarseness > pde.slack * rtol and stop is None:
             grid = finer
             continue
-        law = LawCheck(grid, found.x, pde.kinds, exact, at_edges(), streams.spawn())
+        law = LawCheck(
+            grid, found.x, pde.kinds, exact, at_edges(edges), streams.spawn(), pde.floors
+        )
         errors.append((check := law.sequential(rtol)).value)
         if check.bound <= rtol and limited:
             stop = None
@@ -68,8 +114,7 @@ def under_law(
             remedy = _ROUGH if found.converged else found.message
             stop = resonant() or Stop(f"on {max(grid.shape)} nodes", remedy)
         if stop is not None or check.bound <= rtol:
-            surrogate = _surrogate(found, grid, check, law, time.perf_counter() - start)
-            return _judged(surrogate, rtol, stop)
+            return Refined(found, grid, check, law, stop, time.perf_counter() - start)
         aim /= 2
         grid = finer_grid(grid, parts, aim, least=int(finer is None)) or grid
 
@@ -78,7 +123,9 @@ def _is_stalled(errors: list[float]) -> bool:
     return len(errors) > _MOST_FAILURES and errors[-1] > errors[-1 - _MOST_FAILURES] / 2
 
 
-def _resonance(pde: Fields, grid: ParameterGrid, seed: int) -> Stop | None:
+def _resonance(pde: Unknowns, grid: ParameterGrid, seed: int) -> Stop | None:
+    if pde.operator is None:
+        return None
     inside = Samples(grid, _DETERMINANTS, seed, "resonance", continuous=True).points
     tried = torch.cat([resonance.corners(grid, _DETERMINANTS, seed), inside])
     if (point := resonance.singular_point(pde.operator, grid, grid._centre, tried)) is None:

@@ -16,6 +16,7 @@ from torchlr.linalg.factorization import pivot_sizes
 from torchlr.linalg.factors import Diagonal, Matrix, as_matrix
 from torchlr.linalg.truncation import Truncation
 from torchlr.models import fields
+from torchlr.models.time_steps import step_weights
 from torchlr.operators.balancing import scaled
 from torchlr.operators.operator import KroneckerOperator, Operator, check_operator
 from torchlr.parameters.chaos import PolynomialChaos
@@ -210,10 +211,7 @@ class GalerkinControl:
         chaos[0] = 1
         if self.steps is None:
             return {1: Diagonal(chaos)}
-        time = torch.full((self.steps,), self.time_step, dtype=torch.float64, device="cpu")
-        if self.steps > 1:
-            time[[0, -1]] /= 2
-        return {1: Diagonal(time), 2: Diagonal(chaos)}
+        return {1: Diagonal(step_weights(self.steps, self.duration)), 2: Diagonal(chaos)}
 
     def costs(self, state: LowRankTensor, control: LowRankTensor) -> dict[str, float]:
         """Evaluate the objective and its parts.

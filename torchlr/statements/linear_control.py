@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.models import fields
 from torchlr.models.state_equation import StateEquation
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid
@@ -20,6 +19,11 @@ class LinearControl:
         subject to  operator y = control_matrix u + load,  lower ≤ u ≤ upper,
 
     where C is the `observation`, or the identity.
+
+    With `steps`, the equation is capacity ∂y/∂t + operator y = control_matrix u + load on
+    (0, `duration`], by implicit Euler, and the cost is integrated by the trapezoidal rule on the
+    steps. The control is then m × steps, and `target`, `load` and each bound may have a column for
+    each step too.
 
     Args:
         operator: a `Parametric`, for the mean under the law of its parameters. Or an `Operator` on
@@ -36,6 +40,11 @@ class LinearControl:
         regularization: the weight of the control's cost.
         bounds: (lower, upper). Each is a number, a vector of size m, or None; entries may be
             infinite.
+        steps: the number of time steps, or None for a steady problem.
+        duration, initial: the length of the time interval, and the state at its start. That is zero
+            by default, and may depend on the parameters as `load` may.
+        capacity: n × n, symmetric and positive semidefinite. By default it is `mass`, which then
+            weighs an `observation` only if it has its size.
 
     Raises:
         ValueError: if the shapes do not fit, or the bounds are crossed.
@@ -56,6 +65,10 @@ class LinearControl:
         bounds: tuple[Any, Any] | None = None,
         load: Any = None,
         observation: Any = None,
+        steps: int | None = None,
+        duration: float = 1.0,
+        initial: Any = None,
+        capacity: Any = None,
     ) -> None:
         self._equation = equation = StateEquation(
             operator=operator,
@@ -65,19 +78,24 @@ class LinearControl:
             target=target,
             load=load,
             observation=observation,
+            steps=steps,
+            duration=duration,
+            initial=initial,
+            capacity=capacity,
         )
         self.operator: Any = equation.operator
         self.grid: Any = grid
-        self.control_matrix, self.mass = equation.control_matrix, equation.mass
-        controls = self.control_matrix.shape[1]
-        self.control_mass = fields.mass_matrix(
-            "control_mass", control_mass, controls, definite=True
-        )
+        self.control_matrix, self.observation, self.mass = equation.spatial
+        self.control_mass, _, self.lower, self.upper = equation.control_data(control_mass, bounds)
         self.target: Any = equation.target
         self.load: Any = equation.load
-        self.observation = equation.observation
         self.regularization = checks.number("regularization", regularization)
-        self.lower, self.upper = fields.bounds(bounds, controls)
+        time = equation.steps
+        self.steps, self.duration = time and time.count, time.duration if time else duration
+        self.capacity = time and time.capacity
+        self.initial: Any = equation.initial
+        if time is not None:
+            self.default_solver = "reduced-basis"
 
     def _on(self, grid: ParameterGrid, converted: Callable[[str, Any], Any]) -> "LinearControl":
         """The problem on a grid, with each `Parametric` argument `converted` by its name."""

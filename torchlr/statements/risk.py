@@ -1,5 +1,6 @@
 """The control problem that minimises a risk measure."""
 
+import copy
 from typing import Any
 
 from torch import Tensor
@@ -51,7 +52,10 @@ class RiskControl:
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
         self.constraints = checked_constraints(constraints, model)
         if not self._ignores_state:
-            on_state = (c for c in self.constraints if not isinstance(c, ControlConstraint))
+            self.constraints = tuple(map(copy.copy, self.constraints))
+            on_state = [c for c in self.constraints if not isinstance(c, ControlConstraint)]
+            for given in on_state:
+                given.lower, given.upper = map(model._for_all_steps, (given.lower, given.upper))
             self.model = model._with_state(len(given.upper) for given in on_state)
         # For a risk that defines only `value`, Newton's method would mistake the tail of its few
         # runs for the whole tail.

@@ -61,12 +61,14 @@ class StateConstraints:
         self.regularization = checks.number("regularization", regularization, allow_zero=True)
         # Only a run of the model shows the size of y, so the solver checks that these fit it.
         size = max(fields.length(bound) for bound in fields.pair(bounds))
-        self.lower, self.upper = fields.bounds(bounds, size)
+        self.lower, self.upper = map(model._for_all_steps, fields.bounds(bounds, size))
         self.mass = None
         if mass is not None:
             rows = as_matrix("mass", mass).shape[0]
-            self.mass = fields.lumped(fields.mass_matrix("mass", mass, rows, definite=False))
-        self.model = model._with_state([size, 1 if self.mass is None else len(self.mass)])
+            lumped = fields.lumped(fields.mass_matrix("mass", mass, rows, definite=False))
+            self.mass = model._for_all_steps(lumped)
+        sizes = [len(self.lower), 1 if self.mass is None else len(self.mass)]
+        self.model = model._with_state(sizes)
 
     @property
     def _like(self) -> Tensor:

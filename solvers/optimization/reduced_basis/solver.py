@@ -62,6 +62,7 @@ class ReducedBasis(SampledOptimizer):
     statement: ClassVar[Any] = (RiskControl, LinearControl, StateConstraints)
     advice: ClassVar[str] = "loosen tol"
     _under_law: ClassVar[bool] = True
+    _in_time: ClassVar[bool] = True
 
     max_evaluations: int = 2**18
 

@@ -12,8 +12,9 @@ from torchlr.toolkit import ControlConstraint
 
 def as_risk_control(problem: LinearControl) -> RiskControl:
     names = ("operator", "grid", "control_matrix", "mass", "control_mass", "target", "load")
+    in_time = ("steps", "duration", "initial", "capacity")
     model = EquationModel(
-        **{name: getattr(problem, name) for name in names},
+        **{name: getattr(problem, name) for name in (*names, *in_time)},
         observation=problem.observation,
         bounds=(problem.lower, problem.upper),
     )

@@ -107,6 +107,8 @@ class FullSpace(RiskOptimizer):
                 'the full-space method needs an EquationModel: else use solver="reduced-newton"'
             )
         model = problem.model
+        if model.steps is not None:
+            raise ValueError("the full-space method needs a steady equation: leave out solver")
         if model.continuous or model.observation is not None or _has_nodal_factors(model):
             raise ValueError(
                 "the full-space method needs an operator on a grid, no observation, and a "
