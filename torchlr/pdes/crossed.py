@@ -24,7 +24,7 @@ from torchlr.tensors.interface import LowRankTensor
 
 _FRESH = 6  # The least exact solves of a round, which first test the basis and then join it.
 _MOST_SNAPSHOTS = 400
-_PATIENCE = 4  # The rounds in which the error has to halve.
+_PATIENCE = 5  # The rounds in which the error has to halve.
 _MOST_PLAIN = 2**14  # The most points of a cross of exact solves.
 
 
@@ -42,7 +42,7 @@ class Crossed(ABC):
         rank: the size of the basis.
     """
 
-    slack = 0.4
+    _unevenness = 1.0  # The error of the worst kind of unknowns, as a multiple of that of all.
 
     def __init__(
         self, law: ParameterGrid, continuous: bool, unknowns: int, options: Mapping[str, Any]
@@ -55,6 +55,10 @@ class Crossed(ABC):
         self._snapshots, self._error, self._cut = 0, math.inf, math.inf
         self.plain, self.rank = False, 0
 
+    @property
+    def cheap(self) -> bool:
+        return not self.plain
+
     def __call__(self, grid: ParameterGrid, rtol: float, spent: float = 0.0) -> Solution:
         limit, start = self._cross.time_limit, time.perf_counter() - spent
         self._fit(rtol / 2, start + (limit or math.inf))
@@ -63,7 +67,7 @@ class Crossed(ABC):
 
         def run(left: float | None) -> Solution:
             solver = replace(self._cross, time_limit=left)
-            return approximate(function, solver, self._goal.at(rtol / 2))
+            return approximate(function, solver, self._goal.at(rtol / 2 / self._unevenness))
 
         try:
             found = within_limit(run, limit, time.perf_counter() - start)
@@ -101,7 +105,7 @@ class Crossed(ABC):
             self._snapshots += len(points)
             errors.append(self._tested(points))
             # If more snapshots gain little, it is their truncation that errs.
-            slow = len(errors) > 1 and errors[-1] > max(rtol, errors[-2] / 2)
+            slow = len(errors) > 2 and errors[-1] > max(rtol, errors[-3] / 2)
             self._error, self._cut = errors[-1], min(self._cut / (1 + slow), rtol / 4)
             self._project(self._cut)
             stalled = len(errors) > _PATIENCE and not errors[-1] < errors[-1 - _PATIENCE] / 2

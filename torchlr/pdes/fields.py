@@ -58,7 +58,7 @@ class Fields:
         kinds: a label for each unknown. Each kind has to be accurate by itself.
     """
 
-    floors, slack = None, 1.0
+    floors, cheap = None, False
 
     def __init__(
         self, equation: StateEquation, control: Tensor, format: str, options: Mapping[str, Any]

@@ -21,7 +21,7 @@ from torchlr.sampling.scores import Focus
 from torchlr.tensors.interface import LowRankTensor
 
 _CANDIDATES = 8192
-_FIRST_SOLVES, _LEAST_SOLVES, _MOST_SOLVES = 16, 32, 256
+_FIRST_SOLVES, _LEAST_SOLVES, MOST_SOLVES = 16, 32, 256
 
 
 class LawCheck:
@@ -76,9 +76,9 @@ class LawCheck:
         self._runs: list[tuple[Tensor, Tensor, Tensor]] = []
         self._squares, self._total = np.zeros(len(kinds)), 0.0
 
-    def sequential(self, rtol: float) -> Check:
+    def sequential(self, rtol: float, most: int) -> Check:
         return sequential_check(
-            self._sample, rtol, first=_FIRST_SOLVES, least=_LEAST_SOLVES, most=_MOST_SOLVES
+            self._sample, rtol, first=_FIRST_SOLVES, least=_LEAST_SOLVES, most=most
         )
 
     @property

@@ -26,7 +26,7 @@ _BATCH_ENTRIES = 2**17
 _ASSEMBLIES = 1024  # The most for the stand-in of an assembled matrix.
 # A boundary penalty is lowered until its rows are this many times as fast as the fastest other.
 _PENALTY = 1e7
-_MOST_PARTS = 4
+_MOST_PARTS = 6
 _MERGED, _MOST_NEW = 10, 100  # The trajectories that join the basis at a time, and in one round.
 _MANY_OUTPUTS = 4096  # A longer trajectory is compressed before the cross, which keeps all it sees.
 
@@ -50,7 +50,7 @@ class Trajectories(Crossed):
         sizes: the root mean square norm of the state at each time, as far as it is known.
     """
 
-    operator = None
+    operator, _unevenness = None, 2.0
 
     def __init__(self, equation: TransientEquation, options: Mapping[str, Any]) -> None:
         super().__init__(equation.law, True, equation.size, options)
@@ -82,8 +82,13 @@ class Trajectories(Crossed):
         return np.square(self._floor / self.sizes)
 
     def parts(self, x: LowRankTensor) -> list[LowRankTensor]:
-        groups = self.kinds * _MOST_PARTS // len(self._asked)
-        return [x._rows_of(0, torch.from_numpy(np.flatnonzero(groups == k))) for k in set(groups)]
+        """The states at a few times. If others need a finer grid, the check shows that."""
+        times = np.unique(np.linspace(len(self._asked) - 1, 0, _MOST_PARTS).astype(int))
+        return [self.at(x, k) for k in times.tolist()]
+
+    def at(self, x: LowRankTensor, k: int) -> LowRankTensor:
+        """The coordinates at the time of this number."""
+        return x._rows_of(0, k * (self.rank + 1) + torch.arange(self.rank, device="cpu"))
 
     def exact(self, points: Tensor) -> Tensor:
         return self._as_rows(map(self._solved, points))

@@ -69,7 +69,8 @@ def _evolved(
     rtol, loss = (1 - _ROUNDING) * goal.rtol, _ROUNDING * min(goal.rtol, 0.1)
     found, grid, check, _, stop, _ = refined(pde, pde, pde.exact, pde.at_edges, rtol, goal.seed)
     keeps_total = equation.start is not None and equation.keeps_total(Edges(grid).points)
-    states = [_state(pde, found.x, grid, k, goal.at(loss)) for k in range(len(times))]
+    weights = dict(enumerate(grid.weights, start=1))
+    states = [pde.at(found.x, k).round(rtol=loss, weights=weights) for k in range(len(times))]
     deviations = [_deviation(grid, x) for x in states]
     states = [_in_full(equation, pde, x, k, keeps_total) for k, x in enumerate(states)]
     margin = check.bound / (check.value or 1.0)
@@ -100,15 +101,6 @@ def _evolved(
     )
     hidden = hidden_variation(check.value, max(deviations), goal.rtol)
     return with_caveats(path, hidden if stop is None else [])
-
-
-def _state(
-    pde: Trajectories, x: LowRankTensor, grid: ParameterGrid, k: int, goal: Truncation
-) -> LowRankTensor:
-    """The coordinates at one time, which have lower ranks than all together."""
-    rows = k * (pde.rank + 1) + torch.arange(pde.rank, device="cpu")
-    weights = dict(enumerate(grid.weights, start=1))
-    return x._rows_of(0, rows).round(rtol=goal.rtol, weights=weights, seed=goal.seed)
 
 
 def _deviation(grid: ParameterGrid, x: LowRankTensor) -> float:

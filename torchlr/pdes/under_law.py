@@ -21,7 +21,7 @@ from torchlr.linalg.streams import Stream
 from torchlr.parameters.families import Family
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
-from torchlr.pdes.law_check import LawCheck
+from torchlr.pdes.law_check import MOST_SOLVES, LawCheck
 from torchlr.sampling.check import Check
 from torchlr.sampling.edges import Edges
 from torchlr.sampling.samples import Samples
@@ -32,6 +32,8 @@ from torchlr.tensors.interface import LowRankTensor
 # The share of the tolerance for the solution at the nodes, and again for its interpolation. They
 # add in squares, and leave a margin for the check's own error.
 _SHARE = 0.5
+# If solutions are cheap: the grid's share of its usual error, and the most solves of a check.
+_CHEAP = 0.5, 64
 _DETERMINANTS = 8  # The corners, and the other points, at which a resonance is looked for.
 _MOST_FAILURES = 3  # The checks that may fail in a row without a clear gain.
 _ROUGH = "the solution may jump or be unbounded in the parameters' range: narrow it, or loosen rtol"
@@ -44,11 +46,10 @@ Solver = Callable[[ParameterGrid, float, float], Solution]
 
 class Unknowns(Protocol):
     """What is solved for. `kinds` and `floors` are as for a `LawCheck`, and the `operator` is one
-    that may have a resonance. A grid is refined before any check if its error seems to be above the
-    share `slack` of the tolerance, which is low where a solve costs less than a check."""
+    that may have a resonance. It is `cheap` if a finer solution costs less than a long check."""
 
-    slack: float
-
+    @property
+    def cheap(self) -> bool: ...
     @property
     def parameters(self) -> Parameters: ...
     @property
@@ -92,22 +93,24 @@ def refined(
     grid, start, streams = first_grid(pde.parameters), time.perf_counter(), Stream(seed, "law")
     resonant, edges = cache(partial(_resonance, pde, grid, seed)), Edges(grid).points
     aim, errors = _SHARE * rtol, list[float]()
+    slack, most = _CHEAP if pde.cheap else (1.0, MOST_SOLVES)
     while True:
         found = solver(grid, aim, time.perf_counter() - start)
         parts = pde.parts(found.x)
-        coarseness, finer = between_nodes(grid, parts, math.inf).error, finer_grid(grid, parts, aim)
+        coarseness = between_nodes(grid, parts, math.inf).error
+        finer = finer_grid(grid, parts, slack * aim)
         # A solver that has stagnated may do better on a better operator, and is tried again.
         limited = not found.converged and found.status is not Status.STAGNATED
         stop = Stop("on its grid", found.message, found.status) if limited else None
         if not limited and (coarseness > _SPOILT or not found.converged):
             stop = resonant()
-        if finer is not None and coarseness > pde.slack * rtol and stop is None:
+        if finer is not None and coarseness > slack * rtol and stop is None:
             grid = finer
             continue
         law = LawCheck(
             grid, found.x, pde.kinds, exact, at_edges(edges), streams.spawn(), pde.floors
         )
-        errors.append((check := law.sequential(rtol)).value)
+        errors.append((check := law.sequential(rtol, most)).value)
         if check.bound <= rtol and limited:
             stop = None
         elif check.bound > rtol and stop is None and _is_stalled(errors):
@@ -116,7 +119,7 @@ def refined(
         if stop is not None or check.bound <= rtol:
             return Refined(found, grid, check, law, stop, time.perf_counter() - start)
         aim /= 2
-        grid = finer_grid(grid, parts, aim, least=int(finer is None)) or grid
+        grid = finer_grid(grid, parts, slack * aim, least=int(finer is None)) or grid
 
 
 def _is_stalled(errors: list[float]) -> bool:
