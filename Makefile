@@ -29,6 +29,7 @@ test-oldest:
 stress: .venv/installed-test
 	$(BIN)/python -m tests.stress cases 10000
 	$(BIN)/python -m tests.stress combinations 5000
+	$(BIN)/python -m tests.stress dynamics 1200
 	$(BIN)/python -m tests.stress readers 10000
 	$(BIN)/python -m tests.stress signals 24
 	$(BIN)/python -m tests.stress resumes 24

@@ -87,4 +87,4 @@ class SpinChain(lr.Problem):
     def _majoranas(self) -> Array:
         """The matrix h of H = (i / 4) Σ h_mn γ_m γ_n, after Jordan and Wigner."""
         upper = np.diag(np.tile([-2 * self.field, -2.0], self.spins)[:-1], 1)
-        return upper - upper.T
+        return np.asarray(upper - upper.T)

@@ -1,9 +1,10 @@
 """A master equation and a spin chain over time, against their exact solutions.
 
-Crank–Nicolson on `lr.solve` is told how many steps suffice, and starts each solve at the last state.
+Crank–Nicolson on `lr.solve` is told how many steps suffice, and starts a solve at the last state.
 """
 
 import argparse
+import itertools
 
 import numpy as np
 import scipy.linalg
@@ -36,19 +37,23 @@ def law_errors(chain, states):
 def master_equation():
     rows = []
     for species in (10, 20):
-        chain, runs = ReactionChain(species=species), []
+        chain, steps = ReactionChain(species=species), 16
         A = chain.operator()
+        # The error falls with the square of the steps.
+        error = law_errors(chain, crank_nicolson(A, chain.exact(0), steps))[0]
+        steps = int(1.02 * steps * (error / RTOL) ** 0.5) + 1
         for format in ("tt", "ht"):
-            path, seconds = timed(lr.evolve, A, chain.exact(0, format), TIMES, rtol=RTOL)
-            runs.append((f"evolve in {path.computed_in}, {path.status}", path.states[1:], seconds))
-        steps, error = 16, 1.0
-        while error > RTOL:
-            states, seconds = timed(crank_nicolson, A, chain.exact(0), steps, repeats=1)
-            name, error = f"Crank–Nicolson, {5 * steps} steps", law_errors(chain, states)[0]
-            steps = int(1.05 * steps * (error / RTOL) ** 0.5) + 1
-        for label, found, spent in [*runs, (name, states, seconds)]:
-            errors = [f"{e:.0e}" for e in law_errors(chain, found)]
-            rows.append([str(species), label, *errors, f"{spent:.1f}", f"{seconds / spent:.1f}"])
+            start = chain.exact(0, format)
+            path, ours = timed(lr.evolve, A, start, TIMES, rtol=RTOL)
+            states, theirs = timed(crank_nicolson, A, start, steps, repeats=1)
+            for name, found, seconds in [
+                (f"evolve in {path.computed_in}, {path.status}", path.states[1:], ours),
+                (f"Crank–Nicolson in {format}, {5 * steps} steps", states, theirs),
+            ]:
+                errors = [f"{e:.0e}" for e in law_errors(chain, found)]
+                rows.append(
+                    [str(species), name, *errors, f"{seconds:.1f}", f"{theirs / seconds:.1f}"]
+                )
     header = ["species", "method", "error", "lost probability", "seconds", "ratio"]
     show("A chain of reactions", header, rows, text=2)
 
@@ -79,7 +84,7 @@ def scaling():
         reports = [min((solve(n) for _ in range(2)), key=_seconds) for n in (20, 40, 80)]
         seconds = list(map(_seconds, reports))
         ranks = ", ".join(str(report.solution.stats["max_rank"]) for report in reports)
-        ratios = ", ".join(f"{b / a:.1f}" for a, b in zip(seconds, seconds[1:], strict=False))
+        ratios = ", ".join(f"{b / a:.1f}" for a, b in itertools.pairwise(seconds))
         rows.append([name, ranks, ", ".join(f"{t:.1f}" for t in seconds), ratios])
     show("20, 40 and 80 modes", ["problem", "ranks", "seconds", "ratios"], rows)
 

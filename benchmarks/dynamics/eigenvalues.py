@@ -51,6 +51,7 @@ def main():
     chain = SpinChain(spins=32)
     H, exact, name = chain.operator(), chain.ground_energy(), "32 spins"
     rows = [row(name, H, exact), row(name, H, exact, rtol=1e-5, starts=1)]
+    by_quimb(32)
     plain = timed(by_quimb, 32, cutoffs=1e-10, sweeps={"tol": TOLERANCE * abs(exact)})
     for method, (found, seconds) in {"quimb": plain, "quimb, told": told_quimb(32, exact)}.items():
         rows.append([name, method, "", f"{abs(found / exact - 1):.0e}", f"{seconds:.2f}"])

@@ -65,7 +65,7 @@ class Heaters:
 
 
 def oscillators(count=20, size=12, coupling=0.3):
-    """Coupled harmonic oscillators in Hermite functions, and their ground energy by normal modes."""
+    """Coupled oscillators in Hermite functions, and their ground energy by normal modes."""
     raising = np.diag(np.sqrt(np.arange(1, size) / 2), -1)
     place = raising + raising.T
     terms = [{k: np.arange(size) + 0.5} for k in range(count)]

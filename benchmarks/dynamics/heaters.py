@@ -1,7 +1,7 @@
 """A control over time, beside a sample average that is told how many points suffice.
 
-The sample average has to reach our true gap, but no less than the reference can resolve: 1e-4 under
-a CVaR, and 1e-6 under the mean. Its time is the median of three seeds. It comes in two kinds. One
+The sample average has to reach our true gap, but no less than the reference can resolve: 2e-5 under
+a CVaR, and 1e-8 under the mean. Its time is the median of three seeds. It comes in two kinds. One
 steps forward and back for each gradient. The other keeps each point's whole quadratic cost, from
 the response to one pulse of each heater, which needs few controls and an equation that is linear.
 """
@@ -114,7 +114,7 @@ def compare(case, level, reference):
         return reference(np.asarray(control), level)[0] / least - 1
 
     found, seconds = timed(lr.minimize, case.statement(level))
-    wanted = max(gap(found.x), 1e-4 if level else 1e-6)
+    wanted = max(gap(found.x), 2e-5 if level else 1e-8)
 
     def trial(kind, seed, counts):
         for count in counts:
@@ -122,7 +122,7 @@ def compare(case, level, reference):
                 return spent, count, seed
         raise RuntimeError("the reference has too few points for this gap")
 
-    trials = [trial(Quadratics, seed, [8 * 2**k for k in range(9)]) for seed in range(3)]
+    trials = [trial(Quadratics, seed, [8 * 2**k for k in range(10)]) for seed in range(3)]
     quick, count, seed = sorted(trials)[1]
     marching = trial(Marching, seed, [count])[0]
     ours = [f"{gap(found.x):.0e}", str(found.stats["full_solves"]), f"{seconds:.1f}"]
@@ -134,7 +134,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=48)
     case = Heaters(parser.parse_args().cells)
-    reference = Quadratics(case, sobol(4096, 1000))
+    reference = Quadratics(case, sobol(8192, 1000))
     rows = [compare(case, level, reference) for level in (0.0, 0.9)]
     header = ["risk", "status", "gap", "full solves", "seconds", "points", "marching", "quadratics"]
     show("Heaters over time. The baselines' seconds, with their ratio to ours", header, rows, 2)

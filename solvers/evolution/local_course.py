@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.solvers.evolution.courses import follow
 from torchlr.solvers.sweeps import Local, Projected, Update
 from torchlr.solvers.sweeps.parts import Inverse
 from torchlr.solvers.sweeps.subspaces import local_subspace, on_rows
-from torchlr.toolkit.linalg import Array, Signal, follow
+from torchlr.toolkit.linalg import Array, Signal
 
 _LARGEST = 80  # The size of a site's subspace.
 _EVEN = 32  # The last times of a course, which are evenly spaced.

@@ -26,6 +26,7 @@ _THIRD_ORDER = np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0])
 _KNOWN = np.eye(5) - _DIAGONAL * np.linalg.inv(_TABLEAU)
 _ERROR = (_TABLEAU[-1] - _THIRD_ORDER) @ np.linalg.inv(_TABLEAU)
 _STAGE_SHARE = 1 / (4 * np.abs(_KNOWN[-1]).sum())  # The last stage magnifies the others' errors.
+_PESSIMISM = 8.0  # The error is that of third order, and the step is taken at the fourth.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +95,7 @@ class SDIRK(EvolutionSolver):
             left = max(left, found.residual)
         error = LazySum(_changes(_ERROR, stages, x)).round(goal.at(0.1))
         allowed = max(rtol, left / _STAGE_SHARE / 10) * max(float(stages[-1].norm()), floor)
-        return rounded(stages[-1], goal), float(error.norm()) / allowed
+        return rounded(stages[-1], goal.at(rtol / 4)), float(error.norm()) / (_PESSIMISM * allowed)
 
 
 def _changes(

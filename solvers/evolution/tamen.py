@@ -131,7 +131,7 @@ class _Stepper:
 
 def _spanned(values: list[LowRankTensor], error: float) -> tuple[list[LowRankTensor], Array]:
     """Few tensors that give each of the values to an error, and a row of their factors for each."""
-    basis, rows = list[LowRankTensor](), []
+    basis, rows = list[LowRankTensor](), list[list[complex]]()
     for rest in values:
         rows.append(row := [])
         for unit in basis:

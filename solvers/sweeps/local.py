@@ -25,31 +25,31 @@ class Projected:
         return self._part.image(self._bond, self.behind).times(self.ahead)
 
     def apply(self, core: Tensor) -> Tensor:
-        return self._operator.apply(self._bond, self.behind, self.ahead, core)
+        return self.operator.apply(self._bond, self.behind, self.ahead, core)
 
     def times(self, block: Tensor) -> Tensor:
         """The matrix times each core of a block."""
         k, p, n, r = block.shape
         if k == 1:
             return self.apply(block[0])[None]
-        image = self._operator.image(self._bond, self.behind, side_by_side(block)).dense()
+        image = self.operator.image(self._bond, self.behind, side_by_side(block)).dense()
         by_core = image.reshape(p * n, -1, k, r).permute(2, 0, 1, 3).reshape(k * p * n, -1)
         return (by_core @ self.ahead.T).reshape(block.shape)
 
     def matrix(self) -> Tensor | None:
-        return self._operator.matrix(self._bond, self.behind, self.ahead)
+        return self.operator.matrix(self._bond, self.behind, self.ahead)
 
     @cached_property
     def inverse(self) -> Inverse:
-        return self._operator.inverse(self._bond, self.behind, self.ahead)
+        return self.operator.inverse(self._bond, self.behind, self.ahead)
 
     def inverse_of_sum(self, factor: float, other: "Projected", of_other: float) -> Inverse:
         """An approximate inverse of a linear combination with another operator."""
         own, others = [*self.behind, factor * self.ahead], [*other.behind, of_other * other.ahead]
-        return self._operator.inverse_of_sum(other._operator, self._bond, own, others)
+        return self.operator.inverse_of_sum(other.operator, self._bond, own, others)
 
     @property
-    def _operator(self) -> OperatorPart:
+    def operator(self) -> OperatorPart:
         assert isinstance(self._part, OperatorPart)
         return self._part
 

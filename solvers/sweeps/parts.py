@@ -68,32 +68,32 @@ class OperatorPart(Part):
 
 class AtCore(OperatorPart):
     def __init__(self, stage: Stage, bonds: Sequence[int]) -> None:
-        self._stages = {bonds[1]: stage, bonds[0]: stage.flipped}
+        self.stages = {bonds[1]: stage, bonds[0]: stage.flipped}
         self._sums: dict[tuple[Part, int], Stage] = {}
 
     def image(self, bond: int, behind: Sequence[Tensor], core: Tensor) -> Unfolding:
-        return unfold_operator(self._stages[bond], behind[0], core)
+        return unfold_operator(self.stages[bond], behind[0], core)
 
     def apply(self, bond: int, behind: Sequence[Tensor], ahead: Tensor, core: Tensor) -> Tensor:
-        stage = self._stages[bond]
+        stage = self.stages[bond]
         if not (stage.large_and_sparse and stage.targets < stage.sources):
             return super().apply(bond, behind, ahead, core)
         # Start from the side with fewer channels, so that each sparse factor touches only its own
         # rows.
-        (back,) = (other for other in self._stages if other != bond)
+        (back,) = (other for other in self.stages if other != bond)
         return super().apply(back, [ahead], behind[0], core.permute(2, 1, 0)).permute(2, 1, 0)
 
     def inverse(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Inverse:
-        return BlockJacobi(self._stages[bond], by_channel(behind[0]), by_channel(ahead))
+        return BlockJacobi(self.stages[bond], by_channel(behind[0]), by_channel(ahead))
 
     def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> Inverse:
         if (other, bond) not in self._sums:
-            self._sums[other, bond] = self._stages[bond].beside(other._stages[bond])
+            self._sums[other, bond] = self.stages[bond].beside(other.stages[bond])
         left, right = _stacked(own, others)
         return BlockJacobi(self._sums[other, bond], left, right, _DENSE_MODE)
 
     def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor | None:
-        if (stage := self._stages[bond]).large_and_sparse:
+        if (stage := self.stages[bond]).large_and_sparse:
             return None
         left, right = by_channel(behind[0]), by_channel(ahead)
         p, n, q = left.shape[1], stage.size, right.shape[1]
@@ -112,7 +112,7 @@ class AtNode(OperatorPart):
     def inverse(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Inverse:
         axis = self._bonds.index(bond)
         sides = [by_channel(side) for side in (*behind[:axis], ahead, *behind[axis:])]
-        return NodeJacobi(self._joined, sides, axis)
+        return NodeJacobi(self.joined_with, sides, axis)
 
     def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> Inverse:
         last, sides = self._bonds.index(bond), _stacked(own, others)
@@ -123,19 +123,21 @@ class AtNode(OperatorPart):
         def joined(axis: int, matrices: Sequence[Tensor]) -> Tensor:
             pairs = zip(matrices, counts[:axis] + counts[axis + 1 :], strict=True)
             first, second = zip(*(m.tensor_split([count]) for m, count in pairs), strict=True)
-            return torch.cat([self._joined(axis, first), other._joined(axis, second)], dim=1)
+            return torch.cat(
+                [self.joined_with(axis, first), other.joined_with(axis, second)], dim=1
+            )
 
         return NodeJacobi(joined, sides, last)
 
     def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor:
         *others, last = (by_channel(side).flatten(1) for side in (*behind, ahead))
-        entries = self._joined(self._bonds.index(bond), others) @ last
+        entries = self.joined_with(self._bonds.index(bond), others) @ last
         ranks = [len(side) for side in (*behind, ahead)]
         pairs = entries.reshape([rank for rank in ranks for _ in range(2)])
         rows = range(0, pairs.ndim, 2)
         return pairs.permute(*rows, *(k + 1 for k in rows)).reshape(math.prod(ranks), -1)
 
-    def _joined(self, axis: int, others: Sequence[Tensor]) -> Tensor:
+    def joined_with(self, axis: int, others: Sequence[Tensor]) -> Tensor:
         """The operator's own node with a channels × m matrix on each other axis."""
         one = others[0].new_ones(1, 1)
         return self._operator.contract(self._node, axis, one, [matrix.T for matrix in others])

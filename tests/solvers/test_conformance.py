@@ -6,7 +6,13 @@ import pytest
 import torch
 
 import torchlr as lr
-from torchlr.testing import CompletionSolverTests, LinearSolverTests, OptimizerTests
+from torchlr.testing import (
+    CompletionSolverTests,
+    EigenSolverTests,
+    EvolutionSolverTests,
+    LinearSolverTests,
+    OptimizerTests,
+)
 
 EVERY_KIND = ("parametric", "definite", "indefinite", "nonsymmetric", "saddle")
 
@@ -37,6 +43,22 @@ class TestBlockAMEn(LinearSolverTests):
 
 class TestALSCompletion(CompletionSolverTests):
     solver = "als-completion"
+
+
+class TestDMRG(EigenSolverTests):
+    solver = "dmrg"
+
+
+class TestLOBPCG(EigenSolverTests):
+    solver = "lobpcg"
+
+
+class TestTAMEn(EvolutionSolverTests):
+    solver = "tamen"
+
+
+class TestSDIRK(EvolutionSolverTests):
+    solver = "sdirk"
 
 
 class TestSemismoothNewton(OptimizerTests):
@@ -121,6 +143,19 @@ class UnseededPCG(lr.solvers.PCG):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Highest(lr.solvers.DMRG):
+    def iterate(self, problem, start):
+        pencil = replace(problem.pencil, A=-problem.pencil.A)
+        return super().iterate(replace(problem, pencil=pencil), start)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sourceless(lr.solvers.TAMEn):
+    def iterate(self, problem):
+        return super().iterate(replace(problem, source=None))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Boastful(lr.solvers.MoreauYosida):
     def iterate(self, problem, *, format, x0):
         for iterate in super().iterate(problem, format=format, x0=x0):
@@ -138,6 +173,8 @@ class Forgetful(lr.solvers.MoreauYosida):
     [
         (LinearSolverTests, ColdPCG(), "a_start_is_used_and_left_as_it_was", ()),
         (LinearSolverTests, UnseededPCG(), "one_seed_gives_one_result", ()),
+        (EigenSolverTests, Highest(), "it_takes_a_mass", ()),
+        (EvolutionSolverTests, Sourceless(), "it_takes_a_mass_and_a_source", ()),
         (OptimizerTests, Boastful(), "a_run_that_is_cut_short_says_so", (1,)),
         (OptimizerTests, Forgetful(), "an_earlier_solution_is_a_start_and_is_left_as_it_was", ()),
     ],

@@ -1,4 +1,4 @@
-"""python -m tests.stress {cases,combinations,readers,resumes,signals} COUNT [FIRST].
+"""python -m tests.stress {cases,combinations,dynamics,readers,resumes,signals} COUNT [FIRST].
 
 It fails if an answer is wrong.
 """
@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from tests.stress import cases, combinations, readers, resumes, signals
+from tests.stress import cases, combinations, dynamics, readers, resumes, signals
 
 SUITES = {
     "cases": lambda number, _: cases.run(number),
     "combinations": lambda number, _: combinations.run(number),
+    "dynamics": lambda number, _: dynamics.run(number),
     "readers": readers.run,
     "resumes": resumes.run,
     "signals": signals.run,

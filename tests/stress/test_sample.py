@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from tests.stress import cases, combinations, readers
+from tests.stress import cases, combinations, dynamics, readers
 
 
 @pytest.mark.parametrize("first", [0, 30])
@@ -52,3 +52,9 @@ def test_no_damaged_file_is_misread(tmp_path):
     for number in range(150):
         (folder := tmp_path / str(number)).mkdir()
         assert not readers.run(number, folder).wrong
+
+
+@pytest.mark.parametrize("first", [0, 108])
+def test_no_eigenvalue_trajectory_or_nonlinear_solution_is_wrongly_converged(first):
+    outcomes = [dynamics.run(number) for number in range(first, first + 12)]
+    assert [found for found in outcomes if found.wrong or found.status != "converged"] == []

@@ -1,5 +1,6 @@
 """An eigenproblem as a solver sees it, and the one measure of an iterate's residual."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -118,7 +119,7 @@ class Eigenproblem:
 def _products(A: Operator | None, vectors: Vectors) -> Array:
     """The Hermitian matrix of ⟨x, A y⟩."""
     found = np.zeros((len(vectors),) * 2, complex if vectors[0].dtype.is_complex else float)
-    for i, j in zip(*np.triu_indices(len(vectors)), strict=True):
+    for i, j in itertools.combinations_with_replacement(range(len(vectors)), 2):
         x, y = vectors[i], vectors[j]
         found[i, j] = (x._dot(y) if A is None else x._bilinear(A, y)).item()
         found[j, i] = found[i, j].conjugate()

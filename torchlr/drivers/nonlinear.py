@@ -25,13 +25,21 @@ from torchlr.tensors.interface import LowRankTensor
 # Shares of the present residual: what a step aims at, and what the cross of g may be off by.
 _FORCING, _CROSS = 0.02, 0.1
 _SLOPES = 1e-2  # The accuracy of the derivative. It sets only how fast the steps converge.
-_SHORTENINGS = 12
-_DESCENT = 1e-2
+_SHORTENINGS = 24
+_DESCENT, _FAR = 1e-2, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Newton(Solver):
     """The options that concern the steps. All others are those of the linear solver."""
+
+
+class _Uniform(Elementwise):
+    _name = "nonlinearity"
+
+
+class _Nodal(_Uniform):
+    _by_fibres = True
 
 
 class _Point(NamedTuple):
@@ -65,7 +73,8 @@ class NewtonRun:
         choose_solver("solver", self._options["solver"], LinearSolver, **inner)
         self._nodal = _has_nodal_factors(function, b.shape[0])
         self._g = Nonlinearity(function, b.shape[0] if self._nodal else 4)
-        self._cross, self._computed_in = choose_solver("solver", "pca-cross", CrossSolver), None
+        self._cross = choose_solver("solver", "pca-cross", CrossSolver)
+        self._computed_in: str | None = None
 
     @torch.no_grad()
     def solution(self, x0: LowRankTensor | None) -> Solution:
@@ -77,7 +86,10 @@ class NewtonRun:
         best, stop, stall = self._at(start, _FORCING), None, Stall()
         monitor.record(self._left(best.x), best.residual, best.x._max_rank())
         with monitor.running(rtol):
-            while best.residual > rtol and not monitor.exhausted and not stall(best.residual):
+            while best.residual > rtol and not monitor.exhausted:
+                # Far from the solution, many short steps may gain little each.
+                if stall(best.residual, progress=best.residual > _FAR):
+                    break
                 if isinstance(found := self._stepped(best), Stop):
                     stop = found
                     break
@@ -112,7 +124,7 @@ class NewtonRun:
         load = (self._b - point.values + slopes * x)._round(Truncation())
         rtol = min(aim * self._size / (float(load.norm()) or 1.0), 0.1)
         load = load._round(Truncation(rtol / 10))
-        options = self._options | {"max_rank": self._goal.max_rank, "seed": self._goal.seed}
+        options: Any = self._options | {"max_rank": self._goal.max_rank, "seed": self._goal.seed}
         start = x if float(x.norm()) else None
         found = solved(self._A + ElementwiseOperator(slopes), load, rtol=rtol, x0=start, **options)
         self._computed_in, length = found.computed_in, 1.0
@@ -130,7 +142,7 @@ class NewtonRun:
                 return Stop("in a linear solve", found.message, found.status)
             # The least of a parabola through both residuals, with the slope of a Newton step.
             rise = after.residual / point.residual - 1 + length
-            length *= min(0.5, max(0.1, length / (2 * rise)))
+            length *= min(0.5, max(0.25, length / (2 * rise)))
         return Stop(
             "where no step lowers it",
             "the equation may have no solution near there: give another x0, or loosen rtol",
@@ -157,7 +169,7 @@ class NewtonRun:
         def of_entries(values: Tensor) -> Tensor:
             return function(values.reshape(-1, width) if self._nodal else values[None]).flatten()
 
-        entries = Elementwise(of_entries, [x], name="nonlinearity", by_fibres=self._nodal)
+        entries = (_Nodal if self._nodal else _Uniform)(of_entries, [x])
         found = approximate(entries, self._cross, Truncation(rtol, None, self._goal.seed), like=x)
         if found.status is Status.ONLY_ZEROS:
             return replace(found, status=Status.CONVERGED, stats={"error_bound": 0.0})

@@ -15,6 +15,9 @@ from torchlr.watching import heartbeat
 _SHIFT = 0.06  # The implicit step, as a share of the time that one subspace covers.
 _LARGEST = 80  # The size of a subspace, for each vector that it starts from, up to three.
 _MOST_HALVINGS = 40
+# What decays within this share of the implicit step, as under a boundary penalty, is slowed down to
+# that. Rounding errors would else decide the sign of its rate.
+_INSTANT = 1e-8
 _FLOOR = 1e-2  # With loads, a state's norm counts as at least this share of the largest.
 BLOWN_UP = 1e140
 
@@ -52,7 +55,7 @@ def trajectory(
         now, then = times[0] + span * np.array([done, done + 1]) / 2**level
         then = times[-1] if done + 1 == 2**level else then
         wanted = times[(now < times) & (times <= then)]
-        rows, part = np.union1d(wanted, [(now + then) / 2, then]), signal.between(now, then)
+        rows, part = np.union1d(wanted, [(now + then) / 2, then]), signal._between(now, then)
         tolerance = max(rtol / 2**level, 1e-3 * rtol, 1e-12)
         found = _over_interval(inverse(level), M, state, loads, part, rows, tolerance)
         if found is not None and np.abs(found).max() < BLOWN_UP:
@@ -95,7 +98,10 @@ def _over_interval(
         if not (whole or size == most or size >= 1.15 * tested + 2 * len(given) + 1):
             continue
         tests, tested = basis[:size].conj(), size
-        inverse = np.linalg.pinv(tests @ images[:size].T, 1e-14)
+        projected = tests @ images[:size].T
+        if np.linalg.svd(projected, compute_uv=False)[-1] < _INSTANT:
+            projected, rtol = projected + _INSTANT * np.eye(size), max(rtol, 100 * _INSTANT)
+        inverse = np.linalg.inv(projected)
         matrix, forces = (np.eye(size) - inverse) / shift, inverse @ tests @ given[1:].T
         states = SmallODE(matrix, forces, tests @ start, signal).at(times)
         if _has_settled(states, earlier, rtol, bool(len(loads))) or (

@@ -18,7 +18,7 @@ _TAYLOR = 15  # The terms that give exp(x) to the last digit, up to |x| = 1/2.
 
 
 class Signal(NamedTuple):
-    """The J functions g.
+    """J functions of time, which are polynomials in pieces.
 
     Attributes:
         breaks: the times at which the pieces begin, and the end of the last.
@@ -30,25 +30,46 @@ class Signal(NamedTuple):
 
     @staticmethod
     def nodes(start: float, end: float) -> Array:
-        """The times at which a piece is interpolated, both ends among them."""
+        """Choose the times at which a piece is interpolated.
+
+        Args:
+            start, end: those of the piece.
+
+        Returns:
+            Chebyshev's points, both ends among them.
+        """
         return np.asarray(start + (end - start) * (_POINTS + 1) / 2).clip(start, end)
 
     @staticmethod
     def fitted(values: Array) -> tuple[Array, float]:
-        """A piece from a row of values at each node, and the norm of its last coefficients."""
+        """Interpolate a piece.
+
+        Args:
+            values: a row for each of its `nodes`.
+
+        Returns:
+            The piece, and the norm of its last coefficients.
+        """
         coefficients = _FIT @ values
         return coefficients, float(np.linalg.norm(coefficients[-2:]))
 
     def at(self, times: Array) -> Array:
-        """A row of values for each of some ascending times."""
+        """Evaluate the functions.
+
+        Args:
+            times: ascending ones.
+
+        Returns:
+            A row of values for each.
+        """
         return np.vstack(
             [
                 chebyshev.chebvander(2 * shares - 1, len(piece) - 1) @ piece
-                for piece, _, shares in self.split(times)
+                for piece, _, shares in self._split(times)
             ]
         )
 
-    def between(self, start: float, end: float) -> "Signal":
+    def _between(self, start: float, end: float) -> "Signal":
         """The same functions on a part of the time."""
         breaks = [start, *(time for time in self.breaks if start < time < end), end]
         pieces = []
@@ -59,7 +80,7 @@ class Signal(NamedTuple):
             pieces.append(self.pieces[k] if constant else _FIT @ whole.at(self.nodes(early, late)))
         return Signal(breaks, pieces)
 
-    def split(self, times: Array) -> list[tuple[Array, float, Array]]:
+    def _split(self, times: Array) -> list[tuple[Array, float, Array]]:
         """Each piece with its length, and the times in it as shares of that."""
         parts = np.split(times, np.searchsorted(times, self.breaks[1:-1]))
         ends = itertools.pairwise(self.breaks)
@@ -70,8 +91,12 @@ class Signal(NamedTuple):
 
 
 class SmallODE(NamedTuple):
-    """A is the m × m `matrix`, B the m × J `loads`, and y is `start` at the signal's first break.
-    Each of the three may have a leading axis over several equations."""
+    """y′ = A y + B g(t), in numpy. The arrays may have a leading axis over several equations.
+
+    Attributes:
+        matrix, loads: the m × m matrix A, and the m × J matrix B.
+        start, signal: y at the first break of the `Signal` g, and that.
+    """
 
     matrix: Array
     loads: Array
@@ -79,9 +104,16 @@ class SmallODE(NamedTuple):
     signal: Signal
 
     def at(self, times: Array) -> Array:
-        """A row of y for each of some ascending times. What overflows is not finite."""
+        """Solve it exactly.
+
+        Args:
+            times: ascending ones.
+
+        Returns:
+            A row of y for each. What overflows is not finite.
+        """
         state, size, found = self.start, self.start.shape[-1], []
-        for piece, length, shares in self.signal.split(times):
+        for piece, length, shares in self.signal._split(times):
             matrix = length * self.matrix
             if piece.size:
                 matrix, state = _autonomous(matrix, length * self.loads @ piece.T, state)

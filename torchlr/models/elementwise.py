@@ -32,11 +32,10 @@ class Elementwise(GridFunction):
     Args:
         f, tensors, weights, max_evaluations: as in `apply`.
         allow_complex: whether the tensors and the values may be complex.
-        name: that of the function, in messages.
-        by_fibres: whether it has to get whole fibres along mode 0, one after the other.
     """
 
-    _remembers = False  # The entries cost too little to be worth keeping.
+    _by_fibres = False  # Whether f has to get whole fibres along mode 0, one after the other.
+    _name, _remembers = "f", False  # The entries cost too little to be worth keeping.
 
     def __init__(
         self,
@@ -46,8 +45,6 @@ class Elementwise(GridFunction):
         weights: Mapping[int, Any] | None = None,
         max_evaluations: int = 10**7,
         allow_complex: bool = False,
-        name: str = "f",
-        by_fibres: bool = False,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, got {type(f).__name__}; it comes first")
@@ -59,8 +56,7 @@ class Elementwise(GridFunction):
         given = {mode: to_numpy(w) for mode, w in first._weights(weights).items()}
         on_digits = bases_for(type(first), first.shape, given) is not None
         large = first.ndim > 1 and first.shape[0] > _LARGE_MODE
-        self._fibres = by_fibres or (large and 0 not in given and not on_digits)
-        self._name, self._by_fibres = name, by_fibres
+        self._fibres = self._by_fibres or (large and 0 not in given and not on_digits)
         self.shape = first.shape[self._fibres :]
         self._weights = {mode - self._fibres: vector for mode, vector in given.items()}
         self._f, self._count, self._allow_complex = f, 0, allow_complex

@@ -96,9 +96,11 @@ class EquationModel(Model):
         self.load: Any = equation.load
         self.control_matrix, self.observation, self.mass = equation.spatial
         self.nonlinearity, self.steps = nonlinearity, equation.steps and equation.steps.count
+        self._time_steps, self._initial = equation.steps, equation.initial
         self._bounded: Matrix | None = None
         zero = equation.like.new_zeros(equation.control_matrix.shape[1])
-        start = self._flat("start", start)
+        if start is not None and equation.steps is not None:
+            start = equation.steps.control("start", start, self.control_matrix.shape[1])
         _, control_mass, lower, upper = equation.control_data(control_mass, bounds)
         if start is not None and as_real("start", start).numel() != len(zero):
             raise ValueError(
@@ -124,15 +126,6 @@ class EquationModel(Model):
         """
         assert self._equation.nonlinearity is not None
         return self._equation.nonlinearity.linearized(y)
-
-    def as_control(self, name: str, value: Any) -> Tensor:
-        """As for a `Model`. With steps, the value may be m × steps, or hold for all steps."""
-        return super().as_control(name, self._flat(name, value))
-
-    def _flat(self, name: str, control: Any) -> Any:
-        if control is None or (steps := self._equation.steps) is None:
-            return control
-        return steps.control(name, control, self._equation.spatial.control_matrix.shape[1])
 
     def _for_all_steps(self, values: Tensor) -> Tensor:
         spatial = (self.mass.shape[0], self.operator.shape[0])

@@ -14,6 +14,7 @@ from torchlr.models import differences, fields
 from torchlr.models.noise import Noise
 from torchlr.models.simulator import Simulator
 from torchlr.models.skipping import filled
+from torchlr.models.time_steps import TimeSteps
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.parameters.joint import as_parameters
 
@@ -89,6 +90,7 @@ class Model:
     """
 
     _runs: Runs | None = None
+    _time_steps: TimeSteps | None = None  # Those of a control over time.
 
     def __init__(
         self,
@@ -167,6 +169,8 @@ class Model:
         """
         if value is None:
             return self.start
+        if (steps := self._time_steps) is not None:
+            value = steps.control(name, value, len(self.start) // steps.count)
         return as_vector(name, value, len(self.start)).detach().to(self.start)
 
     def free(self, control: Tensor, gradient: Tensor) -> Tensor:

@@ -110,7 +110,8 @@ class TimeSteps:
         steps = rows.reshape(len(rows), -1, self.count).transpose(2, 0, 1).copy()
         last = None
         for k in range(self.count)[:: -1 if transpose else 1]:
-            steps[k] = last = solve(k, steps[k] if last is None else steps[k] + last @ self.carried)
+            loads = steps[k] if last is None else steps[k] + (self.carried @ last.T).T
+            steps[k] = last = solve(k, loads)
         return steps.transpose(1, 2, 0).reshape(rows.shape)
 
     def _in_first_step(self, state: Any) -> Any:

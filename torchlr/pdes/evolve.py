@@ -74,7 +74,7 @@ def evolve(
     >>> A = -lr.laplacian((3,) * 10, spacing=1)
     >>> path = lr.evolve(A, lr.ones(A.shape), [0, 0.5, 1], rtol=1e-6)
     >>> path.converged, [round(float(x.sum()), 1) for x in path.states]
-    (True, [59049.0, 2599.7, 130.4])
+    (True, [59049.0, 2536.1, 128.4])
     """
     times, goal = _checked_times(times), Truncation(checks.number("rtol", rtol), max_rank, seed)
     if isinstance(mass, Parametric):

@@ -99,8 +99,8 @@ class ReducedField(Crossed):
             missed = x._fibres(torch.from_numpy(nodes.indices[rows])) - exact
             errors.append(weights * self._squares(missed))
             sizes.append(weights * self._sizes(exact))
-            both = (torch.cat(part).numpy() for part in (errors, sizes))
-            return Check.of(*both, certain=len(exact) * nodes.whole)  # type: ignore[call-arg, misc]
+            certain = len(exact) * nodes.whole
+            return Check.of(torch.cat(errors).numpy(), torch.cat(sizes).numpy(), certain)
 
         if nodes.whole:
             return sample(0)
@@ -118,8 +118,8 @@ class ReducedField(Crossed):
             return 0.0
         guessed = self._projected(points) @ self._columns.T if self.rank else None
         self._reduction.add(points)
-        exact = self._reduction.snapshots.latest
-        exact = -exact.adjoints if self._adjoint else exact.states
+        solved = self._reduction.snapshots.latest
+        exact = -solved.adjoints if self._adjoint else solved.states
         sizes = self._sizes(exact).sum(0)
         self._scales = self._members @ (sizes / sizes.max()).rsqrt()
         if guessed is None:
@@ -144,7 +144,7 @@ class ReducedField(Crossed):
     def _rows(self, points: Tensor) -> Tensor:
         if self.plain:
             return self._scales * self.exact(points)
-        found = self._projected(points) @ self._root.T
+        found: Tensor = self._projected(points) @ self._root.T
         if (failed := ~found.sum(1).isfinite()).any():
             found[failed] = self._scales * self.exact(points[failed]) @ self._basis
         return found

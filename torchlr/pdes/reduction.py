@@ -107,7 +107,8 @@ class Reduction:
 
     def add(self, points: Tensor, weights: Tensor | None = None) -> float:
         """Solve at more points, and return the relative error with which the basis holds them."""
-        return self.snapshots.add(points, weights, self._projection and self._projection.basis)
+        basis = None if self._projection is None else self._projection.basis
+        return self.snapshots.add(points, weights, basis)
 
     def project(self, rtol: float, others: Array | None = None) -> None:
         """Make the basis anew, from the snapshots and some `others`."""

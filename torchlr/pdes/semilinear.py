@@ -79,7 +79,7 @@ def _on_basis(
     if grid is None:
         b = checked_field("b", b, size, None)
     # Without a cost there are no adjoints, which the basis would have to hold too.
-    none = {name: np.zeros(size) for name in ("target", "mass")}
+    none: dict[str, Any] = {name: np.zeros(size) for name in ("target", "mass")}
     none["control_matrix"] = scipy.sparse.csr_array((size, 1))
     equation = StateEquation(operator=A, grid=grid, load=b, nonlinearity=g, **none)
     control = torch.zeros(1, dtype=torch.float64, device="cpu")

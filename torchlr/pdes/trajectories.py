@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlr.drivers.initial_values import FLOOR, TINY
 from torchlr.linalg.arrays import Array, Indices, to_numpy
-from torchlr.linalg.boundaries import boundary_rows, equilibration
+from torchlr.linalg.boundaries import boundary_rows
 from torchlr.linalg.principal import principal_directions
 from torchlr.linalg.propagation import SmallODE
 from torchlr.pdes.crossed import Crossed
@@ -59,12 +59,11 @@ class Trajectories(Crossed):
         shares = np.append(np.arange(_EVEN), 0.4 ** np.arange(1, _EARLY + 1)) / _EVEN
         self._times = np.union1d(times, times[0] + span * shares)
         self._asked = np.searchsorted(self._times, times)
-        nominal = equation.families[0].matrix(equation.law._centre)
-        (rows, columns), one = equilibration(equation.mass / span + abs(nominal)), np.ones(1)
+        (rows, columns), one = equation.scales, np.ones(1)
         scales = [(rows, columns), (np.ones(equation.size), one), (rows * columns, one)]
         self._stand_ins = Interpolations(equation.families, scales, equation.law, self._goal.seed)
         equation.families = self._stand_ins.families
-        self._softening = _softening(nominal, equation.mass, span)
+        self._softening = _softening(equation.nominal, equation.mass, span)
         self._new: list[_Known] = []  # Those that the `_summary` does not hold yet.
         self._summary = np.zeros((0, equation.size))
         self._norms: list[Array] = []
@@ -79,7 +78,7 @@ class Trajectories(Crossed):
     @property
     def floors(self) -> Array:
         """The least that the squared norm at each time counts as."""
-        return np.square(self._floor / self.sizes)
+        return np.asarray((self._floor / self.sizes) ** 2)
 
     def parts(self, x: LowRankTensor) -> list[LowRankTensor]:
         """The states at a few times. If others need a finer grid, the check shows that."""
@@ -100,7 +99,7 @@ class Trajectories(Crossed):
         found = []
         for own, coordinates in trajectories:
             inside, relative = self.basis.T @ own, coordinates[self._asked] / self.sizes[:, None]
-            outside = np.linalg.qr(own - self.basis @ inside, mode="r")
+            outside = np.asarray(np.linalg.qr(own - self.basis @ inside, mode="r"))
             distances = np.linalg.norm(relative @ outside.T, axis=1)
             found.append(np.column_stack([relative @ inside.T, distances]).ravel())
         return torch.from_numpy(np.array(found))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlr.errors import ModelError
 from torchlr.linalg.arrays import Array, as_vector, to_numpy
+from torchlr.linalg.boundaries import equilibration
 from torchlr.linalg.exponential import BlowUp, trajectory
 from torchlr.linalg.factorization import is_symmetric, symmetric_factorization
 from torchlr.linalg.factors import as_square
@@ -34,6 +35,7 @@ class TransientEquation:
     Attributes:
         families: A, x0, and the source unless that depends on time.
         loads, signal: if it does, its few vectors. And the factors in time of either.
+        nominal, scales: A at the centre, and factors that even out its rows and its columns.
         rtol: the error of an exact trajectory.
         start: x0, unless it depends on the parameters.
     """
@@ -46,11 +48,18 @@ class TransientEquation:
         self.size, self._source = operator.shape[0], given["source"]
         self.mass = _checked_mass(given["mass"], self.size)
         self.families = [operator._as_matrices("A"), self._vectors("x0", given["x0"])]
+        self.nominal = self.families[0].matrix(self.law._centre)
+        self.scales = equilibration(self.mass / (times[-1] - times[0]) + abs(self.nominal))
         self.start = None if isinstance(given["x0"], Parametric) else self._first_state()
         self.loads, self.has_source = np.zeros((0, self.size)), self._source is not None
-        self.signal = Signal(times[[0, -1]], [np.ones((1, int(self.has_source)))])
+        self.signal = Signal((times[0], times[-1]), [np.ones((1, int(self.has_source)))])
         if callable(self._source) and not isinstance(self._source, Parametric | LowRankTensor):
-            self.loads, self.signal = separated(self._source_at, times, _SOURCE * rtol)
+            # In the state's units, a boundary penalty hides no other entry.
+            units = np.multiply(*self.scales)
+            loads, self.signal = separated(
+                lambda t: units * self._source_at(t), times, _SOURCE * rtol
+            )
+            self.loads = loads / units
         elif self.has_source:
             self.families.append(self._vectors("source", self._source))
 

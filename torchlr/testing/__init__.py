@@ -9,6 +9,8 @@ pytest.register_assert_rewrite(*(m.name for m in pkgutil.iter_modules(__path__, 
 from torchlr.testing.compactness import CompactnessTests  # noqa: E402
 from torchlr.testing.completion_solvers import CompletionSolverTests  # noqa: E402
 from torchlr.testing.complex_numbers import ComplexTests  # noqa: E402
+from torchlr.testing.eigensolvers import EigenSolverTests  # noqa: E402
+from torchlr.testing.evolution_solvers import EvolutionSolverTests  # noqa: E402
 from torchlr.testing.linear_solvers import LinearSolverTests  # noqa: E402
 from torchlr.testing.optimizers import OptimizerTests  # noqa: E402
 from torchlr.testing.rearranging import RearrangingTests  # noqa: E402
@@ -18,7 +20,14 @@ from torchlr.testing.services import ServiceTests  # noqa: E402
 from torchlr.testing.trees import TreeTests  # noqa: E402
 from torchlr.testing.values import ValueTests  # noqa: E402
 
-__all__ = ["CompletionSolverTests", "FormatTests", "LinearSolverTests", "OptimizerTests"]
+__all__ = [
+    "CompletionSolverTests",
+    "EigenSolverTests",
+    "EvolutionSolverTests",
+    "FormatTests",
+    "LinearSolverTests",
+    "OptimizerTests",
+]
 
 
 class FormatTests(

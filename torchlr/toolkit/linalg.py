@@ -7,12 +7,10 @@ from torchlr.linalg.factorization import Refactorization, factorize
 from torchlr.linalg.factors import Diagonal, Factor, Matrix, as_matrix
 from torchlr.linalg.inverses import spatial_inverse
 from torchlr.linalg.krylov import conjugate_gradients, gmres
-from torchlr.linalg.propagation import Signal
+from torchlr.linalg.propagation import Signal, SmallODE
 from torchlr.linalg.saddle import saddle_inverse
 from torchlr.linalg.scaling import normalize
-from torchlr.linalg.subspace import Subspace
 from torchlr.linalg.threads import map_threads
-from torchlr.linalg.trajectories import follow
 from torchlr.linalg.truncation import choose_rank, left_singular, roundoff, tightened
 from torchlr.linalg.unfoldings import Unfolding, unfold_core, unfold_operator
 from torchlr.models.fields import lumped
@@ -27,8 +25,8 @@ __all__ = [
     "Matrix",
     "Refactorization",
     "Signal",
+    "SmallODE",
     "Stage",
-    "Subspace",
     "Unfolding",
     "abs_square",
     "advance",
@@ -39,7 +37,6 @@ __all__ = [
     "factorize",
     "fibre_systems",
     "flip",
-    "follow",
     "gmres",
     "left_singular",
     "lumped",

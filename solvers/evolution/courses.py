@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.linalg.arrays import Array, to_numpy
-from torchlr.linalg.propagation import Signal, SmallODE
-from torchlr.linalg.subspace import Map, Subspace
+from torchlr.solvers.sweeps.subspaces import Map, Subspace
+from torchlr.toolkit.linalg import Array, Signal, SmallODE, to_numpy
 
 _EVEN_TIMES = 32  # The steps between the evenly spaced times at which a trajectory is looked at.
 _MOST_DIRECTIONS = 6  # Those of one extension.
@@ -60,9 +59,6 @@ def follow(
         rtol: the error that is allowed, relative to the state's norm at each time.
         floor: with loads, that norm counts as at least this, and as a hundredth of the largest.
         most: the size at which the subspace stops growing.
-
-    Returns:
-        The `Course`.
     """
     span, added, smoothed = signal.breaks[-1] - signal.breaks[0], 0, None
     for step in itertools.count():
