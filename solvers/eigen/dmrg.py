@@ -1,7 +1,7 @@
 """The lowest eigenpairs by sweeps."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import ClassVar
@@ -65,7 +65,7 @@ class DMRG(EigenSolver):
         total = reduce(lambda x, y: x + y, start)
         sweeper = Sweeper(total, [pencil.A, pencil.M], shared, self.enrichment)
         sweeper.start_from(start)
-        sought = _Sought(count, has_mass=pencil.mass is not None)
+        sought = _Sought(count, problem.scale, has_mass=pencil.mass is not None)
         spread = 2 * math.sqrt(sweeper.sites)  # The residuals of all sites add up to this many.
         share, previous, local_stall, stall = 1 / spread, math.nan, Stall(), Stall()
         while True:
@@ -89,6 +89,7 @@ class _Sought:
     """`stiff` is set once Davidson's method has been slow without a preconditioner."""
 
     count: int
+    scale: Callable[[Array], float]
     has_mass: bool
     stiff: bool = False
 
@@ -103,15 +104,18 @@ class _LocalPairs(Local):
         self._shift = -math.inf
 
     def solve(self, guess: Tensor, rtol: float) -> Update:
+        # A site of a small start may have too few unknowns for all vectors, and the next has more.
+        count = min(self._sought.count, guess[0].numel())
+        guess = guess[torch.arange(count, device=guess.device) % len(guess)]
         space, errors = local_subspace(self._operator, self._mass, guess), list[float]()
-        sought, shape, count = self._sought, guess.shape[1:], self._sought.count
+        sought, shape = self._sought, guess.shape[1:]
         while True:
             spectrum, vectors = _eigenpairs(space.stiffness, space.gram)
             values, weights = spectrum[:count], vectors[:count]
             masses = space.combined(weights, space.masses)
             self._values = torch.from_numpy(values).to(masses)
             defects = space.combined(weights, space.images) - self._values[:, None] * masses
-            scale = np.abs(values).max()
+            scale = sought.scale(values)
             self._unit = scale * float(masses.norm()) / len(values) ** 0.5 or 1e-300
             errors.append(float(defects.norm()) / self._unit)
             if errors[-1] <= max(rtol, _GAIN * errors[0]) or len(errors) > _STEPS:
@@ -152,7 +156,7 @@ class _LocalPairs(Local):
 
     def _shifted_inverse(self, values: Array, defect: float) -> Inverse:
         """That of A − σ M, where σ is just below all that the lowest eigenvalue is likely to be."""
-        distance = defect + values[-1] - values[0] + _NEAREST * abs(values[0])
+        distance = defect + values[-1] - values[0] + _NEAREST * self._sought.scale(values[:1])
         if self._inverse is None or not 0 < values[0] - self._shift < 3 * distance:
             self._shift = float(values[0] - distance)
             self._inverse = self._operator.inverse_of_sum(1.0, self._identity_or_mass, -self._shift)

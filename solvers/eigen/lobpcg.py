@@ -44,7 +44,7 @@ class LOBPCG(EigenSolver):
             if len(values) < count:
                 raise ValueError("the tensors of x0 must be linearly independent")
             # A rounding error grows by the spread of the spectrum, as it turns into a residual.
-            scale = np.abs(values[:count]).max() or 1e-300
+            scale = problem.scale(values[:count])
             spread = max(spread, values[-1] - values[0], scale)
             rtol = _DIRECTIONS * min(max(residual, goal.rtol), 1.0) * scale / spread
             # The ranks grow only if they cost half of the step's gain. From a random start, the

@@ -101,3 +101,16 @@ def test_starts_that_keep_disagreeing_withhold_the_verdict():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         lr.eigsh(**{"H": chain()} | arguments)
+
+
+def test_a_shift_does_not_loosen_the_verdict():
+    H = lr.laplacian((6, 6, 6)) + 1e9 * lr.KroneckerOperator([{}], (6, 6, 6))
+    assert lr.eigsh(H, 4).values.numpy() - 1e9 == pytest.approx(lowest_of_laplacian(6, 3, 4))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spin_glass_is_not_left_in_a_local_minimum(seed):
+    random, Z = np.random.default_rng(seed), np.array([1.0, -1.0])
+    terms = [{i: random.normal() * Z, j: Z} for i in range(10) for j in range(i)]
+    H = lr.KroneckerOperator(terms + [{k: random.normal() * Z} for k in range(10)], (2,) * 10)
+    assert float(lr.eigsh(H).values) == pytest.approx(matrix(H).diagonal().min())

@@ -104,3 +104,18 @@ def test_ranks_that_explode_end_with_the_states_so_far(monkeypatch):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         lr.evolve(**{"A": -chain(), "x0": ONES, "times": [0, 1]} | arguments)
+
+
+@pytest.mark.parametrize("rates", [[-1.0, 1.0], [-3.0, -1.0]])
+def test_a_small_part_that_outgrows_the_rest_is_kept(rates):
+    A = lr.KroneckerOperator([{k: rates} for k in range(4)], (2,) * 4)
+    first, second = (lr.from_factors([unit] * 4) for unit in np.eye(2))
+    path = lr.evolve(A, first + 1e-8 * second, [0, 4])
+    assert float(path.x[1, 1, 1, 1]) == pytest.approx(1e-8 * np.exp(16 * rates[1]), rel=1e-3)
+
+
+def test_a_slow_leak_beside_a_fast_exchange_is_no_conservation():
+    exchange = 1e6 * np.array([[-1.0, 1.0], [1.0, -1.0]])
+    A = lr.KroneckerOperator([{0: exchange}, {1: [-1e-6, -1e-6]}], (2, 2))
+    path = lr.evolve(A, lr.ones((2, 2)), [0, 1e6], rtol=1e-2)
+    assert (path.stats["conserved"], float(path.x[0, 0])) == ((), pytest.approx(1 / np.e, rel=1e-2))

@@ -59,7 +59,7 @@ def eigenvalues(random, number):
     )
     H = some_hermitian(random, shape, kind) * pick(random, [1.0, 1e-9, 1e12])
     (mass, M), k = some_mass(random, shape), min(pick(random, [1, 1, 2, 5]), np.prod(shape))
-    options = {"format": pick(random, FORMATS), "solver": pick(random, ["dmrg"] * 5 + ["lobpcg"])}
+    options = {"format": pick(random, FORMATS), "solver": pick(random, ["dmrg"] * 11 + ["lobpcg"])}
     if kind == "complex" and options["format"] == "tntorch":
         options["format"] = "tt"
     rtol = pick(random, [1e-3, 1e-6, 1e-9])
@@ -122,7 +122,7 @@ def in_time(random, number):
     times = np.append(0, np.sort(span * random.random(random.integers(1, 4)) ** 2))
     load = some_tensor(random, shape, format)
     source, course = some_source(random, load, span)
-    solver, rtol = pick(random, ["tamen"] * 7 + ["sdirk"]), pick(random, [1e-2, 1e-3, 1e-6])
+    solver, rtol = pick(random, ["tamen"] * 15 + ["sdirk"]), pick(random, [1e-2, 1e-3, 1e-6])
     options = {"solver": solver, "rtol": rtol, "seed": number, "time_limit": 60}
     found = lr.evolve(A, start, times, mass=mass, source=source, **options)
     forces = np.linalg.solve(M, array(load).ravel()) * (source is not None)

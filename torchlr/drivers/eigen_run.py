@@ -24,6 +24,8 @@ from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.sums import LazySum, Summand
 
 _START_RANK = 3  # That of all random vectors together.
+_WIDE_CORE = 512  # The entries of a core, in the starts that look for a missed eigenvalue.
+_BEAM = 8
 _ROUGH = 1e-3  # The residual of a run from another start. Its values have twice as many digits.
 _MOST_DOUBTS = 6  # The starts that may end elsewhere, before the verdict is withheld.
 # A missed eigenvector is orthogonal to those found, so far more of it is new than this.
@@ -107,11 +109,11 @@ class EigenRun:
             stats=monitor.stats | {"starts": self._starts + bool(given)},
         )
 
-    def _filled(self, vectors: Vectors, count: int) -> list[LowRankTensor]:
+    def _filled(self, vectors: Vectors, count: int, rank: int = _START_RANK) -> list[LowRankTensor]:
         """With random tensors added."""
         self._starts += not vectors
         missing = range(count - len(vectors))
-        like, rank = self._frame.like, math.ceil(_START_RANK / count)
+        like, rank = self._frame.like, math.ceil(rank / count)
         return [*vectors, *(random_like(like, rank, self._streams.spawn()) for _ in missing)]
 
     def _solved(self, start: Vectors) -> _Found:
@@ -166,6 +168,8 @@ class EigenRun:
     def _guarded(self, best: _Found) -> tuple[_Found, Stop | None]:
         """Other starts must end at the same values. Each that ends elsewhere asks for one more."""
         wanted, doubts, rtol = self._solver.starts - 1, 0, self._problem.truncation.rtol
+        # Sweeps from a start of low rank are a greedy search, which tends to one local minimum.
+        wide = max(_START_RANK, math.isqrt(_WIDE_CORE // max(self._frame.like.shape)))
         while wanted > 0 and best.measured.residual <= rtol:
             if self._monitor.is_late():
                 cause = "no time was left to look for a missed eigenvalue"
@@ -174,7 +178,7 @@ class EigenRun:
                 cause = "other starts end at other eigenvalues, so that a lower one may be missed"
                 return best, Stop(cause, "give x0, a higher k, or another solver")
             count, values = len(best.vectors), np.sort(best.measured.values)
-            other = self._rough(self._filled([], count))
+            other = self._rough(self._filled([], count + self._spare(best), wide))
             if self._monitor.is_late():
                 continue
             lowest, weights = self._problem.ritz_pairs(both := [*best.vectors, *other], _NEW)
@@ -184,9 +188,16 @@ class EigenRun:
                 wanted, doubts = self._solver.starts, doubts + 1
                 continue
             theirs = self._problem._measured(other)
-            agrees = (np.sort(theirs.values) <= values + slack + theirs.defects.max()).all()
+            agrees = (np.sort(theirs.values)[:count] <= values + slack + theirs.defects.max()).all()
             wanted, doubts = (wanted - 1, doubts) if agrees else (max(wanted, 2), doubts + 1)
         return best, None
+
+    def _spare(self, best: _Found) -> int:
+        """A vector that is nearly a product has next to no residual to lead to another. More
+        vectors then keep other candidates alive, as in a beam search."""
+        rough = [x._round(Truncation(1e-2)) for x in best.vectors]
+        room = self._frame.like.numel() - len(rough)
+        return min(room, max(0, _BEAM - len(rough))) if _max_rank(rough) <= 2 else 0
 
     def _rough(self, start: Vectors) -> Vectors:
         goal = self._problem.truncation

@@ -8,12 +8,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from torchlr.drivers.pencils import Pencil, image_norm
-from torchlr.linalg.arrays import Array
+from torchlr.drivers.pencils import Pencil, image_norm, random_like
+from torchlr.linalg.arrays import Array, widened
+from torchlr.linalg.streams import Stream
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner
+from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum, Summand
 
@@ -29,10 +32,11 @@ class Measured(NamedTuple):
     values: Array
     defects: Array
     overlap: float
+    scale: float
 
     @property
     def residuals(self) -> Array:
-        return self.defects / (np.abs(self.values).max() or 1e-300)
+        return self.defects / self.scale
 
     @property
     def residual(self) -> float:
@@ -61,10 +65,23 @@ class Eigenproblem:
             vectors: its tensors.
 
         Returns:
-            The largest ‖A x − λ M x‖ / ‖M x‖, relative to the largest |λ|. Or the largest cosine
+            The largest ‖A x − λ M x‖ / ‖M x‖, relative to the `scale`. Or the largest cosine
             between two vectors, if that is more.
         """
         return self._measured(vectors).residual
+
+    def scale(self, values: Array) -> float:
+        """Tell what residuals are relative to.
+
+        Args:
+            values: the eigenvalues so far.
+
+        Returns:
+            The largest of their sizes. But no shift of the spectrum makes it far larger than the
+            spectrum's spread, as far as rounding errors allow.
+        """
+        size = float(np.abs(values).max()) or 1e-300
+        return min(size, max(10 * self._spread, 1e-13 * size / (self.truncation.rtol or 1e-13)))
 
     def values(self, vectors: Vectors) -> Array:
         """Compute the Rayleigh quotients of an iterate.
@@ -101,15 +118,31 @@ class Eigenproblem:
         gram = _products(mass, vectors)
         squares = gram.diagonal().real.clip(1e-300)
         values = np.array([float(x._bilinear(A, x).real) for x in vectors]) / squares
-        defects, rough = [], Truncation(0.1, seed=self.truncation.seed)
-        for x, value in zip(vectors, values.tolist(), strict=True):
-            defect = LazySum([Summand(1.0, x, A), Summand(-value, x, mass)]).round(rough)
-            defects.append(float(defect.norm()) / (image_norm(mass, x) or math.nan))
+        defects = list(map(self._defect, vectors, values.tolist()))
         cosines = gram / np.sqrt(squares) / np.sqrt(squares)[:, None] - np.eye(len(gram))
-        found = Measured(values, np.array(defects), float(np.abs(cosines).max()))
+        found = Measured(
+            values, np.array(defects), float(np.abs(cosines).max()), self.scale(values)
+        )
         self._last.clear()
         self._last[key] = list(vectors), found
         return found
+
+    def _defect(self, x: LowRankTensor, value: float) -> float:
+        A, mass = self.pencil.A, self.pencil.mass
+        defect = LazySum([Summand(1.0, x, A), Summand(-value, x, mass)])
+        rough = defect.round(Truncation(0.1, seed=self.truncation.seed))
+        return float(rough.norm()) / (image_norm(mass, x) or math.nan)
+
+    @cached_property
+    def _spread(self) -> float:
+        """The standard deviation of the eigenvalues, as a random tensor shows it."""
+        A = self.pencil.A
+        like = A._like().new_empty(
+            0, dtype=widened(torch.float64, A.is_complex or self.pencil.M.is_complex)
+        )
+        x = random_like(FORMATS.get("tt")._ones_of(A.shape, like), 3, Stream(0, "spread"))
+        value = x._bilinear(self.pencil.A, x).real / x._bilinear(self.pencil.M, x).real
+        return self._defect(x, float(value))
 
     @cached_property
     def _last(self) -> dict[tuple[int, ...], tuple[Vectors, Measured]]:

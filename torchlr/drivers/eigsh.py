@@ -1,5 +1,6 @@
 """`eigsh`, and the test of a mass matrix that it makes possible."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from torchlr.watching import watched
 
 TT = checks.DefaultName("tt")
 _MOST_PAIRS = 1000
+_ROUGH_SWEEPS = 6
 # A mass counts as singular if an eigenvalue is below this share of a typical one.
 _SINGULAR = 1e-13
 
@@ -51,8 +53,9 @@ def eigsh(
         mass: the operator M, Hermitian and positive definite. By default the identity.
         solver: "dmrg", "lobpcg", the name of another eigensolver, or an instance.
         rtol: bounds each ‖H x − λ M x‖ / ‖M x‖, relative to the largest |λ| or, if all are zero, to
-            the next. The default is 1e-6, or 1e-4 in single precision. An eigenvalue's relative
-            error is about the square of that, divided by its relative distance from the others.
+            the next. But however the spectrum is shifted, that counts as at most ten times its
+            spread. The default is 1e-6, or 1e-4 in single precision. An eigenvalue's relative error
+            is about the square of that, divided by its relative distance from the others.
         max_rank: a cap on each vector's ranks, which wins over the tolerance.
         seed: fixes the random numbers. No global generator is used.
         format: the name of the vectors' format. By default it is that of `x0`, or "qtt" for an
@@ -104,22 +107,28 @@ def eigsh(
         return warn_if_short(EigenRun(method, problem, frame).solution(count, starts))
 
 
-@torch.no_grad()
 def check_definite(frame: PencilFrame) -> None:
     """Refuse a mass for which a few sweeps find a tensor with ⟨x, M x⟩ ≤ 0."""
     if (mass := frame.pencil.mass) is None:
         return
+    least = roughly_lowest(Pencil(mass, None), frame.like)
+    if least <= _SINGULAR * image_norm(mass, random_like(frame.like, 1, Stream(0, "mass"))):
+        raise ValueError(
+            f"mass must be positive definite, and has an eigenvalue of {least:.3g} or less"
+        )
+
+
+@torch.no_grad()
+def roughly_lowest(pencil: Pencil, like: LowRankTensor) -> float:
+    """The least Rayleigh quotient that a few sweeps of low rank find."""
     solver = choose_solver("solver", "dmrg", EigenSolver)
-    start = random_like(frame.like._train(), 2, Stream(0, "mass"))
-    problem = Eigenproblem(Pencil(mass, None), Truncation(0.1, 8), Preconditioner({}, mass.shape))
-    for sweep, ((x,), estimate) in enumerate(solver.iterate(problem, [start])):
-        least = float(x._bilinear(mass, x).real / x._dot(x).real)
-        if least <= _SINGULAR * image_norm(mass, start):
-            raise ValueError(
-                f"mass must be positive definite, and has an eigenvalue of {least:.3g} or less"
-            )
-        if estimate <= problem.truncation.rtol or sweep >= 5:
-            return
+    start = random_like(like._train(), 2, Stream(0, "lowest"))
+    problem = Eigenproblem(pencil, Truncation(0.1, 8), Preconditioner({}, pencil.A.shape))
+    for vectors, estimate in itertools.islice(solver.iterate(problem, [start]), _ROUGH_SWEEPS):
+        least = float(problem.values(vectors)[0])
+        if estimate <= problem.truncation.rtol:
+            break
+    return least
 
 
 def _like(H: Operator, format: str, tree: Any, starts: Sequence[LowRankTensor]) -> LowRankTensor:

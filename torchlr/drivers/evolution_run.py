@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlr.drivers.base import EvolutionSolver
+from torchlr.drivers.eigsh import roughly_lowest
 from torchlr.drivers.initial_values import FLOOR, TINY, InitialValueProblem
 from torchlr.drivers.invariants import Invariants
 from torchlr.drivers.monitor import SHORTCUTS, Monitor
@@ -28,6 +29,8 @@ from torchlr.watching import limited, watched
 _FIRST, _ROUNDING = 1.0, 0.2
 _TIGHTER, _MOST_TIGHTER = 5.0, 1e3  # The factor between the tolerances of two runs.
 _TIGHTEST = 1e-14
+# The second run is tighter by as much as errors may grow beyond this factor, down to the other.
+_AMPLIFIED, _ROUNDING_ERRORS = 100.0, 1e-12
 _EXPLODED = 128  # The rank at which a run ends, if the caller has given no cap.
 _BLOWN_UP = 1e140
 
@@ -96,8 +99,10 @@ class EvolutionRun:
     ) -> None:
         self._solver, self._problem, self._frame = solver, problem, frame
         self._monitor = Monitor(solver, "share of the time that is left")
-        steady = problem.source is None
-        self._invariants = Invariants(problem.pencil, problem.start) if steady else None
+        self._invariants = None
+        if problem.source is None:
+            duration = problem.times[-1] - problem.times[0]
+            self._invariants = Invariants(problem.pencil, problem.start, duration)
 
     @torch.no_grad()
     def solution(self) -> Trajectory:
@@ -113,12 +118,14 @@ class EvolutionRun:
             if stall(shortfall or 1e300) or aim < _TIGHTEST or self._is_capped(best, runs):
                 break
             aim /= min(max(_TIGHTER, shortfall / 4), _MOST_TIGHTER)
+            if runs == 1 and (gain := self._amplification(best.states)) > _AMPLIFIED:
+                aim = min(aim, max(aim * _AMPLIFIED / gain, _ROUNDING_ERRORS))
             finer, runs = self._run(aim, runs), runs + 1
             distances = self._distances(finer.states, best.states[: len(finer.states)])
             if (stop := finer.stop) is None:
                 best, errors = finer, distances
             elif runs == 2:  # The finer run tells the error of the first, as far as it came.
-                errors[: len(distances)] = [2 * distance for distance in distances]
+                errors[: len(distances)] = [2 * d if d <= rtol else math.inf for d in distances]
         states, losses = self._results(best.states)
         errors = [error + loss for error, loss in zip(errors, losses, strict=True)]
         status, message = self._verdict(states, errors, best.stop or stop, max(losses))
@@ -157,6 +164,7 @@ class EvolutionRun:
                 with limited(monitor.is_late):
                     step = next(steps, None) if left and not monitor.is_late() else None
                 if (stop := self._obstacle(step, now, left)) is not None:
+                    stop.cause += ", in a run that checks the first" * bool(number)
                     return _Run(states, stop)
                 assert step is not None
                 now, x = step
@@ -191,6 +199,20 @@ class EvolutionRun:
             remedy = "give a max_rank to go on, or loosen rtol, or try another format or tree"
             return Stop(f"{at}, after which the ranks exceed {_EXPLODED}", remedy, Status.MAX_RANK)
         return None
+
+    def _amplification(self, states: list[LowRankTensor]) -> float:
+        """By how much a part of a state may outgrow the rest. Both runs would drop it alike.
+
+        The fastest growth is known for a Hermitian operator. Any other is taken not to grow.
+        """
+        pencil, times = self._problem.pencil, np.array(self._problem.times)
+        if self._invariants and self._invariants.names:
+            return 1.0
+        rate = 0.0
+        if pencil.A.hermitian:
+            rate = -roughly_lowest(replace(pencil, A=-pencil.A), states[0])
+        logs = np.log(self._sizes(states)) - rate * (times - times[0])
+        return math.exp(min((np.maximum.accumulate(logs) - logs).max(), 100))
 
     def _is_capped(self, run: _Run, runs: int) -> bool:
         """Whether the cap alone spoils the last state, so that no further run can help."""
@@ -236,10 +258,13 @@ class EvolutionRun:
         if error <= goal.rtol and len(states) == len(self._problem.times):
             return Status.CONVERGED, f"{name} converged: the error is at most {error:.2e}"
         if stop is not None:
-            known = f"an error of up to {error:.2e}" if error < math.inf else "not all been checked"
+            reached = self._problem.times[len(states) - 1]
+            known = "not all been checked"
+            if 0 < error < math.inf and len(states) > 1:
+                known = f"an error of about {error:.2e}"
             return (
                 stop.status,
-                f"{name} stopped {stop}. The {len(states)} states so far have {known}",
+                f"{name} stopped {stop}. The states up to the time {reached:g} have {known}",
             )
         if goal.max_rank is not None and max(x._max_rank() for x in states) >= goal.max_rank:
             cause = f"at the rank cap max_rank={goal.max_rank}"

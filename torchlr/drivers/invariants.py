@@ -8,7 +8,9 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum, Summand
 
-_ZERO = 1e-12  # The share of a typical product with A that counts as rounding errors.
+# The share of a typical product with A that may be rounding errors, and the share that surely is.
+# In between, a slow leak is told from those by what it loses over the whole time.
+_ZERO, _SURELY, _LOST = 1e-12, 1e-14, 1e-9
 
 
 class Invariants:
@@ -17,10 +19,12 @@ class Invariants:
     Both are linear or homogeneous, so to restore them at the end is as good as at each step.
     """
 
-    def __init__(self, pencil: Pencil, start: LowRankTensor) -> None:
+    def __init__(self, pencil: Pencil, start: LowRankTensor, duration: float) -> None:
         A, self._M, self._ones = pencil.A, pencil.M, start._ones()
         probe = random_like(start, 1, Stream(0, "invariants"))
-        noise, ones = _ZERO * image_norm(A, probe), self._ones / math.sqrt(start.numel())
+        typical, ones = image_norm(A, probe), self._ones / math.sqrt(start.numel())
+        harmless = _LOST * image_norm(pencil.mass, probe) / duration
+        noise = min(_ZERO * typical, max(_SURELY * typical, harmless))
         hermitian_part = LazySum([Summand(1.0, probe, A), Summand(1.0, probe, A.H)])
         self._total = self._sum(start) if image_norm(A.H, ones) <= noise else None
         skew = float(hermitian_part.round(Truncation(0.1)).norm()) <= noise

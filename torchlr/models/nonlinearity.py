@@ -64,10 +64,12 @@ class Nonlinearity:
         return rows if self._steps == 1 else rows.unflatten(0, (-1, self._steps)).mT.flatten(1)
 
     def _values(self, states: Tensor) -> Tensor:
-        return self._function(states).to(states)
+        with np.errstate(over="ignore"):  # A step that goes too far is shortened.
+            return self._function(states).to(states)
 
     def _linearized(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        values, vjp = self._function.differentiated(states)
+        with np.errstate(over="ignore"):
+            values, vjp = self._function.differentiated(states)
         slopes = None if vjp is None else vjp(torch.ones_like(values))
         values = values.to(states)
         if slopes is None:

@@ -100,6 +100,10 @@ class StateEquation:
         self.spatial = Matrices(control_matrix, observation, mass)
         self.steps, self.initial = None, None
         if steps is not None:
+            capacity, initial = (
+                np.full(size, value) if isinstance(value, int | float) else value
+                for value in (capacity, initial)
+            )
             capacity = fields.mass_matrix("capacity", capacity, size, definite=False)
             self.steps = TimeSteps(steps, duration, capacity)
             self.initial = None if initial is None else self._field("initial", initial, size)

@@ -13,9 +13,9 @@ from torchlr.drivers.base import CrossSolver, choose_solver
 from torchlr.drivers.cross_run import approximate
 from torchlr.drivers.solution import Solution
 from torchlr.drivers.verdict import within_limit
-from torchlr.errors import ModelError
 from torchlr.linalg.streams import Stream
 from torchlr.linalg.truncation import Truncation
+from torchlr.models.calls import passing
 from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.pdes.reduction import affordable_rank
@@ -53,7 +53,7 @@ class Crossed(ABC):
         self.parameters, self._law, self._continuous = law.distributions, law, continuous
         self._streams, self._most_rank = Stream(self._goal.seed, "basis"), affordable_rank(unknowns)
         self._snapshots, self._error, self._cut = 0, math.inf, math.inf
-        self.plain, self.rank = False, 0
+        self.plain, self.rank, self._aim = False, 0, math.inf
 
     @property
     def cheap(self) -> bool:
@@ -63,16 +63,13 @@ class Crossed(ABC):
         limit, start = self._cross.time_limit, time.perf_counter() - spent
         self._fit(rtol / 2, start + (limit or math.inf))
         most = {"max_evaluations": _MOST_PLAIN} if self.plain else {}
-        function = ModelOnGrid(self._rows, grid, name="the solution", allow_complex=True, **most)  # type: ignore[arg-type]
+        function = ModelOnGrid(self._passing, grid, name="the solution", allow_complex=True, **most)  # type: ignore[arg-type]
 
         def run(left: float | None) -> Solution:
             solver = replace(self._cross, time_limit=left)
             return approximate(function, solver, self._goal.at(rtol / 2 / self._unevenness))
 
-        try:
-            found = within_limit(run, limit, time.perf_counter() - start)
-        except ModelError as error:  # An exact solve has failed, and has named its point.
-            raise error.__cause__ or error from None
+        found = within_limit(run, limit, time.perf_counter() - start)
         method = "cross" if self.plain else "reduced-basis"
         stats = {**found.stats, "basis": self.rank}
         return replace(found, x=self._expanded(found.x), method=method, stats=stats)
@@ -94,12 +91,20 @@ class Crossed(ABC):
     def _expanded(self, x: LowRankTensor) -> LowRankTensor:
         """The result, from a tensor of such rows."""
 
+    def _passing(self, points: Tensor) -> Tensor:
+        try:
+            return self._rows(points)
+        except Exception as error:  # An exact solve that fails has named its point already.
+            raise passing(error) from None
+
     def _fresh(self, count: int) -> Tensor:
         stream = self._streams.spawn()
         return Samples(self._law, count, stream=stream, continuous=self._continuous).points
 
     def _fit(self, rtol: float, deadline: float) -> None:
         errors = list[float]()
+        if rtol < self._aim:  # A check has failed, and its solves have to join the basis.
+            self._aim, self._error = rtol, math.inf
         while self._error > rtol and (not self.rank or time.perf_counter() < deadline):
             points = self._fresh(max(_FRESH, self._snapshots // 4))
             self._snapshots += len(points)

@@ -105,6 +105,7 @@ def _evolved(
     A._meeting("x0", x0)
 
     def checked(name: str, value: Any) -> LowRankTensor:
+        value = value * x0._ones() if isinstance(value, int | float) else value
         return check_tensor(name, value, x0.shape, allow_complex=True)
 
     varies = callable(source) and not isinstance(source, LowRankTensor)

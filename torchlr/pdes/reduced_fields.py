@@ -26,6 +26,7 @@ from torchlr.sampling.samples import Samples
 from torchlr.tensors.interface import LowRankTensor
 
 _ASSEMBLIES = 1024  # The most for the stand-in of an assembled matrix.
+_LEARNT = 4  # The last batches of a check, which join the basis if it has failed.
 _ROUNDS = 4  # The crosses on a given grid, each with half the tolerance of the last.
 
 
@@ -54,6 +55,7 @@ class ReducedField(Crossed):
         self._reduction = Reduction(
             equation, control, centre, seed=self._goal.seed, executor=executor
         )
+        self._checked: list[Tensor] = []
         spatial = kinds_of(self._reduction.geometry.spatial)
         self.kinds: Indices = np.repeat(spatial, equation.size // len(spatial))
         self._members = torch.from_numpy(np.eye(spatial.max() + 1)[self.kinds])
@@ -62,7 +64,7 @@ class ReducedField(Crossed):
         return by_kind(x, self.kinds)
 
     def exact(self, points: Tensor) -> Tensor:
-        reduction = self._reduction
+        reduction, self._checked = self._reduction, [*self._checked, points[:64]][-_LEARNT:]
         guesses = None if self.plain else reduction.guessed(self._control, points)
         solved = reduction.solves(self._control, points, guesses=guesses)
         return -solved.adjoints if self._adjoint else solved.states
@@ -130,6 +132,8 @@ class ReducedField(Crossed):
     def _project(self, rtol: float) -> None:
         if self.plain:
             return
+        while self._checked:
+            self._reduction.add(self._checked.pop())
         self._reduction.interpolations.refine(rtol, _ASSEMBLIES)
         self._reduction.project(rtol)
         projection = self._reduction.projection

@@ -44,7 +44,10 @@ def evolved_under_law(
             found = _evolved(parameters, given, times, goal, dict(options))
         except BlowUp as error:
             cause = f"the solution blows up before the time {error.time:.6g}, {error.__notes__[0]}"
-            remedy = "check the sign of A, as the equation is M x′ = A x + f"
+            remedy = (
+                "check the sign of A, as the equation is M x′ = A x + f, and whether a coefficient "
+                "may turn negative under the law"
+            )
             if len(earlier := tuple(t for t in times if t < error.time)) < 2:
                 raise ValueError(f"{cause}: {remedy}") from None
             found = evolved_under_law(parameters, given, earlier, goal, options)

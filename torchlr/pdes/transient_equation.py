@@ -25,7 +25,7 @@ from torchlr.tensors.interface import LowRankTensor
 
 # The errors of an exact trajectory and of the source, as shares of the tolerance.
 _EXACT, _SOURCE = 2e-2, 1e-3
-_ZERO = 1e-12  # A column's sum counts as zero if it is this share of its entries.
+_ZERO = 1e-14  # A column's sum counts as zero if it is this share of its entries.
 
 
 class TransientEquation:
@@ -96,6 +96,8 @@ class TransientEquation:
             value = self._source(time)
         except Exception as error:
             raise ModelError(f"{name} raised {error!r}") from error
+        if isinstance(value, int | float):
+            value = np.full(self.size, value)
         if isinstance(value, Parametric | LowRankTensor):
             raise TypeError(
                 f"{name} must be a plain vector: with a Parametric, a source depends either on the "

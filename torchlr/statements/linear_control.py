@@ -21,9 +21,9 @@ class LinearControl:
     where C is the `observation`, or the identity.
 
     With `steps`, the equation is capacity ∂y/∂t + operator y = control_matrix u + load on
-    (0, `duration`], by implicit Euler, and the cost is integrated by the trapezoidal rule on the
-    steps. The control is then m × steps, and `target`, `load` and each bound may have a column for
-    each step too.
+    (0, `duration`], by implicit Euler, and the cost is integrated by the trapezoidal rule from the
+    end of the first step to that of the last, as in `GalerkinControl`. The control is then
+    m × steps, and `target`, `load` and each bound may have a column for each step too.
 
     Args:
         operator: a `Parametric`, for the mean under the law of its parameters. Or an `Operator` on
