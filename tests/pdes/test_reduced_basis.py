@@ -20,7 +20,7 @@ import torchlr as lr
 from tests.dense import relative, stiffness
 from tests.pdes.rods import SYMMETRIC, Dense, controlled, cvar, parts, sobol, tracking, wind
 from torchlr.operators import batches
-from torchlr.pdes import projected_model
+from torchlr.pdes import reduction
 
 LAWS, PARTS, GIVEN = [st.lognorm(0.3)] * 3, parts(), tracking()
 ROD = lr.Parametric(LAWS, None, PARTS)
@@ -223,7 +223,7 @@ def test_state_constraints_agree_with_the_penalised_objective():
 def test_a_basis_that_does_not_suffice_gives_way_to_sampling(monkeypatch):
     given = tracking(47)
     K = lr.Parametric([st.uniform(0.8, 0.4)] * 12, None, parts(47, 12))
-    monkeypatch.setattr(projected_model, "_MOST_RANK", 1)
+    monkeypatch.setattr(reduction, "_MOST_RANK", 1)
     found = lr.minimize(controlled(K, given))
     assert (found.converged, found.method) == (True, "sample-average")
     assert dense_of(K, given).gap(found.x, 1e-5) < 1e-4

@@ -188,7 +188,9 @@ class Search:
             if record.left < edges.runs_for(found):
                 return False
             self._probed = found.region
-            suspects += edges.at_the_ends(found, record, tol, stream)
+            if missed := edges.at_the_ends(found, record, tol, stream):
+                suspects += missed
+                self._earlier.clear()  # They vouched for what has proved wrong.
         self._suspects = [*self._suspects, *suspects][-_MOST_SUSPECTS:]
         return not (suspects or edges.infinite_risk(found))
 
