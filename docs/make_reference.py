@@ -12,7 +12,7 @@ import torchlr as lr
 CHAPTERS = {
     "Tensors": ("tensors", "formats", "storage", "solvers.reciprocal"),
     "Operators": ("operators",),
-    "Parameters and surrogates": ("parameters", "surrogates", "drivers.approximate"),
+    "Parameters and surrogates": ("parameters", "surrogates", "calibration", "drivers.approximate"),
     "Models and statements": ("models", "statements", "solvers.optimization.risk.correction"),
     "Solving": ("drivers", "errors"),
     "Solvers": ("solvers",),

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torchlr import plots, solvers, toolkit
+    from torchlr.calibration.calls import calibrate
+    from torchlr.calibration.posterior import Posterior
     from torchlr.comparing.comparison import Comparison, compare
     from torchlr.drivers.approximate import apply, cross
     from torchlr.drivers.base import (
@@ -54,6 +56,7 @@ if TYPE_CHECKING:
     from torchlr.operators.tensor_valued import ElementwiseOperator, StiffnessOperator
     from torchlr.operators.tt_matrix import TTMatrix
     from torchlr.parameters.chaos import PolynomialChaos
+    from torchlr.parameters.empirical import Empirical
     from torchlr.parameters.grid import ParameterGrid
     from torchlr.parameters.joint import Correlated
     from torchlr.parameters.parametric import Parametric
@@ -93,6 +96,9 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command line can answer without importing torch.
 _SUBMODULES = ("plots", "solvers", "toolkit")
 _EXPORTS = {
+    "calibration.calls": ("calibrate",),
+    "calibration.posterior": ("Posterior",),
+    "parameters.empirical": ("Empirical",),
     "comparing.comparison": ("Comparison", "compare"),
     "drivers.approximate": ("apply", "cross"),
     "drivers.base": (
@@ -193,6 +199,7 @@ __all__ = [
     "EigenSolver",
     "Eigenpairs",
     "ElementwiseOperator",
+    "Empirical",
     "Entropic",
     "EquationModel",
     "EvolutionSolver",
@@ -214,6 +221,7 @@ __all__ = [
     "ParameterGrid",
     "Parametric",
     "PolynomialChaos",
+    "Posterior",
     "Problem",
     "RandomDesign",
     "RegressionSolver",
@@ -239,6 +247,7 @@ __all__ = [
     "UllmannPreconditioner",
     "apply",
     "available",
+    "calibrate",
     "combine",
     "compare",
     "complete",

@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+from torchlr.calibration import files as posterior_files
+from torchlr.calibration.posterior import Posterior
 from torchlr.operators import files as operator_files
 from torchlr.operators.operator import Operator
 from torchlr.registry import FORMATS
@@ -10,6 +12,7 @@ from torchlr.storage import (
     CHECKPOINT,
     COMPARISON,
     OPERATOR,
+    POSTERIOR,
     SURROGATE,
     as_path,
     read_parts,
@@ -22,13 +25,13 @@ from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 
 
-def save(path: str | os.PathLike[str], x: LowRankTensor | Operator | Surrogate) -> None:
-    """Write a tensor, an operator or a surrogate. If that fails, an earlier file stays whole.
+def save(path: str | os.PathLike[str], x: LowRankTensor | Operator | Surrogate | Posterior) -> None:
+    """Write a tensor, an operator or a result. If that fails, an earlier file stays whole.
 
     Args:
         path: the name of the file, which by custom ends in .safetensors.
-        x: a tensor of any registered format, an `Operator`, or a `Surrogate` with its parameters
-            and its runs.
+        x: a tensor of any registered format, an `Operator`, or a `Surrogate` or a `Posterior` with
+            its parameters and its runs.
 
     Raises:
         OSError: if the file cannot be written, is read-only, or is a pipe.
@@ -43,7 +46,10 @@ def save(path: str | os.PathLike[str], x: LowRankTensor | Operator | Surrogate) 
     if isinstance(x, BlockTensor):
         raise TypeError("x is a BlockTensor: save each of its blocks")
     if isinstance(x, Surrogate):
-        write_parts(file, SURROGATE, *surrogate_files.packed(x))
+        version = 3 if x.grid.distributions._joints else 1
+        write_parts(file, SURROGATE, *surrogate_files.packed(x), version)
+    elif isinstance(x, Posterior):
+        write_parts(file, POSTERIOR, *posterior_files.packed(x), 3)
     elif isinstance(x, Operator):
         write_parts(file, OPERATOR, *operator_files.packed(x))
     else:
@@ -58,7 +64,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: the name of the file.
 
     Returns:
-        The tensor, the `Operator` or the `Surrogate`, on the CPU.
+        The tensor, the `Operator`, the `Surrogate` or the `Posterior`, on the CPU.
 
     Raises:
         OSError: if the file cannot be read.
@@ -72,11 +78,15 @@ def load(path: str | os.PathLike[str]) -> Any:
         )
     if name == COMPARISON:
         raise ValueError(f"{file} holds the runs of a comparison: give its folder to compare")
-    if name not in (OPERATOR, SURROGATE):
+    readers: Any = {
+        OPERATOR: operator_files,
+        SURROGATE: surrogate_files,
+        POSTERIOR: posterior_files,
+    }
+    if name not in readers:
         return rebuild(file, name, parts, structure)
     try:
-        reader = operator_files if name == OPERATOR else surrogate_files
-        return reader.unpacked(file, parts, structure)
+        return readers[name].unpacked(file, parts, structure)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         kind = name.removeprefix("torchlr ")
         raise ValueError(f"{file} does not hold a valid {kind}: {error}") from error

@@ -4,15 +4,29 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
+from torchlr.calibration.posterior import Posterior
 from torchlr.drivers.solution import Solution
-from torchlr.linalg.arrays import as_real, as_vector, to_numpy
+from torchlr.linalg.arrays import Array, as_list, as_real, as_vector, to_numpy
 from torchlr.parameters.statistics import SobolIndices
+from torchlr.surrogates.surrogate import Surrogate
 
-__all__ = ["band", "convergence", "distributions", "field", "sobol_indices"]
+__all__ = [
+    "band",
+    "convergence",
+    "density",
+    "distributions",
+    "field",
+    "posterior",
+    "predictions",
+    "sobol_indices",
+]
+
+_SAMPLES, _MOST_PARAMETERS = 20_000, 8
 
 
 def field(points: Any, values: Any, *, triangles: Any = None, title: str = "") -> Figure:
@@ -135,6 +149,103 @@ def sobol_indices(indices: SobolIndices, *, names: Sequence[str] | None = None) 
     return figure
 
 
+def density(surrogate: Surrogate) -> Figure:
+    """Plot the density of a surrogate's output, with its mean and the range that holds 95%.
+
+    Args:
+        surrogate: one of a single output, such as `s["stress"]` or `s[0]`.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    >>> s = lr.surrogate(lambda p: p.sum(1).exp(), [scipy.stats.uniform()] * 2)
+    >>> lr.plots.density(s).savefig(folder / "density.png")
+    """
+    values = to_numpy(_checked(surrogate).sample(_SAMPLES))
+    if values[0].size > 1:
+        raise ValueError(f"surrogate has {values[0].size} outputs: choose one, as by s[0]")
+    figure = _figure()
+    axes = figure.add_subplot(xlabel="output", ylabel="density")
+    _histogram(axes, values.ravel())
+    axes.axvline(float(surrogate.mean()), color="C1", label="mean")
+    axes.axvspan(*np.quantile(values, [0.025, 0.975]), color="0.92", zorder=0, label="95%")
+    axes.legend()
+    return figure
+
+
+def predictions(surrogate: Surrogate, points: Any = None, values: Any = None) -> Figure:
+    """Plot what a surrogate predicts against the values of runs, and its errors below.
+
+    Args:
+        surrogate: any. All its outputs share the axes, so choose among unlike ones by `s[name]`.
+        points, values: N runs of the model. By default the surrogate's own, which flatter it as far
+            as it was fitted to them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
+    own = _checked(surrogate).points, surrogate.values
+    if (points is None) != (values is None):
+        raise TypeError("give both points and values, or neither")
+    label, (points, values) = (
+        ("its own runs", own) if points is None else ("runs", (points, values))
+    )
+    if points is None:
+        raise ValueError("surrogate keeps no runs: give points and values")
+    predicted, exact = to_numpy(surrogate(points)), to_numpy(as_real("values", values))
+    if exact.shape != predicted.shape:
+        raise ValueError(f"values must have shape {predicted.shape}, got {exact.shape}")
+    figure = _figure()
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    style: dict[str, Any] = {"marker": ".", "linestyle": "", "rasterized": exact.size > _SAMPLES}
+    upper.axline((exact.min(), exact.min()), slope=1, color="grey", linewidth=0.8)
+    upper.plot(exact.ravel(), predicted.ravel(), **style)
+    lower.axhline(0, color="grey", linewidth=0.8)
+    lower.plot(exact.ravel(), (predicted - exact).ravel(), **style)
+    upper.set(ylabel="surrogate")
+    lower.set(xlabel=label, ylabel="error")
+    return figure
+
+
+def posterior(posterior: Posterior, *, parameters: Sequence[int | str] | None = None) -> Figure:
+    """Plot the density of each parameter of a posterior, and below it that of each pair.
+
+    Args:
+        posterior: the result of `calibrate`.
+        parameters: the names or numbers of those to show. By default the first eight that vary.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"posterior must come from calibrate(), got {type(posterior).__name__}")
+    law, points = posterior._law, to_numpy(posterior.sample(_SAMPLES))
+    chosen = np.flatnonzero(np.ptp(points, axis=0))[:_MOST_PARAMETERS].tolist() or [0]
+    if parameters is not None:
+        chosen = [
+            law._number("parameters", key)
+            for key in as_list("parameters", parameters, "names or numbers")
+        ]
+    side = max(4.0, 1.6 * len(chosen))
+    figure = Figure(figsize=(side, side), layout="constrained")
+    panels = figure.subplots(len(chosen), len(chosen), sharex="col", squeeze=False)
+    labels = [law.names[k] if law.names else f"parameter {k}" for k in chosen]
+    for (i, j), axes in np.ndenumerate(panels):
+        x, y = points[:, chosen[j]], points[:, chosen[i]]
+        if j > i:
+            axes.remove()
+        elif j == i:
+            _histogram(axes, x)
+            axes.set(yticks=[])
+        else:
+            axes.hist2d(x, y, bins=40, range=[_bulk(x), _bulk(y)], cmap="Blues", rasterized=True)
+            axes.set(ylabel="" if j else labels[i])
+            axes.tick_params(labelleft=not j)
+        axes.set(xlabel=labels[j] if i == len(chosen) - 1 else "")
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+    return figure
+
+
 def convergence(
     solution: Solution, *, measure: str = "residual", tol: float | None = None
 ) -> Figure:
@@ -164,6 +275,26 @@ def convergence(
     lower.set_ylim(0, 1.15 * max(step.max_rank for step in steps))
     lower.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
+
+
+def _checked(surrogate: Any) -> Surrogate:
+    if not isinstance(surrogate, Surrogate):
+        raise TypeError(f"surrogate must be a Surrogate, got {type(surrogate).__name__}")
+    if surrogate.x.dtype.is_complex:
+        raise TypeError("surrogate is complex, and only a real one can be plotted")
+    return surrogate
+
+
+def _bulk(values: Array) -> tuple[float, float]:
+    """A range that leaves out far tails, and is never empty."""
+    low, high = np.quantile(values, [0.001, 0.999])
+    margin = 0.02 * ((high - low) or abs(high) or 1.0)
+    return low - margin, high + margin
+
+
+def _histogram(axes: Axes, values: Array) -> None:
+    counts, edges = np.histogram(values, 50, _bulk(values))
+    axes.stairs(counts / (len(values) * np.diff(edges)), edges, fill=True, alpha=0.7)
 
 
 def _figure() -> Figure:

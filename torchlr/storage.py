@@ -16,18 +16,20 @@ from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.writing import atomic_write
 
-VERSION = 2
+VERSION = 3  # Only a file that holds a joint law needs this one.
 # safetensors has no complex128. So a complex array is stored as real pairs, under its name with
 # this ending. Only files that have one need version 2.
 _COMPLEX = " (complex)"
 # These stand in the place of a format's name.
 CHECKPOINT, SURROGATE, COMPARISON = "torchlr checkpoint", "torchlr surrogate", "torchlr comparison"
-OPERATOR = "torchlr operator"
+OPERATOR, POSTERIOR = "torchlr operator", "torchlr posterior"
 # safetensors refuses a header of over 100 MB. A longer structure is the array of this name instead.
 _LONGEST_STRUCTURE, _STRUCTURE = 90_000_000, "torchlr structure"
 
 
-def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure: Any) -> None:
+def write_parts(
+    file: Path, format: str, parts: Mapping[str, Tensor], structure: Any, version: int = 1
+) -> None:
     # safetensors refuses arrays that are strided or share memory.
     copies = {
         name: part.detach()
@@ -37,7 +39,7 @@ def write_parts(file: Path, format: str, parts: Mapping[str, Tensor], structure:
     }
     paired = [name for name, part in copies.items() if part.is_complex()]
     copies |= {name + _COMPLEX: torch.view_as_real(copies.pop(name)) for name in paired}
-    metadata = {"torchlr_version": str(VERSION if paired else 1), "format": format}
+    metadata = {"torchlr_version": str(max(version, 2 if paired else 1)), "format": format}
     text = json.dumps(structure)
     # The header is JSON too, so each quote and backslash takes two characters there.
     if len(text) + text.count('"') + text.count("\\") <= _LONGEST_STRUCTURE:

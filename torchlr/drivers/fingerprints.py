@@ -179,6 +179,9 @@ def _grid(name: str, grid: ParameterGrid) -> Pairs:
     yield from describe(name, torch.cat([*mapped.independent.nodes, *mapped.weights]))
     yield from describe(f"{name}.rules", torch.cat([*grid.independent.nodes, *grid.weights]))
     yield from describe(f"{name}.corner", grid.points(np.zeros((1, len(grid.shape)), int)))
+    for k, (_, joint) in enumerate(grid.distributions._joints):
+        for j, law in enumerate(joint.marginals):
+            yield f"{name}.joints[{k}][{j}]", [1, float(law.mean() + law.std() / 3)]
     yield from describe(f"{name}.correlation", grid.distributions._root)
 
 

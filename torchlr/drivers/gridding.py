@@ -22,10 +22,10 @@ from torchlr.operators.operator import KroneckerOperator, Operator
 from torchlr.operators.tensor_terms import Pattern, TensorTerm
 from torchlr.parameters import resolution
 from torchlr.parameters.families import Affine, Family
-from torchlr.parameters.grid import ParameterGrid
+from torchlr.parameters.grid import ParameterGrid, latent_rules
 from torchlr.parameters.interpolation import EmpiricalInterpolation
 from torchlr.parameters.joint import Parameters
-from torchlr.parameters.quadrature import Rule, make_rules
+from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.variables import Variable
 from torchlr.sampling.samples import Samples
 from torchlr.tensors.creation import from_cores, from_factors
@@ -48,6 +48,8 @@ def finer_grid(
     """A grid on which the decay of these tensors promises `rtol` between the nodes. Each parameter
     gets at least `least` more. None if none can have or needs more."""
     counts, share = np.array(grid.shape) + least, rtol / math.sqrt(len(grid.shape))
+    if all(rule.complete for rule in grid._rules):
+        return None
     for part in parts:
         ordered, x, order = grid._in_leaf_order(part.detach().to("cpu", double(part.dtype)))
         grams = resolution.grams(resolution.coefficients(ordered._cores(x), ordered._rules))
@@ -59,7 +61,7 @@ def finer_grid(
 
 
 def _grid(parameters: Parameters, counts: Sequence[int]) -> ParameterGrid:
-    rules = make_rules(parameters._latent, counts)
+    rules = latent_rules(parameters, counts)
     return ParameterGrid._of_rules(list(map(_in_suitable_variable, rules)), parameters)
 
 

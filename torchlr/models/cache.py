@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from torchlr.models.journal import Journal, Origin, decoded, insert, origin
 
-RUNS, FAILURES, GRADIENTS, REPEATS = "run", "failure", "gradient", "repeat"
+RUNS, FAILURES, GRADIENTS, REPEATS, NAMES = "run", "failure", "gradient", "repeat", "names"
 
 _START = "start"
 _TABLES = (
@@ -177,7 +177,7 @@ class Cache:
             "SELECT CAST(reason AS TEXT), rowid, call_number, attempts, shape, dtype, points, "
             "outputs, checksum FROM extras WHERE kind = ? ORDER BY rowid"
         )
-        for kind in (FAILURES, GRADIENTS, REPEATS):
+        for kind in (FAILURES, GRADIENTS, REPEATS, NAMES):
             self._entries[kind] = [
                 Entry(*batch, origin(*row[:3]), (reason or b"").decode(errors="replace"))
                 for reason, *row in database.execute(query, [kind])

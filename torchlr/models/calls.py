@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from torchlr.errors import ModelError, ServerError
 from torchlr.linalg.arrays import Indices, as_numbers
+from torchlr.models.outputs import Names, joined
 from torchlr.models.simulator import Simulator
 from torchlr.watching import OutOfTime
 
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         calls, seconds: the number of rows that the model got, and the time that it took.
+        names: those of the outputs, if they have any.
     """
 
     rows: Indices
@@ -49,6 +51,7 @@ class Outcome(NamedTuple):
     faults: tuple[Fault, ...] = ()
     calls: int = 0
     seconds: float = 0.0
+    names: Names | None = None
 
     def fatal(self, *, skip: bool = False) -> Fault | None:
         """The first fault that ends a request."""
@@ -126,31 +129,44 @@ def one_by_one(
     """
     results: dict[int, NDArray[Any] | Fault] = {}
     start, shape, serial = time.perf_counter(), None, own_workers(model) == 1
+    names: Names | None = None
     try:
         for row, returned in model._each(points):
-            results[row] = result = _of_point(model, returned, allow_complex)
+            result, own = _of_point(model, returned, allow_complex)
             if not isinstance(result, Fault):
-                shape = result.shape if shape is None else shape
-                if result.shape != shape:
-                    results[row] = result = Fault(0, "changed its number of outputs", kind="model")
+                shape, names = (result.shape, own) if shape is None else (shape, names)
+                if result.shape != shape or own != names:
+                    what = "number" if own == names else "names"
+                    result = Fault(0, f"changed its {what} of outputs", kind="model")
+            results[row] = result
             if isinstance(result, Fault) and serial and not (skip and result.kind == "run"):
                 break
             if len(results) == size:
-                yield _joined(results, start)
+                yield _joined(results, start, names)
                 results, start = {}, time.perf_counter()
     except ServerError as error:
-        outcome = _joined(results, start)
+        outcome = _joined(results, start, names)
         yield outcome._replace(faults=(*outcome.faults, _raised(model, error)))
         return
     except (KeyboardInterrupt, OutOfTime):
         if results:
-            yield _joined(results, start)
+            yield _joined(results, start, names)
         raise
     if results:
-        yield _joined(results, start)
+        yield _joined(results, start, names)
 
 
-def _of_point(model: Any, returned: Any, allow_complex: bool) -> NDArray[Any] | Fault:
+def _of_point(
+    model: Any, returned: Any, allow_complex: bool
+) -> tuple[NDArray[Any] | Fault, Names | None]:
+    try:
+        returned, names = joined("its result", returned, rows=False, allow_complex=allow_complex)
+    except (TypeError, ValueError) as error:
+        return Fault(0, f"failed: {error}", kind="model"), None
+    return _of_numbers(model, returned, allow_complex), names
+
+
+def _of_numbers(model: Any, returned: Any, allow_complex: bool) -> NDArray[Any] | Fault:
     """A copy of the result for one point, or its fault."""
     if isinstance(returned, Exception):
         return _raised(model, returned)
@@ -169,8 +185,9 @@ def _of_point(model: Any, returned: Any, allow_complex: bool) -> NDArray[Any] | 
 
 def _of_batch(model: Any, returned: Any, count: int, allow_complex: bool) -> Outcome:
     try:
+        returned, names = joined("its result", returned, rows=True, allow_complex=allow_complex)
         values = _numbers(returned, allow_complex)
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         return _failure(Fault(0, f"failed: {error}", kind="model"))
     if values.ndim not in (1, 2) or len(values) != count or not values.size:
         text = (
@@ -179,10 +196,10 @@ def _of_batch(model: Any, returned: Any, count: int, allow_complex: bool) -> Out
         )
         return _failure(Fault(0, text, kind="model"))
     if (finite := np.isfinite(values)).all():
-        return Outcome(np.arange(count), values.copy())
+        return Outcome(np.arange(count), values.copy(), names=names)
     good = finite.reshape(count, -1).all(1)
     faults = (_not_finite(row, values[row]) for row in np.flatnonzero(~good).tolist())
-    return Outcome(np.flatnonzero(good), values[good], tuple(faults))
+    return Outcome(np.flatnonzero(good), values[good], tuple(faults), names=names)
 
 
 def _numbers(returned: Any, allow_complex: bool) -> NDArray[Any]:
@@ -194,11 +211,11 @@ def _not_finite(row: int, values: NDArray[Any]) -> Fault:
     return Fault(row, text, values=values.copy() if np.isfinite(values).any() else None)
 
 
-def _joined(results: dict[int, NDArray[Any] | Fault], start: float) -> Outcome:
+def _joined(results: dict[int, NDArray[Any] | Fault], start: float, names: Names | None) -> Outcome:
     good = {row: value for row, value in results.items() if not isinstance(value, Fault)}
     faults = tuple(f._replace(row=row) for row, f in results.items() if isinstance(f, Fault))
     rows, values = np.fromiter(good, np.int64, len(good)), np.array(list(good.values()))
-    return Outcome(rows, values, faults, len(results), time.perf_counter() - start)
+    return Outcome(rows, values, faults, len(results), time.perf_counter() - start, names)
 
 
 def _raised(model: Any, error: Exception) -> Fault:

@@ -78,7 +78,7 @@ class Model:
             results, it widens them to suit that, and says so.
 
     Attributes:
-        continuous, grid: whether distributions were given, and the grid that tensors are on.
+        continuous, grid: whether the law is more than the grid that tensors are on, and that grid.
         by_differences: whether gradients are finite differences.
         noise: for an optimiser, the size of any noise or ripple that was found in the cost.
         start, lower, upper: float64 vectors. An absent bound is infinite.
@@ -116,6 +116,7 @@ class Model:
         self.grid = (
             ParameterGrid(as_parameters("grid", grid)) if self.continuous else check_grid(grid)
         )
+        self.continuous &= not self.grid._is_the_law
         self._adjoint, self.by_differences = adjoint, adjoint == _DIFFERENCES
         given = as_real("start", start).detach()
         if given.squeeze().ndim > 1 or not given.numel():

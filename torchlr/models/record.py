@@ -1,9 +1,11 @@
 """The record of a function's runs. Each is counted, kept, and made only once."""
 
+import json
 import math
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +14,10 @@ from numpy.typing import NDArray
 from torchlr.errors import ModelError, ServerError
 from torchlr.linalg.arrays import Indices, check_real
 from torchlr.models.budget import Budget
-from torchlr.models.cache import FAILURES, RUNS, Cache, Entry
+from torchlr.models.cache import FAILURES, NAMES, RUNS, Cache, Entry
 from torchlr.models.calls import Fault, Outcome, counted, model_error
 from torchlr.models.dispatch import Dispatcher, Function
+from torchlr.models.outputs import Names, restored
 from torchlr.workers import CHUNKS
 
 _BATCH_ENTRIES = 2**22
@@ -49,10 +52,12 @@ class Record:
         failed: for each run that failed, its place among all and its fault.
         outputs, stored_outputs: the shape of the value at one point, once it is known; and that of
             the values in the cache.
+        output_names: those of the outputs, if they have any.
     """
 
     _kind = RUNS  # That of its entries in the cache.
     _place = "point"
+    output_names: Names | None = None
     _price = 1  # The runs of the user's model that a row takes.
 
     def __init__(
@@ -257,6 +262,12 @@ class Record:
             if fault := self._misfit(outcome):
                 self._misfits = fault._replace(row=0)
                 return fault
+            if outcome.names and not self.output_names:
+                self.output_names = outcome.names
+                if self.cache:
+                    self.cache.add(
+                        NAMES, points[:1], np.zeros((1, 0)), 0, json.dumps(outcome.names)
+                    )
             if len(rows := outcome.rows):
                 self._keep(places[rows], outcome.values)
                 done[marks[rows]] = True
@@ -288,6 +299,10 @@ class Record:
     def _misfit(self, outcome: Outcome) -> Fault | None:
         if len(outcome.rows) and np.iscomplexobj(outcome.values) and self._is_real():
             text = "returned complex numbers after real ones: give it a complex result everywhere"
+            return Fault(int(outcome.rows[0]), text, kind="model")
+        if len(outcome.rows) and self.output_names not in (None, outcome.names):
+            earlier = [name for name, _ in self.output_names or ()]
+            text = f"changed the names, order or sizes of its outputs, which were {earlier}"
             return Fault(int(outcome.rows[0]), text, kind="model")
         needed = self.stored_outputs if self.outputs is None else self.outputs
         if not len(outcome.rows) or needed in (None, outcome.values.shape[1:]):
@@ -331,6 +346,9 @@ class Record:
 
     def _load(self, cache: Cache) -> None:
         """A failure is known to its own call, and to a later one that skips failures."""
+        for entry in cache.entries(NAMES):
+            with suppress(TypeError, ValueError):
+                self.output_names = restored(json.loads(entry.reason))
         earlier = cache.earlier_failures() if self.skip else []
         for entry in [*earlier, *filter(cache.owns, cache.entries(FAILURES))]:
             if entry.points.shape[1] == self._order:

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array, as_numbers, to_numpy
+from torchlr.models.outputs import joined
 
 
 class Simulator:
@@ -84,6 +85,8 @@ def _owned(result: Any) -> Any:
 
 
 def _as_tensors(result: Any, *, pair: bool) -> Any:
+    if not pair and joined("its result", result, rows=True)[1]:
+        return result
     if pair and isinstance(result, tuple) and len(result) == 2:
         return as_numbers("its cost", result[0]), as_numbers("its state", result[1])
     return (

@@ -118,6 +118,14 @@ class StateEquation:
             self.nonlinearity = Nonlinearity(nonlinearity, size, self.size // size)
         self._families: tuple[Family, Family, Family] | None = None
 
+    @classmethod
+    def without_cost(cls, operator: Any, grid: Any, load: Any, **more: Any) -> "StateEquation":
+        """An equation that is only solved. Its one control does nothing, and it has no cost."""
+        size, observation = operator.shape[0], more.get("observation")
+        zeros = np.zeros(size if observation is None else _observation(observation, size).shape[0])
+        none = {"control_matrix": scipy.sparse.csr_array((size, 1)), "target": zeros, "mass": zeros}
+        return cls(operator=operator, grid=grid, load=load, **none, **more)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the state, with any steps, and the nodes of any grid."""

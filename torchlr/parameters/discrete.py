@@ -20,9 +20,10 @@ _REACHES = [4**k for k in range(3, 11)]  # How far each table reaches, up to `_M
 # A normalising constant of few digits may give the third amount too much.
 _SUSPECT, _MISSING, _EXCESS = 1e-12, 1e-6, 1e-3
 _VARIANCE_RTOL = 1e-3
-_STABLE_NODES = 32  # The polynomials' recurrence is stable up to this many nodes.
+_STABLE_NODES = 32  # For evenly spaced values, the recurrence is stable up to so many nodes.
 # It is also stable up to this multiple of the square root of the number of values.
 _STABLE_FACTOR = 3
+_DEFECT, _MOST_TRIED = 1e-6, 2**22  # In the polynomials' orthonormality, and entries to test it on.
 _FEW_CASES = 8  # With more values, a model is taken to vary smoothly from one to the next.
 
 
@@ -123,8 +124,15 @@ class Discrete:
 
     @cached_property
     def most_nodes(self) -> int:
-        count = len(self.values)
-        return min(count, max(_STABLE_NODES, _STABLE_FACTOR * math.isqrt(count)))
+        """Beside a value that lies far from the others, the recurrence soon loses its digits."""
+        size = len(self.values)
+        most = min(size, max(_STABLE_NODES, _STABLE_FACTOR * math.isqrt(size)))
+        count = min(most, 2 * _STABLE_NODES, _MOST_TRIED // size)
+        with np.errstate(all="ignore"):
+            found = Recurrence.of(self.values, self.masses, count).at(self.values)
+            defects = np.tril(np.abs(found.T * self.masses @ found - np.eye(count))).max(1)
+        spoilt = np.flatnonzero(~(defects < _DEFECT))
+        return max(int(spoilt[0]), min(size, 2)) if len(spoilt) else most
 
     def gauss(self, count: int) -> tuple[Array, Array]:
         """Return the Gauss rule. Its nodes lie between the values, unless it has one for each."""

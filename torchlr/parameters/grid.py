@@ -1,9 +1,11 @@
 """The tensor grid of uncertain parameters."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -24,12 +26,14 @@ from torchlr.parameters import resolution, statistics
 from torchlr.parameters.affine import checked_matrices
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.joint import Parameters, as_parameters
+from torchlr.parameters.joints import Table
 from torchlr.parameters.quadrature import Rule, make_rules
 from torchlr.parameters.shapley import shapley_effects
 from torchlr.parameters.statistics import SobolIndices
 from torchlr.parameters.tails import TailSampler
 from torchlr.registry import FORMATS
 from torchlr.sampling.laws import Law
+from torchlr.sampling.samples import Samples
 from torchlr.tensors.interface import LowRankTensor, as_scalar, check_tensor
 from torchlr.tensors.ordering import leaf_order, reordered
 
@@ -47,7 +51,8 @@ class ParameterGrid(Law):
         distributions: a list, or a dict by name, of distributions of finite variance and of
             constants; or `Correlated` ones. The mode of a correlated parameter is that of an
             independent normal variable, from which `points` computes it. The nodes of a discrete
-            one are values that it takes, so it may have fewer than are asked for.
+            one are values that it takes, so it may have fewer than are asked for. The first mode
+            of an `Empirical` runs over all its rows, and its others have one node.
         nodes: the number of nodes of each, or a list with one number for each, or a dict by name.
         rules: "gauss" gives each law its own Gauss rule, so that its moments are exact. A tail that
             is heavier than exponential, as the log-normal one, has no such rule that converges. It
@@ -81,7 +86,7 @@ class ParameterGrid(Law):
             counts = (checks.integer("nodes", nodes, maximum=limits.NODES),) * len(listed)
         if len(counts) != len(listed):
             raise ValueError(f"nodes has {len(counts)} counts for {len(listed)} distributions")
-        self._rules = make_rules(listed._latent, counts, mapped=rules == "mapped")
+        self._rules = latent_rules(listed, counts, mapped=rules == "mapped")
 
     @classmethod
     def _of_rules(cls, rules: Sequence[Rule], parameters: Parameters) -> Self:
@@ -143,6 +148,15 @@ class ParameterGrid(Law):
         """
         first, matrices = checked_matrices(constant, factors, len(self.shape))
         terms: list[dict[int, Any]] = [] if first is None else [{0: first}]
+        if (table := self._parameters._table) is not None:
+            rows, pairs = (
+                1 + self._parameters._joined[0],
+                zip(matrices, table.points.T, strict=True),
+            )
+            terms += [
+                {0: matrix, rows: Nodes(torch.tensor(x, device="cpu"))} for matrix, x in pairs
+            ]
+            return KroneckerOperator(terms, (matrices[0].shape[0], *self.shape))
         offsets, mixing = self._parameters._affine("grid.operator")
         for matrix, offset, row in zip(matrices, offsets, mixing, strict=True):
             terms += [{0: matrix.scaled(float(offset))}] if offset else []
@@ -288,6 +302,7 @@ class ParameterGrid(Law):
             standard errors.
         """
         grid, ordered, order = self._in_leaf_order(y)
+        grid = grid._as_independent("Shapley effects") if grid._parameters._joints else grid
         sampler, parameters = grid._sampler(ordered, samples, seed), grid._parameters
         unmixing = np.linalg.inv(parameters._root) if self._mixes else np.eye(len(order))
         found = shapley_effects(
@@ -408,7 +423,9 @@ class ParameterGrid(Law):
         seed = checks.integer("seed", seed, minimum=0)
         grid, y, _ = self._in_leaf_order(y)
         cores = grid._cores(y)
-        return TailSampler(cores, grid._rules, count, seed, cores[0].new_zeros(cores[0].shape[1]))
+        weights = grid._parameters._weights if grid._parameters._is_weighted else None
+        noise = cores[0].new_zeros(cores[0].shape[1])
+        return TailSampler(cores, grid._rules, count, seed, noise, weights=weights)
 
     def _with_error(self, y: LowRankTensor, values: Tensor, errors: Tensor) -> Tensor:
         estimate = self._shaped(values, y)
@@ -416,6 +433,8 @@ class ParameterGrid(Law):
         return estimate
 
     def _anova(self, y: LowRankTensor) -> statistics.Anova:
+        if self._parameters._joints:
+            return self._as_independent("Sobol indices")._anova(y)
         if dependent := self._parameters._dependent:
             raise ValueError(
                 f"Sobol indices need independent parameters, and parameter "
@@ -427,6 +446,17 @@ class ParameterGrid(Law):
             return statistics.Anova(cores, weights)
         # Conversion to a train has spread rounding errors across the physical entries.
         return statistics.Anova(cores, weights, self.mean_square(y).detach().max().sqrt())
+
+    def _as_independent(self, statistic: str) -> "ParameterGrid":
+        """The same grid, under a law without the joint ones, if those show no dependence."""
+        given = self._parameters
+        if self._mixes or not all(joint.seems_independent for _, joint in given._joints):
+            raise ValueError(
+                f"{statistic} need independent parameters, and these have a joint law that is not. "
+                "Fit the runs again under lr.Correlated(list(s.grid.distributions), correlation), "
+                "and take its shapley_effects()"
+            )
+        return self._of_rules(self._rules, Parameters._of(given, given.names, given.correlation))
 
     def _groups(self, groups: Any) -> list[list[int]]:
         found = []
@@ -470,6 +500,16 @@ class ParameterGrid(Law):
         pairs = zip(self._rules, uniforms.T, strict=True)
         return self._physical(np.stack([r.variable.ppf(column) for r, column in pairs], axis=1))
 
+    def _weighted(self, uniforms: Array) -> tuple[Array, Array] | None:
+        parameters = self._parameters
+        return (
+            parameters._weighted(scipy.special.ndtri(uniforms)) if parameters._is_weighted else None
+        )
+
+    @property
+    def _is_the_law(self) -> bool:
+        return self._mixes and self._parameters._table is not None
+
     def _interpolated(self, cores: Sequence[Tensor], uniforms: Array) -> Tensor:
         def lagrange(k: int, rows: slice) -> Array:
             return self._rules[k].at_probabilities(uniforms[rows, k])
@@ -478,9 +518,18 @@ class ParameterGrid(Law):
         return statistics.interpolate([cores[0], *cores], lagrange, len(uniforms))
 
     def _interpolated_mean(self, y: LowRankTensor) -> Tensor:
+        if self._parameters._is_weighted:
+            (first, *cores), samples = self._cores(y), self._many_samples
+            return self._shaped(first[0] @ (samples.weights @ samples.coordinates(cores)), y)
         return self._of_rules([rule.interpolatory for rule in self._rules], self._parameters).mean(
             y
         )
+
+    @cached_property
+    def _many_samples(self) -> Samples:
+        """No rule has the weights of a law, so they come from so many samples that those of an
+        optimiser are far less accurate."""
+        return Samples(self, 2**17, 0, "mean", continuous=True)
 
     def _nearest(self, point: Tensor) -> Tensor:
         pairs = zip(self.distributions, point.numpy(), strict=True)
@@ -515,6 +564,17 @@ class ParameterGrid(Law):
                 "physical modes come first, parameters last"
             )
         return y.ndim - len(self.shape)
+
+
+def latent_rules(
+    parameters: Parameters, counts: Sequence[int], *, mapped: bool = False
+) -> list[Rule]:
+    """The rule of a table has all its rows, since no fewer stand for them."""
+    counts = list(counts)
+    for columns, joint in parameters._joints:
+        if isinstance(joint, Table):
+            counts[columns[0]] = len(joint.weights)
+    return make_rules(parameters._latent, counts, mapped=mapped)
 
 
 def _ordered(y: LowRankTensor, statistic: str) -> LowRankTensor:

@@ -34,8 +34,8 @@ def check_law(name: str, given: Any) -> Any:
     if not isinstance(family, scipy.stats.rv_continuous):
         if "multivariate" in type(law).__name__:
             raise TypeError(
-                f"{name} must be the law of one number: give a multivariate normal law in the "
-                "place of all parameters, or join single ones by lr.Correlated"
+                f"{name} is a law of several numbers that torchlr does not take: join single ones "
+                "by lr.Correlated, or give lr.Empirical of its samples"
             )
         raise TypeError(
             f"{name} must be a frozen scipy.stats distribution, such as scipy.stats.uniform(-1, 2),"
@@ -126,6 +126,11 @@ class Tabulated(scipy.stats.rv_continuous):  # type: ignore[misc]
 
     def _sf(self, x: Array) -> Any:
         return scipy.special.ndtr(-self._score(x))
+
+    def _stats(self) -> tuple[Any, Any, None, None]:
+        scores = np.linspace(-9, 9, 4097)
+        values, weights = self._value(scores), scipy.special.softmax(-(scores**2) / 2)
+        return (mean := weights @ values), weights @ (values - mean) ** 2, None, None
 
     def _ppf(self, q: Array) -> Array:
         return self._value(scipy.special.ndtri(q))

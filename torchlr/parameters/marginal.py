@@ -1,10 +1,12 @@
-"""The grid of a surrogate of correlated parameters.
+"""The grid of a surrogate of dependent parameters.
 
 A model is far smoother in its parameters than in the independent variables behind them. So such a
 surrogate is a polynomial in the parameters, and its statistics come from samples of their law.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.special
@@ -13,9 +15,9 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Array, check_allocation
 from torchlr.linalg.streams import Stream
-from torchlr.parameters.discrete import switches
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
+from torchlr.parameters.statistics import interpolate
 from torchlr.parameters.tails import TailSampler
 from torchlr.sampling.estimates import REPLICATES, replicated, standard_error
 from torchlr.tensors.interface import LowRankTensor, check_tensor
@@ -57,16 +59,36 @@ class MarginalGrid(ParameterGrid):
         grid, _, order = self._in_leaf_order(y)
         # The points are the same for every tensor, whatever the order of its leaves.
         mixed = lambda scores: grid._parameters._mixed(scores[:, order])  # noqa: E731
-        return replace(super()._sampler(y, samples, seed), mixed=mixed)
+        found, table = super()._sampler(y, samples, seed), grid._parameters._table
+        weights = found.weights and (lambda scores: grid._parameters._weights(scores[:, order]))
+        return replace(found, mixed=mixed, weights=weights, table=table)
+
+    def _quantiles(self, uniforms: Array) -> Array:
+        return self._parameters._at_uniforms(uniforms)
+
+    def _interpolated(self, cores: Sequence[Tensor], uniforms: Array) -> Tensor:
+        points = self._quantiles(uniforms)
+
+        def lagrange(k: int, rows: slice) -> Array:
+            return self._rules[k].at_values(points[rows, k])
+
+        return interpolate([cores[0], *cores], lagrange, len(points))
 
     def _sampled(self, y: LowRankTensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return y's physical basis, `REPLICATES` × N coordinates in it, and their weights."""
         check_tensor("y", y)  # Like the surrogates that have such a grid, it is real.
         sampler, order = super()._sampler(y, _SAMPLES, 0), self._in_leaf_order(y)[2]
-        scores, weights = _stratified(self._parameters)
+        scores, weights = self._strata
         coordinates = sampler.at_scores(scores.reshape(-1, len(order))[:, order])
         shares = torch.from_numpy(weights).to(coordinates)[..., None]
         return sampler.cores[0][0], coordinates.unflatten(0, weights.shape), shares
+
+    @cached_property
+    def _strata(self) -> tuple[Array, Array]:
+        if (table := self._parameters._table) is None:
+            return _stratified(self._parameters)
+        pairs = zip(self._parameters._variables, table.points.T, strict=True)
+        return np.column_stack([v.scores(x) for v, x in pairs])[None], table.weights[None]
 
     def _centred(self, y: LowRankTensor) -> tuple[Tensor, Tensor]:
         """Return the basis, and the centred coordinates times the square roots of their weights."""
@@ -79,9 +101,10 @@ def _stratified(parameters: Parameters) -> tuple[Array, Array]:
     switch has samples of its own, from the law under the condition of that value."""
     uniforms = replicated(len(parameters), _SAMPLES, Stream("moments"))
     uniforms = uniforms.reshape(REPLICATES, -1, len(parameters))
-    plain = parameters._mixed(scipy.special.ndtri(uniforms))
+    plain = parameters._mixed(latent := scipy.special.ndtri(uniforms))
+    ratios = parameters._weights(latent.reshape(-1, len(parameters))).reshape(plain.shape[:2])
     parts, masses, rare = [plain], [1.0], []
-    for k in switches(parameters):
+    for k in parameters._switches:
         law = parameters[k]
         for value, mass in zip(law.values, law.masses, strict=True):
             if mass >= _RARE:
@@ -98,7 +121,8 @@ def _stratified(parameters: Parameters) -> tuple[Array, Array]:
             rare.append((k, sign, start, mass))
     scores = np.concatenate(parts, axis=1)
     weights = np.concatenate(
-        [np.full(p.shape[:2], m / p.shape[1]) for p, m in zip(parts, masses, strict=True)], axis=1
+        [ratios[:, : p.shape[1]] * m / p.shape[1] for p, m in zip(parts, masses, strict=True)],
+        axis=1,
     )
     strata = np.zeros(weights.shape)  # The number of the rare values that each sample has.
     for k, sign, start, mass in rare:

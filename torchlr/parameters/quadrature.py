@@ -93,6 +93,8 @@ class Rule:
         return self._lagrange(self.variable.at_scores(scores))
 
     def _lagrange(self, points: Array) -> Array:
+        if self.complete and np.isin(points, self.abscissae).all():  # There may be thousands.
+            return np.asarray(points[:, None] == self.abscissae, float)
         # The first barycentric form, which is stable also outside the nodes, in logarithms.
         gaps = self.abscissae[:, None] - self.abscissae + np.eye(len(self.weights))
         offsets = points[:, None] - self.abscissae

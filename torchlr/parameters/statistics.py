@@ -29,13 +29,19 @@ class SobolIndices(Summarized, Shares):
 
     Both have the physical shape, and then one entry for each parameter or group. Where the variance
     is zero, so are they. If the parameters have `names`, `indices["load"]` is the pair of that one.
+    Those of a `Surrogate` have the standard errors `first_error` and `total_error`.
     """
 
     names: tuple[str, ...] | None = None
+    first_error: Tensor | None = None
+    total_error: Tensor | None = None
     _of_one_parameter = False
 
-    def _named(self, names: Sequence[str] | None) -> "SobolIndices":
+    def _named(
+        self, names: Sequence[str] | None, errors: Sequence[Any] = (None, None)
+    ) -> "SobolIndices":
         found = SobolIndices(*self)
+        found.first_error, found.total_error = errors
         found.names = None if names is None else tuple(names)
         return found
 
@@ -65,8 +71,10 @@ class SobolIndices(Summarized, Shares):
         if not isinstance(key, str):
             return super().__getitem__(key)
         checks.choice("parameter", key, self.names or ())
-        found = SobolIndices(*(shares[..., (self.names or ()).index(key)] for shares in self))
-        found.names, found._of_one_parameter = (key,), True
+        k, errors = (self.names or ()).index(key), (self.first_error, self.total_error)
+        found = SobolIndices(*(shares[..., k] for shares in self))
+        found = found._named((key,), [None if part is None else part[..., k] for part in errors])
+        found._of_one_parameter = True
         return found
 
 

@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array, to_numpy
-from torchlr.linalg.streams import Stream
+from torchlr.linalg.streams import Stream, choose
+from torchlr.parameters.joints import Table
 from torchlr.parameters.order_statistics import of_atoms, tail_mean, upper_quantile
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.residuals import Residuals
@@ -61,12 +62,14 @@ class TailSampler:
     mixed: Callable[[Array], Array] | None = None
     """Makes independent normal scores into those of correlated parameters."""
     residuals: Residuals | None = None
+    weights: Callable[[Array], Array] | None = None
+    """Gives those that correct the law of independent scores."""
+    table: Table | None = None
+    """All values of the parameters, if they have those of a table."""
 
     def quantile(self, level: float) -> tuple[Tensor, Tensor]:
         if level < 0.5 and level * self.count < _LEAST_IN_TAIL and self._whole is None:
-            residuals = self.residuals and self.residuals.mirrored()
-            mirrored = replace(self, cores=[-self.cores[0], *self.cores[1:]], residuals=residuals)
-            values, errors = mirrored.quantile(1 - level)
+            values, errors = self._mirrored().quantile(1 - level)
             return -values, errors
         values, errors = self._above(1 - level, mean=False)
         if self.residuals is None:
@@ -92,6 +95,14 @@ class TailSampler:
                 drawn, weights = self._down_to(row, len(rare), shows)
             values[row], errors[row] = self._probability(drawn, weights, thresholds, [row])
         return values, errors
+
+    def cdf(self, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+        """The probability of at most these values, from the lower tail itself."""
+        return self._mirrored().exceedance(-thresholds - 2 * self._ties)
+
+    def _mirrored(self) -> "TailSampler":
+        residuals = self.residuals and self.residuals.mirrored()
+        return replace(self, cores=[-self.cores[0], *self.cores[1:]], residuals=residuals)
 
     def _probability(
         self, drawn: Tensor, weights: Tensor, thresholds: Tensor, rows: slice | list[int]
@@ -171,19 +182,25 @@ class TailSampler:
     @cached_property
     def _whole(self) -> tuple[Tensor, Tensor] | None:
         """The coordinates and probabilities of all values, if the parameters have few enough."""
+        if (table := self.table) is not None:
+            rows = self._at_values(table.points)
+            return rows, torch.from_numpy(table.weights).to(rows)
         laws = [rule.distribution for rule in self.rules if rule.variable.discrete]
         if len(laws) < len(self.rules) or self.mixed is not None:
             return None
         if math.prod(len(law.values) for law in laws) > 4 * self.count:
             return None
         indices = np.indices([len(law.values) for law in laws]).reshape(len(laws), -1)
-
-        def lagrange(k: int, rows: slice) -> Array:
-            return self.rules[k].at_values(laws[k].values[indices[k, rows]])
-
-        masses = math.prod(law.masses[i] for law, i in zip(laws, indices, strict=True))
-        coordinates = interpolate(self.cores, lagrange, indices.shape[1])
+        pairs = list(zip(laws, indices, strict=True))
+        masses = math.prod(law.masses[i] for law, i in pairs)
+        coordinates = self._at_values(np.column_stack([law.values[i] for law, i in pairs]))
         return coordinates, torch.from_numpy(np.asarray(masses)).to(coordinates)
+
+    def _at_values(self, points: Array) -> Tensor:
+        def lagrange(k: int, rows: slice) -> Array:
+            return self.rules[k].at_values(points[rows, k])
+
+        return interpolate(self.cores, lagrange, len(points))
 
     def _weighted(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the values of a few entries at a time, as entries × replicates × samples, and the
@@ -276,6 +293,9 @@ class TailSampler:
                 moved = math.sqrt(1 - step**2) * here + step * random.standard_normal(here.shape)
                 new = to_numpy(self._at(row, moved))
                 kept = self._ranks(row, moved, new) >= floor
+                if self.weights is not None:
+                    ours, theirs = (self.weights(x.reshape(kept.size, -1)) for x in (here, moved))
+                    kept &= (random.random(kept.size) * ours <= theirs).reshape(kept.shape)
                 chain.append((np.where(kept[..., None], moved, here), np.where(kept, new, old)))
                 step = min(1.0, step * math.exp(kept.mean() - _ACCEPTANCE))
             scores, values = (np.concatenate(part, axis=1) for part in zip(*chain, strict=True))
@@ -301,7 +321,13 @@ class TailSampler:
 
     def _uniforms(self, count: int) -> Array:
         count = REPLICATES * max(2, -(-count // REPLICATES))
-        return replicated(len(self.rules), count, Stream(self.seed, "tails"))
+        uniforms = replicated(len(self.rules), count, Stream(self.seed, "tails"))
+        if self.weights is None:
+            return uniforms
+        # Weights near 1 are met by repeating a few points, and leaving out as many.
+        parts = np.split(uniforms, REPLICATES)
+        levels = (np.arange(len(parts[0])) + 0.5) / len(parts[0])
+        return np.vstack([u[choose(self.weights(scipy.special.ndtri(u)), levels)] for u in parts])
 
 
 def _joined(parts: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

@@ -51,6 +51,8 @@ class Crossed(ABC):
         self._goal = Truncation(0.1, options.pop("max_rank", None), options.pop("seed", 0))
         self._cross = choose_solver("solver", "pca-cross", CrossSolver, ("format",), **options)
         self.parameters, self._law, self._continuous = law.distributions, law, continuous
+        if continuous:  # The cross leaves a joint law's support.
+            self._law = ParameterGrid(self.parameters._independent)
         self._streams, self._most_rank = Stream(self._goal.seed, "basis"), affordable_rank(unknowns)
         self._snapshots, self._error, self._cut = 0, math.inf, math.inf
         self.plain, self.rank, self._aim = False, 0, math.inf

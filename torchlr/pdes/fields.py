@@ -70,7 +70,8 @@ class Fields:
         self.kinds: Indices = unknowns(spatial)
         # Beside the load of a boundary penalty, another format might round the rest away.
         self._of_loads = format if spatial._row_scales is None else "tt"
-        self._gridding = Gridding(self.operator, equation.grid, self._options.get("seed", 0))
+        law = ParameterGrid(self.parameters._independent) if equation.continuous else equation.grid
+        self._gridding = Gridding(self.operator, law, self._options.get("seed", 0))
         self._operator_share, self._tightening_helps = _DATA_SHARE, True
 
     def parts(self, x: LowRankTensor) -> list[LowRankTensor]:

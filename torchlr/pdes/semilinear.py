@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import scipy.sparse
 import torch
 
 from torchlr import checks
@@ -78,10 +76,7 @@ def _on_basis(
     size = A.shape[0]
     if grid is None:
         b = checked_field("b", b, size, None)
-    # Without a cost there are no adjoints, which the basis would have to hold too.
-    none: dict[str, Any] = {name: np.zeros(size) for name in ("target", "mass")}
-    none["control_matrix"] = scipy.sparse.csr_array((size, 1))
-    equation = StateEquation(operator=A, grid=grid, load=b, nonlinearity=g, **none)
+    equation = StateEquation.without_cost(A, grid, b, nonlinearity=g)
     control = torch.zeros(1, dtype=torch.float64, device="cpu")
     if equation.continuous:
         FORMATS.get(format := options.pop("format", "tt"))

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import scipy.sparse
 import torch
 
 from torchlr import checks
@@ -124,10 +122,7 @@ def _under_law(A: Parametric, b: Any, rtol: float, seed: int, options: dict[str,
     complex_load = b._is_complex if isinstance(b, Parametric) else b.dtype.is_complex
     if A._is_complex or complex_load:
         cls._check_dtype("A" if A._is_complex else "b", torch.complex128)
-    none = {"control_matrix": scipy.sparse.csr_array((size, 1)), "target": np.zeros(size)}
-    equation = StateEquation(
-        operator=A, grid=None, load=b, mass=np.ones(size), allow_complex=True, **none
-    )
+    equation = StateEquation.without_cost(A, None, b, allow_complex=True)
     control, solves = equation.like.new_zeros(1), FullSolves(equation, options.get("executor"))
     with watched("lr.solve", "loosen rtol, or give max_rank or time_limit"):
         solves(control, A._centre[None])  # Its error names the point if A is singular there.

@@ -61,7 +61,7 @@ class Trajectories(Crossed):
         self._asked = np.searchsorted(self._times, times)
         (rows, columns), one = equation.scales, np.ones(1)
         scales = [(rows, columns), (np.ones(equation.size), one), (rows * columns, one)]
-        self._stand_ins = Interpolations(equation.families, scales, equation.law, self._goal.seed)
+        self._stand_ins = Interpolations(equation.families, scales, self._law, self._goal.seed)
         equation.families = self._stand_ins.families
         self._softening = _softening(equation.nominal, equation.mass, span)
         self._new: list[_Known] = []  # Those that the `_summary` does not hold yet.

@@ -21,6 +21,7 @@ from torchlr.linalg.streams import Stream
 from torchlr.parameters.families import Family
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
+from torchlr.parameters.marginal import MarginalGrid
 from torchlr.pdes.law_check import MOST_SOLVES, LawCheck
 from torchlr.sampling.check import Check
 from torchlr.sampling.edges import Edges
@@ -90,8 +91,9 @@ def refined(
 ) -> Refined:
     """Solve on grids that grow as the solution's coefficients ask, until `exact` solves at fresh
     points of the law agree with it. `at_edges` always gets the same points."""
-    grid, start, streams = first_grid(pde.parameters), time.perf_counter(), Stream(seed, "law")
-    resonant, edges = cache(partial(_resonance, pde, grid, seed)), Edges(grid).points
+    grid, start = first_grid(pde.parameters._independent), time.perf_counter()
+    streams, joint = Stream(seed, "law"), _under(pde.parameters, grid)
+    resonant, edges = cache(partial(_resonance, pde, joint, seed)), Edges(joint).points
     aim, errors = _SHARE * rtol, list[float]()
     slack, most = _CHEAP if pde.cheap else (1.0, MOST_SOLVES)
     while True:
@@ -107,8 +109,9 @@ def refined(
         if finer is not None and coarseness > slack * rtol and stop is None:
             grid = finer
             continue
+        joint = _under(pde.parameters, grid)
         law = LawCheck(
-            grid, found.x, pde.kinds, exact, at_edges(edges), streams.spawn(), pde.floors
+            joint, found.x, pde.kinds, exact, at_edges(edges), streams.spawn(), pde.floors
         )
         errors.append((check := law.sequential(rtol, most)).value)
         if check.bound <= rtol and limited:
@@ -117,9 +120,14 @@ def refined(
             remedy = _ROUGH if found.converged else found.message
             stop = resonant() or Stop(f"on {max(grid.shape)} nodes", remedy)
         if stop is not None or check.bound <= rtol:
-            return Refined(found, grid, check, law, stop, time.perf_counter() - start)
+            return Refined(found, joint, check, law, stop, time.perf_counter() - start)
         aim /= 2
         grid = finer_grid(grid, parts, slack * aim, least=int(finer is None)) or grid
+
+
+def _under(parameters: Parameters, grid: ParameterGrid) -> ParameterGrid:
+    """The grid with the joint laws that its nodes do not know of."""
+    return MarginalGrid._of_rules(grid._rules, parameters) if parameters._joints else grid
 
 
 def _is_stalled(errors: list[float]) -> bool:

@@ -39,6 +39,15 @@ class Law(ABC):
     def _quantiles(self, uniforms: Array) -> Array:
         """The values of the parameters that points of the unit cube stand for."""
 
+    def _weighted(self, uniforms: Array) -> tuple[Array, Array] | None:
+        """Those values and weights of the mean 1, if the map's law needs any."""
+        return None
+
+    @property
+    def _is_the_law(self) -> bool:
+        """Whether the nodes are the rows of a table, and so all that the law has."""
+        return False
+
     @abstractmethod
     def _interpolated(self, cores: Sequence[Tensor], uniforms: Array) -> Tensor:
         """The N × r products of TT cores on the grid, between the nodes at those same values."""

@@ -56,6 +56,7 @@ class Samples:
             raise TypeError(f"grid must be a ParameterGrid, got {type(grid).__name__}")
         self.grid, measure = grid, ProductMeasure(grid.weights)
         count = checks.integer("the number of samples", count, minimum=2)
+        continuous = continuous and not grid._is_the_law
         self.whole = not continuous and math.prod(grid.shape) <= count
         self._continuous, self.focus = continuous, focus
         if self.whole:
@@ -65,6 +66,8 @@ class Samples:
             uniforms = centred(SobolPoints(len(grid.shape), seed, "samples", stream).draw(count))
             self._uniforms, shares = focus.move(uniforms) if focus else (uniforms, np.ones(count))
             self.indices = measure.quantiles(self._uniforms)
+            if continuous and (weighted := grid._weighted(self._uniforms)) is not None:
+                self.points, shares = torch.from_numpy(weighted[0]), shares * weighted[1]
         exact = focus is not None and not focus.defensive and not self.whole
         self.weights = torch.from_numpy(shares / (count if exact else shares.sum()))
 

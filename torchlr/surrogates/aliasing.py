@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torchlr.linalg.arrays import Array, Indices
-from torchlr.parameters.discrete import switches
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.variables import Variable
@@ -76,7 +75,7 @@ class Aliasing:
         sizes /= np.linalg.norm(sizes[:, 1:]) or 1.0
         sizes[:, 0] = expansion.scales.deviations.any() / (_DECAY * math.sqrt(count))
         parts = [Unseen()]
-        for k in (cases := switches(parameters)):  # An unseen case may be a deviation away.
+        for k in (cases := parameters._switches):  # An unseen case may be a deviation away.
             law, label = parameters[k], parameters._label(k)
             mass = float(law.masses @ ~np.isin(law.values, law.nearest(self._points[:, k])))
             cause = f"no point has those values that parameter {label} takes with a probability of"

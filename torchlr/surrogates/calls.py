@@ -19,12 +19,15 @@ from torchlr.drivers.verdict import warn_if_short
 from torchlr.linalg.arrays import as_numbers, as_real, to_numpy
 from torchlr.models.evaluator import Evaluator
 from torchlr.models.grid_functions import ModelOnGrid
+from torchlr.models.outputs import Names, joined
 from torchlr.parameters.discrete import Discrete
+from torchlr.parameters.empirical import Empirical
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters, as_parameters
 from torchlr.parameters.tables import named_columns, parsed, row_labels
 from torchlr.registry import FORMATS
 from torchlr.surrogates import earlier_runs
+from torchlr.surrogates.norms import OWN, Norm
 from torchlr.surrogates.on_grid import on_grid
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.surrogate import Surrogate
@@ -54,6 +57,7 @@ def surrogate(
     batch_size: int | None = None,
     cache: str | os.PathLike[str] | None = None,
     on_failure: str = "raise",
+    norm: Any = OWN,
     **options: Any,
 ) -> Surrogate:
     """A polynomial stand-in for a model, from as few runs as its accuracy allows.
@@ -64,10 +68,10 @@ def surrogate(
     square there. The result warns if it estimates a far larger error between the nodes.
 
     Args:
-        model: maps an N × d float64 tensor of parameters to N values, or to N × q. Or a `Simulator`
-            or a `UMBridge`.
-        grid: the parameters: a list or a dict of distributions and constants, or `Correlated` ones.
-            Or a `ParameterGrid`.
+        model: maps an N × d float64 tensor of parameters to N values, or to N × q. Or to a dict or
+            a data frame of those, which names them. Or a `Simulator` or a `UMBridge`.
+        grid: the parameters: a list or a dict of distributions and constants, or `Correlated` or
+            `Empirical` ones, or a `Posterior`. Or a `ParameterGrid`.
         rtol: the error to reach. By default 1e-3 with distributions, and 1e-6 on a grid.
         max_evaluations: the most runs. If they do not suffice, the result is the best that they
             allow, with its error.
@@ -79,6 +83,8 @@ def surrogate(
         on_failure: "skip" leaves out the runs that raise or return NaN, and reports them as
             `failures`. It needs distributions. If more than a tenth of the law fails, the result
             does not converge. An output that is NaN in every run stays so, and fails none.
+        norm: with distributions, "each" holds each output to `rtol` of its own deviation. Under
+            "field" all share one norm, or those of each name do. Or the mass matrix of that norm.
         solver: the method of the cross. With distributions it may be a regression instead, such as
             "regression", and no cross then follows.
         cache: the name of a file that keeps each run. The same call resumes from it. With
@@ -103,13 +109,15 @@ def surrogate(
         "batch_size": batch_size,
         "cache": cache,
     }
-    skip = _skips(on_failure)
+    skip, norm = _skips(on_failure), Norm.checked(norm)
     if isinstance(grid, ParameterGrid):
         if skip:
             raise ValueError(
                 'on_failure="skip" needs the distributions in the place of the grid: a cross '
                 "cannot leave out a node"
             )
+        if not isinstance(norm, str | None):
+            raise ValueError("on a grid all outputs share the plain norm: give the distributions")
         start: Any = x0.x if isinstance(x0, Surrogate) else x0
         method = checked_solver(solver, options, format, start)
         goal = checked_goal(rtol, max_rank, seed)
@@ -117,9 +125,8 @@ def surrogate(
         layout = Layout.checked(format, tree, len(grid.shape))
         function = ModelOnGrid(model, grid, name="model", **running)
         found = approximate(function, method, goal, like=layout, x0=start, pivots=given)
-        return warn_if_short(
-            on_grid(found, grid, function._evaluator.values.astype(float), goal.rtol)
-        )
+        result = on_grid(found, grid, function._evaluator.values.astype(float), goal.rtol)
+        return warn_if_short(replace(result, _names=function._evaluator.output_names))
     parameters = as_parameters("grid", grid)
     if pivots is not None:
         raise ValueError("pivots are indices of nodes: give a ParameterGrid, or runs as x0")
@@ -132,13 +139,13 @@ def surrogate(
     call = None
     if cache is not None:
         call = earlier_runs.fingerprint(
-            parameters, chosen, goal, layout, runs, skip, max_evaluations
+            parameters, chosen, goal, layout, runs, skip, max_evaluations, norm
         )
     evaluator = Evaluator(
         "model", model, len(parameters), names=parameters.names, skip=skip, call=call, **running
     )
     with earlier_runs.gathered(evaluator, parameters, runs) as earlier:
-        found = build(evaluator, parameters, chosen, goal, layout, earlier)
+        found = build(evaluator, parameters, chosen, goal, layout, earlier, norm)
     return warn_if_short(found)
 
 
@@ -146,13 +153,14 @@ def surrogate(
 def fit(
     points: Any,
     values: Any,
-    parameters: Any,
+    parameters: Any = None,
     *,
     rtol: float = 0.1,
     seed: int = 0,
     format: str = "tt",
     on_failure: str = "raise",
     solver: str | RegressionSolver = REGRESSION,
+    norm: Any = OWN,
 ) -> Surrogate:
     """A surrogate from runs that exist, by regression. They may be noisy, and of any design.
 
@@ -162,15 +170,17 @@ def fit(
     that the runs support, and the error includes a guess of what the levels cannot show.
 
     Args:
-        points, values: N × d values of the parameters, and the model's N or N × q values there.
+        points, values: N × d values of the parameters, and the model's N or N × q values there. A
+            dict or a data frame of values names the outputs.
         parameters: their distributions, as `surrogate` takes them. If they have names, `points` may
-            be a dict or a table of columns.
+            be a dict or a table of columns. By default the law is `Empirical(points)`.
         rtol: the error, relative to each output's standard deviation, up to which the result counts
             as converged. It does not change the fit.
         seed: chooses the runs that are left out.
         format: that of the tensor `x`.
         on_failure: "skip" leaves out the runs whose values are not finite, as in `surrogate`.
         solver: the name of a regression solver, or an instance.
+        norm: as in `surrogate`.
 
     Returns:
         A `Surrogate`. If it has not converged, a `ConvergenceWarning` gives the cause.
@@ -185,11 +195,14 @@ def fit(
     (True, 0.5232)
     """
     FORMATS.get(format)
+    parameters = Empirical(points) if parameters is None else parameters
     laws = parameters.distributions if isinstance(parameters, ParameterGrid) else parameters
     laws, goal = as_parameters("parameters", laws), checked_goal(rtol, None, seed)
-    runs, vector = _checked_runs(points, values, laws, _skips(on_failure))
+    runs, vector, names = _checked_runs(points, values, laws, _skips(on_failure))
+    norm = Norm.of(Norm.checked(norm), runs.values.shape[1], names)
     method = choose_solver("solver", solver, RegressionSolver)
-    return warn_if_short(fitted(method, laws, runs, goal, format, vector=vector))
+    found = fitted(method, laws, runs, goal, format, vector=vector, norm=norm)
+    return warn_if_short(replace(found, _names=names))
 
 
 def _under_law(solver: Any, options: dict[str, Any], format: str) -> CrossSolver | RegressionSolver:
@@ -223,8 +236,9 @@ def _given(x0: Any, parameters: Parameters, skip: bool) -> Runs:
 
 def _checked_runs(
     points: Any, values: Any, parameters: Parameters, skip: bool
-) -> tuple[Runs, bool]:
-    """Return checked copies of the runs, and whether the values have an axis for the outputs."""
+) -> tuple[Runs, bool, Names | None]:
+    """Return checked copies of the runs, whether the values have an axis for the outputs, and any
+    names of those."""
     ours, theirs = row_labels(points), row_labels(values)
     if ours and theirs and ours != theirs and set(ours) == set(theirs):
         raise ValueError(
@@ -236,7 +250,7 @@ def _checked_runs(
         points = points[:, None] if points.ndim == 1 else points
     inside = to_numpy(parameters._points(points))
     for k, law in enumerate(parameters):
-        if isinstance(law, Discrete):
+        if isinstance(law, Discrete) and k not in parameters._joined:
             off = ~np.isclose(inside[:, k], law.nearest(inside[:, k]), 1e-6, 1e-6 * law.std())
             if off.any():
                 raise ValueError(
@@ -244,7 +258,8 @@ def _checked_runs(
                     f"{inside[off.argmax(), k]:g}, a value that this discrete parameter does not "
                     "take"
                 )
-    found = to_numpy((as_numbers if skip else as_real)("values", _parsed_values(values, skip)))
+    values, names = _parsed_values(values, skip)
+    found = to_numpy((as_numbers if skip else as_real)("values", values))
     if found.ndim not in (1, 2) or len(found) != len(inside) or not found.size:
         count, hint = len(inside), checks.transposed(found.shape, 0, len(inside))
         raise ValueError(
@@ -260,11 +275,16 @@ def _checked_runs(
             f"points has {distinct} distinct rows{which}, and a fit with an error needs "
             f"{_FEWEST_RUNS}"
         )
-    return Runs(inside.copy(), rows, np.ones(len(rows))), found.ndim == 2
+    return Runs(inside.copy(), rows, np.ones(len(rows))), found.ndim == 2, names
 
 
-def _parsed_values(values: Any, skip: bool) -> Any:
+def _parsed_values(values: Any, skip: bool) -> tuple[Any, Names | None]:
     try:
-        return parsed("values", values, text_fails=skip)
+        values, names = (
+            (values, None)
+            if getattr(values, "ndim", 2) == 1 and hasattr(values, "to_numpy")
+            else joined("values", values, rows=True, text_fails=skip)
+        )
+        return parsed("values", values, text_fails=skip), names
     except ValueError as error:
         raise ValueError(f'{error}. If that run has failed, say on_failure="skip"') from None

@@ -103,7 +103,7 @@ class Crossing:
         self._star = star.in_order(order) if order else star
         self._guess, self._goal = guess, goal
         self._rank: int | None = None
-        means, deviations = star.scales
+        means, deviations, _ = star.scales
         offsets = np.divide(means, deviations, out=0 * means, where=deviations > 0)
         self._offsets = torch.from_numpy(offsets * (np.abs(offsets) <= _LARGEST_MEAN))
         self.last: Candidate | None = None

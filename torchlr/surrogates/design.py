@@ -1,6 +1,7 @@
 """The runs of a surrogate that is being built, within its budget."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -9,6 +10,7 @@ from torchlr.drivers.verdict import Stop
 from torchlr.linalg.arrays import Array
 from torchlr.models.evaluator import Evaluator
 from torchlr.surrogates.failures import Draws, FailedRun
+from torchlr.surrogates.norms import Norm
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.sampling import BY_THE_LAW, POOL, Pool, RunSampler
 
@@ -27,6 +29,7 @@ class Design:
 
     Args:
         checks: the least number of runs that confirm convergence, if the budget allows.
+        norm: what `Norm.checked` gave.
 
     Attributes:
         runs: those that were drawn or given, and did not fail. A regression may use them all.
@@ -36,7 +39,10 @@ class Design:
 
     runs: Runs
 
-    def __init__(self, model: Evaluator, sampler: RunSampler, rtol: float, checks: int) -> None:
+    def __init__(
+        self, model: Evaluator, sampler: RunSampler, rtol: float, checks: int, norm: Any
+    ) -> None:
+        self._norm = norm
         self.model, self.sampler, self.draws = model, sampler, Draws(list(sampler.variables))
         self.rtol = self.goal = rtol
         self.checks, self._limit = min(checks, max(4, model.budget // 5)), model.budget
@@ -48,6 +54,9 @@ class Design:
         """It leaves out a few runs of the budget, which are kept for the far tails."""
         budget = self.model.budget
         return min(self._limit, budget - min(_FOR_TAILS, budget // 32)) - self.model.used
+
+    def norm(self, outputs: int | None = None) -> Norm | None:
+        return Norm.of(self._norm, outputs or self.runs.values.shape[1], self.model.output_names)
 
     def start(self, given: Runs | None) -> None:
         """Take the given runs or a first few, and add to them until they can be fitted."""

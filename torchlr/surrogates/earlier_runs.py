@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,7 @@ def fingerprint(
     given: Runs | None,
     skip: bool,
     max_evaluations: int,
+    norm: Any,
 ) -> str:
     """Two words for what decides a call's runs. The second is its budget."""
     law = RunSampler(parameters, goal.rtol, 0).plain(8)
@@ -39,6 +41,7 @@ def fingerprint(
         *(pair for pair in options if pair[0] != "solver.max_iterations"),
         *describe("x0", given),
         *describe("goal", [goal.rtol, goal.max_rank, goal.seed, layout, skip]),
+        *(() if norm is None else describe("norm", norm if isinstance(norm, str) else norm.data)),
     ]
     return f"{digest(pairs)} {max_evaluations}"
 

@@ -101,7 +101,9 @@ class FarTails:
         if len(rows := np.flatnonzero(np.isfinite(values).all(1))):
             runs = Runs(points[rows], values[rows], np.zeros(len(rows)))
             errors = self._answer.at(runs.points) - self._answer.scales.standard(runs.values)
-            found[rows] = errors.abs().amax(1).numpy()
+            found[rows] = np.sqrt(
+                self._answer.scales.squares(errors.numpy().clip(-1e150, 1e150)).max(1)
+            )
             self._scores += list(scores[rows])
             self._errors += list(found[rows])
             self._runs = self._runs.joined(runs)

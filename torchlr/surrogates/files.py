@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchlr.drivers.solution import Status, Step
+from torchlr.models import outputs
+from torchlr.parameters.files import packed_joints, with_joints
 from torchlr.parameters.grid import ParameterGrid
-from torchlr.parameters.joint import Parameters
 from torchlr.parameters.laws import described, restored
 from torchlr.parameters.marginal import MarginalGrid
 from torchlr.parameters.quadrature import Rule
@@ -40,13 +41,17 @@ def packed(found: Surrogate) -> tuple[dict[str, Tensor], dict[str, Any]]:
     structure = {
         "status": str(found.status),
         "history": [(step.residual, step.max_rank, step.seconds) for step in found.history],
-        "laws": [described(law) for law in laws],
+        "laws": [
+            None if parameters.index(law) in parameters._joined else described(law) for law in laws
+        ],
         "parameters": [
             (laws.index(law), rule.variable.kind)
             for law, rule in zip(parameters, rules, strict=True)
         ],
         "names": parameters.names,
         "correlation": None if parameters.correlation is None else parameters.correlation.tolist(),
+        "joints": packed_joints(parameters, parts),
+        "outputs": found._names,
         "latent": found.grid._mixes,
         "items": {name: pack(value, name, parts) for name, value in items.items()},
     }
@@ -59,9 +64,15 @@ def unpacked(file: Path, parts: Mapping[str, Tensor], structure: Mapping[str, An
     def under(prefix: str) -> dict[str, Any]:
         return {k.removeprefix(prefix): v for k, v in items.items() if k.startswith(prefix)}
 
-    laws, rules = [restored(data) for data in structure["laws"]], []
+    laws, rules = [data and restored(data) for data in structure["laws"]], []
     chosen = [laws[law] for law, _ in structure["parameters"]]
-    parameters = Parameters._of(chosen, structure.get("names"), structure.get("correlation"))
+    parameters = with_joints(
+        chosen,
+        structure.get("names"),
+        structure.get("correlation"),
+        structure.get("joints", []),
+        parts,
+    )
     marginal = parameters._dependent and not structure["latent"]
     of_modes = parameters if marginal else parameters._latent
     for k, (_, kind) in enumerate(structure["parameters"]):
@@ -77,6 +88,7 @@ def unpacked(file: Path, parts: Mapping[str, Tensor], structure: Mapping[str, An
         stats=stats | {"warnings": tuple(stats["warnings"])},
         grid=(MarginalGrid if marginal else ParameterGrid)._of_rules(rules, parameters),
         failures=failures._replace(reasons=tuple(failures.reasons)),
+        _names=outputs.restored(structure.get("outputs")),
         _form=Form(**under("form/")),
         _residuals=Residuals(**under("residuals/")) if under("residuals/") else None,
     )

@@ -13,6 +13,7 @@ from torchlr.parameters.joint import Parameters
 from torchlr.registry import SOLVERS
 from torchlr.sampling.check import Check
 from torchlr.surrogates.aliasing import Aliasing, Unseen
+from torchlr.surrogates.norms import Norm
 from torchlr.surrogates.regression import Regressor
 from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.sampling import POOL, RunSampler
@@ -43,7 +44,7 @@ class Validated(NamedTuple):
 
 
 def cross_validated(
-    solver: RegressionSolver, parameters: Parameters, runs: Runs, seed: int
+    solver: RegressionSolver, parameters: Parameters, runs: Runs, seed: int, norm: Norm | None
 ) -> Validated:
     """Each fold is fitted from scratch, and a point that was run twice is in one fold both
     times."""
@@ -53,11 +54,11 @@ def cross_validated(
     sampler = RunSampler(parameters, 0.1, seed)
     pool, variables = sampler.pool(POOL), sampler.variables
     aliasing = Aliasing(variables, runs.distinct().points)
-    scales, guesses, rows, at_runs = Scales.of(runs), [], [], []
+    scales, guesses, rows, at_runs = Scales.of(runs, norm), [], [], []
     for start in range(0, min(len(drawn), _HELD_OUT), size):
         held = np.isin(groups, drawn[start : start + size])
         others = runs.part(~held).distinct()
-        fold = Regressor(solver, variables, others, aliasing=Aliasing(variables, others.points))
+        fold = Regressor(solver, variables, others, None, Aliasing(variables, others.points), norm)
         own = fold.expansion.scales
         values = own.means + own.deviations * fold.expansion.at(runs.points[held]).numpy()
         guesses.append(scales.standard(values).numpy())
@@ -66,25 +67,35 @@ def cross_validated(
         at_runs.append(fold.uncertainty(runs.points[held]) / under_law)
     held_out = runs.part(np.concatenate(rows))
     # What a regression expects of aliased terms is arbitrary, so `unseen` speaks for those.
-    expected = np.ones(held_out.count) if len(aliasing.terms) else np.concatenate(at_runs)
+    # And a law that has only the runs' own points stands for the one that they were drawn from.
+    plain = len(aliasing.terms) or _has_only(parameters, runs)
+    expected = np.ones(held_out.count) if plain else np.concatenate(at_runs)
     found, exact = np.vstack(guesses), scales.standard(held_out.values).numpy()
     trust = _trust(found, exact, held_out.shares)
     # Each error is divided by its predicted size. The weights are the geometric mean of those for
     # trusting that prediction fully and not at all, so that a few isolated runs do not dominate.
     reach, expected = 1 / float(held_out.shares @ expected), expected ** (trust**2)
     weights = (held_out.shares * np.sqrt(expected))[:, None]
-    check = Check.of(weights * (trust * found - exact) ** 2 / expected[:, None], weights)
+    check = Check.of(weights * scales.squares(trust * found - exact) / expected[:, None], weights)
     earlier = fold if len(drawn) > _WARM_RUNS else None
-    whole = Regressor(solver, variables, runs, earlier, aliasing).expansion
+    whole = Regressor(solver, variables, runs, earlier, aliasing, norm).expansion
     shrunk = replace(whole, cores=[trust * whole.cores[0], *whole.cores[1:]])
-    unseen = aliasing.unseen(whole, parameters)
-    values = np.hypot(check.values, unseen.error * (scales.deviations > 0))
+    unseen = Unseen() if parameters._table is not None else aliasing.unseen(whole, parameters)
+    values = np.hypot(check.values, unseen.error * (scales.squares(exact).sum(0) > 0))
     bound = math.hypot(check.bound, unseen.error)
     check = check._replace(values=values, value=math.hypot(check.value, unseen.error), bound=bound)
     errors = (trust * found - exact) * max(1.0, math.sqrt(reach))
     residuals = HeldOut(held_out, held_out.values + scales.deviations * errors, unseen.error)
     candidate = Candidate(shrunk, SOLVERS.label(type(solver)), check, held_out.points, residuals)
     return Validated(candidate, math.sqrt(reach), unseen)
+
+
+def _has_only(parameters: Parameters, runs: Runs) -> bool:
+    """Whether the law is a table, most of whose rows are among the runs."""
+    if (table := parameters._table) is None:
+        return False
+    rows = Runs(table.points, table.points, table.weights)
+    return bool(rows.without(runs).weights.sum() < 0.5)
 
 
 def _trust(found: Array, exact: Array, shares: Array) -> float:

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
+from torchlr.drivers.verdict import Stop
 from torchlr.surrogates.design import Design
 from torchlr.surrogates.enumeration import enumerated
 from torchlr.surrogates.expansion import Expansion
@@ -18,6 +19,7 @@ _FEWEST = 4  # A check on fewer runs, as the rest of a budget, says nothing.
 # The run ends if the goal would take more runs than this at the current rate of convergence.
 _BEYOND_ANY_BUDGET = 1e8
 _PATIENCE = 5.0  # That rate is measured from the time when there were this many times fewer runs.
+_IDLE = 3  # After so many checks that found no row to run, a table counts as used up.
 _TELLING_RUNS = 200  # Errors from fewer runs than this say little about the rate.
 
 
@@ -45,7 +47,7 @@ class Refinement:
 
     def run(self, given: Runs | None) -> None:
         design = self._design
-        if (exact := enumerated(design, self._answer)) is not None:
+        if (exact := enumerated(design, self._answer, self._strategy.regressed)) is not None:
             self._keep(exact)
             return
         design.start(given)
@@ -59,10 +61,10 @@ class Refinement:
             self._record(final)
 
     def _refine(self) -> None:
-        design, last = self._design, None
+        design, last, idle = self._design, None, 0
         errors = defaultdict[str, list[tuple[int, float]]](list)
         while (stand_in := self._strategy.fit(last)) is not None:
-            answer = self._answer(stand_in.expansion)
+            answer, used = self._answer(stand_in.expansion), design.model.used
             try:
                 last = self._checked_on_fresh_runs(answer, stand_in)
             except NoFreshRun:
@@ -74,6 +76,11 @@ class Refinement:
             reached = design.stop is not None and last.complete and last.check.value <= design.goal
             reached = reached and not self._strategy.averages_noise(last)
             stalled = is_stalled(errors[last.method], design.goal)
+            idle = idle + 1 if design.model.used == used else 0
+            if idle == _IDLE and not self.converged and design.sampler.parameters._table:
+                cause = "as no smooth function fits the rows of the table, which have all been run"
+                design.give_up(Stop(cause, "loosen rtol, or use the surrogate's values"), 0.0)
+                return
             if self.converged or reached or stalled or not may_go_on:
                 return
 

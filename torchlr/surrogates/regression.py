@@ -17,6 +17,7 @@ from torchlr.parameters.variables import Variable
 from torchlr.surrogates.aliasing import Aliasing
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.extrapolation import tamed
+from torchlr.surrogates.norms import Norm
 from torchlr.surrogates.runs import Runs, Scales
 
 _DEGREE = 20  # The highest degree of each parameter.
@@ -45,13 +46,14 @@ class Regressor:
         runs: Runs,
         earlier: "Regressor | None" = None,
         aliasing: Aliasing | None = None,
+        norm: Norm | None = None,
     ) -> None:
         self._levels = {} if aliasing is None else aliasing.levels
         aliased = np.zeros((0, len(variables)), np.int64) if aliasing is None else aliasing.terms
         self._degree = max(_DEGREE, _DEGREES_IN_ALL // len(variables))
         self._rules = [Rule.gauss(variable, self._degree + 1) for variable in variables]
         self.runs = runs = runs.distinct()
-        self._scales = Scales.of(runs)
+        self._scales = Scales.of(runs, norm)
         self._outputs, values = _components(self._scales.standard(runs.values))
         features, shares = self._polynomials(runs.points), torch.from_numpy(runs.shares)
         start = None if earlier is None else earlier._fit

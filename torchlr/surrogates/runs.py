@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array
+from torchlr.surrogates.norms import Norm
 
 _ROUNDING = 16 * np.finfo(float).eps  # An output that varies by this share of its size is constant.
 
@@ -64,13 +65,17 @@ class Runs(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """An output is `means` + `deviations` × its standard form. A constant has no deviation."""
+    """An output is `means` + `deviations` × its standard form. A constant has no deviation.
+
+    Under a `norm`, the outputs of a field share their deviation, as far as they weigh the same.
+    """
 
     means: Array
     deviations: Array
+    norm: Norm | None = None
 
     @classmethod
-    def of(cls, runs: Runs) -> "Scales":
+    def of(cls, runs: Runs, norm: Norm | None = None) -> "Scales":
         changes = runs.values - runs.values[0]
         ranges = np.abs(changes).max(0)
         varying = ranges > _ROUNDING * np.abs(runs.values[0])
@@ -78,7 +83,15 @@ class Scales(NamedTuple):
         shares, units = runs.shares + 1e-6 / runs.count, np.where(varying, ranges, 1.0)
         means = shares @ changes / shares.sum()
         deviations = units * np.sqrt(shares @ ((changes - means) / units) ** 2)
-        return cls(runs.values[0] + means * varying, deviations * varying)
+        if norm is not None and varying.any():
+            unit = (deviations := deviations * varying).max()
+            shared = norm.means(norm.weights * (deviations[None] / unit) ** 2)[0, norm.groups]
+            deviations = unit * np.sqrt(shared / norm.weights)
+        return cls(runs.values[0] + means * varying, deviations * varying, norm)
+
+    def squares(self, standard: Array) -> Array:
+        """For rows of standardised values, the square of each thing that has a tolerance."""
+        return np.square(standard) if self.norm is None else self.norm.squares(standard)
 
     def standard(self, values: Array) -> Tensor:
         """Standardise values. If an output that seemed constant has changed, its value is 1."""

@@ -9,7 +9,6 @@ import torch
 
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.streams import SobolPoints, Stream, centred
-from torchlr.parameters.discrete import switches
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.laws import family_name
 from torchlr.parameters.variables import CLASSICAL, Variable
@@ -83,14 +82,18 @@ class RunSampler:
 
     def pool(self, count: int) -> Pool:
         """Candidates from a grid of cells of the scores, which widens a few of them in each."""
+        if (table := self.parameters._table) is not None:
+            rows, weights = resampled(table.weights, 2 * count, self.random.random())
+            return Pool(table.points[rows], weights)
         least, most = scipy.special.ndtr(self.limits.T / _WIDE)
         edges = _WIDE * scipy.special.ndtri(np.linspace(least, most, _CELLS + 1, axis=1))
         measure = ProductMeasure(list(np.diff(scipy.special.ndtr(edges))))
         cells = measure.draw(self._candidates.draw(count))
         lower, upper = (np.take_along_axis(edges.T, cells + k, 0) for k in (0, 1))
         scores = lower + (upper - lower) * self.random.random(cells.shape)
-        weights = measure.importance(cells)
-        return Pool(self.points(scores), weights / weights.sum())
+        points, weights = self.parameters._weighted(scores)
+        weights *= measure.importance(cells)
+        return Pool(points, weights / weights.sum())
 
     def chosen(self, pool: Pool, squares: Array, count: int) -> tuple[Array, Array]:
         """Points whose density follows this guess of the squared error, and their weights. However
@@ -104,7 +107,7 @@ class RunSampler:
     def combinations(self, count: int, seen: Array) -> tuple[Array, Array]:
         """Points with combinations of the switches that the points `seen` lack, and their
         probabilities, as if they were independent. Two rare cases seldom meet under the law."""
-        columns, random = switches(self.parameters), self.random
+        columns, random = self.parameters._switches, self.random
         if not columns:
             return seen[:0], np.zeros(0)
         points, share = self.plain(count), min(1.0, _EVEN_SWITCHES / len(columns))
@@ -121,8 +124,7 @@ class RunSampler:
         return points[new], own[new] / -np.expm1(count * np.log1p(-drawn[new]))
 
     def points(self, scores: Array) -> Array:
-        pairs = zip(self.variables, self.parameters._mixed(scores).T, strict=True)
-        return np.column_stack([variable.quantiles(column) for variable, column in pairs])
+        return self.parameters._at_scores(scores)
 
     def nudged(self, points: Array, others: Array) -> Array:
         """Move points a billionth of the way to `others`, except in discrete parameters."""
@@ -140,6 +142,8 @@ class RunSampler:
         That happens if an output grows fast in a tail. The expansion must be accurate. Return
         whether the limits moved.
         """
+        if self.parameters._joints:  # Their latent scores are not those of single parameters.
+            return False
         before, allowed = self.limits.copy(), min(0.03, 3 * self._rtol)
         for k, limits in enumerate(self.limits):
             masses = variance_by_score(expansion, k)

@@ -19,7 +19,7 @@ from torchlr.surrogates.failures import FailedRun
 from torchlr.surrogates.folds import cross_validated
 from torchlr.surrogates.forecast import Forecast
 from torchlr.surrogates.regression import Regressor
-from torchlr.surrogates.runs import Scales
+from torchlr.surrogates.runs import Runs, Scales
 from torchlr.surrogates.sampling import POOL
 from torchlr.surrogates.star import MOST_NODES, Star, first_rules, node_count
 from torchlr.surrogates.validator import Candidate, StandIn, checked
@@ -85,9 +85,18 @@ class Strategy:
             return None
         if design.runs.count < _FEW_RUNS:
             parameters = design.sampler.parameters
-            return cross_validated(solver, parameters, design.runs, self._goal.seed).candidate
-        regressor = Regressor(solver, self._variables, design.runs, self._regressor)
-        return best._replace(expansion=regressor.expansion)
+            return cross_validated(
+                solver, parameters, design.runs, self._goal.seed, design.norm()
+            ).candidate
+        return best._replace(expansion=self._refitted().expansion)
+
+    def regressed(self, runs: Runs) -> Expansion:
+        norm = self._design.norm(runs.values.shape[1])
+        return Regressor(self._regression, self._variables, runs, norm=norm).expansion
+
+    def _refitted(self) -> Regressor:
+        runs, norm = self._design.runs, self._design.norm()
+        return Regressor(self._regression, self._variables, runs, self._regressor, norm=norm)
 
     def _all(self) -> Generator[StandIn, Candidate, None]:
         design = self._design
@@ -122,7 +131,7 @@ class Strategy:
 
     def _regress(self) -> Generator[StandIn, Candidate, Expansion]:
         design, forecast, solver = self._design, self._forecast, self._regression
-        self._regressor = fit = Regressor(solver, self._variables, design.runs, self._regressor)
+        self._regressor = fit = self._refitted()
         runs = forecast.with_error(fit.runs.count, fit.left_out).batch(design)
         candidate = yield StandIn(fit.expansion, SOLVERS.label(type(solver)), runs, fit.uncertainty)
         self._forecast = forecast.with_error(fit.runs.count, candidate.check.value)
@@ -130,7 +139,7 @@ class Strategy:
 
     def _allow_for_rounding(self) -> None:
         design = self._design
-        means, deviations = Scales.of(design.runs)
+        means, deviations, _ = Scales.of(design.runs, design.norm())
         sizes = 1 + np.abs(means[deviations > 0]) / deviations[deviations > 0]
         rounding = _ABOVE_NOISE * roundoff(design.model.dtype) * sizes.max(initial=0)
         if rounding > design.rtol:
@@ -139,8 +148,13 @@ class Strategy:
 
     def _star_pays(self, guess: Expansion) -> bool:
         design, runs = self._design, self._design.runs.count
-        price = node_count(first_rules(guess, design.goal))
-        return price <= min(runs, design.left / 2, (self._forecast.needed(design.goal) - runs) / 3)
+        rules, more = first_rules(guess, design.goal), self._forecast.needed(design.goal) - runs
+        # For one output it may be the answer itself. For several it only prepares a cross.
+        of_use = (
+            design.runs.values.shape[1] == 1
+            or cost_of_cross(guess, self._forecast.error, design.goal, rules) < more
+        )
+        return of_use and node_count(rules) <= min(runs, design.left / 2, more / 3)
 
     def _cost_if_cheaper(self, guess: Expansion, star: Star) -> float | None:
         """The expected runs of a cross, if it is now the better way."""

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlr import checks
+from torchlr import checks, limits
 from torchlr.drivers.solution import Solution
 from torchlr.errors import warn
-from torchlr.linalg.arrays import as_real, as_vector
+from torchlr.linalg.arrays import as_real, as_vector, check_allocation
+from torchlr.linalg.streams import Stream
+from torchlr.models.outputs import Names, places
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.residuals import Residuals
 from torchlr.parameters.statistics import SobolIndices
@@ -19,12 +21,14 @@ from torchlr.parameters.tails import TailSampler
 from torchlr.summaries import Summary, entries
 from torchlr.surrogates.evaluation import Polynomial
 from torchlr.surrogates.failures import Failures
+from torchlr.surrogates.norms import OWN, Norm
 from torchlr.tensors.interface import LowRankTensor
 
 # A statistic warns unless its event is this many times as likely as a failure of the model.
 _BESIDE_FAILURES = 3.0
 # If some run gave exactly the threshold, values up to this many errors above it count as ties.
 _TIE = 4.0
+_CORRELATION = 0.15  # A typical one between a surrogate's error and one of its own parts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,7 @@ class Surrogate(Solution):
     failures: Failures
     _form: Form = field(repr=False)
     _residuals: Residuals | None = field(default=None, repr=False)
+    _names: Names | None = field(default=None, repr=False)
 
     def __call__(self, points: Any) -> Tensor:
         """The N or N × q values at N × d points, with autograd's gradient in the points.
@@ -88,6 +93,26 @@ class Surrogate(Solution):
     def names(self) -> tuple[str, ...] | None:
         """The names of the parameters, if they were given in a dict."""
         return self.grid.names
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """The names of the outputs, if they came in a dict or a data frame."""
+        return tuple(name for name, _ in self._names) if self._names else None
+
+    def __getitem__(self, key: str | int | slice) -> "Surrogate":
+        """The surrogate of some outputs, by name, number or slice. It has the same verdict."""
+        if not self._has_outputs:
+            raise TypeError("this surrogate has one output, and no others to choose from")
+        if isinstance(key, str):
+            if self._names is None:
+                raise KeyError(f"{key!r} names no output: they have no names, so give a number")
+            checks.choice("output", key, self.output_names or ())
+            key = places(self._names)[key]
+        rows = torch.arange(len(self._form.means), device="cpu")[key]
+        found = self._of_outputs(rows.reshape(-1))
+        if rows.ndim:
+            return found
+        return replace(found, x=found.x._squeeze([0]), values=_columns(found.values, 0))
 
     def mean(self) -> Tensor:
         """Compute the mean of the surrogate.
@@ -107,22 +132,64 @@ class Surrogate(Solution):
         """
         return self._scaled(self.grid.variance(self._form.train), self._form.units**2)
 
-    def sobol_indices(self, groups: Sequence[Sequence[int | str]] | None = None) -> SobolIndices:
+    def std(self) -> Tensor:
+        """Compute the standard deviation of the surrogate.
+
+        Returns:
+            A torch scalar, or a vector over the outputs, as from `mean`.
+        """
+        found = (variance := self.variance()).sqrt()
+        if "error" in vars(variance):
+            vars(found)["error"] = (vars(variance)["error"] / (2 * found)).where(found > 0, 0.0)
+        return found
+
+    def sample(self, count: int, *, seed: int = 0) -> Tensor:
+        """Evaluate the surrogate at independent points of the parameters' law.
+
+        Args:
+            count: their number.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            The count or count × q values.
+        """
+        count = checks.integer("count", count, minimum=0, maximum=limits.SAMPLES)
+        sizes = (count, max(len(self._form.means), len(self.grid.shape)))
+        check_allocation("the sample", sizes, self.x.dtype, "draw it in parts, by seed")
+        stream = Stream(checks.integer("seed", seed, minimum=0), "sample")
+        return self(self.grid.distributions._sample(count, stream))
+
+    def sobol_indices(
+        self, groups: Sequence[Sequence[int | str]] | None = None, *, norm: Any = OWN
+    ) -> SobolIndices:
         """Compute the first-order and the total Sobol indices, exactly and without sampling.
 
         Args:
             groups: lists of the parameters' numbers or names. Each group then counts as one
                 parameter, so its first-order index includes the interactions within it.
+            norm: "field" gives one set of indices for all outputs together, in which each counts
+                by its variance. A mass matrix weights those by its diagonal.
 
         Returns:
             The pair `first`, `total`. The last axis of each runs over the parameters or groups. If
-            the parameters have names, `indices["load"]` is the pair of that one.
+            the parameters have names, `indices["load"]` is the pair of that one. The attributes
+            `first_error` and `total_error` tell the effect of the surrogate's own error.
 
         Raises:
             ValueError: for correlated parameters, which have `shapley_effects` instead.
         """
         found = self.grid.sobol_indices(self._form.train, groups)
-        return SobolIndices(*map(self._shaped, found))._named(found.names)
+        form, variances = self._form, self.grid.variance(self._form.train)
+        squares, shaped = form.errors**2, self._shaped
+        if (field := Norm.of(Norm.checked(norm), len(variances), None)) is not None:
+            weights = torch.from_numpy(field.weights) * (form.units / form.units.max()) ** 2
+            shares = (weights * variances / (weights @ variances)).nan_to_num(0)
+            found = SobolIndices(*((shares @ index)[None] for index in found))._named(found.names)
+            squares, variances = (weights @ squares)[None], (weights @ variances)[None]
+            shaped = lambda values: values[0].to(self.x.dtype.to_real())  # noqa: E731
+        relative = (squares / variances).nan_to_num(0).sqrt().clamp(max=1)[:, None]
+        errors = [shaped(_index_error(index, relative)) for index in found]
+        return SobolIndices(*map(shaped, found))._named(found.names, errors)
 
     def shapley_effects(self, *, samples: int = 65536, seed: int = 0) -> Tensor:
         """Estimate the share of the variance that is due to each parameter, also if they are
@@ -203,12 +270,48 @@ class Surrogate(Solution):
         Returns:
             The probability with the attributes `error` and `extrapolated`, as from `quantile`.
         """
-        sampler = self._sampler("exceedance", samples, seed)
+        return self._probability("exceedance", threshold, samples, seed)
+
+    def cdf(self, threshold: Any, *, samples: int = 65536, seed: int = 0) -> Tensor:
+        """Estimate the probability that the output is at most a threshold, however small it is.
+
+        Args:
+            threshold: as for `exceedance`. For a single output it may be any vector of them.
+            samples: the number of samples of the surrogate. The model is not run.
+            seed: fixes the random numbers. No global generator is used.
+
+        Returns:
+            The probability with the attributes `error` and `extrapolated`, as from `quantile`.
+        """
+        given, source = as_real("threshold", threshold), self
+        if given.ndim == 1 and len(self._form.means) == 1:
+            several = (
+                self
+                if self._has_outputs
+                else replace(self, x=self._form.train, values=_columns(self.values, None))
+            )
+            source = several._of_outputs(torch.zeros(len(given), dtype=torch.int64, device="cpu"))
+        return source._probability("cdf", given, samples, seed)
+
+    def _of_outputs(self, rows: Tensor) -> "Surrogate":
+        form, residuals = self._form, self._residuals
+        parts = (form.means[rows], form.units[rows], form.errors[rows], form.extremes[:, rows])
+        return replace(
+            self,
+            x=self.x._rows_of(0, rows),
+            values=_columns(self.values, rows),
+            _form=Form(form.train._rows_of(0, rows), *parts),
+            _residuals=residuals and residuals.of(rows.tolist()),
+            _names=None,
+        )
+
+    def _probability(self, statistic: str, threshold: Any, samples: int, seed: int) -> Tensor:
+        sampler = self._sampler(statistic, samples, seed)
         given, means = as_real("threshold", threshold), self._form.means
         given = given if given.ndim == 0 else as_vector("threshold", given, len(means))
         bounds = given.detach().to(means).expand_as(means)
         standard = (bounds - means.nan_to_num(0)) / self._form.units + self._ties(bounds)
-        values, errors = sampler.exceedance(standard)
+        values, errors = getattr(sampler, statistic)(standard)
         return self._estimate(values, errors, bounds, float(values.minimum(1 - values).min()))
 
     def _summary(self) -> Summary:
@@ -219,6 +322,7 @@ class Surrogate(Solution):
             ("deviation", entries(self.variance().sqrt())),
             ("runs", f"{runs:,}" + (f", and {failed} that failed" if failed else "")),
         ]
+        rows[:0] = [("outputs", ", ".join(self.output_names))] if self.output_names else []
         return Summary(f"Surrogate: {self.status}", rows, [self.message])
 
     @property
@@ -291,3 +395,16 @@ class Surrogate(Solution):
             error=self._shaped(errors), extrapolated=self._shaped(beyond.double()) > 0
         )
         return found
+
+
+def _columns(values: Tensor | None, key: Any) -> Tensor | None:
+    return None if values is None else values[:, key]
+
+
+def _index_error(index: Tensor, error: Tensor) -> Tensor:
+    """A relative error of the surrogate moves a share by its square, and by its correlation with
+    the part that has the share. That is small, as the error is mostly what the fit leaves out."""
+    return (
+        _CORRELATION * 2 * error * (index * (1 - index)).relu().sqrt()
+        + error**2 * (0.5 + (index - 0.5).abs()) / 2
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,6 +26,7 @@ from torchlr.surrogates.design import Design
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.failures import Failures, described
 from torchlr.surrogates.folds import cross_validated
+from torchlr.surrogates.norms import Norm
 from torchlr.surrogates.refinement import Refinement
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.sampling import RunSampler
@@ -52,6 +54,7 @@ def build(
     goal: Truncation,
     layout: Layout,
     given: Runs | None,
+    norm: Any,
 ) -> Surrogate:
     """A cross as `solver` takes over from the default regression once it is cheaper."""
     if isinstance(solver, RegressionSolver):
@@ -59,10 +62,11 @@ def build(
     else:
         shared = {option.name: getattr(solver, option.name) for option in fields(Solver)}
         regression = choose_solver("solver", REGRESSION, RegressionSolver, **shared)
-        cross = solver
+        # A cross would run the model at combinations that a joint law does not have.
+        cross = None if parameters._joints else solver
     monitor, label = Monitor(regression, "error"), SOLVERS.label(type(solver))
     sampler = RunSampler(parameters, goal.rtol, goal.seed, 0 if given is None else given.count)
-    design = Design(model, sampler, goal.rtol, solver.checks)
+    design = Design(model, sampler, goal.rtol, solver.checks, norm)
     strategy = Strategy(design, regression, cross, goal, layout)
 
     def answer(expansion: Expansion) -> Expansion:
@@ -84,7 +88,8 @@ def build(
     monitor.solver = solver if best.method == label else regression
     advice = "loosen rtol; the model may have a kink that no single parameter shows, or a high rank"
     wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=goal.max_rank, advice=advice)
-    measured = _measured(best, "all points" if best.method == "enumeration" else "fresh runs")
+    drawn = "fresh runs" if parameters._table is None else "rows drawn from the table"
+    measured = _measured(best, "all points" if best.method == "enumeration" else drawn)
     points, failed = model.known(), sorted(model.failed)
     reasons = tuple(model.failed[row].text for row in failed)
     estimate = design.draws.probability() if failed else (0.0, 0.0)
@@ -113,7 +118,10 @@ def build(
     found = _surrogate(
         best, runs, parameters, monitor, layout, bool(model.outputs), status, message
     )
-    found = masked(replace(found, evaluations=model.calls, failures=failures), model.mask)
+    found = masked(
+        replace(found, evaluations=model.calls, failures=failures, _names=model.output_names),
+        model.mask,
+    )
     return with_caveats(found, notes)
 
 
@@ -125,6 +133,7 @@ def fitted(
     format: str,
     *,
     vector: bool,
+    norm: Norm | None,
 ) -> Surrogate:
     """Fit a surrogate to given runs. Those with a value that is not finite count as failed, unless
     that output is NaN in all."""
@@ -139,7 +148,7 @@ def fitted(
         (share * (1 - share) / given.count) ** 0.5,
     )
     monitor = Monitor(solver, "error")
-    best, reach, unseen = cross_validated(solver, parameters, runs, goal.seed)
+    best, reach, unseen = cross_validated(solver, parameters, runs, goal.seed, norm)
     check = best.check
     monitor.record(None, check.value, best.expansion.rank)
     wanted = Goal(option="rtol", tolerance=goal.rtol, max_rank=None, advice="")
@@ -204,6 +213,7 @@ def _capped(expansion: Expansion, layout: Layout, max_rank: int | None, vector: 
 def _measured(found: Candidate, where: str) -> str:
     errors = found.check.values
     which = f" for output {errors.argmax()}, the worst" if len(errors) > 1 else ""
+    which = which.replace("output", "field") if found.expansion.scales.norm else which
     return f"{found.check.value:.2e} of the standard deviation{which}, on {where}"
 
 
@@ -218,19 +228,24 @@ def _surrogate(
     message: str,
 ) -> Surrogate:
     expansion, check = best.expansion, best.check
-    means, deviations = map(torch.from_numpy, expansion.scales)
+    means, deviations = map(torch.from_numpy, expansion.scales[:2])
     first, *cores = expansion.at_nodes()
     train = restored(from_cores([first * (deviations > 0)[:, None], *cores]), expansion.order)
     errors, values = torch.from_numpy(check.values), torch.from_numpy(runs.values)
     kind = MarginalGrid if parameters._dependent else ParameterGrid
     grid = kind._of_rules(_rules(expansion), parameters)
-    absolute = errors * grid.variance(train).clamp(min=errors.clamp(max=1) ** 2).sqrt()
     units = deviations.where(deviations > 0, 1.0)
     held, predicted, unseen = best.held_out
     both = ((torch.from_numpy(a) - means) / units for a in (predicted, held.values))
     residuals = Residuals(
         next(both), next(both), torch.from_numpy(held.shares), unseen * (deviations > 0).double()
     )
+    if (norm := expansion.scales.norm) is None:
+        absolute = errors * grid.variance(train).clamp(min=errors.clamp(max=1) ** 2).sqrt()
+    else:  # Each output has the share in its field's error that the runs show.
+        squares = held.shares @ np.square((residuals.exact - residuals.predicted).numpy())
+        shares = squares / norm.means(squares[None])[0, norm.groups].clip(1e-300)
+        absolute = torch.from_numpy(check.values[norm.groups] * np.sqrt(shares))
     found = Surrogate(
         x=_tensor(expansion, layout, max(_CONVERSION_SHARE * min(check.value, 1), 1e-14), vector),
         status=status,
@@ -277,7 +292,7 @@ def _tensor(
 
     The format is converted on the standardised coefficients, where all entries matter equally.
     """
-    means, deviations = map(torch.from_numpy, expansion.scales)
+    means, deviations = map(torch.from_numpy, expansion.scales[:2])
     x, rules = _standard(expansion, layout, rtol, vector), _rules(expansion)
     x = x._map(
         {k: Dense(torch.from_numpy(r.vandermonde)) for k, r in enumerate(rules, start=vector)}

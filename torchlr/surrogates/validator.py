@@ -38,7 +38,7 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of(cls, expansion: Expansion, runs: Runs) -> "HeldOut":
-        means, deviations = expansion.scales
+        means, deviations, _ = expansion.scales
         return cls(runs, means + deviations * expansion.at(runs.points).numpy())
 
     def joined(self, other: "HeldOut") -> "HeldOut":
@@ -95,7 +95,10 @@ class Validator:
         if check.value <= design.goal and design.left > 0:
             check = self._with_rare_combinations() or check
         # Allow for a few missing runs, since a point that is drawn twice is run only once.
-        runs, complete = self._fresh, self._fresh.count >= 0.8 * design.checks
+        # A table may have few rows to draw.
+        drawn_twice = design.sampler.parameters._table is not None and design.left > 0
+        runs = self._fresh
+        complete = (self._asked if drawn_twice else runs.count) >= 0.8 * design.checks
         drawn = runs
         if self._stand_in.uncertainty is None:  # A cross was hardly fitted to the earlier runs.
             drawn = design.runs.part(design.runs.weights > 0)
@@ -136,7 +139,7 @@ def probed(design: Design, found: Candidate) -> Candidate:
         return found
     found = _with_runs(design, found, far)
     errors = (found.expansion.at(far.points) - found.expansion.scales.standard(far.values)).numpy()
-    squares = far.weights[:, None] * np.square(errors.clip(-1e100, 1e100))
+    squares = far.weights[:, None] * found.expansion.scales.squares(errors.clip(-1e100, 1e100))
     check = Check.of(squares, np.full(far.count, 1 / far.count), certain=far.count)
     if check.value > found.check.value:
         values, bound = check.values.clip(found.check.values), max(check.bound, found.check.bound)
@@ -164,12 +167,15 @@ def checked(expansion: Expansion, held_out: Runs, everything: Runs, pool: Pool) 
     That is estimated from `everything`, or from an accurate expansion's values on the pool.
     """
     scales = expansion.scales
-    squares = (expansion.at(held_out.points) - scales.standard(held_out.values)).numpy() ** 2
+    squares = scales.squares(
+        (expansion.at(held_out.points) - scales.standard(held_out.values)).numpy()
+    )
     values = scales.standard(everything.values).numpy()
-    of_runs = everything.shares @ (values - everything.shares @ values) ** 2
+    of_runs = everything.shares @ scales.squares(values - everything.shares @ values)
     coordinates, outputs = expansion.coordinates(pool.points).numpy(), expansion.cores[0][0].numpy()
     centred = coordinates - pool.weights @ coordinates
-    own = (outputs @ (centred.T * pool.weights @ centred) * outputs).sum(1)
+    root = np.linalg.qr(np.sqrt(pool.weights)[:, None] * centred, mode="r")
+    own = scales.squares(root @ outputs.T).sum(0)
     variances = np.where(held_out.shares @ squares < _ACCURATE**2 * of_runs, own, of_runs)
     shares = held_out.shares[:, None]
     return Check.of(shares * squares, shares * np.where(variances > 0, variances, 1.0))

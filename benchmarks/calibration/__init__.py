@@ -1,0 +1,1 @@
+"""Calibration, against independent references and beside two peers."""

@@ -1,0 +1,1 @@
+"""`calibrate`: from measurements to the law of the parameters."""

@@ -1,0 +1,145 @@
+"""Samples of a stand-in's posterior, by sequential Monte Carlo in the prior's normal scores."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from torchlr.calibration.stand_in import StandIn
+from torchlr.linalg.arrays import Array
+from torchlr.linalg.streams import SobolPoints, Stream, centred, choose
+from torchlr.parameters.joint import Parameters
+
+_PARTICLES = 1024
+_KEPT = 0.5  # The effective share of the particles that each step of the temperature keeps.
+_MOVES, _MOST_SWEEPS, _MOST_STEPS = 3.0, 24, 200  # Accepted moves of a particle in each step.
+_OF_WIDE = 0.25  # The share of the runs that are drawn from a wider law than the posterior.
+_FARTHEST = 30.0  # The largest score whose probability is no underflow.
+
+
+class Cloud(NamedTuple):
+    """Candidates for runs: points of the posterior, and of a wider law.
+
+    Attributes:
+        logs, doubts: what the stand-in expects there.
+        drawn, weights: their probabilities as they were drawn, and under the posterior.
+        scores: the prior's normal scores of those that were drawn from the posterior.
+    """
+
+    points: Array
+    logs: Array
+    doubts: Array
+    drawn: Array
+    weights: Array
+    scores: Array
+
+
+def log_prior(prior: Parameters, scores: Array) -> tuple[Array, Array]:
+    """The points at some normal scores, and the logarithm of the scores' density up to a term."""
+    points, weights = prior._weighted(scores.clip(-_FARTHEST, _FARTHEST))
+    return points, np.log(weights) - np.square(scores).sum(1) / 2
+
+
+def cloud_of(prior: Parameters, stand_in: StandIn, stream: Stream) -> Cloud:
+    wide = 1 / (1 + 3 / math.sqrt(len(prior)))  # The power of the likelihood in the wider law.
+    if (table := prior._table) is not None:
+        points, (logs, doubts), scores = table.points, stand_in(table.points), table.points[:0]
+        own, other = (scipy.special.softmax(np.log(table.weights) + p * logs) for p in (1, wide))
+        return Cloud(points, logs, doubts, own + _OF_WIDE * (other - own), own, scores)
+    particles = _Particles(prior, stand_in, stream)
+    first = particles.tempered(wide)[0]
+    scores, ratio = particles.tempered(1.0)
+    points = log_prior(prior, np.vstack([first, scores]))[0]
+    logs, doubts = stand_in(points)
+    drawn = np.repeat([_OF_WIDE, 1 - _OF_WIDE], _PARTICLES) / _PARTICLES
+    wider = np.exp((ratio - (1 - wide) * logs).clip(max=200))  # Its density, over the posterior's.
+    weights = drawn / (1 + _OF_WIDE * (wider - 1))
+    return Cloud(points, logs, doubts, drawn, weights / weights.sum(), scores)
+
+
+class _Particles:
+    def __init__(self, prior: Parameters, stand_in: StandIn, stream: Stream) -> None:
+        self._prior, self._stand_in, self._random = prior, stand_in, stream.generator()
+        uniforms = centred(SobolPoints(len(prior), stream).draw(_PARTICLES))
+        self._scores = scipy.special.ndtri(uniforms)
+        self._priors, self._logs = self._at(self._scores)
+        self._power, self._steps = 0.0, [0.5, 2.38 / math.sqrt(2 * len(prior))]
+        self._logs = self._logs if np.isfinite(self._logs).any() else np.zeros(_PARTICLES)
+
+    def tempered(self, power: float) -> tuple[Array, float]:
+        """The scores under the prior times this power of the likelihood, and the logarithm of the
+        factor by which its integral has changed."""
+        change = 0.0
+        for left in range(_MOST_STEPS, 0, -1):
+            if (rest := power - self._power) <= 0:
+                break
+            step = rest if left == 1 else largest_power(self._logs, rest, _KEPT)
+            self._power = power if step == rest else self._power + step
+            change += scipy.special.logsumexp(step * self._logs) - math.log(_PARTICLES)
+            offsets = (np.arange(_PARTICLES) + self._random.random()) / _PARTICLES
+            rows = choose(scipy.special.softmax(step * self._logs), offsets)
+            self._scores, self._priors = self._scores[rows], self._priors[rows]
+            self._logs = self._logs[rows]
+            self._move()
+        return self._scores.copy(), change
+
+    def _at(self, scores: Array) -> tuple[Array, Array]:
+        points, priors = log_prior(self._prior, scores)
+        return priors, self._stand_in(points).logs
+
+    def _move(self) -> None:
+        """Two kinds of moves alternate. One keeps the particles' normal law, and so is quick where
+        that is near the truth. The other goes along differences of particles, which follow a
+        curved ridge and lead from mode to mode."""
+        random, moved = self._random, 0.0
+        mean, root = normal_fit(self._scores)
+        for sweep in range(_MOST_SWEEPS):
+            step, scores = self._steps[sweep % 2], self._scores
+            if sweep % 2:
+                gaps = (
+                    scores[random.permutation(_PARTICLES)] - scores[random.permutation(_PARTICLES)]
+                )
+                lengths = np.where(random.random(_PARTICLES) < 0.1, 1.0, step)
+                proposed, bias = scores + lengths[:, None] * gaps, 0.0
+            else:
+                white = np.linalg.solve(root, (scores - mean).T).T
+                new = math.sqrt(1 - step**2) * white + step * random.standard_normal(white.shape)
+                proposed, bias = mean + new @ root.T, (np.square(new) - np.square(white)).sum(1) / 2
+            priors, logs = self._at(proposed)
+            gains = priors - self._priors + self._power * (logs - self._logs) + bias
+            kept = gains > -random.exponential(size=_PARTICLES)
+            scores[kept], self._priors[kept], self._logs[kept] = (
+                proposed[kept],
+                priors[kept],
+                logs[kept],
+            )
+            self._steps[sweep % 2] = min(1.0, step * math.exp(2 * (kept.mean() - 0.3)))
+            if (moved := moved + kept.mean()) >= _MOVES:
+                return
+
+
+def normal_fit(rows: Array) -> tuple[Array, Array]:
+    """Their mean, and a root of their covariance whose columns are its axes, the longest first."""
+    mean = rows.mean(0)
+    _, sizes, axes = np.linalg.svd((rows - mean) / math.sqrt(len(rows)), full_matrices=False)
+    return mean, axes.T * sizes.clip(1e-13 * (1 + np.abs(mean).max()))
+
+
+def largest_power(logs: Array, most: float, share: float, masses: Array | None = None) -> float:
+    """The power of these weights, up to `most`, at which this share of the possible points still
+    counts. By default the points have equal `masses`."""
+    possible = np.isfinite(logs)
+    masses = np.ones(possible.sum()) if masses is None else masses[possible]
+    logs, bases = logs[possible] - logs[possible].max(), np.log(masses / masses.sum() + 1e-300)
+
+    def excess(exponent: float) -> float:
+        first, second = (np.exp(bases + k * math.exp(exponent) * logs).sum() for k in (1, 2))
+        return float(first * (first / second) - share)
+
+    if excess(math.log(most)) >= 0:
+        return most
+    solve: Callable[..., float] = scipy.optimize.brentq
+    return math.exp(solve(excess, -700, math.log(most), xtol=1e-2))
