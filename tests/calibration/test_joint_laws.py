@@ -142,6 +142,16 @@ def test_a_table_beside_independent_parameters():
     assert float(s.mean()) == pytest.approx(2 * np.mean(BENT[:, 0] ** 2 * BENT[:, 1]), rel=5e-3)
 
 
+@pytest.mark.parametrize("rows", [5, 50, 200])
+def test_a_chance_constraint_on_a_table(rows):
+    loads = np.exp(BENT[:rows])
+    model = lr.Model(lambda u, p: (-u[:, 0], u * p[:, :1]), lr.Empirical(loads), start=[0.1])
+    safe = lr.ChanceConstraint(bounds=(None, 1), probability=0.051)
+    found = lr.minimize(lr.RiskControl(model=model, risk=lr.Expectation(), constraints=[safe]))
+    assert found.converged
+    assert float(found.x) == pytest.approx(1 / np.sort(loads[:, 0])[-1 - rows // 20], rel=1e-2)
+
+
 def test_a_portfolio_agrees_with_its_linear_program():
     returns = scenarios()
     found, least = least_cvar(returns)

@@ -175,6 +175,17 @@ def test_a_noisy_model_does_not_converge():
     assert not found.converged
 
 
+@pytest.mark.filterwarnings("ignore::torchlr.ConvergenceWarning")
+def test_a_deviation_that_rests_on_a_heavy_tail_is_right_or_has_no_verdict():
+    prior, scores = st.t(3), np.linspace(-8, 8, 20_001)
+    points = np.copysign(prior.ppf(NORMAL.cdf(-abs(scores))), scores)
+    exact = Figures.of(
+        points[:, None], NORMAL.logpdf(scores) + st.norm.logpdf(0.9, np.tanh(points), 0.1)
+    )
+    found = lr.calibrate(torch.tanh, [prior], 0.9, noise=0.1, max_runs=200)
+    assert not found.converged or exact.errors(figures(found))[:2].max() < 0.1
+
+
 def test_runs_that_fail_far_from_the_posterior():
     def model(p):
         return np.where(p.numpy()[:, :1] < -0.5, np.nan, linear(p))
@@ -209,6 +220,7 @@ def test_data_that_contradict_the_prior():
         ({"noise": np.ones((3, 3))}, "positive definite"),
         ({"noise": None}, "either noise or log_likelihood"),
         ({"noise": None, "log_likelihood": lambda y, d: y}, "log_likelihood must give a number"),
+        ({"noise": None, "log_likelihood": lambda y, d: np.nan * y[:, 0]}, "gave NaN for all"),
         ({"parameters": [1.0, 2.0]}, "all constant"),
         ({"max_runs": 3}, "max_runs"),
         ({"load": np.ones(3)}, "need a Parametric"),

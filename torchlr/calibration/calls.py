@@ -33,6 +33,7 @@ from torchlr.parameters.joint import Parameters, as_parameters
 from torchlr.parameters.parametric import Parametric
 from torchlr.parameters.tables import named_columns, parsed
 from torchlr.surrogates import earlier_runs
+from torchlr.watching import watched
 
 _FEWEST_RUNS = 8
 _SURPRISING = 1e-6
@@ -149,7 +150,11 @@ def _result(
 ) -> Posterior:
     assert loop.last is not None
     found = loop.last if loop.passed else loop.with_every_run()
-    end, fresh = concluded(prior, found, Stream(seed, "transport")), found.fresh
+    with watched("lr.calibrate", "give time_limit, which ends the work on the posterior's map"):
+        end, fresh = (
+            concluded(prior, found, Stream(seed, "transport"), monitor.is_late),
+            found.fresh,
+        )
     failing = float(fresh.weights @ np.isnan(fresh.errors) / fresh.weights.sum())
     advice = "loosen rtol; the model may be noisy, or not smooth"
     goal = Goal(option="rtol", tolerance=rtol, max_rank=None, advice=advice)
@@ -198,6 +203,11 @@ def _doubt(end: Conclusion, failing: float, rtol: float) -> Stop | None:
     if end.missed > _MOST_MISSED * rtol:
         cause = f"the best map misses {end.missed:.1%} of the posterior"
         return Stop(cause, "take parameters in which it is less curved, or a narrower prior")
+    variances, errors = (matrix.diagonal() for matrix in end.moments.covariance)
+    if (unsure := errors > 2 * rtol * variances + (1e-9 * end.moments.mean[0]) ** 2).any():
+        name = end.law._label(int(unsure.argmax()))
+        cause = f"the deviation of parameter {name} rests on a far tail, and is uncertain"
+        return Stop(cause, "calibrate its logarithm, or bound its prior")
     return None
 
 

@@ -1,5 +1,6 @@
 """From the last stand-in to a law, and to moments with their errors."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,11 @@ from torchlr.parameters.empirical import Empirical
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.joints import Table
 from torchlr.sampling.estimates import REPLICATES, replicated
+from torchlr.sampling.scores import FARTHEST
+from torchlr.watching import Limit
 
-_SAMPLES = 2**15
+_SAMPLES, _WIDENING = 2**15, 2.0
+_FIRST_ORDER = 1.0  # With a larger error of the stand-in, nothing bounds those of the moments.
 _WEIGHTS = 0.15  # The deviation of the weights at which a map is good enough.
 
 
@@ -34,7 +38,7 @@ class Conclusion(NamedTuple):
     surprise: float
 
 
-def concluded(prior: Parameters, found: Candidate, stream: Stream) -> Conclusion:
+def concluded(prior: Parameters, found: Candidate, stream: Stream, is_late: Limit) -> Conclusion:
     stand_in, cloud = found.stand_in, found.cloud
     if (table := prior._table) is not None:
         law: Parameters = Empirical._of_joint(Table(table.points, cloud.weights), prior.names)
@@ -46,10 +50,21 @@ def concluded(prior: Parameters, found: Candidate, stream: Stream) -> Conclusion
         points, priors = log_prior(prior, scores)
         return priors + stand_in(points).logs
 
-    transport = built(log_density, cloud.scores, _WEIGHTS, stream.spawn())
-    latent = scipy.special.ndtri(replicated(len(prior), _SAMPLES, stream.spawn()))
-    scores, _, logs = weighted(prior, transport, stand_in, latent)
-    pool = Pool.of(logs, log_density(cloud.scores) - transport.backward(cloud.scores)[1])
+    transport = built(log_density, cloud.scores, _WEIGHTS, stream.spawn(), is_late)
+    latent, sampled = (
+        scipy.special.ndtri(replicated(len(prior), _SAMPLES, stream.spawn())),
+        transport.backward(cloud.scores),
+    )
+    of_samples = log_density(cloud.scores) - sampled[1]
+    own = Pool.of(
+        weighted(prior, transport, stand_in, latent[: _SAMPLES // REPLICATES])[2], of_samples
+    )
+    # The moments come from a wider law than the map's, since a variance may rest on a far tail.
+    width = math.sqrt(1 + _WIDENING / len(prior))
+    scores, _, logs = weighted(
+        prior, transport, stand_in, latent := (width * latent).clip(-FARTHEST, FARTHEST)
+    )
+    pool = Pool.of(logs + _over_wider(latent, width), of_samples + _over_wider(sampled[0], width))
     scores, weights = np.vstack([scores, cloud.scores]), pool.weights
     points = log_prior(prior, scores)[0]
     rows = np.hstack(
@@ -60,7 +75,14 @@ def concluded(prior: Parameters, found: Candidate, stream: Stream) -> Conclusion
     joint = Transported(prior, transport, stand_in, float(moments.log_evidence[0]), tables)
     surprise = float(scipy.special.chdtrc(len(prior), np.square(weights @ scores).sum()))
     law = Parameters._of_joint(joint, prior.names)
-    return Conclusion(law, moments, len(transport.layers), pool.deviation, pool.missed, surprise)
+    return Conclusion(law, moments, len(transport.layers), own.deviation, own.missed, surprise)
+
+
+def _over_wider(latent: Array, width: float) -> Array:
+    """The logarithm of the standard normal density over that of a wider law."""
+    return np.asarray(
+        latent.shape[1] * math.log(width) - (1 - width**-2) * np.square(latent).sum(1) / 2
+    )
 
 
 def _moments(points: Array, weights: Array, total: float, fresh: Fresh) -> Moments:
@@ -74,16 +96,15 @@ def _moments(points: Array, weights: Array, total: float, fresh: Fresh) -> Momen
     centred, runs = points - mean, fresh.points - mean
     squares = (weights[:, :, None] * centred).mT @ centred
     covariance, masses = squares.mean(0), weights.sum(1)
-    good = ~np.isnan(fresh.errors)
+    good, trusted = ~np.isnan(fresh.errors), fresh.check().value < _FIRST_ORDER
     errors, shares = np.expm1(fresh.errors[good].clip(max=5)), fresh.weights[good]
     shares = shares / (shares.sum() or 1.0)
 
     def pair(value: Array | float, replicates: Array, terms: Array) -> Array:
         moves = terms.T * shares
         spread = np.square(replicates).sum(0) / (count * max(count - 1, 1))
-        return np.array(
-            [value, np.sqrt(spread + np.square(moves.sum(-1)).T + np.square(moves).sum(-1).T)]
-        )
+        error = np.sqrt(spread + np.square(moves.sum(-1)).T + np.square(moves).sum(-1).T)
+        return np.array([value, error if trusted else error + math.inf])
 
     changes, runs = errors - shares @ errors, runs[good]
     products = runs[:, :, None] * runs[:, None] - covariance

@@ -36,8 +36,8 @@ class Likelihood(ABC):
         """A copy whose features stay as they are."""
         return copy.copy(self)
 
-    def caveats(self, best: float) -> list[str]:
-        """Warnings, given the largest logarithm of any run."""
+    def caveats(self, best: float, settled: bool) -> list[str]:
+        """Warnings, given the largest logarithm of any run, and whether more could be larger."""
         return []
 
 
@@ -90,12 +90,13 @@ class Gaussian(Likelihood):
     def logs(self, features: Array) -> Array:
         return np.asarray(self.level - np.square(features).sum(1) / 2)
 
-    def caveats(self, best: float) -> list[str]:
+    def caveats(self, best: float, settled: bool) -> list[str]:
         square = 2 * (self._top - best)
         if scipy.stats.chi2.sf(square, self._count) > _UNLIKELY:
             return []
+        start = "the model" if settled else "either more runs are needed, or the model"
         return [
-            f"the model cannot produce the data: its best run misses them by "
+            f"{start} cannot produce the data: its best run misses them by "
             f"{math.sqrt(square / self._count):.3g} times the noise, in the root mean square. The "
             "posterior is then too sure of itself: check the model, the prior and the noise"
         ]
@@ -110,6 +111,7 @@ class Custom(Likelihood):
         self._given, self._data = function, data
         self._function: ArrayFunction | None = None
         self._units: Any = 1.0
+        self._defined = False
 
     def features(self, values: Array) -> Array:
         return np.asarray(values / self._units)
@@ -128,6 +130,9 @@ class Custom(Likelihood):
                 f"log_likelihood must give a number below infinity for each of {len(values)} rows "
                 f"of outputs, and gave shape {found.shape} with up to {found.max():g}"
             )
+        if not self._defined and np.isnan(found).all():
+            raise ValueError(f"log_likelihood gave NaN for all of the first {len(values)} runs")
+        self._defined = True
         return np.where(np.isnan(found), -np.inf, found).ravel()
 
     def adapt(self, values: Array, count: int) -> None:

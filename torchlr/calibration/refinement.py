@@ -28,13 +28,14 @@ class Fresh(NamedTuple):
     points: Array
     weights: Array
     errors: Array
+    influences: Array
 
     def check(self) -> Check:
         """Of twice the Hellinger distance, which for small errors is their root mean square."""
         good = ~np.isnan(self.errors)
         if not good.any():
             return Check.of(np.full(1, math.inf), np.zeros(1))
-        weights, errors = self.weights[good], self.errors[good].clip(max=100)
+        weights, errors = (self.weights * self.influences)[good], self.errors[good].clip(max=100)
         return Check.of(weights * np.square(2 * np.expm1(errors / 2)), weights)
 
 
@@ -110,10 +111,12 @@ class Refinement:
         return stand_in, cloud_of(self._prior, stand_in, self._stream("particles"))
 
     def _checked(self, stand_in: StandIn, cloud: Cloud) -> Candidate:
-        """Half of the runs go where the stand-in doubts itself, and are weighted down for that."""
-        doubts = cloud.weights * cloud.doubts + 1e-300
-        order = np.argsort(cloud.doubts, kind="stable")
-        shares = (cloud.drawn + doubts / doubts.sum())[order] / 2
+        """A third of the runs explore, a third go by their influence on the moments, and a third
+        where the stand-in doubts itself. Their weights make up for that."""
+        influences = cloud.influences
+        doubts = cloud.weights * influences * cloud.doubts + 1e-300
+        order = np.argsort(influences * cloud.doubts, kind="stable")
+        shares = (cloud.drawn + cloud.weights * influences + doubts / doubts.sum())[order] / 3
         random, parts = self._stream("runs").generator(), list[Fresh]()
 
         def sample(count: int) -> Check:
@@ -122,7 +125,9 @@ class Refinement:
             rows = order[drawn]
             logs = self._logs(self._run(cloud.points[rows]))
             weights = cloud.weights[rows] / shares[drawn]
-            parts.append(Fresh(cloud.points[rows], weights, logs - cloud.logs[rows]))
+            parts.append(
+                Fresh(cloud.points[rows], weights, logs - cloud.logs[rows], influences[rows])
+            )
             return joined().check()
 
         def joined() -> Fresh:
@@ -141,10 +146,7 @@ class Refinement:
         return found
 
     def caveats(self) -> list[str]:
-        """The best run shows what the model can produce, once later ones long do no better."""
-        logs = self._logs(self.values)
-        settled = self.passed or np.nanmax(logs) <= np.nanmax(logs[: 1 + 2 * len(logs) // 3]) + 1
-        return self._likelihood.caveats(float(np.nanmax(logs))) if settled else []
+        return self._likelihood.caveats(float(np.nanmax(self._logs(self.values))), self.passed)
 
     def _run(self, points: Array) -> Array:
         self._keep(points, values := self._model(points).numpy())

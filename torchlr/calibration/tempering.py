@@ -25,7 +25,7 @@ class Cloud(NamedTuple):
 
     Attributes:
         logs, doubts: what the stand-in expects there.
-        drawn, weights: their probabilities as they were drawn, and under the posterior.
+        drawn, weights: their probabilities under a law that explores, and under the posterior.
         scores: the prior's normal scores of those that were drawn from the posterior.
     """
 
@@ -36,6 +36,14 @@ class Cloud(NamedTuple):
     weights: Array
     scores: Array
 
+    @property
+    def influences(self) -> Array:
+        """How much each point bears on the moments, with the mean 1. A heavy tail may hold most of
+        a variance."""
+        squares = np.square(self.points - self.weights @ self.points)[:, np.ptp(self.points, 0) > 0]
+        largest = 1 + (squares / (self.weights @ squares + 1e-300)).max(1, initial=0)
+        return np.asarray(largest / (self.weights @ largest))
+
 
 def log_prior(prior: Parameters, scores: Array) -> tuple[Array, Array]:
     """The points at some normal scores, and the logarithm of the scores' density up to a term."""
@@ -44,34 +52,45 @@ def log_prior(prior: Parameters, scores: Array) -> tuple[Array, Array]:
 
 
 def cloud_of(prior: Parameters, stand_in: StandIn, stream: Stream) -> Cloud:
-    wide = 1 / (1 + 3 / math.sqrt(len(prior)))  # The power of the likelihood in the wider law.
+    wide = 1 / (1 + 3 / math.sqrt(len(prior)))  # The power of the posterior in the wider law.
     if (table := prior._table) is not None:
         points, (logs, doubts), scores = table.points, stand_in(table.points), table.points[:0]
         own, other = (scipy.special.softmax(np.log(table.weights) + p * logs) for p in (1, wide))
         return Cloud(points, logs, doubts, own + _OF_WIDE * (other - own), own, scores)
-    particles = _Particles(prior, stand_in, stream)
+    particles = _Particles(prior, stand_in, stream, wide)
     first = particles.tempered(wide)[0]
+    particles.temper_the_prior_too()
     scores, ratio = particles.tempered(1.0)
-    points = log_prior(prior, np.vstack([first, scores]))[0]
+    points, priors = log_prior(prior, np.vstack([first, scores]))
     logs, doubts = stand_in(points)
-    drawn = np.repeat([_OF_WIDE, 1 - _OF_WIDE], _PARTICLES) / _PARTICLES
-    wider = np.exp((ratio - (1 - wide) * logs).clip(max=200))  # Its density, over the posterior's.
-    weights = drawn / (1 + _OF_WIDE * (wider - 1))
+    # The density of the wider law, over the posterior's.
+    wider = np.exp((ratio - (1 - wide) * (logs + priors)).clip(max=200))
+    weights = np.repeat([_OF_WIDE, 1 - _OF_WIDE], _PARTICLES) / (1 + _OF_WIDE * (wider - 1))
+    # A model may fail far out in the prior, so runs go there only if the moments need them.
+    usual = _OF_WIDE * scipy.special.softmax((1 - wide) * priors[:_PARTICLES])
+    drawn = np.r_[usual, np.full(_PARTICLES, (1 - _OF_WIDE) / _PARTICLES)]
     return Cloud(points, logs, doubts, drawn, weights / weights.sum(), scores)
 
 
 class _Particles:
-    def __init__(self, prior: Parameters, stand_in: StandIn, stream: Stream) -> None:
+    """Their law is a base times a power of a factor. At first the base is the prior to the power
+    `wide`, and the factor is the likelihood."""
+
+    def __init__(self, prior: Parameters, stand_in: StandIn, stream: Stream, wide: float) -> None:
         self._prior, self._stand_in, self._random = prior, stand_in, stream.generator()
         uniforms = centred(SobolPoints(len(prior), stream).draw(_PARTICLES))
-        self._scores = scipy.special.ndtri(uniforms)
+        self._scores, self._wide = scipy.special.ndtri(uniforms) / math.sqrt(wide), wide
         self._priors, self._logs = self._at(self._scores)
         self._power, self._steps = 0.0, [0.5, 2.38 / math.sqrt(2 * len(prior))]
         self._logs = self._logs if np.isfinite(self._logs).any() else np.zeros(_PARTICLES)
 
+    def temper_the_prior_too(self) -> None:
+        """Once the power is `wide`, take the whole posterior as the factor, with no base."""
+        self._priors, self._logs = 0 * self._priors, self._logs + self._priors / self._wide
+        self._wide = 0.0
+
     def tempered(self, power: float) -> tuple[Array, float]:
-        """The scores under the prior times this power of the likelihood, and the logarithm of the
-        factor by which its integral has changed."""
+        """The scores under this power, and the logarithm of the change of the law's integral."""
         change = 0.0
         for left in range(_MOST_STEPS, 0, -1):
             if (rest := power - self._power) <= 0:
@@ -88,7 +107,7 @@ class _Particles:
 
     def _at(self, scores: Array) -> tuple[Array, Array]:
         points, priors = log_prior(self._prior, scores)
-        return priors, self._stand_in(points).logs
+        return self._wide * priors, self._stand_in(points).logs + priors * (not self._wide)
 
     def _move(self) -> None:
         """Two kinds of moves alternate. One keeps the particles' normal law, and so is quick where

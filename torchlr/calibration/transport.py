@@ -26,6 +26,7 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.sampling.grids import ProductMeasure
 from torchlr.sampling.scores import FARTHEST
+from torchlr.watching import Limit, limited
 
 _REACH = 4.5  # Beyond this score, a layer's ratio is constant.
 _COVERED = 2.5  # The farthest sample's score, in the law that the first layer starts from.
@@ -56,7 +57,7 @@ class Transport(NamedTuple):
 
     def backward(self, images: Array) -> tuple[Array, Array]:
         """The scores that have these images, and the logarithm of the density of those."""
-        scores: Array = np.linalg.solve(self.root, (images - self.mean).T).T
+        scores = np.asarray(np.linalg.solve(self.root, (images - self.mean).T).T, float)
         logs = self._of_normal(scores)
         for cores in self.layers:
             scores, ratios = _through(cores, scores, inverse=True)
@@ -69,14 +70,18 @@ class Transport(NamedTuple):
 
 
 def built(
-    log_density: Callable[[Array], Array], samples: Array, rtol: float, stream: Stream
+    log_density: Callable[[Array], Array],
+    samples: Array,
+    rtol: float,
+    stream: Stream,
+    is_late: Limit,
 ) -> Transport:
     """Add layers until the weights that correct the map deviate from 1 by `rtol`, or none helps.
 
     Args:
         samples: some of the density. They give the first, normal law, and show what the map misses.
     """
-    found, of_samples = Transport(*normal_fit(samples), ()), log_density(samples)
+    found, of_samples = _first(samples), log_density(samples)
     best, idle, power, widened = (found, math.inf), 0, 0.0, False
     while True:
         uniforms = centred(SobolPoints(len(found.mean), stream.spawn()).draw(_SAMPLES))
@@ -84,7 +89,7 @@ def built(
         own, logs = found.backward(samples)
         pool = Pool.of(drawn, of_samples - logs)
         error = pool.deviation
-        idle = 0 if error < _GAIN * best[1] else idle + (power == 1)
+        idle = 0 if error < _GAIN * best[1] else idle + (power > 1 / 2)
         best = min(best, (found, error), key=lambda pair: pair[1])
         if error <= rtol or idle == _PATIENCE or len(found.layers) == _MOST_LAYERS:
             return best[0]
@@ -96,8 +101,25 @@ def built(
         level = scipy.special.logsumexp(power * pool.ratios, b=pool.shares) + power * pool.total
         missed = np.argsort(logs - of_samples)[: _PIVOTS // 2]
         roots = partial(_roots, log_density, found, power, level)
-        layer = _layer(roots, np.vstack([own[missed], own[: _PIVOTS // 2]]), stream.spawn())
+        layer = None
+        with limited(is_late):
+            layer = _layer(roots, np.vstack([own[missed], own[: _PIVOTS // 2]]), stream.spawn())
+        if layer is None:
+            return best[0]
         found = found._replace(layers=(*found.layers, layer))
+
+
+def _first(samples: Array) -> Transport:
+    """The samples' normal law. Layers have low ranks if what is not normal lies along the axes, so
+    those are the principal ones or the nearest to the parameters', whichever show more of that."""
+    mean, principal = normal_fit(samples)
+    axes = principal / np.linalg.norm(principal, axis=0)
+
+    def shown(root: Array) -> float:
+        white = np.linalg.solve(root, (samples - mean).T)
+        return float(np.sum((white**3).mean(1) ** 2 / 12 + ((white**4).mean(1) - 3) ** 2 / 48))
+
+    return Transport(mean, max(principal, principal @ axes.T, key=shown), ())
 
 
 def _roots(

@@ -19,7 +19,13 @@ from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
 from torchlr.drivers.recording import Recording, RunOptions, has_user_model
 from torchlr.drivers.solution import Solution, Step
 from torchlr.drivers.starts import checked_starts, from_each
-from torchlr.drivers.verdict import amended, out_of_runs, warn_if_short, with_caveats, within_limit
+from torchlr.drivers.verdict import (
+    amended,
+    out_of_runs,
+    warn_if_short,
+    with_caveats,
+    within_limit,
+)
 from torchlr.linalg.modes import outside_inference
 from torchlr.models.budget import Budget, OutOfRuns
 from torchlr.models.model import Model
@@ -161,7 +167,12 @@ def _on_finer_grids(
             spent,
         )
 
-    return finer_grids.under_law(problem, run, rtol, getattr(optimizer, "seed", 0))
+    found = finer_grids.under_law(problem, run, rtol, getattr(optimizer, "seed", 0))
+    caveat = (
+        "a grid cannot carry the weights that correct a posterior's map, so the objective may be "
+        'off by some percent: solver="reduced-basis" samples the law itself'
+    )
+    return with_caveats(found, [caveat] * problem.operator.parameters._is_weighted)
 
 
 def _minimized(

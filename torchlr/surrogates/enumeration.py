@@ -12,8 +12,7 @@ from torchlr.sampling.grids import ProductMeasure
 from torchlr.surrogates.design import Design
 from torchlr.surrogates.expansion import Expansion
 from torchlr.surrogates.runs import Runs, Scales
-from torchlr.surrogates.sampling import Pool
-from torchlr.surrogates.validator import Candidate, HeldOut, checked
+from torchlr.surrogates.validator import Candidate, on_all_points
 from torchlr.tensors.creation import from_cores, from_dense
 
 # Discrete parameters with at most this many combinations are enumerated, since a regression and its
@@ -53,10 +52,7 @@ def enumerated(
         rows = slice(None) if table is None else np.unique(points, True, axis=0)[1]
         values = from_dense(scales.standard(runs.values[rows]).T.reshape(-1, *shape), rtol=1e-14)
         expansion = Expansion.of_values(rules, values._to_cores(Truncation()), scales)
-    expansion = answer(expansion)
-    check = checked(expansion, runs, runs, Pool(points, runs.shares))
-    check = check._replace(error=0.0, bound=check.value)
-    return Candidate(expansion, "enumeration", check, points, HeldOut.of(expansion, runs))
+    return on_all_points(answer(expansion), "enumeration", runs)
 
 
 def _through(runs: Runs, fit: Expansion) -> tuple[Expansion, bool]:

@@ -103,6 +103,8 @@ class Surrogate(Solution):
         """The surrogate of some outputs, by name, number or slice. It has the same verdict."""
         if not self._has_outputs:
             raise TypeError("this surrogate has one output, and no others to choose from")
+        if not isinstance(key, str | slice):
+            key = checks.mode("the output", key, len(self._form.means))
         if isinstance(key, str):
             if self._names is None:
                 raise KeyError(f"{key!r} names no output: they have no names, so give a number")

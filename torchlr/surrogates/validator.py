@@ -88,6 +88,10 @@ class Validator:
     def check(self) -> Candidate:
         """Add fresh runs until they decide whether the answer meets the goal."""
         design, first = self._design, self._stand_in.runs
+        table = design.sampler.parameters._table
+        if table is not None and design.model.used >= len(table.points) and not design.model.failed:
+            runs = Runs(table.points, design.model(table.points).numpy(), table.weights)
+            return on_all_points(self._answer, self._stand_in.method, runs)
         # A regression in doubt gains more from a new fit to these runs than from a longer check.
         growth = 4 if self._stand_in.uncertainty is None else 1
         most = max(first, min(growth * max(first, design.checks), design.left))
@@ -130,6 +134,15 @@ class Validator:
     def _add(self, runs: Runs) -> None:
         self._design.keep(runs)
         self._fresh = self._fresh.joined(runs)
+
+
+def on_all_points(expansion: Expansion, method: str, runs: Runs) -> Candidate:
+    """The runs are all that the law has, so the check has no error."""
+    check = checked(expansion, runs, runs, Pool(runs.points, runs.shares))
+    check = check._replace(error=0.0, bound=check.value)
+    return Candidate(
+        expansion, method, check, runs.points, HeldOut.of(expansion, runs), probed=True
+    )
 
 
 def probed(design: Design, found: Candidate) -> Candidate:

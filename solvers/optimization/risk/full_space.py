@@ -15,6 +15,7 @@ from torchlr import (
     LinearSolver,
     LowRankTensor,
     Operator,
+    Parametric,
     RiskControl,
     Solution,
     Status,
@@ -109,7 +110,8 @@ class FullSpace(RiskOptimizer):
         model = problem.model
         if model.steps is not None:
             raise ValueError("the full-space method needs a steady equation: leave out solver")
-        if model.continuous or model.observation is not None or _has_nodal_factors(model):
+        under_law = model.continuous or isinstance(model.operator, Parametric)
+        if under_law or model.observation is not None or _has_nodal_factors(model):
             raise ValueError(
                 "the full-space method needs an operator on a grid, no observation, and a "
                 'nonlinearity without nodal factors: take solver="reduced-basis"'

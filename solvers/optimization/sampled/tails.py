@@ -63,6 +63,8 @@ def missed_tail(point: Assessment, sampler: Sampler, tol: float) -> Focus | None
 def beyond_reach(samples: Samples, risk_shares: Sequence[Tensor]) -> Stop | None:
     """A `Stop` if too much of a risk comes from the outermost normal scores that samples can have,
     so that it may be infinite."""
+    if samples.whole:
+        return None
     outermost = torch.from_numpy(np.abs(samples.normals).max(1) > _EDGE)
     share = max(float(s.abs()[outermost].sum() / s.abs().sum()) for s in risk_shares)
     if share <= _SHARE_AT_EDGE:

@@ -244,7 +244,7 @@ class Chance(Term):
                 ordered[torch.searchsorted(above, level, right=True).clamp(max=len(above) - 1)]
             )
 
-        level = max(probability, float(above[LEAST_IN_TAIL]))
+        level = probability if samples.whole else max(probability, float(above[LEAST_IN_TAIL]))
         self._quantile, self._least = quantile(level), float(above[0])
         lower = min(4 * level, (1 + level) / 2)
         scales = [

@@ -65,7 +65,7 @@ def beyond_the_sample(found: Assessment, tol: float, stream: Stream) -> list[Arr
 def infinite_risk(found: Assessment) -> Stop | None:
     samples, terms = found.question.samples, found.question.terms
     risks = [term.shares for term in terms if isinstance(term, Risk)]
-    if samples.whole or (stop := beyond_reach(samples, risks)) is None:
+    if (stop := beyond_reach(samples, risks)) is None:
         return None
     return Stop(stop.cause.removeprefix("has no result, "), stop.remedy)
 
