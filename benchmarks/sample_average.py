@@ -15,12 +15,9 @@ import time
 import warnings
 
 import numpy as np
-import scipy.optimize
-import scipy.special
-import scipy.stats
-import torch
 
 import torchlr as lr
+from torchlr.problems.baselines.sample_average import iterates
 from torchlr.running.settings import make_problem
 
 # The problem, its settings, the relative goals, the points of the reference, and the seeds.
@@ -34,57 +31,10 @@ CASES = {
 TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 3e-6, 1e-6)
 
 
-def average(statement, control, points):
-    """The objective, its gradient, and the figure: the CVaR, or else the objective."""
-    model, own = (
-        statement.model,
-        statement.regularization * statement.model.control_mass.times(control),
-    )
-    runs = [model.run_adjoint(control, batch) for batch in points.split(512)]
-    costs, states = (torch.cat([run[k] for run in runs]) for k in (0, 1))
-    slopes, by_states = torch.ones_like(costs), torch.zeros_like(states)
-    if risky := isinstance(statement, lr.RiskControl):
-        envelope = statement.risk.envelope(costs, slopes / len(costs))
-        costs, slopes = envelope.value(costs), envelope.slope(costs)
-    elif states.numel():
-        scaled = (states - statement.upper) / statement.smoothing
-        plus = statement.smoothing * torch.nn.functional.softplus(scaled)
-        weighted = statement.penalty * plus * (1 if statement.mass is None else statement.mass)
-        costs, by_states = costs + (weighted * plus).sum(1) / 2, weighted * scaled.sigmoid()
-    parts = zip(runs, slopes.split(512), by_states.split(512), strict=True)
-    gradient = sum(run.vjp(a, b).sum(0) for run, a, b in parts) / len(points) + own
-    value = float(costs.mean() + own @ control / 2)
-    return value, gradient, float(costs.mean()) if risky else value
-
-
 def by_sampling(statement, count, seed, goal, start=None):
     """The figure, the runs and the seconds."""
-    model, trace, begin = statement.model, [], time.perf_counter()
-    uniforms = scipy.stats.qmc.Sobol(len(model.grid.shape), rng=seed).random(count)
-    points, roots = torch.from_numpy(model.grid._quantiles(uniforms)), model.lumped_mass.sqrt()
-
-    def objective(x):
-        value, gradient, figure = average(statement, torch.from_numpy(x) / roots, points)
-        if not trace or value <= trace[-1][0]:
-            trace.append((value, figure, next(calls), time.perf_counter() - begin))
-        else:
-            next(calls)
-        return value, (gradient / roots).numpy()
-
-    calls = iter(range(count, 10**12, count))
-    scipy.optimize.minimize(
-        objective,
-        ((model.start if start is None else start) * roots).numpy(),
-        jac=True,
-        bounds=scipy.optimize.Bounds(model.lower * roots, model.upper * roots),
-        method="L-BFGS-B",
-        options={
-            "ftol": 1e-5 * goal if start is None else goal / 100,
-            "gtol": 0,
-            "maxcor": 30,
-        },
-    )
-    rows = np.array(trace)[:, 1:]
+    ftol = 1e-5 * goal if start is None else goal / 100
+    rows = np.array([step[2:] for step in iterates(statement, count, seed, ftol, start)])
     far = np.flatnonzero(abs(rows[:, 0] / rows[-1, 0] - 1) > goal / 3)
     return rows[-1 if start is not None else far.max(initial=-1) + 1]
 

@@ -17,18 +17,11 @@ import numpy as np
 import torch
 
 import torchlr as lr
-from torchlr.linalg.streams import SobolPoints, grid_points
-from torchlr.operators.fibres import FibreSystems
+from torchlr.problems.baselines import sobol_newton
 from torchlr.problems.disk_control import DiskControl
-from torchlr.solvers.optimization.semismooth_newton.iteration import Assessment, newton
 from torchlr.solvers.optimization.semismooth_newton.model import NominalModel
 
-REFERENCE_SAMPLES, CHUNK, BATCH = 2**16, 128, 64
-
-
-def sobol_indices(problem, count, *keys):
-    weights = [weights.numpy() for weights in problem.grid.weights]
-    return grid_points(weights, SobolPoints(len(weights), *keys).draw(count))
+REFERENCE_SAMPLES, CHUNK = 2**16, 128
 
 
 class Reference:
@@ -64,68 +57,13 @@ class Reference:
         return next(count for count in counts if self.error(count) <= tol)
 
     def _sample(self, control):
-        sampled = Sampled(self.model, REFERENCE_SAMPLES, 1e-7, 12345, blocks=True)
+        sampled = sobol_newton.Sampled(self.model, REFERENCE_SAMPLES, 1e-7, 12345, blocks=True)
         chunks = np.split(sampled.indices, REFERENCE_SAMPLES // CHUNK)
         return torch.stack([sampled.mean(control, chunk, sampled.rtol) for chunk in chunks])
 
 
-class Sampled:
-    """Every gradient from the same Sobol points: in blocks as the tensors solve them, or singly."""
-
-    def __init__(self, model, count, tol, seed, blocks):
-        self.systems = FibreSystems(model.problem.operator)
-        if not blocks:
-            self.systems._block_solver = None
-        self.model, self.rtol = model, 3 * tol
-        self.indices = sobol_indices(model.problem, count, seed)
-
-    def __call__(self, control):
-        gradient = self.gradient(control)
-        return Assessment(control, gradient, np.nan, self.model.optimality(control, gradient), 0.0)
-
-    def gradient(self, control):
-        return self.mean(control, self.indices, self.rtol)
-
-    def mean(self, control, indices, rtol):
-        problem = self.model.problem
-        systems, mass = self.systems, problem.mass
-        load = problem.control_matrix.times(control).numpy()
-        state, adjoint = (guess.numpy() for guess in self.model.solution(control))
-        total = np.zeros_like(load)
-        for batch in np.array_split(indices, -(-len(indices) // BATCH)):
-            # In columns, which the block solver takes without a transposition.
-            loads, *guesses = (
-                np.repeat(v[:, None], len(batch), 1).T for v in (load, state, adjoint)
-            )
-            states = torch.from_numpy(systems.solve(batch, loads, guesses[0], rtol).T)
-            loads = (mass @ (problem.target[:, None] - states)).numpy().T
-            total += systems.solve(batch, loads, guesses[1], rtol).sum(0)
-        return self.model.gradient(control, torch.from_numpy(total / len(indices)))
-
-
-class SampledOnce(Sampled):
-    """Sampling with the savings of the tensor method: only the second gradient takes all points.
-
-    The first takes a few, and each later one adds the change that a few points show.
-    """
-
-    calls = 0
-
-    def gradient(self, control):
-        self.calls += 1
-        if self.calls == 1:
-            return self.mean(control, self.indices[:64], 1e-3)
-        few = self.mean(control, self.indices[:32], self.rtol)
-        if self.calls == 2:
-            self.offset = super().gradient(control) - few
-        return few + self.offset
-
-
-def by_sampling(kind, count, tol, blocks, problem, seed):
-    model = NominalModel(problem)
-    estimates = newton(model, kind(model, count, tol, seed, blocks), None, tol)
-    # Errors of the iteration and of the samples add in squares, so this costs 5% of the tolerance.
-    return next(estimate.control for estimate in estimates if estimate.optimality <= tol / 3)
+def by_sampling(once, count, tol, blocks, problem, seed):
+    return sobol_newton.control(problem, count, tol, seed, once=once, blocks=blocks)
 
 
 def by_tensors(options, problem, seed):
@@ -137,13 +75,13 @@ def compare(parameters, reference, tol, repeats, best_only):
     methods = {
         "tensors": partial(by_tensors, {"tol": tol, "rtol": 1e-4}),
         "control alone": partial(by_tensors, {"tol": tol}),
-        "once, in blocks": partial(by_sampling, SampledOnce, count, tol, True),
+        "once, in blocks": partial(by_sampling, True, count, tol, True),
     }
     if not best_only:
         methods |= {
-            "Sobol in blocks": partial(by_sampling, Sampled, count, tol, True),
-            "Sobol, once": partial(by_sampling, SampledOnce, count, tol, False),
-            "Sobol": partial(by_sampling, Sampled, count, tol, False),
+            "Sobol in blocks": partial(by_sampling, False, count, tol, True),
+            "Sobol, once": partial(by_sampling, True, count, tol, False),
+            "Sobol": partial(by_sampling, False, count, tol, False),
         }
     seconds, optimality = ({name: [] for name in methods} for _ in range(2))
     for seed in range(repeats):

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import torchlr as lr
+from torchlr.problems.baselines import sample_average
 from torchlr.problems.sizes import check_mesh
 
 Array = NDArray[np.float64]
@@ -36,6 +37,7 @@ class ObstacleControl(lr.Problem):
 
     small: ClassVar[dict[str, Any]] = {"cells": 12, "parameters": 3, "nodes": 3}
     headline: ClassVar[tuple[str, ...]] = ("objective", "control_norm", "evaluations")
+    baselines: ClassVar[dict[str, Any]] = {"sobol": sample_average.sobol}
 
     cells: int = lr.setting(32, "cells along each side", least=3, most=1024)
     parameters: int = lr.setting(10, "terms of the random load", least=1, most=1000)

@@ -1,6 +1,7 @@
 """The master equation of a chain of chemical reactions."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ import scipy.stats
 import torch
 
 import torchlr as lr
+from torchlr.problems.baselines import crank_nicolson
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +27,7 @@ class ReactionChain(lr.Problem):
     resumable: ClassVar[bool] = False
     small: ClassVar[dict[str, Any]] = {"species": 3, "duration": 1.0, "outputs": 2}
     headline: ClassVar[tuple[str, ...]] = ("last_mean", "lost_probability")
+    baselines: ClassVar[dict[str, Any]] = {"crank-nicolson": crank_nicolson.reactions}
 
     species: int = lr.setting(10, "length of the chain", least=2, most=1000)
     most: int = lr.setting(15, "most molecules of each species", least=1, most=4095)
@@ -53,14 +56,18 @@ class ReactionChain(lr.Problem):
         laws = scipy.stats.poisson.pmf(np.arange(self.most + 1), means[:, None])
         return lr.from_factors(list(laws), format=format)
 
+    def error(self, times: Sequence[float], states: Sequence[lr.LowRankTensor]) -> float | None:
+        """None if there is no exact law."""
+        if self.feedback:
+            return None
+        pairs = zip(map(self.exact, times), states, strict=True)
+        return max(float((law - x.convert("tt")).norm() / law.norm()) for law, x in pairs)
+
     def run(self, *, format: str = "tt", **choices: Any) -> lr.Report:
         times, start = np.linspace(0, self.duration, self.outputs + 1), time.perf_counter()
         empty = self.exact(0.0, format)
         path = lr.evolve(self.operator(), empty, times, rtol=self.rtol, seed=self.seed, **choices)
-        seconds, error = time.perf_counter() - start, None
-        if not self.feedback:
-            pairs = zip(map(self.exact, path.times), path.states, strict=True)
-            error = max(float((law - x.convert("tt")).norm() / law.norm()) for law, x in pairs)
+        seconds, error = time.perf_counter() - start, self.error(path.times, path.states)
         modes, counts = range(self.species), torch.arange(self.most + 1, device="cpu").double()
         marginals = (path.x.sum([j for j in modes if j != k]).to_dense() for k in modes)
         means = torch.stack([marginal @ counts for marginal in marginals])

@@ -89,3 +89,10 @@ def test_the_reference_is_up_to_date():
     for file, text in runpy.run_path(ROOT / "docs" / "make_reference.py")["PAGES"].items():
         found = (ROOT / "docs" / file).read_text("utf-8")
         assert found == text(), "run python docs/make_reference.py"
+
+
+@pytest.mark.slow
+def test_the_table_of_native_pairs_is_what_the_solvers_say():
+    assert runpy.run_path(ROOT / "docs/make_pairs.py")["table"]() in (
+        ROOT / "docs/choosing.md"
+    ).read_text("utf-8")

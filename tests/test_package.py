@@ -69,7 +69,8 @@ def test_imports_point_one_way_inside_the_core():
 def test_solvers_and_problems_use_only_public_names(layer):
     modules = (lr, lr.toolkit, lr.toolkit.linalg, lr.toolkit.checks, lr.toolkit.trees)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
-    for path in (path for path in SOURCES if path.parts[0] == layer):
+    # A baseline takes the tensors out of a solver, and so has to reach into it.
+    for path in (p for p in SOURCES if p.parts[0] == layer and p.parts[1] != "baselines"):
         for name in (name for name in imports(path) if name.startswith("torchlr.")):
             own = name.startswith(f"torchlr.{layer}.") and "._" not in name
             assert own or name in public, (path, name)

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from torchlr import plots, solvers, toolkit
     from torchlr.calibration.calls import calibrate
     from torchlr.calibration.posterior import Posterior
-    from torchlr.comparing.comparison import Comparison, compare
+    from torchlr.comparing.calls import compare
+    from torchlr.comparing.comparison import Comparison
     from torchlr.drivers.approximate import apply, cross
     from torchlr.drivers.base import (
         CompletionSolver,
@@ -99,7 +100,8 @@ _EXPORTS = {
     "calibration.calls": ("calibrate",),
     "calibration.posterior": ("Posterior",),
     "parameters.empirical": ("Empirical",),
-    "comparing.comparison": ("Comparison", "compare"),
+    "comparing.calls": ("compare",),
+    "comparing.comparison": ("Comparison",),
     "drivers.approximate": ("apply", "cross"),
     "drivers.base": (
         "CompletionSolver",

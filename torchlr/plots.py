@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
+from torchlr import checks
 from torchlr.calibration.posterior import Posterior
+from torchlr.comparing.comparison import Comparison
 from torchlr.drivers.solution import Solution
 from torchlr.linalg.arrays import Array, as_list, as_real, as_vector, to_numpy
 from torchlr.parameters.statistics import SobolIndices
@@ -24,6 +26,7 @@ __all__ = [
     "posterior",
     "predictions",
     "sobol_indices",
+    "work_precision",
 ]
 
 _SAMPLES, _MOST_PARAMETERS = 20_000, 8
@@ -247,18 +250,26 @@ def posterior(posterior: Posterior, *, parameters: Sequence[int | str] | None = 
 
 
 def convergence(
-    solution: Solution, *, measure: str = "residual", tol: float | None = None
+    solution: Solution | Comparison,
+    *,
+    measure: str = "residual",
+    tol: float | None = None,
+    work: str = "iteration",
 ) -> Figure:
     """Plot the residual of each iterate, above its largest rank.
 
     Args:
-        solution: any `Solution`.
+        solution: any `Solution`. Or a `Comparison`, for the residuals of all its rows.
         measure: the name of the residual, for the axis.
         tol: a tolerance to mark by a line, or None.
+        work: for a `Comparison`, "iteration" or "seconds".
 
     Returns:
         A matplotlib `Figure`.
     """
+    checks.choice("work", work, ("iteration", "seconds"))
+    if isinstance(solution, Comparison):
+        return _histories(solution, measure, tol, work)
     steps = solution.history
     iterations = [step.iteration for step in steps]
     figure = _figure()
@@ -275,6 +286,44 @@ def convergence(
     lower.set_ylim(0, 1.15 * max(step.max_rank for step in steps))
     lower.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
+
+
+def work_precision(comparison: Comparison, *, work: str | None = None) -> Figure:
+    """Plot the error of each row against its work: the true error, if there is a reference.
+
+    A line joins the rows of one method, such as those of several tolerances. A hollow mark has not
+    converged, and a bar shows the spread of a time. A computation that is repeated is shown once.
+
+    Args:
+        comparison: the result of `compare`.
+        work: a key of the rows, such as "evaluations" or "rounded_bytes". By default the time.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
+    rows = _distinct(comparison)
+    error = next(iter(comparison._filled(["true_error"])), "error")
+    work = work or next(iter(comparison._filled(["solve_seconds"])), "seconds")
+    checks.choice("work", work, list(comparison.to_records()[0]))
+    methods: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        if row.get(work) and 0 < (row[error] or 0) < np.inf:
+            methods.setdefault(comparison._label(row, settings=False), []).append(row)
+    (figure, axes), lines = _for_print(), dict[str, Any]()
+    for k, (label, own) in enumerate(methods.items()):
+        x, y = (np.array([row[key] for row in own], float) for key in (work, error))
+        style, short = _style(k), np.array([row["converged"] is False for row in own])
+        (lines[label],) = axes.plot(x, y, **style)
+        axes.plot(x[short], y[short], **style | {"linestyle": "", "markerfacecolor": "white"})
+        for row in own if work == "seconds" else ():
+            times = row.get("times") or [row[work]]
+            axes.hlines(row[error], min(times), max(times), style["color"], linewidth=0.8)
+    axes.set(
+        xlabel=work.replace("_", " "),
+        ylabel=error.replace("_", " "),
+        xscale="log" if lines else "linear",
+    )
+    return _with_legend(figure, axes, lines)
 
 
 def _checked(surrogate: Any) -> Surrogate:
@@ -301,14 +350,59 @@ def _figure() -> Figure:
     return Figure(figsize=(5.6, 4.6), layout="constrained")
 
 
-def _error_against_time(points: Sequence[tuple[str, float, float]]) -> Figure:
-    figure = Figure(figsize=(8, 4.6), layout="constrained")
-    axes = figure.add_subplot(xlabel="seconds", ylabel="error", title="error against time")
-    for k, (label, seconds, error) in enumerate(points):
-        axes.plot(seconds, error, "os^Dv"[k // 10 % 5], label=label)
-    if points:
-        axes.set_xscale("log")
-        figure.legend(loc="outside right upper", fontsize="small", ncols=1 + len(points) // 25)
-    if any(error > 0 for *_, error in points):
-        axes.set_yscale("log")
+def _for_print() -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
+    axes = figure.add_subplot()
+    axes.grid(linewidth=0.3)
+    return figure, axes
+
+
+def _style(k: int) -> dict[str, Any]:
+    """Lines that differ in grey too."""
+    line = ("-", "--", "-.", ":")[k % 4]
+    return {
+        "color": f"C{k % 10}",
+        "marker": "os^Dv<>"[k % 7],
+        "linestyle": line,
+        "markersize": 4,
+        "linewidth": 1.1,
+    }
+
+
+def _with_legend(figure: Figure, axes: Axes, lines: Mapping[str, Any]) -> Figure:
+    """The names are given apart, since matplotlib would hide one that starts with an underscore."""
+    if lines:
+        names = [name.replace("$", r"\$") for name in lines]
+        columns = 1 + len(lines) // 19
+        figure.legend(
+            lines.values(),
+            names,
+            loc="outside right upper",
+            fontsize="small",
+            frameon=False,
+            ncols=columns,
+        )
+        figure.set_figwidth(figure.get_figwidth() + 1.5 * (columns - 1))
+        axes.set_yscale("log", nonpositive="mask")
     return figure
+
+
+def _distinct(comparison: Any) -> list[dict[str, Any]]:
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"comparison must come from compare(), got {type(comparison).__name__}")
+    return [row for row in comparison.rows if not row["same_as"]]
+
+
+def _histories(comparison: Comparison, measure: str, tol: float | None, work: str) -> Figure:
+    (figure, axes), lines = _for_print(), dict[str, Any]()
+    for row in _distinct(comparison):
+        steps = [step for step in row["history"] if 0 < step["residual"] < np.inf]
+        if steps:
+            x, y = ([step[key] for step in steps] for key in (work, "residual"))
+            style = _style(len(lines)) | {"markevery": max(1, len(steps) // 10)}
+            (lines[comparison._label(row)],) = axes.plot(x, y, **style)
+    if tol is not None:
+        lines["tolerance"] = axes.axhline(tol, color="grey", linewidth=0.8)
+    axes.set(xlabel=work, ylabel=measure)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=work == "iteration"))
+    return _with_legend(figure, axes, lines)

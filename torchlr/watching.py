@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 _FIRST_REPORT = 10.0  # Seconds.
 _SPACING = 3.0  # Each report comes this many times as late as the last, so long runs log few.
@@ -50,6 +50,15 @@ class Watch:
             due *= _SPACING
 
 
+class Supervisor(NamedTuple):
+    """A time limit from outside a call, which counts from `start` on the performance counter. It
+    holds for the outermost runs, whose steps go to `on_step`."""
+
+    start: float
+    time_limit: float
+    on_step: Callable[[Any], None]
+
+
 class Notes(Protocol):
     def extend(self, items: Iterable[Any], /) -> None: ...
 
@@ -59,6 +68,8 @@ N = TypeVar("N", bound=Notes)
 _WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
 _LIMITS: ContextVar[tuple[Limit, ...]] = ContextVar("limits", default=())
 _SOLVES: ContextVar[list[int] | None] = ContextVar("full solves", default=None)
+_SUPERVISOR: ContextVar[Supervisor | None] = ContextVar("supervisor", default=None)
+_FORMATS: ContextVar[list[str] | None] = ContextVar("formats", default=None)
 _NOTES: ContextVar[Notes | None] = ContextVar("notes", default=None)
 
 
@@ -90,6 +101,35 @@ def limited(limit: Limit) -> Iterator[bool]:
             raise
     finally:
         _LIMITS.reset(token)
+
+
+@contextmanager
+def supervised(supervisor: Supervisor) -> Iterator[None]:
+    token = _SUPERVISOR.set(supervisor)
+    try:
+        yield
+    finally:
+        _SUPERVISOR.reset(token)
+
+
+def supervisor() -> Supervisor | None:
+    """That of a run which starts now. One inside another has none."""
+    return None if _LIMITS.get() else _SUPERVISOR.get()
+
+
+@contextmanager
+def formats_used() -> Iterator[list[str]]:
+    """Collect the formats in which the solvers within a block compute."""
+    token = _FORMATS.set(names := list[str]())
+    try:
+        yield names
+    finally:
+        _FORMATS.reset(token)
+
+
+def note_format(name: str) -> None:
+    if (names := _FORMATS.get()) is not None and name not in names:
+        names.append(name)
 
 
 @contextmanager

@@ -31,8 +31,8 @@ def posteriors(names, seeds):
         rows.append(
             [
                 name,
-                len(problem.prior),
-                converged,
+                str(len(problem.prior)),
+                str(converged),
                 *(f"{e:.3f}" for e in errors),
                 f"{runs:.0f}",
                 f"{seconds:.1f}",

@@ -11,6 +11,7 @@ import scipy.linalg
 
 import torchlr as lr
 from benchmarks.toolbox.timing import show, timed
+from torchlr.problems.baselines.crank_nicolson import states as states_by_steps
 from torchlr.problems.reaction_chain import ReactionChain
 from torchlr.problems.spin_chain import SpinChain
 
@@ -19,19 +20,11 @@ TIMES, RTOL = np.linspace(0, 10, 6), 1e-4
 
 def crank_nicolson(A, x, steps):
     """The states at the later times, with so many steps between two."""
-    identity, half = lr.KroneckerOperator([{}], A.shape), TIMES[1] / steps / 2
-    backward, forward, states = identity - half * A, identity + half * A, []
-    for _ in range(steps * len(TIMES[1:])):
-        load = (forward @ x).round(rtol=RTOL / steps)
-        states.append(x := lr.solve(backward, load, x0=x, rtol=RTOL / steps).x)
-    return states[steps - 1 :: steps]
+    return states_by_steps(A, x, TIMES[1], len(TIMES[1:]), steps, RTOL)
 
 
 def law_errors(chain, states):
-    laws = map(chain.exact, TIMES[1:])
-    pairs = zip(states, laws, strict=True)
-    error = max(float((x.convert("tt") - law).norm() / law.norm()) for x, law in pairs)
-    return error, max(abs(float(x.sum()) - 1) for x in states)
+    return chain.error(TIMES[1:], states), max(abs(float(x.sum()) - 1) for x in states)
 
 
 def master_equation():

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 
 import torchlr as lr
+from torchlr.problems.baselines import sample_average
 from torchlr.problems.cvar_elliptic.domains import Line, Square
 from torchlr.problems.sizes import check_mesh
 
@@ -23,6 +24,7 @@ class CVaRElliptic(lr.Problem):
 
     small: ClassVar[dict[str, Any]] = {"cells": 16, "parameters": 3, "nodes": 5}
     headline: ClassVar[tuple[str, ...]] = ("cvar", "cvar_corrected", "control_norm", "evaluations")
+    baselines: ClassVar[dict[str, Any]] = {"sobol": sample_average.sobol}
 
     dimension: int = lr.setting(1, "of the domain", least=1, below=3)
     cells: int = lr.setting(

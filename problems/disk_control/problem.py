@@ -3,7 +3,7 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.stats
 import torch
 
 import torchlr as lr
+from torchlr.problems.baselines import sobol_newton
 from torchlr.problems.disk_control.discretization import Array, Discretization
 from torchlr.problems.sizes import check_mesh
 from torchlr.toolkit import fibres
@@ -43,6 +44,10 @@ class DiskControl(lr.Problem):
 
     small: ClassVar[dict[str, Any]] = {"parameters": 4, "cells": 16, "nodes": 3, "checks": 16}
     headline: ClassVar[tuple[str, ...]] = ("solve_seconds", "objective", "optimality")
+    baselines: ClassVar[dict[str, Any]] = {
+        "sobol": sobol_newton.sobol,
+        "sobol-in-blocks": partial(sobol_newton.sobol, best=True),
+    }
 
     parameters: int = lr.setting(10, "random parameters, two for each disk", least=2, most=200)
     cells: int = lr.setting(100, "squares along each side of the mesh", least=2, most=2048)

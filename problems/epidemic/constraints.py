@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 import torchlr as lr
+from torchlr.problems.baselines import sample_average
 from torchlr.problems.epidemic.dynamics import DAYS
 from torchlr.problems.epidemic.model import Epidemic
 from torchlr.problems.epidemic.population import Array
@@ -25,6 +26,7 @@ class EpidemicConstraints(Epidemic):
 
     small: ClassVar[dict[str, Any]] = {"parameters": 2}
     headline: ClassVar[tuple[str, ...]] = ("objective", "reproduction_number", "violation")
+    baselines: ClassVar[dict[str, Any]] = {"sobol": sample_average.sobol}
 
     sigma: float = lr.setting(0.03, "their range, as a share of their spread", above=0, below=1)
     tol: float = lr.setting(1e-2, "optimality to reach", above=0)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 import torchlr as lr
+from torchlr.problems.baselines import sample_average
 from torchlr.problems.poisson.equation import Poisson
 
 Pair = tuple[Tensor, Tensor]
@@ -27,6 +28,7 @@ class BoundedPoisson(lr.Problem):
 
     small: ClassVar[dict[str, Any]] = {"cells": 16, "nodes": 5, "penalty": 100.0, "checks": 1024}
     headline: ClassVar[tuple[str, ...]] = ("objective", "penalized", "violation")
+    baselines: ClassVar[dict[str, Any]] = {"sobol": sample_average.sobol}
 
     dimension: int = lr.setting(1, "of the domain", least=1, below=3)
     cells: int = lr.setting(64, "cells along each side", least=2, most={1: 16384, 2: 2048})

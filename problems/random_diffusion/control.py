@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torchlr as lr
+from torchlr.problems.baselines import full_rank
 from torchlr.problems.random_diffusion.model import RandomDiffusion
 
 
@@ -18,6 +19,7 @@ class EllipticControl(RandomDiffusion):
 
     small: ClassVar[dict[str, Any]] = {"cells": 8, "parameters": 2, "degree": 2}
     headline: ClassVar[tuple[str, ...]] = ("tracking", "objective")
+    baselines: ClassVar[dict[str, Any]] = {"full-rank": full_rank.control}
     _published: ClassVar[dict[str, float]] = {"iterations": 21, "seconds": 42.5}
 
     regularization: float = lr.setting(1e-4, "weight of the control's cost", above=0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torchlr as lr
+from torchlr.problems.baselines import full_rank
 from torchlr.problems.random_diffusion.model import RandomDiffusion
 from torchlr.toolkit.linalg import as_matrix
 
@@ -21,6 +22,7 @@ class RandomHeat(RandomDiffusion):
     small: ClassVar[dict[str, Any]] = {"cells": 12, "parameters": 3, "degree": 2, "steps": 4}
     resumable: ClassVar[bool] = False
     headline: ClassVar[tuple[str, ...]] = ("residual",)
+    baselines: ClassVar[dict[str, Any]] = {"full-rank": full_rank.heat}
 
     cells: int = lr.setting(79, "squares along each side of the mesh", least=2, most=2048)
     sigma: float = lr.setting(0.01, "size of the coefficient's variation", least=0)

@@ -51,6 +51,13 @@ def test_curved_split_and_narrow_posteriors(name):
     assert exact.hit((points.mean(0), points.std(0), exact.log_evidence))
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_narrow_peak_is_not_lost_among_the_places_that_are_in_doubt(seed):
+    found = problems.narrow().calibrated(max_runs=120, seed=seed)
+    assert found.converged
+    assert found.mean().tolist() == pytest.approx([2.30042, 0.90042, 0.60009], abs=5e-5)
+
+
 @settings(max_examples=6)
 @given(some.integers(1, 4), some.integers(1, 5), some.floats(-4, 1), some.integers(0, 99))
 def test_a_linear_model_has_the_conjugate_posterior(size, outputs, exponent, seed):

@@ -125,7 +125,7 @@ def test_named_parameters_in_another_order_are_not_mixed_up(tmp_path):
 
 def test_a_stored_comparison_resumes_without_a_run(tmp_path, monkeypatch):
     shutil.copy(DATA / "version-1-comparison.safetensors", tmp_path / "runs.safetensors")
-    monkeypatch.delattr("torchlr.comparing.comparison.isolated")
+    monkeypatch.delattr("torchlr.comparing.isolation.Worker._start")
     A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
     found = lr.compare((A, lr.ones((3, 2))), solvers=["pcg"], rtol=1e-6, out=tmp_path, resume=True)
     assert [(row["method"], row["converged"]) for row in found.rows] == [("pcg", True)]

@@ -57,7 +57,7 @@ def test_foreign_files_are_refused(file):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"torchlr_version": "3"}, "format version 3.*upgrade torchlr"),
+        ({"torchlr_version": "4"}, "format version 4.*upgrade torchlr"),
         ({"format": "ring"}, "format 'ring': install or register"),
     ],
 )

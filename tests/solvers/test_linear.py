@@ -149,7 +149,7 @@ def test_progress_prints_every_iterate(capsys):
 
 
 @pytest.mark.parametrize(
-    ("solver", "computed_in"), [("pcg", "ht"), ("amen", "ht"), ("als-cross", "tt")]
+    ("solver", "computed_in"), [("pcg", "ht"), ("amen", "ht"), ("als-cross", "ht")]
 )
 def test_the_result_says_what_ran(solver, computed_in):
     solution = lr.solve(A, B.convert("ht"), solver=solver, rtol=1e-2)

@@ -42,7 +42,7 @@ def damaged(random, data):
 
 
 def contents(value):
-    if isinstance(value, lr.Surrogate):
+    if isinstance(value, lr.Surrogate | lr.Posterior):
         return contents(value.x), value.points.tolist(), value.mean().tolist(), value.message
     if isinstance(value, lr.LowRankTensor | lr.Operator):
         return type(value), contents(value.to_dense())
@@ -61,13 +61,18 @@ def _stored(random, file, read):
 
 
 def tensor(random, folder):
-    file, source = folder / "x", pick(random, ["new", "new", "released", "surrogate", "operator"])
+    file, source = (
+        folder / "x",
+        pick(random, ["new", "new", "released", "surrogate", "operator", "law"]),
+    )
     if source == "new":
         format = pick(random, FORMATS)
         dtypes = [torch.float32, torch.float64, *[torch.complex128] * (format != "tntorch")]
         lr.save(file, lr.randn((3, 4, 2), 2, format=format, dtype=pick(random, dtypes)))
     elif source == "operator":
         lr.save(file, some_operator(pick(random, KINDS), (4, 3), int(random.integers(99)))[0])
+    elif source == "law":
+        shutil.copyfile(DATA / f"{pick(random, ['posterior', 'surrogate'])}-3.safetensors", file)
     elif source == "released":
         shutil.copyfile(DATA / f"version-1-{pick(random, FORMATS)}.safetensors", file)
     else:

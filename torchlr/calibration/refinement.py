@@ -8,7 +8,7 @@ import numpy as np
 
 from torchlr.calibration.likelihood import Likelihood
 from torchlr.calibration.stand_in import Inputs, StandIn
-from torchlr.calibration.tempering import Cloud, cloud_of
+from torchlr.calibration.tempering import Cloud, cloud_of, log_prior
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.streams import SobolPoints, Stream, centred, choose
 from torchlr.models.evaluator import Evaluator
@@ -17,6 +17,7 @@ from torchlr.sampling.check import Check, sequential_check
 
 _FIRST_RUNS, _LEAST_BATCH = 12, 8  # The first are these, and three for each parameter.
 _LEAST_CHECK, _MOST_CHECK = 32, 64
+_HIGHER = 7.0  # A logarithm. So much higher a peak matters even if it is far narrower.
 _TRIES = 8  # The batches in which failed ones among the first are replaced.
 _GROWTH = 1 / 8  # A batch has this share of the runs so far.
 
@@ -84,7 +85,9 @@ class Refinement:
             known, self._rounds = len(self.points), self._rounds + 1
             self.last = found = self._checked(*self._fitted())
             self.passed = (
-                len(found.fresh.errors) >= _LEAST_CHECK and found.check.bound <= self._rtol
+                len(found.fresh.errors) >= _LEAST_CHECK
+                and found.check.bound <= self._rtol
+                and not self._misses_a_run(found.cloud)
             )
             if not record(found) or self.passed or self.left <= 0 or known == len(self.points):
                 return
@@ -94,6 +97,15 @@ class Refinement:
         assert self.last is not None
         stand_in, cloud = self._fitted()
         return self.last._replace(stand_in=stand_in, cloud=cloud)
+
+    def _misses_a_run(self, cloud: Cloud) -> bool:
+        """Whether the particles have lost a peak that a run shows to be far higher than theirs."""
+        if not len(cloud.scores):
+            return False
+        logs, count = self._logs(self.values), len(cloud.scores)
+        of_runs = logs + log_prior(self._prior, self._prior._scores_of(self.points))[1]
+        own = cloud.logs[-count:] + log_prior(self._prior, cloud.scores)[1]
+        return bool(np.nanmax(of_runs) > own.max() + _HIGHER + len(self._prior) / 2)
 
     def _start(self) -> None:
         size = len(self._prior)

@@ -19,10 +19,39 @@ _HUGE = 1e60
 
 
 class Expected(NamedTuple):
-    """Logarithms of the likelihood, and the mean squares of their errors, cut off at 1."""
+    """What the logarithm of the likelihood may be at N points. Along each of some directions, a
+    standard normal error e of the process adds `slopes` e − `bends` e² / 2 to its `centre`.
 
-    logs: Array
-    doubts: Array
+    Attributes:
+        most: no error can raise it by more than this.
+    """
+
+    centre: Array
+    slopes: Array
+    bends: Array
+    most: Array
+
+    def tempered(self, power: float) -> Array:
+        """The logarithm of the mean of this power of the likelihood.
+
+        The power of the mean would not do for tempering. Wherever the process is unsure, it is a
+        plateau, beside which the slopes of a narrow peak show nothing.
+        """
+        bends = power * self.bends
+        gains = (np.square(power * self.slopes) / (1 + bends) - np.log1p(bends)).sum(1) / 2
+        return np.asarray(power * self.centre + np.minimum(gains, power * self.most))
+
+    @property
+    def logs(self) -> Array:
+        return self.tempered(1.0)
+
+    @property
+    def doubts(self) -> Array:
+        """The mean squares of the errors of the logarithms, cut off at 1."""
+        return np.asarray((self.slopes**2 + self.bends**2 / 2).sum(1).clip(max=1))
+
+    def rows(self, chosen: Any) -> "Expected":
+        return Expected(*(array[chosen] for array in self))
 
 
 class Inputs:
@@ -118,30 +147,24 @@ class StandIn:
         means, factors = process(inputs)
         variances = factors[:, None] * process.variances
         if self._custom is None:
-            along = means @ process.axes.T
-            squares, beside = np.square(along), np.square(means - along @ process.axes).sum(1)
-            logs = (
-                self._level
-                - (beside + (squares / (1 + variances) + np.log1p(variances)).sum(1)) / 2
-            )
-            doubts = (variances * (squares + variances / 2)).sum(1)
+            squares = np.square(means).sum(1) / 2
+            slopes = means @ process.axes.T * np.sqrt(variances)
+            found = Expected(self._level - squares, slopes, variances, squares)
         else:
-            logs, doubts = self._by_cubature(means, np.sqrt(variances))
-        return Expected(np.where(self._fails(inputs), -np.inf, logs), doubts.clip(max=1))
+            found = self._by_differences(means, np.sqrt(variances))
+        return found._replace(centre=np.where(self._fails(inputs), -np.inf, found.centre))
 
-    def _by_cubature(self, means: Array, deviations: Array) -> tuple[Array, Array]:
-        """The curvature along the process's errors widens the likelihood, as a Gaussian one's."""
+    def _by_differences(self, means: Array, deviations: Array) -> Expected:
+        """Along one direction, with a deviation's step to either side."""
         assert self._custom is not None
         likelihood, rest, axes = self._custom
         steps = deviations @ self.process.axes
         centre, up, down = (likelihood.logs(rest + (means + s * steps) @ axes) for s in (0, 1, -1))
         with np.errstate(invalid="ignore", over="ignore"):
-            slopes, bends = (up - down) / 2, (2 * centre - up - down).clip(0)
-            gains = (slopes**2 / (1 + bends) - np.log1p(bends)) / 2
-            # No error can raise it beyond what the three values allow.
-            gains = np.minimum(gains, np.maximum(up, down).clip(centre) - centre)
-            doubts = np.nan_to_num(slopes**2 + bends**2 / 2, nan=1.0)
-        return centre + np.nan_to_num(gains, nan=0, posinf=0, neginf=0), doubts
+            parts = (up - down) / 2, (2 * centre - up - down).clip(0), np.maximum(up, down) - centre
+        # At the edge of the possible data, the doubt is as large as it can be.
+        slopes, bends, most = (np.nan_to_num(x, nan=1, posinf=1, neginf=1) for x in parts)
+        return Expected(centre, slopes[:, None], bends[:, None], most.clip(0))
 
     def _fails(self, inputs: Array) -> Array:
         if not len(self._failed):

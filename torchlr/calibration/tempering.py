@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from torchlr.calibration.stand_in import StandIn
+from torchlr.calibration.stand_in import Expected, StandIn
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.streams import SobolPoints, Stream, centred, choose
 from torchlr.parameters.joint import Parameters
@@ -54,17 +54,20 @@ def log_prior(prior: Parameters, scores: Array) -> tuple[Array, Array]:
 def cloud_of(prior: Parameters, stand_in: StandIn, stream: Stream) -> Cloud:
     wide = 1 / (1 + 3 / math.sqrt(len(prior)))  # The power of the posterior in the wider law.
     if (table := prior._table) is not None:
-        points, (logs, doubts), scores = table.points, stand_in(table.points), table.points[:0]
-        own, other = (scipy.special.softmax(np.log(table.weights) + p * logs) for p in (1, wide))
-        return Cloud(points, logs, doubts, own + _OF_WIDE * (other - own), own, scores)
+        expected = stand_in(table.points)
+        own, other = (
+            scipy.special.softmax(np.log(table.weights) + expected.tempered(p)) for p in (1, wide)
+        )
+        drawn = own + _OF_WIDE * (other - own)
+        return Cloud(table.points, expected.logs, expected.doubts, drawn, own, table.points[:0])
     particles = _Particles(prior, stand_in, stream, wide)
     first = particles.tempered(wide)[0]
-    particles.temper_the_prior_too()
     scores, ratio = particles.tempered(1.0)
     points, priors = log_prior(prior, np.vstack([first, scores]))
-    logs, doubts = stand_in(points)
-    # The density of the wider law, over the posterior's.
-    wider = np.exp((ratio - (1 - wide) * (logs + priors)).clip(max=200))
+    expected = stand_in(points)
+    logs, doubts = expected.logs, expected.doubts
+    with np.errstate(invalid="ignore"):  # The density of the wider law, over the posterior's.
+        wider = np.exp(np.fmin(ratio + expected.tempered(wide) - logs - (1 - wide) * priors, 200))
     weights = np.repeat([_OF_WIDE, 1 - _OF_WIDE], _PARTICLES) / (1 + _OF_WIDE * (wider - 1))
     # A model may fail far out in the prior, so runs go there only if the moments need them.
     usual = _OF_WIDE * scipy.special.softmax((1 - wide) * priors[:_PARTICLES])
@@ -73,21 +76,14 @@ def cloud_of(prior: Parameters, stand_in: StandIn, stream: Stream) -> Cloud:
 
 
 class _Particles:
-    """Their law is a base times a power of a factor. At first the base is the prior to the power
-    `wide`, and the factor is the likelihood."""
+    """Their law is a power of the posterior, in which that of the prior is at least `wide`."""
 
     def __init__(self, prior: Parameters, stand_in: StandIn, stream: Stream, wide: float) -> None:
         self._prior, self._stand_in, self._random = prior, stand_in, stream.generator()
         uniforms = centred(SobolPoints(len(prior), stream).draw(_PARTICLES))
         self._scores, self._wide = scipy.special.ndtri(uniforms) / math.sqrt(wide), wide
-        self._priors, self._logs = self._at(self._scores)
+        self._priors, self._expected = self._at(self._scores)
         self._power, self._steps = 0.0, [0.5, 2.38 / math.sqrt(2 * len(prior))]
-        self._logs = self._logs if np.isfinite(self._logs).any() else np.zeros(_PARTICLES)
-
-    def temper_the_prior_too(self) -> None:
-        """Once the power is `wide`, take the whole posterior as the factor, with no base."""
-        self._priors, self._logs = 0 * self._priors, self._logs + self._priors / self._wide
-        self._wide = 0.0
 
     def tempered(self, power: float) -> tuple[Array, float]:
         """The scores under this power, and the logarithm of the change of the law's integral."""
@@ -95,19 +91,28 @@ class _Particles:
         for left in range(_MOST_STEPS, 0, -1):
             if (rest := power - self._power) <= 0:
                 break
-            step = rest if left == 1 else largest_power(self._logs, rest, _KEPT)
-            self._power = power if step == rest else self._power + step
-            change += scipy.special.logsumexp(step * self._logs) - math.log(_PARTICLES)
+            step = rest if left == 1 else largest_step(self._gains, rest, _KEPT)
+            gains, self._power = self._gains(step), power if step == rest else self._power + step
+            change += scipy.special.logsumexp(gains) - math.log(_PARTICLES)
             offsets = (np.arange(_PARTICLES) + self._random.random()) / _PARTICLES
-            rows = choose(scipy.special.softmax(step * self._logs), offsets)
+            rows = choose(scipy.special.softmax(gains), offsets)
             self._scores, self._priors = self._scores[rows], self._priors[rows]
-            self._logs = self._logs[rows]
+            self._expected = self._expected.rows(rows)
             self._move()
         return self._scores.copy(), change
 
-    def _at(self, scores: Array) -> tuple[Array, Array]:
+    def _at(self, scores: Array) -> tuple[Array, Expected]:
         points, priors = log_prior(self._prior, scores)
-        return self._wide * priors, self._stand_in(points).logs + priors * (not self._wide)
+        return priors, self._stand_in(points)
+
+    def _logs(self, priors: Array, expected: Expected, power: float) -> Array:
+        """Impossible points all have one very low value, in case no particle has another."""
+        own = expected.tempered(power).clip(-1e300) if power else 0.0
+        return max(power, self._wide) * priors + own
+
+    def _gains(self, step: float) -> Array:
+        state = self._priors, self._expected
+        return self._logs(*state, self._power + step) - self._logs(*state, self._power)
 
     def _move(self) -> None:
         """Two kinds of moves alternate. One keeps the particles' normal law, and so is quick where
@@ -127,14 +132,13 @@ class _Particles:
                 white = np.linalg.solve(root, (scores - mean).T).T
                 new = math.sqrt(1 - step**2) * white + step * random.standard_normal(white.shape)
                 proposed, bias = mean + new @ root.T, (np.square(new) - np.square(white)).sum(1) / 2
-            priors, logs = self._at(proposed)
-            gains = priors - self._priors + self._power * (logs - self._logs) + bias
+            priors, expected = self._at(proposed)
+            before = self._logs(self._priors, self._expected, self._power)
+            gains = self._logs(priors, expected, self._power) - before + bias
             kept = gains > -random.exponential(size=_PARTICLES)
-            scores[kept], self._priors[kept], self._logs[kept] = (
-                proposed[kept],
-                priors[kept],
-                logs[kept],
-            )
+            ours = (scores, self._priors, *self._expected)
+            for own, other in zip(ours, (proposed, priors, *expected), strict=True):
+                own[kept] = other[kept]
             self._steps[sweep % 2] = min(1.0, step * math.exp(2 * (kept.mean() - 0.3)))
             if (moved := moved + kept.mean()) >= _MOVES:
                 return
@@ -147,15 +151,23 @@ def normal_fit(rows: Array) -> tuple[Array, Array]:
     return mean, axes.T * sizes.clip(1e-13 * (1 + np.abs(mean).max()))
 
 
-def largest_power(logs: Array, most: float, share: float, masses: Array | None = None) -> float:
-    """The power of these weights, up to `most`, at which this share of the possible points still
-    counts. By default the points have equal `masses`."""
-    possible = np.isfinite(logs)
+def largest_step(
+    gains: Callable[[float], Array], most: float, share: float, masses: Array | None = None
+) -> float:
+    """The step, up to `most`, after which this share of the possible points still counts.
+
+    Args:
+        gains: gives the logarithms of the weights for a step.
+        masses: the probabilities of the points before it. By default they are equal.
+    """
+    if not (possible := gains(most) > -1e299).any():
+        return most
     masses = np.ones(possible.sum()) if masses is None else masses[possible]
-    logs, bases = logs[possible] - logs[possible].max(), np.log(masses / masses.sum() + 1e-300)
+    bases = np.log(masses / masses.sum() + 1e-300)
 
     def excess(exponent: float) -> float:
-        first, second = (np.exp(bases + k * math.exp(exponent) * logs).sum() for k in (1, 2))
+        logs = gains(math.exp(exponent))[possible]
+        first, second = (np.exp(bases + k * (logs - logs.max())).sum() for k in (1, 2))
         return float(first * (first / second) - share)
 
     if excess(math.log(most)) >= 0:

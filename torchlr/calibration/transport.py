@@ -16,7 +16,7 @@ import scipy.special
 import torch
 
 from torchlr.calibration.pool import Pool
-from torchlr.calibration.tempering import largest_power, normal_fit
+from torchlr.calibration.tempering import largest_step, normal_fit
 from torchlr.drivers.base import CrossSolver, choose_solver
 from torchlr.drivers.cross_run import approximate
 from torchlr.linalg.arrays import Array
@@ -97,7 +97,7 @@ def built(
             factors, widened = (np.abs(own).max(0) / _COVERED).clip(1), True
             found = found._replace(root=found.root * factors)
             continue
-        power = largest_power(pool.ratios, 1.0, _STEP, pool.shares)
+        power = largest_step(pool.ratios.__mul__, 1.0, _STEP, pool.shares)
         level = scipy.special.logsumexp(power * pool.ratios, b=pool.shares) + power * pool.total
         missed = np.argsort(logs - of_samples)[: _PIVOTS // 2]
         roots = partial(_roots, log_density, found, power, level)

@@ -80,13 +80,32 @@ def _parser() -> argparse.ArgumentParser:
     run.set_defaults(module="run")
 
     compare = commands.add_parser("compare", help="compare methods", allow_abbrev=False)
-    _add_problem_arguments(compare)
-    compare.add_argument("--formats", metavar="F1,F2", help="the formats to try")
-    compare.add_argument("--solvers", metavar="S1,S2", help="the solvers to try")
-    compare.add_argument("--linear-solvers", metavar="S1,S2", help="the linear solvers to try")
-    compare.add_argument("--cross-solvers", metavar="S1,S2", help="the crosses to try")
+    _add_problem_arguments(compare, ", or FILE.py:NAME for whatever lr.compare takes")
+    compare.add_argument("--formats", "--format", metavar="F1,F2", help="the formats to try")
+    compare.add_argument("--solvers", "--solver", metavar="S1,S2", help="the solvers to try")
+    compare.add_argument(
+        "--linear-solvers", "--linear-solver", metavar="S1,S2", help="the linear solvers to try"
+    )
+    compare.add_argument(
+        "--cross-solvers", "--cross-solver", metavar="S1,S2", help="the crosses to try"
+    )
     compare.add_argument(
         "--vary", action="append", default=[], metavar="KEY=V1,V2", help="the values to try"
+    )
+    compare.add_argument(
+        "--baselines",
+        nargs="?",
+        const=True,
+        metavar="B1,B2",
+        help="by default all that the problem has",
+    )
+    compare.add_argument(
+        "--reference",
+        metavar="R",
+        help="the right answer: a baseline, a number, or a .npy or tensor file",
+    )
+    compare.add_argument(
+        "--repeats", type=int, metavar="N", help="the warm runs to time (3, or fewer long ones)"
     )
     compare.add_argument(
         "--time-limit", type=float, default=600.0, metavar="SECONDS", help="of each run (600)"
@@ -98,8 +117,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", help="a name from `torchlr list`")
+def _add_problem_arguments(parser: argparse.ArgumentParser, also: str = "") -> None:
+    parser.add_argument("problem", help=f"a name from `torchlr list`{also}")
     parser.add_argument(
         "--set",
         action="extend",

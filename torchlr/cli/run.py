@@ -66,7 +66,7 @@ def main(options: argparse.Namespace) -> int:
 
 
 def _print_results(summary: Mapping[str, Any], published: Mapping[str, float]) -> None:
-    names = [name for name in summary if name not in ("problem", "settings", "message")]
+    names = [name for name in summary if name not in ("problem", "settings", "status", "message")]
     columns = {"result": summary}
     if published:
         columns["published"] = published

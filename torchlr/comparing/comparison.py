@@ -1,38 +1,40 @@
-"""`compare`, and the table that it returns."""
+"""The table that `compare` returns."""
 
-import itertools
-import os
-import sys
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from functools import partial
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import psutil
-
 from torchlr import checks
-from torchlr.comparing.files import FinishedRuns, write_table
-from torchlr.comparing.isolation import Failure, isolated
-from torchlr.comparing.trials import as_subject
-from torchlr.drivers.base import Solver
+from torchlr.comparing import exports
 from torchlr.linalg.arrays import as_list
-from torchlr.registry import FORMATS, SOLVERS, Registry
-from torchlr.running.output import prepare_folder, write_figure
 from torchlr.running.tables import format_table, show
 from torchlr.summaries import Summarized, Summary
-from torchlr.tensors.layout import takes_trees
 
-_MEASURES = (
-    "status",
-    "computed_in",
+METHODS = ("format", "tree", "solver", "linear_solver", "cross_solver")
+MEASURES = (
+    *("status", "method", "computed_in", "same_as", "seconds", "spread_seconds", "cpu_seconds"),
+    *("repeats", "peak_bytes", "result_bytes", "rounded_bytes", "max_rank", "iterations", "error"),
+    "true_error",
+)
+_SHOWN = (
     "seconds",
+    "cpu_seconds",
     "peak_bytes",
-    "result_bytes",
+    "rounded_bytes",
     "max_rank",
     "iterations",
     "error",
+    "true_error",
 )
+_IN_PRINT = ("seconds", "rounded_bytes", "max_rank", "iterations", "error", "true_error")
+_HEADS = {
+    "seconds": "time",
+    "cpu_seconds": "CPU time",
+    "solve_seconds": "time to solve",
+    "peak_bytes": "memory",
+    "rounded_bytes": "size",
+    "max_rank": "rank",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,170 +42,128 @@ class Comparison(Summarized):
     """The results of `compare`. Printing it gives a table.
 
     Attributes:
-        rows: a flat dictionary for each run, with its choices, `status`, `converged`, `message`,
-            `computed_in`, `seconds`, `peak_bytes`, `result_bytes`, `max_rank`, `iterations`,
-            `error`, and the problem's figures.
+        rows: a dictionary for each run, with its choices and the problem's figures.
+            docs/comparing.md explains the keys.
+        environment: the versions, the threads and the processor.
     """
 
     rows: list[dict[str, Any]]
     _keys: Sequence[str]
     _headline: Sequence[str]
+    environment: Mapping[str, Any] = field(default_factory=dict)
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """Give the rows as a data frame takes them.
+
+        Returns:
+            Dictionaries with the same keys, and without `history` and `times`.
+        """
+        names = dict.fromkeys(name for row in self.rows for name in row)
+        flat = [name for name in names if name not in ("history", "times")]
+        return [{name: row.get(name) for name in flat} for row in self.rows]
+
+    def to_latex(self, columns: Sequence[str] | None = None) -> str:
+        """Write the table for a paper.
+
+        Args:
+            columns: keys of the rows. By default the choices, what ran, the time, the size, the
+                rank and the errors.
+
+        Returns:
+            A `tabular`, which needs no package. It has the rules of booktabs if that is loaded.
+        """
+        return exports.latex(*self._in_print(columns))
+
+    def to_markdown(self, columns: Sequence[str] | None = None) -> str:
+        """Write the table in Markdown.
+
+        Args:
+            columns: as for `to_latex`.
+
+        Returns:
+            The text.
+        """
+        return exports.markdown(*self._in_print(columns))
 
     def __repr__(self) -> str:
         _, (names, *cells), notes = self._summary()
-        return "\n".join([format_table(names, cells, text=len(self._keys) + 2), *notes])
+        return "\n".join([format_table(names, cells, text=len(self._words())), *notes])
 
     def _summary(self) -> Summary:
-        names = [*self._keys, *_MEASURES, *self._headline]
+        names = [*self._words(), *self._filled([*_SHOWN, "solve_seconds", *self._headline])]
         cells = [[self._cell(row, name) for name in names] for row in self.rows]
-        notes = [
-            f"{self._label(row)}: {row['message']}" for row in self.rows if not row["converged"]
-        ]
+        failed = (row for row in self.rows if row["converged"] is False)
+        notes = [f"{self._label(row)}: {row['message']}" for row in failed]
         return Summary("Comparison", [names, *cells], notes)
 
-    def _cell(self, row: Mapping[str, Any], name: str) -> str:
-        return str(row.get(name, "")) if name in self._keys else show(name, row.get(name))
+    def _in_print(self, columns: Sequence[str] | None) -> tuple[list[list[str]], list[bool]]:
+        names = [*self._words(), *self._filled([*_IN_PRINT, "solve_seconds"])]
+        if columns is not None:
+            names = [columns] if isinstance(columns, str) else as_list("columns", columns, "names")
+            for name in names:
+                checks.choice("column", name, list(self.to_records()[0]))
+        heads = [
+            _HEADS.get(name, name if name in self._keys else name.replace("_", " "))
+            for name in names
+        ]
+        cells = [[self._cell(row, name) for name in names] for row in self.rows]
+        is_text = [any(isinstance(row.get(name), str) for row in self.rows) for name in names]
+        return [heads, *cells], is_text
 
-    def _label(self, row: Mapping[str, Any]) -> str:
-        named = ("format", "solver", "linear_solver", "cross_solver")
-        keys = [key for key in self._keys if key in row]
-        parts = [str(row[key]) if key in named else f"{key}={row[key]}" for key in keys]
+    def _words(self) -> list[str]:
+        """The first columns. The method is left out where the choices tell it."""
+        told = all(row["method"] in (None, *map(row.get, self._keys)) for row in self.rows)
+        return [
+            *self._keys,
+            *self._filled(["status", *["method"] * (not told), "computed_in", "same_as"]),
+        ]
+
+    def _filled(self, names: Sequence[str]) -> list[str]:
+        return [
+            name
+            for name in dict.fromkeys(names)
+            if any(row.get(name) is not None for row in self.rows)
+        ]
+
+    def _cell(self, row: Mapping[str, Any], name: str) -> str:
+        if name in self._keys:
+            value = row.get(name, "")
+            return f"{value:g}" if isinstance(value, float) else str(value)
+        text = show(name, row.get(name))
+        if (
+            name == "seconds"
+            and (spread := row.get("spread_seconds")) is not None
+            and text.endswith(" s")
+        ):
+            return f"{text[:-2]} ± {spread:.{len(text[:-2].partition('.')[2])}f} s"
+        return text
+
+    def _label(self, row: Mapping[str, Any], *, settings: bool = True) -> str:
+        named = (*METHODS, "baseline")
+        keys = [key for key in self._keys if key in row and (settings or key in named)]
+        parts = [
+            str(row[key]) if key in named and key != "tree" else f"{key}={row[key]}" for key in keys
+        ]
         return ", ".join(parts) or "default"
 
-    def _write(self, folder: Path) -> None:
-        from torchlr import plots  # Slow to import.
+    def _mark_repeated(self) -> None:
+        """Rows that differ only in a format that none of them computed in are one computation. So
+        are those that went through the same residuals in one format."""
 
-        write_table(folder, self.rows)
-        points = [(self._label(r), r["seconds"], r["error"]) for r in self.rows if r["seconds"]]
-        write_figure(folder / "comparison.png", plots._error_against_time(points))
+        def key(row: Mapping[str, Any]) -> Any:
+            others = (name for name in self._keys if name != "format")
+            return row["method"], row["computed_in"], [row.get(name) for name in others]
 
+        def course(row: Mapping[str, Any]) -> Any:
+            settings = [row.get(name) for name in self._keys if name not in METHODS]
+            return key(row)[:2], settings, [step["residual"] for step in row["history"]]
 
-def compare(
-    problem: Any,
-    *,
-    formats: Sequence[str] | None = None,
-    trees: Sequence[Any] | None = None,
-    solvers: Sequence[str | Solver] | None = None,
-    linear_solvers: Sequence[str | Solver] | None = None,
-    cross_solvers: Sequence[str | Solver] | None = None,
-    vary: Mapping[str, Iterable[Any]] | None = None,
-    time_limit: float = 600.0,
-    memory_limit: float | None = None,
-    out: str | os.PathLike[str] | None = None,
-    resume: bool = False,
-    progress: bool = False,
-    **settings: Any,
-) -> Comparison:
-    """Solve one problem with every combination of formats, solvers and values of settings.
-
-    Each run has a process of its own, one after another. One that fails or passes a limit becomes
-    a row that says why, and the others go on.
-
-    Args:
-        problem: a linear system `(A, b)`; `(f, shape)` for `cross` or `(model, grid)` for
-            `surrogate`; a statement such as `LinearControl`; or a `Problem` or its name. The
-            `error` is, in that order: the exact residual, the relative error at 1,024 fresh points,
-            the checked optimality, and the problem's own measure of its true error.
-        formats, solvers: names or instances. None leaves the default.
-        trees: those to try in "ht", for a system or a function: names, nested pairs of modes, or
-            "auto". By default, or with None, a right-hand side that is in HT keeps its own.
-        linear_solvers, cross_solvers: likewise, for those that an optimiser calls.
-        vary: the values to try for some settings, such as `{"rtol": [1e-4, 1e-8]}`.
-        time_limit, memory_limit: for each run, in seconds and GB. By default a run may take three
-            quarters of the memory that is free.
-        out: a folder for comparison.csv, .json and .png, which are brought up to date after each
-            run.
-        resume: whether to keep the runs that an earlier call has finished in `out`. It is refused
-            if the problem or the settings differ. A change inside a function cannot be told.
-        progress: whether to print a line after each run.
-        **settings: options of the call that solves, or settings of the `Problem`, for all runs.
-
-    Returns:
-        A `Comparison`, with a row for each run.
-
-    Raises:
-        ValueError: for an unknown name or a setting that no run could take, before any run starts.
-
-    >>> A = lr.KroneckerOperator([{0: [1.0, 2.0, 3.0]}, {1: [1.0, 2.0]}], (3, 2))
-    >>> found = lr.compare((A, lr.ones((3, 2))), formats=["ht"], solvers=["pcg"], rtol=1e-6)
-    >>> [(row["status"], row["error"] < 1e-6) for row in found.rows]
-    [('converged', True)]
-    """
-    subject = as_subject(problem)
-    seconds = checks.number("time_limit", time_limit)
-    free = 0.75 * psutil.virtual_memory().available
-    memory = free if memory_limit is None else 1e9 * checks.number("memory_limit", memory_limit)
-    given = {
-        "format": _choices("formats", formats, FORMATS),
-        "tree": [] if trees is None else subject.checked_trees(trees, formats),
-        "solver": _choices("solvers", solvers, SOLVERS),
-        "linear_solver": _choices("linear_solvers", linear_solvers, SOLVERS),
-        "cross_solver": _choices("cross_solvers", cross_solvers, SOLVERS),
-    }
-    methods = {key: values for key, values in given.items() if values}
-    if not isinstance(vary, Mapping | None):
-        raise TypeError(f"vary must map settings to lists of values, got {type(vary).__name__}")
-    varied = {key: as_list(f"vary[{key!r}]", v, "values") for key, v in (vary or {}).items()}
-    for values in _combinations(varied):
-        subject.check(settings | values)
-    if resume and out is None:
-        raise ValueError("resume needs the out of the earlier comparison")
-    folder = None if out is None else prepare_folder("out", Path(out))
-    finished = folder and FinishedRuns(folder, {"problem": problem, **settings}, resume=resume)
-
-    comparison = Comparison([], [*methods, *varied], subject.headline)
-    for choices, values in itertools.product(_methods(methods), _combinations(varied)):
-        found = finished.get(choices | values) if finished and resume else None
-        if found is None:
-            trial = partial(subject.run, choices, settings | values)
-            found = isolated(trial, seconds=seconds, memory=memory)
-            if finished and not isinstance(found, Failure):
-                finished.add(choices | values, found)
-        if isinstance(found, Failure):
-            found = {**found._asdict(), "converged": False}
-        names = {key: _name_of(choice) for key, choice in choices.items()}
-        # `values` comes twice: first to place its columns after the names, and last to override any
-        # figure of the same name.
-        row = {**names, **values, **dict.fromkeys(_MEASURES), **found, **values}
-        comparison.rows.append(row)
-        if progress:
-            took = show("seconds", row["seconds"])
-            print(f"{comparison._label(row)}: {row['status']} {took}", file=sys.stderr)
-        if folder is not None:
-            comparison._write(folder)
-    return comparison
-
-
-def _name_of(choice: Any) -> str:
-    """Label a choice. A solver's label shows only the options that are not at their defaults."""
-    if not isinstance(choice, Solver):
-        return choice if isinstance(choice, str) else repr(choice)
-    options = ((f, getattr(choice, f.name)) for f in fields(choice) if f.repr)
-    given = [f"{f.name}={value!r}" for f, value in options if repr(value) != repr(f.default)]
-    return f"{type(choice).__name__}({', '.join(given)})"
-
-
-def _choices(name: str, values: Any, registry: Registry) -> list[Any]:
-    if values is None:
-        return []
-    listed = [values] if isinstance(values, str | Solver) else as_list(name, values, "names")
-    for value in listed:
-        # A plugin that is known but does not load is left to fail in its own row.
-        if not isinstance(value, Solver) and value not in registry.names():
-            registry.get(value)
-    return listed
-
-
-def _methods(methods: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    """List the combinations of methods. A format without trees runs only once."""
-    found: list[dict[str, Any]] = []
-    for choices in _combinations(methods):
-        if "tree" in choices and not takes_trees(choices.get("format", "ht")):
-            del choices["tree"]
-        if choices not in found:
-            found.append(choices)
-    return found
-
-
-def _combinations(values: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
+        ran = [row for row in self.rows if row["computed_in"] and "baseline" not in row]
+        ran.sort(key=lambda row: row.get("format") not in (None, row["computed_in"]))
+        for k, row in enumerate(ran):
+            alike = (
+                r
+                for r in ran[:k]
+                if key(r) == key(row) or (len(row["history"]) > 2 and course(r) == course(row))
+            )
+            row["same_as"] = next(map(self._label, alike), None)

@@ -3,15 +3,23 @@
 import csv
 import io
 import json
+import logging
+import os
+import platform
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy
+import scipy
 import torch
 
+from torchlr import __version__
+from torchlr.comparing.comparison import Comparison
 from torchlr.drivers.checkpoint import check_settings
 from torchlr.drivers.fingerprints import DETAILS, LIST, describe
-from torchlr.running.output import write_text
+from torchlr.running.output import write_figure, write_text
 from torchlr.running.summary import plain, to_json
 from torchlr.storage import COMPARISON, read_parts, write_parts
 
@@ -25,6 +33,7 @@ class FinishedRuns:
         self._file = folder / "runs.safetensors"
         self._settings = _described(common)
         self._runs: dict[str, Any] = {}
+        self._environment = environment()
         if resume and self._file.exists():
             kind, _, structure = read_parts(self._file)
             if kind != COMPARISON:
@@ -37,7 +46,11 @@ class FinishedRuns:
                 names = [*plain, *stored]
             unset = dict.fromkeys(names, "the default")
             check_settings(self._file, unset | stored, unset | self._settings)
-            self._runs = structure["runs"]
+            self._runs, stored = structure["runs"], structure.get("environment", {})
+            if changed := [k for k, value in stored.items() if self._environment.get(k) != value]:
+                logging.getLogger("torchlr").warning(
+                    f"The runs in {folder} were timed with another {' and '.join(changed)}."
+                )
 
     def get(self, choices: Mapping[str, Any]) -> Any:
         """Return the stored run of these choices, or None if there is none.
@@ -52,16 +65,44 @@ class FinishedRuns:
         # Old versions of safetensors cannot read a file without any array.
         parts = {"runs": torch.tensor([len(self._runs)], device="cpu")}
         structure = {"settings": self._settings, "runs": self._runs, "complete": True}
+        structure["environment"] = self._environment
         write_parts(self._file, COMPARISON, parts, structure)
 
 
+def environment() -> dict[str, Any]:
+    """What the times depend on."""
+    cpus = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
+    return {
+        "torchlr": __version__,
+        "python": platform.python_version(),
+        **{module.__name__: str(module.__version__) for module in (torch, numpy, scipy)},
+        "system": platform.platform(),
+        "processor": named[1] if named else platform.processor() or platform.machine(),
+        "cores": os.cpu_count(),
+        "threads": torch.get_num_threads(),
+    }
+
+
+def write_results(folder: Path, comparison: Comparison, *, plots: bool) -> None:
+    """The plots take long, and so wait for the last row."""
+    write_table(folder, comparison.to_records())
+    write_text(folder / "comparison.json", to_json(comparison.rows) + "\n")
+    write_text(folder / "environment.json", to_json(comparison.environment) + "\n")
+    write_text(folder / "comparison.tex", comparison.to_latex())
+    write_text(folder / "comparison.md", comparison.to_markdown())
+    if plots:
+        from torchlr.plots import convergence, work_precision  # Slow to import.
+
+        write_figure(folder / "comparison.png", work_precision(comparison))
+        write_figure(folder / "convergence.png", convergence(comparison))
+
+
 def write_table(folder: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    names = list(dict.fromkeys(name for row in rows for name in row))
+    text, names = io.StringIO(), list(rows[0])
     lines: list[list[Any]] = [names, *([row.get(name) for name in names] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(_as_text, line) for line in lines)
     write_text(folder / "comparison.csv", text.getvalue())
-    write_text(folder / "comparison.json", to_json(rows) + "\n")
 
 
 def _as_text(cell: Any) -> Any:

@@ -1,201 +1,172 @@
-"""One run of a comparison, for each kind of thing that can be compared."""
+"""One row of a comparison, as its own process measures it."""
 
-import dataclasses
 import math
+import statistics
 import time
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
-from torchlr import checks
-from torchlr.drivers.approximate import cross
-from torchlr.drivers.minimize import minimize
-from torchlr.drivers.solution import Solution
-from torchlr.drivers.system import LinearSystem
-from torchlr.drivers.validation import validate
+from torch import Tensor
+
+from torchlr.comparing.isolation import Channel, Row
+from torchlr.comparing.references import Answer, as_answer, rounded_bytes, true_error
+from torchlr.comparing.subjects import Indexed, NamedProblem, Options, Statement, Subject, System
+from torchlr.drivers.solution import Solution, Step
 from torchlr.errors import ConvergenceWarning
-from torchlr.linalg.streams import Stream
-from torchlr.linalg.truncation import Truncation
-from torchlr.models.grid_functions import ModelOnGrid
-from torchlr.operators.operator import check_operator
-from torchlr.operators.preconditioners import as_preconditioner
-from torchlr.parameters.grid import ParameterGrid
-from torchlr.parameters.joint import Parameters
-from torchlr.pdes.solve import solve
-from torchlr.registry import FORMATS, PROBLEMS
-from torchlr.running.problem import Problem
-from torchlr.running.summary import execute, peak_bytes, result_bytes
-from torchlr.surrogates.calls import surrogate
-from torchlr.tensors.interface import LowRankTensor, check_tensor
-from torchlr.tensors.layout import Layout, takes_trees
+from torchlr.registry import FORMATS
+from torchlr.running.report import Report
+from torchlr.running.summary import forget_peak, peak_bytes, result_bytes, summarised
+from torchlr.tensors.creation import from_dense
+from torchlr.tensors.interface import LowRankTensor
+from torchlr.watching import Supervisor, supervised
 
-# The tolerance of a conversion, whose rounding errors would otherwise count as rank.
-_EXACT = 1e-14
-_JUDGED_POINTS = 1024  # Fresh runs for the error of a cross. More would make it less uncertain.
+_COLD = 2.0  # Seconds. Imports and first allocations can matter to a run that is shorter.
+_WARM = 1.1  # A first run that takes more than this multiple of the quickest was cold.
+_REPEATS, _LONG = 3, 3.0  # By default so many, unless they have taken so many seconds.
+_GRACE = 1.0, 0.1  # After its time limit, a run has so many seconds and this share to wind up.
+_FOR_MEASURES = 60.0  # The least time that the measures after the runs are allowed.
+_MOST_DENSE = 2**22  # A baseline's array is compressed for its residual up to so many entries.
 
 
-class Subject(ABC):
-    """What is solved. `choices` are the format and the solvers, and `settings` all else."""
-
-    headline: tuple[str, ...] = ()
-    """The figures that a table shows beside the common ones."""
-
-    def check(self, settings: Mapping[str, Any]) -> None:  # noqa: B027
-        """Raise an error for settings that no run could take."""
-
-    order: int | None = None
-    """The number of modes, if it takes trees."""
-
-    def checked_trees(self, trees: Any, formats: Any) -> list[Any]:
-        if self.order is None:
-            raise ValueError("trees needs a linear system or a function: optimisers take no tree")
-        if not isinstance(trees, list):
-            raise TypeError(f"trees must be a list of trees, got {trees!r}")
-        names = [formats] if isinstance(formats, str) else formats or ["ht"]
-        for tree in trees:
-            Layout.checked(next(filter(takes_trees, names), names[0]), tree, self.order)
-        return trees
-
-    @abstractmethod
-    def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-        """Solve, and measure."""
+class _Timed(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    solve_seconds: float | None
 
 
-class NamedProblem(Subject):
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.headline = problem.headline
+@dataclass(frozen=True)
+class Trial:
+    """Attributes:
+    options: the format, the solvers and the settings.
+    baseline: a function to run in the place of the subject's own call.
+    sends_answer: whether the row gets the baseline's `answer`, to serve as the reference.
+    """
 
-    def check(self, settings: Mapping[str, Any]) -> None:
-        known = [entry.name for entry in dataclasses.fields(self._problem)]
-        for key in settings.keys() - known:
-            raise ValueError(checks.unknown("setting", key, known))
-        dataclasses.replace(self._problem, **settings)
+    subject: Subject
+    options: Options
+    repeats: int | None
+    time_limit: float
+    reference: Answer | None = None
+    baseline: Callable[..., Any] | None = None
+    sends_answer: bool = False
 
-    def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-        summary, report = execute("", dataclasses.replace(self._problem, **settings), choices)
-        error = report.solution.residual if report.error is None else report.error
-        del summary["problem"], summary["settings"]
+    def __call__(self, channel: Channel) -> None:
+        forget_peak()
+        channel.allow(self._allowed)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            call = self.subject.call(self.options) if self.baseline is None else self._baseline
+            result, times = self._repeated(call, channel)
+            channel.allow(max(self._allowed, _FOR_MEASURES))
+            channel.update(**(timing := _timing(times)), peak_bytes=peak_bytes())
+            measure = self._of_solver if self.baseline is None else self._of_baseline
+            answer = measure(result, lambda figures: channel.update(**figures | timing))
+            if self.reference is not None:
+                error = true_error(answer, self.reference, self.subject.grid(self.options))
+                channel.update(true_error=error)
+
+    @property
+    def _allowed(self) -> float:
+        return self.time_limit + _GRACE[0] + _GRACE[1] * self.time_limit
+
+    def _baseline(self) -> Any:
+        assert self.baseline is not None
+        return self.baseline(*self.subject.arguments(self.options))
+
+    def _repeated(self, call: Callable[[], Any], channel: Channel) -> tuple[Any, list[_Timed]]:
+        """The last result, and the times of the warm runs."""
+        times, result = list[_Timed](), None
+        # A cache or a checkpoint would do the work of a repeat.
+        once = any(self.options.get(key) is not None for key in ("cache", "checkpoint"))
+        while True:
+            result = None  # So that two are never in memory at once.
+            channel.allow(self._allowed)
+            start, cpu = time.perf_counter(), time.process_time()
+            with supervised(Supervisor(start, self.time_limit, partial(_send_step, channel))):
+                result = call()
+            seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
+            figures = result.figures if isinstance(result, Report) else result
+            own = figures.get("solve_seconds") if isinstance(figures, Mapping) else None
+            times.append(_Timed(seconds, cpu, own))
+            if once or seconds > self.time_limit:
+                return result, times[-1:]
+            first, *others = (entry.seconds for entry in times)
+            warm = times[first < _COLD and first > _WARM * min(others, default=0) :]
+            enough = len(warm) >= (self.repeats or _REPEATS)
+            if enough or (warm and not self.repeats and first + sum(others) > _LONG):
+                return result, warm[-(self.repeats or _REPEATS) :]
+
+    def _of_solver(self, result: Solution | Report, send: Callable[[Row], None]) -> Answer:
+        """The figures go out as they are found, since the later ones may take long."""
+        subject, options = self.subject, self.options
+        report = result if isinstance(result, Report) else Report(solution=result)
         solution = report.solution
-        own = {"computed_in": solution.computed_in, "result_bytes": result_bytes(solution)}
-        return {**summary, **own, "status": str(solution.status), "error": error}
+        row = summarised(report) | {"history": list(map(_plain, solution.history))}
+        row["error"] = solution.residual if report.error is None else report.error
+        if report is not result:
+            own = {name: getattr(solution, name) for name in ("objective", "evaluations")}
+            row |= {name: value for name, value in own.items() if value is not None}
+        send(row)
+        if report is not result:
+            tensors = [x for x in (solution.x, solution.state) if isinstance(x, LowRankTensor)]
+            send({"max_rank": max(x._max_rank() for x in tensors)} if tensors else {})
+        answer = subject.answer(solution)
+        if (error := subject.error(answer, options)) is not None:
+            send({"error": error})
+        size = rounded_bytes(solution, subject.tolerance(options), subject.grid(options))
+        send({"result_bytes": result_bytes(solution), "rounded_bytes": size})
+        return self._as_the_reference(answer, solution.objective)
+
+    def _of_baseline(self, result: Any, send: Callable[[Row], None]) -> Answer:
+        figures = dict(result) if isinstance(result, Mapping) else {"x": result}
+        if isinstance(given := figures.pop("x", None), Solution):
+            given = self.subject.answer(given)
+        answer, shape = as_answer("the baseline's result", given), self.subject.shape(self.options)
+        if shape and isinstance(answer, Tensor) and answer.shape == (math.prod(shape),):
+            answer = answer.reshape(shape)
+        is_tensor = isinstance(answer, LowRankTensor)
+        row: Row = {"status": "finished", "converged": None, "message": "a baseline has no verdict"}
+        row["computed_in"] = FORMATS.label(type(answer)) if is_tensor else "dense"
+        row |= dict.fromkeys(("result_bytes", "rounded_bytes"), answer.nbytes)
+        send(row | figures | ({"answer": answer} if self.sends_answer else {}))
+        if isinstance(self.subject, System | Indexed) and (
+            is_tensor or answer.numel() <= _MOST_DENSE
+        ):
+            x = answer if is_tensor else from_dense(answer, rtol=1e-15)
+            send({"error": self.subject.error(x, self.options)})
+        return self._as_the_reference(answer, figures.get("objective"))
+
+    def _as_the_reference(self, answer: Any, objective: float | None) -> Answer:
+        """That of an optimiser may be the least objective."""
+        is_number = self.reference is not None and not self.reference.ndim
+        if (
+            is_number
+            and isinstance(self.subject, Statement | NamedProblem)
+            and objective is not None
+        ):
+            answer = objective
+        return answer if self.reference is None else as_answer("the answer", answer)
 
 
-class Statement(Subject):
-    headline = ("objective",)
-
-    def __init__(self, statement: Any) -> None:
-        self._statement = statement
-
-    def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-        start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            solution = minimize(self._statement, **choices, **settings)
-        return _measure(solution, start) | {"objective": solution.objective}
+def _send_step(channel: Channel, step: Step) -> None:
+    channel.step(_plain(step))
 
 
-class System(Subject):
-    def __init__(self, A: Any, b: Any) -> None:
-        self._A = check_operator("A", A)
-        self._b = check_tensor("b", b, A.shape)
-        self.order = self._b.ndim
-
-    def _in_layout(self, format: str | None, tree: Any) -> LowRankTensor:
-        """Convert b to this format and tree. If no tree is given, a b in that format is kept."""
-        b, exact = self._b, Truncation(_EXACT)
-        if tree is not None:
-            layout = Layout.checked(format or "ht", tree, b.ndim)
-            if layout.preset != "auto":
-                return layout.ones(b.shape)._converted_like(b, exact)
-            on_tree: Any = b if isinstance(b, FORMATS.get("ht")) else b.convert("ht-linear", rtol=0)
-            found: LowRankTensor = on_tree.with_tree("auto")
-            return found
-        return (
-            b
-            if format is None or type(b) is FORMATS.get(format)
-            else b.convert(format, rtol=_EXACT)
-        )
-
-    def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-        options = {**choices, **settings}
-        if "linear_solver" in options:
-            options["solver"] = options.pop("linear_solver")
-        b = self._in_layout(options.pop("format", None), options.pop("tree", None))
-        start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            solution = solve(self._A, b, **options)
-        row = _measure(solution, start)
-        if options.get("grid") is not None:
-            return row  # On a grid, every method's error is measured at the same points already.
-        # Measure every method's residual in the same way, without sampling. It stays in this
-        # format, since another might not hold the solution.
-        norm = options.get("norm", "frobenius")
-        weighted = norm in ("preconditioned", "energy")
-        preconditioner = (options.get("preconditioner") or "mean") if weighted else None
-        inverse = as_preconditioner(preconditioner, self._A)
-        system = LinearSystem(self._A, b, Truncation(), inverse, norm)
-        return row | {"error": system.exact_residual(solution.x)}
+def _plain(step: Step) -> Row:
+    names = ("iteration", "residual", "max_rank", "seconds", "objective")
+    return {name: getattr(step, name) for name in names}
 
 
-class Function(Subject):
-    """A function of indices with its shape, or a model with its grid."""
-
-    headline = ("evaluations",)
-
-    def __init__(self, function: Callable[..., Any], grid: Any) -> None:
-        self._function = function
-        if isinstance(grid, Mapping | Parameters):
-            raise TypeError("to compare crosses of a model, give a ParameterGrid of its parameters")
-        self._grid = grid if isinstance(grid, ParameterGrid) else checks.shape("shape", grid)
-        self.order = len(grid.shape if isinstance(grid, ParameterGrid) else grid)
-
-    def run(self, choices: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-        options = {**choices, **settings}
-        if "cross_solver" in options:
-            options["solver"] = options.pop("cross_solver")
-        approximate: Any = surrogate if isinstance(self._grid, ParameterGrid) else cross
-        start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            solution = approximate(self._function, self._grid, **options)
-        row = _measure(solution, start) | {"evaluations": solution.evaluations}
-        # Measure every method's error on the same fresh points, which no stopping test has seen.
-        fresh = ModelOnGrid(self._function, self._grid, executor=options.get("executor"))
-        return row | {
-            "error": validate(
-                fresh, solution.x, math.inf, _JUDGED_POINTS, Stream("comparison")
-            ).error
-        }
-
-
-def as_subject(problem: Any) -> Subject:
-    if isinstance(problem, str):
-        problem = PROBLEMS.get(problem)()
-    if isinstance(problem, Problem):
-        return NamedProblem(problem)
-    if isinstance(problem, tuple | list) and len(problem) == 2:
-        is_system = isinstance(problem[1], LowRankTensor) or not callable(problem[0])
-        return System(*problem) if is_system else Function(*problem)
-    if hasattr(problem, "default_solver"):
-        return Statement(problem)
-    raise TypeError(
-        "problem must be a pair (A, b), (f, shape) or (model, grid), a statement such as "
-        f"LinearControl, a Problem or its name; got {type(problem).__name__}"
-    )
-
-
-def _measure(solution: Solution, start: float) -> dict[str, Any]:
-    tensors = [x for x in (solution.x, solution.state) if isinstance(x, LowRankTensor)]
-    return {
-        "status": str(solution.status),
-        "converged": solution.converged,
-        "message": solution.message,
-        "method": solution.method,
-        "computed_in": solution.computed_in,
-        "result_bytes": result_bytes(solution),
-        "seconds": time.perf_counter() - start,
-        "peak_bytes": peak_bytes(),
-        "iterations": solution.iterations,
-        "max_rank": max([x._max_rank() for x in tensors] or [solution.history[-1].max_rank]),
-        "error": solution.residual,
+def _timing(times: list[_Timed]) -> Row:
+    seconds = [entry.seconds for entry in times]
+    found: Row = {
+        "seconds": statistics.median(seconds),
+        "spread_seconds": (max(seconds) - min(seconds)) / 2 if len(times) > 1 else None,
+        "cpu_seconds": statistics.median(entry.cpu_seconds for entry in times),
+        "repeats": len(times),
+        "times": seconds,
     }
+    own = [entry.solve_seconds for entry in times if entry.solve_seconds is not None]
+    return found | ({"solve_seconds": statistics.median(own)} if own else {})

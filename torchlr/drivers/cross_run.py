@@ -27,6 +27,7 @@ from torchlr.registry import FORMATS, SOLVERS
 from torchlr.tensors.digits import spelled
 from torchlr.tensors.interface import LowRankTensor, check_tensor
 from torchlr.tensors.layout import Layout
+from torchlr.watching import note_format
 
 # The default tolerance in single precision, whose rounding errors are of full rank. It leaves room
 # for those of a few dozen operations in the function.
@@ -126,6 +127,7 @@ def run_cross(
     if doubtful and monitor.iterations > 1 and not monitor.is_late():
         best = run.checked_again(best)
     status, message = _verdict(function, truncation, monitor, best.validation, spent)
+    note_format(best.computed_in)
     return Solution(
         x=best.x,
         status=status,

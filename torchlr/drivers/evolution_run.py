@@ -183,7 +183,7 @@ class EvolutionRun:
     ) -> Stop | None:
         solver, at = self._solver, f"at the time {now:.6g}"
         if step is None and self._monitor.is_late():
-            cause = f"{at}, at time_limit={solver.time_limit:g}"
+            cause = f"{at}, at time_limit={self._monitor.time_limit:g}"
             return Stop(cause, "raise it, or loosen rtol", Status.TIME_LIMIT)
         if step is None and not left:
             cause = f"{at}, after max_iterations={solver.max_iterations}"

@@ -16,6 +16,7 @@ from torchlr.linalg.truncation import Truncation
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.watching import note_format
 
 
 class LinearRun:
@@ -96,6 +97,7 @@ class LinearRun:
                 x, estimate = next(iterates, (x, estimate))
             if x is None or not math.isfinite(estimate):
                 return
+            note_format(frame.format)
             if estimate <= rtol:
                 estimate = self._check(x)
             if estimate < lowest:

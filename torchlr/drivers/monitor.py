@@ -10,7 +10,7 @@ from typing import Any
 
 from torchlr.drivers.base import Solver
 from torchlr.drivers.solution import Restart, Step
-from torchlr.watching import limited, watched
+from torchlr.watching import limited, supervisor, watched
 
 SHORTCUTS = "loosen rtol, or give max_rank or time_limit"
 _SOON = 10.0  # Seconds. A run that is expected to end within them is not reported.
@@ -36,7 +36,11 @@ class Monitor:
         self.history = list(earlier)
         self._start = time.perf_counter() - (earlier[-1].seconds if earlier else 0.0)
         self.has_result = False
-        self._deadline = time.perf_counter() + (solver.time_limit or math.inf)
+        self.time_limit = solver.time_limit or math.inf
+        self._deadline = time.perf_counter() + self.time_limit
+        self._supervisor = outer = supervisor()
+        if outer is not None and outer.start + outer.time_limit < self._deadline:
+            self.time_limit, self._deadline = outer.time_limit, outer.start + outer.time_limit
 
     def from_the_start(self) -> "Monitor":
         """A monitor like this one, which resumes no run."""
@@ -103,6 +107,8 @@ class Monitor:
         step = replace(self.history[-1], x=x, _restart=restart)
         if self._save is not None:
             self._save(self.history, restart or x)
+        if self._supervisor is not None:
+            self._supervisor.on_step(self.history[-1])
         if self.solver.progress:
             self._print(step)
         if self.solver.callback is not None:

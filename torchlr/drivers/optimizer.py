@@ -23,6 +23,7 @@ from torchlr.sampling.coarseness import SPOILT
 from torchlr.sampling.estimates import Estimate
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor
+from torchlr.watching import formats_used
 
 # Iterates without progress before a run is given up. An optimiser may spend several on better
 # tensors or more samples before its measure falls again.
@@ -179,7 +180,10 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
     if optimizer.time_limit and (guess := optimizer._first_guess(problem, x0)) is not None:
         last, monitor.has_result = Iterate(x=guess, optimality=math.inf, provisional=True), True
     try:
-        with monitor.running(goal.tolerance, "loosen tol, or give time_limit"):
+        with (
+            formats_used() as used,
+            monitor.running(goal.tolerance, "loosen tol, or give time_limit"),
+        ):
             for last in iterates:
                 _check(optimizer, last)
                 monitor.record(last.x, last.residual, last.rank, last.objective, last.restart)
@@ -208,7 +212,8 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
     if not monitor.history:
         monitor.record(last.x, last.residual, last.rank)
     best = replace(best or last, evaluations=last.evaluations)
-    return Solution(**_exported(_judged(best, problem, goal, monitor, stop), problem, format))
+    fields = _judged(best, problem, goal, monitor, stop, used)
+    return Solution(**_exported(fields, problem, format))
 
 
 def with_steps_left(optimizer: Optimizer, monitor: Monitor) -> Optimizer:
@@ -245,9 +250,10 @@ def _gain(new: Iterate, best: Iterate | None) -> float:
 
 @torch.no_grad()
 def _judged(
-    best: Iterate, problem: Any, goal: Goal, monitor: Monitor, stop: Stop | None
+    best: Iterate, problem: Any, goal: Goal, monitor: Monitor, stop: Stop | None, used: list[str]
 ) -> dict[str, Any]:
-    """The fields of the solution."""
+    """The fields of the solution. It was computed in the formats that inner solvers have `used`,
+    or else in that of its own tensors."""
     try:
         details = dict(best.details())
     except OutOfRuns as spent:  # Without them it is not known if the iterate passes all checks.
@@ -272,12 +278,14 @@ def _judged(
     evaluations = best.evaluations
     if (more := details.pop("evaluations", None)) is not None:
         evaluations = (evaluations or 0) + more
+    own = (FORMATS.label(type(x)) for x in (best.x, state) if _is_plain(x))
     fields: dict[str, Any] = {
         "x": best.x,
         "objective": best.objective,
         "error": best.error,
         "evaluations": evaluations,
         "method": SOLVERS.label(type(monitor.solver)),
+        "computed_in": "+".join(sorted(used)) or next(own, "dense"),
     }
     sampled = best.error is not None
     stats = monitor.stats | ({"objective_error": best.objective_error} if sampled else {})
@@ -316,9 +324,7 @@ def _exported(fields: dict[str, Any], problem: Any, format: str) -> dict[str, An
         return value.to(like) if is_array and like is not None else value
 
     arrays = {name: fields.get(name) for name in ("x", "state", "adjoint", "multiplier", "cost")}
-    formats = (FORMATS.label(type(value)) for value in arrays.values() if _is_plain(value))
-    exported = {name: export(value) for name, value in arrays.items()}
-    return {"computed_in": next(formats, None), **fields, **exported}
+    return fields | {name: export(value) for name, value in arrays.items()}
 
 
 def _is_plain(value: object) -> bool:

@@ -102,7 +102,9 @@ class Solution(Summarized):
             for tests of the model, and none that a cache had. For a PDE, the points at which it was
             solved exactly. For "block-amen", the number of products in its inner iteration.
         method: the name of the method that ran, which is usually the solver's.
-        computed_in: the name of the format that it computed in. The result may be in another.
+        computed_in: the name of the format that it computed in. The result may be in another. For
+            an optimiser it is that of its solves and crosses, as "ht+tt" if they differ, and
+            "dense" if it needed no tensor.
         stats: further figures by name: `seconds` and `max_rank`, which are those of the whole run,
             and the solver's own. A field that is computed when it is first read then adds its
             relative error, as in `cost_error`, and a warning if that misses its tolerance.

@@ -66,7 +66,7 @@ class Goal:
     def _limit(self, monitor: Monitor) -> Stop | None:
         """A limit of the caller's that the run has met."""
         if monitor.is_late():
-            cause = f"at time_limit={monitor.solver.time_limit:g}"
+            cause = f"at time_limit={monitor.time_limit:g}"
             return Stop(cause, f"raise it, or loosen {self.option}", Status.TIME_LIMIT)
         steps = f"after max_iterations={monitor.solver.max_iterations}"
         if self.max_rank is not None and any(

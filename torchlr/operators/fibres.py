@@ -1,7 +1,7 @@
 """An operator that is diagonal in the parameters: one sparse system for each point of the grid."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from torch import Tensor
 
 from torchlr.errors import SingularMatrixError
 from torchlr.linalg.arrays import Array, Indices, double, to_numpy
@@ -155,6 +156,31 @@ class FibreSystems:
         """
         values = self._values.T @ coefficients
         return scipy.sparse.csr_array((values, self._columns, self._pointers), (self.size,) * 2)
+
+    def projector(self, test: Tensor, basis: Tensor) -> Callable[[Indices], Tensor]:
+        """Project the systems.
+
+        Args:
+            test, basis: torch matrices with as many columns.
+
+        Returns:
+            A function from N indices to the N matrices `test`ᴴ A(i) `basis`, as a torch array.
+        """
+        left, right = to_numpy(test.conj()).T, to_numpy(basis)
+        if self._exact:  # It has as many terms as entries.
+            return lambda at: torch.from_numpy(
+                np.array([left @ (self.matrix(c) @ right) for c in self.coefficients(at)])
+            )
+        terms = []
+        for unit in np.eye(self._values.shape[0]):
+            term = self.matrix(unit).copy()
+            term.eliminate_zeros()
+            rows = np.flatnonzero(np.diff(term.indptr))  # Many terms are local.
+            terms.append(left[:, rows] @ (term[rows] @ right))
+        stacked = torch.from_numpy(np.array(terms))
+        return lambda at: torch.tensordot(
+            torch.from_numpy(self.coefficients(at)).to(stacked), stacked, dims=1
+        )
 
     def apply(self, indices: Indices, vectors: Array) -> Array:
         """Multiply by many systems at once.

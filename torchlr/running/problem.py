@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
@@ -66,12 +66,15 @@ class Problem(ABC):
     Attributes:
         small: for the class, the settings of an instance that takes a few seconds.
         headline: the figures that the table of `compare` shows.
+        baselines: methods without tensors, for `compare`. Each is a function of the problem, and
+            returns its answer, or a dict that has that as "x" beside any figures.
         resumable: whether `run` takes a `checkpoint`, as it does if it passes its choices to
             `minimize`.
     """
 
     small: ClassVar[dict[str, Any]] = {}
     headline: ClassVar[tuple[str, ...]] = ()
+    baselines: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}
     resumable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

@@ -31,13 +31,17 @@ def parse_options(name: str, assignments: Sequence[str]) -> dict[str, Any]:
     for key, text in (split_assignment("--option", text) for text in assignments):
         if key in [entry.name for entry in dataclasses.fields(PROBLEMS.get(name))]:
             raise ValueError(f"{key} is a setting of {name}: give it with --set")
-        try:
-            value = ast.literal_eval(text.capitalize() if text.isalpha() else text)
-        except (ValueError, SyntaxError, MemoryError, RecursionError):
-            value = text
-        whole = isinstance(value, float) and "e" in text.lower() and value.is_integer()
-        found[key] = int(value) if whole else value
+        found[key] = literal(text)
     return found
+
+
+def literal(text: str) -> Any:
+    try:
+        value = ast.literal_eval(text.capitalize() if text.isalpha() else text)
+    except (ValueError, SyntaxError, MemoryError, RecursionError):
+        return text
+    whole = isinstance(value, float) and "e" in text.lower() and value.is_integer()
+    return int(value) if whole else value
 
 
 def parse_value(name: str, key: str, text: str) -> Any:

@@ -1,5 +1,6 @@
 """Running a problem, and the flat record of its results."""
 
+import contextlib
 import dataclasses
 import json
 import math
@@ -24,25 +25,38 @@ def execute(
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         report = problem.run(**choices)
+    own = {"problem": name, "settings": dataclasses.asdict(problem)}
+    return own | summarised(
+        report, seconds=time.perf_counter() - start, peak_bytes=peak_bytes()
+    ), report
+
+
+def summarised(report: Report, **measured: Any) -> dict[str, Any]:
     solution = report.solution
     ranks = [tensor._max_rank() for tensor in report.tensors.values()]
-    summary = {
-        "problem": name,
-        "settings": dataclasses.asdict(problem),
+    return {
+        "status": str(solution.status),
         "converged": solution.converged,
         "message": solution.message,
-        "seconds": time.perf_counter() - start,
-        "peak_bytes": peak_bytes(),
+        "method": solution.method,
+        "computed_in": solution.computed_in,
+        **measured,
         "iterations": solution.iterations,
-        "max_rank": max(ranks or [step.max_rank for step in solution.history]),
+        "max_rank": max(ranks or [step.max_rank for step in solution.history], default=1),
+        **report.figures,
     }
-    return summary | dict(report.figures), report
 
 
 def result_bytes(solution: Solution) -> int:
     """The memory of the solution, or of the control with its state and adjoint."""
     parts = (solution.x, solution.state, solution.adjoint)
     return sum(getattr(part, "nbytes", 0) for part in parts)
+
+
+def forget_peak() -> None:
+    """Let `peak_bytes` count from now, where the system can."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
 
 
 def peak_bytes() -> int | None:

@@ -12,6 +12,7 @@ import torchlr as lr
 from torchlr.drivers.base import CompletionSolver, choose_solver
 from torchlr.drivers.solution import Solution, Step
 from torchlr.testing.base import FORMATS, dense, error, gaussian, outer_sum, untouched_generators
+from torchlr.testing.naming import check_names, formats_yielded
 
 _SHAPE = (8, 7, 9, 6)
 
@@ -32,6 +33,12 @@ class CompletionSolverTests:
         assert type(solution.x) is type(lr.ones(_SHAPE, format=format))
         assert error(solution.x, _array()) <= 1e-6
         assert max(solution.x.ranks) == 2
+
+    @pytest.mark.parametrize("format", FORMATS)
+    def test_it_says_what_ran(self, format: str) -> None:
+        with formats_yielded(self.solver) as seen:
+            solution = self._complete(_array(), format=format, rtol=1e-2)
+        check_names(solution, self.solver, seen)
 
     def test_it_takes_complex_values_or_refuses_them_by_name(self) -> None:
         array = _array() * torch.exp(1j * gaussian(_SHAPE[-1]))

@@ -14,6 +14,7 @@ from torchlr.drivers.eigen_run import Eigenpairs
 from torchlr.drivers.solution import Step
 from torchlr.operators.operator import Operator
 from torchlr.testing.base import FORMATS, dense, untouched_generators
+from torchlr.testing.naming import check_names, formats_yielded
 from torchlr.testing.pencils import SHAPE, chain, flat, mass, matrix
 
 
@@ -30,6 +31,12 @@ class EigenSolverTests:
     def test_it_finds_the_lowest_pairs_in_every_format(self, format: str) -> None:
         pairs = self._checked(chain(), 2, format=format)
         assert {type(x) for x in pairs.vectors} == {type(lr.ones(SHAPE, format=format))}
+
+    @pytest.mark.parametrize("format", FORMATS)
+    def test_it_says_what_ran(self, format: str) -> None:
+        with formats_yielded(self.solver) as seen:
+            solution = self._checked(chain(), 1, format=format)
+        check_names(solution, self.solver, seen)
 
     def test_it_takes_a_mass(self) -> None:
         self._checked(chain(), 2, mass=mass())

@@ -16,6 +16,7 @@ from torchlr.linalg.arrays import Array
 from torchlr.operators.operator import Operator
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.testing.base import FORMATS, dense, untouched_generators
+from torchlr.testing.naming import check_names, formats_yielded
 from torchlr.testing.pencils import SHAPE, chain, flat, mass, matrix
 
 _TIMES, _RTOL = (1.0, 1.05, 1.3), 1e-2
@@ -35,6 +36,12 @@ class EvolutionSolverTests:
         path = self._evolved(-chain(), start := _start(format))
         _check(path, _course(-matrix(chain()), flat(start)))
         assert {type(x) for x in path.states} == {type(start)}
+
+    @pytest.mark.parametrize("format", FORMATS)
+    def test_it_says_what_ran(self, format: str) -> None:
+        with formats_yielded(self.solver) as seen:
+            solution = self._evolved(-chain(), _start(format))
+        check_names(solution, self.solver, seen)
 
     def test_it_takes_a_stiff_equation(self) -> None:
         A = -chain() - lr.KroneckerOperator([{1: np.array([0, 1, 1e3, 1e6])}], SHAPE)

@@ -13,6 +13,7 @@ from torchlr.drivers.solution import Solution, Step
 from torchlr.linalg.arrays import double
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.testing.base import FORMATS, dense, error, untouched_generators
+from torchlr.testing.naming import check_names, formats_yielded
 from torchlr.testing.systems import COMPLEX_SYSTEMS, SYSTEMS, System
 
 
@@ -73,6 +74,12 @@ class LinearSolverTests:
             solution = self._solve(system, rhs, rtol=1e-3)
             assert solution.converged, solution.message
             _check_residual(system, rhs, solution, 1e-3)
+
+    @pytest.mark.parametrize("format", FORMATS)
+    def test_it_says_what_ran(self, format: str) -> None:
+        with formats_yielded(self.solver) as seen:
+            solution = self._solve(*self._given(self.systems[0], format), rtol=1e-2)
+        check_names(solution, self.solver, seen)
 
     def test_zero_gives_zero(self) -> None:
         system, b = self._given()

@@ -12,13 +12,22 @@ import torchlr as lr
 from torchlr.drivers.base import choose_solver
 from torchlr.drivers.optimizer import Optimizer
 from torchlr.drivers.solution import Solution, Step
+from torchlr.registry import SOLVERS
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.testing.base import FORMATS, dense, error, untouched_generators
+from torchlr.testing.naming import formats_yielded
 from torchlr.testing.statements import CASES
 
 
 class _Interrupted(Exception):
     pass
+
+
+def _is_of(name: str, kinds: tuple[type, ...]) -> bool:
+    try:
+        return issubclass(SOLVERS.get(name), kinds)
+    except ImportError:  # Another plugin is broken, which is no fault of this one.
+        return False
 
 
 class OptimizerTests:
@@ -43,8 +52,15 @@ class OptimizerTests:
     @pytest.mark.parametrize("format", FORMATS)
     def test_it_finds_the_optimum_in_every_format(self, format: str) -> None:
         problem, x = self.case()
-        solution = self._minimize(problem, format=format)
+        kinds = (lr.LinearSolver, lr.CrossSolver)
+        inner = [name for name in lr.available("solvers") if _is_of(name, kinds)]
+        with formats_yielded(*inner) as seen:
+            solution = self._minimize(problem, format=format)
         assert solution.converged, solution.message
+        assert solution.method
+        possible = seen | {format} if seen else {format, "tt", "dense"}
+        assert set((solution.computed_in or "").split("+")) <= possible
+        assert not seen or seen & set((solution.computed_in or "").split("+")), f"it ran in {seen}"
         assert error(solution.x, x) <= self.accuracy
         for tensor in (solution.x, solution.state, solution.adjoint, solution.cost):
             if isinstance(tensor, LowRankTensor):

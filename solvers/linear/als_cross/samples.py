@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,20 +34,18 @@ class RightSamples:
     scaled to make up for that.
 
     Attributes:
-        load, b: the cores of the system's right-hand side, and that side without those roots.
+        b: the system's right-hand side without those roots.
         roots: for each parameter, the unit vector along which a constant lies.
     """
 
     def __init__(self, system: LinearSystem, guide: LowRankTensor | None = None) -> None:
         self._system = system
-        self.load = [core.cpu() for core in to_cores(system.b)]
-        self._indices = np.zeros((0, len(self.load) - 1), dtype=np.int64)
+        self._indices = np.zeros((0, system.b.ndim - 1), dtype=np.int64)
         self._interfaces: list[Right] = []
         measure, sizes = system.measure, system.A.shape[1:]
         self.roots = [torch.full((n,), n**-0.5, dtype=torch.float64, device="cpu") for n in sizes]
         self.roots = measure.roots if measure else self.roots
         self.b = self.plain(system.b)
-        self._plain_load = [core.cpu() for core in to_cores(self.b)]
         self._draw: Callable[[int], Indices] | None = None
         self._factors = [torch.ones_like(roots) for roots in self.roots]
         if measure is not None:
@@ -61,6 +60,15 @@ class RightSamples:
         elif sizes:
             stream = system.sampler.stream()
             self._draw = lambda count: stream.draw(count)[0]
+
+    @cached_property
+    def load(self) -> list[Tensor]:
+        """The cores of the system's right-hand side."""
+        return [core.cpu() for core in to_cores(self._system.b)]
+
+    @cached_property
+    def _plain_load(self) -> list[Tensor]:
+        return [core.cpu() for core in to_cores(self.b)]
 
     def plain(self, x: LowRankTensor) -> LowRankTensor:
         """Remove from x the scaling by the square roots of the measure's weights, if any."""

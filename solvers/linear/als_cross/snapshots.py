@@ -52,7 +52,7 @@ class Snapshots:
         self._fibres = system.fibres
         in_energy = self._fibres.definite and system.norm != "error"
         self._metric = as_matrix("A", self._fibres.mean) if in_energy else None
-        self._columns = samples.load[0].new_zeros(self._fibres.size, 0)
+        self._columns = torch.zeros(self._fibres.size, 0, dtype=system.b.dtype, device="cpu")
         self._gram = self._columns[:0]  # The Gram matrix of the first few columns.
         self._rtol, self._complete = math.inf, False
 

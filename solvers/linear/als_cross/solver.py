@@ -1,5 +1,6 @@
 """The passes of ALS-cross."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -7,11 +8,13 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from torchlr import LinearSolver, LowRankTensor
+from torchlr.solvers.linear.als_cross.on_tree import parameter_nodes
 from torchlr.solvers.linear.als_cross.samples import RightSamples
 from torchlr.solvers.linear.als_cross.snapshots import Snapshots
 from torchlr.solvers.linear.als_cross.sweep import Accuracy, parameter_cores
 from torchlr.toolkit import LinearSystem, Stall, checks, from_cores
 from torchlr.toolkit.linalg import roundoff
+from torchlr.toolkit.trees import Tree, tree_of
 
 _FIRST_RANK = 8
 # If a pass stalls or misses the tolerance by _MISSED on a grid with rare nodes, its samples have
@@ -34,6 +37,9 @@ class ALSCross(LinearSolver):
     gives the solution; another, tighter one follows only if the residual is too large. A start
     serves as the first guess of the sparse solves. Under a `time_limit`, passes of doubling ranks
     come first, so that there is an iterate to return.
+
+    On a binary tree the projection is on the spatial core alone, and the nodes of the parameters
+    follow from the leaves to the root, by a cross of the projected solutions.
 
     Attributes:
         max_iterations: the most steps to take.
@@ -63,6 +69,9 @@ class ALSCross(LinearSolver):
         if checks.number("oversampling", self.oversampling) <= 1:
             raise ValueError(f"oversampling must be above 1, got {self.oversampling}")
 
+    def computes_on(self, tree: Tree) -> bool:
+        return tree.binary and tree.order > 2
+
     def check(self, system: LinearSystem) -> None:
         checks.decoupled("for als-cross, A", system.A, ': use solver="amen"')
 
@@ -77,11 +86,18 @@ class ALSCross(LinearSolver):
         accuracy = Accuracy(snapshots.first_tolerance(), goal.max_rank, self.oversampling)
         rank = None if self.time_limit is None else _FIRST_RANK
         retries = _RETRIES if system.measure and system.measure.has_rare_nodes else 0
+        seeds = itertools.count(goal.seed)
         while True:
             rank = rank if rank and rank < (goal.max_rank or math.inf) else None
             now = replace(accuracy, max_rank=rank or goal.max_rank)
-            cores, capped = parameter_cores(system, samples, snapshots.basis(now), now)
-            x = from_cores(cores).to(system.b.device)
+            if (tree := tree_of(system.b)) is None:
+                cores, capped = parameter_cores(system, samples, snapshots.basis(now), now)
+                x = from_cores(cores)
+            else:
+                x, capped = parameter_nodes(
+                    system, tree, samples, snapshots.basis(now), now, next(seeds)
+                )
+            x = x.to(system.b.device)
             residual = system.residual(x)
             yield x, residual
             if capped and rank:

@@ -94,6 +94,10 @@ class Core(NamedTuple):
         return torch.cat([self.constant, self.mixing]).mH @ sides
 
 
+def test_functions(system: LinearSystem, basis: Tensor) -> Tensor:
+    return basis if system.test_map is None else (system.test_map @ basis.conj()).conj()
+
+
 def parameter_cores(
     system: LinearSystem, samples: RightSamples, spatial: Components, accuracy: Accuracy
 ) -> tuple[list[Tensor], bool]:
@@ -102,9 +106,7 @@ def parameter_cores(
     if len(stages) == 1:
         return [(spatial.basis @ spatial.coordinates)[None]], False
     # The operator, one matrix for each channel, and b, projected onto the cores so far.
-    test = spatial.basis
-    if system.test_map is not None:
-        test = (system.test_map @ test.conj()).conj()
+    test = test_functions(system, spatial.basis)
     projected = unfold_operator(stages[0], first.new_ones(1, 1), first).project(test[None])
     operator = projected.reshape(spatial.rank, -1, spatial.rank).transpose(0, 1).contiguous()
     load = test.mH @ samples.load[0][0]

@@ -181,6 +181,5 @@ def _details(problem: GalerkinControl, found: Solution) -> dict[str, Any]:
         "multiplier": multipliers[0] if multipliers else None,
         "objective": problem.costs(state, control)["objective"],
         "evaluations": found.evaluations,
-        "computed_in": found.computed_in,
         "stats": {"linear_solver": found.method},
     }

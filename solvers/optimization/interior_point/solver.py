@@ -65,11 +65,11 @@ class _ObstacleOptimizer(CrossOptimizer):
                     "cross-of-exact-solves needs an operator with parameters, which is diagonal in "
                     'each of them: use solver="interior-point" with method="barrier"'
                 )
-            ran = {"method": _CROSS, "computed_in": "tt"}
+            method = _CROSS
             cross_solver = cross_solver_of(self.cross_solver)
             candidates = by_fibres.iterates(exact, cross_solver, bounds, load, start, goal, noise)
         else:
-            ran = {"method": "interior-point", "computed_in": methods.linear.format or format}
+            method = "interior-point"
             resumed = x0.state["barrier"] if isinstance(x0, Restart) else None
             candidates = barrier.BarrierMethod(
                 problem, bounds, load, methods, goal, certify=exact is None
@@ -90,7 +90,14 @@ class _ObstacleOptimizer(CrossOptimizer):
                 evaluations=exact.evaluations if exact else None,
                 restart=Restart(y, {"barrier": candidate.barrier}),
                 details=partial(
-                    _details, problem, load, y, slack, certain, barrier=candidate.barrier, **ran
+                    _details,
+                    problem,
+                    load,
+                    y,
+                    slack,
+                    certain,
+                    barrier=candidate.barrier,
+                    method=method,
                 ),
             )
 

@@ -122,7 +122,7 @@ class SemismoothNewton(Optimizer):
                 objective_error=now.objective_error,
                 rank=max_rank(now.fields.state),
                 evaluations=estimator.evaluations,
-                details=partial(_details, now, estimator, deferred, solver.format or format),
+                details=partial(_details, now, estimator, deferred),
             )
             if estimator.out_of_samples and now.optimality <= now.error:
                 cap = "" if self.max_rank is None else f" or the rank cap max_rank={self.max_rank}"
@@ -130,13 +130,11 @@ class SemismoothNewton(Optimizer):
                 raise Stop(cause, f"raise it{cap}, or loosen tol", Status.MAX_EVALUATIONS)
 
 
-def _details(
-    now: Assessment, estimator: Estimator, later: bool, computed_in: str
-) -> dict[str, Any]:
+def _details(now: Assessment, estimator: Estimator, later: bool) -> dict[str, Any]:
     final = estimator.final(now)
     if later:
         fields = {"state": Deferred(final.state), "adjoint": Deferred(final.adjoint)}
     else:  # These too pass on their verdicts when they are read.
         state, adjoint = final.state(), final.adjoint()
         fields = {"state": Deferred(lambda: state), "adjoint": Deferred(lambda: adjoint)}
-    return fields | {"rough_state": estimator.rough_state(now), "computed_in": computed_in}
+    return fields | {"rough_state": estimator.rough_state(now)}

@@ -1,25 +1,18 @@
-"""The classic TT-cross, which alternates between left and right pivots."""
+"""Sweeps along a train, which alternate between left and right pivots."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr import CrossSolver, LowRankTensor
+from torchlr import LowRankTensor
 from torchlr.solvers.approximation.maxvol import maxvol
 from torchlr.toolkit import (
-    CrossRequest,
     GridFunction,
-    Stall,
     Stream,
     Truncation,
-    checks,
     from_cores,
-    max_rank,
     mode_products,
     to_cores,
 )
@@ -34,62 +27,15 @@ from torchlr.toolkit.linalg import (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class TTCross(CrossSolver):
-    """The alternating maxvol TT-cross.
+def further(enrichment: int, rank: int) -> int:
+    """The number of random indices to add to a set.
 
-    Algorithm 2 of Antil, Dolgov and Onwunta, "TTRISK: Tensor train decomposition algorithm for risk
-    averse optimization", after Oseledets and Tyrtyshnikov, "TT-cross approximation for
-    multidimensional arrays". Each core interpolates the function on the fibres between a left and a
-    right set of indices. A sweep renews the sets on one side by maxvol, and sweeps go to and fro
-    until the tensor changes by less than the tolerance. That is one iterate.
-
-    It departs from the printed algorithm in three ways. The ranks are not fixed: each core also
-    sees a few more fibres, and is truncated by an SVD. The fibres are scaled by the roots of the
-    weights. And a small change does not earn `converged`: if the check on fresh entries fails, the
-    sweeps go on, with the points of the largest errors among the further fibres.
-
-    Attributes:
-        max_iterations: the most steps to take.
-        time_limit: the seconds after which the run ends with its best iterate.
-        callback: a function that is called with the `Step` of each iterate.
-        progress: whether to print a line for each iterate on stderr.
-        checks: the least number of fresh entries that confirm convergence.
-        enrichment: the least number of random fibres that a core sees beyond its rank, by which
-            that rank can grow in one sweep.
-
-    >>> lr.cross(lambda index: index.sum(1), (10,) * 30, solver="tt-cross").x.ranks[0]
-    2
+    It is proportional to the rank, so that the number of sweeps is logarithmic in the rank.
     """
-
-    takes_complex: ClassVar[bool] = True
-
-    enrichment: int = 2
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.integer("enrichment", self.enrichment, maximum=checks.MOST_ENRICHMENT)
-
-    def iterate(
-        self, function: GridFunction, x0: LowRankTensor | None, requests: Iterator[CrossRequest]
-    ) -> Iterator[LowRankTensor]:
-        sweeper = None
-        for truncation, pivots, worst in requests:
-            sweeper = sweeper or _Sweeper(function, self.enrichment, truncation.seed, x0)
-            points, stall = np.vstack([pivots, worst[: self.enrichment]]), Stall()
-            x = sweeper.sweep(truncation, points)
-            # Sweep again only if that leaves enough of the budget to check the result.
-            while function.remaining > sweeper.cost() + self.checks:
-                previous, x = x, sweeper.sweep(truncation, points)
-                change = float((x - previous).norm()) / (float(x.norm()) or 1.0)
-                growing = sum(x.ranks) > sum(previous.ranks)
-                at_cap = max_rank(previous) >= (truncation.max_rank or math.inf)
-                if change <= truncation.rtol or at_cap or stall(change, progress=growing):
-                    break
-            yield mode_products(x, {mode: 1 / root for mode, root in enumerate(sweeper.roots)})
+    return max(enrichment, rank // 2)
 
 
-class _Sweeper:
+class TrainSweeper:
     """The index sets of the weighted tensor, whose mode 0 runs over the outputs.
 
     `_sets[k]` belongs to the bond before mode k. Its rows index the modes before that bond if the
@@ -134,7 +80,7 @@ class _Sweeper:
 
     def cost(self) -> int:
         """An estimate of the most points that the next sweep evaluates."""
-        ranks = [len(rows) + self._further(len(rows)) for rows in self._sets]
+        ranks = [len(rows) + further(self._enrichment, len(rows)) for rows in self._sets]
         return sum(
             r * n * q for r, n, q in zip(ranks[1:], self._shape[1:], ranks[2:], strict=False)
         )
@@ -143,16 +89,11 @@ class _Sweeper:
         """The index set of a bond ahead of the sweep, with `points` and random indices added."""
         rows = self._sets[bond]
         outputs = self._random.integers(self._shape[0], size=(len(points), 1))
-        added = np.vstack([np.hstack([outputs, points]), self._draw(self._further(len(rows)))])
+        added = np.vstack(
+            [np.hstack([outputs, points]), self._draw(further(self._enrichment, len(rows)))]
+        )
         added = added[:, bond:] if self._rightwards else added[:, :bond]
         return np.unique(np.vstack([rows, added]), axis=0)
-
-    def _further(self, rank: int) -> int:
-        """The number of random indices to add to a set.
-
-        It is proportional to the rank, so that the number of sweeps is logarithmic in the rank.
-        """
-        return max(self._enrichment, rank // 2)
 
     def _fibres(self, mode: int, behind: Indices, ahead: Indices) -> Tensor:
         """The weighted values, by the index behind the sweep, the node, and the index ahead."""
