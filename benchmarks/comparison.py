@@ -56,6 +56,7 @@ def main():
         f"{len(found.rows)} rows: {total:.1f} s, of which the solves take {solving:.1f} s",
         sep="\n",
     )
+    print(f"Within 20% of a plain loop's times: {np.mean(abs(ratios - 1) <= 0.2):.0%}")
     print(f"Over a loop's: {np.median(ratios):.2f}, from {ratios.min():.2f} to {ratios.max():.2f}")
 
 

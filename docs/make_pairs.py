@@ -26,7 +26,6 @@ def entries(indices):
 def solved(name, format):
     cls, options = SOLVERS.get(name), {"solver": name, "max_iterations": 3}
     if issubclass(cls, lr.Optimizer):
-        options |= {"rtol": 1e-4} if hasattr(cls, "rtol") else {}  # Else it may skip its solves.
         return lr.minimize(CASES[cls._statements()[0]]()[0], format=format, **options)
     if issubclass(cls, lr.LinearSolver):
         A = SYSTEMS["saddle" if cls.takes_blocks else "parametric"]()[0]

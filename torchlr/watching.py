@@ -118,11 +118,11 @@ def supervisor() -> Supervisor | None:
 
 
 @contextmanager
-def formats_used() -> Iterator[list[str]]:
-    """Collect the formats in which the solvers within a block compute."""
-    token = _FORMATS.set(names := list[str]())
+def formats_used(names: list[str]) -> Iterator[None]:
+    """Add to `names` the formats in which the solvers within a block compute."""
+    token = _FORMATS.set(names)
     try:
-        yield names
+        yield
     finally:
         _FORMATS.reset(token)
 

@@ -47,7 +47,7 @@ def test_each_linear_solver_keeps_a_random_tree(solver, seed):
     exact = np.linalg.solve(K + shifts, b.to_dense().movedim(0, -1).numpy()[..., None])
     assert error(found.x.to_dense().movedim(0, -1), exact[..., 0]) < 1e-7
     assert found.x.tree == tree
-    assert found.computed_in == ("tt" if "-" in solver else "ht")
+    assert found.computed_in == ("tt" if solver == "block-amen" else "ht")
 
 
 @pytest.mark.parametrize("format", ["ht", "ht-linear", "tucker"])
@@ -85,7 +85,7 @@ def test_each_cross_keeps_a_random_tree(solver, seed, vector):
         return exact[..., *index.T].t()
 
     found = lr.cross(f, shape, tree=tree, **options)
-    assert (found.x.tree, found.computed_in) == (tree, "ht" if solver == "pca-cross" else "tt")
+    assert (found.x.tree, found.computed_in) == (tree, "ht")
     assert error(found.x, exact) < 2e-6
     assert lr.cross(f, shape, tree=tree, x0=found.x.round(rtol=1e-2), **options).converged
     assert error(lr.apply(torch.sqrt, found.x, **options), exact.sqrt()) < 3e-6

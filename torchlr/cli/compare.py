@@ -3,7 +3,7 @@
 import argparse
 import runpy
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,9 @@ from torchlr.running.summary import to_json
 def main(options: argparse.Namespace) -> int:
     file, _, name = options.problem.rpartition(":")
     own = _script(file, name) if file.endswith(".py") else None
-    parse = (lambda _, text: literal(text)) if own else partial(parse_value, options.problem)
+    parse: Callable[[str, str], Any] = (
+        (lambda _, text: literal(text)) if own else partial(parse_value, options.problem)
+    )
     pairs = [split_assignment("--vary", text) for text in options.vary]
     vary = {key: [parse(key, value) for value in _items("--vary", text)] for key, text in pairs}
     settings = {

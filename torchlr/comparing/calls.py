@@ -163,7 +163,7 @@ def compare(
             values = combinations[k] if name is None or subject.baselines_get_settings else {}
             # `values` comes twice: first to place its columns after the names, and last to override
             # any figure of the same name.
-            empty = dict.fromkeys(MEASURES) | {"method": name, "history": []}
+            empty: Row = dict.fromkeys(MEASURES) | {"method": name, "history": []}
             comparison.rows.append(row := {**names, **values, **empty, **found, **values})
             comparison._mark_repeated()
             if progress:

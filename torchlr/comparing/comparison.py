@@ -26,7 +26,6 @@ _SHOWN = (
     "error",
     "true_error",
 )
-_IN_PRINT = ("seconds", "rounded_bytes", "max_rank", "iterations", "error", "true_error")
 _HEADS = {
     "seconds": "time",
     "cpu_seconds": "CPU time",
@@ -66,8 +65,8 @@ class Comparison(Summarized):
         """Write the table for a paper.
 
         Args:
-            columns: keys of the rows. By default the choices, what ran, the time, the size, the
-                rank and the errors.
+            columns: keys of the rows. By default the choices, what else has to be said of a row,
+                the time, the size, the rank, the iterations and the error.
 
         Returns:
             A `tabular`, which needs no package. It has the rules of booktabs if that is loaded.
@@ -97,7 +96,19 @@ class Comparison(Summarized):
         return Summary("Comparison", [names, *cells], notes)
 
     def _in_print(self, columns: Sequence[str] | None) -> tuple[list[list[str]], list[bool]]:
-        names = [*self._words(), *self._filled([*_IN_PRINT, "solve_seconds"])]
+        words, rows = self._words(), self.rows
+        if all(row["converged"] is not False for row in rows):
+            words.remove("status")
+        if all(row["computed_in"] == row.get("format") for row in rows if "baseline" not in row):
+            words = [name for name in words if name != "computed_in"]
+        if columns is None and {"solver", "baseline"} <= set(words):  # They share a column.
+            words.remove("baseline")
+            rows = [row | {"solver": row.get("solver") or row["baseline"]} for row in rows]
+        time, error = (
+            self._filled(pair)[:1]
+            for pair in (["solve_seconds", "seconds"], ["true_error", "error"])
+        )
+        names = [*words, *time, *self._filled(["rounded_bytes", "max_rank", "iterations"]), *error]
         if columns is not None:
             names = [columns] if isinstance(columns, str) else as_list("columns", columns, "names")
             for name in names:
@@ -106,8 +117,8 @@ class Comparison(Summarized):
             _HEADS.get(name, name if name in self._keys else name.replace("_", " "))
             for name in names
         ]
-        cells = [[self._cell(row, name) for name in names] for row in self.rows]
-        is_text = [any(isinstance(row.get(name), str) for row in self.rows) for name in names]
+        cells = [[self._cell(row, name) for name in names] for row in rows]
+        is_text = [any(isinstance(row.get(name), str) for row in rows) for name in names]
         return [heads, *cells], is_text
 
     def _words(self) -> list[str]:

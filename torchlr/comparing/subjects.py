@@ -232,7 +232,8 @@ class _OfMean(_OneSolver):
 class UnderLaw(_OfMean):
     """A `Parametric` equation."""
 
-    function, rtol = solve, 1e-3
+    function: ClassVar[Callable[..., Any]] = solve
+    rtol = 1e-3
 
     def shape(self, settings: Options) -> tuple[int, ...]:
         return (self.given[0].shape[0],)
@@ -273,7 +274,8 @@ class Completion(_OneSolver):
 class Indexed(_OneSolver):
     """A function of indices, with its shape."""
 
-    function, headline = cross, ("evaluations",)
+    function: ClassVar[Callable[..., Any]] = cross
+    headline = ("evaluations",)
 
     def __init__(self, function: Callable[..., Any], grid: Any) -> None:
         super().__init__(function, grid)

@@ -177,11 +177,12 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
     iterates = with_steps_left(optimizer, monitor).iterate(problem, format=format, x0=x0)
     goal, stall = _goal(optimizer), Stall(_PATIENCE)
     best = last = stop = None
+    used: list[str] = []
     if optimizer.time_limit and (guess := optimizer._first_guess(problem, x0)) is not None:
         last, monitor.has_result = Iterate(x=guess, optimality=math.inf, provisional=True), True
     try:
         with (
-            formats_used() as used,
+            formats_used(used),
             monitor.running(goal.tolerance, "loosen tol, or give time_limit"),
         ):
             for last in iterates:
@@ -212,7 +213,8 @@ def drive(optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Mon
     if not monitor.history:
         monitor.record(last.x, last.residual, last.rank)
     best = replace(best or last, evaluations=last.evaluations)
-    fields = _judged(best, problem, goal, monitor, stop, used)
+    with formats_used(used):
+        fields = _judged(best, problem, goal, monitor, stop, used)
     return Solution(**_exported(fields, problem, format))
 
 

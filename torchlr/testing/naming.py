@@ -18,7 +18,7 @@ def formats_yielded(*solvers: Any) -> Iterator[set[str]]:
 
     def note(value: Any) -> None:
         if isinstance(value, BlockTensor | tuple | list):
-            for part in getattr(value, "blocks", value):
+            for part in value.blocks if isinstance(value, BlockTensor) else value:
                 note(part)
         elif isinstance(value, lr.LowRankTensor):
             seen.add(FORMATS.label(type(value)))
@@ -32,7 +32,8 @@ def formats_yielded(*solvers: Any) -> Iterator[set[str]]:
         return watched
 
     with ExitStack() as stack:
-        for cls in {type(choose_solver("solver", solver, Solver)) for solver in solvers}:
+        classes: set[Any] = {type(choose_solver("solver", one, Solver)) for one in solvers}
+        for cls in classes:
             stack.enter_context(mock.patch.object(cls, "iterate", watching(cls.iterate)))
         yield seen
 

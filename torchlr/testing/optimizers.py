@@ -58,6 +58,7 @@ class OptimizerTests:
             solution = self._minimize(problem, format=format)
         assert solution.converged, solution.message
         assert solution.method
+        seen -= {"ht"} if format == "tucker" else set()  # A cross's tree of two modes is both.
         possible = seen | {format} if seen else {format, "tt", "dense"}
         assert set((solution.computed_in or "").split("+")) <= possible
         assert not seen or seen & set((solution.computed_in or "").split("+")), f"it ran in {seen}"

@@ -9,6 +9,7 @@ import torch
 
 import torchlr as lr
 from torchlr.testing.base import SHAPES, Kit, checks, error, gaussian
+from torchlr.testing.naming import check_names, formats_yielded
 from torchlr.testing.systems import laplacian
 
 
@@ -28,7 +29,9 @@ class ServiceTests(Kit):
     def test_solvers_return_this_format(self, solver: str, shape: tuple[int, ...]) -> None:
         b, array = self.sample(shape)
         A, matrix = laplacian(shape)
-        solution = lr.solve(A, b, solver=solver, rtol=1e-8)
+        with formats_yielded(solver) as seen:
+            solution = lr.solve(A, b, solver=solver, rtol=1e-8)
+        check_names(solution, solver, seen)
         assert solution.converged
         assert type(solution.x) is type(b)
         assert error(matrix @ solution.x.to_dense().flatten(), array.flatten()) <= 1e-8
