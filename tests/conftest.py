@@ -27,6 +27,8 @@ SLOW = re.compile(
     |test_a_users_preconditioner_saves_iterations\[gmres-operator
     |test_a_tutorial_runs_and_is_listed\[(compare_methods|simulator_on_dask)
     |test_compare_keeps_a_tree
+    |test_the_baselines_of_the_problems_solve_them\[(epidemic|obstacle|heat)
+    |test_a_switch_and_a_constant_among|test_the_command_takes_a_problem_from
     |test_the_bound_brings_englands
     |test_noise_ends_within_the_budget.*1000000
     |test_the_reported_error_is_the_true_one.*kink-1e-06

@@ -126,11 +126,27 @@ def test_true_errors_histories_baselines_and_exports(tmp_path):
     assert r"a\_b % c \& d \\ e \| f" in found.to_markdown()
     assert len({tuple(record) for record in found.to_records()}) == 1
     assert len(lr.plots.convergence(found).axes[0].lines) == 1
-    point = lr.plots.work_precision(found).axes[0].lines[0].get_xydata()[0]
-    assert tuple(point) == (ours["seconds"], ours["true_error"])
+    drawn = lr.plots.work_precision(found).axes[0].lines
+    assert any(
+        [ours["seconds"], ours["true_error"]] in line.get_xydata().tolist() for line in drawn
+    )
     assert json.loads((tmp_path / "environment.json").read_text())["torchlr"] == lr.__version__
     again = lr.compare(SYSTEM, resume=True, **given)
     assert again.rows[0] == ours
+
+
+def test_odd_baselines_and_a_varied_cap():
+    def own(A, b):
+        return {"x": (x := lr.solve(A, b).x) + x - x, "history": [1.0, 0.1]}
+
+    baselines = {"α ≤ 1": own, "short": lambda A, b: np.ones(7)}
+    found = lr.compare(SYSTEM, vary={"max_rank": [50]}, baselines=baselines, repeats=1)
+    ours, theirs, short = found.rows
+    assert (ours["max_rank"], ours["max_rank_reached"]) == (50, 3)
+    assert theirs["rounded_bytes"] == ours["rounded_bytes"] < theirs["result_bytes"]
+    assert "the baseline's result must have the answer's shape" in short["message"]
+    assert r"$\alpha$ $\le$ 1" in found.to_latex()
+    assert len(lr.plots.convergence(found).axes[0].lines) == 2
 
 
 def test_a_run_that_times_out_keeps_its_figures():

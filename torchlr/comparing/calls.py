@@ -1,8 +1,10 @@
 """`compare`."""
 
 import itertools
+import math
 import os
 import sys
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -24,6 +26,7 @@ from torchlr.running.output import prepare_folder
 from torchlr.running.tables import show
 from torchlr.tensors.layout import takes_trees
 
+_REDRAWN = 20.0  # Seconds. Plots take longer than a small row, so most rows go without new ones.
 _TRIED_AGAIN = ("failed", "crashed", "time_limit", "memory_limit")  # By a call that resumes.
 
 
@@ -138,6 +141,7 @@ def compare(
                 row = measured(worker, {"baseline": source}, first, answer=True)
                 if "answer" not in row:
                     raise ValueError(f"the reference {source!r} gave no answer: {row['message']}")
+                check_reference(subject, row["answer"], settings | values)
                 answers[first] = row["answer"]
             answers[k] = answers[first]
         trial = Trial(
@@ -156,6 +160,7 @@ def compare(
 
     plan = list(itertools.product(_methods(methods), own))
     plan += itertools.product([{"baseline": name} for name in functions], theirs)
+    plotted = -math.inf
     with Worker(seconds, memory) as worker:
         for choices, k in plan:
             found, name = measured(worker, choices, k), choices.get("baseline")
@@ -164,13 +169,16 @@ def compare(
             # `values` comes twice: first to place its columns after the names, and last to override
             # any figure of the same name.
             empty: Row = dict.fromkeys(MEASURES) | {"method": name, "history": []}
+            found |= {f"{key}_reached": found.get(key) for key in values if key in MEASURES}
             comparison.rows.append(row := {**names, **values, **empty, **found, **values})
             comparison._mark_repeated()
             if progress:
                 took = show("seconds", row["seconds"])
                 print(f"{comparison._label(row)}: {row['status']} {took}", file=sys.stderr)
             if folder is not None:
-                write_results(folder, comparison, plots=len(comparison.rows) == len(plan))
+                due = len(comparison.rows) == len(plan) or time.monotonic() > plotted + _REDRAWN
+                write_results(folder, comparison, plots=due)
+                plotted = time.monotonic() if due else plotted
     return comparison
 
 

@@ -33,6 +33,7 @@ _HEADS = {
     "peak_bytes": "memory",
     "rounded_bytes": "size",
     "max_rank": "rank",
+    "max_rank_reached": "rank",
 }
 
 
@@ -114,7 +115,7 @@ class Comparison(Summarized):
             for name in names:
                 checks.choice("column", name, list(self.to_records()[0]))
         heads = [
-            _HEADS.get(name, name if name in self._keys else name.replace("_", " "))
+            name if name in self._keys else _HEADS.get(name, name.replace("_", " "))
             for name in names
         ]
         cells = [[self._cell(row, name) for name in names] for row in rows]
@@ -130,6 +131,7 @@ class Comparison(Summarized):
         ]
 
     def _filled(self, names: Sequence[str]) -> list[str]:
+        names = [f"{name}_reached" if name in self._keys else name for name in names]
         return [
             name
             for name in dict.fromkeys(names)
@@ -159,7 +161,7 @@ class Comparison(Summarized):
 
     def _mark_repeated(self) -> None:
         """Rows that differ only in a format that none of them computed in are one computation. So
-        are those that went through the same residuals in one format."""
+        are those that went through the same residuals."""
 
         def key(row: Mapping[str, Any]) -> Any:
             others = (name for name in self._keys if name != "format")
@@ -167,7 +169,7 @@ class Comparison(Summarized):
 
         def course(row: Mapping[str, Any]) -> Any:
             settings = [row.get(name) for name in self._keys if name not in METHODS]
-            return key(row)[:2], settings, [step["residual"] for step in row["history"]]
+            return row["method"], settings, [step["residual"] for step in row["history"]]
 
         ran = [row for row in self.rows if row["computed_in"] and "baseline" not in row]
         ran.sort(key=lambda row: row.get("format") not in (None, row["computed_in"]))
@@ -175,6 +177,11 @@ class Comparison(Summarized):
             alike = (
                 r
                 for r in ran[:k]
-                if key(r) == key(row) or (len(row["history"]) > 2 and course(r) == course(row))
+                if key(r) == key(row)
+                or (
+                    row["history"]
+                    and 0 < row["history"][-1]["residual"] < 1
+                    and course(r) == course(row)
+                )
             )
             row["same_as"] = next(map(self._label, alike), None)

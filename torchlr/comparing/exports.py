@@ -1,8 +1,13 @@
 """A table of cells as LaTeX or Markdown, in which any text stays text."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
+_SIGNS = ["pm", "le", "ge", "approx", "times", "cdot", "infty", "to"]
+_GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma
+tau phi chi psi omega""".split()  # noqa: SIM905
+_CAPITALS = ["Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"]
 _LATEX = {character: f"\\{character}" for character in "_%&$#{}"} | {
     "\\": r"\textbackslash{}",
     "|": r"\textbar{}",
@@ -10,7 +15,15 @@ _LATEX = {character: f"\\{character}" for character in "_%&$#{}"} | {
     ">": r"\textgreater{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
-    "±": r"$\pm$",
+    **{sign: f"$\\{name}$" for sign, name in zip("±≤≥≈×·∞→", _SIGNS, strict=True)},
+    **{
+        unicodedata.lookup(f"greek small letter {name.replace('mbda', 'mda')}"): f"$\\{name}$"
+        for name in _GREEK
+    },
+    **{
+        unicodedata.lookup(f"greek capital letter {name.replace('mbda', 'mda')}"): f"$\\{name}$"
+        for name in _CAPITALS
+    },
     # At the start of a row, these would belong to the command that ends the last.
     "[": "{[}",
     "*": "{*}",

@@ -85,7 +85,6 @@ def environment() -> dict[str, Any]:
 
 
 def write_results(folder: Path, comparison: Comparison, *, plots: bool) -> None:
-    """The plots take long, and so wait for the last row."""
     write_table(folder, comparison.to_records())
     write_text(folder / "comparison.json", to_json(comparison.rows) + "\n")
     write_text(folder / "environment.json", to_json(comparison.environment) + "\n")

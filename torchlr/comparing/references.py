@@ -1,12 +1,12 @@
 """The true error of an answer, and its size at a common accuracy."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlr.comparing.subjects import Indexed, NamedProblem, Options, Statement, Subject
-from torchlr.drivers.solution import Solution
 from torchlr.linalg.arrays import as_finite, double
 from torchlr.linalg.truncation import Truncation
 from torchlr.parameters.grid import ParameterGrid
@@ -23,14 +23,16 @@ def as_answer(name: str, given: Any) -> Answer:
     return found.to(double(found.dtype))
 
 
-def check_reference(subject: Subject, reference: Answer, settings: Options) -> None:
+def check_reference(
+    subject: Subject, reference: Answer, settings: Options, name: str = "reference"
+) -> None:
     """A number is the objective of an optimiser. A function's outputs may come first."""
     if not reference.ndim and isinstance(subject, Statement | NamedProblem):
         return
     shape, given = subject.shape(settings), tuple(reference.shape) or (1,)
     if shape not in (None, given, given[isinstance(subject, Indexed) :]):
         raise ValueError(
-            f"reference must have the answer's shape {shape}, got {tuple(reference.shape)}"
+            f"{name} must have the answer's shape {shape}, got {tuple(reference.shape)}"
         )
 
 
@@ -51,11 +53,10 @@ def true_error(x: Answer, reference: Answer, grid: ParameterGrid | None) -> floa
     return float((found - exact).norm()) / (float(exact.norm()) or 1.0)
 
 
-def rounded_bytes(solution: Solution, rtol: float, grid: ParameterGrid | None) -> int:
+def rounded_bytes(parts: Sequence[Any], rtol: float, grid: ParameterGrid | None) -> int:
     """Some methods return far more rank than their accuracy needs, and others round."""
-    parts = getattr(solution, "vectors", None) or getattr(solution, "states", None)
     total = 0
-    for part in parts or (solution.x, solution.state, solution.adjoint):
+    for part in parts:
         if isinstance(part, LowRankTensor):
             part = _weighted(part.detach(), grid)._round(Truncation(rtol))
         total += getattr(part, "nbytes", 0)

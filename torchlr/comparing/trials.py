@@ -12,7 +12,13 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchlr.comparing.isolation import Channel, Row
-from torchlr.comparing.references import Answer, as_answer, rounded_bytes, true_error
+from torchlr.comparing.references import (
+    Answer,
+    as_answer,
+    check_reference,
+    rounded_bytes,
+    true_error,
+)
 from torchlr.comparing.subjects import Indexed, NamedProblem, Options, Statement, Subject, System
 from torchlr.drivers.solution import Solution, Step
 from torchlr.errors import ConvergenceWarning
@@ -115,7 +121,7 @@ class Trial:
         answer = subject.answer(solution)
         if (error := subject.error(answer, options)) is not None:
             send({"error": error})
-        size = rounded_bytes(solution, subject.tolerance(options), subject.grid(options))
+        size = self._size(solution.x, solution.state, solution.adjoint)
         send({"result_bytes": result_bytes(solution), "rounded_bytes": size})
         return self._as_the_reference(answer, solution.objective)
 
@@ -126,10 +132,13 @@ class Trial:
         answer, shape = as_answer("the baseline's result", given), self.subject.shape(self.options)
         if shape and isinstance(answer, Tensor) and answer.shape == (math.prod(shape),):
             answer = answer.reshape(shape)
+        check_reference(self.subject, answer, self.options, "the baseline's result")
         is_tensor = isinstance(answer, LowRankTensor)
         row: Row = {"status": "finished", "converged": None, "message": "a baseline has no verdict"}
         row["computed_in"] = FORMATS.label(type(answer)) if is_tensor else "dense"
-        row |= dict.fromkeys(("result_bytes", "rounded_bytes"), answer.nbytes)
+        row |= {"result_bytes": answer.nbytes, "rounded_bytes": self._size(answer)}
+        row |= {"max_rank": answer._max_rank()} if isinstance(answer, LowRankTensor) else {}
+        figures["history"] = [_as_step(*pair) for pair in enumerate(figures.get("history", ()))]
         send(row | figures | ({"answer": answer} if self.sends_answer else {}))
         if isinstance(self.subject, System | Indexed) and (
             is_tensor or answer.numel() <= _MOST_DENSE
@@ -137,6 +146,11 @@ class Trial:
             x = answer if is_tensor else from_dense(answer, rtol=1e-15)
             send({"error": self.subject.error(x, self.options)})
         return self._as_the_reference(answer, figures.get("objective"))
+
+    def _size(self, *parts: Any) -> int:
+        return rounded_bytes(
+            parts, self.subject.tolerance(self.options), self.subject.grid(self.options)
+        )
 
     def _as_the_reference(self, answer: Any, objective: float | None) -> Answer:
         """That of an optimiser may be the least objective."""
@@ -157,6 +171,14 @@ def _send_step(channel: Channel, step: Step) -> None:
 def _plain(step: Step) -> Row:
     names = ("iteration", "residual", "max_rank", "seconds", "objective")
     return {name: getattr(step, name) for name in names}
+
+
+def _as_step(iteration: int, given: Any) -> Row:
+    """Of a baseline's history, which may hold residuals alone."""
+    if isinstance(given, Step):
+        return _plain(given)
+    step = dict(given) if isinstance(given, Mapping) else {"residual": given}
+    return {"iteration": iteration, "seconds": None, **step, "residual": float(step["residual"])}
 
 
 def _timing(times: list[_Timed]) -> Row:

@@ -9,13 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from torchlr import checks
-from torchlr.comparing.comparison import Comparison
-from torchlr.drivers.solution import Solution
 from torchlr.plots.figures import new_figure
 
 
 def convergence(
-    solution: Solution | Comparison,
+    solution: Any,
     *,
     measure: str = "residual",
     tol: float | None = None,
@@ -33,7 +31,7 @@ def convergence(
         A matplotlib `Figure`.
     """
     checks.choice("work", work, ("iteration", "seconds"))
-    if isinstance(solution, Comparison):
+    if hasattr(solution, "rows"):
         return _histories(solution, measure, tol, work)
     steps = solution.history
     iterations = [step.iteration for step in steps]
@@ -53,7 +51,7 @@ def convergence(
     return figure
 
 
-def work_precision(comparison: Comparison, *, work: str | None = None) -> Figure:
+def work_precision(comparison: Any, *, work: str | None = None) -> Figure:
     """Plot the error of each row against its work: the true error, if there is a reference.
 
     A line joins the rows of one method, such as those of several tolerances. A hollow mark has not
@@ -99,10 +97,14 @@ def work_precision(comparison: Comparison, *, work: str | None = None) -> Figure
     return _with_legend(figure, axes, lines)
 
 
-def _histories(comparison: Comparison, measure: str, tol: float | None, work: str) -> Figure:
+def _histories(comparison: Any, measure: str, tol: float | None, work: str) -> Figure:
     (figure, axes), lines = _for_print(), dict[str, Any]()
     for row in _distinct(comparison):
-        steps = [step for step in row["history"] if 0 < step["residual"] < np.inf]
+        steps = [
+            step
+            for step in row["history"]
+            if 0 < step["residual"] < np.inf and step[work] is not None
+        ]
         if steps:
             x, y = ([step[key] for step in steps] for key in (work, "residual"))
             style, every = _style(len(lines)), max(1, len(steps) // 10)
@@ -115,7 +117,7 @@ def _histories(comparison: Comparison, measure: str, tol: float | None, work: st
 
 
 def _distinct(comparison: Any) -> list[dict[str, Any]]:
-    if not isinstance(comparison, Comparison):
+    if not hasattr(comparison, "rows"):
         raise TypeError(f"comparison must come from compare(), got {type(comparison).__name__}")
     return [row for row in comparison.rows if not row["same_as"]]
 

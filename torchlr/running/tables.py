@@ -35,7 +35,7 @@ def show(name: str, value: Any) -> str:
     if name.endswith("seconds"):
         if value >= 3600:
             return f"{value / 3600:.1f} h"
-        return f"{value:.1f} s" if value > 1 else f"{value:.3f} s"
+        return f"{value:.{1 if value > 1 else 3 if value >= 0.005 else 5}f} s"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
