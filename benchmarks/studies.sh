@@ -12,10 +12,11 @@ defaults)
   done
   ;;
 galerkin)
-  compare elliptic-control --vary cells=23,46,91 --vary regularization=1e-2,1e-5
-  compare elliptic-control --set cells=23 --vary parameters=3,6 --vary degree=3,4
-  compare elliptic-control --set cells=23 std_weight=0 --vary regularization=1e-3,1e-5
-  compare elliptic-control --set cells=23 --vary sigma=0.01,0.4 --vary preconditioner=mean,richardson
+  compare elliptic-control --vary cells=23,91 --vary degree=3,5 --vary sigma=0.1,0.4
+  compare elliptic-control --linear-solvers minres --vary cells=23,46,91 --vary regularization=1e-2,1e-5
+  compare elliptic-control --linear-solvers minres --set cells=23 --vary parameters=3,6 --vary degree=3,4
+  compare elliptic-control --linear-solvers minres --set cells=23 std_weight=0 --vary regularization=1e-3,1e-5
+  compare elliptic-control --linear-solvers minres --set cells=23 --vary sigma=0.01,0.4 --vary preconditioner=mean,richardson
   compare heat-control --vary steps=32,256 --vary regularization=1e-5,1e-8
   ;;
 stokes)

@@ -105,11 +105,25 @@ def test_a_users_own_control_matrix_and_initial_state():
     assert lr.minimize(statement, tol=1e-7, x0=solution).iterations == 0
 
 
+@pytest.mark.parametrize(
+    "settings", [{}, {"sigma": 0.4, "regularization": 1e-8}, {"std_weight": 0, "regularization": 1}]
+)
+def test_the_projection_agrees_with_minres_in_fewer_iterations(settings):
+    statement = EllipticControl(cells=14, parameters=3, degree=2, **settings).statement()
+    projected = lr.minimize(statement, tol=1e-8)
+    plain = lr.minimize(statement, tol=1e-8, linear_solver="minres")
+    ran = [solution.stats["linear_solver"] for solution in (projected, plain)]
+    assert ran == ["spatial-projection", "minres"]
+    assert projected.iterations < plain.iterations
+    assert relative(projected.x, plain.x) < 1e-4
+    assert relative(projected.state, plain.state) < 1e-6
+
+
 def test_iterations_stay_flat_and_richardson_keeps_them_so():
     def iterations(**settings):
         return (
             EllipticControl(**{"cells": 12, "parameters": 2, "degree": 3, **settings})
-            .run()
+            .run(linear_solver="minres")
             .solution.iterations
         )
 

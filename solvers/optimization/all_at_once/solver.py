@@ -18,17 +18,20 @@ from torchlr import (
 )
 from torchlr.solvers.linear.als_cross import ALSCross
 from torchlr.solvers.linear.pcg import PCG
+from torchlr.solvers.optimization.all_at_once.projection import SpatialProjection
 from torchlr.solvers.optimization.all_at_once.spatial import SpatialPreconditioner
 from torchlr.solvers.optimization.all_at_once.system import (
     PRECONDITIONERS,
     block_diagonal,
     kkt_system,
+    shifted_inverse,
 )
 from torchlr.solvers.optimization.options import linear_solver_of
 from torchlr.toolkit import (
     Iterate,
     LinearRun,
     LinearSystem,
+    Preconditioner,
     Restart,
     Stop,
     Truncation,
@@ -58,7 +61,9 @@ class AllAtOnce(Optimizer):
         time_limit: the seconds after which the run ends with its best iterate.
         callback: a function that is called with the `Step` of each iterate.
         progress: whether to print a line for each iterate on stderr.
-        linear_solver: by default "minres", and "block-amen" under a constraint, which needs it.
+        linear_solver: by default "minres", and "block-amen" under a constraint, which needs it. A
+            steady problem in TT, with the "mean" preconditioner, is by default projected on a
+            spatial basis that grows by its residuals. `stats["linear_solver"]` says what ran.
         preconditioner: for a Krylov solver, how P inverts the shifted state operator: "mean",
             "ullmann", or "richardson", whose steps cost more and stay few under a large variance.
             For "block-amen", "block-triangular" (also in place of those) or "block-diagonal".
@@ -100,7 +105,13 @@ class AllAtOnce(Optimizer):
         start = _start(problem, b, x0)
         if start is not None and rows is not None:
             start = _with_adjoint_times(start, 1 / rows)
-        run = LinearRun(method, self._system(problem, A, b, method), start)
+        projects = self._projects(problem, format)
+        inner = shifted_inverse(problem, "mean", self.spatial) if projects else None
+        system = self._system(problem, A, b, method, inner)
+        if inner is not None:
+            limit = method.max_iterations
+            method = SpatialProjection(problem=problem, shifted=inner, max_iterations=limit)
+        run = LinearRun(method, system, start)
         for step in run:
             if step.residual <= self.tol or step.iteration == method.max_iterations:
                 break
@@ -108,13 +119,18 @@ class AllAtOnce(Optimizer):
                 _with_adjoint_times(step.x, rows), step.residual, step.max_rank, provisional=True
             )
         found = run.solution()
+        found = replace(found, method="spatial-projection") if projects else found
         found = replace(found, x=_with_adjoint_times(found.x, rows))
         rank = max(max_rank(found.x), found.history[-1].max_rank)
         last = _iterate(found.x, found.residual, rank, provisional=False)
         yield replace(last, details=partial(_details, problem, found))
         if found.status is Status.MAX_ITERATIONS:
-            limit = f"after the linear solver's max_iterations={method.max_iterations}"
-            raise Stop(limit, "raise it, or continue with x0", found.status)
+            reason = f"after the linear solver's max_iterations={method.max_iterations}"
+            raise Stop(reason, "raise it, or continue with x0", found.status)
+
+    def _projects(self, problem: GalerkinControl, format: str) -> bool:
+        plain = problem.steps is None and problem.constraint is None and format == "tt"
+        return plain and self.linear_solver is None and self.preconditioner in (None, "mean")
 
     def _method(self, problem: GalerkinControl) -> LinearSolver:
         default = "block-amen" if problem.constraint else "minres"
@@ -129,7 +145,12 @@ class AllAtOnce(Optimizer):
         return replace(method, max_iterations=limit)
 
     def _system(
-        self, problem: GalerkinControl, A: BlockOperator, b: BlockTensor, method: LinearSolver
+        self,
+        problem: GalerkinControl,
+        A: BlockOperator,
+        b: BlockTensor,
+        method: LinearSolver,
+        inner: Preconditioner | None,
     ) -> LinearSystem:
         goal = Truncation(self.tol, self.max_rank, self.seed)
         if method.takes_blocks:
@@ -140,7 +161,7 @@ class AllAtOnce(Optimizer):
             raise ValueError(
                 f'a constraint, and {" and ".join(_SPATIAL)}, need linear_solver="block-amen"'
             )
-        P = block_diagonal(problem, A, self.preconditioner or "mean", self.spatial, self.tol)
+        P = block_diagonal(problem, A, self.preconditioner or "mean", self.spatial, self.tol, inner)
         return LinearSystem(A, b, goal, P, "energy")
 
 

@@ -16,6 +16,7 @@ from torchlr import (
     KroneckerOperator,
     LowRankTensor,
     MeanPreconditioner,
+    Operator,
     RichardsonPreconditioner,
     UllmannPreconditioner,
 )
@@ -63,7 +64,12 @@ def kkt_system(problem: GalerkinControl, format: str) -> tuple[BlockOperator, Bl
 
 
 def block_diagonal(
-    problem: GalerkinControl, A: BlockOperator, kind: str, spatial: str, tol: float
+    problem: GalerkinControl,
+    A: BlockOperator,
+    kind: str,
+    spatial: str,
+    tol: float,
+    inner: Preconditioner | None = None,
 ) -> Preconditioner:
     """The inverses of the two mass blocks, and of Z M_α⁻¹ Zᵀ for the Schur complement.
 
@@ -72,9 +78,7 @@ def block_diagonal(
     (Pearson and Wathen, "A new approximation of the Schur complement in preconditioners for
     PDE-constrained optimization").
     """
-    weights, K = problem.cost_weights(problem.std_weight), problem.equation()
-    eta = math.sqrt((1 + problem.std_weight) / problem.regularization)
-    Z = K + KroneckerOperator([{0: matching(problem).scaled(eta)}], K.shape)
+    weights, Z = problem.cost_weights(problem.std_weight), _shifted(problem)
     shapes = [(size, *A.shape[1:]) for size in A.sizes]
     of_state = _inverse("mass", problem.mass, weights, 1.0)
     of_control = _inverse(
@@ -82,7 +86,7 @@ def block_diagonal(
     )
     blocks = [Preconditioner(of_state, shapes[0]), Preconditioner(of_control, shapes[1])]
     middle: dict[int, Factor] = {0: problem.mass, **weights}
-    inner = (UllmannPreconditioner if kind == "ullmann" else MeanPreconditioner)(Z, spatial=spatial)
+    inner = inner or shifted_inverse(problem, kind, spatial)
     if kind != "richardson":
         chains = {k: _Chain([f.T, middle[k], f]) for k, f in inner.factors.items()}
         return BlockPreconditioner(A, [*blocks, Preconditioner(middle | chains, shapes[2])])
@@ -90,6 +94,16 @@ def block_diagonal(
     forward = RichardsonPreconditioner(Z, inner=inner, rtol=tol / 10)
     backward = RichardsonPreconditioner(Z.T, inner=transposed, rtol=tol / 10)
     return BlockPreconditioner(A, [*blocks, _Sandwich(forward, middle, backward)])
+
+
+def shifted_inverse(problem: GalerkinControl, kind: str, spatial: str) -> Preconditioner:
+    cls = UllmannPreconditioner if kind == "ullmann" else MeanPreconditioner
+    return cls(_shifted(problem), spatial=spatial)
+
+
+def _shifted(problem: GalerkinControl) -> Operator:
+    K, eta = problem.equation(), math.sqrt((1 + problem.std_weight) / problem.regularization)
+    return K + KroneckerOperator([{0: matching(problem).scaled(eta)}], K.shape)
 
 
 class _Sandwich(Preconditioner):
