@@ -11,6 +11,7 @@ from torchlr.calibration.stand_in import Inputs, StandIn
 from torchlr.calibration.tempering import Cloud, cloud_of, log_prior
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.streams import SobolPoints, Stream, centred, choose
+from torchlr.linalg.threads import torch_alone
 from torchlr.models.evaluator import Evaluator
 from torchlr.parameters.joint import Parameters
 from torchlr.sampling.check import Check, sequential_check
@@ -119,8 +120,9 @@ class Refinement:
 
     def _fitted(self) -> tuple[StandIn, Cloud]:
         earlier = self.last and self.last.stand_in
-        stand_in = StandIn.of(self._inputs, self._likelihood, self.points, self.values, earlier)
-        return stand_in, cloud_of(self._prior, stand_in, self._stream("particles"))
+        with torch_alone():
+            stand_in = StandIn.of(self._inputs, self._likelihood, self.points, self.values, earlier)
+            return stand_in, cloud_of(self._prior, stand_in, self._stream("particles"))
 
     def _checked(self, stand_in: StandIn, cloud: Cloud) -> Candidate:
         """A third of the runs explore, a third go by their influence on the moments, and a third

@@ -1,9 +1,12 @@
-"""Independent sparse solves on all of torch's threads."""
+"""Work on torch's threads: independent sparse solves, and loops in which scipy takes part."""
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from contextvars import copy_context
-from typing import TypeVar
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 
@@ -37,6 +40,24 @@ def map_threads(
         return _collected(pool.map(lambda own, item: own.run(function, item), contexts, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def torch_alone() -> AbstractContextManager[Any]:
+    """Keep the BLAS of numpy and scipy to one thread, in a loop whose work is torch's.
+
+    Its idle threads spin after each call, and so take the cores from those of torch.
+    """
+    found: AbstractContextManager[Any] = _pools().limit(limits=1, user_api="blas")
+    return found
+
+
+@cache
+def _pools() -> Any:
+    import threadpoolctl  # Only once scipy has loaded its libraries.
+
+    pools = threadpoolctl.ThreadpoolController()
+    own = [info["filepath"] for info in pools.info() if "torch" not in Path(info["filepath"]).parts]
+    return pools.select(filepath=own)
 
 
 def _collected(results: Iterable[Result]) -> list[Result]:

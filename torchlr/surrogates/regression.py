@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlr.drivers.base import PolynomialFit, RegressionSolver
 from torchlr.linalg.arrays import Array, to_numpy
+from torchlr.linalg.threads import torch_alone
 from torchlr.linalg.truncation import left_singular
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.variables import Variable
@@ -57,9 +58,9 @@ class Regressor:
         self._outputs, values = _components(self._scales.standard(runs.values))
         features, shares = self._polynomials(runs.points), torch.from_numpy(runs.shares)
         start = None if earlier is None else earlier._fit
-        self._fit: PolynomialFit = _checked(
-            solver, solver.fit(features, values, shares, aliased, start)
-        )
+        with torch_alone():
+            fit = solver.fit(features, values, shares, aliased, start)
+        self._fit: PolynomialFit = _checked(solver, fit)
         self.left_out = self._fit.error / math.sqrt(len(self._outputs))
 
     @cached_property

@@ -4,7 +4,9 @@ Its kernel is Π_j (1 + Σ_p λ_jp φ_p(x_j) φ_p(y_j)), with the orthonormal po
 parameter. So the prior variance of a product of polynomials is the product of their λ.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -26,6 +28,7 @@ _COST_OF_DEGREE = 1.0  # The slope for the offset of a single degree.
 # The slope for a slower decay. It is higher, or high degrees would be fitted to noise.
 _COST_OF_ROUGHNESS = 2.0
 _FIRST_NOISE = -8.0
+_TILE_ENTRIES = 2**18  # The factors of one tile of the kernel stay in cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +66,15 @@ class Prior:
 
     def kernel(self, left: Tensor, right: Tensor) -> Tensor:
         """Evaluate the kernel between two sets of points, given as d × N × P polynomial values."""
-        found = left.new_ones(left.shape[1], right.shape[1])
-        for variances, f, g in zip(self.variances, left, right, strict=True):
-            found.addcmul_(found, f * variances @ g.T)
+        found, scaled = (
+            left.new_empty(left.shape[1], right.shape[1]),
+            left * self.variances[:, None],
+        )
+        for rows, columns in _tiles(len(left), *found.shape):
+            if left is not right or columns.start <= rows.start:
+                found[rows, columns] = tile = _factors(scaled[:, rows], right[:, columns]).prod(0)
+                if left is right:
+                    found[columns, rows] = tile.T
         return found
 
     def diagonal(self, features: Tensor) -> Tensor:
@@ -101,11 +110,12 @@ def _objective(prior: Prior, features: Tensor, values: Tensor) -> tuple[float, A
     The scale of the process is set to its optimum, which has a closed form.
     """
     count, variances = len(values), prior.variances
-    factors = torch.baddbmm(values.new_ones(()), features * variances[:, None], features.mT)
-    kernel = factors.prod(0)
-    diagonal = kernel.diagonal()
-    root, failed = torch.linalg.cholesky_ex(kernel + prior.noise(diagonal).diag())
-    if failed or not root.isfinite().all():
+    kernel = prior.kernel(features, features)
+    diagonal = kernel.diagonal().clone()
+    kernel.diagonal().add_(prior.noise(diagonal))
+    root, failed = torch.linalg.cholesky_ex(kernel)
+    kernel.diagonal().copy_(diagonal)
+    if failed or not root.diagonal().isfinite().all():
         return 1e6 * count, np.zeros(prior.offsets.size + 2)
     inverse = torch.cholesky_inverse(root)
     solved = torch.cholesky_solve(values, root)
@@ -113,13 +123,20 @@ def _objective(prior: Prior, features: Tensor, values: Tensor) -> tuple[float, A
     value = count / 2 * math.log(misfit) + float(root.diagonal().log().sum())
 
     # The derivative with respect to the kernel matrix, noise included.
-    slope = inverse.addmm_(solved, solved.T, alpha=-count / misfit) / 2
+    slope = inverse.addmm_(solved, solved.T, alpha=-count / misfit).div_(2)
     (even, growing), signal = np.exp(prior.noises), prior.signal
     trace = float(slope.trace())
     by_noises = [even * signal * trace, growing * float(slope.diagonal() @ (diagonal - 1))]
     slope.diagonal().mul_(1 + growing)
-    others = torch.div(slope.mul_(kernel), factors, out=factors)
-    by_variances = (others @ features * features).sum(1).nan_to_num(0)
+    slope, scaled = slope.mul_(kernel), features * variances[:, None]
+    by_variances = torch.zeros_like(variances)
+    for rows, columns in _tiles(len(features), count, count):
+        if columns.start <= rows.start:
+            factors = _factors(scaled[:, rows], features[:, columns])
+            others = torch.div(slope[rows, columns].contiguous(), factors, out=factors)
+            sums = (others @ features[:, columns] * features[:, rows]).sum(1)
+            by_variances.add_(sums, alpha=1 if columns == rows else 2)
+    by_variances.nan_to_num_(0)
     by_variances += even * trace * (signal + 1) / (1 + variances.sum(1, keepdim=True))
     by_logs = (by_variances * variances).numpy() * (prior.logs < _LARGEST_LOG)
 
@@ -129,6 +146,17 @@ def _objective(prior: Prior, features: Tensor, values: Tensor) -> tuple[float, A
     distances = np.hypot(_WIDTH, prior.offsets)
     by_offsets = by_logs @ _trends(features.shape[2]).T + costs * prior.offsets / distances
     return value + float((costs * (distances - _WIDTH)).sum()), np.r_[by_offsets.ravel(), by_noises]
+
+
+def _factors(scaled: Tensor, features: Tensor) -> Tensor:
+    """The d matrices whose product is a part of the kernel."""
+    return torch.bmm(scaled, features.mT).add_(1)
+
+
+def _tiles(order: int, rows: int, columns: int) -> Iterator[tuple[slice, slice]]:
+    side = max(64, math.isqrt(_TILE_ENTRIES // order) // 16 * 16)
+    for i, j in itertools.product(range(0, rows, side), range(0, columns, side)):
+        yield slice(i, i + side), slice(j, j + side)
 
 
 @cache
