@@ -1,8 +1,9 @@
-"""The built-in problems, beside another revision that is installed in a folder of its own.
+"""Built-in problems and workloads.py, beside another revision in a folder of its own.
 
-    python benchmarks/against_revision.py REVISION disk-control,parameters=22 obstacle
+    python benchmarks/against_revision.py REVISION disk-control,parameters=22 obstacle fit
 
 The two take turns, each run in a fresh process, and the medians of their solve times are compared.
+A workload is timed twice in its process, since the first call also pays for imports.
 """
 
 import argparse
@@ -26,8 +27,23 @@ settings = {key: ast.literal_eval(value) for key, value in (s.split("=") for s i
 from torchlr.%s import make_problem
 report = make_problem(name, settings, small=False).run()
 seconds = report.figures.get("solve_seconds", report.solution.history[-1].seconds)
-print(json.dumps([seconds, str(report.solution.status), report.solution.objective, report.error]))
+figures = [f"objective {report.solution.objective},", f"error {report.error}"]
+print(json.dumps([seconds, str(report.solution.status), *figures]))
 """
+
+
+WORKLOAD = """
+import json, runpy, sys, time, warnings
+warnings.simplefilter("ignore")
+prepare, seconds = runpy.run_path(sys.argv[1])[sys.argv[2]], []
+for _ in range(2):
+    call, start = prepare(), time.perf_counter()
+    result = call()
+    seconds.append(time.perf_counter() - start)
+figures = [str(result.status), f"residual {result.residual:.2g},", f"first call {seconds[0]:.2f} s"]
+print(json.dumps([seconds[1], *figures]))
+"""
+WORKLOADS = Path(__file__).resolve().with_name("workloads.py")
 
 
 def installed(revision, folder):
@@ -49,7 +65,8 @@ def run(python, source, case, folder):
         f for f in (source / "torchlr").rglob("*.py") if "def make_problem" in f.read_text()
     )
     module = ".".join(file.relative_to(source / "torchlr").with_suffix("").parts)
-    command = [python, "-c", RUN % module, case]
+    is_workload = f"def {case}(" in WORKLOADS.read_text()
+    command = [python, "-c", *([WORKLOAD, WORKLOADS] if is_workload else [RUN % module]), case]
     done = subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -68,7 +85,7 @@ def main():
             then, now = (statistics.median(turn[k][0] for turn in turns) for k in range(2))
             print(f"{case}: {then:.2f} s ÷ {now:.2f} s = {then / now:.2f}")
             for label, (_, *figures) in zip((arguments.revision, "now"), turns[0], strict=True):
-                print(f"  {label}: status, objective and error", *figures, flush=True)
+                print(f"  {label}:", *figures, flush=True)
 
 
 if __name__ == "__main__":

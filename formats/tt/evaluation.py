@@ -15,6 +15,14 @@ from torchlr.parameters.statistics import moments
 _SAFE = 1e-30
 
 
+def entries(cores: Sequence[Tensor], indices: Tensor) -> Tensor:
+    """From both ends, at each of which `interface` looks up several modes at once."""
+    middle = len(cores) // 2
+    left = interface(cores[:middle], indices[:, :middle], cores[0])
+    right = interface(flip(cores[middle:]), indices[:, middle:].flip(1), cores[0])
+    return (left * right).sum(1)
+
+
 def fibres(cores: Sequence[Tensor], indices: Tensor) -> Tensor:
     # The fibres are stored as columns, the layout that sparse block products and solves take.
     return (cores[0][0] @ interface(flip(cores[1:]), indices.flip(1), cores[0]).T).T

@@ -11,7 +11,7 @@ from torchlr.formats.trees import contraction, restructuring
 from torchlr.formats.tt import evaluation, reshaping, rounding, trains
 from torchlr.formats.tt.small import round_small
 from torchlr.linalg import arrays
-from torchlr.linalg.cores import flip, interface
+from torchlr.linalg.cores import flip
 from torchlr.linalg.factors import map_axis
 from torchlr.linalg.modes import first_order, is_traced
 from torchlr.linalg.trees.networks import Formed
@@ -214,7 +214,7 @@ class TT(LowRankTensor):
         return first_order(value + (linear - linear.detach()))
 
     def _entries(self, indices: Tensor) -> Tensor:
-        return interface(self._cores, indices, self._cores[0])[:, 0]
+        return evaluation.entries(self._cores, indices)
 
     def _fibres(self, indices: Tensor) -> Tensor:
         return evaluation.fibres(self._cores, indices)

@@ -4,22 +4,24 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 from torch import Tensor
 
 from torchlr import checks
-from torchlr.drivers.eigenproblem import Eigenproblem
-from torchlr.drivers.initial_values import InitialValueProblem
-from torchlr.drivers.known_entries import KnownEntries
 from torchlr.drivers.solution import Step
 from torchlr.drivers.system import LinearSystem
 from torchlr.linalg.arrays import Indices
 from torchlr.linalg.trees.topology import Tree
 from torchlr.linalg.truncation import Truncation
-from torchlr.models.grid_functions import GridFunction
 from torchlr.registry import SOLVERS
 from torchlr.tensors.interface import LowRankTensor
+
+if TYPE_CHECKING:  # A call should not wait for what only the other kinds of solvers get.
+    from torchlr.drivers.eigenproblem import Eigenproblem
+    from torchlr.drivers.initial_values import InitialValueProblem
+    from torchlr.drivers.known_entries import KnownEntries
+    from torchlr.models.grid_functions import GridFunction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,7 +184,7 @@ class CrossSolver(Solver, ABC):
 
     @abstractmethod
     def iterate(
-        self, function: GridFunction, x0: LowRankTensor | None, requests: Iterator[CrossRequest]
+        self, function: "GridFunction", x0: LowRankTensor | None, requests: Iterator[CrossRequest]
     ) -> Iterator[LowRankTensor]:
         """Yield a tensor for each request, and return when no more progress can be made.
 
@@ -234,7 +236,7 @@ class CompletionSolver(Solver, ABC):
         return False
 
     @abstractmethod
-    def iterate(self, known: KnownEntries, x0: LowRankTensor | None) -> Iterator[LowRankTensor]:
+    def iterate(self, known: "KnownEntries", x0: LowRankTensor | None) -> Iterator[LowRankTensor]:
         """Yield each new iterate, and return when no more progress can be made.
 
         Args:
@@ -288,7 +290,7 @@ class EigenSolver(PencilSolver, ABC):
 
     @abstractmethod
     def iterate(
-        self, problem: Eigenproblem, start: Sequence[LowRankTensor]
+        self, problem: "Eigenproblem", start: Sequence[LowRankTensor]
     ) -> Iterator[tuple[Sequence[LowRankTensor], float]]:
         """Yield each new iterate, and return when no more progress can be made.
 
@@ -318,7 +320,7 @@ class EvolutionSolver(PencilSolver, ABC):
     max_iterations: int = 10_000
 
     @abstractmethod
-    def iterate(self, problem: InitialValueProblem) -> Iterator[tuple[float, LowRankTensor]]:
+    def iterate(self, problem: "InitialValueProblem") -> Iterator[tuple[float, LowRankTensor]]:
         """Step through time, and return early if no step succeeds.
 
         Args:

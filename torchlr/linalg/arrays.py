@@ -121,6 +121,9 @@ def as_indices(name: str, value: Any, shape: Sequence[int]) -> Tensor:
             f"{name} must have shape (N, {len(shape)}), got {tuple(tensor.shape)}{hint}"
         )
     tensor = tensor.to(torch.int64)
+    least, most = torch.aminmax(tensor) if tensor.numel() else (-1, 0)
+    if least >= 0 and most < min(shape):
+        return tensor
     sizes = torch.tensor(shape, device=tensor.device)
     outside = (tensor >= sizes) | (tensor < -sizes)
     if outside.any():
@@ -224,10 +227,13 @@ def to_numpy(tensor: Tensor) -> Array:
 
 
 def gaussian(sizes: Sequence[int], generator: torch.Generator, like: Tensor) -> Tensor:
-    """Standard normal entries that are the same on every device and in both precisions."""
-    return torch.randn(tuple(sizes), generator=generator, dtype=torch.float32, device="cpu").to(
-        like
-    )
+    """Standard normal entries that are the same in both precisions. The CPU's `generator` seeds
+    that of any other device, so that they are drawn where they are needed."""
+    if like.device.type != "cpu":
+        seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
+        generator = torch.Generator(like.device).manual_seed(seed)
+    drawn = torch.randn(tuple(sizes), generator=generator, dtype=torch.float32, device=like.device)
+    return drawn.to(like.dtype)
 
 
 def _as_tensor(name: str, value: Any) -> Tensor:

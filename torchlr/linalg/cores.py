@@ -1,14 +1,17 @@
 """Lists of TT cores: their order, their orthogonal form, and products of their slices."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.linalg.modes import is_traced
 from torchlr.linalg.scaling import normalize, rescale
 from torchlr.linalg.unfoldings import unfold_core
 
+_ROWS_OF_SLICE = 256  # With fewer points for a slice, copying it takes as long as its products.
 _CHUNK_ENTRIES = 2**19  # The vectors of one chunk of points stay in cache.
 
 
@@ -44,16 +47,51 @@ def orthogonalize(cores: Sequence[Tensor]) -> list[Tensor]:
 
 def interface(cores: Sequence[Tensor], indices: Tensor, like: Tensor) -> Tensor:
     """The product of the cores' slices at each row of `indices`: N × last rank."""
+    cores, columns = _merged(cores, indices)
     rank = max((core.shape[2] for core in cores), default=1)
-    chunks = []
-    for chunk in indices.split(max(1, _CHUNK_ENTRIES // rank)):
-        vectors = like.new_ones(len(chunk), 1)
-        places = torch.arange(len(chunk), device=chunk.device)
-        for core, index in zip(cores, chunk.T.contiguous(), strict=True):
-            vectors, order = advance_sorted(vectors, core, index[places])
-            places = places if order is None else places[order]
-        chunks.append(torch.empty_like(vectors).index_copy(0, places, vectors))
-    return torch.cat(chunks)
+    widest = max((core.shape[1] for core in cores if len(core) > 1), default=1)
+    most = max(1, _CHUNK_ENTRIES // rank, _ROWS_OF_SLICE * widest)
+    space, chunks = _Space(reused=not any(map(is_traced, cores))), []
+    for chunk in columns.tensor_split(max(1, -(-len(indices) // most)), dim=1):
+        vectors, places = like.new_ones(1, 1), chunk.new_zeros(chunk.shape[1])
+        for core, index in zip(cores, chunk, strict=True):
+            vectors, places = _advanced(vectors, places, core, index, space)
+        chunks.append(vectors.index_select(0, places))
+    return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
+
+
+class _Space:
+    """Memory for results that are used again at once. A fresh array costs more in page faults than
+    a thin product takes to fill it."""
+
+    def __init__(self, *, reused: bool) -> None:
+        self._reused, self._arrays = reused, dict[str, Tensor]()
+
+    def __call__(self, use: str, like: Tensor, *shape: int) -> Tensor | None:
+        if not self._reused:
+            return None
+        size = math.prod(shape)
+        if use not in self._arrays or len(self._arrays[use]) < size:
+            self._arrays[use] = like.new_empty(size + size // 4)
+        return self._arrays[use][:size].view(shape)
+
+
+def _merged(cores: Sequence[Tensor], indices: Tensor) -> tuple[Sequence[Tensor], Tensor]:
+    """Join neighbouring cores as long as many points share each slice, since every core costs a
+    pass over all points. Each core that is left gets a row of indices."""
+    found, rows = list[Tensor](), list[Tensor]()
+    for core, index in zip(cores, indices.T, strict=True):
+        r, n, q = core.shape
+        # Slices that are vectors are looked up, which pays with fewer points.
+        shared = 4 if found and len(found[-1]) == 1 else _ROWS_OF_SLICE
+        if found and shared * found[-1].shape[1] * n <= len(indices):
+            last = found[-1]
+            found[-1] = (last.flatten(0, 1) @ core.reshape(r, -1)).reshape(len(last), -1, q)
+            rows[-1] = index.add(rows[-1], alpha=n)
+        else:
+            found.append(core)
+            rows.append(index.long())
+    return found, torch.stack(rows) if rows else indices.T
 
 
 def advance(vectors: Tensor, core: Tensor, index: Tensor) -> Tensor:
@@ -66,23 +104,42 @@ def advance(vectors: Tensor, core: Tensor, index: Tensor) -> Tensor:
     Returns:
         The matrix whose row s is `vectors[s] @ core[:, index[s], :]`.
     """
-    products, order = advance_sorted(vectors, core, index)
-    return products if order is None else torch.empty_like(products).index_copy(0, order, products)
+    places = torch.arange(len(index), device=index.device)
+    products, places = _advanced(vectors, places, core, index, _Space(reused=False))
+    return products.index_select(0, places)
 
 
-def advance_sorted(vectors: Tensor, core: Tensor, index: Tensor) -> tuple[Tensor, Tensor | None]:
-    """As `advance`, but with the rows permuted by the returned `order`, unless that is None.
+def _advanced(
+    vectors: Tensor, places: Tensor, core: Tensor, index: Tensor, space: _Space
+) -> tuple[Tensor, Tensor]:
+    """As `advance`, where the vector of point s is the row `places[s]`, before and after.
 
     Restoring their order after each core would double the memory traffic.
     """
-    r, n, q = core.shape
-    if r * q * len(index) < 4096 * n:
-        return (vectors[:, None] @ core.transpose(0, 1)[index])[:, 0], None
-    # One matrix product for all the samples that share an index. numpy sorts small types by radix.
-    small = index.cpu().numpy().astype(np.min_scalar_type(n))
-    order = torch.from_numpy(small.argsort(kind="stable")).to(index.device)
-    groups = vectors.index_select(0, order).split(np.bincount(small).tolist())
-    slices = core.transpose(0, 1)
-    if q == 1 or 1 not in (core.stride(0), core.stride(2)):
-        slices = slices.contiguous()
-    return torch.cat([group @ slices[j] for j, group in enumerate(groups) if len(group)]), order
+    (r, n, q), count, slices = core.shape, len(index), core.transpose(0, 1)
+    if len(vectors) == 1:
+        return (vectors @ slices)[:, 0], index
+    if r * q * count < 4096 * n or count < 8 * n:
+        products = vectors.index_select(0, places)[:, None] @ slices[index]
+        return products[:, 0], torch.arange(count, device=index.device)
+    # The points that share an index fill blocks of one size, which make one batch of products.
+    counts = torch.bincount(index, minlength=n)
+    size = most if n * (most := int(counts.max())) <= 1.4 * count else max(4, count // (4 * n))
+    blocks = (counts + size - 1) // size
+    shifts = size * (blocks.cumsum(0) - blocks) - (counts.cumsum(0) - counts)
+    order = _order(index, n)
+    slots = torch.empty_like(order).index_copy_(0, order, torch.arange(count, device=index.device))
+    slots += shifts[index]
+    owners = torch.repeat_interleave(blocks)
+    sources = places.new_zeros(size * len(owners)).index_copy_(0, slots, places)
+    rows = torch.index_select(vectors, 0, sources, out=space("rows", core, len(sources), r))
+    out = space("products", core, len(owners), size, q)
+    products = torch.bmm(rows.view(-1, size, r), slices.index_select(0, owners), out=out)
+    return products.flatten(0, 1), slots
+
+
+def _order(index: Tensor, size: int) -> Tensor:
+    if index.device.type != "cpu":
+        return index.argsort()
+    # numpy sorts small types by radix.
+    return torch.from_numpy(index.numpy().astype(np.min_scalar_type(size)).argsort(kind="stable"))

@@ -3,25 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
-
 from torchlr import checks
 from torchlr.checks import Default
 from torchlr.drivers.base import LinearSolver
 from torchlr.drivers.solve import AMEN, RTOL_ON_GRID, solved
 from torchlr.drivers.verdict import amended, warn_if_short
-from torchlr.models.full_solves import FullSolves
-from torchlr.models.state_equation import StateEquation, checked_field, parametric_operator
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.parametric import Parametric, common_parameters
-from torchlr.pdes import semilinear
-from torchlr.pdes.fields import Fields
-from torchlr.pdes.under_law import under_law
-from torchlr.registry import FORMATS
-from torchlr.surrogates.surrogate import Surrogate
 from torchlr.tensors.interface import LowRankTensor
-from torchlr.watching import tallied, watched
+from torchlr.watching import tallied
 
 
 def solve(
@@ -96,6 +87,8 @@ def solve(
     with tallied() as solves:
         parameters = common_parameters({"A": A, "b": b}, allow_complex=True)
         if nonlinearity is not None:
+            from torchlr.pdes import semilinear  # Slow to import, as is all that is under a law.
+
             options |= {"x0": x0, "norm": norm, "seed": seed}
             found = semilinear.solved(A, b, nonlinearity, grid, rtol, options)
         elif parameters is None:
@@ -107,24 +100,9 @@ def solve(
             )
         else:
             rtol = RTOL_ON_GRID if isinstance(rtol, Default) else checks.number("rtol", rtol)
-            A = parametric_operator("A", A, parameters, allow_complex=True)
-            found = _under_law(A, b, rtol, seed, options)
+            from torchlr.pdes.linear import solved_under_law
+
+            found = solved_under_law(A, b, parameters, rtol, seed, options)
     if parameters is not None or grid is not None:
         found = amended(found, stats={**found.stats, "full_solves": sum(solves)})
     return warn_if_short(found)
-
-
-@torch.no_grad()
-def _under_law(A: Parametric, b: Any, rtol: float, seed: int, options: dict[str, Any]) -> Surrogate:
-    cls = FORMATS.get(format := options.pop("format", "tt"))
-    size = A.shape[0]
-    b = checked_field("b", b, size, None, allow_complex=True)
-    complex_load = b._is_complex if isinstance(b, Parametric) else b.dtype.is_complex
-    if A._is_complex or complex_load:
-        cls._check_dtype("A" if A._is_complex else "b", torch.complex128)
-    equation = StateEquation.without_cost(A, None, b, allow_complex=True)
-    control, solves = equation.like.new_zeros(1), FullSolves(equation, options.get("executor"))
-    with watched("lr.solve", "loosen rtol, or give max_rank or time_limit"):
-        solves(control, A._centre[None])  # Its error names the point if A is singular there.
-        pde = Fields(equation, control, format, options | {"seed": seed})
-        return under_law(pde, pde.state, lambda points: solves(control, points).states, rtol, seed)

@@ -12,15 +12,18 @@ from torchlr.toolkit import (
     LinearSystem,
     Preconditioner,
     ProductMeasure,
+    Samples,
     Truncation,
+    fibres,
     max_rank,
     mode_products,
 )
-from torchlr.toolkit.linalg import fibre_systems
+from torchlr.toolkit.linalg import Factor, fibre_systems
 
 # The state is solved again for the adjoint's sake if it passes on this many times the tolerance.
 # What it passes on is only bounded, and is smaller wherever the state's error is rough.
 _INHERITED = 4.0
+_SIZES = 32  # The points at which the sizes of state and misfit are compared.
 
 
 class Fields(NamedTuple):
@@ -50,22 +53,30 @@ class Equations:
     def amplification(self, fields: Fields, goal: Truncation) -> float:
         """The factor by which a relative error of the state can grow in the adjoint. It is large
         if the state nearly cancels the target."""
-        loads = fields.state, fields.target - fields.state
-        if not all(load.norm() for load in loads):
-            return 1.0
-        systems = [self._adjoint_system(load, goal) for load in loads]
-        of_state, of_misfit = (float(system.weight(system.b).norm()) for system in systems)
-        return of_state / of_misfit if of_misfit else 1.0
+        samples = Samples(self._problem.grid, _SIZES, goal.seed, "amplification")
+        state, target = (
+            fibres(x, samples.indices).T * samples.weights.sqrt()
+            for x in (fields.state, fields.target)
+        )
+        of_state, of_misfit = (
+            float((self._mean.T @ (self._problem.mass @ x)).norm()) for x in (state, target - state)
+        )
+        return of_state / of_misfit if of_state and of_misfit else 1.0
+
+    @cached_property
+    def _mean(self) -> Factor:
+        """The factorisation of the sampled solves. If there is none, `MeanPreconditioner` raises
+        the error that explains why."""
+        A, grid = self._problem.operator, self._problem.grid
+        mean = fibre_systems(A, self._measure.weights).mean_inverse
+        return mean or MeanPreconditioner(A, grid=grid).factors[0]
 
     def _adjoint_system(self, misfit: LowRankTensor, goal: Truncation) -> LinearSystem:
         return self._system(mode_products(misfit, {0: self._problem.mass}), goal, adjoint=True)
 
     def _system(self, b: LowRankTensor, goal: Truncation, *, adjoint: bool) -> LinearSystem:
         A, measure = self._problem.operator, self._measure
-        # Reuse the factorisation of the sampled solves. If there is none, MeanPreconditioner raises
-        # the error that explains why.
-        mean = fibre_systems(A, measure.weights).mean_inverse
-        mean = mean or MeanPreconditioner(A, grid=self._problem.grid).factors[0]
+        mean = self._mean
         A, inverse = (A.T, mean.T) if adjoint else (A, mean)
         preconditioner = Preconditioner({0: inverse}, A.shape)
         return LinearSystem(
