@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: demo test test-all test-oldest stress bench lint types
+.PHONY: demo test test-all test-device test-oldest stress bench lint types
 
 demo: .venv/installed
 	$(BIN)/torchlr run disk-control --set parameters=22 --out results/disk-control
@@ -25,6 +25,13 @@ test-oldest:
 	grep '^torch=' constraints.txt >> $(OLDEST)/pins.txt
 	$(OLDEST)/bin/python -m pip install --quiet -c $(OLDEST)/pins.txt -e '.[test]'
 	$(FOR_TESTS) $(OLDEST)/bin/python -m pytest -n 2 -m 'not slow' $(QUICK)
+
+# The conformance kits and the kernels' benchmark on a GPU. Both skip if there is no such device.
+DEVICE ?= cuda
+test-device: .venv/installed-test
+	$(INSTALL) pytest-benchmark
+	TORCHLR_DEVICE=$(DEVICE) $(BIN)/python -m pytest tests/devices
+	TORCHLR_DEVICE=$(DEVICE) $(BIN)/python -m pytest benchmarks/test_kernels.py -k torchlr --benchmark-quiet
 
 stress: .venv/installed-test
 	$(BIN)/python -m tests.stress cases 10000

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import importlib
 import math
+import os
 import platform
 import threading
 import time
@@ -18,6 +19,27 @@ from torchlr.running.tables import format_table
 
 RESULTS = defaultdict(dict)
 SECONDS_FOR_EACH = 1.0
+DEVICE = os.environ.get("TORCHLR_DEVICE", "cpu")
+
+
+@pytest.fixture
+def device():
+    """Where our side of the kernels' benchmark runs. The peers stay on the CPU."""
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=DEVICE).device
+    except (AssertionError, RuntimeError, TypeError) as error:
+        pytest.skip(f"there is no device {DEVICE} with double precision: {error}")
+
+
+def finished(call):
+    """The call, which also waits for the device to end its work."""
+
+    def waiting():
+        result = call()
+        torch.get_device_module(DEVICE).synchronize()
+        return result
+
+    return waiting
 
 
 def _qr(shape, mode="reduced", **_):
@@ -39,10 +61,11 @@ def operations(call):
 
 
 def gemm_rate():
-    a, times = torch.ones(1500, 1500, dtype=torch.float64), []
+    size = 1500 if DEVICE == "cpu" else 6000
+    a, times = torch.ones(size, size, dtype=torch.float64, device=DEVICE), []
     for _ in range(5):
         start = time.perf_counter()
-        a @ a
+        finished(lambda: a @ a)()
         times.append(time.perf_counter() - start)
     return 2 * len(a) ** 3 / min(times)
 
@@ -71,7 +94,7 @@ def watched(call):
 
 
 @pytest.fixture
-def measure(benchmark):
+def measure(benchmark, device):
     """`prepare(module)` returns the call to time. `judge(result)` gives its error and rank."""
 
     def run(case, name, prepare, judge, tolerance):
@@ -81,7 +104,7 @@ def measure(benchmark):
         except ImportError:
             RESULTS[case][name] = None
             pytest.skip(f"{library} is absent")
-        call, benchmark.group = prepare(module), case
+        call, benchmark.group = finished(prepare(module)), case
         result, seconds, peak = watched(call)
         error, rank = judge(result)
         del result
@@ -101,6 +124,8 @@ def measure(benchmark):
 
 
 def pytest_terminal_summary(terminalreporter):
+    if not any(any(entries.values()) for entries in RESULTS.values()):
+        return
     rate, rows = gemm_rate(), []
     for case, entries in RESULTS.items():
         first = next(iter(entries.values()))
@@ -119,5 +144,5 @@ def pytest_terminal_summary(terminalreporter):
             rows.append(["" if k else case, name, *cells])
     header = ["case", "method", "time", "ratio", "memory", "error", "rank", "of GEMM"]
     terminalreporter.write_line(format_table(header, rows, text=2))
-    threads = torch.get_num_threads()
-    terminalreporter.write_line(f"GEMM: {rate / 1e9:.0f} GFlop/s in float64 on {threads} threads")
+    place = f"{torch.get_num_threads()} threads" if DEVICE == "cpu" else DEVICE
+    terminalreporter.write_line(f"GEMM: {rate / 1e9:.0f} GFlop/s in float64 on {place}")

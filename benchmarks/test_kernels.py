@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import os
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import torch
 import torchlr as lr
 
 RTOL = 1e-8
+DEVICE = os.environ.get("TORCHLR_DEVICE", "cpu")
 pytestmark = pytest.mark.filterwarnings("ignore")  # Those of the peers.
 
 
@@ -23,7 +25,7 @@ def float64():
 
 def native(module, x):
     make = {
-        "torchlr": lambda: x,
+        "torchlr": lambda: x.to(DEVICE),
         "tntorch": lambda: module.Tensor([core.contiguous() for core in x.cores]),
         "teneva": lambda: [core.contiguous().numpy() for core in x.cores],
         "torchtt": lambda: module.TT([core.contiguous() for core in x.cores]),
@@ -32,7 +34,7 @@ def native(module, x):
 
 
 def as_train(result):
-    return lr.TT(getattr(result, "cores", result))
+    return lr.TT(getattr(result, "cores", result)).to("cpu")
 
 
 def against(exact):
@@ -138,15 +140,16 @@ def test_entries(measure, name):
     indices = torch.from_numpy(np.random.default_rng(0).integers(16, size=(100_000, 20)))
     slices = [[core[:, i] for core, i in zip(x.cores, row, strict=True)] for row in indices[::1000]]
     exact = torch.cat([functools.reduce(torch.matmul, row)[0] for row in slices])
+    on_device = indices.to(DEVICE)
     calls = {
-        "torchlr": lambda m, x: x.entries(indices),
+        "torchlr": lambda m, x: x.entries(on_device),
         "tntorch": lambda m, x: x[indices].torch(),
         "teneva": lambda m, x: m.get_many(x, indices.numpy()),
         "torchtt": lambda m, x: x.apply_mask(indices),
     }
 
     def judge(values):
-        return float((torch.as_tensor(values)[::1000] - exact).norm() / exact.norm()), None
+        return float((torch.as_tensor(values)[::1000].cpu() - exact).norm() / exact.norm()), None
 
     prepare = lambda m: functools.partial(calls[name], m, native(m, x))  # noqa: E731
     measure("100,000 entries", name, prepare, judge, 1e-12)
@@ -156,9 +159,9 @@ def test_entries(measure, name):
 def test_decomposition(measure, name):
     # tntorch's default asks for a square matrix of 8⁶ rows, which no memory holds.
     array = torch.from_numpy(1 / (1 + np.indices((8,) * 7).sum(0)))
-    size = float(array.norm())
+    size, on_device = float(array.norm()), array.to(DEVICE)
     calls = {
-        "torchlr": lambda m: lr.from_dense(array, rtol=RTOL),
+        "torchlr": lambda m: lr.from_dense(on_device, rtol=RTOL),
         "tntorch eig": lambda m: m.Tensor(
             array, eps=RTOL, algorithm="eig"
         ).decompress_tucker_factors(),
@@ -194,7 +197,7 @@ def test_amen(measure, name):
 
     def prepare(module):
         if name == "torchlr":
-            return lambda: lr.solve(A, b, solver="amen", rtol=RTOL).x
+            return lambda: lr.solve(A, b.to(DEVICE), solver="amen", rtol=RTOL).x
         core = torch.zeros(2, 32, 32, 2)
         core[0, :, :, 0], core[0, :, :, 1], core[1, :, :, 1] = identity, K, identity
         matrix = module.TT([core[:1], *[core] * 14, core[..., 1:]])

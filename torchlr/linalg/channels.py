@@ -17,6 +17,7 @@ import torch
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
+from torchlr.linalg.devices import placed
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
 from torchlr.linalg.modes import kept, varies
 
@@ -184,13 +185,13 @@ class Stage:
             The same for each target channel.
         """
         result = blocks.new_zeros(self.targets, *blocks.shape[1:])
-        sources, targets = self.passing
-        result.index_add_(0, targets.to(blocks.device), blocks[sources])
+        sources, targets = (placed(ends, blocks, torch.int64) for ends in self.passing)
+        result.index_add_(0, targets, blocks[sources])
         for source, target, factor in self.acting:
             result[target] += factor.along(blocks[source], 1)
         for block in self.blocks:
             formula = "snt,spnq->tpnq" if block.core.ndim == 3 else "sijt,spjq->tpiq"
-            core = block.core.to(blocks)
+            core = placed(block.core, blocks)
             result[block.targets] += torch.einsum(formula, core, blocks[block.sources])
         return result
 

@@ -23,6 +23,7 @@ from torchlr.linalg.arrays import (
     to_numpy,
     widened,
 )
+from torchlr.linalg.devices import placed
 from torchlr.linalg.factorization import Factorization, is_symmetric
 from torchlr.linalg.modes import derived, has_tangent, is_traced, varies
 from torchlr.linalg.supernodes import csr_tensor, product
@@ -157,9 +158,9 @@ class Dense(Matrix):
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
         matrix = self._operand(matrix)
-        return self.values.to(matrix) @ matrix
+        return placed(self.values, matrix) @ matrix
 
-    @property
+    @derived
     def T(self) -> "Dense":
         return Dense(self.values.T)
 
@@ -203,11 +204,11 @@ class Diagonal(Matrix):
 
     def __matmul__(self, matrix: Tensor) -> Tensor:
         matrix = self._operand(matrix)
-        return self.values.to(matrix)[:, None] * matrix
+        return placed(self.values, matrix)[:, None] * matrix
 
     def along(self, array: Tensor, axis: int) -> Tensor:
         array = self._operand(array)
-        return self.values.to(array).reshape(-1, *[1] * (array.ndim - 1 - axis)) * array
+        return placed(self.values, array).reshape(-1, *[1] * (array.ndim - 1 - axis)) * array
 
     @property
     def T(self) -> "Diagonal":
@@ -251,14 +252,14 @@ class Sparse(Matrix):
             products = self.values.to(matrix)[:, None] * matrix[columns]
             zeros = matrix.new_zeros(self.shape[0], matrix.shape[1])
             return slice(None), zeros.index_add(0, rows, products)
-        packed = self._packed.to(matrix.device, matrix.dtype)
+        packed = placed(self._packed, matrix)
         full = len(self._rows) == self.shape[0]
         found = (
             packed @ matrix.contiguous()
             if matrix.requires_grad
             else product(packed, contiguous(matrix.resolve_conj()))
         )
-        return slice(None) if full else self._rows.to(matrix.device), found
+        return slice(None) if full else placed(self._rows, matrix, torch.int64), found
 
     @derived
     def _packed(self) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import double_norm
 from torchlr.linalg.channels import Stage
+from torchlr.linalg.devices import placed
 from torchlr.linalg.factors import Factor
 from torchlr.linalg.scaling import normalize
 
@@ -232,7 +233,7 @@ def unfold_operator(stage: Stage, left: Tensor, core: Tensor) -> Unfolding:
     r, n, _ = core.shape
     if (matrix := stage.matrix) is not None:
         columns = unfold_core(left.reshape(-1, r), core).reshape(len(left), stage.sources * n, -1)
-        return Unfolding((matrix.to(columns) @ columns).reshape(len(left), n, -1))
+        return Unfolding((placed(matrix, columns) @ columns).reshape(len(left), n, -1))
     by_channel = left.reshape(-1, stage.sources, r).transpose(0, 1).flatten(0, 1)
     blocks = unfold_core(by_channel, core).reshape(stage.sources, len(left), n, -1)
     if stage.large_and_sparse:

@@ -58,6 +58,8 @@ class StateEquation:
         operator, load, target, initial, spatial: as the caller gave them.
         steps: the `TimeSteps`, or None for a steady equation.
         size, control_matrix, observation, mass: for the states and controls of all steps at once.
+        like: an array with the dtype and the device of the results. The fields are kept on the CPU,
+            where sparse systems are solved.
     """
 
     def __init__(
@@ -113,6 +115,8 @@ class StateEquation:
         self.target = self._course("target", target, observed)
         load = np.zeros(size) if load is None else load
         self.load = self._course("load", load, size, allow_complex)
+        self.like = _like(self.target, control_matrix)
+        self.target, self.load, self.initial = map(_on_cpu, (self.target, self.load, self.initial))
         self.nonlinearity = None
         if nonlinearity is not None:
             self.nonlinearity = Nonlinearity(nonlinearity, size, self.size // size)
@@ -165,13 +169,6 @@ class StateEquation:
         pairs = zip(("operator", "load", "target"), self.families, strict=True)
         return next((name for name, family in pairs if not family.exact), None)
 
-    @property
-    def like(self) -> Tensor:
-        """An array with the dtype and the device of the results."""
-        if isinstance(self.target, Parametric):
-            return torch.empty(0, dtype=torch.float64, device="cpu")
-        return fields.sample_of(self.target)
-
     def observed(self, states: Tensor) -> Tensor:
         """A row of observations for each row of states."""
         return states if self.observation is None else (self.observation @ states.T).T
@@ -213,6 +210,16 @@ class StateEquation:
             physical = field.ndim - len(self.grid.shape)
             return between.of_tensor(merged_tensor(field, 2) if physical > 1 else field, self.grid)
         return Affine.constant(column(to_numpy(field)))
+
+
+def _like(target: Field, control_matrix: Matrix) -> Tensor:
+    if isinstance(target, Parametric):
+        return torch.empty(0, dtype=torch.float64, device=control_matrix.values.device)
+    return fields.sample_of(target).new_empty(0)
+
+
+def _on_cpu(field: Any) -> Any:
+    return field.to("cpu") if isinstance(field, Tensor | LowRankTensor) else field
 
 
 def checked_operator(

@@ -17,6 +17,7 @@ from torchlr.pdes.geometry import Geometry
 from torchlr.watching import heartbeat
 
 _BATCH_ENTRIES = 2**18  # The entries of one batch's matrices or states, which stay in the cache.
+_DEVICE_ENTRIES = 2**27  # Those of a batch on another device, whose every call has a fixed cost.
 # The accuracy of the nonlinearity's slopes in a Jacobian. Residuals are exact, so it sets only how
 # fast Newton's method converges.
 _SLOPES_RTOL = 3e-3
@@ -50,7 +51,8 @@ class Batch(NamedTuple):
 class Projection:
     """Its gradients are the exact ones of its own costs. They are right where the basis holds the
     true state and its test functions hold the true adjoint, and a cost errs by the product of the
-    two errors.
+    two errors. A linear equation's samples are solved on the device of its results, and only their
+    coefficients and coordinates travel. A nonlinearity is a function of the CPU's arrays.
 
     Args:
         families: the operator, the load and the target.
@@ -76,8 +78,10 @@ class Projection:
         columns = np.ascontiguousarray(basis.columns)
         self.trial, self.rank = torch.from_numpy(columns), len(basis.sizes)
         self.test = test = torch.from_numpy(np.ascontiguousarray(geometry.tests(columns)))
-        self._terms = torch.stack([self.projected(term) for term in self._operator.terms])
-        self._derivative = equation.steps and self.projected(equation.steps.derivative)
+        device = equation.like.device if equation.nonlinearity is None else test.device
+        terms = torch.stack([self.projected(term) for term in self._operator.terms])
+        self._terms, steps = terms.to(device), equation.steps
+        self._derivative = steps and self.projected(steps.derivative).to(device)
         self._loads, self.actuators = self._load.rows @ test, equation.control_matrix.T @ test
         self.observed = equation.observed(self.trial.T).T
         self._centre = torch.from_numpy(columns.T @ (geometry.inner @ basis.states.mean(1)))
@@ -96,7 +100,8 @@ class Projection:
     def batches(self, controls: Tensor, points: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Cut N points, with one control or N, into parts for `solved`."""
         nonlinear = self._equation.nonlinearity is not None
-        size = max(8, _BATCH_ENTRIES // max(self.rank**2, len(self.trial) * nonlinear))
+        entries = _BATCH_ENTRIES if self._terms.is_cpu else _DEVICE_ENTRIES
+        size = max(8, entries // max(self.rank**2, len(self.trial) * nonlinear))
         coefficients, loads = self._operator.coefficients(points), self._load.coefficients(points)
         targets = self._target.coefficients(points) - self._usual
         sources = loads @ self._loads + controls @ self.actuators
@@ -105,14 +110,12 @@ class Projection:
 
     def solved(self, coefficients: Tensor, rest: Tensor) -> Batch:
         heartbeat()
-        matrices = (coefficients @ self._terms.flatten(1)).unflatten(1, (self.rank, self.rank))
+        matrices = torch.tensordot(coefficients.to(self._terms.device), self._terms, dims=1)
         if self._derivative is not None:
             matrices += self._derivative
         sources, targets = rest.tensor_split([self.rank], dim=1)
         if self._equation.nonlinearity is None:
-            inverse = lu_inverse(matrices)
-            states = inverse(sources, False)
-            adjoints, jacobians = lambda forces: inverse(forces, True), lambda: matrices
+            states, adjoints, jacobians = _linear(matrices, sources)
         else:
             states, adjoints, jacobians = self._nonlinear(matrices, sources)
         misfits = torch.cat([states - self._centre, targets], dim=1)
@@ -169,3 +172,14 @@ class Projection:
             return found.x.where(found.converged[:, None], torch.nan)
 
         return states.where(converged[:, None], torch.nan), adjoints, lambda: jacobians(slopes)
+
+
+def _linear(
+    matrices: Tensor, sources: Tensor
+) -> tuple[Tensor, Callable[[Tensor], Tensor], Callable[[], Tensor]]:
+    inverse = lu_inverse(matrices)
+
+    def solved(rows: Tensor, transpose: bool = True) -> Tensor:
+        return inverse(rows.to(matrices.device), transpose).cpu()
+
+    return solved(sources, False), solved, matrices.cpu

@@ -32,10 +32,10 @@ def outer_sum(factors: Sequence[Tensor]) -> Tensor:
 
 
 def dense(x: Any) -> Tensor:
-    """In double precision."""
+    """In double precision, on the CPU."""
     array = x.to_dense() if isinstance(x, LowRankTensor) else x
     array = as_numbers("x", array, allow_complex=True)
-    return array.to(double(array.dtype))
+    return array.to("cpu", double(array.dtype))
 
 
 def error(found: Any, expected: Any) -> float:

@@ -93,7 +93,7 @@ class EigenSolverTests:
         assert pairs.converged, pairs.message
         A, M = matrix(H), matrix(options["mass"]) if "mass" in options else np.eye(len(matrix(H)))
         exact, vectors = scipy.linalg.eigvalsh(A, M)[:k], np.array([*map(flat, pairs.vectors)]).T
-        assert pairs.values.numpy() == pytest.approx(exact, abs=1e-7 * np.abs(exact).max())
+        assert pairs.values.cpu().numpy() == pytest.approx(exact, abs=1e-7 * np.abs(exact).max())
         assert vectors.conj().T @ M @ vectors == pytest.approx(np.eye(k), abs=1e-5)
         defects = np.linalg.norm(A @ vectors - M @ vectors * exact, axis=0)
         assert (defects <= 1.1e-5 * np.abs(exact).max() * np.linalg.norm(M @ vectors, axis=0)).all()

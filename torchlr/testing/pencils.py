@@ -27,7 +27,7 @@ def mass() -> Operator:
 
 
 def matrix(A: Operator) -> Array:
-    return A.to_dense().reshape(math.prod(A.shape), -1).numpy()
+    return A.to_dense().reshape(math.prod(A.shape), -1).cpu().numpy()
 
 
 def flat(x: LowRankTensor) -> Array:

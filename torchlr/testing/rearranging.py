@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchlr as lr
-from torchlr.testing.base import Kit, checks, error, gaussian, outer_sum
+from torchlr.testing.base import Kit, checks, dense, error, gaussian, outer_sum
 
 Shape = tuple[int, ...]
 
@@ -51,7 +51,9 @@ class RearrangingTests(Kit):
     def test_samples_follow_the_entries(self) -> None:
         factors = [gaussian(n, 2, seed=n) ** 2 for n in (4, 3, 2)]
         indices, array = lr.sample(self.build(factors), 20_000), outer_sum(factors)
-        counts = torch.zeros_like(array).index_put_(tuple(indices.T), array.new_ones(()), True)
+        counts = torch.zeros_like(array).index_put_(
+            tuple(indices.T.cpu()), array.new_ones(()), True
+        )
         expected = len(indices) * array / array.sum()
         assert ((counts - expected).abs() <= 5 * (expected + 1).sqrt()).all()
 
@@ -70,6 +72,6 @@ class RearrangingTests(Kit):
             weights = gaussian(*array.shape)
             found, expected = (
                 torch.autograd.grad((v * weights).sum(), factors, retain_graph=True)
-                for v in (y.to_dense(), array)
+                for v in (dense(y), array)
             )
             assert error(torch.cat(found), torch.cat(expected)) < 1e-9

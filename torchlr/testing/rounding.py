@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchlr as lr
 from torchlr.tensors.interface import LowRankTensor
-from torchlr.testing.base import SHAPES, Kit, checks, error, gaussian, outer_sum
+from torchlr.testing.base import SHAPES, Kit, checks, dense, error, gaussian, outer_sum
 
 on_tolerances = pytest.mark.parametrize("rtol", [0.3, 1e-2, 1e-5, 1e-11])
 
@@ -57,7 +57,7 @@ class RoundingTests(Kit):
         x, a = self.decaying()
         weights = 1e-3 ** torch.arange(6, dtype=torch.float64)
         y = x.round(rtol=1e-2, weights={3: weights})
-        assert error(y.to_dense() * weights.sqrt(), a * weights.sqrt()) <= 1e-2
+        assert error(dense(y) * weights.sqrt(), a * weights.sqrt()) <= 1e-2
 
     @on_tolerances
     @checks("_add and _round")
@@ -101,7 +101,7 @@ class RoundingTests(Kit):
         for rounded, array in cases:
             found, expected = (
                 torch.autograd.grad((v * weights).sum(), factors, retain_graph=True)
-                for v in (rounded().to_dense(), array)
+                for v in (dense(rounded()), array)
             )
             assert error(torch.cat(found), torch.cat(expected)) < 1e-8
 

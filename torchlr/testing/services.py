@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 
 import torchlr as lr
-from torchlr.testing.base import SHAPES, Kit, checks, error, gaussian
+from torchlr.testing.base import SHAPES, Kit, checks, dense, error, gaussian
 from torchlr.testing.naming import check_names, formats_yielded
 from torchlr.testing.systems import laplacian
 
@@ -34,7 +34,7 @@ class ServiceTests(Kit):
         check_names(solution, solver, seen)
         assert solution.converged
         assert type(solution.x) is type(b)
-        assert error(matrix @ solution.x.to_dense().flatten(), array.flatten()) <= 1e-8
+        assert error(matrix @ dense(solution.x).flatten(), array.flatten()) <= 1e-8
 
     @pytest.mark.parametrize("physical", [0, 1, 2])
     @checks("_to_cores")

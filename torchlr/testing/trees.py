@@ -5,7 +5,7 @@ import torch
 
 import torchlr as lr
 from torchlr.registry import FORMATS
-from torchlr.testing.base import SHAPES, Kit, checks, error
+from torchlr.testing.base import SHAPES, Kit, checks, dense, error
 from torchlr.testing.systems import laplacian
 from torchlr.toolkit.trees import Tree, from_nodes, to_nodes
 
@@ -41,7 +41,7 @@ class TreeTests(Kit):
         A, matrix = laplacian(b.shape)
         solution = lr.solve(A, b, solver="amen", rtol=1e-8)
         assert (solution.converged, solution.computed_in) == (True, self.format)
-        assert error(matrix @ solution.x.to_dense().flatten(), array.flatten()) <= 1e-8
+        assert error(matrix @ dense(solution.x).flatten(), array.flatten()) <= 1e-8
 
     @checks("_dimension_tree, _to_nodes and _from_nodes")
     def test_the_default_cross_computes_on_the_tree(self) -> None:

@@ -10,7 +10,7 @@ import torch
 
 import torchlr as lr
 from torchlr.registry import FORMATS
-from torchlr.testing.base import SHAPES, Kit, checks, error, gaussian, outer_sum
+from torchlr.testing.base import SHAPES, Kit, checks, dense, error, gaussian, outer_sum
 
 Shape = tuple[int, ...]
 on_shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -150,9 +150,9 @@ class ValueTests(Kit):
         x, a = self.sample()
         train = lr.randn(x.shape, 2)
         assert (type(x + train), type(train * x)) == (type(x), type(train))
-        assert error(x + train, a + train.to_dense()) < 1e-12
-        assert error(train * x, a * train.to_dense()) < 1e-12
-        assert error(x.dot(train), (a * train.to_dense()).sum()) < 1e-12
+        assert error(x + train, a + dense(train)) < 1e-12
+        assert error(train * x, a * dense(train)) < 1e-12
+        assert error(x.dot(train), (a * dense(train)).sum()) < 1e-12
 
     @checks("any hook that detaches, or that leaves torch")
     def test_gradients_match_those_of_the_dense_array(self) -> None:

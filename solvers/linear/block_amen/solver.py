@@ -113,8 +113,13 @@ class BlockAMEn(LinearSolver):
             extra = _largest(rows.round(Truncation(0.1, width, goal.seed)), system.row_sizes(x))
             frames = _frames([[first[None], *frames]], extra, Truncation(), whole=True)
             first = torch.cat([coordinates(cores, frames) for cores in _cores(x)])
-            found = reduced.sweep(A, load, first, frames, goal.at(rtol))
-            guesses = [found.get(k, cores) for k, cores in enumerate(_cores(x))]
+            # The sweep factorises sparse matrices at each mode, so all of it runs on the CPU.
+            given_load, given_frames = ([core.cpu() for core in c] for c in (load, frames))
+            found = reduced.sweep(A, given_load, first.cpu(), given_frames, goal.at(rtol))
+            guesses = [
+                [core.to(first) for core in found.get(k, cores)]
+                for k, cores in enumerate(_cores(x))
+            ]
 
     def _spatial_core(
         self,
@@ -149,7 +154,7 @@ class BlockAMEn(LinearSolver):
         while (left := limit - system.tally.count) > 1:
             # The scales follow the solution, which the first step may have had far too large.
             sizes = first.new_tensor(system.row_sizes(_blocks(A, first, frames)))
-            scales = sizes.repeat_interleave(torch.tensor(A.sizes, device="cpu"))[:, None]
+            scales = sizes.repeat_interleave(torch.tensor(A.sizes, device=first.device))[:, None]
             residual = (rhs - apply(first)) / scales
             if residual.norm() <= 1.5 * rtol:
                 break
@@ -185,7 +190,10 @@ def _frames(
     if any(all(core.any() for core in cores) for cores in trains):
         frames = trains[0][1:] if whole else spanning(trains, truncation)
         extra = [
-            [torch.eye(len(frames[0]), dtype=frames[0].dtype, device="cpu")[None], *frames],
+            [
+                torch.eye(len(frames[0]), dtype=frames[0].dtype, device=frames[0].device)[None],
+                *frames,
+            ],
             *extra,
         ]
     return spanning(extra, Truncation(1e-6, truncation.max_rank))
