@@ -76,7 +76,8 @@ def grams(cores: Sequence[Tensor]) -> list[Array]:
 def between_nodes(cores: Sequence[Tensor], rules: Sequence[Rule]) -> tuple[list[float], float]:
     """For a train of values: the relative error that each parameter's nodes leave, and the root
     mean square that it is relative to."""
-    *left, last = orthogonalize(coefficients(cores, rules))
+    first = compress_rows(cores[0][0])[None]  # The physical mode may be by far the largest.
+    *left, last = orthogonalize(coefficients([first, *cores[1:]], rules))
     last, exponent = normalize(last)
     energies = [gram.diagonal() for gram in grams([*left, last])]
     size = math.sqrt(energies[0].sum())

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from torchlr import LinearSolver, LowRankTensor
-from torchlr.solvers.linear.als_cross.on_tree import parameter_nodes
 from torchlr.solvers.linear.als_cross.samples import RightSamples
 from torchlr.solvers.linear.als_cross.snapshots import Snapshots
 from torchlr.solvers.linear.als_cross.sweep import Accuracy, parameter_cores
@@ -94,6 +93,9 @@ class ALSCross(LinearSolver):
                 cores, capped = parameter_cores(system, samples, snapshots.basis(now), now)
                 x = from_cores(cores)
             else:
+                # It brings in the crosses, which would slow the first solve of a train.
+                from torchlr.solvers.linear.als_cross.on_tree import parameter_nodes
+
                 x, capped = parameter_nodes(
                     system, tree, samples, snapshots.basis(now), now, next(seeds)
                 )

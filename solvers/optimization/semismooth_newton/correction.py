@@ -159,5 +159,5 @@ def _mean_image(A: Operator, x: LowRankTensor, measure: ProductMeasure) -> Tenso
             torch.from_numpy(weights)[None, :, None]
         )
     first = cores[-1][:, :, 0].T
-    columns = first @ right.reshape(-1, first.shape[1]).T  # One for each channel.
-    return stages[-1].mix(columns.T[:, None, :, None]).flatten()
+    rows = right.reshape(-1, first.shape[1]) @ first.T  # One for each channel.
+    return stages[-1].mix(rows[:, None, :, None]).flatten()
