@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import torchlr as lr
 from tests.dense import relative
+from torchlr.drivers.jumps import Jumps
 
 
 @settings(max_examples=8)
@@ -114,3 +115,20 @@ def test_single_precision_has_a_default_that_it_can_reach():
 def test_a_size_that_has_no_small_digits_is_refused():
     with pytest.raises(ValueError, match="small factors"):
         lr.cross(lambda i: i[:, 0], (2**31 - 1,), format="qtt")
+
+
+def test_no_run_looks_for_jumps_between_the_parameters_of_a_solver(monkeypatch):
+    def f(indices):
+        return (indices.double().sum(1) - 9.5).abs()
+
+    def missed(self, *arguments, original=Jumps.missed):
+        searches.append(self)
+        return original(self, *arguments)
+
+    searches, shape = [], (6,) * 6
+    monkeypatch.setattr(Jumps, "missed", missed)
+    function, goal = lr.toolkit.ModelOnGrid(f, shape), lr.toolkit.Truncation(1e-2)
+    assert lr.toolkit.approximate(function, lr.solvers.PCACross(), goal).converged
+    assert not searches
+    assert lr.cross(f, shape, rtol=1e-2).converged
+    assert searches

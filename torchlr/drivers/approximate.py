@@ -100,6 +100,7 @@ def cross(
         cache=cache,
         allow_complex=True,
     )
+    function._may_be_digits = True
     default = isinstance(rtol, checks.Default)
     return warn_if_short(run_cross(function, method, goal, layout, x0, given, default_rtol=default))
 

@@ -176,11 +176,11 @@ class Jumps:
 
 def axes_of(function: GridFunction) -> list[Axis]:
     """The modes that were split into digits. If there are none, the caller's modes may be digits,
-    in either order, unless they are the nodes of weighted rules."""
+    in either order, unless they are parameters or have weights."""
     shape = function.shape
     if isinstance(function, OnDigits):
         return [Axis(group, shape, known=True) for group in function.groups if len(group) > 1]
-    if function._weights or len(shape) < 2:
+    if not function._may_be_digits or function._weights or len(shape) < 2:
         return []
     modes = range(len(shape))
     return [Axis(order, shape, known=False) for order in (modes, modes[::-1])]

@@ -36,6 +36,7 @@ class Elementwise(GridFunction):
 
     _by_fibres = False  # Whether f has to get whole fibres along mode 0, one after the other.
     _name, _remembers = "f", False  # The entries cost too little to be worth keeping.
+    _may_be_digits = True
 
     def __init__(
         self,

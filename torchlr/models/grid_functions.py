@@ -40,6 +40,7 @@ class GridFunction(ABC):
     _remembers: bool  # Whether a point that is asked for again is free.
     _outputs: int | None = None
     _weights: Mapping[int, Array] = MappingProxyType({})  # Those of the modes that have any.
+    _may_be_digits = False  # Whether the modes are a user's own, and not known to be parameters.
 
     @cached_property
     def measure(self) -> ProductMeasure:
@@ -232,6 +233,7 @@ class Reindexed(GridFunction):
     def __init__(self, inner: GridFunction) -> None:
         self._inner, self.smooth = inner, inner.smooth
         self._name, self._remembers = inner._name, inner._remembers
+        self._may_be_digits = inner._may_be_digits and not inner._weights
 
     @property
     def vector(self) -> bool:
