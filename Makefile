@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: demo test test-all test-device test-oldest stress bench lint types
+.PHONY: demo test test-all test-device test-oldest stress bench docs lint types
 
 demo: .venv/installed
 	$(BIN)/torchlr run disk-control --set parameters=22 --out results/disk-control
@@ -18,7 +18,7 @@ test test-all: lint types
 
 # The quick tests, with each library but torch at the lowest version that setup.cfg allows.
 OLDEST := build/oldest
-QUICK := tests/core tests/formats tests/problems tests/surrogates tests/test_public_api.py
+QUICK := --ignore tests/solvers --ignore tests/stress --ignore tests/test_docs.py
 test-oldest:
 	$(PYTHON) -m venv $(OLDEST)
 	sed -n 's/^ *\([a-z-]*\)>=\([0-9a-z.]*\)$$/\1==\2/p' setup.cfg | grep -v '^torch=' > $(OLDEST)/pins.txt
@@ -44,6 +44,10 @@ stress: .venv/installed-test
 bench: .venv/installed-bench
 	$(BIN)/python -m pytest benchmarks --benchmark-quiet
 
+docs: .venv/installed-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning docs build/docs
+	@echo "The site is build/docs/index.html"
+
 lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -64,6 +68,10 @@ $(BIN)/python:
 .venv/installed-test: setup.cfg constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[test]'
 	touch $@ .venv/installed
+
+.venv/installed-docs: .venv/installed
+	$(INSTALL) -e '.[docs]'
+	touch $@
 
 # torchtt takes minutes to install, so the tests do without the peers.
 .venv/installed-bench: .venv/installed-test

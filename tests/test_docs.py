@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.surface import public
 from torchlr.cli.main import main
 
 ROOT = Path(__file__).parent.parent
@@ -32,14 +33,26 @@ def assert_same_output(printed, shown):
 
 
 def blocks(page, language):
-    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    assert {kind for kind, _ in found} <= {"python", "sh", "pycon", "text"}
+    found = re.findall(r"^```(\S*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    assert {kind for kind, _ in found} <= {
+        "python",
+        "sh",
+        "pycon",
+        "text",
+        "{eval-rst}",
+        "{toctree}",
+    }
     return [code for kind, code in found if kind == language]
+
+
+def listed(page):
+    return re.findall(r"^   ([\w.]+)$", "".join(blocks(page, "{eval-rst}")), re.MULTILINE)
 
 
 def anchors(page):
     titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+    slugs = {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+    return slugs | {f"torchlr.{name}" for name in listed(page)}
 
 
 @pytest.fixture(autouse=True)
@@ -85,10 +98,9 @@ def test_a_tutorial_runs_and_is_listed(script):
     assert "ConvergenceWarning" not in result.stderr
 
 
-def test_the_reference_is_up_to_date():
-    for file, text in runpy.run_path(ROOT / "docs" / "make_reference.py")["PAGES"].items():
-        found = (ROOT / "docs" / file).read_text("utf-8")
-        assert found == text(), "run python docs/make_reference.py"
+def test_the_reference_lists_every_public_name():
+    pages = [ROOT / "docs" / name for name in ("reference.md", "toolkit.md")]
+    assert sorted(name for page in pages for name in listed(page)) == sorted(public())
 
 
 @pytest.mark.slow

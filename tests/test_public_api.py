@@ -6,7 +6,6 @@ import inspect
 import itertools
 import json
 import re
-import runpy
 from importlib import metadata
 from pathlib import Path
 
@@ -14,6 +13,7 @@ import pytest
 import scipy.stats
 
 import torchlr as lr
+from tests.surface import members_of, public, signature
 from torchlr.cli.main import _parser
 from torchlr.registry import PROBLEMS
 from torchlr.running.settings import make_problem
@@ -22,20 +22,22 @@ from torchlr.testing import FormatTests, LinearSolverTests, OptimizerTests
 from torchlr.toolkit import LinearSystem, Truncation
 
 ROOT = Path(__file__).parent.parent
-reference = runpy.run_path(ROOT / "docs" / "make_reference.py")
 PRIMITIVES = sorted(name for name in lr.LowRankTensor.__abstractmethods__ if name[0] == "_")
-HOOKS = "_from_dense _from_factors _to_dense _entries _norm _hadamard _round_product"
+# Whatever the manual offers to the author of a format.
+TABLES = re.findall(
+    r"^\| (.*?) \|", (ROOT / "docs" / "plugins.md").read_text("utf-8"), re.MULTILINE
+)
+HOOKS = sorted(set(re.findall(r"`(_\w+)\(", " ".join(TABLES))) - set(PRIMITIVES))
 PINNED = (ROOT / "tests" / "data" / "public-api.txt").read_text("utf-8").splitlines()
 FIGURES = ROOT / "tests" / "data" / "figures.json"
 
 
 def python_lines():
-    signature = reference["signature"]
-    for name, value in (reference["public"]() | reference["toolkit"]()).items():
+    for name, value in public().items():
         yield f"lr.{name}{signature(value) or ''}"
-        for key, member in reference["members"](value).items() if inspect.isclass(value) else ():
+        for key, member in members_of(value).items() if inspect.isclass(value) else ():
             yield f"lr.{name}.{key}{signature(member) or ''}"
-    for name in PRIMITIVES + HOOKS.split():
+    for name in PRIMITIVES + HOOKS:
         yield f"lr.LowRankTensor.{name}{signature(getattr(lr.LowRankTensor, name))}"
     yield from (f"lr.Status.{status.name} = {status.value}" for status in lr.Status)
     for kit, names in [
@@ -110,14 +112,14 @@ def test_every_pinned_line_still_holds():
 
 def test_every_argument_and_result_is_documented():
     missing = []
-    for name, value in (reference["public"]() | reference["toolkit"]()).items():
-        members = reference["members"](value) if inspect.isclass(value) else {}
+    for name, value in public().items():
+        members = members_of(value) if inspect.isclass(value) else {}
         for label, item in [(name, value), *((f"{name}.{k}", m) for k, m in members.items())]:
             owners = item.__mro__ if dataclasses.is_dataclass(item) else [item]
             text = "\n".join(inspect.getdoc(owner) or "" for owner in owners)
             listed = re.findall(r"\w+", " ".join(re.findall(r"^ +([\w*, ]+):", text, re.MULTILINE)))
-            signature = reference["signature"](item)
-            wanted = set(signature.parameters if signature else ()) - set(listed)
+            called = signature(item)
+            wanted = set(called.parameters if called else ()) - set(listed)
             if inspect.isfunction(item) and item.__annotations__["return"] is not None:
                 wanted |= {"Returns:"} - set(text.split())
             missing += [f"{label} {part}" for part in (wanted if text else ["docstring"])]

@@ -38,5 +38,6 @@ print(found, found.environment, sep="\n")
 assert all(row["true_error"] <= row.get("rtol", 0) for row in found.rows)
 
 Path("table.tex").write_text(found.to_latex(), encoding="utf-8")
-lr.plots.work_precision(found).savefig("work-precision.pdf")
-lr.plots.convergence(found, measure="error").savefig("convergence.pdf")
+for kind in ("pdf", "png"):
+    lr.plots.work_precision(found).savefig(f"work-precision.{kind}")
+    lr.plots.convergence(found, measure="error").savefig(f"convergence.{kind}")

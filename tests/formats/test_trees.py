@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchlr as lr
-from tests.core.test_operators import operators
 from tests.dense import array, matrix_of, relative
+from tests.operators.test_operators import operators
 from torchlr.formats.trees import rounding
 
 seeds, tolerances = st.integers(0, 1000), st.sampled_from([0.1, 1e-3, 1e-7, 1e-11])

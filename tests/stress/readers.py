@@ -10,7 +10,7 @@ import scipy.stats
 import torch
 
 import torchlr as lr
-from tests.core.test_operator_algebra import KINDS, some_operator
+from tests.operators.test_operator_algebra import KINDS, some_operator
 from tests.stress.cases import FORMATS, Outcome, pick
 from torchlr.drivers import checkpoint
 from torchlr.models.journal import Journal

@@ -1,6 +1,6 @@
 """Matrices and TT cores as plain arrays, for solvers that work below the tensor interface."""
 
-from torchlr.linalg.arrays import Array, Indices, abs_square, double, to_numpy
+from torchlr.linalg.arrays import Array, Indices, double, to_numpy
 from torchlr.linalg.channels import Stage
 from torchlr.linalg.cores import advance, flip, orthogonalize
 from torchlr.linalg.factorization import Refactorization, factorize
@@ -28,7 +28,6 @@ __all__ = [
     "SmallODE",
     "Stage",
     "Unfolding",
-    "abs_square",
     "advance",
     "as_matrix",
     "choose_rank",

@@ -10,7 +10,7 @@ import scipy.stats
 import torch
 
 import torchlr as lr
-from tests.solvers.test_parametric import PARTS, SIZE
+from tests.solvers.linear.test_parametric import PARTS, SIZE
 from torchlr import watching
 from torchlr.drivers import monitor
 

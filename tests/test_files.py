@@ -18,7 +18,7 @@ from torchlr import storage
 from torchlr.comparing.files import FinishedRuns, write_table
 from torchlr.models.journal import Journal
 
-DATA = Path(__file__).parent.parent / "data"
+DATA = Path(__file__).parent / "data"
 SHAPE = (9,) * 4
 EXACT = 1 / (1 + np.indices(SHAPE).sum(0))
 

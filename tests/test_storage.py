@@ -95,7 +95,7 @@ def test_mistaken_paths_are_named(tmp_path):
 
 @pytest.mark.parametrize("format", lr.available("formats"))
 def test_files_of_version_1_open_whole(format):
-    x = lr.load(Path(__file__).parent.parent / "data" / f"version-1-{format}.safetensors")
+    x = lr.load(Path(__file__).parent / "data" / f"version-1-{format}.safetensors")
     assert type(x) is type(lr.ones((1,), format=format))
     assert relative(x, torch.arange(120.0).reshape(2, 3, 4, 5)) < 1e-14
 
@@ -110,7 +110,7 @@ def test_a_tree_is_saved_and_a_damaged_one_is_refused(tmp_path):
 
 
 def test_a_complex_file_of_version_2_opens_whole():
-    x = lr.load(Path(__file__).parent.parent / "data" / "version-2-tt.safetensors")
+    x = lr.load(Path(__file__).parent / "data" / "version-2-tt.safetensors")
     assert relative(x, (1 + 2j) * torch.arange(24.0).reshape(2, 3, 4) + 1j) < 1e-14
 
 
@@ -122,7 +122,7 @@ def test_only_a_complex_tensor_needs_version_2(file):
 
 
 def test_an_operator_of_version_1_opens_whole():
-    A = lr.load(Path(__file__).parent.parent / "data" / "operator-1.safetensors")
+    A = lr.load(Path(__file__).parent / "data" / "operator-1.safetensors")
     first = np.kron(stencil(2).toarray(), np.diag([1.0, 2, 3])) + np.arange(36.0).reshape(6, 6)
     assert A.sizes == (2, 1)
     assert relative(A.to_dense(), scipy.linalg.block_diag(first, np.eye(3))) < 1e-14
@@ -139,9 +139,7 @@ def test_an_operator_of_version_1_opens_whole():
     ],
 )
 def test_an_operator_whose_structure_does_not_fit_is_refused(file, old, new, message):
-    name, parts, structure = read_parts(
-        Path(__file__).parent.parent / "data/operator-1.safetensors"
-    )
+    name, parts, structure = read_parts(Path(__file__).parent / "data/operator-1.safetensors")
     write_parts(file, name, parts, json.loads(json.dumps(structure).replace(old, new)))
     with pytest.raises(ValueError, match=f"does not hold a valid operator.*{message}"):
         lr.load(file)
