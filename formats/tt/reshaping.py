@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
 
 from torchlr.formats.tt import rounding
@@ -11,7 +10,7 @@ from torchlr.formats.tt.trains import Plain
 from torchlr.linalg.arrays import check_allocation
 from torchlr.linalg.cores import flip
 from torchlr.linalg.scaling import spread
-from torchlr.linalg.truncation import ErrorBudget, Truncation, roundoff, split
+from torchlr.linalg.truncation import ErrorBudget, Truncation, roundoff, split, split_exactly
 
 Splitter = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -28,12 +27,7 @@ def compressed(cores: Sequence[Tensor], shape: Sequence[int], rtol: float) -> li
 
 def exactly(cores: Sequence[Tensor], shape: Sequence[int]) -> list[Tensor]:
     """Split without truncation, which would lose the gradient of what it cuts."""
-
-    def with_identity(matrix: Tensor) -> tuple[Tensor, Tensor]:
-        identity = torch.eye(min(matrix.shape), dtype=matrix.dtype, device=matrix.device)
-        return (identity, matrix) if len(matrix) == len(identity) else (matrix, identity)
-
-    return _regrouped(cores, shape, with_identity)
+    return _regrouped(cores, shape, split_exactly)
 
 
 def _regrouped(cores: Sequence[Tensor], shape: Sequence[int], splitter: Splitter) -> list[Tensor]:

@@ -12,19 +12,19 @@ import torch
 from torch import Tensor
 
 from torchlr import EigenSolver, LowRankTensor
-from torchlr.solvers.sweeps import Local, Projected, Sweeper, Update, takes_tree
-from torchlr.solvers.sweeps.parts import Inverse
+from torchlr.solvers.sweeps import Local, Projected, Sweeper, Update, extrapolated, takes_tree
+from torchlr.solvers.sweeps.parts import LocalInverse
 from torchlr.solvers.sweeps.subspaces import local_subspace, on_rows
 from torchlr.toolkit import Eigenproblem, Stall, checks
 from torchlr.toolkit.linalg import Array, roundoff, tightened, to_numpy
 from torchlr.toolkit.trees import Tree
 
 _STEPS = 12  # The most of Davidson's method at one site. The next sweep continues from the result.
-# The other sites are about to change, so it stops when the residual has fallen so far.
+# The other sites are about to change, so a solve stops once its residual has fallen by this factor.
 _GAIN = 3e-2
-_LOST = 0.5  # No cut may change a vector by this share.
-_SLOW = 0.4  # It needs a preconditioner if three steps leave more than this share of the residual.
-_NEAREST = 1e-2  # The least relative distance of that one's shift from the lowest eigenvalue.
+_LARGEST_CHANGE = 0.5  # No cut may change a vector by this share.
+_SLOW = 0.4  # A preconditioner is used once three steps leave more than this share of a residual.
+_NEAREST = 1e-2  # The least relative distance of its shift from the lowest eigenvalue.
 _UNSOLVED = 4.0  # If local residuals are within this factor of the true one, sweeps will lower it.
 
 
@@ -66,13 +66,11 @@ class DMRG(EigenSolver):
         sweeper = Sweeper(total, [pencil.A, pencil.M], shared, self.enrichment)
         sweeper.start_from(start)
         sought = _Sought(count, problem.scale, has_mass=pencil.mass is not None)
-        spread = 2 * math.sqrt(sweeper.sites)  # The residuals of all sites add up to this many.
-        share, previous, local_stall, stall = 1 / spread, math.nan, Stall(), Stall()
+        share, previous, local_stall, stall = 1 / sweeper.spread, math.nan, Stall(), Stall()
         while True:
             rtol = max(share * goal.rtol, roundoff(total.dtype))
             left = sweeper.sweep(partial(_LocalPairs, sought), rtol)
-            # Local residuals are those of the iterate before the sweep, so extrapolate by one.
-            estimate, previous = left * min(1.0, left / (previous or math.nan)), left
+            estimate, previous = extrapolated(left, previous), left
             if estimate > max(goal.rtol, 2 * rtol) and not local_stall(left):
                 yield sweeper.tensors(), estimate
                 continue
@@ -100,7 +98,7 @@ class _LocalPairs(Local):
     def __init__(self, sought: _Sought, terms: Sequence[Projected]) -> None:
         self._sought, (self._operator, self._identity_or_mass) = sought, terms
         self._mass = terms[1] if sought.has_mass else None
-        self._inverse: Inverse | None = None
+        self._inverse: LocalInverse | None = None
         self._shift = -math.inf
 
     def solve(self, guess: Tensor, rtol: float) -> Update:
@@ -142,7 +140,7 @@ class _LocalPairs(Local):
         loss = abs(torch.vdot(change.flatten(), defects.flatten()).item()) / len(cut)
         by_energy = self._before * math.sqrt(loss / self._gain) if self._gain > 0 else math.inf
         found = min(float(defects.norm()) / self._unit, by_energy)
-        return found if distance < _LOST / math.sqrt(len(cut)) else math.inf
+        return found if distance < _LARGEST_CHANGE / math.sqrt(len(cut)) else math.inf
 
     def _defects(self, block: Tensor) -> Tensor:
         masses = block if self._mass is None else self._mass.times(block)
@@ -154,7 +152,7 @@ class _LocalPairs(Local):
     def smooth(self, directions: Tensor) -> Tensor:
         return self._inverse.of_mode(directions) if self._inverse else directions
 
-    def _shifted_inverse(self, values: Array, defect: float) -> Inverse:
+    def _shifted_inverse(self, values: Array, defect: float) -> LocalInverse:
         """That of A − σ M, where σ is just below all that the lowest eigenvalue is likely to be."""
         distance = defect + values[-1] - values[0] + _NEAREST * self._sought.scale(values[:1])
         if self._inverse is None or not 0 < values[0] - self._shift < 3 * distance:

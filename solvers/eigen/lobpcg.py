@@ -7,12 +7,12 @@ from typing import ClassVar
 import numpy as np
 
 from torchlr import EigenSolver, LowRankTensor
-from torchlr.toolkit import Eigenproblem, LazySum, Stall, Summand, Truncation
+from torchlr.toolkit import Eigenproblem, LazySum, Stall, Summand, Truncation, max_rank
 from torchlr.toolkit.linalg import Array
 
 # The tolerance of a search direction. The step along it is optimal all the same.
-_DIRECTIONS = 0.05
-_MOST_RISES = 4  # Those of the ranks in one step.
+_DIRECTION_RTOL = 0.05
+_MOST_RISES = 4  # The most times that the rank cap rises in one step.
 _PATIENCE = 30  # Without a preconditioner, the residual may rise for many steps.
 
 
@@ -38,7 +38,7 @@ class LOBPCG(EigenSolver):
     ) -> Iterator[tuple[Sequence[LowRankTensor], float]]:
         pencil, goal, count = problem.pencil, problem.truncation, len(start)
         basis, residual, spread, stall = list(start), 1.0, 0.0, Stall(_PATIENCE)
-        cap, before = max(max(x.ranks, default=1) for x in start) + 1, np.inf
+        cap, before = max(map(max_rank, start)) + 1, np.inf
         while True:
             values, weights = problem.ritz_pairs(basis)
             if len(values) < count:
@@ -46,7 +46,7 @@ class LOBPCG(EigenSolver):
             # A rounding error grows by the spread of the spectrum, as it turns into a residual.
             scale = problem.scale(values[:count])
             spread = max(spread, values[-1] - values[0], scale)
-            rtol = _DIRECTIONS * min(max(residual, goal.rtol), 1.0) * scale / spread
+            rtol = _DIRECTION_RTOL * min(max(residual, goal.rtol), 1.0) * scale / spread
             # The ranks grow only if they cost half of the step's gain. From a random start, the
             # exact iterates have far higher ones than the eigenvectors.
             least, noise = values[:count].sum(), 1e-14 * count * spread
@@ -62,7 +62,7 @@ class LOBPCG(EigenSolver):
             gain, before = before - total, min(before, total)
             if stall(residual, progress=gain > noise + 0.01 * (residual * scale) ** 2 / spread):
                 return
-            rough, new = Truncation(_DIRECTIONS, cap + 2, goal.seed), basis[count:]
+            rough, new = Truncation(_DIRECTION_RTOL, cap + 2, goal.seed), basis[count:]
             changes = [_combined(row[count:], new, rough) for row in weights[: count * bool(new)]]
             defects = [
                 LazySum([Summand(1.0, x, pencil.A), Summand(-value, x, pencil.mass)])

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlr.solvers.sweeps.subspaces import Map, Subspace
 from torchlr.toolkit.linalg import Array, Signal, SmallODE, to_numpy
 
-_EVEN_TIMES = 32  # The steps between the evenly spaced times at which a trajectory is looked at.
+EVEN_TIMES = 32  # The steps between the evenly spaced times at which a trajectory is looked at.
 _MOST_DIRECTIONS = 6  # Those of one extension.
 _WEAK = 1e-2  # A direction of the residual is left out if it is below this share of the largest.
 _LEAST_SIZE = 1e-150
@@ -26,8 +26,9 @@ class Course(NamedTuple):
 
     Attributes:
         ode: its `at(times)` gives a row of coordinates for each time.
-        times, states: times that resolve it, and the coordinates there. The last 32 are evenly
-            spaced, and the earlier ones ever closer to the start, where a stiff equation is fast.
+        times, states: times that resolve it, and the coordinates there. They are the signal's
+            breaks, `EVEN_TIMES` equal steps, and within the first of those ever closer to the
+            start, where a stiff equation is fast.
         sizes: what errors are relative to at those times.
         error: an estimate of the relative error. It is infinite if the states overflow.
     """
@@ -93,10 +94,10 @@ def follow(
 
 def _resolving_times(signal: Signal, rate: float) -> Array:
     start, end = signal.breaks[0], signal.breaks[-1]
-    step = (end - start) / _EVEN_TIMES
+    step = (end - start) / EVEN_TIMES
     early = start + step * 0.4 ** np.arange(1, 3 + int(math.log1p(rate * step)))
     inner = signal.breaks[1:-1]
-    return np.unique(np.concatenate([np.linspace(start, end, _EVEN_TIMES + 1), early, inner]))
+    return np.unique(np.concatenate([np.linspace(start, end, EVEN_TIMES + 1), early, inner]))
 
 
 def _leading_rows(rows: Tensor) -> Tensor:

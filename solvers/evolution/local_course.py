@@ -1,24 +1,23 @@
 """The local problem of tAMEn: a site's projected equation, over one step of time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.solvers.evolution.courses import follow
+from torchlr.solvers.evolution.courses import EVEN_TIMES, follow
 from torchlr.solvers.sweeps import Local, Projected, Update
-from torchlr.solvers.sweeps.parts import Inverse
-from torchlr.solvers.sweeps.subspaces import local_subspace, on_rows
+from torchlr.solvers.sweeps.parts import LocalInverse
+from torchlr.solvers.sweeps.subspaces import Map, local_subspace, on_rows
 from torchlr.toolkit.linalg import Array, Signal
 
 _LARGEST = 80  # The size of a site's subspace.
-_EVEN = 32  # The last times of a course, which are evenly spaced.
 
 
 @dataclass
-class Step:
+class TimeStep:
     """A step of time, and what its local problems have found.
 
     Attributes:
@@ -43,9 +42,9 @@ class LocalCourse(Local):
         terms: A, M, the first state, and the tensors of the source.
     """
 
-    def __init__(self, step: Step, terms: Sequence[Projected]) -> None:
+    def __init__(self, step: TimeStep, terms: Sequence[Projected]) -> None:
         self._step, self._terms = step, terms
-        self._inverse: Inverse | None = None
+        self._inverse: LocalInverse | None = None
 
     def solve(self, guess: Tensor, rtol: float) -> Update:
         step, (operator, mass, *tensors) = self._step, self._terms
@@ -54,7 +53,7 @@ class LocalCourse(Local):
         space = local_subspace(operator, mass if step.has_mass else None, first)
         start, loads = given[0].flatten(), given[1:].flatten(1)
 
-        def inverse(shift: float) -> Callable[[Tensor], Tensor]:
+        def inverse(shift: float) -> Map:
             self._inverse = operator.inverse_of_sum(-shift, mass, 1.0)
             return on_rows(self._inverse, guess.shape[1:])
 
@@ -74,7 +73,7 @@ class LocalCourse(Local):
         states = course.states / course.sizes[:, None] / np.sqrt(len(course.times) / 4)
         _, sizes, components = np.linalg.svd(states, full_matrices=False)
         count = max(1, int((sizes > rtol / 2).sum()))
-        later = np.linalg.svd(states[-_EVEN:], compute_uv=False)
+        later = np.linalg.svd(states[-EVEN_TIMES:], compute_uv=False)
         step.variety, step.last = max(step.variety, int((later > rtol / 2).sum())), self
         sizes = sizes[:count, None].clip(1e-150)
         self._course, self._duals = course, (components[:count] / sizes).conj().T

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from torchlr import EvolutionSolver, LowRankTensor
-from torchlr.solvers.evolution.local_course import LocalCourse, Step
+from torchlr.solvers.evolution.local_course import LocalCourse, TimeStep
 from torchlr.solvers.evolution.steps import first_step, is_too_short, longest_step, share_of
 from torchlr.solvers.sweeps import Sweeper, takes_tree
 from torchlr.toolkit import InitialValueProblem, Truncation, checks, rounded
@@ -76,7 +76,7 @@ class _Stepper:
             return 1 / 3, []
         pencil, (signal, loads) = problem.pencil, source
         sweeper.restate([pencil.A, pencil.M, self._x, *loads])
-        step = Step(pencil.mass is not None, signal, problem.floor(self._largest))
+        step = TimeStep(pencil.mass is not None, signal, problem.floor(self._largest))
         aim = _VARIETY - math.log10(rtol)
         if not (sweeps := self._converged(step, rtol, aim)):
             return 1 / 2 if step.variety < math.inf else 1 / 8, []
@@ -88,7 +88,7 @@ class _Stepper:
         growth = 1.5 ** min(aim - step.variety, 4)
         return min(growth, 1.0) if sweeps > _MOST_SWEEPS - 2 else growth, states
 
-    def _converged(self, step: Step, rtol: float, aim: float) -> int:
+    def _converged(self, step: TimeStep, rtol: float, aim: float) -> int:
         """Sweep until the states in the middle and at the end settle. Returns the number of sweeps,
         or 0 if the step is too long."""
         sweeper, (start, end) = self._sweeper, step.signal.breaks

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlr.solvers.sweeps.parts import Inverse, OperatorPart, Part, TensorPart
+from torchlr.solvers.sweeps.parts import LocalInverse, OperatorPart, Part, TensorPart
 from torchlr.solvers.sweeps.sites import Site
 
 
@@ -40,10 +40,10 @@ class Projected:
         return self.operator.matrix(self._bond, self.behind, self.ahead)
 
     @cached_property
-    def inverse(self) -> Inverse:
+    def inverse(self) -> LocalInverse:
         return self.operator.inverse(self._bond, self.behind, self.ahead)
 
-    def inverse_of_sum(self, factor: float, other: "Projected", of_other: float) -> Inverse:
+    def inverse_of_sum(self, factor: float, other: "Projected", of_other: float) -> LocalInverse:
         """An approximate inverse of a linear combination with another operator."""
         own, others = [*self.behind, factor * self.ahead], [*other.behind, of_other * other.ahead]
         return self.operator.inverse_of_sum(other.operator, self._bond, own, others)

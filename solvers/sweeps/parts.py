@@ -24,7 +24,9 @@ Sides = Sequence[Tensor]
 _DENSE_MODE = 256
 
 
-class Inverse(Protocol):
+class LocalInverse(Protocol):
+    """An approximate inverse of a local matrix: on a whole core, or along its mode alone."""
+
     def __call__(self, core: Tensor, /) -> Tensor: ...
 
     def of_mode(self, array: Tensor, /) -> Tensor: ...
@@ -32,7 +34,7 @@ class Inverse(Protocol):
 
 class Part(ABC):
     @abstractmethod
-    def image(self, bond: int, behind: Sequence[Tensor], core: Tensor) -> Unfolding:
+    def image(self, bond: int, behind: Sides, core: Tensor) -> Unfolding:
         """The operator times the iterate with this core, or the tensor, projected on all other
         bonds."""
 
@@ -41,7 +43,7 @@ class TensorPart(Part):
     def __init__(self, site: Site) -> None:
         self._site = site
 
-    def image(self, bond: int, behind: Sequence[Tensor], core: Tensor | None = None) -> Unfolding:
+    def image(self, bond: int, behind: Sides, core: Tensor | None = None) -> Unfolding:
         own = self._site.facing(bond)
         if self._site.mode is None:
             return Unfolding(products(own[0], behind)[None])
@@ -49,20 +51,20 @@ class TensorPart(Part):
 
 
 class OperatorPart(Part):
-    def apply(self, bond: int, behind: Sequence[Tensor], ahead: Tensor, core: Tensor) -> Tensor:
+    def apply(self, bond: int, behind: Sides, ahead: Tensor, core: Tensor) -> Tensor:
         """The local matrix times a core."""
         return self.image(bond, behind, core).times(ahead)
 
     @abstractmethod
-    def inverse(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Inverse:
+    def inverse(self, bond: int, behind: Sides, ahead: Tensor) -> LocalInverse:
         """An approximate inverse of the local matrix."""
 
     @abstractmethod
-    def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> Inverse:
+    def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> LocalInverse:
         """The same for the sum with another operator. Each has its interface ahead last."""
 
     @abstractmethod
-    def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor | None:
+    def matrix(self, bond: int, behind: Sides, ahead: Tensor) -> Tensor | None:
         """The dense local matrix, or None if it is better left sparse."""
 
 
@@ -71,10 +73,10 @@ class AtCore(OperatorPart):
         self.stages = {bonds[1]: stage, bonds[0]: stage.flipped}
         self._sums: dict[tuple[Part, int], Stage] = {}
 
-    def image(self, bond: int, behind: Sequence[Tensor], core: Tensor) -> Unfolding:
+    def image(self, bond: int, behind: Sides, core: Tensor) -> Unfolding:
         return unfold_operator(self.stages[bond], behind[0], core)
 
-    def apply(self, bond: int, behind: Sequence[Tensor], ahead: Tensor, core: Tensor) -> Tensor:
+    def apply(self, bond: int, behind: Sides, ahead: Tensor, core: Tensor) -> Tensor:
         stage = self.stages[bond]
         if not (stage.large_and_sparse and stage.targets < stage.sources):
             return super().apply(bond, behind, ahead, core)
@@ -83,16 +85,16 @@ class AtCore(OperatorPart):
         (back,) = (other for other in self.stages if other != bond)
         return super().apply(back, [ahead], behind[0], core.permute(2, 1, 0)).permute(2, 1, 0)
 
-    def inverse(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Inverse:
+    def inverse(self, bond: int, behind: Sides, ahead: Tensor) -> LocalInverse:
         return BlockJacobi(self.stages[bond], by_channel(behind[0]), by_channel(ahead))
 
-    def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> Inverse:
+    def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> LocalInverse:
         if (other, bond) not in self._sums:
             self._sums[other, bond] = self.stages[bond].beside(other.stages[bond])
         left, right = _stacked(own, others)
         return BlockJacobi(self._sums[other, bond], left, right, _DENSE_MODE)
 
-    def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor | None:
+    def matrix(self, bond: int, behind: Sides, ahead: Tensor) -> Tensor | None:
         if (stage := self.stages[bond]).large_and_sparse:
             return None
         left, right = by_channel(behind[0]), by_channel(ahead)
@@ -105,31 +107,31 @@ class AtNode(OperatorPart):
     def __init__(self, operator: OperatorOnTree, bonds: Sequence[int]) -> None:
         self._operator, self._bonds, self._node = operator, list(bonds), bonds[-1]
 
-    def image(self, bond: int, behind: Sequence[Tensor], core: Tensor) -> Unfolding:
+    def image(self, bond: int, behind: Sides, core: Tensor) -> Unfolding:
         axis = self._bonds.index(bond)
         return Unfolding(self._operator.contract(self._node, axis, core[0], behind)[None])
 
-    def inverse(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Inverse:
+    def inverse(self, bond: int, behind: Sides, ahead: Tensor) -> LocalInverse:
         axis = self._bonds.index(bond)
         sides = [by_channel(side) for side in (*behind[:axis], ahead, *behind[axis:])]
         return NodeJacobi(self.joined_with, sides, axis)
 
-    def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> Inverse:
+    def inverse_of_sum(self, other: Self, bond: int, own: Sides, others: Sides) -> LocalInverse:
         last, sides = self._bonds.index(bond), _stacked(own, others)
         counts = [side.shape[1] // len(side) for side in own]
         sides.insert(last, sides.pop())
         counts.insert(last, counts.pop())
 
-        def joined(axis: int, matrices: Sequence[Tensor]) -> Tensor:
+        def joined_sum(axis: int, matrices: Sequence[Tensor]) -> Tensor:
             pairs = zip(matrices, counts[:axis] + counts[axis + 1 :], strict=True)
             first, second = zip(*(m.tensor_split([count]) for m, count in pairs), strict=True)
             return torch.cat(
                 [self.joined_with(axis, first), other.joined_with(axis, second)], dim=1
             )
 
-        return NodeJacobi(joined, sides, last)
+        return NodeJacobi(joined_sum, sides, last)
 
-    def matrix(self, bond: int, behind: Sequence[Tensor], ahead: Tensor) -> Tensor:
+    def matrix(self, bond: int, behind: Sides, ahead: Tensor) -> Tensor:
         *others, last = (by_channel(side).flatten(1) for side in (*behind, ahead))
         entries = self.joined_with(self._bonds.index(bond), others) @ last
         ranks = [len(side) for side in (*behind, ahead)]

@@ -149,9 +149,8 @@ class _Diagonalized:
                 mean += weights[source, target] * matrix
             for block, core in zip(stage.blocks, cores, strict=True):
                 mean += torch.einsum("st,sijt->ij", weights[block.sources, block.targets], core)
-            self._basis = basis = torch.linalg.eigh(_nearest_hermitian(mean).real).eigenvectors.to(
-                mean
-            )
+            basis = torch.linalg.eigh(_nearest_hermitian(mean).real).eigenvectors
+            self._basis = basis = basis.to(mean)
             of_edges = [(matrix @ basis * basis).sum(0) for matrix in matrices]
             of_blocks = [torch.einsum("sijt,in,jn->snt", core, basis, basis) for core in cores]
         diagonal = ones.new_zeros(before.shape[1], stage.size, after.shape[1])

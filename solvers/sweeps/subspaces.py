@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.solvers.sweeps.local import Projected
-from torchlr.solvers.sweeps.parts import Inverse
+from torchlr.solvers.sweeps.parts import LocalInverse
 from torchlr.toolkit import heartbeat
 from torchlr.toolkit.linalg import Array, to_numpy
 
@@ -36,7 +36,7 @@ class Subspace:
         self.extend(start)
 
     def extend(self, vectors: Tensor) -> int:
-        """Add what is new in some rows, and return how many that are."""
+        """Add what is new in some rows, and return the number of rows added."""
         heartbeat()
         if not len(new := self._orthogonal(vectors[: vectors.shape[1] - len(self.rows)])):
             return 0
@@ -79,7 +79,7 @@ def local_subspace(operator: Projected, mass: Projected | None, block: Tensor) -
     """One that holds the block's cores, as flat rows."""
     shape = block.shape[1:]
 
-    def flat(term: Projected) -> Callable[[Tensor], Tensor]:
+    def flat(term: Projected) -> Map:
         return lambda rows: term.times(rows.reshape(-1, *shape)).flatten(1)
 
     rows = block.flatten(1)
@@ -88,5 +88,5 @@ def local_subspace(operator: Projected, mass: Projected | None, block: Tensor) -
     return Subspace(flat(operator), None if mass is None else flat(mass), rows)
 
 
-def on_rows(inverse: Inverse, shape: torch.Size) -> Callable[[Tensor], Tensor]:
+def on_rows(inverse: LocalInverse, shape: torch.Size) -> Map:
     return lambda rows: torch.stack([inverse(row.reshape(shape)).flatten() for row in rows])

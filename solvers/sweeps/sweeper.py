@@ -30,6 +30,14 @@ def takes_tree(tree: Tree) -> bool:
     return tree.order > 1 and tree.arity <= _MOST_CHILDREN
 
 
+def extrapolated(error: float, previous: float) -> float:
+    """The error after a sweep, from what it and the `previous` one returned, which may be NaN.
+
+    A sweep measures the iterate before it, so their rate is continued by one.
+    """
+    return error * min(1.0, error / (previous or math.nan))
+
+
 class _Term(NamedTuple):
     """An operator or a tensor, with its interfaces under the bases of x and of z."""
 
@@ -55,6 +63,7 @@ class Sweeper:
         enriched: whether it added directions at any bond.
         loss: the largest error that it left at a bond where it was capped.
         sites: their number.
+        spread: the factor by which the residuals of all sites may add up.
     """
 
     def __init__(
@@ -75,6 +84,7 @@ class Sweeper:
                 self._at.setdefault(bond, []).append(site)
         self.capped = self.enriched = False
         self.loss, self.sites = 0.0, len(network.sites)
+        self.spread = 2 * math.sqrt(self.sites)
         self._terms = list(map(self._term, terms))
         # For each bond, the site that last crossed it and the core of z there, the latest last.
         self._crossings: dict[int, tuple[Site, Tensor]] = {}

@@ -17,6 +17,7 @@ import torch
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
+from torchlr.linalg.arrays import widened
 from torchlr.linalg.devices import placed
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
 from torchlr.linalg.modes import kept, varies
@@ -108,7 +109,7 @@ class Stage:
     @kept
     def traces(self) -> Tensor:
         """The mean of the diagonal from each source to each target."""
-        dtype = torch.complex128 if self.is_complex else torch.float64
+        dtype = widened(torch.float64, self.is_complex)
         traces = torch.zeros(self.sources, self.targets, dtype=dtype, device="cpu")
         for source, target, factor in self.edges:
             traces[source, target] += factor.diagonal.mean() if factor else 1.0
@@ -155,7 +156,7 @@ class Stage:
         filled = sum(map(Tensor.numel, cores)) >= _FILLED * self.sources * size**2 * self.targets
         if not (short or filled) or any(map(varies, cores + [f.values for *_, f in self.acting])):
             return None
-        dtype = torch.complex128 if self.is_complex else torch.float64
+        dtype = widened(torch.float64, self.is_complex)
         identity = torch.eye(size, dtype=dtype, device=cores[0].device if cores else "cpu")
         core = identity.new_zeros(self.sources, size, size, self.targets)
         for source, target, factor in self.edges:

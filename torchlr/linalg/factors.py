@@ -322,6 +322,24 @@ class Inverse(Factor):
         return Inverse(self.factorization, transpose=not self._transpose)
 
 
+class Conjugate(Factor):
+    """The complex conjugate of a factor."""
+
+    def __init__(self, factor: Factor) -> None:
+        self._factor, self.shape = factor, factor.shape
+
+    def __matmul__(self, matrix: Tensor) -> Tensor:
+        return (self._factor @ matrix.conj_physical()).conj_physical()
+
+    @property
+    def T(self) -> Factor:
+        return Conjugate(self._factor.T)
+
+    @property
+    def is_complex(self) -> bool:
+        return True
+
+
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, inverse: Inverse) -> Tensor:

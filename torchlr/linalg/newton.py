@@ -39,10 +39,9 @@ def newton(
     """
     errors, steps = residual(x), None
     for _ in range(MOST_STEPS):
+        fresh = solve is None
         if solve is None:
-            solve, steps, fresh = factorized(), None, True
-        else:
-            fresh = False
+            solve, steps = factorized(), None
         steps = solve(errors) if steps is None else steps
         lengths, sizes = steps.norm(dim=1), x.norm(dim=1)
         if (done := lengths <= rtol * sizes).all():
@@ -70,7 +69,7 @@ def newton(
 
 
 def lu_inverse(matrices: Tensor) -> Callable[[Tensor, bool], Tensor]:
-    """Solve with a batch of dense matrices, or with their transposes. A singular one gives NaN."""
+    """Solve with a batch of real matrices, or with their transposes. A singular one gives NaN."""
     # LAPACK takes the transposes without a copy.
     factors, pivots, _ = torch.linalg.lu_factor_ex(matrices.mT)
 

@@ -6,9 +6,11 @@ from torchlr.linalg.arrays import Array, Indices
 
 
 class PiecewiseLinear:
-    """Args:
-    nodes: n ascending numbers.
-    densities: N × n, positive and up to a factor in each row. One row serves any number of points.
+    """A law for each row of `densities`. One row serves any number of points.
+
+    Args:
+        nodes: n ascending numbers.
+        densities: N × n, positive and up to a factor in each row.
     """
 
     def __init__(self, nodes: Array, densities: Array) -> None:

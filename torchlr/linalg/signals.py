@@ -37,7 +37,7 @@ def separated(f: Callable[[float], Array], times: Array, rtol: float) -> tuple[A
             pieces.append(piece @ basis.conj().T)
             breaks.append(ends.pop())
         elif len(pieces) < _MOST_PIECES:
-            ends.append(_split(f, nodes, values[: len(nodes)], least) or (start + end) / 2)
+            ends.append(_jump_time(f, nodes, values[: len(nodes)], least) or (start + end) / 2)
         else:
             raise ValueError(
                 f"source is too rough: {_MOST_PIECES} polynomials follow it only to the time "
@@ -47,7 +47,9 @@ def separated(f: Callable[[float], Array], times: Array, rtol: float) -> tuple[A
     return basis, Signal(breaks, pieces)
 
 
-def _split(f: Callable[[float], Array], nodes: Array, values: Array, least: float) -> float | None:
+def _jump_time(
+    f: Callable[[float], Array], nodes: Array, values: Array, least: float
+) -> float | None:
     """The time of a jump, if bisection finds one where the values change most."""
     changes = np.linalg.norm(np.diff(values, axis=0), axis=1)
     k = int(changes.argmax())
@@ -64,6 +66,7 @@ def _split(f: Callable[[float], Array], nodes: Array, values: Array, least: floa
 
 
 def _extended(basis: Array, rows: Array, error: float) -> Array:
+    """The orthonormal rows of `basis`, and as many more as it takes to span `rows`."""
     for _ in range(2):
         rows = rows - rows @ basis.conj().T @ basis
     _, sizes, directions = np.linalg.svd(rows, full_matrices=False)

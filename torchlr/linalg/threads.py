@@ -56,8 +56,8 @@ def _pools() -> Any:
     import threadpoolctl  # Only once scipy has loaded its libraries.
 
     pools = threadpoolctl.ThreadpoolController()
-    own = [info["filepath"] for info in pools.info() if "torch" not in Path(info["filepath"]).parts]
-    return pools.select(filepath=own)
+    paths = [info["filepath"] for info in pools.info()]
+    return pools.select(filepath=[path for path in paths if "torch" not in Path(path).parts])
 
 
 def _collected(results: Iterable[Result]) -> list[Result]:

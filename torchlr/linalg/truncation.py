@@ -175,6 +175,12 @@ def split(
     return basis, basis.mH @ matrix
 
 
+def split_exactly(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix and the smaller identity. A truncation would lose the gradient of what it cuts."""
+    identity = torch.eye(min(matrix.shape), dtype=matrix.dtype, device=matrix.device)
+    return (identity, matrix) if len(matrix) == len(identity) else (matrix, identity)
+
+
 def _split_tall(
     matrix: Tensor, rank: Callable[[Tensor], int], rough: bool
 ) -> tuple[Tensor, Tensor]:

@@ -65,7 +65,7 @@ class Factors(NamedTuple):
     `entries` tells about how many numbers they hold."""
 
     solve: Callable[[Tensor, bool], Tensor]
-    entries: Callable[[], int] = int
+    entries: Callable[[], int]
 
 
 class MatrixBatch(NamedTuple):

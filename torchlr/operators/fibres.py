@@ -192,7 +192,9 @@ class FibreSystems:
             The matrix whose row s is A(indices[s]) @ vectors[s].
         """
         if np.iscomplexobj(vectors) and self.definite:
-            return _joined(self.apply(np.vstack([indices, indices]), _parts(vectors)))
+            return _as_complex_rows(
+                self.apply(np.vstack([indices, indices]), _as_real_rows(vectors))
+            )
         coefficients = self.coefficients(indices)
         if len(indices) >= LEAST_BLOCK and self._block_solver is not None:
             return self._block_solver.apply(coefficients, vectors)
@@ -242,8 +244,10 @@ class FibreSystems:
     def _solved(self, indices: Indices, rhs: Array, guesses: Array | None, rtol: float) -> Array:
         iterative = self.definite and self.size > _DENSE_SIZE
         if iterative and np.iscomplexobj(rhs):
-            starts = None if guesses is None else _parts(guesses)
-            return _joined(self._solved(np.vstack([indices, indices]), _parts(rhs), starts, rtol))
+            starts = None if guesses is None else _as_real_rows(guesses)
+            return _as_complex_rows(
+                self._solved(np.vstack([indices, indices]), _as_real_rows(rhs), starts, rtol)
+            )
         coefficients = self.coefficients(indices)
         found, left = np.empty(rhs.shape, np.result_type(rhs, self._dtype)), np.arange(len(rhs))
         if len(rhs) >= LEAST_BLOCK and self._block_solver is not None:
@@ -294,23 +298,22 @@ class FibreSystems:
         return x if progress.met[0] else None
 
 
-def interpolated(cores: Sequence[torch.Tensor], bases: Sequence[Array]) -> Array:
+def interpolated(cores: Sequence[Tensor], bases: Sequence[Array]) -> Array:
     """The N × r products of TT cores, each contracted with its mode's row of N × n weights."""
     right = cores[0].new_ones(len(bases[0]), 1)
     for core, basis in zip(cores[::-1], bases[::-1], strict=True):
-        right = (torch.from_numpy(basis)[:, :, None] * right[:, None]).flatten(1) @ core.flatten(
-            1
-        ).T
+        pairs = torch.from_numpy(basis)[:, :, None] * right[:, None]
+        right = pairs.flatten(1) @ core.flatten(1).T
     return right.numpy()
 
 
-def _parts(rows: Array) -> Array:
+def _as_real_rows(rows: Array) -> Array:
     """The real parts of complex rows above their imaginary parts, for the real iterations."""
     return np.vstack([rows.real, rows.imag])
 
 
-def _joined(parts: Array) -> Array:
-    """The inverse of `_parts`."""
+def _as_complex_rows(parts: Array) -> Array:
+    """The inverse of `_as_real_rows`."""
     real, imaginary = np.split(parts, 2)
     return np.asarray(real + 1j * imaginary)
 

@@ -205,7 +205,7 @@ class Operator:
         terms = []
         for term in self._terms:
             mode = min(term, default=0)
-            factor = term[mode] if term else Diagonal(self._ones(0))
+            factor = term[mode] if term else self._identity()
             terms.append({**term, mode: factor.scaled(value)})
         return self._with(terms, [term.scaled(value) for term in self._tensor_terms])
 
@@ -278,14 +278,15 @@ class Operator:
 
     def _like(self) -> Tensor:
         """An empty array, in the dtype and on the device of the operator's entries."""
-        stored = self._stored() or [self._ones(0)[:0]]
+        stored = self._stored() or [self._identity().values]
         device = next((array.device for array in stored if not array.is_cpu), "cpu")
         return torch.empty(0, dtype=common_dtype(array.dtype for array in stored), device=device)
 
-    def _ones(self, mode: int) -> Tensor:
+    def _identity(self) -> Diagonal:
+        """That of mode 0."""
         remedy = 'put a factor on a smaller mode, or use operators in format "qtt"'
-        check_allocation("the identity of a mode", [self.shape[mode]], torch.float64, remedy)
-        return torch.ones(self.shape[mode], dtype=torch.float64, device="cpu")
+        check_allocation("the identity of a mode", self.shape[:1], torch.float64, remedy)
+        return Diagonal(torch.ones(self.shape[0], dtype=torch.float64, device="cpu"))
 
     def _with(self, terms: Sequence[Term], tensor_terms: Sequence[TensorTerm]) -> "Operator":
         if tensor_terms:
@@ -374,7 +375,7 @@ class Operator:
     def _spatial_entries(self, factors: Sequence[complex]) -> list[tuple[Tensor, Tensor]]:
         """The indices and the values on mode 0 of each Kronecker term, times its factor."""
         checks.integer("the size of mode 0", self.shape[0], maximum=limits.MODE_SIZE)
-        identity = Diagonal(self._ones(0))
+        identity = self._identity()
         nonzeros = (term.get(0, identity)._nonzeros() for term in self._terms)
         return [
             (indices.cpu(), factor * values.detach().to("cpu", double(values.dtype)))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlr import checks, limits
 from torchlr.linalg.arrays import widened
 from torchlr.linalg.factorization import factorize
-from torchlr.linalg.factors import Factor, Inverse, as_matrix
+from torchlr.linalg.factors import Conjugate, Factor, Inverse, as_matrix
 from torchlr.linalg.inverses import Chebyshev, spatial_inverse
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.kronecker_sums import inverse_products
@@ -30,24 +30,6 @@ class Grid(Protocol):
 
     @property
     def weights(self) -> tuple[Tensor, ...]: ...
-
-
-class _Conjugate(Factor):
-    """The complex conjugate of a factor."""
-
-    def __init__(self, factor: Factor) -> None:
-        self._factor, self.shape = factor, factor.shape
-
-    def __matmul__(self, matrix: Tensor) -> Tensor:
-        return (self._factor @ matrix.conj_physical()).conj_physical()
-
-    @property
-    def T(self) -> Factor:
-        return _Conjugate(self._factor.T)
-
-    @property
-    def is_complex(self) -> bool:
-        return True
 
 
 class Preconditioner:
@@ -114,7 +96,7 @@ class Preconditioner:
         """The preconditioner for the adjoint operator. A user's function is left as it is."""
         found = copy.copy(self)
         found.factors = {
-            mode: _Conjugate(factor.T) if factor.is_complex else factor.T
+            mode: Conjugate(factor.T) if factor.is_complex else factor.T
             for mode, factor in self.factors.items()
         }
         return found

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlr import limits
 from torchlr.linalg.arrays import check_allocation
 from torchlr.linalg.modes import varies
-from torchlr.linalg.truncation import choose_rank, roundoff, split
+from torchlr.linalg.truncation import choose_rank, roundoff, split, split_exactly
 from torchlr.operators.tensor_terms import Pattern
 from torchlr.operators.term_algebra import Part
 
@@ -64,9 +64,8 @@ def merged_part(parts: Sequence[Part]) -> Part:
 
 
 def _split(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    if varies(matrix):  # A truncation would lose the gradient of what it cuts.
-        identity = torch.eye(min(matrix.shape), dtype=matrix.dtype, device=matrix.device)
-        return (identity, matrix) if len(matrix) == len(identity) else (matrix, identity)
+    if varies(matrix):
+        return split_exactly(matrix)
     noise = _NOISE * roundoff(matrix.dtype)
     basis, coefficients = split(matrix, lambda s: choose_rank(s, noise * float(s.norm()), None))
     # Rows of zeros stay exactly so, or merging the digits would fill the matrix with noise.

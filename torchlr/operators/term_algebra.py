@@ -84,7 +84,7 @@ def product(left: Part, right: Part) -> Part:
         check_allocation("a core of the product", (*ranks, p.size, q.width), dtype, _ROUND_FIRST)
         core = torch.einsum("aijb,cjkd->acikbd", p.filled(a), q.filled(b))
         return Pattern.of_all(p.size, q.width), core.reshape(ranks[0], -1, ranks[1])
-    first, second = _meeting(p.indices[1], q.indices[0], ranks, dtype)
+    first, second = _matching_entries(p.indices[1], q.indices[0], ranks, dtype)
     products = torch.einsum("amb,cmd->acmbd", a[:, first], b[:, second])
     pairs = Pattern(p.size, torch.stack([p.indices[0, first], q.indices[1, second]]), q.width)
     pattern, (places,) = _union([pairs])
@@ -123,7 +123,7 @@ def _union(patterns: Sequence[Pattern]) -> tuple[Pattern, Sequence[Tensor]]:
     return union, places.split([len(p) for p in patterns])
 
 
-def _meeting(
+def _matching_entries(
     columns: Tensor, rows: Tensor, ranks: Sequence[int], dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """All pairs of an entry of the left factor and one of the right whose product counts."""

@@ -175,12 +175,10 @@ def concatenate(tensors: Sequence[LowRankTensor], mode: int = 0) -> LowRankTenso
     given = as_list("tensors", tensors, "low-rank tensors")
     first = check_tensor("tensors[0]", given[0], allow_complex=True)
     mode = checks.mode("mode", mode, first.ndim)
+    others = first.shape[:mode] + first.shape[mode + 1 :]
     for k, x in enumerate(given):
         shape = check_tensor(f"tensors[{k}]", x, allow_complex=True).shape
-        if (
-            shape != (*first.shape[:mode], *shape[mode : mode + 1], *first.shape[mode + 1 :])
-            or len(shape) != first.ndim
-        ):
+        if len(shape) != first.ndim or shape[:mode] + shape[mode + 1 :] != others:
             raise ValueError(
                 f"tensors[{k}] has shape {shape} and tensors[0] {first.shape}: they may differ "
                 f"only in mode {mode}"

@@ -659,9 +659,8 @@ class LowRankTensor(ABC):
     def _rows_of(self, mode: int, rows: Tensor) -> Self:
         """The slices at these indices of a mode. A few of a huge one are read one by one."""
         if len(self._digits_of(size := self.shape[mode])) > 1 and len(rows) ** 3 * 1000 < size:
-            return stacked([self._slice_at(mode, row) for row in rows.tolist()], mode)._round(
-                Truncation()
-            )
+            slices = [self._slice_at(mode, row) for row in rows.tolist()]
+            return stacked(slices, mode)._round(Truncation())
         return self._map_mode(mode, indexing.selector(rows))
 
     def _scale_rows(self, scales: Tensor) -> Self:

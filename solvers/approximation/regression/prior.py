@@ -66,10 +66,8 @@ class Prior:
 
     def kernel(self, left: Tensor, right: Tensor) -> Tensor:
         """Evaluate the kernel between two sets of points, given as d × N × P polynomial values."""
-        found, scaled = (
-            left.new_empty(left.shape[1], right.shape[1]),
-            left * self.variances[:, None],
-        )
+        found = left.new_empty(left.shape[1], right.shape[1])
+        scaled = left * self.variances[:, None]
         for rows, columns in _tiles(len(left), *found.shape):
             if left is not right or columns.start <= rows.start:
                 found[rows, columns] = tile = _factors(scaled[:, rows], right[:, columns]).prod(0)

@@ -19,7 +19,7 @@ _PRIOR_ENTRIES = 2**23  # The most entries in the d × N × N factors of the ker
 
 
 class Process:
-    """Its arguments are those of `RegressionSolver.fit`.
+    """The posterior, under the likeliest prior. The arguments are those of `RegressionSolver.fit`.
 
     Attributes:
         left_out: the error of leaving one run out. The prior has seen all runs, so the true error

@@ -35,6 +35,15 @@ def further(enrichment: int, rank: int) -> int:
     return max(enrichment, rank // 2)
 
 
+def scaled_roots(function: GridFunction) -> list[Tensor]:
+    """The roots of each mode's weights, after ones for the outputs.
+
+    With a largest weight of 1, products over many modes stay within range.
+    """
+    ones = torch.ones(function.outputs, dtype=torch.float64, device="cpu")
+    return [ones, *(root / root.max() for root in function.measure.roots)]
+
+
 class TrainSweeper:
     """The index sets of the weighted tensor, whose mode 0 runs over the outputs.
 
@@ -47,9 +56,7 @@ class TrainSweeper:
     ) -> None:
         self._function, self._enrichment = function, enrichment
         self._random = Stream(seed, "enrichment").generator()
-        # With a largest weight of 1, products over many modes stay within range.
-        self.roots = [torch.ones(function.outputs, dtype=torch.float64, device="cpu")]
-        self.roots += [root / root.max() for root in function.measure.roots]
+        self.roots = scaled_roots(function)
         self._shape = [len(root) for root in self.roots]
         first = self._draw(1)
         self._sets = [first[:, :bond] for bond in range(len(self._shape))] + [first[:, :0]]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlr import LowRankTensor
 from torchlr.solvers.approximation.maxvol import maxvol
-from torchlr.solvers.approximation.tt_cross.train import further
+from torchlr.solvers.approximation.tt_cross.train import further, scaled_roots
 from torchlr.toolkit import GridFunction, Stream, Truncation, max_rank
 from torchlr.toolkit.linalg import Indices, choose_rank, left_singular, normalize
 from torchlr.toolkit.trees import Tree, from_nodes
@@ -24,9 +24,7 @@ class TreeSweeper:
         assert function.tree is not None
         self._function, self._tree, self._enrichment = function, function.tree, enrichment
         self._random = Stream(seed, "enrichment").generator()
-        # With a largest weight of 1, products over many modes stay within range.
-        self.roots = [torch.ones(function.outputs, dtype=torch.float64, device="cpu")]
-        self.roots += [root / root.max() for root in function.measure.roots]
+        self.roots = scaled_roots(function)
         self._below = list(np.eye(self._tree.order, dtype=np.int64))  # A mask for each node.
         for children in self._tree.inner:
             self._below.append(np.sum([self._below[child] for child in children], axis=0))

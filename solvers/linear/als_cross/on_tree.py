@@ -53,12 +53,8 @@ def parameter_nodes(
     function.tree = tree.restricted(range(1, tree.order))
     found = Sweeper(function, seed, None).sweep(rtol, accuracy.max_rank or 2**31)
     found = found if system.measure is None else system.measure.weighted(found)
-    x = converted(
-        mode_products(
-            found.to(system.b.dtype), {0: as_matrix("basis", spatial.basis, allow_complex=True)}
-        ),
-        system.b,
-    )
+    basis = as_matrix("basis", spatial.basis, allow_complex=True)
+    x = converted(mode_products(found.to(system.b.dtype), {0: basis}), system.b)
     return x, spatial.error > accuracy.rtol or max_rank(x) >= (accuracy.max_rank or math.inf)
 
 

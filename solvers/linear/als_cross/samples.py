@@ -49,10 +49,8 @@ class RightSamples:
         self._draw: Callable[[int], Indices] | None = None
         self._factors = [torch.ones_like(roots) for roots in self.roots]
         if measure is not None:
-            points, law = (
-                SobolPoints(len(sizes), system.truncation.seed, "right"),
-                measure.flattened(),
-            )
+            points = SobolPoints(len(sizes), system.truncation.seed, "right")
+            law = measure.flattened()
             if guide is not None:
                 law = measure.tilted(self.plain(guide))
                 self._factors = [p / q for p, q in zip(measure.roots, law.roots, strict=True)]

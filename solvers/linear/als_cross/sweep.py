@@ -95,6 +95,7 @@ class Core(NamedTuple):
 
 
 def test_functions(system: LinearSystem, basis: Tensor) -> Tensor:
+    """Those that go with a spatial basis in the Galerkin projection."""
     return basis if system.test_map is None else (system.test_map @ basis.conj()).conj()
 
 

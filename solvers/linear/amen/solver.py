@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from torchlr import LinearSolver, LowRankTensor
 from torchlr.solvers.linear.amen.local import Experience, LocalSystem
-from torchlr.solvers.sweeps import Sweeper, takes_tree
+from torchlr.solvers.sweeps import Sweeper, extrapolated, takes_tree
 from torchlr.toolkit import LinearSystem, Stall, Truncation, checks, rounded
 from torchlr.toolkit.linalg import roundoff, tightened
 from torchlr.toolkit.trees import Tree
@@ -67,24 +67,22 @@ class AMEn(LinearSolver):
         goal = system.truncation
         start = rounded(system.b, Truncation(max_rank=2)) if x0 is None else x0
         sweeper = Sweeper(start, [system.A, system.b], goal, self.enrichment, system.test_map)
-        known = Experience()
+        experience, spread = Experience(), sweeper.spread
 
         def sweep(rtol: float, negligible: float) -> float:
-            known.noise = 0.0
-            return sweeper.sweep(partial(LocalSystem, system, known), rtol, negligible)
+            experience.noise = 0.0
+            return sweeper.sweep(partial(LocalSystem, system, experience), rtol, negligible)
 
-        spread = 2 * math.sqrt(sweeper.sites)  # The residuals of all sites add up to this many.
         share, previous, checked = 1 / spread, math.nan, False
         local_stall, stall = Stall(), Stall()
         while True:
-            floor = _ROUNDINGS * known.noise if goal.rtol < known.noise else 0.0
+            floor = _ROUNDINGS * experience.noise if goal.rtol < experience.noise else 0.0
             rtol = max(share * goal.rtol, floor, roundoff(start.dtype))
-            enough = max(goal.rtol, 2 * rtol, spread * known.noise)
+            enough = max(goal.rtol, 2 * rtol, spread * experience.noise)
             estimate = left = sweep(rtol, negligible=0.0 if checked else enough)
             if sweeper.enriched:
-                # Local residuals are those of the iterate before the sweep, so extrapolate by one.
-                estimate, previous = left * min(1.0, left / (previous or math.nan)), left
-                if estimate > max(enough, spread * known.noise) and not local_stall(left):
+                estimate, previous = extrapolated(left, previous), left
+                if estimate > max(enough, spread * experience.noise) and not local_stall(left):
                     yield sweeper.tensors()[0], estimate
                     continue
                 left = sweep(rtol, negligible=math.inf)
@@ -93,7 +91,7 @@ class AMEn(LinearSolver):
             yield x, residual
             if stall(residual) or (sweeper.capped and estimate > goal.rtol):
                 return
-            if goal.rtol < known.noise and residual <= spread * known.noise:
+            if goal.rtol < experience.noise and residual <= spread * experience.noise:
                 return  # Rounding errors put the tolerance out of reach, and only they are left.
             if _UNSOLVED * left > residual and left > _UNSOLVED * rtol:
                 continue  # The sweeps have ended too soon, and finer cuts would only add rank.
