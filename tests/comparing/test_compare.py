@@ -216,6 +216,16 @@ def test_every_kind_of_solver(solver):
     assert row["true_error"] < 1e-3
 
 
+@pytest.mark.parametrize(("times", "factor"), [((), -1.0), (([0.0, 1.0],), np.exp(-1))])
+def test_a_plain_matrix_goes_with_a_parametric_vector(times, factor):
+    vector = lr.Parametric([scipy.stats.uniform(1, 1)], None, [np.ones(2)])
+    subject, row = as_subject((-np.eye(2), vector, *times)), {}
+    check_reference(subject, exact := as_answer("reference", [1.5 * factor] * 2), {})
+    Trial(subject, {}, 1, 60, exact)(SimpleNamespace(allow=id, step=id, update=row.update))
+    assert row["status"] == "converged"
+    assert row["true_error"] < 1e-3
+
+
 @pytest.mark.parametrize("name", [n for n in lr.available("problems") if PROBLEMS.get(n).baselines])
 def test_the_baselines_of_the_problems_solve_them(name):
     problem = PROBLEMS.get(name)(**PROBLEMS.get(name).small)

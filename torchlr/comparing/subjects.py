@@ -230,13 +230,13 @@ class _OfMean(_OneSolver):
 
 
 class UnderLaw(_OfMean):
-    """A `Parametric` equation."""
+    """An equation whose matrix or vector is `Parametric`."""
 
     function: ClassVar[Callable[..., Any]] = solve
     rtol = 1e-3
 
     def shape(self, settings: Options) -> tuple[int, ...]:
-        return (self.given[0].shape[0],)
+        return next(part for part in self.given if isinstance(part, Parametric)).shape[:1]
 
 
 class EvolutionUnderLaw(UnderLaw):
@@ -307,7 +307,7 @@ class Simulation(_OfMean):
     function, headline, rtol = surrogate, ("evaluations",), 1e-3
 
 
-class Runs(_OfMean):
+class Fitting(_OfMean):
     function, rtol = fit, 0.1
 
 
@@ -340,12 +340,12 @@ def as_subject(problem: Any) -> Subject:
             f"its name. Got {type(problem).__name__}"
         )
     first, last = problem[0], problem[-1]
-    if isinstance(first, Parametric):
+    if any(isinstance(part, Parametric) for part in problem[:2]):
         return UnderLaw(*problem) if len(problem) == 2 else EvolutionUnderLaw(*problem)
     if len(problem) == 3:
         if isinstance(first, Operator):
             return Evolution(*problem)
-        return Completion(*problem) if _is_shape(last) else Runs(*problem)
+        return Completion(*problem) if _is_shape(last) else Fitting(*problem)
     if isinstance(last, LowRankTensor) or isinstance(first, Operator) or not callable(first):
         return System(*problem)
     if isinstance(last, ParameterGrid):
