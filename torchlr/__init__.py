@@ -99,7 +99,6 @@ _SUBMODULES = ("plots", "solvers", "toolkit")
 _EXPORTS = {
     "calibration.calls": ("calibrate",),
     "calibration.posterior": ("Posterior",),
-    "parameters.empirical": ("Empirical",),
     "comparing.calls": ("compare",),
     "comparing.comparison": ("Comparison",),
     "drivers.approximate": ("apply", "cross"),
@@ -144,6 +143,7 @@ _EXPORTS = {
     "operators.tensor_valued": ("ElementwiseOperator", "StiffnessOperator"),
     "operators.tt_matrix": ("TTMatrix",),
     "parameters.chaos": ("PolynomialChaos",),
+    "parameters.empirical": ("Empirical",),
     "parameters.grid": ("ParameterGrid",),
     "parameters.joint": ("Correlated",),
     "parameters.parametric": ("Parametric",),

@@ -11,6 +11,7 @@ from torchlr.registry import FORMATS
 from torchlr.storage import (
     CHECKPOINT,
     COMPARISON,
+    FOR_JOINT_LAWS,
     OPERATOR,
     POSTERIOR,
     SURROGATE,
@@ -46,10 +47,10 @@ def save(path: str | os.PathLike[str], x: LowRankTensor | Operator | Surrogate |
     if isinstance(x, BlockTensor):
         raise TypeError("x is a BlockTensor: save each of its blocks")
     if isinstance(x, Surrogate):
-        version = 3 if x.grid.distributions._joints else 1
+        version = FOR_JOINT_LAWS if x.grid.distributions._joints else 1
         write_parts(file, SURROGATE, *surrogate_files.packed(x), version)
     elif isinstance(x, Posterior):
-        write_parts(file, POSTERIOR, *posterior_files.packed(x), 3)
+        write_parts(file, POSTERIOR, *posterior_files.packed(x), FOR_JOINT_LAWS)
     elif isinstance(x, Operator):
         write_parts(file, OPERATOR, *operator_files.packed(x))
     else:

@@ -133,7 +133,7 @@ def register_solver(name: str, cls: type[Any]) -> None:
 
     Args:
         name: what callers give as `solver`.
-        cls: a subclass of `LinearSolver`, `CrossSolver`, `CompletionSolver`, `RegressionSolver` or
-            `Optimizer`.
+        cls: a subclass of `LinearSolver`, `CrossSolver`, `CompletionSolver`, `RegressionSolver`,
+            `EigenSolver`, `EvolutionSolver` or `Optimizer`.
     """
     SOLVERS.register(name, cls)

@@ -16,7 +16,8 @@ from torchlr.registry import FORMATS
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.writing import atomic_write
 
-VERSION = 3  # Only a file that holds a joint law needs this one.
+VERSION = 3
+FOR_JOINT_LAWS = 3  # The version that a file needs if it holds one.
 # safetensors has no complex128. So a complex array is stored as real pairs, under its name with
 # this ending. Only files that have one need version 2.
 _COMPLEX = " (complex)"

@@ -7,7 +7,7 @@ import uuid
 import weakref
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from torchlr.watching import count_solves, heartbeat, note, noted, tallied
 CHUNKS = 16
 """The tasks that a batch is cut into. It ignores the number of workers, so results do too."""
 
-_KEPT = 8
+_KEPT = 8  # The functions that a worker keeps.
 _NAMED_TASKS = 3  # In the message about a worker that has died.
 _QUEUED = 256  # The tasks that wait in an executor. Each result costs a look at them all.
 _POLL = 1.0  # Seconds between two looks at the time limit, and at the size of a cluster.
@@ -192,6 +192,11 @@ def workers_of(executor: Executor | None) -> int:
     if _dask_client(executor) is not None:
         return max(1, _threads(executor))
     return int(getattr(executor, "_max_workers", 1))
+
+
+def in_process(executor: Executor | None) -> bool:
+    """Whether its tasks share the caller's memory."""
+    return isinstance(executor, ThreadPoolExecutor | None)
 
 
 def _threads(dask: Executor | None) -> int:

@@ -61,10 +61,8 @@ def sobol(problem: Any, count: int = 256) -> dict[str, Any]:
 
 def _average(statement: Any, control: Tensor, points: Tensor) -> tuple[float, Tensor, float]:
     """The objective, its gradient, and the figure: the CVaR, or else the objective."""
-    model, own = (
-        statement.model,
-        statement.regularization * statement.model.control_mass.times(control),
-    )
+    model = statement.model
+    own = statement.regularization * model.control_mass.times(control)
     runs = [model.run_adjoint(control, batch) for batch in points.split(512)]
     costs, states = (torch.cat([run[k] for run in runs]) for k in (0, 1))
     slopes, by_states = torch.ones_like(costs), torch.zeros_like(states)

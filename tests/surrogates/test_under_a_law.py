@@ -199,3 +199,16 @@ def test_another_cross_and_the_limits_of_a_solver_are_taken():
 def test_bad_input_names_its_cause(arguments, kind, message):
     with pytest.raises(kind, match=message):
         lr.surrogate(**{"model": lambda p: p.sum(1), "grid": SQUARE} | arguments)
+
+
+def test_a_cache_gives_only_the_runs_that_the_law_can_have(tmp_path):
+    def model(points):
+        return points.sum(1)
+
+    uniform, cache = st.uniform, tmp_path / "runs"
+    wide = lr.surrogate(model, [uniform(0, 2), st.randint(0, 3)], cache=cache).points
+    ends = st.rv_discrete(values=([0, 2], [0.5, 0.5]))()
+    narrow = lr.surrogate(model, [uniform(0, 1), ends], cache=cache).points
+    possible = wide[(wide[:, 0] <= 1) & (wide[:, 1] != 1)]
+    assert set(map(tuple, possible.tolist())) <= set(map(tuple, narrow.tolist()))
+    assert ((narrow[:, 0] <= 1) & (narrow[:, 1] != 1)).all()

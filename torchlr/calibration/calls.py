@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.calibration.conclusion import Conclusion, concluded
-from torchlr.calibration.likelihood import Custom, Gaussian, Likelihood
+from torchlr.calibration.likelihood import Likelihood, Measurements
 from torchlr.calibration.posterior import Posterior
 from torchlr.calibration.refinement import Candidate, Refinement
 from torchlr.drivers.base import Solver, choose_solver
@@ -22,16 +22,13 @@ from torchlr.drivers.fingerprints import describe, digest
 from torchlr.drivers.monitor import Monitor
 from torchlr.drivers.skipped_runs import MOST_FAILING
 from torchlr.drivers.verdict import Goal, Stop, out_of_runs, warn_if_short, with_caveats
-from torchlr.linalg.arrays import Array, as_numbers, to_numpy
 from torchlr.linalg.streams import SobolPoints, Stream, centred
 from torchlr.models.evaluator import Evaluator
 from torchlr.models.full_solves import FullSolves
-from torchlr.models.outputs import Names, in_order
 from torchlr.models.state_equation import StateEquation
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters, as_parameters
 from torchlr.parameters.parametric import Parametric
-from torchlr.parameters.tables import named_columns, parsed
 from torchlr.surrogates import earlier_runs
 from torchlr.watching import watched
 
@@ -114,7 +111,7 @@ def calibrate(
         model = _observed(model, prior, load, observation)
     elif load is not None or observation is not None:
         raise ValueError("load and observation need a Parametric as the model")
-    likelihood = _Late(data, noise, log_likelihood)
+    measurements = Measurements(data, noise, log_likelihood)
     probes = prior._at_uniforms(centred(SobolPoints(len(prior), "probes").draw(8)))
     call = digest(describe("call", [list(probes.T), data, noise, rtol, seed, on_failure]))
     evaluator = Evaluator(
@@ -131,12 +128,15 @@ def calibrate(
     )
     monitor = Monitor(solver, "error of the log-likelihood")
 
+    def likelihood(outputs: int) -> Likelihood:
+        return measurements.likelihood(evaluator.output_names, outputs)
+
     def record(found: Candidate) -> bool:
         mean = torch.from_numpy(found.cloud.weights @ found.cloud.points)
         monitor.record(mean, found.check.value, 1)
         return not monitor.exhausted
 
-    loop = Refinement(evaluator, prior, partial(likelihood.of, evaluator), rtol, seed)
+    loop = Refinement(evaluator, prior, likelihood, rtol, seed)
     with (
         earlier_runs.gathered(evaluator, prior, None) as earlier,
         monitor.running(rtol, "loosen rtol, or give max_runs or time_limit"),
@@ -151,10 +151,8 @@ def _result(
     assert loop.last is not None
     found = loop.last if loop.passed else loop.with_every_run()
     with watched("lr.calibrate", "give time_limit, which ends the work on the posterior's map"):
-        end, fresh = (
-            concluded(prior, found, Stream(seed, "transport"), monitor.is_late),
-            found.fresh,
-        )
+        end = concluded(prior, found, Stream(seed, "transport"), monitor.is_late)
+    fresh = found.fresh
     failing = float(fresh.weights @ np.isnan(fresh.errors) / fresh.weights.sum())
     advice = "loosen rtol; the model may be noisy, or not smooth"
     goal = Goal(option="rtol", tolerance=rtol, max_rank=None, advice=advice)
@@ -209,48 +207,6 @@ def _doubt(end: Conclusion, failing: float, rtol: float) -> Stop | None:
         cause = f"the deviation of parameter {name} rests on a far tail, and is uncertain"
         return Stop(cause, "calibrate its logarithm, or bound its prior")
     return None
-
-
-class _Late:
-    """Makes the likelihood. With data by name, that has to wait for the names of the outputs."""
-
-    def __init__(self, data: Any, noise: Any, function: Callable[..., Any] | None) -> None:
-        if callable(noise):
-            raise TypeError("noise must be a number, a vector or a matrix: give log_likelihood")
-        if (noise is None) == (function is None):
-            raise TypeError("give either noise or log_likelihood")
-        if data is None and function is None:
-            raise TypeError("data is needed, unless there is a log_likelihood")
-        self._data, self._noise, self._function = data, noise, function
-        if named_columns(data) is None and named_columns(noise) is None:
-            self._made(None, None)  # So that a slip costs no run.
-
-    def of(self, model: Evaluator, outputs: int) -> Likelihood:
-        return self._made(model.output_names, outputs)
-
-    def _made(self, names: Names | None, outputs: int | None) -> Likelihood:
-        data, noise = self._data, self._noise
-        if data is not None:
-            data = _checked_data(in_order("data", data, names, np.nan))
-        if self._function is not None:
-            return Custom(self._function, data)
-        if data.ndim == 1 and outputs == 1:
-            data = data[:, None]
-        elif data.ndim == 2 and data.shape[1] == 1 and outputs == len(data):
-            data = data.T
-        if outputs is None and data.shape[1:] == (1,):
-            data = data.T if np.size(noise) > 1 else data
-        return Gaussian(np.atleast_2d(data), in_order("noise", noise, names, np.nan), outputs)
-
-
-def _checked_data(data: Any) -> Array:
-    found = np.array(to_numpy(as_numbers("data", parsed("data", data)).double()), ndmin=1)
-    if found.ndim > 2 or np.isinf(found).any() or np.isnan(found).all():
-        raise ValueError(
-            "data must be a vector, or have a row for each repetition, with no infinity and not "
-            f"all missing; got shape {found.shape}"
-        )
-    return found
 
 
 def _observed(

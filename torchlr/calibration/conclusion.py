@@ -51,20 +51,16 @@ def concluded(prior: Parameters, found: Candidate, stream: Stream, is_late: Limi
         return priors + stand_in(points).logs
 
     transport = built(log_density, cloud.scores, _WEIGHTS, stream.spawn(), is_late)
-    latent, sampled = (
-        scipy.special.ndtri(replicated(len(prior), _SAMPLES, stream.spawn())),
-        transport.backward(cloud.scores),
-    )
-    of_samples = log_density(cloud.scores) - sampled[1]
-    own = Pool.of(
-        weighted(prior, transport, stand_in, latent[: _SAMPLES // REPLICATES])[2], of_samples
-    )
+    latent = scipy.special.ndtri(replicated(len(prior), _SAMPLES, stream.spawn()))
+    sampled, under_map = transport.backward(cloud.scores)
+    of_samples = log_density(cloud.scores) - under_map
+    *_, of_map = weighted(prior, transport, stand_in, latent[: _SAMPLES // REPLICATES])
+    own = Pool.of(of_map, of_samples)
     # The moments come from a wider law than the map's, since a variance may rest on a far tail.
     width = math.sqrt(1 + _WIDENING / len(prior))
-    scores, _, logs = weighted(
-        prior, transport, stand_in, latent := (width * latent).clip(-FARTHEST, FARTHEST)
-    )
-    pool = Pool.of(logs + _over_wider(latent, width), of_samples + _over_wider(sampled[0], width))
+    latent = (width * latent).clip(-FARTHEST, FARTHEST)
+    scores, _, logs = weighted(prior, transport, stand_in, latent)
+    pool = Pool.of(logs + _over_wider(latent, width), of_samples + _over_wider(sampled, width))
     scores, weights = np.vstack([scores, cloud.scores]), pool.weights
     points = log_prior(prior, scores)[0]
     rows = np.hstack(

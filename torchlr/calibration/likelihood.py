@@ -16,6 +16,8 @@ from torchlr.errors import ModelError
 from torchlr.linalg.arrays import Array, as_numbers, as_real, to_numpy
 from torchlr.linalg.factorization import is_symmetric
 from torchlr.models.array_function import ArrayFunction
+from torchlr.models.outputs import Names, in_order
+from torchlr.parameters.tables import named_columns, parsed
 
 _UNLIKELY = 1e-6  # A misfit that the noise exceeds less often than this is not the noise's.
 
@@ -147,6 +149,45 @@ class Custom(Likelihood):
         return self._given(
             values, data if isinstance(values, np.ndarray) else torch.from_numpy(data)
         )
+
+
+class Measurements:
+    """What the caller gave. With data by name, the likelihood waits for the outputs' names."""
+
+    def __init__(self, data: Any, noise: Any, function: Callable[..., Any] | None) -> None:
+        if callable(noise):
+            raise TypeError("noise must be a number, a vector or a matrix: give log_likelihood")
+        if (noise is None) == (function is None):
+            raise TypeError("give either noise or log_likelihood")
+        if data is None and function is None:
+            raise TypeError("data is needed, unless there is a log_likelihood")
+        self._data, self._noise, self._function = data, noise, function
+        if named_columns(data) is None and named_columns(noise) is None:
+            self.likelihood(None, None)  # So that a slip costs no run.
+
+    def likelihood(self, names: Names | None, outputs: int | None) -> Likelihood:
+        data, noise = self._data, self._noise
+        if data is not None:
+            data = _checked_data(in_order("data", data, names, np.nan))
+        if self._function is not None:
+            return Custom(self._function, data)
+        if data.ndim == 1 and outputs == 1:
+            data = data[:, None]
+        elif data.ndim == 2 and data.shape[1] == 1 and outputs == len(data):
+            data = data.T
+        if outputs is None and data.shape[1:] == (1,):
+            data = data.T if np.size(noise) > 1 else data
+        return Gaussian(np.atleast_2d(data), in_order("noise", noise, names, np.nan), outputs)
+
+
+def _checked_data(data: Any) -> Array:
+    found = np.array(to_numpy(as_numbers("data", parsed("data", data)).double()), ndmin=1)
+    if found.ndim > 2 or np.isinf(found).any() or np.isnan(found).all():
+        raise ValueError(
+            "data must be a vector, or have a row for each repetition, with no infinity and not "
+            f"all missing; got shape {found.shape}"
+        )
+    return found
 
 
 def _checked_noise(noise: Any, seen: Any) -> Array:

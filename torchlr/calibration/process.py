@@ -24,6 +24,7 @@ _TUNED_RUNS, _STEPS = 320, 40  # The most runs that the kernel is fitted to, and
 # The prior's deviations: of the logarithm of a length, of a shear, and of that of a noise.
 _OF_LENGTHS, _OF_SHEARS, _OF_NOISES = 2.0, 0.3, 6.0
 _LEAST_NOISE = -15.0  # A logarithm.
+_UNIT = 0.3  # That of a shear in the search, in which it then moves about as a logarithm does.
 
 
 class Kernel(NamedTuple):
@@ -142,9 +143,6 @@ class _Search:
         priors += [shears * (_UNIT / _OF_SHEARS), (of_noises + 8) / _OF_NOISES]
         loss: Tensor = self._repeats * (volume + misfit) + torch.cat(priors).square().sum() / 2
         return loss
-
-
-_UNIT = 0.3  # That of a shear in the search, in which it then moves about as a logarithm does.
 
 
 def _flat(kernel: Kernel) -> Array:

@@ -78,7 +78,8 @@ class StandIn:
         level: the part of a Gaussian likelihood's logarithm that the process's outputs do not have.
         custom: for any other likelihood, that one with the offset and the rows that give its
             features.
-        failed: the inputs of failed runs. Where one of them is the nearest, so is any other.
+        failed: the inputs of failed runs. Where one of them is the nearest run, the data count as
+            impossible.
     """
 
     def __init__(

@@ -123,14 +123,20 @@ def _first(samples: Array) -> Transport:
 
 
 def _roots(
-    log_density: Callable[[Array], Array], map: Transport, power: float, level: float, scores: Array
+    log_density: Callable[[Array], Array],
+    transport: Transport,
+    power: float,
+    level: float,
+    scores: Array,
 ) -> Array:
-    logs = power * _log_ratios(log_density, map, scores) - level
+    logs = power * _log_ratios(log_density, transport, scores) - level
     return np.asarray(np.exp(logs.clip(max=math.log(_LARGEST_RATIO)) / 2))
 
 
-def _log_ratios(log_density: Callable[[Array], Array], map: Transport, scores: Array) -> Array:
-    images, logs = map.forward(scores)
+def _log_ratios(
+    log_density: Callable[[Array], Array], transport: Transport, scores: Array
+) -> Array:
+    images, logs = transport.forward(scores)
     return log_density(images) - logs
 
 

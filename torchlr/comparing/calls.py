@@ -129,12 +129,8 @@ def compare(
     def measured(worker: Worker, choices: dict[str, Any], k: int, answer: bool = False) -> Row:
         values, name = combinations[k], choices.get("baseline")
         options = settings | values | ({} if name else choices)
-        if (
-            found := finished.get(choices | values | asked)
-            if finished and resume and not answer
-            else None
-        ):
-            return dict(found)
+        if finished and resume and not answer and (kept := finished.get(choices | values | asked)):
+            return dict(kept)
         if source and not answer and k not in answers:
             first = k if k in theirs else 0
             if first not in answers:
@@ -187,15 +183,12 @@ def _baselines(subject: Subject, given: Any, reference: Any) -> dict[str, Callab
     if given is True and not own:
         raise ValueError("this problem has no baselines of its own: give functions by name")
     if not isinstance(given, Mapping):
-        names = (
-            []
-            if given is None or given is False
-            else own
-            if given is True
-            else [given]
-            if isinstance(given, str)
-            else as_list("baselines", given, "names, or a dict of functions")
-        )
+        if given is None or isinstance(given, bool):
+            names: list[Any] = list(own) if given else []
+        elif isinstance(given, str):
+            names = [given]
+        else:
+            names = as_list("baselines", given, "names, or a dict of functions")
         for name in names:
             if not isinstance(name, str):
                 raise TypeError(f"baselines must be a dict of functions by name, and has {name!r}")

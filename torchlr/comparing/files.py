@@ -42,8 +42,8 @@ class FinishedRuns:
             stored = structure["settings"]
             names = [*self._settings, *stored]
             if "complete" not in structure:  # Releases 0.1 and 0.2 left out dicts, paths and more.
-                plain = (k for k, v in common.items() if isinstance(v, str | int | float | None))
-                names = [*plain, *stored]
+                simple = (k for k, v in common.items() if isinstance(v, str | int | float | None))
+                names = [*simple, *stored]
             unset = dict.fromkeys(names, "the default")
             check_settings(self._file, unset | stored, unset | self._settings)
             self._runs, stored = structure["runs"], structure.get("environment", {})

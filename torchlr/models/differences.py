@@ -93,6 +93,12 @@ def secants(
     )
 
 
+def roomier_side(control: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """For each entry, the distance to its farther bound, and the sign of a move towards that."""
+    room = torch.maximum(upper - control, control - lower)
+    return room, torch.where(upper - control == room, 1.0, -1.0)
+
+
 def calibrated(
     forward: Forward, control: Tensor, lower: Tensor, upper: Tensor, point: Tensor
 ) -> Tensor:
@@ -102,8 +108,7 @@ def calibrated(
     its truncation error, and rounding adds to that. The step grows while rounding dominates, as it
     does after a large constant in the cost, and shrinks otherwise, for as long as that helps.
     """
-    room = torch.maximum(upper - control, control - lower)
-    signs = torch.where(upper - control == room, 1.0, -1.0)
+    room, signs = roomier_side(control, lower, upper)
     steps = (_FIRST_SHARE * control.abs().where(control != 0, room.clamp(max=1))).minimum(room / 4)
     base = torch.column_stack(forward(control[None], point))[0]
     best: Tensor = steps.clone()

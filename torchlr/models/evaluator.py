@@ -33,9 +33,9 @@ class Evaluator(Record):
     `max_evaluations` bounds the distinct points. `call` is the fingerprint that a `Cache` takes.
 
     Attributes:
-        mask: the outputs that are NaN in all of the first runs. They fail none, and count as 0.
+        blank: the outputs that are NaN in all of the first runs. They fail none, and count as 0.
         spent_before: the part of `max_evaluations` that earlier calls have used.
-        blank: the outputs that are NaN in all runs that were given, by the name of their source.
+        blank_in: the blank outputs of the runs that were given, by the name of their source.
     """
 
     def __init__(
@@ -66,9 +66,9 @@ class Evaluator(Record):
             self._place, inputs = "index", f"shape {tuple(shape)}"
             if cache is not None and max(shape) > _EXACT_INDICES:
                 raise ValueError(f"cache holds indices up to 2**53, but {inputs} has larger ones")
-        self.mask: NDArray[np.bool_] = np.zeros(1, bool)
+        self.blank: NDArray[np.bool_] = np.zeros(1, bool)
         self.spent_before = 0
-        self.blank: dict[str, NDArray[np.bool_]] = {}
+        self.blank_in: dict[str, NDArray[np.bool_]] = {}
         self._most = checks.integer("max_evaluations", max_evaluations)
         super().__init__(
             name,
@@ -125,30 +125,30 @@ class Evaluator(Record):
         if self.outputs is None:
             parts = [fault.values for fault in self.failed.values() if fault.values is not None]
             if len({part.shape for part in parts}) == 1:
-                self.mask = np.isnan(parts).all(0).reshape(-1)
-        if self.mask.any():
-            self._unmask()
+                self.blank = np.isnan(parts).all(0).reshape(-1)
+        if self.blank.any():
+            self._keep_despite_blanks()
         if self.outputs is None and self.failed:
             raise self.first_failure()
-        for source, blank in self.blank.items() if self.outputs is not None else ():
-            if blank.shape == self.mask.shape and (lacking := blank & ~self.mask).any():
+        for source, given in self.blank_in.items() if self.outputs is not None else ():
+            if given.shape == self.blank.shape and (lacking := given & ~self.blank).any():
                 raise ValueError(
                     f"output {lacking.argmax()} is NaN in every run of {source}, but the model "
                     f"returns numbers there: give {source} that output, or do without {source}"
                 )
 
-    def _unmask(self) -> None:
-        """Keep the runs that have failed only in the outputs of the mask."""
+    def _keep_despite_blanks(self) -> None:
+        """Keep the runs that have failed only in the blank outputs."""
         found = {
             place: values
             for place, fault in self.failed.items()
             if (values := fault.values) is not None
-            and values.shape == self.mask.shape
-            and (np.isfinite(values) | self.mask).all()
+            and values.shape == self.blank.shape
+            and (np.isfinite(values) | self.blank).all()
         }
         if found:
             places = np.array(list(found))
-            values = np.where(self.mask, np.nan, list(found.values()))
+            values = np.where(self.blank, np.nan, list(found.values()))
             self._keep(places, values)
             self.failed = {k: fault for k, fault in self.failed.items() if k not in found}
             if self.cache:
@@ -157,10 +157,10 @@ class Evaluator(Record):
 
     def _keep(self, places: Indices, values: NDArray[Any]) -> None:
         if self.outputs is None:
-            self.mask = np.isnan(values).all(0).reshape(-1)
+            self.blank = np.isnan(values).all(0).reshape(-1)
         super()._keep(places, values)
-        if self.mask.any():
-            self._values[np.ix_(places, self.mask)] = 0
+        if self.blank.any():
+            self._values[np.ix_(places, self.blank)] = 0
 
     def _error(self, fault: Fault, point: NDArray[Any]) -> ModelError | ServerError:
         error = super()._error(fault, point)

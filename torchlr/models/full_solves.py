@@ -29,6 +29,10 @@ class Solved(NamedTuple):
     states: Tensor
     adjoints: Tensor
 
+    def field(self, adjoint: bool) -> Tensor:
+        """The states, or the adjoints as a solution has them: of the target minus the state."""
+        return -self.adjoints if adjoint else self.states
+
 
 class _Task(NamedTuple):
     points: Tensor

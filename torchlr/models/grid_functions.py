@@ -152,10 +152,8 @@ class ModelOnGrid(GridFunction):
         allow_complex: bool = False,
     ) -> None:
         given = check_grid(grid) if isinstance(grid, ParameterGrid) else None
-        self._name, self.shape = (
-            name,
-            tuple(grid.shape if isinstance(grid, ParameterGrid) else grid),
-        )
+        self._name = name
+        self.shape = tuple(grid.shape if isinstance(grid, ParameterGrid) else grid)
         if given is not None:
             self._weights = dict(enumerate(map(np.asarray, given.weights)))
         self._maps: tuple[Callable[[Tensor], Tensor], ...] = ()

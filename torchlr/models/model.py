@@ -33,7 +33,7 @@ class Run(NamedTuple):
     """Maps weights of the costs and states to the N × m gradient of their weighted sum."""
 
 
-class Runs(Protocol):
+class Runner(Protocol):
     """The way of a model's runs while `minimize` records them. `ThroughRecord` explains each."""
 
     skips: bool
@@ -89,7 +89,7 @@ class Model:
     Model(3 controls, grid of shape (9, 9, 9))
     """
 
-    _runs: Runs | None = None
+    _runs: Runner | None = None
     _time_steps: TimeSteps | None = None  # Those of a control over time.
 
     def __init__(
@@ -307,7 +307,7 @@ class Model:
             return given
         key = control.numpy().tobytes()
         if (found := self._calibrated.get(key)) is None:
-            point = self.grid.points(torch.tensor([self.grid.shape], device="cpu") // 2)
+            point = self.grid._middle[None]
             found = differences.calibrated(self._tolerant, control, self.lower, self.upper, point)
             self._calibrated = {key: found}
         return found

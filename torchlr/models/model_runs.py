@@ -3,7 +3,6 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -20,7 +19,7 @@ from torchlr.models.dispatch import Function
 from torchlr.models.model import Model, Run, checked_result
 from torchlr.models.record import Record, keys_of
 from torchlr.models.simulator import Simulator
-from torchlr.workers import CHUNKS, workers_of
+from torchlr.workers import CHUNKS, in_process, workers_of
 
 _TAPED_ROWS = 4096  # The last so many runs keep what their derivatives need, which may be much.
 _UNDEFINED = np.finfo(float).max  # Stands for a slope that is not finite, which fails no run.
@@ -31,7 +30,7 @@ class Values(Record):
 
     def __init__(self, model: Model, function: Function | None = None, **options: Any) -> None:
         self._controls = len(model.start)
-        order, function = self._controls + len(model.grid.shape), function or of_rows(model)
+        order, function = self._controls + len(model.grid.shape), function or _of_rows(model)
         super().__init__("the model", function, order, names=model.grid.names, **options)
 
     def _chunks(self) -> int:
@@ -41,7 +40,7 @@ class Values(Record):
     def _error(self, fault: Fault, point: NDArray[Any]) -> ModelError | ServerError:
         control, point = np.split(point[: self._order], [self._controls])
         if fault.kind == "run":
-            fault = fault._replace(text=f"{fault.text}, for the control {shown(control)}")
+            fault = fault._replace(text=f"{fault.text}, for the control {_shown(control)}")
         return super()._error(fault, point[: self._parameters])
 
     @property
@@ -130,14 +129,10 @@ class Gradients(Values):
         order = self._inputs + outputs
         Record.__init__(self, "the model", function, order, names=model.grid.names, **options)
 
-    @property
-    def in_process(self) -> bool:
-        return isinstance(self.dispatcher.executor, ThreadPoolExecutor | None)
-
     def of(self, rows: Array) -> Array:
         """Slopes that are not finite are NaN."""
         free = np.full(len(rows), self._tapes is None)
-        if self._tapes is not None and self.in_process:
+        if self._tapes is not None and in_process(self.dispatcher.executor):
             free = self._tapes.owners(rows[:, : self._inputs]) != 0
         found = np.empty((len(rows), 1 + self._controls))
         for price, part in ((0, free), (1, ~free)):
@@ -161,7 +156,7 @@ class Gradients(Values):
         return self._inputs - self._controls
 
 
-def of_rows(model: Model) -> Function:
+def _of_rows(model: Model) -> Function:
     """The model as a function of rows, which gives the cost and then the state."""
     if isinstance(model.function, Simulator) and not model.function.batched:
         return _OneByOne(model.function, len(model.start))
@@ -174,7 +169,7 @@ def has_server_gradients(model: Model) -> bool:
     return isinstance(function, Simulator) and model._adjoint == function._adjoint()
 
 
-def shown(control: NDArray[Any]) -> str:
+def _shown(control: NDArray[Any]) -> str:
     entries = [f"{entry:.6g}" for entry in control[:8].tolist()]
     return f"({', '.join(entries + ['…'] * (len(control) > 8))})"
 

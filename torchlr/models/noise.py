@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.streams import Stream
-from torchlr.models.differences import Forward, results
+from torchlr.models.differences import Forward, results, roomier_side
 
 _REACH = 10.0  # The longest line moves each control by up to this many times its size.
 _SPANS = (1.0, 1 / 30, 1 / 900)  # The lines' lengths. The short ones see a noise that is small.
@@ -60,8 +60,7 @@ def _reach(
 ) -> Tensor:
     """How far to move each control. A small value tells its size only if a move by that size has
     an effect on some result. If not, it counts as zero does, whose size is 1."""
-    room = torch.maximum(upper - control, control - lower)
-    signs = torch.where(upper - control == room, 1.0, -1.0)
+    room, signs = roomier_side(control, lower, upper)
     own, unit = (signs * room.minimum(_REACH * control.abs().clamp(min=size)) for size in (0, 1))
     if not (small := (own != unit) & (control != 0)).any():
         return unit

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlr.errors import ConvergenceWarning, ServerError, warn
 from torchlr.models.calls import is_failed_run
+from torchlr.models.differences import roomier_side
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise, measured
 from torchlr.workers import Shared
@@ -42,10 +43,9 @@ def probe(model: Model, executor: Executor | None) -> Findings:
 @torch.no_grad()
 def _examined(model: Model, _: None) -> Findings:
     start, grid = model.start, model.grid
-    inward = torch.where(model.upper - start >= start - model.lower, 1.0, -1.0)
-    sizes = start.abs().where(start != 0, 1.0) * torch.linspace(1, 2, len(start), device="cpu").to(
-        start
-    )
+    _, inward = roomier_side(start, model.lower, model.upper)
+    shares = torch.linspace(1, 2, len(start), device="cpu").to(start)
+    sizes = start.abs().where(start != 0, 1.0) * shares
     nudge = inward * torch.minimum(_NUDGE * sizes, (model.upper - model.lower) / 8)
     middle = torch.tensor([grid.shape], device="cpu") // 2
     here, there = grid.points(middle), grid.points((middle - 1).clamp(min=0))

@@ -3,7 +3,7 @@
 import copy
 import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -17,14 +17,9 @@ from torchlr.models.budget import Budget, OutOfRuns
 from torchlr.models.cache import Cache
 from torchlr.models.calls import own_workers, passing, takes_one_point
 from torchlr.models.model import Model, check_model
-from torchlr.models.model_runs import (
-    Gradients,
-    Tapes,
-    Values,
-    has_server_gradients,
-)
+from torchlr.models.model_runs import Gradients, Tapes, Values, has_server_gradients
 from torchlr.models.record import Record
-from torchlr.workers import check_executor, workers_of
+from torchlr.workers import check_executor, in_process, workers_of
 
 # The runs that an optimiser has asked for through the model are forgotten once they fill this many
 # bytes. It seldom returns to a control that it has left.
@@ -189,7 +184,7 @@ class RunRecord:
                 for record in self._records():
                     record.dispatcher.executor = None
             if self._tapes is not None:
-                self._tapes.recording = taped and self._in_process
+                self._tapes.recording = taped and in_process(self._executor)
             try:
                 yield
             except Exception as error:
@@ -198,10 +193,6 @@ class RunRecord:
 
     def _records(self) -> list[Record]:
         return [self._values] if self._gradients is None else [self._values, self._gradients]
-
-    @property
-    def _in_process(self) -> bool:
-        return isinstance(self._executor, ThreadPoolExecutor | None)
 
     def _close(self) -> None:
         """Free its memory. A field of the solution that is computed late may still ask for runs."""

@@ -8,6 +8,7 @@ from torchlr.models.model import Run
 from torchlr.models.model_runs import Gradients, Repeats
 from torchlr.models.run_record import RunRecord
 from torchlr.models.skipping import Substitutes
+from torchlr.workers import in_process
 
 # A model that has run so often is cheap. Its finite differences are then only counted, unless a
 # cache or workers need them, since keeping them would take longer than the runs.
@@ -63,7 +64,7 @@ class ThroughRecord:
     def with_gradients(self, controls: Tensor, points: Tensor) -> Tensor | None:
         """The costs and their gradients from one run each, where a run can leave no tape."""
         record, outputs = self.record, self.record._values.outputs
-        if record._tapes is None or record._in_process or self.skips or outputs is None:
+        if record._tapes is None or in_process(record._executor) or self.skips or outputs is None:
             return None
         weights = torch.eye(outputs[0], dtype=torch.float64, device="cpu")[:1]
         found = self._gradients(controls, points, weights.expand(len(points), -1))

@@ -16,9 +16,9 @@ from torchlr.linalg.truncation import compress_rows
 from torchlr.operators.operator import KroneckerOperator
 from torchlr.operators.tensor_valued import linear_images
 from torchlr.parameters.affine import checked_matrices
+from torchlr.parameters.frozen import family_name
 from torchlr.parameters.hermite import lognormal_terms
 from torchlr.parameters.joint import as_parameters
-from torchlr.parameters.laws import family_name
 from torchlr.parameters.quadrature import Rule, make_rules
 from torchlr.parameters.random_fields import KarhunenLoeve
 from torchlr.parameters.statistics import as_cores

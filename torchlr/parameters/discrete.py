@@ -9,17 +9,21 @@ import numpy as np
 import scipy.optimize
 
 from torchlr.linalg.arrays import Array, Indices
-from torchlr.parameters.frozen import defines, family_name, unshifted
+from torchlr.parameters.frozen import (
+    EXCESS,
+    MISSING,
+    SUSPECT,
+    VARIANCE_RTOL,
+    defines,
+    family_name,
+    unshifted,
+)
 from torchlr.parameters.polynomials import Recurrence
 from torchlr.parameters.scores import normal_scores
 
 _LEAST_MASS = 1e-17  # Values with a lower probability are dropped.
 _MOST_VALUES = 2**20
 _REACHES = [4**k for k in range(3, 11)]  # How far each table reaches, up to `_MOST_VALUES`.
-# A table grows if this much probability is missing, and is refused if the second amount still is.
-# A normalising constant of few digits may give the third amount too much.
-_SUSPECT, _MISSING, _EXCESS = 1e-12, 1e-6, 1e-3
-_VARIANCE_RTOL = 1e-3
 _STABLE_NODES = 32  # For evenly spaced values, the recurrence is stable up to so many nodes.
 # It is also stable up to this multiple of the square root of the number of values.
 _STABLE_FACTOR = 3
@@ -69,7 +73,7 @@ class Discrete:
                 fault = None
                 continue
             last = whole or reach == _MOST_VALUES
-            tolerance = (_MISSING if last else _SUSPECT) if gaps else _EXCESS
+            tolerance = (MISSING if last else SUSPECT) if gaps else EXCESS
             if (fault := _fault(values, masses, moments, tolerance)) is None:
                 return cls(values, masses, (float(ends[0]), float(ends[1])))
             if last:
@@ -196,13 +200,13 @@ def _fault(
     """What shows that a table lacks a part of its law, if anything does."""
     # A mass function that is computed from log-gamma functions loses digits as its values grow.
     rounding = 1e-14 * float(masses @ np.abs(values))
-    if not -tolerance - min(rounding, _EXCESS) < masses.sum() - 1 < _EXCESS:
+    if not -tolerance - min(rounding, EXCESS) < masses.sum() - 1 < EXCESS:
         return f"its probabilities sum to {masses.sum():.7g}"
     if moments is None:
         return None
     table, (mean, variance) = Discrete(values, masses), moments
     # A missing part can only lower the mean square about any point.
-    slack = _VARIANCE_RTOL * table.var() + 1e-14 * (1 + mean**2)
+    slack = VARIANCE_RTOL * table.var() + 1e-14 * (1 + mean**2)
     if variance + (mean - table.mean()) ** 2 > table.var() + slack:
         return f"its variance is {table.var():.6g}, and it states {variance:.6g}"
     return None

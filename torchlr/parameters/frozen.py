@@ -1,8 +1,14 @@
-"""What a frozen distribution of scipy.stats says about itself."""
+"""What a frozen distribution of scipy.stats says about itself, and how far that is trusted."""
 
 from typing import Any
 
 import scipy.stats
+
+# The rest of a law is searched for if this much probability is missing, and the law is refused if
+# the second amount still is. A normalising constant of few digits may give the third amount too
+# much.
+SUSPECT, MISSING, EXCESS = 1e-12, 1e-6, 1e-3
+VARIANCE_RTOL = 1e-3  # A law may compute its own moments by a quadrature that is no better.
 
 
 def family_name(law: Any) -> str | None:

@@ -149,10 +149,8 @@ class ParameterGrid(Law):
         first, matrices = checked_matrices(constant, factors, len(self.shape))
         terms: list[dict[int, Any]] = [] if first is None else [{0: first}]
         if (table := self._parameters._table) is not None:
-            rows, pairs = (
-                1 + self._parameters._joined[0],
-                zip(matrices, table.points.T, strict=True),
-            )
+            rows = 1 + self._parameters._joined[0]
+            pairs = zip(matrices, table.points.T, strict=True)
             terms += [
                 {0: matrix, rows: Nodes(torch.tensor(x, device="cpu"))} for matrix, x in pairs
             ]
@@ -489,6 +487,11 @@ class ParameterGrid(Law):
         """The point of the medians."""
         return torch.from_numpy(self._quantiles(np.full((1, len(self._rules)), 0.5)))[0]
 
+    @property
+    def _middle(self) -> Tensor:
+        """The point of the middle nodes."""
+        return self.points(torch.tensor([self.shape], device="cpu") // 2)[0]
+
     def _physical(self, latent: Array) -> Array:
         return self._parameters._from_latent(latent) if self._mixes else latent
 
@@ -521,9 +524,8 @@ class ParameterGrid(Law):
         if self._parameters._is_weighted:
             (first, *cores), samples = self._cores(y), self._many_samples
             return self._shaped(first[0] @ (samples.weights @ samples.coordinates(cores)), y)
-        return self._of_rules([rule.interpolatory for rule in self._rules], self._parameters).mean(
-            y
-        )
+        rules = [rule.interpolatory for rule in self._rules]
+        return self._of_rules(rules, self._parameters).mean(y)
 
     @cached_property
     def _many_samples(self) -> Samples:

@@ -10,14 +10,16 @@ import scipy.linalg
 import scipy.special
 import scipy.stats
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, as_list, as_real, to_numpy
 from torchlr.linalg.streams import Stream
-from torchlr.parameters.discrete import switches
+from torchlr.parameters.discrete import Discrete, switches
+from torchlr.parameters.frozen import arguments, family_name
 from torchlr.parameters.joints import NORMAL, Joint, Table, of_scipy
-from torchlr.parameters.laws import arguments, check_law, family_name
+from torchlr.parameters.laws import check_law
 from torchlr.parameters.tables import named_columns, parsed
 from torchlr.parameters.variables import Variable
 
@@ -242,13 +244,26 @@ class Parameters(tuple[Any, ...]):
             shape = tuple(found.shape)
             hint = checks.transposed(shape, 1, len(self))
             raise ValueError(f"points must have shape (N, {len(self)}), got {shape}{hint}")
-        values, (lower, upper, slack) = to_numpy(found), self._limits
-        if (outside := (values < lower - slack) | (values > upper + slack)).any():
+        values, (lower, upper, _) = to_numpy(found), self._limits
+        if (outside := self._outside(values)).any():
             row, k = np.argwhere(outside)[0]
             raise ValueError(
                 f"points[{row}, {self._label(k)}] is {values[row, k]:g}, outside the support "
                 f"[{lower[k]:g}, {upper[k]:g}] of that parameter"
             )
+        return found
+
+    def _outside(self, points: Array) -> NDArray[np.bool_]:
+        """For each of N × d values, whether it lies beyond the ends of its parameter's support."""
+        lower, upper, slack = self._limits
+        return np.asarray((points < lower - slack) | (points > upper + slack))
+
+    def _in_gaps(self, points: Array) -> NDArray[np.bool_]:
+        """For each, whether its parameter is discrete and does not take that value."""
+        found = np.zeros(points.shape, bool)
+        for k, (law, x) in enumerate(zip(self, points.T, strict=True)):
+            if isinstance(law, Discrete):
+                found[:, k] = ~np.isclose(x, law.nearest(x), _SLACK, _SLACK * law.std())
         return found
 
     def _from_columns(self, table: Mapping[Any, Any]) -> Tensor:
@@ -377,9 +392,8 @@ def _normal(name: str, mean: Array, covariance: Array) -> Parameters:
     deviations = np.sqrt(covariance.diagonal())
     laws = [scipy.stats.norm(m, s) if s else m for m, s in zip(mean, deviations, strict=True)]
     varying = np.flatnonzero(deviations)
-    correlation = (covariance[varying] / deviations[varying, None])[:, varying] / deviations[
-        varying
-    ]
+    units = deviations[varying]
+    correlation = covariance[np.ix_(varying, varying)] / units[:, None] / units
     return Correlated(as_parameters(name, laws), correlation)
 
 

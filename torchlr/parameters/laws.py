@@ -12,8 +12,7 @@ from torchlr.linalg.arrays import Array, as_real
 from torchlr.parameters.adapters import adapted, of_own_class
 from torchlr.parameters.density import Density
 from torchlr.parameters.discrete import Discrete, tabulated
-from torchlr.parameters.frozen import arguments as arguments
-from torchlr.parameters.frozen import family_name as family_name
+from torchlr.parameters.frozen import arguments, family_name
 from torchlr.parameters.wrapped import Wrapped
 
 

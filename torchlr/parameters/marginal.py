@@ -45,10 +45,8 @@ class MarginalGrid(ParameterGrid):
         z = y if z is None else z
         shape = (*y.shape[: self._physical_order(y)], *z.shape[: self._physical_order(z, "z")])
         check_allocation("the covariance", shape, y.dtype, "slice the physical modes first")
-        (left, first), (right, second) = (
-            self._centred(y),
-            self._centred(check_tensor("z", z).to(y.device, y.dtype)),
-        )
+        left, first = self._centred(y)
+        right, second = self._centred(check_tensor("z", z).to(y.device, y.dtype))
         return (left @ (first.mT @ second).mean(0) @ right.T).reshape(shape)
 
     @property

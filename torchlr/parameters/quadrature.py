@@ -9,7 +9,7 @@ import numpy as np
 
 from torchlr.linalg.arrays import Array
 from torchlr.parameters.discrete import Discrete
-from torchlr.parameters.laws import family_name
+from torchlr.parameters.frozen import family_name
 from torchlr.parameters.polynomials import Recurrence
 from torchlr.parameters.variables import CLASSICAL, Variable
 

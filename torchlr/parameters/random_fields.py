@@ -135,8 +135,8 @@ class KarhunenLoeve:
             A tensor of shape (N, *grid.shape).
         """
         cls: type[LowRankTensor] = FORMATS.get(format)
-        center, nodes = self._checked(grid, mean)
-        cores = [torch.cat([center[:, None], self.modes], dim=1)[None]]
+        centre, nodes = self._checked(grid, mean)
+        cores = [torch.cat([centre[:, None], self.modes], dim=1)[None]]
         # The bond before a parameter carries what is summed so far, and each ξ that is to come.
         for k, values in enumerate(nodes):
             rank = self.terms - k
@@ -146,7 +146,7 @@ class KarhunenLoeve:
             core[2:, :, 1:] = torch.eye(rank - 1, dtype=values.dtype, device="cpu")[:, None]
             cores.append(core)
         x = cls._from_cores(cores, Truncation())
-        EXACT[x] = self._exact(_affine, center, nodes, 0.0, weighted=False)
+        EXACT[x] = self._exact(_affine, centre, nodes, 0.0, weighted=False)
         return x
 
     def lognormal(
@@ -177,17 +177,17 @@ class KarhunenLoeve:
             A tensor of shape (N, *grid.shape).
         """
         cls: type[LowRankTensor] = FORMATS.get(format)
-        center, nodes = self._checked(grid, mean)
+        centre, nodes = self._checked(grid, mean)
         rtol = _WEIGHTED_RTOL if weighted and isinstance(rtol, checks.Default) else rtol
         truncation = Truncation(rtol, max_rank, seed)
         measure = ProductMeasure(grid.weights) if weighted else None
         advice = "loosen rtol, or give max_rank" + ("" if weighted else " or weighted=True")
         with watched("lognormal", advice):
-            cores = exponential(center, self.modes, nodes, measure, truncation.at(0.7 * rtol))
+            cores = exponential(centre, self.modes, nodes, measure, truncation.at(0.7 * rtol))
             x: LowRankTensor = FORMATS.get("tt")._from_cores(cores, truncation)
             x = x if format == "tt" else cls._converted(x, truncation.at(0.3 * rtol))
         x = x if measure is None else measure.unweighted(x)
-        EXACT[x] = self._exact(_lognormal, center, nodes, rtol, weighted=weighted)
+        EXACT[x] = self._exact(_lognormal, centre, nodes, rtol, weighted=weighted)
         return x
 
     def __repr__(self) -> str:
@@ -197,9 +197,9 @@ class KarhunenLoeve:
         )
 
     def _exact(
-        self, law: Field, center: Tensor, nodes: Sequence[Tensor], rtol: float, *, weighted: bool
+        self, law: Field, centre: Tensor, nodes: Sequence[Tensor], rtol: float, *, weighted: bool
     ) -> ExactFibres:
-        at = partial(law, arrays.to_numpy(center), self.modes.numpy())
+        at = partial(law, arrays.to_numpy(centre), self.modes.numpy())
         return ExactFibres(at, [part.numpy() for part in nodes], rtol, weighted)
 
     def _checked(self, grid: ParameterGrid, mean: Any) -> tuple[Tensor, Sequence[Tensor]]:
@@ -210,17 +210,17 @@ class KarhunenLoeve:
         return self._centre(mean), grid.nodes
 
     def _centre(self, mean: Any) -> Tensor:
-        center = arrays.as_real("mean", mean).to(self.modes)
-        center = center.expand(len(self.modes)) if center.ndim == 0 else center
-        return arrays.as_vector("mean", center, len(self.modes))
+        centre = arrays.as_real("mean", mean).to(self.modes)
+        centre = centre.expand(len(self.modes)) if centre.ndim == 0 else centre
+        return arrays.as_vector("mean", centre, len(self.modes))
 
 
-def _affine(center: Array, modes: Array, points: Array) -> Array:
-    return center + points @ modes.T
+def _affine(centre: Array, modes: Array, points: Array) -> Array:
+    return centre + points @ modes.T
 
 
-def _lognormal(center: Array, modes: Array, points: Array) -> Array:
-    return np.exp(_affine(center, modes, points))
+def _lognormal(centre: Array, modes: Array, points: Array) -> Array:
+    return np.exp(_affine(centre, modes, points))
 
 
 def _as_points(points: Any) -> Tensor:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_NEIGHBOURS = (
-    6  # The fewest runs that speak for a level. With many, it is the root of their number.
-)
+# The fewest runs that speak for a level. With many, it is the root of their number.
+_NEIGHBOURS = 6
 _MOST_EFFECTS = 24  # The runs whose effect on a probability is computed. Each takes a pass.
 _GROWTH = 3  # Beyond all runs, the error is taken to grow as this power of the distance.
 

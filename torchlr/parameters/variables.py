@@ -13,7 +13,8 @@ import scipy.stats
 from torchlr.linalg.arrays import Array
 from torchlr.parameters.density import Density
 from torchlr.parameters.discrete import Discrete
-from torchlr.parameters.laws import arguments, family_name, with_quick_quantiles
+from torchlr.parameters.frozen import arguments, family_name
+from torchlr.parameters.laws import with_quick_quantiles
 from torchlr.parameters.polynomials import Recurrence
 from torchlr.parameters.scores import normal_scores
 

@@ -14,11 +14,7 @@ import scipy.stats
 from torchlr.linalg.arrays import Array
 from torchlr.parameters import modes
 from torchlr.parameters.density import Density, panel_masses
-
-# The search for modes starts if this much probability is missing, and the law is refused if the
-# second amount still is. A normalising constant of few digits may give the third amount too much.
-_SUSPECT, _MISSING, _EXCESS = 1e-12, 1e-6, 1e-3
-_VARIANCE_RTOL = 1e-3  # A law may compute its own moments by a quadrature that is no better.
+from torchlr.parameters.frozen import EXCESS, MISSING, SUSPECT, VARIANCE_RTOL
 
 
 class Survey(NamedTuple):
@@ -111,17 +107,14 @@ def wrapped(name: str, view: Any, family: str = "adapted") -> Any:
         integrals = _Integrals(Density(frozen(survey)), stated)
         searches = [modes.by_cdf] if has_cdf else modes.SCANS
         for search in searches:
-            if integrals.fault(_SUSPECT) is None:
+            if integrals.fault(SUSPECT) is None:
                 break
             landmarks = search(frozen(survey), integrals.density.span())
             wider = survey._replace(landmarks=np.union1d(survey.landmarks, landmarks))
             again = _Integrals(Density(frozen(wider)), stated)
-            if (
-                again.mass > integrals.mass + _SUSPECT
-                or again.variance > 1.001 * integrals.variance
-            ):
+            if again.mass > integrals.mass + SUSPECT or again.variance > 1.001 * integrals.variance:
                 survey, integrals = wider, again
-        if (fault := integrals.fault(_MISSING)) is not None:
+        if (fault := integrals.fault(MISSING)) is not None:
             raise ValueError(_refusal(name, fault))
     return frozen(survey._replace(moments=integrals.moments, panels=integrals.panels))
 
@@ -153,13 +146,13 @@ class _Integrals:
 
     def fault(self, tolerance: float) -> str | None:
         """What shows that a part of the law is missing, if anything does."""
-        if not -tolerance - self._rounding < self.mass - 1 < _EXCESS + self._rounding:
+        if not -tolerance - self._rounding < self.mass - 1 < EXCESS + self._rounding:
             return f"its density integrates to {self.mass:.7g}"
         mean, variance = self._stated
         if mean is None or variance is None or self.density.heavy_tailed:
             return None
         # A missing part can only lower the mean square about any point.
-        if variance + (mean - self.mean) ** 2 > (1 + _VARIANCE_RTOL) * self.variance:
+        if variance + (mean - self.mean) ** 2 > (1 + VARIANCE_RTOL) * self.variance:
             return (
                 f"it states the mean {mean:.6g} and the variance {variance:.6g}, and its density "
                 f"gives {self.mean:.6g} and {self.variance:.6g}"

@@ -1,4 +1,4 @@
-"""The state and the adjoint of one control, as tensors on a grid."""
+"""The state and the adjoint of a steady linear equation for one control, as tensors on a grid."""
 
 import math
 import time
@@ -79,7 +79,7 @@ class Fields:
 
     def state(self, grid: ParameterGrid, rtol: float, spent: float = 0.0) -> Solution:
         """If the solver stagnates because the operator is too rough, that is made more accurate."""
-        start, load = time.perf_counter() - spent, self._tensor(1, grid, rtol)
+        start, load = time.perf_counter() - spent, self._tensor(grid, rtol, load=True)
         if self._source.any():
             load = load + as_tensor(self._source, load.shape, self._of_loads)
         A, earlier = self._matrices(grid, rtol), math.inf
@@ -113,7 +113,7 @@ class Fields:
     def adjoint(self, grid: ParameterGrid, rtol: float, spent: float = 0.0) -> Solution:
         """That of the target minus the state. Where the two nearly cancel, the state is solved
         further, which shows only by degrees how much they do."""
-        equation, target = self._equation, self._tensor(2, grid, _STATE_SHARE * rtol)
+        equation, target = self._equation, self._tensor(grid, _STATE_SHARE * rtol, load=False)
         seen = {} if equation.observation is None else {0: equation.observation}
         wanted = 2 * _STATE_SHARE * rtol
         while True:
@@ -137,12 +137,14 @@ class Fields:
             return self._equation.operator
         return self._gridding.operator(self.operator, grid, self._operator_share * rtol)
 
-    def _tensor(self, family: int, grid: ParameterGrid, rtol: float) -> LowRankTensor:
+    def _tensor(self, grid: ParameterGrid, rtol: float, *, load: bool) -> LowRankTensor:
+        """The equation's load, or else its target."""
         equation = self._equation
-        given = equation.load if family == 1 else equation.target
+        given = equation.load if load else equation.target
         if isinstance(given, Parametric):
-            vectors = equation.families[family]
-            given = self._gridding.tensor(vectors, grid, _DATA_SHARE * rtol, load=family == 1)
+            _, loads, targets = equation.families
+            vectors = loads if load else targets
+            given = self._gridding.tensor(vectors, grid, _DATA_SHARE * rtol, load=load)
         return as_tensor(given, (given.shape[0], *grid.shape), self._of_loads)
 
     def _solved(

@@ -35,8 +35,7 @@ def _linear(equation: StateEquation, control: Tensor, adjoint: bool, options: An
         return solver(equation.grid, _RTOL_ON_GRID)
 
     def exact(points: Tensor) -> Tensor:
-        solved = FullSolves(equation)(control, points)
-        return -solved.adjoints if adjoint else solved.states
+        return FullSolves(equation)(control, points).field(adjoint)
 
     return _as_field(under_law(pde, solver, exact, _RTOL_UNDER_LAW, options["seed"]))
 

@@ -91,8 +91,7 @@ class ProjectedModel(Model):
         self._rtol, self._seed, self._anywhere = min(rtol, _LOOSEST), seed, anywhere
         self.plain, self.exact_runs = False, 0
         self.interpolated, grid = equation.interpolated, model.grid
-        middle = torch.tensor([grid.shape], device="cpu") // 2
-        self._centre = grid._centre if continuous else grid.points(middle)[0]
+        self._centre = grid._centre if continuous else grid._middle
         self._reduction = reduction = Reduction(
             equation, control, self._centre, seed=seed, bounded=self._bounded, executor=executor
         )

@@ -132,9 +132,8 @@ class Projection:
         slopes = np.column_stack([slopes, np.ones(len(slopes))])
         columns = slopes / np.linalg.norm(slopes, axis=0).clip(1e-300)
         basis = torch.from_numpy(principal_directions(columns, _SLOPES_RTOL)[0])
-        return basis, torch.stack([(self.test.T * part) @ self.trial for part in basis.T]).flatten(
-            1
-        )
+        terms = torch.stack([(self.test.T * part) @ self.trial for part in basis.T])
+        return basis, terms.flatten(1)
 
     def _nonlinear(
         self, matrices: Tensor, sources: Tensor

@@ -19,20 +19,21 @@ from torchlr.models.state_equation import StateEquation
 from torchlr.operators.balancing import NEGLIGIBLE
 from torchlr.pdes.crossed import Crossed
 from torchlr.pdes.fields import by_kind, kinds_of
-from torchlr.pdes.reduction import Reduction
+from torchlr.pdes.reduction import MOST_ASSEMBLIES, Reduction
 from torchlr.registry import FORMATS
 from torchlr.sampling.check import Check, sequential_check
 from torchlr.sampling.samples import Samples
 from torchlr.tensors.interface import LowRankTensor
 
-_ASSEMBLIES = 1024  # The most for the stand-in of an assembled matrix.
 _LEARNT = 4  # The last batches of a check, which join the basis if it has failed.
 _ROUNDS = 4  # The crosses on a given grid, each with half the tolerance of the last.
 
 
 class ReducedField(Crossed):
-    """Args:
-    like: the name of the result's format, or a tensor of it.
+    """It is a cross of the solutions of a `Reduction`.
+
+    Args:
+        like: the name of the result's format, or a tensor of it.
     """
 
     operator = floors = None
@@ -50,8 +51,7 @@ class ReducedField(Crossed):
         executor = options.pop("executor", None)
         super().__init__(grid, equation.continuous, equation.size, options)
         self._control, self._like, self._adjoint = control, like, adjoint
-        middle = torch.tensor([grid.shape], device="cpu") // 2
-        centre = grid._centre if equation.continuous else grid.points(middle)[0]
+        centre = grid._centre if equation.continuous else grid._middle
         self._reduction = Reduction(
             equation, control, centre, seed=self._goal.seed, executor=executor
         )
@@ -66,8 +66,7 @@ class ReducedField(Crossed):
     def exact(self, points: Tensor) -> Tensor:
         reduction, self._checked = self._reduction, [*self._checked, points[:64]][-_LEARNT:]
         guesses = None if self.plain else reduction.guessed(self._control, points)
-        solved = reduction.solves(self._control, points, guesses=guesses)
-        return -solved.adjoints if self._adjoint else solved.states
+        return reduction.solves(self._control, points, guesses=guesses).field(self._adjoint)
 
     def on_its_grid(self, rtol: float) -> Solution:
         """For an equation on a grid. Exact solves at fresh nodes give the verdict."""
@@ -120,8 +119,7 @@ class ReducedField(Crossed):
             return 0.0
         guessed = self._projected(points) @ self._columns.T if self.rank else None
         self._reduction.add(points)
-        solved = self._reduction.snapshots.latest
-        exact = -solved.adjoints if self._adjoint else solved.states
+        exact = self._reduction.snapshots.latest.field(self._adjoint)
         sizes = self._sizes(exact).sum(0)
         self._scales = self._members @ (sizes / sizes.max()).rsqrt()
         if guessed is None:
@@ -134,7 +132,7 @@ class ReducedField(Crossed):
             return
         while self._checked:
             self._reduction.add(self._checked.pop())
-        self._reduction.interpolations.refine(rtol, _ASSEMBLIES)
+        self._reduction.interpolations.refine(rtol, MOST_ASSEMBLIES)
         self._reduction.project(rtol)
         projection = self._reduction.projection
         self._columns = -projection.test if self._adjoint else projection.trial

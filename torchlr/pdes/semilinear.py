@@ -83,8 +83,7 @@ def _on_basis(
         pde = ReducedField(equation, control, format, options)
         found: Solution = under_law(pde, pde, pde.exact, rtol, options["seed"])
     else:
-        found = ReducedField(equation, control, b.to("cpu", torch.float64), options).on_its_grid(
-            rtol
-        )
+        pde = ReducedField(equation, control, b.to("cpu", torch.float64), options)
+        found = pde.on_its_grid(rtol)
         found = replace(found, x=found.x.to(b.device, b.dtype))
     return replace(found, method=f"{found.method}-newton")

@@ -15,7 +15,7 @@ from torchlr.linalg.boundaries import boundary_rows
 from torchlr.linalg.principal import principal_directions
 from torchlr.linalg.propagation import SmallODE
 from torchlr.pdes.crossed import Crossed
-from torchlr.pdes.reduction import Interpolations
+from torchlr.pdes.reduction import MOST_ASSEMBLIES, Interpolations
 from torchlr.pdes.transient_equation import TransientEquation
 from torchlr.sampling.edges import Edges
 from torchlr.tensors.interface import LowRankTensor
@@ -23,7 +23,6 @@ from torchlr.watching import heartbeat
 
 _EVEN, _EARLY = 16, 6  # Snapshots besides those asked for: evenly spaced, and ever earlier.
 _BATCH_ENTRIES = 2**17
-_ASSEMBLIES = 1024  # The most for the stand-in of an assembled matrix.
 # A boundary penalty is lowered until its rows are this many times as fast as the fastest other.
 _PENALTY = 1e7
 _MOST_PARTS = 6
@@ -141,7 +140,7 @@ class Trajectories(Crossed):
         self.basis = basis = _directions(self._summary, rtol)[0]
         self.rank, self._directions = basis.shape[1], None
         if not self.plain:
-            self._stand_ins.refine(rtol, _ASSEMBLIES)
+            self._stand_ins.refine(rtol, MOST_ASSEMBLIES)
             operator, start, *source = self._stand_ins.affine
             gram = basis.T @ (self._equation.mass @ basis)
             tests = np.linalg.solve(gram, basis.T * self._softening)

@@ -1,4 +1,4 @@
-"""The state or the adjoint of a linear PDE, as a surrogate under the law of its parameters."""
+"""A PDE's solution under the law of its parameters: the loop over grids, and its surrogate."""
 
 import math
 import time

@@ -26,9 +26,8 @@ def execute(
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         report = problem.run(**choices)
     own = {"problem": name, "settings": dataclasses.asdict(problem)}
-    return own | summarised(
-        report, seconds=time.perf_counter() - start, peak_bytes=peak_bytes()
-    ), report
+    summary = summarised(report, seconds=time.perf_counter() - start, peak_bytes=peak_bytes())
+    return own | summary, report
 
 
 def summarised(report: Report, **measured: Any) -> dict[str, Any]:

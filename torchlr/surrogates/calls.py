@@ -20,7 +20,6 @@ from torchlr.linalg.arrays import as_numbers, as_real, to_numpy
 from torchlr.models.evaluator import Evaluator
 from torchlr.models.grid_functions import ModelOnGrid
 from torchlr.models.outputs import Names, joined
-from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.empirical import Empirical
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters, as_parameters
@@ -29,14 +28,13 @@ from torchlr.registry import FORMATS
 from torchlr.surrogates import earlier_runs
 from torchlr.surrogates.norms import OWN, Norm
 from torchlr.surrogates.on_grid import on_grid
-from torchlr.surrogates.runs import Runs
+from torchlr.surrogates.runs import FEWEST_RUNS, Runs
 from torchlr.surrogates.surrogate import Surrogate
 from torchlr.surrogates.under_law import REGRESSION, build, fitted
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.layout import Layout
 
 _RTOL = 1e-3  # The default under a law, where each run counts.
-_FEWEST_RUNS = 4  # With fewer, none can be spared to measure the error.
 
 
 @torch.no_grad()
@@ -135,7 +133,7 @@ def surrogate(
     goal = checked_goal(_RTOL if isinstance(rtol, Default) else rtol, max_rank, seed)
     checks.integer("max_rank", max_rank or 2, minimum=2)  # The mean takes up one rank.
     runs = None if x0 is None else _given(x0, parameters, skip)
-    checks.integer("max_evaluations", max_evaluations, minimum=_FEWEST_RUNS * (1 if runs else 2))
+    checks.integer("max_evaluations", max_evaluations, minimum=FEWEST_RUNS * (1 if runs else 2))
     call = None
     if cache is not None:
         call = earlier_runs.fingerprint(
@@ -249,15 +247,14 @@ def _checked_runs(
         points = as_real("points", parsed("points", points))
         points = points[:, None] if points.ndim == 1 else points
     inside = to_numpy(parameters._points(points))
-    for k, law in enumerate(parameters):
-        if isinstance(law, Discrete) and k not in parameters._joined:
-            off = ~np.isclose(inside[:, k], law.nearest(inside[:, k]), 1e-6, 1e-6 * law.std())
-            if off.any():
-                raise ValueError(
-                    f"points[{off.argmax()}, {parameters._label(k)}] is "
-                    f"{inside[off.argmax(), k]:g}, a value that this discrete parameter does not "
-                    "take"
-                )
+    in_gaps = parameters._in_gaps(inside)
+    in_gaps[:, parameters._joined] = False  # A fit under a table's law takes other rows too.
+    if in_gaps.any():
+        k, row = np.argwhere(in_gaps.T)[0]
+        raise ValueError(
+            f"points[{row}, {parameters._label(k)}] is {inside[row, k]:g}, a value that this "
+            "discrete parameter does not take"
+        )
     values, names = _parsed_values(values, skip)
     found = to_numpy((as_numbers if skip else as_real)("values", values))
     if found.ndim not in (1, 2) or len(found) != len(inside) or not found.size:
@@ -266,16 +263,16 @@ def _checked_runs(
             f"values must have shape ({count},) or ({count}, q), one row for each point; got "
             f"{found.shape}{hint}"
         )
-    rows = found.reshape(len(found), -1).copy()
-    finite = np.isfinite(rows)
-    good = finite.any(1) & (finite | np.isnan(rows).all(0)).all(1)
-    if (distinct := len(np.unique(inside[good], axis=0))) < _FEWEST_RUNS:
+    runs = Runs(inside.copy(), found.reshape(len(found), -1).copy(), np.ones(len(found)))
+    finite = np.isfinite(runs.values)
+    good = finite.any(1) & (finite | runs.blank).all(1)
+    if (distinct := len(np.unique(inside[good], axis=0))) < FEWEST_RUNS:
         which = "" if good.all() else " whose values are finite"
         raise ValueError(
             f"points has {distinct} distinct rows{which}, and a fit with an error needs "
-            f"{_FEWEST_RUNS}"
+            f"{FEWEST_RUNS}"
         )
-    return Runs(inside.copy(), rows, np.ones(len(rows))), found.ndim == 2, names
+    return runs, found.ndim == 2, names
 
 
 def _parsed_values(values: Any, skip: bool) -> tuple[Any, Names | None]:

@@ -11,16 +11,16 @@ from torchlr.linalg.arrays import Array
 from torchlr.models.evaluator import Evaluator
 from torchlr.surrogates.failures import Draws, FailedRun
 from torchlr.surrogates.norms import Norm
-from torchlr.surrogates.runs import Runs, Scales
+from torchlr.surrogates.runs import FEWEST_RUNS, Runs, Scales
 from torchlr.surrogates.sampling import BY_THE_LAW, POOL, Pool, RunSampler
 
 _FIRST_RUNS = 16
-_FEWEST_RUNS = 4  # With fewer that have succeeded, nothing is fitted yet.
 _CONSTANT_RUNS = 256  # A model is taken to be constant only after this many equal values.
 # Once the tolerance is out of reach, the budget is cut to this multiple of the runs so far.
 _AFTER_GIVING_UP = 4
 _AVERAGING_RUNS = 512  # More would take a regression long, and gain only by their root.
-_FOR_TAILS = 64
+_FOR_TAILS = 64  # The most runs that are kept for the far tails.
+_CONFIRMING_FAILURES = 4  # So many in a batch show that it was tilted the right way.
 _ROUNDS_FOR_FAILURES = 4  # Failed runs are replaced, or looked for, in at most this many batches.
 
 
@@ -69,7 +69,7 @@ class Design:
             self.runs = self.run(self.sampler.plain(count), np.ones(count))
         while max(self.runs.count, len(self.model.failed)) < _CONSTANT_RUNS:
             count = min(max(self.runs.count, self.model.used), self.left - self.checks)
-            enough = self.runs.count >= _FEWEST_RUNS and Scales.of(self.runs).deviations.any()
+            enough = self.runs.count >= FEWEST_RUNS and Scales.of(self.runs).deviations.any()
             if enough or count <= 0:
                 return
             self.keep(self.run(self.sampler.plain(count), np.ones(count)))
@@ -145,7 +145,7 @@ class Design:
             density, before = self.draws.typical_density(), len(self.model.failed)
             self.run(*chosen)
             # A tilt that has not met further failures was a wrong guess, and earns no more weight.
-            if len(self.model.failed) - before >= _FEWEST_RUNS:
+            if len(self.model.failed) - before >= _CONFIRMING_FAILURES:
                 self.draws.weigh_last(len(chosen[0]), density)
             probability, error = self.draws.probability()
             if error < probability / 3:

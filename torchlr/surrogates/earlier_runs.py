@@ -5,16 +5,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchlr.drivers.base import Solver
 from torchlr.drivers.fingerprints import describe, digest
 from torchlr.errors import ModelError
-from torchlr.linalg.arrays import Array
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.cache import Cache
 from torchlr.models.evaluator import Evaluator
-from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.joint import Parameters
 from torchlr.surrogates.runs import Runs
 from torchlr.surrogates.sampling import RunSampler
@@ -71,25 +68,17 @@ def gathered(model: Evaluator, parameters: Parameters, given: Runs | None) -> It
 
 
 def _usable(model: Evaluator, source: str, runs: Runs) -> Runs:
-    """Those that have succeeded. An output that is NaN in all is 0, as the model's will be."""
-    model.blank[source] = blank = np.asarray(np.isnan(runs.values).all(0))
-    return Runs(runs.points, np.where(blank, 0.0, runs.values), 0 * runs.weights).succeeded()
+    """Those that have succeeded. A blank output is 0, as the model's will be."""
+    model.blank_in[source] = runs.blank
+    return runs.filled()._replace(weights=0 * runs.weights).succeeded()
 
 
 def _cached(model: Evaluator, parameters: Parameters) -> Runs | None:
+    """Those at points of the law, which may have changed since they were run."""
     points, values = model.data()
-    inside = ~np.isnan(values).all(1) & _is_possible(points, parameters)
+    impossible = parameters._outside(points) | parameters._in_gaps(points)
+    inside = ~np.isnan(values).all(1) & ~impossible.any(1)
     return Runs(points, values, np.zeros(len(points))).part(inside) if inside.any() else None
-
-
-def _is_possible(points: Array, parameters: Parameters) -> NDArray[np.bool_]:
-    """Whether each point is one of the law's, which may have changed since it was run."""
-    lower, upper, slack = parameters._limits
-    possible = (points >= lower - slack) & (points <= upper + slack)
-    for k, law in enumerate(parameters):
-        if isinstance(law, Discrete) and len(points):
-            possible[:, k] &= np.isclose(points[:, k], law.nearest(points[:, k]), 1e-6, 0)
-    return np.asarray(possible.all(1))
 
 
 def _with_other_budgets(cache: Cache) -> int:

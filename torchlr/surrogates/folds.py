@@ -59,8 +59,7 @@ def cross_validated(
         held = np.isin(groups, drawn[start : start + size])
         others = runs.part(~held).distinct()
         fold = Regressor(solver, variables, others, None, Aliasing(variables, others.points), norm)
-        own = fold.expansion.scales
-        values = own.means + own.deviations * fold.expansion.at(runs.points[held]).numpy()
+        values = HeldOut.of(fold.expansion, runs.part(held)).predicted
         guesses.append(scales.standard(values).numpy())
         rows.append(np.flatnonzero(held))
         under_law = pool.weights @ fold.uncertainty(pool.points)

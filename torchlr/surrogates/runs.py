@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array
 from torchlr.surrogates.norms import Norm
 
+FEWEST_RUNS = 4  # With fewer, none can be spared to measure the error of a fit.
 _ROUNDING = 16 * np.finfo(float).eps  # An output that varies by this share of its size is constant.
 
 
@@ -42,6 +44,15 @@ class Runs(NamedTuple):
     def succeeded(self) -> "Runs":
         """Keep the runs whose values are finite."""
         return self.part(np.flatnonzero(np.isfinite(self.values).all(1)))
+
+    @property
+    def blank(self) -> NDArray[np.bool_]:
+        """For each output, whether it is NaN in every run. Such an output fails none."""
+        return np.asarray(np.isnan(self.values).all(0))
+
+    def filled(self) -> "Runs":
+        """The same, with 0 for the blank outputs."""
+        return self._replace(values=np.where(self.blank, 0.0, self.values))
 
     def without(self, other: "Runs") -> "Runs":
         """Keep the runs at points that the other lacks."""

@@ -9,8 +9,8 @@ import torch
 
 from torchlr.linalg.arrays import Array
 from torchlr.linalg.streams import SobolPoints, Stream, centred
+from torchlr.parameters.frozen import family_name
 from torchlr.parameters.joint import Parameters
-from torchlr.parameters.laws import family_name
 from torchlr.parameters.variables import CLASSICAL, Variable
 from torchlr.sampling.estimates import resampled
 from torchlr.sampling.grids import ProductMeasure

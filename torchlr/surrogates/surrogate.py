@@ -347,8 +347,8 @@ class Surrogate(Solution):
         return (_TIE * errors * (hits > 0)).maximum((errors * nearest).sqrt() * (hits > 1))
 
     def _shaped(self, values: Tensor) -> Tensor:
-        if (mask := self._form.means.isnan()).any():
-            values = values.masked_fill(mask.reshape(-1, *[1] * (values.ndim - 1)), torch.nan)
+        if (blank := self._form.means.isnan()).any():
+            values = values.masked_fill(blank.reshape(-1, *[1] * (values.ndim - 1)), torch.nan)
         dtype = self.x.dtype if values.is_complex() else self.x.dtype.to_real()
         return (values if self._has_outputs else values[0]).to(dtype)
 

@@ -118,11 +118,8 @@ def build(
     found = _surrogate(
         best, runs, parameters, monitor, layout, bool(model.outputs), status, message
     )
-    found = masked(
-        replace(found, evaluations=model.calls, failures=failures, _names=model.output_names),
-        model.mask,
-    )
-    return with_caveats(found, notes)
+    found = replace(found, evaluations=model.calls, failures=failures, _names=model.output_names)
+    return with_caveats(_blanked(found, model.blank), notes)
 
 
 def fitted(
@@ -137,8 +134,7 @@ def fitted(
 ) -> Surrogate:
     """Fit a surrogate to given runs. Those with a value that is not finite count as failed, unless
     that output is NaN in all."""
-    mask = np.asarray(np.isnan(given.values).all(0))
-    given = given._replace(values=np.where(mask, 0.0, given.values))
+    blank, given = given.blank, given.filled()
     failed = ~np.isfinite(given.values).all(1)
     runs, share = given.succeeded(), float(failed.mean())
     failures = Failures(
@@ -173,18 +169,18 @@ def fitted(
     notes = [described(failures, runs.points, parameters)] if share else []
     if unseen.blind and (found.converged or not guessed):
         notes.append(unseen.cause)
-    return with_caveats(masked(replace(found, failures=failures), mask), notes)
+    return with_caveats(_blanked(replace(found, failures=failures), blank), notes)
 
 
-def masked(found: Surrogate, mask: NDArray[np.bool_]) -> Surrogate:
+def _blanked(found: Surrogate, blank: NDArray[np.bool_]) -> Surrogate:
     """Make the outputs NaN that were so in every run. They were fitted as zero, and `x` keeps
     that."""
-    if not mask.any():
+    if not blank.any():
         return found
     assert found.values is not None
-    blank = torch.from_numpy(np.where(mask, np.nan, 0.0))
-    form = replace(found._form, means=found._form.means + blank)
-    return replace(found, values=found.values + blank, _form=form)
+    shifts = torch.from_numpy(np.where(blank, np.nan, 0.0))
+    form = replace(found._form, means=found._form.means + shifts)
+    return replace(found, values=found.values + shifts, _form=form)
 
 
 def _too_many(failures: Failures) -> Stop | None:

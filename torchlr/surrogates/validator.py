@@ -112,7 +112,7 @@ class Validator:
         found = Candidate(
             self._answer, self._stand_in.method, check, runs.points, held_out, complete
         )
-        return probed(design, found) if complete and check.bound <= design.goal else found
+        return _with_far_tails(design, found) if complete and check.bound <= design.goal else found
 
     def _on(self, count: int) -> Check:
         """The check on `count` runs."""
@@ -145,7 +145,7 @@ def on_all_points(expansion: Expansion, method: str, runs: Runs) -> Candidate:
     )
 
 
-def probed(design: Design, found: Candidate) -> Candidate:
+def _with_far_tails(design: Design, found: Candidate) -> Candidate:
     """Search the far tails. If their error is the larger one, it is the candidate's."""
     far, found = FarTails(design, found.expansion).search(), found._replace(probed=True)
     if not far.count:
@@ -162,7 +162,7 @@ def probed(design: Design, found: Candidate) -> Candidate:
 
 def surveyed(design: Design, found: Candidate) -> Candidate:
     """For a candidate that has not converged, find how far off it is at rare events."""
-    found = found if found.probed else probed(design, found)
+    found = found if found.probed else _with_far_tails(design, found)
     runs = survey(design, found.expansion)
     return _with_runs(design, found, runs) if runs.count else found
 
