@@ -55,12 +55,13 @@ class Solver:
             raise TypeError(f"callback must be a function, got {self.callback!r}")
 
 
-def check_takes_complex(solver: Any, what: str, instead: str) -> None:
+def check_takes_complex(solver: Any, what: str, instead: str | None = None) -> None:
     """Refuse complex numbers, which `what` holds, for a solver that knows only real ones."""
     if not solver.takes_complex:
+        other = "the default" if instead is None else f'another, such as "{instead}"'
         raise TypeError(
             f"{what} is complex, and the solver {SOLVERS.label(type(solver))!r} computes with real "
-            f'numbers only: use another, such as "{instead}"'
+            f"numbers only: use {other}"
         )
 
 

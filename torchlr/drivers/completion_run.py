@@ -112,8 +112,7 @@ class CompletionRun:
         )
         passed = max(check.bound, fitted_error) <= rtol
         if (doubt := self._doubt(x if passed else None)) is not None:
-            name = type(self._solver).__name__
-            return doubt.status, f"{name} has an error of {measured}, but {doubt}"
+            return goal.withheld(self._monitor, measured, doubt)
         if passed:
             return goal.converged(self._monitor, measured)
         return goal.missed(self._monitor, measured, self._shortfall(check, fitted_error))

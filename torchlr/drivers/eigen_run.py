@@ -91,8 +91,7 @@ class EigenRun:
         elif stop is None:
             status, message = goal.converged(monitor, f"{residual:.2e}")
         else:
-            name = type(self._solver).__name__
-            status, message = stop.status, f"{name} has a residual of {residual:.2e}, but {stop}"
+            status, message = goal.withheld(monitor, f"{residual:.2e}", stop)
         order, like = values.argsort()[:count], best.results[0]._any_part().real
         return Eigenpairs(
             x=best.results[order[0]],
@@ -158,9 +157,8 @@ class EigenRun:
         units = [x / (math.sqrt(abs(float(x._bilinear(mass, x).real))) or 1.0) for x in vectors]
         for rtol in (min(goal.rtol, 1.0) / 100, 0.0):
             results = [frame.leave(x, goal.at(rtol)) for x in units]
-            found = _Found(
-                results, inner := list(map(frame.enter, results)), problem._measured(inner)
-            )
+            entered = list(map(frame.enter, results))
+            found = _Found(results, entered, problem._measured(entered))
             if not goal.rtol < found.measured.residual < 1e4 * goal.rtol:
                 break
         return found
@@ -202,10 +200,8 @@ class EigenRun:
     def _rough(self, start: Vectors) -> Vectors:
         goal = self._problem.truncation
         goal = replace(goal, rtol=max(goal.rtol, _ROUGH), seed=goal.seed + self._starts)
-        iterates, vectors = (
-            self._solver.iterate(replace(self._problem, truncation=goal), start),
-            start,
-        )
+        iterates = self._solver.iterate(replace(self._problem, truncation=goal), start)
+        vectors = start
         for _ in range(self._solver.max_iterations):
             if (step := self._next(iterates, len(start))) is None:
                 break

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.drivers.base import choose_solver
 from torchlr.drivers.gridding import Gridding, finer_grid, first_grid
+from torchlr.drivers.optimizer import Optimizer
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.verdict import amended
 from torchlr.linalg.streams import Stream
@@ -17,13 +19,25 @@ from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.parametric import Parametric
 from torchlr.sampling.check import Check
 from torchlr.sampling.samples import Samples
+from torchlr.statements.linear_control import LinearControl
 from torchlr.tensors.interface import LowRankTensor
 
-SOLVER_SHARE = 1 / 3
-"""The share of the tolerance that the solution on each grid may take."""
-
+_RTOL = 1e-3  # By default, the solutions on two grids have to agree to this.
+_SOLVER_SHARE = 1 / 3  # The share of the tolerance that the solution on each grid may take.
 _DATA_SHARE = 0.03  # The share that approximating the operator or a vector may take.
 _SAMPLES = 512
+
+
+def tolerances(optimizer: Optimizer, problem: Any) -> tuple[Optimizer, float]:
+    """The optimiser for each grid, and the `rtol` to which two of its solutions have to agree."""
+    if isinstance(problem, LinearControl):  # Its `tol` is no relative error.
+        return optimizer, _RTOL
+    tol: float = getattr(optimizer, "tol", _RTOL)
+    is_default = tol is getattr(type(optimizer), "tol", tol)
+    rtol = max(tol, _RTOL) if is_default else tol
+    if tol > _SOLVER_SHARE * rtol:
+        optimizer = choose_solver("solver", optimizer, Optimizer, tol=_SOLVER_SHARE * rtol)
+    return optimizer, rtol
 
 
 def under_law(

@@ -187,7 +187,7 @@ def axes_of(function: GridFunction) -> list[Axis]:
 
 
 class _Line(NamedTuple):
-    """The values and errors at `positions` along an axis, ever farther from a wrong `index`."""
+    """The values and errors at `positions` along an axis, ever farther from a wrong `origin`."""
 
     axis: Axis
     origin: Indices

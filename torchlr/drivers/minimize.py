@@ -10,24 +10,18 @@ from typing import Any
 from torch import Tensor
 
 from torchlr.drivers import checkpoint as files
-from torchlr.drivers import costly, finer_grids, pde_control
+from torchlr.drivers import costly, finer_grids, own_loop, pde_control
 from torchlr.drivers.base import choose_solver
 from torchlr.drivers.checkpoint import Checkpoint
 from torchlr.drivers.fingerprints import describe
 from torchlr.drivers.monitor import Monitor
-from torchlr.drivers.optimizer import Optimizer, drive, with_steps_left
+from torchlr.drivers.optimizer import Optimizer, drive
 from torchlr.drivers.recording import Recording, RunOptions, has_user_model
 from torchlr.drivers.solution import Solution, Step
 from torchlr.drivers.starts import checked_starts, from_each
-from torchlr.drivers.verdict import (
-    amended,
-    out_of_runs,
-    warn_if_short,
-    with_caveats,
-    within_limit,
-)
+from torchlr.drivers.verdict import amended, warn_if_short, with_caveats, within_limit
 from torchlr.linalg.modes import outside_inference
-from torchlr.models.budget import Budget, OutOfRuns
+from torchlr.models.budget import Budget
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise
 from torchlr.models.probe import Findings, probe
@@ -42,7 +36,6 @@ _IGNORED_STATE = (
     "the model returns a state, and nothing constrains it: give RiskControl a ChanceConstraint or "
     "a RiskConstraint, or return the costs alone"
 )
-_RTOL_UNDER_LAW = 1e-3  # By default, the solutions on two grids have to agree to this.
 
 
 def minimize(
@@ -148,14 +141,7 @@ def _on_finer_grids(
     """Each grid after the first has a checkpoint of its own, whose name ends in its number."""
     if x0 is not None and not isinstance(problem, LinearControl):
         raise ValueError("x0 cannot be given with a Parametric, whose grid is yet to be chosen")
-    tol: float = getattr(optimizer, "tol", _RTOL_UNDER_LAW)
-    rtol = max(tol, _RTOL_UNDER_LAW) if tol is getattr(type(optimizer), "tol", tol) else tol
-    if isinstance(problem, LinearControl):  # Its `tol` is no relative error.
-        rtol = _RTOL_UNDER_LAW
-    elif tol > finer_grids.SOLVER_SHARE * rtol:
-        optimizer = choose_solver(
-            "solver", optimizer, Optimizer, tol=finer_grids.SOLVER_SHARE * rtol
-        )
+    optimizer, rtol = finer_grids.tolerances(optimizer, problem)
 
     def run(stated: Any, number: int, spent: float) -> Solution:
         own = copy.copy(checkpoint)
@@ -233,10 +219,8 @@ def _driven(
         caveats.append(_smoothed(findings.noise))
     if type(optimizer).minimize is Optimizer.minimize:
         found = drive(optimizer, problem, format, x0, monitor)
-    elif not followed:
-        found = _described(optimizer.minimize(problem, format=format, x0=x0), optimizer, format)
     else:
-        found = _described(_recorded(optimizer, problem, format, x0, monitor), optimizer, format)
+        found = own_loop.run(optimizer, problem, format, x0, monitor if followed else None)
     if getattr(problem, "_ignores_state", False) and (
         findings.states or _has_state(optimizer, problem)
     ):
@@ -271,52 +255,3 @@ def _with_checkpoint(
     save = partial(files.write, checkpoint.path, settings)
     # The last step in the file is repeated, so it is left out of the history.
     return Monitor(optimizer, optimizer.measure, history[:-1], save), x0
-
-
-def _recorded(
-    optimizer: Optimizer, problem: Any, format: str, x0: Any, monitor: Monitor
-) -> Solution:
-    """Run an optimiser that has a loop of its own. Its steps reach the monitor by its callback."""
-    resumed_at = len(monitor.history)
-    monitor.solver = replace(optimizer, progress=False)  # The optimiser prints its own progress.
-
-    best: list[Step] = []
-
-    def record(step: Step) -> None:
-        monitor.record(step.x, step.residual, step.max_rank, step.objective, step._restart)
-        best[:] = [min([step, *best], key=lambda s: (s.objective or 0.0, s.residual))]
-
-    recording = replace(with_steps_left(optimizer, monitor), callback=record)
-    try:
-        found = recording.minimize(problem, format=format, x0=x0)
-    except OutOfRuns as spent:
-        if not best:
-            raise
-        stop = out_of_runs(spent.budget)
-        found = Solution(
-            x=best[0].x,
-            objective=best[0].objective,
-            residual=best[0].residual,
-            status=stop.status,
-            message=f"{type(optimizer).__name__} stopped {stop}",
-            iterations=monitor.iterations - resumed_at,
-            history=(),
-        )
-    note = f"; it resumed at iteration {resumed_at}, and counts from there" if resumed_at else ""
-    return replace(
-        found,
-        message=found.message + note,
-        iterations=resumed_at + found.iterations,
-        history=tuple(monitor.history) or found.history,
-    )
-
-
-def _described(found: Solution, optimizer: Optimizer, format: str) -> Solution:
-    """Fill in the standard fields that an optimiser with its own loop may have left out."""
-    stats = {
-        "seconds": found.history[-1].seconds if found.history else 0.0,
-        "max_rank": max((step.max_rank for step in found.history), default=1),
-    }
-    method = found.method or SOLVERS.label(type(optimizer))
-    computed_in = found.computed_in or format
-    return replace(found, method=method, computed_in=computed_in, stats={**stats, **found.stats})

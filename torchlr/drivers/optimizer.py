@@ -20,7 +20,7 @@ from torchlr.models.budget import OutOfBudget, OutOfRuns
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.registry import FORMATS, SOLVERS
 from torchlr.sampling.coarseness import SPOILT
-from torchlr.sampling.estimates import Estimate
+from torchlr.sampling.estimates import MARGIN, Estimate
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.watching import formats_used
@@ -272,7 +272,7 @@ def _judged(
         status, message = goal.converged(monitor, measured)
         caveats = (*caveats, *_coarse_grid(problem, state, goal.tolerance))
     else:
-        if 2 * (best.error or 0.0) > goal.tolerance:
+        if MARGIN * (best.error or 0.0) > goal.tolerance:
             goal = replace(goal, advice=f"{goal.advice}; the standard error alone is too large")
         if best.bound <= goal.tolerance:
             measured += ", which no check has confirmed"

@@ -1,24 +1,18 @@
 """`solve` on a parameter grid."""
 
 import math
-from typing import Any
 
-import numpy as np
 import torch
 
-from torchlr.drivers import gradients
+from torchlr.drivers import gradients, resonance
 from torchlr.drivers.decay import between_nodes
 from torchlr.drivers.restating import Restated
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import with_caveats
-from torchlr.linalg.arrays import Array, double
-from torchlr.linalg.factorization import determinant_sign
-from torchlr.linalg.singularities import singular_between
-from torchlr.linalg.streams import SobolPoints
+from torchlr.linalg.arrays import double
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.balancing import unknowns
-from torchlr.operators.fibres import FibreSystems
 from torchlr.operators.merging import merged_tensor
 from torchlr.operators.operator import Operator
 from torchlr.operators.preconditioners import Preconditioner
@@ -26,17 +20,9 @@ from torchlr.parameters import resolution
 from torchlr.parameters.grid import ParameterGrid, check_grid
 from torchlr.sampling.grids import ProductMeasure
 
-# The number of points in the test for a resonance. Each takes a factorisation, but only a result
-# with a fault is tested.
-_DETERMINANTS = 12
 # An error in a coefficient field may cause this many times that in the solution.
 _FIELD_GAIN = 10.0
 _EXACT = 1e-12  # A smaller error is rounding noise, and hides nothing.
-
-RESONANCE = (
-    "the determinant of A passes through zero among the parameters' values, so a resonance lies "
-    "inside their range, where the solution is unbounded. Narrow it, or add damping"
-)
 
 
 def check(A: Operator, grid: ParameterGrid, norm: str) -> None:
@@ -86,8 +72,9 @@ def reviewed(found: Solution, system: LinearSystem, grid: ParameterGrid) -> Solu
         notes.append(f"the field in A is accurate only to rtol={field_rtol:g}: tighten that")
     elif notes or not found.converged:
         assert system.measure is not None
-        if is_resonant(gradients.detached(system).fibres, system.measure, system.truncation.seed):
-            notes = [RESONANCE]
+        systems = gradients.detached(system).fibres
+        if resonance.is_resonant(systems, system.measure, system.truncation.seed):
+            notes = [resonance.WARNING]
     return with_caveats(found, notes, interpolation_error=total)
 
 
@@ -100,22 +87,3 @@ def hidden_variation(error: float, deviation: float, rtol: float) -> list[str]:
         "is large beside its standard deviation. Subtract a large offset from the unknowns, or "
         f"tighten rtol to {max(rtol * deviation, rtol**2):.0e}"
     ]
-
-
-def is_resonant(systems: FibreSystems, measure: ProductMeasure, seed: int) -> bool:
-    """Tell whether det A vanishes between two opposite corners and a few sampled points."""
-    last = np.array(measure.shape) - 1
-    points = SobolPoints(len(last), seed, "resonance")
-    drawn = measure.draw(points.draw(_DETERMINANTS - 2))
-    # Factorising so large a matrix may be too costly.
-    if systems.definite and systems.size > 30_000:
-        return False
-    indices = np.vstack([0 * last, last, drawn])
-    if np.iscomplexobj(systems.mean):  # Its determinant has no sign.
-
-        def matrix(place: Array) -> Any:
-            return systems._between_indices(place, measure.shape)
-
-        return any(singular_between(matrix, last / 2, far) is not None for far in indices)
-    rows = systems.coefficients(indices)
-    return len({determinant_sign(systems.matrix(row)) for row in rows}) > 1

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchlr.drivers import parametric
+from torchlr.drivers import resonance
 from torchlr.drivers.optimizer import Optimizer
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.verdict import amended, with_caveats
@@ -81,8 +81,8 @@ def reviewed(found: Solution, problem: Any, seed: int) -> Solution:
         and "resonance" not in found.message
     ):
         measure = ProductMeasure(grid.weights)
-        if parametric.is_resonant(fibre_systems(operator, measure.weights), measure, seed):
-            found = with_caveats(found, [parametric.RESONANCE])
+        if resonance.is_resonant(fibre_systems(operator, measure.weights), measure, seed):
+            found = with_caveats(found, [resonance.WARNING])
     if holder is problem or (name := holder._equation.interpolated) is None:
         return found
     cause = f"the {name} is known only at the nodes of the grid, and interpolated between them"

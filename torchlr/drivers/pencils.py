@@ -6,12 +6,13 @@ from typing import Any
 
 import torch
 
+from torchlr.drivers.base import PencilSolver, check_takes_complex
 from torchlr.linalg.arrays import double, widened
 from torchlr.linalg.streams import Stream
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.on_digits import is_on_digits
 from torchlr.operators.operator import KroneckerOperator, Operator, check_operator
-from torchlr.registry import FORMATS, SOLVERS
+from torchlr.registry import FORMATS
 from torchlr.tensors.digits import from_digits, to_digits
 from torchlr.tensors.interface import LowRankTensor
 from torchlr.tensors.sums import LazySum, Summand
@@ -92,17 +93,14 @@ class PencilFrame:
     """
 
     def __init__(
-        self, solver: Any, given: Pencil, like: LowRankTensor, is_complex: bool = False
+        self, solver: PencilSolver, given: Pencil, like: LowRankTensor, is_complex: bool = False
     ) -> None:
         operators = [A for A in (given.A, given.mass) if A is not None]
         is_complex = is_complex or like.dtype.is_complex or any(A.is_complex for A in operators)
         self._dtype = widened(like.dtype, is_complex)
         like._check_dtype("the problem", self._dtype)
-        if is_complex and not solver.takes_complex:
-            raise TypeError(
-                f"the problem is complex, and the solver {SOLVERS.label(type(solver))!r} computes "
-                "with real numbers only: use the default"
-            )
+        if is_complex:
+            check_takes_complex(solver, "the problem")
         self._outer = self.like = like.detach()._ones().to(double(self._dtype))
         self._digits = all(is_on_digits(A, like) for A in operators)
         if self._digits:

@@ -1,22 +1,51 @@
-"""Where a matrix turns singular inside the range of its parameters."""
+"""Whether and where a matrix turns singular inside the range of its parameters."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.linalg.arrays import Array
 from torchlr.linalg.factorization import determinant_sign
 from torchlr.linalg.singularities import singular_between
 from torchlr.linalg.streams import SobolPoints
+from torchlr.operators.fibres import FibreSystems
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.families import Family
 from torchlr.parameters.grid import ParameterGrid
+from torchlr.sampling.grids import ProductMeasure
 
 _BISECTIONS = 12  # Each takes a factorisation, and together they give a point to three digits.
 _EDGE = 1e-9
 
+# The points of `is_resonant`. Each takes a factorisation, but only a result with a fault is tested.
+_DETERMINANTS = 12
 REMEDY = "narrow that range, or add damping"
+WARNING = (
+    "the determinant of A passes through zero among the parameters' values, so a resonance lies "
+    "inside their range, where the solution is unbounded. Narrow it, or add damping"
+)
+
+
+def is_resonant(systems: FibreSystems, measure: ProductMeasure, seed: int) -> bool:
+    """Tell whether det A vanishes between two opposite corners and a few sampled points."""
+    last = np.array(measure.shape) - 1
+    points = SobolPoints(len(last), seed, "resonance")
+    drawn = measure.draw(points.draw(_DETERMINANTS - 2))
+    # Factorising so large a matrix may be too costly.
+    if systems.definite and systems.size > 30_000:
+        return False
+    indices = np.vstack([0 * last, last, drawn])
+    if np.iscomplexobj(systems.mean):  # Its determinant has no sign.
+
+        def matrix(place: Array) -> Any:
+            return systems._between_indices(place, measure.shape)
+
+        return any(singular_between(matrix, last / 2, far) is not None for far in indices)
+    rows = systems.coefficients(indices)
+    return len({determinant_sign(systems.matrix(row)) for row in rows}) > 1
 
 
 def corners(grid: ParameterGrid, count: int, seed: int) -> Tensor:

@@ -20,6 +20,7 @@ from torchlr.linalg.arrays import as_real
 from torchlr.linalg.streams import SobolPoints
 from torchlr.models.budget import Budget, OutOfRuns
 from torchlr.models.model import Model
+from torchlr.sampling.estimates import MARGIN
 from torchlr.statements.constraints import ChanceConstraint
 from torchlr.statements.risk import RiskControl
 from torchlr.statements.state_constraints import StateConstraints
@@ -27,7 +28,8 @@ from torchlr.summaries import entries
 
 _MOST_STARTS = 10_000
 _SAME = 0.03  # Minima are one if no control differs by more than this share of the starts' range.
-_SLACK = 0.1  # A search that stopped short may miss a constraint by this share, and still count.
+# A search that stopped short still counts if it misses a probability, or a risk, by these shares.
+_CHANCE_SLACK, _RISK_SLACK = 0.1, 1e-3
 _KEPT = 0.25  # The share of a budget that is kept for finishing the best search.
 
 
@@ -163,7 +165,7 @@ def _distinct(found: Sequence[Solution], problem: Any, widths: Tensor) -> list[l
     def safely(s: Solution) -> tuple[bool, float]:
         """A search that stopped short has to be better by more than its error."""
         excluded, value = rank(s)
-        return excluded, value + 2 * s.stats.get("objective_error", 0.0) * (not s.converged)
+        return excluded, value + MARGIN * s.stats.get("objective_error", 0.0) * (not s.converged)
 
     return sorted(groups, key=lambda group: safely(group[0]))
 
@@ -174,12 +176,12 @@ def _is_admissible(found: Solution, problem: Any) -> bool:
     constraints = getattr(problem, "constraints", ())
     for given, (value, error) in zip(constraints, found.constraints, strict=False):
         if isinstance(given, ChanceConstraint):
-            missed = value > (1 + _SLACK) * given.probability
+            missed = value > (1 + _CHANCE_SLACK) * given.probability
         else:
             bounded = given.upper.isfinite() | given.lower.isfinite()
             keep = bounded if len(bounded) != len(value) else slice(None)
             excess = (value - given.upper[keep]).maximum(given.lower[keep] - value)
-            missed = excess > 2 * error + _SLACK**3 * (1 + value.abs())
+            missed = excess > MARGIN * error + _RISK_SLACK * (1 + value.abs())
         if missed.any():
             return False
     return len(found.constraints) == len(constraints)

@@ -37,7 +37,7 @@ class Validation(NamedTuple):
     error: float
     """The relative error, in the norm of the measure."""
     bound: float
-    """The error with two standard errors added to its square."""
+    """What the error is unlikely to exceed, as in a `Check`."""
     worst: Indices
     """The points, from the worst to the best."""
     only_zeros: bool

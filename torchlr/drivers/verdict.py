@@ -52,12 +52,15 @@ class Goal:
         """Word the verdict of a run that fell short. `stop` is the solver's own reason, if any."""
         if stop is None or stop.status is Status.STAGNATED:
             stop = self._limit(monitor) or stop or Stop("making no more progress", self.advice)
-        name = type(monitor.solver).__name__
-        article = "an" if monitor.measure[0] in "aeiou" else "a"
         return stop.status, (
-            f"{name} stopped at {article} {monitor.measure} of {measured}, short of "
+            f"{type(monitor.solver).__name__} stopped at {_figure(monitor, measured)}, short of "
             f"{self.option}={self.tolerance:.2e}, {stop}"
         )
+
+    def withheld(self, monitor: Monitor, measured: str, doubt: Stop) -> tuple[Status, str]:
+        """Word the verdict of a run whose measure, however low, cannot vouch for its result."""
+        name = type(monitor.solver).__name__
+        return doubt.status, f"{name} has {_figure(monitor, measured)}, but {doubt}"
 
     def out_of_budget(self, budget: int) -> Stop:
         remedy = f"raise it. Or {self.advice}"
@@ -79,6 +82,11 @@ class Goal:
             remedy = f"raise it, or continue from this solution with x0. Or {self.advice}"
             return Stop(steps, remedy, Status.MAX_ITERATIONS)
         return None
+
+
+def _figure(monitor: Monitor, measured: str) -> str:
+    article = "an" if monitor.measure[0] in "aeiou" else "a"
+    return f"{article} {monitor.measure} of {measured}"
 
 
 def out_of_runs(max_runs: int) -> Stop:
