@@ -24,11 +24,8 @@ class FromSurrogate(FromModel):
     _surrogate: LowRankTensor | None = None
 
     def __call__(self, point: Decrement, cross: Cross) -> Solution:
-        penalty, options, control = (
-            self._objective.penalty,
-            self._objective.options,
-            point.at.control,
-        )
+        penalty, options = self._objective.penalty, self._objective.options
+        control = point.at.control
         model, q, m = penalty.model, len(penalty.masses), len(control)
         runs = model_runs(options, partial(_with_jacobian, model, control), model.grid)
         groups = [COST, *(Group(size) for size in (m, q, q * m) if size)]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlr import Model, StateConstraints
 
 _BATCH_ENTRIES = 2**17  # The states of one call of the model, which then stay in the cache.
-_FLAT = 36.0
+_FLAT = 36.0  # In smoothing widths.
 
 
 @dataclass(frozen=True, eq=False)

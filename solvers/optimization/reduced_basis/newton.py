@@ -139,10 +139,8 @@ class GaussNewton(Method[Misfit]):
         # Runs with a large gradient tend to have a large curvature, so more of them are taken.
         sizes, shares = population.coordinates.norm(dim=1), slope.shares.abs()
         sizes = 1 + sizes / (float(shares @ sizes) or 1.0)
-        order, count = (
-            sizes.argsort(),
-            min(max(_ANCHORS, len(sizes) // (2 * _ANCHORS)), _MOST_ANCHORS),
-        )
+        order = sizes.argsort()
+        count = min(max(_ANCHORS, len(sizes) // (2 * _ANCHORS)), _MOST_ANCHORS)
         chosen, weights = representatives((shares * sizes)[order], count)
         points, weights = population.samples.points[order[chosen]], weights / sizes[order[chosen]]
         found = regularized(self.objective, *self._model.curvature(control, points, weights))

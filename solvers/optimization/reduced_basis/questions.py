@@ -79,7 +79,7 @@ class OfPenalty(Question[Decrement]):
         true, guessed = (penalty.of_run(run.costs, run.states, run.vjp) for run in (exact, rough))
         change = true - guessed
         moves = torch.column_stack([point.norms(change[:, 1:-1]), change[:, 0].abs() / point.scale])
-        return Errors(moves, None)
+        return Errors(moves)
 
     def weights(self, point: Decrement) -> Callable[[Tensor], list[Tensor]]:
         penalty = self._objective.penalty

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.solvers.optimization.reduced_basis.questions import Question
-from torchlr.solvers.optimization.sampled.method import RELIABLE_RUNS, A, StandIn
+from torchlr.solvers.optimization.sampled.method import RELIABLE_RUNS, A, Refinement
 from torchlr.solvers.optimization.sampled.objective import Objective
 from torchlr.toolkit import (
     Check,
@@ -29,7 +29,7 @@ _OUTLIERS = 4
 _CANDIDATES = 512  # The points whose novelty is computed, of which the exact solves are drawn.
 
 
-class Refinement(StandIn[A]):
+class BasisRefinement(Refinement[A]):
     """Exact solves are drawn from a sample: by their share in what decides the optimum, and more
     often where the basis is likely to err. They first check the basis, and then join it.
 

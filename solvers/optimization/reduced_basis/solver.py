@@ -15,7 +15,7 @@ from torchlr.solvers.optimization.moreau_yosida.solver import MoreauYosida, pena
 from torchlr.solvers.optimization.reduced_basis import questions, statements
 from torchlr.solvers.optimization.reduced_basis.assessment import Measure
 from torchlr.solvers.optimization.reduced_basis.newton import GaussNewton
-from torchlr.solvers.optimization.reduced_basis.refinement import Refinement
+from torchlr.solvers.optimization.reduced_basis.refinement import BasisRefinement
 from torchlr.solvers.optimization.sampled.cost import cost_tensor
 from torchlr.solvers.optimization.sampled.loop import Loop
 from torchlr.solvers.optimization.sampled.method import RELIABLE_RUNS, Method
@@ -104,7 +104,7 @@ class ReducedBasis(SampledOptimizer):
             executor=self.executor,
         )
         method, question = self._method(statements.with_model(stated, model, entries), kind, x0)
-        refinement = Refinement(method.objective, model, question)
+        refinement = BasisRefinement(method.objective, model, question)
         for iterate in Loop(method, x0, refinement):
             details = partial(_details, iterate, method.objective, refinement, model, linear)
             yield replace(iterate, rank=model.rank, evaluations=model.exact_runs, details=details)
@@ -131,7 +131,7 @@ class ReducedBasis(SampledOptimizer):
 def _details(
     iterate: Iterate,
     objective: Objective,
-    refinement: Refinement[Any],
+    refinement: BasisRefinement[Any],
     model: ProjectedModel,
     linear: bool,
 ) -> dict[str, Any]:

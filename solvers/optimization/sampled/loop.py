@@ -14,8 +14,8 @@ A point's `optimality` is the worst of its `parts`: measures without units of wh
 each with a standard error. Its `shortfall` is above 1 if the sample is too small to tell that
 error. A sample is `whole` if it is the entire grid, and its `focus` aims it at a tail.
 
-The method may run a `StandIn` for the model. That is refined as the samples grow, and a control is
-confirmed only if the true model agrees with it there.
+The method may run a stand-in for the model. A `Refinement` improves that as the samples grow, and
+confirms a control only if the true model agrees with it there.
 """
 
 import itertools
@@ -27,16 +27,16 @@ from functools import partial
 from typing import Any, Generic
 
 from torchlr import ModelError, Status
+from torchlr.solvers.optimization.sampled.domain import DomainEdge
 from torchlr.solvers.optimization.sampled.doubts import below_saddle, coarse_grid
-from torchlr.solvers.optimization.sampled.edge import Edge
 from torchlr.solvers.optimization.sampled.method import (
     RELIABLE_RUNS,
     A,
     Assessment,
     Method,
-    StandIn,
+    Refinement,
 )
-from torchlr.solvers.optimization.sampled.sampler import Proposal, Sampler
+from torchlr.solvers.optimization.sampled.sampler import AnyFocus, Sampler
 from torchlr.solvers.optimization.sampled.tails import beyond_reach, missed_tail
 from torchlr.toolkit import Estimate, Iterate, OutOfBudget, Restart, Stop
 
@@ -83,13 +83,13 @@ class State(Generic[A]):
 class Loop(Generic[A]):
     """One run of a method from `x0`, which is None, a control, or what a checkpoint kept."""
 
-    def __init__(self, method: Method[A], x0: Any, stand_in: StandIn[A] | None = None) -> None:
-        self._stand_in = stand_in or StandIn[A]()
+    def __init__(self, method: Method[A], x0: Any, refinement: Refinement[A] | None = None) -> None:
+        self._refinement = refinement or Refinement[A]()
         model, x0 = method.objective.model, x0.x if isinstance(x0, Restart) else x0
         self._start, self._given = model.clamp(model.as_control("x0", x0)), x0 is not None
         self._method, self._objective = method, method.objective
         self._sampler, self._tol = Sampler(method.objective), method.objective.options.tol
-        self._edge = Edge()
+        self._edge = DomainEdge()
 
     def __iter__(self) -> Iterator[Iterate]:
         state = self.begin()
@@ -108,7 +108,7 @@ class Loop(Generic[A]):
             try:
                 if state.fitted and not (state.stop or self.judge(state)):
                     state = self.draw(state)
-                elif not state.fresh and self._stand_in.follow(state.point):
+                elif not state.fresh and self._refinement.follow(state.point):
                     state = self._again(state)
             except OutOfBudget as spent:
                 state = replace(state, end=spent)
@@ -160,7 +160,7 @@ class Loop(Generic[A]):
 
     def draw(self, state: State[A]) -> State[A]:
         """Assess the control on a fresh sample, which is as large as its error asks for."""
-        self._stand_in.refine(point := state.point)
+        self._refinement.refine(point := state.point)
         count, excess = len(point.samples.weights), self._excess(point)
         can_grow = count < self._sampler.most(point) and not point.samples.whole
         growth, setbacks = 1, state.setbacks[:0]
@@ -197,7 +197,7 @@ class Loop(Generic[A]):
         if (focus := missed_tail(point, self._sampler, self._tol)) is not None:
             # It is not judged, since it has only begun to find the tail.
             return State(self._assessed(point, 2 * len(point.samples.weights), focus), fresh=False)
-        if not self._stand_in.holds(point):
+        if not self._refinement.holds(point):
             return self._again(state)
         return replace(state, confirmed=True, setbacks=())
 
@@ -221,7 +221,7 @@ class Loop(Generic[A]):
         """By what factor the sample's error is too large for a verdict, as far as it can tell."""
         return point.shortfall if point.shortfall > 1 else point.error / (_TARGET_ERROR * self._tol)
 
-    def _assessed(self, point: A, count: int, focus: Proposal) -> A:
+    def _assessed(self, point: A, count: int, focus: AnyFocus) -> A:
         """Assess on a new sample. If the model fails at any point, retreat towards the start."""
         samples = self._sampler.draw(min(count, self._sampler.most(point)), focus)
         control = point.control
@@ -257,7 +257,7 @@ class Loop(Generic[A]):
         if state.confirmed:
             warnings = (*warnings, *self._edge.warnings(objective, self._start, point))
         if objective.continuous and (stop := beyond_reach(point.samples, point.risk_shares())):
-            details["stop"] = stop
+            details["stop"] = Stop(f"has no result, {stop.cause}", stop.remedy)
         if state.confirmed and not objective.continuous:
             warnings = (*warnings, *coarse_grid(self._method, point, self._sampler))
         stats = details.get("stats", {}) | {"samples": len(point.samples.weights)}

@@ -140,15 +140,15 @@ class Method(ABC, Generic[A]):
         return {}
 
 
-class StandIn(Generic[A]):
-    """A cheap model that a method runs in the place of the true one. This one is the true one."""
+class Refinement(Generic[A]):
+    """Keeps a stand-in for the model accurate. This one does nothing, as suits the true model."""
 
     def follow(self, point: A) -> bool:
         """Adapt to a control that steps have led to. True if the point has to be assessed again."""
         return False
 
     def refine(self, point: A) -> None:
-        """Become more accurate than the point's sample is, since a larger one is to follow."""
+        """Make the stand-in more accurate than the point's sample, as a larger one is to follow."""
 
     def holds(self, point: A) -> bool:
         """Check a point that has passed by fresh runs of the true model, or else learn from

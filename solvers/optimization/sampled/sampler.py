@@ -11,7 +11,7 @@ from torchlr.toolkit import Focus, Mixture, Samples, Stream
 # The most numbers that the runs at one control give. Several copies are held in memory.
 _MOST_ENTRIES = 2**25
 
-Proposal = Focus | Mixture | None
+AnyFocus = Focus | Mixture | None
 
 
 class Sampler:
@@ -20,7 +20,7 @@ class Sampler:
     def __init__(self, objective: Objective) -> None:
         self._objective, self._streams = objective, Stream(objective.options.seed, "optimiser")
 
-    def draw(self, count: int, focus: Proposal = None, *, continuous: bool = False) -> Samples:
+    def draw(self, count: int, focus: AnyFocus = None, *, continuous: bool = False) -> Samples:
         """Draw `count` points, or take the whole grid if it has at most twice as many."""
         objective, grid = self._objective, self._objective.model.grid
         continuous, size = continuous or objective.continuous, math.prod(grid.shape)
@@ -35,8 +35,8 @@ class Sampler:
         fitting = max(RELIABLE_RUNS, _MOST_ENTRIES // point.entries)
         return min(self._objective.options.max_evaluations, 1 << fitting.bit_length() - 1)
 
-    def aimed(self, point: Assessment) -> Proposal:
-        """A proposal for the tails that decide the point's optimality, or else its own."""
+    def aimed(self, point: Assessment) -> AnyFocus:
+        """A focus on the tails that decide the point's optimality, or else its own."""
         samples = point.samples
         if samples.whole or not (tails := point.tails()):
             return samples.focus

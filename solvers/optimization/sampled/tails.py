@@ -32,10 +32,8 @@ def missed_tail(point: Assessment, sampler: Sampler, tol: float) -> Focus | None
     optimality by more than half of `tol`."""
     if point.samples.whole:
         return None
-    size, largest = (
-        len(point.samples.grid.shape),
-        max(_OUTLIER * float(point.influences().max()), tol),
-    )
+    size = len(point.samples.grid.shape)
+    largest = max(_OUTLIER * float(point.influences().max()), tol)
     count = min(max(len(point.samples.weights) // 2, _LEAST_PROBES), _MOST_PROBES)
 
     def outliers(mean: Array, spread: float) -> tuple[Samples, Tensor]:
@@ -70,7 +68,7 @@ def beyond_reach(samples: Samples, risk_shares: Sequence[Tensor]) -> Stop | None
     if share <= _SHARE_AT_EDGE:
         return None
     return Stop(
-        f"has no result, as {share:.0%} of the risk comes from runs more than {_EDGE:g} standard "
+        f"as {share:.0%} of the risk comes from runs more than {_EDGE:g} standard "
         "deviations out, where the samples end, so the risk may be infinite",
         "take a less averse risk, or bound the parameters",
     )

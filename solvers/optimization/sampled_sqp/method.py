@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlr import ChanceConstraint, CVaR, ModelError, RiskControl, Status
+from torchlr import ModelError, RiskControl, Status
 from torchlr.solvers.optimization.controls import infeasible, moved
 from torchlr.solvers.optimization.sampled.cost import cost_tensor
 from torchlr.solvers.optimization.sampled.method import RELIABLE_RUNS, Method
@@ -17,7 +17,7 @@ from torchlr.solvers.optimization.sampled_sqp.admissible import Admissible
 from torchlr.solvers.optimization.sampled_sqp.assessment import Subproblem
 from torchlr.solvers.optimization.sampled_sqp.descent import Descent
 from torchlr.solvers.optimization.sampled_sqp.point import Point, run, run_for_point
-from torchlr.toolkit import ControlConstraint, Estimate, Samples, Stall, Stop
+from torchlr.toolkit import Samples, Stall, Stop
 
 _RUNS_FOR_SIZES = 16  # The runs that estimate the controls' sizes.
 _FIRST_ACCURACY = 0.2  # The accuracy for which the first smoothing of a risk is chosen.
@@ -105,40 +105,15 @@ class SQP(Method[Subproblem]):
 
     def under_law(self, point: Subproblem, samples: Samples) -> Subproblem | None:
         runs = run_for_point(self.objective, point.control, samples)
-        law = Point(
-            self._problem,
-            self.objective,
-            point.control,
-            samples,
-            runs,
-            point.point.accuracy,
-        )
+        accuracy = point.point.accuracy
+        law = Point(self._problem, self.objective, point.control, samples, runs, accuracy)
         return self._descent.assessed(law) if law.risk.final else None
 
     def details(self, point: Subproblem) -> dict[str, Any]:
-        here, reports, chances = point.point, [], []
-        for given, terms in zip(self._problem.constraints, here.by_constraint, strict=True):
-            if isinstance(given, ControlConstraint):
-                values = given.values(point.control)
-                reports.append(Estimate(values, torch.zeros_like(values)))
-                continue
-            is_chance = isinstance(given, ChanceConstraint)
-            joint = isinstance(given, ChanceConstraint) and given.joint
-            shown = [term.reported for term in (terms[-1:] if joint else terms)]
-            reports.append(Estimate(*point.control.new_tensor(shown).T))
-            chances += shown if is_chance else []
-        is_cvar = isinstance(self.objective.risk, CVaR)
-        details = {
-            "risk": here.risk.value,
-            "value_at_risk": here.risk.envelope.threshold if is_cvar else None,
-            "constraints": tuple(reports),
-            "cost": cost_tensor(self.objective, point.control, point.samples, here.runs[0]),
-        }
-        if not chances:
-            return details
-        value, error = max(chances)
-        note = f"the largest probability of a violation is {value:.3e} ± {error:.1e}"
-        return details | {"violation": value, "note": note}
+        here = point.point
+        details = here.constraints.details(point.control, here.risk, lambda term: term.reported)
+        cost = cost_tensor(self.objective, point.control, point.samples, here.runs[0])
+        return details | {"cost": cost}
 
     def _restored(self, point: Subproblem) -> Subproblem:
         """A step towards constraints that no step of the controls' sizes can meet. They are called
@@ -159,10 +134,7 @@ class SQP(Method[Subproblem]):
 
     def _infeasible(self, point: Subproblem) -> Stop:
         here = point.point
-        owners = [k for k, terms in enumerate(here.by_constraint) for _ in terms]
-        owners = [owners[k] for k in here.working]
-        for k, given in enumerate(self._problem.constraints):
-            owners += [k] * len(given.lower) if isinstance(given, ControlConstraint) else []
+        owners = here.constraints.owners(here.working, lambda given: len(given.lower))
         row = int(point.constraints.violations.argmax())
         if row < len(here.working) and not here.gradients[1 + row].any():
             broken = here.terms[here.working[row]].value > 0
@@ -182,10 +154,8 @@ class SQP(Method[Subproblem]):
         runs = run_for_point(objective, control, samples)
         point = Point(self._problem, objective, control, samples, runs, accuracy=1.0)
         sizes = first_sizes(objective, control, samples, point.magnitudes[0], point.risk.deviation)
-        certain, terms = (
-            self._admissible.rows(control, sizes),
-            [point.terms[k] for k in point.working],
-        )
+        certain = self._admissible.rows(control, sizes)
+        terms = [point.terms[k] for k in point.working]
         slopes = torch.cat([point.gradients[1:], certain.matrix / sizes]).abs()
 
         def reach(gaps: Tensor) -> Tensor:

@@ -11,13 +11,11 @@ from torchlr import Model, RiskControl
 from torchlr.solvers.optimization.controls import costs_and_states
 from torchlr.solvers.optimization.sampled.objective import Objective
 from torchlr.solvers.optimization.sampled_sqp.adjoints import adjoint_pairs, with_slopes
-from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term, terms_of
-from torchlr.toolkit import ControlConstraint, Samples
+from torchlr.solvers.optimization.sampled_sqp.constraints import ConstraintTerms, most_working
+from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term
+from torchlr.toolkit import Samples
 
-# The working set holds twice as many terms as there are controls, plus this many. Each term takes
-# an adjoint solve.
-_SPARE_TERMS = 8
-_MOST_SLOPES = 2**25
+_MOST_SLOPES = 2**25  # The most entries of the gradients that the runs of one sample give at once.
 
 
 def run(objective: Objective, control: Tensor, at: Samples | Tensor) -> tuple[Tensor, Tensor]:
@@ -46,7 +44,7 @@ def run_for_point(objective: Objective, control: Tensor, samples: Samples) -> Ru
     model, count, size = objective.model, len(samples.weights), len(control)
     if model.by_differences or type(model) is not Model:
         return Runs(*run(objective, control, samples), control.new_zeros(count, 0, size))
-    most = min(1 + 2 * size + _SPARE_TERMS, _MOST_SLOPES // (count * size))
+    most = min(1 + most_working(size), _MOST_SLOPES // (count * size))
     rows = objective.run(partial(with_slopes, model, control, most), samples.points)
     outputs = int(rows[0, 0])
     slopes = rows[:, 1 + outputs :].reshape(count, -1, size)
@@ -57,7 +55,7 @@ class Point:
     """`needed` are terms that have to be among those with a gradient.
 
     Attributes:
-        risk, by_constraint, terms: the term of the cost; those of each constraint; all of the
+        risk, constraints, terms: the term of the cost, those of the constraints, and a list of the
             latter.
         working: the numbers of those terms that have a gradient: the most violated.
         gradients: of the objective, and then of each working term.
@@ -79,16 +77,11 @@ class Point:
         self.control, self.samples, self.runs, self.accuracy = control, samples, runs, accuracy
         self.risk = Risk(Output(), samples, runs, problem.risk, accuracy)
         self.objective = self.risk.value + objective.control_cost(control)
-        self.by_constraint = [
-            []
-            if isinstance(given, ControlConstraint)
-            else terms_of(f"constraints[{k}]", given, samples, runs, accuracy)
-            for k, given in enumerate(problem.constraints)
-        ]
-        self.terms = [term for terms in self.by_constraint for term in terms]
+        self.constraints = ConstraintTerms(problem, samples, runs, accuracy)
+        self.terms = self.constraints.terms
         urgency = [(k in needed, t.value / (t.unit or 1e-300)) for k, t in enumerate(self.terms)]
         ranked = sorted(range(len(urgency)), key=urgency.__getitem__, reverse=True)
-        self.working = sorted(ranked[: 2 * len(control) + _SPARE_TERMS])
+        self.working = sorted(ranked[: most_working(len(control))])
         self._used: list[Term] = [self.risk, *(self.terms[k] for k in self.working)]
 
         self.pairs = pairs = adjoint_pairs(objective, control, self._used, runs[1], results.slopes)

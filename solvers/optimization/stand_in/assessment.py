@@ -22,7 +22,8 @@ from torchlr.solvers.optimization.stand_in.residuals import Residuals
 from torchlr.toolkit import Stream
 from torchlr.toolkit.linalg import Array
 
-_MARGIN = 2.0  # Standard errors.
+MARGIN = 2.0
+"""The standard errors that a verdict allows for, as in `Estimate.bound`."""
 _NEAR = 2.0  # Earlier runs speak for a design within so many radii,
 _ALIKE = 2.0  # unless their stand-in was this many times worse.
 _TILTS, _TILT_LEVEL = 16, 0.85  # The gap is this quantile of those under so many possible errors.
@@ -90,14 +91,14 @@ class Assessment:
     def gap(self) -> float:
         """A bound on how much lower the objective of an admissible design nearby may be."""
         # The objective's error need not be the same at another design, nor affine in between.
-        offsets = self.prices * torch.cat([self.errors[:1], _MARGIN * self.total_errors[1:]])
+        offsets = self.prices * torch.cat([self.errors[:1], MARGIN * self.total_errors[1:]])
         return self._regret(self._tilts + self._sampling_tilts) + float(offsets.norm())
 
     @cached_property
     def violation(self) -> float:
         leeways = self.values.new_tensor([term.leeway(self._tol) for term in self.question.terms])
-        beside_atoms = self._tol + (self.values + _MARGIN * self.errors - leeways) / self.units
-        of_state = ((self.values + _MARGIN * self.total_errors) / self.units).maximum(beside_atoms)
+        beside_atoms = self._tol + (self.values + MARGIN * self.errors - leeways) / self.units
+        of_state = ((self.values + MARGIN * self.total_errors) / self.units).maximum(beside_atoms)
         count = len(self.answer.working)
         of_control = self.rows.values[count:] / self.answer.scales[count:] / _EXACTLY
         return max([0.0, *of_state[1:].tolist(), *of_control.tolist()])
@@ -113,7 +114,7 @@ class Assessment:
         return self._effect(self.sampling_errors, self._regret(self._sampling_tilts))
 
     def _effect(self, errors: Tensor, gap: float) -> float:
-        errors = _MARGIN * errors
+        errors = MARGIN * errors
         active = ((self.values + errors).clamp(0 * errors, errors) / self.units)[1:].tolist()
         return max([(gap + float((self.prices * errors)[1:].norm())) / self.scale, *active])
 

@@ -64,10 +64,7 @@ def beyond_the_sample(found: Assessment, tol: float, stream: Stream) -> list[Arr
 
 def infinite_risk(found: Assessment) -> Stop | None:
     samples, terms = found.question.samples, found.question.terms
-    risks = [term.shares for term in terms if isinstance(term, Risk)]
-    if (stop := beyond_reach(samples, risks)) is None:
-        return None
-    return Stop(stop.cause.removeprefix("has no result, "), stop.remedy)
+    return beyond_reach(samples, [term.shares for term in terms if isinstance(term, Risk)])
 
 
 def _that_matter(found: Assessment, effects: Tensor, tol: float) -> list[int]:

@@ -136,10 +136,8 @@ class Fit:
         self.groups: list[Group] = []
         for columns in _grouped(varying.nonzero()[:, 0]):
             heartbeat()
-            rows, start = (
-                nearby[tame[nearby][:, columns].all(1)],
-                starts.get(tuple(columns.tolist())),
-            )
+            rows = nearby[tame[nearby][:, columns].all(1)]
+            start = starts.get(tuple(columns.tolist()))
             self.groups.append(Group(solver, runs, rows, columns, region, start))
 
     def at(self, places: Tensor, points: Tensor) -> Tensor:

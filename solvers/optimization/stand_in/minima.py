@@ -1,6 +1,6 @@
 """The search from the start, and then in each valley that may be deeper than its minimum."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlr import Status
 from torchlr.solvers.optimization.stand_in import valleys
+from torchlr.solvers.optimization.stand_in.assessment import MARGIN
 from torchlr.solvers.optimization.stand_in.region import Region
 from torchlr.solvers.optimization.stand_in.report import reported
 from torchlr.solvers.optimization.stand_in.search import Design, Search, Setting
@@ -19,46 +20,62 @@ _NEARLY = 0.05  # A design with a larger violation is no better for its lower ob
 
 def iterates(setting: Setting, region: Region, *, other_valleys: bool) -> Iterator[Iterate]:
     """The best design after each batch. It has converged only once no such valley is left."""
-    record, search = setting.record, Search(setting, region)
-    record.require(search.least_runs)
+    search = Search(setting, region)
+    setting.record.require(search.least_runs)
     for best in search:
         if best.optimality > setting.tol:
             yield reported(best)
-    visited, waiting = list[Tensor](), _valleys(setting, best) if other_valleys else []
-    while waiting:
-        region = replace(best.assessment.region, centre=waiting.pop(0).place)
-        region = region.scaled(
-            min(1, float(region.distances(best.assessment.answer.place)) / _APART)
-        )
-        if any(region.distances(place) <= 1 for place in visited):
-            continue
-        search, other = Search(setting, region), best
-        with suppress(Stop, OutOfBudget):
-            for other in search if record.left >= search.least_runs else ():
-                yield reported(_better(best, other), stop=_unsearched(Status.STAGNATED))
-        visited += [region.centre, other.assessment.answer.place]
-        before, best = best, _better(best, other)
-        spent = record.left < search.least_runs
-        if spent or best.optimality > setting.tol:
-            status = Status.MAX_EVALUATIONS if spent else Status.STAGNATED
-            yield reported(best, stop=_unsearched(status))
-            return
-        if best is not before:
-            visited.append(before.assessment.answer.place)
-            waiting = _valleys(setting, best)
-    if waiting is None:
-        cause = "has no verdict, as max_runs leaves no runs to look across the bounds"
-        yield reported(
-            best, stop=Stop(cause, f"raise it by {valleys.RUNS}", Status.MAX_EVALUATIONS)
-        )
+    if other_valleys:
+        yield from _in_other_valleys(setting, best)
     else:
         yield reported(best, final=True)
 
 
+def _in_other_valleys(setting: Setting, best: Design) -> Iterator[Iterate]:
+    """Search the valleys that the best design shows, and those of any design that beats it."""
+    visited, waiting = list[Tensor](), _valleys(setting, best)
+    while waiting:
+        region = _region_at(waiting.pop(0).place, best)
+        if any(region.distances(place) <= 1 for place in visited):
+            continue
+        search = Search(setting, region)
+        other = (yield from _against(search, best)) if search.is_affordable else best
+        visited += [region.centre, other.place]
+        before, best = best, _better(best, other)
+        if not search.is_affordable or best.optimality > setting.tol:
+            status = Status.STAGNATED if search.is_affordable else Status.MAX_EVALUATIONS
+            yield reported(best, stop=_unsearched(status))
+            return
+        if best is not before:
+            visited.append(before.place)
+            waiting = _valleys(setting, best)
+    yield reported(best, stop=_unseen()) if waiting is None else reported(best, final=True)
+
+
+def _against(search: Search, best: Design) -> Generator[Iterate, None, Design]:
+    """Report the better of the two after each batch. Return the search's last design, if any."""
+    other = best
+    with suppress(Stop, OutOfBudget):
+        for other in search:
+            yield reported(_better(best, other), stop=_unsearched(Status.STAGNATED))
+    return other
+
+
+def _region_at(place: Tensor, best: Design) -> Region:
+    region = replace(best.assessment.region, centre=place)
+    return region.scaled(min(1, float(region.distances(best.place)) / _APART))
+
+
 def _valleys(setting: Setting, best: Design) -> list[valleys.Valley] | None:
+    """None if the runs do not suffice to look for them."""
     if setting.record.left < valleys.RUNS:
         return None
     return valleys.promising(best.assessment, setting.record, setting.tol, setting.stream.spawn())
+
+
+def _unseen() -> Stop:
+    cause = "has no verdict, as max_runs leaves no runs to look across the bounds"
+    return Stop(cause, f"raise it by {valleys.RUNS}", Status.MAX_EVALUATIONS)
 
 
 def _unsearched(status: Status) -> Stop:
@@ -73,8 +90,7 @@ def _unsearched(status: Status) -> Stop:
 def _better(best: Design, other: Design) -> Design:
     """The other one, if it surely has a lower objective and its constraints nearly hold."""
     ours, theirs = best.assessment, other.assessment
-    margin = ours.gap + 2 * float(
-        ours.total_errors[0] + (theirs.prices * theirs.total_errors).sum()
-    )
+    error = float(ours.total_errors[0] + (theirs.prices * theirs.total_errors).sum())
+    margin = ours.gap + MARGIN * error
     lower = theirs.rows.values[0] + margin < ours.rows.values[0]
     return other if lower and theirs.violation <= _NEARLY else best

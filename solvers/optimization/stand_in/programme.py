@@ -1,6 +1,5 @@
 """A small smooth programme, which may be infeasible."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -57,9 +56,8 @@ def minimized(
     at = lru_cache(maxsize=None)(lambda key: rows(np.frombuffer(key)))
     first = at((start := starts[0]).tobytes())
     # A gradient may vanish at the start, so look at its sides too.
-    slopes = np.abs([first.gradients, *(at((start + x).tobytes()).gradients for x in _SIDES)]).max(
-        0
-    )
+    beside = [at((start + x).tobytes()).gradients for x in _SIDES]
+    slopes = np.abs([first.gradients, *beside]).max(0)
     scales = np.linalg.norm(slopes, axis=1).clip(1e-9 * np.abs(first.values) + 1e-300)
     if like is not None and len(like) == len(scales) > 1:
         scales[1:] = like[1:] * np.median(scales[1:] / like[1:])
@@ -93,7 +91,7 @@ def minimized(
         if at.cache_info().currsize > len(starts) + _EVALUATIONS * steps:
             raise StopIteration
 
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with np.errstate(all="ignore"):
         found = scipy.optimize.minimize(
             lambda y: (scaled(y).values[0], scaled(y).gradients[0]),
             np.r_[start, 0],

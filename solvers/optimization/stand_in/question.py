@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchlr import RiskControl
 from torchlr.solvers.optimization.sampled.objective import is_under_law
-from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term, terms_of
+from torchlr.solvers.optimization.sampled_sqp.constraints import ConstraintTerms, most_working
+from torchlr.solvers.optimization.sampled_sqp.terms import Output, Risk, Term
 from torchlr.solvers.optimization.stand_in.fit import Fit, Sampled
 from torchlr.solvers.optimization.stand_in.programme import Minimum, Rows, minimized
 from torchlr.solvers.optimization.stand_in.region import Axes, Region
@@ -26,12 +27,11 @@ from torchlr.toolkit import (
 from torchlr.toolkit.linalg import Array
 
 _ACCURACY = 0.02  # That for which a risk's kink is smoothed.
-_SPARE_TERMS = 8  # The most constraints on the state that a step sees, beyond two for each control.
 _NEGLIGIBLE = 1e-6  # A point with this share of the largest counts for nothing in a gradient.
 SCOUTS = 4096
 """The points with which the tails are found."""
 _MOST_DESCENTS = 10  # Each takes importance sampling about a hundred times further into a tail.
-_STARTS = 15
+_STARTS = 15  # The random places that are tried as starts.
 _SLACK = 3.0  # A constraint gets no importance sampling if it holds by so many of its units.
 
 
@@ -40,7 +40,7 @@ class Question:
 
     Attributes:
         terms: the risk of the cost, and then those of the constraints on the state.
-        by_constraint: the latter, for each of the statement's constraints.
+        constraints: the latter, with the constraints that they belong to.
         suspects: normal scores near which the stand-in has been found to miss something.
         outputs: those of the stand-in at the sample, as `Sampled.at` gives them.
         working: the numbers of the terms that a step has to watch, of which 0 is the first.
@@ -100,17 +100,12 @@ class Question:
         """Make the terms anew, at another control."""
         self.place, self.outputs = place, self._sampled.at(place)
         runs = self.outputs[0, 0], self.outputs[1:, 0].T
-        self.by_constraint = [
-            []
-            if isinstance(given, ControlConstraint)
-            else terms_of(f"constraints[{k}]", given, self.samples, runs, _ACCURACY)
-            for k, given in enumerate(self.problem.constraints)
-        ]
-        others = [term for terms in self.by_constraint for term in terms]
+        self.constraints = ConstraintTerms(self.problem, self.samples, runs, _ACCURACY)
+        others = self.constraints.terms
         self.risk = Risk(Output(), self.samples, runs, self.problem.risk, _ACCURACY)
         self.terms = [self.risk, *others]
         order = np.argsort([-term.value / (term.unit or 1e-300) for term in others], stable=True)
-        self.working = [0, *sorted(1 + order[: 2 * len(place) + _SPARE_TERMS])]
+        self.working = [0, *sorted(1 + order[: most_working(len(place))])]
 
     def rows(self, place: Tensor, region: Region, working: Sequence[int]) -> Rows:
         """The objective, the working terms, and then each bound of a constraint on the control.
@@ -120,19 +115,19 @@ class Question:
         control = self.axes.controls(place)
         parts = [linearized(self.terms[k], outputs) for k in working]
         slopes = self.axes.slopes(place)
-        pull = self.pull(control)
+        own = self.control_gradient(control)
         values = [control.new_tensor([part.value for part in parts])]
         gradients = [torch.stack([part.shares @ part.gradients for part in parts])]
-        values[0][0] += control @ pull / 2
-        gradients[0][0] += pull * slopes
-        for given in self._on_control:
+        values[0][0] += control @ own / 2
+        gradients[0][0] += own * slopes
+        for given in self.on_control:
             found, jacobian = given.values(control), given.jacobian(control, region.radii * slopes)
             for sign, bound in ((1, given.upper), (-1, given.lower)):
                 values.append(sign * (found - bound)[bound.isfinite()])
                 gradients.append(sign * (jacobian * slopes)[bound.isfinite()])
         return Rows(torch.cat(values).numpy(), (torch.cat(gradients) @ region.frame).numpy())
 
-    def pull(self, control: Tensor) -> Tensor:
+    def control_gradient(self, control: Tensor) -> Tensor:
         """The gradient of the regularization."""
         return self.problem.regularization * self.problem.model.control_mass.times(control)
 
@@ -185,7 +180,7 @@ class Question:
         return region.at(torch.from_numpy(found.x)), found
 
     @cached_property
-    def _on_control(self) -> list[ControlConstraint]:
+    def on_control(self) -> list[ControlConstraint]:
         return [given for given in self.problem.constraints if isinstance(given, ControlConstraint)]
 
 
@@ -223,13 +218,8 @@ class Answer(NamedTuple):
 
     def owner(self, row: int) -> int:
         """The number of the statement's constraint that a row belongs to."""
-        question = self.question
-        owners = [0, *(k for k, terms in enumerate(question.by_constraint) for _ in terms)]
-        owners = [owners[k] for k in self.working]
-        for k, given in enumerate(question.problem.constraints):
-            if isinstance(given, ControlConstraint):
-                owners += [k] * int(given.lower.isfinite().sum() + given.upper.isfinite().sum())
-        return owners[row]
+        working = [k - 1 for k in self.working[1:]]  # The first row and term are the objective.
+        return self.question.constraints.owners(working, _finite_bounds)[row - 1]
 
     @property
     def prices(self) -> Tensor:
@@ -237,6 +227,10 @@ class Answer(NamedTuple):
         found = self.place.new_zeros(len(self.question.terms))
         found[self.working] = found.new_tensor(self.multipliers[: len(self.working)])
         return found
+
+
+def _finite_bounds(given: ControlConstraint) -> int:
+    return int(given.lower.isfinite().sum() + given.upper.isfinite().sum())
 
 
 class Linearized(NamedTuple):

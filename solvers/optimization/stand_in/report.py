@@ -3,13 +3,10 @@
 import math
 from typing import Any
 
-import torch
-
-from torchlr import ChanceConstraint, CVaR
 from torchlr.solvers.optimization.sampled_sqp.terms import Chance, Term
 from torchlr.solvers.optimization.stand_in.assessment import Assessment
 from torchlr.solvers.optimization.stand_in.search import Design
-from torchlr.toolkit import ControlConstraint, Estimate, Iterate, Restart, Stop
+from torchlr.toolkit import Estimate, Iterate, Restart, Stop
 
 
 def reported(design: Design, *, final: bool = False, stop: Stop | None = None) -> Iterate:
@@ -27,40 +24,18 @@ def reported(design: Design, *, final: bool = False, stop: Stop | None = None) -
 
 
 def _details(found: Assessment) -> dict[str, Any]:
-    question, errors = found.question, iter(found.errors[1:].tolist())
-    control, risk = question.axes.controls(found.answer.place), question.terms[0]
-    reports, chances = [], []
-    for given, terms in zip(question.problem.constraints, question.by_constraint, strict=True):
-        if isinstance(given, ControlConstraint):
-            values = given.values(control)
-            reports.append(Estimate(values, torch.zeros_like(values)))
-            continue
-        shown = [_with_error(term, next(errors)) for term in terms]
-        if isinstance(given, ChanceConstraint):
-            chances += (shown := shown[-1:] if given.joint else shown)
-        reports.append(Estimate(*control.new_tensor(shown).T))
-    error = float(found.total_errors[0])
-    notes = [
+    question, error = found.question, float(found.total_errors[0])
+    errors = dict(zip(question.terms, found.errors.tolist(), strict=True))
+    control = question.axes.controls(found.answer.place)
+    details = question.constraints.details(
+        control, question.risk, lambda term: _with_error(term, errors[term])
+    )
+    note = (
         f"the objective is {found.rows.values[0]:.6g} ± {error:.1e}, and at most about "
         f"{found.gap:.1e} above the least nearby"
-    ]
-    if chances:
-        notes.append(
-            "the largest probability of a violation is {:.3e} ± {:.1e}".format(*max(chances))
-        )
-    is_cvar = isinstance(question.problem.risk, CVaR)
-    return {
-        "risk": risk.value,
-        "value_at_risk": question.risk.envelope.threshold if is_cvar else None,
-        "constraints": tuple(reports),
-        "violation": max(chances).value if chances else None,
-        "note": "; ".join(notes),
-        "stats": {
-            "objective_error": error,
-            "gap": found.gap,
-            "region": found.region.frame.tolist(),
-        },
-    }
+    )
+    stats = {"objective_error": error, "gap": found.gap, "region": found.region.frame.tolist()}
+    return details | {"note": "; ".join(filter(None, [note, details.get("note")])), "stats": stats}
 
 
 def _with_error(term: Term, error: float) -> Estimate:

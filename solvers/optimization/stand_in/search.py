@@ -23,8 +23,10 @@ from torchlr.solvers.optimization.stand_in.residuals import Residuals, unseen_er
 from torchlr.toolkit import ControlConstraint, RunRecord, Stall, Stop, Stream
 from torchlr.toolkit.linalg import Array
 
-_LEAST_BATCH, _FEWEST = 8, 6
-_RELIABLE = 0.5
+ADVICE = "loosen tol; the model may have a kink or a noise"
+_LEAST_BATCH = 8
+_FEWEST = 6  # The fewest fresh runs that can tell a design's errors.
+_RELIABLE = 0.5  # A stand-in is good if its residuals scatter by less than this share of the scale.
 _GROWTH = 8  # A batch adds at least one run for so many that the search has made.
 _MOST_SAMPLES, _MOST_ENTRIES = 2**18, 2**26  # Of the stand-in, and of its gradients at those.
 _NEGLIGIBLE = 1e-4  # This share of the spread of the first costs is no difference.
@@ -53,6 +55,10 @@ class Design(NamedTuple):
     assessment: Assessment
     optimality: float
 
+    @property
+    def place(self) -> Tensor:
+        return self.assessment.answer.place
+
 
 class Search:
     """Yields its best design after each batch. It ends once that meets `tol`, or raises `Stop`
@@ -74,6 +80,10 @@ class Search:
     def least_runs(self) -> int:
         """A plane through the first runs, and a batch that checks it."""
         return self._inputs + 2 + _LEAST_BATCH
+
+    @property
+    def is_affordable(self) -> bool:
+        return self._record.left >= self.least_runs
 
     def __iter__(self) -> Iterator[Design]:
         self._start()
@@ -97,9 +107,7 @@ class Search:
                 return
             self._end_if_hopeless(found, before)
             if stall(latest.optimality, progress=self._asked < _PATIENT_RUNS):
-                raise Stop(
-                    "making no more progress", "loosen tol; the model may have a kink or a noise"
-                )
+                raise Stop("making no more progress", ADVICE)
         # A step that no run checks is safe only on a good stand-in.
         if best is not None and best.assessment.scatter < _RELIABLE * best.assessment.scale:
             yield best._replace(assessment=self._with_every_run(best.assessment))
@@ -152,32 +160,42 @@ class Search:
 
     def _checked(self, answer: Answer) -> Assessment | None:
         """Run a batch at the answer, and more while they would confirm it. None if most fail."""
-        count, parts = (
-            max(_LEAST_BATCH, self._inputs + 2, self._asked // _GROWTH),
-            list[Residuals](),
-        )
+        count = max(_LEAST_BATCH, self._inputs + 2, self._asked // _GROWTH)
+        parts: list[Residuals] = []
         while True:
             doubts = batches.term_doubts(answer.scouts)
-            scatters = None if self._last is None else self._last.fresh.scatters
-            batch = batches.next_batch(
-                answer, doubts, scatters, self._region, self._filled(count), self._stream.spawn()
-            )
-            if testing := self._last is None and not parts:
-                batch = batches.with_twins(batch, answer.place)
-            batch = batch.head(self._record.left)
-            parts.append(Residuals.of(answer.question, batch, self._run(batch)))
-            if 2 * len(parts[-1].places) < len(batch.places):
+            part = self._residuals(answer, doubts, count, twins=self._last is None and not parts)
+            if part is None:
                 return None
+            parts.append(part)
             fresh = Residuals.joined(parts)
-            if testing and len(fresh.places) == len(batch.places) >= 4:
-                self._noises = (fresh.values[[0, 2]] - fresh.values[[1, 3]]).norm(dim=0) / 2
-            found = self._assessed(answer, fresh, unseen_errors(answer.scouts, doubts, fresh))
-            while self._needs_more_samples(found):
-                self._samples *= 4
-                found = self._assessed(answer := self._polished(answer.scouts), fresh, found.unseen)
-            count = self._setting.checks - len(found.residuals.places)
+            found = self._on_enough_samples(
+                self._assessed(answer, fresh, unseen_errors(answer.scouts, doubts, fresh))
+            )
+            answer, count = found.answer, self._setting.checks - len(found.residuals.places)
             if count <= 0 or self._record.left <= 0 or found.optimality > self._setting.tol:
                 return found
+
+    def _residuals(
+        self, answer: Answer, doubts: Tensor, count: int, *, twins: bool
+    ) -> Residuals | None:
+        """Run one batch, whose `twins` measure the noise. None if most of it fails."""
+        scatters = None if self._last is None else self._last.fresh.scatters
+        batch = batches.next_batch(
+            answer, doubts, scatters, self._region, self._filled(count), self._stream.spawn()
+        )
+        batch = batches.with_twins(batch, answer.place) if twins else batch
+        batch = batch.head(self._record.left)
+        residuals = Residuals.of(answer.question, batch, self._run(batch))
+        if twins and len(residuals.places) == len(batch.places) >= 4:
+            self._noises = (residuals.values[[0, 2]] - residuals.values[[1, 3]]).norm(dim=0) / 2
+        return None if 2 * len(residuals.places) < len(batch.places) else residuals
+
+    def _on_enough_samples(self, found: Assessment) -> Assessment:
+        while self._needs_more_samples(found):
+            self._samples *= 4
+            found = self._assessed(self._polished(found.answer.scouts), found.fresh, found.unseen)
+        return found
 
     def _edges_hold(self, found: Assessment) -> bool:
         """Look for suspects, unless that was done near this design. Without the runs for it, there

@@ -10,7 +10,7 @@ import torch
 from torchlr import Optimizer, RegressionSolver, RiskControl, Solution
 from torchlr.solvers.optimization.stand_in.minima import iterates
 from torchlr.solvers.optimization.stand_in.region import Axes, Region
-from torchlr.solvers.optimization.stand_in.search import Setting
+from torchlr.solvers.optimization.stand_in.search import ADVICE, Setting
 from torchlr.toolkit import Iterate, Restart, RunRecord, Stream, checks, choose_solver
 
 
@@ -47,7 +47,7 @@ class StandIn(Optimizer):
     """
 
     statement: ClassVar[type] = RiskControl
-    advice: ClassVar[str] = "loosen tol; the model may have a kink or a noise"
+    advice: ClassVar[str] = ADVICE
     _takes_gradients: ClassVar[bool] = False
 
     tol: float = 1e-2

@@ -17,9 +17,7 @@ from torchlr.toolkit.linalg import Array
 _SMALL = 16.0  # A region that should be so many times larger hides what the controls do.
 _NO_EFFECT = 1e-6  # A control with less effect has a start that tells nothing of its size.
 _LEAST_REACH = 0.25
-_OVER_NOISE = (
-    16.0  # The multiple of a noise that a move across the region should have as its effect.
-)
+_OVER_NOISE = 16.0  # A move across the region should have this many times the effect of a noise.
 _TWINS_DOUBT = 10.0  # Two pairs of runs may show so many times less noise than there is.
 
 
@@ -31,10 +29,8 @@ def next_region(region: Region, found: Assessment, noises: Tensor) -> tuple[Regi
         noises: the deviation of each term's noise. A move has to stand out from that too.
     """
     noise = min(_TWINS_DOUBT * float((found.prices * noises).norm()), found.scatter)
-    answer, (factors, axes) = (
-        found.answer,
-        _wanted(found, max(1, _OVER_NOISE * noise / found.scale)),
-    )
+    answer = found.answer
+    factors, axes = _wanted(found, max(1, _OVER_NOISE * noise / found.scale))
     gain, surprise, doubt = _gain(region, found)
     step = region.offsets(answer.place)
     reach = max(_LEAST_REACH, 1 / (1 + (4 * found.scatter / found.scale) ** 2))

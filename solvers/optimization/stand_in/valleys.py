@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlr.solvers.optimization.stand_in.assessment import Assessment
 from torchlr.solvers.optimization.stand_in.question import output_of
 from torchlr.solvers.optimization.stand_in.region import Axes
-from torchlr.toolkit import ControlConstraint, RunRecord, Stream
+from torchlr.toolkit import RunRecord, Stream
 
 _LINES, _RUNS = 2, 8  # With more controls than lines, each line moves several.
 RUNS = _LINES * _RUNS
@@ -41,7 +41,7 @@ def promising(found: Assessment, record: RunRecord, tol: float, stream: Stream) 
         order = torch.cat([0 * along[:1], along[rows]]).argsort()
         tried = torch.cat([question.axes.controls(design)[None], tried[rows]])
         values = torch.cat([here, values[rows]])
-        costs = values[:, 0] + torch.stack([u @ question.pull(u) / 2 for u in tried])
+        costs = values[:, 0] + torch.stack([u @ question.control_gradient(u) / 2 for u in tried])
         for k, height in _dips((costs - costs[0])[order].tolist(), int(order.argmin()), least):
             if _holds(found, tried[order[k]], values[[0, int(order[k])]]):
                 valleys.append(Valley(height, question.axes.of(tried[order[k]])))
@@ -81,5 +81,5 @@ def _holds(found: Assessment, control: Tensor, values: Tensor) -> bool:
     question = found.question
     if any(term.value + output_of(term, values).diff() > term.unit for term in question.terms[1:]):
         return False
-    on_control = (c for c in question.problem.constraints if isinstance(c, ControlConstraint))
-    return all(((c.lower <= (g := c.values(control))) & (g <= c.upper)).all() for c in on_control)
+    pairs = ((given, given.values(control)) for given in question.on_control)
+    return all(((given.lower <= g) & (g <= given.upper)).all() for given, g in pairs)

@@ -281,6 +281,18 @@ def test_an_infeasible_programme_ends_at_its_least_violation():
     assert minimized(rows, [np.zeros(2)], limits, 1.0).x == pytest.approx([1, -0.5])
 
 
+def test_a_programme_leaves_the_filters_of_warnings_alone():
+    seen = []
+
+    def rows(x):
+        seen.append(list(warnings.filters))
+        return Rows(np.array([(x[0] - 0.3) ** 2]), 2 * (x[None] - 0.3))
+
+    before, limits = list(warnings.filters), Limits(np.eye(1), -np.ones(1), np.ones(1))
+    assert minimized(rows, [np.zeros(1)], limits, 1.0).x == pytest.approx([0.3], abs=1e-3)
+    assert all(filters == before for filters in seen)
+
+
 def wells(u, p):
     return ((u + p) ** 4 - 16 * (u + p) ** 2 + 5 * (u + p)).sum(1)
 

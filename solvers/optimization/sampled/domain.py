@@ -19,7 +19,7 @@ _BEYOND = 0.02  # The edge is near if it lies within this share of the way from 
 _REMEDY = "give the model bounds that keep the control where it has values"
 
 
-class Edge:
+class DomainEdge:
     """Tells an optimum that lies beyond the edge from one that is only near it."""
 
     def __init__(self) -> None:
