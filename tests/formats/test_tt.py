@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchlr as lr
@@ -108,3 +108,14 @@ def test_a_tall_sum_meets_its_tolerance_however_much_cancels(left, scale):
     error = (found / scale - left * rest).to_dense().norm()
     assert error <= 1e-2 * left * rest.norm() + 1e-14 * x.norm() / scale
     assert found.ranks[0] <= rest.round(rtol=0.9e-2).ranks[0] if left else found.ranks == (1,)
+
+
+@settings(max_examples=20)
+@given(st.integers(2, 300), st.integers(1, 3000), st.floats(1, 4), st.integers(0, 99))
+def test_entries_are_right_however_the_points_share_their_indices(size, count, skew, seed):
+    x = lr.randn((size, 7, size, size), 40, seed=seed)
+    indices = (np.random.default_rng(seed).random((count, 4)) ** skew * x.shape).astype(int)
+    rows = x.cores[0].new_ones(count, 1, 1)
+    for core, index in zip(x.cores, indices.T, strict=True):
+        rows = rows @ core.transpose(0, 1)[index]
+    assert torch.allclose(x.entries(indices[::-1]).flip(0), rows.flatten(), rtol=0, atol=1e-12)

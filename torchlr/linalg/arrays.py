@@ -256,7 +256,11 @@ def _as_tensor(name: str, value: Any) -> Tensor:
         "f": np.float32 if array.dtype.itemsize == 4 else np.float64,
     }
     dtype = native.get(array.dtype.kind, np.int64)
-    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+    if array.dtype == np.uint64 and array.size and array.max() >= 2**63:
+        raise ValueError(f"{name} holds {array.max()}, which is too large for an integer")
+    array = np.require(array, dtype, ["C", "W"])
+    # A reversed axis of length one passes for contiguous, and torch refuses it.
+    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
 
 def contiguous(matrix: Tensor) -> Tensor:

@@ -117,15 +117,18 @@ def _advanced(
     Restoring their order after each core would double the memory traffic.
     """
     (r, n, q), count, slices = core.shape, len(index), core.transpose(0, 1)
-    if len(vectors) == 1:
+    if len(vectors) == 1 and count >= n:
         return (vectors @ slices)[:, 0], index
-    if r * q * count < 4096 * n or count < 8 * n:
+    if r * q * count < 4096 * n or 4 * count < n:
         products = vectors.index_select(0, places)[:, None] @ slices[index]
         return products[:, 0], torch.arange(count, device=index.device)
     # The points that share an index fill blocks of one size, which make one batch of products.
     counts = torch.bincount(index, minlength=n)
-    size = most if n * (most := int(counts.max())) <= 1.4 * count else max(4, count // (4 * n))
-    blocks = (counts + size - 1) // size
+    most, few = int(counts.max()), count < _ROWS_OF_SLICE * n // 8
+    # With few points for a slice, empty rows cost less than a second copy of the slice.
+    one_each = n * most <= (6 if few else 1.4) * count
+    size = most if one_each else max(4, count // (4 * n))
+    blocks = torch.ones_like(counts) if one_each else (counts + size - 1) // size
     shifts = size * (blocks.cumsum(0) - blocks) - (counts.cumsum(0) - counts)
     order = _order(index, n)
     slots = torch.empty_like(order).index_copy_(0, order, torch.arange(count, device=index.device))
@@ -133,8 +136,9 @@ def _advanced(
     owners = torch.repeat_interleave(blocks)
     sources = places.new_zeros(size * len(owners)).index_copy_(0, slots, places)
     rows = torch.index_select(vectors, 0, sources, out=space("rows", core, len(sources), r))
+    own = slices if one_each else slices.index_select(0, owners)
     out = space("products", core, len(owners), size, q)
-    products = torch.bmm(rows.view(-1, size, r), slices.index_select(0, owners), out=out)
+    products = torch.bmm(rows.view(-1, size, r), own, out=out)
     return products.flatten(0, 1), slots
 
 
