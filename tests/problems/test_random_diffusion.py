@@ -153,3 +153,13 @@ def test_a_linear_solver_keeps_its_own_options():
         found = lr.minimize(statement, linear_solver=minres, callback=outer.append)
     assert found.iterations == 2
     assert relative(inner[-1].x.blocks[1], outer[-1].x) == 0
+
+
+@pytest.mark.parametrize("linear_solver", [None, "minres"])
+@pytest.mark.parametrize("kind", [EllipticControl, HeatControl])
+def test_the_state_of_a_weak_control_is_right(kind, linear_solver):
+    problem = kind(**kind.small | {"cells": 6, "regularization": 1e4, "tol": 1e-5})
+    (y, u), *_ = optimum(problem)
+    solution = lr.minimize(problem.statement(), linear_solver=linear_solver)
+    assert solution.converged
+    assert max(relative(solution.state, y), relative(solution.x, u)) < 1e-3

@@ -17,6 +17,7 @@ from torchlr import (
     Status,
 )
 from torchlr.solvers.linear.als_cross import ALSCross
+from torchlr.solvers.linear.amen import AMEn
 from torchlr.solvers.linear.pcg import PCG
 from torchlr.solvers.optimization.all_at_once.projection import SpatialProjection
 from torchlr.solvers.optimization.all_at_once.spatial import SpatialPreconditioner
@@ -40,6 +41,7 @@ from torchlr.toolkit import (
     mode_products,
 )
 
+_SMALL_STATE = 0.1  # A state below this share of the target has lost a digit of `tol`.
 _SPATIAL = ("block-triangular", "block-diagonal")
 
 
@@ -120,6 +122,8 @@ class AllAtOnce(Optimizer):
             )
         found = run.solution()
         found = replace(found, method="spatial-projection") if projects else found
+        if found.converged and not method.takes_blocks:
+            found = self._with_resolved_state(problem, found)
         found = replace(found, x=_with_adjoint_times(found.x, rows))
         rank = max(max_rank(found.x), found.history[-1].max_rank)
         last = _iterate(found.x, found.residual, rank, provisional=False)
@@ -127,6 +131,19 @@ class AllAtOnce(Optimizer):
         if found.status is Status.MAX_ITERATIONS:
             reason = f"after the linear solver's max_iterations={method.max_iterations}"
             raise Stop(reason, "raise it, or continue with x0", found.status)
+
+    def _with_resolved_state(self, problem: GalerkinControl, found: Solution) -> Solution:
+        """The residual is relative to the target, and so does not see the error of a far smaller
+        state, as under a weak control. Such a state is solved for again, and has its own say."""
+        state, control, adjoint = found.x.blocks
+        if state.norm() >= _SMALL_STATE * problem.as_tensor(problem.target, "tt").norm():
+            return found
+        K, goal = problem.equation(), Truncation(self.tol, self.max_rank, self.seed)
+        load = mode_products(control, {0: problem.control_matrix}) + problem.source("tt")
+        system = LinearSystem(K, load, goal, Preconditioner({}, K.shape))
+        solved = LinearRun(AMEn(), system, state).solution()
+        residual = max(found.residual, solved.residual)
+        return replace(found, x=BlockTensor([solved.x, control, adjoint]), residual=residual)
 
     def _projects(self, problem: GalerkinControl, format: str) -> bool:
         plain = problem.steps is None and problem.constraint is None and format == "tt"
@@ -168,6 +185,8 @@ class AllAtOnce(Optimizer):
 def _start(problem: GalerkinControl, b: BlockTensor, x0: Any) -> BlockTensor | None:
     if x0 is None or isinstance(x0, Restart):
         return None if x0 is None else x0.x
+    if isinstance(x0, Solution) and x0.status is Status.TIME_LIMIT and x0.state is None:
+        raise ValueError("x0 ended at its time_limit without a state: resume from a checkpoint")
     if not isinstance(x0, Solution) or x0.state is None or x0.adjoint is None:
         raise TypeError(
             f"x0 must be a whole Solution, with state and adjoint, got {type(x0).__name__}"
