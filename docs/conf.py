@@ -24,7 +24,8 @@ html_theme, html_title, html_show_copyright = "furo", f"torchlr {release}", Fals
 html_math_renderer = "mathml"  # Browsers draw it themselves, so the site needs no network.
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role = "literal"
-autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
+autodoc_typehints, autodoc_member_order = "none", "bysource"
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
 autodoc_default_options = {
     "members": True,
@@ -71,6 +72,16 @@ def adapt_links(app, name, source):
     source[0] = re.sub(r"\]\(\w+\.md#(torchlr\.)", r"](#\1", text)
 
 
+def escape_formulas(app, what, name, value, options, lines):
+    """In a docstring, bars and stars are mathematics or Python, and no markup."""
+    for k, line in enumerate(lines):
+        if not line.lstrip().startswith((">>>", "...", "*")):
+            parts = re.split(r"(`[^`]*`)", line)
+            parts[::2] = [re.sub(r"[|*]", r"\\\g<0>", text) for text in parts[::2]]
+            parts[2::2] = [re.sub(r"^(?=[^\s.,:;)])", r"\\ ", text) for text in parts[2::2]]
+            lines[k] = "".join(parts)
+
+
 def _mathml(display):
     def visit(writer, node):
         writer.body.append(latex2mathml.converter.convert(node.astext(), display=display))
@@ -83,3 +94,4 @@ def setup(app):
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
     app.connect("builder-inited", write_tutorials)
     app.connect("source-read", adapt_links)
+    app.connect("autodoc-process-docstring", escape_formulas, priority=100)

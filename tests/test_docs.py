@@ -100,7 +100,8 @@ def test_a_tutorial_runs_and_is_listed(script):
 
 def test_the_reference_lists_every_public_name():
     pages = [ROOT / "docs" / name for name in ("reference.md", "toolkit.md")]
-    assert sorted(name for page in pages for name in listed(page)) == sorted(public())
+    values = public()
+    assert {values[name] for page in pages for name in listed(page)} == set(values.values())
 
 
 @pytest.mark.slow

@@ -223,3 +223,17 @@ def test_a_given_difference_that_is_too_narrow_is_named():
 def test_bounds_as_scipy_takes_them_are_not_misread():
     with pytest.raises(TypeError, match="not a list of pairs"):
         optimum(lambda u, p: u.sum(1), bounds=[(0, 0.6), (2, 3)])
+
+
+def test_a_budget_under_the_other_calls_name_gets_the_right_hint():
+    laws = [scipy.stats.norm()]
+    with pytest.raises(TypeError, match="Did you mean 'max_evaluations'"):
+        lr.surrogate(torch.sin, laws, max_runs=30)
+    with pytest.raises(TypeError, match="Did you mean 'max_runs'"):
+        lr.calibrate(torch.sin, laws, [0.0], noise=1.0, max_evaluations=30)
+
+
+def test_a_solution_is_no_tensor_to_save(tmp_path):
+    A = lr.laplacian((3, 3))
+    with pytest.raises(TypeError, match="has no file format: pickle it"):
+        lr.save(tmp_path / "x.safetensors", lr.solve(A, lr.ones(A.shape)))

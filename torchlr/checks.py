@@ -142,10 +142,15 @@ def choice(name: str, value: object, known: Iterable[str | None]) -> None:
         raise ValueError(unknown(name, value, filter(None, names)))
 
 
+_BUDGETS = ("max_runs", "max_evaluations")  # Calls differ in their name for the most runs.
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not known: the nearest one, then all of them."""
     names = sorted(known)
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
+    if name in _BUDGETS:
+        nearest = [other for other in _BUDGETS if other in names] or nearest
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return f"unknown {kind} {name!r}.{hint} Known: {', '.join(names)}"
 

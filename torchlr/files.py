@@ -5,6 +5,7 @@ from typing import Any
 
 from torchlr.calibration import files as posterior_files
 from torchlr.calibration.posterior import Posterior
+from torchlr.drivers.solution import Solution
 from torchlr.operators import files as operator_files
 from torchlr.operators.operator import Operator
 from torchlr.registry import FORMATS
@@ -53,6 +54,11 @@ def save(path: str | os.PathLike[str], x: LowRankTensor | Operator | Surrogate |
         write_parts(file, POSTERIOR, *posterior_files.packed(x), FOR_JOINT_LAWS)
     elif isinstance(x, Operator):
         write_parts(file, OPERATOR, *operator_files.packed(x))
+    elif isinstance(x, Solution):
+        raise TypeError(
+            f"x is a {type(x).__name__}, which has no file format: pickle it, or save each of its "
+            "low-rank tensors"
+        )
     else:
         parts, structure = check_tensor("x", x, allow_complex=True)._parts()
         write_parts(file, FORMATS.name_of(type(x)), parts, structure)

@@ -43,8 +43,9 @@ class Watch:
         start, due = time.perf_counter(), _FIRST_REPORT
         while not ended.wait(due - (time.perf_counter() - start)):
             if (state := self.state()) is not None:
+                ranks = f", with ranks up to {self.rank}" if self.rank > 1 else ""
                 logging.getLogger("torchlr").warning(
-                    f"{self.name} has run for {due:.0f} s, with ranks up to {self.rank}. "
+                    f"{self.name} has run for {due:.0f} s{ranks}. "
                     f"{state}To end sooner, {self.advice}."
                 )
             due *= _SPACING

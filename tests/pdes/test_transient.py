@@ -132,3 +132,15 @@ def test_a_source_is_followed_across_jumps_and_kinks(jump, kink, frequency):
 def test_bad_input_is_named(arguments, error, message):
     with pytest.raises(error, match=message):
         lr.evolve(**{"A": A, "x0": START, "times": TIMES} | arguments)
+
+
+def test_the_negative_of_a_stiffness_matrix_evolves_alike():
+    def assemble(point):
+        return -NOMINAL - np.tensordot(point, TERMS, 1)
+
+    for K in lr.Parametric(LAWS, assemble), lr.Parametric(LAWS, -NOMINAL, [-T for T in TERMS]):
+        K(POINTS[0])
+        assert (-K)(POINTS[1]).toarray() == pytest.approx(A(POINTS[1]).toarray())
+        assert K(POINTS[1]).toarray() == pytest.approx(assemble(POINTS[1]))
+    path, plain = (lr.evolve(B, START, TIMES, mass=MASS) for B in (-K, A))
+    assert path.std().numpy() ** 2 == pytest.approx(plain.variance().numpy(), abs=1e-9)

@@ -31,7 +31,7 @@ _HEADS = {
     "cpu_seconds": "CPU time",
     "solve_seconds": "time to solve",
     "peak_bytes": "memory",
-    "rounded_bytes": "size",
+    "rounded_bytes": "rounded size",
     "max_rank": "rank",
     "max_rank_reached": "rank",
 }

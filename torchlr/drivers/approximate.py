@@ -177,7 +177,8 @@ def checked_solver(
     FORMATS.get(format)
     if x0 is not None:
         check_tensor("x0", x0, allow_complex=True)
-    return choose_solver("solver", solver, CrossSolver, ("rtol", "max_rank", "seed"), **options)
+    also = "rtol", "max_rank", "seed", "max_evaluations"
+    return choose_solver("solver", solver, CrossSolver, also, **options)
 
 
 def checked_goal(rtol: float, max_rank: int | None, seed: int) -> Truncation:

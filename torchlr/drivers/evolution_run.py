@@ -67,6 +67,14 @@ class Trajectory(Solution):
         """
         return torch.stack([self._law.variance(x) for x in self.states])
 
+    def std(self) -> Tensor:
+        """Compute the standard deviation of the states of a `Parametric` problem.
+
+        Returns:
+            A torch matrix with a row for each time.
+        """
+        return self.variance().sqrt()
+
     @property
     def _law(self) -> ParameterGrid:
         if self.grid is None:

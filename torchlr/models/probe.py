@@ -43,7 +43,7 @@ def probe(model: Model, executor: Executor | None) -> Findings:
 @torch.no_grad()
 def _examined(model: Model, _: None) -> Findings:
     start, grid = model.start, model.grid
-    _, inward = roomier_side(start, model.lower, model.upper)
+    inward = roomier_side(start, model.lower, model.upper)[1]
     shares = torch.linspace(1, 2, len(start), device="cpu").to(start)
     sizes = start.abs().where(start != 0, 1.0) * shares
     nudge = inward * torch.minimum(_NUDGE * sizes, (model.upper - model.lower) / 8)

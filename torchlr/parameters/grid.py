@@ -451,8 +451,9 @@ class ParameterGrid(Law):
         if self._mixes or not all(joint.seems_independent for _, joint in given._joints):
             raise ValueError(
                 f"{statistic} need independent parameters, and these have a joint law that is not. "
-                "Fit the runs again under lr.Correlated(list(s.grid.distributions), correlation), "
-                "and take its shapley_effects()"
+                "Fit s.points and s.values again under lr.Correlated(list(s.grid.distributions), "
+                "correlation), with the correlation of the law's samples, and take "
+                "shapley_effects() of that"
             )
         return self._of_rules(self._rules, Parameters._of(given, given.names, given.correlation))
 

@@ -1,8 +1,9 @@
 """A matrix or a vector that depends on the parameters, exactly."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,8 @@ class Parametric:
 
     No grid is given with it. Matrices may be dense or of any sparse class, and may keep their
     boundary values as rows of the identity or under a penalty. As an operator, a vector stands for
-    a diagonal matrix. For `solve`, the matrices and the functions' values may be complex.
+    a diagonal matrix. For `solve`, the matrices and the functions' values may be complex. `-K` is
+    the negative, as `evolve` takes a stiffness matrix.
 
     Args:
         parameters: their distributions, as `surrogate` takes them.
@@ -101,6 +103,14 @@ class Parametric:
         given = as_vector("point", point, len(self.parameters)).detach().to("cpu", torch.float64)
         found = self._family.matrix(given)
         return found.toarray()[:, 0] if len(self.shape) == 1 and self.shape[0] > 1 else found
+
+    def __neg__(self) -> "Parametric":
+        negative = copy.copy(self)
+        vars(negative).pop("_family", None)
+        negative._terms = [(-matrix, coefficient) for matrix, coefficient in self._terms]
+        if self._assemble is not None:
+            negative._assemble, negative._first = partial(_negated, self._assemble), -self._first
+        return negative
 
     def __repr__(self) -> str:
         kind = "assembled" if self._assemble else f"{len(self._terms)} terms"
@@ -198,6 +208,11 @@ class Parametric:
         error = ModelError(f"at the point {self.parameters._place(point)}, {text}")
         error.point = torch.as_tensor(point, device="cpu").clone()
         return error
+
+
+def _negated(assemble: Callable[[Array], Any], point: Array) -> Any:
+    value = assemble(point)
+    return -np.asarray(value) if isinstance(value, list | tuple) else -value
 
 
 def common_parameters(

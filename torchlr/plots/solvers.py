@@ -76,9 +76,12 @@ def work_precision(comparison: Any, *, work: str | None = None) -> Figure:
     for row in rows:
         if row.get(work) and row[error] == 0:  # The reference itself.
             lines[comparison._label(row)] = axes.axvline(row[work], color="grey", linewidth=1)
-    for k, (label, own) in enumerate(methods.items()):
+    for label, own in methods.items():
         x, y = (np.array([row[key] for row in own], float) for key in (work, error))
-        style, short = _style(k), np.array([row["converged"] is False for row in own])
+        style, short = (
+            _style(comparison, own[0]),
+            np.array([row["converged"] is False for row in own]),
+        )
         (lines[label],) = axes.plot(x, y, **style)
         style.update(linestyle="", markerfacecolor="white")
         axes.plot(x[short], y[short], **style)
@@ -107,7 +110,7 @@ def _histories(comparison: Any, measure: str, tol: float | None, work: str) -> F
         ]
         if steps:
             x, y = ([step[key] for step in steps] for key in (work, "residual"))
-            style, every = _style(len(lines)), max(1, len(steps) // 10)
+            style, every = _style(comparison, row, by_setting=True), max(1, len(steps) // 10)
             (lines[comparison._label(row)],) = axes.plot(x, y, markevery=every, **style)
     if tol is not None:
         lines["tolerance"] = axes.axhline(tol, color="grey", linewidth=0.8)
@@ -129,9 +132,15 @@ def _for_print() -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _style(k: int) -> dict[str, Any]:
-    """Lines that differ in grey too."""
-    line = ("-", "--", "-.", ":")[k % 4]
+def _style(comparison: Any, row: dict[str, Any], *, by_setting: bool = False) -> dict[str, Any]:
+    """A method has one colour and one mark in all plots. Its lines differ in grey too."""
+    methods: dict[str, list[str]] = {}
+    for other in _distinct(comparison):
+        method = comparison._label(other, settings=False)
+        methods.setdefault(method, []).append(comparison._label(other))
+    k = list(methods).index(method := comparison._label(row, settings=False))
+    setting = methods[method].index(comparison._label(row)) * by_setting
+    line = ("-", "--", "-.", ":")[(k + setting) % 4]
     return {
         "color": f"C{k % 10}",
         "marker": "os^Dv<>"[k % 7],

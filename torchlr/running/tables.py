@@ -31,6 +31,8 @@ def show(name: str, value: Any) -> str:
     if value is None:
         return ""
     if name.endswith("bytes"):
+        if value < 100:
+            return f"{value} B"
         return f"{value / 1e6:,.0f} MB" if value >= 1e7 else f"{value / 1e3:,.1f} kB"
     if name.endswith("seconds"):
         if value >= 3600:
@@ -39,6 +41,7 @@ def show(name: str, value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        precise = name == "objective" or abs(value) >= 0.1 or value == 0
+        large = abs(value) >= 0.1 and name not in ("error", "true_error")
+        precise = name == "objective" or large or value == 0
         return f"{value:.6g}" if precise else f"{value:.2e}"
     return str(value)

@@ -99,7 +99,7 @@ class SharedSparsity:
 
 
 class SparseControl:
-    """Find a control u for each value of the parameters, all with one small support:
+    """Find a control u for each value of the parameters, all with one small support::
 
         minimise    ½ E[(y − target)ᵀ mass (y − target)] + ½ regularization · E[uᵀ control_mass u]
                     + sparsity_weight · SharedSparsity(u)

@@ -287,7 +287,7 @@ class LowRankTensor(ABC):
         """Change the dtype or the device.
 
         Args:
-            *args, **kwargs: those of `torch.Tensor.to`.
+            args, kwargs: those of `torch.Tensor.to`.
 
         Returns:
             A tensor of the same format.

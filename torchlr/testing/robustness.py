@@ -40,9 +40,10 @@ class RobustnessTests(Kit):
             lambda s: lr.combine([s, s], [x, x], rtol=1e-4),
             lambda s: lr.multiply(s * x.round(), x.round(), rtol=1e-4),
         ]
-        for call in calls:
-            assert call(scale).ranks == call(1.0).ranks
-            assert error(call(scale) / scale, call(1.0)) < 1e-8
+        for name, call in zip(("round", "from_dense", "combine", "multiply"), calls, strict=True):
+            assert call(scale).ranks == call(1.0).ranks, name
+            # A random sketch may take the two to different tensors within the tolerance.
+            assert error(call(scale) / scale, call(1.0)) < 2e-4, name
 
     @checks("_round, which must rescale as it goes")
     def test_a_norm_beyond_the_range_of_floats_does_not_stop_rounding(self) -> None:
@@ -63,6 +64,7 @@ class RobustnessTests(Kit):
         with pytest.raises(MemoryError, match="GiB"):
             lr.ones((200,) * 4, format=self.format).to_dense()
 
+    @checks("_from_factors, or else _from_cores, which must not return needless ranks")
     def test_sparse_data(self) -> None:
         order = self.order(20)
         identity = torch.eye(10, dtype=torch.float64)

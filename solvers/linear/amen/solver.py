@@ -83,7 +83,9 @@ class AMEn(LinearSolver):
             if sweeper.enriched:
                 estimate, previous = extrapolated(left, previous), left
                 if estimate > max(enough, spread * experience.noise) and not local_stall(left):
-                    yield sweeper.tensors()[0], estimate
+                    x = sweeper.tensors()[0]
+                    # A local residual says little about the error under a grid's weights.
+                    yield x, system.residual(x) if system.norm == "error" else estimate
                     continue
                 left = sweep(rtol, negligible=math.inf)
             x, checked = sweeper.tensors()[0], True

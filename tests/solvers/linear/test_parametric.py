@@ -233,3 +233,12 @@ def test_rare_cases_that_dominate_the_mean_square_are_solved_and_checked(law, pa
     found = lr.solve(grid.operator(None, matrices), grid.constant(load), grid=grid, seed=seed)
     assert found.converged
     assert error_of(found.x, grid, 0, matrices, load) < 1.5e-3
+
+
+def test_the_history_of_amen_is_that_of_the_error():
+    grid, load, steps = lr.ParameterGrid([scipy.stats.uniform(0.1, 2)] * 4), np.ones(SIZE), []
+    A = grid.operator(None, PARTS)
+    lr.solve(A, grid.constant(load), grid=grid, solver="amen", callback=steps.append)
+    assert len(steps) > 2
+    for step in steps[1:]:
+        assert 1 / 3 < step.residual / error_of(step.x, grid, 0 * DRIFT, PARTS, load) < 3
