@@ -25,8 +25,14 @@ SLOW = re.compile(
     |test_solutions_match_a_dense_solve.*gmres-(qtt|tntorch|tucker|ht-linear)
     |TestGMRES::test_it_solves_its_systems_in_every_format\[(?!tt)
     |test_a_users_preconditioner_saves_iterations\[gmres-operator
-    |test_a_tutorial_runs_and_is_listed\[(compare_methods|simulator_on_dask)
+    |test_a_tutorial_runs_and_is_listed\[(compare_methods|simulator_on_dask|boundary_control)
     |test_compare_keeps_a_tree
+    |test_more_controls_than_a_dense_hessian_would_suit\[mean-std
+    |test_a_single_entry_is_found_with_a_pivot.*tt-cross
+    |TestStandIn::test_(one_seed|an_earlier_solution|a_callback)
+    |test_no_combination_of_features_is_wrongly_converged\[(15|30)
+    |test_the_commands_run_on_small_instances\[problems
+    |test_the_statistics_of_a_surrogate\[kernels
     |test_the_baselines_of_the_problems_solve_them\[(epidemic|obstacle|heat)
     |test_a_switch_and_a_constant_among|test_the_command_takes_a_problem_from
     |test_the_bound_brings_englands

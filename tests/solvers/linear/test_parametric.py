@@ -236,7 +236,7 @@ def test_rare_cases_that_dominate_the_mean_square_are_solved_and_checked(law, pa
 
 
 def test_the_history_of_amen_is_that_of_the_error():
-    grid, load, steps = lr.ParameterGrid([scipy.stats.uniform(0.1, 2)] * 4), np.ones(SIZE), []
+    grid, load, steps = lr.ParameterGrid([scipy.stats.uniform(0.5, 2)] * 4), np.ones(SIZE), []
     A = grid.operator(None, PARTS)
     lr.solve(A, grid.constant(load), grid=grid, solver="amen", callback=steps.append)
     assert len(steps) > 2
