@@ -283,6 +283,7 @@ def _bounded(problem: RiskControl, values: Tensor) -> Tensor:
 def _violated_row(found: Assessment, tol: float) -> int:
     """That of a constraint which is surely violated even where that is least, or else 0."""
     answer, margins = found.answer, np.zeros_like(found.answer.scales)
-    margins[: len(answer.working)] = (3 * found.total_errors + tol * found.units)[answer.working]
+    allowed = 3 * found.total_errors + tol * found.units
+    margins[: len(answer.working)] = allowed[answer.working].numpy()
     excesses = np.r_[1e-3, ((found.rows.values - margins) / answer.scales)[1:]]
     return 0 if answer.held_back else int(excesses.argmax())
