@@ -18,13 +18,12 @@ test test-all: lint types
 
 # The quick tests, with each library but torch at the lowest version that setup.cfg allows.
 OLDEST := build/oldest
-QUICK := --ignore tests/solvers --ignore tests/stress --ignore tests/test_docs.py
 test-oldest:
 	$(PYTHON) -m venv $(OLDEST)
 	sed -n 's/^ *\([a-z-]*\)>=\([0-9a-z.]*\)$$/\1==\2/p' setup.cfg | grep -v '^torch=' > $(OLDEST)/pins.txt
 	grep '^torch=' constraints.txt >> $(OLDEST)/pins.txt
 	$(OLDEST)/bin/python -m pip install --quiet -c $(OLDEST)/pins.txt -e '.[test]'
-	$(FOR_TESTS) $(OLDEST)/bin/python -m pytest -n 2 -m 'not slow' $(QUICK)
+	$(FOR_TESTS) $(OLDEST)/bin/python -m pytest -n 2 -m 'not slow' --ignore tests/test_docs.py
 
 # The conformance kits and the kernels' benchmark on a GPU. Both skip if there is no such device.
 DEVICE ?= cuda

@@ -258,9 +258,9 @@ def _as_tensor(name: str, value: Any) -> Tensor:
     dtype = native.get(array.dtype.kind, np.int64)
     if array.dtype == np.uint64 and array.size and array.max() >= 2**63:
         raise ValueError(f"{name} holds {array.max()}, which is too large for an integer")
-    array = np.require(array, dtype, ["C", "W"])
-    # A reversed axis of length one passes for contiguous, and torch refuses it.
-    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+    # A reversed axis of length one passes for contiguous, and a broadcast array for writable.
+    array = array.copy() if min(array.strides, default=1) <= 0 else array
+    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
 
 
 def contiguous(matrix: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -85,23 +85,30 @@ def minimized(
     padded = np.pad(limits.matrix, [(0, 0), (0, 1)])
     sides, ends = np.r_[padded, -padded], np.r_[limits.low, -limits.high]
     within = {"type": "ineq", "fun": lambda y: sides @ y - ends, "jac": lambda _: sides}
-    steps = _STEPS + len(start)
+    steps, taken = _STEPS + len(start), []
 
-    def watch(_: Array) -> None:
+    def watch(y: Array) -> None:
+        taken.append(y)
         if at.cache_info().currsize > len(starts) + _EVALUATIONS * steps:
             raise StopIteration
 
-    with np.errstate(all="ignore"):
-        found = scipy.optimize.minimize(
+    @np.errstate(all="ignore")
+    def searched(most: int, callback: Callable[[Array], None] | None) -> Any:
+        return scipy.optimize.minimize(
             lambda y: (scaled(y).values[0], scaled(y).gradients[0]),
             np.r_[start, 0],
             jac=True,
             method="SLSQP",
             bounds=[(-radius, radius)] * len(start) + [(0, None)],
             constraints=[constraint] * elastic + [within],
-            callback=watch,
-            options={"maxiter": steps, "ftol": tolerance},
+            callback=callback,
+            options={"maxiter": most, "ftol": tolerance},
         )
+
+    try:
+        found = searched(steps, watch)
+    except StopIteration:  # scipy 1.16 lets it through. The same steps again are in the cache.
+        found = searched(len(taken), None)
     x = min(found.x[:-1], start, key=merit) if (sides @ found.x - ends).min() > -1e-6 else start
     weights = np.nan_to_num(found.multipliers[: len(scales) - 1]).clip(0, PENALTY)
     return Minimum(x, np.r_[1, weights] * scales[0] / scales, scales, violation(x) < _ROUNDING)
