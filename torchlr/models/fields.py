@@ -60,7 +60,7 @@ def pair(given: Any) -> tuple[Any, Any]:
     if given is None:
         return None, None
     if isinstance(given, scipy.optimize.Bounds):
-        return np.squeeze(given.lb), np.squeeze(given.ub)
+        return np.squeeze(given.lb).copy(), np.squeeze(given.ub).copy()  # They are broadcast.
     if _is_pairs(given) and (len(given) != 2 or any(None in item for item in given)):
         raise ValueError(_NO_PAIRS)
     if not hasattr(given, "__len__") or len(given) != 2:
