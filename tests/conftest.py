@@ -27,6 +27,17 @@ SLOW = re.compile(
     |test_a_users_preconditioner_saves_iterations\[gmres-operator
     |test_a_tutorial_runs_and_is_listed\[(compare_methods|simulator_on_dask|boundary_control)
     |test_compare_keeps_a_tree
+    |test_a_field_that_is_too_coarse_is_named|test_ranks_adapt_to_the_tolerance\[(gmres|minres)
+    |test_the_barrier_method_takes_every_linear_solver.*(gmres|minres)
+    |test_a_model_is_solved_in_any_disguise\[mean-std|test_blocks_are_solved\[frobenius-gmres
+    |test_curved_split_and_narrow_posteriors\[(banana|outbreak)
+    |test_(a_linear_equation|an_evolution)\[(kernels|dirichlet)
+    |test_a_reliable_design_takes_few_runs\[1e-06|test_published_optima\[shifted
+    |test_failed_runs_are_named_or_skipped\[adjoint-True
+    |TestStandIn::test_it_finds_the_optimum_in_every_format\[(?!tt)
+    |TestGMRES::test_it_solves_complex_systems_or_refuses_them_by_name\[ht
+    |test_no_eigenvalue_trajectory_or_nonlinear_solution_is_wrongly_converged\[0\]
+    |test_the_solution_is_that_of_the_assembled_system\[changes2
     |test_more_controls_than_a_dense_hessian_would_suit\[mean-std
     |test_a_single_entry_is_found_with_a_pivot.*tt-cross
     |TestStandIn::test_(one_seed|an_earlier_solution|a_callback)
