@@ -19,9 +19,9 @@ import torchlr as lr
 ROOT = Path(__file__).parent.parent
 LAYERS = ["torchlr", "formats", "solvers", "problems"]
 # The parts of the core, each of which may import only those before it.
-CORE = """limits checks errors summaries registry watching writing processes workers linalg tensors
-storage operators sampling parameters models statements drivers surrogates pdes calibration files
-toolkit plots running comparing cli testing __main__""".split()  # noqa: SIM905
+CORE = """exports limits checks errors summaries registry watching writing processes workers linalg
+tensors storage operators sampling parameters models statements drivers surrogates pdes calibration
+files toolkit plots running comparing cli testing __main__""".split()  # noqa: SIM905
 SOURCES = sorted(p.relative_to(ROOT) for layer in LAYERS for p in (ROOT / layer).rglob("*.py"))
 
 

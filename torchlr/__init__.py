@@ -9,6 +9,8 @@ __version__ = "0.2.0"
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from torchlr.exports import loaded as _loaded
+
 if TYPE_CHECKING:
     from torchlr import plots, solvers, toolkit
     from torchlr.calibration.calls import calibrate
@@ -292,11 +294,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     if name in _SUBMODULES:
         return import_module(f"{__name__}.{name}")
-    for module, names in _EXPORTS.items():
-        if name in names:
-            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
-            return globals()[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _loaded(globals(), _EXPORTS, name)
 
 
 def __dir__() -> list[str]:

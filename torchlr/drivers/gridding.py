@@ -34,7 +34,7 @@ from torchlr.tensors.interface import LowRankTensor
 _FIRST_NODES = 5  # The fewest that show how fast the coefficients decay, in spite of any symmetry.
 _MOST_NODES = 65  # With more, the polynomials of an unbounded law overflow between the outer ones.
 _WIDE = 10.0  # A positive parameter that varies by this factor is taken to act by its logarithm.
-_MOST_ASSEMBLIES = 1024
+MOST_ASSEMBLIES = 1024  # The most for the stand-in of an assembled matrix.
 _PRODUCT_RTOL = 1e-11  # A coefficient is a product of one factor for each parameter, to this error.
 
 
@@ -136,7 +136,7 @@ class Gridding:
                 family, self._law, scales, Stream(self._seed, "matrices")
             )
             interpolation = self._interpolations.setdefault(id(family), (family, fresh))[1]
-            interpolation.refine(rtol, _MOST_ASSEMBLIES)
+            interpolation.refine(rtol, MOST_ASSEMBLIES)
             affine, factors = interpolation.affine, {}
         products = [(affine.terms[t], own) for t, own in factors.items()]
         if not (others := [t for t in range(affine.count) if t not in factors]):

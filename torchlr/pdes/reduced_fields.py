@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlr.drivers.decay import between_nodes
+from torchlr.drivers.gridding import MOST_ASSEMBLIES
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.verdict import with_caveats
 from torchlr.linalg.arrays import Indices
@@ -19,7 +20,7 @@ from torchlr.models.state_equation import StateEquation
 from torchlr.operators.balancing import NEGLIGIBLE
 from torchlr.pdes.crossed import Crossed
 from torchlr.pdes.fields import by_kind, kinds_of
-from torchlr.pdes.reduction import MOST_ASSEMBLIES, Reduction
+from torchlr.pdes.reduction import Reduction
 from torchlr.registry import FORMATS
 from torchlr.sampling.check import Check, sequential_check
 from torchlr.sampling.samples import Samples

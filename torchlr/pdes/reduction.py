@@ -23,7 +23,6 @@ from torchlr.pdes.geometry import Geometry, GeometryInTime
 from torchlr.pdes.projection import Batch, Projection
 from torchlr.pdes.snapshots import Snapshots
 
-MOST_ASSEMBLIES = 1024  # The most for the stand-in of an assembled matrix.
 _MOST_TERMS = 200  # A family of more terms is interpolated, as an assembled one is.
 # A projected solve costs as much as a sparse one at this rank, times the unknowns to the power 0.4.
 _MOST_RANK = 24

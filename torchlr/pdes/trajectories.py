@@ -9,13 +9,14 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchlr.drivers.gridding import MOST_ASSEMBLIES
 from torchlr.drivers.initial_values import FLOOR, TINY
 from torchlr.linalg.arrays import Array, Indices, to_numpy
 from torchlr.linalg.boundaries import boundary_rows
 from torchlr.linalg.principal import principal_directions
 from torchlr.linalg.propagation import SmallODE
 from torchlr.pdes.crossed import Crossed
-from torchlr.pdes.reduction import MOST_ASSEMBLIES, Interpolations
+from torchlr.pdes.reduction import Interpolations
 from torchlr.pdes.transient_equation import TransientEquation
 from torchlr.sampling.edges import Edges
 from torchlr.tensors.interface import LowRankTensor

@@ -1,6 +1,5 @@
 """What solvers are made of. The built-in ones use nothing else, and docs/plugins.md shows how."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 from torchlr.checks import Default
@@ -12,6 +11,7 @@ from torchlr.drivers.stall import Stall
 from torchlr.drivers.system import LinearSystem
 from torchlr.drivers.verdict import Stop
 from torchlr.errors import warn
+from torchlr.exports import loaded as _loaded
 from torchlr.linalg.streams import SobolPoints, Stream
 from torchlr.linalg.truncation import Truncation
 from torchlr.models.budget import OutOfBudget
@@ -143,11 +143,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    for module, names in _LATE.items():
-        if name in names:
-            globals()[name] = getattr(import_module(f"torchlr.{module}"), name)
-            return globals()[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _loaded(globals(), _LATE, name)
 
 
 def __dir__() -> list[str]:

@@ -78,7 +78,7 @@ def block_diagonal(
     (Pearson and Wathen, "A new approximation of the Schur complement in preconditioners for
     PDE-constrained optimization").
     """
-    weights, Z = problem.cost_weights(problem.std_weight), _shifted(problem)
+    weights = problem.cost_weights(problem.std_weight)
     shapes = [(size, *A.shape[1:]) for size in A.sizes]
     of_state = _inverse("mass", problem.mass, weights, 1.0)
     of_control = _inverse(
@@ -90,6 +90,7 @@ def block_diagonal(
     if kind != "richardson":
         chains = {k: _Chain([f.T, middle[k], f]) for k, f in inner.factors.items()}
         return BlockPreconditioner(A, [*blocks, Preconditioner(middle | chains, shapes[2])])
+    Z = _shifted(problem)
     transposed = Preconditioner({k: f.T for k, f in inner.factors.items()}, Z.shape)
     forward = RichardsonPreconditioner(Z, inner=inner, rtol=tol / 10)
     backward = RichardsonPreconditioner(Z.T, inner=transposed, rtol=tol / 10)
