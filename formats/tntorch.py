@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torchlr.formats.tt import TT, rounding, trains
 from torchlr.linalg import arrays
 from torchlr.linalg.cores import flip
-from torchlr.linalg.modes import is_traced
+from torchlr.linalg.differentiation import is_traced
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.truncation import Truncation, roundoff
 from torchlr.registry import FORMATS

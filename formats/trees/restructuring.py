@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.formats.trees import evaluation, rounding
-from torchlr.linalg.modes import varies
+from torchlr.linalg.differentiation import varies
 from torchlr.linalg.scaling import spread
 from torchlr.linalg.trees import nodes, topology
 from torchlr.linalg.trees.networks import Formed

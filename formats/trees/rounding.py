@@ -15,7 +15,7 @@ from torch import Tensor
 from torchlr.formats.ranges import OVERSAMPLING, RangeFinder
 from torchlr.formats.trees.sketching import TreeSketches
 from torchlr.linalg.arrays import double_norm
-from torchlr.linalg.modes import has_tangent
+from torchlr.linalg.differentiation import has_tangent
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.trees import nodes
 from torchlr.linalg.trees.networks import Formed, Network

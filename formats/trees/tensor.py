@@ -11,7 +11,7 @@ from torchlr import checks
 from torchlr.formats.trees import contraction, evaluation, restructuring, rounding
 from torchlr.formats.trees.tracing import Trace
 from torchlr.linalg import arrays
-from torchlr.linalg.modes import varies
+from torchlr.linalg.differentiation import varies
 from torchlr.linalg.trees import networks
 from torchlr.linalg.trees.networks import Formed, Network
 from torchlr.linalg.trees.topology import Tree

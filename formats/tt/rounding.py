@@ -17,7 +17,7 @@ from torchlr.formats.tt.tall import round_tall, suits_gram
 from torchlr.formats.tt.trains import Plain, Sum, Train
 from torchlr.linalg.arrays import double_norm
 from torchlr.linalg.cores import flip
-from torchlr.linalg.modes import has_tangent
+from torchlr.linalg.differentiation import has_tangent
 from torchlr.linalg.scaling import normalize, rescale, spread
 from torchlr.linalg.truncation import (
     ErrorBudget,

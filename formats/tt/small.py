@@ -9,7 +9,7 @@ import torch
 from scipy.linalg import get_lapack_funcs
 from torch import Tensor
 
-from torchlr.linalg.modes import varies
+from torchlr.linalg.differentiation import varies
 from torchlr.linalg.scaling import spread
 from torchlr.linalg.truncation import ErrorBudget, Truncation, roundoff
 

@@ -12,8 +12,8 @@ from torchlr.formats.tt import evaluation, reshaping, rounding, trains
 from torchlr.formats.tt.small import round_small
 from torchlr.linalg import arrays
 from torchlr.linalg.cores import flip
+from torchlr.linalg.differentiation import first_order, is_traced
 from torchlr.linalg.factors import map_axis
-from torchlr.linalg.modes import first_order, is_traced
 from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import CONVERTING, ROUNDING, Truncation
 from torchlr.tensors.interface import LowRankTensor

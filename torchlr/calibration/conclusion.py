@@ -16,7 +16,7 @@ from torchlr.linalg.arrays import Array
 from torchlr.linalg.streams import Stream
 from torchlr.parameters.empirical import Empirical
 from torchlr.parameters.joint import Parameters
-from torchlr.parameters.joints import Table
+from torchlr.parameters.joint_laws import Table
 from torchlr.sampling.estimates import REPLICATES, replicated
 from torchlr.sampling.scores import FARTHEST
 from torchlr.watching import Limit

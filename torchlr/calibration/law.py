@@ -13,7 +13,7 @@ from torchlr.calibration.transport import Transport
 from torchlr.linalg.arrays import Array
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.joint import Parameters
-from torchlr.parameters.joints import Joint, by_quantiles
+from torchlr.parameters.joint_laws import Joint, by_quantiles
 from torchlr.sampling.scores import FARTHEST
 
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import Array
-from torchlr.linalg.modes import recording
+from torchlr.linalg.differentiation import recording
 from torchlr.watching import heartbeat
 
 _SHAPE = 3  # Of the rational quadratic kernel. It mixes lengths, as runs gather on many scales.

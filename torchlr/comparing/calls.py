@@ -6,7 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -105,8 +105,7 @@ def compare(
         raise TypeError(f"vary must map settings to lists of values, got {type(vary).__name__}")
     varied = {key: as_list(f"vary[{key!r}]", v, "values") for key, v in (vary or {}).items()}
     functions = _baselines(subject, baselines, reference)
-    source = reference if isinstance(reference, str) else None
-    exact = None if reference is None or source else as_answer("reference", reference)
+    exact = None if isinstance(reference, str | None) else as_answer("reference", reference)
     repeats = None if repeats is None else checks.integer("repeats", repeats)
     for values in _combinations(varied):
         subject.check(settings | values)
@@ -119,47 +118,16 @@ def compare(
 
     keys = [*methods, *["baseline"] * bool(functions), *varied]
     comparison = Comparison([], keys, subject.headline, environment())
-    asked = {"reference": reference, "repeats": repeats}
-    asked = {name: value for name, value in asked.items() if value is not None}
-    answers: dict[int, Any] = {}
-    # A baseline is run anew for other settings only if it gets them.
-    own = range(len(combinations := _combinations(varied)))
-    theirs = own if subject.baselines_get_settings else [0]
-
-    def measured(worker: Worker, choices: dict[str, Any], k: int, answer: bool = False) -> Row:
-        values, name = combinations[k], choices.get("baseline")
-        options = settings | values | ({} if name else choices)
-        if finished and resume and not answer and (kept := finished.get(choices | values | asked)):
-            return dict(kept)
-        if source and not answer and k not in answers:
-            first = k if k in theirs else 0
-            if first not in answers:
-                row = measured(worker, {"baseline": source}, first, answer=True)
-                if "answer" not in row:
-                    raise ValueError(f"the reference {source!r} gave no answer: {row['message']}")
-                check_reference(subject, row["answer"], settings | values)
-                answers[first] = row["answer"]
-            answers[k] = answers[first]
-        trial = Trial(
-            subject,
-            options,
-            1 if answer else repeats,
-            seconds,
-            None if answer else answers.get(k, exact),
-            functions.get(name or ""),
-            answer,
-        )
-        found = worker(trial)
-        if finished and not answer and found["status"] not in _TRIED_AGAIN:
-            finished.add(choices | values | asked, found)
-        return found
-
-    plan = list(itertools.product(_methods(methods), own))
-    plan += itertools.product([{"baseline": name} for name in functions], theirs)
+    combinations = _combinations(varied)
+    runs = _Runs(
+        subject, settings, combinations, functions, reference, repeats, seconds, finished, resume
+    )
+    plan = list(itertools.product(_methods(methods), range(len(combinations))))
+    plan += itertools.product([{"baseline": name} for name in functions], runs.of_baselines)
     plotted = -math.inf
     with Worker(seconds, memory) as worker:
         for choices, k in plan:
-            found, name = measured(worker, choices, k), choices.get("baseline")
+            found, name = runs.row(worker, choices, k), choices.get("baseline")
             names = {key: _name_of(choice) for key, choice in choices.items()}
             values = combinations[k] if name is None or subject.baselines_get_settings else {}
             # `values` comes twice: first to place its columns after the names, and last to override
@@ -176,6 +144,53 @@ def compare(
                 write_results(folder, comparison, plots=due)
                 plotted = time.monotonic() if due else plotted
     return comparison
+
+
+@dataclass
+class _Runs:
+    """Measures the rows of a comparison, or takes them from the earlier call that it resumes."""
+
+    subject: Subject
+    settings: dict[str, Any]
+    combinations: list[dict[str, Any]]
+    baselines: dict[str, Callable[..., Any]]
+    reference: Any
+    repeats: int | None
+    time_limit: float
+    finished: FinishedRuns | None
+    resume: bool
+    _answers: dict[int, Any] = field(default_factory=dict)
+
+    @property
+    def of_baselines(self) -> range:
+        """The combinations that a baseline is run for: all, if it gets their settings."""
+        return range(len(self.combinations) if self.subject.baselines_get_settings else 1)
+
+    def row(self, worker: Worker, choices: dict[str, Any], k: int) -> Row:
+        asked = {"reference": self.reference, "repeats": self.repeats}
+        key = choices | self.combinations[k] | {n: v for n, v in asked.items() if v is not None}
+        if self.finished and self.resume and (kept := self.finished.get(key)):
+            return dict(kept)
+        baseline = self.baselines.get(choices.get("baseline", ""))
+        options = self.settings | self.combinations[k] | ({} if baseline else choices)
+        exact = self._answer(worker, k)
+        found = worker(Trial(self.subject, options, self.repeats, self.time_limit, exact, baseline))
+        if self.finished and found["status"] not in _TRIED_AGAIN:
+            self.finished.add(key, found)
+        return found
+
+    def _answer(self, worker: Worker, k: int) -> Any:
+        if not isinstance(name := self.reference, str):
+            return None if name is None else as_answer("reference", name)
+        options, own = self.settings | self.combinations[k], k if k in self.of_baselines else 0
+        if own not in self._answers:
+            given, baseline = self.settings | self.combinations[own], self.baselines[name]
+            row = worker(Trial(self.subject, given, 1, self.time_limit, None, baseline, True))
+            if "answer" not in row:
+                raise ValueError(f"the reference {name!r} gave no answer: {row['message']}")
+            check_reference(self.subject, row["answer"], options)
+            self._answers[own] = row["answer"]
+        return self._answers[own]
 
 
 def _baselines(subject: Subject, given: Any, reference: Any) -> dict[str, Callable[..., Any]]:

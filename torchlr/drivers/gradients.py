@@ -11,7 +11,7 @@ from torchlr.drivers.base import LinearSolver
 from torchlr.drivers.linear_run import LinearRun
 from torchlr.drivers.system import LinearSystem, Tally
 from torchlr.errors import warn
-from torchlr.linalg.modes import has_tangent, in_transform, without_derivative
+from torchlr.linalg.differentiation import has_tangent, in_transform, without_derivative
 from torchlr.operators.operator import Operator
 from torchlr.tensors.blocks import BlockTensor
 from torchlr.tensors.interface import LowRankTensor
@@ -87,7 +87,7 @@ class _Adjoint:
             warn(_TOO_HIGH)
         plain = detached(self._system)
         force = self._x._adopt(self.joined(found))
-        inverse = plain.preconditioner._transposed()
+        inverse = plain.preconditioner._adjoint()
         adjoint = replace(plain, A=plain.A.H, b=force, preconditioner=inverse, tally=Tally())
         p = LinearRun(self._solver, adjoint).solution()
         if not p.converged:

@@ -20,7 +20,7 @@ from torchlr.drivers.recording import Recording, RunOptions, has_user_model
 from torchlr.drivers.solution import Solution, Step
 from torchlr.drivers.starts import checked_starts, from_each
 from torchlr.drivers.verdict import amended, warn_if_short, with_caveats, within_limit
-from torchlr.linalg.modes import outside_inference
+from torchlr.linalg.differentiation import outside_inference
 from torchlr.models.budget import Budget
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise

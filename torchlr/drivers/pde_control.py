@@ -74,12 +74,8 @@ def reviewed(found: Solution, problem: Any, seed: int) -> Solution:
     warnings = found.stats.get("warnings", ())
     faulty = warnings or found.status in (Status.STAGNATED, Status.MAX_EVALUATIONS)
     linear = getattr(holder, "nonlinearity", None) is None and operator.coupled_mode is None
-    if (
-        faulty
-        and linear
-        and getattr(holder, "steps", None) is None
-        and "resonance" not in found.message
-    ):
+    steady = getattr(holder, "steps", None) is None
+    if faulty and linear and steady and resonance.FINDING not in found.message:
         measure = ProductMeasure(grid.weights)
         if resonance.is_resonant(fibre_systems(operator, measure.weights), measure, seed):
             found = with_caveats(found, [resonance.WARNING])

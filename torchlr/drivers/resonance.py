@@ -23,10 +23,8 @@ _EDGE = 1e-9
 # The points of `is_resonant`. Each takes a factorisation, but only a result with a fault is tested.
 _DETERMINANTS = 12
 REMEDY = "narrow that range, or add damping"
-WARNING = (
-    "the determinant of A passes through zero among the parameters' values, so a resonance lies "
-    "inside their range, where the solution is unbounded. Narrow it, or add damping"
-)
+FINDING = "so a resonance lies inside the parameters' range, where the solution is unbounded"
+WARNING = f"the determinant of A passes through zero among the nodes, {FINDING}: {REMEDY}"
 
 
 def is_resonant(systems: FibreSystems, measure: ProductMeasure, seed: int) -> bool:
@@ -84,7 +82,4 @@ def singular_point(
 
 
 def described(grid: ParameterGrid, point: Tensor, name: str = "operator") -> str:
-    return (
-        f"the {name} is singular near the point {grid.distributions._place(point)}, so a "
-        "resonance lies inside the parameters' range, where the solution is unbounded"
-    )
+    return f"the {name} is singular near the point {grid.distributions._place(point)}, {FINDING}"

@@ -16,7 +16,7 @@ from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.system import NORMS, LinearSystem
 from torchlr.drivers.verdict import with_caveats
 from torchlr.linalg.arrays import widened
-from torchlr.linalg.modes import outside_inference
+from torchlr.linalg.differentiation import outside_inference
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.blocks import BlockOperator
 from torchlr.operators.dirichlet import hides_rows, keeps_small_rows

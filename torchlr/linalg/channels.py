@@ -19,8 +19,8 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import widened
 from torchlr.linalg.devices import placed
+from torchlr.linalg.differentiation import kept, varies
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
-from torchlr.linalg.modes import kept, varies
 
 Head = tuple[Any, ...]
 Tail = tuple[tuple[int, Hashable], ...]  # The modes and factor keys that a term has yet to pass.

@@ -7,12 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.linalg.modes import is_traced
+from torchlr.linalg.differentiation import is_traced
 from torchlr.linalg.scaling import normalize, rescale
 from torchlr.linalg.unfoldings import unfold_core
 
 _ROWS_OF_SLICE = 256  # With fewer points for a slice, copying it takes as long as its products.
 _CHUNK_ENTRIES = 2**19  # The vectors of one chunk of points stay in cache.
+# Points get a copy of their slice each if that has few entries, or if most slices have no point.
+_COPIED_ENTRIES, _SLICES_OF_POINT = 4096, 4
+# The blocks of points may have this many rows for each point, of which the others are empty. With
+# few points for a slice, more empty rows still cost less than a second copy of the slice.
+_PADDING, _PADDING_OF_FEW, _FEW_ROWS = 1.4, 6.0, 32
 
 
 def flip(cores: Sequence[Tensor]) -> list[Tensor]:
@@ -119,14 +124,13 @@ def _advanced(
     (r, n, q), count, slices = core.shape, len(index), core.transpose(0, 1)
     if len(vectors) == 1 and count >= n:
         return (vectors @ slices)[:, 0], index
-    if r * q * count < 4096 * n or 4 * count < n:
+    if r * q * count < _COPIED_ENTRIES * n or _SLICES_OF_POINT * count < n:
         products = vectors.index_select(0, places)[:, None] @ slices[index]
         return products[:, 0], torch.arange(count, device=index.device)
     # The points that share an index fill blocks of one size, which make one batch of products.
     counts = torch.bincount(index, minlength=n)
-    most, few = int(counts.max()), count < _ROWS_OF_SLICE * n // 8
-    # With few points for a slice, empty rows cost less than a second copy of the slice.
-    one_each = n * most <= (6 if few else 1.4) * count
+    most, padding = int(counts.max()), _PADDING_OF_FEW if count < _FEW_ROWS * n else _PADDING
+    one_each = n * most <= padding * count
     size = most if one_each else max(4, count // (4 * n))
     blocks = torch.ones_like(counts) if one_each else (counts + size - 1) // size
     shifts = size * (blocks.cumsum(0) - blocks) - (counts.cumsum(0) - counts)

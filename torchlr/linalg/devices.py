@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchlr.linalg.modes import outside_inference, varies
+from torchlr.linalg.differentiation import outside_inference, varies
 
 _COPIES = WeakTensorKeyDictionary()
 

@@ -24,8 +24,8 @@ from torchlr.linalg.arrays import (
     widened,
 )
 from torchlr.linalg.devices import placed
+from torchlr.linalg.differentiation import derived, has_tangent, is_traced, varies
 from torchlr.linalg.factorization import Factorization, is_symmetric
-from torchlr.linalg.modes import derived, has_tangent, is_traced, varies
 from torchlr.linalg.supernodes import csr_tensor, product
 
 

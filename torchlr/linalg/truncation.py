@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, to_numpy
-from torchlr.linalg.modes import first_order, is_traced, varies
+from torchlr.linalg.differentiation import first_order, is_traced, varies
 from torchlr.watching import heartbeat
 
 # A result that is converted and then rounded spends these shares of the tolerance on the two.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import as_numbers, to_numpy
-from torchlr.linalg.modes import recording
+from torchlr.linalg.differentiation import recording
 
 _AGREEMENT = 1e-10  # The two libraries may differ by this share of the largest value.
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import as_numbers, as_real, as_vector
-from torchlr.linalg.modes import recording
+from torchlr.linalg.differentiation import recording
 from torchlr.models import differences, fields
 from torchlr.models.noise import Noise
 from torchlr.models.simulator import Simulator

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import as_list
+from torchlr.linalg.differentiation import derived
 from torchlr.linalg.factors import Diagonal, Matrix, Sparse, as_matrix
-from torchlr.linalg.modes import derived
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import (
     BlockRow,
@@ -252,9 +252,9 @@ class BlockPreconditioner(Preconditioner):
                 zs[k] = self._parts[k].apply(xs[k], coarse)
         return x._adopt(BlockTensor._of(xs)), x._adopt(BlockTensor._of(zs))
 
-    def _transposed(self) -> Preconditioner:
+    def _adjoint(self) -> Preconditioner:
         found = copy.copy(self)
-        found._parts = [part._transposed() for part in self._parts]
+        found._parts = [part._adjoint() for part in self._parts]
         return found
 
     def spatial_factors(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlr.linalg.modes import derived
+from torchlr.linalg.differentiation import derived
 from torchlr.operators import term_algebra
 from torchlr.operators.operator import Operator, Term
 from torchlr.operators.quantising import merged_part, split_part

@@ -19,8 +19,8 @@ from torchlr.linalg.arrays import (
     widened,
 )
 from torchlr.linalg.channels import Junctions, Stage, build_junctions, build_stages, stack
+from torchlr.linalg.differentiation import derived
 from torchlr.linalg.factors import Diagonal, Matrix, as_square
-from torchlr.linalg.modes import derived
 from torchlr.linalg.scaling import shrinking_huge_rows
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators import term_algebra

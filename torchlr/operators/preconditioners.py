@@ -92,7 +92,7 @@ class Preconditioner:
         """
         return x, self.apply(x, truncation)
 
-    def _transposed(self) -> "Preconditioner":
+    def _adjoint(self) -> "Preconditioner":
         """The preconditioner for the adjoint operator. A user's function is left as it is."""
         found = copy.copy(self)
         found.factors = {
@@ -265,7 +265,7 @@ class _OperatorPreconditioner(FunctionPreconditioner):
     def is_complex(self) -> bool:
         return self._operator.is_complex
 
-    def _transposed(self) -> Preconditioner:
+    def _adjoint(self) -> Preconditioner:
         return _OperatorPreconditioner(self._operator.H)
 
 
@@ -304,8 +304,8 @@ class RichardsonPreconditioner(FunctionPreconditioner):
         """Whether it maps real tensors to complex ones."""
         return self._operator.is_complex or self._inner.is_complex
 
-    def _transposed(self) -> Preconditioner:
-        inner, options = self._inner._transposed(), vars(self._truncation)
+    def _adjoint(self) -> Preconditioner:
+        inner, options = self._inner._adjoint(), vars(self._truncation)
         return RichardsonPreconditioner(self._operator.H, inner=inner, steps=self._steps, **options)
 
     def apply(self, x: LowRankTensor, truncation: Truncation) -> LowRankTensor:
@@ -334,7 +334,7 @@ class _ExponentialSums(FunctionPreconditioner):
         summands = [Summand(weight, x._map(factors)) for weight, factors in self._products]
         return LazySum(summands).round(truncation)
 
-    def _transposed(self) -> Preconditioner:
+    def _adjoint(self) -> Preconditioner:
         return self if self._operator.hermitian else _ExponentialSums(self._operator.H)
 
 

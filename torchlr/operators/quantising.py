@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlr import limits
 from torchlr.linalg.arrays import check_allocation
-from torchlr.linalg.modes import varies
+from torchlr.linalg.differentiation import varies
 from torchlr.linalg.truncation import choose_rank, roundoff, split, split_exactly
 from torchlr.operators.tensor_terms import Pattern
 from torchlr.operators.term_algebra import Part

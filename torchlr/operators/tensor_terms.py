@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import abs_square, check_allocation, double, widened
 from torchlr.linalg.channels import Block, Edge, Stage
+from torchlr.linalg.differentiation import derived, kept, outside_inference
 from torchlr.linalg.factors import Dense, Diagonal, Matrix, Sparse
-from torchlr.linalg.modes import derived, kept, outside_inference
 from torchlr.linalg.scaling import normalize, rescale
 from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.truncation import Truncation, compress_rows

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg import arrays
+from torchlr.linalg.differentiation import varies
 from torchlr.linalg.factors import as_matrix
-from torchlr.linalg.modes import varies
 from torchlr.linalg.trees import nodes
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators import term_algebra

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Array, as_numbers, as_vector, to_numpy
 from torchlr.parameters.joint import Parameters
-from torchlr.parameters.joints import Table
+from torchlr.parameters.joint_laws import Table
 from torchlr.parameters.tables import named_columns, parsed, row_labels
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr.parameters.empirical import Empirical
 from torchlr.parameters.joint import Parameters
-from torchlr.parameters.joints import Joint, Table
+from torchlr.parameters.joint_laws import Joint, Table
 from torchlr.parameters.laws import described, restored
 
 

@@ -26,7 +26,7 @@ from torchlr.parameters import resolution, statistics
 from torchlr.parameters.affine import checked_matrices
 from torchlr.parameters.discrete import Discrete
 from torchlr.parameters.joint import Parameters, as_parameters
-from torchlr.parameters.joints import Table
+from torchlr.parameters.joint_laws import Table
 from torchlr.parameters.quadrature import Rule, make_rules
 from torchlr.parameters.shapley import shapley_effects
 from torchlr.parameters.statistics import SobolIndices

@@ -18,7 +18,7 @@ from torchlr.linalg.arrays import Array, as_list, as_real, to_numpy
 from torchlr.linalg.streams import Stream
 from torchlr.parameters.discrete import Discrete, switches
 from torchlr.parameters.frozen import arguments, family_name
-from torchlr.parameters.joints import NORMAL, Joint, Table, of_scipy
+from torchlr.parameters.joint_laws import NORMAL, Joint, Table, of_scipy
 from torchlr.parameters.laws import check_law
 from torchlr.parameters.tables import named_columns, parsed
 from torchlr.parameters.variables import Variable

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchlr.linalg.arrays import Array, to_numpy
 from torchlr.linalg.streams import Stream, choose
-from torchlr.parameters.joints import Table
+from torchlr.parameters.joint_laws import Table
 from torchlr.parameters.order_statistics import of_atoms, tail_mean, upper_quantile
 from torchlr.parameters.quadrature import Rule
 from torchlr.parameters.residuals import Residuals

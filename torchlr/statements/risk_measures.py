@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg.arrays import Array, as_real, as_vector, to_numpy
-from torchlr.linalg.modes import recording
+from torchlr.linalg.differentiation import recording
 
 Elementwise = Callable[[Tensor], Tensor]
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.arrays import as_numbers, check_allocation, to_numpy
-from torchlr.linalg.modes import first_order, in_transform, kept, varies
+from torchlr.linalg.differentiation import first_order, in_transform, kept, varies
 from torchlr.linalg.truncation import Truncation
 from torchlr.parameters import resolution
 from torchlr.parameters.grid import ParameterGrid

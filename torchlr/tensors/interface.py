@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchlr import checks
 from torchlr.linalg import arrays
+from torchlr.linalg.differentiation import varies
 from torchlr.linalg.factors import Diagonal, Factor, as_matrix
-from torchlr.linalg.modes import varies
 from torchlr.linalg.trees import networks
 from torchlr.linalg.trees.networks import Formed
 from torchlr.linalg.trees.topology import Tree, as_tree
