@@ -114,7 +114,8 @@ def compare(
     if resume and out is None:
         raise ValueError("resume needs the out of the earlier comparison")
     folder = None if out is None else prepare_folder("out", Path(out))
-    finished = folder and FinishedRuns(folder, {"problem": problem, **settings}, resume=resume)
+    call = {"problem": problem, **settings}
+    finished = None if folder is None else FinishedRuns(folder, call, resume=resume)
 
     keys = [*methods, *["baseline"] * bool(functions), *varied]
     comparison = Comparison([], keys, subject.headline, environment())
