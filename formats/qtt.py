@@ -22,8 +22,10 @@ _NOISE = 32
 
 
 class QTT(LowRankTensor):
-    """A train over the digits of the indices: each mode is split into its prime factors, the most
-    significant first. A smooth function on a mode of 2ᴸ points then takes O(L r²) numbers.
+    """A train over the digits of the indices.
+
+    Each mode is split into its prime factors, the most significant first. A smooth function on a
+    mode of 2ᴸ points then takes O(L r²) numbers.
 
     Crosses and operators on the digits never expand a mode, nor do arithmetic, inner products,
     rounding, reshaping, entries and integer indices. A product with a matrix does, and so does a

@@ -259,6 +259,7 @@ def test_the_command_takes_a_problem_from_a_script(tmp_path, capsys):
         ({"baselines": [direct]}, "dict of functions by name"),
         ({"baselines": True}, "no baselines of its own"),
         ({"repeats": 0}, "repeats"),
+        ({"vary": {"rtoll": [0.1]}}, "unknown setting 'rtoll'. Did you mean 'rtol'"),
     ],
 )
 def test_bad_arguments_start_no_process(options, message, monkeypatch):

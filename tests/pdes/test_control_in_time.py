@@ -146,3 +146,14 @@ def test_a_solver_of_steady_equations_refuses_steps():
         lr.minimize(
             lr.LinearControl(operator=K, **GIVEN, regularization=1), solver="semismooth-newton"
         )
+
+
+def test_a_misspelt_option_is_one_of_the_solver_that_would_run():
+    problem = lr.RiskControl(model=lr.EquationModel(operator=K, **GIVEN), risk=lr.CVaR(0.5))
+    with pytest.raises(TypeError, match=r"unknown ReducedBasis option 'rtol'.*'tol'.*checkpoint"):
+        lr.minimize(problem, rtol=0.1)
+
+
+def test_a_sampled_objective_is_printed_with_its_error():
+    found = lr.minimize(lr.LinearControl(operator=K, **GIVEN, regularization=1e-5))
+    assert f"{found.objective:.6g} ± {found.stats['objective_error']:.1e}" in str(found)

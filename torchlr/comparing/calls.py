@@ -1,11 +1,12 @@
 """`compare`."""
 
+import contextlib
 import itertools
 import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -108,7 +109,7 @@ def compare(
     exact = None if isinstance(reference, str | None) else as_answer("reference", reference)
     repeats = None if repeats is None else checks.integer("repeats", repeats)
     for values in _combinations(varied):
-        subject.check(settings | values)
+        subject.check(settings | values, _solvers(methods, settings | values))
         if exact is not None:
             check_reference(subject, exact, settings | values)
     if resume and out is None:
@@ -219,6 +220,18 @@ def _baselines(subject: Subject, given: Any, reference: Any) -> dict[str, Callab
         checks.choice("reference", reference, [*given, *own])
         return {**given, reference: own[reference]}
     return dict(given)
+
+
+def _solvers(
+    methods: Mapping[str, Sequence[Any]], settings: Mapping[str, Any]
+) -> Iterator[Solver | type[Solver]]:
+    """All that a run may use: those that the caller gave, and then those that have a name."""
+    for value in itertools.chain(settings.values(), *methods.values()):
+        if issubclass(value if isinstance(value, type) else type(value), Solver):
+            yield value
+    for name in SOLVERS.names():
+        with contextlib.suppress(ImportError):
+            yield SOLVERS.get(name)
 
 
 def _name_of(choice: Any) -> str:

@@ -5,7 +5,7 @@ import inspect
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from torchlr import checks
 from torchlr.drivers.approximate import cross
+from torchlr.drivers.base import Solver, option_names
 from torchlr.drivers.completion import complete
 from torchlr.drivers.eigsh import eigsh
 from torchlr.drivers.minimize import minimize
@@ -50,10 +51,11 @@ class Subject(ABC):
         given: what `compare` got, as the arguments of a baseline.
         headline: the figures that a table shows beside the common ones.
         order: the number of modes, if it takes trees.
-        rtol: the default of the call that solves it.
+        function, rtol: the call that solves it, and its default.
         baselines_get_settings: whether the settings are part of what a baseline gets.
     """
 
+    function: ClassVar[Callable[..., Any]]
     headline: tuple[str, ...] = ()
     order: int | None = None
     rtol = 1e-8
@@ -62,8 +64,15 @@ class Subject(ABC):
     def __init__(self, *given: Any) -> None:
         self.given = given
 
-    def check(self, settings: Options) -> None:  # noqa: B027
-        """Raise an error for settings that no run could take."""
+    def check(self, settings: Options, solvers: Iterable[Solver | type[Solver]]) -> None:
+        """Raise an error for settings that no run could take, by any of these solvers."""
+        known = {"format", "tree", *inspect.signature(type(self).function).parameters} - {"options"}
+        for solver in solvers:
+            if known.issuperset(settings):
+                return
+            known |= option_names(solver)
+        for key in settings.keys() - known:
+            raise ValueError(checks.unknown("setting", key, known))
 
     def checked_trees(self, trees: Any, formats: Any) -> list[Any]:
         if self.order is None:
@@ -114,7 +123,7 @@ class NamedProblem(Subject):
         self._names = [entry.name for entry in dataclasses.fields(problem)]
         self.headline = problem.headline
 
-    def check(self, settings: Options) -> None:
+    def check(self, settings: Options, solvers: Iterable[Solver | type[Solver]]) -> None:
         for key in settings.keys() - self._names:
             raise ValueError(checks.unknown("setting", key, self._names))
         self.arguments(settings)
@@ -143,7 +152,7 @@ class NamedProblem(Subject):
 
 
 class Statement(Subject):
-    headline, rtol = ("objective",), 1e-4
+    function, headline, rtol = minimize, ("objective",), 1e-4
 
     def call(self, options: Options) -> Callable[[], Solution]:
         return partial(minimize, *self.given, **options)
@@ -166,8 +175,6 @@ class Statement(Subject):
 
 class _OneSolver(Subject):
     """A call with a single solver, which any of the lists of solvers may name."""
-
-    function: ClassVar[Callable[..., Any]]
 
     def call(self, options: Options) -> Callable[[], Solution]:
         found = dict(options)

@@ -400,6 +400,10 @@ class RegressionSolver(Solver, ABC):
 S = TypeVar("S", bound=Solver)
 
 
+def option_names(solver: Solver | type[Solver]) -> set[str]:
+    return {option.name for option in dataclasses.fields(solver)}
+
+
 def choose_solver(
     name: str, solver: object, kind: type[S], also: Sequence[str] = (), /, **options: Any
 ) -> S:
@@ -423,11 +427,11 @@ def choose_solver(
         raise TypeError(f"{name} must be a solver or one of {SOLVERS.names()}, got {solver!r}")
     if not isinstance(solver, kind):
         raise ValueError(f"{name} must be {kind._kind}, and {type(solver).__name__} is not")
-    known = [option.name for option in dataclasses.fields(solver)]
+    known = option_names(solver)
     if "executor" in options and "executor" not in known:
         raise TypeError(f"{type(solver).__name__} runs no samples: it takes no executor or workers")
     for option in options:
         if option not in known:
             label = f"{type(solver).__name__} option"
-            raise TypeError(checks.unknown(label, option, [*known, *also]))
+            raise TypeError(checks.unknown(label, option, {*known, *also}))
     return dataclasses.replace(solver, **options) if options else solver

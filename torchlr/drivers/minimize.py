@@ -32,6 +32,7 @@ from torchlr.statements.linear_control import LinearControl
 from torchlr.watching import tallied
 from torchlr.writing import check_writable
 
+_KEYWORDS = "format", "x0", "checkpoint", "max_runs", "cache", "on_failure", "starts"
 _IGNORED_STATE = (
     "the model returns a state, and nothing constrains it: give RiskControl a ChanceConstraint or "
     "a RiskConstraint, or return the costs alone"
@@ -97,7 +98,7 @@ def minimize(
         )
         if solver is None and chosen == costly.STAND_IN:
             options = {k: value for k, value in options.items() if k not in costly.OF_TENSORS}
-        optimizer = choose_solver("solver", chosen, Optimizer, **options)
+        optimizer = choose_solver("solver", chosen, Optimizer, _KEYWORDS, **options)
         if not isinstance(problem, optimizer.statement):
             names = " or ".join(kind.__name__ for kind in optimizer._statements())
             raise TypeError(

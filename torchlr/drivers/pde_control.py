@@ -5,12 +5,21 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
 
 from torchlr.drivers import resonance
+from torchlr.drivers.base import option_names
 from torchlr.drivers.optimizer import Optimizer
 from torchlr.drivers.solution import Solution, Status
+from torchlr.drivers.solve import RTOL_ON_GRID
 from torchlr.drivers.verdict import amended, with_caveats
+from torchlr.linalg.arrays import to_numpy
+from torchlr.linalg.boundaries import identity_rows, lag_warnings
 from torchlr.models.equation import EquationModel
+from torchlr.models.full_solves import FullSolves
+from torchlr.models.state_equation import StateEquation
 from torchlr.operators.fibres import fibre_systems
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid
@@ -32,15 +41,18 @@ def is_pde(problem: Any) -> bool:
 
 
 def cheaper_solver(problem: Any, options: Collection[str]) -> str | None:
-    """The name of a solver that is cheaper than the statement's own, and has these options."""
+    """The name of a solver that is cheaper than the statement's own, unless only that has one of
+    these options."""
     if isinstance(problem, LinearControl):
         plain = problem.observation is None and problem.steps is None
         if problem.grid is not None and plain and _suits_tensors(problem):
             return None
     elif not (_has_equation_model(problem) and isinstance(problem, RiskControl | StateConstraints)):
         return None
-    known = {option.name for option in dataclasses.fields(SOLVERS.get(_REDUCED_BASIS))}
-    return _REDUCED_BASIS if known.issuperset(options) else None
+    others = set(options) - option_names(SOLVERS.get(_REDUCED_BASIS))
+    if others and others & option_names(SOLVERS.get(problem.default_solver)):
+        return None
+    return _REDUCED_BASIS
 
 
 def over_time(problem: Any, optimizer: Optimizer) -> tuple[Optimizer, Callable[[Any], Any]]:
@@ -66,8 +78,11 @@ def over_time(problem: Any, optimizer: Optimizer) -> tuple[Optimizer, Callable[[
 
 
 def reviewed(found: Solution, problem: Any, seed: int) -> Solution:
-    """Add what the verdict on a grid cannot show: a resonance, or an interpolated operator."""
+    """Add what a verdict cannot show: boundary values that lag in time, and on a grid a resonance
+    or an interpolated operator."""
     holder = problem.model if _has_equation_model(problem) else problem
+    if found.converged and isinstance(holder, LinearControl | EquationModel) and holder.steps:
+        found = with_caveats(found, _lag_warnings(holder._equation, found.x, seed))
     operator, grid = holder.operator, getattr(holder, "grid", None)
     if not (isinstance(operator, Operator) and isinstance(grid, ParameterGrid)):
         return found
@@ -90,6 +105,20 @@ def reviewed(found: Solution, problem: Any, seed: int) -> Solution:
     if found.violation is not None:
         return with_caveats(found, [f"the violation is not the law's, as {cause}: {remedy}"])
     return found
+
+
+def _lag_warnings(equation: StateEquation, control: Tensor, seed: int) -> list[str]:
+    steps = equation.steps
+    assert steps is not None
+    points = Samples(equation.grid, 2, seed, "boundary", continuous=equation.continuous).points
+    capacity = scipy.sparse.csr_array(steps.capacity.to_scipy())
+    rows = identity_rows(list(map(equation.families[0].matrix, points)), capacity)
+    if not len(rows):
+        return []
+    later = FullSolves(equation)(control.detach().cpu().double(), points).states
+    parts = equation.initial_states(points)[:, :, None], later.unflatten(1, (-1, steps.count))
+    times = np.linspace(0, steps.duration, steps.count + 1)
+    return lag_warnings(rows, capacity, to_numpy(torch.cat(parts, 2).mT), times, RTOL_ON_GRID)
 
 
 def _has_equation_model(problem: Any) -> bool:

@@ -144,7 +144,8 @@ class Solution(Summarized):
         rows = [("x", _described(self.x))]
         for name in ("objective", "risk", "violation"):
             if isinstance(value := vars(self)[name], float):
-                rows.append((name, f"{value:.6g}"))
+                error = self.stats.get("objective_error") if name == "objective" else None
+                rows.append((name, f"{value:.6g} ± {error:.1e}" if error else f"{value:.6g}"))
         rows += [(f"constraints[{k}]", entries(c.value)) for k, c in enumerate(self.constraints)]
         work = [f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}"]
         work += [f"{self.evaluations:,} evaluations"] if self.evaluations else []

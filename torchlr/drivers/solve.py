@@ -32,6 +32,7 @@ from torchlr.watching import watched
 RTOL_ON_GRID = 1e-3
 RTOL_IN_SINGLE = 1e-4  # Half the digits, as 1e-8 is in double precision.
 _MANY_DIGITS = 12  # With fewer, a Laplacian leaves a residual of 1e-8 within reach.
+_KEYWORDS = "grid", "rtol", "max_rank", "x0", "preconditioner", "norm", "seed", "nonlinearity"
 AMEN = checks.DefaultName("amen")
 
 
@@ -60,7 +61,7 @@ def solved(
         parametric.check(A, grid, norm)
         rtol = RTOL_ON_GRID if isinstance(rtol, Default) else rtol
         solver = "als-cross" if isinstance(solver, checks.DefaultName) else solver
-    method = choose_solver("solver", solver, LinearSolver, **options)
+    method = choose_solver("solver", solver, LinearSolver, _KEYWORDS, **options)
     truncation = Truncation(checks.number("rtol", rtol), max_rank, seed)
     if not is_on_digits(A, b) or grid is not None:
         check_tensor("b", b, A.shape, allow_complex=True)

@@ -95,6 +95,8 @@ class StateEquation:
             raise TypeError("mass is needed, unless there is an observation")
         if steps is None and (initial is not None or capacity is not None):
             raise ValueError(f"{'capacity' if initial is None else 'initial'} needs steps")
+        if steps is None and duration != 1:
+            raise ValueError("duration needs steps")
         if steps is not None and capacity is None:
             mass, capacity = _mass_and_capacity(mass, size, observed)
         mass = np.ones(observed) if mass is None else _at_least_a_vector("mass", mass)
@@ -168,6 +170,12 @@ class StateEquation:
         """The name of an argument that is known only at the nodes of the grid, if there is one."""
         pairs = zip(("operator", "load", "target"), self.families, strict=True)
         return next((name for name, family in pairs if not family.exact), None)
+
+    def initial_states(self, points: Tensor) -> Tensor:
+        """A row for the state at time 0 at each point."""
+        if self.initial is None:
+            return points.new_zeros(len(points), self.operator.shape[0])
+        return self._vectors(self.initial).vectors(points)
 
     def observed(self, states: Tensor) -> Tensor:
         """A row of observations for each row of states."""

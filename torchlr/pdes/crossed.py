@@ -49,7 +49,9 @@ class Crossed(ABC):
     ) -> None:
         options = dict(options)
         self._goal = Truncation(0.1, options.pop("max_rank", None), options.pop("seed", 0))
-        self._cross = choose_solver("solver", "pca-cross", CrossSolver, ("format",), **options)
+        self._cross = choose_solver(
+            "solver", "pca-cross", CrossSolver, ("format", "rtol", "max_rank", "seed"), **options
+        )
         self.parameters, self._law, self._continuous = law.distributions, law, continuous
         if continuous:  # The cross leaves a joint law's support.
             self._law = ParameterGrid(self.parameters._independent)

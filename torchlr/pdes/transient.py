@@ -103,7 +103,9 @@ def _evolved(
         stats=stats | {"conserved": ("total",) * keeps_total},
     )
     hidden = hidden_variation(check.value, max(deviations), goal.rtol)
-    return with_caveats(path, hidden if stop is None else [])
+    if stop is not None:
+        return with_caveats(path, [])
+    return with_caveats(path, [*hidden, *equation.lag_warnings(goal.rtol, goal.seed)])
 
 
 def _deviation(grid: ParameterGrid, x: LowRankTensor) -> float:

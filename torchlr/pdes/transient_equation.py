@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr.errors import ModelError
 from torchlr.linalg.arrays import Array, as_vector, to_numpy
-from torchlr.linalg.boundaries import equilibration
+from torchlr.linalg.boundaries import equilibration, identity_rows, lag_warnings
 from torchlr.linalg.exponential import BlowUp, trajectory
 from torchlr.linalg.factorization import is_symmetric, symmetric_factorization
 from torchlr.linalg.factors import as_square
@@ -21,6 +21,7 @@ from torchlr.parameters.families import Affine, Family, column
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.joint import Parameters
 from torchlr.parameters.parametric import Parametric
+from torchlr.sampling.samples import Samples
 from torchlr.tensors.interface import LowRankTensor
 
 # The errors of an exact trajectory and of the source, as shares of the tolerance.
@@ -80,6 +81,15 @@ class TransientEquation:
         sums = (np.abs(A.sum(0)) <= _ZERO * abs(A).sum(0) for A in matrices)
         return not self.has_source and all(map(np.all, sums))
 
+    def lag_warnings(self, rtol: float, seed: int) -> list[str]:
+        """Those of rows that may be meant as boundary values."""
+        points = Samples(self.law, 2, seed, "boundary", continuous=True).points
+        rows = identity_rows(list(map(self.families[0].matrix, points)), self.mass)
+        if not len(rows):
+            return []
+        states = np.array([self.exact(point, self.times) for point in points])
+        return lag_warnings(rows, self.mass, states, self.times, rtol)
+
     def _first_state(self) -> Tensor:
         return self.families[1].vectors(self.law._centre[None])[0]
 
@@ -121,5 +131,8 @@ def _checked_mass(mass: Any, size: int) -> Any:
     if not is_symmetric(real):
         raise ValueError("mass must be Hermitian and positive definite, and it is not Hermitian")
     if real.diagonal().min() <= 0 or symmetric_factorization(scipy.sparse.csc_array(real)) is None:
-        raise ValueError("mass must be positive definite, and it is not")
+        cause = "mass must be positive definite, and it is not"
+        if real.diagonal().min() == 0:
+            cause += ". Fix boundary values by a penalty, not by zeros in the mass"
+        raise ValueError(cause)
     return found

@@ -32,8 +32,7 @@ _SMALL_GRID = 2**14
 
 @dataclass(frozen=True, kw_only=True)
 class ReducedBasis(SampledOptimizer):
-    """Controls a PDE on a spatial basis: `LinearControl`, and `RiskControl` or `StateConstraints`
-    for an `EquationModel`.
+    """Controls a PDE on a spatial basis: `LinearControl`, or any statement of an `EquationModel`.
 
     The equation is projected on the states and adjoints of a few exact solves, and the risk is
     taken over many projected samples. The basis grows where the risk has its weight. A control has

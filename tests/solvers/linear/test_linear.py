@@ -205,6 +205,7 @@ COUPLED = lr.KroneckerOperator([{1: np.tri(3)}], SHAPE)
         ({"b": lr.ones((12, 3))}, ValueError, r"b has shape \(12, 3\)"),
         ({"x0": lr.ones((12, 3))}, ValueError, r"x0 has shape \(12, 3\)"),
         ({"rtol": 0}, ValueError, "rtol must be finite and positive"),
+        ({"rtoll": 0.1}, TypeError, "Did you mean 'rtol'"),
         ({"solver": "amn"}, ValueError, "Did you mean 'amen'. Known: .*als-cross, amen"),
         ({"solver": "semismooth-newton"}, ValueError, "must be a linear solver"),
         ({"max_iteration": 3}, TypeError, "Did you mean 'max_iterations'"),
