@@ -4,7 +4,7 @@ from pkgutil import extend_path
 
 # In a checkout this folder would otherwise hide the installed formats, solvers and problems.
 __path__ = extend_path(__path__, __name__)
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 from importlib import import_module
 from typing import TYPE_CHECKING
