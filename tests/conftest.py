@@ -22,6 +22,7 @@ settings.load_profile("seeded")
 SLOW = re.compile(
     r"""test_a_killed_command_goes_on_with_resume
     |test_the_beam_keeps_its_volume
+    |test_a_stand_in_leaves_no_atom
     |test_solutions_match_a_dense_solve.*gmres-(qtt|tntorch|tucker|ht-linear)
     |TestGMRES::test_it_solves_its_systems_in_every_format\[(?!tt)
     |test_a_users_preconditioner_saves_iterations\[gmres-operator

@@ -157,7 +157,8 @@ def rounding(random):
 
 
 def completion(random):
-    """No check can bound the error of one entry, so the worst is left out."""
+    """No check can see a peak that no known entry touches. So the worst entry is left out, and any
+    fibre through it that holds no known entry."""
     shape, format = some_shape(random, 20_000), pick(random, FORMATS)
     (name, exact), scale = some_array(random, shape), some_scale(random)
     rtol, share = 10.0 ** random.uniform(-6, -1), random.uniform(0.1, 2)
@@ -167,7 +168,12 @@ def completion(random):
     def judged():
         options = {"format": format, "rtol": rtol, "max_iterations": 30}
         found = lr.complete(indices, scale * exact[*indices.T], shape, **options)
-        errors = np.sort(np.abs(array(found.x) / scale - exact), axis=None)[:-1]
+        errors, known = np.abs(array(found.x) / scale - exact), np.zeros(shape, bool)
+        known[*indices.T] = True
+        errors[worst := np.unravel_index(errors.argmax(), shape)] = 0
+        for k in range(len(shape)):
+            fibre = (*worst[:k], slice(None), *worst[k + 1 :])
+            errors[fibre] *= known[fibre].any()
         return found.status, norm(errors) / (rtol * norm(exact))
 
     return settings, judged

@@ -36,6 +36,15 @@ def test_a_projected_state_leaves_no_atom_beyond_its_bound():
     assert excess < 1
 
 
+def test_a_stand_in_leaves_no_atom_beyond_its_bound():
+    settings = ["RiskControl", "discrete", False, "indefinite", "penalty", "one-at-a-time", "cvar"]
+    settings += ["chance", 150, 2, 1.0, "ht-linear", "numpy"]
+    rod = combinations.Rod(4914, **dict(zip(combinations.FACTORS, settings, strict=True)))
+    found, excess = combinations.CALLS["RiskControl"](rod)
+    assert (found.method, found.converged) == ("stand-in", True)
+    assert excess < 1
+
+
 def test_the_combinations_hold_every_pair_that_the_library_offers():
     def pairs(settings):
         return set(itertools.combinations(settings.items(), 2))

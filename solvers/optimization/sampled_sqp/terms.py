@@ -245,7 +245,7 @@ class Chance(Term):
             )
 
         level = probability if samples.whole else max(probability, float(above[LEAST_IN_TAIL]))
-        self._quantile, self._least = quantile(level), float(above[0])
+        self._level, self._quantile, self._least = level, quantile(level), float(above[0])
         lower = min(4 * level, (1 + level) / 2)
         scales = [
             float(weights @ (self.values - self._quantile).relu()) / level,
@@ -301,9 +301,7 @@ class Chance(Term):
     def leeway(self, tol: float) -> float:
         ordered, order = self.values.sort(descending=True)
         above = self.samples.weights[order].cumsum(0)
-        level = max(self._probability, float(above[LEAST_IN_TAIL])) * (
-            1 + 4 * _PROBABILITY_SLACK * tol
-        )
+        level = self._level * (1 + 4 * _PROBABILITY_SLACK * tol)
         return self._quantile - float(ordered[torch.searchsorted(above[:-1], level, right=True)])
 
     def tails(self) -> list[Tensor]:

@@ -74,8 +74,8 @@ class Assessment:
         self.residuals = Residuals.joined([fresh, *filter(None, map(self._relevant, earlier))])
         self.errors = self.residuals.errors.hypot(unseen)
         units = self.units.tolist()
-        pairs = zip(terms, units, strict=True)
-        self.sampling_errors = like.new_tensor([t.violation(u).error * u for t, u in pairs])
+        shown = like.new_tensor([t.violation(u) for t, u in zip(terms, units, strict=True)])
+        self._reported_violations, self.sampling_errors = shown[:, 0], shown[:, 1] * self.units
         self.rows = question.rows(question.place, region, answer.working)
 
     @property
@@ -99,6 +99,8 @@ class Assessment:
         leeways = self.values.new_tensor([term.leeway(self._tol) for term in self.question.terms])
         beside_atoms = self._tol + (self.values + MARGIN * self.errors - leeways) / self.units
         of_state = ((self.values + MARGIN * self.total_errors) / self.units).maximum(beside_atoms)
+        # An atom just beyond its bound raises the probability, and hardly the quantile.
+        of_state = of_state.maximum(self._reported_violations)
         count = len(self.answer.working)
         of_control = self.rows.values[count:] / self.answer.scales[count:] / _EXACTLY
         return max([0.0, *of_state[1:].tolist(), *of_control.tolist()])
