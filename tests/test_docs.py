@@ -89,7 +89,7 @@ def test_the_commands_run_on_small_instances(page):
 def test_a_tutorial_runs_and_is_listed(script):
     assert f"docs/examples/{script.name}" in (ROOT / "README.md").read_text("utf-8")
     if not re.search("register_|__main__", script.read_text("utf-8")):
-        runpy.run_path(str(script))  # It changes no registry and starts no workers.
+        runpy.run_path(str(script), run_name="__main__")  # It changes no registry.
         return
     command = [sys.executable, script]
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
