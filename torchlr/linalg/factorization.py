@@ -29,6 +29,7 @@ _LEAST_BLOCKED = 1000  # Single solves are also faster for a matrix with fewer u
 _BACKWARD_ERROR = 1e-10
 # A diagonal entry is the pivot if it is this share of its column's largest. Others add fill.
 _DIAGONAL_PIVOT = 0.01
+_STRONG_DIAGONAL = 3 * _DIAGONAL_PIVOT  # A margin for what elimination does to that share.
 
 
 def is_symmetric(matrix: Any) -> bool:
@@ -288,7 +289,14 @@ def factorize(name: str, matrix: Any, *, reused: bool = False) -> Factorization:
 
 def _pivoted(matrix: Any) -> Any:
     """LU with an ordering for a symmetric pattern, which halves the fill of a mesh's matrix.
-    SuperLU's wide panels and padded supernodes would spend that gain."""
+    SuperLU's wide panels and padded supernodes would spend that gain.
+
+    That ordering counts on diagonal pivots, and without them the factors are nearly dense. So a
+    weak diagonal gets SuperLU's own ordering, which allows for any pivots.
+    """
+    largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+    if (np.abs(matrix.diagonal()) < _STRONG_DIAGONAL * largest).any():
+        return scipy.sparse.linalg.splu(matrix)
     return scipy.sparse.linalg.splu(
         matrix,
         permc_spec="MMD_AT_PLUS_A",
