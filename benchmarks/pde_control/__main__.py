@@ -13,6 +13,7 @@ import warnings
 
 import numpy as np
 import psutil
+import threadpoolctl
 import torch
 
 import torchlr as lr
@@ -72,6 +73,7 @@ def scaling():
 
 def main(choices):
     torch.set_num_threads(1)
+    threadpoolctl.threadpool_limits(1)
     timed(problems.heated_edge(4))  # Starts the libraries.
     for choice in choices or GROUPS:
         if choice == "scaling":

@@ -2,11 +2,17 @@
 
 import time
 
+import threadpoolctl
+import torch
+
 from torchlr.running.tables import format_table
 
 
 def timed(function, *args, repeats=3, **options):
-    """The result, and the least processor time of some calls. A slow call is made once."""
+    """The result, and the least processor time of some calls. A slow call is made once. From now on
+    there is one thread, as idle ones would count too."""
+    torch.set_num_threads(1)
+    threadpoolctl.threadpool_limits(1)
     times = []
     while len(times) < repeats and sum(times) < 5:
         start = time.process_time()

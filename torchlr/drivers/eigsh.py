@@ -14,6 +14,7 @@ from torchlr.drivers.pencils import Pencil, PencilFrame, checked_mass, image_nor
 from torchlr.drivers.verdict import warn_if_short
 from torchlr.linalg.arrays import as_list
 from torchlr.linalg.streams import Stream
+from torchlr.linalg.threads import torch_alone
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.operators.preconditioners import Preconditioner, as_preconditioner
@@ -99,7 +100,7 @@ def eigsh(
         )
     pencil = Pencil(H, checked_mass(mass, H))
     frame = PencilFrame(method, pencil, like, any(x.dtype.is_complex for x in starts))
-    with watched("lr.eigsh", "loosen rtol, or give max_rank or time_limit"):
+    with watched("lr.eigsh", "loosen rtol, or give max_rank or time_limit"), torch_alone():
         check_definite(frame)
         problem = Eigenproblem(
             frame.pencil, goal, as_preconditioner(preconditioner, frame.pencil.A)

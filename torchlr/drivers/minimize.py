@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from torchlr.drivers.solution import Solution, Step
 from torchlr.drivers.starts import checked_starts, from_each
 from torchlr.drivers.verdict import amended, warn_if_short, with_caveats, within_limit
 from torchlr.linalg.differentiation import outside_inference
+from torchlr.linalg.threads import torch_alone
 from torchlr.models.budget import Budget
 from torchlr.models.model import Model
 from torchlr.models.noise import Noise
@@ -91,7 +93,9 @@ def minimize(
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
     runs = RunOptions(max_runs, cache, on_failure)
-    with outside_inference(), tallied() as solves:
+    # A simulator of the caller's may need the threads of numpy.
+    simulates = hasattr(problem, "model") and not pde_control.is_pde(problem)
+    with outside_inference(), tallied() as solves, nullcontext() if simulates else torch_alone():
         runs.check(problem)
         chosen = (
             _default_solver(problem, checkpoint, max_runs, options) if solver is None else solver

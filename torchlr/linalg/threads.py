@@ -1,11 +1,12 @@
 """Work on torch's threads: independent sparse solves, and loops in which scipy takes part."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache
 from pathlib import Path
+from threading import Lock
 from typing import Any, TypeVar
 
 import torch
@@ -17,6 +18,8 @@ Result = TypeVar("Result")
 
 # With fewer unknowns in a task, threads only queue for the interpreter's lock.
 _SMALLEST_TASK = 2000
+
+_LOCK, _holders, _limits = Lock(), set[object](), ExitStack()
 
 
 def map_threads(
@@ -42,18 +45,31 @@ def map_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def torch_alone() -> AbstractContextManager[Any]:
+@contextmanager
+def torch_alone() -> Iterator[None]:
     """Keep the BLAS of numpy and scipy to one thread, in a loop whose work is torch's.
 
-    Its idle threads spin after each call, and so take the cores from those of torch.
+    Its idle threads spin after each call, and so take the cores from those of torch. The setting is
+    the whole process's, so of calls that overlap, the last to end restores it.
     """
-    found: AbstractContextManager[Any] = _pools().limit(limits=1, user_api="blas")
-    return found
+    token = object()
+    with _LOCK:
+        if not _holders:
+            _limits.enter_context(_pools().limit(limits=1, user_api="blas"))
+        _holders.add(token)
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _holders.remove(token)
+            if not _holders:
+                _limits.close()
 
 
 @cache
 def _pools() -> Any:
-    import threadpoolctl  # Only once scipy has loaded its libraries.
+    import scipy.linalg  # noqa: F401 (Only libraries that are loaded can be found.)
+    import threadpoolctl
 
     pools = threadpoolctl.ThreadpoolController()
     paths = [info["filepath"] for info in pools.info()]

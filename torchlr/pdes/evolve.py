@@ -14,6 +14,7 @@ from torchlr.drivers.initial_values import InitialValueProblem
 from torchlr.drivers.pencils import Pencil, PencilFrame, checked_mass
 from torchlr.drivers.verdict import warn_if_short
 from torchlr.linalg.arrays import as_finite, to_numpy
+from torchlr.linalg.threads import torch_alone
 from torchlr.linalg.truncation import Truncation
 from torchlr.operators.operator import Operator, check_operator
 from torchlr.parameters.parametric import Parametric, common_parameters
@@ -80,7 +81,7 @@ def evolve(
     if isinstance(mass, Parametric):
         raise TypeError("mass cannot be Parametric: only A, x0 and source can")
     given = {"A": A, "x0": x0, "source": source}
-    with watched("lr.evolve", "loosen rtol, or give max_rank or time_limit"):
+    with watched("lr.evolve", "loosen rtol, or give max_rank or time_limit"), torch_alone():
         if (parameters := common_parameters(given, allow_complex=True)) is None:
             method = choose_solver("solver", solver, EvolutionSolver, ("rtol", "seed"), **options)
             found = _evolved(A, x0, times, mass, source, method, goal)
