@@ -12,7 +12,7 @@ def timed(function, *args, repeats=3, **options):
     """The result, and the least processor time of some calls. A slow call is made once. From now on
     there is one thread, as idle ones would count too."""
     torch.set_num_threads(1)
-    threadpoolctl.threadpool_limits(1)
+    threadpoolctl.threadpool_limits(1)  # At each call, as a peer may have loaded a BLAS since.
     times = []
     while len(times) < repeats and sum(times) < 5:
         start = time.process_time()

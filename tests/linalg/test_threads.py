@@ -1,6 +1,8 @@
 """The threads of numpy and scipy, during a call and after it."""
 
+import numpy as np
 import pytest
+import scipy.stats
 
 import torchlr as lr
 from torchlr.linalg.threads import _pools, torch_alone
@@ -26,6 +28,19 @@ def test_a_call_holds_them_to_one_and_gives_them_back(call, threads):
     seen = set()
     call(callback=lambda _: seen.update(threads()))
     assert (seen, threads()) == ({1}, {2})
+
+
+def test_a_solve_under_a_law_does_too(threads):
+    seen = set()
+
+    def load(p):
+        seen.update(threads())
+        return np.full(3, np.exp(p[0]))
+
+    b = lr.Parametric([scipy.stats.uniform()], load)
+    seen.clear()
+    assert lr.solve(np.eye(3), b).converged
+    assert (1 in seen, threads()) == (True, {2})
 
 
 def test_calls_may_end_in_any_order(threads):

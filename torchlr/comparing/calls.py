@@ -122,7 +122,16 @@ def compare(
     comparison = Comparison([], keys, subject.headline, environment())
     combinations = _combinations(varied)
     runs = _Runs(
-        subject, settings, combinations, functions, reference, repeats, seconds, finished, resume
+        subject=subject,
+        settings=settings,
+        combinations=combinations,
+        baselines=functions,
+        reference=reference,
+        exact=exact,
+        repeats=repeats,
+        time_limit=seconds,
+        finished=finished,
+        resume=resume,
     )
     plan = list(itertools.product(_methods(methods), range(len(combinations))))
     plan += itertools.product([{"baseline": name} for name in functions], runs.of_baselines)
@@ -156,7 +165,8 @@ class _Runs:
     settings: dict[str, Any]
     combinations: list[dict[str, Any]]
     baselines: dict[str, Callable[..., Any]]
-    reference: Any
+    reference: Any  # As it was given, which is how finished runs are found again.
+    exact: Any  # Its answer, unless it names a baseline.
     repeats: int | None
     time_limit: float
     finished: FinishedRuns | None
@@ -183,7 +193,7 @@ class _Runs:
 
     def _answer(self, worker: Worker, k: int) -> Any:
         if not isinstance(name := self.reference, str):
-            return None if name is None else as_answer("reference", name)
+            return self.exact
         options, own = self.settings | self.combinations[k], k if k in self.of_baselines else 0
         if own not in self._answers:
             given, baseline = self.settings | self.combinations[own], self.baselines[name]

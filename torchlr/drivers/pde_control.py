@@ -15,8 +15,8 @@ from torchlr.drivers.optimizer import Optimizer
 from torchlr.drivers.solution import Solution, Status
 from torchlr.drivers.solve import RTOL_ON_GRID
 from torchlr.drivers.verdict import amended, with_caveats
-from torchlr.linalg.arrays import to_numpy
-from torchlr.linalg.boundaries import identity_rows, lag_warnings
+from torchlr.linalg.arrays import Array, to_numpy
+from torchlr.linalg.boundaries import lag_warnings
 from torchlr.models.equation import EquationModel
 from torchlr.models.full_solves import FullSolves
 from torchlr.models.state_equation import StateEquation
@@ -112,13 +112,15 @@ def _lag_warnings(equation: StateEquation, control: Tensor, seed: int) -> list[s
     assert steps is not None
     points = Samples(equation.grid, 2, seed, "boundary", continuous=equation.continuous).points
     capacity = scipy.sparse.csr_array(steps.capacity.to_scipy())
-    rows = identity_rows(list(map(equation.families[0].matrix, points)), capacity)
-    if not len(rows):
-        return []
-    later = FullSolves(equation)(control.detach().cpu().double(), points).states
-    parts = equation.initial_states(points)[:, :, None], later.unflatten(1, (-1, steps.count))
+    matrices = list(map(equation.families[0].matrix, points))
+
+    def states() -> Array:
+        later = FullSolves(equation)(control.detach().cpu().double(), points).states
+        parts = equation.initial_states(points)[:, :, None], later.unflatten(1, (-1, steps.count))
+        return to_numpy(torch.cat(parts, 2).mT)
+
     times = np.linspace(0, steps.duration, steps.count + 1)
-    return lag_warnings(rows, capacity, to_numpy(torch.cat(parts, 2).mT), times, RTOL_ON_GRID)
+    return lag_warnings(matrices, capacity, states, times, RTOL_ON_GRID)
 
 
 def _has_equation_model(problem: Any) -> bool:

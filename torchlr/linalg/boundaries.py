@@ -1,6 +1,6 @@
 """The rows of a finite-element matrix that only fix a boundary value."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,22 +23,28 @@ def boundary_rows(matrix: Any) -> NDArray[np.bool_]:
     return np.asarray(alone | (huge & (10 * np.abs(matrix @ huge) > diagonal)[huge].all()))
 
 
-def identity_rows(matrices: Sequence[Any], mass: Any) -> Indices:
+def _identity_rows(matrices: Sequence[Any], mass: Any) -> Indices:
     """Those that all matrices have from the identity, up to a sign, and in which the mass is not
     zero. In time they are equations of their own, and no longer fix a value."""
     found = [boundary_rows(A) & (np.abs(A.diagonal()) == 1) for A in matrices]
     return np.flatnonzero(np.all(found, axis=0) & (abs(mass).sum(1) > 0))
 
 
-def lag_warnings(rows: Indices, mass: Any, states: Array, times: Array, rtol: float) -> list[str]:
-    """A warning if it matters that these `identity_rows` are not boundary values.
+def lag_warnings(
+    matrices: Sequence[Any], mass: Any, solve: Callable[[], Array], times: Array, rtol: float
+) -> list[str]:
+    """A warning if it matters that rows of the identity are not boundary values in time.
 
     Only the caller knows which is meant. Such an entry is its right-hand side minus (M y′)ᵢ, so the
     change of M y tells its mean lag since the start.
 
     Args:
-        states: points × times × n, from the start on.
+        matrices: the operator at some points.
+        solve: gives the states there, as points × times × n. It is called only if such rows exist.
     """
+    if not len(rows := _identity_rows(matrices, mass)):
+        return []
+    states = solve()
     changes = np.abs([(mass[rows] @ (y[1:] - y[0]).T).T for y in states])
     sizes = np.maximum.accumulate(np.abs(states).max(2), axis=1)[:, 1:].clip(1e-300)
     lags = (changes / (sizes * (times[1:] - times[0]))[:, :, None]).max((0, 1))

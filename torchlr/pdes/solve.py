@@ -8,6 +8,7 @@ from torchlr.checks import Default
 from torchlr.drivers.base import LinearSolver
 from torchlr.drivers.solve import AMEN, RTOL_ON_GRID, solved
 from torchlr.drivers.verdict import amended, warn_if_short
+from torchlr.linalg.threads import torch_alone
 from torchlr.operators.operator import Operator
 from torchlr.parameters.grid import ParameterGrid
 from torchlr.parameters.parametric import Parametric, common_parameters
@@ -102,7 +103,8 @@ def solve(
             rtol = RTOL_ON_GRID if isinstance(rtol, Default) else checks.number("rtol", rtol)
             from torchlr.pdes.linear import solved_under_law
 
-            found = solved_under_law(A, b, parameters, rtol, seed, options)
+            with torch_alone():
+                found = solved_under_law(A, b, parameters, rtol, seed, options)
     if parameters is not None or grid is not None:
         found = amended(found, stats={**found.stats, "full_solves": sum(solves)})
     return warn_if_short(found)

@@ -100,11 +100,11 @@ def _evolved(
         evaluations=pde.exact_runs,
         method=found.method,
         computed_in="tt",
-        stats=stats | {"conserved": ("total",) * keeps_total},
+        stats=stats | {"conserved": ("total",) * keeps_total, "warnings": ()},
     )
-    hidden = hidden_variation(check.value, max(deviations), goal.rtol)
     if stop is not None:
-        return with_caveats(path, [])
+        return path
+    hidden = hidden_variation(check.value, max(deviations), goal.rtol)
     return with_caveats(path, [*hidden, *equation.lag_warnings(goal.rtol, goal.seed)])
 
 

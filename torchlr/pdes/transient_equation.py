@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr.errors import ModelError
 from torchlr.linalg.arrays import Array, as_vector, to_numpy
-from torchlr.linalg.boundaries import equilibration, identity_rows, lag_warnings
+from torchlr.linalg.boundaries import equilibration, lag_warnings
 from torchlr.linalg.exponential import BlowUp, trajectory
 from torchlr.linalg.factorization import is_symmetric, symmetric_factorization
 from torchlr.linalg.factors import as_square
@@ -84,11 +84,12 @@ class TransientEquation:
     def lag_warnings(self, rtol: float, seed: int) -> list[str]:
         """Those of rows that may be meant as boundary values."""
         points = Samples(self.law, 2, seed, "boundary", continuous=True).points
-        rows = identity_rows(list(map(self.families[0].matrix, points)), self.mass)
-        if not len(rows):
-            return []
-        states = np.array([self.exact(point, self.times) for point in points])
-        return lag_warnings(rows, self.mass, states, self.times, rtol)
+        matrices = list(map(self.families[0].matrix, points))
+
+        def states() -> Array:
+            return np.array([self.exact(point, self.times) for point in points])
+
+        return lag_warnings(matrices, self.mass, states, self.times, rtol)
 
     def _first_state(self) -> Tensor:
         return self.families[1].vectors(self.law._centre[None])[0]
