@@ -148,7 +148,7 @@ class Marching(NamedTuple):
         """All steps share one factorisation, unless there are `diagonals`."""
         count = self.steps.count
         parts = [None] if diagonals is None else diagonals.unflatten(1, (-1, count)).unbind(2)
-        factors = [self.of_step.factorized(name, part) for part in parts]
+        factors = [self.of_step.factorized(name, part, 2 * count // len(parts)) for part in parts]
 
         def solve(rows: Tensor, transpose: bool) -> Tensor:
             def step(k: int, loads: Array) -> Array:

@@ -17,9 +17,9 @@ from torchlr.linalg.factorization import common_pattern, factorize
 from torchlr.linalg.threads import map_threads
 from torchlr.watching import count_solves, heartbeat
 
-# Up to this half-width, LAPACK's banded solver beats a sparse one, whose set-up costs more than a
-# small solve does. That takes in any small matrix, and fine grids in one dimension.
-_WIDEST_BAND = 64
+# LAPACK's banded solver needs no set-up, but each solve reads the whole band. So it beats a sparse
+# solver on a thin band, as of one dimension, and on a wider one until it has read so many entries.
+_THIN_BAND, _WIDEST_BAND, _READ_FOR_A_SET_UP = 8, 64, 2**19
 _BATCH_ENTRIES = 2**20  # The entries in the factors of one batch. More would not fit in the cache.
 # The number of sparse factorisations in memory at once, shared among the threads.
 _SPARSE_BATCH = 8
@@ -47,12 +47,21 @@ class Sparsity:
     def half_width(self) -> int:
         return int(np.abs(self.rows - self.columns).max(initial=0))
 
+    def suits_band(self, solves: int) -> bool:
+        """Whether a banded factorisation is the faster one for so many solves."""
+        short = solves * self._band_entries <= _READ_FOR_A_SET_UP
+        return self.half_width <= (_WIDEST_BAND if short else _THIN_BAND)
+
     @property
     def batch_size(self) -> int:
         """How many such matrices are best factorised together."""
         if self.half_width > _WIDEST_BAND:
             return _SPARSE_BATCH
-        return max(1, _BATCH_ENTRIES // (self.shape[0] * (3 * self.half_width + 1)))
+        return max(1, _BATCH_ENTRIES // self._band_entries)
+
+    @property
+    def _band_entries(self) -> int:
+        return self.shape[0] * (3 * self.half_width + 1)
 
     @cached_property
     def _compressed(self) -> tuple[Any, Any]:
@@ -103,12 +112,15 @@ class MatrixBatch(NamedTuple):
         products = torch.from_numpy(self.entries * to_numpy(vectors)[:, columns])
         return torch.zeros_like(vectors).index_add_(1, torch.from_numpy(rows), products)
 
-    def factorized(self, name: Callable[[int], str], diagonals: Tensor | None = None) -> Factors:
+    def factorized(
+        self, name: Callable[[int], str], diagonals: Tensor | None = None, solves: int = 2
+    ) -> Factors:
         """Factorise the matrices, each with its row of `diagonals` added to its diagonal.
 
-        `name` gives that of each row's matrix, for the error if it is singular.
+        `name` gives that of each row's matrix, for the error if it is singular. `solves` is about
+        how many each will make: by default, those of a state and an adjoint.
         """
-        banded = self._banded(diagonals) if self.sparsity.half_width <= _WIDEST_BAND else None
+        banded = self._banded(diagonals) if self.sparsity.suits_band(solves) else None
         return banded or self._sparse(name, diagonals)
 
     def _sparse(self, name: Callable[[int], str], diagonals: Tensor | None) -> Factors:
