@@ -113,8 +113,9 @@ class DiskControl(lr.Problem):
             **choices,
         )
         seconds = time.perf_counter() - start
-        assert solution.state is not None
-        assert solution.adjoint is not None
+        if solution.state is None or solution.adjoint is None:  # No time for the first iterate.
+            figures = {"solve_seconds": seconds}
+            return lr.Report(solution=solution, figures=figures, measure="optimality", tol=self.tol)
         space = self._space
         # The method starts from the deterministic optimum, unless it resumes.
         unmoved = lr.solvers.SemismoothNewton(tol=self.tol, max_iterations=0)

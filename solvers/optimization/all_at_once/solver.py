@@ -117,17 +117,17 @@ class AllAtOnce(Optimizer):
         for step in run:
             if step.residual <= self.tol or step.iteration == method.max_iterations:
                 break
-            yield _iterate(
-                _with_adjoint_times(step.x, rows), step.residual, step.max_rank, provisional=True
-            )
+            unchecked = _with_adjoint_times(step.x, rows)
+            yield _iterate(problem, unchecked, step.residual, step.max_rank, provisional=True)
         found = run.solution()
         found = replace(found, method="spatial-projection") if projects else found
         if found.converged and not method.takes_blocks:
             found = self._with_resolved_state(problem, found)
         found = replace(found, x=_with_adjoint_times(found.x, rows))
         rank = max(max_rank(found.x), found.history[-1].max_rank)
-        last = _iterate(found.x, found.residual, rank, provisional=False)
-        yield replace(last, details=partial(_details, problem, found))
+        last = _iterate(problem, found.x, found.residual, rank, provisional=False)
+        told = {"evaluations": found.evaluations, "stats": {"linear_solver": found.method}}
+        yield replace(last, details=lambda: {**last.details(), **told})
         if found.status is Status.MAX_ITERATIONS:
             reason = f"after the linear solver's max_iterations={method.max_iterations}"
             raise Stop(reason, "raise it, or continue with x0", found.status)
@@ -185,8 +185,6 @@ class AllAtOnce(Optimizer):
 def _start(problem: GalerkinControl, b: BlockTensor, x0: Any) -> BlockTensor | None:
     if x0 is None or isinstance(x0, Restart):
         return None if x0 is None else x0.x
-    if isinstance(x0, Solution) and x0.status is Status.TIME_LIMIT and x0.state is None:
-        raise ValueError("x0 ended at its time_limit without a state: resume from a checkpoint")
     if not isinstance(x0, Solution) or x0.state is None or x0.adjoint is None:
         raise TypeError(
             f"x0 must be a whole Solution, with state and adjoint, got {type(x0).__name__}"
@@ -206,20 +204,24 @@ def _with_adjoint_times(x: BlockTensor, rows: torch.Tensor | None) -> BlockTenso
     return BlockTensor([state, control, mode_products(adjoint, {0: rows})])
 
 
-def _iterate(blocks: BlockTensor, residual: float, rank: int, *, provisional: bool) -> Iterate:
-    restart = Restart(blocks, {})
+def _iterate(
+    problem: GalerkinControl, blocks: BlockTensor, residual: float, rank: int, *, provisional: bool
+) -> Iterate:
     return Iterate(
-        x=blocks.blocks[1], optimality=residual, rank=rank, restart=restart, provisional=provisional
+        x=blocks.blocks[1],
+        optimality=residual,
+        rank=rank,
+        restart=Restart(blocks, {}),
+        provisional=provisional,
+        details=partial(_details, problem, blocks),
     )
 
 
-def _details(problem: GalerkinControl, found: Solution) -> dict[str, Any]:
-    state, control, adjoint, *multipliers = found.x.blocks
+def _details(problem: GalerkinControl, blocks: BlockTensor) -> dict[str, Any]:
+    state, control, adjoint, *multipliers = blocks.blocks
     return {
         "state": state,
         "adjoint": adjoint,
         "multiplier": multipliers[0] if multipliers else None,
         "objective": problem.costs(state, control)["objective"],
-        "evaluations": found.evaluations,
-        "stats": {"linear_solver": found.method},
     }

@@ -163,7 +163,7 @@ class Descent:
                 evaluations=self.runs,
                 provisional=early or not check.details,
                 restart=restart,
-                details=check.details.copy,
+                details=({"cost": step.cost, "stats": {"grid": self._grid}} | check.details).copy,
             )
             if needed >= cap:
                 cause = f"at the rank cap max_rank={cap}"
@@ -213,12 +213,7 @@ class Descent:
         change = max(change, promise / _SLACK if self._automatic else promise)
         if state.checked is not None:
             change = max(change, abs(float(risk.value) + penalty - state.checked) / scale)
-        details = {
-            "cost": step.cost,
-            "risk": float(risk.value),
-            "error": error,
-            "stats": {"grid": self._grid},
-        }
+        details = {"risk": float(risk.value), "error": error}
         if early or change > tol:
             return _Check(risk, change, details)
         # A step that the caller chose may be far too short. One of the right length shows that.
