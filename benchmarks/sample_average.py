@@ -25,7 +25,7 @@ CASES = {
     "cvar": ("cvar-elliptic", {}, (1e-4, 1e-5), 2**16, 3),
     "line": ("state-constraints", {}, (2e-4,), 2**17, 3),
     "square": ("state-constraints", {"dimension": 2}, (5e-4,), 2**14, 1),
-    "obstacle": ("obstacle-control", {}, (1e-8,), 2**9, 2),
+    "obstacle": ("obstacle-control", {}, (1e-8,), 2**13, 2),
     "epidemic": ("epidemic-constraints", {}, (1e-3,), 2**10, 2),
 }
 TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 3e-6, 1e-6)
@@ -54,7 +54,8 @@ def cheapest(method, settings, reference, goal, seeds):
         if (error := np.sqrt(np.mean((rows[:, 0] / reference - 1) ** 2))) <= goal:
             break
     runs, seconds = rows[:, 1:].mean(0)
-    return f"{setting:g}: error {error:.1e}, {runs:.0f} runs, {seconds:.2f} s", runs, seconds
+    reached = f"error {error:.1e}" + ("" if error <= goal else ", which MISSES the goal")
+    return f"{setting:g}: {reached}, {runs:.0f} runs, {seconds:.2f} s", runs, seconds
 
 
 def compare(name, settings, goals, most, seeds):
