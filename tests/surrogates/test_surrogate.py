@@ -90,13 +90,14 @@ def test_the_error_of_a_statistic_includes_the_surrogates_own():
     def model(p):
         return p[:, 0].abs() + p[:, 1] / 100
 
-    s = lr.surrogate(model, [st.norm()] * 2, rtol=0.2)
-    for found, exact in [
-        (s.quantile(0.05), 0.0627),
-        (s.exceedance(0.1), 0.9203),
-        (s.cvar(0.9), 2.0627),
-    ]:
-        assert abs(found - exact) < found.error
+    covered = []
+    for seed in range(12):
+        s = lr.surrogate(model, [st.norm()] * 2, rtol=0.2, seed=seed)
+        found = [s.quantile(0.05), s.exceedance(0.1), s.cvar(0.9)]
+        exact = [0.0627, 0.9203, 2.0627]
+        covered += [bool(abs(f - e) < f.error) for f, e in zip(found, exact, strict=True)]
+    # One standard error covers two cases in three. That of the samples alone would cover hardly any.
+    assert np.mean(covered) > 1 / 2
 
 
 def test_a_coarse_grid_warns_and_a_fine_one_does_not():
