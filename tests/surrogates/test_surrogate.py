@@ -96,7 +96,7 @@ def test_the_error_of_a_statistic_includes_the_surrogates_own():
         found = [s.quantile(0.05), s.exceedance(0.1), s.cvar(0.9)]
         exact = [0.0627, 0.9203, 2.0627]
         covered += [bool(abs(f - e) < f.error) for f, e in zip(found, exact, strict=True)]
-    # One standard error covers two cases in three. That of the samples alone would cover hardly any.
+    # One standard error covers two cases in three. That of the samples alone covers hardly any.
     assert np.mean(covered) > 1 / 2
 
 
