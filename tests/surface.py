@@ -1,6 +1,7 @@
 """The public names, their members and their signatures."""
 
 import inspect
+from importlib import metadata
 
 import torchlr as lr
 
@@ -45,3 +46,9 @@ def signature(value):
     parameters = inspect.signature(value).parameters.values()
     shown = [p for p in parameters if p.name != "self" and p.name[0] != "_"]
     return inspect.Signature([p.replace(annotation=p.empty) for p in shown])
+
+
+def built_in(kind):
+    """Other tests register names of their own."""
+    points = metadata.distribution("torchlr").entry_points
+    return sorted(points.select(group=f"torchlr.{kind}").names)

@@ -6,14 +6,13 @@ import inspect
 import itertools
 import json
 import re
-from importlib import metadata
 from pathlib import Path
 
 import pytest
 import scipy.stats
 
 import torchlr as lr
-from tests.surface import members_of, public, signature
+from tests.surface import built_in, members_of, public, signature
 from torchlr.cli.main import _parser
 from torchlr.registry import PROBLEMS
 from torchlr.running.settings import make_problem
@@ -59,12 +58,6 @@ def command_lines():
     for name in built_in("problems"):
         fields = dataclasses.fields(PROBLEMS.get(name))
         yield f"torchlr run {name} --set {' '.join(f'{f.name}={f.default}' for f in fields)}"
-
-
-def built_in(kind):
-    """Other tests register names of their own."""
-    points = metadata.distribution("torchlr").entry_points
-    return sorted(points.select(group=f"torchlr.{kind}").names)
 
 
 def surface():

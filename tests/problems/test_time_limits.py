@@ -5,16 +5,15 @@ import math
 import pytest
 
 import torchlr as lr
+from tests.surface import built_in
 from torchlr.drivers.monitor import Monitor
-from torchlr.registry import PROBLEMS
 from torchlr.running.settings import make_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlr.ConvergenceWarning")
 
 
-@pytest.mark.parametrize(
-    "name", sorted(set(PROBLEMS.names()) - {"obstacle"})
-)  # One step solves it.
+# The obstacle is solved by its first iterate, which no time limit cuts off.
+@pytest.mark.parametrize("name", [name for name in built_in("problems") if name != "obstacle"])
 def test_a_problem_reports_a_run_that_had_no_time(name):
     report = make_problem(name, {}, small=True).run(time_limit=1e-6)
     assert report.solution.status is lr.Status.TIME_LIMIT
